@@ -1,0 +1,1 @@
+"""Where: shapes, membership, sampling and normals."""

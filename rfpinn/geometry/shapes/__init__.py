@@ -1,0 +1,61 @@
+"""The shapes of a problem file. Each module here is one kind, and has a function `read`."""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn, Protocol
+
+from rfpinn.arrays import Array
+from rfpinn.geometry.quadrature import Nodes
+
+
+class Shape(ABC):
+    """A solid in the spatial coordinates."""
+
+    lo: Array
+    hi: Array
+    log_area: float
+    """Logarithm of the surface's measure, which itself overflows in high dimension."""
+
+    @abstractmethod
+    def distance(self, points: Array) -> Array:
+        """Negative inside, positive outside, and the distance to the surface when near it."""
+
+    @abstractmethod
+    def surface(self, unit: Array) -> tuple[Array, Array]:
+        """Map uniform points of the unit cube to uniform points of the surface, with normals."""
+
+    @abstractmethod
+    def surface_within(self, lo: Array, hi: Array, count: int) -> Nodes:
+        """Points of the surface inside each box, about `count` along each direction."""
+
+    def corners(self, axis: int) -> list[float]:
+        """Coordinates at which the surface has an edge, and patches do well to meet."""
+        return []
+
+
+class Reader(Protocol):
+    """What a shape may ask of the problem file that describes it."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+    @property
+    def ranges(self) -> Sequence[tuple[float, float]]: ...
+    def number(self, entry: Any) -> float: ...
+    def numbers(self, entry: Any, count: int) -> list[float]: ...
+    def interval(self, entry: Any) -> tuple[float, float]: ...
+    def mapping(self, entry: Any, keys: Sequence[str], required: Sequence[str] = ()) -> Mapping[str, Any]: ...
+    def rows(self, entry: Any, columns: Sequence[str]) -> Array: ...
+    def fail(self, entry: Any, message: str) -> NoReturn: ...
+
+
+def kinds() -> list[str]:
+    return sorted(module.name for module in pkgutil.iter_modules(__path__))
+
+
+def read_shape(kind: str, entry: Any, reader: Reader) -> Shape:
+    shape: Shape = importlib.import_module(f"{__name__}.{kinds()[kinds().index(kind)]}").read(entry, reader)
+    return shape

@@ -1,0 +1,1 @@
+"""The one residual, with its scaling, loss and Jacobian, for every model and solver."""

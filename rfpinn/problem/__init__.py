@@ -1,0 +1,1 @@
+"""What: text becomes an immutable Problem."""

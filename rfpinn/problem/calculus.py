@@ -1,0 +1,136 @@
+"""Derivatives of formulas: along a coordinate, and with respect to the fields and unknowns in them."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+
+from rfpinn.errors import InputError
+from rfpinn.problem.expression import LAPLACIAN, ONE, ZERO, Expr, apply, const, field, node, reduce, substitute, walk
+
+_UNARY: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "sin": lambda x, y: apply("cos", x),
+    "cos": lambda x, y: -apply("sin", x),
+    "tan": lambda x, y: y * y + 1,
+    "sinh": lambda x, y: apply("cosh", x),
+    "cosh": lambda x, y: apply("sinh", x),
+    "tanh": lambda x, y: ONE - y * y,
+    "exp": lambda x, y: y,
+    "log": lambda x, y: ONE / x,
+    "sqrt": lambda x, y: const(0.5) / y,
+    "erf": lambda x, y: apply("exp", -(x * x)) * (2 / math.sqrt(math.pi)),
+    "abs": lambda x, y: apply("where", apply("lt", x, ZERO), -ONE, ONE),
+    "asin": lambda x, y: (ONE - x * x) ** -0.5,
+    "acos": lambda x, y: -((ONE - x * x) ** -0.5),
+    "atan": lambda x, y: ONE / (x * x + 1),
+    "asinh": lambda x, y: (x * x + 1) ** -0.5,
+    "acosh": lambda x, y: (x * x - 1) ** -0.5,
+    "atanh": lambda x, y: ONE / (ONE - x * x),
+}
+COMPARISONS = ("lt", "le", "and", "or")
+
+
+def _chain(result: Expr, index: int, factor: Expr) -> Expr:
+    """`factor` times the derivative of one operation with respect to its argument `index`."""
+    op, args = result.op, result.args
+    left, right = args[0], args[-1]
+    if factor is ZERO or op in COMPARISONS:
+        return ZERO
+    if op in _UNARY:
+        return _UNARY[op](left, result) * factor
+    if op in ("add", "sub"):
+        return -factor if op == "sub" and index else factor
+    if op == "mul":
+        return args[1 - index] * factor
+    if op == "div":
+        return -(result / right) * factor if index else factor / right
+    if op == "pow":
+        return (result * apply("log", left) if index else left ** (right - 1) * right) * factor
+    if op == "atan2":
+        return (-left if index else right) / (left * left + right * right) * factor
+    if op == "where":
+        if index == 0:
+            return ZERO
+        test, first = left, index == 1
+    else:
+        test, first = (apply("lt", left, right) if op == "min" else apply("lt", right, left)), index == 0
+    return apply("where", test, factor, ZERO) if first else apply("where", test, ZERO, factor)
+
+
+def smooth_derivative(root: Expr, axis: int) -> Expr:
+    """The derivative along a coordinate, away from any jump."""
+
+    def varies(item: Expr) -> bool:
+        return item.has_field or bool(item.axes >> axis & 1) or item.op == "normal"
+
+    found: dict[Expr, Expr] = {}
+    for each in walk([root], varies):
+        if each.op == "normal":
+            raise InputError("the normal cannot be differentiated; take the derivative first, then multiply by it")
+        if not varies(each):
+            found[each] = ZERO
+        elif each.op == "coord":
+            found[each] = ONE
+        elif each.op == "field":
+            found[each] = field(each.value[0], (*each.value[1], axis))
+        elif each.op == "where":
+            found[each] = apply("where", each.args[0], found[each.args[1]], found[each.args[2]])
+        else:
+            found[each] = reduce("add", [_chain(each, index, found[arg]) for index, arg in enumerate(each.args)])
+    return found[root]
+
+
+def derivative(root: Expr, axis: int) -> Expr:
+    """The derivative along a coordinate. Across a jump it stays a `flux` node, which marks what must be continuous."""
+    if any(test.has_field or test.axes >> axis & 1 for test in jump_tests(root)):
+        return node("flux", (root,), axis)
+    return smooth_derivative(without_fluxes(root), axis)
+
+
+def jump_tests(root: Expr) -> list[Expr]:
+    """The conditions of every `where` in the formula."""
+    return [each.args[0] for each in walk([root], lambda item: item.has_jump) if each.op == "where"]
+
+
+def without_fluxes(root: Expr) -> Expr:
+    """The formula as it reads away from every jump."""
+    expanded: dict[Expr, Expr] = {}
+    for each in walk([root], lambda item: item.has_jump):
+        if each.op == "flux":
+            expanded[each] = smooth_derivative(substitute(each.args[0], expanded), each.value)
+    return substitute(root, expanded) if expanded else root
+
+
+def partials(root: Expr) -> dict[Expr, Expr]:
+    """The partial derivative for each field derivative, unknown and flux in the formula, in one backward sweep."""
+
+    def opens(item: Expr) -> bool:
+        return (item.has_state or item.has_jump) and item.op != "flux"
+
+    incoming: dict[Expr, list[Expr]] = defaultdict(list, {root: [ONE]})
+    found = {}
+    for each in reversed(walk([root], opens)):
+        total = reduce("add", incoming.pop(each, []))
+        if total is ZERO:
+            continue
+        if each.op in ("field", "unknown", "flux"):
+            found[each] = total
+        elif opens(each):
+            for index, arg in enumerate(each.args):
+                if opens(arg) or arg.op == "flux":
+                    incoming[arg].append(_chain(each, index, total))
+    return found
+
+
+def fold_laplacians(root: Expr, space_dim: int) -> Expr:
+    """Replace u_xx, u_yy, ... by the Laplacian wherever the formula depends on their sum alone."""
+    if space_dim < 2:
+        return root
+    slopes, replacements = partials(root), {}
+    tested = {each for test in jump_tests(root) for each in walk([test])}
+    for index in sorted({symbol.value[0] for symbol in slopes if symbol.op == "field"}):
+        pure = [field(index, (axis, axis)) for axis in range(space_dim)]
+        if pure[0] in slopes and all(slopes.get(each) is slopes[pure[0]] and each not in tested for each in pure):
+            replacements |= dict.fromkeys(pure, ZERO) | {pure[0]: field(index, LAPLACIAN)}
+    return substitute(root, replacements)

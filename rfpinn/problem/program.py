@@ -1,0 +1,85 @@
+"""Pointwise evaluation of formulas on NumPy arrays or tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.problem.expression import Expr, Key, numpy_function, walk
+
+_numpy_function = cache(numpy_function)
+
+
+@cache
+def _torch_function(op: str) -> Callable[..., Any]:
+    import torch
+
+    names = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
+    return getattr(torch, names.get(op, op))
+
+
+class _Steps:
+    """Operations in order, each with the values that are not needed after it."""
+
+    def __init__(self, nodes: list[Expr], kept: set[Expr]) -> None:
+        last_use = {arg: each for each in nodes for arg in each.args}
+        self.steps = [(each, [arg for arg in set(each.args) if last_use[arg] is each and arg not in kept]) for each in nodes]
+
+    def run(self, values: dict[Expr, Any], leaf: Callable[[Expr], Any], tensors: bool) -> None:
+        function = _torch_function if tensors else _numpy_function
+        with np.errstate(all="ignore"):
+            for each, finished in self.steps:
+                if not each.args:
+                    values[each] = leaf(each)
+                elif each.op == "pow" and each.args[1].op == "const" and each.args[1].value in (2, 3, 4):
+                    base, power = values[each.args[0]], each.args[1].value  # far faster than a general power
+                    square = base * base
+                    values[each] = square if power == 2 else square * (base if power == 3 else square)
+                else:
+                    values[each] = function(each.op)(*(values[arg] for arg in each.args))
+                for arg in finished:
+                    del values[arg]
+
+
+class Program:
+    """Formulas split into the part that points alone fix, computed once, and the part that fields move."""
+
+    def __init__(self, outputs: Sequence[Expr]) -> None:
+        self.outputs = tuple(outputs)
+        nodes = walk(outputs)
+        moving = [each for each in nodes if each.has_state]
+        self._frontier = {arg for each in moving for arg in each.args if not arg.has_state}
+        self._frontier |= {each for each in outputs if not each.has_state}
+        self._fixed = _Steps([each for each in nodes if not each.has_state], self._frontier)
+        self._moving = _Steps(moving, set(outputs))
+        self.keys: list[Key] = sorted(each.value for each in moving if each.op == "field")
+
+    def bind(self, points: Array, normals: Array | None = None) -> dict[Expr, Any]:
+        """The values that do not depend on fields or unknowns."""
+
+        def leaf(each: Expr) -> Any:
+            if each.op == "const":
+                return np.float64(each.value)
+            source = points if each.op == "coord" else normals
+            assert source is not None
+            return np.ascontiguousarray(source[:, each.value])
+
+        values: dict[Expr, Any] = {}
+        self._fixed.run(values, leaf, tensors=False)
+        return values
+
+    def run(self, bound: Mapping[Expr, Any], fields: Mapping[Key, Any], unknowns: Any = (), tensors: bool = False) -> list[Any]:
+        """Each output, which is a scalar if it is the same at every point."""
+        values = dict(bound)
+        self._moving.run(values, lambda each: (fields if each.op == "field" else unknowns)[each.value], tensors)
+        return [values[each] for each in self.outputs]
+
+
+def evaluate(formula: Expr, points: Array) -> Array:
+    """A formula of the coordinates alone, at each point."""
+    program = Program([formula])
+    return np.broadcast_to(program.run(program.bind(points), {})[0], len(points))

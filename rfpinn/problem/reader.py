@@ -1,0 +1,203 @@
+"""Reading the declarations of a problem: its names, domain, shapes and tables."""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.errors import InputError, suggestion
+from rfpinn.geometry import shapes
+from rfpinn.geometry.region import Region
+from rfpinn.geometry.shapes.box import Box
+from rfpinn.problem import limits
+from rfpinn.problem.expression import const, coord, field, node
+from rfpinn.problem.grammar import KEYWORDS, Parser, parse_formula, parse_geometry
+from rfpinn.problem.scope import Scope, Value
+from rfpinn.problem.source import fault
+from rfpinn.problem.tables import read_table
+from rfpinn.problem.tokens import NAME, Tokens, normal_name
+
+TIME = "t"
+
+
+class Reader:
+    """Fills a scope from a problem's entries, checking each as it is read."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.scope = folder, Scope()
+        self.names: list[str] = []
+        self.ranges: list[tuple[float, float]] = []
+        self.warnings: list[str] = []
+        self.tables: dict[str, Any] = {}
+        """The numbers read from each file, so that a saved problem needs no other file."""
+
+    def fail(self, entry: Any, message: str) -> NoReturn:
+        raise fault(entry, message, length=len(entry) if isinstance(entry, str) else 1)
+
+    def number(self, entry: Any) -> float:
+        value = parse_formula(entry, self.scope)
+        if value.op != "const":
+            self.fail(entry, "expected a constant, but this depends on a coordinate, field or unknown")
+        return float(value.value)
+
+    def numbers(self, entry: Any, count: int) -> list[float]:
+        if count == 1 and not isinstance(entry, list):
+            entry = [entry]
+        if not isinstance(entry, list) or len(entry) != count:
+            self.fail(entry, f"expected a list of {count} numbers")
+        return [self.number(item) for item in entry]
+
+    def interval(self, entry: Any) -> tuple[float, float]:
+        lo, hi = self.numbers(entry, 2)
+        if lo >= hi:
+            self.fail(entry, f"the range [{lo:g}, {hi:g}] is {'reversed' if lo > hi else 'empty'}")
+        if hi - lo < 1e-11 * max(abs(lo), abs(hi)) or not 1e-30 < hi - lo < 1e30:
+            self.fail(entry, f"the range [{lo!r}, {hi!r}] cannot be resolved in double precision; shift or rescale it")
+        return lo, hi
+
+    def mapping(self, entry: Any, keys: Sequence[str], required: Sequence[str] = ()) -> Mapping[str, Any]:
+        listed = ", ".join(keys[:14])
+        if not isinstance(entry, dict):
+            self.fail(entry, f"expected a mapping with the keys {listed}")
+        for key in entry:
+            if key not in keys:
+                self.fail(key, f"unknown key '{key}' (known: {listed}){suggestion(str(key), keys)}")
+        for key in required:
+            if entry.get(key) is None:
+                self.fail(entry, f"the key '{key}' is missing")
+        return entry
+
+    def named(self, entry: Any, what: str) -> dict[str, Any]:
+        """A section that maps names of the user's choice to values."""
+        if not isinstance(entry, dict | None):
+            self.fail(entry, f"'{what}' must map names to values, as in {{a: 1}}")
+        for key, value in (entry or {}).items():
+            if value is None:
+                self.fail(key, f"'{key}' has no value; write 'name: value', with a space after the colon and a point for decimals")
+        return entry or {}
+
+    def listed(self, entry: Any) -> list[Any]:
+        return [] if entry is None else entry if isinstance(entry, list) else [entry]
+
+    def new_name(self, entry: Any) -> str:
+        if not isinstance(entry, str) or not NAME.fullmatch(entry) or entry in KEYWORDS or len(entry) > 100:
+            self.fail(entry, f"'{str(entry)[:40]}' cannot be a name: use letters, digits and _, and none of {', '.join(KEYWORDS)}")
+        return normal_name(entry)
+
+    def declare(self, entry: Any, value: Value) -> str:
+        name = self.new_name(entry)
+        if name in self.scope.declared:
+            self.fail(entry, f"the name '{name}' is declared twice")
+        self.scope.declared[name] = value
+        return name
+
+    def in_order(self, entries: Mapping[str, Any]) -> list[str]:
+        """The keys, each after those that its formula names."""
+        keys = {self.new_name(key): key for key in entries}
+        if len(keys) < len(entries):
+            self.fail(entries, "two names here differ only in how their letters are encoded")
+        needs = {}
+        for key, value in entries.items():
+            tokens = Tokens(value).items
+            needs[key] = [keys[a.text] for a, b in zip(tokens, tokens[1:], strict=False) if a.text in keys and b.text != "("]
+        try:
+            return list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            self.fail(cycle[0], f"circular definition: {' -> '.join(cycle[:12])}")
+
+    def constants(self, spec: Mapping[str, Any]) -> int | None:
+        """Declare `dim` and the parameters; return `dim`."""
+        dim = None
+        if spec.get("dim") is not None:
+            value = self.number(spec["dim"])
+            if value != int(value) or not 1 <= value <= limits.DIMENSION:
+                self.fail(spec["dim"], f"dim must be a whole number from 1 to {limits.DIMENSION}, not {value:g}")
+            dim = int(value)
+            self.declare("dim", const(dim))
+        parameters = self.named(spec.get("parameters"), "parameters")
+        for key in self.in_order(parameters):
+            try:
+                self.declare(key, const(self.number(parameters[key])))
+            except InputError as error:
+                head, _, place = str(error).partition("\n")
+                if "unknown name" not in head or "did you mean" in head:
+                    raise
+                raise InputError(f"{head}; a parameter is constant, and formulas of coordinates go under 'define'\n{place}") from None
+        return dim
+
+    def region(self, spec: Mapping[str, Any], dim: int | None) -> Region:
+        domain = self.named(spec["domain"], "domain")
+        ranges = {key: self.interval(value) for key, value in domain.items()}
+        space = [key for key in ranges if key != TIME]
+        if not ranges or len(ranges) > limits.DIMENSION:
+            self.fail(domain, f"the domain needs from 1 to {limits.DIMENSION} coordinates")
+        if dim is not None:
+            if len(space) != 1:
+                self.fail(spec["dim"], "with dim, the domain has one spatial range, as in {x: [0, 1]}")
+            self.declare(space[0], [coord(axis) for axis in range(dim)])
+            ranges |= {f"{space[0]}{axis + 1}": ranges[space[0]] for axis in range(dim)}
+            space = [f"{space[0]}{axis + 1}" for axis in range(dim)]
+        names = [self.declare(key, coord(axis)) for axis, key in enumerate(space + [key for key in ranges if key == TIME])]
+        self.scope.coordinates, self.scope.space_dim = names, len(space)
+        self.names, self.ranges = names[: len(space)], [ranges[key] for key in space]
+        if not space:
+            if spec.get("shapes") or spec.get("geometry"):
+                self.fail(spec.get("shapes") or spec["geometry"], "shapes need a spatial coordinate")
+            return Region({}, None, ranges[TIME])
+        solids: dict[str, shapes.Shape] = {"domain": Box(*np.array(self.ranges).T)}
+        for key, entry in self.named(spec.get("shapes"), "shapes").items():
+            name = self.new_name(key)
+            if name in ("boundary", "rest", *solids):
+                self.fail(key, f"'{name}' already names a place; give the shape another name")
+            kinds = self.mapping(entry, shapes.kinds())
+            if len(kinds) != 1 or None in kinds.values():
+                self.fail(key, f"a shape is exactly one of {', '.join(shapes.kinds())}, with its sizes")
+            solids[name] = shapes.read_shape(*next(iter(kinds.items())), self)
+        region = Region(solids, parse_geometry(spec.get("geometry") or "domain", solids), ranges.get(TIME))
+        for name in set(solids) - {"domain", *region.used}:
+            self.warnings.append(f"the shape '{name}' is not part of 'geometry', so it does not change the domain")
+        return region
+
+    def state(self, spec: Mapping[str, Any]) -> tuple[list[str], dict[str, float]]:
+        """Declare the fields, the unknowns and what is defined from them."""
+        entries = self.listed(spec["fields"])
+        if not 1 <= len(entries) <= limits.FIELDS:
+            self.fail(entries, f"a problem has from 1 to {limits.FIELDS} fields")
+        guesses = {key: self.number(value) for key, value in self.named(spec.get("unknowns"), "unknowns").items()}
+        fields = [self.declare(entry, field(index)) for index, entry in enumerate(entries)]
+        self.scope.fields = fields
+        unknowns = {self.declare(key, node("unknown", (), index)): guesses[key] for index, key in enumerate(guesses)}
+        formulas = self.named(spec.get("define"), "define")
+        for key in self.in_order(formulas):
+            parser = Parser(formulas[key], self.scope)
+            value = parser.test()
+            parser.tokens.finish()
+            self.declare(key, value)
+        return fields, unknowns
+
+    def table(self, entry: str, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Array]:
+        table = read_table(self.folder / entry, required, optional, headerless=not optional)
+        for name in required:
+            if name not in table.columns:
+                self.fail(entry, f"{entry} has no column '{name}'")
+        if optional and table.ignored:
+            self.warnings.append(f"{entry}: the columns {', '.join(table.ignored[:8])} name no coordinate or field, and are not used")
+        if table.units:
+            units = ", ".join(f"{name} in {unit}" for name, unit in table.units.items())
+            self.warnings.append(f"{entry} gives {units}; the numbers are used as they stand, with no conversion")
+        return table.columns
+
+    def rows(self, entry: Any, columns: Sequence[str]) -> Array:
+        """A list of points, written out or in a table file."""
+        if isinstance(entry, str):
+            table = self.table(entry, columns)
+            rows = np.column_stack([table[name] for name in columns])
+            self.tables[entry] = rows.tolist()
+            return rows
+        return np.array([self.numbers(row, len(columns)) for row in self.listed(entry)]).reshape(-1, len(columns))

@@ -1,0 +1,171 @@
+"""The one reader of numeric tables: observations, points and polygons, as people save them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.errors import InputError, suggestion
+from rfpinn.files import read_text
+from rfpinn.problem import limits
+from rfpinn.problem.tokens import normal_name
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "—"}
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]|/\s*(\S+))\s*(?:@.*)?$")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_PREAMBLE_LINES = 200
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: dict[str, Array]
+    """By the name that was asked for, in the file's order. An empty cell is NaN."""
+    units: dict[str, str]
+    ignored: list[str]
+
+
+def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = (), headerless: bool = False) -> Table:
+    """The named columns of a file. With `headerless`, bare numbers are the required columns in order."""
+    lines = read_text(path, limits.TABLE_BYTES).translate(_TYPOGRAPHY).split("\n")
+    start, delimiter, header = _find_header(path, lines, required, headerless)
+    names, units = zip(*map(_name_and_unit, header), strict=True)
+    found = _match(path, start, names, [*required, *optional])
+    values = _read_plain(lines[start:], delimiter, len(header), list(found.values()))
+    if values is None:
+        values = _read_carefully(path, lines, start, delimiter, len(header), found, required)
+    if not len(values):
+        raise InputError(f"{path} has no rows of numbers below its header")
+    return Table(
+        dict(zip(found, values.T, strict=True)),
+        {name: units[index] for name, index in found.items() if units[index]},
+        [name for index, name in enumerate(names) if name and index not in found.values()],
+    )
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        # A unit in brackets stays with the name before it, as in COMSOL's "u (m/s) @ t=1".
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?(?:\s*@\s*\S+)?', line)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def _name_and_unit(cell: str) -> tuple[str, str]:
+    cell = cell.strip("'\" ")[:200]
+    match = _UNIT.search(cell)
+    if match is None or not match.start():
+        return normal_name(cell), ""
+    return normal_name(cell[: match.start()]), next(group for group in match.groups() if group is not None)
+
+
+def _find_header(path: Path, lines: list[str], required: Sequence[str], headerless: bool) -> tuple[int, str, list[str]]:
+    """The first line of data, the delimiter, and the header's cells."""
+    wanted, nearest = {name.casefold() for name in required}, (0, [""])
+    candidates = []
+    for index, line in enumerate(lines[:_PREAMBLE_LINES]):
+        for delimiter in _DELIMITERS:
+            cells = _split(line.lstrip("#% "), delimiter)
+            names = [_name_and_unit(cell)[0] for cell in cells]
+            hits = len(wanted & {name.casefold() for name in names})
+            if hits == len(wanted) and (len(cells) > 1 or delimiter == " "):
+                candidates.append((index + 1, delimiter if len(cells) > 1 else "\t", cells))
+                break
+            nearest = max(nearest, (hits, names), key=lambda item: (item[0], len(item[1])) if item[0] else (0, 0))
+        else:
+            for delimiter in _DELIMITERS:
+                cells = [cell for cell in _split(line, delimiter) if cell]
+                numeric = [bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells]
+                if sum(numeric) >= len(required) and line.lstrip()[:1] not in "#%" and (candidates or all(numeric)):
+                    # A title may mention the names too; the header is the last line that does.
+                    if candidates:
+                        return candidates[-1]
+                    if headerless and len(cells) == len(required):
+                        return index, delimiter, list(required)
+    if candidates:
+        return candidates[0]
+    missing = next((name for name in required if name.casefold() not in map(str.casefold, nearest[1])), required[0])
+    listed = ", ".join(required[:6]) + (", ..." if len(required) > 6 else "")
+    raise InputError(f"{path} has no column '{missing}': it needs a header line that names {listed}{suggestion(missing, nearest[1])}")
+
+
+def _match(path: Path, line: int, names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
+    """Each wanted name's column. Letter case is ignored only where that leaves no doubt."""
+    found = {}
+    folded = [name.casefold() for name in wanted]
+    for name in wanted:
+        columns = [index for index, cell in enumerate(names) if cell == name]
+        if not columns:
+            columns = [index for index, cell in enumerate(names) if cell.casefold() == name.casefold() and cell not in wanted]
+            if columns and folded.count(name.casefold()) > 1:
+                raise InputError(f"{path}, line {line}: the column '{names[columns[0]]}' could be either of two names that differ only in case; spell it exactly")
+        if len(columns) > 1:
+            raise InputError(f"{path}, line {line}: more than one column is named '{name}'")
+        if columns:
+            found[name] = columns[0]
+    return dict(sorted(found.items(), key=lambda item: item[1]))
+
+
+def _read_plain(lines: list[str], delimiter: str, width: int, columns: list[int]) -> Array | None:
+    """The fast way, for comma-separated plain numbers in every cell."""
+    if delimiter != "," or not any(line.strip() for line in lines):
+        return None
+    try:
+        values = np.loadtxt(io.StringIO("\n".join(lines)), delimiter=",", comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return values[:, columns] if values.shape[1] == width and np.isfinite(values).all() else None
+
+
+def _read_carefully(
+    path: Path, lines: list[str], start: int, delimiter: str, width: int, found: dict[str, int], required: Sequence[str]
+) -> Array:
+    rows: list[tuple[int, list[str]]] = []
+    for number, line in enumerate(lines[start:], start + 1):
+        cells = _split(line, delimiter)
+        if not any(cells) or line.lstrip().startswith(("#", "%")) and not line.lstrip().upper().startswith("#N/A"):
+            continue
+        if any(cells[width:]) or delimiter == " " and len(cells) < width:
+            advice = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
+            raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {width}{advice}")
+        cells = [(cells + [""] * width)[index] for index in found.values()]
+        if rows or not all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells):  # a row of units
+            rows.append((number, cells))
+    mark = _decimal_mark(path, rows, delimiter)
+    values = np.full((len(rows), len(found)), np.nan)
+    for row, (number, cells) in enumerate(rows):
+        for column, (name, cell) in enumerate(zip(found, cells, strict=True)):
+            if cell.casefold() in _MISSING and name not in required:
+                continue
+            text = cell.lstrip("'").replace(mark, ".")
+            if _NUMBER.fullmatch(text):
+                values[row, column] = float(text.lower().replace("d", "e"))
+            if not np.isfinite(values[row, column]):
+                cause = f"'{cell[:40]}' is not a plain finite number" if cell else "the cell is empty"
+                raise InputError(f"{path}, line {number}, column '{name}': {cause}")
+    return values
+
+
+def _decimal_mark(path: Path, rows: list[tuple[int, list[str]]], delimiter: str) -> str:
+    seen = {mark: [(number, cell) for number, cells in rows for cell in cells if mark in cell] for mark in ".,"}
+    if seen["."] and seen[","]:
+        (_, dotted), (number, cell) = seen["."][0], seen[","][0]
+        raise InputError(f"{path}, line {number}: '{cell[:40]}' and '{dotted[:40]}' mix commas and points; use one decimal mark and no thousands separators")
+    mark = "," if seen[","] else "."
+    # Semicolons go with decimal commas, and anything else with points; the other mark may group thousands.
+    usual = (mark == ",") == (delimiter == ";")
+    if not usual and seen[mark] and all(_GROUPED.fullmatch(cell) for _, cell in seen[mark]):
+        number, cell = seen[mark][0]
+        raise InputError(f"{path}, line {number}: '{cell}' could be a decimal or a number of thousands; remove the separator or add a digit")
+    return mark

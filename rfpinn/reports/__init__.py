@@ -1,0 +1,1 @@
+"""Tables, convergence rates and plots from finished runs."""

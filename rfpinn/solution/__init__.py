@@ -1,0 +1,1 @@
+"""The result: evaluate, save, load, export and plot."""
