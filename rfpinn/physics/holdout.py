@@ -1,0 +1,44 @@
+"""Residuals at points that no fit has seen, weighted alike for every trial function."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.models.expansion import Trial
+from rfpinn.physics.operator import Operator, Physics
+from rfpinn.physics.rows import EQUATION, Rows, stacked
+from rfpinn.physics.scaling import Scales, typical_sizes
+from rfpinn.physics.system import difference
+
+
+def formula_values(operator: Operator, trial: Trial, points: Array, normals: Array | None = None) -> Array:
+    """Of shape (formulas, points), in the user's units."""
+    outputs = operator.values.run(operator.values.bind(points, normals), trial.derivatives(points, operator.keys), trial.unknowns)
+    return stacked(outputs, len(points))
+
+
+def residual_of(rows: Rows, trial: Trial) -> Array:
+    return difference(rows, [formula_values(rows.operator, trial, nodes.points, nodes.normals) for nodes in rows.sides])
+
+
+class Holdout:
+    def __init__(self, physics: Physics, rows: Sequence[Rows], scales: Scales) -> None:
+        self.rows = rows
+        self.sizes = [typical_sizes(physics, each, scales) for each in rows]
+
+    def terms(self, trial: Trial) -> dict[str, float]:
+        """The root mean square of each scaled residual, by name."""
+        found: dict[str, float] = {}
+        with np.errstate(all="ignore"):
+            for rows, sizes in zip(self.rows, self.sizes, strict=True):
+                for name, value in zip(rows.operator.names, (residual_of(rows, trial) ** 2).mean(axis=1) / sizes**2, strict=True):
+                    found[name] = found.get(name, 0.0) + value
+        return {name: float(np.sqrt(value)) for name, value in found.items()}
+
+    def score(self, trial: Trial) -> float:
+        """One figure to choose by. Conditions count for more: their residual passes into the solution undamped."""
+        total = np.linalg.norm([value if name.startswith(EQUATION) else 10 * value for name, value in self.terms(trial).items()])
+        return float(total) if np.isfinite(total) else np.inf

@@ -1,0 +1,113 @@
+"""Residual formulas compiled with their partial derivatives, and all of a problem's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.problem.calculus import fold_laplacians, jump_tests, partials, without_fluxes
+from rfpinn.problem.expression import LAPLACIAN, Expr, field, leaves, reduce
+from rfpinn.problem.interfaces import continuous_across, orders
+from rfpinn.problem.problem import Problem
+from rfpinn.problem.program import Program
+
+
+class Operator:
+    """Formulas that should vanish at the same points."""
+
+    def __init__(self, names: Sequence[str], formulas: Sequence[Expr], space_dim: int) -> None:
+        self.names, self.space_dim = tuple(names), space_dim
+        self.formulas = [fold_laplacians(without_fluxes(each), space_dim) for each in formulas]
+        slopes = [(row, symbol, slope) for row, each in enumerate(self.formulas) for symbol, slope in partials(each).items()]
+        self.symbols = [(row, symbol) for row, symbol, _ in slopes]
+        """The formula and the field derivative or unknown of each output of `with_slopes` after the formulas."""
+        self.values = Program(self.formulas)
+        self.with_slopes = Program(self.formulas + [slope for _, _, slope in slopes])
+        """What this program binds serves `values` too."""
+        self.keys = self.values.keys
+        switching = [test for each in self.formulas for test in jump_tests(each)]
+        self.is_linear = not any(each.has_state for each in switching + [slope for _, _, slope in slopes])
+
+
+class Physics:
+    """The operators of one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.region, self.fields = problem, problem.region, len(problem.fields)
+        count = len(problem.equations)
+        self.equations = self._operator([f"equation_{i + 1}" if count > 1 else "equation" for i in range(count)], problem.equations)
+        self.conditions = [
+            self._operator([f"condition_{index + 1}"], [each.residual]) if each.residual is not None else self._periodic(index)
+            for index, each in enumerate(problem.conditions)
+        ]
+        self.identities = [self._operator([f"observed_{index + 1}"], [field(index)]) for index in range(self.fields)]
+        self.identity = self._operator(problem.fields, [field(index) for index in range(self.fields)])
+        self.is_linear = all(each.is_linear for each in [self.equations, *self.conditions])
+        self._matching: dict[int, Operator] = {}
+
+    def _operator(self, names: Sequence[str], formulas: Sequence[Expr]) -> Operator:
+        return Operator(names, formulas, self.region.space_dim)
+
+    def _periodic(self, index: int) -> Operator:
+        axis = self.problem.conditions[index].periodic
+        assert axis is not None
+        formulas = continuous_across(self.problem.equations, axis) or [field(each) for each in range(self.fields)]
+        return self._operator([f"condition_{index + 1}"] * len(formulas), formulas)
+
+    def matching(self, axis: int) -> Operator:
+        """What must agree between two patches that meet along the axis."""
+        if axis not in self._matching:
+            formulas = continuous_across(self.problem.equations, axis)
+            self._matching[axis] = self._operator(["continuity"] * len(formulas), formulas)
+        return self._matching[axis]
+
+    def stays_in_place(self, operator: Operator, points: Array) -> Array:
+        """Which of the points are on the place where an equation's or a condition's formula may be evaluated."""
+        keep = self.region.contains(points)
+        if operator is self.equations:
+            return keep
+        named = np.zeros(len(points), dtype=bool)
+        rim = np.any([named, *(self.region.on_surface(name, points) for name in self.region.used)], axis=0)
+        for clause in self.problem.conditions[self.conditions.index(operator)].place:
+            named |= clause.matches(self.region, points) & (rim if clause.surfaces else True)
+        return keep & named
+
+    @cached_property
+    def has_interfaces(self) -> bool:
+        """Whether a derivative is taken across a jump, which no smooth trial function can honour."""
+        return bool(leaves(self.problem.equations, "flux"))
+
+    @cached_property
+    def evolves(self) -> bool:
+        """Whether the past alone fixes the solution, so that time can be taken a window at a time."""
+        span, axis, problem = self.region.span, self.region.space_dim, self.problem
+        if span is None or problem.unknowns or problem.observations is not None:
+            return False
+        times = [clause.fixed[axis] for each in problem.conditions for clause in each.place if axis in clause.fixed]
+        return bool(times) and set(times) == {span[0]} and any(orders(problem.equations, axis).values())
+
+    @cached_property
+    def smoothing(self) -> Operator:
+        """An easy equation that spreads the conditions over the domain, to start from."""
+        region = self.region
+        if self.evolves:
+            formulas = [field(index, (region.space_dim,)) for index in range(self.fields)]
+        elif region.span is None and region.dim > 1:
+            formulas = [field(index, LAPLACIAN) for index in range(self.fields)]
+        else:
+            squares = (region.hi - region.lo) ** 2
+            formulas = [reduce("add", [field(index, (axis, axis)) * squares[axis] for axis in range(region.dim)]) for index in range(self.fields)]
+        return self._operator(["smoothing"] * self.fields, formulas)
+
+    def diffused(self, factor: float) -> Operator:
+        """The equations with their second and higher derivatives in space multiplied by `factor`."""
+        formulas = []
+        for formula in self.equations.formulas:
+            slopes = {symbol: slope for symbol, slope in partials(formula).items() if symbol.op == "field"}
+            order = max(2, *(len(symbol.value[1]) for symbol in slopes))
+            highest = [slope * symbol for symbol, slope in slopes.items() if len(symbol.value[1]) == order]
+            formulas.append(formula + reduce("add", highest) * (factor - 1))
+        return self._operator(self.equations.names, formulas)

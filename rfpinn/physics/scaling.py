@@ -1,0 +1,162 @@
+"""The offset and size of each field, read off the problem before anything is solved.
+
+Every figure here comes from ratios of the problem's own terms, so it changes with the units exactly
+as the field does, and the scaled problem does not change at all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.models.expansion import Constant
+from rfpinn.models.model import LOW_DIMENSION
+from rfpinn.physics.collocation import Points, Scatter
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows, Slopes, slopes_of
+from rfpinn.problem.expression import LAPLACIAN
+from rfpinn.problem.program import evaluate
+
+
+@dataclass(frozen=True)
+class Scales:
+    offsets: Array
+    sizes: Array
+    """How far each field is expected to stray from its offset."""
+    unknowns: Array
+    """The first guess of each unknown."""
+    frequencies: Array
+    """Along each axis, the highest typical frequency in the data, on coordinates scaled to [-1, 1]."""
+
+    @property
+    def rest(self) -> Constant:
+        return Constant(self.offsets, self.unknowns)
+
+
+def _rms(values: Array) -> Array:
+    finite = np.where(np.isfinite(values), values, 0)
+    return np.sqrt((finite**2).mean(axis=-1))
+
+
+def slopes_at_rest(rows: Rows, state: Constant, points: Array | None = None) -> Slopes:
+    points = rows.nodes.points if points is None else points
+    bound = rows.operator.with_slopes.bind(points, rows.nodes.normals)
+    slopes = slopes_of(rows.operator, bound, state.derivatives(points, rows.operator.keys), state.unknowns, len(points))
+    if rows.targets is not None:
+        slopes.values[:] -= rows.targets
+    return slopes
+
+
+def estimate_scales(physics: Physics, scatter: Scatter) -> Scales:
+    rows = [each for each in scatter.rows(Points(512, 256, 256, "sobol"), np.random.default_rng(0)) if each.partner is None]
+    unknowns = np.array(list(physics.problem.unknowns.values()), dtype=float)
+    with np.errstate(all="ignore"):
+        state = Constant(np.array([_offset(physics, rows, index, unknowns) for index in range(physics.fields)]), unknowns)
+        frequencies = [_frequencies(physics, each, state) for each in rows]
+        sizes = _sizes(physics, rows, state, frequencies)
+    return Scales(state.offsets, sizes, unknowns, np.max(frequencies, axis=0))
+
+
+def _offset(physics: Physics, rows: Sequence[Rows], index: int, unknowns: Array) -> float:
+    """The mean of the values that the data imply: from Dirichlet data, else Robin data, else a reaction term."""
+    if index in physics.problem.guess:
+        return float(np.nanmean(evaluate(physics.problem.guess[index], rows[0].nodes.points)))
+    own = [each for each in rows if (index, ()) in each.operator.keys and {key[0] for key in each.operator.keys} == {index}]
+    for group in (
+        [each for each in own if each.kind != EQUATION and len(each.operator.keys) == 1],
+        [each for each in own if each.kind == CONDITION],
+        [each for each in own if each.operator.is_linear],
+    ):
+        implied = np.concatenate([np.zeros(0), *(implied_values(each, index, unknowns) for each in group)])
+        implied = implied[np.isfinite(implied)]
+        if len(implied):
+            return float(implied[0] if np.ptp(implied) == 0 else np.median(implied) if group[0].kind == EQUATION else implied.mean())
+    return 0.0
+
+
+def implied_values(rows: Rows, index: int, unknowns: Array) -> Array:
+    """At each point, the value of a flat field that would satisfy the row, by Newton's method; NaN if none."""
+    operator, count = rows.operator, len(rows.nodes)
+    bound = operator.with_slopes.bind(rows.nodes.points, rows.nodes.normals)
+    fields = {key: np.zeros(count) for key in operator.keys}
+    for start in (0.0, 1.0):
+        fields[index, ()][:] = start
+        for _ in range(200):
+            slopes = slopes_of(operator, bound, fields, unknowns, count)
+            residual = slopes.values[0] - (0 if rows.targets is None else rows.targets[0])
+            step = residual / slopes.fields.get((0, index), {}).get((), 0.0)
+            fields[index, ()] -= step
+            settled = (np.abs(step) <= 1e-12 * np.abs(fields[index, ()])) & np.isfinite(step)
+            if (settled | ~np.isfinite(step)).all():
+                break
+        if settled.any():
+            break
+    return np.where(settled, fields[index, ()], np.nan)
+
+
+def _frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
+    """Slope over size of the row's data, along each axis on which its points can move and stay in their place."""
+    region = physics.region
+    found = np.zeros(region.dim)
+    if region.dim > LOW_DIMENSION or rows.kind == OBSERVED:
+        return found
+    for axis in range(region.dim):
+        step = 1e-6 * (region.hi - region.lo)[axis] + 100 * region.slack[axis]
+        moved = rows.nodes.points + step * np.eye(region.dim)[axis]
+        stays = physics.stays_in_place(rows.operator, moved)
+        if stays.sum() >= 16:
+            here, there = (slopes_at_rest(rows[stays], state, points[stays]).values for points in (rows.nodes.points, moved))
+            ratios = _rms(there - here) / _rms(here) / step * (region.hi - region.lo)[axis] / 2
+            # A difference across a jump, or between two roundings of zero, says nothing about frequency.
+            found[axis] = ratios[ratios < 1e3].max(initial=0)
+    return found
+
+
+def _sizes(physics: Physics, rows: Sequence[Rows], state: Constant, frequencies: Sequence[Array]) -> Array:
+    """Each field is as large as it must be to answer its data, or to balance the fields it is coupled with."""
+    region, balances = physics.region, []
+    for each, frequency in zip(rows, frequencies, strict=True):
+        slopes = slopes_at_rest(each, state)
+        typical = _typical_frequencies(physics, frequency)
+        gains = _rms(slopes.gains(typical[None], physics.fields, region.space_dim))
+        drives = _rms(slopes.values)
+        balances += [(each.kind, drive * (drive > 1e-13 * gain @ np.abs(state.offsets)), gain) for drive, gain in zip(drives, gains, strict=True)]
+    sizes = np.zeros(physics.fields)
+    for kind, drive, gain in sorted(balances, key=lambda balance: balance[0] == EQUATION):
+        if np.count_nonzero(gain) == 1:
+            index = gain.argmax()
+            # Frozen at a constant, a nonlinear equation can be far off; it speaks only where conditions do not.
+            if kind != EQUATION or physics.equations.is_linear or not sizes[index]:
+                sizes[index] = max(sizes[index], drive / gain[index])
+    for _ in range(physics.fields):
+        known = sizes.copy()
+        for _, drive, gain in balances:
+            free = (gain > 0) & (known == 0)
+            sizes[free] = np.maximum(sizes[free], max(drive, gain @ known) / gain[free])
+    for index, formula in physics.problem.guess.items():
+        sizes[index] = max(sizes[index], np.nanstd(evaluate(formula, rows[0].nodes.points)))
+    return np.where(sizes > 0, sizes, np.where(state.offsets != 0, np.abs(state.offsets), 1.0))
+
+
+def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
+    """For each formula, how far it moves when the fields stray by their sizes. Fixed, so that losses can be compared."""
+    region, rng, operator = physics.region, np.random.default_rng(0), rows.operator
+    nodes = rows.nodes[:: max(len(rows.nodes) // 512, 1)]
+    frequencies = _typical_frequencies(physics, scales.frequencies)
+    fields = {}
+    for index, derivative in operator.keys:
+        symbol = np.linalg.norm(frequencies[: region.space_dim]) ** 2 if derivative == LAPLACIAN else frequencies[list(derivative)].prod()
+        fields[index, derivative] = (0 if derivative else scales.offsets[index]) + scales.sizes[index] * symbol * rng.uniform(-1, 1, len(nodes))
+    with np.errstate(all="ignore"):
+        slopes = slopes_of(operator, operator.with_slopes.bind(nodes.points, nodes.normals), fields, scales.unknowns, len(nodes))
+        sizes = np.linalg.norm(_rms(slopes.gains(frequencies[None], physics.fields, region.space_dim)) * scales.sizes, axis=1)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _typical_frequencies(physics: Physics, seen: Array) -> Array:
+    """In the user's units: those seen in the data, and at least half a wave across the region."""
+    region = physics.region
+    return np.maximum(seen, np.pi / 2 / np.sqrt(region.dim)) * 2 / (region.hi - region.lo)

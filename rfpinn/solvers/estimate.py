@@ -1,0 +1,174 @@
+"""The error of a solution, from the correction that a richer, independently drawn basis makes to it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.geometry.quadrature import Nodes
+from rfpinn.models.expansion import Expansion, Space, Trial, field_values
+from rfpinn.physics.rows import CONDITION, CONTINUITY, EQUATION, OBSERVED, Rows
+from rfpinn.physics.system import System
+from rfpinn.solvers.newton import Newton
+from rfpinn.solvers.work import Candidate, Work
+
+
+@dataclass
+class Moments:
+    """Weighted sums over some part of the region, for each field. Parts add up."""
+
+    weight: float
+    first: Array
+    second: Array
+    """Of the distance from the field's offset."""
+    error: Array
+    """Of the squared error."""
+
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(self.weight + other.weight, self.first + other.first, self.second + other.second, self.error + other.error)
+
+    @property
+    def deviation(self) -> Array:
+        return np.sqrt(np.maximum(self.second / self.weight - (self.first / self.weight) ** 2, 0))
+
+    @property
+    def rms_error(self) -> Array:
+        return np.sqrt(self.error / self.weight)
+
+
+def compare(work: Work, values: Array, richer: Array, weights: Array) -> Moments:
+    centred = values - work.scales.offsets[:, None]
+    total = float(weights.sum())
+    mean = centred @ weights / total
+    # Summed about the mean, so that a flat field far from its offset has no spread from cancellation.
+    second = (centred - mean[:, None]) ** 2 @ weights + mean**2 * total
+    return Moments(total, mean * total, second, (values - richer) ** 2 @ weights)
+
+
+def yardsticks(work: Work, moments: Moments) -> tuple[Array, Array]:
+    """What each field's error is relative to, and which fields are flat.
+
+    It is the field's spread about its mean, so that an offset hides nothing. A field that is constant
+    to within its own error, and far below its natural size, is measured against that size instead.
+    """
+    natural, deviation = work.first_scales.sizes, moments.deviation
+    rounding = 1e-15 * np.abs(work.scales.offsets) + 3e-8 * np.abs(moments.first / moments.weight)
+    flat = deviation <= np.maximum(np.minimum(1e-8 * natural, 30 * moments.rms_error + 1e-13 * natural), rounding)
+    return np.where(flat, np.maximum(natural, deviation), deviation), flat
+
+
+def check_system(work: Work, space: Space, rows: Sequence[Rows]) -> System:
+    """Rows weighted differently from the solve they check.
+
+    Where rows contradict one another, least squares settles on a compromise that depends on their
+    weights. With the same weights, two bases would agree on the same wrong answer.
+    """
+    system = work.system(space, rows, {CONDITION: work.rng.uniform(1, 3)})
+    direction = work.rng.standard_normal(work.region.dim)
+    system.tilt = 0.7 * direction / np.abs(direction).sum() / (space.hi.max(axis=0) - space.lo.min(axis=0))
+    return system
+
+
+def margin(before: float, after: float) -> float:
+    """How much to enlarge a correction, given the residual before and after it.
+
+    If the richer basis does little better, the two solutions share most of their error.
+    """
+    return 1.5 + 5 * min(after / before, 1.0) ** 2 if before > 0 else 1.5
+
+
+def residual_floor(before: float, after: float) -> float:
+    """A residual that will not go away is an error, whatever the correction says."""
+    return before * (2.0 if after > 0.5 * before else 0.2)
+
+
+def hidden_errors(work: Work, space: Space, trial: Trial) -> Array:
+    """For each box, what the data too narrow for its points could do to the solution."""
+    hidden, region = np.zeros(len(space.lo)), work.region
+    reach = (space.frequencies() * (region.hi - region.lo)).min(axis=1)
+    for rows in work.landmarks:
+        nodes = replace(rows.nodes, owners=space.locate(rows.nodes.points))
+        inside = ((space.lo[nodes.owners] <= nodes.points) & (nodes.points <= space.hi[nodes.owners])).all(axis=1)
+        nodes = nodes[inside & (nodes.weights * reach[nodes.owners] < 1)]
+        if len(nodes):
+            probe = replace(rows, nodes=replace(nodes, weights=(nodes.weights * reach[nodes.owners]) ** 2))
+            system = System(space, [probe], work.scales)
+            owners = system.per_row(lambda block: block.nodes.owners).astype(int)
+            np.maximum.at(hidden, owners, np.nan_to_num(np.abs(system.linearise(trial).residual), posinf=0))
+    return hidden
+
+
+def unknowns_error(work: Work, trial: Trial, richer: Trial, stderr: Sequence[float | None]) -> float:
+    """A hundredth of the relative change of the unknowns, where that is not lost in their standard error."""
+    change = np.abs(trial.unknowns - richer.unknowns)
+    counted = [each is not None and each < 20 * moved or not work.separate for each, moved in zip(stderr, change, strict=True)]
+    return float((change / np.maximum(np.abs(trial.unknowns), 1e-3 * work.unknown_sizes))[counted].max(initial=0)) / 100
+
+
+def free_mode(work: Work, newton: Newton, smooth: Array) -> Expansion | None:
+    """A change of the solution that no row notices, if a random smooth function holds one.
+
+    Two solves can agree on a problem with too few conditions, since both pick the smallest solution.
+    """
+    system = newton.system
+    mode = newton.factor.unseen(smooth)
+    size = system.spread(mode)
+    if not size > 0.003 * system.spread(smooth) or newton.team.norm(newton.linear.apply(mode)) > 1e-7 * size:
+        return None
+    return replace(system.expansion(mode / size, np.zeros(0)), offsets=np.zeros(system.fields))
+
+
+def worst_place(work: Work, newton: Newton, residual: Array) -> str:
+    """Where a weighted residual is largest, and of what."""
+    system, best = newton.system, (-1.0, "")
+    texts = {id(operator): each.text for operator, each in zip(work.physics.conditions, work.problem.conditions, strict=True)}
+    for block, rows in zip(system.blocks, system.slices, strict=True):
+        sizes = np.abs(residual[rows].reshape(-1, len(block.nodes))) / np.sqrt(block.nodes.weights)
+        if block.kind != OBSERVED and sizes.max() > best[0]:
+            formula, point = np.unravel_index(sizes.argmax(), sizes.shape)
+            text = work.problem.equation_texts[formula] if block.kind == EQUATION else texts.get(id(block.operator))
+            what = f"of '{' '.join(text.split())}'" if text else "between patches" if block.kind == CONTINUITY else "between windows"
+            best = (float(sizes.max()), f"the residual is largest near {work.problem.describe(block.nodes.points[point])}, {what}")
+    return max(newton.team.gather(best))[1]
+
+
+@dataclass
+class Assessment:
+    candidate: Candidate
+    moments: Moments
+    sizes: Array
+
+
+def assess(work: Work, trial: Trial, fitted: float, check: Newton, nodes: Nodes, weights: Array, hidden: float) -> Assessment:
+    """Judge `trial`, whose residual on its own points was `fitted`, by the richer solve that started from it."""
+    before, after = check.level(check.first_residual), check.level()
+    values, richer = (field_values(each, nodes.points, work.physics.fields) for each in (trial, check.trial))
+    moments = compare(work, values, richer, weights)
+    moments.error *= margin(min(before, fitted), after) ** 2
+    sizes, flat = yardsticks(work, moments)
+    floor = max(residual_floor(before, after), hidden) * (work.scales.sizes / sizes).min()
+    stderr: list[float | None] = []
+    warnings = flat_warnings(work, flat, sizes)
+    if check.sensitivity is not None:
+        stderr, tangled = check.sensitivity.errors(check.residual, list(work.problem.unknowns))
+        warnings += tangled
+    estimate = max(float((moments.rms_error / sizes).max()), floor, unknowns_error(work, trial, check.trial, stderr), 1e-16)
+    candidate = Candidate(trial, estimate if np.isfinite(estimate) else np.inf, {}, worst_place(work, check, check.first_residual), stderr, warnings)
+    return Assessment(candidate, moments, sizes)
+
+
+def flat_warnings(work: Work, flat: Array, sizes: Array) -> list[str]:
+    return [
+        f"{name} is constant to within its error, which is therefore relative to {size:.3g} and not to its spread"
+        for name, is_flat, size in zip(work.problem.fields, flat, sizes, strict=True)
+        if is_flat
+    ]
+
+
+def learn_scales(work: Work, assessment: Assessment) -> None:
+    """Once a solution is roughly right, its own sizes and unknowns are better than the first guesses."""
+    if (assessment.candidate.estimate or 0) < 0.3:
+        work.scales = replace(work.scales, sizes=assessment.sizes, unknowns=assessment.candidate.trial.unknowns)

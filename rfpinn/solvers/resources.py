@@ -1,0 +1,88 @@
+"""Time, memory and threads."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import psutil
+import scipy.linalg  # noqa: F401  loads the BLAS that the controller has to find
+from threadpoolctl import ThreadpoolController
+
+from rfpinn.errors import InputError
+from rfpinn.solvers.team import ALONE, Team
+
+
+class OutOfTime(Exception):
+    """The time limit has passed, or a stop was asked for. The step in hand is dropped."""
+
+
+class Clock:
+    """Counts only the time spent inside `running`, so that it can be saved and resumed."""
+
+    def __init__(self, limit: float | None) -> None:
+        self.limit, self.spent, self.interrupted = limit, 0.0, False
+        self.team: Team = ALONE
+        self.patient = True
+        """While set, `check` lets the solve go on: there is no solution to keep yet."""
+        self._started: float | None = None
+
+    @property
+    def seconds(self) -> float:
+        return self.spent + (0.0 if self._started is None else time.perf_counter() - self._started)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self._started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.spent, self._started = self.seconds, None
+
+    def expired(self) -> bool:
+        flags = self.team.gather((self.interrupted, self.limit is not None and self.seconds > self.limit))
+        self.interrupted |= any(stop for stop, _ in flags)
+        return any(stop or late for stop, late in flags)
+
+    def check(self) -> None:
+        if not self.patient and self.expired():
+            raise OutOfTime
+
+
+@cache
+def _numpy_blas() -> ThreadpoolController:
+    controller = ThreadpoolController()
+    pools = [pool.filepath for pool in controller.select(user_api="blas").lib_controllers]
+    return controller.select(filepath=[path for path in pools if "numpy" in Path(path).parent.name and len(pools) > 1])
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Settings for a solver's step, undone after it.
+
+    NumPy's and SciPy's wheels each bring a BLAS whose idle threads spin, and slow the other's
+    threefold. The factorisations run in SciPy's, so NumPy's gets one thread.
+    """
+    with _numpy_blas().limit(limits=1), np.errstate(all="ignore"):
+        yield
+
+
+def memory_limit() -> int:
+    """Bytes that this process can hope to get."""
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(AttributeError):
+        process = psutil.Process()
+        cap = process.rlimit(psutil.RLIMIT_AS)[0]
+        limits += [cap - process.memory_info().vms] if cap > 0 else []
+    return int(0.8 * min(limits))
+
+
+def require_memory(floats: float, advice: str) -> None:
+    if 8 * floats > memory_limit():
+        raise InputError(f"this needs about {8 * floats / 2**30:.3g} GiB of memory and {memory_limit() / 2**30:.3g} GiB is available; lower {advice}")
