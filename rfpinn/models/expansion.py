@@ -64,8 +64,9 @@ class Expansion:
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
         found = {key: np.empty(len(points)) for key in keys}
         owners, step = self.space.locate(points), max(_CHUNK_ENTRIES // self.space.width, 256)
+        order = np.argsort(owners, kind="stable")
         for start in range(0, len(points), step):
-            part = slice(start, start + step)
+            part = order[start : start + step]
             for key, values in self.on(self.space.table(points[part], owners[part]), keys).items():
                 found[key][part] = values
         return found

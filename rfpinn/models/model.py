@@ -15,8 +15,10 @@ from rfpinn.models.ridge import RidgeBasis
 if TYPE_CHECKING:
     from torch import nn
 
-LOW_DIMENSION = 4
-"""Up to this many coordinates, features can fill a band of frequencies and boxes can tile the domain."""
+LOW_DIMENSION = 3
+"""Up to this many coordinates, features can fill a band of frequencies."""
+PATCH_DIMENSION = 4
+"""Up to this many coordinates, boxes can tile the domain."""
 
 
 @dataclass(frozen=True)

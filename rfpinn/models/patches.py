@@ -14,7 +14,7 @@ from rfpinn.arrays import Array, Rng
 from rfpinn.problem.expression import LAPLACIAN, Derivative
 
 _BANDWIDTH = 1.0
-_EXTRA_TERMS = 8
+_EXTRA_TERMS = 6
 _Tree: TypeAlias = "Array | tuple[int, float, _Tree, _Tree]"
 
 
@@ -64,7 +64,14 @@ class Modes:
         return self._derived[order]
 
     def polynomials(self, local: Array) -> Array:
-        return legendre.legvander(local, len(self.series) - 1).T
+        """Legendre polynomials at points of shape (axes, points), by degree."""
+        values = np.empty((len(self.series), *local.shape))
+        values[0], values[1] = 1, local
+        for degree in range(2, len(values)):
+            product = np.multiply(local, values[degree - 1], out=values[degree])
+            product *= (2 * degree - 1) / degree
+            product -= (degree - 1) / degree * values[degree - 2]
+        return values
 
 
 class Patches:
@@ -75,13 +82,14 @@ class Patches:
         starts = np.flatnonzero(self.indices[:, -1] == 0)
         self.runs = [(int(start), int(stop)) for start, stop in zip(starts, [*starts[1:], self.width], strict=True)]
         """Stretches of functions that differ only in their mode along the last axis."""
+        self.flat_indices = np.ravel_multi_index(tuple(self.indices.T), (modes.count,) * lo.shape[1])
         self.run_indices = self.indices[starts, :-1]
 
     def table(self, points: Array, owners: Array) -> PatchTable:
         return PatchTable(self, points, owners)
 
     def frequencies(self) -> Array:
-        return self.modes.count / (self.hi - self.lo)
+        return self.modes.count / 3 / (self.hi - self.lo)
 
     @cached_property
     def _tree(self) -> _Tree:
@@ -89,7 +97,7 @@ class Patches:
 
     def _divide(self, boxes: Array) -> _Tree:
         """Split the boxes by the most even plane that passes through none."""
-        if len(boxes) <= 24:
+        if len(boxes) <= 3:
             return boxes
         options = []
         for axis in range(self.lo.shape[1]):
@@ -121,10 +129,10 @@ class Patches:
 
     def _nearest(self, points: Array, boxes: Array) -> Array:
         owners, step = np.empty(len(points), dtype=int), max(2**17 // len(boxes), 1)
-        lo, hi = self.lo[boxes].T[:, None], self.hi[boxes].T[:, None]
+        lo, hi = self.lo[boxes].T[:, :, None], self.hi[boxes].T[:, :, None]
         for start in range(0, len(points), step):
-            part = points[start : start + step].T[:, :, None]
-            owners[start : start + step] = boxes[(np.maximum(lo - part, part - hi) / (hi - lo)).max(axis=0).argmin(axis=1)]
+            part = np.ascontiguousarray(points[start : start + step].T)[:, None]
+            owners[start : start + step] = boxes[(np.maximum(lo - part, part - hi) / (hi - lo)).max(axis=0).argmin(axis=0)]
         return owners
 
 
@@ -134,13 +142,14 @@ class PatchTable:
     def __init__(self, patches: Patches, points: Array, owners: Array) -> None:
         self.patches, self.owners = patches, owners
         lo, hi = patches.lo[owners].T, patches.hi[owners].T
-        self._stretch = 2 / (hi - lo)
-        self._local = (points.T - lo) * self._stretch - 1
+        self._starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        self._stretch = np.ascontiguousarray(2 / (hi - lo))
+        self._local = np.ascontiguousarray((points.T - lo) * self._stretch - 1)
         self._modes: dict[tuple[int, int], Array] = {}
 
     def _tabulate(self, terms: Sequence[tuple[int, ...]]) -> None:
         missing = {pair for orders in terms for pair in enumerate(orders)} - set(self._modes)
-        polynomials = self.patches.modes.polynomials(self._local.T) if missing else np.zeros(0)
+        polynomials = self.patches.modes.polynomials(self._local) if missing else np.zeros(0)
         for axis, order in missing:
             values = self.patches.modes.derivative(order).T @ polynomials[:, axis]
             self._modes[axis, order] = values * self._stretch[axis] ** order if order else values
@@ -161,14 +170,28 @@ class PatchTable:
         return factor
 
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
-        gathered = coefficients.T.take(self.owners, axis=1)
-        found = [np.zeros(len(self.owners)) for _ in derivatives]
-        summed: dict[int, Array] = {}
+        count, points = self.patches.modes.count, len(self.owners)
+        boxes, lengths = self.owners[self._starts], np.diff(self._starts, append=points)
+        tensors = np.zeros((len(boxes), count ** len(self._local)))
+        tensors[:, self.patches.flat_indices] = coefficients[boxes]
+        tensors = tensors.reshape(len(boxes), -1, count)
+        found = [np.zeros(points) for _ in derivatives]
+        summed: dict[tuple[int, ...], Array] = {}
         for position, orders in self._terms(derivatives):
-            if orders[-1] not in summed:
-                last = self._modes[len(orders) - 1, orders[-1]]
-                summed[orders[-1]] = np.array([np.einsum("km,km->m", gathered[a:b], last[: b - a]) for a, b in self.patches.runs])
-            found[position] += self._leading(orders, summed[orders[-1]]).sum(axis=0)
+            for axis in reversed(range(len(orders))):
+                modes = self._modes[axis, orders[axis]]
+                if orders[axis:] in summed:
+                    continue
+                if axis < len(orders) - 1:
+                    summed[orders[axis:]] = np.einsum("ikm,km->im", summed[orders[axis + 1 :]].reshape(-1, count, points), modes)
+                    continue
+                summed[orders[axis:]] = result = np.empty((tensors.shape[1], points))
+                if lengths.min() == lengths.max():
+                    np.matmul(tensors, modes.reshape(count, len(boxes), -1).swapaxes(0, 1), out=result.reshape(len(result), len(boxes), -1).swapaxes(0, 1))
+                else:
+                    for tensor, start, length in zip(tensors, self._starts, lengths, strict=True):
+                        np.matmul(tensor, modes[:, start : start + length], out=result[:, start : start + length])
+            found[position] += summed[orders][0]
         return found
 
     def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:

@@ -41,6 +41,10 @@ class Mesh:
         lo[:, -1], hi[:, -1] = start, stop
         return Mesh(self.region, lo, hi)
 
+    def has_room(self) -> Array:
+        """By box and axis, whether rounding leaves room to halve it."""
+        return self.frame_hi - self.frame_lo > (3 if self.region.is_box else 300) * self.region.slack
+
     def split(self, marks: Array, corners: Sequence[Array]) -> Mesh:
         """Halve each box along its marked axes, at a corner of the geometry if one is near the middle."""
         lo, hi, frame_lo, frame_hi = self.lo, self.hi, self.frame_lo, self.frame_hi
@@ -94,7 +98,7 @@ class Mesh:
         for boxes, upper in ((first[nodes.owners], not wrap), (second[nodes.owners], wrap)):
             points = nodes.points.copy()
             points[:, axis] = self.hi[boxes, axis] - nudge if upper else self.lo[boxes, axis] + nudge
-            sides.append(Nodes(points, boxes, nodes.weights))
+            sides.append(Nodes(points, boxes, nodes.weights, np.broadcast_to(np.sign(step), points.shape)))
         return Rows(kind, operator, *sides)
 
     def rows(self, physics: Physics, space: Patches) -> list[Rows]:

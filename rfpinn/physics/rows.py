@@ -35,10 +35,17 @@ class Rows:
         partner = None if self.partner is None else self.partner[part]
         return replace(self, nodes=self.nodes[part], partner=partner, targets=None if self.targets is None else self.targets[:, part])
 
-    def chunks(self, size: int) -> Iterator[Rows]:
+    def group_starts(self) -> Array:
+        """Where each run of points on one box, or on one face, begins."""
+        return np.flatnonzero(np.any([np.diff(nodes.owners, prepend=-1) for nodes in self.sides], axis=0))
+
+    def chunks(self, size: int, whole_groups: bool = False) -> Iterator[Rows]:
         count = len(self.nodes)
-        pieces = -(-count // size)
-        return (self[count * index // pieces : count * (index + 1) // pieces] for index in range(pieces))
+        edges = np.linspace(0, count, -(-count // size) + 1).astype(int)
+        if whole_groups:
+            starts = np.append(self.group_starts(), count)
+            edges = np.unique(starts[np.searchsorted(starts, edges)])
+        return (self[start:stop] for start, stop in zip(edges, edges[1:], strict=False))
 
 
 @dataclass(frozen=True)
@@ -80,12 +87,3 @@ def slopes_of(operator: Operator, bound: Mapping[Expr, Any], fields: Mapping[Key
         else:
             found.unknowns[row, symbol.value] = slope
     return found
-
-
-def row_sizes(gains: Array, owners: Array) -> Array:
-    """The size to divide each row by: its own gain, kept from vanishing by the mean over its box."""
-    squares = np.nan_to_num(gains**2, nan=0, posinf=0)
-    counts = np.maximum(np.bincount(owners), 1)
-    means = np.array([np.bincount(owners, row) / counts for row in squares])
-    sizes = np.sqrt(squares + 0.04 * means[:, owners]) / np.sqrt(1.04)
-    return np.where(sizes > 0, sizes, 1.0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import Constant
-from rfpinn.models.model import LOW_DIMENSION
+from rfpinn.models.model import PATCH_DIMENSION
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows, Slopes, slopes_of
@@ -101,7 +101,7 @@ def _frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
     """Slope over size of the row's data, along each axis on which its points can move and stay in their place."""
     region = physics.region
     found = np.zeros(region.dim)
-    if region.dim > LOW_DIMENSION or rows.kind == OBSERVED:
+    if region.dim > PATCH_DIMENSION or rows.kind == OBSERVED:
         return found
     for axis in range(region.dim):
         step = 1e-6 * (region.hi - region.lo)[axis] + 100 * region.slack[axis]

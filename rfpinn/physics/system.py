@@ -12,8 +12,9 @@ from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.models.expansion import Expansion, Space, Table, Trial
 from rfpinn.physics.operator import Operator
-from rfpinn.physics.rows import EQUATION, Rows, Slopes, row_sizes, slopes_of, stacked
+from rfpinn.physics.rows import EQUATION, Rows, Slopes, slopes_of, stacked
 from rfpinn.physics.scaling import Scales
+from rfpinn.physics.weights import Balance, row_weights
 from rfpinn.problem.expression import Key
 
 CHUNK = 2048
@@ -38,6 +39,8 @@ class Site:
         keys = self.operator.keys if keys is None else keys
         if isinstance(trial, Expansion) and trial.space is self.space:
             return trial.on(self.table(), keys)
+        if isinstance(trial, Expansion) and trial.space.lo is self.space.lo:  # other modes on the same boxes
+            return trial.on(trial.space.table(self.nodes.points, self.nodes.owners), keys)
         return trial.derivatives(self.nodes.points, keys)
 
     def values(self, trial: Trial) -> Array:
@@ -57,10 +60,11 @@ class System:
         self.fields = len(scales.sizes)
         self.shape = (len(space.lo), self.fields, space.width)
         self.tilt: Array | None = None
-        blocks = [block for each in rows for block in each.chunks(CHUNK)]
+        blocks = [block for each in rows for block in each.chunks(CHUNK, whole_groups=len(space.lo) > 1)]
         self.blocks = blocks[share]
         keep = len(space.lo) > 1 or sum(len(block.nodes) for block in self.blocks) * space.width <= _KEPT_ENTRIES
         self.sites = [[Site(block.operator, nodes, space, keep) for nodes in block.sides] for block in self.blocks]
+        self.balances = [Balance(block) for block in self.blocks] if len(space.lo) > 1 else []
         ends = np.cumsum([0] + [len(block.nodes) * len(block.operator.names) for block in self.blocks])
         self.slices = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         self.size = int(ends[-1])
@@ -78,6 +82,22 @@ class System:
             total += weights.sum()
         return float(np.sqrt(squares.max() / total))
 
+    def mass(self, scaled: Array) -> Array:
+        """The gradient of the fields' mean square with respect to their coefficients."""
+        result = np.zeros(self.shape)
+        for site in self._gauges:
+            table, nodes = site.table(), site.nodes
+            starts, terms = np.flatnonzero(np.diff(nodes.owners, prepend=-1)), np.empty((self.space.width, len(nodes)))
+            for index, each in enumerate(scaled.reshape(self.shape).swapaxes(0, 1)):
+                table.combine({(): table.values(each, [()])[0] * nodes.weights * self.volumes[nodes.owners]}, terms)
+                result[nodes.owners[starts], index] += np.add.reduceat(terms, starts, axis=1).T
+        return result.ravel()
+
+    def interior_values(self, trial: Trial) -> Array:
+        """Every field at the points of the equations, of shape (fields, points)."""
+        keys: list[Key] = [(index, ()) for index in range(self.fields)]
+        return np.hstack([list(map(site.fields(trial, keys).__getitem__, keys)) for site in self._gauges])
+
     def expansion(self, scaled: Array, unknowns: Array) -> Expansion:
         return Expansion(self.space, scaled.reshape(self.shape) * self.scales.sizes[:, None], self.scales.offsets, unknowns)
 
@@ -91,29 +111,30 @@ class System:
         """Unweighted, in the user's units."""
         return self.join([difference(block, [site.values(trial) for site in sites]) for block, sites in zip(self.blocks, self.sites, strict=True)])
 
+    def balanced(self, vector: Array, undo: bool = False) -> Array:
+        vector = vector.copy()
+        for balance, block, rows in zip(self.balances, self.blocks, self.slices, strict=False):
+            balance.apply(vector[rows].reshape(-1, len(block.nodes)), undo)
+        return vector
+
     def per_row(self, value: Any) -> Array:
         """For each row, what `value(block)` gives for its block or for its point."""
         return self.join([np.broadcast_to(value(block), (len(block.operator.names), len(block.nodes))) for block in self.blocks])
 
     def linearise(self, trial: Trial) -> Linearisation:
-        frequencies, sizes = self.space.frequencies(), self.scales.sizes
-        slopes, residuals, weights, reaches = [], [], [], []
+        slopes, residuals, reaches = [], [], []
         for block, sites in zip(self.blocks, self.sites, strict=True):
             fields = [site.fields(trial) for site in sites]
             sides = [slopes_of(block.operator, site.bound, each, trial.unknowns, len(site.nodes)) for site, each in zip(sites, fields, strict=True)]
-            gains = [
-                np.linalg.norm(side.gains(frequencies[site.nodes.owners] if len(frequencies) > 1 else frequencies, self.fields, block.operator.space_dim) * sizes[:, None], axis=1)
-                for side, site in zip(sides, sites, strict=True)
-            ]
-            weight = np.sqrt(block.nodes.weights) * self.emphasis.get(block.kind, 1.0) / row_sizes(np.max(gains, axis=0), block.nodes.owners)
-            if self.tilt is not None:
-                weight *= np.exp((block.nodes.points - self.space.lo.min(axis=0)) @ self.tilt)
             slopes.append(sides)
-            weights.append(weight)
             residuals.append(difference(block, [side.values for side in sides]))
             reaches.append(_change(sides, [{key: values if key[1] else values - self.scales.offsets[key[0]] for key, values in each.items()} for each in fields]))
-        weight = self.join(weights)
-        return Linearisation(self, slopes, weight, weight * self.join(residuals), weight * self.join(reaches))
+        weights = self.join(row_weights(self.space, self.blocks, slopes, self.scales.sizes)) * self.per_row(self._emphasis)
+        return Linearisation(self, slopes, weights, self.balanced(weights * self.join(residuals)), self.balanced(weights * self.join(reaches)))
+
+    def _emphasis(self, block: Rows) -> Array | float:
+        tilt = 1.0 if self.tilt is None else np.exp((block.nodes.points - self.space.lo.min(axis=0)) @ self.tilt)
+        return self.emphasis.get(block.kind, 1.0) * tilt
 
 
 def difference(block: Rows, sides: Sequence[Array]) -> Array:
@@ -141,14 +162,17 @@ class Strip:
     facing: Array | None
     """The boxes on the other side, if there is one."""
     is_second: bool
+    balance: Balance | None
 
-    def write(self, out: Array, table: Table | None = None) -> None:
+    def write(self, out: Array) -> None:
         """Fill `out`, of shape (fields * width, points)."""
-        table, width = table or self.site.table(), self.site.space.width
+        table, width = self.site.table(), self.site.space.width
         for index in range(len(out) // width):
             part = out[index * width : (index + 1) * width]
             if index in self.factors:
                 table.combine(self.factors[index], part)
+                if self.balance is not None:
+                    self.balance.apply(part)
             else:
                 part[:] = 0
 
@@ -176,14 +200,17 @@ class Linearisation:
                     for (formula, field), slopes in side.fields.items()
                     if formula == row
                 }
-                yield Strip(rows, site, factors, sites[1 - position].nodes.owners if len(sites) == 2 else None, bool(position))
+                yield Strip(rows, site, factors, sites[1 - position].nodes.owners if len(sites) == 2 else None, bool(position), system.balances[index] if system.balances else None)
 
     def apply(self, scaled: Array) -> Array:
         """The Jacobian times a vector."""
         system = self.system
         change = Expansion(system.space, system.expansion(scaled, np.zeros(0)).coefficients, np.zeros(system.fields), np.zeros(0))
         parts = [_change(sides, [site.fields(change) for site in sites]) for sides, sites in zip(self.slopes, system.sites, strict=True)]
-        return self.weights * system.join(parts)
+        return self.weigh(system.join(parts))
+
+    def weigh(self, residual: Array) -> Array:
+        return self.system.balanced(self.weights * residual)
 
     def unknown_columns(self) -> Array:
         """The Jacobian with respect to the unknown constants, of shape (rows, unknowns)."""
@@ -193,4 +220,6 @@ class Linearisation:
             for sign, side in zip((1, -1), sides, strict=False):
                 for (row, index), slope in side.unknowns.items():
                     block[row, :, index] += sign * slope
-        return columns * self.weights[:, None]
+        for column in columns.T:
+            column[:] = self.weigh(column)
+        return columns

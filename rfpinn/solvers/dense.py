@@ -107,6 +107,7 @@ class DenseFactor:
         """One solution for each column of `rhs` and of `centre`."""
         return self._finish(self._reduce(rhs), centre, ridge)
 
-    def unseen(self, vector: Array) -> Array:
-        """The part of a coefficient vector that the rows do not determine."""
-        return self._finish(np.zeros((self.columns, 1)), vector[:, None], 0.0)[:, 0]
+    def invert(self, vector: Array) -> Array:
+        """Apply the inverse of the normal matrix, with the ridge of the last solve."""
+        triangle = self._folded[0]
+        return solve_triangular(triangle, solve_triangular(triangle, vector, trans="T", check_finite=False), check_finite=False)

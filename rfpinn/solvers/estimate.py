@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes
-from rfpinn.models.expansion import Expansion, Space, Trial, field_values
+from rfpinn.models.expansion import Space, Trial, field_values
+from rfpinn.models.ridge import RidgeBasis
 from rfpinn.physics.rows import CONDITION, CONTINUITY, EQUATION, OBSERVED, Rows
 from rfpinn.physics.system import System
 from rfpinn.solvers.newton import Newton
@@ -39,13 +39,18 @@ class Moments:
         return np.sqrt(self.error / self.weight)
 
 
-def compare(work: Work, values: Array, richer: Array, weights: Array) -> Moments:
+def compare(work: Work, values: Array, richer: Array, weights: Array, by_box: Array, margin: float) -> Moments:
+    """The error is the difference times the margin. It is raised, up to six differences, by the error that
+    every box counted alike would give: users look at the layers and fronts, however thin those are.
+    """
     centred = values - work.scales.offsets[:, None]
     total = float(weights.sum())
     mean = centred @ weights / total
     # Summed about the mean, so that a flat field far from its offset has no spread from cancellation.
     second = (centred - mean[:, None]) ** 2 @ weights + mean**2 * total
-    return Moments(total, mean * total, second, (values - richer) ** 2 @ weights)
+    squares = (values - richer) ** 2
+    plain = squares @ weights
+    return Moments(total, mean * total, second, np.maximum(margin**2 * plain, np.minimum(squares @ by_box * total / by_box.sum(), 36 * plain)))
 
 
 def yardsticks(work: Work, moments: Moments) -> tuple[Array, Array]:
@@ -77,7 +82,7 @@ def margin(before: float, after: float) -> float:
 
     If the richer basis does little better, the two solutions share most of their error.
     """
-    return 1.5 + 5 * min(after / before, 1.0) ** 2 if before > 0 else 1.5
+    return 1.5 + 2.5 * min(after / before, 1.0) ** 2 if before > 0 else 1.5
 
 
 def residual_floor(before: float, after: float) -> float:
@@ -108,22 +113,10 @@ def unknowns_error(work: Work, trial: Trial, richer: Trial, stderr: Sequence[flo
     return float((change / np.maximum(np.abs(trial.unknowns), 1e-3 * work.unknown_sizes))[counted].max(initial=0)) / 100
 
 
-def free_mode(work: Work, newton: Newton, smooth: Array) -> Expansion | None:
-    """A change of the solution that no row notices, if a random smooth function holds one.
-
-    Two solves can agree on a problem with too few conditions, since both pick the smallest solution.
-    """
-    system = newton.system
-    mode = newton.factor.unseen(smooth)
-    size = system.spread(mode)
-    if not size > 0.003 * system.spread(smooth) or newton.team.norm(newton.linear.apply(mode)) > 1e-7 * size:
-        return None
-    return replace(system.expansion(mode / size, np.zeros(0)), offsets=np.zeros(system.fields))
-
-
 def worst_place(work: Work, newton: Newton, residual: Array) -> str:
     """Where a weighted residual is largest, and of what."""
     system, best = newton.system, (-1.0, "")
+    residual = system.balanced(residual, undo=True)
     texts = {id(operator): each.text for operator, each in zip(work.physics.conditions, work.problem.conditions, strict=True)}
     for block, rows in zip(system.blocks, system.slices, strict=True):
         sizes = np.abs(residual[rows].reshape(-1, len(block.nodes))) / np.sqrt(block.nodes.weights)
@@ -142,14 +135,14 @@ class Assessment:
     sizes: Array
 
 
-def assess(work: Work, trial: Trial, fitted: float, check: Newton, nodes: Nodes, weights: Array, hidden: float) -> Assessment:
+def assess(work: Work, trial: Trial, fitted: float, check: Newton, weights: Array, hidden: float) -> Assessment:
     """Judge `trial`, whose residual on its own points was `fitted`, by the richer solve that started from it."""
     before, after = check.level(check.first_residual), check.level()
-    values, richer = (field_values(each, nodes.points, work.physics.fields) for each in (trial, check.trial))
-    moments = compare(work, values, richer, weights)
-    moments.error *= margin(min(before, fitted), after) ** 2
+    patched = not isinstance(check.system.space, RidgeBasis)
+    values, richer = (check.system.interior_values(each) if patched else field_values(each, work.gauge.points, work.physics.fields) for each in (trial, check.trial))
+    moments = compare(work, values, richer, weights, check.system.rows[0].nodes.weights if patched else weights, margin(min(before, fitted), after))
     sizes, flat = yardsticks(work, moments)
-    floor = max(residual_floor(before, after), hidden) * (work.scales.sizes / sizes).min()
+    floor = max(residual_floor(before, after) / (10 if patched else 1), hidden, check.refused) * (work.scales.sizes / sizes).min()
     stderr: list[float | None] = []
     warnings = flat_warnings(work, flat, sizes)
     if check.sensitivity is not None:

@@ -6,8 +6,11 @@ import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from rfpinn.errors import InputError, require_count, require_positive
-from rfpinn.models.model import LOW_DIMENSION, FeatureModel, Model
+from rfpinn.models.expansion import field_values
+from rfpinn.models.model import PATCH_DIMENSION, FeatureModel, Model
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers import reasons, snapshot
@@ -17,6 +20,7 @@ from rfpinn.solvers.march import March
 from rfpinn.solvers.newton import Breakdown
 from rfpinn.solvers.refinement import Refinement
 from rfpinn.solvers.resources import Clock, OutOfTime, numerics, require_memory
+from rfpinn.solvers.uniqueness import bare_boundary
 from rfpinn.solvers.work import CONVERGED, FINISHED, INTERRUPTED, NOT_CONVERGED, Candidate, Outcome, Work
 
 DEFAULT_TOL = 1e-5
@@ -50,14 +54,23 @@ class GaussNewton:
         with self.clock.running(), numerics():
             self.work = work = Work(problem, model, points, tol, seed, self.clock)
             self.warnings = [*problem.warnings, *reasons.disagreements(work.physics, work.scales)]
-        may_patch = tol is not None and model.allows_patches and points.is_open and problem.region.dim <= LOW_DIMENSION
+            self._too_few = bare_boundary(work)
+            self.warnings += [self._too_few] * bool(self._too_few and tol is None)
+        may_patch = tol is not None and model.allows_patches and points.is_open and problem.region.dim <= PATCH_DIMENSION
         if work.physics.has_interfaces and not may_patch:
             raise InputError(reasons.INTERFACES)
         phase = Budget() if tol is None else self._patched(None) if work.physics.has_interfaces else Ladder(may_patch)
         self.progress = Progress(phase, Candidate(work.scales.rest))
 
     def _patched(self, ladder: Ladder | None) -> March | Refinement:
-        return March(self.work.tol / 3) if self.work.physics.evolves else Refinement(ladder and ladder.guide)
+        work = self.work
+        if not work.physics.evolves:
+            return Refinement(ladder and ladder.guide)
+        if ladder is not None and ladder.latest is not None and work.scales is work.first_scales:
+            # Even a poor fit knows the spread over the whole time span better than the data do.
+            spread = field_values(ladder.latest, work.gauge.points, work.physics.fields).std(axis=1)
+            work.scales = replace(work.scales, sizes=np.clip(np.nan_to_num(spread), work.scales.sizes / 4, work.scales.sizes))
+        return March(work.tol / 2)
 
     @property
     def done(self) -> bool:
@@ -87,6 +100,10 @@ class GaussNewton:
 
     def _absorb(self, outcome: Outcome) -> None:
         progress, candidate = self.progress, outcome.candidate
+        if self._too_few and self.tol is not None:
+            progress.best = replace(candidate or progress.best, estimate=None)
+            progress.status, progress.reason = NOT_CONVERGED, self._too_few
+            return
         if candidate is not None and candidate.valid_until is None:
             known = progress.best.estimate
             if known is None or candidate.estimate is not None and (candidate.estimate <= known or known >= 1):

@@ -10,19 +10,20 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import Expansion, Trial
-from rfpinn.models.model import LOW_DIMENSION, Spectrum
+from rfpinn.models.model import LOW_DIMENSION, PATCH_DIMENSION, Spectrum
 from rfpinn.models.ridge import RidgeBasis
 from rfpinn.physics.collocation import Points
 from rfpinn.solvers import reasons
-from rfpinn.solvers.estimate import assess, check_system, free_mode, hidden_errors, learn_scales
+from rfpinn.solvers.estimate import assess, check_system, hidden_errors, learn_scales
 from rfpinn.solvers.newton import Newton
 from rfpinn.solvers.resources import memory_limit
-from rfpinn.solvers.spectrum import band_radii, count_of, cross_validate, degree_of, first_spectrum, gradients, stretch_for, with_covariance
+from rfpinn.solvers.spectrum import band_radii, count_of, cross_validate, degree_for, degree_of, first_spectrum, gradients, needed_radii, with_covariance
 from rfpinn.solvers.start import begin, finish
+from rfpinn.solvers.uniqueness import free_mode
 from rfpinn.solvers.work import Candidate, Outcome, Work
 
-_BEFORE_PATCHES = {1: 160, 2: 3000, 3: 3600, 4: 4200}
-"""By dimension, the number of coefficients past which patches are the cheaper way."""
+_BEFORE_PATCHES = {1: (160, 160), 2: (3000, 1300), 3: (3000, 2000), 4: (4000, 3000)}
+"""By dimension, the number of coefficients past which patches, and time windows, are the cheaper way."""
 _MOST_COLUMNS = 12_000
 _TUNED_COLUMNS = 700
 
@@ -41,11 +42,13 @@ class Ladder:
     count: int = 0
     factor: float = 1.0
     """What cross-validation has made of the default bandwidth."""
-    stretch: Array = field(default_factory=lambda: np.zeros(0))
+    needed: Array = field(default_factory=lambda: np.zeros(0))
+    """The band that the data, and then the solution, ask for."""
     pending: Expansion | None = None
     """The solution that awaits its check."""
+    latest: Expansion | None = None
     guide: Expansion | None = None
-    """The latest solution that is good enough to start from and to learn from."""
+    """The latest solution, if it is good enough to start from."""
     levels: list[float] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
     amplification: float = 10.0
@@ -70,44 +73,50 @@ class Ladder:
         if dim > LOW_DIMENSION:
             self.count = max(200, int(1.5 * dim) + 100)
         else:
-            self.stretch = stretch_for(work, np.minimum(work.scales.frequencies, 400))
-            self.count = max(count_of(float(np.exp(np.log(self.stretch).mean())), dim), {1: 16, 2: 60, 3: 150, 4: 300}[dim])
+            self.needed = needed_radii(work.scales.frequencies)
+            degrees = degree_for(self.needed, work.tol / 3)
+            self.count = max(count_of(float(np.exp(np.log(degrees).mean())), dim), {1: 16, 2: 60, 3: 150}[dim])
             most = self._most(work)
             if self.count > 0.8 * most:  # data this rough is for patches; a small fit gives them a start
                 self.count = most // 8 if self.can_hand_over else most // 3
+            elif dim == 3:  # a cheap trial, since slow data often need far fewer than their band suggests
+                self.count = min(self.count, 400)
         self.count = work.model.features or max(self.count, 8)
 
     def _most(self, work: Work) -> int:
-        columns = _BEFORE_PATCHES[work.region.dim] if self.can_hand_over else _MOST_COLUMNS
+        columns = _BEFORE_PATCHES[work.region.dim][work.physics.evolves] if self.can_hand_over else _MOST_COLUMNS
         fields = work.physics.fields
         columns = columns * fields if self.can_hand_over and work.region.dim == 1 else columns
         return min(columns, int(math.sqrt(memory_limit() / 8 / 16))) // fields
 
     def _spectrum(self, work: Work, count: int) -> Spectrum:
         if work.region.dim <= LOW_DIMENSION:
-            return Spectrum(self.factor * band_radii(count, self.stretch, work.tol))
+            accuracy = min([work.tol / 30, *(level / 300 for level in self.levels)])
+            return Spectrum(self.factor * band_radii(count, self.needed, max(accuracy, 1e-16), min([1.0, *self.levels]) + 1e-16))
         spectrum = first_spectrum(work, count)
         spectrum = replace(spectrum, radii=spectrum.radii * self.factor * (count / 200) ** 0.2)
-        return spectrum if self.guide is None else with_covariance(work, spectrum, self.guide)
+        return spectrum if self.latest is None else with_covariance(work, spectrum, self.latest)
 
     def _begin(self, work: Work, count: int, points: Points, tune: bool) -> Newton:
         spectrum = self._spectrum(work, count)
         a_priori = work.model.fills_band and work.region.dim <= LOW_DIMENSION and (self.can_hand_over or not self.stalls)
-        cheap = count * work.physics.fields <= _TUNED_COLUMNS and work.region.dim <= 50
-        if tune and not (work.model.scale_is_given or a_priori) and (cheap or self.stalls == 1 or not self.levels and count < 2000):
+        learning = work.region.dim > LOW_DIMENSION and (len(self.levels) < 2 or self.levels[-1] < self.levels[-2] / 30)
+        cheap = count * work.physics.fields <= _TUNED_COLUMNS and not learning
+        if tune and not (work.model.scale_is_given or a_priori) and (cheap or self.stalls == 1 or not (self.levels or learning)):
             factor = cross_validate(work, count, spectrum, self.guide, 1.6)
             self.factor, spectrum = self.factor * factor, replace(spectrum, radii=spectrum.radii * factor)
         space = work.model.draw(work.region, count, spectrum, work.rng)
         return begin(work, check_system(work, space, work.scatter.rows(points.for_features(count, work.physics), work.rng)), self.guide)
 
     def _keep(self, work: Work, newton: Newton) -> None:
-        self.pending, level = newton.solution, newton.level()
+        self.pending = self.latest = newton.solution
+        level = newton.level()
         self.levels.append(level)
         self.counts.append(newton.system.space.width)
         self.guide = self.pending if level < 0.03 and not newton.struggled else None
         if self.guide is not None and work.region.dim <= LOW_DIMENSION:
             typical = np.sqrt((gradients(work, self.guide) ** 2).mean(axis=1)).max(axis=0)
-            self.stretch = stretch_for(work, np.maximum(typical, np.minimum(work.scales.frequencies, 2 * typical)))
+            self.needed = needed_radii(np.maximum(typical, np.minimum(work.scales.frequencies, 2 * typical)))
 
     def _settings(self, work: Work, solution: Expansion) -> dict[str, Any]:
         return feature_settings(work, solution, work.points.for_features(solution.space.width, work.physics))
@@ -122,18 +131,14 @@ class Ladder:
             if attempt or not near:
                 check = finish(work, check)
             if self.guide is None:
-                check.first_residual = check.linear.weights * check.system.residual(pending)
-            assessment = assess(work, pending, self.levels[-1], check, work.gauge, work.gauge.weights, hidden)
+                check.first_residual = check.linear.weigh(check.system.residual(pending))
+            assessment = assess(work, pending, self.levels[-1], check, work.gauge.weights, hidden)
             estimate = assessment.candidate.estimate or 0.0
             if estimate <= work.tol or check.done or not near:
                 break
         candidate = replace(assessment.candidate, settings=self._settings(work, pending))
         outcome = Outcome(f"{pending.space.width} features", estimate, candidate)
-        space = check.system.space
-        assert isinstance(space, RidgeBasis)
-        roughness = np.linalg.norm(space.weights * (work.region.hi - work.region.lo) / 2, axis=1)
-        smooth = work.rng.standard_normal(check.system.shape) / (1 + (roughness / 3) ** 4)
-        mode = free_mode(work, check, smooth.ravel())
+        mode = free_mode(work, check)
         self.free = 0 if mode is None else self.free + 1
         if mode is not None:
             candidate.estimate = outcome.estimate = max(estimate, 1.0)
@@ -170,7 +175,7 @@ class Ladder:
 
     def _plan_next(self, work: Work) -> None:
         """Extrapolate the fall of the residual to the size that should meet tol, and see whether that is in reach."""
-        dim, count, level = min(work.region.dim, LOW_DIMENSION), self.counts[-1], self.levels[-1]
+        dim, count, level = min(work.region.dim, PATCH_DIMENSION), self.counts[-1], self.levels[-1]
         short = math.log(max(3 * self.amplification * level / work.tol, 1.0))
         gain = math.log(max(min(self.levels[:-1]), 1e-300) / max(level, 1e-300)) if len(self.levels) > 1 else None
         if gain is not None:
@@ -198,4 +203,4 @@ class Ladder:
         given = [f"model.{name}" for name in given] + ["the numbers of points"] * (not work.points.is_open)
         if given:
             return f"the error has stopped falling with {' and '.join(given)} as given; leave more on auto or ask for a larger tol"
-        return f"global features have stopped gaining at {self.counts[-1]}, and patches need model=rf and at most {LOW_DIMENSION} coordinates; ask for a larger tol"
+        return f"global features have stopped gaining at {self.counts[-1]}, and patches need model=rf and at most {PATCH_DIMENSION} coordinates; ask for a larger tol"

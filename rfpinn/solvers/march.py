@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import Expansion, Held, field_values
+from rfpinn.models.expansion import Expansion, Held
 from rfpinn.models.patches import Patches
 from rfpinn.physics.holdout import formula_values
 from rfpinn.physics.mesh import Mesh
@@ -63,7 +63,7 @@ class March:
         previous = self.windows[-1] if self.windows else None
         outcome = Outcome(f"t = {now:.4g}, {len(mesh)} patches")
         try:
-            tried = attempt(work, mesh, modes, self.retry or (previous and Held(previous, now)), previous, patience=5)
+            tried = attempt(work, mesh, modes, self.retry or (previous and Held(previous, now)), previous, 5, probe=len(self.windows) < 2 or len(self.windows) % 8 == 0)
         except Breakdown:
             self.length, self.retry = (end - now) / 4, None
             outcome.reason = reasons.BREAKDOWN * (self.length < 1e-6 * span)
@@ -71,7 +71,7 @@ class March:
         self.worst = tried.assessment.candidate.worst
         self.free = 0 if tried.free is None else self.free + 1
         # The first instants weigh little in the error, and may hold a jump that no window resolves.
-        allowed = self.target * max(1.0, math.sqrt(span / (50 * (end - region.lo[-1]))))
+        allowed = self.target * max(1.0, math.sqrt(span / (8 * (end - region.lo[-1]))))
         error = self._local_error(work, tried, end)
         if tried.free is not None:
             self.length, self.retry = (end - now) / 3, None
@@ -94,7 +94,7 @@ class March:
         check, region = tried.check, work.region
         before = check.level(check.first_residual)
         hidden = float((tried.needs.max(axis=1) * np.sqrt(check.system.volumes)).max())
-        error = max(self._relative(work, tried.assessment.moments), 0.3 * before, 0.3 * hidden, 1e-17)
+        error = max(self._relative(work, tried.assessment.moments), 0.03 * before, 0.3 * hidden, 1e-17)
         first_order = all(len(key[1]) <= 1 for key in work.physics.equations.keys)
         late = end - region.lo[-1] > 1e-4 * (region.hi[-1] - region.lo[-1])
         if first_order and late and not work.physics.is_linear and tried.residuals.max() > 3e-3:
@@ -110,24 +110,20 @@ class March:
                 for block, rows in zip(system.blocks, system.slices, strict=True)
             ]
             scaled = system.scaled(richer)
-            richer = system.expansion(scaled + check.correction(check.linear.weights * system.join(gaps), 0 * scaled)[0], richer.unknowns)
-        points = system.rows[0].nodes.points
-        moments = compare(work, field_values(solution, points, system.fields), field_values(richer, points, system.fields), tried.weights)
-        moments.error *= margin(tried.solve.level(), check.level()) ** 2
+            richer = system.expansion(scaled + check.correction(check.linear.weigh(system.join(gaps)), 0 * scaled)[0], richer.unknowns)
+        moments = compare(work, system.interior_values(solution), system.interior_values(richer), tried.weights, system.rows[0].nodes.weights, margin(tried.solve.level(), check.level()))
         tried.assessment.moments = moments
         self.moments = moments if self.moments is None else self.moments + moments
         self.windows.append(solution)
         self.richer, self.retry = richer, None
         in_time, in_space = self._shares(tried)
-        order = solution.space.frequencies()[0, -1] * (mesh.hi - mesh.lo)[0, -1]
+        order = mode_count(work, 3 * self.target)
         growth = 0.9 * (room / max(in_time, 1e-12)) ** (1 / (0.8 * order))
         early = mesh.hi[0, -1] - work.region.lo[-1] < 3 * (mesh.hi - mesh.lo)[0, -1]
         self.length = (mesh.hi - mesh.lo)[0, -1] * min(max(growth, 1.0 if early else 0.8), 1.3 if self.rejections and not early else 2.5)
         self.rejections = 0
-        local = tried.needs[:, :-1].max(axis=1, initial=0) * np.sqrt(system.volumes)
-        enough = room * max(local.max(initial=0), 1e-300) / max(in_space, 1e-12)
         if room < 3 and in_space > 0.5:  # refine ahead of a front, rather than after a rejection
-            self.mesh = mesh.split(self._space_marks(mesh, tried, enough), corners_of(work))
+            self.mesh = mesh.split(self._space_marks(mesh, tried, 0.3), corners_of(work))
         else:
             self.mesh = mesh
         self.mesh = coarsen(self.mesh, mesh, check.solution, work.scales.sizes, 0.02 * self.target, breaks)
@@ -137,10 +133,10 @@ class March:
         by_axis = np.sqrt(tried.check.system.volumes @ tried.needs**2) + 1e-300
         return float(by_axis[-1] / by_axis.max()), float(by_axis[:-1].max(initial=0) / by_axis.max())
 
-    def _space_marks(self, mesh: Mesh, tried: Attempt, enough: float) -> Array:
+    def _space_marks(self, mesh: Mesh, tried: Attempt, share: float) -> Array:
         needs = tried.needs.copy()
         needs[:, -1] = 0
-        return marks_for(mesh, needs, tried.check.system.volumes, enough)
+        return marks_for(mesh, needs, tried.check.system.volumes, share)
 
     def _reject(self, work: Work, tried: Attempt, mesh: Mesh, error: float, allowed: float) -> str:
         region, length = work.region, (mesh.hi - mesh.lo)[0, -1]
@@ -149,9 +145,9 @@ class March:
         self.retry = None if tried.solve.struggled or tried.check.level() > 0.03 else tried.check.solution
         self.length, self.mesh = length, mesh
         if in_space > 0.3:
-            self.mesh = mesh.split(self._space_marks(mesh, tried, allowed), corners_of(work))
+            self.mesh = mesh.split(self._space_marks(mesh, tried, min(max(allowed / error, 0.03), 0.3)), corners_of(work))
         if tried.solve.struggled or in_time > 0.3 or len(self.mesh) == len(mesh):
-            order = tried.solve.system.space.frequencies()[0, -1] * length
+            order = mode_count(work, 3 * self.target)
             self.length *= min(max(0.85 * (allowed / (error * in_time)) ** (1 / (0.6 * order)), 0.25), 0.7)
         level = tried.check.level()
         if level < 3e-15 * math.sqrt(len(mesh)) * 10 and self.rejections > 3:

@@ -36,6 +36,8 @@ class Newton:
         self.done = self.struggled = False
         self.steps = self.factorisations = 0
         self.change = np.inf
+        self.refused = 0.0
+        """The size of the last correction, if it could not be made in full."""
         self.sensitivity: Sensitivity | None = None
         self._stale, self._ridge = True, 0.0
         self._volumes = np.sqrt(system.per_row(lambda block: system.volumes[block.nodes.owners] * (block.kind != OBSERVED)))
@@ -52,7 +54,7 @@ class Newton:
 
     def level(self, residual: Array | None = None) -> float:
         """The size of a weighted residual, with each box counted by its volume."""
-        return self.team.norm(self._volumes * (self.residual if residual is None else residual))
+        return self.team.norm(self._volumes * self.system.balanced(self.residual if residual is None else residual, undo=True))
 
     def run(self, max_steps: int = 60, max_factorisations: int = 20) -> Newton:
         while not self.done:
@@ -93,7 +95,7 @@ class Newton:
 
     def _try(self, scaled: Array, unknowns: Array) -> tuple[Expansion, Array, float]:
         trial = self.system.expansion(scaled, unknowns)
-        residual = self.linear.weights * self.system.residual(trial)
+        residual = self.linear.weigh(self.system.residual(trial))
         merit = self.team.norm(residual * self._boost)
         return trial, residual, merit if np.isfinite(merit) else np.inf
 
@@ -127,6 +129,7 @@ class Newton:
         change = max(self.system.spread(direction), np.abs(shift / np.maximum(np.abs(unknowns), 1e-3 * self.work.unknown_sizes)).max(initial=0) / 100)
         # A step this short changes the solution by less than its own error does.
         small = change <= max(0.003 * self.work.tol, 0.1 * min(self.level(), 1e-3), 1e-15) and not self._ridge
+        self.refused = change
         length, allowed = 1.0, before * (10 if self.work.separate else 1.05 if small else 1)
         while after > allowed and fresh and not small and length > 0.01:
             length /= 3
@@ -136,6 +139,7 @@ class Newton:
         else:
             self._stale, self.cautious, self.done = True, False, fresh and not self._ridge
             self.struggled |= self.done and change > 0.01
+        self.refused *= not (after <= allowed and length == 1)
         self.done |= small
 
     def _accept(self, trial: Expansion, residual: Array, before: float, after: float, length: float, change: float, fresh: bool) -> None:

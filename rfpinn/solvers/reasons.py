@@ -47,17 +47,11 @@ def not_unique(work: Work, mode: Expansion, consistent: bool) -> str:
 
 def _missing(work: Work) -> str:
     problem, region = work.problem, work.region
-    clauses = [clause for each in problem.conditions for clause in each.place]
     if region.span is not None:
         needed = sum(orders(problem.equations, region.space_dim).values())
         given = sum(any(region.space_dim in clause.fixed for clause in each.place) for each in problem.conditions)
         if given < needed:
             return f"the equations need {needed} initial condition{'s' * (needed > 1)}, and have {given}"
-    if region.space_dim and not any(clause.taken or "rest" in clause.surfaces for clause in clauses):
-        named = tuple(clause for clause in clauses if clause.names_boundary(region))
-        bare = Clause(("rest",), taken=named).sample(region, 8, "sobol", work.stream(0, 3))
-        if len(bare):
-            return f"the boundary near {problem.describe(bare.points[0])} has no condition"
     return "add a condition, or check whether a parameter sits at a resonance"
 
 

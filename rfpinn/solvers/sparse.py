@@ -15,7 +15,7 @@ from rfpinn.arrays import Array
 from rfpinn.physics.system import Linearisation
 from rfpinn.solvers.resources import Clock
 
-_SHIFT = 2e-15
+_SHIFT = 4e-15
 _MAX_ITERATIONS = 12
 
 
@@ -88,14 +88,12 @@ class SparseFactor:
         # Each box has one block row of the upper factor: its own block, then one for each later box.
         panels = {box: np.zeros((width, (1 + len(later)) * width), order="F") for box, later in self._order}
         columns = {box: {other: index * width for index, other in enumerate([box, *later])} for box, later in self._order}
-        self._shifts = np.empty((self.boxes, width))
         for box, panel in panels.items():
             own = entries[self._own[box]].T
             if own.size:
                 blas.dsyrk(1.0, own, c=panel[:, :width], overwrite_c=True)
             diagonal = panel.diagonal()
-            self._shifts[box] = shift * (diagonal + 1e-3 * diagonal.mean() + 1e-30) * np.sqrt(width)
-            panel[np.arange(width), np.arange(width)] += self._shifts[box]
+            panel[np.arange(width), np.arange(width)] += shift * (diagonal + 1e-3 * np.median(diagonal) + 1e-30)
         for (box, other), rows in self._shared.items():
             if (start := columns[box].get(other)) is not None:
                 target = panels[box][:, start : start + width]
@@ -163,6 +161,6 @@ class SparseFactor:
         """One solution for each column of `rhs`. Orthonormal functions need no ridge."""
         return np.column_stack([self._solve(column) for column in rhs.T])
 
-    def unseen(self, vector: Array) -> Array:
-        """The part of a coefficient vector that the rows do not determine."""
-        return self._invert(self._shifts * vector.reshape(self._shifts.shape)).ravel()
+    def invert(self, vector: Array) -> Array:
+        """Apply the inverse of the shifted normal matrix."""
+        return self._invert(vector.reshape(self.boxes, self.width)).ravel()

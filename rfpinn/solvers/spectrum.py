@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import lambertw
 
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import Trial
@@ -30,22 +31,28 @@ def count_of(degree: float, dim: int) -> int:
     return 2 * math.ceil(_density(dim) * degree**dim / 2)
 
 
-def _surplus(tol: float) -> float:
-    return 5.0 * min(max(-math.log10(tol or 1e-11), 6), 13)
+def band_radii(count: int, needed: Array, accuracy: float, reached: float = 1.0) -> Array:
+    """The widest band in which `count` features can represent everything to `accuracy`.
 
-
-def band_radii(count: int, stretch: Array, tol: float) -> Array:
-    """The widest band in which `count` features can represent everything to well below `tol`.
-
-    A narrower band wastes features, which become dependent; a wider one cannot even fit smooth functions.
+    At degree p and radius r that error is about (r/p)^(p/2), as measured. A narrower band wastes
+    features, which become dependent; a wider one cannot even fit smooth functions. Too few features
+    for the accuracy get a band toward the `needed` one instead, as long as that beats what was `reached`.
     """
-    degrees = degree_of(count, len(stretch)) * stretch / np.exp(np.log(stretch).mean())
-    return degrees**2 / (degrees + _surplus(tol))
+    stretch = degree_for(needed, accuracy)
+    degrees = degree_of(count, len(needed)) * stretch / np.exp(np.log(stretch).mean())
+    widest = np.minimum(degrees**2 / (degrees + 60), degrees * (reached / 30) ** (2 / degrees))
+    return np.maximum(degrees * accuracy ** (2 / degrees), np.minimum(needed, widest))
 
 
-def degree_for(radius: Array, tol: float) -> Array:
-    """The inverse of `band_radii` along each axis."""
-    return radius / 2 + np.sqrt(radius**2 / 4 + radius * _surplus(tol))
+def degree_for(radii: Array, accuracy: float) -> Array:
+    """The degree along each axis at which a band of these radii reaches the accuracy."""
+    digits = -2 * math.log(accuracy)
+    return digits / lambertw(digits / radii).real
+
+
+def needed_radii(frequencies: Array) -> Array:
+    """The band for a function with these typical frequencies along each axis."""
+    return np.minimum(np.linalg.norm(frequencies), 2 * frequencies) * 1.05 + 1
 
 
 def gradients(work: Work, trial: Trial) -> Array:
@@ -58,14 +65,10 @@ def gradients(work: Work, trial: Trial) -> Array:
 
 
 def first_spectrum(work: Work, count: int) -> Spectrum:
+    """With no tolerance, the accuracy is the best that the features can reach on the band of the data."""
     if work.region.dim > LOW_DIMENSION:
-        return Spectrum(np.full(work.region.dim, 1.5))
-    return Spectrum(band_radii(count, stretch_for(work, work.scales.frequencies), work.tol))
-
-
-def stretch_for(work: Work, frequencies: Array) -> Array:
-    """The degree wanted along each axis by a function with these typical frequencies."""
-    return degree_for(1.3 * frequencies + 2.5, work.tol)
+        return Spectrum(np.full(work.region.dim, 4 / work.region.dim))
+    return Spectrum(band_radii(count, needed_radii(work.scales.frequencies), 1e-13))
 
 
 def with_covariance(work: Work, spectrum: Spectrum, trial: Trial) -> Spectrum:

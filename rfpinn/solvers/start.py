@@ -98,7 +98,7 @@ def finish(work: Work, newton: Newton, patience: int = 20) -> Newton:
         return newton
     if other is None:
         return newton
-    merits = [newton.team.norm(other.linear.weights * other.system.residual(each.trial)) for each in (other, newton)]
+    merits = [newton.team.norm(other.linear.weigh(other.system.residual(each.trial))) for each in (other, newton)]
     return other if merits[0] < merits[1] else newton
 
 
