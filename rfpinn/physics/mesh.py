@@ -14,7 +14,7 @@ from rfpinn.geometry.region import Region
 from rfpinn.models.patches import Patches
 from rfpinn.physics.collocation import observed_rows
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import CARRIED, CONDITION, CONTINUITY, EQUATION, Rows
+from rfpinn.physics.rows import OPENING, CONDITION, CONTINUITY, EQUATION, Rows
 
 
 class Mesh:
@@ -45,18 +45,13 @@ class Mesh:
         """By box and axis, whether rounding leaves room to halve it."""
         return self.frame_hi - self.frame_lo > (3 if self.region.is_box else 300) * self.region.slack
 
-    def split(self, marks: Array, corners: Sequence[Array]) -> Mesh:
-        """Halve each box along its marked axes, at a corner of the geometry if one is near the middle."""
-        lo, hi, frame_lo, frame_hi = self.lo, self.hi, self.frame_lo, self.frame_hi
-        for axis, levels in enumerate(corners):
-            boxes = np.flatnonzero(marks[:, axis])
-            middle, width = (frame_lo + frame_hi)[boxes, axis] / 2, (frame_hi - frame_lo)[boxes, axis]
-            if len(levels):
-                nearest = levels[np.abs(levels - middle[:, None]).argmin(axis=1)]
-                middle = np.where(np.abs(nearest - middle) < 0.4 * width, nearest, middle)
-            count = len(lo)
-            lo, hi, frame_lo, frame_hi, marks = (np.concatenate([each, each[boxes]]) for each in (lo, hi, frame_lo, frame_hi, marks))
-            hi[boxes, axis] = lo[count:, axis] = middle
+    def split(self, levels: Array) -> Mesh:
+        """Cut each box at its level along each axis, unless that is NaN."""
+        lo, hi = self.lo, self.hi
+        for axis in range(lo.shape[1]):
+            boxes, count = np.flatnonzero(np.isfinite(levels[:, axis])), len(lo)
+            lo, hi, levels = (np.concatenate([each, each[boxes]]) for each in (lo, hi, levels))
+            hi[boxes, axis] = lo[count:, axis] = levels[boxes, axis]
         return Mesh(self.region, lo, hi)
 
     def neighbours(self, axis: int, wrap: bool = False) -> tuple[Array, Array]:
@@ -110,7 +105,8 @@ class Mesh:
                 rows.append(self._face(CONDITION, operator, condition.periodic, count, wrap=True))
             else:
                 parts = [clause.within(self.region, self.frame_lo, self.frame_hi, count) for clause in condition.place]
-                rows.append(Rows(CONDITION, operator, Nodes.join(parts)))
+                initial = physics.evolves and all(self.region.dim - 1 in clause.fixed for clause in condition.place)
+                rows.append(Rows(OPENING if initial else CONDITION, operator, Nodes.join(parts)))
         rows += [self._face(CONTINUITY, physics.matching(axis), axis, count) for axis in range(self.region.dim)]
         rows += [replace(each, nodes=replace(each.nodes, owners=space.locate(each.nodes.points))) for each in observed_rows(physics)]
         return [each for each in rows if len(each.nodes) and each.operator.names]
@@ -119,4 +115,4 @@ class Mesh:
         """Rows at the first time of a window, still without the targets that the window before gives them."""
         axis = self.region.dim - 1
         nodes = accepted_nodes(self.frame_lo, self.frame_hi, count, self.region.contains, [axis])
-        return Rows(CARRIED, physics.matching(axis), nodes)
+        return Rows(OPENING, physics.matching(axis), nodes)

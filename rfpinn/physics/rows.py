@@ -13,7 +13,7 @@ from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.operator import Operator
 from rfpinn.problem.expression import LAPLACIAN, Derivative, Expr, Key
 
-EQUATION, CONDITION, CONTINUITY, CARRIED, OBSERVED = "equation", "condition", "continuity", "carried", "observed"
+EQUATION, CONDITION, CONTINUITY, OPENING, OBSERVED = "equation", "condition", "continuity", "opening", "observed"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.models.expansion import Space
-from rfpinn.physics.rows import EQUATION, OBSERVED, Rows, Slopes
+from rfpinn.physics.rows import EQUATION, OBSERVED, OPENING, Rows, Slopes
 
 
 def row_weights(space: Space, blocks: Sequence[Rows], slopes: Sequence[Sequence[Slopes]], sizes: Array) -> list[Array]:
@@ -17,17 +17,21 @@ def row_weights(space: Space, blocks: Sequence[Rows], slopes: Sequence[Sequence[
 
     That alone would make a thin box a cheap place to hide a source or a kink, whose effect on the
     solution is anything but small. So rows that carry a flux weigh no less than the flux through them.
+    And a box that diffusion crosses early in a window soon forgets its initial values, which weigh less there.
     """
     frequencies, widths = space.frequencies(), space.hi - space.lo
     largest = widths.prod(axis=1).argmax()
     widths = widths / widths[largest]
-    urgency = np.ones(len(widths))
+    urgency, memory = np.ones(len(widths)), np.full(len(widths), 1e-6)
+    opens = any(block.kind == OPENING for block in blocks)
 
     def gain(block: Rows, side: Slopes, at: Array) -> Array:
         return np.linalg.norm(side.gains(at, len(sizes), block.operator.space_dim) * sizes[:, None], axis=1)
 
     def flux_share(block: Rows, side: Slopes, nodes: Nodes, own: Array) -> Array | float:
         measure = widths.prod(axis=1)[nodes.owners]
+        if block.kind == OPENING:
+            return np.sqrt(memory[nodes.owners])
         if block.kind != EQUATION:
             if nodes.normals is None:
                 return 1.0
@@ -35,6 +39,9 @@ def row_weights(space: Space, blocks: Sequence[Rows], slopes: Sequence[Sequence[
         share = np.maximum(measure * own / _floored(gain(block, side, frequencies[largest, None]), nodes.owners), 1)
         if block.kind == EQUATION:  # these come first
             np.maximum.at(urgency, nodes.owners, share.max(axis=0))
+            if opens:
+                in_time = frequencies[nodes.owners] * (np.arange(widths.shape[1]) == widths.shape[1] - 1)
+                np.maximum.at(memory, nodes.owners, np.fmin(3 * gain(block, side, in_time) / own, 1).max(axis=0))
         return np.minimum(share, urgency[nodes.owners])
 
     weights = []

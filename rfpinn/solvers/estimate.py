@@ -135,12 +135,12 @@ class Assessment:
     sizes: Array
 
 
-def assess(work: Work, trial: Trial, fitted: float, check: Newton, weights: Array, hidden: float) -> Assessment:
+def assess(work: Work, trial: Trial, fitted: float, check: Newton, weights: tuple[Array, Array], hidden: float) -> Assessment:
     """Judge `trial`, whose residual on its own points was `fitted`, by the richer solve that started from it."""
     before, after = check.level(check.first_residual), check.level()
     patched = not isinstance(check.system.space, RidgeBasis)
     values, richer = (check.system.interior_values(each) if patched else field_values(each, work.gauge.points, work.physics.fields) for each in (trial, check.trial))
-    moments = compare(work, values, richer, weights, check.system.rows[0].nodes.weights if patched else weights, margin(min(before, fitted), after))
+    moments = compare(work, values, richer, *weights, margin(min(before, fitted), after))
     sizes, flat = yardsticks(work, moments)
     floor = max(residual_floor(before, after) / (10 if patched else 1), hidden, check.refused) * (work.scales.sizes / sizes).min()
     stderr: list[float | None] = []

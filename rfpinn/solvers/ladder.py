@@ -132,7 +132,7 @@ class Ladder:
                 check = finish(work, check)
             if self.guide is None:
                 check.first_residual = check.linear.weigh(check.system.residual(pending))
-            assessment = assess(work, pending, self.levels[-1], check, work.gauge.weights, hidden)
+            assessment = assess(work, pending, self.levels[-1], check, (work.gauge.weights, work.gauge.weights), hidden)
             estimate = assessment.candidate.estimate or 0.0
             if estimate <= work.tol or check.done or not near:
                 break

@@ -11,29 +11,40 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rfpinn.arrays import Array
 from rfpinn.models.expansion import Expansion, Held
 from rfpinn.models.patches import Patches
 from rfpinn.physics.holdout import formula_values
 from rfpinn.physics.mesh import Mesh
-from rfpinn.physics.rows import CARRIED
 from rfpinn.solvers import reasons
 from rfpinn.solvers.coarsening import coarsen
 from rfpinn.solvers.estimate import Moments, compare, flat_warnings, margin, yardsticks
 from rfpinn.solvers.newton import Breakdown
-from rfpinn.solvers.refinement import Attempt, attempt, breaks_of, corners_of, draw_pair, first_mesh, fits_in_memory, marks_for, mode_count
+from rfpinn.solvers.attempt import Attempt, attempt, first_mesh, fits_in_memory, gauss_weights, mode_count
+from rfpinn.solvers.uniqueness import free_mode
 from rfpinn.solvers.work import Candidate, Outcome, Work
 
 _SHORTEST = 1e-11
 _MAX_PASSES = 5
+_JUMP = 3e-3
+"""A box's scaled residual above this marks a jump rather than a lack of resolution."""
+
+
+def _is_first_order_nonlinear(work: Work) -> bool:
+    return bool(work.region.space_dim) and not work.physics.equations.is_linear and max(len(key[1]) for key in work.physics.equations.keys) == 1
+
+
+def _shares(tried: Attempt) -> tuple[float, float]:
+    """How much of the local error is due to the window's length, and how much to the boxes' size."""
+    by_axis = np.sqrt(tried.last.system.volumes @ tried.needs**2) + 1e-300
+    return float(by_axis[-1] / by_axis.max()), float(by_axis[:-1].max(initial=0) / by_axis.max())
 
 
 @dataclass
 class March:
     target: float
     """The error that one window may add, relative to the fields' sizes."""
-    passes: int = 1
-    last_estimate: float = math.inf
+    estimates: list[float] = field(default_factory=list)
+    """Of the passes before this one."""
     length: float = 0.0
     mesh: Mesh | None = None
     windows: list[Expansion] = field(default_factory=list)
@@ -43,7 +54,13 @@ class March:
     moments: Moments | None = None
     pace: list[list[float]] = field(default_factory=list)
     """The seconds spent and the time reached, after each attempt."""
-    rejections: int = 0
+    rejected: list[float] = field(default_factory=list)
+    """The roughness of each rejected attempt at the window in hand."""
+    merged: bool = False
+    thrift: float = 0.04
+    """The share of the target that merging boxes may lose. It falls whenever a merge has to be undone."""
+    cramped: int = 0
+    """Attempts in a row at very short windows."""
     free: int = 0
     worst: str = ""
 
@@ -52,112 +69,106 @@ class March:
 
     def step(self, work: Work) -> Outcome:
         region, now = work.region, self._now(work)
-        span, breaks = region.hi[-1] - region.lo[-1], breaks_of(work)
-        stops = [*breaks.pop(region.dim - 1), region.hi[-1]]
-        self.mesh = self.mesh or first_mesh(work, breaks, range(region.space_dim))
-        self.length = self.length or span / 8
-        stop = next(each for each in stops if each > now)
+        span, work.accuracy = region.hi[-1] - region.lo[-1], 2 * self.target
+        self.mesh, self.length = self.mesh or first_mesh(work), self.length or span / 8
+        stop = next(each for each in [*work.layout.times, region.hi[-1]] if each > now)
         pieces = math.ceil((stop - now) / self.length - 0.1)
         end = stop if pieces <= 1 else now + (stop - now) / pieces
-        mesh, modes = self.mesh.during(now, end), draw_pair(work, mode_count(work, 3 * self.target))
-        previous = self.windows[-1] if self.windows else None
+        mesh, previous = self.mesh.during(now, end), self.windows[-1] if self.windows else None
+        # The first instants weigh little in the error, and may hold a jump that no window resolves.
+        allowed = self.target * max(1.0, math.sqrt(span / (end - region.lo[-1]) / (8 if self.windows or end - now > span / 50 else 1)))
         outcome = Outcome(f"t = {now:.4g}, {len(mesh)} patches")
         try:
-            tried = attempt(work, mesh, modes, self.retry or (previous and Held(previous, now)), previous, 5, probe=len(self.windows) < 2 or len(self.windows) % 8 == 0)
+            tried = attempt(work, mesh, self.retry or (previous and Held(previous, now)), 2 * allowed, previous, patience=5)
         except Breakdown:
             self.length, self.retry = (end - now) / 4, None
             outcome.reason = reasons.BREAKDOWN * (self.length < 1e-6 * span)
             return outcome
-        self.worst = tried.assessment.candidate.worst
-        self.free = 0 if tried.free is None else self.free + 1
-        # The first instants weigh little in the error, and may hold a jump that no window resolves.
-        allowed = self.target * max(1.0, math.sqrt(span / (8 * (end - region.lo[-1]))))
-        error = self._local_error(work, tried, end)
-        if tried.free is not None:
+        self.worst, error = tried.worst(work), self._local_error(work, tried)
+        probing = len(self.windows) < 2 or self.free or len(self.windows) % 8 == 0
+        mode = free_mode(work, tried.last) if probing else None
+        self.free = 0 if mode is None else self.free + 1
+        self.cramped = self.cramped + 1 if end - now < 1e-3 * span and _is_first_order_nonlinear(work) else 0
+        if mode is not None:
             self.length, self.retry = (end - now) / 3, None
-            outcome.reason = reasons.not_unique(work, tried.free, tried.check.level() < 1e-3) if self.free >= 3 else ""
-        elif error <= allowed:
-            self._accept(work, tried, mesh, allowed / error, breaks)
-            if end == region.hi[-1] or self._relative(work, tried.assessment.moments) > 1 and self.passes < _MAX_PASSES:
+            outcome.reason = reasons.not_unique(work, mode, tried.last.level() < 1e-3) if self.free >= 3 else ""
+        elif error <= allowed and tried.assessment is not None:
+            latest = self._accept(work, tried, allowed / error)
+            if end == region.hi[-1] or self._relative(work, latest) > 1 + allowed and len(self.estimates) < _MAX_PASSES:
                 return self._conclude(work)
         else:
-            outcome.reason = self._reject(work, tried, mesh, error, allowed)
+            outcome.reason = self._reject(work, tried, error / allowed)
         if self.moments is not None:
             outcome.estimate = self._relative(work, self.moments)
+        if self.cramped > 8 and tried.residuals.max() > _JUMP:
+            outcome.reason = reasons.SHOCK
         outcome.reason = outcome.reason or self._too_slow(work)
         return outcome
 
     def _relative(self, work: Work, moments: Moments) -> float:
         return float((moments.rms_error / work.scales.sizes).max())
 
-    def _local_error(self, work: Work, tried: Attempt, end: float) -> float:
-        check, region = tried.check, work.region
-        before = check.level(check.first_residual)
-        hidden = float((tried.needs.max(axis=1) * np.sqrt(check.system.volumes)).max())
-        error = max(self._relative(work, tried.assessment.moments), 0.03 * before, 0.3 * hidden, 1e-17)
-        first_order = all(len(key[1]) <= 1 for key in work.physics.equations.keys)
-        late = end - region.lo[-1] > 1e-4 * (region.hi[-1] - region.lo[-1])
-        if first_order and late and not work.physics.is_linear and tried.residuals.max() > 3e-3:
-            return math.inf  # least squares knows no jump condition, so a shock would move at the wrong speed
+    def _local_error(self, work: Work, tried: Attempt) -> float:
+        if tried.assessment is None:
+            return 2 * tried.roughness
+        if _is_first_order_nonlinear(work) and tried.residuals.max() > 30 * _JUMP:
+            return math.inf  # least squares knows no entropy condition, so it may keep a jump that should open
+        check = tried.last
+        moments = tried.assessment.moments
+        error = max(self._relative(work, moments), 0.03 * check.level(tried.residual), 0.3 * tried.roughness, check.refused, 1e-17)
         return error if np.isfinite(error) else math.inf
 
-    def _accept(self, work: Work, tried: Attempt, mesh: Mesh, room: float, breaks: dict[int, list[float]]) -> None:
-        check, solution = tried.check, tried.solve.solution
+    def _accept(self, work: Work, tried: Attempt, room: float) -> Moments:
+        check, mesh = tried.last, tried.mesh
         system, richer = check.system, check.solution
         if self.richer is not None:
             gaps = [
-                block.targets - formula_values(block.operator, self.richer, block.nodes.points) if block.kind == CARRIED and block.targets is not None else np.zeros(rows.stop - rows.start)
+                block.targets - formula_values(block.operator, self.richer, block.nodes.points) if block.targets is not None else np.zeros(rows.stop - rows.start)
                 for block, rows in zip(system.blocks, system.slices, strict=True)
             ]
             scaled = system.scaled(richer)
             richer = system.expansion(scaled + check.correction(check.linear.weigh(system.join(gaps)), 0 * scaled)[0], richer.unknowns)
-        moments = compare(work, system.interior_values(solution), system.interior_values(richer), tried.weights, system.rows[0].nodes.weights, margin(tried.solve.level(), check.level()))
-        tried.assessment.moments = moments
+        values = [system.interior_values(each) for each in (tried.solution, richer)]
+        moments = compare(work, values[0], values[1], *gauss_weights(work, check, mesh), margin(tried.fitted, check.level()))
         self.moments = moments if self.moments is None else self.moments + moments
-        self.windows.append(solution)
+        self.windows.append(tried.solution)
         self.richer, self.retry = richer, None
-        in_time, in_space = self._shares(tried)
-        order = mode_count(work, 3 * self.target)
-        growth = 0.9 * (room / max(in_time, 1e-12)) ** (1 / (0.8 * order))
-        early = mesh.hi[0, -1] - work.region.lo[-1] < 3 * (mesh.hi - mesh.lo)[0, -1]
-        self.length = (mesh.hi - mesh.lo)[0, -1] * min(max(growth, 1.0 if early else 0.8), 1.3 if self.rejections and not early else 2.5)
-        self.rejections = 0
-        if room < 3 and in_space > 0.5:  # refine ahead of a front, rather than after a rejection
-            self.mesh = mesh.split(self._space_marks(mesh, tried, 0.3), corners_of(work))
-        else:
-            self.mesh = mesh
-        self.mesh = coarsen(self.mesh, mesh, check.solution, work.scales.sizes, 0.02 * self.target, breaks)
 
-    def _shares(self, tried: Attempt) -> tuple[float, float]:
-        """How much of the local error is due to the window's length, and how much to the boxes' size."""
-        by_axis = np.sqrt(tried.check.system.volumes @ tried.needs**2) + 1e-300
-        return float(by_axis[-1] / by_axis.max()), float(by_axis[:-1].max(initial=0) / by_axis.max())
+        in_time, in_space = _shares(tried)
+        length = (mesh.hi - mesh.lo)[0, -1]
+        growth = 0.9 * (room / max(in_time, 1e-12)) ** (1 / (0.8 * mode_count(work)))
+        self.length = length * min(max(growth, 0.8), 1.3 if self.rejected else 2.5)
+        elapsed = mesh.hi[0, -1] - work.region.lo[-1]
+        if elapsed < min(3 * length, (work.region.hi - work.region.lo)[-1] / 50):
+            self.length = max(self.length, 1.5 * elapsed)  # after a rough start, the only time scale is the time elapsed
+        ahead = room < 2 and in_space > 0.8 and not self.rejected and work.region.dim < 3  # refine ahead of a front
+        refined = work.layout.halve(mesh, tried.marks(0.4, work.region.space_dim)) if ahead else mesh
+        self.mesh = coarsen(refined, mesh, check.solution, work.scales.sizes, self.thrift * room * self._local_error(work, tried), work.layout.breaks)
+        self.merged, self.rejected = len(self.mesh) < len(refined), []
+        return moments
 
-    def _space_marks(self, mesh: Mesh, tried: Attempt, share: float) -> Array:
-        needs = tried.needs.copy()
-        needs[:, -1] = 0
-        return marks_for(mesh, needs, tried.check.system.volumes, share)
-
-    def _reject(self, work: Work, tried: Attempt, mesh: Mesh, error: float, allowed: float) -> str:
-        region, length = work.region, (mesh.hi - mesh.lo)[0, -1]
-        in_time, in_space = self._shares(tried)
-        self.rejections += 1
-        self.retry = None if tried.solve.struggled or tried.check.level() > 0.03 else tried.check.solution
-        self.length, self.mesh = length, mesh
+    def _reject(self, work: Work, tried: Attempt, excess: float) -> str:
+        region, mesh, level = work.region, tried.mesh, tried.last.level()
+        in_time, in_space = _shares(tried)
+        slow = bool(self.rejected) and tried.roughness > 0.15 * self.rejected[-1] and excess > 3
+        self.rejected = [*self.rejected, tried.roughness]
+        self.retry = None if tried.struggled or level > 0.3 else tried.last.solution
+        self.length, self.mesh = (mesh.hi - mesh.lo)[0, -1], mesh
         if in_space > 0.3:
-            self.mesh = mesh.split(self._space_marks(mesh, tried, min(max(allowed / error, 0.03), 0.3)), corners_of(work))
-        if tried.solve.struggled or in_time > 0.3 or len(self.mesh) == len(mesh):
-            order = mode_count(work, 3 * self.target)
-            self.length *= min(max(0.85 * (allowed / (error * in_time)) ** (1 / (0.6 * order)), 0.25), 0.7)
-        level = tried.check.level()
-        if level < 3e-15 * math.sqrt(len(mesh)) * 10 and self.rejections > 3:
+            marks = tried.marks(0.3 if slow else min(max(1 / excess, 0.03), 0.3), region.space_dim, one_axis=not slow and excess < 100)
+            self.mesh = work.layout.grade(mesh, marks, tried.peaks(), 1) if slow else work.layout.halve(mesh, marks)
+            self.thrift = max(self.thrift / (3 if self.merged else 1), 2e-3)
+        self.merged = False
+        if tried.struggled or in_time > 0.3 or len(self.mesh) == len(mesh):
+            smooth = min(max(0.85 * (excess * in_time) ** (-1 / (0.6 * mode_count(work))), 0.25), 0.7)
+            self.length *= 0.12 if slow and in_time > 0.5 else smooth
+        if level < 1e-12 and len(self.rejected) > 3:
             return reasons.ROUNDING
-        if self.rejections > 4 and tried.needs.max() < 1e-4 * level:
+        if len(self.rejected) > 4 and tried.needs.max() < 1e-5 * level:
             return reasons.NO_SOLUTION
-        if self.length < max(_SHORTEST * (region.hi - region.lo)[-1], 1e-13 * abs(region.hi[-1])) or self.rejections > 40:
+        if self.length < max(_SHORTEST * (region.hi - region.lo)[-1], 1e-13 * abs(region.hi[-1])) or len(self.rejected) > 30:
             return reasons.STALL if work.physics.is_linear else reasons.SHOCK
-        assert isinstance(tried.check.system.space, Patches)
-        return "" if fits_in_memory(work, len(self.mesh), tried.check.system.space.modes) else reasons.MEMORY
+        return "" if fits_in_memory(work, len(self.mesh)) else reasons.MEMORY
 
     def _too_slow(self, work: Work) -> str:
         """Give up early if the windows are not growing and the end is far out of reach."""
@@ -195,10 +206,11 @@ class March:
             return outcome
         sizes = yardsticks(work, self.moments)[0]
         target = self.target * max(min(0.3 * work.tol / estimate * float((sizes / work.scales.sizes).max() ** -1), 0.3), 1e-5)
-        if self.passes >= _MAX_PASSES or self.target <= 2e-14 or self.passes > 1 and 1 > estimate > 0.7 * self.last_estimate:
+        stalled = len(self.estimates) > 1 and 1 > estimate > 0.5 * self.estimates[-2]
+        if len(self.estimates) >= _MAX_PASSES or self.target <= 2e-14 or stalled:
             outcome.reason = reasons.ROUNDING if estimate < 1e-10 else reasons.SENSITIVE if estimate > 1e3 * self.target else reasons.STALL
             return outcome
         if candidate.valid_until is None:
             work.scales = replace(work.scales, sizes=sizes)
-        vars(self).update(vars(March(max(min(target, self.target), 2e-14), self.passes + 1, estimate)))
+        vars(self).update(vars(March(max(min(target, self.target), 2e-14), [*self.estimates, estimate])))
         return outcome

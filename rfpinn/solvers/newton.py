@@ -128,7 +128,7 @@ class Newton:
             direction = direction - scaled
         change = max(self.system.spread(direction), np.abs(shift / np.maximum(np.abs(unknowns), 1e-3 * self.work.unknown_sizes)).max(initial=0) / 100)
         # A step this short changes the solution by less than its own error does.
-        small = change <= max(0.003 * self.work.tol, 0.1 * min(self.level(), 1e-3), 1e-15) and not self._ridge
+        small = change <= max(0.003 * self.work.accuracy, 0.1 * min(self.level(), 1e-3), 1e-15) and not self._ridge
         self.refused = change
         length, allowed = 1.0, before * (10 if self.work.separate else 1.05 if small else 1)
         while after > allowed and fresh and not small and length > 0.01:

@@ -11,9 +11,9 @@ import numpy as np
 
 from rfpinn.models.expansion import Expansion
 from rfpinn.models.model import PATCH_DIMENSION
-from rfpinn.models.patches import Modes, Patches, draw_modes
+from rfpinn.models.patches import Patches
 from rfpinn.physics.mesh import Mesh
-from rfpinn.physics.rows import CARRIED, CONTINUITY, EQUATION, OBSERVED, Rows
+from rfpinn.physics.rows import OPENING, CONTINUITY, EQUATION, OBSERVED, Rows
 from rfpinn.physics.scaling import slopes_at_rest
 from rfpinn.problem.expression import LAPLACIAN
 from rfpinn.problem.interfaces import orders
@@ -50,9 +50,9 @@ def free_mode(work: Work, newton: Newton) -> Expansion | None:
         return None
     # The ridge or the shift hides how small the gain is. One box of orthonormal modes needs neither.
     mesh = Mesh(region, space.lo.min(axis=0, keepdims=True), space.hi.max(axis=0, keepdims=True))
-    probe = Patches(mesh.frame_lo, mesh.frame_hi, Modes(draw_modes(_PROBE_MODES[region.dim], work.rng)), region.space_dim)
+    probe = Patches(mesh.frame_lo, mesh.frame_hi, work.modes(_PROBE_MODES[region.dim]), region.space_dim)
     rows = mesh.rows(work.physics, probe)
-    if any(each.kind == CARRIED for each in newton.system.rows):
+    if any(each.kind == OPENING and each.targets is not None for each in newton.system.rows):
         rows.append(mesh.opening(work.physics, probe.modes.count + 1))
     if {each.operator for each in newton.system.rows if each.kind != CONTINUITY} - {each.operator for each in rows}:
         return None  # a condition on a place too small for one box's points

@@ -13,9 +13,11 @@ from rfpinn.arrays import Array, Rng
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.models.expansion import Space, Trial
 from rfpinn.models.model import FeatureModel
+from rfpinn.models.patches import Modes, draw_modes
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.holdout import Holdout
 from rfpinn.physics.landmarks import find_landmarks
+from rfpinn.physics.layout import Layout
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows
 from rfpinn.physics.scaling import estimate_scales
@@ -57,7 +59,9 @@ class Work:
         self.physics = Physics(problem)
         self.problem, self.region = problem, problem.region
         self.model, self.points, self.seed, self.clock = model, points, seed, clock
-        self.tol = tol or 0.0
+        self.tol = self.accuracy = tol or 0.0
+        """`accuracy` is what one solve has to reach, which in a window of time is less than tol."""
+        self._modes: dict[int, Modes] = {}
         self.scatter = Scatter(self.physics)
         self.scales = self.first_scales = estimate_scales(self.physics, self.scatter)
         self.rng = self.stream(0)
@@ -74,6 +78,16 @@ class Work:
 
     def system(self, space: Space, rows: Sequence[Rows], emphasis: Mapping[str, float] | None = None) -> System:
         return System(space, rows, self.scales, emphasis, self.team_for(space).share)
+
+    def modes(self, count: int) -> Modes:
+        """Local features, drawn independently for each count."""
+        if count not in self._modes:
+            self._modes[count] = Modes(draw_modes(count, self.stream(0, 4, count)))
+        return self._modes[count]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.physics)
 
     @cached_property
     def holdout(self) -> Holdout:
