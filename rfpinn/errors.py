@@ -26,7 +26,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     names = list(choices)
     if value not in names:
-        raise InputError(f"unknown {what} '{value}' (choose from {', '.join(names)}){suggestion(str(value), names)}")
+        raise InputError(
+            f"unknown {what} '{value}' (choose from {', '.join(names)}){suggestion(str(value), names)}"
+        )
 
 
 def require_count(what: str, value: object, least: int = 1, optional: bool = True) -> None:

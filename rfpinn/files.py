@@ -7,9 +7,10 @@ import json
 import math
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,9 @@ def _decode(data: bytes) -> str:
         from charset_normalizer import from_bytes
 
         # Detectors guess wildly on a few isolated bytes, which are nearly always Western accents or units.
-        guess = from_bytes(data, cp_isolation=_CODE_PAGES).best() if re.search(rb"[\x80-\xff]{3}", data) else None
+        guess = (
+            from_bytes(data, cp_isolation=_CODE_PAGES).best() if re.search(rb"[\x80-\xff]{3}", data) else None
+        )
         return data.decode(guess.encoding if guess else "cp1252", errors="replace")
 
 
@@ -103,3 +106,22 @@ def _finite(value: Any) -> Any:
 def csv_text(cell: str) -> str:
     """Keep a spreadsheet from running a text cell as a formula."""
     return f"'{cell}" if cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
+
+
+def require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"?")
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot write to the folder {folder}: {getattr(error, 'strerror', error)}"
+        ) from None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Empty if the file is missing or is not a JSON object."""
+    with suppress(OSError, ValueError):
+        if isinstance(content := json.loads(path.read_text(encoding="utf-8")), dict):
+            return content
+    return {}

@@ -20,7 +20,9 @@ Recipe: TypeAlias = "str | tuple[str, Recipe, Recipe]"
 class Region:
     """Where a problem lives. Points have the spatial coordinates first and time, if any, last."""
 
-    def __init__(self, shapes: Mapping[str, Shape], recipe: Recipe | None, span: tuple[float, float] | None) -> None:
+    def __init__(
+        self, shapes: Mapping[str, Shape], recipe: Recipe | None, span: tuple[float, float] | None
+    ) -> None:
         self.shapes, self.recipe, self.span = dict(shapes), recipe, span
         self.used = list(dict.fromkeys(_names(recipe))) if recipe else []
         lo, hi = self._bounds(recipe) if recipe else (np.zeros(0), np.zeros(0))
@@ -50,7 +52,11 @@ class Region:
             if isinstance(recipe, str):
                 return each[recipe]
             left, right = combine(recipe[1]), combine(recipe[2])
-            return np.minimum(left, right) if recipe[0] == "+" else np.maximum(left, -right if recipe[0] == "-" else right)
+            return (
+                np.minimum(left, right)
+                if recipe[0] == "+"
+                else np.maximum(left, -right if recipe[0] == "-" else right)
+            )
 
         return combine(self.recipe) if self.recipe else np.full(len(space), -np.inf)
 
@@ -70,7 +76,9 @@ class Region:
             unit = np.random.default_rng(0).random((48, self.space_dim))
             unit[:, 0] = (np.arange(48) + 0.5) / 48
             probes = space[unsure, None] + 100 * self._near * directions(unit)
-            kept[unsure] = (self._distance(probes.reshape(-1, self.space_dim)) < 0).reshape(len(unsure), -1).any(axis=1)
+            kept[unsure] = (
+                (self._distance(probes.reshape(-1, self.space_dim)) < 0).reshape(len(unsure), -1).any(axis=1)
+            )
         inside[inside] = kept
         return inside
 
@@ -81,6 +89,17 @@ class Region:
         """+1 where the normal leaves the region, -1 where it enters, and 0 off the boundary."""
         space, step = points[:, : self.space_dim], 8 * self._near * normals[:, : self.space_dim]
         return self._solid(space - step).astype(float) - self._solid(space + step)
+
+    def normals(self, points: Array) -> Array:
+        """The outward normal at points of the boundary, and NaN elsewhere."""
+        space, normals = points[:, : self.space_dim], np.zeros_like(points)
+        step = 1e5 * self._near
+        for axis, shift in enumerate(np.eye(self.space_dim) * step):
+            normals[:, axis] = self._distance(space + shift) - self._distance(space - shift)
+        with np.errstate(invalid="ignore"):
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        normals[np.abs(self._distance(space)) > self._near] = np.nan
+        return normals
 
     def _solid(self, space: Array) -> Array:
         return self._distance(space) <= self._near / 8
@@ -98,7 +117,10 @@ class Region:
     def boundary_within(self, lo: Array, hi: Array, count: int, instant: bool = False) -> Nodes:
         """Boundary points of each box, on Gauss times across it or, if `instant`, at its first time."""
         space = slice(self.space_dim)
-        parts = [self.keep_boundary(name, self.shapes[name].surface_within(lo[:, space], hi[:, space], count)) for name in self.used]
+        parts = [
+            self.keep_boundary(name, self.shapes[name].surface_within(lo[:, space], hi[:, space], count))
+            for name in self.used
+        ]
         nodes = Nodes.join(parts)
         assert nodes.normals is not None
         # A surface that lies on a face between two boxes belongs to the one on the solid side.
@@ -135,7 +157,12 @@ class Region:
         np.maximum.at(most, seen.owners, seen.points)
         pad = 0.08 * (most - least) + 1e-9 * (hi - lo)
         shrink = cut[:, None] & (np.arange(self.dim) < self.space_dim)
-        return occupied, cut, np.where(shrink, np.maximum(lo, least - pad), lo), np.where(shrink, np.minimum(hi, most + pad), hi)
+        return (
+            occupied,
+            cut,
+            np.where(shrink, np.maximum(lo, least - pad), lo),
+            np.where(shrink, np.minimum(hi, most + pad), hi),
+        )
 
 
 def _names(recipe: Recipe) -> list[str]:

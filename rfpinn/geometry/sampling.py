@@ -52,7 +52,9 @@ def boundary_points(region: Region, count: int, method: str, rng: Rng) -> Nodes:
             unit = unit_points(wanted, region.dim, method, rng)
         points, normals = region.shapes[name].surface(unit[:, : region.space_dim])
         if region.span:
-            points = np.column_stack([points, region.span[0] + unit[:, -1] * (region.span[1] - region.span[0])])
+            points = np.column_stack(
+                [points, region.span[0] + unit[:, -1] * (region.span[1] - region.span[0])]
+            )
             normals = np.pad(normals, ((0, 0), (0, 1)))
         parts.append(region.keep_boundary(name, Nodes.scattered(points, normals)))
     return Nodes.join(parts)

@@ -57,7 +57,9 @@ class Expansion:
         found = {}
         for index in {key[0] for key in keys}:
             wanted = [derivative for owner, derivative in keys if owner == index]
-            for derivative, values in zip(wanted, table.values(self.coefficients[:, index], wanted), strict=True):
+            for derivative, values in zip(
+                wanted, table.values(self.coefficients[:, index], wanted), strict=True
+            ):
                 found[index, derivative] = values if derivative else values + self.offsets[index]
         return found
 

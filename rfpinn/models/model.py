@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
+from rfpinn.errors import InputError
 from rfpinn.geometry.region import Region
 from rfpinn.models.ridge import RidgeBasis
 
@@ -85,5 +86,18 @@ class NetworkModel(Model):
     """A network, all of whose weights are trained."""
 
     @abstractmethod
+    def parameter_count(self, inputs: int) -> int:
+        """Roughly, so that a network too large for memory is refused before it is built."""
+
+    @abstractmethod
     def build(self, inputs: int, outputs: int, rng: Rng) -> nn.Module:
         """A float64 module from coordinates scaled to [-1, 1] to fields scaled to order one."""
+
+
+def require_features(model: Model) -> FeatureModel:
+    if not isinstance(model, FeatureModel):
+        name = getattr(model, "name", type(model).__name__)
+        raise InputError(
+            f"solver=gauss_newton fits models that are linear in their coefficients (rf, elm), not {name}; use adam, sgd or lbfgs"
+        )
+    return model

@@ -33,12 +33,16 @@ def draw_modes(count: int, rng: Rng) -> Array:
     factorials = np.array([float(math.factorial(order)) for order in range(length)])
     at_zero = np.zeros((length, count))
     for degree in range(count):
-        at_zero[: degree + 1, degree] = legendre.leg2poly(np.eye(degree + 1)[degree]) * factorials[: degree + 1]
+        at_zero[: degree + 1, degree] = (
+            legendre.leg2poly(np.eye(degree + 1)[degree]) * factorials[: degree + 1]
+        )
     for order in range(count, length):
         at_zero[order] = -characteristic[:-1] @ at_zero[order - count : order]
     series = np.eye(length, count)
     for order in range(count, length):
-        series[: order + 1] += np.outer(legendre.poly2leg(np.eye(order + 1)[order]), at_zero[order] / factorials[order])
+        series[: order + 1] += np.outer(
+            legendre.poly2leg(np.eye(order + 1)[order]), at_zero[order] / factorials[order]
+        )
     norms = 1 / np.sqrt(2 * np.arange(length) + 1)[:, None]
     orthonormal, triangle = np.linalg.qr(series * norms)
     return orthonormal * np.sign(np.diag(triangle)) / norms
@@ -80,7 +84,9 @@ class Patches:
         self.indices = multi_indices(modes.count, lo.shape[1])
         self.width = len(self.indices)
         starts = np.flatnonzero(self.indices[:, -1] == 0)
-        self.runs = [(int(start), int(stop)) for start, stop in zip(starts, [*starts[1:], self.width], strict=True)]
+        self.runs = [
+            (int(start), int(stop)) for start, stop in zip(starts, [*starts[1:], self.width], strict=True)
+        ]
         """Stretches of functions that differ only in their mode along the last axis."""
         self.flat_indices = np.ravel_multi_index(tuple(self.indices.T), (modes.count,) * lo.shape[1])
         self.run_indices = self.indices[starts, :-1]
@@ -102,7 +108,10 @@ class Patches:
         options = []
         for axis in range(self.lo.shape[1]):
             order = boxes[np.argsort(self.lo[boxes, axis], kind="stable")]
-            gaps = np.flatnonzero(np.maximum.accumulate(self.hi[order, axis])[:-1] <= self.lo[order[1:], axis]) + 1
+            gaps = (
+                np.flatnonzero(np.maximum.accumulate(self.hi[order, axis])[:-1] <= self.lo[order[1:], axis])
+                + 1
+            )
             if len(gaps):
                 gap = gaps[np.abs(gaps - len(boxes) / 2).argmin()]
                 options.append((abs(gap - len(boxes) / 2), axis, gap, order))
@@ -119,7 +128,11 @@ class Patches:
             tree, rows = pending.pop()
             if isinstance(tree, tuple):
                 below = points[rows, tree[0]] < tree[1]
-                pending += [(side, part) for side, part in ((tree[2], rows[below]), (tree[3], rows[~below])) if len(part)]
+                pending += [
+                    (side, part)
+                    for side, part in ((tree[2], rows[below]), (tree[3], rows[~below]))
+                    if len(part)
+                ]
             else:
                 owners[rows] = self._nearest(points[rows], tree)
         # On the boundary a point may take the side of a plane where there is no material.
@@ -132,7 +145,9 @@ class Patches:
         lo, hi = self.lo[boxes].T[:, :, None], self.hi[boxes].T[:, :, None]
         for start in range(0, len(points), step):
             part = np.ascontiguousarray(points[start : start + step].T)[:, None]
-            owners[start : start + step] = boxes[(np.maximum(lo - part, part - hi) / (hi - lo)).max(axis=0).argmin(axis=0)]
+            owners[start : start + step] = boxes[
+                (np.maximum(lo - part, part - hi) / (hi - lo)).max(axis=0).argmin(axis=0)
+            ]
         return owners
 
 
@@ -158,8 +173,14 @@ class PatchTable:
         """Each derivative's position, with its order along every axis; the Laplacian gives several."""
         terms = []
         for position, derivative in enumerate(derivatives):
-            parts = [(axis, axis) for axis in range(self.patches.space_dim)] if derivative == LAPLACIAN else [derivative]
-            terms += [(position, tuple(part.count(axis) for axis in range(len(self._local)))) for part in parts]
+            parts = (
+                [(axis, axis) for axis in range(self.patches.space_dim)]
+                if derivative == LAPLACIAN
+                else [derivative]
+            )
+            terms += [
+                (position, tuple(part.count(axis) for axis in range(len(self._local)))) for part in parts
+            ]
         self._tabulate([orders for _, orders in terms])
         return terms
 
@@ -183,14 +204,22 @@ class PatchTable:
                 if orders[axis:] in summed:
                     continue
                 if axis < len(orders) - 1:
-                    summed[orders[axis:]] = np.einsum("ikm,km->im", summed[orders[axis + 1 :]].reshape(-1, count, points), modes)
+                    summed[orders[axis:]] = np.einsum(
+                        "ikm,km->im", summed[orders[axis + 1 :]].reshape(-1, count, points), modes
+                    )
                     continue
                 summed[orders[axis:]] = result = np.empty((tensors.shape[1], points))
                 if lengths.min() == lengths.max():
-                    np.matmul(tensors, modes.reshape(count, len(boxes), -1).swapaxes(0, 1), out=result.reshape(len(result), len(boxes), -1).swapaxes(0, 1))
+                    np.matmul(
+                        tensors,
+                        modes.reshape(count, len(boxes), -1).swapaxes(0, 1),
+                        out=result.reshape(len(result), len(boxes), -1).swapaxes(0, 1),
+                    )
                 else:
                     for tensor, start, length in zip(tensors, self._starts, lengths, strict=True):
-                        np.matmul(tensor, modes[:, start : start + length], out=result[:, start : start + length])
+                        np.matmul(
+                            tensor, modes[:, start : start + length], out=result[:, start : start + length]
+                        )
             found[position] += summed[orders][0]
         return found
 

@@ -25,6 +25,9 @@ class PINN(NetworkModel):
         require_count("model.width", self.width, optional=False)
         require_count("model.depth", self.depth, optional=False)
 
+    def parameter_count(self, inputs: int) -> int:
+        return self.width * (inputs + self.width * (self.depth - 1)) + 1000 * self.depth
+
     def build(self, inputs: int, outputs: int, rng: Rng) -> nn.Module:
         from rfpinn.models.perceptron import Perceptron
 

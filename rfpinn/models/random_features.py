@@ -56,7 +56,9 @@ class RandomFeatures(FeatureModel):
         if self.feature_map is not None:
             require_choice("model.feature_map", self.feature_map, FEATURE_MAPS)
         if self.kernel == "band" and self.sigma is not None:
-            raise InputError("model.sigma belongs to the gaussian and laplace kernels; the band follows from model.features")
+            raise InputError(
+                "model.sigma belongs to the gaussian and laplace kernels; the band follows from model.features"
+            )
 
     @property
     def scale_is_given(self) -> bool:
@@ -94,7 +96,11 @@ class RandomFeatures(FeatureModel):
     def describe(self, basis: RidgeBasis) -> dict[str, Any]:
         sizes = np.abs(basis.weights)
         measured = np.median(sizes) if self._kernel == "laplace" else np.sqrt((sizes**2).mean())
-        return {"kernel": self._kernel, "feature_map": self._feature_map, "sigma": self.sigma or float(measured)}
+        return {
+            "kernel": self._kernel,
+            "feature_map": self._feature_map,
+            "sigma": self.sigma or float(measured),
+        }
 
 
 def _band(count: int, spectrum: Spectrum, rng: Rng) -> Array:
@@ -111,5 +117,7 @@ def _band(count: int, spectrum: Spectrum, rng: Rng) -> Array:
     if each >= _PER_AXIS // 2:
         rows = np.arange(each * dim)
         frequencies[rows] = 0
-        frequencies[rows, rows % dim] = (rows // dim + rng.uniform(0.25, 0.75, len(rows))) * each / 12 * np.pi / 3
+        frequencies[rows, rows % dim] = (
+            (rows // dim + rng.uniform(0.25, 0.75, len(rows))) * each / 12 * np.pi / 3
+        )
     return frequencies

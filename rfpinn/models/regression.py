@@ -13,7 +13,13 @@ from rfpinn.models.random_features import FEATURE_MAPS, KERNELS, kernel_frequenc
 
 
 def feature_map(
-    dim: int, features: int, *, sigma: float = 1.0, kernel: str = "gaussian", kind: str = "cosine", seed: int = 0
+    dim: int,
+    features: int,
+    *,
+    sigma: float = 1.0,
+    kernel: str = "gaussian",
+    kind: str = "cosine",
+    seed: int = 0,
 ) -> Callable[[ArrayLike], Array]:
     """A map z from (points, dim) to (points, features) for which z(x) . z(y) tends to the kernel.
 
@@ -37,7 +43,15 @@ def feature_map(
 
 
 def regress(
-    x: ArrayLike, y: ArrayLike, features: int, *, ridge: float = 0.0, sigma: float = 1.0, kernel: str = "gaussian", kind: str = "cosine", seed: int = 0
+    x: ArrayLike,
+    y: ArrayLike,
+    features: int,
+    *,
+    ridge: float = 0.0,
+    sigma: float = 1.0,
+    kernel: str = "gaussian",
+    kind: str = "cosine",
+    seed: int = 0,
 ) -> Callable[[ArrayLike], Array]:
     """Minimise |Ac - y|^2 + ridge |c|^2 and return the fitted function.
 
@@ -45,12 +59,18 @@ def regress(
     """
     require_positive("ridge", ridge, zero=True, optional=False)
     points, values = _as_rows(x), np.asarray(y, dtype=float)
-    if values.shape[:1] != (len(points),) or not len(points) or not (np.isfinite(points).all() and np.isfinite(values).all()):
+    if (
+        values.shape[:1] != (len(points),)
+        or not len(points)
+        or not (np.isfinite(points).all() and np.isfinite(values).all())
+    ):
         raise InputError("x and y must hold the same number of rows, all finite")
     features_of = feature_map(points.shape[1], features, sigma=sigma, kernel=kernel, kind=kind, seed=seed)
     left, singular, right = np.linalg.svd(features_of(points), full_matrices=False)
     kept = singular > 1e-14 * singular[0]
-    coefficients = (right[kept].T * (singular[kept] / (singular[kept] ** 2 + ridge))) @ (left[:, kept].T @ values)
+    coefficients = (right[kept].T * (singular[kept] / (singular[kept] ** 2 + ridge))) @ (
+        left[:, kept].T @ values
+    )
     return lambda new: features_of(new) @ coefficients
 
 

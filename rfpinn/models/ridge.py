@@ -17,7 +17,9 @@ ACTIVATIONS = ("cos", "tanh")
 class RidgeBasis:
     """`weights`, in the user's units, act on the distance from the centre of the box [lo, hi]."""
 
-    def __init__(self, lo: Array, hi: Array, weights: Array, phases: Array, activation: str, space_dim: int) -> None:
+    def __init__(
+        self, lo: Array, hi: Array, weights: Array, phases: Array, activation: str, space_dim: int
+    ) -> None:
         self.lo, self.hi = lo.reshape(1, -1), hi.reshape(1, -1)
         self.weights, self.phases, self.activation, self.space_dim = weights, phases, activation, space_dim
         self.width = len(weights)
@@ -41,9 +43,15 @@ class RidgeBasis:
         if key not in self._groups:
             members: dict[int, list[int]] = {}
             for position, derivative in enumerate(key):
-                members.setdefault(len(derivative) % 2 if self.activation == "cos" else len(derivative), []).append(position)
+                members.setdefault(
+                    len(derivative) % 2 if self.activation == "cos" else len(derivative), []
+                ).append(position)
             self._groups[key] = [
-                (profile, positions, np.column_stack([self._monomial(key[position]) for position in positions]))
+                (
+                    profile,
+                    positions,
+                    np.column_stack([self._monomial(key[position]) for position in positions]),
+                )
                 for profile, positions in members.items()
             ]
         return self._groups[key]
@@ -78,7 +86,9 @@ class RidgeTable:
                 factor = tangent * tangent
                 factor += 1
                 np.divide(2, factor, out=factor)
-                self._profiles[index] = np.multiply(factor, tangent, out=factor) if index else np.subtract(factor, 1, out=factor)
+                self._profiles[index] = (
+                    np.multiply(factor, tangent, out=factor) if index else np.subtract(factor, 1, out=factor)
+                )
             elif index == 0:
                 self._profiles[0] = self._tangent()
             else:
@@ -93,7 +103,13 @@ class RidgeTable:
         for profile, positions, monomials in self.basis.groups(derivatives):
             scaled, matrix = monomials.T * coefficients[0], self.profile(profile)
             # For a few rows, matrix-vector products beat a matrix product, which first repacks the table.
-            found.update(zip(positions, scaled @ matrix if len(positions) > 3 else [row @ matrix for row in scaled], strict=True))
+            found.update(
+                zip(
+                    positions,
+                    scaled @ matrix if len(positions) > 3 else [row @ matrix for row in scaled],
+                    strict=True,
+                )
+            )
         return [found[position] for position in range(len(derivatives))]
 
     def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:

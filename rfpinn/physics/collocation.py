@@ -60,7 +60,9 @@ class Scatter:
         self.physics, self.region = physics, physics.region
         self._pilot = np.zeros((0, self.region.dim))
         if self.region.space_dim:
-            self._pilot = Clause(("boundary",)).sample(self.region, _PILOT, "sobol", np.random.default_rng(0)).points
+            self._pilot = (
+                Clause(("boundary",)).sample(self.region, _PILOT, "sobol", np.random.default_rng(0)).points
+            )
 
     def _count(self, clause: Clause, points: Points) -> int:
         assert points.boundary and points.initial and points.interior
@@ -79,10 +81,18 @@ class Scatter:
         assert points.interior
         physics, region = self.physics, self.region
         method, crowd = points.sampling or "sobol", points.sampling is None and region.dim <= LOW_DIMENSION
-        rows = [Rows(EQUATION, physics.equations, self.interior(points.interior, rng, method, crowd and region.is_box))]
+        rows = [
+            Rows(
+                EQUATION,
+                physics.equations,
+                self.interior(points.interior, rng, method, crowd and region.is_box),
+            )
+        ]
         for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
             place = condition.place if condition.periodic is None else condition.place[:1]
-            parts = [clause.sample(region, self._count(clause, points), method, rng, crowd) for clause in place]
+            parts = [
+                clause.sample(region, self._count(clause, points), method, rng, crowd) for clause in place
+            ]
             joined = Nodes.join(parts)
             nodes, partner = Nodes.scattered(joined.points, joined.normals), None
             if condition.periodic is not None:

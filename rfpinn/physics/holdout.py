@@ -16,12 +16,16 @@ from rfpinn.physics.system import difference
 
 def formula_values(operator: Operator, trial: Trial, points: Array, normals: Array | None = None) -> Array:
     """Of shape (formulas, points), in the user's units."""
-    outputs = operator.values.run(operator.values.bind(points, normals), trial.derivatives(points, operator.keys), trial.unknowns)
+    outputs = operator.values.run(
+        operator.values.bind(points, normals), trial.derivatives(points, operator.keys), trial.unknowns
+    )
     return stacked(outputs, len(points))
 
 
 def residual_of(rows: Rows, trial: Trial) -> Array:
-    return difference(rows, [formula_values(rows.operator, trial, nodes.points, nodes.normals) for nodes in rows.sides])
+    return difference(
+        rows, [formula_values(rows.operator, trial, nodes.points, nodes.normals) for nodes in rows.sides]
+    )
 
 
 class Holdout:
@@ -34,11 +38,15 @@ class Holdout:
         found: dict[str, float] = {}
         with np.errstate(all="ignore"):
             for rows, sizes in zip(self.rows, self.sizes, strict=True):
-                for name, value in zip(rows.operator.names, (residual_of(rows, trial) ** 2).mean(axis=1) / sizes**2, strict=True):
+                for name, value in zip(
+                    rows.operator.names, (residual_of(rows, trial) ** 2).mean(axis=1) / sizes**2, strict=True
+                ):
                     found[name] = found.get(name, 0.0) + value
         return {name: float(np.sqrt(value)) for name, value in found.items()}
 
     def score(self, trial: Trial) -> float:
         """One figure to choose by. Conditions count for more: their residual passes into the solution undamped."""
-        total = np.linalg.norm([value if name.startswith(EQUATION) else 10 * value for name, value in self.terms(trial).items()])
+        total = np.linalg.norm(
+            [value if name.startswith(EQUATION) else 10 * value for name, value in self.terms(trial).items()]
+        )
         return float(total) if np.isfinite(total) else np.inf

@@ -33,7 +33,11 @@ def find_landmarks(physics: Physics, samples: Sequence[Rows]) -> list[Rows]:
         if rows.kind == OBSERVED or rows.partner is not None:
             continue
         formulas = rows.operator.formulas
-        arguments = [each.args[0] for each in walk(formulas) if each.op in ("exp", "tanh", "erf", "cosh") and _is_data(each)]
+        arguments = [
+            each.args[0]
+            for each in walk(formulas)
+            if each.op in ("exp", "tanh", "erf", "cosh") and _is_data(each)
+        ]
         sharp = [each for each in arguments if np.ptp(evaluate(each, rows.nodes.points)) > _SHARP]
         guides = dict.fromkeys(sharp + [each for each in switches(formulas) if _is_data(each)])
         trails = [_trail(physics, rows, guide) for guide in list(guides)[:64] if guide.axes.bit_count() <= 16]
@@ -56,8 +60,15 @@ def _trail(physics: Physics, rows: Rows, guide: Expr) -> Nodes:
         gradient: Array = np.zeros_like(nodes.points)
         for axis, slope in slopes.items():
             shifted = nodes.points + 1e-6 * extent * (np.arange(region.dim) == axis)
-            gradient[:, axis] = evaluate(slope, nodes.points) * extent[axis] * physics.stays_in_place(rows.operator, shifted)
-        step = _OVERSHOOT * evaluate(guide, nodes.points)[:, None] * gradient / (gradient**2).sum(axis=1, keepdims=True)
+            gradient[:, axis] = (
+                evaluate(slope, nodes.points) * extent[axis] * physics.stays_in_place(rows.operator, shifted)
+            )
+        step = (
+            _OVERSHOOT
+            * evaluate(guide, nodes.points)[:, None]
+            * gradient
+            / (gradient**2).sum(axis=1, keepdims=True)
+        )
         nodes = replace(nodes, points=nodes.points - step * extent, weights=np.linalg.norm(step, axis=1))
         nodes = nodes[nodes.weights > 1e-9]
         nodes = nodes[physics.stays_in_place(rows.operator, nodes.points)]

@@ -22,19 +22,34 @@ class Layout:
         problem, region = physics.problem, physics.region
         self.region = region
         self.corners = [
-            np.array(distinct([level for name in region.used for level in region.shapes[name].corners(axis)], region, axis))
+            np.array(
+                distinct(
+                    [level for name in region.used for level in region.shapes[name].corners(axis)],
+                    region,
+                    axis,
+                )
+            )
             if axis < region.space_dim
             else np.zeros(0)
             for axis in range(region.dim)
         ]
         clauses = [clause for each in problem.conditions for clause in each.place]
-        found = find_breaks([*problem.formulas, *(test for clause in clauses for test in clause.tests)], region)
+        found = find_breaks(
+            [*problem.formulas, *(test for clause in clauses for test in clause.tests)], region
+        )
         for axis, corners in enumerate(self.corners):
             slices = [clause.fixed[axis] for clause in clauses if list(clause.fixed) == [axis]]
-            found[axis] = distinct([*found.get(axis, ()), *slices, *(corners if len(corners) <= _FEW_CORNERS else ())], region, axis)
+            found[axis] = distinct(
+                [*found.get(axis, ()), *slices, *(corners if len(corners) <= _FEW_CORNERS else ())],
+                region,
+                axis,
+            )
         self.times = found.pop(region.dim - 1) if physics.evolves else []
         """Where windows have to meet."""
-        while math.prod(len(levels) + 1 for levels in found.values()) > _MOST_FIRST_BOXES and not physics.has_interfaces:
+        while (
+            math.prod(len(levels) + 1 for levels in found.values()) > _MOST_FIRST_BOXES
+            and not physics.has_interfaces
+        ):
             found = {axis: levels[1::2] for axis, levels in found.items()}
         self.breaks = found
 
@@ -57,7 +72,9 @@ class Layout:
         for axis, corners in enumerate(self.corners):
             if len(corners):
                 nearest = corners[np.abs(corners - levels[:, axis, None]).argmin(axis=1)]
-                levels[:, axis] = np.where(np.abs(nearest - levels[:, axis]) < reach[:, axis], nearest, levels[:, axis])
+                levels[:, axis] = np.where(
+                    np.abs(nearest - levels[:, axis]) < reach[:, axis], nearest, levels[:, axis]
+                )
         return mesh.split(np.where(marks & mesh.has_room(), levels, np.nan))
 
     def grade(self, mesh: Mesh, marks: Array, peaks: Array, depth: int) -> Mesh:
@@ -68,6 +85,9 @@ class Layout:
             box, peak = np.nonzero(((mesh.lo[:, None] <= peaks) & (peaks < mesh.hi[:, None])).all(axis=2))
             marks, fractions = np.zeros_like(mesh.lo, dtype=bool), np.full_like(mesh.lo, 0.5)
             position = (peaks[peak] - mesh.frame_lo[box]) / (mesh.frame_hi - mesh.frame_lo)[box]
-            marks[box], fractions[box] = axes[peak], np.where(np.abs(position - 0.5) > 0.35, 0.5 + np.sign(position - 0.5) / 4, 0.5)
+            marks[box], fractions[box] = (
+                axes[peak],
+                np.where(np.abs(position - 0.5) > 0.35, 0.5 + np.sign(position - 0.5) / 4, 0.5),
+            )
             mesh = self.halve(mesh, marks, fractions)
         return mesh

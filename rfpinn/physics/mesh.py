@@ -14,7 +14,7 @@ from rfpinn.geometry.region import Region
 from rfpinn.models.patches import Patches
 from rfpinn.physics.collocation import observed_rows
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import OPENING, CONDITION, CONTINUITY, EQUATION, Rows
+from rfpinn.physics.rows import CONDITION, CONTINUITY, EQUATION, OPENING, Rows
 
 
 class Mesh:
@@ -57,14 +57,21 @@ class Mesh:
     def neighbours(self, axis: int, wrap: bool = False) -> tuple[Array, Array]:
         """Pairs of boxes that share a face, the lower one first; with `wrap`, across the region's ends."""
         if wrap:
-            ends = np.flatnonzero(self.lo[:, axis] == self.region.lo[axis]), np.flatnonzero(self.hi[:, axis] == self.region.hi[axis])
+            ends = (
+                np.flatnonzero(self.lo[:, axis] == self.region.lo[axis]),
+                np.flatnonzero(self.hi[:, axis] == self.region.hi[axis]),
+            )
             first, second = (each.ravel() for each in np.meshgrid(*ends))
         else:
             order = np.argsort(self.lo[:, axis], kind="stable")
-            start, stop = (np.searchsorted(self.lo[order, axis], self.hi[:, axis], side) for side in ("left", "right"))
+            start, stop = (
+                np.searchsorted(self.lo[order, axis], self.hi[:, axis], side) for side in ("left", "right")
+            )
             first = np.repeat(np.arange(len(self)), stop - start)
             second = order[np.arange(len(first)) - np.repeat(np.cumsum(stop - start) - stop, stop - start)]
-        overlap = np.minimum(self.frame_hi[first], self.frame_hi[second]) - np.maximum(self.frame_lo[first], self.frame_lo[second])
+        overlap = np.minimum(self.frame_hi[first], self.frame_hi[second]) - np.maximum(
+            self.frame_lo[first], self.frame_lo[second]
+        )
         shared = np.delete(overlap > 1e-3 * self.region.slack, axis, axis=1).all(axis=1)
         return first[shared], second[shared]
 
@@ -72,13 +79,21 @@ class Mesh:
         whole, cut = np.flatnonzero(~self.cut), np.flatnonzero(self.cut)
         parts = [
             (whole, gauss_nodes(self.lo[whole], self.hi[whole], count)),
-            (cut, accepted_nodes(self.frame_lo[cut], self.frame_hi[cut], count + count // 2, self.region.contains)),
+            (
+                cut,
+                accepted_nodes(
+                    self.frame_lo[cut], self.frame_hi[cut], count + count // 2, self.region.contains
+                ),
+            ),
         ]
         return Nodes.join([replace(nodes, owners=boxes[nodes.owners]) for boxes, nodes in parts])
 
     def _face(self, kind: str, operator: Operator, axis: int, count: int, wrap: bool = False) -> Rows:
         first, second = self.neighbours(axis, wrap)
-        lo, hi = np.maximum(self.frame_lo[first], self.frame_lo[second]), np.minimum(self.frame_hi[first], self.frame_hi[second])
+        lo, hi = (
+            np.maximum(self.frame_lo[first], self.frame_lo[second]),
+            np.minimum(self.frame_hi[first], self.frame_hi[second]),
+        )
         lo[:, axis] = (self.lo if wrap else self.hi)[first, axis]
         step = np.eye(self.region.dim)[axis] * self.region.slack[axis] * 4
         region = self.region
@@ -86,7 +101,11 @@ class Mesh:
         def solid(points: Array) -> Array:
             return region.contains(points + step) & (wrap | region.contains(points - step))
 
-        nodes = gauss_nodes(lo, hi, count, [axis]) if region.is_box else accepted_nodes(lo, hi, count, solid, [axis])
+        nodes = (
+            gauss_nodes(lo, hi, count, [axis])
+            if region.is_box
+            else accepted_nodes(lo, hi, count, solid, [axis])
+        )
         # A few roundings off the face, each side sees its own branch of a coefficient that jumps there.
         nudge = 4e-16 * max(abs(region.lo[axis]), abs(region.hi[axis]))
         sides = []
@@ -104,11 +123,21 @@ class Mesh:
             if condition.periodic is not None:
                 rows.append(self._face(CONDITION, operator, condition.periodic, count, wrap=True))
             else:
-                parts = [clause.within(self.region, self.frame_lo, self.frame_hi, count) for clause in condition.place]
-                initial = physics.evolves and all(self.region.dim - 1 in clause.fixed for clause in condition.place)
+                parts = [
+                    clause.within(self.region, self.frame_lo, self.frame_hi, count)
+                    for clause in condition.place
+                ]
+                initial = physics.evolves and all(
+                    self.region.dim - 1 in clause.fixed for clause in condition.place
+                )
                 rows.append(Rows(OPENING if initial else CONDITION, operator, Nodes.join(parts)))
-        rows += [self._face(CONTINUITY, physics.matching(axis), axis, count) for axis in range(self.region.dim)]
-        rows += [replace(each, nodes=replace(each.nodes, owners=space.locate(each.nodes.points))) for each in observed_rows(physics)]
+        rows += [
+            self._face(CONTINUITY, physics.matching(axis), axis, count) for axis in range(self.region.dim)
+        ]
+        rows += [
+            replace(each, nodes=replace(each.nodes, owners=space.locate(each.nodes.points)))
+            for each in observed_rows(physics)
+        ]
         return [each for each in rows if len(each.nodes) and each.operator.names]
 
     def opening(self, physics: Physics, count: int) -> Rows:

@@ -21,7 +21,11 @@ class Operator:
     def __init__(self, names: Sequence[str], formulas: Sequence[Expr], space_dim: int) -> None:
         self.names, self.space_dim = tuple(names), space_dim
         self.formulas = [fold_laplacians(without_fluxes(each), space_dim) for each in formulas]
-        slopes = [(row, symbol, slope) for row, each in enumerate(self.formulas) for symbol, slope in partials(each).items()]
+        slopes = [
+            (row, symbol, slope)
+            for row, each in enumerate(self.formulas)
+            for symbol, slope in partials(each).items()
+        ]
         self.symbols = [(row, symbol) for row, symbol, _ in slopes]
         """The formula and the field derivative or unknown of each output of `with_slopes` after the formulas."""
         self.values = Program(self.formulas)
@@ -38,12 +42,18 @@ class Physics:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.region, self.fields = problem, problem.region, len(problem.fields)
         count = len(problem.equations)
-        self.equations = self._operator([f"equation_{i + 1}" if count > 1 else "equation" for i in range(count)], problem.equations)
+        self.equations = self._operator(
+            [f"equation_{i + 1}" if count > 1 else "equation" for i in range(count)], problem.equations
+        )
         self.conditions = [
-            self._operator([f"condition_{index + 1}"], [each.residual]) if each.residual is not None else self._periodic(index)
+            self._operator([f"condition_{index + 1}"], [each.residual])
+            if each.residual is not None
+            else self._periodic(index)
             for index, each in enumerate(problem.conditions)
         ]
-        self.identities = [self._operator([f"observed_{index + 1}"], [field(index)]) for index in range(self.fields)]
+        self.identities = [
+            self._operator([f"observed_{index + 1}"], [field(index)]) for index in range(self.fields)
+        ]
         self.identity = self._operator(problem.fields, [field(index) for index in range(self.fields)])
         self.is_linear = all(each.is_linear for each in [self.equations, *self.conditions])
         self._matching: dict[int, Operator] = {}
@@ -54,7 +64,9 @@ class Physics:
     def _periodic(self, index: int) -> Operator:
         axis = self.problem.conditions[index].periodic
         assert axis is not None
-        formulas = continuous_across(self.problem.equations, axis) or [field(each) for each in range(self.fields)]
+        formulas = continuous_across(self.problem.equations, axis) or [
+            field(each) for each in range(self.fields)
+        ]
         return self._operator([f"condition_{index + 1}"] * len(formulas), formulas)
 
     def matching(self, axis: int) -> Operator:
@@ -86,7 +98,9 @@ class Physics:
         span, axis, problem = self.region.span, self.region.space_dim, self.problem
         if span is None or problem.unknowns or problem.observations is not None:
             return False
-        times = [clause.fixed[axis] for each in problem.conditions for clause in each.place if axis in clause.fixed]
+        times = [
+            clause.fixed[axis] for each in problem.conditions for clause in each.place if axis in clause.fixed
+        ]
         return bool(times) and set(times) == {span[0]} and any(orders(problem.equations, axis).values())
 
     @cached_property
@@ -99,7 +113,10 @@ class Physics:
             formulas = [field(index, LAPLACIAN) for index in range(self.fields)]
         else:
             squares = (region.hi - region.lo) ** 2
-            formulas = [reduce("add", [field(index, (axis, axis)) * squares[axis] for axis in range(region.dim)]) for index in range(self.fields)]
+            formulas = [
+                reduce("add", [field(index, (axis, axis)) * squares[axis] for axis in range(region.dim)])
+                for index in range(self.fields)
+            ]
         return self._operator(["smoothing"] * self.fields, formulas)
 
     def diffused(self, factor: float) -> Operator:

@@ -13,7 +13,13 @@ from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.operator import Operator
 from rfpinn.problem.expression import LAPLACIAN, Derivative, Expr, Key
 
-EQUATION, CONDITION, CONTINUITY, OPENING, OBSERVED = "equation", "condition", "continuity", "opening", "observed"
+EQUATION, CONDITION, CONTINUITY, OPENING, OBSERVED = (
+    "equation",
+    "condition",
+    "continuity",
+    "opening",
+    "observed",
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,12 @@ class Rows:
 
     def __getitem__(self, part: Array | slice) -> Rows:
         partner = None if self.partner is None else self.partner[part]
-        return replace(self, nodes=self.nodes[part], partner=partner, targets=None if self.targets is None else self.targets[:, part])
+        return replace(
+            self,
+            nodes=self.nodes[part],
+            partner=partner,
+            targets=None if self.targets is None else self.targets[:, part],
+        )
 
     def group_starts(self) -> Array:
         """Where each run of points on one box, or on one face, begins."""
@@ -78,7 +89,9 @@ def stacked(outputs: list[Any], count: int) -> Array:
     return result
 
 
-def slopes_of(operator: Operator, bound: Mapping[Expr, Any], fields: Mapping[Key, Array], unknowns: Array, count: int) -> Slopes:
+def slopes_of(
+    operator: Operator, bound: Mapping[Expr, Any], fields: Mapping[Key, Array], unknowns: Array, count: int
+) -> Slopes:
     outputs = operator.with_slopes.run(bound, fields, unknowns)
     found = Slopes(stacked(outputs[: len(operator.names)], count), {}, {})
     for (row, symbol), slope in zip(operator.symbols, outputs[len(operator.names) :], strict=True):

@@ -44,17 +44,25 @@ def _rms(values: Array) -> Array:
 def slopes_at_rest(rows: Rows, state: Constant, points: Array | None = None) -> Slopes:
     points = rows.nodes.points if points is None else points
     bound = rows.operator.with_slopes.bind(points, rows.nodes.normals)
-    slopes = slopes_of(rows.operator, bound, state.derivatives(points, rows.operator.keys), state.unknowns, len(points))
+    slopes = slopes_of(
+        rows.operator, bound, state.derivatives(points, rows.operator.keys), state.unknowns, len(points)
+    )
     if rows.targets is not None:
         slopes.values[:] -= rows.targets
     return slopes
 
 
 def estimate_scales(physics: Physics, scatter: Scatter) -> Scales:
-    rows = [each for each in scatter.rows(Points(512, 256, 256, "sobol"), np.random.default_rng(0)) if each.partner is None]
+    rows = [
+        each
+        for each in scatter.rows(Points(512, 256, 256, "sobol"), np.random.default_rng(0))
+        if each.partner is None
+    ]
     unknowns = np.array(list(physics.problem.unknowns.values()), dtype=float)
     with np.errstate(all="ignore"):
-        state = Constant(np.array([_offset(physics, rows, index, unknowns) for index in range(physics.fields)]), unknowns)
+        state = Constant(
+            np.array([_offset(physics, rows, index, unknowns) for index in range(physics.fields)]), unknowns
+        )
         frequencies = [_frequencies(physics, each, state) for each in rows]
         sizes = _sizes(physics, rows, state, frequencies)
     return Scales(state.offsets, sizes, unknowns, np.max(frequencies, axis=0))
@@ -64,7 +72,11 @@ def _offset(physics: Physics, rows: Sequence[Rows], index: int, unknowns: Array)
     """The mean of the values that the data imply: from Dirichlet data, else Robin data, else a reaction term."""
     if index in physics.problem.guess:
         return float(np.nanmean(evaluate(physics.problem.guess[index], rows[0].nodes.points)))
-    own = [each for each in rows if (index, ()) in each.operator.keys and {key[0] for key in each.operator.keys} == {index}]
+    own = [
+        each
+        for each in rows
+        if (index, ()) in each.operator.keys and {key[0] for key in each.operator.keys} == {index}
+    ]
     for group in (
         [each for each in own if each.kind != EQUATION and len(each.operator.keys) == 1],
         [each for each in own if each.kind == CONDITION],
@@ -73,7 +85,13 @@ def _offset(physics: Physics, rows: Sequence[Rows], index: int, unknowns: Array)
         implied = np.concatenate([np.zeros(0), *(implied_values(each, index, unknowns) for each in group)])
         implied = implied[np.isfinite(implied)]
         if len(implied):
-            return float(implied[0] if np.ptp(implied) == 0 else np.median(implied) if group[0].kind == EQUATION else implied.mean())
+            return float(
+                implied[0]
+                if np.ptp(implied) == 0
+                else np.median(implied)
+                if group[0].kind == EQUATION
+                else implied.mean()
+            )
     return 0.0
 
 
@@ -108,7 +126,10 @@ def _frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
         moved = rows.nodes.points + step * np.eye(region.dim)[axis]
         stays = physics.stays_in_place(rows.operator, moved)
         if stays.sum() >= 16:
-            here, there = (slopes_at_rest(rows[stays], state, points[stays]).values for points in (rows.nodes.points, moved))
+            here, there = (
+                slopes_at_rest(rows[stays], state, points[stays]).values
+                for points in (rows.nodes.points, moved)
+            )
             ratios = _rms(there - here) / _rms(here) / step * (region.hi - region.lo)[axis] / 2
             # A difference across a jump, or between two roundings of zero, says nothing about frequency.
             found[axis] = ratios[ratios < 1e3].max(initial=0)
@@ -123,7 +144,10 @@ def _sizes(physics: Physics, rows: Sequence[Rows], state: Constant, frequencies:
         typical = _typical_frequencies(physics, frequency)
         gains = _rms(slopes.gains(typical[None], physics.fields, region.space_dim))
         drives = _rms(slopes.values)
-        balances += [(each.kind, drive * (drive > 1e-13 * gain @ np.abs(state.offsets)), gain) for drive, gain in zip(drives, gains, strict=True)]
+        balances += [
+            (each.kind, drive * (drive > 1e-13 * gain @ np.abs(state.offsets)), gain)
+            for drive, gain in zip(drives, gains, strict=True)
+        ]
     sizes = np.zeros(physics.fields)
     for kind, drive, gain in sorted(balances, key=lambda balance: balance[0] == EQUATION):
         if np.count_nonzero(gain) == 1:
@@ -148,11 +172,25 @@ def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
     frequencies = _typical_frequencies(physics, scales.frequencies)
     fields = {}
     for index, derivative in operator.keys:
-        symbol = np.linalg.norm(frequencies[: region.space_dim]) ** 2 if derivative == LAPLACIAN else frequencies[list(derivative)].prod()
-        fields[index, derivative] = (0 if derivative else scales.offsets[index]) + scales.sizes[index] * symbol * rng.uniform(-1, 1, len(nodes))
+        symbol = (
+            np.linalg.norm(frequencies[: region.space_dim]) ** 2
+            if derivative == LAPLACIAN
+            else frequencies[list(derivative)].prod()
+        )
+        fields[index, derivative] = (0 if derivative else scales.offsets[index]) + scales.sizes[
+            index
+        ] * symbol * rng.uniform(-1, 1, len(nodes))
     with np.errstate(all="ignore"):
-        slopes = slopes_of(operator, operator.with_slopes.bind(nodes.points, nodes.normals), fields, scales.unknowns, len(nodes))
-        sizes = np.linalg.norm(_rms(slopes.gains(frequencies[None], physics.fields, region.space_dim)) * scales.sizes, axis=1)
+        slopes = slopes_of(
+            operator,
+            operator.with_slopes.bind(nodes.points, nodes.normals),
+            fields,
+            scales.unknowns,
+            len(nodes),
+        )
+        sizes = np.linalg.norm(
+            _rms(slopes.gains(frequencies[None], physics.fields, region.space_dim)) * scales.sizes, axis=1
+        )
     return np.where(sizes > 0, sizes, 1.0)
 
 

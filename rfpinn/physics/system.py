@@ -44,7 +44,9 @@ class Site:
         return trial.derivatives(self.nodes.points, keys)
 
     def values(self, trial: Trial) -> Array:
-        return stacked(self.operator.values.run(self.bound, self.fields(trial), trial.unknowns), len(self.nodes))
+        return stacked(
+            self.operator.values.run(self.bound, self.fields(trial), trial.unknowns), len(self.nodes)
+        )
 
 
 class System:
@@ -53,7 +55,14 @@ class System:
     `emphasis` multiplies the weight of each kind of row, and `tilt` that of each point.
     """
 
-    def __init__(self, space: Space, rows: Sequence[Rows], scales: Scales, emphasis: Mapping[str, float] | None = None, share: slice = slice(None)) -> None:
+    def __init__(
+        self,
+        space: Space,
+        rows: Sequence[Rows],
+        scales: Scales,
+        emphasis: Mapping[str, float] | None = None,
+        share: slice = slice(None),
+    ) -> None:
         self.space, self.rows, self.scales, self.emphasis = space, rows, scales, dict(emphasis or {})
         volumes = ((space.hi - space.lo) / (space.hi.max(axis=0) - space.lo.min(axis=0))).prod(axis=1)
         self.volumes = volumes / volumes.sum()
@@ -62,23 +71,38 @@ class System:
         self.tilt: Array | None = None
         blocks = [block for each in rows for block in each.chunks(CHUNK, whole_groups=len(space.lo) > 1)]
         self.blocks = blocks[share]
-        keep = len(space.lo) > 1 or sum(len(block.nodes) for block in self.blocks) * space.width <= _KEPT_ENTRIES
-        self.sites = [[Site(block.operator, nodes, space, keep) for nodes in block.sides] for block in self.blocks]
+        keep = (
+            len(space.lo) > 1 or sum(len(block.nodes) for block in self.blocks) * space.width <= _KEPT_ENTRIES
+        )
+        self.sites = [
+            [Site(block.operator, nodes, space, keep) for nodes in block.sides] for block in self.blocks
+        ]
         self.balances = [Balance(block) for block in self.blocks] if len(space.lo) > 1 else []
         ends = np.cumsum([0] + [len(block.nodes) * len(block.operator.names) for block in self.blocks])
         self.slices = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         self.size = int(ends[-1])
         if len(space.lo) > 1:
-            self._gauges = [sites[0] for block, sites in zip(self.blocks, self.sites, strict=True) if block.kind == EQUATION]
+            self._gauges = [
+                sites[0]
+                for block, sites in zip(self.blocks, self.sites, strict=True)
+                if block.kind == EQUATION
+            ]
         else:  # one block stands for all, and the same one on every rank
-            self._gauges = [self.sites[0][0] if not share.start else Site(blocks[0].operator, blocks[0].nodes, space, True)]
+            self._gauges = [
+                self.sites[0][0]
+                if not share.start
+                else Site(blocks[0].operator, blocks[0].nodes, space, True)
+            ]
 
     def spread(self, scaled: Array) -> float:
         """The largest root mean square of any scaled field with these coefficients."""
         squares, total = np.zeros(self.fields), 0.0
         for site in self._gauges:
             table, weights = site.table(), site.nodes.weights * self.volumes[site.nodes.owners]
-            squares += [table.values(each, [()])[0] ** 2 @ weights for each in scaled.reshape(self.shape).swapaxes(0, 1)]
+            squares += [
+                table.values(each, [()])[0] ** 2 @ weights
+                for each in scaled.reshape(self.shape).swapaxes(0, 1)
+            ]
             total += weights.sum()
         return float(np.sqrt(squares.max() / total))
 
@@ -87,9 +111,14 @@ class System:
         result = np.zeros(self.shape)
         for site in self._gauges:
             table, nodes = site.table(), site.nodes
-            starts, terms = np.flatnonzero(np.diff(nodes.owners, prepend=-1)), np.empty((self.space.width, len(nodes)))
+            starts, terms = (
+                np.flatnonzero(np.diff(nodes.owners, prepend=-1)),
+                np.empty((self.space.width, len(nodes))),
+            )
             for index, each in enumerate(scaled.reshape(self.shape).swapaxes(0, 1)):
-                table.combine({(): table.values(each, [()])[0] * nodes.weights * self.volumes[nodes.owners]}, terms)
+                table.combine(
+                    {(): table.values(each, [()])[0] * nodes.weights * self.volumes[nodes.owners]}, terms
+                )
                 result[nodes.owners[starts], index] += np.add.reduceat(terms, starts, axis=1).T
         return result.ravel()
 
@@ -99,7 +128,9 @@ class System:
         return np.hstack([list(map(site.fields(trial, keys).__getitem__, keys)) for site in self._gauges])
 
     def expansion(self, scaled: Array, unknowns: Array) -> Expansion:
-        return Expansion(self.space, scaled.reshape(self.shape) * self.scales.sizes[:, None], self.scales.offsets, unknowns)
+        return Expansion(
+            self.space, scaled.reshape(self.shape) * self.scales.sizes[:, None], self.scales.offsets, unknowns
+        )
 
     def scaled(self, expansion: Expansion) -> Array:
         return (expansion.coefficients / self.scales.sizes[:, None]).ravel()
@@ -109,7 +140,12 @@ class System:
 
     def residual(self, trial: Trial) -> Array:
         """Unweighted, in the user's units."""
-        return self.join([difference(block, [site.values(trial) for site in sites]) for block, sites in zip(self.blocks, self.sites, strict=True)])
+        return self.join(
+            [
+                difference(block, [site.values(trial) for site in sites])
+                for block, sites in zip(self.blocks, self.sites, strict=True)
+            ]
+        )
 
     def balanced(self, vector: Array, undo: bool = False) -> Array:
         vector = vector.copy()
@@ -119,21 +155,50 @@ class System:
 
     def per_row(self, value: Any) -> Array:
         """For each row, what `value(block)` gives for its block or for its point."""
-        return self.join([np.broadcast_to(value(block), (len(block.operator.names), len(block.nodes))) for block in self.blocks])
+        return self.join(
+            [
+                np.broadcast_to(value(block), (len(block.operator.names), len(block.nodes)))
+                for block in self.blocks
+            ]
+        )
 
     def linearise(self, trial: Trial) -> Linearisation:
         slopes, residuals, reaches = [], [], []
         for block, sites in zip(self.blocks, self.sites, strict=True):
             fields = [site.fields(trial) for site in sites]
-            sides = [slopes_of(block.operator, site.bound, each, trial.unknowns, len(site.nodes)) for site, each in zip(sites, fields, strict=True)]
+            sides = [
+                slopes_of(block.operator, site.bound, each, trial.unknowns, len(site.nodes))
+                for site, each in zip(sites, fields, strict=True)
+            ]
             slopes.append(sides)
             residuals.append(difference(block, [side.values for side in sides]))
-            reaches.append(_change(sides, [{key: values if key[1] else values - self.scales.offsets[key[0]] for key, values in each.items()} for each in fields]))
-        weights = self.join(row_weights(self.space, self.blocks, slopes, self.scales.sizes)) * self.per_row(self._emphasis)
-        return Linearisation(self, slopes, weights, self.balanced(weights * self.join(residuals)), self.balanced(weights * self.join(reaches)))
+            reaches.append(
+                _change(
+                    sides,
+                    [
+                        {
+                            key: values if key[1] else values - self.scales.offsets[key[0]]
+                            for key, values in each.items()
+                        }
+                        for each in fields
+                    ],
+                )
+            )
+        weights = self.join(row_weights(self.space, self.blocks, slopes, self.scales.sizes)) * self.per_row(
+            self._emphasis
+        )
+        return Linearisation(
+            self,
+            slopes,
+            weights,
+            self.balanced(weights * self.join(residuals)),
+            self.balanced(weights * self.join(reaches)),
+        )
 
     def _emphasis(self, block: Rows) -> Array | float:
-        tilt = 1.0 if self.tilt is None else np.exp((block.nodes.points - self.space.lo.min(axis=0)) @ self.tilt)
+        tilt = (
+            1.0 if self.tilt is None else np.exp((block.nodes.points - self.space.lo.min(axis=0)) @ self.tilt)
+        )
         return self.emphasis.get(block.kind, 1.0) * tilt
 
 
@@ -196,17 +261,35 @@ class Linearisation:
             for position, (site, side) in enumerate(zip(sites, self.slopes[index], strict=True)):
                 weights = -self.weights[rows] if position else self.weights[rows]
                 factors = {
-                    field: {derivative: slope * system.scales.sizes[field] * weights for derivative, slope in slopes.items()}
+                    field: {
+                        derivative: slope * system.scales.sizes[field] * weights
+                        for derivative, slope in slopes.items()
+                    }
                     for (formula, field), slopes in side.fields.items()
                     if formula == row
                 }
-                yield Strip(rows, site, factors, sites[1 - position].nodes.owners if len(sites) == 2 else None, bool(position), system.balances[index] if system.balances else None)
+                yield Strip(
+                    rows,
+                    site,
+                    factors,
+                    sites[1 - position].nodes.owners if len(sites) == 2 else None,
+                    bool(position),
+                    system.balances[index] if system.balances else None,
+                )
 
     def apply(self, scaled: Array) -> Array:
         """The Jacobian times a vector."""
         system = self.system
-        change = Expansion(system.space, system.expansion(scaled, np.zeros(0)).coefficients, np.zeros(system.fields), np.zeros(0))
-        parts = [_change(sides, [site.fields(change) for site in sites]) for sides, sites in zip(self.slopes, system.sites, strict=True)]
+        change = Expansion(
+            system.space,
+            system.expansion(scaled, np.zeros(0)).coefficients,
+            np.zeros(system.fields),
+            np.zeros(0),
+        )
+        parts = [
+            _change(sides, [site.fields(change) for site in sites])
+            for sides, sites in zip(self.slopes, system.sites, strict=True)
+        ]
         return self.weigh(system.join(parts))
 
     def weigh(self, residual: Array) -> Array:

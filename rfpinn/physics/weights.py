@@ -12,7 +12,9 @@ from rfpinn.models.expansion import Space
 from rfpinn.physics.rows import EQUATION, OBSERVED, OPENING, Rows, Slopes
 
 
-def row_weights(space: Space, blocks: Sequence[Rows], slopes: Sequence[Sequence[Slopes]], sizes: Array) -> list[Array]:
+def row_weights(
+    space: Space, blocks: Sequence[Rows], slopes: Sequence[Sequence[Slopes]], sizes: Array
+) -> list[Array]:
     """Divide each row by how far a typical function of its box moves it, so that all are of order one.
 
     That alone would make a thin box a cheap place to hide a source or a kink, whose effect on the
@@ -36,19 +38,25 @@ def row_weights(space: Space, blocks: Sequence[Rows], slopes: Sequence[Sequence[
             if nodes.normals is None:
                 return 1.0
             measure = measure * (np.abs(nodes.normals) / widths[nodes.owners]).sum(axis=1)
-        share = np.maximum(measure * own / _floored(gain(block, side, frequencies[largest, None]), nodes.owners), 1)
+        share = np.maximum(
+            measure * own / _floored(gain(block, side, frequencies[largest, None]), nodes.owners), 1
+        )
         if block.kind == EQUATION:  # these come first
             np.maximum.at(urgency, nodes.owners, share.max(axis=0))
             if opens:
                 in_time = frequencies[nodes.owners] * (np.arange(widths.shape[1]) == widths.shape[1] - 1)
-                np.maximum.at(memory, nodes.owners, np.fmin(3 * gain(block, side, in_time) / own, 1).max(axis=0))
+                np.maximum.at(
+                    memory, nodes.owners, np.fmin(3 * gain(block, side, in_time) / own, 1).max(axis=0)
+                )
         return np.minimum(share, urgency[nodes.owners])
 
     weights = []
     for block, sides in zip(blocks, slopes, strict=True):
         options = []
         for side, nodes in zip(sides, block.sides, strict=True):
-            own = _floored(gain(block, side, frequencies[nodes.owners] if len(widths) > 1 else frequencies), nodes.owners)
+            own = _floored(
+                gain(block, side, frequencies[nodes.owners] if len(widths) > 1 else frequencies), nodes.owners
+            )
             options.append((flux_share(block, side, nodes, own) if len(widths) > 1 else 1.0, own))
         share, size = options[0]
         if len(options) == 2:
@@ -70,16 +78,26 @@ class Balance:
         self._starts = block.group_starts()
         self._lengths = np.diff(self._starts, append=len(block.nodes))
         totals = np.add.reduceat(block.nodes.weights, self._starts)
-        self._unit = np.sqrt(block.nodes.weights / np.repeat(totals, self._lengths)) * (block.kind != OBSERVED)
+        self._unit = np.sqrt(block.nodes.weights / np.repeat(totals, self._lengths)) * (
+            block.kind != OBSERVED
+        )
 
     def apply(self, rows: Array, undo: bool = False) -> None:
         """In place, on a contiguous array of shape (any, points)."""
         factor = (1 / self.STRESS if undo else self.STRESS) - 1
         if self._lengths.min() == self._lengths.max():
-            groups, unit = rows.reshape(len(rows), len(self._starts), -1), self._unit.reshape(len(self._starts), -1)
+            groups, unit = (
+                rows.reshape(len(rows), len(self._starts), -1),
+                self._unit.reshape(len(self._starts), -1),
+            )
             groups += factor * np.einsum("rgp,gp->rg", groups, unit)[:, :, None] * unit
         else:
-            rows += np.repeat(factor * np.add.reduceat(rows * self._unit, self._starts, axis=1), self._lengths, axis=1) * self._unit
+            rows += (
+                np.repeat(
+                    factor * np.add.reduceat(rows * self._unit, self._starts, axis=1), self._lengths, axis=1
+                )
+                * self._unit
+            )
 
 
 def _floored(gains: Array, owners: Array) -> Array:

@@ -7,7 +7,19 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from rfpinn.errors import InputError
-from rfpinn.problem.expression import LAPLACIAN, ONE, ZERO, Expr, apply, const, field, node, reduce, substitute, walk
+from rfpinn.problem.expression import (
+    LAPLACIAN,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    field,
+    node,
+    reduce,
+    substitute,
+    walk,
+)
 
 _UNARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "sin": lambda x, y: apply("cos", x),
@@ -67,7 +79,9 @@ def smooth_derivative(root: Expr, axis: int) -> Expr:
     found: dict[Expr, Expr] = {}
     for each in walk([root], varies):
         if each.op == "normal":
-            raise InputError("the normal cannot be differentiated; take the derivative first, then multiply by it")
+            raise InputError(
+                "the normal cannot be differentiated; take the derivative first, then multiply by it"
+            )
         if not varies(each):
             found[each] = ZERO
         elif each.op == "coord":
@@ -77,7 +91,9 @@ def smooth_derivative(root: Expr, axis: int) -> Expr:
         elif each.op == "where":
             found[each] = apply("where", each.args[0], found[each.args[1]], found[each.args[2]])
         else:
-            found[each] = reduce("add", [_chain(each, index, found[arg]) for index, arg in enumerate(each.args)])
+            found[each] = reduce(
+                "add", [_chain(each, index, found[arg]) for index, arg in enumerate(each.args)]
+            )
     return found[root]
 
 
@@ -131,6 +147,8 @@ def fold_laplacians(root: Expr, space_dim: int) -> Expr:
     tested = {each for test in jump_tests(root) for each in walk([test])}
     for index in sorted({symbol.value[0] for symbol in slopes if symbol.op == "field"}):
         pure = [field(index, (axis, axis)) for axis in range(space_dim)]
-        if pure[0] in slopes and all(slopes.get(each) is slopes[pure[0]] and each not in tested for each in pure):
+        if pure[0] in slopes and all(
+            slopes.get(each) is slopes[pure[0]] and each not in tested for each in pure
+        ):
             replacements |= dict.fromkeys(pure, ZERO) | {pure[0]: field(index, LAPLACIAN)}
     return substitute(root, replacements)

@@ -33,7 +33,9 @@ def read_equation(entry: Any, scope: Scope, region: Region) -> Expr:
     parser = Parser(entry, scope)
     start, residual = parser.tokens.peek(), parser.equation()
     if parser.tokens.peek().text in ("on", "at"):
-        raise parser.tokens.error(parser.tokens.peek(), "an equation holds everywhere; move this line under 'conditions'")
+        raise parser.tokens.error(
+            parser.tokens.peek(), "an equation holds everywhere; move this line under 'conditions'"
+        )
     parser.tokens.finish()
     if not residual.has_field:
         raise fault(entry, "no field is left in this equation")
@@ -48,8 +50,12 @@ def read_equation(entry: Any, scope: Scope, region: Region) -> Expr:
 
 def read_conditions(entries: Sequence[Any], scope: Scope, region: Region) -> tuple[Condition, ...]:
     conditions = [_read_condition(entry, scope, region) for entry in entries]
-    named = [clause for condition in conditions for clause in condition.place if clause.names_boundary(region)]
-    return tuple(_checked(replace(each, place=resolve_rest(each.place, named)), region) for each in conditions)
+    named = [
+        clause for condition in conditions for clause in condition.place if clause.names_boundary(region)
+    ]
+    return tuple(
+        _checked(replace(each, place=resolve_rest(each.place, named)), region) for each in conditions
+    )
 
 
 def _read_condition(entry: Any, scope: Scope, region: Region) -> Condition:
@@ -59,10 +65,14 @@ def _read_condition(entry: Any, scope: Scope, region: Region) -> Condition:
         tokens.position += 2
         name = tokens.next()
         if name.text not in scope.coordinates:
-            raise tokens.error(name, f"unknown coordinate '{name.text}'{suggestion(name.text, scope.coordinates)}")
+            raise tokens.error(
+                name, f"unknown coordinate '{name.text}'{suggestion(name.text, scope.coordinates)}"
+            )
         tokens.finish()
         axis = scope.coordinates.index(name.text)
-        return Condition(entry, None, tuple(Clause(fixed={axis: float(end[axis])}) for end in (region.lo, region.hi)), axis)
+        return Condition(
+            entry, None, tuple(Clause(fixed={axis: float(end[axis])}) for end in (region.lo, region.hi)), axis
+        )
     start, residual = tokens.peek(), parser.equation()
     if not tokens.take("on", "at"):
         raise tokens.unexpected("'on' and a place, as in 'u = 0 on boundary'")
@@ -86,7 +96,9 @@ def _checked(condition: Condition, region: Region) -> Condition:
     for clause, nodes in zip(condition.place, samples, strict=True):
         if not len(nodes):
             cause = ": other conditions already name the whole boundary" if clause.taken else ""
-            raise refuse(f"the place of this condition{', or a part of it,' * (len(samples) > 1)} has no points in it{cause}")
+            raise refuse(
+                f"the place of this condition{', or a part of it,' * (len(samples) > 1)} has no points in it{cause}"
+            )
         needs_normal = condition.residual is not None and leaves([condition.residual], "normal")
         if needs_normal and (nodes.normals is None or not nodes.normals.any(axis=1).all()):
             raise refuse("this condition uses the normal, but its place is not all on the spatial boundary")

@@ -16,7 +16,9 @@ from rfpinn.problem import limits
 from rfpinn.problem.source import Text, fault
 
 # What word processors and web pages put in place of ASCII, mapped one for one to keep columns true.
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2010\u2011\u00a0\u2009\u202f\u201c\u201d\u2018\u2019\t", "----   \"\"'' ")
+_TYPOGRAPHY = str.maketrans(
+    "\u2212\u2013\u2010\u2011\u00a0\u2009\u202f\u201c\u201d\u2018\u2019\t", "----   \"\"'' "
+)
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -38,10 +40,16 @@ class _Builder:
 
     def build(self) -> Any:
         try:
-            roots = [self._node(next(self.events), 0) for event in self.events if isinstance(event, yaml.DocumentStartEvent)]
+            roots = [
+                self._node(next(self.events), 0)
+                for event in self.events
+                if isinstance(event, yaml.DocumentStartEvent)
+            ]
         except yaml.MarkedYAMLError as error:
             assert error.problem_mark is not None
-            raise fault(self._placed("", error.problem_mark), f"this is not valid YAML: {error.problem}") from None
+            raise fault(
+                self._placed("", error.problem_mark), f"this is not valid YAML: {error.problem}"
+            ) from None
         except (yaml.YAMLError, ValueError, OverflowError) as error:
             if isinstance(error, InputError):
                 raise
@@ -75,9 +83,15 @@ class _Builder:
             items = []
             while not isinstance(inner := next(self.events), yaml.CollectionEndEvent):
                 items.append(self._node(inner, depth + 1))
-            value = self._mapping(items, event.flow_style) if isinstance(event, yaml.MappingStartEvent) else self._sequence(items, event.flow_style)
+            value = (
+                self._mapping(items, event.flow_style)
+                if isinstance(event, yaml.MappingStartEvent)
+                else self._sequence(items, event.flow_style)
+            )
         if self.nodes > limits.YAML_NODES:
-            raise fault(here, f"the file, with its aliases, has more than the limit of {limits.YAML_NODES} entries")
+            raise fault(
+                here, f"the file, with its aliases, has more than the limit of {limits.YAML_NODES} entries"
+            )
         if event.anchor and not isinstance(event, yaml.AliasEvent):
             self.anchors[event.anchor] = value, self.nodes - before
         return value
@@ -108,9 +122,15 @@ class _Builder:
 
 def _is_open(entry: Any) -> bool:
     """YAML splits `{a: f(x, y)}` at the comma, which leaves a bracket open."""
-    return isinstance(entry, Text) and entry.count("(") > entry.count(")") and len(entry) <= limits.FORMULA_LENGTH
+    return (
+        isinstance(entry, Text)
+        and entry.count("(") > entry.count(")")
+        and len(entry) <= limits.FORMULA_LENGTH
+    )
 
 
 def _rejoin(head: Text, tail: Text) -> Text:
     gap = head.written[head.column + len(head) : tail.column] if head.line == tail.line else ""
-    return Text(f"{head}{gap if gap.strip() == ',' else ', '}{tail}").placed(head.file, head.line, head.column, head.written)
+    return Text(f"{head}{gap if gap.strip() == ',' else ', '}{tail}").placed(
+        head.file, head.line, head.column, head.written
+    )

@@ -25,8 +25,23 @@ LAPLACIAN: Derivative = (-1, -1)
 Key: TypeAlias = tuple[int, Derivative]
 """A field's index and a derivative of it."""
 
-NUMPY_NAMES = {name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")}
-UNARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "erf", "abs", *list(NUMPY_NAMES)[:-1])
+NUMPY_NAMES = {
+    name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")
+}
+UNARY = (
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "exp",
+    "log",
+    "sqrt",
+    "erf",
+    "abs",
+    *list(NUMPY_NAMES)[:-1],
+)
 
 _known: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 _budget: ContextVar[list[int] | None] = ContextVar("budget", default=None)
@@ -91,7 +106,9 @@ def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
             found.has_jump |= arg.has_jump
             found.depth = max(found.depth, arg.depth + 1)
         if budget is not None and found.depth > limits.FORMULA_DEPTH:
-            raise InputError(f"the formula expands past the limit of {limits.FORMULA_DEPTH} nested operations")
+            raise InputError(
+                f"the formula expands past the limit of {limits.FORMULA_DEPTH} nested operations"
+            )
         _known[key] = found
     return found
 
@@ -108,7 +125,9 @@ def bounded() -> Iterator[None]:
 
 def const(value: float) -> Expr:
     if not math.isfinite(value):
-        raise InputError("a constant here is not a finite number (an overflow, a division by zero, or the root or logarithm of a negative number)")
+        raise InputError(
+            "a constant here is not a finite number (an overflow, a division by zero, or the root or logarithm of a negative number)"
+        )
     return node("const", (), float(value) + 0.0)
 
 
@@ -134,7 +153,14 @@ def numpy_function(op: str) -> Callable[..., Any]:
         from scipy.special import erf
 
         return erf
-    names = {"sub": "subtract", "mul": "multiply", "div": "divide", "pow": "power", "min": "minimum", "max": "maximum"}
+    names = {
+        "sub": "subtract",
+        "mul": "multiply",
+        "div": "divide",
+        "pow": "power",
+        "min": "minimum",
+        "max": "maximum",
+    }
     names |= {"lt": "less", "le": "less_equal", "and": "logical_and", "or": "logical_or"}
     return getattr(np, (names | NUMPY_NAMES).get(op, op))
 
@@ -155,7 +181,14 @@ def apply(op: str, *args: Expr) -> Expr:
         return first
     elif op == "add" and first is ZERO or op == "mul" and first is ONE:
         return last
-    elif op == "mul" and (first is ZERO or last is ZERO) or op == "div" and first is ZERO or op == "sub" and first is last:
+    elif (
+        op == "mul"
+        and (first is ZERO or last is ZERO)
+        or op == "div"
+        and first is ZERO
+        or op == "sub"
+        and first is last
+    ):
         return ZERO
     elif op == "div" and last is ZERO:
         raise InputError("this divides by zero")

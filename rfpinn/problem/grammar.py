@@ -29,7 +29,9 @@ class Parser:
         half = len(terms) // 2
         if not half:
             return terms[0]
-        return self._apply(token, op, self._balanced(token, op, terms[:half]), self._balanced(token, op, terms[half:]))
+        return self._apply(
+            token, op, self._balanced(token, op, terms[:half]), self._balanced(token, op, terms[half:])
+        )
 
     def test(self) -> Value:
         start, options = self.tokens.peek(), [[self._comparison()]]
@@ -99,7 +101,11 @@ class Parser:
             if token.kind != "name" or token.text in KEYWORDS:
                 raise self.tokens.unexpected("a number, a name or '('")
             self.tokens.next()
-            return self.scope.call(token.text, self._list(")")) if self.tokens.take("(") else self.scope.value(token.text)
+            return (
+                self.scope.call(token.text, self._list(")"))
+                if self.tokens.take("(")
+                else self.scope.value(token.text)
+            )
 
     def _list(self, closing: str) -> list[Value]:
         items = [self.test()]

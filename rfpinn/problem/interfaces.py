@@ -74,7 +74,14 @@ def _sign_changes(switch: Expr, axis: int, region: Region) -> list[float]:
 def settle_fluxes(equation: Expr, region: Region) -> Expr:
     """Write out derivatives of given formulas that switch without jumping, and refuse jumps that cannot be honoured."""
     while True:
-        flux = next((each for each in leaves([equation], "flux") if not each.has_field and _is_continuous(each, region)), None)
+        flux = next(
+            (
+                each
+                for each in leaves([equation], "flux")
+                if not each.has_field and _is_continuous(each, region)
+            ),
+            None,
+        )
         if flux is None:
             break
         equation = substitute(equation, {flux: without_fluxes(flux)})
@@ -92,7 +99,11 @@ def settle_fluxes(equation: Expr, region: Region) -> Expr:
 def _is_continuous(flux: Expr, region: Region) -> bool:
     operand, axis = without_fluxes(flux.args[0]), flux.value
     crossing = [each for each in switches(jump_tests(operand)) if each.axes >> axis & 1]
-    if operand.has_state or leaves([flux.args[0]], "flux") or any(aligned_axis(each) is None for each in crossing):
+    if (
+        operand.has_state
+        or leaves([flux.args[0]], "flux")
+        or any(aligned_axis(each) is None for each in crossing)
+    ):
         return False
     points = region.lo + np.random.default_rng(0).random((64, region.dim)) * (region.hi - region.lo)
     size = np.nanmax(np.abs(evaluate(operand, points)), initial=0)
@@ -142,10 +153,19 @@ def _flux_chain(formula: Expr, axis: int) -> list[Expr]:
     top = orders([formula], axis)
     competes = any(0 < count == top[index] for index, count in orders([rest], axis).items())
     uneven = len(outer) > 1 and any(slopes[each].has_jump for each in outer)
-    if competes or uneven or any(leaves([slopes[each]], "flux") for each in outer) or not any(each.has_field for each in outer):
+    if (
+        competes
+        or uneven
+        or any(leaves([slopes[each]], "flux") for each in outer)
+        or not any(each.has_field for each in outer)
+    ):
         raise InputError(
             "the derivative of a jump has no meaning in this form; "
             "gather the highest derivatives across it under one div(...), as in div(k*grad(u))"
         )
-    flux = outer[0].args[0] if len(outer) == 1 else reduce("add", [slopes[each] * each.args[0] for each in outer])
+    flux = (
+        outer[0].args[0]
+        if len(outer) == 1
+        else reduce("add", [slopes[each] * each.args[0] for each in outer])
+    )
     return [without_fluxes(flux), *_flux_chain(flux, axis)]

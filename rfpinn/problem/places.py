@@ -86,10 +86,14 @@ class Clause:
                 nodes = boundary_points(region, asked, method, rng)
                 for axis, value in self.fixed.items():
                     nodes.points[:, axis] = value
-                return nodes[self._accept(region, nodes.points) if self.fixed else self.matches(region, nodes.points)]
+                return nodes[
+                    self._accept(region, nodes.points) if self.fixed else self.matches(region, nodes.points)
+                ]
             unit = unit_points(asked, len(free), method, rng)
             points = np.empty((len(unit), region.dim))
-            points[:, free] = region.lo[free] + (toward_edges(unit) if crowd else unit) * (region.hi - region.lo)[free]
+            points[:, free] = (
+                region.lo[free] + (toward_edges(unit) if crowd else unit) * (region.hi - region.lo)[free]
+            )
             points[:, list(self.fixed)] = list(self.fixed.values())
             nodes = Nodes.scattered(points[self._accept(region, points)])
             return self._with_normals(region, nodes) if self.fixed else nodes
@@ -106,7 +110,9 @@ class Clause:
         """Gauss points of the clause in each box."""
         axes, values = list(self.fixed), np.array(list(self.fixed.values()))
         slack = 1e-3 * region.slack[axes]
-        boxes = np.flatnonzero(((lo[:, axes] - slack <= values) & (values <= hi[:, axes] + slack)).all(axis=1))
+        boxes = np.flatnonzero(
+            ((lo[:, axes] - slack <= values) & (values <= hi[:, axes] + slack)).all(axis=1)
+        )
         start = lo[boxes]
         start[:, axes] = values
         if self._on_surface(region):
@@ -118,7 +124,9 @@ class Clause:
                 nodes = self._with_normals(region, nodes)
                 assert nodes.normals is not None
                 toward_box = (lo + hi)[boxes[nodes.owners]] / 2 - nodes.points
-                on_face = (np.abs(toward_box) >= 0.499999 * (hi - lo)[boxes[nodes.owners]]) & (nodes.normals * toward_box > 0)
+                on_face = (np.abs(toward_box) >= 0.499999 * (hi - lo)[boxes[nodes.owners]]) & (
+                    nodes.normals * toward_box > 0
+                )
                 nodes = nodes[~on_face.any(axis=1)]  # such a box lies on the empty side
         return replace(nodes, owners=boxes[nodes.owners])
 
@@ -137,7 +145,9 @@ def parse_place(parser: Parser, region: Region) -> list[Clause]:
         clauses = atom()
         while word := tokens.take("and"):
             others = atom()
-            clauses = limited([joined for first in clauses for second in others if (joined := _join(first, second))])
+            clauses = limited(
+                [joined for first in clauses for second in others if (joined := _join(first, second))]
+            )
             if not clauses:
                 raise tokens.error(word, "a coordinate cannot have two values at once; did you mean 'or'?")
         return clauses
@@ -201,8 +211,12 @@ def _join(first: Clause, second: Clause) -> Clause | None:
     if any(first.fixed.get(axis, value) != value for axis, value in second.fixed.items()):
         return None
     tests = first.tests + second.tests
-    return Clause(first.surfaces + second.surfaces, first.fixed | second.fixed, (ZERO,) if ZERO in tests else tests)
+    return Clause(
+        first.surfaces + second.surfaces, first.fixed | second.fixed, (ZERO,) if ZERO in tests else tests
+    )
 
 
 def resolve_rest(place: Sequence[Clause], named: Sequence[Clause]) -> tuple[Clause, ...]:
-    return tuple(replace(clause, taken=tuple(named)) if "rest" in clause.surfaces else clause for clause in place)
+    return tuple(
+        replace(clause, taken=tuple(named)) if "rest" in clause.surfaces else clause for clause in place
+    )

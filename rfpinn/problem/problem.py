@@ -24,7 +24,21 @@ from rfpinn.problem.program import evaluate
 from rfpinn.problem.reader import Reader
 from rfpinn.problem.source import plain
 
-KEYS = ("dim", "domain", "shapes", "geometry", "fields", "parameters", "unknowns", "define", "equations", "conditions", "observations", "guess", "exact")
+KEYS = (
+    "dim",
+    "domain",
+    "shapes",
+    "geometry",
+    "fields",
+    "parameters",
+    "unknowns",
+    "define",
+    "equations",
+    "conditions",
+    "observations",
+    "guess",
+    "exact",
+)
 
 
 class Problem:
@@ -51,16 +65,27 @@ class Problem:
         exact: Mapping[str, float | str] | None = None,
     ) -> None:
         given = locals()
-        self._build(plain({key: dict(given[key]) if isinstance(given[key], Mapping) else given[key] for key in KEYS}), Path())
+        self._build(
+            plain({key: dict(given[key]) if isinstance(given[key], Mapping) else given[key] for key in KEYS}),
+            Path(),
+        )
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], *, parameters: Mapping[str, float | str] | None = None, dim: int | None = None) -> Problem:
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        parameters: Mapping[str, float | str] | None = None,
+        dim: int | None = None,
+    ) -> Problem:
         """Read a problem file, with other values for some of its parameters or for its `dim`."""
         spec = read_document(Path(path))
         for name, value in (parameters or {}).items():
             known = spec.get("parameters")
             if not isinstance(known, dict) or name not in known:
-                raise InputError(f"{path} has no parameter '{name}'{suggestion(name, known if isinstance(known, dict) else ())}")
+                raise InputError(
+                    f"{path} has no parameter '{name}'{suggestion(name, known if isinstance(known, dict) else ())}"
+                )
             known[name] = plain(value)
         return from_spec(spec, Path(path).parent, dim)
 
@@ -70,7 +95,11 @@ class Problem:
         with bounded():
             self.region = reader.region(spec, reader.constants(spec))
             solid = (self.region.lo < self.region.hi).all()
-            inside = Clause().sample(self.region, 64, "uniform", np.random.default_rng(0)).points if solid else np.zeros((0, 0))
+            inside = (
+                Clause().sample(self.region, 64, "uniform", np.random.default_rng(0)).points
+                if solid
+                else np.zeros((0, 0))
+            )
             if not len(inside):
                 reader.fail(spec.get("geometry"), "the geometry is empty")
             fields, unknowns = reader.state(spec)
@@ -90,10 +119,16 @@ class Problem:
         self.warnings = tuple(reader.warnings)
         self._spec = plain({key: value for key, value in spec.items() if value is not None})
         for shape in self._spec.get("shapes", {}).values():
-            shape.update({kind: reader.tables[entry] for kind, entry in shape.items() if isinstance(entry, str)})
+            shape.update(
+                {kind: reader.tables[entry] for kind, entry in shape.items() if isinstance(entry, str)}
+            )
         if self.observations is not None:
-            columns = zip(self.coordinates + self.fields, np.hstack(self.observations).T.tolist(), strict=True)
-            self._spec["observations"] = {name: [None if np.isnan(x) else x for x in column] for name, column in columns}
+            columns = zip(
+                self.coordinates + self.fields, np.hstack(self.observations).T.tolist(), strict=True
+            )
+            self._spec["observations"] = {
+                name: [None if np.isnan(x) else x for x in column] for name, column in columns
+            }
         self._frozen = True
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -129,22 +164,36 @@ class Problem:
         else:
             given = reader.mapping(entry, self.coordinates + self.fields, required=self.coordinates)
             try:
-                table = np.array([[np.nan if x is None else float(x) for x in reader.listed(column)] for column in given.values()])
+                table = np.array(
+                    [
+                        [np.nan if x is None else float(x) for x in reader.listed(column)]
+                        for column in given.values()
+                    ]
+                )
             except (TypeError, ValueError):
                 reader.fail(entry, "the columns of the observations must be lists of numbers of one length")
             columns = dict(zip(given, table, strict=True))
         points = np.column_stack([columns[name] for name in self.coordinates])
         values = np.column_stack([columns.get(name, np.full(len(points), np.nan)) for name in self.fields])
         if np.isnan(values).all() or np.isinf(values).any():
-            reader.fail(entry, f"the observations need finite values in a column named after a field ({', '.join(self.fields)})")
+            reader.fail(
+                entry,
+                f"the observations need finite values in a column named after a field ({', '.join(self.fields)})",
+            )
         outside = np.flatnonzero(~self.region.contains(points))
         if len(outside):
-            reader.fail(entry, f"{len(outside)} of {len(points)} observations lie outside the domain, the first at {self.describe(points[outside[0]])}; are the units the same?")
+            reader.fail(
+                entry,
+                f"{len(outside)} of {len(points)} observations lie outside the domain, the first at {self.describe(points[outside[0]])}; are the units the same?",
+            )
         return points, values
 
     def _check_counts(self, reader: Reader, spec: Mapping[str, Any]) -> None:
         if len(self.equations) < len(self.fields):
-            reader.fail(spec["equations"] or spec["fields"], f"{len(self.fields)} field(s) need as many equations, but there are {len(self.equations)}")
+            reader.fail(
+                spec["equations"] or spec["fields"],
+                f"{len(self.fields)} field(s) need as many equations, but there are {len(self.equations)}",
+            )
         used = {symbol.value[0] for symbol in leaves(self.equations, "field")}
         for index, entry in enumerate(reader.listed(spec["fields"])):
             if index not in used:
@@ -156,18 +205,26 @@ class Problem:
 
     def _check_finite(self, reader: Reader, inside: Array) -> None:
         rng = np.random.default_rng(0)
-        jobs = [(text, without_fluxes(each), inside) for text, each in zip(self.equation_texts, self.equations, strict=True)]
+        jobs = [
+            (text, without_fluxes(each), inside)
+            for text, each in zip(self.equation_texts, self.equations, strict=True)
+        ]
         jobs += [("guess", each, inside) for each in self.guess.values()]
         for each in self.conditions:
             if each.residual is not None:
-                jobs += [(each.text, each.residual, clause.sample(self.region, 32, "uniform", rng).points) for clause in each.place]
+                jobs += [
+                    (each.text, each.residual, clause.sample(self.region, 32, "uniform", rng).points)
+                    for clause in each.place
+                ]
         for text, formula, points in jobs:
             # Only what the formula uses for certain: a branch of `where` may be NaN where it is not taken.
             for part in walk([formula], lambda item: item.has_state and item.op != "where"):
                 if not part.has_state and part.args and not leaves([part], "normal"):
                     bad = np.flatnonzero(~np.isfinite(evaluate(part, points)))
                     if len(bad):
-                        reader.fail(text, f"this formula is NaN or infinite at {self.describe(points[bad[0]])}")
+                        reader.fail(
+                            text, f"this formula is NaN or infinite at {self.describe(points[bad[0]])}"
+                        )
 
     @cached_property
     def formulas(self) -> list[Expr]:
@@ -177,20 +234,29 @@ class Problem:
     def describe(self, point: Array) -> str:
         """A point in words, such as 'x = 0.5, t = 1'."""
         scale = (self.region.hi - self.region.lo) / 1e6
-        shown = [f"{name} = {round(value / unit) * unit if np.isfinite(value) else value:.6g}" for name, value, unit in zip(self.coordinates[:6], point, scale, strict=False)]
+        shown = [
+            f"{name} = {round(value / unit) * unit if np.isfinite(value) else value:.6g}"
+            for name, value, unit in zip(self.coordinates[:6], point, scale, strict=False)
+        ]
         return ", ".join(shown) + (", ..." if len(point) > 6 else "")
 
     def __str__(self) -> str:
         """The problem as it was understood."""
         region, names = self.region, self.coordinates
-        ranges = [f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in zip(names, region.lo, region.hi, strict=True)]
+        ranges = [
+            f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in zip(names, region.lo, region.hi, strict=True)
+        ]
         if len(ranges) > 5:
             ranges = [ranges[0], "...", *ranges[region.space_dim - 1 :]]
         lines = [("domain", ", ".join(ranges))]
         lines += [("geometry", self._spec["geometry"])] if "geometry" in self._spec else []
         lines += [("fields", ", ".join(self.fields))]
         for label, values in (("parameters", self.parameters), ("unknowns", self.unknowns)):
-            lines += [(label, ", ".join(f"{name} = {value:.6g}" for name, value in values.items()))] if values else []
+            lines += (
+                [(label, ", ".join(f"{name} = {value:.6g}" for name, value in values.items()))]
+                if values
+                else []
+            )
         lines += [("define", f"{name} = {text}") for name, text in self._spec.get("define", {}).items()]
         lines += [("equation", text) for text in self.equation_texts]
         lines += [("condition", each.text) for each in self.conditions]
@@ -205,5 +271,7 @@ def from_spec(spec: Mapping[str, Any], folder: Path = Path(), dim: int | None = 
     problem = Problem.__new__(Problem)
     problem._build(dict(spec) | ({"dim": dim} if scalable and dim is not None else {}), folder)
     if dim is not None and dim != problem.region.space_dim:
-        raise InputError(f"dim={dim} does not fit this problem, whose dimension is fixed at {problem.region.space_dim}")
+        raise InputError(
+            f"dim={dim} does not fit this problem, whose dimension is fixed at {problem.region.space_dim}"
+        )
     return problem

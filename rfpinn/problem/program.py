@@ -27,7 +27,10 @@ class _Steps:
 
     def __init__(self, nodes: list[Expr], kept: set[Expr]) -> None:
         last_use = {arg: each for each in nodes for arg in each.args}
-        self.steps = [(each, [arg for arg in set(each.args) if last_use[arg] is each and arg not in kept]) for each in nodes]
+        self.steps = [
+            (each, [arg for arg in set(each.args) if last_use[arg] is each and arg not in kept])
+            for each in nodes
+        ]
 
     def run(self, values: dict[Expr, Any], leaf: Callable[[Expr], Any], tensors: bool) -> None:
         function = _torch_function if tensors else _numpy_function
@@ -72,10 +75,14 @@ class Program:
         self._fixed.run(values, leaf, tensors=False)
         return values
 
-    def run(self, bound: Mapping[Expr, Any], fields: Mapping[Key, Any], unknowns: Any = (), tensors: bool = False) -> list[Any]:
+    def run(
+        self, bound: Mapping[Expr, Any], fields: Mapping[Key, Any], unknowns: Any = (), tensors: bool = False
+    ) -> list[Any]:
         """Each output, which is a scalar if it is the same at every point."""
         values = dict(bound)
-        self._moving.run(values, lambda each: (fields if each.op == "field" else unknowns)[each.value], tensors)
+        self._moving.run(
+            values, lambda each: (fields if each.op == "field" else unknowns)[each.value], tensors
+        )
         return [values[each] for each in self.outputs]
 
 

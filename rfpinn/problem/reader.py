@@ -57,7 +57,10 @@ class Reader:
         if lo >= hi:
             self.fail(entry, f"the range [{lo:g}, {hi:g}] is {'reversed' if lo > hi else 'empty'}")
         if hi - lo < 1e-11 * max(abs(lo), abs(hi)) or not 1e-30 < hi - lo < 1e30:
-            self.fail(entry, f"the range [{lo!r}, {hi!r}] cannot be resolved in double precision; shift or rescale it")
+            self.fail(
+                entry,
+                f"the range [{lo!r}, {hi!r}] cannot be resolved in double precision; shift or rescale it",
+            )
         return lo, hi
 
     def mapping(self, entry: Any, keys: Sequence[str], required: Sequence[str] = ()) -> Mapping[str, Any]:
@@ -78,7 +81,10 @@ class Reader:
             self.fail(entry, f"'{what}' must map names to values, as in {{a: 1}}")
         for key, value in (entry or {}).items():
             if value is None:
-                self.fail(key, f"'{key}' has no value; write 'name: value', with a space after the colon and a point for decimals")
+                self.fail(
+                    key,
+                    f"'{key}' has no value; write 'name: value', with a space after the colon and a point for decimals",
+                )
         return entry or {}
 
     def listed(self, entry: Any) -> list[Any]:
@@ -86,7 +92,10 @@ class Reader:
 
     def new_name(self, entry: Any) -> str:
         if not isinstance(entry, str) or not NAME.fullmatch(entry) or entry in KEYWORDS or len(entry) > 100:
-            self.fail(entry, f"'{str(entry)[:40]}' cannot be a name: use letters, digits and _, and none of {', '.join(KEYWORDS)}")
+            self.fail(
+                entry,
+                f"'{str(entry)[:40]}' cannot be a name: use letters, digits and _, and none of {', '.join(KEYWORDS)}",
+            )
         return normal_name(entry)
 
     def declare(self, entry: Any, value: Value) -> str:
@@ -104,7 +113,11 @@ class Reader:
         needs = {}
         for key, value in entries.items():
             tokens = Tokens(value).items
-            needs[key] = [keys[a.text] for a, b in zip(tokens, tokens[1:], strict=False) if a.text in keys and b.text != "("]
+            needs[key] = [
+                keys[a.text]
+                for a, b in zip(tokens, tokens[1:], strict=False)
+                if a.text in keys and b.text != "("
+            ]
         try:
             return list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
@@ -117,7 +130,9 @@ class Reader:
         if spec.get("dim") is not None:
             value = self.number(spec["dim"])
             if value != int(value) or not 1 <= value <= limits.DIMENSION:
-                self.fail(spec["dim"], f"dim must be a whole number from 1 to {limits.DIMENSION}, not {value:g}")
+                self.fail(
+                    spec["dim"], f"dim must be a whole number from 1 to {limits.DIMENSION}, not {value:g}"
+                )
             dim = int(value)
             self.declare("dim", const(dim))
         parameters = self.named(spec.get("parameters"), "parameters")
@@ -128,7 +143,9 @@ class Reader:
                 head, _, place = str(error).partition("\n")
                 if "unknown name" not in head or "did you mean" in head:
                     raise
-                raise InputError(f"{head}; a parameter is constant, and formulas of coordinates go under 'define'\n{place}") from None
+                raise InputError(
+                    f"{head}; a parameter is constant, and formulas of coordinates go under 'define'\n{place}"
+                ) from None
         return dim
 
     def region(self, spec: Mapping[str, Any], dim: int | None) -> Region:
@@ -143,7 +160,10 @@ class Reader:
             self.declare(space[0], [coord(axis) for axis in range(dim)])
             ranges |= {f"{space[0]}{axis + 1}": ranges[space[0]] for axis in range(dim)}
             space = [f"{space[0]}{axis + 1}" for axis in range(dim)]
-        names = [self.declare(key, coord(axis)) for axis, key in enumerate(space + [key for key in ranges if key == TIME])]
+        names = [
+            self.declare(key, coord(axis))
+            for axis, key in enumerate(space + [key for key in ranges if key == TIME])
+        ]
         self.scope.coordinates, self.scope.space_dim = names, len(space)
         self.names, self.ranges = names[: len(space)], [ranges[key] for key in space]
         if not space:
@@ -161,7 +181,9 @@ class Reader:
             solids[name] = shapes.read_shape(*next(iter(kinds.items())), self)
         region = Region(solids, parse_geometry(spec.get("geometry") or "domain", solids), ranges.get(TIME))
         for name in set(solids) - {"domain", *region.used}:
-            self.warnings.append(f"the shape '{name}' is not part of 'geometry', so it does not change the domain")
+            self.warnings.append(
+                f"the shape '{name}' is not part of 'geometry', so it does not change the domain"
+            )
         return region
 
     def state(self, spec: Mapping[str, Any]) -> tuple[list[str], dict[str, float]]:
@@ -169,10 +191,14 @@ class Reader:
         entries = self.listed(spec["fields"])
         if not 1 <= len(entries) <= limits.FIELDS:
             self.fail(entries, f"a problem has from 1 to {limits.FIELDS} fields")
-        guesses = {key: self.number(value) for key, value in self.named(spec.get("unknowns"), "unknowns").items()}
+        guesses = {
+            key: self.number(value) for key, value in self.named(spec.get("unknowns"), "unknowns").items()
+        }
         fields = [self.declare(entry, field(index)) for index, entry in enumerate(entries)]
         self.scope.fields = fields
-        unknowns = {self.declare(key, node("unknown", (), index)): guesses[key] for index, key in enumerate(guesses)}
+        unknowns = {
+            self.declare(key, node("unknown", (), index)): guesses[key] for index, key in enumerate(guesses)
+        }
         formulas = self.named(spec.get("define"), "define")
         for key in self.in_order(formulas):
             parser = Parser(formulas[key], self.scope)
@@ -183,14 +209,11 @@ class Reader:
 
     def table(self, entry: str, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Array]:
         table = read_table(self.folder / entry, required, optional, headerless=not optional)
-        for name in required:
-            if name not in table.columns:
-                self.fail(entry, f"{entry} has no column '{name}'")
         if optional and table.ignored:
-            self.warnings.append(f"{entry}: the columns {', '.join(table.ignored[:8])} name no coordinate or field, and are not used")
-        if table.units:
-            units = ", ".join(f"{name} in {unit}" for name, unit in table.units.items())
-            self.warnings.append(f"{entry} gives {units}; the numbers are used as they stand, with no conversion")
+            self.warnings.append(
+                f"{entry}: the columns {', '.join(table.ignored[:8])} name no coordinate or field, and are not used"
+            )
+        self.warnings += table.notes(entry)
         return table.columns
 
     def rows(self, entry: Any, columns: Sequence[str]) -> Array:
@@ -200,4 +223,6 @@ class Reader:
             rows = np.column_stack([table[name] for name in columns])
             self.tables[entry] = rows.tolist()
             return rows
-        return np.array([self.numbers(row, len(columns)) for row in self.listed(entry)]).reshape(-1, len(columns))
+        return np.array([self.numbers(row, len(columns)) for row in self.listed(entry)]).reshape(
+            -1, len(columns)
+        )

@@ -19,7 +19,9 @@ _DERIVED: dict[str, Callable[[Expr], Expr]] = {
     "log2": lambda x: apply("log", x) / math.log(2),
     "erfc": lambda x: ONE - apply("erf", x),
     "sech": lambda x: ONE / apply("cosh", x),
-    "sign": lambda x: apply("where", apply("lt", x, ZERO), -ONE, apply("where", apply("lt", ZERO, x), ONE, ZERO)),
+    "sign": lambda x: apply(
+        "where", apply("lt", x, ZERO), -ONE, apply("where", apply("lt", ZERO, x), ONE, ZERO)
+    ),
 }
 _ARITY = dict.fromkeys([*UNARY, *_DERIVED, "sum", "mean", "prod", "grad", "div", "lap", "dn"], 1)
 _ARITY |= {"atan2": 2, "dot": 2, "where": 3, "min": 0, "max": 0}
@@ -31,12 +33,19 @@ def elementwise(op: str, *values: Value) -> Value:
     if len(sizes) > 1:
         raise InputError(f"vectors of lengths {' and '.join(map(str, sorted(sizes)))} cannot be combined")
     if sizes:
-        return [scalar(elementwise(op, *(v[i] if isinstance(v, list) else v for v in values))) for i in range(min(sizes))]
+        return [
+            scalar(elementwise(op, *(v[i] if isinstance(v, list) else v for v in values)))
+            for i in range(min(sizes))
+        ]
     scalars = [scalar(value) for value in values]
     for index, value in enumerate(scalars):
         wants_test = op in ("and", "or") or op == "where" and index == 0
         if value.op != "const" and (value.op in COMPARISONS) != wants_test:
-            raise InputError("expected a comparison such as x < 0.5" if wants_test else "a comparison is not a number; write where(condition, a, b)")
+            raise InputError(
+                "expected a comparison such as x < 0.5"
+                if wants_test
+                else "a comparison is not a number; write where(condition, a, b)"
+            )
     return _DERIVED[op](*scalars) if op in _DERIVED else apply(op, *scalars)
 
 
@@ -44,7 +53,9 @@ def scalar(value: Value) -> Expr:
     if isinstance(value, list):
         if len(value) == 1:
             return value[0]
-        raise InputError("expected a scalar, but this is a vector; reduce it with sum, mean, prod, dot or div")
+        raise InputError(
+            "expected a scalar, but this is a vector; reduce it with sum, mean, prod, dot or div"
+        )
     return value
 
 
@@ -75,7 +86,9 @@ class Scope:
             listed = ", ".join(self.coordinates[:8]) + (", ..." if len(self.coordinates) > 8 else "")
             return f": '{suffix}' does not spell a derivative along the coordinates ({listed})"
         if stem in self.declared and (axes := self._axes(suffix)):
-            return f": '{stem}' is not a field, so write its derivative as d{self.coordinates[axes[0]]}({stem})"
+            return (
+                f": '{stem}' is not a field, so write its derivative as d{self.coordinates[axes[0]]}({stem})"
+            )
         if name in _ARITY:
             return f": it is a function, so write {name}(...)"
         return suggestion(name, [*self.declared, "pi"])
@@ -109,7 +122,11 @@ class Scope:
             raise InputError(f"{name} takes {arity} argument{'s' * (arity > 1)}, not {len(args)}")
         if along:
             axis, operand = self.coordinates.index(name[1:]), args[0]
-            return [derivative(_number(each), axis) for each in operand] if isinstance(operand, list) else derivative(_number(operand), axis)
+            return (
+                [derivative(_number(each), axis) for each in operand]
+                if isinstance(operand, list)
+                else derivative(_number(operand), axis)
+            )
         if name in ("grad", "div", "lap", "dn"):
             return self._spatial(name, args[0])
         if name == "dot":
@@ -119,7 +136,10 @@ class Scope:
         if name in ("sum", "mean", "prod") or name in ("min", "max") and len(args) == 1:
             if not isinstance(args[0], list):
                 raise InputError(f"{name} of one argument reduces a vector, such as x in a problem with dim")
-            total = reduce({"sum": "add", "mean": "add", "prod": "mul"}.get(name, name), [_number(each) for each in args[0]])
+            total = reduce(
+                {"sum": "add", "mean": "add", "prod": "mul"}.get(name, name),
+                [_number(each) for each in args[0]],
+            )
             return total / len(args[0]) if name == "mean" else total
         while name in ("min", "max") and len(args) > 2:
             args = [*args[2:], elementwise(name, *args[:2])]
@@ -135,7 +155,9 @@ class Scope:
             return reduce("add", [derivative(_number(part), axis) for axis, part in enumerate(parts)])
         gradient = [derivative(_number(scalar(operand)), axis) for axis in range(self.space_dim)]
         if name == "dn":
-            return reduce("add", [without_fluxes(part) * node("normal", (), axis) for axis, part in enumerate(gradient)])
+            return reduce(
+                "add", [without_fluxes(part) * node("normal", (), axis) for axis, part in enumerate(gradient)]
+            )
         return gradient if name == "grad" else self._spatial("div", gradient)
 
 

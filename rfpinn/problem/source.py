@@ -33,7 +33,9 @@ def fault(entry: Any, message: str, offset: int = 0, length: int = 1) -> InputEr
             shown, offset = entry.written, entry.column + offset
     start = max(offset - 70, 0)
     shown = "".join(char if char.isprintable() else " " for char in shown[start : start + 120])
-    return InputError(f"{prefix}{message}\n    {shown}\n    {' ' * (offset - start)}{'^' * max(min(length, 40), 1)}")
+    return InputError(
+        f"{prefix}{message}\n    {shown}\n    {' ' * (offset - start)}{'^' * max(min(length, 40), 1)}"
+    )
 
 
 def plain(entry: Any) -> Any:

@@ -21,7 +21,9 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "—"}
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]|/\s*(\S+))\s*(?:@.*)?$")
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
+)
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _PREAMBLE_LINES = 200
 
@@ -33,13 +35,28 @@ class Table:
     units: dict[str, str]
     ignored: list[str]
 
+    def notes(self, file: str) -> list[str]:
+        units = ", ".join(f"{name} in {unit}" for name, unit in self.units.items())
+        return [f"{file} gives {units}; the numbers are used as they stand, with no conversion"] * bool(units)
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = (), headerless: bool = False) -> Table:
-    """The named columns of a file. With `headerless`, bare numbers are the required columns in order."""
+
+def read_table(
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    headerless: bool = False,
+    known: Sequence[str] = (),
+) -> Table:
+    """The named columns of a file. With `headerless`, bare numbers are the required columns in order.
+
+    `known` names are not read, but are not mistaken for a wanted one either, as T could be for t.
+    """
     lines = read_text(path, limits.TABLE_BYTES).translate(_TYPOGRAPHY).split("\n")
     start, delimiter, header = _find_header(path, lines, required, headerless)
     names, units = zip(*map(_name_and_unit, header), strict=True)
-    found = _match(path, start, names, [*required, *optional])
+    found = _match(path, start, [name * (name not in known) for name in names], [*required, *optional])
+    if missing := [name for name in required if name not in found]:
+        raise InputError(f"{path}, line {start}: the header has no column '{missing[0]}'")
     values = _read_plain(lines[start:], delimiter, len(header), list(found.values()))
     if values is None:
         values = _read_carefully(path, lines, start, delimiter, len(header), found, required)
@@ -55,9 +72,14 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         # A unit in brackets stays with the name before it, as in COMSOL's "u (m/s) @ t=1".
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?(?:\s*@\s*\S+)?', line)]
+        return [
+            cell.strip('"')
+            for cell in re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?(?:\s*@\s*\S+)?', line)
+        ]
     try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        return [
+            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
     except csv.Error:
         return [line]
 
@@ -70,7 +92,9 @@ def _name_and_unit(cell: str) -> tuple[str, str]:
     return normal_name(cell[: match.start()]), next(group for group in match.groups() if group is not None)
 
 
-def _find_header(path: Path, lines: list[str], required: Sequence[str], headerless: bool) -> tuple[int, str, list[str]]:
+def _find_header(
+    path: Path, lines: list[str], required: Sequence[str], headerless: bool
+) -> tuple[int, str, list[str]]:
     """The first line of data, the delimiter, and the header's cells."""
     wanted, nearest = {name.casefold() for name in required}, (0, [""])
     candidates = []
@@ -82,12 +106,18 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str], headerle
             if hits == len(wanted) and (len(cells) > 1 or delimiter == " "):
                 candidates.append((index + 1, delimiter if len(cells) > 1 else "\t", cells))
                 break
-            nearest = max(nearest, (hits, names), key=lambda item: (item[0], len(item[1])) if item[0] else (0, 0))
+            nearest = max(
+                nearest, (hits, names), key=lambda item: (item[0], len(item[1])) if item[0] else (0, 0)
+            )
         else:
             for delimiter in _DELIMITERS:
                 cells = [cell for cell in _split(line, delimiter) if cell]
                 numeric = [bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells]
-                if sum(numeric) >= len(required) and line.lstrip()[:1] not in "#%" and (candidates or all(numeric)):
+                if (
+                    sum(numeric) >= len(required)
+                    and line.lstrip()[:1] not in "#%"
+                    and (candidates or all(numeric))
+                ):
                     # A title may mention the names too; the header is the last line that does.
                     if candidates:
                         return candidates[-1]
@@ -95,9 +125,13 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str], headerle
                         return index, delimiter, list(required)
     if candidates:
         return candidates[0]
-    missing = next((name for name in required if name.casefold() not in map(str.casefold, nearest[1])), required[0])
+    missing = next(
+        (name for name in required if name.casefold() not in map(str.casefold, nearest[1])), required[0]
+    )
     listed = ", ".join(required[:6]) + (", ..." if len(required) > 6 else "")
-    raise InputError(f"{path} has no column '{missing}': it needs a header line that names {listed}{suggestion(missing, nearest[1])}")
+    raise InputError(
+        f"{path} has no column '{missing}': it needs a header line that names {listed}{suggestion(missing, nearest[1])}"
+    )
 
 
 def _match(path: Path, line: int, names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
@@ -107,9 +141,15 @@ def _match(path: Path, line: int, names: Sequence[str], wanted: Sequence[str]) -
     for name in wanted:
         columns = [index for index, cell in enumerate(names) if cell == name]
         if not columns:
-            columns = [index for index, cell in enumerate(names) if cell.casefold() == name.casefold() and cell not in wanted]
+            columns = [
+                index
+                for index, cell in enumerate(names)
+                if cell.casefold() == name.casefold() and cell not in wanted
+            ]
             if columns and folded.count(name.casefold()) > 1:
-                raise InputError(f"{path}, line {line}: the column '{names[columns[0]]}' could be either of two names that differ only in case; spell it exactly")
+                raise InputError(
+                    f"{path}, line {line}: the column '{names[columns[0]]}' could be either of two names that differ only in case; spell it exactly"
+                )
         if len(columns) > 1:
             raise InputError(f"{path}, line {line}: more than one column is named '{name}'")
         if columns:
@@ -129,12 +169,22 @@ def _read_plain(lines: list[str], delimiter: str, width: int, columns: list[int]
 
 
 def _read_carefully(
-    path: Path, lines: list[str], start: int, delimiter: str, width: int, found: dict[str, int], required: Sequence[str]
+    path: Path,
+    lines: list[str],
+    start: int,
+    delimiter: str,
+    width: int,
+    found: dict[str, int],
+    required: Sequence[str],
 ) -> Array:
     rows: list[tuple[int, list[str]]] = []
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
-        if not any(cells) or line.lstrip().startswith(("#", "%")) and not line.lstrip().upper().startswith("#N/A"):
+        if (
+            not any(cells)
+            or line.lstrip().startswith(("#", "%"))
+            and not line.lstrip().upper().startswith("#N/A")
+        ):
             continue
         if any(cells[width:]) or delimiter == " " and len(cells) < width:
             advice = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
@@ -158,14 +208,20 @@ def _read_carefully(
 
 
 def _decimal_mark(path: Path, rows: list[tuple[int, list[str]]], delimiter: str) -> str:
-    seen = {mark: [(number, cell) for number, cells in rows for cell in cells if mark in cell] for mark in ".,"}
+    seen = {
+        mark: [(number, cell) for number, cells in rows for cell in cells if mark in cell] for mark in ".,"
+    }
     if seen["."] and seen[","]:
         (_, dotted), (number, cell) = seen["."][0], seen[","][0]
-        raise InputError(f"{path}, line {number}: '{cell[:40]}' and '{dotted[:40]}' mix commas and points; use one decimal mark and no thousands separators")
+        raise InputError(
+            f"{path}, line {number}: '{cell[:40]}' and '{dotted[:40]}' mix commas and points; use one decimal mark and no thousands separators"
+        )
     mark = "," if seen[","] else "."
     # Semicolons go with decimal commas, and anything else with points; the other mark may group thousands.
     usual = (mark == ",") == (delimiter == ";")
     if not usual and seen[mark] and all(_GROUPED.fullmatch(cell) for _, cell in seen[mark]):
         number, cell = seen[mark][0]
-        raise InputError(f"{path}, line {number}: '{cell}' could be a decimal or a number of thousands; remove the separator or add a digit")
+        raise InputError(
+            f"{path}, line {number}: '{cell}' could be a decimal or a number of thousands; remove the separator or add a digit"
+        )
     return mark

@@ -39,7 +39,15 @@ class Tokens:
 
     def __init__(self, entry: Any) -> None:
         if isinstance(entry, bool) or not isinstance(entry, str | int | float):
-            found = "nothing" if entry is None else "a list" if isinstance(entry, list) else "a mapping" if isinstance(entry, dict) else repr(entry)
+            found = (
+                "nothing"
+                if entry is None
+                else "a list"
+                if isinstance(entry, list)
+                else "a mapping"
+                if isinstance(entry, dict)
+                else repr(entry)
+            )
             raise fault(entry, f"expected a number or a formula, but found {found}")
         self.source = entry if isinstance(entry, str) else str(entry)
         if len(self.source) > limits.FORMULA_LENGTH:
@@ -83,8 +91,12 @@ class Tokens:
         token = self.peek()
         found = "the end" if token.kind == "end" else f"'{token.text}'"
         follows_value = self.position > 0 and (self.peek(-1).kind == "number" or self.peek(-1).text == ")")
-        product = follows_value and (token.kind == "name" or token.text == "(") and token.text not in ("on", "at")
-        return self.error(token, f"expected {wanted}, but found {found}" + ("; write a product with *" if product else ""))
+        product = (
+            follows_value and (token.kind == "name" or token.text == "(") and token.text not in ("on", "at")
+        )
+        return self.error(
+            token, f"expected {wanted}, but found {found}" + ("; write a product with *" if product else "")
+        )
 
     def error(self, token: Token, message: str) -> InputError:
         return fault(self.source, message, token.start, token.length)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.memory import memory_limit
 from rfpinn.models.expansion import Expansion, Trial
 from rfpinn.models.patches import Patches, multi_indices
 from rfpinn.physics.holdout import formula_values
@@ -15,7 +16,6 @@ from rfpinn.physics.mesh import Mesh
 from rfpinn.physics.rows import EQUATION, OBSERVED, Rows
 from rfpinn.solvers.estimate import Assessment, assess, check_system, hidden_errors, worst_place
 from rfpinn.solvers.newton import Newton
-from rfpinn.solvers.resources import memory_limit
 from rfpinn.solvers.start import begin, finish
 from rfpinn.solvers.work import Work
 
@@ -33,12 +33,16 @@ def mode_count(work: Work) -> int:
 
 def first_mesh(work: Work) -> Mesh:
     """Fine enough to follow the frequencies in the data."""
-    return work.layout.first_mesh(np.maximum(np.minimum(work.scales.frequencies, 100) / (0.3 * mode_count(work)), 1.5))
+    return work.layout.first_mesh(
+        np.maximum(np.minimum(work.scales.frequencies, 100) / (0.3 * mode_count(work)), 1.5)
+    )
 
 
 def fits_in_memory(work: Work, boxes: int) -> bool:
     width = work.physics.fields * len(multi_indices(mode_count(work) + CHECK_MODES, work.region.dim))
-    blocks = {1: 8, 2: 10 + 2 * math.log2(boxes + 1), 3: 12 + boxes ** (1 / 2), 4: 16 + boxes ** (2 / 3)}[work.region.dim]
+    blocks = {1: 8, 2: 10 + 2 * math.log2(boxes + 1), 3: 12 + boxes ** (1 / 2), 4: 16 + boxes ** (2 / 3)}[
+        work.region.dim
+    ]
     return 8 * boxes * width**2 * blocks < min(memory_limit(), 2**33)
 
 
@@ -58,13 +62,20 @@ class Attempt:
 
     def __post_init__(self) -> None:
         system = self.last.system
-        owners, facing = (system.per_row(lambda block, side=side: block.sides[side].owners).astype(int) for side in (0, -1))
+        owners, facing = (
+            system.per_row(lambda block, side=side: block.sides[side].owners).astype(int) for side in (0, -1)
+        )
         self._owners, self._plain = owners, system.balanced(self.residual, undo=True)
         squares = self._plain**2 * system.per_row(lambda block: block.kind != OBSERVED)
-        self.residuals = np.sqrt((np.bincount(owners, squares, len(self.mesh)) + np.bincount(facing, squares, len(self.mesh))) / 2)
+        self.residuals = np.sqrt(
+            (np.bincount(owners, squares, len(self.mesh)) + np.bincount(facing, squares, len(self.mesh))) / 2
+        )
         # The roughest modes show how much a box misses, and along which axis.
         assert isinstance(system.space, Patches)
-        indices, energies = system.space.indices, (system.scaled(self.last.solution).reshape(system.shape) ** 2).sum(axis=1)
+        indices, energies = (
+            system.space.indices,
+            (system.scaled(self.last.solution).reshape(system.shape) ** 2).sum(axis=1),
+        )
         bands = (system.space.modes.count - 1 - indices.sum(axis=1)) // CHECK_MODES
         rough = indices[bands == 0] ** 2
         by_axis = energies[:, bands == 0] @ (rough / rough.sum(axis=1, keepdims=True)) + 1e-60
@@ -72,7 +83,9 @@ class Attempt:
         if system.space is self.solution.space:  # the modes that a check would add, by extrapolation
             tails *= np.minimum(tails / np.sqrt(energies[:, bands == 1].sum(axis=1) + 1e-60), 1)
         # In a cut box the modes also describe the empty part, so there only the residual is to be trusted.
-        local = np.where(self.mesh.cut, self.residuals / 10, np.maximum(tails, np.minimum(self.residuals / 30, 10 * tails)))
+        local = np.where(
+            self.mesh.cut, self.residuals / 10, np.maximum(tails, np.minimum(self.residuals / 30, 10 * tails))
+        )
         leaning = np.sqrt(by_axis / by_axis.max(axis=1, keepdims=True))
         leaning[self.mesh.cut | (self.hidden > local), : self.mesh.region.space_dim] = 1
         self.needs = np.maximum(local, self.hidden)[:, None] * leaning
@@ -85,22 +98,39 @@ class Attempt:
         local = needs.max(axis=1)
         # Between the box's share of the L2 error and its error as such, which is what pollutes other boxes.
         weighted = local * self.last.system.volumes**0.3
-        return (weighted > share * weighted.max())[:, None] & (needs > (0.999 if one_axis and needs.shape[1] > 2 else 0.55) * local[:, None])
+        return (weighted > share * weighted.max())[:, None] & (
+            needs > (0.999 if one_axis and needs.shape[1] > 2 else 0.55) * local[:, None]
+        )
 
     def peaks(self) -> Array:
         """For each box, the point at which the equations' residual is largest."""
         system = self.last.system
-        sizes = np.abs(self._plain) * system.per_row(lambda block: (block.kind == EQUATION) / np.sqrt(block.nodes.weights))
+        sizes = np.abs(self._plain) * system.per_row(
+            lambda block: (block.kind == EQUATION) / np.sqrt(block.nodes.weights)
+        )
         order = np.lexsort((sizes, self._owners))
         rows = order[np.searchsorted(self._owners[order], np.arange(len(self.mesh)), side="right") - 1]
         axes = range(self.mesh.region.dim)
-        return np.column_stack([system.per_row(lambda block, axis=axis: block.nodes.points[:, axis])[rows] for axis in axes])
+        return np.column_stack(
+            [system.per_row(lambda block, axis=axis: block.nodes.points[:, axis])[rows] for axis in axes]
+        )
 
     def worst(self, work: Work) -> str:
-        return self.assessment.candidate.worst if self.assessment else worst_place(work, self.last, self.residual)
+        return (
+            self.assessment.candidate.worst
+            if self.assessment
+            else worst_place(work, self.last, self.residual)
+        )
 
 
-def attempt(work: Work, mesh: Mesh, start: Trial | None, hopeless: float, carried: Trial | None = None, patience: int = 20) -> Attempt:
+def attempt(
+    work: Work,
+    mesh: Mesh,
+    start: Trial | None,
+    hopeless: float,
+    carried: Trial | None = None,
+    patience: int = 20,
+) -> Attempt:
     """Solve on the mesh. Unless its roughness exceeds `hopeless`, correct the solution once with richer modes."""
 
     def discretise(count: int) -> tuple[Patches, list[Rows]]:
@@ -108,7 +138,9 @@ def attempt(work: Work, mesh: Mesh, start: Trial | None, hopeless: float, carrie
         rows = mesh.rows(work.physics, space)
         if carried is not None:
             opening = mesh.opening(work.physics, count + 2)
-            rows.append(replace(opening, targets=formula_values(opening.operator, carried, opening.nodes.points)))
+            rows.append(
+                replace(opening, targets=formula_values(opening.operator, carried, opening.nodes.points))
+            )
         return space, rows
 
     solve = finish(work, begin(work, work.system(*discretise(mode_count(work))), start), patience)
@@ -120,7 +152,14 @@ def attempt(work: Work, mesh: Mesh, start: Trial | None, hopeless: float, carrie
     fitted, struggled = tried.fitted, tried.struggled
     del solve, tried  # their factorisation is as large as the one to come
     check = begin(work, check_system(work, *discretise(mode_count(work) + CHECK_MODES)), solution)
-    assessment = assess(work, solution, fitted, check, gauss_weights(work, check, mesh), float((hidden * np.sqrt(check.system.volumes)).max()))
+    assessment = assess(
+        work,
+        solution,
+        fitted,
+        check,
+        gauss_weights(work, check, mesh),
+        float((hidden * np.sqrt(check.system.volumes)).max()),
+    )
     return Attempt(mesh, solution, fitted, struggled, check, check.first_residual, hidden, assessment)
 
 

@@ -39,7 +39,9 @@ class DenseFactor:
         self.linear, self.team, self.clock = linear, team, clock
         system = linear.system
         self.columns = system.fields * system.space.width
-        self.is_reusable = team.size == 1 and system.size * self.columns <= max(WHOLE_ENTRIES, 5 * self.columns**2)
+        self.is_reusable = team.size == 1 and system.size * self.columns <= max(
+            WHOLE_ENTRIES, 5 * self.columns**2
+        )
         """Whether another right-hand side costs far less than the factorisation."""
         self._ridge = -1.0
         if self.is_reusable:
@@ -71,12 +73,20 @@ class DenseFactor:
         triangle, index = np.zeros((width, width)), 0
         while index < len(slices):
             first, start = index, slices[index].start
-            while index < len(slices) and (index == first or slices[index].stop - start <= max(_STREAMED_ENTRIES // width, 2 * width)):
+            while index < len(slices) and (
+                index == first or slices[index].stop - start <= max(_STREAMED_ENTRIES // width, 2 * width)
+            ):
                 index += 1
             matrix = np.empty((width + slices[index - 1].stop - start, width), order="F")
             matrix[:width], matrix[width:, self.columns :] = triangle, rhs[start : slices[index - 1].stop]
             for block in range(first, index):
-                self._write(block, matrix[width + slices[block].start - start : width + slices[block].stop - start, : self.columns])
+                self._write(
+                    block,
+                    matrix[
+                        width + slices[block].start - start : width + slices[block].stop - start,
+                        : self.columns,
+                    ],
+                )
             triangle = _triangle(_qr(matrix)[0])
             if self.team.size == 1:
                 self.clock.check()
@@ -90,17 +100,23 @@ class DenseFactor:
             return self._stream(rhs)
         padded = np.zeros((len(self._factored), rhs.shape[1]), order="F")
         padded[: len(rhs)] = rhs
-        return lapack.dgemqrt(self._factored, self._reflectors, padded, side="L", trans="T", overwrite_c=True)[0][: self.columns]
+        return lapack.dgemqrt(
+            self._factored, self._reflectors, padded, side="L", trans="T", overwrite_c=True
+        )[0][: self.columns]
 
     def _finish(self, reduced: Array, centre: Array, ridge: float) -> Array:
         ridge = max(ridge, RIDGE_FLOOR * self.norm, 1e-150)
         if ridge != self._ridge:
             diagonal = np.zeros((self.columns, self.columns), order="F")
             np.fill_diagonal(diagonal, ridge)
-            self._folded = lapack.dtpqrt(self.columns, min(self.columns, 32), self._plain, diagonal, overwrite_b=True)[:3]
+            self._folded = lapack.dtpqrt(
+                self.columns, min(self.columns, 32), self._plain, diagonal, overwrite_b=True
+            )[:3]
             self._ridge = ridge
         triangle, vectors, reflectors = self._folded
-        top = lapack.dtpmqrt(self.columns, vectors, reflectors, reduced, ridge * centre, side="L", trans="T")[0]
+        top = lapack.dtpmqrt(self.columns, vectors, reflectors, reduced, ridge * centre, side="L", trans="T")[
+            0
+        ]
         return solve_triangular(triangle, top, check_finite=False)
 
     def solve(self, rhs: Array, centre: Array, ridge: float) -> Array:
@@ -110,4 +126,6 @@ class DenseFactor:
     def invert(self, vector: Array) -> Array:
         """Apply the inverse of the normal matrix, with the ridge of the last solve."""
         triangle = self._folded[0]
-        return solve_triangular(triangle, solve_triangular(triangle, vector, trans="T", check_finite=False), check_finite=False)
+        return solve_triangular(
+            triangle, solve_triangular(triangle, vector, trans="T", check_finite=False), check_finite=False
+        )

@@ -28,7 +28,12 @@ class Moments:
     """Of the squared error."""
 
     def __add__(self, other: Moments) -> Moments:
-        return Moments(self.weight + other.weight, self.first + other.first, self.second + other.second, self.error + other.error)
+        return Moments(
+            self.weight + other.weight,
+            self.first + other.first,
+            self.second + other.second,
+            self.error + other.error,
+        )
 
     @property
     def deviation(self) -> Array:
@@ -39,7 +44,9 @@ class Moments:
         return np.sqrt(self.error / self.weight)
 
 
-def compare(work: Work, values: Array, richer: Array, weights: Array, by_box: Array, margin: float) -> Moments:
+def compare(
+    work: Work, values: Array, richer: Array, weights: Array, by_box: Array, margin: float
+) -> Moments:
     """The error is the difference times the margin. It is raised, up to six differences, by the error that
     every box counted alike would give: users look at the layers and fronts, however thin those are.
     """
@@ -50,7 +57,12 @@ def compare(work: Work, values: Array, richer: Array, weights: Array, by_box: Ar
     second = (centred - mean[:, None]) ** 2 @ weights + mean**2 * total
     squares = (values - richer) ** 2
     plain = squares @ weights
-    return Moments(total, mean * total, second, np.maximum(margin**2 * plain, np.minimum(squares @ by_box * total / by_box.sum(), 36 * plain)))
+    return Moments(
+        total,
+        mean * total,
+        second,
+        np.maximum(margin**2 * plain, np.minimum(squares @ by_box * total / by_box.sum(), 36 * plain)),
+    )
 
 
 def yardsticks(work: Work, moments: Moments) -> tuple[Array, Array]:
@@ -61,7 +73,9 @@ def yardsticks(work: Work, moments: Moments) -> tuple[Array, Array]:
     """
     natural, deviation = work.first_scales.sizes, moments.deviation
     rounding = 1e-15 * np.abs(work.scales.offsets) + 3e-8 * np.abs(moments.first / moments.weight)
-    flat = deviation <= np.maximum(np.minimum(1e-8 * natural, 30 * moments.rms_error + 1e-13 * natural), rounding)
+    flat = deviation <= np.maximum(
+        np.minimum(1e-8 * natural, 30 * moments.rms_error + 1e-13 * natural), rounding
+    )
     return np.where(flat, np.maximum(natural, deviation), deviation), flat
 
 
@@ -96,7 +110,9 @@ def hidden_errors(work: Work, space: Space, trial: Trial) -> Array:
     reach = (space.frequencies() * (region.hi - region.lo)).min(axis=1)
     for rows in work.landmarks:
         nodes = replace(rows.nodes, owners=space.locate(rows.nodes.points))
-        inside = ((space.lo[nodes.owners] <= nodes.points) & (nodes.points <= space.hi[nodes.owners])).all(axis=1)
+        inside = ((space.lo[nodes.owners] <= nodes.points) & (nodes.points <= space.hi[nodes.owners])).all(
+            axis=1
+        )
         nodes = nodes[inside & (nodes.weights * reach[nodes.owners] < 1)]
         if len(nodes):
             probe = replace(rows, nodes=replace(nodes, weights=(nodes.weights * reach[nodes.owners]) ** 2))
@@ -109,22 +125,46 @@ def hidden_errors(work: Work, space: Space, trial: Trial) -> Array:
 def unknowns_error(work: Work, trial: Trial, richer: Trial, stderr: Sequence[float | None]) -> float:
     """A hundredth of the relative change of the unknowns, where that is not lost in their standard error."""
     change = np.abs(trial.unknowns - richer.unknowns)
-    counted = [each is not None and each < 20 * moved or not work.separate for each, moved in zip(stderr, change, strict=True)]
-    return float((change / np.maximum(np.abs(trial.unknowns), 1e-3 * work.unknown_sizes))[counted].max(initial=0)) / 100
+    counted = [
+        each is not None and each < 20 * moved or not work.separate
+        for each, moved in zip(stderr, change, strict=True)
+    ]
+    return (
+        float(
+            (change / np.maximum(np.abs(trial.unknowns), 1e-3 * work.unknown_sizes))[counted].max(initial=0)
+        )
+        / 100
+    )
 
 
 def worst_place(work: Work, newton: Newton, residual: Array) -> str:
     """Where a weighted residual is largest, and of what."""
     system, best = newton.system, (-1.0, "")
     residual = system.balanced(residual, undo=True)
-    texts = {id(operator): each.text for operator, each in zip(work.physics.conditions, work.problem.conditions, strict=True)}
+    texts = {
+        id(operator): each.text
+        for operator, each in zip(work.physics.conditions, work.problem.conditions, strict=True)
+    }
     for block, rows in zip(system.blocks, system.slices, strict=True):
         sizes = np.abs(residual[rows].reshape(-1, len(block.nodes))) / np.sqrt(block.nodes.weights)
         if block.kind != OBSERVED and sizes.max() > best[0]:
             formula, point = np.unravel_index(sizes.argmax(), sizes.shape)
-            text = work.problem.equation_texts[formula] if block.kind == EQUATION else texts.get(id(block.operator))
-            what = f"of '{' '.join(text.split())}'" if text else "between patches" if block.kind == CONTINUITY else "between windows"
-            best = (float(sizes.max()), f"the residual is largest near {work.problem.describe(block.nodes.points[point])}, {what}")
+            text = (
+                work.problem.equation_texts[formula]
+                if block.kind == EQUATION
+                else texts.get(id(block.operator))
+            )
+            what = (
+                f"of '{' '.join(text.split())}'"
+                if text
+                else "between patches"
+                if block.kind == CONTINUITY
+                else "between windows"
+            )
+            best = (
+                float(sizes.max()),
+                f"the residual is largest near {work.problem.describe(block.nodes.points[point])}, {what}",
+            )
     return max(newton.team.gather(best))[1]
 
 
@@ -135,21 +175,43 @@ class Assessment:
     sizes: Array
 
 
-def assess(work: Work, trial: Trial, fitted: float, check: Newton, weights: tuple[Array, Array], hidden: float) -> Assessment:
+def assess(
+    work: Work, trial: Trial, fitted: float, check: Newton, weights: tuple[Array, Array], hidden: float
+) -> Assessment:
     """Judge `trial`, whose residual on its own points was `fitted`, by the richer solve that started from it."""
     before, after = check.level(check.first_residual), check.level()
     patched = not isinstance(check.system.space, RidgeBasis)
-    values, richer = (check.system.interior_values(each) if patched else field_values(each, work.gauge.points, work.physics.fields) for each in (trial, check.trial))
+    values, richer = (
+        check.system.interior_values(each)
+        if patched
+        else field_values(each, work.gauge.points, work.physics.fields)
+        for each in (trial, check.trial)
+    )
     moments = compare(work, values, richer, *weights, margin(min(before, fitted), after))
     sizes, flat = yardsticks(work, moments)
-    floor = max(residual_floor(before, after) / (10 if patched else 1), hidden, check.refused) * (work.scales.sizes / sizes).min()
+    floor = (
+        max(residual_floor(before, after) / (10 if patched else 1), hidden, check.refused)
+        * (work.scales.sizes / sizes).min()
+    )
     stderr: list[float | None] = []
     warnings = flat_warnings(work, flat, sizes)
     if check.sensitivity is not None:
         stderr, tangled = check.sensitivity.errors(check.residual, list(work.problem.unknowns))
         warnings += tangled
-    estimate = max(float((moments.rms_error / sizes).max()), floor, unknowns_error(work, trial, check.trial, stderr), 1e-16)
-    candidate = Candidate(trial, estimate if np.isfinite(estimate) else np.inf, {}, worst_place(work, check, check.first_residual), stderr, warnings)
+    estimate = max(
+        float((moments.rms_error / sizes).max()),
+        floor,
+        unknowns_error(work, trial, check.trial, stderr),
+        1e-16,
+    )
+    candidate = Candidate(
+        trial,
+        estimate if np.isfinite(estimate) else np.inf,
+        {},
+        worst_place(work, check, check.first_residual),
+        stderr,
+        warnings,
+    )
     return Assessment(candidate, moments, sizes)
 
 
@@ -164,4 +226,6 @@ def flat_warnings(work: Work, flat: Array, sizes: Array) -> list[str]:
 def learn_scales(work: Work, assessment: Assessment) -> None:
     """Once a solution is roughly right, its own sizes and unknowns are better than the first guesses."""
     if (assessment.candidate.estimate or 0) < 0.3:
-        work.scales = replace(work.scales, sizes=assessment.sizes, unknowns=assessment.candidate.trial.unknowns)
+        work.scales = replace(
+            work.scales, sizes=assessment.sizes, unknowns=assessment.candidate.trial.unknowns
+        )

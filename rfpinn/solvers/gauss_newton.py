@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from rfpinn.errors import InputError, require_count, require_positive
+from rfpinn.memory import require_memory
 from rfpinn.models.expansion import field_values
-from rfpinn.models.model import PATCH_DIMENSION, FeatureModel, Model
+from rfpinn.models.model import PATCH_DIMENSION, FeatureModel, Model, require_features
 from rfpinn.physics.collocation import Points
+from rfpinn.physics.diagnosis import bare_boundary, disagreements
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers import reasons, snapshot
 from rfpinn.solvers.budget import DEFAULT_FEATURES, Budget
@@ -19,8 +21,7 @@ from rfpinn.solvers.ladder import Ladder
 from rfpinn.solvers.march import March
 from rfpinn.solvers.newton import Breakdown
 from rfpinn.solvers.refinement import Refinement
-from rfpinn.solvers.resources import Clock, OutOfTime, numerics, require_memory
-from rfpinn.solvers.uniqueness import bare_boundary
+from rfpinn.solvers.resources import Clock, OutOfTime, numerics
 from rfpinn.solvers.work import CONVERGED, FINISHED, INTERRUPTED, NOT_CONVERGED, Candidate, Outcome, Work
 
 DEFAULT_TOL = 1e-5
@@ -36,14 +37,23 @@ class Progress:
     steps: int = 0
     status: str = ""
     reason: str = ""
+    cut_short: bool = False
+    """Whether it ended for want of time or steps, and could go on."""
 
 
 class GaussNewton:
     """Global features first, then patches or time windows if those are the cheaper way to `tol`."""
 
-    def __init__(self, problem: Problem, model: Model, points: Points, tol: float | None, time_limit: float | None, seed: int) -> None:
-        if not isinstance(model, FeatureModel):
-            raise InputError(f"solver=gauss_newton fits models that are linear in their coefficients (rf, elm), not {getattr(model, 'name', type(model).__name__)}; use adam, sgd or lbfgs")
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model,
+        points: Points,
+        tol: float | None,
+        time_limit: float | None,
+        seed: int,
+    ) -> None:
+        model = require_features(model)
         require_positive("tol", tol)
         require_positive("time_limit", time_limit)
         require_count("seed", seed, least=0, optional=False)
@@ -53,13 +63,24 @@ class GaussNewton:
         _require_room(problem, model, points, tol)
         with self.clock.running(), numerics():
             self.work = work = Work(problem, model, points, tol, seed, self.clock)
-            self.warnings = [*problem.warnings, *reasons.disagreements(work.physics, work.scales)]
-            self._too_few = bare_boundary(work)
+            self.warnings = [*problem.warnings, *disagreements(work.physics, work.scales)]
+            self._too_few = bare_boundary(work.physics, work.scales)
             self.warnings += [self._too_few] * bool(self._too_few and tol is None)
-        may_patch = tol is not None and model.allows_patches and points.is_open and problem.region.dim <= PATCH_DIMENSION
+        may_patch = (
+            tol is not None
+            and model.allows_patches
+            and points.is_open
+            and problem.region.dim <= PATCH_DIMENSION
+        )
         if work.physics.has_interfaces and not may_patch:
             raise InputError(reasons.INTERFACES)
-        phase = Budget() if tol is None else self._patched(None) if work.physics.has_interfaces else Ladder(may_patch)
+        phase = (
+            Budget()
+            if tol is None
+            else self._patched(None)
+            if work.physics.has_interfaces
+            else Ladder(may_patch)
+        )
         self.progress = Progress(phase, Candidate(work.scales.rest))
 
     def _patched(self, ladder: Ladder | None) -> March | Refinement:
@@ -69,7 +90,9 @@ class GaussNewton:
         if ladder is not None and ladder.latest is not None and work.scales is work.first_scales:
             # Even a poor fit knows the spread over the whole time span better than the data do.
             spread = field_values(ladder.latest, work.gauge.points, work.physics.fields).std(axis=1)
-            work.scales = replace(work.scales, sizes=np.clip(np.nan_to_num(spread), work.scales.sizes / 4, work.scales.sizes))
+            work.scales = replace(
+                work.scales, sizes=np.clip(np.nan_to_num(spread), work.scales.sizes / 4, work.scales.sizes)
+            )
         return March(work.tol / 2)
 
     @property
@@ -106,7 +129,11 @@ class GaussNewton:
             return
         if candidate is not None and candidate.valid_until is None:
             known = progress.best.estimate
-            if known is None or candidate.estimate is not None and (candidate.estimate <= known or known >= 1):
+            if (
+                known is None
+                or candidate.estimate is not None
+                and (candidate.estimate <= known or known >= 1)
+            ):
                 progress.best = candidate
             if self.tol is not None and candidate.estimate is not None and candidate.estimate <= self.tol:
                 progress.status, progress.reason = CONVERGED, "the estimated error is within tol"
@@ -114,26 +141,42 @@ class GaussNewton:
         if outcome.reason:
             self._fall_short(NOT_CONVERGED, outcome.reason, candidate.worst if candidate else "")
         elif isinstance(progress.phase, Budget) and progress.phase.finished:
-            progress.status, progress.reason = FINISHED, "the given budget was run; with tol=null the error is not estimated"
+            progress.status, progress.reason = (
+                FINISHED,
+                "the given budget was run; with tol=null the error is not estimated",
+            )
         elif isinstance(progress.phase, Ladder) and progress.phase.exhausted and progress.phase.can_hand_over:
             progress.phase = self._patched(progress.phase)
 
     def stop(self, reason: str = "") -> None:
         """End the solve here, and keep the best solution so far."""
+        self.progress.cut_short = True
         if self.clock.interrupted:
             self._fall_short(INTERRUPTED, "the solve was interrupted", "")
         else:
-            self._fall_short(NOT_CONVERGED, reason or f"the time limit of {self.clock.limit:g} s was reached; raise time_limit or ask for a larger tol", "")
+            self._fall_short(
+                NOT_CONVERGED,
+                reason
+                or f"the time limit of {self.clock.limit:g} s was reached; raise time_limit or ask for a larger tol",
+                "",
+            )
 
     def _fall_short(self, status: str, reason: str, worst: str) -> None:
         phase = self.progress.phase
         worst = phase.worst if isinstance(phase, March) and phase.worst else worst or self.progress.best.worst
-        self.progress.status, self.progress.reason = status, reason + f". {worst[:1].upper()}{worst[1:]}" * bool(worst)
+        self.progress.status, self.progress.reason = (
+            status,
+            reason + f". {worst[:1].upper()}{worst[1:]}" * bool(worst),
+        )
 
     def result(self) -> Candidate:
         """The best solution. Sound windows over part of the time beat a poor fit over all of it."""
         best, phase = self.progress.best, self.progress.phase
-        if isinstance(phase, March) and self.progress.status != CONVERGED and (best.estimate is None or best.estimate > 0.3):
+        if (
+            isinstance(phase, March)
+            and self.progress.status != CONVERGED
+            and (best.estimate is None or best.estimate > 0.3)
+        ):
             partial = phase.so_far(self.work)
             if partial is not None and partial.valid_until is not None:
                 note = f"the solution ends at t = {partial.valid_until:.6g}, and is NaN after that"
@@ -142,14 +185,49 @@ class GaussNewton:
 
     def state_dict(self) -> dict[str, Any]:
         work = self.work
-        return snapshot.pack({"progress": self.progress, "scales": work.scales, "separate": work.separate, "continuations": work.continuations, "seconds": self.clock.spent})
+        return snapshot.pack(
+            {
+                "progress": self.progress,
+                "scales": work.scales,
+                "separate": work.separate,
+                "continuations": work.continuations,
+                "seconds": self.clock.spent,
+            }
+        )
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        work, loaded = self.work, snapshot.unpack(state, self.work.region, (Progress, Budget, Ladder, Refinement, March))
+        work, loaded = (
+            self.work,
+            snapshot.unpack(state, self.work.region, (Progress, Budget, Ladder, Refinement, March)),
+        )
         self.progress, self.clock.spent = loaded["progress"], loaded["seconds"]
-        work.scales, work.separate, work.continuations = loaded["scales"], loaded["separate"], loaded["continuations"]
-        if self.progress.status != FINISHED and not (self.progress.status == CONVERGED and (self.progress.best.estimate or 0) <= work.tol):
-            self.progress.status = self.progress.reason = ""
+        work.scales, work.separate, work.continuations = (
+            loaded["scales"],
+            loaded["separate"],
+            loaded["continuations"],
+        )
+
+    def reopen(self) -> None:
+        """Let a loaded solve go on, unless it has done all that is asked of it now."""
+        progress = self.progress
+        if (
+            progress.status == CONVERGED
+            and (progress.best.estimate or 0) > self.work.tol
+            and isinstance(progress.phase, March)
+        ):
+            progress.phase = self._patched(None)
+        elif (
+            progress.status == FINISHED
+            or progress.status == CONVERGED
+            and (progress.best.estimate or 0) <= self.work.tol
+            or progress.status == NOT_CONVERGED
+            and not progress.cut_short
+            and (progress.best.estimate or 1) > self.work.tol
+        ):
+            return
+        progress.status, progress.reason, progress.cut_short = "", "", False
+        if self.tol is not None and (progress.best.estimate or 1) <= self.tol:
+            self._absorb(Outcome("resumed", progress.best.estimate, progress.best))
 
 
 def _fork(phase: Budget | Ladder | Refinement | March) -> Budget | Ladder | Refinement | March:
@@ -162,4 +240,7 @@ def _require_room(problem: Problem, model: FeatureModel, points: Points, tol: fl
     columns = (model.features or DEFAULT_FEATURES) * len(problem.fields) * (1 if tol is None else 1.4)
     require_memory(9 * columns**2, "model.features")
     count = sum(each or 0 for each in (points.interior, points.boundary, points.initial))
-    require_memory(count * (5 * problem.region.dim + 20 * len(problem.equations)), "data.interior, data.boundary or data.initial")
+    require_memory(
+        count * (5 * problem.region.dim + 20 * len(problem.equations)),
+        "data.interior, data.boundary or data.initial",
+    )

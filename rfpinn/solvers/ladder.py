@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.memory import memory_limit
 from rfpinn.models.expansion import Expansion, Trial
 from rfpinn.models.model import LOW_DIMENSION, PATCH_DIMENSION, Spectrum
 from rfpinn.models.ridge import RidgeBasis
@@ -16,8 +17,17 @@ from rfpinn.physics.collocation import Points
 from rfpinn.solvers import reasons
 from rfpinn.solvers.estimate import assess, check_system, hidden_errors, learn_scales
 from rfpinn.solvers.newton import Newton
-from rfpinn.solvers.resources import memory_limit
-from rfpinn.solvers.spectrum import band_radii, count_of, cross_validate, degree_for, degree_of, first_spectrum, gradients, needed_radii, with_covariance
+from rfpinn.solvers.spectrum import (
+    band_radii,
+    count_of,
+    cross_validate,
+    degree_for,
+    degree_of,
+    first_spectrum,
+    gradients,
+    needed_radii,
+    with_covariance,
+)
 from rfpinn.solvers.start import begin, finish
 from rfpinn.solvers.uniqueness import free_mode
 from rfpinn.solvers.work import Candidate, Outcome, Work
@@ -32,7 +42,12 @@ def feature_settings(work: Work, solution: Expansion, points: Points) -> dict[st
     assert isinstance(solution.space, RidgeBasis)
     counts = {"interior": points.interior, "boundary": points.boundary if work.region.space_dim else 0}
     counts["initial"] = points.initial if work.region.span else 0
-    return {"features": solution.space.width, "patches": 1, **work.model.describe(solution.space), "points": counts}
+    return {
+        "features": solution.space.width,
+        "patches": 1,
+        **work.model.describe(solution.space),
+        "points": counts,
+    }
 
 
 @dataclass
@@ -75,7 +90,9 @@ class Ladder:
         else:
             self.needed = needed_radii(work.scales.frequencies)
             degrees = degree_for(self.needed, work.tol / 3)
-            self.count = max(count_of(float(np.exp(np.log(degrees).mean())), dim), {1: 16, 2: 60, 3: 150}[dim])
+            self.count = max(
+                count_of(float(np.exp(np.log(degrees).mean())), dim), {1: 16, 2: 60, 3: 150}[dim]
+            )
             most = self._most(work)
             if self.count > 0.8 * most:  # data this rough is for patches; a small fit gives them a start
                 self.count = most // 8 if self.can_hand_over else most // 3
@@ -84,7 +101,9 @@ class Ladder:
         self.count = work.model.features or max(self.count, 8)
 
     def _most(self, work: Work) -> int:
-        columns = _BEFORE_PATCHES[work.region.dim][work.physics.evolves] if self.can_hand_over else _MOST_COLUMNS
+        columns = (
+            _BEFORE_PATCHES[work.region.dim][work.physics.evolves] if self.can_hand_over else _MOST_COLUMNS
+        )
         fields = work.physics.fields
         columns = columns * fields if self.can_hand_over and work.region.dim == 1 else columns
         return min(columns, int(math.sqrt(memory_limit() / 8 / 16))) // fields
@@ -92,21 +111,38 @@ class Ladder:
     def _spectrum(self, work: Work, count: int) -> Spectrum:
         if work.region.dim <= LOW_DIMENSION:
             accuracy = min([work.tol / 30, *(level / 300 for level in self.levels)])
-            return Spectrum(self.factor * band_radii(count, self.needed, max(accuracy, 1e-16), min([1.0, *self.levels]) + 1e-16))
+            return Spectrum(
+                self.factor
+                * band_radii(count, self.needed, max(accuracy, 1e-16), min([1.0, *self.levels]) + 1e-16)
+            )
         spectrum = first_spectrum(work, count)
         spectrum = replace(spectrum, radii=spectrum.radii * self.factor * (count / 200) ** 0.2)
         return spectrum if self.latest is None else with_covariance(work, spectrum, self.latest)
 
     def _begin(self, work: Work, count: int, points: Points, tune: bool) -> Newton:
         spectrum = self._spectrum(work, count)
-        a_priori = work.model.fills_band and work.region.dim <= LOW_DIMENSION and (self.can_hand_over or not self.stalls)
-        learning = work.region.dim > LOW_DIMENSION and (len(self.levels) < 2 or self.levels[-1] < self.levels[-2] / 30)
+        a_priori = (
+            work.model.fills_band
+            and work.region.dim <= LOW_DIMENSION
+            and (self.can_hand_over or not self.stalls)
+        )
+        learning = work.region.dim > LOW_DIMENSION and (
+            len(self.levels) < 2 or self.levels[-1] < self.levels[-2] / 30
+        )
         cheap = count * work.physics.fields <= _TUNED_COLUMNS and not learning
-        if tune and not (work.model.scale_is_given or a_priori) and (cheap or self.stalls == 1 or not (self.levels or learning)):
+        if (
+            tune
+            and not (work.model.scale_is_given or a_priori)
+            and (cheap or self.stalls == 1 or not (self.levels or learning))
+        ):
             factor = cross_validate(work, count, spectrum, self.guide, 1.6)
             self.factor, spectrum = self.factor * factor, replace(spectrum, radii=spectrum.radii * factor)
         space = work.model.draw(work.region, count, spectrum, work.rng)
-        return begin(work, check_system(work, space, work.scatter.rows(points.for_features(count, work.physics), work.rng)), self.guide)
+        return begin(
+            work,
+            check_system(work, space, work.scatter.rows(points.for_features(count, work.physics), work.rng)),
+            self.guide,
+        )
 
     def _keep(self, work: Work, newton: Newton) -> None:
         self.pending = self.latest = newton.solution
@@ -132,7 +168,9 @@ class Ladder:
                 check = finish(work, check)
             if self.guide is None:
                 check.first_residual = check.linear.weigh(check.system.residual(pending))
-            assessment = assess(work, pending, self.levels[-1], check, (work.gauge.weights, work.gauge.weights), hidden)
+            assessment = assess(
+                work, pending, self.levels[-1], check, (work.gauge.weights, work.gauge.weights), hidden
+            )
             estimate = assessment.candidate.estimate or 0.0
             if estimate <= work.tol or check.done or not near:
                 break
@@ -148,9 +186,19 @@ class Ladder:
             if self.free >= 2:
                 outcome.reason = reasons.not_unique(work, mode, check.level() < 1e-3)
                 return outcome
-        elif work.problem.observations is not None and not work.separate and (estimate <= work.tol or self._settled(pending, check)):
+        elif (
+            work.problem.observations is not None
+            and not work.separate
+            and (estimate <= work.tol or self._settled(pending, check))
+        ):
             # The joint fit has found the unknowns roughly; from here on, noise must not shape the fields.
-            work.separate, self.pending, self.guide, self.levels, self.counts = True, None, check.solution, [], []
+            work.separate, self.pending, self.guide, self.levels, self.counts = (
+                True,
+                None,
+                check.solution,
+                [],
+                [],
+            )
             self.count, self.stalls = work.model.features or pending.space.width, 0
             candidate.estimate = outcome.estimate = max(estimate, 2 * work.tol)
             return outcome
@@ -161,7 +209,9 @@ class Ladder:
         if reusable:
             self._keep(work, check)
             if self.levels[-1] < self.levels[-2] and mode is None:
-                outcome.candidate = replace(candidate, trial=check.solution, settings=self._settings(work, check.solution))
+                outcome.candidate = replace(
+                    candidate, trial=check.solution, settings=self._settings(work, check.solution)
+                )
             self._plan_next(work)
         else:
             self.pending = None
@@ -177,7 +227,11 @@ class Ladder:
         """Extrapolate the fall of the residual to the size that should meet tol, and see whether that is in reach."""
         dim, count, level = min(work.region.dim, PATCH_DIMENSION), self.counts[-1], self.levels[-1]
         short = math.log(max(3 * self.amplification * level / work.tol, 1.0))
-        gain = math.log(max(min(self.levels[:-1]), 1e-300) / max(level, 1e-300)) if len(self.levels) > 1 else None
+        gain = (
+            math.log(max(min(self.levels[:-1]), 1e-300) / max(level, 1e-300))
+            if len(self.levels) > 1
+            else None
+        )
         if gain is not None:
             self.stalls = 0 if gain > math.log(3) else self.stalls + 1
         degree, most = degree_of(count, dim), self._most(work)
@@ -186,20 +240,30 @@ class Ladder:
         least, largest = (1.25 ** (1 / dim), 2.2 ** (1 / dim)) if dim > 1 else (1.25, 1.6)
         self.count = count_of(min(max(wanted, least * degree), largest * degree), dim)
         if work.region.dim > LOW_DIMENSION and (gain is None or gain > math.log(30)):
-            self.count = int(1.15 * count)  # the covariance is still being learnt, and that is the cheaper gain
+            self.count = int(
+                1.15 * count
+            )  # the covariance is still being learnt, and that is the cheaper gain
         self.count = work.model.features or min(self.count, max(most, int(1.2 * count)))
         if self.can_hand_over:
             hopeless = gain is not None and count_of(wanted, dim) > 1.5 * most and count > most / 8
-            self.exhausted = count >= most or self.stalls >= 2 or hopeless or self.stalls > 0 and level < 1e-12
+            self.exhausted = (
+                count >= most or self.stalls >= 2 or hopeless or self.stalls > 0 and level < 1e-12
+            )
             self.exhausted &= short > 0 or self.stalls >= 2 or count >= 1.4 * most
         else:
             unresolved = level > 1e-3 and count < most / 4 and work.model.features is None
-            self.exhausted = count >= most or self.stalls >= (2 if work.model.features else 3) and not unresolved
+            self.exhausted = (
+                count >= most or self.stalls >= (2 if work.model.features else 3) and not unresolved
+            )
 
     def _why(self, work: Work, estimate: float) -> str:
         if estimate < 1e-11:
             return reasons.ROUNDING
-        given = [name for name in ("features", "sigma", "range", "kernel") if getattr(work.model, name, None) is not None]
+        given = [
+            name
+            for name in ("features", "sigma", "range", "kernel")
+            if getattr(work.model, name, None) is not None
+        ]
         given = [f"model.{name}" for name in given] + ["the numbers of points"] * (not work.points.is_open)
         if given:
             return f"the error has stopped falling with {' and '.join(given)} as given; leave more on auto or ask for a larger tol"

@@ -16,10 +16,10 @@ from rfpinn.models.patches import Patches
 from rfpinn.physics.holdout import formula_values
 from rfpinn.physics.mesh import Mesh
 from rfpinn.solvers import reasons
+from rfpinn.solvers.attempt import Attempt, attempt, first_mesh, fits_in_memory, gauss_weights, mode_count
 from rfpinn.solvers.coarsening import coarsen
 from rfpinn.solvers.estimate import Moments, compare, flat_warnings, margin, yardsticks
 from rfpinn.solvers.newton import Breakdown
-from rfpinn.solvers.attempt import Attempt, attempt, first_mesh, fits_in_memory, gauss_weights, mode_count
 from rfpinn.solvers.uniqueness import free_mode
 from rfpinn.solvers.work import Candidate, Outcome, Work
 
@@ -30,7 +30,11 @@ _JUMP = 3e-3
 
 
 def _is_first_order_nonlinear(work: Work) -> bool:
-    return bool(work.region.space_dim) and not work.physics.equations.is_linear and max(len(key[1]) for key in work.physics.equations.keys) == 1
+    return (
+        bool(work.region.space_dim)
+        and not work.physics.equations.is_linear
+        and max(len(key[1]) for key in work.physics.equations.keys) == 1
+    )
 
 
 def _shares(tried: Attempt) -> tuple[float, float]:
@@ -76,10 +80,19 @@ class March:
         end = stop if pieces <= 1 else now + (stop - now) / pieces
         mesh, previous = self.mesh.during(now, end), self.windows[-1] if self.windows else None
         # The first instants weigh little in the error, and may hold a jump that no window resolves.
-        allowed = self.target * max(1.0, math.sqrt(span / (end - region.lo[-1]) / (8 if self.windows or end - now > span / 50 else 1)))
+        allowed = self.target * max(
+            1.0, math.sqrt(span / (end - region.lo[-1]) / (8 if self.windows or end - now > span / 50 else 1))
+        )
         outcome = Outcome(f"t = {now:.4g}, {len(mesh)} patches")
         try:
-            tried = attempt(work, mesh, self.retry or (previous and Held(previous, now)), 2 * allowed, previous, patience=5)
+            tried = attempt(
+                work,
+                mesh,
+                self.retry or (previous and Held(previous, now)),
+                2 * allowed,
+                previous,
+                patience=5,
+            )
         except Breakdown:
             self.length, self.retry = (end - now) / 4, None
             outcome.reason = reasons.BREAKDOWN * (self.length < 1e-6 * span)
@@ -91,10 +104,16 @@ class March:
         self.cramped = self.cramped + 1 if end - now < 1e-3 * span and _is_first_order_nonlinear(work) else 0
         if mode is not None:
             self.length, self.retry = (end - now) / 3, None
-            outcome.reason = reasons.not_unique(work, mode, tried.last.level() < 1e-3) if self.free >= 3 else ""
+            outcome.reason = (
+                reasons.not_unique(work, mode, tried.last.level() < 1e-3) if self.free >= 3 else ""
+            )
         elif error <= allowed and tried.assessment is not None:
             latest = self._accept(work, tried, allowed / error)
-            if end == region.hi[-1] or self._relative(work, latest) > 1 + allowed and len(self.estimates) < _MAX_PASSES:
+            if (
+                end == region.hi[-1]
+                or self._relative(work, latest) > 1 + allowed
+                and len(self.estimates) < _MAX_PASSES
+            ):
                 return self._conclude(work)
         else:
             outcome.reason = self._reject(work, tried, error / allowed)
@@ -112,10 +131,18 @@ class March:
         if tried.assessment is None:
             return 2 * tried.roughness
         if _is_first_order_nonlinear(work) and tried.residuals.max() > 30 * _JUMP:
-            return math.inf  # least squares knows no entropy condition, so it may keep a jump that should open
+            return (
+                math.inf
+            )  # least squares knows no entropy condition, so it may keep a jump that should open
         check = tried.last
         moments = tried.assessment.moments
-        error = max(self._relative(work, moments), 0.03 * check.level(tried.residual), 0.3 * tried.roughness, check.refused, 1e-17)
+        error = max(
+            self._relative(work, moments),
+            0.03 * check.level(tried.residual),
+            0.3 * tried.roughness,
+            check.refused,
+            1e-17,
+        )
         return error if np.isfinite(error) else math.inf
 
     def _accept(self, work: Work, tried: Attempt, room: float) -> Moments:
@@ -123,13 +150,20 @@ class March:
         system, richer = check.system, check.solution
         if self.richer is not None:
             gaps = [
-                block.targets - formula_values(block.operator, self.richer, block.nodes.points) if block.targets is not None else np.zeros(rows.stop - rows.start)
+                block.targets - formula_values(block.operator, self.richer, block.nodes.points)
+                if block.targets is not None
+                else np.zeros(rows.stop - rows.start)
                 for block, rows in zip(system.blocks, system.slices, strict=True)
             ]
             scaled = system.scaled(richer)
-            richer = system.expansion(scaled + check.correction(check.linear.weigh(system.join(gaps)), 0 * scaled)[0], richer.unknowns)
+            richer = system.expansion(
+                scaled + check.correction(check.linear.weigh(system.join(gaps)), 0 * scaled)[0],
+                richer.unknowns,
+            )
         values = [system.interior_values(each) for each in (tried.solution, richer)]
-        moments = compare(work, values[0], values[1], *gauss_weights(work, check, mesh), margin(tried.fitted, check.level()))
+        moments = compare(
+            work, values[0], values[1], *gauss_weights(work, check, mesh), margin(tried.fitted, check.level())
+        )
         self.moments = moments if self.moments is None else self.moments + moments
         self.windows.append(tried.solution)
         self.richer, self.retry = richer, None
@@ -140,10 +174,21 @@ class March:
         self.length = length * min(max(growth, 0.8), 1.3 if self.rejected else 2.5)
         elapsed = mesh.hi[0, -1] - work.region.lo[-1]
         if elapsed < min(3 * length, (work.region.hi - work.region.lo)[-1] / 50):
-            self.length = max(self.length, 1.5 * elapsed)  # after a rough start, the only time scale is the time elapsed
-        ahead = room < 2 and in_space > 0.8 and not self.rejected and work.region.dim < 3  # refine ahead of a front
+            self.length = max(
+                self.length, 1.5 * elapsed
+            )  # after a rough start, the only time scale is the time elapsed
+        ahead = (
+            room < 2 and in_space > 0.8 and not self.rejected and work.region.dim < 3
+        )  # refine ahead of a front
         refined = work.layout.halve(mesh, tried.marks(0.4, work.region.space_dim)) if ahead else mesh
-        self.mesh = coarsen(refined, mesh, check.solution, work.scales.sizes, self.thrift * room * self._local_error(work, tried), work.layout.breaks)
+        self.mesh = coarsen(
+            refined,
+            mesh,
+            check.solution,
+            work.scales.sizes,
+            self.thrift * room * self._local_error(work, tried),
+            work.layout.breaks,
+        )
         self.merged, self.rejected = len(self.mesh) < len(refined), []
         return moments
 
@@ -155,8 +200,14 @@ class March:
         self.retry = None if tried.struggled or level > 0.3 else tried.last.solution
         self.length, self.mesh = (mesh.hi - mesh.lo)[0, -1], mesh
         if in_space > 0.3:
-            marks = tried.marks(0.3 if slow else min(max(1 / excess, 0.03), 0.3), region.space_dim, one_axis=not slow and excess < 100)
-            self.mesh = work.layout.grade(mesh, marks, tried.peaks(), 1) if slow else work.layout.halve(mesh, marks)
+            marks = tried.marks(
+                0.3 if slow else min(max(1 / excess, 0.03), 0.3),
+                region.space_dim,
+                one_axis=not slow and excess < 100,
+            )
+            self.mesh = (
+                work.layout.grade(mesh, marks, tried.peaks(), 1) if slow else work.layout.halve(mesh, marks)
+            )
             self.thrift = max(self.thrift / (3 if self.merged else 1), 2e-3)
         self.merged = False
         if tried.struggled or in_time > 0.3 or len(self.mesh) == len(mesh):
@@ -166,7 +217,10 @@ class March:
             return reasons.ROUNDING
         if len(self.rejected) > 4 and tried.needs.max() < 1e-5 * level:
             return reasons.NO_SOLUTION
-        if self.length < max(_SHORTEST * (region.hi - region.lo)[-1], 1e-13 * abs(region.hi[-1])) or len(self.rejected) > 30:
+        if (
+            self.length < max(_SHORTEST * (region.hi - region.lo)[-1], 1e-13 * abs(region.hi[-1]))
+            or len(self.rejected) > 30
+        ):
             return reasons.STALL if work.physics.is_linear else reasons.SHOCK
         return "" if fits_in_memory(work, len(self.mesh)) else reasons.MEMORY
 
@@ -177,7 +231,11 @@ class March:
             return ""
         (first, start), (_, middle), (last, now) = self.pace[0], self.pace[30], self.pace[-1]
         needed = (work.region.hi[-1] - now) * (last - first) / max(now - start, 1e-300)
-        hopeless = now - middle < 2 * (middle - start) and last - first > 3 and needed > 10 * (work.clock.limit or 3600)
+        hopeless = (
+            now - middle < 2 * (middle - start)
+            and last - first > 3
+            and needed > 10 * (work.clock.limit or 3600)
+        )
         if not any(work.clock.team.gather(bool(hopeless))):
             return ""
         return f"the windows have become so short that the end is out of reach in time_limit; {reasons.STALL if work.physics.is_linear else reasons.SHOCK}"
@@ -189,12 +247,24 @@ class March:
         spaces, first = [each.space for each in self.windows], self.windows[0]
         assert isinstance(first.space, Patches)
         lo, hi = np.vstack([each.lo for each in spaces]), np.vstack([each.hi for each in spaces])
-        whole = replace(first, space=Patches(lo, hi, first.space.modes, work.region.space_dim), coefficients=np.vstack([each.coefficients for each in self.windows]))
+        whole = replace(
+            first,
+            space=Patches(lo, hi, first.space.modes, work.region.space_dim),
+            coefficients=np.vstack([each.coefficients for each in self.windows]),
+        )
         sizes, flat = yardsticks(work, self.moments)
         settings = {"features": first.space.width, "patches": len(lo), "windows": len(self.windows)}
         now = self._now(work)
         estimate = max(float((self.moments.rms_error / sizes).max()), 1e-16)
-        return Candidate(whole, estimate, settings, self.worst, [], flat_warnings(work, flat, sizes), now if now < work.region.hi[-1] else None)
+        return Candidate(
+            whole,
+            estimate,
+            settings,
+            self.worst,
+            [],
+            flat_warnings(work, flat, sizes),
+            now if now < work.region.hi[-1] else None,
+        )
 
     def _conclude(self, work: Work) -> Outcome:
         """End a pass. If its error is too large, go again with windows tightened by as much."""
@@ -205,10 +275,18 @@ class March:
         if estimate <= work.tol:
             return outcome
         sizes = yardsticks(work, self.moments)[0]
-        target = self.target * max(min(0.3 * work.tol / estimate * float((sizes / work.scales.sizes).max() ** -1), 0.3), 1e-5)
+        target = self.target * max(
+            min(0.3 * work.tol / estimate * float((sizes / work.scales.sizes).max() ** -1), 0.3), 1e-5
+        )
         stalled = len(self.estimates) > 1 and 1 > estimate > 0.5 * self.estimates[-2]
         if len(self.estimates) >= _MAX_PASSES or self.target <= 2e-14 or stalled:
-            outcome.reason = reasons.ROUNDING if estimate < 1e-10 else reasons.SENSITIVE if estimate > 1e3 * self.target else reasons.STALL
+            outcome.reason = (
+                reasons.ROUNDING
+                if estimate < 1e-10
+                else reasons.SENSITIVE
+                if estimate > 1e3 * self.target
+                else reasons.STALL
+            )
             return outcome
         if candidate.valid_until is None:
             work.scales = replace(work.scales, sizes=sizes)

@@ -30,8 +30,16 @@ class Newton:
     Far from the solution it follows the residual, and so damps the step too.
     """
 
-    def __init__(self, work: Work, system: System, start: Trial, linear: bool, cautious: bool = False) -> None:
-        self.work, self.system, self.trial, self.is_linear, self.cautious = work, system, start, linear, cautious
+    def __init__(
+        self, work: Work, system: System, start: Trial, linear: bool, cautious: bool = False
+    ) -> None:
+        self.work, self.system, self.trial, self.is_linear, self.cautious = (
+            work,
+            system,
+            start,
+            linear,
+            cautious,
+        )
         self.team = work.team_for(system.space)
         self.done = self.struggled = False
         self.steps = self.factorisations = 0
@@ -40,7 +48,9 @@ class Newton:
         """The size of the last correction, if it could not be made in full."""
         self.sensitivity: Sensitivity | None = None
         self._stale, self._ridge = True, 0.0
-        self._volumes = np.sqrt(system.per_row(lambda block: system.volumes[block.nodes.owners] * (block.kind != OBSERVED)))
+        self._volumes = np.sqrt(
+            system.per_row(lambda block: system.volumes[block.nodes.owners] * (block.kind != OBSERVED))
+        )
         self._boost: Array | float = 1.0
         if work.separate:
             # So light that noise cannot bend the fields away from the equation, yet above the ridge.
@@ -54,7 +64,9 @@ class Newton:
 
     def level(self, residual: Array | None = None) -> float:
         """The size of a weighted residual, with each box counted by its volume."""
-        return self.team.norm(self._volumes * self.system.balanced(self.residual if residual is None else residual, undo=True))
+        return self.team.norm(
+            self._volumes * self.system.balanced(self.residual if residual is None else residual, undo=True)
+        )
 
     def run(self, max_steps: int = 60, max_factorisations: int = 20) -> Newton:
         while not self.done:
@@ -74,7 +86,11 @@ class Newton:
             raise Breakdown
         try:
             one_box = len(self.system.space.lo) == 1
-            self.factor = DenseFactor(self.linear, self.team, self.work.clock) if one_box else SparseFactor(self.linear, self.work.clock)
+            self.factor = (
+                DenseFactor(self.linear, self.team, self.work.clock)
+                if one_box
+                else SparseFactor(self.linear, self.work.clock)
+            )
         except np.linalg.LinAlgError:
             raise Breakdown from None
         self.factorisations += 1
@@ -85,7 +101,9 @@ class Newton:
         unknowns = self.linear.unknown_columns() if self.sensitivity is None else np.zeros((len(residual), 0))
         centre = np.zeros((len(scaled), 1 + unknowns.shape[1]))
         centre[:, 0] = -scaled
-        solved = self.factor.solve(-np.column_stack([residual, unknowns]), centre, self._ridge)
+        solved = self.factor.solve(
+            -np.column_stack([residual, unknowns]), centre, max(self._ridge, self.work.least_ridge)
+        )
         if unknowns.size or self.team.size > 1 and unknowns.shape[1]:
             self.sensitivity = Sensitivity(self.linear, unknowns, solved[:, 1:], self._boost, self.team)
         if self.sensitivity is None:
@@ -109,7 +127,11 @@ class Newton:
         before, unknowns = self.team.norm(self.residual * self._boost), self.trial.unknowns
         if self.steps == 1:
             self.first_residual = self.residual
-        self._ridge = 1e-3 * before / (float(np.linalg.norm(scaled)) + 1) if self.cautious and not self.is_linear else 0.0
+        self._ridge = (
+            1e-3 * before / (float(np.linalg.norm(scaled)) + 1)
+            if self.cautious and not self.is_linear
+            else 0.0
+        )
         known = self.residual if native else self.residual - self.linear.reach
         direction, shift = self.correction(known, scaled)
         trial, residual, after = self._try(scaled + direction, unknowns + shift)
@@ -119,16 +141,24 @@ class Newton:
             self.trial, self.residual, self.done = trial, residual, True
             return
         if not native:
-            predicted = self.team.norm((known + self.linear.apply(direction) + self.linear.unknown_columns() @ shift) * self._boost)
+            predicted = self.team.norm(
+                (known + self.linear.apply(direction) + self.linear.unknown_columns() @ shift) * self._boost
+            )
             if after <= max(before, 1.5 * predicted) or self.work.separate and after < 10 * before:
                 self._accept(trial, residual, before, after, 1.0, np.inf, fresh)
                 return
             scaled = project(self.work, self.system, self.trial)
             self.trial, self.residual, before = self._try(scaled, unknowns)
             direction = direction - scaled
-        change = max(self.system.spread(direction), np.abs(shift / np.maximum(np.abs(unknowns), 1e-3 * self.work.unknown_sizes)).max(initial=0) / 100)
+        change = max(
+            self.system.spread(direction),
+            np.abs(shift / np.maximum(np.abs(unknowns), 1e-3 * self.work.unknown_sizes)).max(initial=0) / 100,
+        )
         # A step this short changes the solution by less than its own error does.
-        small = change <= max(0.003 * self.work.accuracy, 0.1 * min(self.level(), 1e-3), 1e-15) and not self._ridge
+        small = (
+            change <= max(0.003 * self.work.accuracy, 0.1 * min(self.level(), 1e-3), 1e-15)
+            and not self._ridge
+        )
         self.refused = change
         length, allowed = 1.0, before * (10 if self.work.separate else 1.05 if small else 1)
         while after > allowed and fresh and not small and length > 0.01:
@@ -142,9 +172,22 @@ class Newton:
         self.refused *= not (after <= allowed and length == 1)
         self.done |= small
 
-    def _accept(self, trial: Expansion, residual: Array, before: float, after: float, length: float, change: float, fresh: bool) -> None:
+    def _accept(
+        self,
+        trial: Expansion,
+        residual: Array,
+        before: float,
+        after: float,
+        length: float,
+        change: float,
+        fresh: bool,
+    ) -> None:
         self.trial, self.residual = trial, residual
-        contracting = change < _CHORD_RATE * self.change if not fresh else after < 0.5 * before or change < 0.02 or np.isinf(change)
+        contracting = (
+            change < _CHORD_RATE * self.change
+            if not fresh
+            else after < 0.5 * before or change < 0.02 or np.isinf(change)
+        )
         self._stale = not (length == 1 and contracting and self.factor.is_reusable)
         if fresh and after > 0.98 * before and np.isfinite(change) and not self.work.separate:
             self.done = not self._ridge

@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.models.expansion import Expansion, field_values
-from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import CONDITION, Rows
-from rfpinn.physics.scaling import Scales, implied_values
 from rfpinn.problem.interfaces import orders
-from rfpinn.problem.places import Clause
 from rfpinn.solvers.work import Work
 
 NO_SOLUTION = (
     "the equations and conditions cannot all be met, however fine the basis: there seems to be no solution. "
     "Check for conditions that contradict each other or a parameter past a critical value; if a solution exists, give a guess near it"
 )
-BREAKDOWN = "the equations are NaN or infinite at every start that was tried; give a guess at which they are finite"
-ROUNDING = "the error has stopped falling at the limit of double precision for this problem; ask for a larger tol"
+BREAKDOWN = (
+    "the equations are NaN or infinite at every start that was tried; give a guess at which they are finite"
+)
+ROUNDING = (
+    "the error has stopped falling at the limit of double precision for this problem; ask for a larger tol"
+)
 STALL = "refining no longer lowers the error; look for a singularity, a jump or a very thin layer, or ask for a larger tol"
 SHOCK = "the solution steepens without limit, as at a shock or a blow-up; add some diffusion or end the time span earlier"
 SENSITIVE = "errors grow so fast in time that double precision cannot hold them to tol; shorten the time span or ask for a larger tol"
@@ -31,7 +31,9 @@ INTERFACES = (
 def not_unique(work: Work, mode: Expansion, consistent: bool) -> str:
     """`mode` can be added to the solution without changing any residual."""
     points = work.gauge.points
-    points = points[((mode.space.lo.min(axis=0) <= points) & (points <= mode.space.hi.max(axis=0))).all(axis=1)]
+    points = points[
+        ((mode.space.lo.min(axis=0) <= points) & (points <= mode.space.hi.max(axis=0))).all(axis=1)
+    ]
     points = points if len(points) else (mode.space.lo + mode.space.hi) / 2
     values = field_values(mode, points, work.physics.fields) / work.scales.sizes[:, None]
     index, point = np.unravel_index(np.abs(values).argmax(), values.shape)
@@ -49,30 +51,9 @@ def _missing(work: Work) -> str:
     problem, region = work.problem, work.region
     if region.span is not None:
         needed = sum(orders(problem.equations, region.space_dim).values())
-        given = sum(any(region.space_dim in clause.fixed for clause in each.place) for each in problem.conditions)
+        given = sum(
+            any(region.space_dim in clause.fixed for clause in each.place) for each in problem.conditions
+        )
         if given < needed:
             return f"the equations need {needed} initial condition{'s' * (needed > 1)}, and have {given}"
     return "add a condition, or check whether a parameter sits at a resonance"
-
-
-def disagreements(physics: Physics, scales: Scales) -> list[str]:
-    """Warnings for initial and boundary values that differ where they meet."""
-    region, found = physics.region, []
-    if region.span is None or not region.space_dim:
-        return []
-    edge = Clause(("boundary",), {region.space_dim: region.span[0]}).sample(region, 128, "sobol", np.random.default_rng(0))
-    values: dict[bool, list[tuple[str, int, np.ndarray]]] = {True: [], False: []}
-    for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
-        if condition.periodic is None and len(operator.keys) == 1 and not operator.keys[0][1]:
-            here, implied = physics.stays_in_place(operator, edge.points), np.full(len(edge), np.nan)
-            implied[here] = implied_values(Rows(CONDITION, operator, edge[here]), operator.keys[0][0], scales.unknowns)
-            values[all(region.space_dim in clause.fixed for clause in condition.place)].append((condition.text, operator.keys[0][0], implied))
-    for initial, index, first in values[True]:
-        for boundary, other, second in values[False]:
-            gaps = np.nan_to_num(np.abs(first - second))
-            if index == other and gaps.max(initial=0) > 1e-6 * scales.sizes[index]:
-                found.append(
-                    f"'{initial}' and '{boundary}' disagree by {gaps.max():.3g} at {physics.problem.describe(edge.points[gaps.argmax()])}; "
-                    "the solution jumps there, and is least accurate at the first instants"
-                )
-    return found

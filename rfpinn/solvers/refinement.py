@@ -60,7 +60,9 @@ class Refinement:
         elif not fits_in_memory(work, len(self.mesh)):
             outcome.reason = reasons.MEMORY
         else:
-            outcome.reason = self._stall(level, math.prod(tried.solution.coefficients.shape)) or reasons.STALL * (len(self.mesh) == len(mesh))
+            outcome.reason = self._stall(
+                level, math.prod(tried.solution.coefficients.shape)
+            ) or reasons.STALL * (len(self.mesh) == len(mesh))
         if outcome.reason and outcome.candidate is None:
             outcome.candidate = Candidate(tried.solution, worst=tried.worst(work))
         return outcome
@@ -68,11 +70,19 @@ class Refinement:
     def _refine(self, work: Work, tried: Attempt) -> Mesh:
         expected = 0.1 * 0.1**self.depth
         slow = len(self.roughness) > 1 and self.roughness[-1] > expected * self.roughness[-2]
-        marks = tried.marks(0.3 if slow else max(0.03, min(work.tol / self.errors[-1], 0.3)), work.region.dim, one_axis=not slow and self.errors[-1] < 100 * work.tol)
+        marks = tried.marks(
+            0.3 if slow else max(0.03, min(work.tol / self.errors[-1], 0.3)),
+            work.region.dim,
+            one_axis=not slow and self.errors[-1] < 100 * work.tol,
+        )
         # A slow fall from a few small boxes is a singularity or a layer, which needs many cuts in one spot.
         focused = slow and tried.last.system.volumes[marks.any(axis=1)].sum() < 0.3
         self.depth = focused * (2 if self.errors[-1] > 30 * work.tol else 1)
-        return work.layout.grade(tried.mesh, marks, tried.peaks(), self.depth) if focused else work.layout.halve(tried.mesh, marks)
+        return (
+            work.layout.grade(tried.mesh, marks, tried.peaks(), self.depth)
+            if focused
+            else work.layout.halve(tried.mesh, marks)
+        )
 
     def _stall(self, level: float, coefficients: int) -> str:
         """One bad round is no stall: near a corner or a layer the error can rise before it falls."""

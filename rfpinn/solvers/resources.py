@@ -1,19 +1,17 @@
-"""Time, memory and threads."""
+"""Time and threads."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-import psutil
 import scipy.linalg  # noqa: F401  loads the BLAS that the controller has to find
 from threadpoolctl import ThreadpoolController
 
-from rfpinn.errors import InputError
 from rfpinn.solvers.team import ALONE, Team
 
 
@@ -57,7 +55,9 @@ class Clock:
 def _numpy_blas() -> ThreadpoolController:
     controller = ThreadpoolController()
     pools = [pool.filepath for pool in controller.select(user_api="blas").lib_controllers]
-    return controller.select(filepath=[path for path in pools if "numpy" in Path(path).parent.name and len(pools) > 1])
+    return controller.select(
+        filepath=[path for path in pools if "numpy" in Path(path).parent.name and len(pools) > 1]
+    )
 
 
 @contextmanager
@@ -69,20 +69,3 @@ def numerics() -> Iterator[None]:
     """
     with _numpy_blas().limit(limits=1), np.errstate(all="ignore"):
         yield
-
-
-def memory_limit() -> int:
-    """Bytes that this process can hope to get."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with suppress(AttributeError):
-        process = psutil.Process()
-        cap = process.rlimit(psutil.RLIMIT_AS)[0]
-        limits += [cap - process.memory_info().vms] if cap > 0 else []
-    return int(0.8 * min(limits))
-
-
-def require_memory(floats: float, advice: str) -> None:
-    if 8 * floats > memory_limit():
-        raise InputError(f"this needs about {8 * floats / 2**30:.3g} GiB of memory and {memory_limit() / 2**30:.3g} GiB is available; lower {advice}")

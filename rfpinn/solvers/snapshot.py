@@ -31,7 +31,9 @@ def pack(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [pack(item) for item in value]
     if is_dataclass(value) or type(value) in _ARGUMENTS:
-        names = _ARGUMENTS.get(type(value)) or [each.name for each in fields(value) if each.metadata.get("saved", True)]
+        names = _ARGUMENTS.get(type(value)) or [
+            each.name for each in fields(value) if each.metadata.get("saved", True)
+        ]
         return {"type": type(value).__name__, "parts": {name: pack(getattr(value, name)) for name in names}}
     return value.item() if isinstance(value, np.generic) else value
 
@@ -43,6 +45,9 @@ def unpack(value: Any, region: Region, more_types: Sequence[type] = ()) -> Any:
         return value
     if set(value) != {"type", "parts"}:
         return {key: unpack(item, region, more_types) for key, item in value.items()}
-    kind = {each.__name__: each for each in (*_ARGUMENTS, Constant, Expansion, Scales, Moments, Candidate, *more_types)}[value["type"]]
+    kind = {
+        each.__name__: each
+        for each in (*_ARGUMENTS, Constant, Expansion, Scales, Moments, Candidate, *more_types)
+    }[value["type"]]
     parts = unpack(value["parts"], region, more_types)
     return Mesh(region, **parts) if kind is Mesh else kind(**parts)

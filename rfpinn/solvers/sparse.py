@@ -59,7 +59,9 @@ class SparseFactor:
         """Store the Jacobian's pieces sorted by box, and within a box by the box across the face."""
         strips = [strip for index in range(len(linear.slopes)) for strip in linear.strips(index)]
         owners = np.concatenate([strip.site.nodes.owners for strip in strips])
-        facing = np.concatenate([strip.site.nodes.owners if strip.facing is None else strip.facing for strip in strips])
+        facing = np.concatenate(
+            [strip.site.nodes.owners if strip.facing is None else strip.facing for strip in strips]
+        )
         rows = np.concatenate([np.arange(strip.rows.start, strip.rows.stop) for strip in strips])
         keys = owners * self.boxes + facing
         order = np.lexsort((rows, keys))
@@ -80,24 +82,40 @@ class SparseFactor:
         ends = np.searchsorted(owners[order], np.arange(self.boxes + 1))
         self._own = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         found, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
-        pairs = zip((found // self.boxes).tolist(), (found % self.boxes).tolist(), starts, counts, strict=True)
-        self._shared = {(box, other): slice(start, start + count) for box, other, start, count in pairs if box != other}
+        pairs = zip(
+            (found // self.boxes).tolist(), (found % self.boxes).tolist(), starts, counts, strict=True
+        )
+        self._shared = {
+            (box, other): slice(start, start + count) for box, other, start, count in pairs if box != other
+        }
 
     def _factorise(self, shift: float) -> bool:
         width, entries = self.width, self._entries
         # Each box has one block row of the upper factor: its own block, then one for each later box.
         panels = {box: np.zeros((width, (1 + len(later)) * width), order="F") for box, later in self._order}
-        columns = {box: {other: index * width for index, other in enumerate([box, *later])} for box, later in self._order}
+        columns = {
+            box: {other: index * width for index, other in enumerate([box, *later])}
+            for box, later in self._order
+        }
         for box, panel in panels.items():
             own = entries[self._own[box]].T
             if own.size:
                 blas.dsyrk(1.0, own, c=panel[:, :width], overwrite_c=True)
             diagonal = panel.diagonal()
-            panel[np.arange(width), np.arange(width)] += shift * (diagonal + 1e-3 * np.median(diagonal) + 1e-30)
+            panel[np.arange(width), np.arange(width)] += shift * (
+                diagonal + 1e-3 * np.median(diagonal) + 1e-30
+            )
         for (box, other), rows in self._shared.items():
             if (start := columns[box].get(other)) is not None:
                 target = panels[box][:, start : start + width]
-                blas.dgemm(1.0, entries[rows].T, entries[self._shared[other, box]].T, c=target, trans_b=True, overwrite_c=True)
+                blas.dgemm(
+                    1.0,
+                    entries[rows].T,
+                    entries[self._shared[other, box]].T,
+                    c=target,
+                    trans_b=True,
+                    overwrite_c=True,
+                )
         for count, (box, later) in enumerate(self._order):
             if count % 32 == 0:
                 self.clock.check()
@@ -107,7 +125,11 @@ class SparseFactor:
             if later:
                 blas.dtrsm(1.0, triangle, coupling, trans_a=True, overwrite_b=True)
             for index, other in enumerate(later):
-                left, target, starts = coupling[:, index * width : (index + 1) * width], panels[other], columns[other]
+                left, target, starts = (
+                    coupling[:, index * width : (index + 1) * width],
+                    panels[other],
+                    columns[other],
+                )
                 blas.dsyrk(-1.0, left, 1.0, target[:, :width], trans=True, overwrite_c=True)
                 first = index + 1
                 while first < len(later):  # neighbouring blocks go in one product
@@ -115,9 +137,20 @@ class SparseFactor:
                     while last < len(later) and starts[later[last]] == start + (last - first) * width:
                         last += 1
                     part = target[:, start : start + (last - first) * width]
-                    blas.dgemm(-1.0, left, coupling[:, first * width : last * width], 1.0, part, trans_a=True, overwrite_c=True)
+                    blas.dgemm(
+                        -1.0,
+                        left,
+                        coupling[:, first * width : last * width],
+                        1.0,
+                        part,
+                        trans_a=True,
+                        overwrite_c=True,
+                    )
                     first = last
-        self._steps = [(box, np.array(later, dtype=int), panels[box][:, :width], panels[box][:, width:]) for box, later in self._order]
+        self._steps = [
+            (box, np.array(later, dtype=int), panels[box][:, :width], panels[box][:, width:])
+            for box, later in self._order
+        ]
         return True
 
     def _invert(self, vector: Array) -> Array:

@@ -58,8 +58,14 @@ def needed_radii(frequencies: Array) -> Array:
 def gradients(work: Work, trial: Trial) -> Array:
     """Of shape (fields, points, axes), on coordinates scaled to [-1, 1], each field over its own spread."""
     region, points = work.region, work.gauge.points[: 512 if work.region.dim < 200 else None]
-    keys = [(index, axes) for index in range(work.physics.fields) for axes in [(), *((axis,) for axis in range(region.dim))]]
-    found = np.array(list(map(trial.derivatives(points, keys).get, keys))).reshape(work.physics.fields, region.dim + 1, -1)
+    keys = [
+        (index, axes)
+        for index in range(work.physics.fields)
+        for axes in [(), *((axis,) for axis in range(region.dim))]
+    ]
+    found = np.array(list(map(trial.derivatives(points, keys).get, keys))).reshape(
+        work.physics.fields, region.dim + 1, -1
+    )
     spreads = np.maximum(found[:, 0].std(axis=1), 1e-4 * work.scales.sizes)
     return np.nan_to_num(found[:, 1:].swapaxes(1, 2) * (region.hi - region.lo) / 2 / spreads[:, None, None])
 
@@ -74,10 +80,14 @@ def first_spectrum(work: Work, count: int) -> Spectrum:
 def with_covariance(work: Work, spectrum: Spectrum, trial: Trial) -> Spectrum:
     slopes = gradients(work, trial).reshape(-1, work.region.dim)
     outer = slopes.T @ slopes
-    return replace(spectrum, covariance=outer / outer.trace(), isotropy=0.4) if outer.trace() > 0 else spectrum
+    return (
+        replace(spectrum, covariance=outer / outer.trace(), isotropy=0.4) if outer.trace() > 0 else spectrum
+    )
 
 
-def cross_validate(work: Work, count: int, spectrum: Spectrum, start: Trial | None, ratio: float = 2.0) -> float:
+def cross_validate(
+    work: Work, count: int, spectrum: Spectrum, start: Trial | None, ratio: float = 2.0
+) -> float:
     """The factor on the spectrum that gives the smallest residual on held-out points."""
     points = work.points.for_features(count, work.physics)
     auto = type(points)().for_features(count, work.physics)

@@ -37,7 +37,11 @@ class Guessed:
         for index, derivative in keys:
             if index in guesses:
                 parts = []
-                for axes in [(axis, axis) for axis in range(self.physics.region.space_dim)] if derivative == LAPLACIAN else [derivative]:
+                for axes in (
+                    [(axis, axis) for axis in range(self.physics.region.space_dim)]
+                    if derivative == LAPLACIAN
+                    else [derivative]
+                ):
                     parts.append(guesses[index])
                     for axis in axes:
                         parts[-1] = smooth_derivative(parts[-1], axis)
@@ -67,7 +71,11 @@ def begin(work: Work, system: System, start: Trial | None) -> Newton:
     scales = work.scales
 
     def starts() -> Sequence[Trial]:
-        return [cold_start(work, system.space, system.rows), scales.rest, Constant(scales.offsets + scales.sizes, scales.unknowns)]
+        return [
+            cold_start(work, system.space, system.rows),
+            scales.rest,
+            Constant(scales.offsets + scales.sizes, scales.unknowns),
+        ]
 
     for cold in (False, True):
         for trial in starts() if cold else [start] * (start is not None):
@@ -89,7 +97,12 @@ def finish(work: Work, newton: Newton, patience: int = 20) -> Newton:
         newton.struggled = True
         if newton.steps < 1 or "factor" not in newton.__dict__:
             raise
-    if not newton.struggled or newton.level() < 1e-6 or work.physics.evolves or work.continuations >= _MAX_CONTINUATIONS:
+    if (
+        not newton.struggled
+        or newton.level() < 1e-6
+        or work.physics.evolves
+        or work.continuations >= _MAX_CONTINUATIONS
+    ):
         return newton
     work.continuations += 1
     try:
@@ -98,7 +111,9 @@ def finish(work: Work, newton: Newton, patience: int = 20) -> Newton:
         return newton
     if other is None:
         return newton
-    merits = [newton.team.norm(other.linear.weigh(other.system.residual(each.trial))) for each in (other, newton)]
+    merits = [
+        newton.team.norm(other.linear.weigh(other.system.residual(each.trial))) for each in (other, newton)
+    ]
     return other if merits[0] < merits[1] else newton
 
 
@@ -108,7 +123,10 @@ def _continuation(work: Work, system: System) -> Newton | None:
     for _ in range(14):
         power = max(reached - stride, 0.0)
         operator = work.physics.diffused(10**power)
-        eased = work.system(system.space, [replace(each, operator=operator) if each.kind == EQUATION else each for each in system.rows])
+        eased = work.system(
+            system.space,
+            [replace(each, operator=operator) if each.kind == EQUATION else each for each in system.rows],
+        )
         newton = Newton(work, eased if power else system, trial, linear=False).run(20, 6 if power else 12)
         if not newton.struggled:
             if not power:

@@ -55,7 +55,15 @@ class Outcome:
 
 
 class Work:
-    def __init__(self, problem: Problem, model: FeatureModel, points: Points, tol: float | None, seed: int, clock: Clock) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        model: FeatureModel,
+        points: Points,
+        tol: float | None,
+        seed: int,
+        clock: Clock,
+    ) -> None:
         self.physics = Physics(problem)
         self.problem, self.region = problem, problem.region
         self.model, self.points, self.seed, self.clock = model, points, seed, clock
@@ -68,6 +76,7 @@ class Work:
         self.separate = False
         """Whether observations have stopped shaping the fields, and now fix the unknowns alone."""
         self.continuations = 0
+        self.least_ridge = 0.0
 
     def stream(self, *key: int) -> Rng:
         """Random numbers that depend on the seed and the key only, so that a resumed solve repeats them."""
@@ -76,7 +85,9 @@ class Work:
     def team_for(self, space: Space) -> Team:
         return self.clock.team if len(space.lo) == 1 else ALONE
 
-    def system(self, space: Space, rows: Sequence[Rows], emphasis: Mapping[str, float] | None = None) -> System:
+    def system(
+        self, space: Space, rows: Sequence[Rows], emphasis: Mapping[str, float] | None = None
+    ) -> System:
         return System(space, rows, self.scales, emphasis, self.team_for(space).share)
 
     def modes(self, count: int) -> Modes:
@@ -91,7 +102,11 @@ class Work:
 
     @cached_property
     def holdout(self) -> Holdout:
-        return Holdout(self.physics, self.scatter.rows(Points(512, 256, 128, "sobol"), self.stream(0, 1)), self.first_scales)
+        return Holdout(
+            self.physics,
+            self.scatter.rows(Points(512, 256, 128, "sobol"), self.stream(0, 1)),
+            self.first_scales,
+        )
 
     @cached_property
     def landmarks(self) -> list[Rows]:

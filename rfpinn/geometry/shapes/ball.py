@@ -17,7 +17,9 @@ class Ball(Shape):
         self.center, self.radius = center, radius
         self.lo, self.hi = center - radius, center + radius
         dim = len(center)
-        self.log_area = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2) + (dim - 1) * math.log(radius)
+        self.log_area = (
+            math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2) + (dim - 1) * math.log(radius)
+        )
 
     def distance(self, points: Array) -> Array:
         return np.linalg.norm(points - self.center, axis=1) - self.radius
@@ -44,7 +46,11 @@ class Ball(Shape):
             steep = height >= 0.9 * self.radius / math.sqrt(dim)
             slack = 1e-12 * self.radius + 4e-16 * abs(self.center[axis])
             for level in (-height, height):
-                keep = steep & (start[lines.owners, axis] - slack <= level) & (level <= stop[lines.owners, axis] + slack)
+                keep = (
+                    steep
+                    & (start[lines.owners, axis] - slack <= level)
+                    & (level <= stop[lines.owners, axis] + slack)
+                )
                 offsets = lines.points[keep]
                 offsets[:, axis] = level[keep]
                 owners = boxes[lines.owners[keep]]

@@ -63,7 +63,10 @@ class Prism(Shape):
         self.log_area = float(np.log(self.side_area + 2 * np.prod(base.hi - base.lo)))
 
     def distance(self, points: Array) -> Array:
-        return np.maximum(self.base.distance(points[:, :2]), np.maximum(self.lo[2] - points[:, 2], points[:, 2] - self.hi[2]))
+        return np.maximum(
+            self.base.distance(points[:, :2]),
+            np.maximum(self.lo[2] - points[:, 2], points[:, 2] - self.hi[2]),
+        )
 
     def surface(self, unit: Array) -> tuple[Array, Array]:
         share = self.side_area / np.exp(self.log_area)
@@ -86,10 +89,16 @@ class Prism(Shape):
         normals = np.pad(rim.normals, ((0, 0), (0, 1)))
         parts = [Nodes(np.column_stack([rim.points, heights]), rim.owners, rim.weights * weights, normals)]
         for sign, level in ((-1.0, self.lo[2]), (1.0, self.hi[2])):
-            boxes = np.flatnonzero((lo[:, 2] <= level) & (level <= hi[:, 2]) & (start < stop)[:, :2].all(axis=1))
-            cap = accepted_nodes(start[boxes], stop[boxes], count, lambda x: self.base.distance(x[:, :2]) < 0, [2])
+            boxes = np.flatnonzero(
+                (lo[:, 2] <= level) & (level <= hi[:, 2]) & (start < stop)[:, :2].all(axis=1)
+            )
+            cap = accepted_nodes(
+                start[boxes], stop[boxes], count, lambda x: self.base.distance(x[:, :2]) < 0, [2]
+            )
             cap.points[:, 2] = level
-            parts.append(Nodes(cap.points, boxes[cap.owners], cap.weights, np.tile([0, 0, sign], (len(cap), 1))))
+            parts.append(
+                Nodes(cap.points, boxes[cap.owners], cap.weights, np.tile([0, 0, sign], (len(cap), 1)))
+            )
         return Nodes.join(parts)
 
     def corners(self, axis: int) -> list[float]:

@@ -1,0 +1,4 @@
+_target_: rfpinn.models.elm.ELM
+features: auto
+range: auto  # weights and biases are uniform in [-range, range]
+bias: true

@@ -1,0 +1,8 @@
+_target_: rfpinn.training.optimizers.Adam
+lr: 1e-2
+schedule: cosine  # or constant
+beta1: 0.9
+beta2: 0.999
+interior_weight: 1.0
+boundary_weight: 10.0
+ridge: 0.0

@@ -1,0 +1,105 @@
+"""A run's folder: taken by one run at a time, and never overwritten unasked."""
+
+from __future__ import annotations
+
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from rfpinn.errors import InputError
+from rfpinn.files import require_writable, strict_json, write_text
+
+CHECKPOINT, RESULT, JOB = "last.ckpt", "result.json", "job.json"
+_OUTPUTS = (RESULT, "solution.safetensors", "solution.png", "history.png", "metrics.csv")
+_HOUSEKEEPING = (
+    "output_dir",
+    "overwrite",
+    "resume",
+    "ckpt_path",
+    "checkpoint_seconds",
+    "logger",
+    "plots",
+    "threads",
+)
+
+
+class RunFolder:
+    def __init__(self, path: Path, writes: bool = True) -> None:
+        self.path, self.writes = path, writes
+        self._lock: FileLock | None = None
+        self._claimed = False
+
+    def lock(self) -> None:
+        if not self.writes:
+            return
+        require_writable(self.path)
+        self._lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"another run is writing to {self.path}; choose another output_dir") from None
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+    @property
+    def holds_run(self) -> bool:
+        return any((self.path / name).exists() for name in (RESULT, "solution.safetensors", CHECKPOINT))
+
+    def require_free(self, config: dict[str, Any]) -> None:
+        """A run may replace another if asked to, or if it continues that very run."""
+        if not self.writes or not self.holds_run or config["overwrite"]:
+            return
+        if config["ckpt_path"] and Path(config["ckpt_path"]).resolve() in (
+            self.path.resolve(),
+            (self.path / CHECKPOINT).resolve(),
+        ):
+            return
+        if not config["resume"]:
+            raise InputError(
+                f"{self.path} already holds a run; choose another output_dir, or add overwrite=true or resume=true"
+            )
+        saved = {}
+        with suppress(OSError, yaml.YAMLError):
+            saved = yaml.safe_load((self.path / ".hydra" / "config.yaml").read_text(encoding="utf-8"))
+        for key, value in config.items():
+            if key not in _HOUSEKEEPING and saved and saved.get(key, value) != value:
+                raise InputError(
+                    f"{self.path} holds a run with another '{key}', so it cannot be resumed; choose another output_dir, or add overwrite=true"
+                )
+
+    def claim(self, config: dict[str, Any], record: dict[str, Any]) -> None:
+        if not self.writes:
+            return
+        self._claimed = True
+        if config["overwrite"]:
+            for name in (*_OUTPUTS, *[CHECKPOINT] * (not config["ckpt_path"])):
+                (self.path / name).unlink(missing_ok=True)
+            shutil.rmtree(self.path / "wandb", ignore_errors=True)
+        for leftover in self.path.glob(".*.partial"):
+            leftover.unlink()
+        (self.path / ".hydra").mkdir(exist_ok=True)
+        write_text(
+            self.path / ".hydra" / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        )
+        write_text(
+            self.path / ".hydra" / "overrides.yaml", yaml.safe_dump(record["overrides"], allow_unicode=True)
+        )
+        self.record(record)
+
+    def record(self, record: dict[str, Any]) -> None:
+        if self.writes:
+            write_text(self.path / JOB, strict_json(record, indent=2) + "\n")
+
+    def record_failure(self, record: dict[str, Any]) -> None:
+        """Beside another run's record, and not over it, if the folder was not ours."""
+        with suppress(OSError):
+            write_text(
+                self.path / (JOB if self._claimed or not self.holds_run else "refused.json"),
+                strict_json(record, indent=2) + "\n",
+            )

@@ -1,0 +1,144 @@
+"""A composed config: the objects that it describes, checked before anything heavy is imported."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.utils import get_class
+
+from rfpinn.cli import exits
+from rfpinn.cli.folder import CHECKPOINT, JOB, RESULT, RunFolder
+from rfpinn.cli.launch import importing, quiet
+from rfpinn.cli.overrides import file_entries
+from rfpinn.errors import InputError, require_count, require_flag, require_positive, suggestion
+from rfpinn.files import read_json
+
+if TYPE_CHECKING:
+    from rfpinn.problem.problem import Problem
+
+AUTO = "auto"
+
+
+def instantiate(group: str, node: Mapping[str, Any], target: Any = None, **given: Any) -> Any:
+    """The object that a config group describes; `auto` leaves an argument at its default."""
+    if target is None and node.get("_target_") is None:
+        return None
+    try:
+        target = target or get_class(node["_target_"])
+    except (ImportError, ValueError):
+        raise InputError(
+            f"{group}._target_ names no class that can be imported: {node['_target_']}"
+        ) from None
+    arguments = {key: value for key, value in node.items() if key != "_target_" and value != AUTO}
+    known = inspect.signature(target).parameters
+    for key in arguments:
+        if key not in known or key in given:
+            raise InputError(f"'{group}.{key}' is not a setting{suggestion(key, set(known) - set(given))}")
+    return target(**arguments, **given)
+
+
+def _overlay(written: Any, untouched: Any, composed: Any) -> Any:
+    """What the file wrote, which knows its lines, except where the command line changed it."""
+    if composed == untouched:
+        return written
+    if isinstance(written, dict) and isinstance(composed, dict):
+        keys = {key: key for key in composed} | {key: key for key in written}
+        return {
+            keys[key]: _overlay(written.get(key), untouched.get(key), value)
+            for key, value in composed.items()
+        }
+    return composed
+
+
+class Job:
+    def __init__(self, config: dict[str, Any], choices: Mapping[str, str], record: dict[str, Any]) -> None:
+        self.config, self.choices, self.record = config, choices, record
+        shown = [
+            each
+            for each in record["overrides"]
+            if each.startswith(("dim=", "pde.", "model.", "solver.", "data.", "tol="))
+        ]
+        parts = [
+            choices["pde"],
+            *([config["row"]] if config["row"] else [choices["model"], choices["solver"]]),
+        ]
+        self.name = " ".join(
+            [*parts, *(each.replace("pde.parameters.", "") for each in shown), f"seed={config['seed']}"]
+        )
+        record |= {
+            "name": self.name,
+            **choices,
+            **{key: config[key] for key in ("seed", "row", "study", "paper_mse")},
+        }
+
+    def _check(self) -> None:
+        config = self.config
+        for node in config.values():
+            if isinstance(node, dict) and "_error_" in node:
+                raise InputError(str(node["_error_"]))
+        self.is_descent = config["solver"].get("_target_") is not None
+        self.tol = (None if self.is_descent else 1e-5) if config["tol"] == AUTO else config["tol"]
+        self.time_limit = (
+            (None if self.tol is None else 300.0) if config["time_limit"] == AUTO else config["time_limit"]
+        )
+        require_positive("tol", self.tol)
+        require_positive("time_limit", self.time_limit)
+        require_positive("checkpoint_seconds", config["checkpoint_seconds"], zero=True, optional=False)
+        require_count("seed", config["seed"], least=0, optional=False)
+        for key in ("dim", "threads"):
+            require_count(key, config[key])
+        for key in ("overwrite", "resume", "plots"):
+            require_flag(key, config[key])
+        for key, least in (
+            ("max_epochs", -1),
+            ("max_steps", -1),
+            ("log_every_n_steps", 1),
+            ("check_val_every_n_epoch", 1),
+        ):
+            if config["trainer"].get(key, AUTO) != AUTO:
+                require_count(f"trainer.{key}", config["trainer"][key], least)
+        for key in ("interior", "boundary", "initial", "batch_size", "resample_every"):
+            if config["data"][key] != AUTO:
+                require_count(f"data.{key}", config["data"][key])
+        if not self.is_descent and (config["data"]["batch_size"] or config["data"]["resample_every"]):
+            raise InputError(
+                "data.batch_size and data.resample_every are for gradient solvers, and solver=gauss_newton uses every point in each step"
+            )
+
+    def _problem(self) -> Problem:
+        from rfpinn.problem.problem import from_spec
+
+        spec, folder = dict(self.config["pde"]), Path()
+        if "_file_" in spec:
+            path = Path(spec.pop("_file_"))
+            spec, folder = _overlay(*file_entries(path), spec), path.parent
+        return from_spec(spec, folder, self.config["dim"])
+
+    def run(self, folder: RunFolder, brief: bool) -> int:
+        self._check()
+        config = self.config
+        self.model, self.problem = instantiate("model", config["model"]), self._problem()
+        if not self.is_descent:
+            from rfpinn.models.model import require_features
+
+            require_features(self.model)
+        folder.lock()
+        folder.require_free(config)
+        self.checkpoint = config["ckpt_path"] and Path(config["ckpt_path"])
+        if self.checkpoint and self.checkpoint.is_dir():
+            self.checkpoint /= CHECKPOINT
+        if config["resume"] and not config["overwrite"]:
+            code = read_json(folder.path / JOB).get("exit_code")
+            if code in (exits.DONE, exits.SHORT_OF_TOL) and (folder.path / RESULT).exists():
+                print(f"already finished: {folder.path}", flush=True)
+                return int(code)
+            self.checkpoint = self.checkpoint or (
+                folder.path / CHECKPOINT if (folder.path / CHECKPOINT).exists() else None
+            )
+        with importing():
+            from rfpinn.cli.fit import fit
+        with quiet(config["threads"]):
+            return fit(self, folder, brief)

@@ -1,0 +1,135 @@
+"""Writing a finished solve. The solution goes first, and nothing after it can lose it."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from rfpinn.cli import exits
+from rfpinn.cli.console import show_result
+from rfpinn.cli.folder import RESULT, RunFolder
+from rfpinn.files import strict_json, write_text
+from rfpinn.reports.figures import history_figure
+from rfpinn.solution.canvas import save_figure
+from rfpinn.solution.solution import Solution
+from rfpinn.solution.storage import FILE_NAME
+from rfpinn.solvers.work import INTERRUPTED, NOT_CONVERGED
+from rfpinn.training.callbacks import History
+from rfpinn.training.tracking import WandbTracker
+
+if TYPE_CHECKING:
+    from rfpinn.cli.job import Job
+
+
+def flat_config(job: Job) -> dict[str, Any]:
+    """Columns for W&B. Settings go under `model_features` and the like, since a dot would nest them under `model`."""
+    config = job.config
+    flat = {
+        **job.choices,
+        "dim": job.problem.region.space_dim,
+        "seed": config["seed"],
+        "tol": job.tol,
+        "time_limit": job.time_limit,
+        "row": config["row"],
+    }
+    flat |= {f"pde_{name}": value for name, value in job.problem.parameters.items()}
+    flat |= {
+        f"{group}_{key}": value
+        for group in ("model", "solver", "data", "trainer")
+        for key, value in config[group].items()
+        if key != "_target_"
+    }
+    return flat | {"problem": str(job.problem)}
+
+
+def write_outputs(
+    job: Job,
+    folder: RunFolder,
+    solution: Solution,
+    history: History,
+    tracker: WandbTracker | None,
+    troubles: list[str],
+    received: int,
+    brief: bool,
+) -> int:
+    path, troubles = folder.path, [each for each in troubles if each]
+    result = solution.result = replace(
+        solution.result,
+        settings={"pde": job.choices["pde"], **solution.result.settings, "threads": torch.get_num_threads()},
+    )
+    code = {NOT_CONVERGED: exits.SHORT_OF_TOL, INTERRUPTED: exits.for_signal(received or signal.SIGINT)}.get(
+        result.status, exits.DONE
+    )
+    lost = _save_or_rescue(solution, path / FILE_NAME)
+
+    def attempt(name: str, write: Callable[[Path], object]) -> bool:
+        try:
+            write(path / name)
+        except Exception as error:
+            troubles.append(f"{name} could not be written: {getattr(error, 'strerror', None) or repr(error)}")
+            return False
+        return True
+
+    def write_result(target: Path) -> None:
+        write_text(
+            target, strict_json(asdict(replace(result, warnings=result.warnings + troubles)), indent=2) + "\n"
+        )
+
+    known = len(troubles)
+    attempt(RESULT, write_result)
+    attempt("metrics.csv", history.write)
+    if job.config["plots"]:
+        attempt("solution.png", solution.plot)
+        attempt("history.png", lambda target: save_figure(history_figure(history.rows, job.tol), target))
+    if tracker is not None:
+        _track(tracker, solution, history, path, code)
+        troubles += tracker.failures
+    if len(troubles) > known:
+        attempt(RESULT, write_result)
+    show_result(replace(result, warnings=result.warnings + list(dict.fromkeys(troubles))), path, brief)
+    if not (path / RESULT).exists():
+        lost = lost or f"cannot write {path / RESULT}; the solution itself is saved"
+    if lost:
+        print(f"error: {lost}", file=sys.stderr)
+        code = exits.FAILED
+    with suppress(OSError):
+        folder.record(job.record | {"exit_code": code} | ({"failure": lost or result.reason} if code else {}))
+    return exits.for_signal(received) if received and not lost else code
+
+
+def _save_or_rescue(solution: Solution, target: Path) -> str:
+    """What went wrong, if the solution is not where it belongs."""
+    try:
+        solution.save(target)
+    except OSError as error:
+        try:
+            spare = Path(tempfile.mkdtemp(prefix="rfpinn-")) / FILE_NAME
+            solution.save(spare)
+        except OSError:
+            return (
+                f"cannot write {target} ({error.strerror}), nor to the temporary folder; the solution is lost"
+            )
+        return f"cannot write {target} ({error.strerror}); the solution was saved as {spare} instead"
+    return ""
+
+
+def _track(tracker: WandbTracker, solution: Solution, history: History, path: Path, code: int) -> None:
+    result = solution.result
+    if not tracker.has_logged:
+        for row in history.rows:
+            tracker.log_metrics(row)
+    tracker.log_hyperparams(
+        {"features": None}
+        | {key: value for key, value in result.settings.items() if key not in ("model", "solver", "points")}
+    )
+    summary = {key: value for key, value in asdict(result).items() if not isinstance(value, dict | list)}
+    summary |= {f"unknowns/{name}": each["value"] for name, each in result.unknowns.items()}
+    tracker.finish(summary, [path / "solution.png", path / "history.png"], path / FILE_NAME, code)

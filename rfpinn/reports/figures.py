@@ -1,0 +1,115 @@
+"""Plots of one run's history, and of many runs side by side."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullLocator
+
+from rfpinn.reports.convergence import BOUND_SLOPE, Series
+from rfpinn.reports.runs import Group, labels
+from rfpinn.solution.canvas import label, panels
+
+_MARKERS = "osD^vP*X"
+
+
+def _log_axis(plot: Any) -> None:
+    plot.set_yscale("log")
+    low, high = plot.get_ylim()
+    plot.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
+    plot.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
+    plot.yaxis.set_minor_locator(NullLocator())
+    plot.grid(alpha=0.3)
+
+
+def history_figure(rows: Sequence[Mapping[str, float]], tol: float | None) -> Figure:
+    figure, plots = panels(1, 1, (7, 3.8))
+    plot = plots[0, 0]
+    for name in dict.fromkeys(name for row in rows for name in row):
+        points = [(row["seconds"], row[name]) for row in rows if 0 < row.get(name, 0) < 1e100]
+        if points and (
+            name in ("loss", "estimated_error", "validation/loss") or name.startswith("residual/")
+        ):
+            plot.plot(
+                *zip(*points, strict=True),
+                ".-" if len(points) < 60 else "-",
+                label=label(name),
+                linewidth=1 if "/" in name else 2,
+            )
+    if tol is not None:
+        plot.axhline(tol, color="k", linestyle="--", linewidth=1, label="tol")
+    plot.set(xlabel="seconds", title="Scaled residuals and error during the solve")
+    if plot.lines:
+        _log_axis(plot)
+        plot.legend(fontsize=8, loc="upper right", ncols=1 + len(plot.lines) // 10)
+    return figure
+
+
+def comparison_figures(groups: Sequence[Group], series: Sequence[Series]) -> Iterator[tuple[str, Figure]]:
+    measure, title = (
+        ("rel_l2", "relative L2 error")
+        if any(group.values("rel_l2") for group in groups)
+        else ("estimated_error", "estimated error")
+    )
+    shown = [
+        (name, group) for name, group in zip(labels(groups), groups, strict=True) if group.median(measure)
+    ]
+    if shown:
+        figure, plots = panels(1, 1, (9, 4.4))
+        plot = plots[0, 0]
+        plot.set_position([0.1, 0.12, 0.55, 0.78])
+        for index, (name, group) in enumerate(shown):
+            error, errors = group.median(measure) or 0.0, group.values(measure)
+            spread = [[error - min(errors)], [max(errors) - error]]
+            plot.errorbar(
+                group.median("solve_seconds"),
+                error,
+                spread,
+                fmt=_MARKERS[index // 10 % 8],
+                label=" " + label(name, 44),
+                capsize=2,
+            )
+        plot.set(
+            xscale="log",
+            xlabel="solve time, seconds",
+            ylabel=title,
+            title="Error against time: median and range over seeds",
+        )
+        _log_axis(plot)
+        plot.legend(fontsize=7 if len(shown) < 22 else 5, loc="upper left", bbox_to_anchor=(1.01, 1))
+        yield "error_time", figure
+    for pde, axis in dict.fromkeys((each.pde, each.axis) for each in series):
+        yield (
+            f"convergence_{re.sub(r'[^A-Za-z0-9_]', '_', pde)}_{axis}",
+            _convergence_figure([each for each in series if (each.pde, each.axis) == (pde, axis)]),
+        )
+
+
+def _convergence_figure(series: Sequence[Series]) -> Figure:
+    figure, plots = panels(1, 1, (5.2, 3.6))
+    plot, first = plots[0, 0], series[0]
+    for each in series:
+        plot.plot(each.sizes, each.errors, "o-", label=f" {label(each.name, 40)}: slope {each.slope:.2f}")
+    sizes = np.array(first.sizes, dtype=float)
+    plot.plot(
+        sizes,
+        first.errors[0] * (sizes / sizes[0]) ** BOUND_SLOPE,
+        "k--",
+        linewidth=1,
+        label=" slope -1, the bound in N (-1/2 in L2)",
+    )
+    plot.set(
+        xscale="log",
+        xlabel="features" if first.axis == "features" else "interior points",
+        ylabel="test MSE, mean over seeds",
+        title=label(first.pde),
+    )
+    plot.set_xticks(first.sizes, map(str, first.sizes))
+    plot.xaxis.set_minor_locator(NullLocator())
+    _log_axis(plot)
+    plot.legend(fontsize=7)
+    return figure

@@ -1,0 +1,116 @@
+"""A solved problem, to evaluate, plot and save."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.errors import InputError, suggestion
+from rfpinn.models.expansion import Trial
+from rfpinn.problem.problem import Problem
+from rfpinn.solution import storage
+from rfpinn.solution.evaluation import Evaluator
+from rfpinn.solution.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Solution:
+    """Made by `solve`, `load` or a Lightning module. The public attributes are `problem` and `result`."""
+
+    def __init__(self, problem: Problem, trial: Trial, result: Result) -> None:
+        self.problem, self.result, self._trial = problem, result, trial
+
+    def __repr__(self) -> str:
+        estimate = self.result.estimated_error
+        return f"<Solution of {', '.join(self.problem.fields)}: {self.result.status}" + (
+            ">" if estimate is None else f", estimated error {estimate:.1e}>"
+        )
+
+    def __call__(self, /, **coordinates: Any) -> Any:
+        """The field at the broadcast coordinates, or a dictionary of fields if there are several."""
+        values = self._at(self.problem.fields, coordinates)
+        return values[0] if len(values) == 1 else dict(zip(self.problem.fields, values, strict=True))
+
+    def evaluate(self, formula: str, /, **coordinates: Any) -> Any:
+        """Any formula of the problem's names, such as "k*T_x"."""
+        return self._at([formula], coordinates)[0]
+
+    def _evaluator(self, formulas: Sequence[str]) -> Evaluator:
+        return Evaluator(self.problem, self._trial, formulas, self.result.valid_until)
+
+    def _at(self, formulas: Sequence[str], coordinates: Mapping[str, Any]) -> list[Any]:
+        torch = sys.modules.get("torch")
+        tensors = {
+            name: value for name, value in coordinates.items() if torch and isinstance(value, torch.Tensor)
+        }
+        points = self._points(
+            {
+                **coordinates,
+                **{name: value.detach().cpu().double().numpy() for name, value in tensors.items()},
+            }
+        )
+        evaluator = self._evaluator(formulas)
+        results = [
+            each.reshape(points.shape[:-1]) for each in evaluator(points.reshape(-1, points.shape[-1]))
+        ]
+        if evaluator.outside:
+            warnings.warn(evaluator.complaint(), RuntimeWarning, stacklevel=3)
+        if torch and tensors:
+            return [torch.as_tensor(each, device=next(iter(tensors.values())).device) for each in results]
+        return [each[()] for each in results]
+
+    def _points(self, given: Mapping[str, Any]) -> Array:
+        names, columns = self.problem.coordinates, {}
+        for name, value in given.items():
+            try:
+                values = np.asarray(value, dtype=float)
+            except (TypeError, ValueError):
+                raise InputError(f"the coordinate '{name}' must be numbers") from None
+            parts = [each for each in names if each.startswith(name) and each[len(name) :].isdigit()]
+            if name in names:
+                columns[name] = values
+            elif not parts:
+                raise InputError(f"'{name}' is not a coordinate of this problem{suggestion(name, names)}")
+            elif values.shape[-1:] != (len(parts),):
+                raise InputError(
+                    f"'{name}' needs {len(parts)} components along its last axis, but has shape {values.shape}"
+                )
+            else:
+                columns.update(zip(parts, np.moveaxis(values, -1, 0), strict=True))
+        if missing := [name for name in names if name not in columns]:
+            raise InputError(f"the coordinate '{missing[0]}' is missing")
+        try:
+            shape = np.broadcast_shapes(*{each.shape for each in columns.values()})
+        except ValueError:
+            raise InputError(
+                f"the coordinates' shapes do not broadcast: {', '.join(str(each.shape) for each in columns.values())}"
+            ) from None
+        return np.stack([np.broadcast_to(columns[name], shape) for name in names], axis=-1)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draw every field. With a path the picture is written there; without, it is a pyplot figure, for `plt.show()`."""
+        from rfpinn.solution.canvas import save_figure
+        from rfpinn.solution.plots import plot_solution
+
+        figure = plot_solution(self.problem, self._trial, self.result, managed=path is None)
+        if path is not None:
+            save_figure(figure, Path(path))
+        return figure
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file that holds the problem too."""
+        storage.save(Path(path), self.problem, self._trial, self.result)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Open a solution file, or the one in a run's folder. No code in it is run."""
+    return Solution(*storage.load(Path(path)))

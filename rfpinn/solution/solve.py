@@ -1,0 +1,66 @@
+"""Solving from Python, without Lightning."""
+
+from __future__ import annotations
+
+from rfpinn.errors import InputError, RfpinnError
+from rfpinn.models.model import Model
+from rfpinn.models.random_features import RandomFeatures
+from rfpinn.physics.collocation import Points
+from rfpinn.problem.problem import Problem
+from rfpinn.solution.scoring import TEST_POINTS, conclude
+from rfpinn.solution.solution import Solution
+from rfpinn.solvers.gauss_newton import DEFAULT_TIME_LIMIT, DEFAULT_TOL, GaussNewton
+from rfpinn.solvers.work import NOT_CONVERGED
+
+
+class NotConverged(RfpinnError):
+    """`tol` was not reached. `solution` is the best that was found, and the message says why."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return self.solution.result.reason
+
+
+def solve(
+    problem: Problem,
+    tol: float | None = DEFAULT_TOL,
+    *,
+    model: Model | None = None,
+    points: Points | None = None,
+    time_limit: float | None = DEFAULT_TIME_LIMIT,
+    seed: int = 0,
+) -> Solution:
+    """Solve by Gauss-Newton until the estimated relative L2 error of every field is within `tol`.
+
+    `model` is `RandomFeatures()` by default, or an `ELM()`. With `tol=None` the given features and
+    points are fitted and the error is not estimated. Raises `NotConverged` if `tol` is not reached.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("solve takes a Problem; read a file with Problem.from_file(path)")
+    if not isinstance(model, Model | None):
+        raise InputError(f"model is RandomFeatures(...) or ELM(...), not {model!r}")
+    solver = GaussNewton(problem, model or RandomFeatures(), points or Points(), tol, time_limit, seed)
+    while not solver.done:
+        solver.step()
+    solution = solution_of(solver)
+    if solution.result.status == NOT_CONVERGED:
+        raise NotConverged(solution)
+    return solution
+
+
+def solution_of(solver: GaussNewton, test_points: int = TEST_POINTS) -> Solution:
+    work, progress = solver.work, solver.progress
+    settings = {
+        "model": work.model.name,
+        "solver": "gauss_newton",
+        "seed": work.seed,
+        "dim": work.region.space_dim,
+        "steps": progress.steps,
+    }
+    status, reason = progress.status or NOT_CONVERGED, progress.reason or "the solve has not finished"
+    return conclude(
+        work.problem, solver.result(), status, reason, solver.tol, solver.clock.seconds, settings, test_points
+    )

@@ -1,0 +1,137 @@
+"""Collocation points for Lightning."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import LightningDataModule
+
+from rfpinn.errors import require_count
+from rfpinn.physics.collocation import Points, Scatter
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import Rows
+from rfpinn.problem.problem import Problem
+from rfpinn.solution.scoring import TEST_POINTS, scoring_points
+
+_DEFAULTS = {"interior": 1024, "boundary": 256, "initial": 256}
+
+
+class Batch:
+    """Rows for one step. `cache` lets a module keep what it derives from them for as long as they last."""
+
+    def __init__(self, rows: list[Rows]) -> None:
+        self.rows = rows
+        self.cache: dict[Any, Any] = {}
+
+
+class CollocationData(LightningDataModule):
+    """Training, validation and test points, drawn independently of one another.
+
+    Boundary points are shared out by area. `batch_size` counts interior points, and the other rows
+    are split into as many batches. `resample_every` is in epochs. Under DDP the ranks share each batch.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        interior: int | None = None,
+        boundary: int | None = None,
+        initial: int | None = None,
+        sampling: str | None = None,
+        validation: int = 512,
+        test: int = TEST_POINTS,
+        batch_size: int | None = None,
+        resample_every: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.problem, self.points = problem, Points(interior, boundary, initial, sampling)
+        require_count("data.validation", validation, optional=False)
+        require_count("data.test", test, optional=False)
+        require_count("data.batch_size", batch_size)
+        require_count("data.resample_every", resample_every)
+        require_count("seed", seed, least=0, optional=False)
+        self.validation, self.test, self.batch_size, self.resample_every, self.seed = (
+            validation,
+            test,
+            batch_size,
+            resample_every,
+            seed,
+        )
+        self.descent_points = Points(
+            interior or _DEFAULTS["interior"],
+            boundary or _DEFAULTS["boundary"],
+            initial or _DEFAULTS["initial"],
+            sampling or "sobol",
+        )
+        """The numbers for gradient solvers, which do not choose their own."""
+        self._drawn: tuple[Any, list[Batch]] = (None, [])
+
+    @cached_property
+    def _scatter(self) -> Scatter:
+        return Scatter(Physics(self.problem))
+
+    @cached_property
+    def _held_out(self) -> Batch:
+        points = Points(self.validation, self.validation // 2 + 1, self.validation // 2 + 1, "uniform")
+        return Batch(self._scatter.rows(points, np.random.default_rng([self.seed, 0, 98])))
+
+    def _batch_count(self) -> int:
+        interior = self.descent_points.interior or 1
+        return -(-interior // (self.batch_size or interior))
+
+    def training_batches(self, epoch: int = 0, rank: int = 0, ranks: int = 1) -> list[Batch]:
+        draw, count = epoch // self.resample_every if self.resample_every else 0, self._batch_count()
+        if self._drawn[0] != (draw, rank, ranks):
+            rng = np.random.default_rng([self.seed, draw, 7])
+            parts = [_split(rows, count, rng) for rows in self._scatter.rows(self.descent_points, rng)]
+            # Lightning averages the ranks' gradients, so each rank's share counts `ranks` times.
+            shares = [
+                [_weighted(each[index][rank::ranks], ranks) for each in parts] for index in range(count)
+            ]
+            self._drawn = (
+                (draw, rank, ranks),
+                [Batch([rows for rows in share if len(rows.nodes)]) for share in shares],
+            )
+        order = np.random.default_rng([self.seed, epoch, 97]).permutation(count) if count > 1 else [0]
+        return [self._drawn[1][index] for index in order]
+
+    # The loaders yield indices, and the points are looked up when a step needs them: only then is the
+    # epoch certain, after a resume too.
+    def train_dataloader(self) -> Any:
+        return range(self._batch_count())
+
+    def val_dataloader(self) -> Any:
+        return range(1)
+
+    def test_dataloader(self) -> Any:
+        return range(1)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        trainer = self.trainer
+        assert trainer is not None
+        if trainer.testing:
+            return scoring_points(self.problem, self.test, self.seed)
+        if not getattr(trainer.lightning_module, "takes_batches", True):
+            return batch
+        if not trainer.training:
+            return self._held_out
+        return self.training_batches(trainer.current_epoch, trainer.global_rank, trainer.world_size)[batch]
+
+
+def _weighted(rows: Rows, factor: float) -> Rows:
+    return replace(rows, nodes=replace(rows.nodes, weights=rows.nodes.weights * factor))
+
+
+def _split(rows: Rows, count: int, rng: np.random.Generator) -> list[Rows]:
+    """Random parts. A place with fewer points than there are batches goes whole into each."""
+    if count == 1 or len(rows.nodes) < count:
+        return [rows] * count
+    return [
+        _weighted(rows[part], len(rows.nodes) / len(part))
+        for part in np.array_split(rng.permutation(len(rows.nodes)), count)
+    ]

@@ -1,0 +1,259 @@
+"""Gradient descent on the penalised objective, for any model."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rfpinn.errors import InputError, require_count, require_positive
+from rfpinn.memory import require_memory
+from rfpinn.models.expansion import Trial
+from rfpinn.models.fields import Fields, NetworkFields, RidgeFields, as_tensor
+from rfpinn.models.model import FeatureModel, Model, NetworkModel
+from rfpinn.models.random_features import RandomFeatures
+from rfpinn.physics.collocation import Points
+from rfpinn.physics.diagnosis import diagnose
+from rfpinn.physics.loss import LossTerm, penalised_loss
+from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED
+from rfpinn.problem.problem import Problem
+from rfpinn.solution.scoring import TEST_POINTS, conclude
+from rfpinn.solution.solution import Solution
+from rfpinn.solvers import reasons
+from rfpinn.solvers.budget import DEFAULT_FEATURES, choose_basis
+from rfpinn.solvers.referee import judge
+from rfpinn.solvers.resources import Clock, numerics
+from rfpinn.solvers.work import FINISHED, INTERRUPTED, NOT_CONVERGED, Candidate, Work
+from rfpinn.training.data import Batch
+from rfpinn.training.module import SolverModule
+from rfpinn.training.optimizers import Adam, GradientSolver
+
+_DIVERGED = 1e6
+"""A loss this many times the first is taken to have diverged."""
+
+
+class GradientModule(SolverModule):
+    """Trains `RandomFeatures`, an `ELM`, a `PINN` or any `nn.Module` on the points of a `CollocationData`.
+
+    A module is given coordinates scaled to [-1, 1], time last, and returns a column of order one for
+    each field. With `tol`, the trained fields are judged against a Gauss-Newton solve.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model | nn.Module,
+        solver: GradientSolver | None = None,
+        *,
+        tol: float | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.solver, name = solver or Adam(), model.name if isinstance(model, Model) else type(model).__name__
+        super().__init__(problem, {"solver": self.solver.name, "model": name, "seed": seed})
+        require_positive("tol", tol)
+        require_positive("time_limit", time_limit)
+        require_count("seed", seed, least=0, optional=False)
+        self.tol, self.seed, self.clock = tol, seed, Clock(time_limit)
+        self.settings: dict[str, Any] = {**self.identity, "dim": problem.region.space_dim}
+        self.identity |= (
+            {f"model.{key}": value for key, value in vars(model).items()} if isinstance(model, Model) else {}
+        )
+        with self.clock.running(), numerics():
+            work = Work(
+                problem,
+                model if isinstance(model, FeatureModel) else RandomFeatures(),
+                Points(),
+                None,
+                seed,
+                Clock(None),
+            )
+            if work.physics.has_interfaces:
+                raise InputError(reasons.INTERFACES)
+            fields = self._build(work, model)
+            self.warnings = diagnose(problem)
+            self._sizes = {
+                rows.operator.names: sizes
+                for rows, sizes in zip(work.holdout.rows, work.holdout.sizes, strict=True)
+            }
+        self.fields = fields
+        self.shifts = nn.Parameter(
+            as_tensor(np.zeros(len(problem.unknowns))), requires_grad=bool(problem.unknowns)
+        )
+        self.register_buffer("guesses", as_tensor([work.scales.unknowns, work.unknown_sizes]))
+        self.steps, self.failure, self.cut_short = 0, "", False
+        self._first_loss, self._loss, self._squares = math.nan, math.nan, dict[str, Tensor]()
+        self._validated: dict[str, float] = {}
+
+    def _build(self, work: Work, model: Model | nn.Module) -> Fields:
+        scales, region = work.scales, work.region
+        if isinstance(model, FeatureModel):
+            count = model.features or DEFAULT_FEATURES
+            require_memory(
+                count * (region.dim + 8 if model.scale_is_given else 9 * count * work.physics.fields**2),
+                "model.features",
+            )
+            basis = choose_basis(work, for_descent=True)
+            self.settings |= {"features": basis.width, **model.describe(basis)}
+            return RidgeFields(basis, scales.offsets, scales.sizes)
+        if isinstance(model, NetworkModel):
+            require_memory(8 * model.parameter_count(region.dim), "model.width or model.depth")
+            self.settings |= vars(model)
+            model = model.build(region.dim, work.physics.fields, work.stream(0, 6))
+        if not isinstance(model, nn.Module):
+            raise InputError(
+                f"model is RandomFeatures(...), ELM(...), PINN(...) or an nn.Module, not {model!r}"
+            )
+        return NetworkFields(model, region, scales.offsets, scales.sizes)
+
+    def require_room(self, points: Points, batch_size: int | None) -> None:
+        """Refuse points whose cached features, or whose graph, cannot fit in memory."""
+        total = sum(each or 0 for each in (points.interior, points.boundary, points.initial))
+        dim, share = self.problem.region.dim, min((batch_size or math.inf) / (points.interior or 1), 1)
+        neurons = sum(len(each) for each in self.fields.parameters() if each.ndim == 2)
+        each_point = (
+            3 * self.fields.coefficients.shape[1]
+            if isinstance(self.fields, RidgeFields)
+            else 6 * (dim + 2) * neurons * share
+        )
+        require_memory(
+            total * (each_point + 6 * dim), "data.interior, data.batch_size or the size of the model"
+        )
+        self.settings["points"] = {
+            "interior": points.interior,
+            "boundary": points.boundary,
+            "initial": points.initial if self.problem.region.span else 0,
+        }
+
+    def forward(self, points: Tensor) -> Tensor:
+        """From (count, coordinates) to (count, fields), in the user's units."""
+        return self.fields(points)
+
+    def _unknowns(self) -> Tensor:
+        guesses = self.get_buffer("guesses")
+        return torch.addcmul(guesses[0], guesses[1], self.shifts) if len(self.shifts) else self.shifts
+
+    def loss(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        key = (self.fields, self.device)
+        if key not in batch.cache:
+            batch.cache.clear()
+            batch.cache[key] = [
+                LossTerm(rows, self._sizes[rows.operator.names], self.fields) for rows in batch.rows
+            ]
+        weights = {
+            EQUATION: self.solver.interior_weight,
+            CONDITION: self.solver.boundary_weight,
+            OBSERVED: self.solver.interior_weight,
+        }
+        return penalised_loss(batch.cache[key], self.fields, self._unknowns(), weights, self.solver.ridge)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.solver.build([each for each in self.parameters() if each.requires_grad])
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._total_steps = self.trainer.estimated_stepping_batches
+        self._tick, self.cut_short = time.perf_counter(), False
+
+    def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
+        self.solver.pace(self.trainer.optimizers[0], max(self.global_step / self._total_steps, 0))
+        self._validated = {}
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        loss, self._squares = self.loss(batch)
+        if self.trainer.world_size > 1:  # a line search must see the same value on every rank
+            loss = loss + (self.trainer.strategy.reduce(loss.detach().clone()) - loss.detach())
+        self._loss = loss.item()
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
+        self.steps, now = self.global_step, time.perf_counter()
+        self.clock.spent, self._tick = self.clock.spent + now - self._tick, now
+        self._first_loss = self._loss if math.isnan(self._first_loss) else self._first_loss
+        self.label = f"loss {self._loss:.2e}"
+        if not math.isfinite(self._loss):
+            self.failure = f"the run diverged: the loss is NaN or infinite at step {self.steps}; lower solver.lr, or check that the equations are finite near the start"
+            self.trainer.should_stop = True
+        elif self.steps % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
+            self.log_dict(self.metrics(), batch_size=1)
+
+    def on_train_epoch_end(self) -> None:
+        if self.clock.expired() and self.steps < self._total_steps:
+            self.trainer.should_stop = self.cut_short = True
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        loss, squares = self.loss(batch)
+        self._validated = {"validation/loss": loss.item()} | {
+            f"validation/{name}": each.sqrt().item() for name, each in squares.items()
+        }
+        self.log_dict(self._validated, batch_size=1)
+
+    def metrics(self) -> dict[str, float]:
+        residuals = {f"residual/{name}": math.sqrt(each.item()) for name, each in self._squares.items()}
+        return {"seconds": self.clock.seconds, "loss": self._loss, **residuals, **self._validated}
+
+    def _trial(self) -> Trial:
+        return self.fields.frozen(self._unknowns().detach().cpu().numpy().copy())
+
+    def solution(self, test_points: int = TEST_POINTS) -> Solution:
+        candidate, seconds = Candidate(self._trial(), warnings=list(self.warnings)), self.clock.seconds
+        status, reason = FINISHED, "the given budget was run; with tol=null the error is not estimated"
+        finite = all(bool(each.isfinite().all()) for each in self.parameters())
+        if (
+            self.failure
+            or not finite
+            or self._loss > _DIVERGED * self._first_loss
+            or self.steps > 50
+            and self._loss > 2 * self._first_loss
+        ):
+            status, reason = (
+                NOT_CONVERGED,
+                self.failure
+                or f"the run diverged: the loss rose from {self._first_loss:.2g} to {self._loss:.2g}; lower solver.lr",
+            )
+        elif self.cut_short and self.clock.interrupted:
+            status, reason = INTERRUPTED, "the solve was interrupted"
+        elif self.tol is not None:
+            status, reason, candidate.estimate, spent = judge(
+                self.problem, candidate.trial, self.tol, self.clock.limit, self.seed
+            )
+            seconds += spent
+        elif self.cut_short:
+            reason = f"the time limit of {self.clock.limit:g} s ended the run before its last epoch"
+        return conclude(
+            self.problem,
+            candidate,
+            status,
+            reason,
+            self.tol,
+            seconds,
+            self.settings | {"steps": self.steps},
+            test_points,
+        )
+
+    def _state(self) -> dict[str, Any]:
+        names = ("steps", "failure", "cut_short", "_first_loss", "_loss")
+        return {name.lstrip("_"): getattr(self, name) for name in names} | {
+            "seconds": self.clock.seconds,
+            "interrupted": self.clock.interrupted,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.steps, self.failure, self.cut_short, self.clock.spent = (
+            state["steps"],
+            state["failure"],
+            state["cut_short"],
+            state["seconds"],
+        )
+        self._first_loss, self._loss, self._was_interrupted = (
+            state["first_loss"],
+            state["loss"],
+            state["interrupted"],
+        )
+
+    def adopt_outcome(self) -> None:
+        self.clock.interrupted = self._was_interrupted

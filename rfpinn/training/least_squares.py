@@ -1,0 +1,113 @@
+"""Gauss-Newton in a Trainer."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from rfpinn.models.expansion import Trial
+from rfpinn.models.model import Model
+from rfpinn.models.random_features import RandomFeatures
+from rfpinn.physics.collocation import Points
+from rfpinn.problem.problem import Problem
+from rfpinn.solution.scoring import TEST_POINTS
+from rfpinn.solution.solution import Solution
+from rfpinn.solution.solve import solution_of
+from rfpinn.solvers.gauss_newton import DEFAULT_TIME_LIMIT, DEFAULT_TOL, GaussNewton
+from rfpinn.solvers.resources import numerics
+from rfpinn.training.module import SolverModule
+
+
+class GaussNewtonModule(SolverModule):
+    """Each training step is one step of the solve, and the module stops the Trainer when the solve ends.
+
+    Without `points`, the numbers of points are those of the Trainer's `CollocationData`.
+    """
+
+    takes_batches = False
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model | None = None,
+        *,
+        tol: float | None = DEFAULT_TOL,
+        points: Points | None = None,
+        time_limit: float | None = DEFAULT_TIME_LIMIT,
+        seed: int = 0,
+    ) -> None:
+        model = model or RandomFeatures()
+        super().__init__(
+            problem,
+            {
+                "solver": "gauss_newton",
+                "model": model.name,
+                "seed": seed,
+                "kind of run": "budget" if tol is None else "tol",
+            },
+        )
+        self.identity |= {f"model.{name}": value for name, value in vars(model).items()}
+        self.automatic_optimization = False
+        self._arguments, self._points_given = (model, tol, time_limit, seed), points is not None
+        self._build(points or Points())
+        self._latest: dict[str, float] = {}
+        # Lightning counts steps by an optimiser, and DDP wraps only modules that have a parameter.
+        self.counter = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
+
+    def _build(self, points: Points) -> None:
+        model, tol, time_limit, seed = self._arguments
+        self.solver = GaussNewton(self.problem, model, points, tol, time_limit, seed)
+        self.clock = self.solver.clock
+        self.identity |= {f"data.{name}": value for name, value in asdict(points).items()}
+
+    def setup(self, stage: str) -> None:
+        points = getattr(getattr(self.trainer, "datamodule", None), "points", None)
+        if stage == "fit" and not self._points_given and points not in (None, self.solver.work.points):
+            self._build(points)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.counter], lr=0.0)
+
+    def train_dataloader(self) -> Any:
+        return range(1)
+
+    def training_step(self, batch: Any, batch_index: int) -> None:
+        if not self.solver.done:
+            outcome = self.solver.step()
+            self.label, self._latest = outcome.label, {"seconds": self.clock.seconds}
+            if outcome.estimate is not None:
+                self._latest["estimated_error"] = outcome.estimate
+            if outcome.candidate is not None and outcome.candidate.valid_until is None:
+                with numerics():
+                    terms = self.solver.work.holdout.terms(outcome.candidate.trial)
+                self._latest |= {f"residual/{name}": value for name, value in terms.items()}
+            self.log_dict(self._latest, batch_size=1)
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.trainer.should_stop |= self.solver.done
+
+    def on_train_end(self) -> None:
+        if not self.solver.done:
+            self.solver.stop("the Trainer's limit on steps was reached; raise trainer.max_epochs")
+        super().on_train_end()
+
+    def metrics(self) -> dict[str, float]:
+        return self._latest
+
+    def solution(self, test_points: int = TEST_POINTS) -> Solution:
+        return solution_of(self.solver, test_points)
+
+    def _trial(self) -> Trial:
+        return self.solver.result().trial
+
+    def _state(self) -> dict[str, Any]:
+        return self.solver.state_dict()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.solver.load_state_dict(state)
+        self._outcome = self.solver.progress.status, self.solver.progress.reason
+        self.solver.reopen()
+
+    def adopt_outcome(self) -> None:
+        self.solver.progress.status, self.solver.progress.reason = self._outcome

@@ -1,0 +1,8 @@
+"""The same as `rfpinn check`."""
+
+import sys
+
+from rfpinn.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["check", *sys.argv[1:]]))
