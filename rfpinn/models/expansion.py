@@ -11,7 +11,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.problem.expression import Derivative, Key
 
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**18
 
 
 class Trial(Protocol):

@@ -106,9 +106,10 @@ class RidgeFields(Fields):
     def derivatives(self, prepared: Any, keys: Sequence[Key]) -> dict[Key, Tensor]:
         found: dict[Key, Tensor] = {}
         for members, owners, monomials, profile in prepared:
-            found.update(
-                zip(members, ((monomials * self.coefficients[owners]) @ profile).unbind(), strict=True)
-            )
+            scaled = monomials * self.coefficients[owners]
+            # For a few rows, matrix-vector products are twice as fast.
+            rows = (scaled @ profile).unbind() if len(members) > 3 else [profile.T.mv(row) for row in scaled]
+            found.update(zip(members, rows, strict=True))
         return self._unscaled(found)
 
     def frozen(self, unknowns: Array) -> Expansion:

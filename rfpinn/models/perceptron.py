@@ -21,9 +21,14 @@ class Perceptron(nn.Module):
 
     @classmethod
     def drawn(cls, sizes: Sequence[int], rng: Rng) -> Perceptron:
-        """Glorot weights, from `rng` and not from torch's global generator."""
+        """From `rng`, and not from torch's global generator.
+
+        Glorot's scale would leave the first layer nearly linear on [-1, 1], and slow to learn any wave.
+        """
+        spreads = [min(2 / sizes[0], 1), *(np.sqrt(2 / sum(pair)) for pair in pairwise(sizes[1:]))]
         weights = [
-            rng.normal(0, np.sqrt(2 / (before + after)), (after, before)) for before, after in pairwise(sizes)
+            rng.normal(0, spread, (after, before))
+            for spread, (before, after) in zip(spreads, pairwise(sizes), strict=True)
         ]
         return cls(weights, [rng.uniform(-1, 1, size) * (index == 0) for index, size in enumerate(sizes[1:])])
 

@@ -12,6 +12,8 @@ from rfpinn.arrays import Array
 from rfpinn.problem.expression import LAPLACIAN, Derivative
 
 ACTIVATIONS = ("cos", "tanh")
+_CACHED_ENTRIES = 2**14
+"""Tables are built in pieces of this size, so that the temporaries stay in cache."""
 
 
 class RidgeBasis:
@@ -23,6 +25,12 @@ class RidgeBasis:
         self.lo, self.hi = lo.reshape(1, -1), hi.reshape(1, -1)
         self.weights, self.phases, self.activation, self.space_dim = weights, phases, activation, space_dim
         self.width = len(weights)
+        first, second = slice(0, self.width - 1, 2), slice(1, None, 2)
+        twins = (weights[first] == weights[second]).all(axis=1) & (
+            phases[first] - phases[second] == np.pi / 2
+        )
+        self.paired = 2 * int(np.cumprod(twins).sum())
+        """How many leading features come as the cosine and sine of one angle, which is computed once."""
         self.amplitude = math.sqrt(2 / self.width)
         self._groups: dict[tuple[Derivative, ...], list[tuple[int, list[int], Array]]] = {}
 
@@ -71,31 +79,53 @@ class RidgeTable:
         self._offsets = (points - (basis.lo + basis.hi) / 2).T
         self._profiles: dict[int, Array] = {}
 
-    def _tangent(self) -> Array:
-        half = 0.5 if self.basis.activation == "cos" else 1.0
-        angles = (half * self.basis.weights) @ self._offsets
-        angles += half * self.basis.phases[:, None]
-        return (np.tan if self.basis.activation == "cos" else np.tanh)(angles, out=angles)
+    def _angles(self, rows: slice, factor: float) -> Array:
+        angles = (factor * self.basis.weights[rows]) @ self._offsets
+        angles += factor * self.basis.phases[rows, None]
+        return angles
+
+    def _waves(self, rows: slice, cosine: Array | None, sine: Array | None) -> None:
+        """NumPy vectorises the tangent but not the cosine in float64, so half angles are several times faster."""
+        tangent = self._angles(rows, 0.5)
+        factor = np.square(np.tan(tangent, out=tangent))
+        factor += 1
+        np.divide(2, factor, out=factor)
+        if cosine is not None:
+            np.subtract(factor, 1, out=cosine)
+        if sine is not None:
+            np.multiply(factor, tangent, out=sine)
+
+    def _trigonometric(self, sine: bool) -> Array:
+        paired, width = self.basis.paired, self.basis.width
+        out = np.empty((width, self._offsets.shape[1]))
+        step = 2 * max(_CACHED_ENTRIES // max(out.shape[1], 1), 8)
+        for start in range(0, paired, step):
+            first, second = (slice(start + shift, min(start + step, paired), 2) for shift in (0, 1))
+            if sine:  # a quarter turn on from the cosines
+                out[first] = self.profile(0)[second]
+                np.negative(self.profile(0)[first], out=out[second])
+            else:
+                self._waves(first, out[first], out[second])
+        for start in range(paired, width, step // 2):
+            rows = slice(start, start + step // 2)
+            self._waves(rows, None if sine else out[rows], out[rows] if sine else None)
+        return out
 
     def profile(self, index: int) -> Array:
         """Of shape (width, points): the cosine (0) or sine (1), or that derivative of tanh."""
         if index not in self._profiles:
             if self.basis.activation == "cos":
-                # NumPy vectorises the tangent but not the cosine in float64, so half angles are several times faster.
-                tangent = self._tangent()
-                factor = tangent * tangent
-                factor += 1
-                np.divide(2, factor, out=factor)
-                self._profiles[index] = (
-                    np.multiply(factor, tangent, out=factor) if index else np.subtract(factor, 1, out=factor)
-                )
+                self._profiles[index] = self._trigonometric(sine=bool(index))
             elif index == 0:
-                self._profiles[0] = self._tangent()
+                self._profiles[0] = np.tanh(self._angles(slice(None), 1.0))
             else:
-                polynomial = Polynomial([0, 1])
+                polynomial, hidden = Polynomial([0, 1]), self.profile(0)
                 for _ in range(index):
                     polynomial = polynomial.deriv() * Polynomial([1, 0, -1])
-                self._profiles[index] = np.polyval(polynomial.coef[::-1], self.profile(0))
+                self._profiles[index] = values = np.zeros_like(hidden)
+                for coefficient in polynomial.coef[::-1]:
+                    values *= hidden
+                    values += coefficient
         return self._profiles[index]
 
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
@@ -114,11 +144,14 @@ class RidgeTable:
 
     def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
         columns = list(factors.values())
+        step = max(_CACHED_ENTRIES // max(out.shape[1], 1), 16)
         for count, (profile, positions, monomials) in enumerate(self.basis.groups(list(factors))):
-            stacked = np.array([columns[position] for position in positions])
-            term = monomials @ stacked if len(positions) > 1 else monomials * stacked
-            if count:
-                term *= self.profile(profile)
-                out += term
-            else:
-                np.multiply(term, self.profile(profile), out=out)
+            stacked, matrix = np.array([columns[position] for position in positions]), self.profile(profile)
+            for start in range(0, len(out), step):
+                rows = slice(start, start + step)
+                term = monomials[rows] @ stacked if len(positions) > 1 else monomials[rows] * stacked
+                if count:
+                    term *= matrix[rows]
+                    out[rows] += term
+                else:
+                    np.multiply(term, matrix[rows], out=out[rows])

@@ -106,17 +106,17 @@ class DenseFactor:
 
     def _finish(self, reduced: Array, centre: Array, ridge: float) -> Array:
         ridge = max(ridge, RIDGE_FLOOR * self.norm, 1e-150)
-        if ridge != self._ridge:
+        if not ridge <= self._ridge <= 100 * ridge:  # a damping ridge need not be exact
             diagonal = np.zeros((self.columns, self.columns), order="F")
             np.fill_diagonal(diagonal, ridge)
             self._folded = lapack.dtpqrt(
-                self.columns, min(self.columns, 32), self._plain, diagonal, overwrite_b=True
+                self.columns, min(_panel(self.columns), 64), self._plain, diagonal, overwrite_b=True
             )[:3]
             self._ridge = ridge
         triangle, vectors, reflectors = self._folded
-        top = lapack.dtpmqrt(self.columns, vectors, reflectors, reduced, ridge * centre, side="L", trans="T")[
-            0
-        ]
+        top = lapack.dtpmqrt(
+            self.columns, vectors, reflectors, reduced, self._ridge * centre, side="L", trans="T"
+        )[0]
         return solve_triangular(triangle, top, check_finite=False)
 
     def solve(self, rhs: Array, centre: Array, ridge: float) -> Array:

@@ -91,12 +91,17 @@ def check_system(work: Work, space: Space, rows: Sequence[Rows]) -> System:
     return system
 
 
-def margin(before: float, after: float) -> float:
-    """How much to enlarge a correction, given the residual before and after it.
+def margin(fitted: float, before: float, after: float) -> float:
+    """How much to enlarge a correction, from the solution's residual on its own points, on the check's, and the check's own.
 
-    If the richer basis does little better, the two solutions share most of their error.
+    If the richer basis does little better, the two solutions share most of their error. If it does
+    worse, as an unlucky draw can, the difference is mostly its own error.
     """
-    return 1.5 + 2.5 * min(after / before, 1.0) ** 2 if before > 0 else 1.5
+    if not min(fitted, before) > 0:
+        return 1.5
+    return (1.5 + 2.5 * min(after / min(fitted, before), 1.0) ** 2) * min(
+        max(2 * before / (after or 1.0), 0.05), 1.0
+    )
 
 
 def residual_floor(before: float, after: float) -> float:
@@ -187,7 +192,7 @@ def assess(
         else field_values(each, work.gauge.points, work.physics.fields)
         for each in (trial, check.trial)
     )
-    moments = compare(work, values, richer, *weights, margin(min(before, fitted), after))
+    moments = compare(work, values, richer, *weights, margin(fitted, before, after))
     sizes, flat = yardsticks(work, moments)
     floor = (
         max(residual_floor(before, after) / (10 if patched else 1), hidden, check.refused)

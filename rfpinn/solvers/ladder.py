@@ -110,7 +110,7 @@ class Ladder:
 
     def _spectrum(self, work: Work, count: int) -> Spectrum:
         if work.region.dim <= LOW_DIMENSION:
-            accuracy = min([work.tol / 30, *(level / 300 for level in self.levels)])
+            accuracy = min([work.tol / 10, *(level / 300 for level in self.levels)])
             return Spectrum(
                 self.factor
                 * band_radii(count, self.needed, max(accuracy, 1e-16), min([1.0, *self.levels]) + 1e-16)

@@ -162,7 +162,11 @@ class March:
             )
         values = [system.interior_values(each) for each in (tried.solution, richer)]
         moments = compare(
-            work, values[0], values[1], *gauss_weights(work, check, mesh), margin(tried.fitted, check.level())
+            work,
+            values[0],
+            values[1],
+            *gauss_weights(work, check, mesh),
+            margin(tried.fitted, check.level(tried.residual), check.level()),
         )
         self.moments = moments if self.moments is None else self.moments + moments
         self.windows.append(tried.solution)

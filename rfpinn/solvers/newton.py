@@ -11,6 +11,7 @@ from rfpinn.models.expansion import Expansion, Trial, field_values
 from rfpinn.physics.rows import OBSERVED
 from rfpinn.physics.system import Linearisation, System
 from rfpinn.solvers.dense import DenseFactor
+from rfpinn.solvers.resources import threads_for
 from rfpinn.solvers.sparse import SparseFactor
 from rfpinn.solvers.unknowns import Sensitivity
 from rfpinn.solvers.work import Work
@@ -118,6 +119,11 @@ class Newton:
         return trial, residual, merit if np.isfinite(merit) else np.inf
 
     def step(self) -> None:
+        boxes, fields, width = self.system.shape
+        with threads_for(boxes, fields * width * (1 + self.system.size // 20_000 * (boxes == 1))):
+            self._step()
+
+    def _step(self) -> None:
         fresh = self._stale
         if fresh:
             self._refactorise()

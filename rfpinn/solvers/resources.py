@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  loads the BLAS that the controller has to find
@@ -52,12 +53,21 @@ class Clock:
 
 
 @cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
 def _numpy_blas() -> ThreadpoolController:
-    controller = ThreadpoolController()
-    pools = [pool.filepath for pool in controller.select(user_api="blas").lib_controllers]
-    return controller.select(
+    pools = [pool.filepath for pool in _blas().lib_controllers]
+    return _blas().select(
         filepath=[path for path in pools if "numpy" in Path(path).parent.name and len(pools) > 1]
     )
+
+
+def threads_for(boxes: int, columns: int) -> AbstractContextManager[Any]:
+    """On small matrices, waking a second thread costs more than it gives."""
+    return _blas().limit(limits=1) if columns < (600 if boxes == 1 else 160) else nullcontext()
 
 
 @contextmanager

@@ -31,23 +31,30 @@ def count_of(degree: float, dim: int) -> int:
     return 2 * math.ceil(_density(dim) * degree**dim / 2)
 
 
+def _rate(degrees: Array) -> Array:
+    return 0.62 - 0.0025 * np.minimum(degrees, 80)
+
+
 def band_radii(count: int, needed: Array, accuracy: float, reached: float = 1.0) -> Array:
     """The widest band in which `count` features can represent everything to `accuracy`.
 
-    At degree p and radius r that error is about (r/p)^(p/2), as measured. A narrower band wastes
+    At degree p and radius r that error is about (r/p)^(0.5 p), as measured. A narrower band wastes
     features, which become dependent; a wider one cannot even fit smooth functions. Too few features
     for the accuracy get a band toward the `needed` one instead, as long as that beats what was `reached`.
     """
     stretch = degree_for(needed, accuracy)
     degrees = degree_of(count, len(needed)) * stretch / np.exp(np.log(stretch).mean())
     widest = np.minimum(degrees**2 / (degrees + 60), degrees * (reached / 30) ** (2 / degrees))
-    return np.maximum(degrees * accuracy ** (2 / degrees), np.minimum(needed, widest))
+    return np.maximum(degrees * accuracy ** (1 / (_rate(degrees) * degrees)), np.minimum(needed, widest))
 
 
 def degree_for(radii: Array, accuracy: float) -> Array:
     """The degree along each axis at which a band of these radii reaches the accuracy."""
-    digits = -2 * math.log(accuracy)
-    return digits / lambertw(digits / radii).real
+    degrees = radii
+    for _ in range(3):
+        digits = -math.log(accuracy) / _rate(degrees)
+        degrees = digits / lambertw(digits / radii).real
+    return degrees
 
 
 def needed_radii(frequencies: Array) -> Array:

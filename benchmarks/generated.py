@@ -1,0 +1,136 @@
+"""Random problems with known solutions, for testing the error estimate.
+
+A solution is drawn first, and the source and boundary data follow from it. Each draw varies the
+operator, dimension, shape, kind of solution, units and tolerance independently.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import rfpinn
+
+Rng = np.random.Generator
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    problem: rfpinn.Problem
+    tol: float
+
+
+def _pick(rng: Rng, options: list[Any]) -> Any:
+    return options[rng.integers(len(options))]
+
+
+def _profile(rng: Rng, kind: str, names: list[str]) -> str:
+    """A function of order one, of coordinates in [0, 1]."""
+    dim = len(names)
+    reach = {1: 40, 2: 14, 3: 5}.get(dim, 1.5 / dim**0.5)
+    waves = [" + ".join(f"{rng.uniform(-reach, reach):.3f}*{name}" for name in names) for _ in range(2)]
+    smooth = f"sin({names[0]} + 2*{names[-1]} + {rng.uniform(0, 6):.3f})"
+    squared = " + ".join(f"({name} - {rng.uniform(0.2, 0.8):.3f})^2" for name in names)
+    width = 10 ** rng.uniform(*{1: (-4, -1.5), 2: (-2.2, -1.2)}.get(dim, (-1.1, -0.8)))
+    return {
+        "waves": f"sin({waves[0]}) + 0.5*cos({waves[1]} + 1)",
+        "pole": f"0.2/({10 ** rng.uniform(-1.5 if dim < 3 else -0.5, 0):.3f} + {squared})",
+        "layer": f"exp(({names[0]} - 1)/{width:.3g})*(1 + {names[-1]}/2) + {smooth}",
+        "front": f"tanh(({names[0]} - {rng.uniform(0.3, 0.7):.3f} + {0.2 * (dim == 2) * rng.random():.2f}*{names[-1]})/{2 * width:.3g})",
+        "bump": f"exp(-({squared})/{width**2 * 4:.3g}) + {smooth}/2",
+        "corner": f"({' + '.join(f'{name}^2' for name in names[:2])})^{rng.uniform(0.7, 1.4):.2f} + {smooth}",
+    }[kind]
+
+
+def _operators(rng: Rng, space: list[str], time: bool) -> dict[str, str]:
+    """In the scaled field `@`. L and S are the units of length and time."""
+    diffusion, first = "L^2*lap(@)", f"L*d{space[0]}(@)"
+    if time:
+        return {
+            "heat": f"S*dt(@) - {10 ** rng.uniform(-2, 0):.3g}*{diffusion}",
+            "burgers": f"S*dt(@) + @*{first} - 0.1*{diffusion}",
+            "reaction": f"S*dt(@) - 0.1*{diffusion} + @^3 - @",
+            "wave": f"S^2*dt(dt(@)) - {diffusion}",
+        }
+    found = {
+        "poisson": f"-{diffusion}",
+        "helmholtz": f"-{diffusion} - {rng.uniform(2, 8):.2f}*@",
+        "convection": f"-{10 ** rng.uniform(-2, 0):.3g}*{diffusion} + {first} + @",
+        "variable": f"-L^2*div(exp(2*sin(3*{space[0].upper()}))*grad(@))",
+        "cubic": f"-{diffusion} + @^3",
+        "quasilinear": "-L^2*div((1 + @^2/4)*grad(@))",
+    }
+    return found | ({"plate": f"L^2*lap({diffusion}) + @"} if len(space) <= 2 else {})
+
+
+def _shape(rng: Rng, kind: str, dim: int) -> dict[str, Any]:
+    def at(*values: float) -> list[str]:
+        return [f"O + {value:.3f}*L" for value in values]
+
+    if kind == "ball":
+        return {
+            "shapes": {"part": {"ball": {"center": at(*[0.5] * dim), "radius": "L/2"}}},
+            "geometry": "part",
+        }
+    if kind == "hole":
+        hole = {"center": at(*rng.uniform(0.4, 0.6, dim)), "radius": f"{rng.uniform(0.1, 0.25):.3f}*L"}
+        return {"shapes": {"part": {"ball": hole}}, "geometry": "domain - part"}
+    if kind == "polygon":
+        corners = [
+            at(0, 0),
+            at(1, rng.uniform(0, 0.3)),
+            at(rng.uniform(0.6, 1), 1),
+            at(rng.uniform(0, 0.3), 0.8),
+        ]
+        return {"shapes": {"part": {"polygon": corners}}, "geometry": "part"}
+    if kind == "notch":
+        return {"shapes": {"part": {"box": {"x": at(0.6, 1), "y": at(0.5, 1)}}}, "geometry": "domain - part"}
+    return {}
+
+
+def draw_case(index: int, seed: int = 0, most_coordinates: int = 6) -> Case:
+    rng = np.random.default_rng([seed, index])
+    layouts = [(1, False)] * 3 + [(2, False)] * 7 + [(1, True)] * 4 + [(3, False), (2, True), (5, False)]
+    dim, time = _pick(rng, [each for each in layouts if sum(each) <= most_coordinates])
+    space = list("xyzpq")[:dim]
+    names = space + ["t"] * time
+    operator, formula = _pick(rng, list(_operators(rng, space, time).items()))
+    kinds = ["waves", "waves", "pole", "layer", "front", "bump"] + ["corner"] * (
+        len(names) == dim == 2 and operator != "plate"
+    )
+    kind = _pick(rng, kinds if dim < 4 else ["waves"])
+    shape = _pick(
+        rng,
+        {2: ["box", "box", "ball", "hole", "polygon", "notch"], 3: ["box", "ball"]}.get(dim, ["box"])
+        if not time
+        else ["box"],
+    )
+    length, size = 10.0 ** rng.integers(-3, 4), 10.0 ** rng.integers(-6, 7)
+    parameters = {
+        "L": length,
+        "O": length * _pick(rng, [0, 0, -0.5, 100]),
+        "S": 10.0 ** rng.integers(-2, 3),
+        "A": size,
+        "B": size * _pick(rng, [0, 0, 300]),
+    }
+    define = {name.upper(): f"({name} - O)/L" for name in space} | ({"T": "t/S"} if time else {})
+    define |= {"g": _profile(rng, kind, [name.upper() for name in names]), "w": "(u - B)/A"}
+    robin = operator not in ("plate", "wave", "helmholtz") and rng.random() < 0.3
+    conditions = ["L*dn(w) + 2*w = L*dn(g) + 2*g on boundary" if robin else "u = B + A*g on boundary"]
+    conditions += ["dn(w) = dn(g) on boundary"] * (operator == "plate") + ["u = B + A*g at t = 0"] * time
+    conditions += ["dt(w) = dt(g) at t = 0"] * (operator == "wave")
+    tol = 10.0 ** -rng.integers(2, {1: 11, 2: 9}.get(len(names), 6))
+    problem = rfpinn.Problem(
+        domain={name: ["O", "O + L"] for name in space} | ({"t": [0, "S"]} if time else {}),
+        fields=["u"],
+        parameters=parameters,
+        define=define,
+        equations=[f"{formula.replace('@', 'w')} = {formula.replace('@', 'g')}"],
+        conditions=conditions,
+        exact={"u": "B + A*g"},
+        **_shape(rng, shape, dim),
+    )
+    return Case(f"{operator} {dim}d{'+t' * time} {shape} {kind}{' robin' * robin}", problem, tol)

@@ -1,0 +1,63 @@
+"""rfpinn. Reading the problem counts toward the time."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import rfpinn
+from benchmarks.problems import Benchmark
+from rfpinn.problem.document import read_document
+from rfpinn.problem.problem import from_spec
+
+_ROOT = Path(__file__).resolve().parents[2]
+_FILES: dict[str, tuple[str, dict[str, Any]]] = {
+    "elliptic": ("conf/pde/elliptic.yaml", {}),
+    "allen_cahn": ("conf/pde/allen_cahn.yaml", {"parameters": {"a": 10, "gamma": 1, "m": 3}}),
+    "poisson_8d": ("conf/pde/poisson.yaml", {"dim": 8}),
+    "poisson_5d": ("benchmarks/poisson_5d.yaml", {}),
+    "burgers": ("examples/burgers_front.yaml", {}),
+}
+
+
+def read(problem: Benchmark) -> rfpinn.Problem:
+    """Without `exact`, so that no time goes into scoring."""
+    path, arguments = _FILES[problem.name]
+    return from_spec(read_document(_ROOT / path) | arguments | {"exact": None})
+
+
+def solve(
+    problem: Benchmark, seed: int, tol: float | None = None, features: int | None = None, **points: int
+) -> Callable[[Any], Any]:
+    parsed = read(problem)
+    solution = rfpinn.solve(
+        parsed, tol, model=rfpinn.RandomFeatures(features), points=rfpinn.Points(**points), seed=seed
+    )  # type: ignore[arg-type]
+    return lambda x: solution(**dict(zip(parsed.coordinates, x.T, strict=True)))
+
+
+def step_seconds(problem: Benchmark, model: str, steps: int) -> float:
+    """An Adam step. A name that ends in _autograd is the same model as a plain module."""
+    import torch
+
+    from rfpinn.training import CollocationData, GradientModule
+
+    parsed = read(problem)
+    kinds = {
+        "rf": rfpinn.RandomFeatures(1000, sigma=10.0),
+        "elm": rfpinn.ELM(1000, range=3.0),
+        "pinn": rfpinn.PINN(),
+    }
+    module = GradientModule(parsed, kinds[model.removesuffix("_autograd")])
+    if model.endswith("_autograd"):
+        module = GradientModule(parsed, torch.nn.Sequential(module.fields))
+    batch = CollocationData(parsed, interior=900, boundary=124).training_batches()[0]
+    optimizer, start = module.configure_optimizers(), 0.0
+    for step in range(-5, steps):
+        start = time.perf_counter() if step == 0 else start
+        optimizer.zero_grad()
+        module.loss(batch)[0].backward()
+        optimizer.step()
+    return (time.perf_counter() - start) / steps

@@ -1,0 +1,79 @@
+"""Runs one solver's requests in a process of its own, so that imports stay out of the timings."""
+
+from __future__ import annotations
+
+import gc
+import importlib
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems import PROBLEMS
+
+
+class Worker:
+    def __init__(self, python: str, solver: str, threads: int) -> None:
+        limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+        if solver == "ngsolve":  # it threads over elements, and a threaded BLAS inside them slows it fivefold
+            limits["OPENBLAS_NUM_THREADS"] = "1"
+        command = [python, "-m", "benchmarks.worker", solver]
+        self.process = subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | limits,
+            cwd=Path(__file__).parents[1],
+        )
+
+    def ask(self, **request: Any) -> dict[str, float]:
+        assert self.process.stdin and self.process.stdout
+        print(json.dumps(request), file=self.process.stdin, flush=True)
+        answer = self.process.stdout.readline()
+        if not answer:
+            raise RuntimeError(f"the worker died on {request}")
+        time.sleep(0.2)  # its idle threads spin for a moment, and would slow the next solver
+        return json.loads(answer)
+
+    def close(self) -> None:
+        self.process.communicate()
+
+
+def memory_mb(name: str) -> float:
+    """VmRSS or VmHWM of this process; Linux only."""
+    return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def serve(solver: str) -> None:
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # some solvers print as they go
+    runner = importlib.import_module(f"benchmarks.peers.with_{solver}")
+    for line in sys.stdin:
+        request = json.loads(line)
+        problem = PROBLEMS[request.pop("problem")]
+        if "step_of" in request:
+            answer = {"seconds": runner.step_seconds(problem, request["step_of"], request["steps"])}
+        else:
+            gc.collect()
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+            start = time.perf_counter()
+            function = runner.solve(problem, **request)
+            answer = {"seconds": time.perf_counter() - start, "peak_mb": memory_mb("VmHWM")}
+            points = problem.test_points()
+            truth = problem.exact(points)
+            answer["error"] = float(
+                np.nan_to_num(np.linalg.norm(function(points) - truth) / np.linalg.norm(truth), nan=np.inf)
+            )
+            del function
+        print(json.dumps(answer), file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    serve(sys.argv[1])

@@ -1,0 +1,20 @@
+# @package _global_
+# Liao, table 3: the variance of the frequencies, on the Poisson problem in 8 dimensions.
+# Narrow frequencies need large coefficients, and so larger and more steps.
+defaults:
+  - override /pde: poisson
+
+data: {interior: 900, boundary: 124, sampling: sobol}
+dim: 8
+tol: null
+rows:
+  variance_100: model.sigma=10 model.features=1000 solver=adam solver.lr=0.1 solver.beta2=0.99 solver.boundary_weight=3 trainer.max_epochs=1500 paper_mse=2.14e-1
+  variance_1: model.sigma=1 model.features=1000 solver=adam solver.lr=0.1 solver.beta2=0.99 solver.boundary_weight=3 trainer.max_epochs=1500 paper_mse=3.62e-2
+  variance_0p04: model.sigma=0.2 model.features=1000 solver=adam solver.lr=0.3 solver.beta2=0.99 solver.boundary_weight=3 trainer.max_epochs=1500 paper_mse=7.31e-3
+  variance_0p01: model.sigma=0.1 model.features=1000 solver=adam solver.lr=0.5 solver.beta2=0.99 solver.boundary_weight=3 trainer.max_epochs=1500 paper_mse=4.81e-4
+  variance_0p0025: model.sigma=0.05 model.features=1000 solver=adam solver.lr=3 solver.beta2=0.99 solver.boundary_weight=1 solver.beta1=0.95 trainer.max_epochs=4000 paper_mse=4.05e-4
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      row: variance_100,variance_1,variance_0p04,variance_0p01,variance_0p0025
