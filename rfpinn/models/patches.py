@@ -79,7 +79,9 @@ class Modes:
 
 
 class Patches:
-    def __init__(self, lo: Array, hi: Array, modes: Modes, space_dim: int) -> None:
+    def __init__(self, lo: Array, hi: Array, modes: Modes, space_dim: int, cut: Array | None = None) -> None:
+        self.cut = np.zeros(len(lo), dtype=bool) if cut is None else cut
+        """Which boxes the boundary runs through."""
         self.lo, self.hi, self.modes, self.space_dim = lo, hi, modes, space_dim
         self.indices = multi_indices(modes.count, lo.shape[1])
         self.width = len(self.indices)

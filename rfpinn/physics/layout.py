@@ -7,9 +7,12 @@ import math
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.models.expansion import Trial
+from rfpinn.physics.counting import coefficient, slopes_along
 from rfpinn.physics.mesh import Mesh
 from rfpinn.physics.operator import Physics
 from rfpinn.problem.interfaces import distinct, find_breaks
+from rfpinn.problem.places import Clause
 
 _MOST_FIRST_BOXES = 4096
 _FEW_CORNERS = 6
@@ -62,6 +65,41 @@ class Layout:
             if not marks.any():
                 break
             mesh = self.halve(mesh, marks)
+        return mesh
+
+    def toward_outflows(self, mesh: Mesh, physics: Physics, state: Trial, modes: int) -> Mesh:
+        """Grade toward each flat face at which weak diffusion has to bend a flow to its boundary value.
+
+        The residual cannot find such a layer: while it is unresolved, least squares spreads the misfit everywhere.
+        """
+        region = self.region
+        if not region.space_dim:
+            return mesh
+        nodes = Clause(("boundary",)).sample(region, 256, "sobol", np.random.default_rng(0))
+        assert nodes.normals is not None
+        slopes, wrapped = (
+            slopes_along(physics, state, nodes.points),
+            {each.periodic for each in physics.problem.conditions},
+        )
+        for axis in set(range(region.space_dim)) - wrapped:
+            rates = [
+                -coefficient(slopes, *pair, axis, 1, 0)
+                / coefficient(slopes, *pair, axis, 2, region.space_dim)
+                * nodes.normals[:, axis]
+                for pair in slopes.fields
+            ]
+            rate = np.nan_to_num(rates, posinf=0).max(axis=0) * (np.abs(nodes.normals[:, axis]) == 1)
+            for level in np.unique(nodes.points[rate * (region.hi - region.lo)[axis] > 30 * modes, axis]):
+                finest = modes / rate[nodes.points[:, axis] == level].max()
+                while True:
+                    marks = np.zeros_like(mesh.lo, dtype=bool)
+                    touching = (mesh.lo[:, axis] == level) | (mesh.hi[:, axis] == level)
+                    marks[:, axis] = (
+                        touching & ((mesh.hi - mesh.lo)[:, axis] > 2 * finest) & mesh.has_room()[:, axis]
+                    )
+                    if not marks.any():
+                        break
+                    mesh = self.halve(mesh, marks, np.where(mesh.hi == level, 0.8, 0.2))
         return mesh
 
     def halve(self, mesh: Mesh, marks: Array, fractions: Array | float = 0.5) -> Mesh:

@@ -33,9 +33,9 @@ def mode_count(work: Work) -> int:
 
 def first_mesh(work: Work) -> Mesh:
     """Fine enough to follow the frequencies in the data."""
-    return work.layout.first_mesh(
-        np.maximum(np.minimum(work.scales.frequencies, 100) / (0.3 * mode_count(work)), 1.5)
-    )
+    count = mode_count(work)
+    mesh = work.layout.first_mesh(np.maximum(np.minimum(work.scales.frequencies, 100) / (0.3 * count), 1.5))
+    return work.layout.toward_outflows(mesh, work.physics, work.scales.rest, count)
 
 
 def fits_in_memory(work: Work, boxes: int) -> bool:
@@ -134,7 +134,7 @@ def attempt(
     """Solve on the mesh. Unless its roughness exceeds `hopeless`, correct the solution once with richer modes."""
 
     def discretise(count: int) -> tuple[Patches, list[Rows]]:
-        space = Patches(mesh.frame_lo, mesh.frame_hi, work.modes(count), work.region.space_dim)
+        space = Patches(mesh.frame_lo, mesh.frame_hi, work.modes(count), work.region.space_dim, mesh.cut)
         rows = mesh.rows(work.physics, space)
         if carried is not None:
             opening = mesh.opening(work.physics, count + 2)

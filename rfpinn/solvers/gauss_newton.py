@@ -13,15 +13,18 @@ from rfpinn.memory import require_memory
 from rfpinn.models.expansion import field_values
 from rfpinn.models.model import PATCH_DIMENSION, FeatureModel, Model, require_features
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.diagnosis import bare_boundary, disagreements
+from rfpinn.physics.counting import too_few_conditions
+from rfpinn.physics.diagnosis import disagreements
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers import reasons, snapshot
 from rfpinn.solvers.budget import DEFAULT_FEATURES, Budget
+from rfpinn.solvers.estimate import unmet_condition
 from rfpinn.solvers.ladder import Ladder
 from rfpinn.solvers.march import March
 from rfpinn.solvers.newton import Breakdown
 from rfpinn.solvers.refinement import Refinement
 from rfpinn.solvers.resources import Clock, OutOfTime, numerics
+from rfpinn.solvers.sizing import Sizing
 from rfpinn.solvers.work import CONVERGED, FINISHED, INTERRUPTED, NOT_CONVERGED, Candidate, Outcome, Work
 
 DEFAULT_TOL = 1e-5
@@ -64,7 +67,7 @@ class GaussNewton:
         with self.clock.running(), numerics():
             self.work = work = Work(problem, model, points, tol, seed, self.clock)
             self.warnings = [*problem.warnings, *disagreements(work.physics, work.scales)]
-            self._too_few = bare_boundary(work.physics, work.scales)
+            self._too_few = too_few_conditions(work.physics, work.scales)
             self.warnings += [self._too_few] * bool(self._too_few and tol is None)
         may_patch = (
             tol is not None
@@ -79,14 +82,14 @@ class GaussNewton:
             if tol is None
             else self._patched(None)
             if work.physics.has_interfaces
-            else Ladder(may_patch)
+            else Ladder(Sizing(may_patch))
         )
         self.progress = Progress(phase, Candidate(work.scales.rest))
 
     def _patched(self, ladder: Ladder | None) -> March | Refinement:
         work = self.work
         if not work.physics.evolves:
-            return Refinement(ladder and ladder.guide)
+            return Refinement(ladder.guide if ladder else None)
         if ladder is not None and ladder.latest is not None and work.scales is work.first_scales:
             # Even a poor fit knows the spread over the whole time span better than the data do.
             spread = field_values(ladder.latest, work.gauge.points, work.physics.fields).std(axis=1)
@@ -115,8 +118,8 @@ class GaussNewton:
                 return Outcome("stopped")
             except Breakdown:
                 outcome = Outcome("breakdown", reason=reasons.BREAKDOWN)
-                if isinstance(phase, Ladder) and phase.can_hand_over:
-                    phase.exhausted, outcome.reason = True, ""
+                if isinstance(phase, Ladder) and phase.sizing.can_hand_over:
+                    phase.sizing.exhausted, outcome.reason = True, ""
             progress.phase, progress.steps = phase, progress.steps + 1
             self._absorb(outcome)
         return outcome
@@ -136,7 +139,15 @@ class GaussNewton:
             ):
                 progress.best = candidate
             if self.tol is not None and candidate.estimate is not None and candidate.estimate <= self.tol:
-                progress.status, progress.reason = CONVERGED, "the estimated error is within tol"
+                fault = unmet_condition(self.work, candidate.trial)
+                if (
+                    not self.work.physics.equations.is_linear
+                ):  # which way information flows depends on the solution
+                    fault = fault or too_few_conditions(self.work.physics, self.work.scales, candidate.trial)
+                progress.status, progress.reason = (
+                    (NOT_CONVERGED, fault) if fault else (CONVERGED, "the estimated error is within tol")
+                )
+                progress.best = replace(candidate, estimate=None if fault else candidate.estimate)
                 return
         if outcome.reason:
             self._fall_short(NOT_CONVERGED, outcome.reason, candidate.worst if candidate else "")
@@ -145,7 +156,11 @@ class GaussNewton:
                 FINISHED,
                 "the given budget was run; with tol=null the error is not estimated",
             )
-        elif isinstance(progress.phase, Ladder) and progress.phase.exhausted and progress.phase.can_hand_over:
+        elif (
+            isinstance(progress.phase, Ladder)
+            and progress.phase.sizing.exhausted
+            and progress.phase.sizing.can_hand_over
+        ):
             progress.phase = self._patched(progress.phase)
 
     def stop(self, reason: str = "") -> None:
@@ -198,7 +213,7 @@ class GaussNewton:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         work, loaded = (
             self.work,
-            snapshot.unpack(state, self.work.region, (Progress, Budget, Ladder, Refinement, March)),
+            snapshot.unpack(state, self.work.region, (Progress, Budget, Ladder, Sizing, Refinement, March)),
         )
         self.progress, self.clock.spent = loaded["progress"], loaded["seconds"]
         work.scales, work.separate, work.continuations = (

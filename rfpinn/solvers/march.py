@@ -121,6 +121,12 @@ class March:
             outcome.estimate = self._relative(work, self.moments)
         if self.cramped > 8 and tried.residuals.max() > _JUMP:
             outcome.reason = reasons.SHOCK
+        elif (
+            work.physics.is_linear
+            and region.space_dim
+            and end - now < min(1e-7 * span, 1e-2 * (now - region.lo[-1]))
+        ):
+            outcome.reason = reasons.UNSTABLE
         outcome.reason = outcome.reason or self._too_slow(work)
         return outcome
 
@@ -171,6 +177,9 @@ class March:
         self.moments = moments if self.moments is None else self.moments + moments
         self.windows.append(tried.solution)
         self.richer, self.retry = richer, None
+        reach = np.sqrt(moments.second / moments.weight)
+        if (reach > 4 * work.scales.sizes).any():  # a growing solution is held to its size at the time
+            work.scales = replace(work.scales, sizes=np.maximum(work.scales.sizes, reach))
 
         in_time, in_space = _shares(tried)
         length = (mesh.hi - mesh.lo)[0, -1]
@@ -292,7 +301,6 @@ class March:
                 else reasons.STALL
             )
             return outcome
-        if candidate.valid_until is None:
-            work.scales = replace(work.scales, sizes=sizes)
+        work.scales = replace(work.scales, sizes=np.minimum(sizes, work.first_scales.sizes))
         vars(self).update(vars(March(max(min(target, self.target), 2e-14), [*self.estimates, estimate])))
         return outcome

@@ -215,6 +215,7 @@ def fit_once(work: Work, system: System, state: Trial, ridge: float) -> Array:
     """One linear solve about a constant state, with the unknowns left as they are."""
     newton = Newton(work, system, state, linear=True)
     system.emphasis.pop(OBSERVED, None)
-    newton._refactorise()
-    rhs = (newton.linear.reach - newton.residual)[:, None]
-    return newton.factor.solve(rhs, np.zeros((np.prod(system.shape), 1)), ridge)[:, 0]
+    with threads_for(system.shape[0], system.fields * system.space.width):
+        newton._refactorise()
+        rhs = (newton.linear.reach - newton.residual)[:, None]
+        return newton.factor.solve(rhs, np.zeros((np.prod(system.shape), 1)), ridge)[:, 0]

@@ -21,6 +21,7 @@ ROUNDING = (
 STALL = "refining no longer lowers the error; look for a singularity, a jump or a very thin layer, or ask for a larger tol"
 SHOCK = "the solution steepens without limit, as at a shock or a blow-up; add some diffusion or end the time span earlier"
 SENSITIVE = "errors grow so fast in time that double precision cannot hold them to tol; shorten the time span or ask for a larger tol"
+UNSTABLE = "ever finer detail grows ever faster, as when diffusion has the wrong sign; check the signs in the equations"
 MEMORY = "a finer basis would not fit in memory; ask for a larger tol"
 INTERFACES = (
     "a derivative is taken across a jump, and only patches can keep the flux continuous: "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -52,30 +53,38 @@ class Clock:
             raise OutOfTime
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+_allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
 
 @cache
-def _numpy_blas() -> ThreadpoolController:
-    pools = [pool.filepath for pool in _blas().lib_controllers]
-    return _blas().select(
-        filepath=[path for path in pools if "numpy" in Path(path).parent.name and len(pools) > 1]
+def _pools() -> tuple[ThreadpoolController, ThreadpoolController]:
+    """Every BLAS, and the one that SciPy's factorisations run in."""
+    every = ThreadpoolController().select(user_api="blas")
+    paths = [pool.filepath for pool in every.lib_controllers]
+    return every, every.select(
+        filepath=[path for path in paths if "numpy" not in Path(path).parent.name] or paths
     )
-
-
-def threads_for(boxes: int, columns: int) -> AbstractContextManager[Any]:
-    """On small matrices, waking a second thread costs more than it gives."""
-    return _blas().limit(limits=1) if columns < (600 if boxes == 1 else 160) else nullcontext()
 
 
 @contextmanager
 def numerics() -> Iterator[None]:
     """Settings for a solver's step, undone after it.
 
-    NumPy's and SciPy's wheels each bring a BLAS whose idle threads spin, and slow the other's
-    threefold. The factorisations run in SciPy's, so NumPy's gets one thread.
+    On small matrices, waking a second thread costs more than it gives. And NumPy's and SciPy's wheels
+    each bring a BLAS whose idle threads spin, and slow the other's threefold. So all get one thread,
+    until `threads_for` gives SciPy's its own back.
     """
-    with _numpy_blas().limit(limits=1), np.errstate(all="ignore"):
-        yield
+    every, factorising = _pools()
+    token = _allowed.set(
+        _allowed.get() or max((pool.num_threads for pool in factorising.lib_controllers), default=1)
+    )
+    try:
+        with every.limit(limits=1), np.errstate(all="ignore"):
+            yield
+    finally:
+        _allowed.reset(token)
+
+
+def threads_for(boxes: int, columns: int) -> AbstractContextManager[Any]:
+    large = columns >= (600 if boxes == 1 else 160)
+    return _pools()[1].limit(limits=_allowed.get()) if large and _allowed.get() else nullcontext()

@@ -12,10 +12,12 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from rfpinn.arrays import Array
+from rfpinn.models.patches import Patches
 from rfpinn.physics.system import Linearisation
 from rfpinn.solvers.resources import Clock
 
 _SHIFT = 4e-15
+_CUT_RIDGE = 1e-7
 _MAX_ITERATIONS = 12
 
 
@@ -48,6 +50,8 @@ class SparseFactor:
         self.boxes, self.width, self.size = system.shape[0], system.fields * system.space.width, system.size
         self.clock = clock
         self._assemble(linear)
+        assert isinstance(system.space, Patches)
+        self._triangles = {int(box): self._whiten(box) for box in np.flatnonzero(system.space.cut)}
         self._order = elimination_order(self.boxes, list(self._shared))
         shift = _SHIFT
         while not self._factorise(shift):
@@ -70,6 +74,7 @@ class SparseFactor:
         self._entries, self._rows = np.empty((len(order), self.width)), rows[order]
         start = 0
         for strip in strips:
+            self.clock.check()
             piece = np.empty((self.width, len(strip.site.nodes)))
             strip.write(piece)
             here = positions[start : start + piece.shape[1]]
@@ -88,6 +93,23 @@ class SparseFactor:
         self._shared = {
             (box, other): slice(start, start + count) for box, other, start, count in pairs if box != other
         }
+
+    def _whiten(self, box: int) -> Array:
+        """Make a cut box's columns orthonormal. On the part that holds material, its modes are far from it."""
+        self.clock.check()
+        own = self._entries[self._own[box]]
+        ridge = _CUT_RIDGE * np.median(np.linalg.norm(own, axis=0)) + 1e-100
+        stacked = np.asfortranarray(np.vstack([own, ridge * np.eye(self.width)]))
+        triangle = np.asfortranarray(lapack.dgeqrt(min(32, self.width), stacked, overwrite_a=True)[0][: self.width])
+        if len(own):
+            blas.dtrsm(1.0, triangle, own.T, trans_a=True, overwrite_b=True)
+        return triangle
+
+    def _unwhiten(self, vector: Array, transposed: bool = False) -> Array:
+        result = vector.reshape(self.boxes, self.width).copy()
+        for box, triangle in self._triangles.items():
+            result[box] = blas.dtrsv(triangle, result[box], trans=int(transposed))
+        return result
 
     def _factorise(self, shift: float) -> bool:
         width, entries = self.width, self._entries
@@ -117,7 +139,7 @@ class SparseFactor:
                     overwrite_c=True,
                 )
         for count, (box, later) in enumerate(self._order):
-            if count % 32 == 0:
+            if count % 8 == 0:
                 self.clock.check()
             triangle, coupling = panels[box][:, :width], panels[box][:, width:]
             if lapack.dpotrf(triangle, overwrite_a=True, clean=False)[1] or not np.isfinite(triangle[-1, -1]):
@@ -192,8 +214,8 @@ class SparseFactor:
 
     def solve(self, rhs: Array, centre: Array, ridge: float) -> Array:
         """One solution for each column of `rhs`. Orthonormal functions need no ridge."""
-        return np.column_stack([self._solve(column) for column in rhs.T])
+        return np.column_stack([self._unwhiten(self._solve(column)).ravel() for column in rhs.T])
 
     def invert(self, vector: Array) -> Array:
         """Apply the inverse of the shifted normal matrix."""
-        return self._invert(vector.reshape(self.boxes, self.width)).ravel()
+        return self._unwhiten(self._invert(self._unwhiten(vector, transposed=True))).ravel()

@@ -17,7 +17,7 @@ from rfpinn.physics.rows import CONTINUITY, OBSERVED, OPENING
 from rfpinn.solvers.newton import Breakdown, Newton
 from rfpinn.solvers.work import Work
 
-_SUSPECT, _FREE = 1e-3, 1e-8
+_SUSPECT, _FREE = 0.1, 1e-8
 _PROBE_MODES = {1: 24, 2: 20, 3: 11, 4: 7}
 
 
@@ -44,7 +44,7 @@ def free_mode(work: Work, newton: Newton) -> Expansion | None:
     space, region = newton.system.space, work.region
     if gain < (_FREE if region.dim <= PATCH_DIMENSION else 1e-6):
         return mode
-    if region.dim > PATCH_DIMENSION or gain > _SUSPECT * (1 if len(space.lo) == 1 else 100):
+    if region.dim > PATCH_DIMENSION or gain > _SUSPECT:
         return None
     # The ridge or the shift hides how small the gain is. One box of orthonormal modes needs neither.
     mesh = Mesh(region, space.lo.min(axis=0, keepdims=True), space.hi.max(axis=0, keepdims=True))
