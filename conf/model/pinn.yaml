@@ -1,6 +1,8 @@
+# @package _global_
 defaults:
   - override /solver: adam
 
-_target_: rfpinn.models.pinn.PINN
-width: 64
-depth: 2
+model:
+  _target_: rfpinn.models.pinn.PINN
+  width: 64
+  depth: 2

@@ -171,4 +171,5 @@ def explain(error: Exception, conf: Path) -> str:
 
 
 def _keys(path: Path) -> list[str]:
-    return re.findall(r"^([a-z]\w*):", path.read_text(encoding="utf-8"), flags=re.MULTILINE)
+    indent = "(?:  )?" if path.parent.name == "model" else ""
+    return re.findall(rf"^{indent}([a-z]\w*):", path.read_text(encoding="utf-8"), flags=re.MULTILINE)

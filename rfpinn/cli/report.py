@@ -37,7 +37,7 @@ def run(argv: Sequence[str]) -> int:
     folder = arguments.out or arguments.sweeps[0] / "report"
     require_writable(folder)
     table, series = tables.comparison(groups), find_series(groups)
-    for name, each in [("table", table), *[("rates", tables.rates(series))] * bool(series)]:
+    for name, each in ({"table": table} | ({"rates": tables.rates(series)} if series else {})).items():
         print(f"{each.console()}\n")
         for suffix, text in (("md", each.markdown()), ("csv", each.csv()), ("tex", each.latex())):
             write_text(folder / f"{name}.{suffix}", text)
