@@ -28,7 +28,7 @@ _OWN_SEARCH_PATH = ("--config-dir", "-cd", "--config-path", "-cp", "hydra.search
 def prepare(argv: Sequence[str], groups: Mapping[str, Sequence[str]]) -> list[str]:
     sweeping = "-m" in argv or "--multirun" in argv
     extended = any(argument.startswith(_OWN_SEARCH_PATH) for argument in argv)
-    flags, overrides, aliases = [], [], dict[str, str]()
+    flags, overrides, aliases = list[str](), list[str](), dict[str, str]()
     for argument in argv:
         key, is_override, value = argument.partition("=")
         if not is_override or key.startswith("-"):

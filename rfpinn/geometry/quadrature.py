@@ -82,7 +82,7 @@ def accepted_nodes(
     free = lo.shape[1] - len(flat)
     wanted = len(gauss_rule(count, free)[1])
     finest = {0: 0, 1: 300, 2: 100, 3: 36}.get(free, 14)
-    boxes, parts = np.arange(len(lo)), []
+    boxes, parts = np.arange(len(lo)), list[Nodes]()
     while True:
         nodes = gauss_nodes(lo[boxes], hi[boxes], count, flat)
         nodes = nodes[accept(nodes.points)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Region:
 
     def contains(self, points: Array) -> Array:
         """Whether each point is inside, or on the boundary up to rounding."""
-        inside = ((self.lo - self.slack <= points) & (points <= self.hi + self.slack)).all(axis=1)
+        inside: Any = ((self.lo - self.slack <= points) & (points <= self.hi + self.slack)).all(axis=1)
         if self.is_box:
             return inside
         space = points[inside, : self.space_dim]

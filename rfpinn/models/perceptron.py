@@ -79,9 +79,6 @@ class Perceptron(nn.Module):
             elif wants_slopes or layer < len(self.weights) - 1:
                 slopes = [(first * slope) @ weight for slope in slopes]
             values = torch.addmm(self.biases[layer], hidden, weight)
-        found = (
-            {(): values}
-            | {(axis,): slope for axis, slope in zip(axes, slopes, strict=True)}
-            | dict(zip(seconds, curvatures, strict=True))
-        )
+        found: dict[Derivative, Tensor] = {(): values, **dict(zip(seconds, curvatures, strict=True))}
+        found.update({(axis,): slope for axis, slope in zip(axes, slopes, strict=True)})
         return {(index, derivative): found[derivative][:, index] for index, derivative in keys}

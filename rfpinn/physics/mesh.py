@@ -113,7 +113,7 @@ class Mesh:
             points = nodes.points.copy()
             points[:, axis] = self.hi[boxes, axis] - nudge if upper else self.lo[boxes, axis] + nudge
             sides.append(Nodes(points, boxes, nodes.weights, np.broadcast_to(np.sign(step), points.shape)))
-        return Rows(kind, operator, *sides)
+        return Rows(kind, operator, sides[0], sides[1])
 
     def rows(self, physics: Physics, space: Patches) -> list[Rows]:
         """Equations inside the boxes, conditions on their boundary, and continuity across their faces."""

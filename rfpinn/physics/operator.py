@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.errors import InputError
 from rfpinn.problem.calculus import fold_laplacians, jump_tests, partials, without_fluxes
-from rfpinn.problem.expression import LAPLACIAN, Expr, field, leaves, reduce
+from rfpinn.problem.expression import LAPLACIAN, ZERO, Expr, field, leaves, reduce, substitute
 from rfpinn.problem.interfaces import continuous_across, orders
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.program import Program
@@ -59,7 +60,24 @@ class Physics:
         self._matching: dict[int, Operator] = {}
 
     def _operator(self, names: Sequence[str], formulas: Sequence[Expr]) -> Operator:
-        return Operator(names, formulas, self.region.space_dim)
+        return Operator(
+            names, [self._anchored(without_fluxes(each)) for each in formulas], self.region.space_dim
+        )
+
+    def _anchored(self, formula: Expr) -> Expr:
+        """If every term holds an unknown, least squares would set them all to zero. So divide by the leading one."""
+        unknowns, guesses = leaves([formula], "unknown"), list(self.problem.unknowns.values())
+        try:
+            if not unknowns or substitute(formula, dict.fromkeys(unknowns, ZERO)) is not ZERO:
+                return formula
+        except InputError:  # it divides by an unknown
+            return formula
+        highest = {
+            symbol: max((len(each.value[1]) for each in leaves([slope], "field")), default=-1)
+            for symbol, slope in partials(formula).items()
+        }
+        usable = [each for each in unknowns if guesses[each.value] and each in highest]
+        return formula / max(usable, key=highest.__getitem__) if usable else formula
 
     def _periodic(self, index: int) -> Operator:
         axis = self.problem.conditions[index].periodic

@@ -26,6 +26,8 @@ class Scales:
     offsets: Array
     sizes: Array
     """How far each field is expected to stray from its offset."""
+    natural: Array
+    """The sizes as first estimated. A solver may replace `sizes` with measured ones, but not these."""
     unknowns: Array
     """The first guess of each unknown."""
     frequencies: Array
@@ -65,7 +67,7 @@ def estimate_scales(physics: Physics, scatter: Scatter) -> Scales:
         )
         frequencies = [_frequencies(physics, each, state) for each in rows]
         sizes = _sizes(physics, rows, state, frequencies)
-    return Scales(state.offsets, sizes, unknowns, np.max(frequencies, axis=0))
+    return Scales(state.offsets, sizes, sizes, unknowns, np.max(frequencies, axis=0))
 
 
 def _offset(physics: Physics, rows: Sequence[Rows], index: int, unknowns: Array) -> float:

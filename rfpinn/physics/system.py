@@ -12,7 +12,7 @@ from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.models.expansion import Expansion, Space, Table, Trial
 from rfpinn.physics.operator import Operator
-from rfpinn.physics.rows import EQUATION, Rows, Slopes, slopes_of, stacked
+from rfpinn.physics.rows import EQUATION, OBSERVED, Rows, Slopes, slopes_of, stacked
 from rfpinn.physics.scaling import Scales
 from rfpinn.physics.weights import Balance, row_weights
 from rfpinn.problem.expression import Key
@@ -196,6 +196,11 @@ class System:
         )
 
     def _emphasis(self, block: Rows) -> Array | float:
+        if block.kind == OBSERVED:  # noisy data must weigh the same in every solve, or the fits would differ
+            index = block.operator.keys[0][0]
+            return float(
+                self.emphasis.get(OBSERVED, 1.0) * self.scales.sizes[index] / self.scales.natural[index]
+            )
         tilt = (
             1.0 if self.tilt is None else np.exp((block.nodes.points - self.space.lo.min(axis=0)) @ self.tilt)
         )

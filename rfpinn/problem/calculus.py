@@ -143,7 +143,7 @@ def fold_laplacians(root: Expr, space_dim: int) -> Expr:
     """Replace u_xx, u_yy, ... by the Laplacian wherever the formula depends on their sum alone."""
     if space_dim < 2:
         return root
-    slopes, replacements = partials(root), {}
+    slopes, replacements = partials(root), dict[Expr, Expr]()
     tested = {each for test in jump_tests(root) for each in walk([test])}
     for index in sorted({symbol.value[0] for symbol in slopes if symbol.op == "field"}):
         pure = [field(index, (axis, axis)) for axis in range(space_dim)]

@@ -84,7 +84,7 @@ class _Builder:
             while not isinstance(inner := next(self.events), yaml.CollectionEndEvent):
                 items.append(self._node(inner, depth + 1))
             value = (
-                self._mapping(items, event.flow_style)
+                self._mapping(items, bool(event.flow_style))
                 if isinstance(event, yaml.MappingStartEvent)
                 else self._sequence(items, event.flow_style)
             )

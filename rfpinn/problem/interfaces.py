@@ -112,7 +112,7 @@ def _is_continuous(flux: Expr, region: Region) -> bool:
         for step in (-region.slack[axis], region.slack[axis]):
             points[:, axis] = level + step
             sides.append(evaluate(operand, points).copy())
-        if not np.allclose(*sides, rtol=1e-7, atol=1e-7 * size):
+        if not np.allclose(sides[0], sides[1], rtol=1e-7, atol=1e-7 * size):
             return False
     return True
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from rfpinn.reports.convergence import BOUND_SLOPE, Series
 from rfpinn.reports.runs import Group, labels
@@ -79,6 +79,9 @@ def comparison_figures(groups: Sequence[Group], series: Sequence[Series]) -> Ite
             ylabel=title,
             title="Error against time: median and range over seeds",
         )
+        plot.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        plot.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        plot.xaxis.set_minor_locator(NullLocator())
         _log_axis(plot)
         plot.legend(fontsize=7 if len(shown) < 22 else 5, loc="upper left", bbox_to_anchor=(1.01, 1))
         yield "error_time", figure

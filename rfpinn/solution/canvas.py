@@ -31,12 +31,12 @@ def panels(
         figure = Figure(figsize=(width, height))
     margins = {
         "left": 0.8 / width,
-        "right": 1 - 0.45 / width,
+        "right": 1 - 0.85 / width,
         "bottom": 0.55 / height,
         "top": 1 - 0.75 / height,
     }
     return figure, figure.subplots(
-        rows, columns, squeeze=False, gridspec_kw=margins | {"wspace": 0.42, "hspace": 0.45}
+        rows, columns, squeeze=False, gridspec_kw=margins | {"wspace": 0.55, "hspace": 0.45}
     )
 
 

@@ -81,9 +81,9 @@ class View:
         extent = [end[axis] for axis in self.axes for end in (region.lo, region.hi)]
         ratio = (extent[1] - extent[0]) / (extent[3] - extent[2])
         style: dict[str, Any] = (
-            {"cmap": "magma", "norm": LogNorm(1e-4 * top, top, clip=True)} if magnitude else {"clim": limits}
+            {"cmap": "magma", "norm": LogNorm(1e-6 * top, top, clip=True)} if magnitude else {"clim": limits}
         )
-        picture = (np.maximum(values, 1e-4 * top) if magnitude else values).reshape(
+        picture = (np.maximum(values, 1e-6 * top) if magnitude else values).reshape(
             int(np.sqrt(len(values))), -1
         )
         aspect = "equal" if max(self.axes) < region.space_dim and 0.2 < ratio < 5 else "auto"

@@ -9,12 +9,12 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
-from rfpinn.problem.interfaces import orders
-from rfpinn.models.expansion import Space, Trial, field_values
+from rfpinn.models.expansion import Expansion, Space, Trial, field_values
 from rfpinn.models.ridge import RidgeBasis
 from rfpinn.physics.holdout import residual_of
 from rfpinn.physics.rows import CONDITION, CONTINUITY, EQUATION, OBSERVED, Rows
 from rfpinn.physics.system import System
+from rfpinn.problem.interfaces import orders
 from rfpinn.solvers.newton import Newton
 from rfpinn.solvers.work import Candidate, Work
 
@@ -74,7 +74,7 @@ def yardsticks(work: Work, moments: Moments) -> tuple[Array, Array]:
     It is the field's spread about its mean, so that an offset hides nothing. A field that is constant
     to within its own error, and far below its natural size, is measured against that size instead.
     """
-    natural, deviation = work.first_scales.sizes, moments.deviation
+    natural, deviation = work.scales.natural, moments.deviation
     rounding = 1e-15 * np.abs(work.scales.offsets) + 3e-8 * np.abs(moments.first / moments.weight)
     flat = deviation <= np.maximum(
         np.minimum(1e-8 * natural, 30 * moments.rms_error + 1e-13 * natural), rounding
@@ -112,6 +112,18 @@ def residual_floor(before: float, after: float) -> float:
     return before * (2.0 if after > 0.5 * before else 0.2)
 
 
+def rounding_floor(work: Work, solution: Expansion) -> float:
+    """What the rounding of coordinates and offsets does to the fields, relative to their sizes."""
+    space, sizes = solution.space, work.scales.sizes
+    lever = (np.maximum(np.abs(space.lo), np.abs(space.hi)) * space.frequencies()).max(axis=1)
+    if len(lever) > 1:  # a patch's first mode is its constant
+        lever = lever * np.minimum(
+            np.linalg.norm(solution.coefficients[:, :, 1:] / sizes[:, None], axis=(1, 2)), 1
+        )
+    volumes = ((space.hi - space.lo) / (work.region.hi - work.region.lo)).prod(axis=1)
+    return 5e-17 * float(np.sqrt(volumes @ lever**2 / volumes.sum()) + np.abs(solution.offsets / sizes).max())
+
+
 def hidden_errors(work: Work, space: Space, trial: Trial) -> Array:
     """For each box, what the data too narrow for its points could do to the solution."""
     hidden, region = np.zeros(len(space.lo)), work.region
@@ -131,18 +143,17 @@ def hidden_errors(work: Work, space: Space, trial: Trial) -> Array:
 
 
 def unknowns_error(work: Work, trial: Trial, richer: Trial, stderr: Sequence[float | None]) -> float:
-    """A hundredth of the relative change of the unknowns, where that is not lost in their standard error."""
+    """The relative change of the unknowns that their standard errors do not hide, on the scale of tol.
+
+    A weak unknown is less accurate than the fields. It may be off by 3 tol, or by up to 100 tol below 1e-5.
+    """
     change = np.abs(trial.unknowns - richer.unknowns)
     counted = [
         each is not None and each < 20 * moved or not work.separate
         for each, moved in zip(stderr, change, strict=True)
     ]
-    return (
-        float(
-            (change / np.maximum(np.abs(trial.unknowns), 1e-3 * work.unknown_sizes))[counted].max(initial=0)
-        )
-        / 100
-    )
+    relative = change / np.maximum(np.abs(trial.unknowns), 1e-3 * work.unknown_sizes)
+    return float(relative[counted].max(initial=0)) / min(max(1e-5 / work.tol, 3), 100)
 
 
 def worst_place(work: Work, newton: Newton, residual: Array) -> str:
@@ -198,7 +209,12 @@ def assess(
     moments = compare(work, values, richer, *weights, margin(fitted, before, after))
     sizes, flat = yardsticks(work, moments)
     floor = (
-        max(residual_floor(before, after) / (10 if patched else 1), hidden, check.refused)
+        max(
+            residual_floor(before, after) / (10 if patched else 1),
+            hidden,
+            check.refused,
+            rounding_floor(work, check.solution),
+        )
         * (work.scales.sizes / sizes).min()
     )
     stderr: list[float | None] = []
@@ -212,6 +228,8 @@ def assess(
         unknowns_error(work, trial, check.trial, stderr),
         1e-16,
     )
+    moved = trial.unknowns - check.trial.unknowns
+    stderr = [each and float(np.hypot(each, change)) for each, change in zip(stderr, moved, strict=True)]
     candidate = Candidate(
         trial,
         estimate if np.isfinite(estimate) else np.inf,
@@ -246,9 +264,7 @@ def learn_scales(work: Work, assessment: Assessment) -> float:
 
 def unmet_condition(work: Work, trial: Trial) -> str:
     """A condition that fails on most of its place. An ever thinner first window can hide one from the estimate."""
-    allowed = min(max(1e3 * work.tol, 1e-4), 0.1) * (work.scales.sizes / work.first_scales.sizes).max(
-        initial=1
-    )
+    allowed = min(max(1e3 * work.tol, 1e-4), 0.1) * (work.scales.sizes / work.scales.natural).max(initial=1)
     for condition, rows, sizes in zip(
         work.problem.conditions, work.holdout.rows[1:], work.holdout.sizes[1:], strict=False
     ):
@@ -258,7 +274,12 @@ def unmet_condition(work: Work, trial: Trial) -> str:
     given = sum(any(time in clause.fixed for clause in each.place) for each in work.problem.conditions)
     if work.physics.evolves and given > sum(orders(work.problem.equations, time).values()):
         rows = work.holdout.rows[0]
-        start = Nodes.scattered(np.column_stack([rows.nodes.points[:, :-1], np.full(len(rows.nodes), work.region.lo[-1])]))
-        if (np.median(np.abs(residual_of(replace(rows, nodes=start), trial)), axis=1) > allowed * work.holdout.sizes[0]).any():
+        start = Nodes.scattered(
+            np.column_stack([rows.nodes.points[:, :-1], np.full(len(rows.nodes), work.region.lo[-1])])
+        )
+        if (
+            np.median(np.abs(residual_of(replace(rows, nodes=start), trial)), axis=1)
+            > allowed * work.holdout.sizes[0]
+        ).any():
             return "there are more initial conditions than the equations' order in time, and they contradict the equations; remove one"
     return ""

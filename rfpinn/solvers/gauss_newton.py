@@ -90,7 +90,11 @@ class GaussNewton:
         work = self.work
         if not work.physics.evolves:
             return Refinement(ladder.guide if ladder else None)
-        if ladder is not None and ladder.latest is not None and work.scales is work.first_scales:
+        if (
+            ladder is not None
+            and ladder.latest is not None
+            and (work.scales.sizes == work.scales.natural).all()
+        ):
             # Even a poor fit knows the spread over the whole time span better than the data do.
             spread = field_values(ladder.latest, work.gauge.points, work.physics.fields).std(axis=1)
             work.scales = replace(

@@ -153,12 +153,8 @@ class Ladder:
             return outcome
         if mode is not None and self.free >= 2:
             return replace(outcome, reason=reasons.not_unique(work, mode, check.level() < 1e-3))
-        if (
-            mode is None
-            and work.problem.observations is not None
-            and not work.separate
-            and self._settled(pending, check)
-        ):
+        joint = work.problem.observations is not None and not work.separate
+        if mode is None and joint and (estimate <= work.tol or self._settled(pending, check)):
             # The joint fit has found the unknowns roughly; from here on, noise must not shape the fields.
             work.separate, self.pending, self.guide = True, None, check.solution
             self.sizing = replace(

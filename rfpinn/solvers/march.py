@@ -301,6 +301,6 @@ class March:
                 else reasons.STALL
             )
             return outcome
-        work.scales = replace(work.scales, sizes=np.minimum(sizes, work.first_scales.sizes))
+        work.scales = replace(work.scales, sizes=np.minimum(sizes, work.scales.natural))
         vars(self).update(vars(March(max(min(target, self.target), 2e-14), [*self.estimates, estimate])))
         return outcome

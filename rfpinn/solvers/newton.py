@@ -194,7 +194,8 @@ class Newton:
             if not fresh
             else after < 0.5 * before or change < 0.02 or np.isinf(change)
         )
-        self._stale = not (length == 1 and contracting and self.factor.is_reusable)
+        # Noise leaves a residual, and with it old sensitivities would settle on slightly wrong unknowns.
+        self._stale = not (length == 1 and contracting and self.factor.is_reusable) or self.work.separate
         if fresh and after > 0.98 * before and np.isfinite(change) and not self.work.separate:
             self.done = not self._ridge
             self.struggled |= self.done and length < 1 and change > 0.01

@@ -90,7 +90,7 @@ class Refinement:
         for index, error in enumerate(self.errors):
             best = index if error < 0.6 * self.errors[best] else best
         rounds, growth = len(self.errors) - 1 - best, self.boxes[-1] / self.boxes[best]
-        if rounds >= 3 and level < 1e-11:
+        if rounds >= 3 and max(level, self.roughness[-1]) < 1e-11:
             return reasons.ROUNDING
         recent = self.resolution[-3:]
         if rounds >= 2 and max(recent) < 1e-3 and recent[-1] < max(0.3 * recent[0], 1e-11):

@@ -100,7 +100,9 @@ class SparseFactor:
         own = self._entries[self._own[box]]
         ridge = _CUT_RIDGE * np.median(np.linalg.norm(own, axis=0)) + 1e-100
         stacked = np.asfortranarray(np.vstack([own, ridge * np.eye(self.width)]))
-        triangle = np.asfortranarray(lapack.dgeqrt(min(32, self.width), stacked, overwrite_a=True)[0][: self.width])
+        triangle = np.asfortranarray(
+            lapack.dgeqrt(min(32, self.width), stacked, overwrite_a=True)[0][: self.width]
+        )
         if len(own):
             blas.dtrsm(1.0, triangle, own.T, trans_a=True, overwrite_b=True)
         return triangle

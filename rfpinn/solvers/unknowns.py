@@ -11,7 +11,7 @@ from rfpinn.physics.rows import OBSERVED
 from rfpinn.physics.system import Linearisation
 from rfpinn.solvers.team import Team
 
-_DEPENDENT = 1e-7
+_DEPENDENT = 1e-5
 
 
 class Sensitivity:

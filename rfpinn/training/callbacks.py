@@ -143,7 +143,7 @@ class History(Callback):
 
     def write(self, path: Path) -> None:
         names, text = (
-            list(dict.fromkeys(name for row in [{"step": 0}, *self.rows] for name in row)),
+            list(dict.fromkeys(name for row in [{"step": 0.0}, *self.rows] for name in row)),
             io.StringIO(),
         )
         csv.writer(text, lineterminator="\n").writerows(

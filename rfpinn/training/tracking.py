@@ -94,9 +94,9 @@ class WandbTracker(Logger):
                 job_type=job_type,
                 tags=self.tags,
                 config=dict(config),
-                mode=self.mode,
+                mode=self.mode,  # type: ignore[arg-type]
                 settings=settings,
-                reinit="create_new",  # type: ignore[arg-type]
+                reinit="create_new",
             )
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:

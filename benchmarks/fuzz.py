@@ -1,0 +1,108 @@
+"""Mutate valid input at random: every result must be a value or rfpinn's own error.
+
+python -m benchmarks.fuzz [--count 20000] [--seed 0]
+"""
+
+from __future__ import annotations
+
+import argparse
+import random
+import re
+import sys
+import tempfile
+import traceback
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rfpinn import InputError, Problem
+from rfpinn.problem.tables import read_table
+
+_EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+_PIECES = [
+    *"+-*/^()[]{},=<>&:;#%\"'\\\n\t .0ux_t−²é\0", "and", "or", " on ", "rest", "boundary", "domain", "hole", "where(", "dn(", "div(", "grad(",
+    "lap(", "dx(", "sum(", "min(", "nx", "1e308", "1e-320", "nan", "null", "*a", "&a ", "- ", "dim: 2\n", "[]", "{}", "u_xy", "x < 0.5", "---\n",
+]  # fmt: skip
+_SEEDS = {
+    "formula": [
+        "u_t - div(where(x < 0.5, 1, 2)*grad(u)) = atan2(y, 1 + x)^2",
+        "dot([1, y], grad(u)) + min(u, 1)*lap(u) = -1e-3/(1 + t)",
+    ],
+    "place": [
+        "dn(u) = nx on hole and (y > 0.5 or 0.1 < x <= 0.4)",
+        "u = 1 at x = 0 and y = 0 or t = 0",
+        "periodic in x",
+        "u = y on rest",
+    ],
+    "table": [
+        "x,y,u\n0.5,1,2\n1,2e3,\n",
+        "Title\nX [m];Y [m]\n0,5;1\n",
+        "% x  y  u (1)\n0.5  1  2\n",
+        "0 1\n2 3\n",
+    ],
+    "file": [path.read_text(encoding="utf-8") for path in sorted(_EXAMPLES.glob("*.yaml"))],
+}
+TARGETS = tuple(_SEEDS)
+
+
+@dataclass
+class Tally:
+    accepted: int = 0
+    refused: int = 0
+    crashes: list[str] = field(default_factory=list)
+
+
+def mutate(text: str, rng: random.Random) -> str:
+    words = re.findall(r"\w+|\W", text)
+    for _ in range(rng.randint(1, 3)):
+        start = rng.randrange(len(words) + 1)
+        words[start : start + rng.choice([0, 1, 1, 4])] = rng.choice(
+            [[], [rng.choice(_PIECES)], [rng.choice(words or ["x"])]]
+        )
+    return "".join(words)
+
+
+def _read(target: str, text: str, path: Path) -> None:
+    path.write_text(text, encoding="utf-8")
+    if target == "table":
+        read_table(path, ["x", "y"], ["u"], headerless=True)
+    elif target == "file":
+        str(Problem.from_file(path))
+    else:
+        Problem(
+            domain={name: [0, 1] for name in "xyt"},
+            shapes={"hole": {"ball": {"center": [0.5, 0.5], "radius": 0.2}}},
+            geometry="domain - hole",
+            fields="u",
+            equations=text if target == "formula" else "u_t = lap(u)",
+            conditions=[text] if target == "place" else [],
+        )
+
+
+def fuzz(target: str, count: int, seed: int) -> Tally:
+    rng, tally = random.Random(seed), Tally()
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in range(count):
+            text = mutate(rng.choice(_SEEDS[target]), rng)
+            try:
+                _read(target, text, Path(folder) / "input")
+                tally.accepted += 1
+            except InputError:
+                tally.refused += 1
+            except Exception:
+                tally.crashes.append(f"{text!r}\n{traceback.format_exc(limit=-1)}")
+    return tally
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=20_000)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    tallies = {target: fuzz(target, arguments.count, arguments.seed) for target in TARGETS}
+    for name, each in tallies.items():
+        print(
+            f"{name}: {each.accepted} accepted, {each.refused} refused, {len(each.crashes)} crashed",
+            *each.crashes[:4],
+            sep="\n",
+        )
+    sys.exit(any(each.crashes for each in tallies.values()))

@@ -1,0 +1,182 @@
+import errno
+import json
+import pickle
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import torch
+from safetensors.numpy import load_file
+
+import rfpinn
+from rfpinn.solution import storage
+
+ADAM = [
+    "pde=elliptic",
+    "model=pinn",
+    "model.width=8",
+    "data.interior=64",
+    "data.batch_size=32",
+    "data.resample_every=7",
+    "trainer.max_epochs=150",
+]
+
+
+@pytest.fixture
+def start(root):
+    """Start a run, and return once it has a checkpoint that `ready` accepts."""
+    processes = []
+
+    def launch(*arguments, ready=lambda checkpoint: True):
+        command = [
+            sys.executable,
+            root / "scripts/train.py",
+            "logger=csv",
+            "plots=false",
+            "checkpoint_seconds=0",
+            "output_dir=run",
+            *arguments,
+        ]
+        processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True))
+        while not (Path("run/last.ckpt").exists() and ready(torch.load("run/last.ckpt", weights_only=True))):
+            assert processes[-1].poll() is None, processes[-1].communicate()
+            time.sleep(0.02)
+        return processes[-1]
+
+    yield launch
+    for process in processes:
+        process.kill()
+
+
+def assert_same_solution(first, second):
+    ours, theirs = (load_file(f"{folder}/solution.safetensors") for folder in (first, second))
+    assert all(np.array_equal(ours[name], theirs[name]) for name in theirs)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_adam_resumes_to_the_weights_of_an_unbroken_run(start, train, number):
+    process = start(*ADAM)
+    process.send_signal(number)
+    assert "Traceback" not in process.communicate(timeout=120)[1]
+    if number == signal.SIGINT:
+        assert process.returncode == 130 and rfpinn.load("run").result.status == "interrupted"
+    assert 0 < torch.load("run/last.ckpt", weights_only=True)["global_step"] < 300
+    assert (
+        train(*ADAM, "ckpt_path=run/last.ckpt", "output_dir=run").code
+        == train(*ADAM, "output_dir=whole").code
+        == 0
+    )
+    assert_same_solution("run", "whole")
+
+
+def test_an_adaptive_solve_resumes_without_redoing_its_stages(start, train, root):
+    arguments = [f"pde={root / 'examples/burgers_front.yaml'}", "tol=1e-4"]
+    process = start(*arguments, ready=lambda checkpoint: checkpoint["global_step"] >= 5)
+    process.terminate()
+    process.communicate(timeout=120)
+    assert process.returncode == 143 and rfpinn.load("run").result.status == "interrupted"
+    before = Path("run/metrics.csv").read_text().splitlines()
+    assert (
+        train(*arguments, "ckpt_path=run", "output_dir=rest").code
+        == train(*arguments, "output_dir=whole").code
+        == 0
+    )
+    assert_same_solution("rest", "whole")
+    assert Path("rest/metrics.csv").read_text().splitlines()[:4] == before[:4]
+
+
+def test_a_wrong_or_hostile_checkpoint_is_refused(train):
+    class Payload:
+        def __reduce__(self):
+            return Path("ran").touch, ()
+
+    train("output_dir=run")
+    Path("hostile.ckpt").write_bytes(pickle.dumps(Payload(), protocol=2))
+    Path("short.ckpt").write_bytes(Path("run/last.ckpt").read_bytes()[:500])
+    assert "another problem" in train("pde=elliptic", "ckpt_path=run/last.ckpt").err
+    assert train("ckpt_path=hostile.ckpt").code == train("ckpt_path=short.ckpt").code == 2
+    assert not Path("ran").exists()
+
+
+def test_an_unwritable_folder_is_found_before_solving(train):
+    Path("file").touch()
+    for arguments in ([], ["-m"]):
+        done = train(*arguments, "output_dir=file/run")
+        assert done.code == 2 and "cannot write to the folder" in done.err and not done.out
+
+
+def test_a_full_disk_does_not_lose_the_solution(train, monkeypatch, tmp_path):
+    real = storage.save
+
+    def save(path, *parts):
+        if path.parent.name == "run":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(path, *parts)
+
+    monkeypatch.setattr(storage, "save", save)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    done = train("output_dir=run")
+    assert done.code == 1 and "No space left" in done.err
+    assert rfpinn.load(done.err.split("saved as ")[1].split(" instead")[0]).result.status == "converged"
+
+
+def test_failures_of_wandb_and_plotting_become_warnings(cli, monkeypatch):
+    def fail(*arguments, **keywords):
+        raise RuntimeError("broken")
+
+    monkeypatch.setattr("wandb.init", fail)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    assert cli("train", "output_dir=run").code == 0
+    warnings = " ".join(json.loads(Path("run/result.json").read_text())["warnings"])
+    assert "W&B failed" in warnings and "solution.png could not be written" in warnings
+    assert rfpinn.load("run").result.status == "converged" and not list(Path("run").glob(".*.partial"))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["pde=allen_cahn", "data.interior=6000", "model.features=200", "tol=1e-4"],
+        [
+            "pde=advection_diffusion",
+            "model=pinn",
+            "model.width=8",
+            "solver=adam_lbfgs",
+            "data.interior=101",
+            "trainer.max_epochs=6",
+        ],
+    ],
+    ids=["gauss_newton", "adam_lbfgs"],
+)
+def test_two_ranks_give_the_solution_of_one(python, train, root, arguments):
+    done = python(
+        root / "scripts/train.py",
+        *arguments,
+        "logger=csv",
+        "plots=false",
+        "trainer.devices=2",
+        "output_dir=two",
+    )
+    assert done.code == train(*arguments, "output_dir=one").code == 0, done.err
+    assert done.out.count("status") == 1 and all(line.startswith("[") for line in done.err.splitlines())
+    assert sorted(path.name for path in Path("two").iterdir()) == sorted(
+        path.name for path in Path("one").iterdir()
+    )
+    one, two = rfpinn.load("one"), rfpinn.load("two")
+    at = dict.fromkeys(one.problem.coordinates, np.linspace(0, 1, 9))
+    assert two(**at) == pytest.approx(one(**at), abs=1e-7)
+
+
+def test_a_rank_that_dies_ends_the_run_with_a_message(start):
+    process = start(
+        "pde=elliptic", "model=pinn", "model.width=8", "trainer.max_epochs=1000000", "trainer.devices=2"
+    )
+    [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())][
+        -1
+    ].kill()
+    error = process.communicate(timeout=120)[1]
+    assert process.returncode == 1 and "died" in error and "Traceback" not in error

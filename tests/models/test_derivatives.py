@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import torch
+
+import rfpinn
+from rfpinn.models import autograd
+from rfpinn.models.expansion import Expansion
+from rfpinn.models.fields import NetworkFields, RidgeFields
+from rfpinn.models.model import Spectrum
+from rfpinn.models.patches import Modes, Patches, draw_modes
+from rfpinn.problem.expression import LAPLACIAN
+
+SECOND = [(0, ()), (1, (0,)), (0, (2,)), (0, (0, 1)), (1, (2, 2)), (0, LAPLACIAN), (1, LAPLACIAN)]
+HIGHER = [*SECOND, (0, (0, 0, 2)), (1, (0, 1, 1, 1))]
+OFFSETS, SIZES = np.array([300.0, 0.0]), np.array([2.0, 0.1])
+
+
+@pytest.fixture(scope="module")
+def region(make):
+    return make("u_t = lap(u)", on={"x": [0, 2], "y": [5, 6], "t": [0, 3]}).region
+
+
+def points_in(region):
+    return np.random.default_rng(0).uniform(region.lo, region.hi, (20, 3))
+
+
+def assert_same(found, expected):
+    for key, values in expected.items():
+        ours = found[key].detach().numpy() if torch.is_tensor(found[key]) else found[key]
+        np.testing.assert_allclose(
+            ours,
+            values.detach().numpy(),
+            rtol=1e-10,
+            atol=1e-11 * float(values.detach().abs().max()),
+            err_msg=str(key),
+        )
+
+
+def test_operators_give_the_calculus_of_a_known_function():
+    points = torch.tensor([[0.5, 2.0, 3.0]], dtype=torch.float64, requires_grad=True)
+    x, y, t = points.T
+    u = x**3 * y**2 + t
+    assert rfpinn.gradient(u, points).tolist() == [[3.0, 0.5, 1.0]]
+    assert rfpinn.laplacian(u, points, space_dim=2).item() == 12.25
+    assert rfpinn.partial(u, points, 0, 0, 1).item() == 12
+    assert rfpinn.partial(u, points, 2, 2, 2).item() == 0
+    assert rfpinn.divergence(torch.stack([x * y, y**2], dim=1), points).item() == 6
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        rfpinn.RandomFeatures(),
+        rfpinn.RandomFeatures(sigma=2.0),
+        rfpinn.RandomFeatures(sigma=0.5, kernel="laplace", feature_map="fourier"),
+        rfpinn.ELM(),
+        rfpinn.ELM(range=0.2, bias=False),
+    ],
+    ids=str,
+)
+def test_closed_form_derivatives_agree_with_autograd(region, model):
+    rng, points = np.random.default_rng(1), points_in(region)
+    fields = RidgeFields(model.draw(region, 41, Spectrum(np.full(3, 4.0)), rng), OFFSETS, SIZES)
+    fields.coefficients.data = torch.tensor(rng.standard_normal((2, 41)))
+    expected = autograd.derivatives(fields, torch.tensor(points), HIGHER, 2)
+    assert_same(fields.derivatives(fields.prepare(points, HIGHER), HIGHER), expected)
+    assert_same(fields.frozen(np.zeros(0)).derivatives(points, HIGHER), expected)
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3])
+@pytest.mark.parametrize("keys", [SECOND, [(0, LAPLACIAN)]])
+def test_derivatives_carried_forward_agree_with_autograd(region, depth, keys):
+    fields = NetworkFields(
+        rfpinn.PINN(8, depth).build(3, 2, np.random.default_rng(0)), region, OFFSETS, SIZES
+    )
+    points = torch.tensor(points_in(region))
+    assert_same(fields.derivatives(points, keys), autograd.derivatives(fields, points, keys, 2))
+
+
+def test_an_elm_without_bias_is_odd_about_the_origin(region):
+    basis = rfpinn.ELM(range=0.05, bias=False).draw(
+        region, 30, Spectrum(np.ones(3)), np.random.default_rng(0)
+    )
+    points = points_in(region)
+    assert np.abs(basis.weights).max() <= 0.05
+    assert basis.table(points).profile(0) == pytest.approx(np.tanh(basis.weights @ points.T))
+
+
+def test_local_modes_are_orthonormal_and_span_their_random_features():
+    modes, frequencies = (
+        Modes(draw_modes(8, np.random.default_rng(3))),
+        np.random.default_rng(3).uniform(0, 1, 2),
+    )
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    values = modes.series.T @ modes.polynomials(nodes[None])[:, 0]
+    assert (values * weights / 2) @ values.T == pytest.approx(np.eye(8), abs=1e-13)
+
+    def missed(wave):
+        return np.abs(wave - values.T @ (values @ (wave * weights / 2))).max()
+
+    assert max(missed(np.cos(frequency * nodes + 1)) for frequency in frequencies) < 1e-13
+    assert missed(np.cos(1.5 * nodes + 1)) > 1e-7
+
+
+def test_patches_differentiate_a_polynomial_exactly():
+    lo, hi = np.array([[0.0, 0], [0.3, 0]]), np.array([[0.3, 2], [1.0, 2]])
+    space = Patches(lo, hi, Modes(draw_modes(6, np.random.default_rng(0))), 2)
+    points = np.random.default_rng(0).uniform([0, 0], [1, 2], (200, 2))
+    owners, (x, y) = space.locate(points), points.T
+    assert (owners == (x > 0.3)).all()
+    matrix = np.empty((space.width, 200))
+    space.table(points, owners).combine({(): np.ones(200)}, matrix)
+    fits = [np.linalg.lstsq(matrix.T[owners == box], (x**3 * y**2)[owners == box])[0] for box in (0, 1)]
+    found = Expansion(space, np.array(fits)[:, None], np.zeros(1), np.zeros(0)).derivatives(
+        points, [(0, (0, 1)), (0, LAPLACIAN)]
+    )
+    assert found[0, (0, 1)] == pytest.approx(6 * x**2 * y, abs=1e-4)
+    assert found[0, LAPLACIAN] == pytest.approx(6 * x * y**2 + 2 * x**3, abs=1e-3)

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+
+import rfpinn
+from rfpinn.solvers.gauss_newton import GaussNewton
+
+HOLE = {"shapes": {"h": {"ball": {"center": [0.5, 0.5], "radius": 0.2}}}, "geometry": "domain - h"}
+HOPELESS = {
+    "past the fold": (("u_xx + 3.6*exp(u) = 0", "u = 0 on boundary"), {"on": "x"}, "no solution"),
+    "too many conditions": (
+        ("u_xx = 0", ["u = 0 on boundary", "u_x = 1 at x = 0"]),
+        {"on": "x"},
+        "no solution",
+    ),
+    "insulated source": (("-lap(u) = 1", "dn(u) = 0 on boundary"), {}, "any constant can be added"),
+    "resonance": (("u_xx + pi^2*u = 0", "u = 0 on boundary"), {"on": "x"}, "many solutions"),
+    "bare side": (("lap(u) = 0", "u = x on x = 0 or x = 1 or y = 0"), {}, "y = 1 has no condition"),
+    "bare hole": (("lap(u) = 0", "u = x on domain"), HOLE, "has no condition"),
+    "bare outflow": (("-1e-6*u_xx + u_x = 1", "u = 0 at x = 0"), {"on": "x"}, "x = 1 has no condition"),
+    "bare inflow": (("u_t + u_x = 0", "u = sin(x) at t = 0"), {"on": "xt"}, "x = 0, t = .* has no condition"),
+    "bare nonlinear inflow": (("u_t + u*u_x = 0", "u = 1 + x at t = 0"), {"on": "xt"}, "many solutions"),
+    "half a clamp": (("u_xxxx = 1", "u = 0 on boundary"), {"on": "x"}, "has 1 condition and needs 2"),
+    "no initial value": (("u_t = 100*u_xx", "u = 0 on boundary"), {"on": "xt"}, "need 1 initial condition"),
+    "no initial velocity": (("u_tt = -u", "u = 1 at t = 0"), {"on": "t"}, "need 2 initial conditions"),
+    "a second initial value": (
+        ("u_t = u_xx", ["u = 0 on boundary", "u = sin(pi*x) at t = 0", "u_t = 0 at t = 0"]),
+        {"on": "xt"},
+        "contradict|cannot",
+    ),
+    "shock": (("u_t + u*u_x = 0", ["u = sin(2*pi*x) at t = 0", "periodic in x"]), {"on": "xt"}, "shock"),
+    "a jump that should open": (("u_t + u*u_x = 0", ["u = sign(x - 0.5) at t = 0"]), {"on": "xt"}, "shock"),
+    "backward diffusion": (
+        ("u_t = -u_xx", ["u = 0 on boundary", "u = x*(1 - x) at t = 0"]),
+        {"on": "xt"},
+        "wrong sign",
+    ),
+    "no finite start": (("u_xx = log(-1 - u^2)", "u = 0 on boundary"), {"on": "x"}, "NaN or infinite"),
+}
+
+
+@pytest.mark.parametrize("name", HOPELESS)
+def test_a_hopeless_problem_ends_by_itself_with_its_reason(make, name):
+    arguments, keys, reason = HOPELESS[name]
+    with pytest.raises(rfpinn.NotConverged, match=reason) as short:
+        rfpinn.solve(make(*arguments, **keys), 1e-3)
+    assert short.value.solution.result.status == "not_converged"
+
+
+def test_a_blow_up_keeps_the_solution_until_then(make):
+    with pytest.raises(rfpinn.NotConverged, match="blow-up.*largest near t = ") as short:
+        rfpinn.solve(make("u_t = u^2", "u = 2 at t = 0", on="t"), 1e-3)
+    solution = short.value.solution
+    assert solution(t=0.25) == pytest.approx(4, rel=1e-3)
+    with pytest.warns(RuntimeWarning, match="where the solve stopped"):
+        assert np.isnan(solution(t=0.75))
+
+
+def test_a_tol_below_rounding_is_not_claimed(make):
+    with pytest.raises(rfpinn.NotConverged, match="double precision") as short:
+        rfpinn.solve(make("u_xx = -sin(x)", "u = sin(x) on boundary", on="x", exact="sin(x)"), 1e-17)
+    assert short.value.solution.result.rel_l2 < 1e-12
+
+
+def test_the_time_limit_keeps_the_best_solution(builtin):
+    with pytest.raises(rfpinn.NotConverged, match="time limit") as short:
+        rfpinn.solve(builtin("elliptic"), time_limit=1e-6)
+    assert short.value.solution.result.rel_l2 < 0.1
+
+
+def test_smooth_features_refuse_a_jump(make):
+    with pytest.raises(rfpinn.InputError, match="only patches"):
+        rfpinn.solve(
+            make("div(where(x < 0.5, 1, 9)*grad(u)) = 0", "u = x on boundary", on="x"), model=rfpinn.ELM()
+        )
+
+
+@pytest.mark.parametrize(
+    ("equation", "conditions", "on"),
+    [
+        ("-1e-8*u_xx + u = 1", "u = 0 on boundary", "x"),
+        ("u_tt = -9000*u", ["u = 1 at t = 0", "u_t = 0 at t = 0"], "t"),
+    ],
+)
+def test_a_solve_saved_after_every_step_ends_as_an_unbroken_one(make, equation, conditions, on):
+    problem = make(equation, conditions, on=on)
+
+    def fresh():
+        return GaussNewton(problem, rfpinn.RandomFeatures(patches=True), rfpinn.Points(), 1e-9, None, 0)
+
+    unbroken, solver = fresh(), fresh()
+    while not unbroken.done:
+        unbroken.step()
+    while not solver.done:
+        solver.step()
+        state, solver = solver.state_dict(), fresh()
+        solver.load_state_dict(state)
+    assert solver.progress.steps == unbroken.progress.steps > 2
+    assert np.array_equal(solver.result().trial.coefficients, unbroken.result().trial.coefficients)
