@@ -33,6 +33,10 @@ class Worker:
             cwd=Path(__file__).parents[1],
         )
 
+    def wait_until_ready(self) -> None:
+        assert self.process.stdout
+        self.process.stdout.readline()
+
     def ask(self, **request: Any) -> dict[str, float]:
         assert self.process.stdin and self.process.stdout
         print(json.dumps(request), file=self.process.stdin, flush=True)
@@ -55,6 +59,7 @@ def serve(solver: str) -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # some solvers print as they go
     runner = importlib.import_module(f"benchmarks.peers.with_{solver}")
+    print("ready", file=answers, flush=True)
     for line in sys.stdin:
         request = json.loads(line)
         problem = PROBLEMS[request.pop("problem")]

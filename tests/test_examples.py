@@ -1,5 +1,7 @@
+import math
 import runpy
 
+import numpy as np
 import pytest
 
 import rfpinn
@@ -18,8 +20,6 @@ def test_the_fin_gives_back_the_coefficient_that_made_its_readings(root):
 
 
 def test_the_plate_loses_the_heat_that_it_gains(root):
-    import numpy as np
-
     solution = rfpinn.solve(rfpinn.Problem.from_file(root / "examples/cooled_plate.yaml"))
     share = (np.arange(400) + 0.5) / 400
     lost = 0.05 * solution.evaluate("k*T_x", x=0, y=0.05 * share).mean()
@@ -28,8 +28,6 @@ def test_the_plate_loses_the_heat_that_it_gains(root):
 
 
 def test_the_python_example(root):
-    import math
-
     solution = runpy.run_path(str(root / "examples/cooling_rod.py"))["solution"]
     assert solution(x=0.05, t=60) == pytest.approx(
         20 + 80 * math.exp(-45 / 7850 / 480 * (math.pi / 0.1) ** 2 * 60), rel=1e-8

@@ -31,11 +31,12 @@ class RunFolder:
     def __init__(self, path: Path, writes: bool = True) -> None:
         self.path, self.writes = path, writes
         self._lock: FileLock | None = None
-        self._claimed = False
+        self._claimed = self._made = False
 
     def lock(self) -> None:
         if not self.writes:
             return
+        self._made = not self.path.exists()
         require_writable(self.path)
         self._lock = FileLock(self.path / ".lock", timeout=0)
         try:
@@ -46,6 +47,10 @@ class RunFolder:
     def release(self) -> None:
         if self._lock is not None:
             self._lock.release()
+            if self._made and not self._claimed:  # bad input leaves no empty run behind
+                with suppress(OSError):
+                    (self.path / ".lock").unlink(missing_ok=True)
+                    self.path.rmdir()
 
     @property
     def holds_run(self) -> bool:

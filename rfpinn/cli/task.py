@@ -41,13 +41,12 @@ def task(config: DictConfig) -> None:
             print(f"[{hydra.job.num}] {job.name}", flush=True)
         code = job.run(folder, brief=sweeping)
     except Exception as error:
-        if not sweeping:
-            raise
         code, message = exits.for_error(error)
         if not isinstance(error, InputError | OSError | MemoryError):
             traceback.print_exc()
-        print(f"[{hydra.job.num}] error: {message}", file=sys.stderr, flush=True)
-        folder.record_failure(record | {"exit_code": code, "failure": message})
+        print(f"{f'[{hydra.job.num}] ' if sweeping else ''}error: {message}", file=sys.stderr, flush=True)
+        if sweeping:
+            folder.record_failure(record | {"exit_code": code, "failure": message})
     finally:
         folder.release()
     if not sweeping or code > 128:

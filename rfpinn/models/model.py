@@ -90,8 +90,11 @@ class NetworkModel(Model):
         """Roughly, so that a network too large for memory is refused before it is built."""
 
     @abstractmethod
-    def build(self, inputs: int, outputs: int, rng: Rng) -> nn.Module:
-        """A float64 module from coordinates scaled to [-1, 1] to fields scaled to order one."""
+    def build(self, frequencies: Array, outputs: int, rng: Rng) -> nn.Module:
+        """A float64 module from coordinates scaled to [-1, 1] to fields scaled to order one.
+
+        `frequencies` has an entry for each coordinate: the typical frequency of the data along it, or zero.
+        """
 
 
 def require_features(model: Model) -> FeatureModel:

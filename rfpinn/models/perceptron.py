@@ -20,17 +20,24 @@ class Perceptron(nn.Module):
         self.biases = nn.ParameterList(torch.tensor(each, dtype=torch.float64) for each in biases)
 
     @classmethod
-    def drawn(cls, sizes: Sequence[int], rng: Rng) -> Perceptron:
+    def drawn(cls, sizes: Sequence[int], frequencies: Array, rng: Rng) -> Perceptron:
         """From `rng`, and not from torch's global generator.
 
         Glorot's scale would leave the first layer nearly linear on [-1, 1], and slow to learn any wave.
         """
-        spreads = [min(2 / sizes[0], 1), *(np.sqrt(2 / sum(pair)) for pair in pairwise(sizes[1:]))]
+        first = np.maximum(min(2 / sizes[0], 1), np.minimum(frequencies / 2, 15))
+        spreads = [first, *(np.sqrt(2 / sum(pair)) for pair in pairwise(sizes[1:]))]
         weights = [
             rng.normal(0, spread, (after, before))
             for spread, (before, after) in zip(spreads, pairwise(sizes), strict=True)
         ]
-        return cls(weights, [rng.uniform(-1, 1, size) * (index == 0) for index, size in enumerate(sizes[1:])])
+        return cls(
+            weights,
+            [
+                rng.uniform(-1, 1, size) * max(first.max(), 1) * (index == 0)
+                for index, size in enumerate(sizes[1:])
+            ],
+        )
 
     def forward(self, inputs: Tensor) -> Tensor:
         for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from rfpinn.arrays import Rng
+from rfpinn.arrays import Array, Rng
 from rfpinn.errors import require_count
 from rfpinn.models.model import NetworkModel
 
@@ -28,7 +28,7 @@ class PINN(NetworkModel):
     def parameter_count(self, inputs: int) -> int:
         return self.width * (inputs + self.width * (self.depth - 1)) + 1000 * self.depth
 
-    def build(self, inputs: int, outputs: int, rng: Rng) -> nn.Module:
+    def build(self, frequencies: Array, outputs: int, rng: Rng) -> nn.Module:
         from rfpinn.models.perceptron import Perceptron
 
-        return Perceptron.drawn([inputs, *[self.width] * self.depth, outputs], rng)
+        return Perceptron.drawn([len(frequencies), *[self.width] * self.depth, outputs], frequencies, rng)

@@ -91,7 +91,14 @@ class Scope:
             )
         if name in _ARITY:
             return f": it is a function, so write {name}(...)"
-        return suggestion(name, [*self.declared, "pi"])
+        return suggestion(
+            name,
+            [
+                *self.declared,
+                "pi",
+                *(f"{stem}_{axis}" for stem in self.fields for axis in self.coordinates[:4]),
+            ],
+        )
 
     def _axes(self, suffix: str) -> Derivative:
         """The coordinates that spell `suffix`, which must do so in one way only."""

@@ -156,26 +156,59 @@ class Newton:
             scaled = project(self.work, self.system, self.trial)
             self.trial, self.residual, before = self._try(scaled, unknowns)
             direction = direction - scaled
-        change = max(
-            self.system.spread(direction),
-            np.abs(shift / np.maximum(np.abs(unknowns), 1e-3 * self.work.unknown_sizes)).max(initial=0) / 100,
-        )
+        self._search(scaled, direction, shift, (trial, residual, after), before, fresh)
+
+    def _length(self, direction: Array, shift: Array) -> float:
+        relative = np.abs(shift) / np.maximum(np.abs(self.trial.unknowns), 1e-3 * self.work.unknown_sizes)
+        return max(self.system.spread(direction), relative.max(initial=0) / 100)
+
+    def _search(
+        self,
+        scaled: Array,
+        direction: Array,
+        shift: Array,
+        full: tuple[Expansion, Array, float],
+        before: float,
+        fresh: bool,
+    ) -> None:
+        """Backtrack until the residual falls, or until the next correction would be clearly shorter.
+
+        The second test (Deuflhard's) does not depend on the rows' weights. Heavy rows can make a
+        good step look bad to the first.
+        """
+        (trial, residual, after), change = full, self._length(direction, shift)
         # A step this short changes the solution by less than its own error does.
         small = (
             change <= max(0.003 * self.work.accuracy, 0.1 * min(self.level(), 1e-3), 1e-15)
             and not self._ridge
         )
+        allowed, length = before * (10 if self.work.separate else 1.05 if small else 1), 1.0
         self.refused = change
-        length, allowed = 1.0, before * (10 if self.work.separate else 1.05 if small else 1)
         while after > allowed and fresh and not small and length > 0.01:
+            testable = (
+                self.factor.is_reusable
+                and np.isfinite(after)
+                and length > 0.2
+                and (self.system.shape[0] > 1 or not self._ridge)
+            )
+            if (
+                testable
+                and self._length(*self.correction(residual, scaled + length * direction))
+                < (1 - length / 2) * change
+            ):
+                self.trial, self.residual, self.change, self._stale = trial, residual, change, True
+                self.refused *= length < 1
+                return
             length /= 3
-            trial, residual, after = self._try(scaled + length * direction, unknowns + length * shift)
+            trial, residual, after = self._try(
+                scaled + length * direction, self.trial.unknowns + length * shift
+            )
         if after <= allowed:
             self._accept(trial, residual, before, after, length, change, fresh)
+            self.refused *= length < 1
         else:
             self._stale, self.cautious, self.done = True, False, fresh and not self._ridge
             self.struggled |= self.done and change > 0.01
-        self.refused *= not (after <= allowed and length == 1)
         self.done |= small
 
     def _accept(

@@ -103,7 +103,7 @@ class GradientModule(SolverModule):
         if isinstance(model, NetworkModel):
             require_memory(8 * model.parameter_count(region.dim), "model.width or model.depth")
             self.settings |= vars(model)
-            model = model.build(region.dim, work.physics.fields, work.stream(0, 6))
+            model = model.build(scales.frequencies, work.physics.fields, work.stream(0, 6))
         if not isinstance(model, nn.Module):
             raise InputError(
                 f"model is RandomFeatures(...), ELM(...), PINN(...) or an nn.Module, not {model!r}"

@@ -52,7 +52,7 @@ def test_a_grid_reads_back_from_npz_and_vtu(cli, saved):
         ("--grid 1 --out a.csv", "--grid"),
         ("--grid 9999999 --out a.csv", "GiB"),
         ("--out a.csv", "--points"),
-        ("--grid 3 --expr Tx --out a.csv", "did you mean 'T'"),
+        ("--grid 3 --expr Tx --out a.csv", "did you mean 'T_x'"),
     ],
 )
 def test_bad_input_is_named(cli, saved, arguments, message):

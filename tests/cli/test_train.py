@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -196,8 +197,14 @@ def test_a_resumed_sweep_runs_only_what_is_missing(train):
 
 
 @pytest.mark.parametrize("experiment", options("experiment"))
-def test_every_row_of_every_experiment_runs(train, root, experiment):
-    rows = yaml.safe_load((root / "conf/experiment" / f"{experiment}.yaml").read_text())["rows"]
+def test_an_experiment_sweeps_over_all_its_rows_and_each_is_valid(train, root, experiment):
+    written = yaml.safe_load((root / "conf/experiment" / f"{experiment}.yaml").read_text())
+    rows = written["rows"]
+    assert written["hydra"]["sweeper"]["params"]["row"].replace(" ", "").split(",") == list(rows)
+    # Rows that differ only in their numbers are run once.
+    distinct = {
+        tuple(re.sub(r"=[-+.\de]+$", "", each) for each in line.split()): name for name, line in rows.items()
+    }
     small = [
         "seed=0",
         "trainer.max_steps=1",
@@ -205,10 +212,11 @@ def test_every_row_of_every_experiment_runs(train, root, experiment):
         "data.test=50",
         "trainer.enable_checkpointing=false",
     ]
-    assert train("-m", f"experiment={experiment}", *small, "output_dir=sweep").code in (0, 3)
-    assert sorted(json.loads(path.read_text())["row"] for path in Path("sweep").glob("*/job.json")) == sorted(
-        rows
-    )
+    assert train(
+        "-m", f"experiment={experiment}", f"row={','.join(distinct.values())}", *small, "output_dir=sweep"
+    ).code in (0, 3)
+    jobs = [json.loads(path.read_text()) for path in Path("sweep").glob("*/job.json")]
+    assert sorted(job["row"] for job in jobs) == sorted(distinct.values())
     assert all(result(path.parent)["tol"] is None for path in Path("sweep").glob("*/job.json"))
 
 

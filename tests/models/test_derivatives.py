@@ -71,7 +71,7 @@ def test_closed_form_derivatives_agree_with_autograd(region, model):
 @pytest.mark.parametrize("keys", [SECOND, [(0, LAPLACIAN)]])
 def test_derivatives_carried_forward_agree_with_autograd(region, depth, keys):
     fields = NetworkFields(
-        rfpinn.PINN(8, depth).build(3, 2, np.random.default_rng(0)), region, OFFSETS, SIZES
+        rfpinn.PINN(8, depth).build(np.zeros(3), 2, np.random.default_rng(0)), region, OFFSETS, SIZES
     )
     points = torch.tensor(points_in(region))
     assert_same(fields.derivatives(points, keys), autograd.derivatives(fields, points, keys, 2))

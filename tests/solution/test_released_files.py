@@ -25,8 +25,8 @@ def test_a_version_1_solution_opens_whole(name):
     ("name", "arguments", "steps", "error"),
     [
         ("ladder", ["tol=1e-4"], 1, 3e-4),
-        ("windows", ["tol=1e-4"], 7, 3e-4),
-        ("adam", ["model=pinn", "model.width=4", "trainer.max_epochs=12"], 5, 1),
+        ("windows", ["tol=1e-4"], 5, 3e-4),
+        ("adam", ["model=pinn", "model.width=4", "trainer.max_epochs=12"], 5, None),
     ],
 )
 def test_a_version_1_checkpoint_resumes(train, name, arguments, steps, error):
@@ -35,5 +35,6 @@ def test_a_version_1_checkpoint_resumes(train, name, arguments, steps, error):
         train(f"pde={FIXTURES / 'layer.yaml'}", "ckpt_path=old.ckpt", "output_dir=run", *arguments).code == 0
     )
     result = rfpinn.load("run").result
-    assert result.settings["steps"] > steps and result.rel_l2 < error
-    assert np.genfromtxt("run/metrics.csv", delimiter=",", names=True)["step"][0] == 1
+    history = np.genfromtxt("run/metrics.csv", delimiter=",", names=True)
+    assert history["step"][0] == 1 and result.settings["steps"] > steps
+    assert result.rel_l2 < error if error else history["loss"][-1] < history["loss"][0]

@@ -18,7 +18,7 @@ from rfpinn.training.tracking import choose_mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 BUILTINS = ["poisson", "elliptic", "allen_cahn", "advection_diffusion"]
-MODELS = {"rf": rfpinn.RandomFeatures(120), "elm": rfpinn.ELM(120), "pinn": rfpinn.PINN(24)}
+MODELS = {"rf": rfpinn.RandomFeatures(120), "elm": rfpinn.ELM(120), "pinn": rfpinn.PINN()}
 
 
 def trainer(epochs, **more):

@@ -1,0 +1,156 @@
+"""Time to a given error, beside FastLSQ, pyRFM, NGSolve and DeepXDE. `make bench` runs it."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems import PROBLEMS
+from benchmarks.settings import SETTINGS
+from benchmarks.worker import Worker
+from rfpinn.reports.tables import Table
+from rfpinn.solution.canvas import panels, save_figure
+
+_SLOW_SECONDS = 8
+"""A run that takes longer is made once."""
+Point = dict[str, Any]
+
+
+def measure(workers: dict[str, Worker], repeats: int) -> list[Point]:
+    """Medians over seeds. Solvers take turns within each repeat, so that all meet the same machine."""
+    jobs = [
+        (label, problem, settings)
+        for problem in PROBLEMS
+        for label, by_problem in SETTINGS.items()
+        for settings in by_problem.get(problem, [])
+    ]
+    runs: list[list[dict[str, float]]] = [[] for _ in jobs]
+    for label in SETTINGS.keys() - {"deepxde"}:  # first calls load libraries
+        workers[label.partition(",")[0]].ask(problem="elliptic", seed=0, **SETTINGS[label]["elliptic"][0])
+    for seed in range(repeats):
+        for (label, problem, settings), done in zip(jobs, runs, strict=True):
+            if not done or done[0]["seconds"] < _SLOW_SECONDS:
+                done.append(workers[label.partition(",")[0]].ask(problem=problem, seed=seed, **settings))
+                print(label, problem, settings, done[-1], file=sys.stderr, flush=True)
+    return [
+        {"solver": label, "problem": problem, "settings": settings, "repeats": len(done)}
+        | {key: float(np.median([each[key] for each in done])) for key in done[0]}
+        for (label, problem, settings), done in zip(jobs, runs, strict=True)
+    ]
+
+
+def fastest(points: list[Point], solver: str, problem: str, target: float) -> Point | None:
+    """The quickest setting that reaches the target, or else the most accurate. rfpinn must have been asked for it."""
+    tried = [each for each in points if (each["solver"], each["problem"]) == (solver, problem)]
+    reached = [each for each in tried if each["error"] <= target and each["settings"].get("tol", 0) <= target]
+    return (
+        min(reached, key=lambda each: each["seconds"])
+        if reached
+        else min(tried, key=lambda each: each["error"], default=None)
+    )
+
+
+def summary(points: list[Point]) -> Table:
+    rows = []
+    for problem, target in [("elliptic", 1e-3), *((name, each.target) for name, each in PROBLEMS.items())]:
+        ours = fastest(points, "rfpinn", problem, target)
+        assert ours is not None
+        for solver in ("rfpinn", "deepxde") if target == 1e-3 else SETTINGS:
+            if best := fastest(points, solver, problem, target):
+                ratio = (
+                    f"{best['seconds'] / ours['seconds']:.3g}" if best["error"] <= target else "not reached"
+                )
+                rows.append(
+                    [
+                        f"{problem} to {target:.0e}",
+                        solver,
+                        f"{best['error']:.1e}",
+                        f"{best['seconds']:.3g}",
+                        ratio,
+                        round(best["peak_mb"]),
+                    ]
+                )
+    return Table(["problem", "solver", "error", "time, s", "time over rfpinn's", "peak MB"], rows)
+
+
+def steps(workers: dict[str, Worker], repeats: int) -> Table:
+    pairs = [
+        ("elliptic", "rf", "rfpinn", "rf_autograd"),
+        ("elliptic", "elm", "rfpinn", "elm_autograd"),
+        ("elliptic", "pinn", "deepxde", "pinn"),
+        ("poisson_8d", "pinn", "deepxde", "pinn"),
+    ]
+    rows = []
+    for problem, model, peer, theirs in pairs:
+        times = [
+            [
+                workers[who].ask(problem=problem, step_of=what, steps=30)["seconds"]
+                for who, what in (("rfpinn", model), (peer, theirs))
+            ]
+            for _ in range(repeats)
+        ]
+        ours, other = 1000 * np.median(times, axis=0)
+        rows.append(
+            [
+                f"{model} on {problem}",
+                f"{ours:.1f}",
+                "autograd" if peer == "rfpinn" else peer,
+                f"{other:.1f}",
+                f"{other / ours:.1f}",
+            ]
+        )
+    return Table(["Adam step", "ms", "against", "its ms", "ratio"], rows)
+
+
+def draw(points: list[Point], path: Path) -> None:
+    figure, plots = panels(2, 3)
+    for plot, (problem, each) in zip(plots.ravel(), PROBLEMS.items(), strict=False):
+        for index, solver in enumerate(SETTINGS):
+            curve = [
+                (point["seconds"], point["error"])
+                for point in points
+                if (point["solver"], point["problem"]) == (solver, problem)
+            ]
+            plot.loglog(*np.reshape(curve, (-1, 2)).T, "o-", color=f"C{index}", label=solver)
+        plot.axhline(each.target, color="0.6", linestyle="--", linewidth=1)
+        plot.set(title=problem, xlabel="seconds", ylabel="relative L2 error")
+    plots[1, 2].set_axis_off()
+    plots[1, 2].legend(*plots[0, 0].get_legend_handles_labels(), loc="center")
+    save_figure(figure, path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", required=True, help="the Python of the peers' environment")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--out", type=Path, default=Path("outputs/bench"))
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    workers = {
+        name: Worker(
+            sys.executable if name == "rfpinn" else str(Path(arguments.peers).absolute()),
+            name,
+            arguments.threads,
+        )
+        for name in SETTINGS
+        if "," not in name
+    }
+    for worker in workers.values():
+        worker.wait_until_ready()
+    points = measure(workers, arguments.repeats)
+    (arguments.out / "points.json").write_text(json.dumps(points, indent=1))
+    draw(points, arguments.out / "speed.png")
+    print(summary(points).markdown(), flush=True)
+    print(steps(workers, arguments.repeats).markdown())
+    for worker in workers.values():
+        worker.close()
+
+
+if __name__ == "__main__":
+    main()
