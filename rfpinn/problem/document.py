@@ -33,6 +33,7 @@ class _Builder:
 
     def __init__(self, text: str, file: str) -> None:
         self.text, self.file = text.translate(_TYPOGRAPHY), file
+        self.has_tabs = "\n\t" in text
         self.lines = self.text.split("\n")
         self.events = yaml.parse(self.text, Loader=yaml.SafeLoader)
         self.anchors: dict[str, tuple[Any, int]] = {}
@@ -48,7 +49,8 @@ class _Builder:
         except yaml.MarkedYAMLError as error:
             assert error.problem_mark is not None
             raise fault(
-                self._placed("", error.problem_mark), f"this is not valid YAML: {error.problem}"
+                self._placed("", error.problem_mark),
+                f"this is not valid YAML: {error.problem}" + "; indent with spaces, not tabs" * self.has_tabs,
             ) from None
         except (yaml.YAMLError, ValueError, OverflowError) as error:
             if isinstance(error, InputError):

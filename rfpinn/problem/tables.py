@@ -24,6 +24,7 @@ _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]|/\s*(\S+))\s*(?:@.*)?$")
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
 )
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}\s*[,;\t])", re.IGNORECASE)
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _PREAMBLE_LINES = 200
 
@@ -92,6 +93,34 @@ def _name_and_unit(cell: str) -> tuple[str, str]:
     return normal_name(cell[: match.start()]), next(group for group in match.groups() if group is not None)
 
 
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%", "```")) and not _SPREADSHEET_ERROR.match(line.lstrip())
+
+
+def _data_delimiter(line: str, columns: int, least: int) -> str | None:
+    """The delimiter with which the line has `columns` cells or more, `least` of them numbers."""
+    for delimiter in _DELIMITERS:
+        cells = _split(line, delimiter)
+        numbers = sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
+        if len(cells) >= columns and numbers >= least and not _is_comment(line):
+            return delimiter
+    return None
+
+
+def _bare_start(lines: list[str], first: int, columns: int) -> tuple[int, str] | None:
+    """Where rows without a header begin, given the first whole one. A damaged row above it is no title."""
+    delimiter = _data_delimiter(lines[first], columns, columns)
+    if delimiter is None or sum(map(bool, _split(lines[first], delimiter))) != columns:
+        return None
+    while (
+        first
+        and _data_delimiter(lines[first - 1], columns, 1) == delimiter
+        and len(_split(lines[first - 1], delimiter)) == columns
+    ):
+        first -= 1
+    return first, delimiter
+
+
 def _find_header(
     path: Path, lines: list[str], required: Sequence[str], headerless: bool
 ) -> tuple[int, str, list[str]]:
@@ -106,23 +135,15 @@ def _find_header(
             if hits == len(wanted) and (len(cells) > 1 or delimiter == " "):
                 candidates.append((index + 1, delimiter if len(cells) > 1 else "\t", cells))
                 break
-            nearest = max(
-                nearest, (hits, names), key=lambda item: (item[0], len(item[1])) if item[0] else (0, 0)
-            )
+            if (hits, len(names)) > (nearest[0], len(nearest[1])) and hits:
+                nearest = hits, names
         else:
-            for delimiter in _DELIMITERS:
-                cells = [cell for cell in _split(line, delimiter) if cell]
-                numeric = [bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells]
-                if (
-                    sum(numeric) >= len(required)
-                    and line.lstrip()[:1] not in "#%"
-                    and (candidates or all(numeric))
-                ):
-                    # A title may mention the names too; the header is the last line that does.
-                    if candidates:
-                        return candidates[-1]
-                    if headerless and len(cells) == len(required):
-                        return index, delimiter, list(required)
+            if candidates and _data_delimiter(line, len(required), len(required)):
+                return candidates[
+                    -1
+                ]  # a title may mention the names too; the header is the last line that does
+            if headerless and not nearest[0] and (bare := _bare_start(lines, index, len(required))):
+                return *bare, list(required)
     if candidates:
         return candidates[0]
     missing = next(
@@ -180,17 +201,13 @@ def _read_carefully(
     rows: list[tuple[int, list[str]]] = []
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
-        if (
-            not any(cells)
-            or line.lstrip().startswith(("#", "%"))
-            and not line.lstrip().upper().startswith("#N/A")
-        ):
+        if not any(cells) or _is_comment(line):
             continue
         if any(cells[width:]) or delimiter == " " and len(cells) < width:
             advice = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
             raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {width}{advice}")
         cells = [(cells + [""] * width)[index] for index in found.values()]
-        if rows or not all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells):  # a row of units
+        if rows or not all(re.fullmatch(r"[(\[].*[)\]]|-", cell) for cell in cells):  # a row of units
             rows.append((number, cells))
     mark = _decimal_mark(path, rows, delimiter)
     values = np.full((len(rows), len(found)), np.nan)

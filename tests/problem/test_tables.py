@@ -48,6 +48,12 @@ def test_every_digit_survives(rows, delimiter):
     assert list(zip(table.columns["x"], table.columns["y"], strict=True)) == rows
 
 
+def test_a_damaged_first_row_without_a_header_is_not_taken_for_a_title():
+    assert read("outline of part 7\n0 0\n1 2\n", headerless=True).columns["y"].tolist() == [0, 2]
+    with pytest.raises(InputError, match="line 1, column 'x'"):
+        read("O,0\n1,2\n", headerless=True)
+
+
 def test_an_empty_cell_is_not_measured():
     assert np.isnan(read("x,y,u\n1,2,\n3,4,NaN\n5,6,7\n").columns["u"]).tolist() == [True, True, False]
 
@@ -80,6 +86,7 @@ def test_units_are_reported_and_not_converted():
         ("x;y\n1.234;2\n", "thousands"),
         ("x;y\n1.5;2,5\n", "mix commas and points"),
         ("x,y\n1,inf\n", "finite"),
+        ("x,y\n#DIV/0!,2\n1,2\n", "line 2, column 'x'"),
         ("PK\x03\x04\x00\x00rest of a spreadsheet file", "not a text file"),
     ],
 )

@@ -163,12 +163,12 @@ def test_the_seed_decides_the_result_and_global_state_is_left_alone(builtin):
     def state():
         return (
             random.getstate(),
-            np.random.get_state()[1].tobytes(),
+            np.random.get_state()[1].tobytes(),  # noqa: NPY002
             torch.get_rng_state().tolist(),
             torch.get_default_dtype(),
             np.geterr(),
             threadpool_info(),
-        )  # noqa: NPY002
+        )
 
     rfpinn.solve(builtin("poisson"))
     before = state()
