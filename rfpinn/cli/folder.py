@@ -12,19 +12,10 @@ from filelock import FileLock, Timeout
 
 from rfpinn.errors import InputError
 from rfpinn.files import require_writable, strict_json, write_text
+from rfpinn.reports.layout import HOUSEKEEPING, JOB, RESULT
 
-CHECKPOINT, RESULT, JOB = "last.ckpt", "result.json", "job.json"
+CHECKPOINT = "last.ckpt"
 _OUTPUTS = (RESULT, "solution.safetensors", "solution.png", "history.png", "metrics.csv")
-_HOUSEKEEPING = (
-    "output_dir",
-    "overwrite",
-    "resume",
-    "ckpt_path",
-    "checkpoint_seconds",
-    "logger",
-    "plots",
-    "threads",
-)
 
 
 class RunFolder:
@@ -73,7 +64,7 @@ class RunFolder:
         with suppress(OSError, yaml.YAMLError):
             saved = yaml.safe_load((self.path / ".hydra" / "config.yaml").read_text(encoding="utf-8"))
         for key, value in config.items():
-            if key not in _HOUSEKEEPING and saved and saved.get(key, value) != value:
+            if key not in HOUSEKEEPING and saved and saved.get(key, value) != value:
                 raise InputError(
                     f"{self.path} holds a run with another '{key}', so it cannot be resumed; choose another output_dir, or add overwrite=true"
                 )

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from hydra.utils import get_class
 
 from rfpinn.cli import exits
-from rfpinn.cli.folder import CHECKPOINT, JOB, RESULT, RunFolder
+from rfpinn.cli.folder import CHECKPOINT, RunFolder
 from rfpinn.cli.launch import importing, quiet
 from rfpinn.cli.overrides import file_entries
 from rfpinn.errors import InputError, require_count, require_flag, require_positive, suggestion
 from rfpinn.files import read_json
+from rfpinn.reports.layout import JOB, RESULT
 
 if TYPE_CHECKING:
     from rfpinn.problem.problem import Problem

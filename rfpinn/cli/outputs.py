@@ -15,9 +15,10 @@ import torch
 
 from rfpinn.cli import exits
 from rfpinn.cli.console import show_result
-from rfpinn.cli.folder import RESULT, RunFolder
+from rfpinn.cli.folder import RunFolder
 from rfpinn.files import strict_json, write_text
 from rfpinn.reports.figures import history_figure
+from rfpinn.reports.layout import RESULT
 from rfpinn.solution.canvas import save_figure
 from rfpinn.solution.solution import Solution
 from rfpinn.solution.storage import FILE_NAME

@@ -10,9 +10,9 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from rfpinn.cli import exits
-from rfpinn.cli.folder import JOB
 from rfpinn.errors import InputError
 from rfpinn.files import read_json, require_writable
+from rfpinn.reports.layout import JOB
 
 
 class SweepGuard(Callback):

@@ -11,18 +11,9 @@ import numpy as np
 
 from rfpinn.errors import InputError
 from rfpinn.files import read_json
+from rfpinn.reports.layout import HOUSEKEEPING, JOB, RESULT
 
-_INCIDENTAL = (
-    "seed",
-    "output_dir",
-    "overwrite",
-    "resume",
-    "ckpt_path",
-    "checkpoint_seconds",
-    "logger",
-    "plots",
-    "experiment",
-)
+_INCIDENTAL = ("seed", "experiment", *HOUSEKEEPING)
 
 
 @dataclass(frozen=True)
@@ -78,9 +69,7 @@ def gather(sweeps: Sequence[Path]) -> list[Group]:
     seen = set()
     for sweep in sweeps:
         folders = (
-            {path.parent for name in ("job.json", "result.json") for path in sweep.rglob(name)}
-            if sweep.is_dir()
-            else set()
+            {path.parent for name in (JOB, RESULT) for path in sweep.rglob(name)} if sweep.is_dir() else set()
         )
         if not folders:
             raise InputError(f"there are no runs in {sweep}")
@@ -89,7 +78,7 @@ def gather(sweeps: Sequence[Path]) -> list[Group]:
         ):
             if folder.resolve() not in seen:
                 seen.add(folder.resolve())
-                run = Run(folder, read_json(folder / "job.json"), read_json(folder / "result.json"))
+                run = Run(folder, read_json(folder / JOB), read_json(folder / RESULT))
                 experiment = [
                     each for each in run.job.get("overrides", ()) if str(each).startswith("experiment=")
                 ]

@@ -28,6 +28,8 @@ class Refinement:
     failures: int = 0
     """Rounds in a row in which Gauss-Newton did not settle."""
     free: int = 0
+    polished: bool = False
+    """On a line a round costs little, so one more is spent to bring the inside of a thin layer within tol too."""
 
     def step(self, work: Work) -> Outcome:
         mesh = self.mesh = self.mesh or first_mesh(work)
@@ -46,7 +48,9 @@ class Refinement:
             outcome.candidate = candidate = tried.assessment.candidate
             candidate.settings = {"features": tried.solution.space.width, "patches": len(mesh)}
             outcome.estimate = candidate.estimate = max(candidate.estimate or 0.0, float(mode is not None))
-            if outcome.estimate <= work.tol:
+            if work.region.dim == 1 and work.tol / 10 < outcome.estimate <= work.tol and not self.polished:
+                self.polished, outcome.candidate = True, None
+            elif outcome.estimate <= work.tol:
                 return outcome
             learn_scales(work, tried.assessment)
         self.failures = self.failures + 1 if tried.struggled or tried.last.refused > 1 else 0

@@ -51,7 +51,7 @@ class SparseFactor:
         self.clock = clock
         self._assemble(linear)
         assert isinstance(system.space, Patches)
-        self._triangles = {int(box): self._whiten(box) for box in np.flatnonzero(system.space.cut)}
+        self._triangles = {box: self._whiten(box) for box in np.flatnonzero(system.space.cut).tolist()}
         self._order = elimination_order(self.boxes, list(self._shared))
         shift = _SHIFT
         while not self._factorise(shift):
