@@ -48,9 +48,8 @@ def fit(job: Job, folder: RunFolder, brief: bool) -> int:
     data = instantiate("data", config["data"], CollocationData, problem=job.problem, seed=config["seed"])
     module = _module(job, data)
     if job.checkpoint:
-        module.on_load_checkpoint(
-            read_checkpoint(job.checkpoint)
-        )  # refuse a wrong one before the folder is touched
+        # Refuse a wrong one before the folder is touched.
+        module.on_load_checkpoint(read_checkpoint(job.checkpoint))
     tracker = instantiate("logger", config["logger"]) if folder.writes else None
     arguments = _trainer_arguments(job)
     history, interrupts = History(arguments["log_every_n_steps"]), Interrupts(module)

@@ -38,8 +38,12 @@ class Layout:
         ]
         clauses = [clause for each in problem.conditions for clause in each.place]
         found = find_breaks(
-            [*problem.formulas, *(test for clause in clauses for test in clause.tests)], region
+            [*problem.equations, *(test for clause in clauses for test in clause.tests)], region
         )
+        for each in problem.conditions:
+            pinned = set.intersection(*(set(clause.fixed) for clause in each.place))
+            for axis, levels in find_breaks([each.residual] if each.residual else [], region, pinned).items():
+                found[axis] = [*found.get(axis, ()), *levels]
         for axis, corners in enumerate(self.corners):
             slices = [clause.fixed[axis] for clause in clauses if list(clause.fixed) == [axis]]
             found[axis] = distinct(

@@ -107,7 +107,8 @@ class Mesh:
             else accepted_nodes(lo, hi, count, solid, [axis])
         )
         # A few roundings off the face, each side sees its own branch of a coefficient that jumps there.
-        nudge = 4e-16 * max(abs(region.lo[axis]), abs(region.hi[axis]))
+        jumps = any(formula.has_jump for formula in operator.formulas)
+        nudge = 4e-16 * max(abs(region.lo[axis]), abs(region.hi[axis])) * jumps
         sides = []
         for boxes, upper in ((first[nodes.owners], not wrap), (second[nodes.owners], wrap)):
             points = nodes.points.copy()

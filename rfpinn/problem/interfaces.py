@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 
@@ -32,12 +32,12 @@ def aligned_axis(switch: Expr) -> int | None:
     return switch.axes.bit_length() - 1
 
 
-def find_breaks(roots: Iterable[Expr], region: Region) -> dict[int, list[float]]:
-    """For each axis, the coordinates inside the region at which a formula switches."""
+def find_breaks(roots: Iterable[Expr], region: Region, pinned: Container[int] = ()) -> dict[int, list[float]]:
+    """For each axis, the coordinates inside the region at which a formula switches. `pinned` axes are not searched."""
     found: dict[int, list[float]] = {}
     for switch in switches(roots):
         axis = aligned_axis(switch)
-        if axis is not None:
+        if axis is not None and axis not in pinned:
             found.setdefault(axis, []).extend(_sign_changes(switch, axis, region))
     return {axis: distinct(values, region, axis) for axis, values in found.items() if values}
 

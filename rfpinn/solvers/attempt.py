@@ -87,7 +87,8 @@ class Attempt:
             self.mesh.cut, self.residuals / 10, np.maximum(tails, np.minimum(self.residuals / 30, 10 * tails))
         )
         leaning = np.sqrt(by_axis / by_axis.max(axis=1, keepdims=True))
-        leaning[self.mesh.cut | (self.hidden > local), : self.mesh.region.space_dim] = 1
+        leaning[self.mesh.cut, : self.mesh.region.space_dim] = 1
+        leaning[self.hidden > local] = 1
         self.needs = np.maximum(local, self.hidden)[:, None] * leaning
         """By box and axis, the local error that splitting there would address, relative to the fields' sizes."""
         self.roughness = float(np.sqrt(system.volumes @ self.needs.max(axis=1) ** 2))

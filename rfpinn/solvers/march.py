@@ -137,9 +137,8 @@ class March:
         if tried.assessment is None:
             return 2 * tried.roughness
         if _is_first_order_nonlinear(work) and tried.residuals.max() > 30 * _JUMP:
-            return (
-                math.inf
-            )  # least squares knows no entropy condition, so it may keep a jump that should open
+            # Least squares knows no entropy condition, so it may keep a jump that should open.
+            return math.inf
         check = tried.last
         moments = tried.assessment.moments
         error = max(
@@ -187,12 +186,10 @@ class March:
         self.length = length * min(max(growth, 0.8), 1.3 if self.rejected else 2.5)
         elapsed = mesh.hi[0, -1] - work.region.lo[-1]
         if elapsed < min(3 * length, (work.region.hi - work.region.lo)[-1] / 50):
-            self.length = max(
-                self.length, 1.5 * elapsed
-            )  # after a rough start, the only time scale is the time elapsed
-        ahead = (
-            room < 2 and in_space > 0.8 and not self.rejected and work.region.dim < 3
-        )  # refine ahead of a front
+            # After a rough start, the only time scale is the time elapsed.
+            self.length = max(self.length, 1.5 * elapsed)
+        # Refining ahead of a front saves a rejection, where boxes are cheap.
+        ahead = room < 2 and in_space > 0.8 and not self.rejected and work.region.dim < 3
         refined = work.layout.halve(mesh, tried.marks(0.4, work.region.space_dim)) if ahead else mesh
         self.mesh = coarsen(
             refined,

@@ -126,9 +126,7 @@ class SparseFactor:
             if own.size:
                 blas.dsyrk(1.0, own, c=panel[:, :width], overwrite_c=True)
             diagonal = panel.diagonal()
-            panel[np.arange(width), np.arange(width)] += shift * (
-                diagonal + 1e-3 * np.median(diagonal) + 1e-30
-            )
+            panel[np.arange(width), np.arange(width)] += shift * (diagonal + 1e-3)
         for (box, other), rows in self._shared.items():
             if (start := columns[box].get(other)) is not None:
                 target = panels[box][:, start : start + width]

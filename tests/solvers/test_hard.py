@@ -52,6 +52,11 @@ KINDS = {
         {"on": "xt", "define": {"g": "exp(sin(2*pi*(x - 2*t)))"}},
         1e-5,
     ),
+    "pulse shorter than any window": (
+        ("u_t = u_xx + sin(pi*x)*(dt(s) + pi^2*s)", ["u = 0 on boundary", "u = g at t = 0"]),
+        {"on": "xt", "define": {"s": "1 + erf((t - 0.43)/1e-4)", "g": "s*sin(pi*x)"}},
+        1e-4,
+    ),
     "growth by e^40": (("u_t = 40*u", "u = 1 at t = 0"), {"on": "t", "define": {"g": "exp(40*t)"}}, 1e-8),
     "source switched off": (
         ("u_t = where(t < 0.5, 1, 0) - u", "u = 0 at t = 0"),
