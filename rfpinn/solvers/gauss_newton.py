@@ -18,7 +18,7 @@ from rfpinn.physics.diagnosis import disagreements
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers import reasons, snapshot
 from rfpinn.solvers.budget import DEFAULT_FEATURES, Budget
-from rfpinn.solvers.estimate import unmet_condition
+from rfpinn.solvers.consistency import unmet_condition
 from rfpinn.solvers.ladder import Ladder
 from rfpinn.solvers.march import March
 from rfpinn.solvers.newton import Breakdown

@@ -34,13 +34,8 @@ class Newton:
     def __init__(
         self, work: Work, system: System, start: Trial, linear: bool, cautious: bool = False
     ) -> None:
-        self.work, self.system, self.trial, self.is_linear, self.cautious = (
-            work,
-            system,
-            start,
-            linear,
-            cautious,
-        )
+        self.work, self.system, self.trial = work, system, start
+        self.is_linear, self.cautious = linear, cautious
         self.team = work.team_for(system.space)
         self.done = self.struggled = False
         self.steps = self.factorisations = 0
@@ -105,7 +100,7 @@ class Newton:
         solved = self.factor.solve(
             -np.column_stack([residual, unknowns]), centre, max(self._ridge, self.work.least_ridge)
         )
-        if unknowns.size or self.team.size > 1 and unknowns.shape[1]:
+        if unknowns.shape[1]:
             self.sensitivity = Sensitivity(self.linear, unknowns, solved[:, 1:], self._boost, self.team)
         if self.sensitivity is None:
             return solved[:, 0], np.zeros(0)

@@ -91,12 +91,7 @@ def begin(work: Work, system: System, start: Trial | None) -> Newton:
 
 def finish(work: Work, newton: Newton, patience: int = 20) -> Newton:
     """Iterate to the end. If that goes badly on a steady problem, try continuation, and keep the better."""
-    try:
-        newton.run(max_factorisations=patience)
-    except Breakdown:
-        newton.struggled = True
-        if newton.steps < 1 or "factor" not in newton.__dict__:
-            raise
+    newton.run(max_factorisations=patience)
     if (
         not newton.struggled
         or newton.level() < 1e-6
