@@ -28,6 +28,8 @@ class Scales:
     """How far each field is expected to stray from its offset."""
     natural: Array
     """The sizes as first estimated. A solver may replace `sizes` with measured ones, but not these."""
+    may_be_flat: Array
+    """Whether each field could be constant, with a natural size that can be trusted to measure it by."""
     unknowns: Array
     """The first guess of each unknown."""
     frequencies: Array
@@ -66,8 +68,8 @@ def estimate_scales(physics: Physics, scatter: Scatter) -> Scales:
             np.array([_offset(physics, rows, index, unknowns) for index in range(physics.fields)]), unknowns
         )
         frequencies = [_frequencies(physics, each, state) for each in rows]
-        sizes = _sizes(physics, rows, state, frequencies)
-    return Scales(state.offsets, sizes, sizes, unknowns, np.max(frequencies, axis=0))
+        sizes, flat = _sizes(physics, rows, state, frequencies), _may_be_flat(physics, rows, state)
+    return Scales(state.offsets, sizes, sizes, flat, unknowns, np.max(frequencies, axis=0))
 
 
 def _offset(physics: Physics, rows: Sequence[Rows], index: int, unknowns: Array) -> float:
@@ -136,6 +138,26 @@ def _frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
             # A difference across a jump, or between two roundings of zero, says nothing about frequency.
             found[axis] = ratios[ratios < 1e3].max(initial=0)
     return found
+
+
+def _may_be_flat(physics: Physics, rows: Sequence[Rows], state: Constant) -> Array:
+    """Not a field that varying data drive alone; and none if a source is narrow, which can overstate sizes without limit."""
+    flat = np.ones(physics.fields, dtype=bool)
+    for each in rows:
+        slopes = slopes_at_rest(each, state)
+        for row, values in enumerate(np.nan_to_num(slopes.values)):
+            driven = [index for formula, index in slopes.fields if formula == row]
+            gain = max(
+                (
+                    np.nanmax(np.abs(slopes.fields[row, index].get((), 0.0) * state.offsets[index]))
+                    for index in driven
+                ),
+                default=0,
+            )
+            if np.ptp(values) > 1e-12 * max(gain, np.abs(values).max()):
+                flat[driven] &= len(driven) > 1
+                flat &= each.kind != EQUATION or np.abs(values).max() < 1e3 * np.quantile(np.abs(values), 0.9)
+    return flat
 
 
 def _sizes(physics: Physics, rows: Sequence[Rows], state: Constant, frequencies: Sequence[Array]) -> Array:

@@ -73,10 +73,9 @@ def yardsticks(work: Work, moments: Moments) -> tuple[Array, Array]:
     """
     natural, deviation = work.scales.natural, moments.deviation
     rounding = 1e-15 * np.abs(work.scales.offsets) + 3e-8 * np.abs(moments.first / moments.weight)
-    flat = deviation <= np.maximum(
-        np.minimum(1e-8 * natural, 30 * moments.rms_error + 1e-13 * natural), rounding
-    )
-    return np.where(flat, np.maximum(natural, deviation), deviation), flat
+    negligible = np.minimum(1e-8 * natural, 30 * moments.rms_error + 1e-13 * natural)
+    flat = (deviation <= np.maximum(negligible, rounding)) & work.scales.may_be_flat
+    return np.where(flat, np.maximum(natural, deviation), np.maximum(deviation, 1e-100 * natural)), flat
 
 
 def check_system(work: Work, space: Space, rows: Sequence[Rows]) -> System:
@@ -105,8 +104,11 @@ def margin(fitted: float, before: float, after: float) -> float:
 
 
 def residual_floor(before: float, after: float) -> float:
-    """A residual that will not go away is an error, whatever the correction says."""
-    return before * (2.0 if after > 0.5 * before else 0.2)
+    """A residual that will not go away is an error, whatever the correction says.
+
+    A small one is mostly peaks at corners, which say little about the error, and counts for less.
+    """
+    return before * (2.0 if after > 0.5 * before else 0.2) * min(max(before / 1e-3, 0.15), 1.0)
 
 
 def rounding_floor(work: Work, solution: Expansion) -> float:
