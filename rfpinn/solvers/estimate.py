@@ -107,8 +107,10 @@ def residual_floor(before: float, after: float) -> float:
     """A residual that will not go away is an error, whatever the correction says.
 
     A small one is mostly peaks at corners, which say little about the error, and counts for less.
+    Nor has it shown that it will not go away if the check was simply the worse draw.
     """
-    return before * (2.0 if after > 0.5 * before else 0.2) * min(max(before / 1e-3, 0.15), 1.0)
+    stays = after > 0.5 * before and (after < 1.05 * before or before > 1e-3)
+    return before * (2.0 if stays else 0.2) * min(max(before / 1e-3, 0.15), 1.0)
 
 
 def rounding_floor(work: Work, solution: Expansion) -> float:
