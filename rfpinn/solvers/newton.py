@@ -174,7 +174,7 @@ class Newton:
         (trial, residual, after), change = full, self._length(direction, shift)
         # A step this short changes the solution by less than its own error does.
         small = (
-            change <= max(0.003 * self.work.accuracy, 0.1 * min(self.level(), 1e-3), 1e-15)
+            change <= max(0.003 * self.work.accuracy, 0.1 * min(self.level(), 1e-3), 2e-14)
             and not self._ridge
         )
         allowed, length = before * (10 if self.work.separate else 1.05 if small else 1), 1.0

@@ -18,7 +18,7 @@ from rfpinn.training.tracking import choose_mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 BUILTINS = ["poisson", "elliptic", "allen_cahn", "advection_diffusion"]
-MODELS = {"rf": rfpinn.RandomFeatures(120), "elm": rfpinn.ELM(120), "pinn": rfpinn.PINN()}
+MODELS = {"rf": rfpinn.RandomFeatures(120), "elm": rfpinn.ELM(300), "pinn": rfpinn.PINN()}
 
 
 def trainer(epochs, **more):
@@ -43,7 +43,7 @@ def test_every_gradient_solver_lowers_the_error_of_every_model(builtin, name, mo
     module = GradientModule(problem, MODELS[model], solver)
     before = module.solution(512).result.test_mse
     trainer(epochs, limit_val_batches=0).fit(
-        module, datamodule=CollocationData(problem, interior=200, boundary=64, initial=32)
+        module, datamodule=CollocationData(problem, interior=200 if model == "pinn" else 600)
     )
     result = module.solution(512).result
     assert result.status == "finished" and result.test_mse < before
