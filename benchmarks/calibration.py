@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 
 import rfpinn
 from benchmarks.generated import draw_case
-from rfpinn.problem.program import evaluate
+from rfpinn.formula.program import evaluate
 from rfpinn.solution.scoring import scoring_points
 
 ROUNDING = 1e-12

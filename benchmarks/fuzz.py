@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rfpinn import InputError, Problem
-from rfpinn.problem.tables import read_table
+from rfpinn.tables.delimited import read_table
 
 _EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 _PIECES = [

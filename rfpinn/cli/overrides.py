@@ -13,8 +13,8 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
 from rfpinn.errors import InputError, require_choice, suggestion
+from rfpinn.formula.source import plain
 from rfpinn.problem.document import read_document
-from rfpinn.problem.source import plain
 
 _PATH_KEYS = {
     "output_dir": "output_dir",

@@ -39,9 +39,9 @@ def run(argv: Sequence[str]) -> int:
 
     from rfpinn.files import require_writable
     from rfpinn.memory import require_memory
-    from rfpinn.problem.tables import read_table
     from rfpinn.solution import export, storage
     from rfpinn.solution.evaluation import Evaluator
+    from rfpinn.tables.delimited import read_table
 
     problem, trial, result = storage.load(arguments.run)
     region, names = (

@@ -10,6 +10,7 @@ import numpy as np
 from rfpinn.arrays import Array, Rng
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.region import Region
+from rfpinn.geometry.sobol import sobol_points
 
 METHODS = ("uniform", "sobol", "grid")
 _MAX_DRAWN = 2**21
@@ -25,10 +26,8 @@ def unit_points(count: int, dim: int, method: str, rng: Rng) -> Array:
             return (np.indices((side,) * dim).reshape(dim, -1).T + 0.5) / side
     if method == "uniform":
         return rng.random((count, dim))
-    from scipy.stats import qmc
-
     # A random shift modulo one randomises as scrambling does, at a tenth of the cost.
-    points = qmc.Sobol(dim, scramble=False).random_base2(math.ceil(math.log2(max(count, 1))))
+    points = sobol_points(math.ceil(math.log2(max(count, 1))), dim)
     return (points[:count] + rng.random(dim)) % 1
 
 

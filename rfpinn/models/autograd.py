@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from rfpinn.problem.expression import LAPLACIAN, Derivative, Key
+from rfpinn.formula.expression import LAPLACIAN, Derivative, Key
 
 
 def gradient(values: Tensor, points: Tensor) -> Tensor:

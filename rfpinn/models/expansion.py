@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.problem.expression import Derivative, Key
+from rfpinn.formula.expression import Derivative, Key
 
 _CHUNK_ENTRIES = 2**18
 

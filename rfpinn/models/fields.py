@@ -14,12 +14,12 @@ from torch import Tensor, nn
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
+from rfpinn.formula.expression import Key
 from rfpinn.geometry.region import Region
 from rfpinn.models import autograd
 from rfpinn.models.expansion import Expansion, Trial
 from rfpinn.models.perceptron import Perceptron
 from rfpinn.models.ridge import RidgeBasis
-from rfpinn.problem.expression import Key
 
 _CHUNK = 8192
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.problem.expression import LAPLACIAN, Derivative
+from rfpinn.formula.expression import LAPLACIAN, Derivative
 
 _BANDWIDTH = 1.0
 _EXTRA_TERMS = 6

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.problem.expression import LAPLACIAN, Derivative, Key
+from rfpinn.formula.expression import LAPLACIAN, Derivative, Key
 
 
 class Perceptron(nn.Module):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from rfpinn.arrays import Array
-from rfpinn.problem.expression import LAPLACIAN, Derivative
+from rfpinn.formula.expression import LAPLACIAN, Derivative
 
 ACTIVATIONS = ("cos", "tanh")
 _CACHED_ENTRIES = 2**14

@@ -10,12 +10,12 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import LAPLACIAN
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.models.expansion import Constant, Trial
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Slopes, slopes_of
 from rfpinn.physics.scaling import Scales
-from rfpinn.problem.expression import LAPLACIAN
 from rfpinn.problem.interfaces import orders
 from rfpinn.problem.places import Clause
 

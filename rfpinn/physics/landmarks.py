@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.calculus import smooth_derivative
+from rfpinn.formula.expression import Expr, leaves, walk
+from rfpinn.formula.program import evaluate
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import OBSERVED, Rows
-from rfpinn.problem.calculus import smooth_derivative
-from rfpinn.problem.expression import Expr, leaves, walk
 from rfpinn.problem.interfaces import switches
-from rfpinn.problem.program import evaluate
 
 _SHARP = 40
 _WALKERS = 12

@@ -9,11 +9,11 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.problem.calculus import fold_laplacians, jump_tests, partials, without_fluxes
-from rfpinn.problem.expression import LAPLACIAN, ZERO, Expr, field, leaves, reduce, substitute
+from rfpinn.formula.calculus import fold_laplacians, jump_tests, partials, without_fluxes
+from rfpinn.formula.expression import LAPLACIAN, ZERO, Expr, field, leaves, reduce, substitute
+from rfpinn.formula.program import Program
 from rfpinn.problem.interfaces import continuous_across, orders
 from rfpinn.problem.problem import Problem
-from rfpinn.problem.program import Program
 
 
 class Operator:

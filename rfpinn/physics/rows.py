@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import LAPLACIAN, Derivative, Expr, Key
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.operator import Operator
-from rfpinn.problem.expression import LAPLACIAN, Derivative, Expr, Key
 
 EQUATION, CONDITION, CONTINUITY, OPENING, OBSERVED = (
     "equation",

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.formula.program import evaluate
 from rfpinn.models.expansion import Constant
 from rfpinn.models.model import PATCH_DIMENSION
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows, Slopes, slopes_of
-from rfpinn.problem.expression import LAPLACIAN
-from rfpinn.problem.program import evaluate
 
 
 @dataclass(frozen=True)

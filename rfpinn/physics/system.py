@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import Key
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.models.expansion import Expansion, Space, Table, Trial
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import EQUATION, OBSERVED, Rows, Slopes, slopes_of, stacked
 from rfpinn.physics.scaling import Scales
 from rfpinn.physics.weights import Balance, row_weights
-from rfpinn.problem.expression import Key
 
 CHUNK = 2048
 """Points handled at once. Also the unit in which processes share out the rows."""

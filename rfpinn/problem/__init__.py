@@ -1,1 +1,1 @@
-"""What: text becomes an immutable Problem."""
+"""From text to an immutable Problem, and what follows from it alone."""

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from rfpinn.errors import suggestion
+from rfpinn.formula.calculus import without_fluxes
+from rfpinn.formula.expression import Expr, leaves
+from rfpinn.formula.grammar import Parser
+from rfpinn.formula.scope import Scope
+from rfpinn.formula.source import fault
 from rfpinn.geometry.region import Region
-from rfpinn.problem.calculus import without_fluxes
-from rfpinn.problem.expression import Expr, leaves
-from rfpinn.problem.grammar import Parser
 from rfpinn.problem.interfaces import continuous_across, settle_fluxes
 from rfpinn.problem.places import Clause, parse_place, resolve_rest
-from rfpinn.problem.scope import Scope
-from rfpinn.problem.source import fault
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import yaml
 
 from rfpinn.errors import InputError
 from rfpinn.files import read_text
-from rfpinn.problem import limits
-from rfpinn.problem.source import Text, fault
+from rfpinn.formula import limits
+from rfpinn.formula.source import Text, fault
 
 # What word processors and web pages put in place of ASCII, mapped one for one to keep columns true.
 _TYPOGRAPHY = str.maketrans(

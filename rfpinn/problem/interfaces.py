@@ -8,10 +8,10 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
+from rfpinn.formula.calculus import jump_tests, partials, without_fluxes
+from rfpinn.formula.expression import ZERO, Expr, field, leaves, reduce, substitute, walk
+from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
-from rfpinn.problem.calculus import jump_tests, partials, without_fluxes
-from rfpinn.problem.expression import ZERO, Expr, field, leaves, reduce, substitute, walk
-from rfpinn.problem.program import evaluate
 
 
 def switches(roots: Iterable[Expr]) -> list[Expr]:

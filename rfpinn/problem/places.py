@@ -9,14 +9,14 @@ import numpy as np
 
 from rfpinn.arrays import Array, Rng
 from rfpinn.errors import InputError, suggestion
+from rfpinn.formula import limits
+from rfpinn.formula.expression import ZERO, Expr, leaves
+from rfpinn.formula.grammar import Parser
+from rfpinn.formula.program import evaluate
+from rfpinn.formula.scope import scalar
 from rfpinn.geometry.quadrature import Nodes, accepted_nodes
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.sampling import boundary_points, gather, toward_edges, unit_points
-from rfpinn.problem import limits
-from rfpinn.problem.expression import ZERO, Expr, leaves
-from rfpinn.problem.grammar import Parser
-from rfpinn.problem.program import evaluate
-from rfpinn.problem.scope import scalar
 
 
 @dataclass(frozen=True)

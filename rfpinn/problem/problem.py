@@ -14,15 +14,15 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
-from rfpinn.problem.calculus import without_fluxes
+from rfpinn.formula.calculus import without_fluxes
+from rfpinn.formula.expression import Expr, bounded, leaves, walk
+from rfpinn.formula.grammar import parse_formula
+from rfpinn.formula.program import evaluate
+from rfpinn.formula.source import plain
 from rfpinn.problem.conditions import read_conditions, read_equation
 from rfpinn.problem.document import read_document
-from rfpinn.problem.expression import Expr, bounded, leaves, walk
-from rfpinn.problem.grammar import parse_formula
 from rfpinn.problem.places import Clause
-from rfpinn.problem.program import evaluate
 from rfpinn.problem.reader import Reader
-from rfpinn.problem.source import plain
 
 KEYS = (
     "dim",

@@ -11,16 +11,16 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
+from rfpinn.formula import limits
+from rfpinn.formula.expression import const, coord, field, node
+from rfpinn.formula.grammar import KEYWORDS, Parser, parse_formula, parse_geometry
+from rfpinn.formula.scope import Scope, Value
+from rfpinn.formula.source import fault
+from rfpinn.formula.tokens import NAME, Tokens, normal_name
 from rfpinn.geometry import shapes
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.shapes.box import Box
-from rfpinn.problem import limits
-from rfpinn.problem.expression import const, coord, field, node
-from rfpinn.problem.grammar import KEYWORDS, Parser, parse_formula, parse_geometry
-from rfpinn.problem.scope import Scope, Value
-from rfpinn.problem.source import fault
-from rfpinn.problem.tables import read_table
-from rfpinn.problem.tokens import NAME, Tokens, normal_name
+from rfpinn.tables.delimited import read_table
 
 TIME = "t"
 

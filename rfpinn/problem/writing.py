@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rfpinn.problem.expression import Expr, walk
+from rfpinn.formula.expression import Expr, walk
 from rfpinn.problem.problem import Problem
 
 _LONGEST = 400

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.calculus import fold_laplacians, without_fluxes
+from rfpinn.formula.expression import Expr, bounded, leaves
+from rfpinn.formula.grammar import parse_formula
+from rfpinn.formula.program import Program
 from rfpinn.models.expansion import Trial
-from rfpinn.problem.calculus import fold_laplacians, without_fluxes
-from rfpinn.problem.expression import Expr, bounded, leaves
-from rfpinn.problem.grammar import parse_formula
 from rfpinn.problem.problem import Problem
-from rfpinn.problem.program import Program
 
 _CHUNK_ENTRIES = 2**17
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import field
 from rfpinn.models.expansion import Expansion, Trial
 from rfpinn.models.patches import Patches
-from rfpinn.problem.expression import field
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.canvas import label, panels

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.program import evaluate
 from rfpinn.models.expansion import Trial, field_values
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
-from rfpinn.problem.program import evaluate
 from rfpinn.solution.result import Result
 from rfpinn.solution.solution import Solution
 from rfpinn.solvers.work import Candidate

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.calculus import smooth_derivative
+from rfpinn.formula.expression import LAPLACIAN, ZERO, Key, reduce
+from rfpinn.formula.program import evaluate
 from rfpinn.models.expansion import Constant, Space, Trial
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import EQUATION, Rows
 from rfpinn.physics.system import System
-from rfpinn.problem.calculus import smooth_derivative
-from rfpinn.problem.expression import LAPLACIAN, ZERO, Key, reduce
-from rfpinn.problem.program import evaluate
 from rfpinn.solvers.newton import Breakdown, Newton, fit_once
 from rfpinn.solvers.work import Work
 

@@ -3,12 +3,12 @@ import pytest
 import torch
 
 import rfpinn
+from rfpinn.formula.expression import LAPLACIAN
 from rfpinn.models import autograd
 from rfpinn.models.expansion import Expansion
 from rfpinn.models.fields import NetworkFields, RidgeFields
 from rfpinn.models.model import Spectrum
 from rfpinn.models.patches import Modes, Patches, draw_modes
-from rfpinn.problem.expression import LAPLACIAN
 
 SECOND = [(0, ()), (1, (0,)), (0, (2,)), (0, (0, 1)), (1, (2, 2)), (0, LAPLACIAN), (1, LAPLACIAN)]
 HIGHER = [*SECOND, (0, (0, 0, 2)), (1, (0, 1, 1, 1))]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfpinn import InputError
-from rfpinn.problem.tables import read_table
+from rfpinn.tables.delimited import read_table
 
 
 def read(text, encoding="utf-8", required=("x", "y"), optional=("u",), **options):

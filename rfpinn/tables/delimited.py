@@ -14,8 +14,8 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.files import read_text
-from rfpinn.problem import limits
-from rfpinn.problem.tokens import normal_name
+from rfpinn.formula import limits
+from rfpinn.formula.tokens import normal_name
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "—"}
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")

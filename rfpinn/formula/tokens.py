@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from rfpinn.errors import InputError
-from rfpinn.problem import limits
-from rfpinn.problem.source import fault
+from rfpinn.formula import limits
+from rfpinn.formula.source import fault
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = re.compile(rf"[^\W\d{_RAISED}](?:(?![{_RAISED}])[\w\u0300-\u036f])*")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.problem.expression import Expr, Key, numpy_function, walk
+from rfpinn.formula.expression import Expr, Key, numpy_function, walk
 
 _numpy_function = cache(numpy_function)
 

@@ -6,11 +6,11 @@ from collections.abc import Collection
 from typing import Any
 
 from rfpinn.errors import suggestion
+from rfpinn.formula import limits
+from rfpinn.formula.expression import ZERO, Expr, const
+from rfpinn.formula.scope import Scope, Value, elementwise, scalar
+from rfpinn.formula.tokens import Token, Tokens
 from rfpinn.geometry.region import Recipe
-from rfpinn.problem import limits
-from rfpinn.problem.expression import ZERO, Expr, const
-from rfpinn.problem.scope import Scope, Value, elementwise, scalar
-from rfpinn.problem.tokens import Token, Tokens
 
 KEYWORDS = ("on", "at", "and", "or")
 

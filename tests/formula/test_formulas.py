@@ -7,11 +7,11 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from rfpinn import InputError
+from rfpinn.formula.calculus import partials, without_fluxes
+from rfpinn.formula.expression import LAPLACIAN, field, walk
+from rfpinn.formula.grammar import parse_formula
+from rfpinn.formula.program import Program, evaluate
 from rfpinn.physics.operator import Physics
-from rfpinn.problem.calculus import partials, without_fluxes
-from rfpinn.problem.expression import LAPLACIAN, field, walk
-from rfpinn.problem.grammar import parse_formula
-from rfpinn.problem.program import Program, evaluate
 from rfpinn.problem.writing import written_out
 
 POINT = np.array([[0.3, 0.7]])

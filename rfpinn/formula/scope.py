@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from rfpinn.errors import InputError, suggestion
-from rfpinn.problem.calculus import COMPARISONS, derivative, without_fluxes
-from rfpinn.problem.expression import ONE, UNARY, ZERO, Derivative, Expr, apply, const, field, node, reduce
+from rfpinn.formula.calculus import COMPARISONS, derivative, without_fluxes
+from rfpinn.formula.expression import ONE, UNARY, ZERO, Derivative, Expr, apply, const, field, node, reduce
 
 Value: TypeAlias = "Expr | list[Expr]"
 """A scalar or a vector."""

@@ -16,7 +16,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from rfpinn.errors import InputError
-from rfpinn.problem import limits
+from rfpinn.formula import limits
 
 Derivative: TypeAlias = tuple[int, ...]
 """The axes to differentiate along, sorted: `(0, 0, 1)` is u_xxt when time is axis 1."""

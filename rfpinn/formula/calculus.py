@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from rfpinn.errors import InputError
-from rfpinn.problem.expression import (
+from rfpinn.formula.expression import (
     LAPLACIAN,
     ONE,
     ZERO,

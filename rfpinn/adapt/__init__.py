@@ -1,0 +1,1 @@
+"""What to try next: more features, finer patches or the next time step."""

@@ -1,0 +1,1 @@
+"""Boxes, blocks of unknowns, faces, test functions and assembly."""

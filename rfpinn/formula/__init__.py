@@ -1,0 +1,1 @@
+"""Formulas: tokens, grammar, expression graphs, calculus and compiled programs."""

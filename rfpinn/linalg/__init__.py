@@ -1,0 +1,1 @@
+"""Linear algebra: arrays in and arrays out, with no equation in sight."""

@@ -1,0 +1,1 @@
+"""Users' data files, with one reader for each format."""
