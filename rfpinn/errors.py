@@ -23,6 +23,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean '{by_case[close[0]]}'?" if close else ""
 
 
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    return f"{count} {singular if count == 1 else plural or singular + 's'}"
+
+
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     names = list(choices)
     if value not in names:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rfpinn.cli import exits
 from rfpinn.cli.arguments import Parser
-from rfpinn.cli.train import CONF, options
+from rfpinn.cli.groups import CONF, options
 
 
 def run(argv: Sequence[str]) -> int:
@@ -23,9 +23,9 @@ def run(argv: Sequence[str]) -> int:
     arguments = parser.parse_args(argv)
 
     from rfpinn.files import require_writable
-    from rfpinn.physics.diagnosis import diagnose
     from rfpinn.problem.problem import Problem
     from rfpinn.problem.writing import written_out
+    from rfpinn.verify.diagnosis import diagnose
 
     path = (
         CONF / "pde" / f"{arguments.file}.yaml" if arguments.file in options("pde") else Path(arguments.file)

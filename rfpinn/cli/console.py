@@ -10,6 +10,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from rfpinn.errors import counted
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.result import Result
 
@@ -18,6 +19,19 @@ _LOG_SECONDS = 5.0
 
 def show_problem(problem: Problem) -> None:
     print(f"{problem}\n", flush=True)
+
+
+def _method(settings: dict[str, Any]) -> str:
+    parts = [settings.get("method", "")]
+    if "degrees" not in settings:
+        parts += [f"{settings['features']} features"] if "features" in settings else []
+    elif settings["degrees"][1]:
+        lowest, highest = settings["degrees"]
+        degrees = f"{lowest}" if lowest == highest else f"{lowest} to {highest}"
+        parts.append(f"{counted(settings['patches'], 'box', 'boxes')} of degree {degrees}")
+    if "windows" in settings:
+        parts.append(counted(settings["windows"], "step"))
+    return ", ".join(filter(None, parts))
 
 
 def show_result(result: Result, folder: Path, brief: bool) -> None:
@@ -31,11 +45,6 @@ def show_result(result: Result, folder: Path, brief: bool) -> None:
         if result.rel_l2 is not None and result.test_mse is not None
         else ""
     )
-    sizes = [
-        f"{result.settings[key]} {key}"
-        for key in ("features", "patches", "windows")
-        if result.settings.get(key, 1) > 1
-    ]
     lines = [
         (
             "status",
@@ -44,6 +53,7 @@ def show_result(result: Result, folder: Path, brief: bool) -> None:
         )
     ]
     lines += [
+        ("cause", result.cause or ""),
         ("error", ", ".join(errors) if result.estimated_error is not None else ""),
         ("true error", true),
     ]
@@ -58,7 +68,8 @@ def show_result(result: Result, folder: Path, brief: bool) -> None:
         print(f"    {folder.name}: " + "; ".join(text for _, text in lines if text), flush=True)
     else:
         lines += [
-            ("model", ", ".join([f"{result.settings['model']} by {result.settings['solver']}", *sizes])),
+            ("model", f"{result.settings['model']} by {result.settings['solver']}"),
+            ("method", _method(result.settings)),
             ("files", str(folder)),
         ]
         print("\n".join(f"{label:<11} {text}" for label, text in lines if text), flush=True)

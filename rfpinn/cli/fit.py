@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -16,16 +16,13 @@ from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedExc
 from rfpinn.cli import exits
 from rfpinn.cli.console import Progress, show_problem
 from rfpinn.cli.folder import CHECKPOINT, RunFolder
-from rfpinn.cli.job import AUTO, instantiate
+from rfpinn.cli.job import AUTO, Job, instantiate
 from rfpinn.cli.launch import environment, launched_from_outside, silence_libraries
 from rfpinn.cli.outputs import flat_config, write_outputs
 from rfpinn.errors import InputError
 from rfpinn.training import CollocationData, GaussNewtonModule, GradientModule
 from rfpinn.training.callbacks import History, Interrupts, Keeper, WholeFiles, read_checkpoint
 from rfpinn.training.module import SolverModule
-
-if TYPE_CHECKING:
-    from rfpinn.cli.job import Job
 
 _DEFAULT_EPOCHS = 1000
 _RANK_TIMEOUT = timedelta(minutes=10)
@@ -56,10 +53,12 @@ def fit(job: Job, folder: RunFolder, brief: bool) -> int:
     keeper = Keeper(folder.path / CHECKPOINT, config["checkpoint_seconds"])
     spawning = isinstance(arguments["strategy"], DDPStrategy) and not launched_from_outside()
     callbacks: list[Callback] = [Hush(), interrupts, history]
-    callbacks += [Progress(job.tol)] * (arguments.pop("enable_progress_bar", True) and not brief)
+    if arguments.pop("enable_progress_bar", True) and not brief:
+        callbacks.append(Progress(job.tol))
     arguments["enable_checkpointing"] = arguments.get("enable_checkpointing", True) or spawning
-    callbacks += [keeper] * arguments["enable_checkpointing"]
-    plugins = [WholeFiles(), *[LightningEnvironment()] * (not launched_from_outside())]
+    if arguments["enable_checkpointing"]:
+        callbacks.append(keeper)
+    plugins = [WholeFiles()] if launched_from_outside() else [WholeFiles(), LightningEnvironment()]
     try:
         fixed = {
             "callbacks": callbacks,

@@ -74,7 +74,7 @@ class RunFolder:
             return
         self._claimed = True
         if config["overwrite"]:
-            for name in (*_OUTPUTS, *[CHECKPOINT] * (not config["ckpt_path"])):
+            for name in _OUTPUTS if config["ckpt_path"] else (*_OUTPUTS, CHECKPOINT):
                 (self.path / name).unlink(missing_ok=True)
             shutil.rmtree(self.path / "wandb", ignore_errors=True)
         for leftover in self.path.glob(".*.partial"):

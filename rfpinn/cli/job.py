@@ -11,7 +11,6 @@ from hydra.utils import get_class
 
 from rfpinn.cli import exits
 from rfpinn.cli.folder import CHECKPOINT, RunFolder
-from rfpinn.cli.launch import importing, quiet
 from rfpinn.cli.overrides import file_entries
 from rfpinn.errors import InputError, require_count, require_flag, require_positive, suggestion
 from rfpinn.files import read_json
@@ -118,7 +117,8 @@ class Job:
             spec, folder = _overlay(*file_entries(path), spec), path.parent
         return from_spec(spec, folder, self.config["dim"])
 
-    def run(self, folder: RunFolder, brief: bool) -> int:
+    def prepare(self, folder: RunFolder) -> int | None:
+        """Read the problem and claim the folder. If the run there is already finished, return its exit code."""
         self._check()
         config = self.config
         self.model, self.problem = instantiate("model", config["model"]), self._problem()
@@ -139,7 +139,4 @@ class Job:
             self.checkpoint = self.checkpoint or (
                 folder.path / CHECKPOINT if (folder.path / CHECKPOINT).exists() else None
             )
-        with importing():
-            from rfpinn.cli.fit import fit
-        with quiet(config["threads"]):
-            return fit(self, folder, brief)
+        return None

@@ -9,25 +9,23 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from rfpinn.cli import exits
 from rfpinn.cli.console import show_result
 from rfpinn.cli.folder import RunFolder
+from rfpinn.cli.job import Job
 from rfpinn.files import strict_json, write_text
 from rfpinn.reports.figures import history_figure
 from rfpinn.reports.layout import RESULT
 from rfpinn.solution.canvas import save_figure
 from rfpinn.solution.solution import Solution
 from rfpinn.solution.storage import FILE_NAME
-from rfpinn.solvers.work import INTERRUPTED, NOT_CONVERGED
 from rfpinn.training.callbacks import History
 from rfpinn.training.tracking import WandbTracker
-
-if TYPE_CHECKING:
-    from rfpinn.cli.job import Job
+from rfpinn.verify.causes import INTERRUPTED, NOT_CONVERGED
 
 
 def flat_config(job: Job) -> dict[str, Any]:

@@ -36,9 +36,8 @@ def prepare(argv: Sequence[str], groups: Mapping[str, Sequence[str]]) -> list[st
                 raise InputError(f"to solve a problem file, write pde={argument}")
             flags.append(argument)
         elif key in _PATH_KEYS:
-            overrides += [f"{_PATH_KEYS[key]}={_quoted(str(Path(_unquoted(value)).expanduser()))}"] * (
-                value != "null"
-            )
+            if value != "null":
+                overrides.append(f"{_PATH_KEYS[key]}={_quoted(str(Path(_unquoted(value)).expanduser()))}")
         elif (
             key in groups
             and value != "null"
@@ -106,7 +105,7 @@ def _option(
         elif choice in known or extended:
             return choice
         else:
-            require_choice(group, choice, [*known, *["the path of a .yaml file"] * (group == "pde")])
+            require_choice(group, choice, [*known, "the path of a .yaml file"] if group == "pde" else known)
     except InputError as error:
         if not sweeping or group == "experiment":
             raise

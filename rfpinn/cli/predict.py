@@ -78,10 +78,10 @@ def run(argv: Sequence[str]) -> int:
         region,
         arguments.grid,
     )
-    notes += [evaluator.complaint()] * bool(evaluator.outside)
-    notes += [f"this solution's status is {result.status}: {result.reason}"] * (
-        result.status in ("not_converged", "interrupted")
-    )
+    if evaluator.outside:
+        notes.append(evaluator.complaint())
+    if result.status in ("not_converged", "interrupted"):
+        notes.append(f"this solution's status is {result.status}: {result.reason}")
     for note in notes:
         print(f"warning: {note}", file=sys.stderr)
     print(f"wrote {len(points)} points to {arguments.out}")

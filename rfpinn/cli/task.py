@@ -16,10 +16,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from rfpinn.cli import exits
 from rfpinn.cli.folder import RunFolder
+from rfpinn.cli.groups import CONF
 from rfpinn.cli.job import Job
-from rfpinn.cli.launch import global_rank
+from rfpinn.cli.launch import global_rank, importing, quiet
 from rfpinn.cli.overrides import explain
-from rfpinn.cli.train import CONF
 from rfpinn.errors import InputError, require_choice
 
 
@@ -39,7 +39,7 @@ def task(config: DictConfig) -> None:
         job = _compose_job(config, overrides, dict(hydra.runtime.choices), record)
         if sweeping:
             print(f"[{hydra.job.num}] {job.name}", flush=True)
-        code = job.run(folder, brief=sweeping)
+        code = _run(job, folder, brief=sweeping)
     except Exception as error:
         code, message = exits.for_error(error)
         if not isinstance(error, InputError | OSError | MemoryError):
@@ -51,6 +51,16 @@ def task(config: DictConfig) -> None:
         folder.release()
     if not sweeping or code > 128:
         raise SystemExit(code)
+
+
+def _run(job: Job, folder: RunFolder, brief: bool) -> int:
+    finished = job.prepare(folder)
+    if finished is not None:
+        return finished
+    with importing():
+        from rfpinn.cli.fit import fit
+    with quiet(job.config["threads"]):
+        return fit(job, folder, brief)
 
 
 def _compose_job(

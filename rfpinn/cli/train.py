@@ -5,14 +5,10 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from rfpinn.cli import exits
+from rfpinn.cli.groups import CONF, GROUPS, options
 from rfpinn.errors import InputError
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-GROUPS = ("model", "solver", "pde", "logger", "data", "trainer", "experiment")
 
 _HELP = """usage: rfpinn train [-m] KEY=VALUE...
 
@@ -35,10 +31,6 @@ Solve a problem. With -m, values separated by commas are swept.
 
 --cfg job prints every key, and --hydra-help lists Hydra's own flags.
 Exit codes: 0 done, 1 failed, 2 bad input, 3 tol not reached, 130 and 143 interrupted."""
-
-
-def options(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml") if not path.stem.startswith("_"))
 
 
 def run(argv: Sequence[str]) -> int:

@@ -70,15 +70,15 @@ def _chain(result: Expr, index: int, factor: Expr) -> Expr:
     return apply("where", test, factor, ZERO) if first else apply("where", test, ZERO, factor)
 
 
-def smooth_derivative(root: Expr, axis: int) -> Expr:
-    """The derivative along a coordinate, away from any jump."""
+def smooth_derivative(root: Expr, axis: int, fixed_normal: bool = False) -> Expr:
+    """The derivative along a coordinate, away from any jump. The normal is fixed along time alone."""
 
     def varies(item: Expr) -> bool:
-        return item.has_field or bool(item.axes >> axis & 1) or item.op == "normal"
+        return item.has_field or bool(item.axes >> axis & 1) or item.op == "normal" and not fixed_normal
 
     found: dict[Expr, Expr] = {}
     for each in walk([root], varies):
-        if each.op == "normal":
+        if each.op == "normal" and not fixed_normal:
             raise InputError(
                 "the normal cannot be differentiated; take the derivative first, then multiply by it"
             )

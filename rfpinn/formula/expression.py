@@ -25,6 +25,12 @@ LAPLACIAN: Derivative = (-1, -1)
 Key: TypeAlias = tuple[int, Derivative]
 """A field's index and a derivative of it."""
 
+
+def pure_derivatives(derivative: Derivative, space_dim: int) -> list[Derivative]:
+    """The derivative alone, or the terms of the Laplacian."""
+    return [(axis, axis) for axis in range(space_dim)] if derivative == LAPLACIAN else [derivative]
+
+
 NUMPY_NAMES = {
     name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")
 }

@@ -10,7 +10,7 @@ from rfpinn.formula import limits
 from rfpinn.formula.expression import ZERO, Expr, const
 from rfpinn.formula.scope import Scope, Value, elementwise, scalar
 from rfpinn.formula.tokens import Token, Tokens
-from rfpinn.geometry.region import Recipe
+from rfpinn.geometry.solid import Recipe
 
 KEYWORDS = ("on", "at", "and", "or")
 

@@ -51,13 +51,18 @@ class _Steps:
 class Program:
     """Formulas split into the part that points alone fix, computed once, and the part that fields move."""
 
-    def __init__(self, outputs: Sequence[Expr]) -> None:
+    def __init__(self, outputs: Sequence[Expr], time_axis: int | None = None) -> None:
+        """With `time_axis`, that coordinate is not bound with the points but given to each run."""
         self.outputs = tuple(outputs)
+
+        def moves(each: Expr) -> bool:
+            return each.has_state or time_axis is not None and bool(each.axes >> time_axis & 1)
+
         nodes = walk(outputs)
-        moving = [each for each in nodes if each.has_state]
-        self._frontier = {arg for each in moving for arg in each.args if not arg.has_state}
-        self._frontier |= {each for each in outputs if not each.has_state}
-        self._fixed = _Steps([each for each in nodes if not each.has_state], self._frontier)
+        moving = [each for each in nodes if moves(each)]
+        self._frontier = {arg for each in moving for arg in each.args if not moves(arg)}
+        self._frontier |= {each for each in outputs if not moves(each)}
+        self._fixed = _Steps([each for each in nodes if not moves(each)], self._frontier)
         self._moving = _Steps(moving, set(outputs))
         self.keys: list[Key] = sorted(each.value for each in moving if each.op == "field")
 
@@ -76,13 +81,22 @@ class Program:
         return values
 
     def run(
-        self, bound: Mapping[Expr, Any], fields: Mapping[Key, Any], unknowns: Any = (), tensors: bool = False
+        self,
+        bound: Mapping[Expr, Any],
+        fields: Mapping[Key, Any],
+        unknowns: Any = (),
+        tensors: bool = False,
+        time: Any = None,
     ) -> list[Any]:
         """Each output, which is a scalar if it is the same at every point."""
+
+        def leaf(each: Expr) -> Any:
+            if each.op == "coord":
+                return time
+            return (fields if each.op == "field" else unknowns)[each.value]
+
         values = dict(bound)
-        self._moving.run(
-            values, lambda each: (fields if each.op == "field" else unknowns)[each.value], tensors
-        )
+        self._moving.run(values, leaf, tensors)
         return [values[each] for each in self.outputs]
 
 

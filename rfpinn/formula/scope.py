@@ -6,9 +6,21 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from rfpinn.errors import InputError, suggestion
+from rfpinn.errors import InputError, counted, suggestion
 from rfpinn.formula.calculus import COMPARISONS, derivative, without_fluxes
-from rfpinn.formula.expression import ONE, UNARY, ZERO, Derivative, Expr, apply, const, field, node, reduce
+from rfpinn.formula.expression import (
+    ONE,
+    UNARY,
+    ZERO,
+    Derivative,
+    Expr,
+    apply,
+    const,
+    field,
+    leaves,
+    node,
+    reduce,
+)
 
 Value: TypeAlias = "Expr | list[Expr]"
 """A scalar or a vector."""
@@ -67,6 +79,15 @@ class Scope:
         self.coordinates: Sequence[str] = ()
         self.space_dim = 0
         self.fields: Sequence[str] = ()
+        self.divergences: dict[Expr, Expr] = {}
+        """Each derivative in space of a formula with slopes in it, and the `flux` node that says what it is the derivative of."""
+
+    def _derivative(self, operand: Expr, axis: int) -> Expr:
+        result = derivative(_number(operand), axis)
+        holds_slope = any(each.value[1] for each in leaves([operand], "field"))
+        if axis < self.space_dim and holds_slope and result.op not in ("field", "flux"):
+            self.divergences[result] = node("flux", (operand,), axis)
+        return result
 
     def value(self, name: str) -> Value:
         if name in self.declared:
@@ -126,13 +147,13 @@ class Scope:
             raise InputError(f"unknown function '{name}'{suggestion(name, known)}")
         arity = _ARITY.get(name, 1)
         if arity and len(args) != arity:
-            raise InputError(f"{name} takes {arity} argument{'s' * (arity > 1)}, not {len(args)}")
+            raise InputError(f"{name} takes {counted(arity, 'argument')}, not {len(args)}")
         if along:
             axis, operand = self.coordinates.index(name[1:]), args[0]
             return (
-                [derivative(_number(each), axis) for each in operand]
+                [self._derivative(each, axis) for each in operand]
                 if isinstance(operand, list)
-                else derivative(_number(operand), axis)
+                else self._derivative(operand, axis)
             )
         if name in ("grad", "div", "lap", "dn"):
             return self._spatial(name, args[0])
@@ -159,8 +180,8 @@ class Scope:
             parts = operand if isinstance(operand, list) else [operand]
             if len(parts) != self.space_dim:
                 raise InputError(f"div takes a vector of {self.space_dim} components, such as k*grad(u)")
-            return reduce("add", [derivative(_number(part), axis) for axis, part in enumerate(parts)])
-        gradient = [derivative(_number(scalar(operand)), axis) for axis in range(self.space_dim)]
+            return reduce("add", [self._derivative(part, axis) for axis, part in enumerate(parts)])
+        gradient = [self._derivative(scalar(operand), axis) for axis in range(self.space_dim)]
         if name == "dn":
             return reduce(
                 "add", [without_fluxes(part) * node("normal", (), axis) for axis, part in enumerate(gradient)]

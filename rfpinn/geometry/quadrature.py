@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from rfpinn.arrays import Array
+from rfpinn.arrays import Array, alike
 
 
 @dataclass(frozen=True)
@@ -46,52 +46,45 @@ class Nodes:
         return joined[np.argsort(joined.owners, kind="stable")]
 
 
+@dataclass(frozen=True)
+class Rule:
+    """Nodes in [0, 1], with weights that sum to one."""
+
+    nodes: Array
+    weights: Array
+
+
 @cache
-def gauss_rule(count: int, dim: int) -> tuple[Array, Array]:
-    """A tensor Gauss rule on the unit cube, with weights that sum to one.
-
-    From three dimensions up every other point is dropped: a basis of bounded total degree fills
-    so little of the tensor grid that the rest still determine it.
-    """
-    if dim == 0:
-        return np.zeros((1, 0)), np.ones(1)
+def gauss(count: int) -> Rule:
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    index = np.indices((count,) * dim).reshape(dim, -1).T
-    if dim >= 3:
-        index = index[index.sum(axis=1) % 2 == 0]
-    product = weights[index].prod(axis=1)
-    return (nodes[index] + 1) / 2, product / product.sum()
+    return Rule((nodes + 1) / 2, weights / 2)
 
 
-def gauss_nodes(lo: Array, hi: Array, count: int, flat: Sequence[int] = ()) -> Nodes:
-    """Gauss points in each box. Along the `flat` axes they stay at `lo`."""
-    boxes, dim = lo.shape
-    free = [axis for axis in range(dim) if axis not in flat]
-    unit, weights = gauss_rule(count, len(free))
-    fractions = np.zeros((len(unit), dim))
-    fractions[:, free] = unit
-    points = lo[:, None] + fractions * (hi - lo)[:, None]
-    owners = np.repeat(np.arange(boxes), len(unit))
-    return Nodes(points.reshape(len(owners), dim), owners, np.tile(weights, boxes))
+@cache
+def tensor_gauss(counts: tuple[int, ...]) -> Rule:
+    """On the unit cube, with a row for each point; the last axis runs fastest."""
+    nodes, weights = np.zeros((1, 0)), np.ones(1)
+    for rule in map(gauss, counts):
+        nodes = np.column_stack([np.repeat(nodes, len(rule.nodes), axis=0), np.tile(rule.nodes, len(nodes))])
+        weights = np.outer(weights, rule.weights).ravel()
+    return Rule(nodes, weights)
 
 
-def accepted_nodes(
-    lo: Array, hi: Array, count: int, accept: Callable[[Array], Array], flat: Sequence[int] = ()
-) -> Nodes:
-    """The accepted Gauss points of each box, on a finer rule wherever only some are accepted."""
-    free = lo.shape[1] - len(flat)
-    wanted = len(gauss_rule(count, free)[1])
-    finest = {0: 0, 1: 300, 2: 100, 3: 36}.get(free, 14)
-    boxes, parts = np.arange(len(lo)), list[Nodes]()
-    while True:
-        nodes = gauss_nodes(lo[boxes], hi[boxes], count, flat)
-        nodes = nodes[accept(nodes.points)]
-        kept = np.bincount(nodes.owners, minlength=len(boxes))
-        count = count * 3 // 2
-        # Empty boxes get one more look, in case the first rule stepped over a thin part.
-        short = (kept < wanted) & ((kept > 0) | (not parts)) & (count <= finest)
-        nodes = nodes[~short[nodes.owners]]
-        parts.append(Nodes(nodes.points, boxes[nodes.owners], nodes.weights))
-        boxes = boxes[short]
-        if not len(boxes):
-            return Nodes.join(parts)
+def box_nodes(lo: Array, hi: Array, counts: Array, owners: Array) -> Nodes:
+    """Gauss points in boxes, `counts` along each axis. A box may be flat, and is then measured without that axis."""
+    extents = hi - lo
+    counts = np.where(extents > 0, counts, 1)
+    measures = np.where(extents > 0, extents, 1.0).prod(axis=1)
+    parts = [Nodes(lo[:0], owners[:0], np.zeros(0))]
+    for kind, boxes in alike(counts):
+        rule = tensor_gauss(kind)
+        points = lo[boxes, None] + rule.nodes * extents[boxes, None]
+        weights = np.outer(measures[boxes], rule.weights).ravel()
+        parts.append(
+            Nodes(
+                points.reshape(len(weights), lo.shape[1]),
+                np.repeat(owners[boxes], len(rule.weights)),
+                weights,
+            )
+        )
+    return Nodes.join(parts)

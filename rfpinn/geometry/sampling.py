@@ -36,12 +36,13 @@ def toward_edges(unit: Array) -> Array:
     return 0.15 * unit + 0.85 * np.sin(np.pi * unit / 2) ** 2
 
 
-def boundary_points(region: Region, count: int, method: str, rng: Rng) -> Nodes:
-    """At most about `count` points, spread over the boundary by area and over time evenly."""
-    areas = np.array([region.shapes[name].log_area for name in region.used])
+def boundary_points(region: Region, count: int, method: str, rng: Rng, only: str | None = None) -> Nodes:
+    """At most about `count` points, spread by area over the boundary, or over one shape's part of it."""
+    names = region.used if only is None else [only]
+    areas = np.array([region.shapes[name].log_area for name in names])
     shares = np.exp(areas - areas.max())
-    parts = []
-    for name, share in zip(region.used, shares / shares.sum(), strict=True):
+    parts, counted = [], set[str]()
+    for name, share in zip(names, shares / shares.sum(), strict=True):
         wanted = math.ceil(count * share)
         if method == "grid":
             # One lattice coordinate has to run over all faces, so it is the fine one.
@@ -55,7 +56,8 @@ def boundary_points(region: Region, count: int, method: str, rng: Rng) -> Nodes:
                 [points, region.span[0] + unit[:, -1] * (region.span[1] - region.span[0])]
             )
             normals = np.pad(normals, ((0, 0), (0, 1)))
-        parts.append(region.keep_boundary(name, Nodes.scattered(points, normals)))
+        parts.append(region.keep_boundary(name, Nodes.scattered(points, normals), counted))
+        counted.add(name)
     return Nodes.join(parts)
 
 

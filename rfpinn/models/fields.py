@@ -114,7 +114,7 @@ class RidgeFields(Fields):
 
     def frozen(self, unknowns: Array) -> Expansion:
         coefficients = (self.coefficients * self.sizes[:, None]).detach().cpu().numpy()
-        return Expansion(self.basis, coefficients[None], self.offsets.cpu().numpy().copy(), unknowns)
+        return Expansion(self.basis, coefficients, self.offsets.cpu().numpy().copy(), unknowns)
 
 
 class NetworkFields(Fields):

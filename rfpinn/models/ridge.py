@@ -22,7 +22,7 @@ class RidgeBasis:
     def __init__(
         self, lo: Array, hi: Array, weights: Array, phases: Array, activation: str, space_dim: int
     ) -> None:
-        self.lo, self.hi = lo.reshape(1, -1), hi.reshape(1, -1)
+        self.lo, self.hi = lo, hi
         self.weights, self.phases, self.activation, self.space_dim = weights, phases, activation, space_dim
         self.width = len(weights)
         first, second = slice(0, self.width - 1, 2), slice(1, None, 2)
@@ -34,15 +34,12 @@ class RidgeBasis:
         self.amplitude = math.sqrt(2 / self.width)
         self._groups: dict[tuple[Derivative, ...], list[tuple[int, list[int], Array]]] = {}
 
-    def table(self, points: Array, owners: Array | None = None) -> RidgeTable:
+    def table(self, points: Array) -> RidgeTable:
         return RidgeTable(self, points)
-
-    def locate(self, points: Array) -> Array:
-        return np.zeros(len(points), dtype=int)
 
     def frequencies(self) -> Array:
         # The median is what the Laplace kernel's heavy tails leave meaningful.
-        typical = np.median(np.abs(self.weights), axis=0, keepdims=True)
+        typical = np.median(np.abs(self.weights), axis=0)
         return np.maximum(typical, 2 / (self.hi - self.lo) / math.sqrt(self.weights.shape[1]))
 
     def groups(self, derivatives: Sequence[Derivative]) -> list[tuple[int, list[int], Array]]:
@@ -131,7 +128,7 @@ class RidgeTable:
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
         found: dict[int, Array] = {}
         for profile, positions, monomials in self.basis.groups(derivatives):
-            scaled, matrix = monomials.T * coefficients[0], self.profile(profile)
+            scaled, matrix = monomials.T * coefficients, self.profile(profile)
             # For a few rows, matrix-vector products beat a matrix product, which first repacks the table.
             found.update(
                 zip(

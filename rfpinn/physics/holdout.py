@@ -9,9 +9,11 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import Trial
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import EQUATION, Rows, stacked
+from rfpinn.physics.rows import EQUATION, Rows, difference, stacked
 from rfpinn.physics.scaling import Scales, typical_sizes
-from rfpinn.physics.system import difference
+
+_CONDITION_WEIGHT = 10.0
+"""A condition's residual passes into the solution undamped, while an equation's is smoothed."""
 
 
 def formula_values(operator: Operator, trial: Trial, points: Array, normals: Array | None = None) -> Array:
@@ -45,8 +47,11 @@ class Holdout:
         return {name: float(np.sqrt(value)) for name, value in found.items()}
 
     def score(self, trial: Trial) -> float:
-        """One figure to choose by. Conditions count for more: their residual passes into the solution undamped."""
+        """One figure to choose by."""
         total = np.linalg.norm(
-            [value if name.startswith(EQUATION) else 10 * value for name, value in self.terms(trial).items()]
+            [
+                value if name.startswith(EQUATION) else _CONDITION_WEIGHT * value
+                for name, value in self.terms(trial).items()
+            ]
         )
         return float(total) if np.isfinite(total) else np.inf

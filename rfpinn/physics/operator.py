@@ -12,14 +12,18 @@ from rfpinn.errors import InputError
 from rfpinn.formula.calculus import fold_laplacians, jump_tests, partials, without_fluxes
 from rfpinn.formula.expression import LAPLACIAN, ZERO, Expr, field, leaves, reduce, substitute
 from rfpinn.formula.program import Program
-from rfpinn.problem.interfaces import continuous_across, orders
+from rfpinn.problem.interfaces import continuous_across
 from rfpinn.problem.problem import Problem
+from rfpinn.problem.structure import Structure
 
 
 class Operator:
     """Formulas that should vanish at the same points."""
 
-    def __init__(self, names: Sequence[str], formulas: Sequence[Expr], space_dim: int) -> None:
+    def __init__(
+        self, names: Sequence[str], formulas: Sequence[Expr], space_dim: int, time_axis: int | None = None
+    ) -> None:
+        """Second derivatives along the first `space_dim` axes are folded into a Laplacian where they can be."""
         self.names, self.space_dim = tuple(names), space_dim
         self.formulas = [fold_laplacians(without_fluxes(each), space_dim) for each in formulas]
         slopes = [
@@ -29,9 +33,10 @@ class Operator:
         ]
         self.symbols = [(row, symbol) for row, symbol, _ in slopes]
         """The formula and the field derivative or unknown of each output of `with_slopes` after the formulas."""
-        self.values = Program(self.formulas)
-        self.with_slopes = Program(self.formulas + [slope for _, _, slope in slopes])
+        self.values = Program(self.formulas, time_axis)
+        self.with_slopes = Program(self.formulas + [slope for _, _, slope in slopes], time_axis)
         """What this program binds serves `values` too."""
+        self.slopes = [slope for _, _, slope in slopes]
         self.keys = self.values.keys
         switching = [test for each in self.formulas for test in jump_tests(each)]
         self.is_linear = not any(each.has_state for each in switching + [slope for _, _, slope in slopes])
@@ -42,6 +47,7 @@ class Physics:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.region, self.fields = problem, problem.region, len(problem.fields)
+        self.structure = Structure(problem)
         count = len(problem.equations)
         self.equations = self._operator(
             [f"equation_{i + 1}" if count > 1 else "equation" for i in range(count)], problem.equations
@@ -56,16 +62,15 @@ class Physics:
             self._operator([f"observed_{index + 1}"], [field(index)]) for index in range(self.fields)
         ]
         self.identity = self._operator(problem.fields, [field(index) for index in range(self.fields)])
+        self.order = max(len(derivative) for _, derivative in self.equations.keys)
         self.is_linear = all(each.is_linear for each in [self.equations, *self.conditions])
-        self._matching: dict[int, Operator] = {}
 
     def _operator(self, names: Sequence[str], formulas: Sequence[Expr]) -> Operator:
-        return Operator(
-            names, [self._anchored(without_fluxes(each)) for each in formulas], self.region.space_dim
-        )
+        return Operator(names, [self.anchored(each) for each in formulas], self.region.space_dim)
 
-    def _anchored(self, formula: Expr) -> Expr:
+    def anchored(self, formula: Expr) -> Expr:
         """If every term holds an unknown, least squares would set them all to zero. So divide by the leading one."""
+        formula = without_fluxes(formula)
         unknowns, guesses = leaves([formula], "unknown"), list(self.problem.unknowns.values())
         try:
             if not unknowns or substitute(formula, dict.fromkeys(unknowns, ZERO)) is not ZERO:
@@ -87,45 +92,22 @@ class Physics:
         ]
         return self._operator([f"condition_{index + 1}"] * len(formulas), formulas)
 
-    def matching(self, axis: int) -> Operator:
-        """What must agree between two patches that meet along the axis."""
-        if axis not in self._matching:
-            formulas = continuous_across(self.problem.equations, axis)
-            self._matching[axis] = self._operator(["continuity"] * len(formulas), formulas)
-        return self._matching[axis]
-
     def stays_in_place(self, operator: Operator, points: Array) -> Array:
         """Which of the points are on the place where an equation's or a condition's formula may be evaluated."""
         keep = self.region.contains(points)
         if operator is self.equations:
             return keep
         named = np.zeros(len(points), dtype=bool)
-        rim = np.any([named, *(self.region.on_surface(name, points) for name in self.region.used)], axis=0)
+        rim = self.region.on_any_surface(points)
         for clause in self.problem.conditions[self.conditions.index(operator)].place:
             named |= clause.matches(self.region, points) & (rim if clause.surfaces else True)
         return keep & named
 
     @cached_property
-    def has_interfaces(self) -> bool:
-        """Whether a derivative is taken across a jump, which no smooth trial function can honour."""
-        return bool(leaves(self.problem.equations, "flux"))
-
-    @cached_property
-    def evolves(self) -> bool:
-        """Whether the past alone fixes the solution, so that time can be taken a window at a time."""
-        span, axis, problem = self.region.span, self.region.space_dim, self.problem
-        if span is None or problem.unknowns or problem.observations is not None:
-            return False
-        times = [
-            clause.fixed[axis] for each in problem.conditions for clause in each.place if axis in clause.fixed
-        ]
-        return bool(times) and set(times) == {span[0]} and any(orders(problem.equations, axis).values())
-
-    @cached_property
     def smoothing(self) -> Operator:
         """An easy equation that spreads the conditions over the domain, to start from."""
         region = self.region
-        if self.evolves:
+        if self.structure.evolves:
             formulas = [field(index, (region.space_dim,)) for index in range(self.fields)]
         elif region.span is None and region.dim > 1:
             formulas = [field(index, LAPLACIAN) for index in range(self.fields)]

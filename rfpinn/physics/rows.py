@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,13 +13,7 @@ from rfpinn.formula.expression import LAPLACIAN, Derivative, Expr, Key
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.operator import Operator
 
-EQUATION, CONDITION, CONTINUITY, OPENING, OBSERVED = (
-    "equation",
-    "condition",
-    "continuity",
-    "opening",
-    "observed",
-)
+EQUATION, CONDITION, OBSERVED = "equation", "condition", "observed"
 
 
 @dataclass(frozen=True)
@@ -46,17 +40,16 @@ class Rows:
             targets=None if self.targets is None else self.targets[:, part],
         )
 
-    def group_starts(self) -> Array:
-        """Where each run of points on one box, or on one face, begins."""
-        return np.flatnonzero(np.any([np.diff(nodes.owners, prepend=-1) for nodes in self.sides], axis=0))
-
-    def chunks(self, size: int, whole_groups: bool = False) -> Iterator[Rows]:
+    def chunks(self, size: int) -> Iterator[Rows]:
         count = len(self.nodes)
         edges = np.linspace(0, count, -(-count // size) + 1).astype(int)
-        if whole_groups:
-            starts = np.append(self.group_starts(), count)
-            edges = np.unique(starts[np.searchsorted(starts, edges)])
         return (self[start:stop] for start, stop in zip(edges, edges[1:], strict=False))
+
+
+def difference(rows: Rows, sides: Sequence[Array]) -> Array:
+    """The residual, from the operator's values on each side."""
+    value = sides[0] - sides[1] if len(sides) == 2 else sides[0]
+    return value if rows.targets is None else value - rows.targets
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,9 @@ from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows, Slopes, slopes_of
 
+_GENERIC = 0.37
+"""Of the sizes: a state off rest, at which no coefficient is likely to vanish by accident."""
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -38,6 +41,11 @@ class Scales:
     @property
     def rest(self) -> Constant:
         return Constant(self.offsets, self.unknowns)
+
+    @property
+    def generic(self) -> Constant:
+        """A state at which no coefficient vanishes by symmetry."""
+        return Constant(self.offsets + _GENERIC * self.sizes, self.unknowns)
 
 
 def _rms(values: Array) -> Array:

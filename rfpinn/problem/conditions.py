@@ -97,7 +97,7 @@ def _checked(condition: Condition, region: Region) -> Condition:
         if not len(nodes):
             cause = ": other conditions already name the whole boundary" if clause.taken else ""
             raise refuse(
-                f"the place of this condition{', or a part of it,' * (len(samples) > 1)} has no points in it{cause}"
+                f"the place of this condition{', or a part of it,' if len(samples) > 1 else ''} has no points in it{cause}"
             )
         needs_normal = condition.residual is not None and leaves([condition.residual], "normal")
         if needs_normal and (nodes.normals is None or not nodes.normals.any(axis=1).all()):

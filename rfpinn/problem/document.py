@@ -48,9 +48,10 @@ class _Builder:
             ]
         except yaml.MarkedYAMLError as error:
             assert error.problem_mark is not None
+            advice = "; indent with spaces, not tabs" if self.has_tabs else ""
             raise fault(
                 self._placed("", error.problem_mark),
-                f"this is not valid YAML: {error.problem}" + "; indent with spaces, not tabs" * self.has_tabs,
+                f"this is not valid YAML: {error.problem}{advice}",
             ) from None
         except (yaml.YAMLError, ValueError, OverflowError) as error:
             if isinstance(error, InputError):

@@ -14,7 +14,7 @@ from rfpinn.formula.expression import ZERO, Expr, leaves
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.program import evaluate
 from rfpinn.formula.scope import scalar
-from rfpinn.geometry.quadrature import Nodes, accepted_nodes
+from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.sampling import boundary_points, gather, toward_edges, unit_points
 
@@ -71,7 +71,7 @@ class Clause:
             return nodes
         on_rim = length > 0
         if self.dimension(region) < region.dim - 1:
-            on_rim |= np.any([region.on_surface(name, nodes.points) for name in region.used], axis=0)
+            on_rim |= region.on_any_surface(nodes.points)
         return nodes[on_rim]
 
     def _on_surface(self, region: Region) -> bool:
@@ -80,10 +80,11 @@ class Clause:
     def sample(self, region: Region, count: int, method: str, rng: Rng, crowd: bool = False) -> Nodes:
         """About `count` scattered points; fewer if the clause has no more."""
         free = [axis for axis in range(region.dim) if axis not in self.fixed]
+        named = next((name for name in self.surfaces if name in region.used), None)
 
         def draw(asked: int) -> Nodes:
             if self._on_surface(region):
-                nodes = boundary_points(region, asked, method, rng)
+                nodes = boundary_points(region, asked, method, rng, named)
                 for axis, value in self.fixed.items():
                     nodes.points[:, axis] = value
                 return nodes[
@@ -105,30 +106,6 @@ class Clause:
         if method == "grid" and len(nodes := draw(count)) > 0.7 * count:
             return Nodes.scattered(nodes.points, nodes.normals)
         return gather(draw, count, region.dim, rng)
-
-    def within(self, region: Region, lo: Array, hi: Array, count: int) -> Nodes:
-        """Gauss points of the clause in each box."""
-        axes, values = list(self.fixed), np.array(list(self.fixed.values()))
-        slack = 1e-3 * region.slack[axes]
-        boxes = np.flatnonzero(
-            ((lo[:, axes] - slack <= values) & (values <= hi[:, axes] + slack)).all(axis=1)
-        )
-        start = lo[boxes]
-        start[:, axes] = values
-        if self._on_surface(region):
-            nodes = region.boundary_within(start, hi[boxes], count, instant=bool(axes))
-            nodes = nodes[self.matches(region, nodes.points)]
-        else:
-            nodes = accepted_nodes(start, hi[boxes], count, lambda points: self._accept(region, points), axes)
-            if self.fixed:
-                nodes = self._with_normals(region, nodes)
-                assert nodes.normals is not None
-                toward_box = (lo + hi)[boxes[nodes.owners]] / 2 - nodes.points
-                on_face = (np.abs(toward_box) >= 0.499999 * (hi - lo)[boxes[nodes.owners]]) & (
-                    nodes.normals * toward_box > 0
-                )
-                nodes = nodes[~on_face.any(axis=1)]  # such a box lies on the empty side
-        return replace(nodes, owners=boxes[nodes.owners])
 
 
 def parse_place(parser: Parser, region: Region) -> list[Clause]:

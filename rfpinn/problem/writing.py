@@ -33,15 +33,12 @@ def written_out(formula: Expr, problem: Problem) -> str:
         if each.op == "const":
             text, binding = f"{each.value:.12g}", 3 if each.value < 0 else _ATOM
         elif each.op in ("coord", "normal"):
-            text = "n" * (each.op == "normal") + names[each.value]
+            text = f"n{names[each.value]}" if each.op == "normal" else names[each.value]
         elif each.op == "unknown":
             text = list(problem.unknowns)[each.value]
         elif each.op == "field":
-            text = (
-                problem.fields[each.value[0]]
-                + "_" * bool(each.value[1])
-                + "".join(names[axis] for axis in each.value[1])
-            )
+            name, suffix = problem.fields[each.value[0]], "".join(names[axis] for axis in each.value[1])
+            text = f"{name}_{suffix}" if suffix else name
         elif each.op == "mul" and each.args[1].op == "const" and each.args[1].value == -1:
             text, binding = f"-{operand(each.args[0], 4)}", 3
         elif each.op in _SIGNS:

@@ -13,8 +13,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import field
-from rfpinn.models.expansion import Expansion, Trial
-from rfpinn.models.patches import Patches
+from rfpinn.models.expansion import Trial
+from rfpinn.models.piecewise import patch_boxes
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.canvas import label, panels
@@ -94,10 +94,10 @@ class View:
         if magnitude:  # plain text is drawn several times faster than powers of ten
             bar.formatter, bar.minorlocator = FuncFormatter(lambda value, _: f"{value:.0e}"), NullLocator()
 
-    def outline(self, plot: Any, patches: Patches) -> None:
+    def outline(self, plot: Any, lo: Array, hi: Array) -> None:
         fixed = [axis for axis in range(len(self.through)) if axis not in self.axes]
-        seen = ((patches.lo <= self.through) & (self.through < patches.hi))[:, fixed].all(axis=1)
-        lo, hi = patches.lo[seen][:, list(self.axes)], patches.hi[seen][:, list(self.axes)]
+        seen = ((lo <= self.through) & (self.through < hi))[:, fixed].all(axis=1)
+        lo, hi = lo[seen][:, list(self.axes)], hi[seen][:, list(self.axes)]
         if len(self.axes) == 1:
             plot.vlines(lo[:, 0], 0, 1, transform=plot.get_xaxis_transform(), colors="0.6", linewidth=0.4)
         else:
@@ -148,11 +148,13 @@ def plot_solution(problem: Problem, trial: Trial, result: Result, managed: bool)
             view.draw(free.pop(0), values[truth], f"exact {name}")
             view.draw(free.pop(0), np.abs(values[index] - values[truth]), "|error|", magnitude=True)
         last = free.pop(0) if known else free.pop()
-        patches = trial.space if isinstance(trial, Expansion) and isinstance(trial.space, Patches) else None
-        title = f"|residual{f' {index + 1}' * (count > 1)}|" + ", patches" * (patches is not None)
+        patches = patch_boxes(trial)
+        title = f"|residual {index + 1}|" if count > 1 else "|residual|"
+        if patches is not None:
+            title += ", patches"
         view.draw(last, np.abs(values[count + len(known) + index]), title, magnitude=True)
         if patches is not None:
-            view.outline(last, patches)
+            view.outline(last, *patches)
         finite = np.concatenate([np.zeros(0), *(each[index][np.isfinite(each[index])] for each in in_slices)])
         for each, found in zip(slices, in_slices, strict=True):
             plot = free.pop(0)
@@ -165,7 +167,7 @@ def plot_solution(problem: Problem, trial: Trial, result: Result, managed: bool)
     estimate = "" if result.estimated_error is None else f", estimated error {result.estimated_error:.1e}"
     figure.suptitle(
         label(
-            f"{label(problem.equation_texts[0], 50).replace(chr(92), '')}{' ...' * (count > 1)}: {result.status}{estimate}",
+            f"{label(problem.equation_texts[0], 50).replace(chr(92), '')}{' ...' if count > 1 else ''}: {result.status}{estimate}",
             120,
         ),
         fontsize=11,

@@ -26,3 +26,5 @@ class Result:
     settings: dict[str, Any] = field(default_factory=dict)
     valid_until: float | None = None
     """The last time that the solution covers, if the solve stopped before the end."""
+    cause: str | None = None
+    """Why it stopped short, as one word; `reason` says the same in prose."""

@@ -13,7 +13,8 @@ from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.result import Result
 from rfpinn.solution.solution import Solution
-from rfpinn.solvers.work import Candidate
+from rfpinn.verify.causes import Verdict
+from rfpinn.verify.estimate import Candidate
 
 TEST_POINTS = 4096
 
@@ -48,8 +49,7 @@ def _finite(value: float | None) -> float | None:
 def conclude(
     problem: Problem,
     candidate: Candidate,
-    status: str,
-    reason: str,
+    verdict: Verdict,
     tol: float | None,
     seconds: float,
     settings: dict[str, Any],
@@ -74,16 +74,17 @@ def conclude(
     if problem.exact and candidate.valid_until is None:
         errors = true_errors(problem, trial, scoring_points(problem, test_points, settings["seed"]))
     result = Result(
-        status,
-        reason,
+        verdict.status,
+        verdict.reason,
         tol,
         _finite(candidate.estimate),
         **errors,
         solve_seconds=seconds,
         unknowns=unknowns,
         misfit=misfit,
-        warnings=candidate.warnings,
+        warnings=list(candidate.warnings),
         settings=settings | candidate.settings,
         valid_until=candidate.valid_until,
+        cause=verdict.cause and verdict.cause.value,
     )
     return Solution(problem, trial, result)

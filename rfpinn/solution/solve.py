@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from rfpinn.adapt.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
 from rfpinn.errors import InputError, RfpinnError
 from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
@@ -9,8 +10,7 @@ from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, conclude
 from rfpinn.solution.solution import Solution
-from rfpinn.solvers.gauss_newton import DEFAULT_TIME_LIMIT, DEFAULT_TOL, GaussNewton
-from rfpinn.solvers.work import NOT_CONVERGED
+from rfpinn.verify.causes import NOT_CONVERGED, UNFINISHED
 
 
 class NotConverged(RfpinnError):
@@ -42,25 +42,25 @@ def solve(
         raise InputError("solve takes a Problem; read a file with Problem.from_file(path)")
     if not isinstance(model, Model | None):
         raise InputError(f"model is RandomFeatures(...) or ELM(...), not {model!r}")
-    solver = GaussNewton(problem, model or RandomFeatures(), points or Points(), tol, time_limit, seed)
-    while not solver.done:
-        solver.step()
-    solution = solution_of(solver)
+    driver = Driver(problem, model or RandomFeatures(), points or Points(), tol, time_limit, seed)
+    while not driver.done:
+        driver.step()
+    solution = solution_of(driver)
     if solution.result.status == NOT_CONVERGED:
         raise NotConverged(solution)
     return solution
 
 
-def solution_of(solver: GaussNewton, test_points: int = TEST_POINTS) -> Solution:
-    work, progress = solver.work, solver.progress
+def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
+    setup, progress = driver.setup, driver.progress
     settings = {
-        "model": work.model.name,
+        "model": setup.model.name,
         "solver": "gauss_newton",
-        "seed": work.seed,
-        "dim": work.region.space_dim,
+        "seed": setup.seed,
+        "dim": setup.problem.region.space_dim,
         "steps": progress.steps,
     }
-    status, reason = progress.status or NOT_CONVERGED, progress.reason or "the solve has not finished"
+    verdict = progress.verdict or UNFINISHED
     return conclude(
-        work.problem, solver.result(), status, reason, solver.tol, solver.clock.seconds, settings, test_points
+        setup.problem, driver.result(), verdict, driver.tol, driver.clock.seconds, settings, test_points
     )

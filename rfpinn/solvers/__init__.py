@@ -1,1 +1,1 @@
-"""Least squares, Gauss-Newton, the choice of features, refinement and the error estimate."""
+"""Solves on one fixed space: Newton, Gauss-Newton, continuation, inverse fits and steps in time."""

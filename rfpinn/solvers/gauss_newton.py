@@ -1,265 +1,233 @@
-"""The least-squares solve as a sequence of steps, for `rfpinn.solve` and for Lightning alike."""
+"""Gauss-Newton on one set of global functions, from any trial function, on that set or not."""
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from rfpinn.errors import InputError, require_count, require_positive
-from rfpinn.memory import require_memory
-from rfpinn.models.expansion import field_values
-from rfpinn.models.model import PATCH_DIMENSION, FeatureModel, Model, require_features
-from rfpinn.physics.collocation import Points
-from rfpinn.physics.counting import too_few_conditions
-from rfpinn.physics.diagnosis import disagreements
-from rfpinn.problem.problem import Problem
-from rfpinn.solvers import reasons, snapshot
-from rfpinn.solvers.budget import DEFAULT_FEATURES, Budget
-from rfpinn.solvers.consistency import unmet_condition
-from rfpinn.solvers.ladder import Ladder
-from rfpinn.solvers.march import March
-from rfpinn.solvers.newton import Breakdown
-from rfpinn.solvers.refinement import Refinement
-from rfpinn.solvers.resources import Clock, OutOfTime, numerics
-from rfpinn.solvers.sizing import Sizing
-from rfpinn.solvers.work import CONVERGED, FINISHED, INTERRUPTED, NOT_CONVERGED, Candidate, Outcome, Work
+from rfpinn.arrays import Array
+from rfpinn.discrete.collocated import Collocated
+from rfpinn.linalg.threads import threads_for
+from rfpinn.models.expansion import Expansion, Trial, field_values
+from rfpinn.solvers.direction import Breakdown, Direction, Fit
+from rfpinn.solvers.inverse import CONSTANT_SHARE, relative_shift, unknown_sizes
 
-DEFAULT_TOL = 1e-5
-DEFAULT_TIME_LIMIT = 300.0
+_CHORD_RATE = 0.35
+"""An old factorisation serves for as long as each step is this much shorter than the last."""
+_COLD_RIDGE = 1e-3
+"""Far from the solution the ridge is this share of the residual, and so damps the step too."""
+_WARM_GAIN = 0.1
+"""A full step that leaves this share of the residual shows that the damping can go."""
+_NEARLY_LINEAR = 0.02
+"""A step of this length, in the fields' sizes, leaves the Jacobian as it was."""
+_UNSETTLED = 0.01
+"""An iteration that ends with a longer step refused has not found a solution."""
+_STAGNANT = 0.98
+"""A fresh step that leaves this share of the residual has reached the minimum."""
+_NEGLIGIBLE = 0.003
+"""Of the accuracy wanted: a shorter step changes nothing that matters."""
+_BELOW_RESIDUAL, _LARGEST_NEGLIGIBLE, _ROUNDING = 0.1, 1e-4, 2e-14
+"""Nor does one below this share of the residual, up to this length; nor one that is rounding."""
+_ROUNDING_RISE, _NOISY_RISE, _FOREIGN_RISE = 1.05, 10.0, 1.5
+"""How far the merit may rise: in a negligible step; when the fields stop fitting noise; over what a first
+step from another basis predicted."""
+_BACKTRACK, _SHORTEST, _SHORTEST_TESTED = 3.0, 0.01, 0.2
+"""The line search: its ratio, its shortest share of a step, and the shortest that Deuflhard's test may accept."""
+_PROJECTION_RIDGE = 1e-7
+"""Keeps the coefficients of a mere starting point moderate."""
+_ROWS_PER_THREAD = 20_000
+"""A Jacobian this much taller gains from threads as a wider one does."""
 
 
-@dataclass
-class Progress:
-    """Everything that a checkpoint has to hold."""
-
-    phase: Budget | Ladder | Refinement | March
-    best: Candidate
+@dataclass(frozen=True)
+class Iterate:
+    trial: Trial
+    is_cold: bool = False
+    residual: Array = None  # type: ignore[assignment]
+    first_residual: Array = None  # type: ignore[assignment]
+    """That of the start."""
+    direction: Direction = None  # type: ignore[assignment]
+    is_current: bool = False
+    """Whether `direction` can serve the next step."""
+    change: float = np.inf
+    refused: float = 0.0
+    """The length of the last step, if it could not be made in full."""
     steps: int = 0
-    status: str = ""
-    reason: str = ""
-    cut_short: bool = False
-    """Whether it ended for want of time or steps, and could go on."""
-
-
-class GaussNewton:
-    """Global features first, then patches or time windows if those are the cheaper way to `tol`."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        model: Model,
-        points: Points,
-        tol: float | None,
-        time_limit: float | None,
-        seed: int,
-    ) -> None:
-        model = require_features(model)
-        require_positive("tol", tol)
-        require_positive("time_limit", time_limit)
-        require_count("seed", seed, least=0, optional=False)
-        if tol is not None and tol >= 1:
-            raise InputError(f"tol is a relative error, and must be below 1, not {tol!r}")
-        self.tol, self.clock = tol, Clock(time_limit)
-        _require_room(problem, model, points, tol)
-        with self.clock.running(), numerics():
-            self.work = work = Work(problem, model, points, tol, seed, self.clock)
-            self.warnings = [*problem.warnings, *disagreements(work.physics, work.scales)]
-            self._too_few = too_few_conditions(work.physics, work.scales)
-            self.warnings += [self._too_few] * bool(self._too_few and tol is None)
-        may_patch = (
-            tol is not None
-            and model.allows_patches
-            and points.is_open
-            and problem.region.dim <= PATCH_DIMENSION
-        )
-        if work.physics.has_interfaces and not may_patch:
-            raise InputError(reasons.INTERFACES)
-        phase = (
-            Budget()
-            if tol is None
-            else self._patched(None)
-            if work.physics.has_interfaces
-            else Ladder(Sizing(may_patch))
-        )
-        self.progress = Progress(phase, Candidate(work.scales.rest))
-
-    def _patched(self, ladder: Ladder | None) -> March | Refinement:
-        work = self.work
-        if not work.physics.evolves:
-            return Refinement(ladder.guide if ladder else None)
-        if (
-            ladder is not None
-            and ladder.latest is not None
-            and (work.scales.sizes == work.scales.natural).all()
-        ):
-            # Even a poor fit knows the spread over the whole time span better than the data do.
-            spread = field_values(ladder.latest, work.gauge.points, work.physics.fields).std(axis=1)
-            work.scales = replace(
-                work.scales, sizes=np.clip(np.nan_to_num(spread), work.scales.sizes / 4, work.scales.sizes)
-            )
-        return March(work.tol / 2)
+    factorisations: int = 0
+    done: bool = False
+    struggled: bool = False
 
     @property
-    def done(self) -> bool:
-        return bool(self.progress.status)
+    def solution(self) -> Expansion:
+        assert isinstance(self.trial, Expansion)
+        return self.trial
 
-    def step(self) -> Outcome:
-        progress, work = self.progress, self.work
-        # The step works on a copy, so that one cut short leaves a state that can be saved and resumed.
-        phase, shared = _fork(progress.phase), (work.scales, work.separate, work.continuations)
-        with self.clock.running(), numerics():
-            work.rng = work.stream(progress.steps + 1)
-            self.clock.patient = progress.steps == 0
-            try:
-                self.clock.check()
-                outcome = phase.step(work)
-            except OutOfTime:
-                work.scales, work.separate, work.continuations = shared
-                self.stop()
-                return Outcome("stopped")
-            except Breakdown:
-                outcome = Outcome("breakdown", reason=reasons.BREAKDOWN)
-                if isinstance(phase, Ladder) and phase.sizing.can_hand_over:
-                    phase.sizing.exhausted, outcome.reason = True, ""
-            progress.phase, progress.steps = phase, progress.steps + 1
-            self._absorb(outcome)
-        return outcome
+    @property
+    def fit(self) -> Fit:
+        return self.direction.fit
 
-    def _absorb(self, outcome: Outcome) -> None:
-        progress, candidate = self.progress, outcome.candidate
-        if self._too_few and self.tol is not None:
-            progress.best = replace(candidate or progress.best, estimate=None)
-            progress.status, progress.reason = NOT_CONVERGED, self._too_few
-            return
-        if candidate is not None and candidate.valid_until is None:
-            known = progress.best.estimate
-            if (
-                known is None
-                or candidate.estimate is not None
-                and (candidate.estimate <= known or known >= 1)
-            ):
-                progress.best = candidate
-            if self.tol is not None and candidate.estimate is not None and candidate.estimate <= self.tol:
-                fault = unmet_condition(self.work, candidate.trial)
-                if (
-                    not self.work.physics.equations.is_linear
-                ):  # which way information flows depends on the solution
-                    fault = fault or too_few_conditions(self.work.physics, self.work.scales, candidate.trial)
-                progress.status, progress.reason = (
-                    (NOT_CONVERGED, fault) if fault else (CONVERGED, "the estimated error is within tol")
-                )
-                progress.best = replace(candidate, estimate=None if fault else candidate.estimate)
-                return
-        if outcome.reason:
-            self._fall_short(NOT_CONVERGED, outcome.reason, candidate.worst if candidate else "")
-        elif isinstance(progress.phase, Budget) and progress.phase.finished:
-            progress.status, progress.reason = (
-                FINISHED,
-                "the given budget was run; with tol=null the error is not estimated",
+    def level(self) -> float:
+        return self.fit.system.level(self.residual)
+
+
+@dataclass(frozen=True)
+class _Point:
+    scaled: Array
+    trial: Expansion
+    residual: Array
+    merit: float
+
+
+def _visit(direction: Direction, scaled: Array, unknowns: Array) -> _Point:
+    trial = direction.fit.system.expansion(scaled, unknowns)
+    residual = direction.linear.residual_of(trial)
+    return _Point(scaled, trial, residual, direction.fit.merit(residual))
+
+
+def iterate(fit: Fit, now: Iterate, most_steps: int = 60, most_factorisations: int = 20) -> Iterate:
+    while not now.done:
+        if now.steps >= most_steps or not now.is_current and now.factorisations >= most_factorisations:
+            return replace(now, struggled=True)
+        if not now.is_current:
+            now = replace(now, direction=None)  # type: ignore[arg-type]  # frees the old factors first
+        now = advance(fit, now)
+    return now
+
+
+def advance(fit: Fit, now: Iterate) -> Iterate:
+    """One step."""
+    system = fit.system
+    with threads_for(int(np.prod(system.shape)) * (1 + system.size // _ROWS_PER_THREAD)):
+        fresh = not now.is_current
+        if fresh:
+            direction = Direction(fit, now.trial)
+            now = replace(
+                now,
+                direction=direction,
+                residual=direction.linear.residual,
+                factorisations=now.factorisations + 1,
             )
-        elif (
-            isinstance(progress.phase, Ladder)
-            and progress.phase.sizing.exhausted
-            and progress.phase.sizing.can_hand_over
-        ):
-            progress.phase = self._patched(progress.phase)
-
-    def stop(self, reason: str = "") -> None:
-        """End the solve here, and keep the best solution so far."""
-        self.progress.cut_short = True
-        if self.clock.interrupted:
-            self._fall_short(INTERRUPTED, "the solve was interrupted", "")
-        else:
-            self._fall_short(
-                NOT_CONVERGED,
-                reason
-                or f"the time limit of {self.clock.limit:g} s was reached; raise time_limit or ask for a larger tol",
-                "",
-            )
-
-    def _fall_short(self, status: str, reason: str, worst: str) -> None:
-        phase = self.progress.phase
-        worst = phase.worst if isinstance(phase, March) and phase.worst else worst or self.progress.best.worst
-        self.progress.status, self.progress.reason = (
-            status,
-            reason + f". {worst[:1].upper()}{worst[1:]}" * bool(worst),
+        now = replace(
+            now, steps=now.steps + 1, first_residual=now.first_residual if now.steps else now.residual
         )
-
-    def result(self) -> Candidate:
-        """The best solution. Sound windows over part of the time beat a poor fit over all of it."""
-        best, phase = self.progress.best, self.progress.phase
-        if (
-            isinstance(phase, March)
-            and self.progress.status != CONVERGED
-            and (best.estimate is None or best.estimate > 0.3)
-        ):
-            partial = phase.so_far(self.work)
-            if partial is not None and partial.valid_until is not None:
-                note = f"the solution ends at t = {partial.valid_until:.6g}, and is NaN after that"
-                best = replace(partial, estimate=None, warnings=[*partial.warnings, note])
-        return replace(best, warnings=[*self.warnings, *best.warnings])
-
-    def state_dict(self) -> dict[str, Any]:
-        work = self.work
-        return snapshot.pack(
-            {
-                "progress": self.progress,
-                "scales": work.scales,
-                "separate": work.separate,
-                "continuations": work.continuations,
-                "seconds": self.clock.spent,
-            }
-        )
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        work, loaded = (
-            self.work,
-            snapshot.unpack(state, self.work.region, (Progress, Budget, Ladder, Sizing, Refinement, March)),
-        )
-        self.progress, self.clock.spent = loaded["progress"], loaded["seconds"]
-        work.scales, work.separate, work.continuations = (
-            loaded["scales"],
-            loaded["separate"],
-            loaded["continuations"],
-        )
-
-    def reopen(self) -> None:
-        """Let a loaded solve go on, unless it has done all that is asked of it now."""
-        progress = self.progress
-        if (
-            progress.status == CONVERGED
-            and (progress.best.estimate or 0) > self.work.tol
-            and isinstance(progress.phase, March)
-        ):
-            progress.phase = self._patched(None)
-        elif (
-            progress.status == FINISHED
-            or progress.status == CONVERGED
-            and (progress.best.estimate or 0) <= self.work.tol
-            or progress.status == NOT_CONVERGED
-            and not progress.cut_short
-            and (progress.best.estimate or 1) > self.work.tol
-        ):
-            return
-        progress.status, progress.reason, progress.cut_short = "", "", False
-        if self.tol is not None and (progress.best.estimate or 1) <= self.tol:
-            self._absorb(Outcome("resumed", progress.best.estimate, progress.best))
+        return _step(fit, now, fresh)
 
 
-def _fork(phase: Budget | Ladder | Refinement | March) -> Budget | Ladder | Refinement | March:
-    twin = copy.copy(phase)
-    vars(twin).update({name: list(value) for name, value in vars(phase).items() if isinstance(value, list)})
-    return twin
+def _step(fit: Fit, now: Iterate, fresh: bool) -> Iterate:
+    system, direction, unknowns = fit.system, now.direction, now.trial.unknowns
+    is_native = isinstance(now.trial, Expansion) and now.trial.basis is system.basis
+    scaled = system.scaled(now.solution) if is_native else np.zeros(np.prod(system.shape))
+    before, ridge = fit.merit(now.residual), 0.0
+    if now.is_cold and not fit.is_linear:
+        ridge = _COLD_RIDGE * before / (float(np.linalg.norm(scaled)) + 1)
+    known = now.residual if is_native else now.residual - direction.linear.reach
+    change, shift = direction.correction(known, scaled, ridge)
+    full = _visit(direction, scaled + change, unknowns + shift)
+    if fit.is_linear:
+        if not np.isfinite(full.merit):
+            raise Breakdown
+        return replace(now, trial=full.trial, residual=full.residual, done=True)
+    if is_native:
+        return _search(now, _Point(scaled, now.solution, now.residual, before), full, ridge, fresh)
+    predicted = fit.merit(known + direction.linear.apply(change) + direction.linear.unknown_columns() @ shift)
+    allowed = max(before * (_NOISY_RISE if fit.observation_weight < 1 else 1), _FOREIGN_RISE * predicted)
+    if full.merit <= allowed:
+        return _accepted(now, before, full, 1.0, np.inf, ridge, fresh)
+    here = _visit(direction, _projection(fit, now.trial), unknowns)
+    return _search(replace(now, trial=here.trial, residual=here.residual), here, full, ridge, fresh)
 
 
-def _require_room(problem: Problem, model: FeatureModel, points: Points, tol: float | None) -> None:
-    columns = (model.features or DEFAULT_FEATURES) * len(problem.fields) * (1 if tol is None else 1.4)
-    require_memory(9 * columns**2, "model.features")
-    count = sum(each or 0 for each in (points.interior, points.boundary, points.initial))
-    require_memory(
-        count * (5 * problem.region.dim + 20 * len(problem.equations)),
-        "data.interior, data.boundary or data.initial",
+def _length(now: Iterate, change: Array, shift: Array) -> float:
+    guesses = unknown_sizes(np.array(list(now.fit.physics.problem.unknowns.values())))
+    constants = CONSTANT_SHARE * relative_shift(shift, now.trial.unknowns, guesses).max(initial=0)
+    return max(now.fit.system.spread(change), constants)
+
+
+def _search(now: Iterate, here: _Point, full: _Point, ridge: float, fresh: bool) -> Iterate:
+    """Backtrack until the residual falls, or until the next correction would be clearly shorter.
+
+    The second test (Deuflhard's) does not depend on the rows' weights. Heavy rows can make a good step look bad to the first.
+    """
+    fit, direction = now.fit, now.direction
+    change, shift = full.scaled - here.scaled, full.trial.unknowns - here.trial.unknowns
+    length = _length(now, change, shift)
+    least = max(
+        _NEGLIGIBLE * fit.accuracy, min(_BELOW_RESIDUAL * now.level(), _LARGEST_NEGLIGIBLE), _ROUNDING
     )
+    is_small = length <= least and not ridge
+    rise = _ROUNDING_RISE if is_small else 1.0
+    allowed, share, there = here.merit * (_NOISY_RISE if fit.observation_weight < 1 else rise), 1.0, full
+    while there.merit > allowed and fresh and not is_small and share > _SHORTEST:
+        if (
+            direction.factor.is_reusable
+            and np.isfinite(there.merit)
+            and share > _SHORTEST_TESTED
+            and not ridge
+        ):
+            following = _length(now, *direction.correction(there.residual, there.scaled, ridge))
+            if following < (1 - share / 2) * length:
+                refused = length if share < 1 else 0.0
+                return replace(
+                    now,
+                    trial=there.trial,
+                    residual=there.residual,
+                    change=length,
+                    is_current=False,
+                    refused=refused,
+                )
+        share /= _BACKTRACK
+        there = _visit(direction, here.scaled + share * change, here.trial.unknowns + share * shift)
+    if there.merit <= allowed:
+        now = replace(
+            _accepted(now, here.merit, there, share, length, ridge, fresh),
+            refused=length if share < 1 else 0.0,
+        )
+    else:  # a stale or damped direction gets another try; a fresh one was the last hope
+        done = fresh and not ridge
+        struggled = now.struggled or done and length > _UNSETTLED
+        now = replace(now, is_current=False, is_cold=False, done=done, struggled=struggled, refused=length)
+    return replace(now, done=now.done or is_small)
+
+
+def _accepted(
+    now: Iterate, before: float, there: _Point, share: float, length: float, ridge: float, fresh: bool
+) -> Iterate:
+    if fresh:
+        contracts = there.merit < before / 2 or length < _NEARLY_LINEAR or bool(np.isinf(length))
+    else:
+        contracts = length < _CHORD_RATE * now.change
+    # Noise leaves a residual, and with it old sensitivities would settle on slightly wrong unknowns.
+    is_noisy = now.fit.observation_weight < 1
+    is_stagnant = fresh and there.merit > _STAGNANT * before and bool(np.isfinite(length)) and not is_noisy
+    done = is_stagnant and not ridge
+    return replace(
+        now,
+        trial=there.trial,
+        residual=there.residual,
+        change=length,
+        is_current=share == 1 and contracts and now.direction.factor.is_reusable and not is_noisy,
+        is_cold=now.is_cold and not is_stagnant and not (share == 1 and there.merit < _WARM_GAIN * before),
+        done=done,
+        struggled=now.struggled or done and share < 1 and length > _UNSETTLED,
+    )
+
+
+def _projection(fit: Fit, trial: Trial) -> Array:
+    """The scaled coefficients that fit a trial function at the interior points."""
+    system = fit.system
+    values = field_values(trial, system.rows[0].nodes.points, fit.physics.fields)
+    rows = replace(system.rows[0], operator=fit.physics.identity, targets=values)
+    return fit_once(
+        replace(fit, system=Collocated(system.basis, [rows], system.scales, team=system.team)),
+        _PROJECTION_RIDGE,
+    )
+
+
+def fit_once(fit: Fit, ridge: float) -> Array:
+    """One linear solve about the state of rest, with the unknowns left as they are."""
+    columns = int(np.prod(fit.system.shape))
+    with threads_for(columns):
+        direction = Direction(fit, fit.system.scales.rest)
+        rhs = (direction.linear.reach - direction.linear.residual)[:, None]
+        return direction.factor.solve(rhs, np.zeros((columns, 1)), ridge)[:, 0]

@@ -1,250 +1,130 @@
-"""Gauss-Newton on one space."""
+"""Newton's method, damped by the length of the next correction and not by the size of the residual.
+
+That test (Deuflhard's natural monotonicity) needs no weights on the equations, and Galerkin's method has none to give.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import Expansion, Trial, field_values
-from rfpinn.physics.rows import OBSERVED
-from rfpinn.physics.system import Linearisation, System
-from rfpinn.solvers.dense import DenseFactor
-from rfpinn.solvers.resources import threads_for
-from rfpinn.solvers.sparse import SparseFactor
-from rfpinn.solvers.unknowns import Sensitivity
-from rfpinn.solvers.work import Work
+from rfpinn.linalg.frontal import Singular
 
-_CHORD_RATE = 0.35
-"""An old factorisation serves for as long as each step is this much shorter than the last."""
-
-
-class Breakdown(Exception):
-    """The equations cannot be evaluated at the trial function."""
+_CHORD_RATE = 0.25
+"""A factorisation is reused while each correction is this much shorter than the last."""
+_LEAST_DAMPING = 1e-2
+"""Newton's path has then met a fold or a wall, and continuation is the better way on."""
+_NOISE = 1e-6
+"""Corrections that stop shrinking below this are rounding: no smooth nonlinearity shows at that size."""
+_MOST_REFINEMENTS = 4
+"""Of a linear solve. Each gains as many digits as the factorisation has."""
 
 
-class Newton:
-    """Starts from any trial function, on this space or not.
+class Ending(Enum):
+    SETTLED = auto()
+    UNSETTLED = auto()
+    """No damping helped, or the iterations ran out."""
+    UNDEFINED = auto()
+    """The equations are not finite at the start, or their Jacobian is singular there."""
 
-    The ridge is on the coefficients rather than on the step, which is the paper's min-norm objective.
-    Far from the solution it follows the residual, and so damps the step too.
-    """
 
-    def __init__(
-        self, work: Work, system: System, start: Trial, linear: bool, cautious: bool = False
-    ) -> None:
-        self.work, self.system, self.trial = work, system, start
-        self.is_linear, self.cautious = linear, cautious
-        self.team = work.team_for(system.space)
-        self.done = self.struggled = False
-        self.steps = self.factorisations = 0
-        self.change = np.inf
-        self.refused = 0.0
-        """The size of the last correction, if it could not be made in full."""
-        self.sensitivity: Sensitivity | None = None
-        self._stale, self._ridge = True, 0.0
-        self._volumes = np.sqrt(
-            system.per_row(lambda block: system.volumes[block.nodes.owners] * (block.kind != OBSERVED))
-        )
-        self._boost: Array | float = 1.0
-        if work.separate:
-            # So light that noise cannot bend the fields away from the equation, yet above the ridge.
-            faint = system.emphasis[OBSERVED] = 1e-2 * np.sqrt(max(work.tol, 1e-10))
-            self._boost = system.per_row(lambda block: 1 / faint if block.kind == OBSERVED else 1.0)
+class Tangent(Protocol):
+    """The factorised linearisation near one point."""
 
     @property
-    def solution(self) -> Expansion:
-        assert isinstance(self.trial, Expansion)
-        return self.trial
+    def is_reusable(self) -> bool: ...
+    def correction(self, point: Array) -> Array: ...
 
-    def level(self, residual: Array | None = None) -> float:
-        """The size of a weighted residual, with each box counted by its volume."""
-        return self.team.norm(
-            self._volumes * self.system.balanced(self.residual if residual is None else residual, undo=True)
-        )
 
-    def run(self, max_steps: int = 60, max_factorisations: int = 20) -> Newton:
-        while not self.done:
-            if self.steps >= max_steps or self._stale and self.factorisations >= max_factorisations:
-                self.struggled = True
-                break
-            self.step()
-        return self
+class Equations(Protocol):
+    @property
+    def is_linear(self) -> bool: ...
+    def linearise(self, point: Array) -> Tangent: ...
+    def length(self, step: Array, point: Array) -> float: ...
 
-    def _refactorise(self) -> None:
-        self.work.clock.check()
-        self.factor: DenseFactor | SparseFactor
-        self.__dict__.pop("factor", None)  # free the old one first
-        self.linear: Linearisation = self.system.linearise(self.trial)
-        self.residual = self.linear.residual
-        if not np.isfinite(self.team.norm(self.residual) + self.team.norm(self.linear.reach)):
-            raise Breakdown
+
+@dataclass(frozen=True)
+class Root:
+    ending: Ending
+    point: Array
+    tangent: Tangent | None
+    remaining: float
+    """The length of the last correction, which bounds what the iteration left undone."""
+
+
+def newton(equations: Equations, point: Array, accuracy: float, most_jacobians: int) -> Root:
+    damping, root = 1.0, Root(Ending.UNDEFINED, point, None, np.inf)
+    for _ in range(most_jacobians):
+        root = Root(
+            root.ending, point, None, root.remaining
+        )  # frees the old factors before new ones are made
         try:
-            one_box = len(self.system.space.lo) == 1
-            self.factor = (
-                DenseFactor(self.linear, self.team, self.work.clock)
-                if one_box
-                else SparseFactor(self.linear, self.work.clock)
-            )
-        except np.linalg.LinAlgError:
-            raise Breakdown from None
-        self.factorisations += 1
-        self.sensitivity = None
-
-    def correction(self, residual: Array, scaled: Array) -> tuple[Array, Array]:
-        """The change of the coefficients and unknowns that cancels a residual, to first order."""
-        unknowns = self.linear.unknown_columns() if self.sensitivity is None else np.zeros((len(residual), 0))
-        centre = np.zeros((len(scaled), 1 + unknowns.shape[1]))
-        centre[:, 0] = -scaled
-        solved = self.factor.solve(
-            -np.column_stack([residual, unknowns]), centre, max(self._ridge, self.work.least_ridge)
-        )
-        if unknowns.shape[1]:
-            self.sensitivity = Sensitivity(self.linear, unknowns, solved[:, 1:], self._boost, self.team)
-        if self.sensitivity is None:
-            return solved[:, 0], np.zeros(0)
-        shift = self.sensitivity.shift(residual + self.linear.apply(solved[:, 0]))
-        return solved[:, 0] + self.sensitivity.responses @ shift, shift
-
-    def _try(self, scaled: Array, unknowns: Array) -> tuple[Expansion, Array, float]:
-        trial = self.system.expansion(scaled, unknowns)
-        residual = self.linear.weigh(self.system.residual(trial))
-        merit = self.team.norm(residual * self._boost)
-        return trial, residual, merit if np.isfinite(merit) else np.inf
-
-    def step(self) -> None:
-        boxes, fields, width = self.system.shape
-        with threads_for(boxes, fields * width * (1 + self.system.size // 20_000 * (boxes == 1))):
-            self._step()
-
-    def _step(self) -> None:
-        fresh = self._stale
-        if fresh:
-            self._refactorise()
-        self.steps += 1
-        native = isinstance(self.trial, Expansion) and self.trial.space is self.system.space
-        scaled = self.system.scaled(self.solution) if native else np.zeros(np.prod(self.system.shape))
-        before, unknowns = self.team.norm(self.residual * self._boost), self.trial.unknowns
-        if self.steps == 1:
-            self.first_residual = self.residual
-        self._ridge = (
-            1e-3 * before / (float(np.linalg.norm(scaled)) + 1)
-            if self.cautious and not self.is_linear
-            else 0.0
-        )
-        known = self.residual if native else self.residual - self.linear.reach
-        direction, shift = self.correction(known, scaled)
-        trial, residual, after = self._try(scaled + direction, unknowns + shift)
-        if self.is_linear:
-            if not np.isfinite(after):
-                raise Breakdown
-            self.trial, self.residual, self.done = trial, residual, True
-            return
-        if not native:
-            predicted = self.team.norm(
-                (known + self.linear.apply(direction) + self.linear.unknown_columns() @ shift) * self._boost
-            )
-            if after <= max(before, 1.5 * predicted) or self.work.separate and after < 10 * before:
-                self._accept(trial, residual, before, after, 1.0, np.inf, fresh)
-                return
-            scaled = project(self.work, self.system, self.trial)
-            self.trial, self.residual, before = self._try(scaled, unknowns)
-            direction = direction - scaled
-        self._search(scaled, direction, shift, (trial, residual, after), before, fresh)
-
-    def _length(self, direction: Array, shift: Array) -> float:
-        relative = np.abs(shift) / np.maximum(np.abs(self.trial.unknowns), 1e-3 * self.work.unknown_sizes)
-        return max(self.system.spread(direction), relative.max(initial=0) / 100)
-
-    def _search(
-        self,
-        scaled: Array,
-        direction: Array,
-        shift: Array,
-        full: tuple[Expansion, Array, float],
-        before: float,
-        fresh: bool,
-    ) -> None:
-        """Backtrack until the residual falls, or until the next correction would be clearly shorter.
-
-        The second test (Deuflhard's) does not depend on the rows' weights. Heavy rows can make a
-        good step look bad to the first.
-        """
-        (trial, residual, after), change = full, self._length(direction, shift)
-        # A step this short changes the solution by less than its own error does.
-        small = (
-            change <= max(0.003 * self.work.accuracy, 0.1 * min(self.level(), 1e-3), 2e-14)
-            and not self._ridge
-        )
-        allowed, length = before * (10 if self.work.separate else 1.05 if small else 1), 1.0
-        self.refused = change
-        while after > allowed and fresh and not small and length > 0.01:
-            testable = (
-                self.factor.is_reusable
-                and np.isfinite(after)
-                and length > 0.2
-                and (self.system.shape[0] > 1 or not self._ridge)
-            )
-            if (
-                testable
-                and self._length(*self.correction(residual, scaled + length * direction))
-                < (1 - length / 2) * change
-            ):
-                self.trial, self.residual, self.change, self._stale = trial, residual, change, True
-                self.refused *= length < 1
-                return
-            length /= 3
-            trial, residual, after = self._try(
-                scaled + length * direction, self.trial.unknowns + length * shift
-            )
-        if after <= allowed:
-            self._accept(trial, residual, before, after, length, change, fresh)
-            self.refused *= length < 1
-        else:
-            self._stale, self.cautious, self.done = True, False, fresh and not self._ridge
-            self.struggled |= self.done and change > 0.01
-        self.done |= small
-
-    def _accept(
-        self,
-        trial: Expansion,
-        residual: Array,
-        before: float,
-        after: float,
-        length: float,
-        change: float,
-        fresh: bool,
-    ) -> None:
-        self.trial, self.residual = trial, residual
-        contracting = (
-            change < _CHORD_RATE * self.change
-            if not fresh
-            else after < 0.5 * before or change < 0.02 or np.isinf(change)
-        )
-        # Noise leaves a residual, and with it old sensitivities would settle on slightly wrong unknowns.
-        self._stale = not (length == 1 and contracting and self.factor.is_reusable) or self.work.separate
-        if fresh and after > 0.98 * before and np.isfinite(change) and not self.work.separate:
-            self.done = not self._ridge
-            self.struggled |= self.done and length < 1 and change > 0.01
-            self.cautious = False
-        self.cautious &= not (length == 1 and after < 0.1 * before)
-        self.change = change
+            tangent = equations.linearise(point)
+        except (Singular, np.linalg.LinAlgError):
+            return root
+        step = tangent.correction(point)
+        length = equations.length(step, point)
+        if not np.isfinite(length):
+            return root
+        if equations.is_linear:
+            return _refined(equations, tangent, point + step, length, accuracy)
+        if length <= accuracy:
+            return Root(Ending.SETTLED, point + step, tangent, length)
+        found = _damped(equations, tangent, point, step, min(1.0, 4 * damping))
+        if found is None:
+            return Root(Ending.SETTLED if length < _NOISE else Ending.UNSETTLED, point, tangent, length)
+        damping, following = found
+        point = point + damping * step
+        if damping == 1 and tangent.is_reusable:
+            point, length, settled = _chord(equations, tangent, point, following, length, accuracy)
+            if settled:
+                return Root(Ending.SETTLED, point, tangent, length)
+        root = Root(Ending.UNSETTLED, point, tangent, length)
+        del tangent
+    return root
 
 
-def project(work: Work, system: System, trial: Trial) -> Array:
-    """The scaled coefficients that fit a trial function at the system's interior points."""
-    rows = system.rows[0]
-    values = field_values(trial, rows.nodes.points, system.fields)
-    fit = work.system(system.space, [replace(rows, operator=work.physics.identity, targets=values)])
-    return fit_once(work, fit, work.scales.rest, ridge=1e-7)
+def _damped(
+    equations: Equations, tangent: Tangent, point: Array, step: Array, damping: float
+) -> tuple[float, Array] | None:
+    """The share of the step after which the next correction is shorter, and that correction."""
+    reached = point + step
+    length = equations.length(step, reached)
+    while damping >= _LEAST_DAMPING:
+        following = tangent.correction(point + damping * step)
+        if equations.length(following, reached) <= (1 - damping / 4) * length:
+            return damping, following
+        # The departure from linearity, which is quadratic in the damping, says how far the model holds.
+        best = length * damping**2 / 2 / equations.length(following - (1 - damping) * step, reached)
+        damping = float(np.clip(np.nan_to_num(best), damping / 10, damping / 2))
+    return None
 
 
-def fit_once(work: Work, system: System, state: Trial, ridge: float) -> Array:
-    """One linear solve about a constant state, with the unknowns left as they are."""
-    newton = Newton(work, system, state, linear=True)
-    system.emphasis.pop(OBSERVED, None)
-    with threads_for(system.shape[0], system.fields * system.space.width):
-        newton._refactorise()
-        rhs = (newton.linear.reach - newton.residual)[:, None]
-        return newton.factor.solve(rhs, np.zeros((np.prod(system.shape), 1)), ridge)[:, 0]
+def _chord(
+    equations: Equations, tangent: Tangent, point: Array, step: Array, before: float, accuracy: float
+) -> tuple[Array, float, bool]:
+    """Go on with the same factors while that pays."""
+    while (length := equations.length(step, point)) < _CHORD_RATE * before:
+        if length * length / before <= accuracy:  # what the step after this one would be
+            return point + step, length * length / before, True
+        following = tangent.correction(point + step)
+        if not equations.length(following, point) < length:
+            break
+        point, step, before = point + step, following, length
+    return point, length, False
+
+
+def _refined(equations: Equations, tangent: Tangent, point: Array, length: float, accuracy: float) -> Root:
+    for _ in range(_MOST_REFINEMENTS):
+        if length <= accuracy:
+            break
+        step, before = tangent.correction(point), length
+        length = equations.length(step, point)
+        if not length < before / 2:
+            break
+        point = point + step
+    return Root(Ending.SETTLED, point, tangent, length)

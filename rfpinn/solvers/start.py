@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.discrete.collocated import Collocated
 from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import LAPLACIAN, ZERO, Key, reduce
+from rfpinn.formula.expression import Key, pure_derivatives, reduce
 from rfpinn.formula.program import evaluate
-from rfpinn.models.expansion import Constant, Space, Trial
-from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows
-from rfpinn.physics.system import System
-from rfpinn.solvers.newton import Breakdown, Newton, fit_once
-from rfpinn.solvers.work import Work
+from rfpinn.models.expansion import Constant, Trial
+from rfpinn.physics.operator import Operator, Physics
+from rfpinn.physics.rows import EQUATION
+from rfpinn.solvers.direction import Breakdown, Fit
+from rfpinn.solvers.gauss_newton import Iterate, advance, fit_once, iterate
 
-_MAX_CONTINUATIONS = 4
+_SMOOTHING_WEIGHT, _SMOOTHING_RIDGE = 0.1, 1e-6
+"""A start has to meet the conditions; being harmonic and of moderate size only picks one among many."""
+_FIRST_DECADES, _FIRST_STRIDE, _SHORTEST_STRIDE = 3.5, 0.7, 0.08
+"""Powers of ten by which diffusion is raised. At the first, a Reynolds number of thousands is about one."""
+_MOST_STAGES, _STAGE_STEPS, _STAGE_FACTORISATIONS = 14, 20, 6
+"""Enough to come down at a third of the first stride. A stage that needs more than this was too long."""
+_SOLVED = 1e-6
+"""A residual this small belongs to a solution, however the iteration got there."""
 
 
 @dataclass(frozen=True)
@@ -37,96 +45,88 @@ class Guessed:
         for index, derivative in keys:
             if index in guesses:
                 parts = []
-                for axes in (
-                    [(axis, axis) for axis in range(self.physics.region.space_dim)]
-                    if derivative == LAPLACIAN
-                    else [derivative]
-                ):
+                for axes in pure_derivatives(derivative, self.physics.region.space_dim):
                     parts.append(guesses[index])
                     for axis in axes:
                         parts[-1] = smooth_derivative(parts[-1], axis)
-                found[index, derivative] = np.array(evaluate(reduce("add", parts or [ZERO]), points))
+                found[index, derivative] = np.array(evaluate(reduce("add", parts), points))
         return found
 
 
-def cold_start(work: Work, space: Space, rows: Sequence[Rows]) -> Trial:
+def _with_equations(fit: Fit, operator: Operator, emphasis: Mapping[str, float]) -> Fit:
+    system = fit.system
+    rows = [replace(each, operator=operator) if each.kind == EQUATION else each for each in system.rows]
+    return replace(fit, system=Collocated(system.basis, rows, system.scales, emphasis, system.team))
+
+
+def cold_start(fit: Fit) -> Trial:
     """A smooth function that meets the conditions.
 
     Zero is a poor start: a coefficient such as u^2 - u vanishes there, and the linearised equation with it.
     """
-    physics = work.physics
+    physics = fit.physics
+    start: Trial = fit.system.scales.rest
     if physics.is_linear:
-        return work.scales.rest
-    start: Trial = work.scales.rest
+        return start
     if len(physics.problem.guess) < physics.fields:
-        easy = [replace(each, operator=physics.smoothing) if each.kind == EQUATION else each for each in rows]
-        system = work.system(space, easy, {EQUATION: 1.0 if physics.evolves else 0.1})
-        if work.team_for(space).norm(system.residual(start)):
-            start = system.expansion(fit_once(work, system, start, ridge=1e-6), start.unknowns)
+        weight = 1.0 if physics.structure.evolves else _SMOOTHING_WEIGHT
+        easy = _with_equations(fit, physics.smoothing, {EQUATION: weight})
+        if easy.system.team.norm(easy.system.residual(start)):
+            start = easy.system.expansion(fit_once(easy, _SMOOTHING_RIDGE), start.unknowns)
     return Guessed(physics, start) if physics.problem.guess else start
 
 
-def begin(work: Work, system: System, start: Trial | None) -> Newton:
+def begin(fit: Fit, start: Trial | None) -> Iterate:
     """Take the first step from `start`, or from the first of the cold starts at which the equations are finite."""
-    scales = work.scales
+    scales = fit.system.scales
 
-    def starts() -> Sequence[Trial]:
-        return [
-            cold_start(work, system.space, system.rows),
-            scales.rest,
-            Constant(scales.offsets + scales.sizes, scales.unknowns),
-        ]
+    def starts() -> Iterator[Iterate]:
+        if start is not None:
+            yield Iterate(start)
+        for trial in (cold_start(fit), scales.rest, Constant(scales.offsets + scales.sizes, scales.unknowns)):
+            yield Iterate(trial, is_cold=True)
 
-    for cold in (False, True):
-        for trial in starts() if cold else [start] * (start is not None):
-            assert trial is not None
-            newton = Newton(work, system, trial, work.physics.is_linear, cautious=cold)
-            try:
-                newton.step()
-            except Breakdown:
-                continue
-            return newton
+    for each in starts():
+        with suppress(Breakdown):
+            return advance(fit, each)
     raise Breakdown
 
 
-def finish(work: Work, newton: Newton, patience: int = 20) -> Newton:
-    """Iterate to the end. If that goes badly on a steady problem, try continuation, and keep the better."""
-    newton.run(max_factorisations=patience)
-    if (
-        not newton.struggled
-        or newton.level() < 1e-6
-        or work.physics.evolves
-        or work.continuations >= _MAX_CONTINUATIONS
-    ):
-        return newton
-    work.continuations += 1
+def needs_rescue(now: Iterate) -> bool:
+    return now.struggled and not now.level() < _SOLVED and not now.fit.physics.structure.evolves
+
+
+def rescued(now: Iterate) -> Iterate:
+    """The better of an iteration that went badly and of continuation in the diffusion."""
     try:
-        other = _continuation(work, newton.system)
+        other = _continuation(now.fit)
     except Breakdown:
-        return newton
+        return now
     if other is None:
-        return newton
-    merits = [
-        newton.team.norm(other.linear.weigh(other.system.residual(each.trial))) for each in (other, newton)
-    ]
-    return other if merits[0] < merits[1] else newton
+        return now
+    ours, theirs = (
+        now.fit.system.team.norm(other.direction.linear.residual_of(each.trial)) for each in (now, other)
+    )
+    return other if theirs < ours else now
 
 
-def _continuation(work: Work, system: System) -> Newton | None:
-    """Raise the diffusion until the problem is nearly linear, then lower it in steps that Newton can follow."""
-    trial, reached, stride = cold_start(work, system.space, system.rows), 3.5, 0.7
-    for _ in range(14):
+def _continuation(fit: Fit) -> Iterate | None:
+    """Raise the diffusion until the problem is nearly linear, then lower it in steps that Gauss-Newton can follow.
+
+    Unlike continuation in the data, this also smooths the solution, which global functions need.
+    """
+    trial, reached, stride = cold_start(fit), _FIRST_DECADES, _FIRST_STRIDE
+    for _ in range(_MOST_STAGES):
         power = max(reached - stride, 0.0)
-        operator = work.physics.diffused(10**power)
-        eased = work.system(
-            system.space,
-            [replace(each, operator=operator) if each.kind == EQUATION else each for each in system.rows],
-        )
-        newton = Newton(work, eased if power else system, trial, linear=False).run(20, 6 if power else 12)
-        if not newton.struggled:
+        if power:
+            eased = _with_equations(fit, fit.physics.diffused(10**power), fit.system.emphasis)
+            now = iterate(eased, Iterate(trial), _STAGE_STEPS, _STAGE_FACTORISATIONS)
+        else:
+            now = iterate(fit, Iterate(trial), _STAGE_STEPS, 2 * _STAGE_FACTORISATIONS)
+        if not now.struggled:
             if not power:
-                return newton
-            trial, reached = newton.trial, power
-        elif (stride := stride / 2) < 0.08:
+                return now
+            trial, reached = now.trial, power
+        elif (stride := stride / 2) < _SHORTEST_STRIDE:
             break
     return None

@@ -38,7 +38,9 @@ class Table:
 
     def notes(self, file: str) -> list[str]:
         units = ", ".join(f"{name} in {unit}" for name, unit in self.units.items())
-        return [f"{file} gives {units}; the numbers are used as they stand, with no conversion"] * bool(units)
+        return (
+            [f"{file} gives {units}; the numbers are used as they stand, with no conversion"] if units else []
+        )
 
 
 def read_table(

@@ -4,36 +4,41 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rfpinn.adapt.budget import DEFAULT_FEATURES, choose_basis
+from rfpinn.adapt.feature_fits import FEATURES
+from rfpinn.adapt.reference import judge
+from rfpinn.adapt.setup import Setup, Stream
 from rfpinn.errors import InputError, require_count, require_positive
+from rfpinn.linalg.threads import numerics
 from rfpinn.memory import require_memory
 from rfpinn.models.expansion import Trial
 from rfpinn.models.fields import Fields, NetworkFields, RidgeFields, as_tensor
 from rfpinn.models.model import FeatureModel, Model, NetworkModel
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.diagnosis import diagnose
 from rfpinn.physics.loss import LossTerm, penalised_loss
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, conclude
 from rfpinn.solution.solution import Solution
-from rfpinn.solvers import reasons
-from rfpinn.solvers.budget import DEFAULT_FEATURES, choose_basis
-from rfpinn.solvers.referee import judge
-from rfpinn.solvers.resources import Clock, numerics
-from rfpinn.solvers.work import FINISHED, INTERRUPTED, NOT_CONVERGED, Candidate, Work
+from rfpinn.solvers.clock import Clock
+from rfpinn.solvers.inverse import unknown_sizes
 from rfpinn.training.data import Batch
 from rfpinn.training.module import SolverModule
 from rfpinn.training.optimizers import Adam, GradientSolver
+from rfpinn.verify import causes
+from rfpinn.verify.diagnosis import diagnose
+from rfpinn.verify.estimate import Candidate
 
-_DIVERGED = 1e6
-"""A loss this many times the first is taken to have diverged."""
+_DIVERGED, _RISEN, _SETTLING_STEPS = 1e6, 2.0, 50
+"""A loss has diverged at so many times the first; or at the second figure, once the optimiser has had its first steps."""
 
 
 class GradientModule(SolverModule):
@@ -59,51 +64,51 @@ class GradientModule(SolverModule):
         require_positive("time_limit", time_limit)
         require_count("seed", seed, least=0, optional=False)
         self.tol, self.seed, self.clock = tol, seed, Clock(time_limit)
-        self.settings: dict[str, Any] = {**self.identity, "dim": problem.region.space_dim}
+        self.settings: dict[str, Any] = {
+            **self.identity,
+            "dim": problem.region.space_dim,
+            "method": "network",
+        }
         self.identity |= (
             {f"model.{key}": value for key, value in vars(model).items()} if isinstance(model, Model) else {}
         )
         with self.clock.running(), numerics():
-            work = Work(
-                problem,
-                model if isinstance(model, FeatureModel) else RandomFeatures(),
-                Points(),
-                None,
-                seed,
-                Clock(None),
-            )
-            if work.physics.has_interfaces:
-                raise InputError(reasons.INTERFACES)
-            fields = self._build(work, model)
+            features = model if isinstance(model, FeatureModel) else RandomFeatures()
+            setup = Setup(problem, features, Points(), 0.0, seed, Clock(None))
+            if setup.physics.structure.has_interfaces:
+                raise InputError(causes.INTERFACES)
+            fields = self._build(setup, model)
             self.warnings = diagnose(problem)
             self._sizes = {
                 rows.operator.names: sizes
-                for rows, sizes in zip(work.holdout.rows, work.holdout.sizes, strict=True)
+                for rows, sizes in zip(setup.holdout.rows, setup.holdout.sizes, strict=True)
             }
         self.fields = fields
         self.shifts = nn.Parameter(
             as_tensor(np.zeros(len(problem.unknowns))), requires_grad=bool(problem.unknowns)
         )
-        self.register_buffer("guesses", as_tensor([work.scales.unknowns, work.unknown_sizes]))
-        self.steps, self.failure, self.cut_short = 0, "", False
+        self.register_buffer(
+            "guesses", as_tensor([setup.scales.unknowns, unknown_sizes(setup.scales.unknowns)])
+        )
+        self.steps, self.failed, self.cut_short = 0, False, False
         self._first_loss, self._loss, self._squares = math.nan, math.nan, dict[str, Tensor]()
         self._validated: dict[str, float] = {}
 
-    def _build(self, work: Work, model: Model | nn.Module) -> Fields:
-        scales, region = work.scales, work.region
+    def _build(self, setup: Setup, model: Model | nn.Module) -> Fields:
+        scales, region = setup.scales, setup.problem.region
         if isinstance(model, FeatureModel):
             count = model.features or DEFAULT_FEATURES
             require_memory(
-                count * (region.dim + 8 if model.scale_is_given else 9 * count * work.physics.fields**2),
+                count * (region.dim + 8 if model.scale_is_given else 9 * count * setup.physics.fields**2),
                 "model.features",
             )
-            basis = choose_basis(work, for_descent=True)
-            self.settings |= {"features": basis.width, **model.describe(basis)}
+            basis = choose_basis(setup, setup.stream(0), for_descent=True)
+            self.settings |= {"method": FEATURES, "features": basis.width, **model.describe(basis)}
             return RidgeFields(basis, scales.offsets, scales.sizes)
         if isinstance(model, NetworkModel):
             require_memory(8 * model.parameter_count(region.dim), "model.width or model.depth")
             self.settings |= vars(model)
-            model = model.build(scales.frequencies, work.physics.fields, work.stream(0, 6))
+            model = model.build(scales.frequencies, setup.physics.fields, setup.stream(*Stream.FEATURES))
         if not isinstance(model, nn.Module):
             raise InputError(
                 f"model is RandomFeatures(...), ELM(...), PINN(...) or an nn.Module, not {model!r}"
@@ -176,7 +181,7 @@ class GradientModule(SolverModule):
         self._first_loss = self._loss if math.isnan(self._first_loss) else self._first_loss
         self.label = f"loss {self._loss:.2e}"
         if not math.isfinite(self._loss):
-            self.failure = f"the run diverged: the loss is NaN or infinite at step {self.steps}; lower solver.lr, or check that the equations are finite near the start"
+            self.failed = True
             self.trainer.should_stop = True
         elif self.steps % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
             self.log_dict(self.metrics(), batch_size=1)
@@ -199,56 +204,45 @@ class GradientModule(SolverModule):
     def _trial(self) -> Trial:
         return self.fields.frozen(self._unknowns().detach().cpu().numpy().copy())
 
+    def _divergence(self) -> causes.Verdict | None:
+        if self.failed:
+            return causes.loss_not_finite(self.steps)
+        is_finite = all(bool(each.isfinite().all()) for each in self.parameters())
+        allowed = _DIVERGED if self.steps <= _SETTLING_STEPS else _RISEN
+        if not is_finite or self._loss > allowed * self._first_loss:
+            return causes.loss_rose(self._first_loss, self._loss)
+        return None
+
     def solution(self, test_points: int = TEST_POINTS) -> Solution:
-        candidate, seconds = Candidate(self._trial(), warnings=list(self.warnings)), self.clock.seconds
-        status, reason = FINISHED, "the given budget was run; with tol=null the error is not estimated"
-        finite = all(bool(each.isfinite().all()) for each in self.parameters())
-        if (
-            self.failure
-            or not finite
-            or self._loss > _DIVERGED * self._first_loss
-            or self.steps > 50
-            and self._loss > 2 * self._first_loss
-        ):
-            status, reason = (
-                NOT_CONVERGED,
-                self.failure
-                or f"the run diverged: the loss rose from {self._first_loss:.2g} to {self._loss:.2g}; lower solver.lr",
+        candidate, seconds = Candidate(self._trial(), warnings=self.warnings), self.clock.seconds
+        verdict = self._divergence()
+        if verdict is None and self.cut_short and self.clock.interrupted:
+            verdict = causes.STOPPED
+        elif verdict is None and self.tol is not None:
+            judged = judge(self.problem, candidate.trial, self.tol, self.clock.limit, self.seed)
+            verdict, candidate = judged.verdict, replace(candidate, estimate=judged.estimate)
+            seconds += judged.seconds
+        elif verdict is None:
+            verdict = (
+                causes.epochs_cut_short(self.clock.limit or 0.0) if self.cut_short else causes.BUDGET_RUN
             )
-        elif self.cut_short and self.clock.interrupted:
-            status, reason = INTERRUPTED, "the solve was interrupted"
-        elif self.tol is not None:
-            status, reason, candidate.estimate, spent = judge(
-                self.problem, candidate.trial, self.tol, self.clock.limit, self.seed
-            )
-            seconds += spent
-        elif self.cut_short:
-            reason = f"the time limit of {self.clock.limit:g} s ended the run before its last epoch"
-        return conclude(
-            self.problem,
-            candidate,
-            status,
-            reason,
-            self.tol,
-            seconds,
-            self.settings | {"steps": self.steps},
-            test_points,
-        )
+        settings = self.settings | {"steps": self.steps}
+        return conclude(self.problem, candidate, verdict, self.tol, seconds, settings, test_points)
 
     def _state(self) -> dict[str, Any]:
-        names = ("steps", "failure", "cut_short", "_first_loss", "_loss")
-        return {name.lstrip("_"): getattr(self, name) for name in names} | {
+        return {
+            "steps": self.steps,
+            "failure": self.failed,
+            "cut_short": self.cut_short,
+            "first_loss": self._first_loss,
+            "loss": self._loss,
             "seconds": self.clock.seconds,
             "interrupted": self.clock.interrupted,
         }
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.steps, self.failure, self.cut_short, self.clock.spent = (
-            state["steps"],
-            state["failure"],
-            state["cut_short"],
-            state["seconds"],
-        )
+    def _restore(self, state: dict[str, Any], version: int) -> None:
+        self.steps, self.cut_short, self.clock.spent = state["steps"], state["cut_short"], state["seconds"]
+        self.failed = bool(state["failure"])  # version 1 holds its wording
         self._first_loss, self._loss, self._was_interrupted = (
             state["first_loss"],
             state["loss"],

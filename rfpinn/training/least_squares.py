@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
+from rfpinn.adapt import checkpoint, checkpoint_v1
+from rfpinn.adapt.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
+from rfpinn.linalg.threads import numerics
 from rfpinn.models.expansion import Trial
 from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
@@ -15,9 +18,8 @@ from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS
 from rfpinn.solution.solution import Solution
 from rfpinn.solution.solve import solution_of
-from rfpinn.solvers.gauss_newton import DEFAULT_TIME_LIMIT, DEFAULT_TOL, GaussNewton
-from rfpinn.solvers.resources import numerics
 from rfpinn.training.module import SolverModule
+from rfpinn.verify import causes
 
 
 class GaussNewtonModule(SolverModule):
@@ -58,13 +60,13 @@ class GaussNewtonModule(SolverModule):
 
     def _build(self, points: Points) -> None:
         model, tol, time_limit, seed = self._arguments
-        self.solver = GaussNewton(self.problem, model, points, tol, time_limit, seed)
-        self.clock = self.solver.clock
+        self.driver = Driver(self.problem, model, points, tol, time_limit, seed)
+        self.clock = self.driver.clock
         self.identity |= {f"data.{name}": value for name, value in asdict(points).items()}
 
     def setup(self, stage: str) -> None:
         points = getattr(getattr(self.trainer, "datamodule", None), "points", None)
-        if stage == "fit" and not self._points_given and points not in (None, self.solver.work.points):
+        if stage == "fit" and not self._points_given and points not in (None, self.driver.setup.points):
             self._build(points)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -74,40 +76,45 @@ class GaussNewtonModule(SolverModule):
         return range(1)
 
     def training_step(self, batch: Any, batch_index: int) -> None:
-        if not self.solver.done:
-            outcome = self.solver.step()
+        if not self.driver.done:
+            outcome = self.driver.step()
             self.label, self._latest = outcome.label, {"seconds": self.clock.seconds}
             if outcome.estimate is not None:
                 self._latest["estimated_error"] = outcome.estimate
             if outcome.candidate is not None and outcome.candidate.valid_until is None:
                 with numerics():
-                    terms = self.solver.work.holdout.terms(outcome.candidate.trial)
+                    terms = self.driver.setup.holdout.terms(outcome.candidate.trial)
                 self._latest |= {f"residual/{name}": value for name, value in terms.items()}
             self.log_dict(self._latest, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
-        self.trainer.should_stop |= self.solver.done
+        self.trainer.should_stop |= self.driver.done
 
     def on_train_end(self) -> None:
-        if not self.solver.done:
-            self.solver.stop("the Trainer's limit on steps was reached; raise trainer.max_epochs")
+        if not self.driver.done:
+            self.driver.stop(causes.STEP_LIMIT)
         super().on_train_end()
 
     def metrics(self) -> dict[str, float]:
         return self._latest
 
     def solution(self, test_points: int = TEST_POINTS) -> Solution:
-        return solution_of(self.solver, test_points)
+        return solution_of(self.driver, test_points)
 
     def _trial(self) -> Trial:
-        return self.solver.result().trial
+        return self.driver.result().trial
 
     def _state(self) -> dict[str, Any]:
-        return self.solver.state_dict()
+        return {"progress": checkpoint.write(self.driver.progress), "seconds": self.clock.spent}
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.solver.load_state_dict(state)
-        self._outcome = self.solver.progress.status, self.solver.progress.reason
-        self.solver.reopen()
+    def _restore(self, state: dict[str, Any], version: int) -> None:
+        driver = self.driver
+        with numerics():
+            if version == 1:
+                driver.progress = checkpoint_v1.read(state, driver.setup)
+            else:
+                driver.progress = checkpoint.read(state["progress"], driver.setup)
+        self.clock.spent, self._saved_verdict = state["seconds"], driver.progress.verdict
+        driver.reopen()
 
     def adopt_outcome(self) -> None:
-        self.solver.progress.status, self.solver.progress.reason = self._outcome
+        self.driver.progress = replace(self.driver.progress, verdict=self._saved_verdict)

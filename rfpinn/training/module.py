@@ -13,14 +13,14 @@ from lightning.pytorch import LightningModule
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.files import strict_json
+from rfpinn.linalg.team import ALONE, Team
 from rfpinn.models.expansion import Trial
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, true_errors
 from rfpinn.solution.solution import Solution
-from rfpinn.solvers.resources import Clock
-from rfpinn.solvers.team import ALONE, Team
+from rfpinn.solvers.clock import Clock
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 
 class SolverModule(LightningModule):
@@ -50,7 +50,7 @@ class SolverModule(LightningModule):
     @abstractmethod
     def _state(self) -> dict[str, Any]: ...
     @abstractmethod
-    def _restore(self, state: dict[str, Any]) -> None: ...
+    def _restore(self, state: dict[str, Any], version: int) -> None: ...
 
     def on_train_start(self) -> None:
         trainer = self.trainer
@@ -90,8 +90,8 @@ class SolverModule(LightningModule):
                     raise InputError(
                         f"the checkpoint is of another {name}{detail}; resume with the settings that it was made with"
                     )
-            self._restore(_convert(saved["state"]))
-        except (KeyError, TypeError, AttributeError) as error:
+            self._restore(_convert(saved["state"]), saved["format_version"])
+        except (KeyError, TypeError, AttributeError, IndexError) as error:
             raise InputError(f"the checkpoint is damaged ({type(error).__name__}: {error})") from None
 
     def _identity(self) -> dict[str, Any]:

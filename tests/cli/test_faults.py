@@ -75,7 +75,7 @@ def test_adam_resumes_to_the_weights_of_an_unbroken_run(start, train, number):
 
 
 def test_an_adaptive_solve_resumes_without_redoing_its_stages(start, train, root):
-    arguments = [f"pde={root / 'examples/burgers_front.yaml'}", "tol=1e-4"]
+    arguments = [f"pde={root / 'benchmarks/files/kuramoto_sivashinsky.yaml'}", "tol=1e-5"]
     process = start(*arguments, ready=lambda checkpoint: checkpoint["global_step"] >= 5)
     process.terminate()
     process.communicate(timeout=120)

@@ -1,10 +1,7 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from rfpinn.geometry.sampling import unit_points
-from rfpinn.physics.mesh import Mesh
 from rfpinn.problem.places import Clause
 
 SHAPES = {
@@ -68,20 +65,3 @@ def test_solids_satisfy_the_divergence_theorem(make, shape, volume, area):
 def test_faces_get_points_by_area(make):
     nodes = boundary(make("lap(u) = 0", on={"x": [0, 3], "y": [0, 1]}).region, 4000)
     assert np.mean(nodes.normals[:, 1] != 0) == pytest.approx(0.75, abs=0.01)
-
-
-@given(x=st.floats(0.2, 0.8), y=st.floats(0.2, 0.8), radius=st.floats(1e-3, 0.19))
-def test_a_mesh_finds_any_hole_and_owns_its_points(make, x, y, radius):
-    region = make(
-        "lap(u) = 0",
-        shapes={"hole": {"ball": {"center": [x, y], "radius": radius}}},
-        geometry="domain - hole",
-    ).region
-    mesh = Mesh.cut_at(region, {0: [0.25, 0.5], 1: [0.5]})
-    rim = Clause(("hole",)).within(region, mesh.frame_lo, mesh.frame_hi, 8)
-    assert rim.normals == pytest.approx(([x, y] - rim.points) / radius, abs=1e-9)
-    angles = np.sort(np.arctan2(*rim.normals.T))
-    assert np.diff(angles, append=angles[0] + 2 * np.pi).max() < 0.5
-    inside = mesh.interior(8)
-    assert region.contains(inside.points).all()
-    assert ((mesh.lo[inside.owners] <= inside.points) & (inside.points <= mesh.hi[inside.owners])).all()

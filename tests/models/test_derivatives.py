@@ -4,11 +4,12 @@ import torch
 
 import rfpinn
 from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.geometry.quadrature import tensor_gauss
 from rfpinn.models import autograd
-from rfpinn.models.expansion import Expansion
 from rfpinn.models.fields import NetworkFields, RidgeFields
+from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, Factors, modes
 from rfpinn.models.model import Spectrum
-from rfpinn.models.patches import Modes, Patches, draw_modes
+from rfpinn.models.piecewise import Patches, Piecewise
 
 SECOND = [(0, ()), (1, (0,)), (0, (2,)), (0, (0, 1)), (1, (2, 2)), (0, LAPLACIAN), (1, LAPLACIAN)]
 HIGHER = [*SECOND, (0, (0, 0, 2)), (1, (0, 1, 1, 1))]
@@ -86,33 +87,29 @@ def test_an_elm_without_bias_is_odd_about_the_origin(region):
     assert basis.table(points).profile(0) == pytest.approx(np.tanh(basis.weights @ points.T))
 
 
-def test_local_modes_are_orthonormal_and_span_their_random_features():
-    modes, frequencies = (
-        Modes(draw_modes(8, np.random.default_rng(3))),
-        np.random.default_rng(3).uniform(0, 1, 2),
-    )
-    nodes, weights = np.polynomial.legendre.leggauss(30)
-    values = modes.series.T @ modes.polynomials(nodes[None])[:, 0]
-    assert (values * weights / 2) @ values.T == pytest.approx(np.eye(8), abs=1e-13)
-
-    def missed(wave):
-        return np.abs(wave - values.T @ (values @ (wave * weights / 2))).max()
-
-    assert max(missed(np.cos(frequency * nodes + 1)) for frequency in frequencies) < 1e-13
-    assert missed(np.cos(1.5 * nodes + 1)) > 1e-7
+@pytest.mark.parametrize("norm", [TOTAL, EUCLIDEAN, TENSOR])
+def test_modes_are_orthonormal_and_those_of_lower_degree_come_first(norm):
+    high, low, rule = modes((7, 4, 5), norm), modes((5, 2, 3), norm), tensor_gauss((8, 8, 8))
+    table = Factors(rule.nodes, np.zeros((1, 3)), np.ones((1, 3)), 7).products(high.indices)
+    assert table * rule.weights @ table.T == pytest.approx(np.eye(len(high)), abs=1e-12)
+    assert np.array_equal(high.indices[: high.count(2)], low.indices)
 
 
 def test_patches_differentiate_a_polynomial_exactly():
     lo, hi = np.array([[0.0, 0], [0.3, 0]]), np.array([[0.3, 2], [1.0, 2]])
-    space = Patches(lo, hi, Modes(draw_modes(6, np.random.default_rng(0))), 2)
+    patches, rule = (
+        Patches(lo, hi, np.array([[3, 2], [5, 5]]), np.array([TENSOR, TOTAL])),
+        tensor_gauss((8, 8)),
+    )
+    parts = []
+    for kind, (box,) in patches.kinds:
+        nodes = lo[box] + rule.nodes * (hi - lo)[box]
+        table = Factors(nodes, lo[[box]], hi[[box]], 5).products(kind.indices)
+        parts.append(table @ (rule.weights * nodes[:, 0] ** 3 * nodes[:, 1] ** 2))
     points = np.random.default_rng(0).uniform([0, 0], [1, 2], (200, 2))
-    owners, (x, y) = space.locate(points), points.T
-    assert (owners == (x > 0.3)).all()
-    matrix = np.empty((space.width, 200))
-    space.table(points, owners).combine({(): np.ones(200)}, matrix)
-    fits = [np.linalg.lstsq(matrix.T[owners == box], (x**3 * y**2)[owners == box])[0] for box in (0, 1)]
-    found = Expansion(space, np.array(fits)[:, None], np.zeros(1), np.zeros(0)).derivatives(
+    x, y = points.T
+    found = Piecewise(patches, np.concatenate(parts)[None], np.zeros(1), np.zeros(0), 2).derivatives(
         points, [(0, (0, 1)), (0, LAPLACIAN)]
     )
-    assert found[0, (0, 1)] == pytest.approx(6 * x**2 * y, abs=1e-4)
-    assert found[0, LAPLACIAN] == pytest.approx(6 * x * y**2 + 2 * x**3, abs=1e-3)
+    assert found[0, (0, 1)] == pytest.approx(6 * x**2 * y, abs=1e-11)
+    assert found[0, LAPLACIAN] == pytest.approx(6 * x * y**2 + 2 * x**3, abs=1e-10)

@@ -71,7 +71,7 @@ def test_a_saved_solution_is_the_same_to_the_last_bit(solution):
     ("change", "message"),
     [
         ({"format": "other"}, "not an rfpinn solution"),
-        ({"format_version": "2"}, "upgrade rfpinn"),
+        ({"format_version": "3"}, "upgrade rfpinn"),
         ({"kind": "os.system"}, "damaged"),
         ({"problem": "[]"}, "damaged"),
         ({"problem": json.dumps({"observations": "secrets.csv"})}, "names another file"),
@@ -95,7 +95,7 @@ def test_a_truncated_file_gets_a_clear_error(solution, share):
 
 def test_the_plot_masks_the_hole(solution):
     figure = solution.plot()
-    assert [plot.get_title() for plot in figure.axes] == ["u", "exact u", "|error|", "|residual|"]
+    assert [plot.get_title() for plot in figure.axes] == ["u", "exact u", "|error|", "|residual|, patches"]
     assert figure.axes[0].images[0].get_array().mask.mean() == pytest.approx(np.pi * 0.04, rel=0.05)
     plt.close(figure)
 

@@ -70,7 +70,7 @@ KINDS = {
 def test_each_kind_of_hard_problem_is_solved_on_patches(make, kind):
     arguments, keys, tol = KINDS[kind]
     result = rfpinn.solve(make(*arguments, exact="g", **keys), tol).result
-    assert result.settings["patches"] > 1
+    assert "on patches" in result.settings["method"]
     assert result.rel_l2_centered < 3 * tol
 
 

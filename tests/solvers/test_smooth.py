@@ -6,7 +6,7 @@ import torch
 from threadpoolctl import threadpool_info
 
 import rfpinn
-from rfpinn.solvers import dense
+from rfpinn.linalg import qr
 
 POINTS = np.random.default_rng(5).uniform(0, 1, (300, 8))
 
@@ -112,7 +112,7 @@ def test_given_settings_are_obeyed(builtin):
         700,
         1,
     )
-    assert solution._trial.space.weights.std() == pytest.approx(9, rel=0.1)
+    assert solution._trial.basis.weights.std() == pytest.approx(9, rel=0.1)
     with pytest.raises(rfpinn.NotConverged, match="model.features") as short:
         rfpinn.solve(builtin("elliptic"), 1e-8, model=rfpinn.RandomFeatures(60))
     assert short.value.solution.result.settings["features"] == 60
@@ -135,7 +135,7 @@ def test_cross_validation_beats_a_poor_spread(builtin, tuned, untuned):
 def test_a_linear_problem_is_one_min_norm_solve(make):
     problem, model = make("u_xx = 2", "u = x - 0.5 on boundary", on="x"), rfpinn.RandomFeatures(40, sigma=6.0)
     solution = rfpinn.solve(problem, None, model=model, points=rfpinn.Points(4, sampling="grid"))
-    basis = solution._trial.space
+    basis = solution._trial.basis
     waves = basis.amplitude * np.cos(
         np.outer(np.array([0.125, 0.375, 0.625, 0.875, 0, 1]) - 0.5, basis.weights) + basis.phases
     )
@@ -154,8 +154,8 @@ def test_streamed_rows_give_the_same_solution(builtin, monkeypatch):
         return solution(x=POINTS[:, 0], y=POINTS[:, 1])
 
     whole = answer()
-    monkeypatch.setattr(dense, "WHOLE_ENTRIES", 0)
-    monkeypatch.setattr(dense, "_STREAMED_ENTRIES", 0)
+    monkeypatch.setattr(qr, "WHOLE_ENTRIES", 0)
+    monkeypatch.setattr(qr, "_STREAMED_ENTRIES", 0)
     assert answer() == pytest.approx(whole, abs=1e-6)
 
 

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import rfpinn
-from rfpinn.solvers.gauss_newton import GaussNewton
+from rfpinn.adapt import checkpoint
+from rfpinn.adapt.driver import Driver
+from rfpinn.models.archive import to_arrays
 
 HOLE = {"shapes": {"h": {"ball": {"center": [0.5, 0.5], "radius": 0.2}}}, "geometry": "domain - h"}
 HOPELESS = {
@@ -92,20 +94,21 @@ def test_smooth_features_refuse_a_jump(make):
     [
         ("-1e-8*u_xx + u = 1", "u = 0 on boundary", "x"),
         ("u_tt = -9000*u", ["u = 1 at t = 0", "u_t = 0 at t = 0"], "t"),
+        ("u_t + u*u_x = 0.0003*u_xx", ["u = sin(2*pi*x) at t = 0", "periodic in x"], "xt"),
     ],
 )
 def test_a_solve_saved_after_every_step_ends_as_an_unbroken_one(make, equation, conditions, on):
     problem = make(equation, conditions, on=on)
 
     def fresh():
-        return GaussNewton(problem, rfpinn.RandomFeatures(patches=True), rfpinn.Points(), 1e-9, None, 0)
+        return Driver(problem, rfpinn.RandomFeatures(patches=True), rfpinn.Points(), 1e-9, None, 0)
 
     unbroken, solver = fresh(), fresh()
     while not unbroken.done:
         unbroken.step()
     while not solver.done:
         solver.step()
-        state, solver = solver.state_dict(), fresh()
-        solver.load_state_dict(state)
+        state, solver = checkpoint.write(solver.progress), fresh()
+        solver.progress = checkpoint.read(state, solver.setup)
     assert solver.progress.steps == unbroken.progress.steps > 2
-    assert np.array_equal(solver.result().trial.coefficients, unbroken.result().trial.coefficients)
+    np.testing.assert_equal(to_arrays(solver.result().trial), to_arrays(unbroken.result().trial))

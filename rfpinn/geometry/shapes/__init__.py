@@ -6,10 +6,29 @@ import importlib
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NoReturn, Protocol
 
+import numpy as np
+
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes
+from rfpinn.geometry.quadrics import Quadrics
+
+
+@dataclass(frozen=True)
+class Seam:
+    """A piece of a plane across `axis`, from `lo` to `hi`, along which boxes should meet."""
+
+    axis: int
+    lo: Array
+    hi: Array
+    clearance: float = 0.0
+    """If positive, the seam is only advice, and a box with a side this near to it is left whole."""
+
+    @staticmethod
+    def across(axis: int, level: float, lo: Array, hi: Array, clearance: float = 0.0) -> Seam:
+        flat = np.arange(len(lo)) == axis
+        return Seam(axis, np.where(flat, level, lo), np.where(flat, level, hi), clearance)
 
 
 class Shape(ABC):
@@ -29,12 +48,12 @@ class Shape(ABC):
         """Map uniform points of the unit cube to uniform points of the surface, with normals."""
 
     @abstractmethod
-    def surface_within(self, lo: Array, hi: Array, count: int) -> Nodes:
-        """Points of the surface inside each box, about `count` along each direction."""
+    def seams(self) -> list[Seam]:
+        """Every part of the surface that lies along the coordinates, and planes through its corners."""
 
-    def corners(self, axis: int) -> list[float]:
-        """Coordinates at which the surface has an edge, and patches do well to meet."""
-        return []
+    def quadrics(self) -> Quadrics:
+        """The rest of the surface."""
+        return Quadrics.none(len(self.lo))
 
 
 class Reader(Protocol):

@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes, gauss_nodes
-from rfpinn.geometry.shapes import Reader, Shape
+from rfpinn.geometry.quadrics import Quadrics
+from rfpinn.geometry.shapes import Reader, Seam, Shape
+from rfpinn.geometry.shapes.box import Box
+
+_COLLAR = 2.0
+"""In radii from the centre: how far the boxes reach that a sphere cuts. A field around a hole varies on this scale."""
 
 
 class Ball(Shape):
@@ -28,34 +32,23 @@ class Ball(Shape):
         normals = directions(unit)
         return self.center + self.radius * normals, normals
 
-    def surface_within(self, lo: Array, hi: Array, count: int) -> Nodes:
-        """Cast lines along each axis, and keep their crossings where these are not grazing."""
-        dim = lo.shape[1]
-        start, stop = np.maximum(lo, self.lo) - self.center, np.minimum(hi, self.hi) - self.center
-        nearest, farthest = np.clip(0, start, stop) ** 2, np.maximum(start**2, stop**2)
-        crossed = (start <= stop).all(axis=1) & (nearest.sum(axis=1) <= self.radius**2)
-        boxes = np.flatnonzero(crossed & (farthest.sum(axis=1) >= self.radius**2 * (1 - 1e-12)))
-        # Shrink each box to its part of the ball, so that a grazed corner still gets all its lines.
-        reach = np.sqrt(np.maximum(self.radius**2 - nearest.sum(axis=1, keepdims=True) + nearest, 0))
-        start, stop = np.maximum(start, -reach)[boxes], np.minimum(stop, reach)[boxes]
-        parts = []
-        for axis in range(dim):
-            lines = gauss_nodes(start, stop, count + count // 2, [axis])
-            lines.points[:, axis] = 0
-            height = np.sqrt(np.maximum(self.radius**2 - (lines.points**2).sum(axis=1), 0))
-            steep = height >= 0.9 * self.radius / math.sqrt(dim)
-            slack = 1e-12 * self.radius + 4e-16 * abs(self.center[axis])
-            for level in (-height, height):
-                keep = (
-                    steep
-                    & (start[lines.owners, axis] - slack <= level)
-                    & (level <= stop[lines.owners, axis] + slack)
-                )
-                offsets = lines.points[keep]
-                offsets[:, axis] = level[keep]
-                owners = boxes[lines.owners[keep]]
-                parts.append(Nodes(self.center + offsets, owners, lines.weights[keep], offsets / self.radius))
-        return Nodes.join(parts)
+    def seams(self) -> list[Seam]:
+        """Through the centre, so that no box wraps around a hole, and at the edge of a collar."""
+        if len(self.center) == 1:
+            return Box(self.lo, self.hi).seams()
+        seams, reach = [], _COLLAR * self.radius
+        for axis, level in enumerate(self.center):
+            seams.append(Seam.across(axis, level, self.lo, self.hi, self.radius / 4))
+            seams += [
+                Seam.across(axis, level + shift, self.lo, self.hi, self.radius) for shift in (-reach, reach)
+            ]
+        return seams
+
+    def quadrics(self) -> Quadrics:
+        if len(self.center) == 1:
+            return Quadrics.none(1)
+        matrix = np.diag([-(self.radius**2), *np.ones(len(self.center))])
+        return Quadrics.of_shape(matrix[None], self.center[None], self.lo[None], self.hi[None])
 
 
 def directions(unit: Array) -> Array:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes, gauss_nodes
-from rfpinn.geometry.shapes import Reader, Shape
+from rfpinn.geometry.shapes import Reader, Seam, Shape
 
 
 class Box(Shape):
@@ -32,24 +31,12 @@ class Box(Shape):
         normals[rows, axis] = np.where(upper, 1.0, -1.0)
         return points, normals
 
-    def surface_within(self, lo: Array, hi: Array, count: int) -> Nodes:
-        start, stop = np.maximum(lo, self.lo), np.minimum(hi, self.hi)
-        slack = 1e-9 * (hi - lo) + 4e-16 * np.abs(hi)
-        parts = []
-        for axis in range(lo.shape[1]):
-            overlaps = np.delete(stop - start > slack, axis, axis=1).all(axis=1)
-            for sign, level in ((-1.0, self.lo[axis]), (1.0, self.hi[axis])):
-                touches = ((lo - slack)[:, axis] <= level) & (level <= (hi + slack)[:, axis])
-                boxes = np.flatnonzero(overlaps & touches)
-                nodes = gauss_nodes(start[boxes], stop[boxes], count, [axis])
-                nodes.points[:, axis] = level
-                normals = np.zeros_like(nodes.points)
-                normals[:, axis] = sign
-                parts.append(Nodes(nodes.points, boxes[nodes.owners], nodes.weights, normals))
-        return Nodes.join(parts)
-
-    def corners(self, axis: int) -> list[float]:
-        return [float(self.lo[axis]), float(self.hi[axis])]
+    def seams(self) -> list[Seam]:
+        return [
+            Seam.across(axis, end[axis], self.lo, self.hi)
+            for axis in range(len(self.lo))
+            for end in (self.lo, self.hi)
+        ]
 
 
 def read(entry: Any, reader: Reader) -> Box:

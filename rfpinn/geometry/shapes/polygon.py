@@ -8,10 +8,14 @@ import numpy as np
 import shapely
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes, accepted_nodes, gauss_rule
-from rfpinn.geometry.shapes import Reader, Shape
+from rfpinn.geometry.quadrics import Quadrics
+from rfpinn.geometry.shapes import Reader, Seam, Shape
 
 MAX_VERTICES = 10_000
+_SHARP_TURN = np.radians(15)
+"""A vertex that turns less is taken for a point on a smooth outline, where the solution is barely singular."""
+_ALIGNED = 1e-12
+"""An edge whose ends differ by this share of their coordinates lies along an axis, up to rounding."""
 
 
 class Polygon(Shape):
@@ -35,23 +39,29 @@ class Polygon(Shape):
         fraction = 1 - (ends[edge] - along) / self.lengths[edge]
         return self.vertices[edge] + fraction[:, None] * self.edges[edge], self.normals[edge]
 
-    def surface_within(self, lo: Array, hi: Array, count: int) -> Nodes:
-        """Clip every edge to every box."""
-        slack = 1e-12 * (hi - lo) + 4e-16 * np.abs(hi)
-        steps = np.where(self.edges == 0, 1e-300, self.edges)
-        with np.errstate(over="ignore"):
-            first, second = (((side[:, None] - self.vertices) / steps) for side in (lo - slack, hi + slack))
-        enter = np.clip(np.minimum(first, second).max(axis=2), 0, 1)
-        leave = np.clip(np.maximum(first, second).min(axis=2), 0, 1)
-        box, edge = np.nonzero((leave - enter) * self.lengths > 1e3 * slack.max(axis=1, keepdims=True))
-        unit, weights = gauss_rule(count, 1)
-        fraction = enter[box, edge, None] + unit[:, 0] * (leave - enter)[box, edge, None]
-        points = self.vertices[edge, None] + fraction[:, :, None] * self.edges[edge, None]
-        normals = np.repeat(self.normals[edge], count, axis=0)
-        return Nodes(points.reshape(-1, 2), np.repeat(box, count), np.tile(weights, len(box)), normals)
+    def _flat(self) -> Array:
+        """By edge and axis, whether that coordinate is constant."""
+        return np.abs(self.edges) <= _ALIGNED * (self.hi - self.lo) + 4 * np.spacing(np.abs(self.vertices))
 
-    def corners(self, axis: int) -> list[float]:
-        return [float(value) for value in self.vertices[:, axis]]
+    def _edge_boxes(self) -> tuple[Array, Array]:
+        ends = np.roll(self.vertices, -1, axis=0)
+        return np.minimum(self.vertices, ends), np.maximum(self.vertices, ends)
+
+    def seams(self) -> list[Seam]:
+        lo, hi = self._edge_boxes()
+        walls = [
+            Seam.across(int(axis), lo[edge, axis], lo[edge], hi[edge])
+            for edge, axis in np.argwhere(self._flat())
+        ]
+        sharp = (self.normals * np.roll(self.normals, 1, axis=0)).sum(axis=1) < np.cos(_SHARP_TURN)
+        return walls + [Seam(axis, vertex, vertex) for vertex in self.vertices[sharp] for axis in range(2)]
+
+    def quadrics(self) -> Quadrics:
+        matrices = np.zeros((len(self.edges), 3, 3))
+        matrices[:, 0, 1:] = matrices[:, 1:, 0] = self.normals
+        return Quadrics.of_shape(matrices, self.vertices, *self._edge_boxes())[
+            np.flatnonzero(~self._flat().any(axis=1))
+        ]
 
 
 class Prism(Shape):
@@ -78,31 +88,15 @@ class Prism(Shape):
         normals[~side, 2] = np.where(top[~side], 1, -1)
         return points, normals
 
-    def surface_within(self, lo: Array, hi: Array, count: int) -> Nodes:
-        start, stop = np.maximum(lo, self.lo), np.minimum(hi, self.hi)
-        rim = self.base.surface_within(lo[:, :2], hi[:, :2], count)
-        rim = rim[(stop - start)[rim.owners, 2] > 0]
-        rim = rim[np.repeat(np.arange(len(rim)), count)]
-        unit, weights = (np.resize(column, len(rim)) for column in gauss_rule(count, 1))
-        heights = start[rim.owners, 2] + unit * (stop - start)[rim.owners, 2]
-        assert rim.normals is not None
-        normals = np.pad(rim.normals, ((0, 0), (0, 1)))
-        parts = [Nodes(np.column_stack([rim.points, heights]), rim.owners, rim.weights * weights, normals)]
-        for sign, level in ((-1.0, self.lo[2]), (1.0, self.hi[2])):
-            boxes = np.flatnonzero(
-                (lo[:, 2] <= level) & (level <= hi[:, 2]) & (start < stop)[:, :2].all(axis=1)
-            )
-            cap = accepted_nodes(
-                start[boxes], stop[boxes], count, lambda x: self.base.distance(x[:, :2]) < 0, [2]
-            )
-            cap.points[:, 2] = level
-            parts.append(
-                Nodes(cap.points, boxes[cap.owners], cap.weights, np.tile([0, 0, sign], (len(cap), 1)))
-            )
-        return Nodes.join(parts)
+    def seams(self) -> list[Seam]:
+        sides = [
+            Seam(each.axis, np.append(each.lo, self.lo[2]), np.append(each.hi, self.hi[2]))
+            for each in self.base.seams()
+        ]
+        return sides + [Seam.across(2, end[2], self.lo, self.hi) for end in (self.lo, self.hi)]
 
-    def corners(self, axis: int) -> list[float]:
-        return self.base.corners(axis) if axis < 2 else [float(self.lo[2]), float(self.hi[2])]
+    def quadrics(self) -> Quadrics:
+        return self.base.quadrics().extruded(self.lo[2:], self.hi[2:])
 
 
 def read(entry: Any, reader: Reader) -> Shape:

@@ -1,0 +1,154 @@
+"""Evolution problems: steps in time on patches in space, in passes over the whole span.
+
+Two solutions are carried along: the one that is kept, and one of higher degrees in space and time that checks it.
+Each starts every step from its own past, so their difference includes all the error that has built up and grown.
+If that is too large at the end, the pass is repeated with a tighter target for each step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rfpinn.adapt.marking import Layout
+from rfpinn.adapt.patch_checks import GALERKIN, patch_settings
+from rfpinn.adapt.setup import Outcome, Setup
+from rfpinn.adapt.stepper_pair import StepperPair
+from rfpinn.adapt.time_steps import LOST, Aim, Instant, advance
+from rfpinn.arrays import Rng
+from rfpinn.models.piecewise import Epoch, Evolution
+from rfpinn.physics.scaling import Scales
+from rfpinn.verify import causes
+from rfpinn.verify.estimate import Candidate, Moments, Yardsticks
+
+_FIRST_SHARE = 0.2
+"""Of tol: the first pass's target in space, and in time. With the margin, both together stay below tol."""
+_RETRY_AIM, _MOST_TIGHTENING = 0.4, 3e-5
+"""A further pass aims at this share of tol, and tightens by at most the second, which is as far as rates can be trusted."""
+_MOST_PASSES = 5
+_TIGHTEST = 2e-14
+"""Below this, the last mode of a step is rounding."""
+_ROUNDING, _GROWN = 1e-10, 1e3
+"""An error that will not fall is rounding if below the first, and rounding that has grown if so many times the target."""
+_PACE_STRETCHES, _PACE_SECONDS, _HOPELESS = 8, 3.0, 10.0
+"""Over so many stretches and at least so long, a pace that would need so many time limits, and is not rising, ends the solve."""
+_WITHOUT_LIMIT = 3600.0
+
+
+@dataclass(frozen=True)
+class Marching:
+    aim: Aim
+    layout: Layout
+    now: Instant | None = None
+    """Nothing before a pass has begun."""
+    epochs: tuple[Epoch, ...] = ()
+    moments: Moments | None = None
+    estimates: tuple[float, ...] = ()
+    """Of the passes before this one."""
+    pace: tuple[tuple[float, float], ...] = ()
+    """The seconds spent and the time reached, after each recent stretch."""
+    worst: str = ""
+    pair: StepperPair | None = None
+    """Not saved: all that it holds follows from the rest."""
+
+    @staticmethod
+    def first(setup: Setup, scales: Scales) -> Marching:
+        aim = Aim(scales, max(_FIRST_SHARE * setup.tol, _TIGHTEST))
+        return Marching(aim, Layout.first(setup.first_mesh, setup.tol, setup.degrees))
+
+    def step(self, setup: Setup, rng: Rng) -> tuple[Marching, Outcome]:
+        end = setup.problem.region.hi[-1]
+        if self.now is not None and self.now.time == end:  # a finished solve, resumed with a tighter tol
+            return self._conclude(setup)
+        stretch = advance(setup, self.aim, self.layout, self.now, self.pair)
+        moments = self.moments
+        if stretch.moments is not None:
+            moments = stretch.moments if moments is None else moments + stretch.moments
+        reached = stretch.now.time
+        state = Marching(
+            self.aim,
+            stretch.pair.layout,
+            stretch.now,
+            (*self.epochs, *stretch.epochs),
+            moments,
+            self.estimates,
+            (*self.pace[-_PACE_STRETCHES:], (setup.clock.seconds, reached)),
+            stretch.worst or self.worst,
+            stretch.pair,
+        )
+        has_parted = stretch.difference > LOST
+        if stretch.stop is None and (reached == end or has_parted):
+            return state._conclude(setup)
+        stop = stretch.stop or state._hopeless(setup)
+        outcome = Outcome(f"t = {reached:.4g}, {len(stretch.pair.layout.mesh)} patches", stop=stop)
+        if moments is not None:
+            outcome = replace(outcome, estimate=float((moments.rms_error / self.aim.scales.sizes).max()))
+        return state, outcome
+
+    def _hopeless(self, setup: Setup) -> causes.Verdict | None:
+        if len(self.pace) <= _PACE_STRETCHES:
+            return None
+        region, clock = setup.problem.region, setup.clock
+        (first, start), (_, middle), (last, now) = (
+            self.pace[0],
+            self.pace[_PACE_STRETCHES // 2],
+            self.pace[-1],
+        )
+        needed = (region.hi[-1] - now) * (last - first) / max(now - start, np.finfo(float).tiny)
+        is_steady = now - middle < 2 * (middle - start) and last - first > _PACE_SECONDS
+        if not any(
+            clock.team.gather(bool(is_steady and needed > _HOPELESS * (clock.limit or _WITHOUT_LIMIT)))
+        ):
+            return None
+        return causes.out_of_reach((now - region.lo[-1]) / (region.hi - region.lo)[-1], needed)
+
+    def so_far(self, setup: Setup) -> Candidate | None:
+        """All the steps as one solution."""
+        if self.moments is None or self.now is None:
+            return None
+        scales, patches = self.aim.scales, self.epochs[-1].patches
+        yardsticks = Yardsticks.of(self.moments, scales)
+        steps = sum(len(each.times) - 1 for each in self.epochs)
+        settings = patch_settings(f"{GALERKIN}, Radau steps", patches) | {"windows": steps}
+        return Candidate(
+            Evolution(self.epochs, scales.offsets, scales.unknowns),
+            yardsticks.relative(self.moments),
+            settings,
+            self.worst,
+            (),
+            yardsticks.warnings(setup.problem.fields),
+            self.now.time if self.now.time < setup.problem.region.hi[-1] else None,
+        )
+
+    def _conclude(self, setup: Setup) -> tuple[Marching, Outcome]:
+        """End a pass. If its error is too large, go again with steps tightened by as much."""
+        candidate = self.so_far(setup)
+        assert candidate is not None and candidate.estimate is not None and self.moments is not None
+        assert self.now is not None
+        estimate = candidate.estimate if candidate.valid_until is None else max(candidate.estimate, 1.0)
+        outcome, scales = (
+            Outcome(f"{candidate.settings['windows']} steps in time", estimate, candidate),
+            self.aim.scales,
+        )
+        if estimate <= setup.tol:
+            return replace(self, pair=None), outcome
+        has_stalled = len(self.estimates) > 1 and 1 > estimate > self.estimates[-2] / 2
+        if len(self.estimates) >= _MOST_PASSES or self.aim.target <= _TIGHTEST or has_stalled:
+            stop = causes.SENSITIVE if estimate > _GROWN * self.aim.target else causes.STALLED
+            return replace(self, pair=None), replace(
+                outcome, stop=causes.ROUNDING if estimate < _ROUNDING else stop
+            )
+        # Sizes only shrink: a field that grows is held to its size at the time, from however small a start.
+        sizes = np.minimum(Yardsticks.of(self.moments, scales).sizes, scales.sizes)
+        error = float((self.moments.rms_error / np.maximum(scales.sizes, self.moments.deviation)).max())
+        if estimate >= 1:  # they parted early, and would have gone on parting at that rate
+            region = setup.problem.region
+            share = (self.now.time - region.lo[-1]) / (region.hi - region.lo)[-1]
+            error = self.aim.target ** (1 - 1 / max(share, 1 / 2))
+        tightening = float(np.clip(_RETRY_AIM * setup.tol / error, _MOST_TIGHTENING, 1))
+        if (sizes > scales.sizes / 2).all():
+            tightening = min(tightening, _RETRY_AIM)
+        aim = Aim(replace(scales, sizes=sizes), max(self.aim.target * tightening, _TIGHTEST))
+        layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
+        return Marching(aim, layout, estimates=(*self.estimates, estimate)), outcome

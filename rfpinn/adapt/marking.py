@@ -1,0 +1,99 @@
+"""From local errors to a better space: which boxes to refine, and how far each has to come down."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpinn.adapt.box_plans import Degrees, plan
+from rfpinn.arrays import Array
+from rfpinn.discrete.mesh import Mesh
+from rfpinn.verify.tails import EXTRA_DEGREES, Tails
+
+_WEAKEST_MARKED = 1e-3
+"""Of the largest squared error. Smaller ones may be only its echo."""
+_AMBITION = 1e-8
+"""Of the largest squared error: no rate is trusted further than this in one round."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    mesh: Mesh
+    degrees: Array
+
+    @staticmethod
+    def first(mesh: Mesh, accuracy: float, degrees: Degrees) -> Layout:
+        return Layout(
+            mesh, np.full(mesh.lo.shape, degrees.first(accuracy)) + degrees.extra(mesh.cut)[:, None]
+        )
+
+    def equals(self, other: Layout) -> bool:
+        return self.mesh is other.mesh and np.array_equal(self.degrees, other.degrees)
+
+    @property
+    def work(self) -> float:
+        """Roughly, of factorising its boxes."""
+        return float(((self.degrees + EXTRA_DEGREES + 1.0).prod(axis=1) ** 2).sum())
+
+
+@dataclass(frozen=True)
+class Needs:
+    """By box and axis, the shares of the mean square error that refining there would address."""
+
+    tails: Tails
+    felt_elsewhere: Array
+    unseen: Array
+    """What the modes do not show: a residual, or data between the points."""
+
+    @staticmethod
+    def of_tails(tails: Tails) -> Needs:
+        return Needs(tails, np.zeros_like(tails.errors), np.zeros_like(tails.errors))
+
+    @property
+    def total(self) -> Array:
+        return self.tails.errors + self.tails.layers.sum(axis=2) + self.felt_elsewhere + self.unseen
+
+
+def pollution(energies: Array, error: float) -> Array:
+    """A mean square error that arises in some boxes and is felt in all, shared out by the energy of their own errors."""
+    squares = (energies / (energies.max(initial=0) or 1)) ** 2  # the error that a box sends out is its energy
+    return max(error, 0) * squares / (squares.sum() or 1)
+
+
+def refine(layout: Layout, needs: Needs, target: float, limits: Degrees, in_time: bool = False) -> Layout:
+    """Toward a root mean square error of `target`. `in_time` is for the boxes of a step in time.
+
+    The smallest errors are left alone as long as they fill half the budget, and the rest share the other half.
+    """
+    mesh, total, tails = layout.mesh, needs.total, needs.tails
+    ranked = np.sort(total.ravel())
+    spared = min(int(np.searchsorted(np.cumsum(ranked), target**2 / 2)), len(ranked) - 1)
+    marked = total >= max(ranked[spared], _WEAKEST_MARKED * ranked[-1])
+    goal = max(target**2 / 2 / (len(ranked) - spared), _AMBITION * ranked[-1])
+    excess = np.where(marked, np.sqrt(np.maximum(total / goal, 1 + _AMBITION)), 1.0)
+    is_unseen = needs.unseen > total / 2
+    is_layer = (tails.layers.sum(axis=2) > total / 2) & ~is_unseen
+    degrees, split, cells = layout.degrees.copy(), [], []
+    for box in np.flatnonzero(marked.any(axis=1)).tolist():
+        found = plan(
+            mesh, box, degrees[box], tails, excess[box], is_layer[box], is_unseen[box], limits, in_time
+        )
+        if len(found) == 1:
+            degrees[box] = found[0].degrees
+        else:
+            split.append(box)
+            cells += found
+    if not split:
+        return Layout(mesh, degrees)
+    lo, hi, more = (np.array([getattr(each, name) for each in cells]) for name in ("lo", "hi", "degrees"))
+    finer, origins = mesh.divided(np.array(split), lo, hi)
+    return Layout(finer, np.vstack([degrees, more])[origins])
+
+
+def halved(layout: Layout) -> Layout:
+    """Every box along its longer axes, for when there is no solution yet to go by."""
+    mesh = layout.mesh
+    is_long = mesh.relative_widths > mesh.relative_widths.max(axis=1, keepdims=True) / 2
+    needs = Needs(Tails.blank(is_long.shape), np.zeros(is_long.shape), is_long.astype(float))
+    return refine(layout, needs, 0.0, Degrees(mesh.dim, 1, 0))

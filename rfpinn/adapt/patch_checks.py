@@ -1,0 +1,198 @@
+"""The check of a steady solution on patches: its correction at higher degrees, and what that says about refining."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfpinn.adapt.marking import Layout, Needs, pollution
+from rfpinn.adapt.patch_solves import equations_on
+from rfpinn.adapt.setup import Setup
+from rfpinn.arrays import Array
+from rfpinn.discrete.galerkin import Galerkin, Jumps
+from rfpinn.discrete.space import Space
+from rfpinn.linalg.frontal import Singular
+from rfpinn.models.expansion import Trial
+from rfpinn.models.piecewise import Patches
+from rfpinn.solvers.newton import Root
+from rfpinn.solvers.on_patches import GalerkinTangent, LeastSquaresTangent, PatchEquations
+from rfpinn.verify.estimate import Candidate, Yardsticks, with_unknowns
+from rfpinn.verify.feature_check import residual_floor
+from rfpinn.verify.narrow_data import hidden_errors
+from rfpinn.verify.tails import EXTRA_DEGREES, Tails, by_box, hidden_layers, moments_of, read_tails
+
+GALERKIN, LEAST_SQUARES = "Galerkin on patches", "least squares on patches"
+_RESIDUAL_SHARE = 0.1
+"""A residual on patches is scaled for their roughest polynomials, and overstates the error by about this."""
+_CLASH, _CLASH_REACH = 0.1, 0.1
+"""Boundary values that the fields miss by this share of their size jump there. Within the second share of the
+region from such a place, a multiplier counts in proportion to its distance."""
+_FOLLOWED_SHARE = 1 / 3
+"""Of its degree over its width: the frequency at which a box's points see data without fail."""
+
+_Tangent = GalerkinTangent | LeastSquaresTangent
+
+
+@dataclass(frozen=True)
+class Checked:
+    candidate: Candidate
+    yardsticks: Yardsticks
+    needs: Needs
+    margin: float
+    """By which the correction was enlarged."""
+    residual: float
+    """Of least squares, relative to the fields."""
+    better: Trial
+    """The best that is known, to start the next round from."""
+    rich: PatchEquations
+    tangents: tuple[_Tangent, _Tangent]
+
+
+def check(setup: Setup, poor: PatchEquations, root: Root, is_separate: bool) -> Checked:
+    assert isinstance(root.tangent, _Tangent)
+    scales, mesh, problem = poor.scales, poor.space.mesh, setup.problem
+    layout = Layout(mesh, poor.space.degrees + EXTRA_DEGREES)
+    rich = equations_on(setup, layout, scales, is_separate, root.tangent.elimination)
+    space, point = rich.space, rich.embed(poor, root.point)
+    tangent = rich.linearise(point)
+    change, contracts = _correction(rich, tangent, point)
+    better, squares = point + change, by_box(space, change**2)
+    sizes = Yardsticks.of(moments_of(space, better[None], squares.sum(axis=0), scales), scales).sizes
+    ratios, shares = (scales.sizes / sizes) ** 2, space.volumes / space.volumes.sum()
+
+    jumps = list(tangent.linear.jumps(better[None, None])) if isinstance(tangent, GalerkinTangent) else []
+    layers = hidden_layers(space, jumps, scales.sizes)
+    weights, warnings = _away_from_clashes(setup, space, jumps, sizes)
+    tails, felt_elsewhere = _sources(rich, tangent, better, change, weights * ratios, layers)
+    margin = tails.margin(felt_elsewhere, poor.space.degrees)
+    errors = margin**2 * (squares * weights).sum(axis=0) + layers.sum(axis=(0, 1, 2))
+    moments = moments_of(space, better[None], errors, scales)
+    yardsticks = Yardsticks.of(moments, scales)
+
+    unseen, residual = _hidden(setup, space, rich.trial(better), sizes) ** 2 * shares, 0.0
+    estimate = max(yardsticks.relative(moments), float(np.sqrt(unseen.sum())))
+    if isinstance(tangent, LeastSquaresTangent):
+        before, after = (
+            tangent.linear.local_misfits(each[: rich.size], each[rich.size :]) * shares * ratios.min()
+            for each in (point, better)
+        )
+        residual = float(np.sqrt(after.sum()))
+        estimate = max(estimate, _RESIDUAL_SHARE * residual_floor(float(np.sqrt(before.sum())), residual))
+        unseen += _RESIDUAL_SHARE**4 * after
+    needs = Needs(tails, felt_elsewhere, np.repeat(unseen[:, None], mesh.dim, axis=1))
+    worst = problem.describe((mesh.lo + mesh.hi)[needs.total.sum(axis=1).argmax()] / 2)
+    candidate = Candidate(
+        poor.trial(root.point),
+        estimate,
+        patch_settings(GALERKIN if setup.form else LEAST_SQUARES, poor.space.patches),
+        f"the error is largest near {worst}",
+        warnings=yardsticks.warnings(problem.fields) + warnings,
+    )
+    if isinstance(tangent, LeastSquaresTangent) and tangent.sensitivity is not None:
+        found = tangent.sensitivity.errors(tangent.residual(better), list(problem.unknowns))
+        guesses = setup.scales.unknowns
+        candidate = with_unknowns(candidate, better[rich.size :], guesses, found, setup.tol, not is_separate)
+    start = rich.trial(better) if contracts else candidate.trial
+    return Checked(candidate, yardsticks, needs, margin, residual, start, rich, (root.tangent, tangent))
+
+
+def patch_settings(method: str, patches: Patches) -> dict[str, Any]:
+    degrees = [int(patches.degrees.min()), int(patches.degrees.max())] if patches.degrees.size else [0, 0]
+    return {
+        "method": method,
+        "features": int(patches.counts.max()),
+        "patches": len(patches),
+        "degrees": degrees,
+    }
+
+
+def _correction(rich: PatchEquations, tangent: _Tangent, point: Array) -> tuple[Array, bool]:
+    """Up to two steps of Newton's method, and whether the second was the shorter."""
+    first = tangent.correction(point)
+    length = rich.length(first, point)
+    if not np.isfinite(length):
+        raise Singular
+    if rich.is_linear and length > np.sqrt(np.finfo(float).eps):  # a second step could only remove rounding
+        return first, True
+    second = tangent.correction(point + first)
+    return (first + second, True) if rich.length(second, point) < length else (first, False)
+
+
+def _sources(
+    rich: PatchEquations, tangent: _Tangent, better: Array, change: Array, weights: Array, layers: Array
+) -> tuple[Tails, Array]:
+    """Each box's own error, and its share in the error elsewhere."""
+    space = rich.space
+    tails = felt = read_tails(space, better[None], weights, layers)
+    unexplained = float((by_box(space, change**2) * weights).sum() - tails.errors.sum())
+    through_pins = np.zeros_like(tails.errors)
+    if isinstance(tangent, GalerkinTangent):
+        if weights.shape[1] > 1:  # a small field suffers from the errors of the large ones that drive it
+            driving = (weights[:, :, None] * tangent.linear.couplings() ** 2).max(axis=1)
+            felt = read_tails(space, better[None], driving, layers)
+        through_pins, at_pins = _through_pins(tangent.linear.galerkin, better, change, weights, layers)
+        tails = tails.where(through_pins > tails.errors, at_pins)
+    energies = felt.errors * (space.degrees / space.mesh.relative_widths) ** 2
+    polluted = pollution(energies, unexplained - through_pins.sum())
+    return tails.where(polluted > tails.errors + through_pins, felt), polluted + through_pins
+
+
+def _through_pins(
+    galerkin: Galerkin, better: Array, change: Array, weights: Array, layers: Array
+) -> tuple[Array, Tails]:
+    """A pin passes its field's error at one point on to all others, as a shift of the mean."""
+    space, pinned = galerkin.space, np.zeros_like(weights)
+    if not galerkin.pins:
+        return np.zeros(space.degrees.shape), Tails.blank(space.degrees.shape)
+    for pin in galerkin.pins:
+        fields = [index for index, _ in pin.operator.keys if index < weights.shape[1]]
+        pinned[pin.site.nodes.owners[:, None], fields] = weights.max(axis=0)[fields]
+    means = (change[: space.size] * (space.labels[2] == 0)) @ space.mean_square_weights
+    tails = read_tails(space, better[None], pinned, layers)
+    return means**2 @ pinned.max(axis=0) * tails.errors / (tails.errors.sum() or 1), tails
+
+
+def _hidden(setup: Setup, space: Space, trial: Trial, sizes: Array) -> Array:
+    """By box, what data too narrow for its points could do to the solution there."""
+    hidden = np.zeros(len(space.mesh))
+    if setup.patch_trails:
+        locate, followed = (
+            space.patches.locator.locate,
+            followed_frequencies(space.degrees, space.mesh.widths),
+        )
+        places, errors, _ = hidden_errors(
+            setup.physics, setup.patch_trails, trial, sizes, lambda points: followed[locate(points)]
+        )
+        np.maximum.at(hidden, locate(places), errors)
+    return hidden
+
+
+def followed_frequencies(degrees: Array, widths: Array) -> Array:
+    return _FOLLOWED_SHARE * degrees / widths
+
+
+def _away_from_clashes(
+    setup: Setup, space: Space, jumps: list[Jumps], sizes: Array
+) -> tuple[Array, list[str]]:
+    """Weights by box and field. Where a wall's velocity jumps, pressure grows as 1/r, and has no L2 norm to be held in."""
+    mesh, multipliers = space.mesh, np.flatnonzero(space.lowered)
+    weights = np.ones((len(mesh), len(sizes)))
+    missed = [
+        each.nodes.points[(_CLASH * sizes < np.abs(each.values).T).any(axis=1)]
+        for each in jumps
+        if each.on_boundary
+    ]
+    if not len(multipliers) or not sum(map(len, missed)):
+        return weights, []
+    points, reach = np.vstack(missed), _CLASH_REACH * (mesh.region.hi - mesh.region.lo).min()
+    farthest = np.maximum(np.abs(mesh.lo[:, None] - points), np.abs(mesh.hi[:, None] - points))
+    weights[:, multipliers] = (
+        np.minimum(np.linalg.norm(farthest, axis=2).min(axis=1, keepdims=True) / reach, 1) ** 2
+    )
+    names = " and ".join(setup.problem.fields[index] for index in multipliers)
+    return weights, [
+        f"the boundary values jump near {setup.problem.describe(points[0])}, where {names} is infinite; "
+        f"within {reach:.2g} of such a place, its error counts in proportion to the distance"
+    ]

@@ -1,0 +1,99 @@
+"""One solve of a steady problem on patches, from the best start that works."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from rfpinn.adapt.feature_fits import Learned, make_fit
+from rfpinn.adapt.marking import Layout
+from rfpinn.adapt.setup import Setup
+from rfpinn.adapt.spectrum import first_spectrum
+from rfpinn.arrays import Rng
+from rfpinn.discrete.galerkin import Galerkin
+from rfpinn.discrete.least_squares import LeastSquares
+from rfpinn.memory import memory_limit
+from rfpinn.models.expansion import Constant, Trial
+from rfpinn.physics.collocation import Points
+from rfpinn.physics.scaling import Scales
+from rfpinn.solvers.continuation import continued
+from rfpinn.solvers.direction import Breakdown
+from rfpinn.solvers.elimination import Elimination
+from rfpinn.solvers.inverse import observation_weight
+from rfpinn.solvers.newton import Ending, Root, newton
+from rfpinn.solvers.on_patches import (
+    GalerkinEquations,
+    LeastSquaresEquations,
+    PatchEquations,
+)
+from rfpinn.solvers.start import Guessed, cold_start
+from rfpinn.verify.tails import EXTRA_DEGREES
+
+_NEWTON_SHARE = 0.01
+"""Of tol: what Newton's method may leave undone."""
+_MOST_JACOBIANS = 16
+_START_FEATURES = 60
+"""For a harmonic start, which only has to be roughly right."""
+_CHECK_EMPHASIS = 3.0
+"""On the conditions of a least-squares check, so that it cannot share the solve's compromise."""
+_MOST_BYTES = 2**33
+"""Factors larger than this would take far longer to compute than any time limit in use."""
+
+
+def equations_on(
+    setup: Setup, layout: Layout, scales: Scales, is_separate: bool, poorer: Elimination | None = None
+) -> PatchEquations:
+    if setup.form is not None:
+        return GalerkinEquations(
+            Galerkin(setup.form, layout.mesh, layout.degrees, scales), setup.clock, poorer
+        )
+    emphasis, weight = (
+        _CHECK_EMPHASIS if poorer else 1.0,
+        observation_weight(setup.tol) if is_separate else 1.0,
+    )
+    method = LeastSquares(setup.physics, layout.mesh, layout.degrees, scales, emphasis, weight)
+    return LeastSquaresEquations(method, setup.clock, poorer)
+
+
+def fits_in_memory(setup: Setup, layout: Layout, factorisations: int = 1) -> bool:
+    """By a rough count of the check's element matrices and fronts."""
+    mesh, lines, fields = layout.mesh, layout.degrees + EXTRA_DEGREES + 1.0, setup.physics.fields
+    ball = math.pi ** (mesh.dim / 2) / math.gamma(mesh.dim / 2 + 1) / 2**mesh.dim if mesh.dim > 2 else 1.0
+    own = fields * ball * lines.prod(axis=1)
+    shared = own * (2 / lines).sum(axis=1)
+    fronts = (shared**2).sum() * (math.log2(len(mesh) + 1) if mesh.dim < 3 else len(mesh) ** (1 / 3))
+    return 8 * factorisations * (2 * ((own + shared) ** 2).sum() + fronts) < min(memory_limit(), _MOST_BYTES)
+
+
+def solve(setup: Setup, equations: PatchEquations, start: Trial | None, rng: Rng) -> tuple[Root, float]:
+    """A root, and the share of the data that it belongs to."""
+    accuracy, base = _NEWTON_SHARE * setup.tol, None
+    root = Root(Ending.UNDEFINED, np.zeros(equations.size), None, np.inf)
+    for trial in _starts(setup, equations.scales, start, rng):
+        point = equations.nearest(trial)
+        found = newton(equations, point, accuracy, _MOST_JACOBIANS)
+        if found.ending is Ending.SETTLED:
+            return found, 1.0
+        if found.ending is Ending.UNSETTLED and trial is not start and base is None:
+            base = point
+            root, share = continued(equations, base, accuracy)
+            if root.ending is Ending.SETTLED:
+                break
+    return root, 0.0 if base is None else share
+
+
+def _starts(setup: Setup, scales: Scales, start: Trial | None, rng: Rng) -> Iterator[Trial]:
+    physics = setup.physics
+    if start is not None and not physics.is_linear:
+        yield start
+    yield Guessed(physics, scales.rest)
+    if not physics.is_linear:
+        region = setup.problem.region
+        basis = setup.model.draw(region, _START_FEATURES, first_spectrum(setup, _START_FEATURES), rng)
+        rows = setup.scatter.rows(Points().for_features(basis.width, physics), rng)
+        with suppress(Breakdown):
+            yield cold_start(make_fit(setup, Learned(scales), basis, rows))
+        yield Constant(scales.offsets + scales.sizes, scales.unknowns)

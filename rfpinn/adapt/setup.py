@@ -1,0 +1,136 @@
+"""What stays the same throughout a solve, and what each step hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rfpinn.adapt.box_plans import Degrees
+from rfpinn.arrays import Array, Rng
+from rfpinn.discrete import applicability
+from rfpinn.discrete.first_mesh import first_mesh, stocky
+from rfpinn.discrete.mesh import Mesh
+from rfpinn.discrete.weak_form import WeakForm
+from rfpinn.geometry.cutting import Cutter
+from rfpinn.models.model import PATCH_DIMENSION, FeatureModel
+from rfpinn.physics.collocation import Points, Scatter
+from rfpinn.physics.holdout import Holdout
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.scaling import Scales, estimate_scales
+from rfpinn.problem.problem import Problem
+from rfpinn.solvers.clock import Clock
+from rfpinn.solvers.initial_values import initial_past
+from rfpinn.verify.causes import Verdict
+from rfpinn.verify.estimate import Candidate
+from rfpinn.verify.narrow_data import Trail, find_trails
+
+_HELD_OUT = Points(512, 256, 128, "sobol")
+_EVEN_POINTS = 1024
+"""Enough to give a root mean square to a few percent."""
+
+
+class Stream:
+    """The random numbers that do not belong to any one step."""
+
+    HOLDOUT, EVEN_POINTS, FEATURES, ROWS, FEW_ROWS = (0, 1), (0, 2), (0, 6), (0, 7), (0, 8)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one step found. A `stop` ends the solve short of `tol`."""
+
+    label: str
+    estimate: float | None = None
+    candidate: Candidate | None = None
+    stop: Verdict | None = None
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that is derived here depends on the arguments alone, so a resumed solve derives it again."""
+
+    problem: Problem
+    model: FeatureModel
+    points: Points
+    tol: float
+    """Zero for a fixed budget."""
+    seed: int
+    clock: Clock
+
+    def stream(self, *key: int) -> Rng:
+        return np.random.default_rng([self.seed, *key])
+
+    @cached_property
+    def physics(self) -> Physics:
+        return Physics(self.problem)
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        return Scatter(self.physics)
+
+    @cached_property
+    def scales(self) -> Scales:
+        """As the data suggest them."""
+        return estimate_scales(self.physics, self.scatter)
+
+    @cached_property
+    def holdout(self) -> Holdout:
+        return Holdout(self.physics, self.scatter.rows(_HELD_OUT, self.stream(*Stream.HOLDOUT)), self.scales)
+
+    @cached_property
+    def even_points(self) -> Array:
+        """Of the whole region, on which solutions are compared."""
+        return self.scatter.interior(_EVEN_POINTS, self.stream(*Stream.EVEN_POINTS)).points
+
+    @cached_property
+    def feature_trails(self) -> list[Trail]:
+        return find_trails(self.physics, self.holdout.rows, aligned=True)
+
+    @cached_property
+    def patch_trails(self) -> list[Trail]:
+        return find_trails(self.physics, self.holdout.rows, aligned=False)
+
+    @property
+    def allows_patches(self) -> bool:
+        is_open = self.model.allows_patches and self.points.is_open
+        return bool(self.tol) and is_open and self.problem.region.dim <= PATCH_DIMENSION
+
+    @cached_property
+    def readable_form(self) -> WeakForm | None:
+        """As far as the text alone can tell whether Galerkin's method applies."""
+        return applicability.weak_form(self.physics.structure)
+
+    @cached_property
+    def _mesh_in_space(self) -> Mesh:
+        return first_mesh(self.physics.structure, Cutter(self.problem.region, self.problem.region.space_dim))
+
+    @cached_property
+    def form(self) -> WeakForm | None:
+        """For Galerkin's method, if that can take the problem."""
+        form = self.readable_form
+        if form is None or applicability.has_conditions_inside(form, self._mesh_in_space):
+            return None
+        galerkin = applicability.lowest_galerkin(form, self._mesh_in_space, self.scales)
+        try:
+            applies = applicability.honours_conditions(galerkin)
+            return (
+                form
+                if applies and (not form.structure.evolves or initial_past(galerkin) is not None)
+                else None
+            )
+        except np.linalg.LinAlgError:
+            return None
+
+    @cached_property
+    def first_mesh(self) -> Mesh:
+        """In space for Galerkin's method, and in all coordinates for least squares."""
+        region = self.problem.region
+        if self.form is not None:
+            return self._mesh_in_space
+        return stocky(first_mesh(self.physics.structure, Cutter(region, region.dim)))
+
+    @cached_property
+    def degrees(self) -> Degrees:
+        return Degrees(self.first_mesh.dim, self.physics.fields, self.physics.order)

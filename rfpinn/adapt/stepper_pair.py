@@ -1,0 +1,108 @@
+"""The two solutions that march side by side: the one that is kept, and a richer one that checks it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpinn.adapt.marking import Layout
+from rfpinn.adapt.setup import Setup
+from rfpinn.arrays import Array
+from rfpinn.discrete.galerkin import Galerkin
+from rfpinn.models.piecewise import Epoch, Piecewise
+from rfpinn.physics.scaling import Scales
+from rfpinn.solvers.initial_values import initial_past
+from rfpinn.solvers.on_patches import projected
+from rfpinn.solvers.radau import Step, Stepper, legendre_at
+from rfpinn.verify.tails import EXTRA_DEGREES
+
+_PREDICTOR_DEGREE = 4
+"""Higher modes of one step, carried into the next, amplify its error more than they foresee."""
+_FORESIGHT = 2.0
+"""In lengths of the step before. Beyond this, only its straight line is carried on."""
+
+Pasts = tuple[Array, Array]
+"""Of the kept solution, and of the richer one."""
+
+
+@dataclass(frozen=True)
+class StepperPair:
+    layout: Layout
+    until: float
+    """The next instant at which the data switch, and with them perhaps the places of conditions."""
+    poor: Stepper
+    rich: Stepper
+
+    @staticmethod
+    def between(
+        setup: Setup, layout: Layout, scales: Scales, stages: int, since: float, until: float
+    ) -> StepperPair:
+        assert setup.form is not None
+        middle = (since + until) / 2
+        poor = Galerkin(setup.form, layout.mesh, layout.degrees, scales, middle)
+        rich = Galerkin(setup.form, layout.mesh, layout.degrees + EXTRA_DEGREES, scales, middle)
+        return StepperPair(
+            layout, until, Stepper(poor, stages, setup.clock), Stepper(rich, stages + 1, setup.clock)
+        )
+
+    @property
+    def stages(self) -> int:
+        return len(self.poor.tableau.nodes)
+
+    def forget_jacobians(self) -> None:
+        self.poor.forget_jacobian()
+        self.rich.forget_jacobian()
+
+    def initial_pasts(self) -> Pasts:
+        poor, rich = initial_past(self.poor.galerkin), initial_past(self.rich.galerkin)
+        assert poor is not None and rich is not None
+        return poor, rich
+
+    def inherit(self, before: StepperPair, pasts: Pasts, time: float) -> Pasts:
+        """The pasts of another pair, projected onto these boxes."""
+        return (
+            _transferred(before.poor.galerkin, self.poor.galerkin, pasts[0], time),
+            _transferred(before.rich.galerkin, self.rich.galerkin, pasts[1], time),
+        )
+
+    def predicted_rise(self, before: Step | None, length: float) -> Array:
+        """Of the kept solution's stages, from its last step."""
+        tableau = self.poor.tableau
+        if before is None or self.poor.galerkin.form.is_constant:
+            return np.zeros((self.stages, self.poor.galerkin.unknowns.size))
+        degree = min(self.stages - 1, _PREDICTOR_DEGREE if length < _FORESIGHT * before.length else 1)
+        ahead = legendre_at(1 + np.append(0, tableau.nodes) * length / before.length, degree)
+        return (ahead[1:] - ahead[0]) @ tableau.stages_to_modes[: degree + 1] @ before.values
+
+    def richer_rise(self, kept: Step | None) -> Array:
+        """Of the richer solution's stages, from the kept one's over the same step."""
+        poor, rich = self.poor, self.rich
+        if kept is None:
+            return np.zeros((self.stages + 1, rich.galerkin.unknowns.size))
+        at_nodes = legendre_at(rich.tableau.nodes, self.stages) @ poor.tableau.to_modes
+        return rich.galerkin.unknowns.embed(poor.galerkin.unknowns, at_nodes @ (kept.values - kept.values[0]))
+
+    def mean_square_difference(self, kept: Step, richer: Step) -> Array:
+        """By field."""
+        difference = richer.modes.copy()
+        difference[:-1] -= self.rich.space.embed(self.poor.space, kept.modes)
+        return (difference**2).sum(axis=0) @ self.rich.space.mean_square_weights
+
+
+def epoch_of(galerkin: Galerkin, times: Sequence[float], modes: Sequence[Array]) -> Epoch:
+    """Steps on one space as a function. `times` has the start of each and the end of the last."""
+    space = galerkin.space
+    return Epoch(
+        space.patches, np.array(times), space.to_legendre(np.array(modes)) * galerkin.scales.sizes[:, None]
+    )
+
+
+def _transferred(source: Galerkin, target: Galerkin, past: Array, time: float) -> Array:
+    scales, space = source.scales, source.space
+    trials = [
+        Piecewise(space.patches, row, scales.offsets, scales.unknowns, source.form.dim)
+        for row in space.to_legendre(past) * scales.sizes[:, None]
+    ]
+    return target.with_traces(np.array([projected(target, trial, time) for trial in trials]))

@@ -1,0 +1,117 @@
+"""The coarsest boxes that respect a problem: they end at its flat surfaces, its corners and its breaks."""
+
+from __future__ import annotations
+
+from itertools import pairwise, product
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.discrete.mesh import Mesh
+from rfpinn.geometry.cutting import Cutter
+from rfpinn.geometry.shapes import Seam
+from rfpinn.problem.structure import Structure
+
+_MOST_SURFACES = 16
+"""In one box. Each brings a full set of Gauss lines, and is crossed with all of them."""
+_LARGEST_AROUND_HOLE = 8.0
+"""In clearances of a seam that only advises. Halving down to this keeps the boxes near a small hole square."""
+_MOST_BREAK_CELLS = 4096
+"""Data with more kinks than this, such as a fast square wave, are left to refinement."""
+_STOCKY, _SHORTEST_PIECE = 2.01, 1 / 16
+"""A box is stocky up to this ratio of its sides. None is cut shorter than the second share of the region for that."""
+
+
+def first_mesh(structure: Structure, cutter: Cutter) -> Mesh:
+    region, dim = structure.region, cutter.dim
+    periodic = [
+        axis for axis in range(dim) if any(each.periodic == axis for each in structure.problem.conditions)
+    ]
+    seams = _Seams(_seams(structure, dim, periodic), dim)
+    cells, pending = [], [(region.lo[:dim], region.hi[:dim], np.arange(len(seams.axes)))]
+    while pending:
+        lo, hi, near = pending.pop()
+        near = seams.crossing(near, lo, hi, region.slack[:dim])
+        cut = seams.best(near, lo, hi) if len(near) else _uncrowding(cutter, lo, hi)
+        if cut is None:
+            cells.append((lo, hi))
+        else:
+            on_axis = np.arange(dim) == cut[0]
+            pending += [(np.where(on_axis, cut[1], lo), hi, near), (lo, np.where(on_axis, cut[1], hi), near)]
+    return Mesh(cutter, np.array([lo for lo, _ in cells]), np.array([hi for _, hi in cells]), periodic)
+
+
+def stocky(mesh: Mesh) -> Mesh:
+    """With slender boxes cut across. Least squares balances each box as a whole, which is enough only for a stocky one."""
+    space_dim = mesh.region.space_dim
+    parts: list[tuple[tuple[float, float], ...]] = []
+    extent = (mesh.region.hi - mesh.region.lo)[:space_dim].max(initial=0)
+    for lo, hi in zip(mesh.cells_lo, mesh.cells_hi, strict=True):
+        widths, counts = (hi - lo)[:space_dim], np.ones(mesh.dim, dtype=int)
+        counts[:space_dim] = np.ceil(
+            widths / max(_STOCKY * widths.min(initial=np.inf), _SHORTEST_PIECE * extent)
+        )
+        levels = [
+            np.linspace(start, stop, count + 1) for start, stop, count in zip(lo, hi, counts, strict=True)
+        ]
+        parts += product(*map(pairwise, levels))
+    return Mesh(mesh.cutter, np.array(parts)[:, :, 0], np.array(parts)[:, :, 1], mesh.periodic)
+
+
+def _seams(structure: Structure, dim: int, periodic: list[int]) -> list[Seam]:
+    region = structure.region
+    lo, hi, beyond = region.lo[:dim], region.hi[:dim], slice(region.space_dim, dim)
+    seams = [
+        Seam(each.axis, np.append(each.lo, lo[beyond]), np.append(each.hi, hi[beyond]), each.clearance)
+        for name in region.used
+        for each in region.shapes[name].seams()
+    ]
+    breaks = structure.breaks[:dim]
+    while np.prod([len(each) + 1 for each in breaks]) > _MOST_BREAK_CELLS and not structure.has_interfaces:
+        breaks = [each[1::2] for each in breaks]
+    for axis, levels in enumerate(breaks):
+        if axis in periodic and not levels:  # so that no box faces itself
+            levels = [(lo[axis] + hi[axis]) / 2]
+        seams += [Seam.across(axis, level, lo, hi) for level in levels]
+    return seams
+
+
+class _Seams:
+    def __init__(self, seams: list[Seam], dim: int) -> None:
+        self.axes = np.array([each.axis for each in seams], dtype=int)
+        self.lo, self.hi = (
+            np.reshape([getattr(each, end) for each in seams], (len(seams), dim)) for end in ("lo", "hi")
+        )
+        self.clearances = np.array([each.clearance for each in seams])
+        self.levels = self.lo[np.arange(len(seams)), self.axes]
+
+    def crossing(self, near: Array, lo: Array, hi: Array, slack: Array) -> Array:
+        """Those of the seams `near` that run through a box. One through a point need only touch it."""
+        least, most, axes = self.lo[near], self.hi[near], self.axes[near]
+        margins = np.where(least == most, -slack, slack)
+        margins[np.arange(len(near)), axes] = np.maximum(slack[axes], self.clearances[near])
+        return near[((lo + margins < most) & (least < hi - margins)).all(axis=1)]
+
+    def best(self, near: Array, lo: Array, hi: Array) -> tuple[int, float]:
+        """The seam that cuts the box most evenly. Those that must be followed come first."""
+        required = near[self.clearances[near] == 0]
+        if len(required):
+            near = required
+        elif (hi - lo)[self.axes[near]].max() > _LARGEST_AROUND_HOLE * 2 * self.clearances[near].max():
+            axis = self.axes[near][(hi - lo)[self.axes[near]].argmax()]
+            return int(axis), float(lo[axis] + hi[axis]) / 2
+        axes, levels = self.axes[near], self.levels[near]
+        best = np.minimum(levels - lo[axes], hi[axes] - levels).argmax()
+        return int(axes[best]), float(levels[best])
+
+
+def _uncrowding(cutter: Cutter, lo: Array, hi: Array) -> tuple[int, float] | None:
+    surfaces = cutter.surfaces
+    inside = ((surfaces.lo < hi) & (lo < surfaces.hi)).all(axis=1)
+    if inside.sum() <= _MOST_SURFACES:
+        return None
+    centers = (np.maximum(surfaces.lo[inside], lo) + np.minimum(surfaces.hi[inside], hi)) / 2
+    axis = int(np.ptp(centers, axis=0).argmax())
+    if np.ptp(centers[:, axis]) < (hi - lo)[axis] / _MOST_SURFACES**2:  # no cut would separate them
+        return None
+    return axis, float(centers[:, axis].mean())

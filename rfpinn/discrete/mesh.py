@@ -1,0 +1,199 @@
+"""Boxes that tile a region, and the faces and walls between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rfpinn.arrays import Array, runs
+from rfpinn.geometry.cutting import ABOVE, BELOW, Cutter
+from rfpinn.geometry.quadrature import Nodes, box_nodes
+
+NOTHING = -1
+"""Stands for the box on a side that holds no material."""
+_NEAR_CORNER = 0.2
+"""Of a box's width. The frame of a cut box is not tight enough to ask for less."""
+_FAR = 1e300
+"""Where the outside ends: beyond any region, and finite, so that it can be subtracted."""
+
+
+@dataclass(frozen=True)
+class Sides:
+    """Flat boxes across which two boxes meet (faces), or at which one box ends (walls)."""
+
+    below: Array
+    above: Array
+    axes: Array
+    lo: Array
+    hi: Array
+    """On the plane of the lower box's end, if there is a lower box."""
+    is_filled: Array
+    """Whether all of the flat box counts, and not only a part that a surface cuts off."""
+
+    def __len__(self) -> int:
+        return len(self.axes)
+
+    def __getitem__(self, keep: Array) -> Sides:
+        return Sides(*(each[keep] for each in vars(self).values()))
+
+    @staticmethod
+    def join(parts: Sequence[Sides]) -> Sides:
+        return Sides(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+class Mesh:
+    """Cells tile the region's bounding box. Those with material are the boxes, each framed tightly around it."""
+
+    def __init__(self, cutter: Cutter, cells_lo: Array, cells_hi: Array, periodic: Sequence[int]) -> None:
+        self.cutter, self.region, self.dim = cutter, cutter.region, cutter.dim
+        self.cells_lo, self.cells_hi, self.periodic = cells_lo, cells_hi, tuple(periodic)
+        occupied = self.region.is_solid((cells_lo + cells_hi) / 2)
+        lo, hi, cut = cells_lo.copy(), cells_hi.copy(), np.zeros(len(cells_lo), dtype=bool)
+        for cell in np.flatnonzero(cutter.may_cut(lo, hi)):
+            frame = cutter.frame(cells_lo[cell], cells_hi[cell])
+            occupied[cell] = frame is not None
+            if frame is not None:
+                lo[cell], hi[cell], cut[cell] = frame.lo, frame.hi, not frame.is_filled
+        self.cells = np.flatnonzero(occupied)
+        """The cell of each box."""
+        self.lo, self.hi, self.cut = lo[occupied], hi[occupied], cut[occupied]
+        self.widths = self.hi - self.lo
+
+    def __len__(self) -> int:
+        return len(self.lo)
+
+    @cached_property
+    def relative_widths(self) -> Array:
+        """As shares of the region's largest extent in space, or of its span along time."""
+        extent = (self.region.hi - self.region.lo)[: self.dim]
+        extent[: self.region.space_dim] = extent[: self.region.space_dim].max(initial=0)
+        return self.widths / extent
+
+    @cached_property
+    def sides(self) -> Sides:
+        none = np.zeros(0, dtype=int)
+        empty = Sides(none, none, none, self.lo[:0], self.hi[:0], none.astype(bool))
+        sides = Sides.join([empty, *map(self._contacts, range(self.dim))])
+        cut = np.append(self.cut, False)
+        plain = ~(cut[sides.below] | cut[sides.above]) | self._wraps(sides) & self.region.is_box
+        surveyed = [self._surveyed(sides[each]) for each in np.flatnonzero(~plain)[:, None]]
+        return Sides.join([sides[plain], *surveyed])
+
+    @cached_property
+    def faces(self) -> Sides:
+        return self.sides[(self.sides.below != NOTHING) & (self.sides.above != NOTHING)]
+
+    @cached_property
+    def walls(self) -> Sides:
+        return self.sides[(self.sides.below == NOTHING) | (self.sides.above == NOTHING)]
+
+    def _wraps(self, sides: Sides) -> Array:
+        at_end = sides.lo[np.arange(len(sides)), sides.axes] == self.region.hi[sides.axes]
+        return at_end & np.isin(sides.axes, self.periodic)
+
+    def _contacts(self, axis: int) -> Sides:
+        """Every pair of cells that touch across an axis, with the outside as one more cell at either end."""
+        first, last = self.region.lo[: self.dim], self.region.hi[: self.dim]
+        lo, hi = np.vstack([self.cells_lo, first, first]), np.vstack([self.cells_hi, last, last])
+        lo[-2:, axis], hi[-2:, axis] = [-_FAR, last[axis]], [first[axis], _FAR]
+        boxes = np.full(len(lo), NOTHING)
+        boxes[self.cells] = np.arange(len(self))
+        starts = lo[:, axis].copy()
+        if axis in self.periodic:
+            starts[starts == first[axis]] = last[axis]
+            starts[-1] = np.inf
+        order = np.argsort(starts, kind="stable")
+        start, stop = (np.searchsorted(starts[order], hi[:, axis], side) for side in ("left", "right"))
+        below, above = np.repeat(np.arange(len(lo)), stop - start), order[runs(start, stop - start)]
+        level = hi[below, axis]
+        lo[self.cells], hi[self.cells] = self.lo, self.hi
+        reached = (hi[below, axis] == level) & (boxes[below] != NOTHING)
+        reached |= (lo[above, axis] <= level) & (boxes[above] != NOTHING)
+        cut = np.append(self.cut, False)[boxes]
+        lo[cut], hi[cut] = self.cells_lo[cut[:-2]], self.cells_hi[cut[:-2]]
+        least, most = np.maximum(lo[below], lo[above]), np.minimum(hi[below], hi[above])
+        least[:, axis] = most[:, axis] = level
+        # Levels that differ by rounding leave overlaps too thin to hold a polynomial.
+        overlap = most - least > 4 * np.spacing(np.abs(most))
+        keep = reached & np.delete(overlap, axis, axis=1).all(axis=1)
+        count = int(keep.sum())
+        return Sides(
+            boxes[below[keep]],
+            boxes[above[keep]],
+            np.full(count, axis),
+            least[keep],
+            most[keep],
+            np.ones(count, dtype=bool),
+        )
+
+    def _surveyed(self, side: Sides) -> Sides:
+        """The parts of one side of a cut box that are a face, and that are a wall of either box."""
+        wraps, parts = self._wraps(side)[0], [side[np.zeros(0, dtype=int)]]
+        for kind, frame in self.cutter.side_frames(side.lo[0], side.hi[0]).items():
+            below = side.below if kind & BELOW else np.array([NOTHING])
+            above = side.above if kind & ABOVE or wraps else np.array([NOTHING])
+            if max(below[0], above[0]) != NOTHING:
+                filled = np.array([frame.is_filled])
+                parts.append(Sides(below, above, side.axes, frame.lo[None], frame.hi[None], filled))
+        return Sides.join(parts)
+
+    def side_nodes(self, sides: Sides, counts: Array) -> Nodes:
+        """Owned by the sides, with normals that point up their axes."""
+        filled = np.flatnonzero(sides.is_filled)
+        parts = [box_nodes(sides.lo[filled], sides.hi[filled], counts[filled], filled)]
+        kinds = BELOW * (sides.below != NOTHING) + ABOVE * ((sides.above != NOTHING) & ~self._wraps(sides))
+        for index in np.flatnonzero(~sides.is_filled):
+            nodes = self.cutter.side(sides.lo[index], sides.hi[index], kinds[index], counts[index].tolist())
+            parts.append(replace(nodes, owners=nodes.owners + index))
+        nodes = Nodes.join(parts)
+        return replace(nodes, normals=np.eye(self.dim)[sides.axes[nodes.owners]])
+
+    def cut_nodes(self, counts: Array) -> dict[int, tuple[Nodes, Nodes]]:
+        """For each cut box, nodes on its material and on the boundary inside it."""
+        return {
+            box: self.cutter.material(self.lo[box], self.hi[box], counts[box].tolist())
+            for box in np.flatnonzero(self.cut).tolist()
+        }
+
+    def boundary_nodes(self, counts: Array) -> Nodes:
+        """On the walls and on the surfaces inside cut boxes, owned by boxes and with outward normals."""
+        boxes = np.maximum(self.walls.below, self.walls.above)
+        nodes = self.side_nodes(self.walls, counts[boxes])
+        assert nodes.normals is not None
+        outward = np.where(self.walls.above == NOTHING, 1.0, -1.0)[nodes.owners, None]
+        parts = [Nodes(nodes.points, boxes[nodes.owners], nodes.weights, nodes.normals * outward)]
+        parts += [replace(rim, owners=rim.owners + box) for box, (_, rim) in self.cut_nodes(counts).items()]
+        return Nodes.join(parts)
+
+    @cached_property
+    def walled(self) -> Array:
+        """By box and axis, whether the lower and the upper end lie on the boundary."""
+        found, walls = np.zeros((len(self), self.dim, 2), dtype=bool), self.walls
+        found[np.maximum(walls.below, walls.above), walls.axes, (walls.above == NOTHING).astype(int)] = True
+        return found
+
+    def toward_vertex(self, box: int) -> Array:
+        """By axis, -1 or 1 toward the corner of a box at which a polygon has its only sharp vertex there; else 0."""
+        lo, hi, near = self.lo[box, :2], self.hi[box, :2], _NEAR_CORNER * self.widths[box, :2]
+        ends, vertices = np.zeros(self.dim), self.region.vertices
+        found = vertices[((lo - near < vertices) & (vertices < hi + near)).all(axis=1)]
+        if len(found) == 1:
+            ends[:2] = (found[0] > hi - near).astype(float) - (found[0] < lo + near)
+        return ends
+
+    def divided(self, boxes: Array, lo: Array, hi: Array) -> tuple[Mesh, Array]:
+        """With the cells of `boxes` replaced by new ones. Also, for each new box, its index in (old boxes, new cells)."""
+        kept = np.ones(len(self.cells_lo), dtype=bool)
+        kept[self.cells[boxes]] = False
+        origins = np.full(len(kept), NOTHING)
+        origins[self.cells] = np.arange(len(self))
+        mesh = Mesh(
+            self.cutter,
+            np.vstack([self.cells_lo[kept], lo]),
+            np.vstack([self.cells_hi[kept], hi]),
+            self.periodic,
+        )
+        return mesh, np.append(origins[kept], len(self) + np.arange(len(lo)))[mesh.cells]

@@ -1,0 +1,147 @@
+"""The operators of Galerkin's method for one problem. They are compiled once, and serve every mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from rfpinn.formula.calculus import smooth_derivative
+from rfpinn.formula.expression import Expr, Key, field, leaves, node, reduce
+from rfpinn.formula.program import Program
+from rfpinn.physics.fluxes import Fluxes
+from rfpinn.physics.operator import Operator
+from rfpinn.problem.structure import Structure
+
+Variable = tuple[int, int, int]
+"""A field, its order in time, and its order along the normal."""
+
+
+class WeakForm:
+    """Blocks are numbered: the fields, then their traces level by level, then one reaction for each pin."""
+
+    def __init__(self, structure: Structure, fluxes: Fluxes) -> None:
+        problem, self.structure, self.fluxes = structure.problem, structure, fluxes
+        self.dim, self.fields = structure.region.space_dim, len(problem.fields)
+        traced = [(index, level) for index in range(self.fields) for level in range(fluxes.levels(index))]
+        self.traces = {pair: self.fields + position for position, pair in enumerate(traced)}
+        """The block of each field and level."""
+        self.equations = self._operator(fluxes.equations)
+        self.flux_rows = list(fluxes.fluxes)
+        self.flux = self._operator(list(fluxes.fluxes.values()))
+        self.drift = Program(list(fluxes.drifts.values()), self.dim)
+        crossing = [*self.flux.keys, *(key[1:] for key in fluxes.drifts if key[2][0] < self.dim)]
+        in_time = {(index, derivative.count(self.dim)) for index, derivative in crossing}
+        in_time |= {(index, 0) for index in range(self.fields)}
+        self.jumps: list[Variable] = [
+            (index, order, level) for index, order in sorted(in_time) for level in range(fluxes.levels(index))
+        ]
+        """What is compared with a trace on faces, and what essential conditions fix."""
+        self.naturals: list[Variable] = [
+            (index, order, normal)
+            for index, order in sorted(in_time)
+            for normal in range(fluxes.levels(index), fluxes.orders[index] + (index in fluxes.multipliers))
+        ]
+        """What natural conditions fix."""
+        self.face = self._operator([*fluxes.fluxes.values(), *map(self._jump, self.jumps)])
+        self.transported = [index for index, order in enumerate(fluxes.orders) if order == 1]
+
+        self.boundary_conditions: list[int] = []
+        self.initial_conditions: list[int] = []
+        self.pins: list[int] = []
+        """Conditions at points, which a reaction holds as a support holds a plate."""
+        for index, condition in enumerate(problem.conditions):
+            if structure.is_initial(condition):
+                self.initial_conditions.append(index)
+            elif self.dim > 1 and all(
+                len(each.flat_space(structure.region)) == self.dim for each in condition.place
+            ):
+                self.pins.append(index)
+            elif condition.periodic is None:
+                self.boundary_conditions.append(index)
+        self.pin_operators = [
+            self._operator([self.residual(index), field(self.fields + len(self.traces) + position)])
+            for position, index in enumerate(self.pins)
+        ]
+        self._by_pattern: dict[tuple[int, ...], Operator] = {}
+        operators = [self.equations, self.flux, *(self._operator([each]) for each in self._conditions())]
+        self.is_linear = all(each.is_linear for each in operators)
+        in_time_slopes = (slope.axes >> self.dim & 1 for each in operators for slope in each.slopes)
+        self.is_constant = self.is_linear and not any(in_time_slopes)
+        """Whether one Jacobian holds for all states and times."""
+        evolving = [index for index, order in enumerate(structure.time_orders) if order]
+        self.diffuses = all(
+            structure.time_orders[index] == 1 and fluxes.orders[index] in (2, 4) and self._leads_itself(index)
+            for index in evolving
+        )
+        """Whether every field with a past forgets the fine detail of it."""
+        speeds = (
+            slope
+            for key, slope in fluxes.drifts.items()
+            if key[0] in self.transported and key[2][0] < self.dim
+        )
+        self.steepens = max(fluxes.orders) == 1 and any(slope.has_state for slope in speeds)
+        """Whether waves set their own speed, and nothing smooths them."""
+        keys = [key for each in operators for key in each.keys]
+        self.time_order = max(derivative.count(self.dim) for _, derivative in keys)
+
+    def _leads_itself(self, index: int) -> bool:
+        own = [symbol.value for row, symbol in self.equations.symbols if row == index]
+        highest = any(key[0] == index and len(key[1]) == self.fluxes.orders[index] for key in own)
+        return highest and (index, (self.dim,)) in own
+
+    def residual(self, condition: int) -> Expr:
+        residual = self.structure.problem.conditions[condition].residual
+        assert residual is not None
+        return residual
+
+    def _conditions(self) -> list[Expr]:
+        return [self.residual(index) for index in (*self.boundary_conditions, *self.pins)]
+
+    def _operator(self, formulas: Sequence[Expr]) -> Operator:
+        return Operator([""] * len(formulas), formulas, space_dim=0, time_axis=self.dim)
+
+    def _jump(self, variable: Variable) -> Expr:
+        """A derivative along the outward normal, less the trace, which holds it along the face's axis."""
+        index, order, level = variable
+        in_time = (self.dim,) * order
+        trace = field(self.traces[index, level], in_time)
+        if not level:
+            return field(index, in_time) - trace
+        return reduce(
+            "add",
+            [
+                node("normal", (), axis) ** level * (field(index, (axis,) * level + in_time) - trace)
+                for axis in range(self.dim)
+            ],
+        )
+
+    def conditions(self, pattern: tuple[int, ...], rates: bool = True) -> Operator:
+        """The conditions that hold together at a place, and then what else must hold there for Galerkin's sake.
+
+        A given pressure is a given flux only together with its constraint. And where a flux holds the rate of a
+        field, the conditions' rates are needed too.
+        """
+        if pattern not in self._by_pattern:
+            formulas = [self.residual(index) for index in pattern]
+            if len(formulas) < self.fields:
+                formulas += [
+                    self.fluxes.equations[each]
+                    for each in self.fluxes.multipliers
+                    if self._fixes(formulas, each)
+                ]
+            with_rates = {index for index, order, _ in self.jumps if order and rates}
+            formulas += [
+                smooth_derivative(each, self.dim, fixed_normal=True)
+                for each in formulas
+                if self._needs_rate(each, with_rates)
+            ]
+            self._by_pattern[pattern] = self._operator(formulas)
+        return self._by_pattern[pattern]
+
+    def _fixes(self, formulas: Sequence[Expr], multiplier: int) -> bool:
+        """Whether a condition holds the multiplier and no slope."""
+        keys = ([each.value for each in leaves([formula], "field")] for formula in formulas)
+        return any((multiplier, ()) in own and not any(key[1] for key in own) for own in keys)
+
+    def _needs_rate(self, formula: Expr, with_rates: set[int]) -> bool:
+        keys: list[Key] = [each.value for each in leaves([formula], "field")]
+        return any(key[0] in with_rates for key in keys) and all(self.dim not in key[1] for key in keys)

@@ -1,0 +1,123 @@
+"""Trial functions as named arrays, which is how solution files and checkpoints hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.errors import InputError
+from rfpinn.geometry.region import Region
+from rfpinn.models.expansion import Constant, Expansion, Trial
+from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes
+from rfpinn.models.piecewise import Epoch, Evolution, Patches, Piecewise
+from rfpinn.models.ridge import ACTIVATIONS, RidgeBasis
+
+_MOST_MODES = 10**6
+"""In one box. A file that asks for more is damaged, and listing them would take long."""
+
+
+def to_arrays(trial: Trial) -> tuple[str, dict[str, Array]]:
+    """The kind of trial function, and its arrays."""
+    if isinstance(trial, Constant | Expansion | Piecewise | Evolution):
+        common = {"offsets": trial.offsets, "unknowns": trial.unknowns}
+        if isinstance(trial, Constant):
+            return "constant", common
+        if isinstance(trial, Piecewise):
+            return "polynomials", common | _patch_arrays(trial.patches) | {"coefficients": trial.coefficients}
+        if isinstance(trial, Evolution):
+            for index, epoch in enumerate(trial.epochs):
+                own = _patch_arrays(epoch.patches) | {
+                    "times": epoch.times,
+                    "coefficients": epoch.coefficients,
+                }
+                common |= {f"epochs.{index}.{name}": each for name, each in own.items()}
+            return "evolution", common
+        basis = trial.basis
+        assert isinstance(basis, RidgeBasis)
+        own = {"lo": basis.lo, "hi": basis.hi, "weights": basis.weights, "phases": basis.phases}
+        return basis.activation, common | own | {"coefficients": trial.coefficients}
+    from rfpinn.models.fields import NetworkTrial
+    from rfpinn.models.perceptron import Perceptron
+
+    if not isinstance(trial, NetworkTrial) or type(trial.fields.network) is not Perceptron:
+        raise InputError(
+            "a solution file holds no code, so it cannot hold a module of your own; keep that in a Lightning checkpoint"
+        )
+    weights = {
+        name.removeprefix("network."): each.numpy() for name, each in trial.fields.state_dict().items()
+    }
+    return "perceptron", weights | {"unknowns": trial.unknowns}
+
+
+def _patch_arrays(patches: Patches) -> dict[str, Array]:
+    return {"lo": patches.lo, "hi": patches.hi, "degrees": patches.degrees, "norms": patches.norms}
+
+
+def from_arrays(kind: str, arrays: Mapping[str, Array], region: Region, fields: int) -> Trial:
+    offsets, unknowns = arrays["offsets"].reshape(fields), arrays["unknowns"].ravel()
+    if kind == "constant":
+        return Constant(offsets, unknowns)
+    if kind in ACTIVATIONS:
+        lo, hi = arrays["lo"].reshape(region.dim), arrays["hi"].reshape(region.dim)
+        basis = RidgeBasis(lo, hi, arrays["weights"], arrays["phases"], kind, region.space_dim)
+        return Expansion(basis, arrays["coefficients"].reshape(fields, basis.width), offsets, unknowns)
+    if kind == "patches":
+        return Piecewise(*_from_version_1(arrays, region.dim, fields), offsets, unknowns, region.space_dim)
+    if kind == "polynomials":
+        patches = _patches(arrays, "", region.dim)
+        coefficients = arrays["coefficients"].reshape(fields, patches.counts.sum())
+        return Piecewise(patches, coefficients, offsets, unknowns, region.space_dim)
+    if kind == "evolution":
+        count = sum(name.endswith(".times") for name in arrays)
+        return Evolution(
+            tuple(_epoch(arrays, f"epochs.{index}.", region, fields) for index in range(count)),
+            offsets,
+            unknowns,
+        )
+    if kind == "perceptron":
+        from rfpinn.models.fields import NetworkFields
+        from rfpinn.models.perceptron import Perceptron
+
+        layers = range(sum(name.startswith("weights.") for name in arrays))
+        network = Perceptron(
+            [arrays[f"weights.{each}"] for each in layers], [arrays[f"biases.{each}"] for each in layers]
+        )
+        return NetworkFields(network, region, offsets, arrays["sizes"]).frozen(unknowns)
+    raise ValueError(f"no trial function of kind '{kind}'")
+
+
+def _patches(arrays: Mapping[str, Array], prefix: str, dim: int) -> Patches:
+    norms = arrays[f"{prefix}norms"].astype(int)
+    lo, hi, degrees = (arrays[prefix + name].reshape(len(norms), dim) for name in ("lo", "hi", "degrees"))
+    if not ((degrees >= 0).all() and (degrees + 1).prod(axis=1).max() <= _MOST_MODES):
+        raise ValueError("its degrees are out of range")
+    if not np.isin(norms, (TOTAL, EUCLIDEAN, TENSOR)).all():
+        raise ValueError("its modes are of no known kind")
+    return Patches(lo, hi, degrees.astype(int), norms)
+
+
+def _epoch(arrays: Mapping[str, Array], prefix: str, region: Region, fields: int) -> Epoch:
+    patches, times = _patches(arrays, prefix, region.space_dim), arrays[f"{prefix}times"]
+    return Epoch(
+        patches,
+        times,
+        arrays[f"{prefix}coefficients"].reshape(len(times) - 1, -1, fields, patches.counts.sum()),
+    )
+
+
+def _from_version_1(arrays: Mapping[str, Array], dim: int, fields: int) -> tuple[Patches, Array]:
+    """There, a box held products of bounded total index of some functions, each given as a Legendre series."""
+    series, lo, hi = arrays["modes"], arrays["lo"].reshape(-1, dim), arrays["hi"].reshape(-1, dim)
+    length, count = series.shape
+    if max(length, count) ** dim > _MOST_MODES:
+        raise ValueError("its degrees are out of range")
+    kept = np.indices((count,) * dim).sum(axis=0) < count
+    tensors = np.zeros((len(lo), fields, *kept.shape))
+    tensors[:, :, kept] = arrays["coefficients"].reshape(len(lo), fields, -1)
+    for _ in range(dim):  # each turn expands the first axis and moves it to the end
+        tensors = np.tensordot(tensors, series / np.sqrt(2 * np.arange(length) + 1)[:, None], axes=(2, 1))
+    patches = Patches(lo, hi, np.full(lo.shape, length - 1), np.full(len(lo), TENSOR))
+    indices = modes((length - 1,) * dim, TENSOR).indices
+    return patches, tensors[:, :, *indices.T].swapaxes(0, 1).reshape(fields, -1)

@@ -1,0 +1,172 @@
+"""The flux of each equation, read from its strong form. Galerkin's method needs nothing more."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import product
+
+from rfpinn.formula.calculus import partials, without_fluxes
+from rfpinn.formula.expression import ZERO, Derivative, Expr, field, leaves, reduce, substitute
+from rfpinn.problem.structure import Structure
+
+_SPACE_WEIGHT, _TIME_WEIGHT = 4, 6
+"""In pairing equations with fields: a derivative in time outweighs one in space, and two in space outweigh both."""
+
+
+@dataclass(frozen=True)
+class Fluxes:
+    """Equation i is tested with the functions of field i."""
+
+    equations: tuple[Expr, ...]
+    orders: tuple[int, ...]
+    """In space, by field. A field that has no values of its own on faces has order zero."""
+    multipliers: tuple[int, ...]
+    """Fields that enforce a constraint, as pressure does. They are part of the others' flux."""
+    fluxes: Mapping[tuple[int, int, int], Expr]
+    """By equation, level and axis. Level 0 is the flux, and level 1 the bending moment of a higher order."""
+    drifts: Mapping[tuple[int, int, Derivative], Expr]
+    """By equation, field and derivative: coefficients outside the flux, of at most one derivative in space."""
+
+    def levels(self, index: int) -> int:
+        """How many derivatives of a field, from the zeroth, are held continuous by values on faces."""
+        return (self.orders[index] + 1) // 2
+
+
+def in_space(derivative: Derivative, space_dim: int) -> Derivative:
+    return tuple(axis for axis in derivative if axis < space_dim)
+
+
+def read_fluxes(structure: Structure) -> Fluxes | None:
+    """Nothing if the equations are not one for each field, each linear in its highest derivatives."""
+    problem, dim = structure.problem, structure.region.space_dim
+    count = len(problem.fields)
+    if len(problem.equations) != count:
+        return None
+    keys = [{each.value for each in leaves([without_fluxes(e)], "field")} for e in problem.equations]
+    paired = _pair(keys, dim)
+    equations, keys = [problem.equations[row] for row in paired], [keys[row] for row in paired]
+    orders = [_order((key for row in keys for key in row if key[0] == index), dim) for index in range(count)]
+    multipliers = [
+        index
+        for index in range(count)
+        if orders[index] <= 1
+        and not structure.time_orders[index]
+        and all(owner != index for owner, _ in keys[index])
+    ]
+    orders = [0 if index in multipliers else order for index, order in enumerate(orders)]
+    for index, order in enumerate(orders):
+        if order and order != _order(keys[index], dim):
+            return None
+        if order % 2 and structure.time_orders[index] != 1:  # only time tells upwind from downwind
+            return None
+    if dim and not any(orders) and multipliers:
+        return None
+    fluxes: dict[tuple[int, int, int], Expr] = {}
+    drifts: dict[tuple[int, int, Derivative], Expr] = {}
+    for row, equation in enumerate(equations):
+        terms = _terms(equation, problem.scope.divergences, multipliers, dim)
+        if terms is None or (orders[row] > 2 and any(each.has_jump for each in terms)):
+            return None
+        equations[row] = terms.get(ZERO, equation)
+        by_axis, outside = _gather(terms, multipliers, dim)
+        drifts |= {(row, *key): slope for key, slope in outside.items()}
+        for level, axis in product(range(max((orders[row] + 1) // 2, 1)), range(dim)):
+            flux = _lowered(by_axis[axis], level, axis, dim)
+            if flux is not ZERO:
+                fluxes[row, level, axis] = flux
+    return Fluxes(tuple(equations), tuple(orders), tuple(multipliers), fluxes, drifts)
+
+
+def _order(keys: Iterable[tuple[int, Derivative]], dim: int) -> int:
+    return max((len(in_space(derivative, dim)) for _, derivative in keys), default=0)
+
+
+def _formula_order(formula: Expr, dim: int) -> int:
+    return _order((each.value for each in leaves([without_fluxes(formula)], "field")), dim)
+
+
+def _pair(keys: list[set[tuple[int, Derivative]]], dim: int) -> list[int]:
+    """For each field, the equation in which it leads."""
+    if len(keys) == 1:
+        return [0]
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+    def weight(index: int, row: int) -> float:
+        own = [key for key in keys[row] if key[0] == index]
+        in_time = any(dim in derivative for _, derivative in own)
+        rank = bool(own) + _SPACE_WEIGHT * _order(own, dim) ** 2 + (_TIME_WEIGHT if in_time else 0)
+        pure = any(len(derivative) > 1 and len(set(derivative)) == 1 for _, derivative in own)
+        return 1 + rank + (2 * pure + (index == row)) / (4 * len(keys))  # these only break ties
+
+    weights = [[weight(index, row) for row in range(len(keys))] for index in range(len(keys))]
+    return min_weight_full_bipartite_matching(csr_array(weights), maximize=True)[1].tolist()
+
+
+def _is_in_flux(symbol: Expr, multipliers: list[int], dim: int) -> bool:
+    if symbol.op != "field":
+        return symbol.op == "flux"
+    return len(in_space(symbol.value[1], dim)) > (0 if symbol.value[0] in multipliers else 1)
+
+
+def _terms(
+    equation: Expr, divergences: Mapping[Expr, Expr], multipliers: list[int], dim: int
+) -> dict[Expr, Expr] | None:
+    """The coefficient of each field derivative, and of each derivative of a formula as the user wrote it.
+
+    If the equation had to be divided by a coefficient that jumps, the result stands under `ZERO`.
+    """
+    if any(each.value >= dim for each in leaves([equation], "flux")):
+        return None
+    order = _formula_order(equation, dim)
+    kept = {each: each for each in leaves([equation], "flux")}
+    for written in (substitute(equation, {**divergences, **kept}), equation):
+        terms = partials(written)
+        leading = [slope for symbol, slope in terms.items() if _is_in_flux(symbol, multipliers, dim)]
+        if any(_formula_order(slope, dim) >= order for slope in leading):
+            continue
+        if not any(slope.has_jump for slope in leading):
+            return terms
+        if len(set(leading)) == 1:  # in k*lap(u), it is the slope that is continuous and not k times it
+            return {symbol: slope / leading[0] for symbol, slope in terms.items()} | {
+                ZERO: equation / leading[0]
+            }
+    return None
+
+
+def _gather(
+    terms: Mapping[Expr, Expr], multipliers: list[int], dim: int
+) -> tuple[list[Expr], dict[tuple[int, Derivative], Expr]]:
+    """The flux along each axis, and the coefficients that stay outside it."""
+    parts: list[list[Expr]] = [[] for _ in range(dim)]
+    outside = {}
+    for symbol, slope in terms.items():
+        if symbol.op == "flux":
+            parts[symbol.value].append(slope * without_fluxes(symbol.args[0]))
+        elif _is_in_flux(symbol, multipliers, dim):
+            index, derivative = symbol.value
+            spatial = in_space(derivative, dim)
+            for axis in set(spatial):  # a mixed derivative is shared among its axes
+                share = spatial.count(axis) / len(spatial)
+                parts[axis].append(slope * share * field(index, _without(derivative, axis, 1)))
+        elif symbol.op == "field" and symbol.value[1]:
+            outside[symbol.value] = without_fluxes(slope)
+    return [without_fluxes(reduce("add", each)) for each in parts], outside
+
+
+def _lowered(flux: Expr, level: int, axis: int, dim: int) -> Expr:
+    """What is left of the flux's highest terms after integrating by parts `level` times more."""
+    if not level:
+        return flux
+    terms = [
+        slope * field(symbol.value[0], _without(symbol.value[1], axis, level))
+        for symbol, slope in partials(flux).items()
+        if len(in_space(symbol.value[1], dim)) >= 2 * level and symbol.value[1].count(axis) >= level
+    ]
+    return reduce("add", terms) * (-1.0) ** level
+
+
+def _without(derivative: Derivative, axis: int, times: int) -> Derivative:
+    first = derivative.index(axis)
+    return derivative[:first] + derivative[first + times :]

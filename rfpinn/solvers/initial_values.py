@@ -1,0 +1,85 @@
+"""The state at the first instant, from initial conditions in any form."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.discrete.boundary_tests import rank
+from rfpinn.discrete.galerkin import Galerkin
+from rfpinn.discrete.terms import Term
+from rfpinn.formula.expression import Key
+
+_MOST_ITERATIONS = 50
+_SETTLED = 1e-13
+
+
+def initial_past(galerkin: Galerkin) -> Array | None:
+    """The fields and their derivatives in time below the order. Nothing if the conditions do not fix them.
+
+    The conditions are solved at each point by Newton's method, and the values projected. A condition such as
+    u_t = -u_x takes its slope from the projection before.
+    """
+    form, site, scales = galerkin.form, galerkin.interior.site, galerkin.scales
+    problem, dim, orders = form.structure.problem, form.dim, form.structure.time_orders
+    start, end = problem.region.lo[-1], problem.region.hi[-1]
+    needed: list[Key] = [(index, (dim,) * k) for index, order in enumerate(orders) for k in range(order)]
+    keys = needed + [(index, ()) for index, order in enumerate(orders) if not order]
+    points, conditions = np.column_stack([site.nodes.points, np.full(len(site), start)]), []
+    for index in form.initial_conditions:
+        operator = form.conditions((index,), rates=False)
+        # A condition on anything else is one too many. It is judged when the solve is over.
+        if all((key[0], key[1][len(key[1]) - key[1].count(dim) :]) in keys for key in operator.keys):
+            holds = np.any(
+                [each.matches(problem.region, points) for each in problem.conditions[index].place], 0
+            )
+            bound = operator.with_slopes.bind(site.nodes.points[holds])
+            conditions.append((Term(site, operator, bound), holds))
+    slopes = sorted({key for term, _ in conditions for key in term.operator.keys} - set(keys))
+    units = np.array([scales.sizes[index] / (end - start) ** len(derivative) for index, derivative in keys])
+    rest = np.array([0.0 if derivative else scales.offsets[index] for index, derivative in keys])
+    past = np.zeros((form.time_order, galerkin.unknowns.size))
+    for _ in range(2 if slopes else 1):
+        known = galerkin.unknowns.evaluate(site, galerkin.unknowns.gather(past[:, None]), slopes)
+        values, jacobian = _solve(
+            conditions, keys, {key: each[0] for key, each in known.items()}, rest, units, start
+        )
+        if (rank(jacobian[:, :, : len(needed)]) < len(needed)).any():
+            return None
+        by_key = dict(zip(keys, (values - rest).T, strict=True))
+        rows = [
+            np.array([by_key.get((index, (dim,) * k), np.zeros(len(site))) for k in range(len(past))])
+            for index in range(form.fields)
+        ]
+        past = galerkin.unknowns.project(site, rows)
+    return galerkin.with_traces(past)
+
+
+def _solve(
+    conditions: list[tuple[Term, Array]],
+    keys: list[Key],
+    known: dict[Key, Array],
+    rest: Array,
+    units: Array,
+    time: float,
+) -> tuple[Array, Array]:
+    count = len(conditions[0][1]) if conditions else 1
+    values = np.tile(rest + units / 3, (count, 1))  # off zero, where a square or a root has no slope
+    jacobian = np.zeros((count, max(len(conditions), 1), len(keys)))
+    for iteration in range(_MOST_ITERATIONS):
+        residual = np.zeros((*jacobian.shape[:2], 1))
+        for row, (term, holds) in enumerate(conditions):
+            fields = {key: each[holds] for key, each in [*known.items(), *zip(keys, values.T, strict=True)]}
+            residual[holds, row, 0] = term.values(fields, time)[0]
+            for key, slope in term.slopes(fields, time)[0].items():
+                if key in keys:
+                    jacobian[holds, row, keys.index(key)] = slope * units[keys.index(key)]
+        lengths = np.linalg.norm(jacobian, axis=2, keepdims=True)
+        lengths[lengths == 0] = 1
+        unit = jacobian / lengths
+        normal = unit.swapaxes(1, 2) @ unit + _SETTLED * np.eye(len(keys))
+        step = np.linalg.solve(normal, unit.swapaxes(1, 2) @ (residual / lengths))[:, :, 0]
+        values -= step * units
+        if iteration and not np.abs(step).max() > _SETTLED * (1 + np.abs(values / units).max()):
+            break
+    return np.where(jacobian.any(axis=1), values, rest), np.nan_to_num(jacobian)

@@ -1,0 +1,157 @@
+"""A steady problem on one set of patches, as equations for Newton's method.
+
+A point holds the unknowns of the boxes, then the traces, and then any unknown constants.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.discrete.galerkin import Galerkin, Linearisation
+from rfpinn.discrete.least_squares import LeastSquares, Weighted
+from rfpinn.linalg.condensation import condense_rows
+from rfpinn.linalg.team import ALONE
+from rfpinn.models.expansion import Trial
+from rfpinn.models.piecewise import Piecewise
+from rfpinn.solvers.clock import Clock
+from rfpinn.solvers.elimination import Elimination, eliminate
+from rfpinn.solvers.inverse import CONSTANT_SHARE, Sensitivity, relative_shift, unknown_sizes
+
+
+def projected(method: Galerkin | LeastSquares, trial: Trial, time: float | None = None) -> Array:
+    """The nearest unknowns to a function, with the traces left at rest."""
+    site, offsets = method.interior.site, method.scales.offsets
+    points = site.nodes.points
+    if time is not None:
+        points = np.column_stack([points, np.full(len(points), time)])
+    found = trial.derivatives(points, [(index, ()) for index in range(len(offsets))])
+    return method.unknowns.project(
+        site, [found[index, ()][None] - each for index, each in enumerate(offsets)]
+    )[0]
+
+
+class PatchEquations(ABC):
+    """`poorer` is the elimination of the same problem at lower degrees, if this one only checks it."""
+
+    def __init__(self, method: Galerkin | LeastSquares, clock: Clock, poorer: Elimination | None) -> None:
+        self.method, self.clock, self.poorer = method, clock, poorer
+        self.space, self.size, self.scales = method.space, method.unknowns.size, method.scales
+
+    @property
+    @abstractmethod
+    def is_linear(self) -> bool: ...
+
+    @abstractmethod
+    def linearise(self, point: Array) -> GalerkinTangent | LeastSquaresTangent: ...
+
+    def length(self, step: Array, point: Array) -> float:
+        """The largest root mean square of any field's change, over its size or over the field if that is larger."""
+        own, weights = self.space.size, self.space.mean_square_weights
+        fields = np.sqrt((step[:own] ** 2 @ weights / np.maximum(point[:own] ** 2 @ weights, 1)).max())
+        constants = relative_shift(step[self.size :], point[self.size :], unknown_sizes(self.scales.unknowns))
+        return float(np.max([fields, *(CONSTANT_SHARE * constants)]))
+
+    def nearest(self, trial: Trial) -> Array:
+        return np.append(projected(self.method, trial), trial.unknowns)
+
+    def embed(self, poorer: PatchEquations, point: Array) -> Array:
+        """A point of the equations at lower degrees."""
+        vector = self.method.unknowns.embed(poorer.method.unknowns, point[: poorer.size])
+        return np.append(vector, point[poorer.size :])
+
+    def trial(self, point: Array) -> Piecewise:
+        coefficients = self.space.to_legendre(point) * self.scales.sizes[:, None]
+        space_dim = self.space.mesh.region.space_dim
+        return Piecewise(self.space.patches, coefficients, self.scales.offsets, point[self.size :], space_dim)
+
+
+class GalerkinEquations(PatchEquations):
+    method: Galerkin
+
+    @property
+    def is_linear(self) -> bool:
+        return self.method.form.is_linear
+
+    def linearise(self, point: Array) -> GalerkinTangent:
+        linear = self.method.linearise(point[None, None])
+
+        def matrices(batch: int) -> Array:
+            return linear.relaxed(batch, linear.matrices(batch)[0])
+
+        return GalerkinTangent(linear, eliminate(self.method.unknowns, matrices, self.clock, self.poorer))
+
+
+@dataclass(frozen=True)
+class GalerkinTangent:
+    linear: Linearisation
+    elimination: Elimination
+    is_reusable = True
+
+    def correction(self, point: Array) -> Array:
+        return -self.elimination.solve(self.linear.residual(point[None, None])[0])
+
+    def apply(self, change: Array) -> Array:
+        return self.linear.apply(change[None, None])[0]
+
+
+class LeastSquaresEquations(PatchEquations):
+    method: LeastSquares
+
+    @property
+    def is_linear(self) -> bool:
+        return self.method.physics.is_linear
+
+    def linearise(self, point: Array) -> LeastSquaresTangent:
+        linear = self.method.linearise(point[: self.size], point[self.size :])
+        return LeastSquaresTangent(
+            linear, eliminate(self.method.unknowns, linear.jacobians, self.clock, self.poorer, condense_rows)
+        )
+
+
+@dataclass(frozen=True)
+class LeastSquaresTangent:
+    """Its corrections are those of Gauss-Newton."""
+
+    linear: Weighted
+    elimination: Elimination
+
+    @property
+    def is_reusable(self) -> bool:
+        """Noise leaves a residual, and with it old sensitivities would settle on slightly wrong unknowns."""
+        return not self.linear.system.observed.any()
+
+    def _fit(self, rows: Array) -> Array:
+        """The change that cancels most of the rows. A second pass wins back digits that the normal equations lost."""
+        change = -self.elimination.solve(self.linear.apply_transposed(rows))
+        return change - self.elimination.solve(self.linear.apply_transposed(rows + self.linear.apply(change)))
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity | None:
+        system = self.linear.system
+        if not len(system.scales.unknowns):
+            return None
+        columns = self.linear.constant_columns()
+        responses = np.column_stack([self._fit(column) for column in columns.T])
+        return Sensitivity(
+            columns, responses, self.linear.apply, system.observed, system.observation_weight, ALONE
+        )
+
+    def residual(self, point: Array) -> Array:
+        size = self.linear.system.unknowns.size
+        return self.linear.residual(point[:size], point[size:])
+
+    def correction(self, point: Array) -> Array:
+        residual = self.residual(point)
+        change = self._fit(residual)
+        if self.sensitivity is None:
+            return change
+        shift = self.sensitivity.shift(residual + self.linear.apply(change))
+        return np.append(change + self.sensitivity.responses @ shift, shift)
+
+    def apply(self, change: Array) -> Array:
+        return self.linear.apply_transposed(self.linear.apply(change))

@@ -1,0 +1,184 @@
+"""How a solve can end. If short of tol, then with a cause as a code, and words that say what to do next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from rfpinn.models.model import PATCH_DIMENSION
+
+CONVERGED, NOT_CONVERGED, INTERRUPTED, FINISHED = "converged", "not_converged", "interrupted", "finished"
+INTERFACES = (
+    "a derivative is taken across a jump, and only patches can keep the flux continuous: "
+    "use model=rf with solver=gauss_newton and a tol, and leave the model's and the data's settings on auto"
+)
+
+
+class Cause(StrEnum):
+    """The first four are claims about the problem, and the rest are limits of the solver."""
+
+    NO_SOLUTION = "no_solution"
+    NOT_UNIQUE = "not_unique"
+    CONTRADICTION = "contradiction"
+    ILL_POSED = "ill_posed"
+    TIME_LIMIT = "time_limit"
+    MEMORY = "memory"
+    PRECISION = "precision"
+    STALLED = "stalled"
+    SINGULAR = "singular"
+    SHOCK = "shock"
+    NO_START = "no_start"
+    DIVERGED = "diverged"
+    SETTINGS = "settings"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: str
+    reason: str
+    cause: Cause | None = None
+
+    def near(self, worst: str) -> Verdict:
+        """With a sentence on where things are worst."""
+        return replace(self, reason=f"{self.reason}. {worst[:1].upper()}{worst[1:]}") if worst else self
+
+
+def _short(cause: Cause, reason: str) -> Verdict:
+    return Verdict(NOT_CONVERGED, reason, cause)
+
+
+WITHIN_TOL = Verdict(CONVERGED, "the estimated error is within tol")
+BUDGET_RUN = Verdict(FINISHED, "the given budget was run; with tol=null the error is not estimated")
+INCONSISTENT = _short(
+    Cause.NO_SOLUTION,
+    "the equations and conditions cannot all be met, however fine the basis: there seems to be no solution. "
+    "Check for conditions that contradict each other; if a solution exists, give a guess near it",
+)
+EXTRA_INITIAL = _short(
+    Cause.CONTRADICTION,
+    "there are more initial conditions than the equations' order in time, and they contradict the equations; remove one",
+)
+WRONG_SIGN = _short(
+    Cause.ILL_POSED,
+    "ever finer detail grows ever faster, as when diffusion has the wrong sign; check the signs in the equations",
+)
+MEMORY = _short(Cause.MEMORY, "a finer basis would not fit in memory; ask for a larger tol")
+ROUNDING = _short(
+    Cause.PRECISION,
+    "the error has stopped falling at the limit of double precision for this problem; ask for a larger tol",
+)
+SENSITIVE = _short(
+    Cause.PRECISION,
+    "errors grow so fast in time that double precision cannot hold them to tol; shorten the time span or ask for a larger tol",
+)
+STALLED = _short(
+    Cause.STALLED,
+    "refining no longer lowers the error; look for a singularity, a jump or a very thin layer, or ask for a larger tol",
+)
+SINGULAR = _short(
+    Cause.SINGULAR,
+    "the solution is so singular that the smallest boxes which double precision allows do not resolve it; ask for a larger tol",
+)
+BLOW_UP = _short(
+    Cause.SINGULAR, "the steps in time shrink without limit, as at a blow-up; end the time span earlier"
+)
+SHOCK = _short(
+    Cause.SHOCK,
+    "the solution steepens without limit, as at a shock; add some diffusion or end the time span earlier",
+)
+UNDEFINED = _short(
+    Cause.NO_START,
+    "the equations are NaN or infinite at every start that was tried; give a guess at which they are finite",
+)
+UNSETTLED = _short(
+    Cause.NO_START,
+    "Newton's method did not settle from any start that was tried; give a guess near the solution",
+)
+NOT_FINITE = _short(Cause.DIVERGED, "the solve diverged: the residual is NaN or infinite")
+STEP_LIMIT = _short(Cause.SETTINGS, "the Trainer's limit on steps was reached; raise trainer.max_epochs")
+UNFINISHED = _short(Cause.SETTINGS, "the solve has not finished")
+TOO_FEW_EPOCHS = _short(
+    Cause.SETTINGS,
+    "the epochs or the time ran out short of tol; raise trainer.max_epochs, or use model=rf solver=gauss_newton",
+)
+STOPPED = Verdict(INTERRUPTED, "the solve was interrupted", Cause.INTERRUPTED)
+
+
+def fold(share: float) -> Verdict:
+    return _short(
+        Cause.NO_SOLUTION,
+        f"there seems to be no solution: as the sources and boundary values are turned up, the solutions end at {share:.0%} "
+        "of the given ones. Look for a parameter past a critical value; if a solution exists, give a guess near it",
+    )
+
+
+def many_solutions(how: str) -> Verdict:
+    return _short(Cause.NOT_UNIQUE, f"the conditions leave many solutions: {how}")
+
+
+def none_or_many(how: str) -> Verdict:
+    return _short(
+        Cause.NOT_UNIQUE,
+        f"there is no unique solution: the conditions are too few, and the sources may not balance the fluxes ({how})",
+    )
+
+
+def unmet(condition: str) -> Verdict:
+    return _short(
+        Cause.CONTRADICTION,
+        f"'{condition}' cannot be met together with the equations and the other conditions; remove it or correct it",
+    )
+
+
+def time_limit(seconds: float) -> Verdict:
+    return _short(
+        Cause.TIME_LIMIT,
+        f"the time limit of {seconds:g} s was reached; raise time_limit or ask for a larger tol",
+    )
+
+
+def out_of_reach(share: float, seconds: float) -> Verdict:
+    return _short(
+        Cause.TIME_LIMIT,
+        f"the steps are so short that, after {share:.2%} of the time span, the rest would take about {seconds:.2g} s; "
+        "shorten the span or ask for a larger tol",
+    )
+
+
+def given_settings(names: Sequence[str]) -> Verdict:
+    return _short(
+        Cause.SETTINGS,
+        f"the error has stopped falling with {' and '.join(names)} as given; leave more on auto or ask for a larger tol",
+    )
+
+
+def features_exhausted(count: int) -> Verdict:
+    return _short(
+        Cause.STALLED,
+        f"global features have stopped gaining at {count}, and patches need model=rf and at most "
+        f"{PATCH_DIMENSION} coordinates; ask for a larger tol",
+    )
+
+
+def loss_not_finite(step: int) -> Verdict:
+    return _short(
+        Cause.DIVERGED,
+        f"the run diverged: the loss is NaN or infinite at step {step}; lower solver.lr, "
+        "or check that the equations are finite near the start",
+    )
+
+
+def loss_rose(first: float, last: float) -> Verdict:
+    return _short(
+        Cause.DIVERGED, f"the run diverged: the loss rose from {first:.2g} to {last:.2g}; lower solver.lr"
+    )
+
+
+def no_reference(why: Verdict) -> Verdict:
+    return Verdict(NOT_CONVERGED, f"the error could not be estimated, because {why.reason}", why.cause)
+
+
+def epochs_cut_short(seconds: float) -> Verdict:
+    return Verdict(FINISHED, f"the time limit of {seconds:g} s ended the run before its last epoch")

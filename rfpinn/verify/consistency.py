@@ -1,0 +1,60 @@
+"""A last look at a solution that meets tol, for conditions that contradict the rest."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.geometry.quadrature import Nodes
+from rfpinn.models.expansion import Trial
+from rfpinn.physics.holdout import Holdout, residual_of
+from rfpinn.physics.rows import Rows, slopes_of
+from rfpinn.problem.structure import Structure
+from rfpinn.verify import causes
+
+_TOL_FACTOR, _ALLOWED_RANGE = 1e3, (1e-4, 0.1)
+"""A condition on a slope is met far less well than the field. So it fails only beyond this many tol, within this range."""
+
+
+def unmet_condition(
+    structure: Structure, holdout: Holdout, trial: Trial, tol: float, growth: float
+) -> causes.Verdict | None:
+    """A condition that fails on most of its place. `growth` is how much larger the fields are than their data suggest."""
+    share, inside = float(np.clip(_TOL_FACTOR * tol, *_ALLOWED_RANGE)), holdout.rows[0].nodes.points
+    allowed = share * max(growth, 1.0)
+    for condition, rows, sizes in zip(
+        structure.problem.conditions, holdout.rows[1:], holdout.sizes[1:], strict=False
+    ):
+        misfits = np.median(np.abs(residual_of(rows, trial)), axis=1)
+        if (misfits > allowed * sizes).any() and (misfits > share * _swings(rows, trial, inside)).any():
+            return causes.unmet(condition.text)
+    needed, given = structure.initial_conditions
+    if structure.evolves and given > needed:
+        rows = holdout.rows[0]
+        start = np.column_stack(
+            [rows.nodes.points[:, :-1], np.full(len(rows.nodes), structure.region.lo[-1])]
+        )
+        residual = residual_of(replace(rows, nodes=Nodes.scattered(start)), trial)
+        if (np.median(np.abs(residual), axis=1) > allowed * holdout.sizes[0]).any():
+            return causes.EXTRA_INITIAL
+    return None
+
+
+def _swings(rows: Rows, trial: Trial, inside: Array) -> Array:
+    """How far each formula would move if the derivatives in it varied as they typically do `inside`.
+
+    In a fast oscillation that is far more than the data suggest.
+    """
+    operator, nodes = rows.operator, rows.nodes
+    bound = operator.with_slopes.bind(nodes.points, nodes.normals)
+    slopes = slopes_of(
+        operator, bound, trial.derivatives(nodes.points, operator.keys), trial.unknowns, len(nodes)
+    )
+    found, swings = trial.derivatives(inside, operator.keys), np.zeros(len(slopes.values))
+    for (row, index), by_derivative in slopes.fields.items():
+        for derivative, slope in by_derivative.items():
+            values = found[index, derivative]
+            swings[row] += np.median(np.abs(slope)) * np.median(np.abs(values - np.median(values)))
+    return swings

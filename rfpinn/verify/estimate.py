@@ -1,0 +1,144 @@
+"""What an error is measured by: the moments of a solution and of its correction, and the yardstick of each field."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.models.expansion import Trial
+from rfpinn.physics.scaling import Scales
+from rfpinn.solvers.inverse import relative_shift, unknown_sizes
+
+EPSILON = 1e-16
+"""No estimate is smaller."""
+ROUGHLY_RIGHT = 0.3
+"""A solution with a smaller error knows its own sizes better than the data do."""
+_FLAT_SHARE, _FLAT_ERRORS, _FLAT_FLOOR = 1e-8, 30.0, 1e-13
+"""A field is flat if its spread is below this share of its natural size, and within so many errors or this floor."""
+_OFFSET_ROUNDING, _VARIANCE_ROUNDING = 1e-15, 3e-8
+"""A spread is lost in rounding below these shares: of the offset, and of the mean, which a variance squares."""
+_WEAK_FACTORS, _WEAK_ERROR = (3.0, 100.0), 1e-5
+"""A weak unknown is less accurate than the fields. It may be off by 3 tol, or by up to 100 tol below 1e-5."""
+_HIDDEN_BY_NOISE = 20.0
+"""A change of an unknown this many times below its standard error does not matter."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A solution, with what is known of it."""
+
+    trial: Trial
+    estimate: float | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    worst: str = ""
+    """Where it is least right, in words."""
+    stderr: Sequence[float | None] = ()
+    warnings: Sequence[str] = ()
+    valid_until: float | None = None
+    """The last time that it covers, if that is short of the end."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over some part of the region, for each field. Parts add up."""
+
+    weight: float
+    first: Array
+    second: Array
+    """Of the distance from the field's offset."""
+    error: Array
+    """Of the squared error."""
+
+    @staticmethod
+    def at_points(values: Array, others: Array, offsets: Array, margin: float) -> Moments:
+        """From two solutions at evenly spread points. The error is their difference times the margin."""
+        centred = values - offsets[:, None]
+        mean = centred.mean(axis=1)
+        return Moments(
+            1.0, mean, centred.var(axis=1) + mean**2, margin**2 * ((values - others) ** 2).mean(axis=1)
+        )
+
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(
+            self.weight + other.weight,
+            self.first + other.first,
+            self.second + other.second,
+            self.error + other.error,
+        )
+
+    @property
+    def deviation(self) -> Array:
+        return np.sqrt(np.maximum(self.second / self.weight - (self.first / self.weight) ** 2, 0))
+
+    @property
+    def rms_error(self) -> Array:
+        return np.sqrt(self.error / self.weight)
+
+
+@dataclass(frozen=True)
+class Yardsticks:
+    """What each field's error is relative to: its spread about its mean, so that an offset hides nothing.
+
+    A field that is constant to within its own error, and far below its natural size, is measured by that size.
+    """
+
+    sizes: Array
+    flat: Array
+
+    @staticmethod
+    def of(moments: Moments, scales: Scales) -> Yardsticks:
+        natural, deviation = scales.natural, moments.deviation
+        rounding = _OFFSET_ROUNDING * np.abs(scales.offsets) + _VARIANCE_ROUNDING * np.abs(
+            moments.first / moments.weight
+        )
+        negligible = np.minimum(
+            _FLAT_SHARE * natural, _FLAT_ERRORS * moments.rms_error + _FLAT_FLOOR * natural
+        )
+        flat = (deviation <= np.maximum(negligible, rounding)) & scales.may_be_flat
+        return Yardsticks(np.maximum(deviation, np.where(flat, natural, EPSILON**6 * natural)), flat)
+
+    def relative(self, moments: Moments) -> float:
+        error = float((moments.rms_error / self.sizes).max())
+        return max(error, EPSILON) if np.isfinite(error) else np.inf
+
+    def warnings(self, names: Sequence[str]) -> list[str]:
+        return [
+            f"{name} is constant to within its error, which is therefore relative to {size:.3g} and not to its spread"
+            for name, is_flat, size in zip(names, self.flat, self.sizes, strict=True)
+            if is_flat
+        ]
+
+
+def learned(scales: Scales, yardsticks: Yardsticks, candidate: Candidate) -> Scales:
+    """Once a solution is roughly right, its own sizes and unknowns are better than the first guesses."""
+    if (candidate.estimate or 0) < ROUGHLY_RIGHT:
+        return replace(scales, sizes=yardsticks.sizes, unknowns=candidate.trial.unknowns)
+    return scales
+
+
+def with_unknowns(
+    candidate: Candidate,
+    richer: Array,
+    guesses: Array,
+    errors: tuple[list[float | None], list[str]],
+    tol: float,
+    is_joint: bool,
+) -> Candidate:
+    """Count the change of the unknown constants that their standard errors do not hide, and widen those by it."""
+    (stderr, warnings), values = errors, candidate.trial.unknowns
+    change = np.abs(values - richer)
+    counted = [
+        is_joint or each is not None and each < _HIDDEN_BY_NOISE * moved
+        for each, moved in zip(stderr, change, strict=True)
+    ]
+    error = relative_shift(change, values, unknown_sizes(guesses))[counted].max(initial=0)
+    return replace(
+        candidate,
+        estimate=max(candidate.estimate or 0.0, float(error / np.clip(_WEAK_ERROR / tol, *_WEAK_FACTORS))),
+        stderr=[each and float(np.hypot(each, moved)) for each, moved in zip(stderr, change, strict=True)],
+        warnings=[*candidate.warnings, *warnings],
+    )

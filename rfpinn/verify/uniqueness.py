@@ -1,0 +1,112 @@
+"""Whether the conditions fix the solution.
+
+Two solves can agree on a problem with too few conditions, since both pick the smallest solution.
+So inverse iteration looks for a function that no equation notices.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rfpinn.arrays import Array, Rng
+from rfpinn.discrete.collocated import Collocated
+from rfpinn.errors import counted
+from rfpinn.models.expansion import Trial, field_values
+from rfpinn.models.model import PATCH_DIMENSION
+from rfpinn.models.polynomials import Polynomials
+from rfpinn.physics.collocation import Points, Scatter
+from rfpinn.problem.structure import Structure
+from rfpinn.solvers.direction import Breakdown, Direction
+from rfpinn.solvers.on_patches import GalerkinTangent, LeastSquaresTangent, PatchEquations
+from rfpinn.verify import causes
+
+_SUSPECT, _FREE, _FREE_IN_HIGH_DIMENSION = 0.1, 1e-8, 1e-6
+"""How far a function of unit size moves the rows: if less than the first, look closer; if less than the others, it
+is free. In high dimension nothing can look closer, and the ridge hides more."""
+_PROBE_DEGREES = {1: 23, 2: 19, 3: 10, 4: 6}
+"""By dimension: a few hundred polynomials, which follow a smooth free solution to rounding."""
+_LOOSE = 0.5
+"""A response that changes by this share when the degrees rise is held by the discretisation, and not by the problem."""
+_CONSTANT = 1e-2
+"""A free function whose spread is below this share of its size is called a constant."""
+
+
+def _weakest(direction: Direction, rng: Rng) -> tuple[Trial, float]:
+    """The function of unit size that moves the rows least, and by how much."""
+    fit, system = direction.fit, direction.fit.system
+    mode = direction.factor.invert(system.mass(rng.standard_normal(np.prod(system.shape))))
+    mode /= system.spread(mode)
+    # Rows are scaled for rough functions, so even a well-held smooth one moves them this little.
+    roughness = (system.basis.frequencies() * (system.basis.hi - system.basis.lo)).max()
+    smooth = min(2 / roughness, 1) ** fit.physics.order * fit.observation_weight
+    gain = system.team.norm(direction.linear.apply(mode)) / smooth
+    return replace(system.expansion(mode, np.zeros(0)), offsets=np.zeros(fit.physics.fields)), gain
+
+
+def free_mode(direction: Direction, trial: Trial, scatter: Scatter, rng: Rng) -> Trial | None:
+    """For global features: a change of the solution that no row notices, if there is one."""
+    fit, region = direction.fit, direction.fit.physics.region
+    mode, gain = _weakest(direction, rng)
+    if region.dim > PATCH_DIMENSION:
+        return mode if gain < _FREE_IN_HIGH_DIMENSION else None
+    if _FREE <= gain <= _SUSPECT:  # the ridge hides how small the gain is, and polynomials need none
+        basis = Polynomials(region.lo, region.hi, _PROBE_DEGREES[region.dim], region.space_dim)
+        rows = scatter.rows(Points().for_features(basis.width, fit.physics), rng)
+        system = Collocated(basis, rows, fit.system.scales, fit.system.emphasis, fit.system.team)
+        try:
+            probe = Direction(replace(fit, system=system), trial)
+            probe.correction(probe.linear.residual, np.zeros(np.prod(system.shape)), 0.0)
+        except Breakdown:
+            return None
+        mode, gain = _weakest(probe, rng)
+    return mode if gain < _FREE else None
+
+
+def loose_mode(
+    equations: tuple[PatchEquations, PatchEquations],
+    tangents: tuple[GalerkinTangent | LeastSquaresTangent, GalerkinTangent | LeastSquaresTangent],
+    rng: Rng,
+) -> Array | None:
+    """For patches at two degrees: the response to a random load, if the two disagree on its size.
+
+    Where a solution is free, only truncation and rounding hold it, and they differ from one degree to the next.
+    """
+    (poor, rich), (factors, richer) = equations, tangents
+    own, (_, fields, within) = poor.space.size, poor.space.labels
+    reactions = poor.method.reactions
+    is_smooth = within <= np.where(np.array(poor.space.lowered)[fields] > 0, 0, poor.space.mesh.dim)
+    loads = np.zeros((len(reactions) + 1, poor.size))
+    loads[:, :own] = rng.standard_normal((len(loads), own)) * is_smooth
+    units = np.bincount(fields, np.abs(factors.apply(loads[0])[:own]))[fields]  # each equation has its own
+    loads[:, :own] *= units * poor.space.mean_square_weights.sum(axis=1)
+    responses = np.array([factors.elimination.solve(load) for load in loads])
+    # A load that leans on a pin has a singular response, so the loads are combined to balance.
+    shares = np.linalg.svd(responses[:, reactions].T)[2][-1] if len(reactions) else np.ones(1)
+    mode = rich.embed(poor, shares @ responses)
+    change = richer.elimination.solve(rich.embed(poor, shares @ loads) - richer.apply(mode))
+    weights = rich.space.mean_square_weights.sum(axis=1)
+    size, moved, total = (
+        np.sqrt(each[: len(weights)] ** 2 @ weights) for each in (mode, change, mode + change)
+    )
+    return None if moved < _LOOSE * size else (mode + change) / total
+
+
+def not_unique(
+    structure: Structure, mode: Trial, points: Array, sizes: Array, is_consistent: bool
+) -> causes.Verdict:
+    """`mode` can be added to the solution without changing any residual."""
+    problem = structure.problem
+    values = field_values(mode, points, len(sizes)) / sizes[:, None]
+    index, point = np.unravel_index(np.abs(values).argmax(), values.shape)
+    name = problem.fields[index]
+    if values[index].std() < _CONSTANT * np.abs(values[index]).max():
+        how = f"any constant can be added to {name}; fix its value at one point"
+    else:
+        advice = "add a condition, or check whether a parameter sits at a resonance"
+        needed, given = structure.initial_conditions
+        if given < needed:
+            advice = f"the equations need {counted(needed, 'initial condition')}, and have {given}"
+        how = f"{name} can change freely, most near {problem.describe(points[point])}; {advice}"
+    return causes.many_solutions(how) if is_consistent else causes.none_or_many(how)
