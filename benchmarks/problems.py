@@ -10,7 +10,7 @@ import numpy as np
 
 Array = Any
 VISCOSITY = 0.01 / np.pi
-BURGERS_TIMES = (0.25, 0.5, 0.75, 1.0)
+_QUARTERS = (0.25, 0.5, 0.75, 1.0)
 
 
 @dataclass(frozen=True)
@@ -18,18 +18,37 @@ class Benchmark:
     name: str
     lo: list[float]
     hi: list[float]
-    exact: Callable[[Array], Array]
+    exact: Callable[[Array], Array] | None
+    """Without a formula, a peer's solution at far finer settings stands in."""
     source: Callable[[Array], Array]
     target: float
+    times: tuple[float, ...] = ()
+    """At which an evolution is scored, so that a time-stepping solver can visit them."""
 
     def test_points(self) -> Array:
         points = np.random.default_rng(12345).uniform(self.lo, self.hi, (4000, len(self.lo)))
-        if self.name == "burgers":  # on times that a time-stepping solver also visits
-            points[:, 1] = np.resize(BURGERS_TIMES, len(points))
+        if self.times:
+            points[:, -1] = np.resize(self.times, len(points))
+        if self.name == "cylinder":
+            return points[np.hypot(*(points - 0.2).T) > 0.0505]
         return points
 
     def boundary_values(self, points: Array) -> Array:
-        return -np.sin(np.pi * points[:, 0]) if self.name == "burgers" else self.exact(points)
+        if self.name == "burgers":
+            return -np.sin(np.pi * points[:, 0])
+        if self.name == "cube":
+            return _none(points)
+        if self.name == "cooling_square":
+            return (points[:, 2] == 0).astype(float)
+        assert self.exact is not None
+        return self.exact(points)
+
+
+def distance(values: Array, reference: Array) -> float:
+    """The relative L2 difference of the field in which it is largest."""
+    values, reference = np.atleast_2d(values), np.atleast_2d(reference)
+    shares = np.linalg.norm(values - reference, axis=1) / np.linalg.norm(reference, axis=1)
+    return float(np.nan_to_num(shares, nan=np.inf).max())
 
 
 def burgers(points: Array) -> Array:
@@ -39,6 +58,28 @@ def burgers(points: Array) -> Array:
     exponent = -np.cos(np.pi * shifted) / (2 * np.pi * VISCOSITY) - spread**2
     weights = np.exp(exponent - exponent.max(axis=1, keepdims=True))
     return -(np.sin(np.pi * shifted) * weights).sum(axis=1) / weights.sum(axis=1)
+
+
+def cube(points: Array) -> Array:
+    """The sine series in x and y, with each term's exact profile in z."""
+    k, total = np.pi * np.arange(1, 300, 2), np.zeros(len(points))
+    along_x, along_y, z = 4 * np.sin(k * points[:, :1]) / k, 4 * np.sin(k * points[:, 1:2]) / k, points[:, 2:]
+    for first, factor in zip(k, along_x.T, strict=True):
+        rate = np.hypot(first, k)
+        profile = 1 - (np.exp(-rate * z) + np.exp(rate * (z - 1))) / (1 + np.exp(-rate))
+        total += factor * (along_y * profile / rate**2).sum(axis=1)
+    return total
+
+
+def cooling_square(points: Array) -> Array:
+    """The product of two slabs' sine series."""
+    k = np.pi * np.arange(1, 400, 2)
+    decayed = 4 / k * np.exp(-(k**2) * points[:, 2:])
+    return np.prod([(decayed * np.sin(k * points[:, [axis]])).sum(axis=1) for axis in (0, 1)], axis=0)
+
+
+def _none(x: Array) -> Array:
+    return np.zeros(len(x))
 
 
 def _modes(x: Array, first: float, second: float) -> Array:
@@ -85,6 +126,14 @@ PROBLEMS = {
             1e-6,
         ),
         Benchmark("poisson_5d", [0] * 5, [1] * 5, _sines, lambda x: np.pi**2 / 4 * _sines(x), 1e-7),
-        Benchmark("burgers", [-1, 0], [1, 1], burgers, lambda x: np.zeros(len(x)), 1e-6),
+        Benchmark("burgers", [-1, 0], [1, 1], burgers, _none, 1e-6, _QUARTERS),
+        Benchmark("cube", [0] * 3, [1] * 3, cube, lambda x: np.ones(len(x)), 1e-4),
+        Benchmark(
+            "cooling_square", [0] * 3, [1, 1, 0.1], cooling_square, _none, 1e-4, (1e-4, 1e-3, 1e-2, 0.1)
+        ),
+        Benchmark("cantilever_2d", [0, 0], [1, 0.1], None, _none, 1e-3),
+        Benchmark("cantilever_3d", [0] * 3, [1, 0.1, 0.1], None, _none, 1e-3),
+        Benchmark("cylinder", [0, 0], [2.2, 0.41], None, _none, 1e-3),
+        Benchmark("kuramoto_sivashinsky", [0, 0], [2 * np.pi, 1], None, _none, 1e-3, _QUARTERS),
     )
 }

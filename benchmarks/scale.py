@@ -1,4 +1,4 @@
-"""How time and memory grow, where the time goes, and how long commands take to start. Linux only."""
+"""How time and memory grow, how well a time limit is kept, and how long commands take to start. Linux only."""
 
 from __future__ import annotations
 
@@ -8,23 +8,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
-from scipy.linalg import blas
 
 import rfpinn
-from rfpinn.models.expansion import Space
-from rfpinn.models.patches import Patches
-from rfpinn.physics.mesh import Mesh
-from rfpinn.physics.rows import Rows
-from rfpinn.solvers import dense
-from rfpinn.solvers.newton import Newton
-from rfpinn.solvers.resources import Clock, numerics
-from rfpinn.solvers.spectrum import first_spectrum
-from rfpinn.solvers.work import Work
+from rfpinn.adapt.marking import Layout
+from rfpinn.adapt.patch_solves import equations_on
+from rfpinn.adapt.setup import Setup
+from rfpinn.discrete.mesh import Mesh
+from rfpinn.linalg.threads import numerics
+from rfpinn.problem.problem import from_spec
+from rfpinn.solvers.clock import Clock
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -95,60 +92,97 @@ def many_points(scratch: Path) -> None:
     print(f"predict at ten million points: {spent:.1f} s, {peak:.2f} GB")
 
 
-def one_step(work: Work, space: Space, rows: list[Rows]) -> float:
-    def step() -> None:
-        with numerics():
-            Newton(work, work.system(space, rows), work.scales.rest, linear=True).step()
+def growth(what: str, sizes: Sequence[int], times: Sequence[float]) -> None:
+    power = np.polyfit(np.log(sizes), np.log(times), 1)[0]
+    print(f"{what} {list(sizes)}: {', '.join(f'{each:.2g}' for each in times)} s, or a power of {power:.2f}")
 
-    return seconds(step)
+
+def setup_of(problem: rfpinn.Problem) -> Setup:
+    return Setup(problem, rfpinn.RandomFeatures(), rfpinn.Points(), 1e-5, 0, Clock(None))
 
 
 def many_dimensions() -> None:
-    for dim in (125, 250, 500, 1000):
-        work = Work(
-            builtin("poisson", dim=dim),
-            rfpinn.RandomFeatures(sigma=0.01),
-            rfpinn.Points(),
-            None,
-            0,
-            Clock(None),
-        )
-        space = work.model.draw(work.region, 300, first_spectrum(work, 300), work.rng)
-        print(
-            f"one step in {dim} dimensions, 300 features, 1500 points: {one_step(work, space, work.scatter.rows(rfpinn.Points(1000, 500, 1), work.rng)):.2f} s"
-        )
+    dims, model, points = (
+        (125, 250, 500, 1000),
+        rfpinn.RandomFeatures(300, sigma=0.01),
+        rfpinn.Points(1000, 500),
+    )
+    problems = [from_spec(builtin("poisson", dim=dim).to_dict() | {"exact": None}) for dim in dims]
+    times = [seconds(partial(rfpinn.solve, each, None, model=model, points=points), 1) for each in problems]
+    growth("a fit of 300 features in dimensions", dims, times)
 
 
 def many_patches() -> None:
-    work = Work(builtin("elliptic"), rfpinn.RandomFeatures(), rfpinn.Points(), None, 0, Clock(None))
-    for side in (8, 16, 32):
-        mesh = Mesh.cut_at(work.region, dict.fromkeys((0, 1), np.arange(1, side) / side))
-        space = Patches(mesh.lo, mesh.hi, work.modes(10), 2)
-        print(
-            f"one step on {len(mesh)} patches of {space.width}: {one_step(work, space, mesh.rows(work.physics, space)):.2f} s"
-        )
+    setup, sides = setup_of(builtin("elliptic")), (8, 16, 32, 64)
+
+    def newton_step(side: int) -> None:
+        corners = np.indices((side, side)).reshape(2, -1).T
+        mesh = Mesh(setup.first_mesh.cutter, corners / side, (corners + 1) / side, [])
+        with numerics():
+            equations = equations_on(setup, Layout(mesh, np.full(corners.shape, 8)), setup.scales, False)
+            equations.linearise(np.zeros(equations.size)).correction(np.zeros(equations.size))
+
+    times = [seconds(partial(newton_step, side)) for side in sides]
+    growth("one Newton step at degree 8 on patches", [side**2 for side in sides], times)
 
 
-def factorisation_share() -> None:
-    square, real = np.asfortranarray(np.random.default_rng(0).random((2500, 2500))), dense._qr
-    product_rate = 2 * 2500**3 / seconds(lambda: blas.dgemm(1.0, square, square)) / 1e9
-    for name, arguments, tol in (("elliptic", {}, 1e-8), ("allen_cahn", {"parameters": {"a": 10}}, 1e-6)):
-        spent = np.zeros(2)
-
-        def timed(matrix: np.ndarray, spent: np.ndarray = spent) -> object:
-            (rows, columns), start = matrix.shape, time.perf_counter()
-            factored = real(matrix)
-            spent += (time.perf_counter() - start, 2 * rows * columns**2 - 2 * columns**3 / 3)
-            return factored
-
-        with patch.object(dense, "_qr", timed):
-            total = sum(
-                rfpinn.solve(builtin(name, **arguments), tol, seed=seed).result.solve_seconds
-                for seed in range(2)
+def many_steps() -> None:
+    results = [
+        rfpinn.solve(
+            rfpinn.Problem(
+                domain={"x": [0, 1], "t": [0, end]},
+                fields=["u"],
+                equations=["u_t = u_xx + where(x < 0.5, sin(20*t), 0)"],
+                conditions=["u = 0 on boundary", "u = 0 at t = 0"],
             )
-        print(
-            f"QR in {name}: {spent[0] / total:.0%} of the solve, at {spent[1] / spent[0] / 1e9:.0f} GFLOP/s; a matrix product runs at {product_rate:.0f}"
-        )
+        ).result
+        for end in (10, 40, 160)
+    ]
+    growth(
+        "steps in time",
+        [each.settings["windows"] for each in results],
+        [each.solve_seconds for each in results],
+    )
+
+
+def many_shapes() -> None:
+    def load(count: int) -> Mesh:
+        holes = {
+            f"h{index}": {"ball": {"center": [index % 20 + 0.5, index // 20 + 0.5], "radius": 0.2}}
+            for index in range(count)
+        }
+        return setup_of(
+            rfpinn.Problem(
+                domain={"x": [0, 20], "y": [0, count // 20]},
+                shapes=holes,
+                geometry=" - ".join(["domain", *holes]),
+                fields=["u"],
+                equations=["-lap(u) = 1"],
+                conditions=["u = 0 on boundary"],
+            )
+        ).first_mesh
+
+    counts = (20, 60, 200)
+    growth("reading and first boxes, with holes", counts, [seconds(partial(load, each)) for each in counts])
+
+
+def time_limits() -> None:
+    bar = rfpinn.Problem.from_file(ROOT / "benchmarks/files/cantilever_3d.yaml")
+    for name, problem, model, tol in (
+        ("patches in 3-D", bar, rfpinn.RandomFeatures(), 1e-6),
+        (
+            "global features",
+            builtin("allen_cahn", parameters={"a": 20}),
+            rfpinn.RandomFeatures(patches=False),
+            1e-8,
+        ),
+    ):
+        for limit in (3, 20):
+            try:
+                result = rfpinn.solve(problem, tol, model=model, time_limit=limit).result
+            except rfpinn.NotConverged as short:
+                result = short.solution.result
+            print(f"a limit of {limit} s on {name}: {result.solve_seconds:.1f} s, {result.cause}")
 
 
 if __name__ == "__main__":
@@ -157,4 +191,6 @@ if __name__ == "__main__":
         many_points(Path(temporary))
     many_dimensions()
     many_patches()
-    factorisation_share()
+    many_steps()
+    many_shapes()
+    time_limits()

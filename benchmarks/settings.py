@@ -1,11 +1,13 @@
 """The settings tried for each solver on each problem, cheapest first.
 
-The peers' come from scans over features, bandwidth, ridge, points, order and steps, scored against
-the exact solution. That search is not counted in their time. pyRFM and NGSolve stop at three dimensions.
+The peers' come from scans over features, bandwidth, ridge, points, mesh, order and steps, scored against the answer.
+That search is not counted in their time. A ladder is what a user without the answer climbs until two solves agree;
+it keeps the mesh grading and the bandwidth that the scans found. pyRFM and NGSolve stop at three dimensions.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from benchmarks.problems import PROBLEMS
@@ -35,8 +37,26 @@ def _elements(*choices: tuple[int, int, int]) -> list[Settings]:
     return [{"cells": cells, "order": order, "steps": steps} for cells, order, steps in choices]
 
 
+def _graded(cells: int, grading: float, *orders: int, **more: Any) -> list[Settings]:
+    return [{"cells": cells, "grading": grading, "order": order, **more} for order in orders]
+
+
+def _ladders(**rungs: Iterable[Settings]) -> dict[str, list[Settings]]:
+    return {problem: [{"ladder": list(each)}] for problem, each in rungs.items()}
+
+
+AGREEING = ", until two solves agree"
+REFERENCES = {
+    "cantilever_2d": ("ngsolve", _graded(16, 3, 8, across=12)[0]),
+    "cantilever_3d": ("ngsolve", _graded(8, 3.5, 5, across=6)[0]),
+    "cylinder": ("ngsolve", {"size": 0.05, "order": 6}),
+    "kuramoto_sivashinsky": ("fourier", {"modes": 512, "steps": 16000}),
+}
 SETTINGS: dict[str, dict[str, list[Settings]]] = {
-    "rfpinn": {name: [{"tol": tol} for tol in (1e-3, 1e-5, each.target)] for name, each in PROBLEMS.items()},
+    "rfpinn": {
+        name: [{"tol": tol} for tol in sorted({1e-3, max(1e-5, each.target), each.target}, reverse=True)]
+        for name, each in PROBLEMS.items()
+    },
     "rfpinn, settings given": {
         "elliptic": [
             {"features": count, "interior": int(1.35 * count), "boundary": 160}
@@ -51,17 +71,48 @@ SETTINGS: dict[str, dict[str, list[Settings]]] = {
         ],
         "poisson_5d": [_fit(count, 1, 10, 1.3, count, scale=0.4, mu=1e-26) for count in (500, 900, 1400)],
         "burgers": [_fit(1200, 4, 10, 3, scale=[40, 6], mu=1e-12)],
+        "cube": [_fit(2000, 1, 30, 1.5, 2000, scale=4, mu=1e-26)],
+        "cooling_square": [_fit(1500, 1, 100, 2, 2000, scale=[8, 8, 100], mu=1e-16)],
     },
+    "fastlsq" + AGREEING: _ladders(
+        elliptic=(_fit(count, 4, scale=12, mu=1e-26) for count in (200, 280, 400, 560, 800)),
+        poisson_5d=(_fit(count, 1, 10, 1.3, count, scale=0.4, mu=1e-26) for count in (700, 1000, 1400, 2000)),
+    ),
     "pyrfm": {
         "elliptic": [_fit(count, 4, patches=1, scale=8.5) for count in (200, 280, 300, 320)],
         "allen_cahn": [_fit(count, 2, patches=1, scale=37) for count in (1500, 1850)],
         "burgers": [_fit(200, 4, 100, 18, 400, patches=[6, 1], scale=2, kind="RFTanH", damp=1e-8)],
+        "cube": [_fit(2000, 1, 30, 1.5, 2000, patches=1, scale=3)],
+        "cooling_square": [_fit(1500, 1, 100, 2, 2000, patches=1, scale=6, damp=1e-8)],
     },
+    "pyrfm" + AGREEING: _ladders(
+        elliptic=(_fit(count, 4, patches=1, scale=8.5) for count in (200, 280, 400, 560)),
+        allen_cahn=(_fit(count, 2, patches=1, scale=37) for count in (1300, 1850, 2600)),
+    ),
     "ngsolve": {
         "elliptic": _elements((4, 6, 3), (4, 9, 4), (4, 10, 5), (6, 8, 5)),
         "allen_cahn": _elements((20, 5, 2), (20, 7, 2), (20, 8, 2)),
         "burgers": _elements((14, 8, 1000), (20, 8, 1000), (20, 8, 2000)),
+        "cube": _graded(3, 1.7, 4, 5, 6),
+        "cooling_square": _graded(8, 3, 6, 7, 8, steps=16),
+        "cantilever_2d": _graded(4, 2, 3, 4, across=1),
+        "cantilever_3d": _graded(4, 3, 4, 5, across=3),
+        "cylinder": [{"size": 0.2, "order": order} for order in (5, 6)],
     },
+    "ngsolve" + AGREEING: _ladders(
+        elliptic=_elements(*((4, order, 5) for order in range(4, 15, 2))),
+        allen_cahn=_elements(*((20, order, 2) for order in range(4, 13, 2))),
+        burgers=_elements(*((20, order, 2 ** (order // 2) * 100) for order in range(4, 15, 2))),
+        cube=_graded(3, 1.7, 2, 4, 6, 8, 10),
+        cooling_square=(_graded(8, 3, order, steps=2 * order)[0] for order in range(4, 15, 2)),
+        cantilever_2d=_graded(4, 2, 2, 4, 6, 8, across=1),
+        cantilever_3d=_graded(4, 3, 3, 4, 5, 6, across=3),
+        cylinder=({"size": 0.2, "order": order} for order in range(3, 10)),
+    ),
+    "fourier": {"kuramoto_sivashinsky": [{"modes": 128, "steps": steps} for steps in (600, 1000)]},
+    "fourier" + AGREEING: _ladders(
+        kuramoto_sivashinsky=({"modes": 32 * 2**level, "steps": 200 * 2**level} for level in range(6))
+    ),
     "deepxde": {
         "elliptic": [_pinn([100], 2200, 1000)],
         "allen_cahn": [_pinn([100], 300, 1e5, 2500, 400)],

@@ -1,4 +1,4 @@
-"""Time to a given error, beside FastLSQ, pyRFM, NGSolve and DeepXDE. `make bench` runs it."""
+"""Time to a given error, beside FastLSQ, pyRFM, DeepXDE, NGSolve and a Fourier code. `make bench` runs it."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.problems import PROBLEMS
-from benchmarks.settings import SETTINGS
+from benchmarks.problems import PROBLEMS, distance
+from benchmarks.settings import AGREEING, REFERENCES, SETTINGS
 from benchmarks.worker import Worker
 from rfpinn.reports.tables import Table
 from rfpinn.solution.canvas import panels, save_figure
@@ -21,22 +21,37 @@ _SLOW_SECONDS = 8
 Point = dict[str, Any]
 
 
-def measure(workers: dict[str, Worker], repeats: int) -> list[Point]:
+def answers(workers: dict[str, Worker], problems: list[str], folder: Path) -> dict[str, Any]:
+    """At each problem's test points. Those that take a solve are kept in the folder."""
+    found = {}
+    for name in problems:
+        problem, path = PROBLEMS[name], folder / f"{name}.npy"
+        if problem.exact is None and not path.exists():
+            solver, settings = REFERENCES[name]
+            np.save(path, workers[solver].ask(problem=name, seed=0, **settings)["values"])
+        found[name] = np.load(path) if problem.exact is None else problem.exact(problem.test_points())
+    return found
+
+
+def measure(workers: dict[str, Worker], truths: dict[str, Any], repeats: int) -> list[Point]:
     """Medians over seeds. Solvers take turns within each repeat, so that all meet the same machine."""
     jobs = [
         (label, problem, settings)
-        for problem in PROBLEMS
+        for problem in truths
         for label, by_problem in SETTINGS.items()
         for settings in by_problem.get(problem, [])
     ]
     runs: list[list[dict[str, float]]] = [[] for _ in jobs]
-    for label in SETTINGS.keys() - {"deepxde"}:  # first calls load libraries
-        workers[label.partition(",")[0]].ask(problem="elliptic", seed=0, **SETTINGS[label]["elliptic"][0])
+    for label in workers.keys() - {"deepxde"}:  # first calls load libraries
+        problem, choices = next(iter(SETTINGS[label].items()))
+        workers[label].ask(problem=problem, seed=0, **choices[0])
     for seed in range(repeats):
         for (label, problem, settings), done in zip(jobs, runs, strict=True):
             if not done or done[0]["seconds"] < _SLOW_SECONDS:
-                done.append(workers[label.partition(",")[0]].ask(problem=problem, seed=seed, **settings))
-                print(label, problem, settings, done[-1], file=sys.stderr, flush=True)
+                answer = workers[label.partition(",")[0]].ask(problem=problem, seed=seed, **settings)
+                answer["error"] = distance(answer.pop("values"), truths[problem])
+                done.append(answer)
+                print(label, problem, answer, file=sys.stderr, flush=True)
     return [
         {"solver": label, "problem": problem, "settings": settings, "repeats": len(done)}
         | {key: float(np.median([each[key] for each in done])) for key in done[0]}
@@ -59,23 +74,25 @@ def summary(points: list[Point]) -> Table:
     rows = []
     for problem, target in [("elliptic", 1e-3), *((name, each.target) for name, each in PROBLEMS.items())]:
         ours = fastest(points, "rfpinn", problem, target)
-        assert ours is not None
-        for solver in ("rfpinn", "deepxde") if target == 1e-3 else SETTINGS:
-            if best := fastest(points, solver, problem, target):
+        for solver in SETTINGS if target == PROBLEMS[problem].target else ("rfpinn", "deepxde"):
+            if ours and (best := fastest(points, solver, problem, target)):
                 ratio = (
                     f"{best['seconds'] / ours['seconds']:.3g}" if best["error"] <= target else "not reached"
                 )
-                rows.append(
-                    [
-                        f"{problem} to {target:.0e}",
-                        solver,
-                        f"{best['error']:.1e}",
-                        f"{best['seconds']:.3g}",
-                        ratio,
-                        round(best["peak_mb"]),
-                    ]
-                )
+                figures = [f"{best['error']:.1e}", f"{best['seconds']:.3g}", ratio, round(best["peak_mb"])]
+                rows.append([f"{problem} to {target:.0e}", solver, *figures])
     return Table(["problem", "solver", "error", "time, s", "time over rfpinn's", "peak MB"], rows)
+
+
+def mean_slowness(points: list[Point]) -> float:
+    """The geometric mean of our time over that of the mesh or Fourier code, when that too must check its answer."""
+    ratios = []
+    for point in points:
+        problem = PROBLEMS[point["problem"]]
+        ours = fastest(points, "rfpinn", problem.name, problem.target)
+        if ours and point["solver"] in ("ngsolve" + AGREEING, "fourier" + AGREEING):
+            ratios.append(ours["seconds"] / point["seconds"])
+    return float(np.exp(np.log(ratios).mean()))
 
 
 def steps(workers: dict[str, Worker], repeats: int) -> Table:
@@ -108,25 +125,26 @@ def steps(workers: dict[str, Worker], repeats: int) -> Table:
 
 
 def draw(points: list[Point], path: Path) -> None:
-    figure, plots = panels(2, 3)
-    for plot, (problem, each) in zip(plots.ravel(), PROBLEMS.items(), strict=False):
-        for index, solver in enumerate(SETTINGS):
+    figure, plots = panels(3, 4)
+    for plot, (problem, known) in zip(plots.ravel(), PROBLEMS.items(), strict=False):
+        for index, solver in enumerate(each for each in SETTINGS if not each.endswith(AGREEING)):
             curve = [
                 (point["seconds"], point["error"])
                 for point in points
                 if (point["solver"], point["problem"]) == (solver, problem)
             ]
             plot.loglog(*np.reshape(curve, (-1, 2)).T, "o-", color=f"C{index}", label=solver)
-        plot.axhline(each.target, color="0.6", linestyle="--", linewidth=1)
+        plot.axhline(known.target, color="0.6", linestyle="--", linewidth=1)
         plot.set(title=problem, xlabel="seconds", ylabel="relative L2 error")
-    plots[1, 2].set_axis_off()
-    plots[1, 2].legend(*plots[0, 0].get_legend_handles_labels(), loc="center")
+    plots[-1, -1].set_axis_off()
+    plots[-1, -1].legend(*plots[0, 0].get_legend_handles_labels(), loc="center")
     save_figure(figure, path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", required=True, help="the Python of the peers' environment")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("outputs/bench"))
@@ -143,10 +161,13 @@ def main() -> None:
     }
     for worker in workers.values():
         worker.wait_until_ready()
-    points = measure(workers, arguments.repeats)
+    points = measure(workers, answers(workers, arguments.problems, arguments.out), arguments.repeats)
     (arguments.out / "points.json").write_text(json.dumps(points, indent=1))
     draw(points, arguments.out / "speed.png")
-    print(summary(points).markdown(), flush=True)
+    print(summary(points).markdown())
+    print(
+        f"geometric mean of our time over the mesh codes'{AGREEING}: {mean_slowness(points):.2g}", flush=True
+    )
     print(steps(workers, arguments.repeats).markdown())
     for worker in workers.values():
         worker.close()

@@ -10,12 +10,16 @@ import re
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from benchmarks.problems import PROBLEMS
+from benchmarks.problems import PROBLEMS, Benchmark, distance
+
+_COMPARED_POINTS = 500
 
 
 class Worker:
@@ -37,7 +41,7 @@ class Worker:
         assert self.process.stdout
         self.process.stdout.readline()
 
-    def ask(self, **request: Any) -> dict[str, float]:
+    def ask(self, **request: Any) -> dict[str, Any]:
         assert self.process.stdin and self.process.stdout
         print(json.dumps(request), file=self.process.stdin, flush=True)
         answer = self.process.stdout.readline()
@@ -55,6 +59,22 @@ def memory_mb(name: str) -> float:
     return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
+def _solved(
+    runner: ModuleType, problem: Benchmark, seed: int, ladder: list[Any] | None = None, **settings: Any
+) -> Callable[[Any], Any]:
+    """With a ladder of settings, as a user without the answer must: up its rungs until two solves agree."""
+    if ladder is None:
+        return runner.solve(problem, seed, **settings)
+    points, before = problem.test_points()[:_COMPARED_POINTS], None
+    for rung in ladder:
+        function = runner.solve(problem, seed, **rung)
+        values = function(points)
+        if before is not None and distance(before, values) <= problem.target:
+            break
+        before = values
+    return function
+
+
 def serve(solver: str) -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # some solvers print as they go
@@ -69,13 +89,9 @@ def serve(solver: str) -> None:
             gc.collect()
             Path("/proc/self/clear_refs").write_text("5")  # resets the peak
             start = time.perf_counter()
-            function = runner.solve(problem, **request)
+            function = _solved(runner, problem, **request)
             answer = {"seconds": time.perf_counter() - start, "peak_mb": memory_mb("VmHWM")}
-            points = problem.test_points()
-            truth = problem.exact(points)
-            answer["error"] = float(
-                np.nan_to_num(np.linalg.norm(function(points) - truth) / np.linalg.norm(truth), nan=np.inf)
-            )
+            answer["values"] = np.asarray(function(problem.test_points())).tolist()
             del function
         print(json.dumps(answer), file=answers, flush=True)
 

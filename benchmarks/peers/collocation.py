@@ -18,7 +18,7 @@ Features = Callable[[Tensor, str, int], Tensor]
 
 def collocation_points(problem: Benchmark, interior: int, boundary: int, seed: int) -> tuple[Any, Any]:
     """Low-discrepancy points, which serve these solvers better than their own uniform ones."""
-    dim, faces = len(problem.lo), 3 if problem.name == "burgers" else 2 * len(problem.lo)
+    dim, faces = len(problem.lo), 2 * len(problem.lo) - bool(problem.times)
     unit = qmc.Halton(dim, seed=seed).random(interior + boundary)
     unit = (
         0.15 * unit + 0.85 * np.sin(np.pi * unit / 2) ** 2 if dim == 2 and problem.name != "burgers" else unit
@@ -51,8 +51,11 @@ def newton(
         return least_squares(torch.cat([matrix, rim]), torch.cat([rhs, data]))
 
     name = problem.name
+    if name == "cooling_square":
+        solve(features(x, "slope", 2) - features(x, "curvature", 0) - features(x, "curvature", 1), source)
+        return
     second = features(x, "curvature" if name == "burgers" else "laplacian", 0)
-    if name == "poisson_5d":
+    if name in ("poisson_5d", "cube"):
         solve(-second, source)
         return
     value = features(x, "value", 0)

@@ -10,17 +10,20 @@ import ngsolve as ng
 import numpy as np
 from ngsolve.meshes import Make1DMesh, MakeStructured2DMesh
 
-from benchmarks.problems import BURGERS_TIMES, VISCOSITY, Benchmark
+from benchmarks.peers.ngsolve_everyday import SOLVERS, at_times
+from benchmarks.problems import VISCOSITY, Benchmark
 
 ng.SetNumThreads(int(os.environ.get("OMP_NUM_THREADS", "2")))
 ng.SetHeapSize(200_000_000)
 
 
-def solve(problem: Benchmark, seed: int, cells: int, order: int, steps: int) -> Callable[[Any], Any]:
+def solve(problem: Benchmark, seed: int, **settings: Any) -> Callable[[Any], Any]:
     if problem.name == "burgers":
-        return _burgers(cells, order, steps)
+        return _burgers(problem, **settings)
     with ng.TaskManager():
-        return _steady(problem.name, cells, order, steps)
+        if problem.name in SOLVERS:
+            return SOLVERS[problem.name](problem, **settings)
+        return _steady(problem.name, **settings)
 
 
 def _steady(name: str, cells: int, order: int, steps: int) -> Callable[[Any], Any]:
@@ -59,7 +62,7 @@ def _steady(name: str, cells: int, order: int, steps: int) -> Callable[[Any], An
     return lambda points: u(mesh(points[:, 0].copy(), points[:, 1].copy()))[:, 0]
 
 
-def _burgers(cells: int, order: int, steps: int) -> Callable[[Any], Any]:
+def _burgers(problem: Benchmark, cells: int, order: int, steps: int) -> Callable[[Any], Any]:
     """Fourth-order BDF with extrapolated convection, on a mesh graded by hand toward the front."""
     mesh = Make1DMesh(cells, mapping=lambda s: np.sinh(5 * (2 * s - 1)) / np.sinh(5))
     space = ng.H1(mesh, order=order, dirichlet=".*")
@@ -90,13 +93,7 @@ def _burgers(cells: int, order: int, steps: int) -> Callable[[Any], Any]:
         force.data += mass * ahead
         a.data = inverse * force
         past = [b, c, d, a]
-        if step / steps in BURGERS_TIMES:
+        if step / steps in problem.times:
             kept[step / steps] = ng.GridFunction(space)
             kept[step / steps].vec.data = a
-
-    def evaluate(points: Any) -> Any:
-        return sum(
-            each(mesh(points[:, 0].copy()))[:, 0] * (points[:, 1] == time) for time, each in kept.items()
-        )
-
-    return evaluate
+    return at_times(mesh, kept)

@@ -17,14 +17,13 @@ _FILES: dict[str, tuple[str, dict[str, Any]]] = {
     "elliptic": ("conf/pde/elliptic.yaml", {}),
     "allen_cahn": ("conf/pde/allen_cahn.yaml", {"parameters": {"a": 10, "gamma": 1, "m": 3}}),
     "poisson_8d": ("conf/pde/poisson.yaml", {"dim": 8}),
-    "poisson_5d": ("benchmarks/poisson_5d.yaml", {}),
     "burgers": ("examples/burgers_front.yaml", {}),
 }
 
 
 def read(problem: Benchmark) -> rfpinn.Problem:
     """Without `exact`, so that no time goes into scoring."""
-    path, arguments = _FILES[problem.name]
+    path, arguments = _FILES.get(problem.name, (f"benchmarks/files/{problem.name}.yaml", {}))
     return from_spec(read_document(_ROOT / path) | arguments | {"exact": None})
 
 
@@ -35,7 +34,12 @@ def solve(
     solution = rfpinn.solve(
         parsed, tol, model=rfpinn.RandomFeatures(features), points=rfpinn.Points(**points), seed=seed
     )  # type: ignore[arg-type]
-    return lambda x: solution(**dict(zip(parsed.coordinates, x.T, strict=True)))
+
+    def evaluate(points: Any) -> Any:
+        values = solution(**dict(zip(parsed.coordinates, points.T, strict=True)))
+        return list(values.values()) if isinstance(values, dict) else values
+
+    return evaluate
 
 
 def step_seconds(problem: Benchmark, model: str, steps: int) -> float:

@@ -141,7 +141,8 @@ class _Stepping:
                 if self.difference > LOST:
                     break
         except OutOfTime:
-            if self.moments is None:
+            # After a signal the whole stretch is taken again, so that the resumed solve is the same solve.
+            if self.moments is None or self.setup.clock.interrupted:
                 raise
         self._close_epoch()
         return Stretch(self.now, self.pair, self.epochs, self.moments, self.difference, self.worst, stop)

@@ -29,6 +29,8 @@ _PROBE_DEGREES = {1: 23, 2: 19, 3: 10, 4: 6}
 """By dimension: a few hundred polynomials, which follow a smooth free solution to rounding."""
 _LOOSE = 0.5
 """A response that changes by this share when the degrees rise is held by the discretisation, and not by the problem."""
+_CANCELLED = 1e-14
+"""A sum that is this share of its terms is rounding."""
 _CONSTANT = 1e-2
 """A free function whose spread is below this share of its size is called a constant."""
 
@@ -84,13 +86,20 @@ def loose_mode(
     responses = np.array([factors.elimination.solve(load) for load in loads])
     # A load that leans on a pin has a singular response, so the loads are combined to balance.
     shares = np.linalg.svd(responses[:, reactions].T)[2][-1] if len(reactions) else np.ones(1)
-    mode = rich.embed(poor, shares @ responses)
-    change = richer.elimination.solve(rich.embed(poor, shares @ loads) - richer.apply(mode))
+    load, response = shares @ loads, shares @ responses
+    mode = rich.embed(poor, response)
+    change = richer.elimination.solve(rich.embed(poor, load) - richer.apply(mode))
     weights = rich.space.mean_square_weights.sum(axis=1)
     size, moved, total = (
         np.sqrt(each[: len(weights)] ** 2 @ weights) for each in (mode, change, mode + change)
     )
-    return None if moved < _LOOSE * size else (mode + change) / total
+    if moved >= _LOOSE * size:
+        return (mode + change) / total
+    if isinstance(factors, GalerkinTangent):  # two responses that rounding sets can agree by accident
+        boxes, terms = poor.space.labels[0], factors.apply(response * rng.standard_normal(poor.size))
+        if (np.bincount(boxes, np.abs(load[:own]) - _CANCELLED * np.abs(terms[:own])) < 0).all():
+            return mode / size
+    return None
 
 
 def not_unique(

@@ -1,4 +1,5 @@
 import json
+import time
 import os
 import re
 import sys
@@ -22,7 +23,7 @@ def result(folder):
 def offline_run():
     """A real offline W&B run, read back from its file."""
 
-    def read(folder):
+    def written(folder):
         from wandb.proto.wandb_internal_pb2 import Record
 
         data, records, pending, position = (
@@ -34,10 +35,19 @@ def offline_run():
         while position + 7 <= len(data):  # LevelDB's log format: blocks of 32 KiB, with 7-byte headers
             position += room if (room := -position % 32768) < 7 else 0
             length, kind = int.from_bytes(data[position + 4 : position + 6], "little"), data[position + 6]
+            if position + 7 + length > len(data):
+                break
             pending, position = pending + data[position + 7 : position + 7 + length], position + 7 + length
             if kind in (1, 4):
                 records.append(Record.FromString(pending))
                 pending = b""
+        return records
+
+    def read(folder):
+        deadline = time.monotonic() + 60  # W&B's own process may still be writing after the run has finished
+        while not any(each.HasField("exit") for each in written(folder)) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        records = written(folder)
 
         def merged(items):
             return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}

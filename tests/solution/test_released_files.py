@@ -1,4 +1,4 @@
-"""Files of format version 1. Every later release must open them; never write them again."""
+"""Files of each released format version. Every later release must open them; never write them again."""
 
 import json
 import shutil
@@ -9,30 +9,39 @@ import pytest
 
 import rfpinn
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
-EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+EXPECTED = {
+    f"{version}/{name}": expected
+    for version in ("v1", "v2")
+    for name, expected in json.loads((FIXTURES / version / "expected.json").read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_version_1_solution_opens_whole(name):
+def test_a_released_solution_opens_whole(name):
     solution, expected = rfpinn.load(FIXTURES / f"{name}.safetensors"), EXPECTED[name]
     assert solution(**expected["at"]) == pytest.approx(expected["u"], rel=1e-9)
     assert solution.evaluate("u_x", **expected["at"]) == pytest.approx(expected["u_x"], rel=1e-8)
     assert solution.result.status == expected["status"]
+    assert solution.result.cause == expected.get("cause")
 
 
 @pytest.mark.parametrize(
-    ("name", "arguments", "steps", "error"),
+    ("name", "problem", "arguments", "steps", "error"),
     [
-        ("ladder", ["tol=1e-4"], 1, 3e-4),
-        ("windows", ["tol=1e-4"], 5, 3e-4),
-        ("adam", ["model=pinn", "model.width=4", "trainer.max_epochs=12"], 5, None),
+        ("v1/ladder", "v1/layer", ["tol=1e-4"], 1, 3e-4),
+        ("v1/windows", "v1/layer", ["tol=1e-4"], 5, 3e-4),
+        ("v1/adam", "v1/layer", ["model=pinn", "model.width=4", "trainer.max_epochs=12"], 5, None),
+        ("v2/features", "v1/layer", ["tol=1e-4"], 1, 3e-4),
+        ("v2/steps", "v2/waves", ["tol=1e-6"], 2, 3e-6),
+        ("v2/patches", "v2/hole", ["tol=1e-6"], 1, 3e-6),
+        ("v2/adam", "v1/layer", ["model=pinn", "model.width=4", "trainer.max_epochs=12"], 5, None),
     ],
 )
-def test_a_version_1_checkpoint_resumes(train, name, arguments, steps, error):
+def test_a_released_checkpoint_resumes(train, name, problem, arguments, steps, error):
     shutil.copy(FIXTURES / f"{name}.ckpt", "old.ckpt")
     assert (
-        train(f"pde={FIXTURES / 'layer.yaml'}", "ckpt_path=old.ckpt", "output_dir=run", *arguments).code == 0
+        train(f"pde={FIXTURES / problem}.yaml", "ckpt_path=old.ckpt", "output_dir=run", *arguments).code == 0
     )
     result = rfpinn.load("run").result
     history = np.genfromtxt("run/metrics.csv", delimiter=",", names=True)

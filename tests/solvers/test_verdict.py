@@ -38,6 +38,15 @@ HOPELESS = {
     ),
     "no finite start": (("u_xx = log(-1 - u^2)", "u = 0 on boundary"), {"on": "x"}, "NaN or infinite"),
 }
+CAUSES = {
+    "past the fold": "no_solution",
+    "too many conditions": "no_solution",
+    "a second initial value": "contradiction",
+    "shock": "shock",
+    "a jump that should open": "shock",
+    "backward diffusion": "ill_posed",
+    "no finite start": "no_start",
+}
 
 
 @pytest.mark.parametrize("name", HOPELESS)
@@ -45,7 +54,16 @@ def test_a_hopeless_problem_ends_by_itself_with_its_reason(make, name):
     arguments, keys, reason = HOPELESS[name]
     with pytest.raises(rfpinn.NotConverged, match=reason) as short:
         rfpinn.solve(make(*arguments, **keys), 1e-3)
-    assert short.value.solution.result.status == "not_converged"
+    result = short.value.solution.result
+    assert (result.status, result.cause) == ("not_converged", CAUSES.get(name, "not_unique"))
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-6, 1e-8])
+@pytest.mark.parametrize(("equation", "on"), [("u_xx + pi^2*u = 0", "x"), ("lap(u) + 5*pi^2*u = 0", "xy")])
+def test_patches_notice_a_resonance_at_any_tol(make, monkeypatch, equation, on, tol):
+    monkeypatch.setattr("rfpinn.adapt.driver._is_rough", lambda setup: True)
+    with pytest.raises(rfpinn.NotConverged, match="many solutions"):
+        rfpinn.solve(make(equation, "u = 0 on boundary", on=on), tol)
 
 
 def test_a_blow_up_keeps_the_solution_until_then(make):
