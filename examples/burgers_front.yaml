@@ -1,5 +1,5 @@
 # Viscous Burgers flow. A sine wave steepens into a front about 0.005 wide at x = 0,
-# which the solver follows with patches and windows of time.
+# which the solver follows with patches and steps in time.
 domain: {x: [-1, 1], t: [0, 1]}
 fields: [u]
 parameters: {nu: 0.01/pi}
