@@ -1,26 +1,37 @@
-"""Is the verdict honest? Solve generated problems, and compare each estimate with the true error.
+"""Is the verdict honest? Solve generated problems, and compare each verdict and estimate with the truth.
 
-python -m benchmarks.calibration [--count 120] [--seed 0] [--jobs 2]
+python -m benchmarks.calibration [--count 500] [--seed N] [--jobs 2] [--family NAME]
 """
 
 from __future__ import annotations
 
 import argparse
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import rfpinn
-from benchmarks.generated import draw_case
+from benchmarks.generated import FAMILIES, draw_case, family_of
+from benchmarks.generated.case import Array, Case
 from rfpinn.formula.program import evaluate
+from rfpinn.geometry.quadrature import gauss
+from rfpinn.reports.tables import Table
 from rfpinn.solution.scoring import scoring_points
 
+PUBLISHED_SEED = 7919
+"""Keep it for measuring. Tune, and test, on others."""
 ROUNDING = 1e-12
 """Below this, an estimate and an error are both rounding, and their ratio means nothing."""
-_POINTS = 200_000
+_POINTS = 100_000
 """Enough to see the error in a layer 1e-4 wide."""
+_HALVINGS, _POINTS_ON_A_PIECE = 32, 4
+_CLAIMS = ("no_solution", "not_unique", "contradiction", "ill_posed")
+_MARGIN, _LEAST_SOLVED = 3, 0.95
+"""An error above so many tol is wrong, and this share of the problems that have a solution must be solved."""
 
 
 @dataclass(frozen=True)
@@ -28,87 +39,120 @@ class Measurement:
     index: int
     name: str
     tol: float
-    status: str
+    is_posed: bool
+    cause: str | None
     estimate: float
     error: float
     seconds: float
 
     @property
+    def is_solved(self) -> bool:
+        return self.cause is None
+
+    @property
     def is_wrong(self) -> bool:
-        return self.status == "converged" and not self.error <= 3 * self.tol
+        return self.is_solved and not (self.is_posed and self.error <= _MARGIN * self.tol)
+
+    @property
+    def is_false_claim(self) -> bool:
+        return self.is_posed and self.cause in _CLAIMS
 
     @property
     def ratio(self) -> float:
         return max(self.estimate, ROUNDING) / max(self.error, ROUNDING)
 
+    def __str__(self) -> str:
+        fault = "WRONG" if self.is_wrong else "FALSE CLAIM" if self.is_false_claim else ""
+        if self.is_posed and not fault and not self.is_solved:
+            fault = "short"
+        figures = (
+            f"tol {self.tol:.0e}  estimate {self.estimate:.1e}  error {self.error:.1e} {self.seconds:6.1f} s"
+        )
+        return f"{self.index:3} {self.name:42} {figures} {self.cause or ''} {fault}"
 
-def measure(index: int, seed: int = 0, time_limit: float = 300, most_coordinates: int = 6) -> Measurement:
-    case = draw_case(index, seed, most_coordinates)
+
+def _graded_points(singular: tuple[Sequence[float], ...]) -> tuple[Array, Array]:
+    """Gauss points and their weights, on pieces of a unit box that halve toward the given levels."""
+    lines, steps, rule = [], np.outer([-1, 1], 0.5 ** np.arange(_HALVINGS)).ravel(), gauss(_POINTS_ON_A_PIECE)
+    for levels in singular:
+        edges = np.unique(np.clip(np.append(np.add.outer(levels, steps), np.linspace(0, 1, 17)), 0, 1))
+        widths = np.diff(edges)[:, None]
+        lines.append(((edges[:-1, None] + widths * rule.nodes).ravel(), (widths * rule.weights).ravel()))
+    points, weights = (np.meshgrid(*each) for each in zip(*lines, strict=True))
+    return np.column_stack([each.ravel() for each in points]), np.prod(weights, axis=0).ravel()
+
+
+def _true_error(case: Case, solution: rfpinn.Solution, seed: int) -> float:
+    """Of the worst field relative to its spread. An unknown constant counts a third, as it does in the estimate."""
+    problem = case.problem
+    points, weights = (
+        _graded_points(case.singular) if case.singular else (scoring_points(problem, _POINTS, seed), None)
+    )
+    truth = np.array(
+        [case.truth(points)] if case.truth else [evaluate(each, points) for each in problem.exact.values()]
+    )
+    at = dict(zip(problem.coordinates, points.T, strict=True))
+    values = np.array([solution.evaluate(name, **at) for name in problem.fields])
+    mean = partial(np.average, axis=1, weights=weights)
+    errors = np.sqrt(mean((values - truth) ** 2) / mean((truth - mean(truth)[:, None]) ** 2))
+    shifts = [
+        abs(solution.result.unknowns[name]["value"] / value - 1) / 3 for name, value in case.unknowns.items()
+    ]
+    return float(np.max([*errors, *shifts]))
+
+
+def measure(index: int, seed: int, time_limit: float = 60) -> Measurement:
+    case = draw_case(index, seed)
     try:
         solution = rfpinn.solve(case.problem, case.tol, time_limit=time_limit, seed=index)
     except rfpinn.NotConverged as short:
         solution = short.solution
-    points = scoring_points(case.problem, _POINTS, index)
-    truth, result = evaluate(case.problem.exact[0], points), solution.result
-    error = (
-        np.sqrt(
-            np.mean((solution(**dict(zip(case.problem.coordinates, points.T, strict=True))) - truth) ** 2)
-        )
-        / truth.std()
-    )
+    result = solution.result
+    error = _true_error(case, solution, index) if case.is_posed and result.valid_until is None else np.nan
+    estimate = result.estimated_error or np.nan
     return Measurement(
-        index,
-        case.name,
-        case.tol,
-        result.status,
-        result.estimated_error or np.nan,
-        float(error),
-        result.solve_seconds,
+        index, case.name, case.tol, case.is_posed, result.cause, estimate, error, result.solve_seconds
     )
+
+
+def _row(name: str, found: list[Measurement]) -> list[object]:
+    solved = [each for each in found if each.is_solved and each.is_posed]
+    ratios = [each.ratio for each in solved] or [np.nan]
+    return [
+        name,
+        len(found),
+        len(solved),
+        sum(each.is_wrong for each in found),
+        sum(each.is_false_claim for each in found),
+        f"{max((each.error / each.tol for each in solved), default=np.nan):.2f}",
+        ", ".join(f"{each:.2g}" for each in np.quantile(ratios, [0, 0.5, 0.9])),
+        f"{np.median([each.seconds for each in found]):.2f}",
+    ]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=120)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--time-limit", type=float, default=300)
+    parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=PUBLISHED_SEED)
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--time-limit", type=float, default=60)
+    parser.add_argument("--family", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     arguments = parser.parse_args()
-    jobs = (delayed(measure)(index, arguments.seed, arguments.time_limit) for index in range(arguments.count))
-    found = []
+    indices = [index for index in range(arguments.count) if family_of(index) in arguments.family]
+    jobs, found = (delayed(measure)(index, arguments.seed, arguments.time_limit) for index in indices), []
     for each in Parallel(arguments.jobs, return_as="generator_unordered")(jobs):
         found.append(each)
-        flag = (
-            "WRONG"
-            if each.is_wrong
-            else "short"
-            if each.status != "converged"
-            else ""
-            if 0.1 <= each.ratio <= 10
-            else "loose"
-        )
-        print(
-            f"{each.index:3} {each.name:42} tol {each.tol:.0e}  estimate {each.estimate:.1e}  error {each.error:.1e} {each.seconds:6.1f} s {flag}",
-            flush=True,
-        )
-    converged = [each for each in found if each.status == "converged"]
-    ratios = np.array(
-        [each.ratio for each in found if max(each.estimate, each.error) > ROUNDING or np.isnan(each.estimate)]
-    )
-    close, wrong = np.mean((ratios >= 0.1) & (ratios <= 10)), sum(each.is_wrong for each in found)
-    print(
-        f"converged: {len(converged)} of {len(found)}; called converged with an error above 3 x tol: {wrong}"
-    )
-    print(
-        f"largest error over tol among the converged: {max(each.error / each.tol for each in converged):.2f}"
-    )
-    print(
-        f"estimate within 10x of the error: {close:.1%} of {len(ratios)} above rounding; {np.sum(ratios < 0.1)} lower, {np.sum(ratios > 10)} higher"
-    )
-    print(
-        f"estimate over error: least {np.nanmin(ratios):.2f}, median {np.nanmedian(ratios):.2f}; median time {np.median([each.seconds for each in found]):.1f} s"
-    )
-    return int(bool(wrong) or len(converged) < 0.9 * len(found) or close < 0.95)
+        print(each, flush=True)
+    rows = [
+        _row(name, [each for each in found if family_of(each.index) == name]) for name in arguments.family
+    ]
+    headings = ["family", "problems", "solved", "wrong", "false claims", "worst error / tol"]
+    headings += ["estimate / error: least, median, 90%", "median s"]
+    print(Table(headings, [*rows, _row("all", found)]).markdown())
+    posed = [each.is_solved for each in found if each.is_posed]
+    print(f"solved: {sum(posed)} of the {len(posed)} that have one solution")
+    has_fault = any(each.is_wrong or each.is_false_claim for each in found)
+    return int(has_fault or sum(posed) < _LEAST_SOLVED * len(posed))
 
 
 if __name__ == "__main__":

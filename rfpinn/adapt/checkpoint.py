@@ -6,6 +6,7 @@ The keys written here are the format, version 2. They are spelled out, so that r
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,15 @@ from rfpinn.adapt.more_features import MoreFeatures
 from rfpinn.adapt.refinement import Refinement
 from rfpinn.adapt.setup import Setup
 from rfpinn.adapt.sizing import Sizing
-from rfpinn.adapt.time_steps import Aim, Instant
-from rfpinn.discrete.mesh import Mesh
+from rfpinn.adapt.step_errors import Aim
+from rfpinn.adapt.time_steps import Instant
 from rfpinn.models.archive import from_arrays, to_arrays
 from rfpinn.models.expansion import Trial
 from rfpinn.models.piecewise import Evolution
 from rfpinn.physics.scaling import Scales
 from rfpinn.verify.causes import Cause, Verdict
 from rfpinn.verify.estimate import Candidate, Moments
+from rfpinn.verify.rates import Round
 
 Saved = Mapping[str, Any]
 
@@ -103,14 +105,11 @@ def _read_trial(saved: Saved | None, setup: Setup) -> Any:
 
 def _write_scales(scales: Scales) -> dict[str, Any]:
     """The rest of them is never changed, and follows from the problem."""
-    return {"sizes": scales.sizes, "unknowns": scales.unknowns}
+    return {"offsets": scales.offsets, "sizes": scales.sizes, "unknowns": scales.unknowns}
 
 
 def _read_scales(saved: Saved, setup: Setup) -> Scales:
-    first = setup.scales
-    return Scales(
-        first.offsets, saved["sizes"], first.natural, first.may_be_flat, saved["unknowns"], first.frequencies
-    )
+    return replace(setup.scales, offsets=saved["offsets"], sizes=saved["sizes"], unknowns=saved["unknowns"])
 
 
 def _write_learned(learned: Learned) -> dict[str, Any]:
@@ -130,8 +129,7 @@ def _write_layout(layout: Layout) -> dict[str, Any]:
 
 
 def _read_layout(saved: Saved, setup: Setup) -> Layout:
-    first = setup.first_mesh
-    return Layout(Mesh(first.cutter, saved["lo"], saved["hi"], first.periodic), saved["degrees"])
+    return Layout(setup.first_mesh.with_cells(saved["lo"], saved["hi"]), saved["degrees"])
 
 
 def _write_strategy(state: Strategy) -> dict[str, Any]:
@@ -163,6 +161,7 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
             "free_checks": state.free_checks,
         }
     if isinstance(state, Refinement):
+        before = state.before
         return {
             "kind": "patches",
             "scales": _write_scales(state.scales),
@@ -171,12 +170,16 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
             "separate": state.is_separate,
             "errors": state.errors,
             "reached": state.reached,
+            "before": before
+            and {"correction": before.correction, "energy": before.energy, "margin": before.margin},
         }
     now, moments, scales = state.now, state.moments, state.aim.scales
     return {
         "kind": "steps",
         "scales": _write_scales(scales),
         "target": state.aim.target,
+        "follows_decay": state.aim.follows_decay,
+        "pointwise": state.aim.is_pointwise,
         "layout": _write_layout(state.layout),
         "now": now
         and {
@@ -185,6 +188,9 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
             "pasts": now.pasts,
             "reach": now.reach,
             "spare": now.spare,
+            "hidden": now.hidden,
+            "disturbed": now.is_disturbed,
+            "smoothed_at": now.smoothed_at,
         },
         "so_far": _write_trial(Evolution(state.epochs, scales.offsets, scales.unknowns)),
         "moments": moments
@@ -225,6 +231,7 @@ def _read_strategy(saved: Saved, setup: Setup) -> Strategy:
         )
     scales, layout = _read_scales(saved["scales"], setup), _read_layout(saved["layout"], setup)
     if saved["kind"] == "patches":
+        before = saved["before"]
         return Refinement(
             scales,
             layout,
@@ -232,12 +239,23 @@ def _read_strategy(saved: Saved, setup: Setup) -> Strategy:
             saved["separate"],
             tuple(saved["errors"]),
             tuple(saved["reached"]),
+            before and Round(before["correction"], before["energy"], before["margin"]),
         )
     now, moments = saved["now"], saved["moments"]
     return Marching(
-        Aim(scales, saved["target"]),
+        Aim(scales, saved["target"], saved["follows_decay"], saved["pointwise"]),
         layout,
-        now and Instant(now["time"], now["length"], tuple(now["pasts"]), now["reach"], now["spare"]),
+        now
+        and Instant(
+            now["time"],
+            now["length"],
+            tuple(now["pasts"]),
+            now["reach"],
+            now["spare"],
+            now["hidden"],
+            now["disturbed"],
+            now["smoothed_at"],
+        ),
         _read_trial(saved["so_far"], setup).epochs,
         moments and Moments(moments["weight"], moments["first"], moments["second"], moments["error"]),
         tuple(saved["estimates"]),

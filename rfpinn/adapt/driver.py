@@ -22,15 +22,17 @@ from rfpinn.linalg.threads import numerics
 from rfpinn.memory import require_memory
 from rfpinn.models.expansion import Trial, field_values
 from rfpinn.models.model import FeatureModel, Model, require_features
+from rfpinn.models.piecewise import Evolution, Piecewise
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers.clock import Clock, OutOfTime
 from rfpinn.solvers.direction import Breakdown
+from rfpinn.solvers.start import Guessed
 from rfpinn.verify import causes
 from rfpinn.verify.causes import NOT_CONVERGED, Verdict
-from rfpinn.verify.consistency import unmet_condition
+from rfpinn.verify.consistency import undefined, unmet_condition
 from rfpinn.verify.counting import too_few_conditions
-from rfpinn.verify.diagnosis import disagreements
+from rfpinn.verify.diagnosis import boundary_starts_apart, disagreements
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
 
 DEFAULT_TOL = 1e-5
@@ -73,6 +75,7 @@ def _is_rough(setup: Setup) -> bool:
         any(structure.breaks)
         or len(structure.region.used) > 1
         or bool(disagreements(setup.physics, setup.scales))
+        or boundary_starts_apart(setup.physics, setup.scales)
     )
 
 
@@ -104,7 +107,11 @@ class Driver:
             self.setup = setup = Setup(problem, model, points, tol or 0.0, seed, self.clock)
             if setup.physics.structure.has_interfaces and not setup.allows_patches:
                 raise InputError(causes.INTERFACES)
+            if setup.physics.structure.needs_both_sides and setup.form is None:
+                raise InputError(f"the normal has no meaning on this place: {causes.SLIT_RULES}")
             self.warnings = [*problem.warnings, *disagreements(setup.physics, setup.scales)]
+            if tol is not None:
+                self.warnings += setup.survey.warnings
             self._too_few = too_few_conditions(setup.physics, setup.scales)
             if self._too_few is not None and tol is None:
                 self.warnings.append(self._too_few.reason)
@@ -126,7 +133,8 @@ class Driver:
                 self.stop()
                 return Outcome("stopped")
             except Breakdown:
-                outcome = Outcome("breakdown", stop=causes.UNDEFINED)
+                start = Guessed(setup.physics, setup.scales.rest)
+                outcome = Outcome("breakdown", stop=undefined(setup.physics, setup.holdout, start))
                 if isinstance(strategy, MoreFeatures) and setup.allows_patches:
                     strategy, outcome = on_patches(setup, strategy.learned, None), Outcome("breakdown")
             self.progress = self._judged(
@@ -160,15 +168,19 @@ class Driver:
     def _fault(self, trial: Trial) -> Verdict | None:
         """What could still be wrong with a solution whose estimate meets tol."""
         setup, physics = self.setup, self.setup.physics
+        if not isinstance(trial, Evolution) and boundary_starts_apart(physics, setup.scales):
+            return causes.OWN_START
         growth = float(
             (field_values(trial, setup.even_points, physics.fields).std(axis=1) / setup.scales.sizes).max()
         )
-        fault = unmet_condition(
-            physics.structure, setup.holdout, trial, setup.tol, float(np.nan_to_num(growth))
+        counts_layers = (
+            isinstance(trial, Piecewise | Evolution) and setup.form is not None and not setup.form.transported
         )
-        if (
-            fault is None and not physics.equations.is_linear
-        ):  # which way information flows depends on the solution
+        fault = unmet_condition(
+            physics, setup.holdout, trial, setup.tol, float(np.nan_to_num(growth)), counts_layers
+        )
+        if fault is None and not physics.equations.is_linear:
+            # Which way information flows depends on the solution.
             return too_few_conditions(physics, setup.scales, trial)
         return fault
 
@@ -176,7 +188,10 @@ class Driver:
         """End the solve here, and keep the best solution so far."""
         if self.clock.interrupted:
             why = causes.STOPPED
-        stop = (why or causes.time_limit(self.clock.limit or 0.0)).near(self.result().worst)
+        strategy, limit = self.progress.strategy, self.clock.limit or 0.0
+        if why is None and isinstance(strategy, Marching):
+            why = strategy.out_of_time(self.setup)
+        stop = (why or causes.time_limit(limit)).near(self.result().worst)
         self.progress = replace(self.progress, verdict=stop, cut_short=True)
 
     def result(self) -> Candidate:

@@ -14,8 +14,9 @@ import numpy as np
 from rfpinn.adapt.marking import Layout
 from rfpinn.adapt.patch_checks import GALERKIN, patch_settings
 from rfpinn.adapt.setup import Outcome, Setup
+from rfpinn.adapt.step_errors import Aim
 from rfpinn.adapt.stepper_pair import StepperPair
-from rfpinn.adapt.time_steps import LOST, Aim, Instant, advance
+from rfpinn.adapt.time_steps import LOST, Instant, advance
 from rfpinn.arrays import Rng
 from rfpinn.models.piecewise import Epoch, Evolution
 from rfpinn.physics.scaling import Scales
@@ -27,6 +28,8 @@ _FIRST_SHARE = 0.2
 _RETRY_AIM, _MOST_TIGHTENING = 0.4, 3e-5
 """A further pass aims at this share of tol, and tightens by at most the second, which is as far as rates can be trusted."""
 _MOST_PASSES = 5
+_FAR_OFFSET = 30.0
+"""In sizes. A field with a larger offset does not decay to zero."""
 _TIGHTEST = 2e-14
 """Below this, the last mode of a step is rounding."""
 _ROUNDING, _GROWN = 1e-10, 1e3
@@ -61,7 +64,14 @@ class Marching:
         end = setup.problem.region.hi[-1]
         if self.now is not None and self.now.time == end:  # a finished solve, resumed with a tighter tol
             return self._conclude(setup)
+        pace = self.pace or ((setup.clock.seconds, float(setup.problem.region.lo[-1])),)
+        if len(pace) > 1 and pace[-1][0] - pace[-2][0] < _PACE_SECONDS / _PACE_STRETCHES:
+            pace = pace[:-1]  # quick stretches count as one
         stretch = advance(setup, self.aim, self.layout, self.now, self.pair)
+        if stretch.needs_care and stretch.stop is None:
+            layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
+            again = Marching(replace(self.aim, is_pointwise=True), layout, estimates=self.estimates)
+            return again, Outcome(f"t = {stretch.now.time:.4g}, starting again")
         moments = self.moments
         if stretch.moments is not None:
             moments = stretch.moments if moments is None else moments + stretch.moments
@@ -73,7 +83,7 @@ class Marching:
             (*self.epochs, *stretch.epochs),
             moments,
             self.estimates,
-            (*self.pace[-_PACE_STRETCHES:], (setup.clock.seconds, reached)),
+            (*pace[-_PACE_STRETCHES:], (setup.clock.seconds, reached)),
             stretch.worst or self.worst,
             stretch.pair,
         )
@@ -86,22 +96,24 @@ class Marching:
             outcome = replace(outcome, estimate=float((moments.rms_error / self.aim.scales.sizes).max()))
         return state, outcome
 
+    def _forecast(self, setup: Setup) -> tuple[float, float]:
+        """The share of the span that is done, and the seconds that the rest would take at the recent pace."""
+        region, ((first, start), (last, now)) = setup.problem.region, (self.pace[0], self.pace[-1])
+        needed = (region.hi[-1] - now) * (last - first) / (now - start) if now > start else np.inf
+        return float((now - region.lo[-1]) / (region.hi - region.lo)[-1]), float(needed)
+
+    def out_of_time(self, setup: Setup) -> causes.Verdict:
+        share, needed = self._forecast(setup) if self.pace else (0.0, np.inf)
+        return causes.time_limit_in_steps(setup.clock.limit or 0.0, share, needed, len(self.estimates))
+
     def _hopeless(self, setup: Setup) -> causes.Verdict | None:
         if len(self.pace) <= _PACE_STRETCHES:
             return None
-        region, clock = setup.problem.region, setup.clock
-        (first, start), (_, middle), (last, now) = (
-            self.pace[0],
-            self.pace[_PACE_STRETCHES // 2],
-            self.pace[-1],
-        )
-        needed = (region.hi[-1] - now) * (last - first) / max(now - start, np.finfo(float).tiny)
-        is_steady = now - middle < 2 * (middle - start) and last - first > _PACE_SECONDS
-        if not any(
-            clock.team.gather(bool(is_steady and needed > _HOPELESS * (clock.limit or _WITHOUT_LIMIT)))
-        ):
-            return None
-        return causes.out_of_reach((now - region.lo[-1]) / (region.hi - region.lo)[-1], needed)
+        (share, needed), clock = self._forecast(setup), setup.clock
+        start, middle, now = (time for _, time in self.pace[:: _PACE_STRETCHES // 2])
+        is_steady = now - middle <= 2 * (middle - start)
+        is_hopeless = is_steady and needed > _HOPELESS * (clock.limit or _WITHOUT_LIMIT)
+        return causes.out_of_reach(share, needed) if any(clock.team.gather(is_hopeless)) else None
 
     def so_far(self, setup: Setup) -> Candidate | None:
         """All the steps as one solution."""
@@ -127,10 +139,7 @@ class Marching:
         assert candidate is not None and candidate.estimate is not None and self.moments is not None
         assert self.now is not None
         estimate = candidate.estimate if candidate.valid_until is None else max(candidate.estimate, 1.0)
-        outcome, scales = (
-            Outcome(f"{candidate.settings['windows']} steps in time", estimate, candidate),
-            self.aim.scales,
-        )
+        outcome = Outcome(f"{candidate.settings['windows']} steps in time", estimate, candidate)
         if estimate <= setup.tol:
             return replace(self, pair=None), outcome
         has_stalled = len(self.estimates) > 1 and 1 > estimate > self.estimates[-2] / 2
@@ -139,16 +148,33 @@ class Marching:
             return replace(self, pair=None), replace(
                 outcome, stop=causes.ROUNDING if estimate < _ROUNDING else stop
             )
+        layout, estimates = (
+            Layout.first(setup.first_mesh, setup.tol, setup.degrees),
+            (*self.estimates, estimate),
+        )
+        return Marching(self._next_aim(setup), layout, estimates=estimates), outcome
+
+    def _next_aim(self, setup: Setup) -> Aim:
+        assert self.moments is not None and self.now is not None and setup.form is not None
+        scales, follows_decay = self.aim.scales, self.aim.follows_decay
+        if setup.form.may_grow and not follows_decay and (self.now.is_disturbed or self.estimates):
+            # What is small may matter later. Beside an offset, it would be lost in rounding.
+            offsets = np.where(np.abs(scales.offsets) < _FAR_OFFSET * scales.sizes, 0.0, scales.offsets)
+            scales, follows_decay = replace(scales, offsets=offsets), True
+            if self.now.is_disturbed:
+                return replace(self.aim, scales=scales, follows_decay=True)
         # Sizes only shrink: a field that grows is held to its size at the time, from however small a start.
-        sizes = np.minimum(Yardsticks.of(self.moments, scales).sizes, scales.sizes)
+        found = np.maximum(Yardsticks.of(self.moments, self.aim.scales).sizes, self.moments.rms_error)
+        sizes = np.minimum(found, scales.sizes)
         error = float((self.moments.rms_error / np.maximum(scales.sizes, self.moments.deviation)).max())
-        if estimate >= 1:  # they parted early, and would have gone on parting at that rate
+        if (
+            error >= LOST or self.now.time < setup.problem.region.hi[-1]
+        ):  # they parted early, and would have gone on parting at that rate
             region = setup.problem.region
             share = (self.now.time - region.lo[-1]) / (region.hi - region.lo)[-1]
             error = self.aim.target ** (1 - 1 / max(share, 1 / 2))
         tightening = float(np.clip(_RETRY_AIM * setup.tol / error, _MOST_TIGHTENING, 1))
         if (sizes > scales.sizes / 2).all():
             tightening = min(tightening, _RETRY_AIM)
-        aim = Aim(replace(scales, sizes=sizes), max(self.aim.target * tightening, _TIGHTEST))
-        layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
-        return Marching(aim, layout, estimates=(*self.estimates, estimate)), outcome
+        target = max(self.aim.target * tightening, _TIGHTEST)
+        return Aim(replace(scales, sizes=sizes), target, follows_decay, self.aim.is_pointwise)

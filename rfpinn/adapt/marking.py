@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,31 @@ class Needs:
     @property
     def total(self) -> Array:
         return self.tails.errors + self.tails.layers.sum(axis=2) + self.felt_elsewhere + self.unseen
+
+    def toward_cross_points(self, mesh: Mesh, first: Mesh) -> Needs:
+        """Error that is felt far from a corner of the `first` boxes is shared by all the boxes that meet there.
+
+        Beside a cross point of materials the solution is all but a jump. The modes do not show where it is, and
+        nothing is gained until every material is graded toward it.
+        """
+        felt, leans = self.felt_elsewhere.copy(), np.zeros(mesh.lo.shape)
+        for box in np.flatnonzero(felt.sum(axis=1) > self.tails.errors.sum(axis=1)).tolist():
+            ends = [
+                np.intersect1d(
+                    [mesh.lo[box, axis], mesh.hi[box, axis]], [first.lo[:, axis], first.hi[:, axis]]
+                )
+                for axis in range(mesh.dim)
+            ]
+            if all(len(each) == 1 for each in ends):
+                toward = (mesh.hi == np.concatenate(ends)).astype(float) - (mesh.lo == np.concatenate(ends))
+                meets = toward.all(axis=1)
+                felt[meets], leans[meets] = (
+                    np.maximum(felt[meets], self.felt_elsewhere[box].mean()),
+                    toward[meets],
+                )
+        return Needs(
+            self.tails.where(leans != 0, replace(Tails.blank(leans.shape), lean=leans)), felt, self.unseen
+        )
 
 
 def pollution(energies: Array, error: float) -> Array:

@@ -20,8 +20,8 @@ from rfpinn.solvers.start import begin
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate, Yardsticks, learned
 from rfpinn.verify.feature_check import assess
-from rfpinn.verify.narrow_data import hidden_errors
-from rfpinn.verify.uniqueness import free_mode, not_unique
+from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.uniqueness import DOUBTFUL, free_mode, not_unique
 
 _TUNED_COLUMNS, _TUNING_RATIO = 700, 1.6
 """Cross-validation costs several fits, so only small ones are tuned, and by small steps from a good default."""
@@ -120,14 +120,11 @@ class MoreFeatures:
         )
         is_near = self.start is not None and self.sizing.expects_success(setup.tol)
         state, check = self._begin(setup, count, Points(), rng, may_tune=is_reused and not is_near)
-        followed = check.solution.basis.frequencies()
-        hidden = hidden_errors(
-            setup.physics,
-            setup.feature_trails,
-            solution,
-            self.learned.scales.sizes,
-            lambda points: np.broadcast_to(followed, points.shape),
-        )[1].max(initial=0)
+        region = setup.problem.region
+        counts = (check.solution.basis.frequencies() * (region.hi - region.lo) / np.pi).astype(int) + 1
+        sampling = Sampling(region.lo[None], region.hi[None], counts[None], is_gauss=False)
+        sizes = self.learned.scales.sizes
+        hidden = float(hidden_errors(setup.physics, setup.survey.found, solution, sizes, sampling).sum())
 
         def assessed(now: Iterate) -> tuple[Candidate, Yardsticks]:
             residual = (
@@ -145,22 +142,19 @@ class MoreFeatures:
     def _check(self, setup: Setup, solution: Expansion, rng: Rng) -> tuple[MoreFeatures, Outcome]:
         is_reused = setup.model.features is None and setup.points.is_open
         state, check, candidate, yardsticks = self._assess(setup, solution, is_reused, rng)
-        mode = free_mode(check.direction, check.trial, setup.scatter, rng)
-        estimate = max(candidate.estimate or 0.0, 0.0 if mode is None else 1.0)
+        mode, gain = free_mode(check.direction, check.trial, setup.scatter, rng)
+        # Galerkin's method tells a free function from a weakly held one, and steps in time follow fast growth.
+        is_doubtful = gain < DOUBTFUL or yardsticks.is_trivial
+        is_referred = is_doubtful and setup.allows_patches and setup.form is not None
+        estimate = max(candidate.estimate or 0.0, 1.0 if is_referred or mode is not None else 0.0)
         candidate = replace(candidate, estimate=estimate, settings=feature_settings(setup, solution))
         outcome = Outcome(f"{solution.basis.width} features", estimate, candidate)
         state = replace(state, free_checks=0 if mode is None else self.free_checks + 1)
-        if (
-            mode is not None
-            and setup.allows_patches
-            and setup.form is not None
-            and setup.form.structure.evolves
-        ):
-            # Fast growth in time looks the same, and steps in time have no trouble with it.
+        if is_referred:
             return replace(state, sizing=replace(state.sizing, exhausted=True)), outcome
         if mode is not None and state.free_checks >= 2:
             sizes, is_consistent = self.learned.scales.sizes, check.level() < _CONSISTENT
-            stop = not_unique(setup.physics.structure, mode, setup.even_points, sizes, is_consistent)
+            stop = not_unique(setup.physics.structure, mode, setup.holdout.points, sizes, is_consistent)
             return state, replace(outcome, stop=stop)
         is_joint = setup.problem.observations is not None and not self.learned.is_separate
         if mode is None and is_joint and (estimate <= setup.tol or self._has_settled(solution, check)):

@@ -13,6 +13,7 @@ from rfpinn.adapt.setup import Setup
 from rfpinn.arrays import Array
 from rfpinn.discrete.galerkin import Galerkin, Jumps
 from rfpinn.discrete.space import Space
+from rfpinn.formula.expression import leaves
 from rfpinn.linalg.frontal import Singular
 from rfpinn.models.expansion import Trial
 from rfpinn.models.piecewise import Patches
@@ -20,8 +21,16 @@ from rfpinn.solvers.newton import Root
 from rfpinn.solvers.on_patches import GalerkinTangent, LeastSquaresTangent, PatchEquations
 from rfpinn.verify.estimate import Candidate, Yardsticks, with_unknowns
 from rfpinn.verify.feature_check import residual_floor
-from rfpinn.verify.narrow_data import hidden_errors
-from rfpinn.verify.tails import EXTRA_DEGREES, Tails, by_box, hidden_layers, moments_of, read_tails
+from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.rates import CROSS_POINT_MARGIN, Round, untried_margin
+from rfpinn.verify.tails import (
+    EXTRA_DEGREES,
+    Tails,
+    by_box,
+    hidden_layers,
+    moments_of,
+    read_tails,
+)
 
 GALERKIN, LEAST_SQUARES = "Galerkin on patches", "least squares on patches"
 _RESIDUAL_SHARE = 0.1
@@ -29,8 +38,6 @@ _RESIDUAL_SHARE = 0.1
 _CLASH, _CLASH_REACH = 0.1, 0.1
 """Boundary values that the fields miss by this share of their size jump there. Within the second share of the
 region from such a place, a multiplier counts in proportion to its distance."""
-_FOLLOWED_SHARE = 1 / 3
-"""Of its degree over its width: the frequency at which a box's points see data without fail."""
 
 _Tangent = GalerkinTangent | LeastSquaresTangent
 
@@ -42,6 +49,9 @@ class Checked:
     needs: Needs
     margin: float
     """By which the correction was enlarged."""
+    round: Round
+    is_unfelt: bool
+    """Whether the error is mostly from data that the points have missed."""
     residual: float
     """Of least squares, relative to the fields."""
     better: Trial
@@ -50,7 +60,10 @@ class Checked:
     tangents: tuple[_Tangent, _Tangent]
 
 
-def check(setup: Setup, poor: PatchEquations, root: Root, is_separate: bool) -> Checked:
+def check(
+    setup: Setup, poor: PatchEquations, root: Root, is_separate: bool, earlier: tuple[Trial, Round] | None
+) -> Checked:
+    """`earlier` is the round before, with its corrected solution."""
     assert isinstance(root.tangent, _Tangent)
     scales, mesh, problem = poor.scales, poor.space.mesh, setup.problem
     layout = Layout(mesh, poor.space.degrees + EXTRA_DEGREES)
@@ -67,12 +80,25 @@ def check(setup: Setup, poor: PatchEquations, root: Root, is_separate: bool) -> 
     weights, warnings = _away_from_clashes(setup, space, jumps, sizes)
     tails, felt_elsewhere = _sources(rich, tangent, better, change, weights * ratios, layers)
     margin = tails.margin(felt_elsewhere, poor.space.degrees)
-    errors = margin**2 * (squares * weights).sum(axis=0) + layers.sum(axis=(0, 1, 2))
+    correction = float(np.sqrt((squares * weights * ratios).sum(axis=0).max()))
+    # At a corner the solution goes as r^(1/4) at worst, but where materials meet the power can be near zero.
+    has_cross_points = mesh.dim > 1 and bool(leaves(problem.equations, "flux"))
+    energy = float(_energies(space, tails).sum()) if has_cross_points else 0.0
+    if earlier is None:
+        far_share = min(float(np.sqrt(felt_elsewhere.sum())) / (correction or 1), 1)
+        observed = CROSS_POINT_MARGIN * far_share if has_cross_points else 1.0
+        widest = max(untried_margin(margin), observed)
+    else:
+        moved = float(np.sqrt((_moved(rich, earlier[0], better) * weights / sizes**2).sum(axis=0).max()))
+        observed = earlier[1].margin_after(moved, correction, energy)
+        widest = margin = max(margin, observed)
+    errors = widest**2 * (squares * weights).sum(axis=0) + layers.sum(axis=(0, 1, 2))
     moments = moments_of(space, better[None], errors, scales)
     yardsticks = Yardsticks.of(moments, scales)
 
-    unseen, residual = _hidden(setup, space, rich.trial(better), sizes) ** 2 * shares, 0.0
-    estimate = max(yardsticks.relative(moments), float(np.sqrt(unseen.sum())))
+    sampling, residual = Sampling(mesh.lo, mesh.hi, space.counts), 0.0
+    hidden = hidden_errors(setup.physics, setup.survey.found, rich.trial(better), sizes, sampling)
+    estimate, unseen = yardsticks.relative(moments) + float(hidden.sum()), hidden * hidden.sum()
     if isinstance(tangent, LeastSquaresTangent):
         before, after = (
             tangent.linear.local_misfits(each[: rich.size], each[rich.size :]) * shares * ratios.min()
@@ -80,8 +106,10 @@ def check(setup: Setup, poor: PatchEquations, root: Root, is_separate: bool) -> 
         )
         residual = float(np.sqrt(after.sum()))
         estimate = max(estimate, _RESIDUAL_SHARE * residual_floor(float(np.sqrt(before.sum())), residual))
-        unseen += _RESIDUAL_SHARE**4 * after
-    needs = Needs(tails, felt_elsewhere, np.repeat(unseen[:, None], mesh.dim, axis=1))
+        unseen += _RESIDUAL_SHARE**4 * after[:, None]
+    needs = Needs(tails, felt_elsewhere, unseen)
+    if has_cross_points:
+        needs = needs.toward_cross_points(mesh, setup.first_mesh)
     worst = problem.describe((mesh.lo + mesh.hi)[needs.total.sum(axis=1).argmax()] / 2)
     candidate = Candidate(
         poor.trial(root.point),
@@ -95,7 +123,19 @@ def check(setup: Setup, poor: PatchEquations, root: Root, is_separate: bool) -> 
         guesses = setup.scales.unknowns
         candidate = with_unknowns(candidate, better[rich.size :], guesses, found, setup.tol, not is_separate)
     start = rich.trial(better) if contracts else candidate.trial
-    return Checked(candidate, yardsticks, needs, margin, residual, start, rich, (root.tangent, tangent))
+    is_unfelt, tangents = bool(hidden.sum() > estimate / 2), (root.tangent, tangent)
+    return Checked(
+        candidate,
+        yardsticks,
+        needs,
+        margin,
+        Round(correction, energy, observed),
+        is_unfelt,
+        residual,
+        start,
+        rich,
+        tangents,
+    )
 
 
 def patch_settings(method: str, patches: Patches) -> dict[str, Any]:
@@ -120,6 +160,18 @@ def _correction(rich: PatchEquations, tangent: _Tangent, point: Array) -> tuple[
     return (first + second, True) if rich.length(second, point) < length else (first, False)
 
 
+def _moved(rich: PatchEquations, before: Trial, now: Array) -> Array:
+    """By box and field, shares of the mean square difference."""
+    site, unknowns, count = rich.method.interior.site, rich.method.unknowns, len(rich.space.lowered)
+    keys = [(index, ()) for index in range(count)]
+    ours = unknowns.evaluate(site, unknowns.gather(now[None, None, : rich.size]), keys)
+    theirs, nodes = before.derivatives(site.nodes.points, keys), site.nodes
+    shares = nodes.weights / nodes.weights.sum()
+    return np.column_stack(
+        [np.bincount(nodes.owners, shares * (ours[key][0] - theirs[key]) ** 2) for key in keys]
+    )
+
+
 def _sources(
     rich: PatchEquations, tangent: _Tangent, better: Array, change: Array, weights: Array, layers: Array
 ) -> tuple[Tails, Array]:
@@ -134,9 +186,12 @@ def _sources(
             felt = read_tails(space, better[None], driving, layers)
         through_pins, at_pins = _through_pins(tangent.linear.galerkin, better, change, weights, layers)
         tails = tails.where(through_pins > tails.errors, at_pins)
-    energies = felt.errors * (space.degrees / space.mesh.relative_widths) ** 2
-    polluted = pollution(energies, unexplained - through_pins.sum())
+    polluted = pollution(_energies(space, felt), unexplained - through_pins.sum())
     return tails.where(polluted > tails.errors + through_pins, felt), polluted + through_pins
+
+
+def _energies(space: Space, tails: Tails) -> Array:
+    return tails.errors * (space.degrees / space.mesh.relative_widths) ** 2
 
 
 def _through_pins(
@@ -152,25 +207,6 @@ def _through_pins(
     means = (change[: space.size] * (space.labels[2] == 0)) @ space.mean_square_weights
     tails = read_tails(space, better[None], pinned, layers)
     return means**2 @ pinned.max(axis=0) * tails.errors / (tails.errors.sum() or 1), tails
-
-
-def _hidden(setup: Setup, space: Space, trial: Trial, sizes: Array) -> Array:
-    """By box, what data too narrow for its points could do to the solution there."""
-    hidden = np.zeros(len(space.mesh))
-    if setup.patch_trails:
-        locate, followed = (
-            space.patches.locator.locate,
-            followed_frequencies(space.degrees, space.mesh.widths),
-        )
-        places, errors, _ = hidden_errors(
-            setup.physics, setup.patch_trails, trial, sizes, lambda points: followed[locate(points)]
-        )
-        np.maximum.at(hidden, locate(places), errors)
-    return hidden
-
-
-def followed_frequencies(degrees: Array, widths: Array) -> Array:
-    return _FOLLOWED_SHARE * degrees / widths
 
 
 def _away_from_clashes(

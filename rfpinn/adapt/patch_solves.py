@@ -19,7 +19,7 @@ from rfpinn.memory import memory_limit
 from rfpinn.models.expansion import Constant, Trial
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.scaling import Scales
-from rfpinn.solvers.continuation import continued
+from rfpinn.solvers.continuation import Path, continued
 from rfpinn.solvers.direction import Breakdown
 from rfpinn.solvers.elimination import Elimination
 from rfpinn.solvers.inverse import observation_weight
@@ -34,7 +34,10 @@ from rfpinn.verify.tails import EXTRA_DEGREES
 
 _NEWTON_SHARE = 0.01
 """Of tol: what Newton's method may leave undone."""
-_MOST_JACOBIANS = 16
+_MOST_JACOBIANS, _MOST_FULL_STEPS = 12, 200
+"""Damped steps that have not settled by then seldom do. Full ones may have to come down e^200."""
+_FAR_STARTS = (1e3, -1e3, 1e6, -1e6)
+"""In sizes. Past a fold, a source that saturates has a distant solution, which is easily reached from beyond."""
 _START_FEATURES = 60
 """For a harmonic start, which only has to be roughly right."""
 _CHECK_EMPHASIS = 3.0
@@ -68,21 +71,26 @@ def fits_in_memory(setup: Setup, layout: Layout, factorisations: int = 1) -> boo
     return 8 * factorisations * (2 * ((own + shared) ** 2).sum() + fronts) < min(memory_limit(), _MOST_BYTES)
 
 
-def solve(setup: Setup, equations: PatchEquations, start: Trial | None, rng: Rng) -> tuple[Root, float]:
-    """A root, and the share of the data that it belongs to."""
-    accuracy, base = _NEWTON_SHARE * setup.tol, None
-    root = Root(Ending.UNDEFINED, np.zeros(equations.size), None, np.inf)
+def solve(setup: Setup, equations: PatchEquations, start: Trial | None, rng: Rng) -> Path:
+    accuracy = _NEWTON_SHARE * setup.tol
+    path = Path(Root(Ending.UNDEFINED, np.zeros(equations.size), None, np.inf), 0.0)
     for trial in _starts(setup, equations.scales, start, rng):
         point = equations.nearest(trial)
-        found = newton(equations, point, accuracy, _MOST_JACOBIANS)
-        if found.ending is Ending.SETTLED:
-            return found, 1.0
-        if found.ending is Ending.UNSETTLED and trial is not start and base is None:
-            base = point
-            root, share = continued(equations, base, accuracy)
-            if root.ending is Ending.SETTLED:
-                break
-    return root, 0.0 if base is None else share
+        root = newton(equations, point, accuracy, _MOST_JACOBIANS, _MOST_FULL_STEPS)
+        if root.ending is Ending.SETTLED:
+            return Path(root)
+        if root.ending is Ending.UNSETTLED and trial is not start and path.root.ending is Ending.UNDEFINED:
+            weights = equations.space.mean_square_weights.sum(axis=1)
+            path = continued(equations, point, np.pad(weights, (0, len(point) - len(weights))), accuracy)
+            if path.root.ending is Ending.SETTLED:
+                return path
+    for distance in _FAR_STARTS if path.has_turned else ():
+        scales = equations.scales
+        point = equations.nearest(Constant(scales.offsets + distance * scales.sizes, scales.unknowns))
+        root = newton(equations, point, accuracy, _MOST_JACOBIANS)
+        if root.ending is Ending.SETTLED:
+            return Path(root)
+    return path
 
 
 def _starts(setup: Setup, scales: Scales, start: Trial | None, rng: Rng) -> Iterator[Trial]:

@@ -10,24 +10,35 @@ from rfpinn.adapt.marking import Layout, Needs, halved, refine
 from rfpinn.adapt.patch_checks import Checked, check
 from rfpinn.adapt.patch_solves import equations_on, fits_in_memory, solve
 from rfpinn.adapt.setup import Outcome, Setup
-from rfpinn.arrays import Array, Rng
+from rfpinn.adapt.sharp_sources import blaming_sources, for_narrow_data, for_sources
+from rfpinn.arrays import Rng
 from rfpinn.linalg.frontal import Singular
 from rfpinn.models.expansion import Trial
 from rfpinn.physics.scaling import Scales
+from rfpinn.solvers.continuation import Path
 from rfpinn.solvers.newton import Ending
+from rfpinn.solvers.on_patches import PatchEquations
+from rfpinn.solvers.start import Guessed
 from rfpinn.verify import causes
+from rfpinn.verify.consistency import undefined
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, learned
-from rfpinn.verify.tails import read_tails
-from rfpinn.verify.uniqueness import loose_mode, not_unique
+from rfpinn.verify.rates import Round
+from rfpinn.verify.tails import plain_tails
+from rfpinn.verify.uniqueness import Loose, loose_mode, not_unique
 
 _AIM, _AIM_ON_A_LINE = 0.7, 0.05
 """Of tol. Aiming short of it saves a last small round; on a line, where rounds are cheap, thin layers gain too."""
-_MOST_FAILURES = 5
+_MOST_FAILURES = 6
 """Rounds in a row in which Newton's method fails, each on finer boxes."""
-_SAME_FOLD, _FOLD_ROUNDS = 0.01, 3
-"""Continuation that ends at the same share of the data to within this, on so many meshes, has met a true fold."""
-_RESOLVED_MODE = 1e-5
-"""The stiffness of a function is off by the square of its error. One that is loose at this error is free to rounding."""
+_SAME_FOLD, _RESOLVED_PATH = 0.1, 1e-2
+"""A path that turns back at the same share of the data to within the first, on two meshes whose last modes there
+are below the second, has met a true fold. The share is known only as well as the steps along the path allow."""
+_RESOLVED_MODE, _SLACK_MODE = 1e-5, 1e-8
+"""The stiffness of a function is off by the square of its error. So a free one with the first error shows less than the second."""
+_FELT_SHARE = 1e-3
+"""Of a load that the points missed: once no more than this is left, it is time to solve again."""
+_STIFFEST_BOX = 1e-8
+"""Of a box's width to the equations' order. Beside a thinner box, rounding alone can loosen a function."""
 _PROGRESS, _PATIENCE, _SHORT_PATIENCE = 0.7, 8, 2
 """The error must fall to this share within so many rounds, since near a layer it can rise for several before it falls;
 or within fewer, if the boxes plainly are not to blame."""
@@ -46,7 +57,9 @@ class Refinement:
     """Whether observations have stopped shaping the fields, and now fix the unknowns alone."""
     errors: tuple[float, ...] = ()
     reached: tuple[float, ...] = ()
-    """For each round in a row in which Newton's method failed, the share of the data that it could take."""
+    """For each round in a row in which Newton's method failed, the share of the data at a resolved fold, or zero."""
+    before: Round | None = None
+    """The round that led to `start`, if it gives a rate to go by."""
 
     @staticmethod
     def first(setup: Setup, scales: Scales, start: Trial | None, is_separate: bool = False) -> Refinement:
@@ -59,20 +72,22 @@ class Refinement:
         if not fits_in_memory(setup, self.layout):
             return self, Outcome(label, stop=causes.MEMORY)
         poor = equations_on(setup, self.layout, self.scales, self.is_separate)
-        root, share = solve(setup, poor, self.start, rng)
+        path = solve(setup, poor, self.start, rng)
+        root = path.root
         if root.ending is not Ending.SETTLED:
-            return self._after_failure(root.ending, share, label)
+            return self._after_failure(setup, poor, path, label)
         if setup.problem.observations is not None and not self.is_separate:
             return replace(self, start=poor.trial(root.point), is_separate=True, reached=()), Outcome(label)
         try:
-            checked = check(setup, poor, root, self.is_separate)
+            earlier = None if self.start is None or self.before is None else (self.start, self.before)
+            checked = check(setup, poor, root, self.is_separate, earlier)
         except (Singular, np.linalg.LinAlgError):
-            return self._after_failure(Ending.UNDEFINED, 0.0, label)
+            return self._after_failure(setup, poor, Path(replace(root, ending=Ending.UNDEFINED), 0.0), label)
         estimate = checked.candidate.estimate or 0.0
         if not setup.tol < estimate < ROUGHLY_RIGHT:
-            mode = loose_mode((poor, checked.rich), checked.tangents, rng)
-            if mode is not None:
-                return self._after_loose(setup, checked, mode, label)
+            loose = loose_mode((poor, checked.rich), checked.tangents, checked.yardsticks.is_trivial, rng)
+            if loose is not None:
+                return self._after_loose(setup, checked, loose, label)
         outcome = Outcome(label, estimate, checked.candidate)
         if estimate <= setup.tol:
             return self, outcome
@@ -82,49 +97,81 @@ class Refinement:
         self, setup: Setup, checked: Checked, needs: Needs, outcome: Outcome
     ) -> tuple[Refinement, Outcome]:
         aim = setup.tol * (_AIM if self.layout.mesh.dim > 1 else _AIM_ON_A_LINE) / checked.margin
+        estimate, layout = outcome.estimate or 0.0, self.layout
+        is_lost = checked.is_unfelt or estimate > ROUGHLY_RIGHT
+        is_sharp = any(each.operator is setup.physics.equations for each in setup.survey.found)
+        sizes = np.minimum(checked.yardsticks.sizes, self.scales.sizes)
+        if checked.is_unfelt:  # a solution that lacks its main source is far too small to measure by
+            sizes = checked.yardsticks.sizes * max(estimate, 1.0)
+            layout = for_narrow_data(
+                setup, layout, checked.better, sizes, max(aim, _FELT_SHARE * min(estimate, 1))
+            )
+        if layout is self.layout:
+            needs = blaming_sources(setup, layout, sizes, needs) if is_sharp and not is_lost else needs
+            layout = refine(layout, needs, aim, setup.degrees)
+        if is_sharp and is_lost:
+            layout = for_sources(setup, layout, sizes, aim)
         state = Refinement(
             learned(self.scales, checked.yardsticks, checked.candidate),
-            refine(self.layout, needs, aim, setup.degrees),
+            layout,
             checked.better,
             self.is_separate,
-            (*self.errors, outcome.estimate or 0.0),
+            # The hunt for narrow data halves boxes until it ends, and the error means little until then.
+            (*(() if checked.is_unfelt else self.errors), outcome.estimate or 0.0),
+            before=None if is_lost else checked.round,
         )
-        return state, replace(outcome, stop=state._stall(self.layout, checked))
+        return state, replace(outcome, stop=state._stall(setup, self.layout, checked))
 
-    def _after_failure(self, ending: Ending, share: float, label: str) -> tuple[Refinement, Outcome]:
-        state, stop = replace(self, layout=halved(self.layout), reached=(*self.reached, share)), None
-        if ending is Ending.UNDEFINED and self.reached:
-            stop = causes.UNDEFINED
-        elif (
-            len(state.reached) >= _FOLD_ROUNDS and np.ptp(state.reached[-_FOLD_ROUNDS:]) < _SAME_FOLD * share
-        ):
-            stop = causes.fold(share)
+    def _after_failure(
+        self, setup: Setup, equations: PatchEquations, path: Path, label: str
+    ) -> tuple[Refinement, Outcome]:
+        """A path that ends on boxes too coarse for its last solution says nothing about the problem."""
+        layout, fold = halved(self.layout), 0.0
+        if path.share:
+            space, point = equations.space, path.root.point
+            size = np.sqrt(np.mean(point[: space.size] ** 2 @ space.mean_square_weights))
+            tails = plain_tails(space, point[None] / size)
+            if tails.errors.sum() > _RESOLVED_PATH**2:
+                layout = refine(self.layout, Needs.of_tails(tails), _RESOLVED_PATH / 2, setup.degrees)
+            elif path.has_turned:
+                fold = path.share
+        state, stop = replace(self, layout=layout, reached=(*self.reached, fold), before=None), None
+        if path.root.ending is Ending.UNDEFINED and self.reached:
+            stop = undefined(setup.physics, setup.holdout, Guessed(setup.physics, self.scales.rest))
+        elif self.reached and abs(fold - self.reached[-1]) < _SAME_FOLD * fold:
+            stop = causes.FOLD
         elif len(state.reached) >= _MOST_FAILURES:
             stop = causes.UNSETTLED
         return state, Outcome(label, stop=stop)
 
     def _after_loose(
-        self, setup: Setup, checked: Checked, mode: Array, label: str
+        self, setup: Setup, checked: Checked, loose: Loose, label: str
     ) -> tuple[Refinement, Outcome]:
         """If the boxes resolve the function that they cannot hold, nothing holds it."""
         space, estimate = checked.rich.space, checked.candidate.estimate or 0.0
         outcome = Outcome(label, max(estimate, 1.0), replace(checked.candidate, estimate=max(estimate, 1.0)))
-        weights = np.ones((len(space.mesh), setup.physics.fields))
-        tails = read_tails(
-            space, mode[None], weights, np.zeros((*space.degrees.shape, 2, setup.physics.fields))
-        )
-        if tails.errors.sum() < _RESOLVED_MODE**2:
-            free = replace(checked.rich.trial(mode), offsets=np.zeros(setup.physics.fields))
+        tails = plain_tails(space, loose.mode[None])
+        if tails.errors.sum() < _RESOLVED_MODE**2 and loose.stiffness < _SLACK_MODE:
+            free = replace(checked.rich.trial(loose.mode), offsets=np.zeros(setup.physics.fields))
             is_consistent = estimate < _BLAMELESS
+            is_sound = self.layout.mesh.relative_widths.min() ** setup.physics.order > _STIFFEST_BOX
             stop = not_unique(
-                setup.physics.structure, free, setup.even_points, self.scales.sizes, is_consistent
+                setup.physics.structure,
+                free,
+                setup.holdout.points,
+                self.scales.sizes,
+                is_consistent,
+                is_sound,
             )
             return self, replace(outcome, stop=stop)
-        return self._refined(
-            setup, checked, Needs.of_tails(tails) if estimate <= setup.tol else checked.needs, outcome
-        )
+        needs = checked.needs
+        if estimate <= setup.tol:  # only the free function is left to resolve, and as far as the claim needs
+            needs = Needs.of_tails(
+                replace(tails, errors=tails.errors * max(setup.tol / _RESOLVED_MODE, 1) ** 2)
+            )
+        return self._refined(setup, checked, needs, outcome)
 
-    def _stall(self, before: Layout, checked: Checked) -> causes.Verdict | None:
+    def _stall(self, setup: Setup, before: Layout, checked: Checked) -> causes.Verdict | None:
         best = 0
         for index, error in enumerate(self.errors):
             if error < _PROGRESS * self.errors[best]:
@@ -133,7 +180,7 @@ class Refinement:
         is_blameless = np.sqrt(tails.errors.sum() + tails.layers.sum()) < _BLAMELESS * self.errors[-1]
         if idle >= _SHORT_PATIENCE:
             if is_blameless and checked.residual > max(_ROUNDING, _BLAMELESS * self.errors[-1]):
-                return causes.INCONSISTENT
+                return causes.UNCUT if setup.physics.structure.slits else causes.INCONSISTENT
             if self.errors[best] < _ROUNDING**1.5 or self.errors[best] < _ROUNDING and is_blameless:
                 return causes.ROUNDING
         if self.layout.equals(before):

@@ -19,12 +19,12 @@ from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.holdout import Holdout
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.scaling import Scales, estimate_scales
+from rfpinn.physics.survey import Survey, survey
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers.clock import Clock
 from rfpinn.solvers.initial_values import initial_past
 from rfpinn.verify.causes import Verdict
 from rfpinn.verify.estimate import Candidate
-from rfpinn.verify.narrow_data import Trail, find_trails
 
 _HELD_OUT = Points(512, 256, 128, "sobol")
 _EVEN_POINTS = 1024
@@ -73,7 +73,7 @@ class Setup:
     @cached_property
     def scales(self) -> Scales:
         """As the data suggest them."""
-        return estimate_scales(self.physics, self.scatter)
+        return estimate_scales(self.physics, self.scatter, self.survey.found if self.tol else ())
 
     @cached_property
     def holdout(self) -> Holdout:
@@ -85,12 +85,9 @@ class Setup:
         return self.scatter.interior(_EVEN_POINTS, self.stream(*Stream.EVEN_POINTS)).points
 
     @cached_property
-    def feature_trails(self) -> list[Trail]:
-        return find_trails(self.physics, self.holdout.rows, aligned=True)
-
-    @cached_property
-    def patch_trails(self) -> list[Trail]:
-        return find_trails(self.physics, self.holdout.rows, aligned=False)
+    def survey(self) -> Survey:
+        """Global features are tried on data with breaks only where patches are not allowed, or are least squares."""
+        return survey(self.physics, ends_at_breaks=self.allows_patches and self.readable_form is not None)
 
     @property
     def allows_patches(self) -> bool:
@@ -104,13 +101,16 @@ class Setup:
 
     @cached_property
     def _mesh_in_space(self) -> Mesh:
-        return first_mesh(self.physics.structure, Cutter(self.problem.region, self.problem.region.space_dim))
+        structure, region = self.physics.structure, self.problem.region
+        return first_mesh(structure, Cutter(region, region.space_dim), structure.slits, self.survey.levels)
 
     @cached_property
     def form(self) -> WeakForm | None:
         """For Galerkin's method, if that can take the problem."""
         form = self.readable_form
         if form is None or applicability.has_conditions_inside(form, self._mesh_in_space):
+            return None
+        if form.structure.slits and not applicability.encloses(form, self._mesh_in_space):
             return None
         galerkin = applicability.lowest_galerkin(form, self._mesh_in_space, self.scales)
         try:
@@ -129,7 +129,9 @@ class Setup:
         region = self.problem.region
         if self.form is not None:
             return self._mesh_in_space
-        return stocky(first_mesh(self.physics.structure, Cutter(region, region.dim)))
+        return stocky(
+            first_mesh(self.physics.structure, Cutter(region, region.dim), levels=self.survey.levels)
+        )
 
     @cached_property
     def degrees(self) -> Degrees:

@@ -2,96 +2,115 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpinn.adapt.marking import Needs
-from rfpinn.adapt.patch_checks import followed_frequencies
 from rfpinn.adapt.setup import Setup
 from rfpinn.adapt.stepper_pair import epoch_of
 from rfpinn.arrays import Array
 from rfpinn.discrete.galerkin import Jumps
 from rfpinn.models.piecewise import Evolution
+from rfpinn.physics.scaling import Scales
 from rfpinn.solvers.radau import Step, Stepper
-from rfpinn.verify.narrow_data import hidden_errors
+from rfpinn.verify.narrow_data import Sampling, hidden_errors
 from rfpinn.verify.tails import Tails, hidden_layers, read_tails
 
 _ROUGH_DECAY = 0.3
 """If a step's last mode is above this share of the one before, the step holds a jump or a root."""
-_SHOCK_HEIGHT = 0.01
-"""Without diffusion, only a resolved wave has the right speed. So every box must be right to this share of the fields."""
+_POINTWISE = 0.01
+"""Of the fields: the error allowed in every box, however small, where the mean square is not enough."""
+FASTEST_FADING, _FAINTEST = 1e-3, 1e-100
+"""A step that is right shrinks no field by more than the first. Squares of the second are still numbers."""
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What a pass holds fixed."""
+
+    scales: Scales
+    target: float
+    """For each step's own error, in space and in time, relative to the fields' reach."""
+    follows_decay: bool = False
+    is_pointwise: bool = False
+    """Whether an overshoot in a thin layer could take the equations' coefficients out of their range."""
+
+    def emphasis(self, stepper: Stepper, allowed: float) -> Array:
+        """By box, on its squared error. Without diffusion too, only a wave that is resolved has the right speed."""
+        shares = stepper.space.volumes / stepper.space.volumes.sum()
+        if self.is_pointwise or stepper.galerkin.form.steepens:
+            return np.maximum((allowed / _POINTWISE) ** 2 / shares, 1)
+        return np.ones(len(shares))
+
+    def reach(self, rich: Stepper, modes: Array, before: Array) -> Array:
+        """By field, its largest root mean square so far, over its size, and at least one.
+
+        A pass that follows decay takes the present one instead, however small, since it may grow again.
+        """
+        space, own = rich.space, modes[:, : rich.space.size]
+        present = np.sqrt((own**2).sum(axis=0) @ space.mean_square_weights)
+        if not self.follows_decay:
+            return np.maximum(before, present)
+        faded = np.maximum(present, np.maximum(FASTEST_FADING * before, _FAINTEST))
+        return np.where((self.scales.offsets == 0) & (present > 0), faded, np.maximum(before, present))
 
 
 @dataclass(frozen=True)
 class StepErrors:
-    """All relative to `reach`: by field, its largest root mean square so far, over its size, and at least one."""
+    """All relative to `reach`."""
 
     reach: Array
     last_mode: float
     is_rough: bool
-    unseen_in_time: float
-    unseen_by_box: Array
-    """What data could do that are too narrow for the step or the box."""
+    hidden: Array
+    """By box and axis, with time last: what data too narrow for the step or the box could do over the whole span."""
+    span_share: float
 
     @staticmethod
-    def of(setup: Setup, rich: Stepper, step: Step, start: float, reach: Array) -> StepErrors:
-        form = rich.galerkin.form
-        reach = reached(rich, step.modes, reach)
-        sizes = np.sqrt(step.modes**2 @ rich.space.mean_square_weights) / reach
+    def of(setup: Setup, aim: Aim, rich: Stepper, step: Step, start: float, reach: Array) -> StepErrors:
+        form, region = rich.galerkin.form, setup.problem.region
+        reach = aim.reach(rich, step.modes, reach)
+        squares = step.modes**2
+        if aim.is_pointwise:
+            squares *= aim.emphasis(rich, aim.target)[rich.space.labels[0]]
+        sizes = np.sqrt(squares @ rich.space.mean_square_weights) / reach
         # A multiplier has no say: whenever the boxes change, it jumps to restore its constraint.
         sizes[:, list(form.fluxes.multipliers)] = 0
         is_algebraic = np.array(form.structure.time_orders) == 0
         last, before = (float(np.where(is_algebraic, sizes[row - 1], sizes[row]).max()) for row in (-1, -2))
-        return StepErrors(
-            reach, last, last > _ROUGH_DECAY * before, *_unseen(setup, rich, step, start, reach)
-        )
+        hidden, share = _hidden(setup, rich, step, start, reach), step.length / (region.hi - region.lo)[-1]
+        return StepErrors(reach, last, last > _ROUGH_DECAY * before, hidden, float(share))
 
     @property
     def in_time(self) -> float:
-        return max(self.last_mode, self.unseen_in_time)
+        return max(self.last_mode, float(self.hidden[:, -1].sum() / np.sqrt(self.span_share)))
 
-    def needs(self, rich: Stepper, step: Step, allowed: float) -> Needs:
+    def needs(self, rich: Stepper, step: Step, emphasis: Array) -> Needs:
         assert rich.linear is not None
-        jumps = list(rich.linear.jumps(step.state[:, None], step.time))
-        return needs_in_space(rich, step.modes, self.reach, allowed, jumps, self.unseen_by_box)
+        jumps, hidden = list(rich.linear.jumps(step.states[:, -1:], step.times[-1, 0])), self.hidden[:, :-1]
+        unseen = hidden * hidden.sum() / self.span_share
+        return replace(needs_in_space(rich, step.modes, self.reach, emphasis, jumps), unseen=unseen)
 
 
-def reached(rich: Stepper, modes: Array, reach: Array) -> Array:
-    own = modes[:, : rich.space.size]
-    return np.maximum(reach, np.sqrt((own**2).sum(axis=0) @ rich.space.mean_square_weights))
-
-
-def needs_in_space(
-    rich: Stepper, modes: Array, reach: Array, allowed: float, jumps: list[Jumps], unseen: Array | float
-) -> Needs:
-    space = rich.space
+def needs_in_space(rich: Stepper, modes: Array, reach: Array, emphasis: Array, jumps: list[Jumps]) -> Needs:
+    space, weights = rich.space, emphasis[:, None] / reach**2
     if not space.mesh.dim:
         return Needs.of_tails(Tails.blank((1, 0)))
-    shares = space.volumes / space.volumes.sum()
-    weights = np.tile(1 / reach**2, (len(shares), 1))
-    if rich.galerkin.form.steepens:
-        weights *= np.maximum((allowed / _SHOCK_HEIGHT) ** 2 / shares, 1)[:, None]
     tails = read_tails(space, modes, weights, hidden_layers(space, jumps, rich.galerkin.scales.sizes))
-    by_axis = np.repeat((unseen**2 * shares)[:, None], space.mesh.dim, axis=1)
-    return Needs(tails, np.zeros_like(by_axis), by_axis)
+    return Needs.of_tails(tails)
 
 
-def _unseen(setup: Setup, rich: Stepper, step: Step, start: float, reach: Array) -> tuple[float, Array]:
+def _hidden(setup: Setup, rich: Stepper, step: Step, start: float, reach: Array) -> Array:
     space, scales, end = rich.space, rich.galerkin.scales, start + step.length
-    by_box = np.zeros(len(space.mesh))
-    trails = [each for trail in setup.patch_trails if len((each := trail.during(start, end)).steps)]
-    if not trails:
-        return 0.0, by_box
+    mesh, count = space.mesh, len(space.mesh)
+    if not setup.survey.found:
+        return np.zeros((count, mesh.dim + 1))
     trial = Evolution((epoch_of(rich.galerkin, [start, end], [step.modes]),), scales.offsets, scales.unknowns)
-    followed = followed_frequencies(
-        np.column_stack([space.degrees, np.full(len(by_box), len(rich.tableau.nodes) - 1)]),
-        np.column_stack([space.mesh.widths, np.full(len(by_box), step.length)]),
+    sampling = Sampling(
+        np.column_stack([mesh.lo, np.full(count, start)]),
+        np.column_stack([mesh.hi, np.full(count, end)]),
+        np.column_stack([space.counts, np.full(count, len(rich.tableau.nodes))]),
+        stages=(step.times[:, 0] - start) / step.length,
     )
-    locate = space.patches.locator.locate
-    places, errors, axes = hidden_errors(
-        setup.physics, trails, trial, scales.sizes * reach, lambda points: followed[locate(points[:, :-1])]
-    )
-    is_in_time = axes == space.mesh.dim
-    np.maximum.at(by_box, locate(places[~is_in_time, :-1]), errors[~is_in_time])
-    return float(errors[is_in_time].max(initial=0)), by_box
+    return hidden_errors(setup.physics, setup.survey.found, trial, scales.sizes * reach, sampling)

@@ -44,7 +44,10 @@ class StepperPair:
         poor = Galerkin(setup.form, layout.mesh, layout.degrees, scales, middle)
         rich = Galerkin(setup.form, layout.mesh, layout.degrees + EXTRA_DEGREES, scales, middle)
         return StepperPair(
-            layout, until, Stepper(poor, stages, setup.clock), Stepper(rich, stages + 1, setup.clock)
+            layout,
+            until,
+            Stepper(poor, stages, setup.clock),
+            Stepper(rich, stages + 1, setup.clock, is_check=True),
         )
 
     @property
@@ -84,6 +87,20 @@ class StepperPair:
         at_nodes = legendre_at(rich.tableau.nodes, self.stages) @ poor.tableau.to_modes
         return rich.galerkin.unknowns.embed(poor.galerkin.unknowns, at_nodes @ (kept.values - kept.values[0]))
 
+    def disturbed(self, pasts: Pasts, shape: Array, sizes: Array) -> Pasts:
+        """With a past of the kept solution's space added to the richer one, as large as `sizes` allow in every field."""
+        space = self.poor.space
+        found = np.sqrt(shape[0, : space.size] ** 2 @ space.mean_square_weights)
+        shape = self.rich.galerkin.unknowns.embed(self.poor.galerkin.unknowns, shape)
+        return pasts[0], pasts[1] + shape / (found / sizes).max()
+
+    def rounded(self, past: Array) -> Array:
+        """The richer solution, off by one rounding of each offset. Or a field could vanish beside it in both alike."""
+        space, scales, past = self.rich.space, self.rich.galerkin.scales, past.copy()
+        _, fields, within = space.labels
+        past[0, : space.size] += (within == 0) * (np.spacing(scales.offsets) / scales.sizes)[fields]
+        return past
+
     def mean_square_difference(self, kept: Step, richer: Step) -> Array:
         """By field."""
         difference = richer.modes.copy()
@@ -99,10 +116,11 @@ def epoch_of(galerkin: Galerkin, times: Sequence[float], modes: Sequence[Array])
     )
 
 
+def trial_of(galerkin: Galerkin, vector: Array) -> Piecewise:
+    scales, space = galerkin.scales, galerkin.space
+    coefficients = space.to_legendre(vector) * scales.sizes[:, None]
+    return Piecewise(space.patches, coefficients, scales.offsets, scales.unknowns, galerkin.form.dim)
+
+
 def _transferred(source: Galerkin, target: Galerkin, past: Array, time: float) -> Array:
-    scales, space = source.scales, source.space
-    trials = [
-        Piecewise(space.patches, row, scales.offsets, scales.unknowns, source.form.dim)
-        for row in space.to_legendre(past) * scales.sizes[:, None]
-    ]
-    return target.with_traces(np.array([projected(target, trial, time) for trial in trials]))
+    return target.with_traces(np.array([projected(target, trial_of(source, row), time) for row in past]))

@@ -10,15 +10,17 @@ import numpy as np
 from rfpinn.adapt.marking import Layout, Needs, refine
 from rfpinn.adapt.patch_solves import fits_in_memory
 from rfpinn.adapt.setup import Setup
-from rfpinn.adapt.step_errors import StepErrors, needs_in_space, reached
-from rfpinn.adapt.stepper_pair import Pasts, StepperPair, epoch_of
+from rfpinn.adapt.step_errors import FASTEST_FADING, Aim, StepErrors, needs_in_space
+from rfpinn.adapt.stepper_pair import Pasts, StepperPair, epoch_of, trial_of
 from rfpinn.arrays import Array
+from rfpinn.models.expansion import Trial
 from rfpinn.models.piecewise import Epoch
-from rfpinn.physics.scaling import Scales
 from rfpinn.solvers.clock import OutOfTime
 from rfpinn.solvers.radau import Step
 from rfpinn.verify import causes
+from rfpinn.verify.consistency import undefined
 from rfpinn.verify.estimate import Moments
+from rfpinn.verify.growth import Growth, unresolved_growth
 from rfpinn.verify.tails import moments_of
 from rfpinn.verify.time_direction import runs_backward
 
@@ -59,15 +61,6 @@ LOST = 0.3
 
 
 @dataclass(frozen=True)
-class Aim:
-    """What a pass holds fixed."""
-
-    scales: Scales
-    target: float
-    """For each step's own error, in space and in time, relative to the fields' sizes."""
-
-
-@dataclass(frozen=True)
 class Instant:
     time: float
     length: float
@@ -76,6 +69,12 @@ class Instant:
     reach: Array
     spare: float = 0.0
     """What is left of the budget for a rough start."""
+    hidden: float = 0.0
+    """What narrow data may have done so far, relative to the fields' sizes."""
+    is_disturbed: bool = False
+    """Whether the richer solution has been given a disturbance that would grow."""
+    smoothed_at: float | None = None
+    """The last switch after which a jump in the pasts was spread."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +87,8 @@ class Stretch:
     """Of the two solutions over the last step, beyond what a rough start is allowed."""
     worst: str
     stop: causes.Verdict | None
+    needs_care: bool
+    """Whether Newton's method fails so often that the pass should start again, and be right in every box."""
 
 
 def advance(setup: Setup, aim: Aim, layout: Layout, now: Instant | None, pair: StepperPair | None) -> Stretch:
@@ -113,9 +114,11 @@ class _Stepping:
         self.kept: list[Step] = []
         """The steps on the present boxes, between those times."""
         self.moments: Moments | None = None
-        self.difference, self.worst = 0.0, ""
+        self.difference, self.worst, self.failures = 0.0, "", 0
         self.wasted = 0.0
         """The steps that a longer length would have saved, since the last factorisation."""
+        self.longest = np.inf
+        """Of a step that follows what grows. It is relaxed a little with every step."""
 
     def _pair(self, layout: Layout, time: float) -> StepperPair:
         after = min(int(np.searchsorted(self.switches, time, "right")), len(self.switches) - 1)
@@ -131,7 +134,7 @@ class _Stepping:
     def run(self) -> Stretch:
         stop = None
         try:
-            if self.now.time == self.start:
+            if self.now.time == self.start and self.now.smoothed_at is None:
                 stop = self._follow_initial_values()
             for _ in range(_ATTEMPTS):
                 if stop is not None or self.now.time == self.end:
@@ -145,27 +148,63 @@ class _Stepping:
             if self.moments is None or self.setup.clock.interrupted:
                 raise
         self._close_epoch()
-        return Stretch(self.now, self.pair, self.epochs, self.moments, self.difference, self.worst, stop)
+        needs_care = self.failures > _ATTEMPTS / 2 and self.form.may_degenerate and not self.aim.is_pointwise
+        return Stretch(
+            self.now, self.pair, self.epochs, self.moments, self.difference, self.worst, stop, needs_care
+        )
 
     def _follow_initial_values(self) -> causes.Verdict | None:
         """Refine for them first, which needs no solve."""
         if not np.isfinite(self.now.pasts[1]).all():
-            return causes.UNDEFINED
+            return self._undefined(self.aim.scales.rest)
         if runs_backward(self.pair.poor.galerkin, self.now.pasts[0], self.start):
             return causes.WRONG_SIGN
         for _ in range(_MOST_FIRST_ROUNDS):
             self.setup.clock.check()
             rich, values = self.pair.rich, self.now.pasts[1][:1]
             allowed = self._allowed(self.now.length, self._spare(is_rough=True))
-            needs = needs_in_space(rich, values, reached(rich, values, self.now.reach), allowed, [], 0.0)
+            needs = needs_in_space(
+                rich,
+                values,
+                self.aim.reach(rich, values, self.now.reach),
+                self.aim.emphasis(rich, allowed),
+                [],
+            )
             if needs.total.sum() <= allowed**2:
                 break
             if stop := self._refine(needs, allowed):
                 return stop
         return None
 
+    def _undefined(self, trial: Trial) -> causes.Verdict:
+        return undefined(self.setup.physics, self.setup.holdout, trial, self.now.time)
+
+    def _smooth_jolt(self) -> causes.Verdict | None:
+        """No boxes can follow a jump at its first instant. So it is spread, by less than the target can notice."""
+        length, time = (
+            self.aim.target**2 * self.span,
+            float(np.nextafter(self.now.time + self.setup.problem.region.slack[-1], np.inf)),
+        )
+        for _ in range(_MOST_FIRST_ROUNDS):
+            self.setup.clock.check()
+            rich, allowed = self.pair.rich, self.aim.target
+            past = rich.smoothed(self.now.pasts[1], time, length)
+            jumps = list(
+                rich.galerkin.linearise(np.stack([past, 0 * past]), time).jumps(
+                    np.stack([past, 0 * past]), time
+                )
+            )
+            needs = needs_in_space(rich, past, self.now.reach, self.aim.emphasis(rich, allowed), jumps)
+            if needs.total.sum() <= allowed**2:
+                break
+            if stop := self._refine(needs, allowed):
+                return stop
+        pasts = self.pair.poor.smoothed(self.now.pasts[0], time, length), past
+        self.now = replace(self.now, length=length, pasts=pasts, smoothed_at=self.now.time)
+        return None
+
     def _spare(self, is_rough: bool) -> float:
-        if is_rough and self.form.diffuses and self.now.time in self.switches:
+        if is_rough and self.form.diffuses and not self.aim.is_pointwise and self.now.time in self.switches:
             return _ROUGH_BUDGET / (len(self.switches) - 1)
         return self.now.spare
 
@@ -177,23 +216,29 @@ class _Stepping:
     def _attempt(self) -> causes.Verdict | None:
         if self.now.time == self.pair.until:
             self._change_boxes(self.pair.layout)
+        if self.aim.is_pointwise and self.now.time in self.switches and self.now.time != self.now.smoothed_at:
+            return self._smooth_jolt()
         now, pair = self.now, self.pair
         count = max(math.ceil((pair.until - now.time) / now.length * (1 - _SLACK)), 1)
         length = (pair.until - now.time) / count
         if abs(length - now.length) < _SLACK * length:  # the same length, so that its factors serve again
             length = now.length
         if length < _SHORTEST * max(abs(now.time), _SHORTEST * self.span):
-            return causes.BLOW_UP if now.time > self.start else causes.UNDEFINED
+            return (
+                causes.BLOW_UP
+                if now.time > self.start
+                else self._undefined(trial_of(pair.poor.galerkin, now.pasts[0][0]))
+            )
         # The kept step of a linear problem is no help as a guess, and waits until it is known to be wanted.
         kept = None if self.form.is_linear else self._kept_step(length)
         richer = self._richer_step(length, kept) if kept or self.form.is_linear else None
         if richer is None:
             self._retry_shorter(length)
             return None
-        errors = StepErrors.of(self.setup, pair.rich, richer, now.time, now.reach)
+        errors = StepErrors.of(self.setup, self.aim, pair.rich, richer, now.time, now.reach)
         spare = self._spare(errors.is_rough)
         allowed = self._allowed(length, spare)
-        needs = errors.needs(pair.rich, richer, allowed)
+        needs = errors.needs(pair.rich, richer, self.aim.emphasis(pair.rich, allowed))
         in_space = math.sqrt(needs.total.sum())
         is_jolt = spare > 0 and now.time in self.switches
         order = _ROUGH_ORDER if is_jolt else pair.stages + 1
@@ -204,7 +249,10 @@ class _Stepping:
         if kept is None:
             self._retry_shorter(length)
             return None
-        self._keep(kept, richer, pair.until if count == 1 else now.time + length, errors.reach, needs, spare)
+        if self.form.may_grow and (growth := unresolved_growth(pair.poor, kept, self.span)):
+            self._follow(growth)
+            return None
+        self._keep(kept, richer, pair.until if count == 1 else now.time + length, errors, needs, spare)
         if self.now.time == self.end:
             return None
         iterations, needs_boxes = max(kept.iterations, richer.iterations), in_space > allowed
@@ -212,9 +260,11 @@ class _Stepping:
         return self._refine(needs, allowed) if needs_boxes else None
 
     def _newton_weights(self, length: float) -> Array:
-        weights = 1 / (self.now.reach * _NEWTON_SHARE * self.aim.target)
+        # What is left undone may outlast the field's decay over the step.
+        reach = self.now.reach * (FASTEST_FADING if self.aim.follows_decay else 1)
+        weights = 1 / (reach * _NEWTON_SHARE * self.aim.target)
         weights[list(self.form.fluxes.multipliers)] *= length / self.span  # it acts through its integral
-        return weights
+        return np.sqrt(self.aim.emphasis(self.pair.poor, self.aim.target))[:, None] * weights
 
     def _kept_step(self, length: float) -> Step | None:
         rise = self.pair.predicted_rise(self.kept[-1] if self.kept else None, length)
@@ -230,7 +280,15 @@ class _Stepping:
 
     def _retry_shorter(self, length: float) -> None:
         self.now = replace(self.now, length=_FAILED_SHRINKING * length)
+        self.failures += 1
         self.worst = f"the error is largest near t = {self.now.time:.6g}"
+
+    def _follow(self, growth: Growth) -> None:
+        """The error so far may hide as much of it as the target allows. The richer solution shows what that would do."""
+        now, size = self.now, self.aim.target * self.now.reach
+        self.longest = _SAFETY**2 * self.pair.stages / growth.rate
+        pasts = now.pasts if now.time == self.start else self.pair.disturbed(now.pasts, growth.shape, size)
+        self.now = replace(now, length=self.longest, pasts=pasts, is_disturbed=now.time > self.start)
 
     def _reject(
         self, length: float, factor: float, errors: StepErrors, needs: Needs, spare: float
@@ -248,20 +306,24 @@ class _Stepping:
         allowed = self._allowed(length, spare)
         return self._refine(needs, allowed) if in_space > allowed else None
 
-    def _keep(self, kept: Step, richer: Step, end: float, reach: Array, needs: Needs, spare: float) -> None:
-        now, target = self.now, self.aim.target
+    def _keep(
+        self, kept: Step, richer: Step, end: float, errors: StepErrors, needs: Needs, spare: float
+    ) -> None:
+        now, target, reach = self.now, self.aim.target, errors.reach
         squares = self.pair.mean_square_difference(kept, richer)
         difference = float(np.sqrt(squares / reach**2).max())
         self.difference = difference * target / self._allowed(kept.length, spare)
-        errors = _MARGIN**2 * squares + needs.tails.layers.sum() * reach**2
-        moments = moments_of(self.pair.rich.space, richer.modes, errors, self.aim.scales, end - now.time)
+        hidden = now.hidden + float(errors.hidden.sum() * reach.min())
+        squares = _MARGIN**2 * squares + needs.tails.layers.sum() * reach**2
+        squares += (hidden**2 - now.hidden**2) / errors.span_share
+        moments = moments_of(self.pair.rich.space, richer.modes, squares, self.aim.scales, end - now.time)
         self.moments = moments if self.moments is None else self.moments + moments
         self.kept.append(kept)
         self.times.append(end)
-        spent = max((difference / target) ** 2 - 1, 0) * kept.length / self.span
-        self.now = Instant(
-            end, now.length, (kept.state[:-1], richer.state[:-1]), reach, max(spare - spent, spare / 2)
-        )
+        spent = max((difference / target) ** 2 - 1, 0) * errors.span_share
+        pasts = kept.past, self.pair.rounded(richer.past)
+        spare = max(spare - spent, spare / 2)
+        self.now = replace(now, time=end, pasts=pasts, reach=reach, spare=spare, hidden=hidden)
 
     def _next_length(self, length: float, factor: float, iterations: int, is_free: bool) -> float:
         """A new length costs new factorisations. So it waits until the old one has wasted as much as they cost."""
@@ -269,7 +331,8 @@ class _Stepping:
         if iterations > _SLOW_ITERATIONS:
             pair.forget_jacobians()
             factor, is_free = min(factor, 1.0), True
-        factor = min(factor, _MOST_GROWTH)
+        self.longest /= _SAFETY**0.25
+        factor = min(factor, _MOST_GROWTH, max(self.longest / length, 1))
         cost = pair.rich.galerkin.unknowns.size / len(pair.layout.mesh) / _UNKNOWNS_PER_STEP / iterations
         left, saved_share = (pair.until - self.now.time) / length, max(1 - 1 / factor, 0)
         self.wasted += saved_share
@@ -294,7 +357,7 @@ class _Stepping:
         self._close_epoch()
         now, before = self.now, self.pair
         self.pair = self._pair(layout, now.time)
-        if now.time == self.start:
+        if now.time == self.start and now.smoothed_at is None:
             self.now = replace(now, pasts=self.pair.initial_pasts())
         else:
             self.now = replace(now, pasts=self.pair.inherit(before, now.pasts, now.time))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfpinn.discrete.galerkin import Galerkin
+from rfpinn.discrete.galerkin import Galerkin, conditions_at
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.weak_form import WeakForm
 from rfpinn.physics.fluxes import read_fluxes
@@ -29,6 +29,11 @@ def weak_form(structure: Structure) -> WeakForm | None:
     on_boundary = [clause for index in form.boundary_conditions for clause in problem.conditions[index].place]
     at_points = [clause for index in form.pins for clause in problem.conditions[index].place]
     if on_boundary and not form.traces or not all(_is_a_side(structure, each) for each in on_boundary):
+        return None
+    ends = switches(test for each in structure.slits for test in each.reduced_tests)
+    if any(
+        aligned_axis(each) in (None, region.space_dim) for each in ends
+    ):  # boxes cannot end where such a slit does
         return None
     return form if all(_stays(structure, each) for each in on_boundary + at_points) else None
 
@@ -58,6 +63,13 @@ def has_conditions_inside(form: WeakForm, mesh: Mesh) -> bool:
         for index in form.boundary_conditions
         for clause in form.structure.problem.conditions[index].place
     )
+
+
+def encloses(form: WeakForm, mesh: Mesh) -> bool:
+    """Whether all the boundary, slits included, has its conditions. If not, those inside may stand in for the others."""
+    points = mesh.boundary_nodes(np.full(mesh.lo.shape, 2)).points
+    given = conditions_at(form, mesh, points, float(mesh.region.lo[-1] + mesh.region.hi[-1]) / 2).sum(axis=1)
+    return bool((given >= len(form.traces)).all())
 
 
 def lowest_galerkin(form: WeakForm, mesh: Mesh, scales: Scales) -> Galerkin:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from itertools import pairwise, product
+from collections.abc import Sequence
+from itertools import pairwise, product, zip_longest
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from rfpinn.arrays import Array
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.geometry.cutting import Cutter
 from rfpinn.geometry.shapes import Seam
+from rfpinn.problem.places import Clause
 from rfpinn.problem.structure import Structure
 
 _MOST_SURFACES = 16
@@ -22,12 +24,15 @@ _STOCKY, _SHORTEST_PIECE = 2.01, 1 / 16
 """A box is stocky up to this ratio of its sides. None is cut shorter than the second share of the region for that."""
 
 
-def first_mesh(structure: Structure, cutter: Cutter) -> Mesh:
+def first_mesh(
+    structure: Structure, cutter: Cutter, slits: Sequence[Clause] = (), levels: Sequence[Sequence[float]] = ()
+) -> Mesh:
+    """`levels` are further places, by axis, at which boxes should end."""
     region, dim = structure.region, cutter.dim
     periodic = [
         axis for axis in range(dim) if any(each.periodic == axis for each in structure.problem.conditions)
     ]
-    seams = _Seams(_seams(structure, dim, periodic), dim)
+    seams = _Seams(_seams(structure, dim, periodic, levels), dim)
     cells, pending = [], [(region.lo[:dim], region.hi[:dim], np.arange(len(seams.axes)))]
     while pending:
         lo, hi, near = pending.pop()
@@ -38,7 +43,7 @@ def first_mesh(structure: Structure, cutter: Cutter) -> Mesh:
         else:
             on_axis = np.arange(dim) == cut[0]
             pending += [(np.where(on_axis, cut[1], lo), hi, near), (lo, np.where(on_axis, cut[1], hi), near)]
-    return Mesh(cutter, np.array([lo for lo, _ in cells]), np.array([hi for _, hi in cells]), periodic)
+    return Mesh(cutter, np.array([lo for lo, _ in cells]), np.array([hi for _, hi in cells]), periodic, slits)
 
 
 def stocky(mesh: Mesh) -> Mesh:
@@ -55,10 +60,12 @@ def stocky(mesh: Mesh) -> Mesh:
             np.linspace(start, stop, count + 1) for start, stop, count in zip(lo, hi, counts, strict=True)
         ]
         parts += product(*map(pairwise, levels))
-    return Mesh(mesh.cutter, np.array(parts)[:, :, 0], np.array(parts)[:, :, 1], mesh.periodic)
+    return mesh.with_cells(np.array(parts)[:, :, 0], np.array(parts)[:, :, 1])
 
 
-def _seams(structure: Structure, dim: int, periodic: list[int]) -> list[Seam]:
+def _seams(
+    structure: Structure, dim: int, periodic: list[int], more: Sequence[Sequence[float]]
+) -> list[Seam]:
     region = structure.region
     lo, hi, beyond = region.lo[:dim], region.hi[:dim], slice(region.space_dim, dim)
     seams = [
@@ -66,7 +73,7 @@ def _seams(structure: Structure, dim: int, periodic: list[int]) -> list[Seam]:
         for name in region.used
         for each in region.shapes[name].seams()
     ]
-    breaks = structure.breaks[:dim]
+    breaks = [[*own, *others] for own, others in zip_longest(structure.breaks, more, fillvalue=())][:dim]
     while np.prod([len(each) + 1 for each in breaks]) > _MOST_BREAK_CELLS and not structure.has_interfaces:
         breaks = [each[1::2] for each in breaks]
     for axis, levels in enumerate(breaks):

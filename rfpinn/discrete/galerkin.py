@@ -69,13 +69,8 @@ class Galerkin:
         return np.arange(self.unknowns.size - count, self.unknowns.size)
 
     def _add_boundary(self, time: float) -> None:
-        form, region = self.form, self.space.mesh.region
-        nodes = self.space.mesh.boundary_nodes(self.space.counts)
-        points = np.column_stack([nodes.points, np.full((len(nodes), region.dim - form.dim), time)])
-        holds = np.zeros((len(nodes), len(form.boundary_conditions)), dtype=bool)
-        for column, index in enumerate(form.boundary_conditions):
-            for clause in form.structure.problem.conditions[index].place:
-                holds[:, column] |= clause.matches(region, points)
+        form, nodes = self.form, self.space.mesh.boundary_nodes(self.space.counts)
+        holds = conditions_at(form, self.space.mesh, nodes.points, time)
         for pattern, rows in sorted(alike(holds), key=lambda group: group[0]):
             if any(pattern):
                 self.patterns.append(tuple(compress(form.boundary_conditions, pattern)))
@@ -186,6 +181,19 @@ class Galerkin:
             slopes = pin.slopes(self._at_one_stage(pin.site, local, pin.operator.keys), time)
             terms.append(Tested(pin, [slopes[1], slopes[0]], slopes))
         return Linearisation(self, terms)
+
+
+def conditions_at(form: WeakForm, mesh: Mesh, points: Array, time: float) -> Array:
+    """By point of the mesh's boundary, which boundary conditions hold. A slit is on no shape's surface."""
+    region, is_slit = mesh.region, mesh.on_slits(points)
+    points = np.column_stack([points, np.full((len(points), region.dim - form.dim), time)])
+    if is_slit.any():
+        is_slit &= ~region.on_any_surface(points)
+    holds = np.zeros((len(points), len(form.boundary_conditions)), dtype=bool)
+    for column, index in enumerate(form.boundary_conditions):
+        for clause in form.structure.problem.conditions[index].place:
+            holds[:, column] |= clause.matches(region, points) & ~(is_slit & bool(clause.surfaces))
+    return holds
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from rfpinn.arrays import Array, runs
 from rfpinn.geometry.cutting import ABOVE, BELOW, Cutter
 from rfpinn.geometry.quadrature import Nodes, box_nodes
+from rfpinn.problem.places import Clause
 
 NOTHING = -1
 """Stands for the box on a side that holds no material."""
@@ -45,9 +46,20 @@ class Sides:
 
 
 class Mesh:
-    """Cells tile the region's bounding box. Those with material are the boxes, each framed tightly around it."""
+    """Cells tile the region's bounding box. Those with material are the boxes, each framed tightly around it.
 
-    def __init__(self, cutter: Cutter, cells_lo: Array, cells_hi: Array, periodic: Sequence[int]) -> None:
+    On `slits`, boxes that touch are not joined, and each has a wall.
+    """
+
+    def __init__(
+        self,
+        cutter: Cutter,
+        cells_lo: Array,
+        cells_hi: Array,
+        periodic: Sequence[int],
+        slits: Sequence[Clause] = (),
+    ) -> None:
+        self.slits = slits
         self.cutter, self.region, self.dim = cutter, cutter.region, cutter.dim
         self.cells_lo, self.cells_hi, self.periodic = cells_lo, cells_hi, tuple(periodic)
         occupied = self.region.is_solid((cells_lo + cells_hi) / 2)
@@ -65,6 +77,17 @@ class Mesh:
     def __len__(self) -> int:
         return len(self.lo)
 
+    def with_cells(self, lo: Array, hi: Array) -> Mesh:
+        return Mesh(self.cutter, lo, hi, self.periodic, self.slits)
+
+    def on_slits(self, points: Array) -> Array:
+        """Slits last, so the middle of the time span stands for all of it."""
+        region, found = self.region, np.zeros(len(points), dtype=bool)
+        instants = np.tile((region.lo + region.hi)[self.dim :] / 2, (len(points), 1))
+        for slit in self.slits:
+            found |= slit.matches(region, np.column_stack([points, instants]))
+        return found
+
     @cached_property
     def relative_widths(self) -> Array:
         """As shares of the region's largest extent in space, or of its span along time."""
@@ -80,7 +103,10 @@ class Mesh:
         cut = np.append(self.cut, False)
         plain = ~(cut[sides.below] | cut[sides.above]) | self._wraps(sides) & self.region.is_box
         surveyed = [self._surveyed(sides[each]) for each in np.flatnonzero(~plain)[:, None]]
-        return Sides.join([sides[plain], *surveyed])
+        sides = Sides.join([sides[plain], *surveyed])
+        is_slit = self.on_slits((sides.lo + sides.hi) / 2) & (np.minimum(sides.below, sides.above) != NOTHING)
+        slit, nothing = sides[is_slit], np.full(is_slit.sum(), NOTHING)
+        return Sides.join([sides[~is_slit], replace(slit, below=nothing), replace(slit, above=nothing)])
 
     @cached_property
     def faces(self) -> Sides:
@@ -145,6 +171,7 @@ class Mesh:
         filled = np.flatnonzero(sides.is_filled)
         parts = [box_nodes(sides.lo[filled], sides.hi[filled], counts[filled], filled)]
         kinds = BELOW * (sides.below != NOTHING) + ABOVE * ((sides.above != NOTHING) & ~self._wraps(sides))
+        kinds[self.on_slits((sides.lo + sides.hi) / 2)] = BELOW + ABOVE
         for index in np.flatnonzero(~sides.is_filled):
             nodes = self.cutter.side(sides.lo[index], sides.hi[index], kinds[index], counts[index].tolist())
             parts.append(replace(nodes, owners=nodes.owners + index))
@@ -190,10 +217,5 @@ class Mesh:
         kept[self.cells[boxes]] = False
         origins = np.full(len(kept), NOTHING)
         origins[self.cells] = np.arange(len(self))
-        mesh = Mesh(
-            self.cutter,
-            np.vstack([self.cells_lo[kept], lo]),
-            np.vstack([self.cells_hi[kept], hi]),
-            self.periodic,
-        )
+        mesh = self.with_cells(np.vstack([self.cells_lo[kept], lo]), np.vstack([self.cells_hi[kept], hi]))
         return mesh, np.append(origins[kept], len(self) + np.arange(len(lo)))[mesh.cells]

@@ -17,6 +17,8 @@ from rfpinn.models.piecewise import Patches
 
 _BATCH_ENTRIES = 2**20
 """A batch's tables and matrices hold about this many numbers each, so that temporaries stay small."""
+_FACE_RATIO = 1.6
+"""Between the most and the fewest faces in a batch. Finer classes cost more in overhead than their padding does."""
 _WHITENING_RIDGE = 1e-11
 """Combinations of modes that are smaller than this on the material are rounding, and are not scaled up further."""
 
@@ -72,13 +74,18 @@ class Space:
         for box, nodes in self._cut_nodes.items():
             self.volumes[box], points[box] = nodes.weights.sum(), len(nodes)
         self.batches: list[Batch] = []
-        # Boxes of a batch are padded to the same number of points, so they should differ by less than twice.
-        for kind, boxes in alike(np.column_stack([degrees, norms, np.log2(points).astype(int)])):
-            found = modes(kind[:-2], kind[-2])
+        # Boxes of a batch are padded to the same numbers of points and of faces, so these should be alike.
+        faces = np.bincount(np.append(mesh.faces.below, mesh.faces.above), minlength=len(mesh))
+        crowding = np.ceil(np.log(np.maximum(faces / (2 * mesh.dim + 1), 1)) / np.log(_FACE_RATIO)).astype(
+            int
+        )
+        for kind, boxes in alike(np.column_stack([np.log2(points).astype(int), crowding, norms, degrees])):
+            norm, highest = kind[2], kind[3:]
+            found = modes(highest, norm)
             sizes = tuple(found.count(each) for each in lowered)
             entries = max(sum(sizes) ** 2, len(found) * points[boxes].max())
             for part in np.array_split(boxes, min(-(-len(boxes) * entries // _BATCH_ENTRIES), len(boxes))):
-                self.batches.append(self._whitened(Batch(part, found, sizes, (kind[:-2], kind[-2]))))
+                self.batches.append(self._whitened(Batch(part, found, sizes, (highest, norm))))
         self.batch_of, self.member_of = np.zeros((2, len(mesh)), dtype=int)
         for index, batch in enumerate(self.batches):
             self.batch_of[batch.boxes], self.member_of[batch.boxes] = index, np.arange(len(batch.boxes))

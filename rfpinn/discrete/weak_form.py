@@ -73,6 +73,13 @@ class WeakForm:
             for index in evolving
         )
         """Whether every field with a past forgets the fine detail of it."""
+        leading = [
+            slope
+            for (row, symbol), slope in zip(self.equations.symbols, self.equations.slopes, strict=True)
+            if self.dim in symbol.value[1] or len(symbol.value[1]) == fluxes.orders[row]
+        ]
+        self.may_degenerate = bool(self.dim) and self.diffuses and any(each.has_state for each in leading)
+        """Whether the fields themselves set how fast they diffuse."""
         speeds = (
             slope
             for key, slope in fluxes.drifts.items()
@@ -80,6 +87,11 @@ class WeakForm:
         )
         self.steepens = max(fluxes.orders) == 1 and any(slope.has_state for slope in speeds)
         """Whether waves set their own speed, and nothing smooths them."""
+        self.may_grow = any(
+            derivative.count(self.dim) == len(derivative) < structure.time_orders[index]
+            for index, derivative in self.equations.keys
+        )
+        """Whether some term could make a field grow with no help from its neighbours."""
         keys = [key for each in operators for key in each.keys]
         self.time_order = max(derivative.count(self.dim) for _, derivative in keys)
 

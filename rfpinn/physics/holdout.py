@@ -35,6 +35,11 @@ class Holdout:
         self.rows = rows
         self.sizes = [typical_sizes(physics, each, scales) for each in rows]
 
+    @property
+    def points(self) -> Array:
+        """Of the inside and the boundary together."""
+        return np.vstack([each.nodes.points for each in self.rows])
+
     def terms(self, trial: Trial) -> dict[str, float]:
         """The root mean square of each scaled residual, by name."""
         found: dict[str, float] = {}

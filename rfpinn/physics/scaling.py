@@ -7,7 +7,7 @@ as the field does, and the scaled problem does not change at all.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,9 +19,24 @@ from rfpinn.models.model import PATCH_DIMENSION
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows, Slopes, slopes_of
+from rfpinn.physics.survey import NarrowData, nodes_at
 
 _GENERIC = 0.37
 """Of the sizes: a state off rest, at which no coefficient is likely to vanish by accident."""
+
+_SCATTERED = Points(512, 256, 256, "sobol")
+"""Enough to give a size to a few percent."""
+_TYPICAL_POINTS = 512
+_MOST_ITERATIONS, _SETTLED = 200, 1e-12
+"""Of Newton's method at a point, which creeps down an exponential by one unit a step."""
+_STEP, _STEP_IN_SLACKS, _FEWEST_MOVED = 1e-6, 100, 16
+"""A step that differences the data, as a share of the region and above its rounding; and the points that must take it."""
+_HIGHEST_FREQUENCY = 1e3
+"""A difference across a jump, or between two roundings of zero, gives more, and says nothing about frequency."""
+_ROUNDING = 1e-12
+"""Of the terms of a formula: a smaller value or variation is no data."""
+_PEAKED, _MOST_POINTS = 1e3, 0.9
+"""A source is narrow if its peak is so many times what it is at this share of the points."""
 
 
 @dataclass(frozen=True)
@@ -64,19 +79,16 @@ def slopes_at_rest(rows: Rows, state: Constant, points: Array | None = None) -> 
     return slopes
 
 
-def estimate_scales(physics: Physics, scatter: Scatter) -> Scales:
-    rows = [
-        each
-        for each in scatter.rows(Points(512, 256, 256, "sobol"), np.random.default_rng(0))
-        if each.partner is None
-    ]
+def estimate_scales(physics: Physics, scatter: Scatter, narrow: Sequence[NarrowData] = ()) -> Scales:
+    rows = [each for each in scatter.rows(_SCATTERED, np.random.default_rng(0)) if each.partner is None]
     unknowns = np.array(list(physics.problem.unknowns.values()), dtype=float)
     with np.errstate(all="ignore"):
         state = Constant(
             np.array([_offset(physics, rows, index, unknowns) for index in range(physics.fields)]), unknowns
         )
         frequencies = [_frequencies(physics, each, state) for each in rows]
-        sizes, flat = _sizes(physics, rows, state, frequencies), _may_be_flat(physics, rows, state)
+        sizes = _sizes(physics, rows, state, frequencies)
+        flat = _may_be_flat(physics, [_with_narrow_data(physics, each, narrow) for each in rows], state)
     return Scales(state.offsets, sizes, sizes, flat, unknowns, np.max(frequencies, axis=0))
 
 
@@ -114,12 +126,12 @@ def implied_values(rows: Rows, index: int, unknowns: Array) -> Array:
     fields = {key: np.zeros(count) for key in operator.keys}
     for start in (0.0, 1.0):
         fields[index, ()][:] = start
-        for _ in range(200):
+        for _ in range(_MOST_ITERATIONS):
             slopes = slopes_of(operator, bound, fields, unknowns, count)
             residual = slopes.values[0] - (0 if rows.targets is None else rows.targets[0])
             step = residual / slopes.fields.get((0, index), {}).get((), 0.0)
             fields[index, ()] -= step
-            settled = (np.abs(step) <= 1e-12 * np.abs(fields[index, ()])) & np.isfinite(step)
+            settled = (np.abs(step) <= _SETTLED * np.abs(fields[index, ()])) & np.isfinite(step)
             if (settled | ~np.isfinite(step)).all():
                 break
         if settled.any():
@@ -134,18 +146,37 @@ def _frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
     if region.dim > PATCH_DIMENSION or rows.kind == OBSERVED:
         return found
     for axis in range(region.dim):
-        step = 1e-6 * (region.hi - region.lo)[axis] + 100 * region.slack[axis]
+        step = _STEP * (region.hi - region.lo)[axis] + _STEP_IN_SLACKS * region.slack[axis]
         moved = rows.nodes.points + step * np.eye(region.dim)[axis]
         stays = physics.stays_in_place(rows.operator, moved)
-        if stays.sum() >= 16:
+        if stays.sum() >= _FEWEST_MOVED:
             here, there = (
                 slopes_at_rest(rows[stays], state, points[stays]).values
                 for points in (rows.nodes.points, moved)
             )
             ratios = _rms(there - here) / _rms(here) / step * (region.hi - region.lo)[axis] / 2
-            # A difference across a jump, or between two roundings of zero, says nothing about frequency.
-            found[axis] = ratios[ratios < 1e3].max(initial=0)
+            found[axis] = ratios[ratios < _HIGHEST_FREQUENCY].max(initial=0)
     return found
+
+
+def _with_narrow_data(physics: Physics, rows: Rows, narrow: Sequence[NarrowData]) -> Rows:
+    """With more points: in the narrow features, and between every two breaks."""
+    region, operator = physics.region, rows.operator
+    if rows.kind == OBSERVED:
+        return rows
+    parts = [each.extremes(physics, each.cells)[0].points for each in narrow if each.operator is operator]
+    if any(physics.structure.breaks):
+        points = np.resize(rows.nodes.points, (max(len(rows.nodes), _SCATTERED.interior or 0), region.dim))
+        for axis, levels in enumerate(physics.structure.breaks):
+            edges, moved = np.array([region.lo[axis], *levels, region.hi[axis]]), points.copy()
+            moved[:, axis] = np.random.default_rng(axis).choice((edges[1:] + edges[:-1]) / 2, len(points))
+            points = np.where(
+                (physics.stays_in_place(operator, moved) & bool(levels))[:, None], moved, points
+            )
+        parts.append(points)
+    if not parts:
+        return rows
+    return replace(rows, nodes=nodes_at(physics, operator, np.vstack([rows.nodes.points, *parts])))
 
 
 def _may_be_flat(physics: Physics, rows: Sequence[Rows], state: Constant) -> Array:
@@ -162,9 +193,11 @@ def _may_be_flat(physics: Physics, rows: Sequence[Rows], state: Constant) -> Arr
                 ),
                 default=0,
             )
-            if np.ptp(values) > 1e-12 * max(gain, np.abs(values).max()):
+            if np.ptp(values) > _ROUNDING * max(gain, np.abs(values).max()):
                 flat[driven] &= len(driven) > 1
-                flat &= each.kind != EQUATION or np.abs(values).max() < 1e3 * np.quantile(np.abs(values), 0.9)
+                flat &= each.kind != EQUATION or np.abs(values).max() < _PEAKED * np.quantile(
+                    np.abs(values), _MOST_POINTS
+                )
     return flat
 
 
@@ -177,7 +210,7 @@ def _sizes(physics: Physics, rows: Sequence[Rows], state: Constant, frequencies:
         gains = _rms(slopes.gains(typical[None], physics.fields, region.space_dim))
         drives = _rms(slopes.values)
         balances += [
-            (each.kind, drive * (drive > 1e-13 * gain @ np.abs(state.offsets)), gain)
+            (each.kind, drive * (drive > _ROUNDING / 10 * gain @ np.abs(state.offsets)), gain)
             for drive, gain in zip(drives, gains, strict=True)
         ]
     sizes = np.zeros(physics.fields)
@@ -200,7 +233,7 @@ def _sizes(physics: Physics, rows: Sequence[Rows], state: Constant, frequencies:
 def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
     """For each formula, how far it moves when the fields stray by their sizes. Fixed, so that losses can be compared."""
     region, rng, operator = physics.region, np.random.default_rng(0), rows.operator
-    nodes = rows.nodes[:: max(len(rows.nodes) // 512, 1)]
+    nodes = rows.nodes[:: max(len(rows.nodes) // _TYPICAL_POINTS, 1)]
     frequencies = _typical_frequencies(physics, scales.frequencies)
     fields = {}
     for index, derivative in operator.keys:

@@ -100,7 +100,8 @@ def _checked(condition: Condition, region: Region) -> Condition:
                 f"the place of this condition{', or a part of it,' if len(samples) > 1 else ''} has no points in it{cause}"
             )
         needs_normal = condition.residual is not None and leaves([condition.residual], "normal")
-        if needs_normal and (nodes.normals is None or not nodes.normals.any(axis=1).all()):
+        has_normal = nodes.normals is not None and nodes.normals.any(axis=1).all()
+        if needs_normal and not has_normal and not clause.may_be_slit(region):
             raise refuse("this condition uses the normal, but its place is not all on the spatial boundary")
     if condition.periodic is not None:
         for nodes, opposite in zip(samples, condition.place[::-1], strict=True):

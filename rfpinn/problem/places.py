@@ -10,7 +10,7 @@ import numpy as np
 from rfpinn.arrays import Array, Rng
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula import limits
-from rfpinn.formula.expression import ZERO, Expr, leaves
+from rfpinn.formula.expression import ZERO, Expr, const, coord, leaves, substitute
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.program import evaluate
 from rfpinn.formula.scope import scalar
@@ -37,6 +37,22 @@ class Clause:
         if "rest" in self.surfaces or region.space_dim in self.fixed:
             return False
         return len(self.fixed) == 1 or bool(self.surfaces) and not self.fixed
+
+    def may_be_slit(self, region: Region) -> bool:
+        """Whether this is a line in a plane, or a plane in space, that can run through the inside."""
+        is_between = [region.lo[axis] < level < region.hi[axis] for axis, level in self.fixed.items()]
+        return (
+            region.space_dim > 1
+            and not self.surfaces
+            and is_between == [True]
+            and bool(self.flat_space(region))
+        )
+
+    @property
+    def reduced_tests(self) -> list[Expr]:
+        """With the fixed coordinates put in."""
+        levels = {coord(axis): const(level) for axis, level in self.fixed.items()}
+        return [substitute(each, levels) for each in self.tests]
 
     def dimension(self, region: Region) -> int:
         return region.dim - len(self.fixed) - (bool(self.surfaces) and not self.flat_space(region))

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import numpy as np
+
 from rfpinn.formula.expression import leaves
 from rfpinn.problem.conditions import Condition
 from rfpinn.problem.interfaces import distinct, find_breaks, orders
+from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+
+_SLIT_POINTS = 64
 
 
 class Structure:
@@ -28,8 +33,19 @@ class Structure:
 
     @cached_property
     def has_interfaces(self) -> bool:
-        """Whether a derivative is taken across a jump, which no smooth trial function can honour."""
-        return bool(leaves(self.problem.equations, "flux"))
+        """Whether a derivative is taken across a jump or a slit, which no smooth trial function can honour."""
+        return bool(leaves(self.problem.equations, "flux")) or self.needs_both_sides
+
+    @cached_property
+    def needs_both_sides(self) -> bool:
+        """Whether a condition on a slit uses the normal, which points into the slit from either side."""
+        return any(
+            each.residual is not None and leaves([each.residual], "normal") and self.is_on_slit(each)
+            for each in self.problem.conditions
+        )
+
+    def is_on_slit(self, condition: Condition) -> bool:
+        return any(clause in self.slits for clause in condition.place)
 
     def is_initial(self, condition: Condition) -> bool:
         """Whether a condition holds at one instant, away from the boundary too."""
@@ -61,11 +77,24 @@ class Structure:
         return instants == {span[0]} and any(self.time_orders)
 
     @cached_property
+    def slits(self) -> list[Clause]:
+        """Places on a line or plane that may run through the inside. On a line, the equation holds at every point."""
+        region, found = self.region, []
+        for clause in (clause for each in self.problem.conditions for clause in each.place):
+            if clause.may_be_slit(region):
+                nodes = clause.sample(region, _SLIT_POINTS, "sobol", np.random.default_rng(0))
+                if nodes.normals is not None and not nodes.normals.any(axis=1).all():
+                    found.append(clause)
+        return found
+
+    @cached_property
     def breaks(self) -> list[list[float]]:
         """By axis, the coordinates at which the data jump or kink, or a condition's place ends."""
         problem, region = self.problem, self.region
         clauses = [clause for each in problem.conditions for clause in each.place]
-        searches = [find_breaks([*problem.equations, *(t for each in clauses for t in each.tests)], region)]
+        searches = [
+            find_breaks([*problem.equations, *(t for each in clauses for t in each.reduced_tests)], region)
+        ]
         for each in problem.conditions:
             if each.residual is not None:
                 pinned = set.intersection(*(set(clause.fixed) for clause in each.place))

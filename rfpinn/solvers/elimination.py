@@ -14,7 +14,7 @@ from rfpinn.linalg.two_level import TwoLevel
 from rfpinn.solvers.clock import Clock
 
 _CHEAP_FLOPS = 3e9
-"""A skeleton that costs less is factorised outright: in NumPy, iterating on it would take longer."""
+"""A skeleton that costs less is factorised outright, as is any in a plane: iterating on it would take longer."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def eliminate(
     def factorised() -> Callable[[Array], Array]:
         return FrontalLU(dissection, schurs, clock.check).solve
 
-    if poorer is None or dissection.flops < _CHEAP_FLOPS:
+    if poorer is None or unknowns.dim < 3 or dissection.flops < _CHEAP_FLOPS:
         solve_shared = factorised()
     else:
         groups, low = unknowns.skeleton_pieces, unknowns.low_traces(poorer.unknowns) - unknowns.space.size

@@ -7,8 +7,10 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.discrete.boundary_tests import rank
 from rfpinn.discrete.galerkin import Galerkin
-from rfpinn.discrete.terms import Term
+from rfpinn.discrete.sites import Site
+from rfpinn.discrete.terms import Term, tested
 from rfpinn.formula.expression import Key
+from rfpinn.physics.fluxes import in_space
 
 _MOST_ITERATIONS = 50
 _SETTLED = 1e-13
@@ -20,7 +22,50 @@ def initial_past(galerkin: Galerkin) -> Array | None:
     The conditions are solved at each point by Newton's method, and the values projected. A condition such as
     u_t = -u_x takes its slope from the projection before.
     """
-    form, site, scales = galerkin.form, galerkin.interior.site, galerkin.scales
+    form, site = galerkin.form, galerkin.interior.site
+    past = np.zeros((form.time_order, galerkin.unknowns.size))
+    keys = [key for index in form.initial_conditions for key in form.conditions((index,), rates=False).keys]
+    for _ in range(2 if any(in_space(derivative, form.dim) for _, derivative in keys) else 1):
+        values = _values_at(galerkin, site, past)
+        if values is None:
+            return None
+        past = galerkin.unknowns.project(site, values)
+    return galerkin.with_traces(past + _held_by_boundary(galerkin, past))
+
+
+def _held_by_boundary(galerkin: Galerkin, past: Array) -> Array:
+    """A boundary whose condition has a rate stores something, so its own initial value counts in the projection."""
+    form, unknowns, change = galerkin.form, galerkin.unknowns, np.zeros_like(past)
+    rates = [(index, (form.dim,)) for index in range(form.fields)]
+    if form.time_order > 1 or not any(
+        key in rates for term in galerkin.boundary for key in term.operator.keys
+    ):
+        return change
+    state = np.vstack([past, change])[:, None]
+    linear, loads = galerkin.linearise(state, form.structure.region.lo[-1]), []
+    for each in (each for each in linear.terms if each.boundary is not None):
+        site, keys = each.term.site, [(index, ()) for index in range(form.fields)]
+        projected = unknowns.evaluate(site, unknowns.gather(state), keys, offsets=False)
+        given = _values_at(galerkin, site, past) or [projected[key] for key in keys]
+        rows = [
+            sum(
+                slope.get(rate, 0.0) * (value - projected[key])
+                for rate, key, value in zip(rates, keys, given, strict=True)
+            )
+            for slope in each.slopes
+        ]
+        loads.append(tested(site, each.tests, rows, 1))
+    load = np.nan_to_num(unknowns.integrate(loads)[0])
+    for index, batch in enumerate(galerkin.space.batches):
+        own = sum(batch.sizes)
+        places, masses = unknowns.indices[index][:, :own], linear.matrices(index)[1][:, :own, :own]
+        change[0, places] = (np.linalg.pinv(masses) @ load[places, None])[:, :, 0]
+    return change
+
+
+def _values_at(galerkin: Galerkin, site: Site, past: Array) -> list[Array] | None:
+    """By field, of shape (orders in time, points), and less the offsets."""
+    form, scales = galerkin.form, galerkin.scales
     problem, dim, orders = form.structure.problem, form.dim, form.structure.time_orders
     start, end = problem.region.lo[-1], problem.region.hi[-1]
     needed: list[Key] = [(index, (dim,) * k) for index, order in enumerate(orders) for k in range(order)]
@@ -38,21 +83,17 @@ def initial_past(galerkin: Galerkin) -> Array | None:
     slopes = sorted({key for term, _ in conditions for key in term.operator.keys} - set(keys))
     units = np.array([scales.sizes[index] / (end - start) ** len(derivative) for index, derivative in keys])
     rest = np.array([0.0 if derivative else scales.offsets[index] for index, derivative in keys])
-    past = np.zeros((form.time_order, galerkin.unknowns.size))
-    for _ in range(2 if slopes else 1):
-        known = galerkin.unknowns.evaluate(site, galerkin.unknowns.gather(past[:, None]), slopes)
-        values, jacobian = _solve(
-            conditions, keys, {key: each[0] for key, each in known.items()}, rest, units, start
-        )
-        if (rank(jacobian[:, :, : len(needed)]) < len(needed)).any():
-            return None
-        by_key = dict(zip(keys, (values - rest).T, strict=True))
-        rows = [
-            np.array([by_key.get((index, (dim,) * k), np.zeros(len(site))) for k in range(len(past))])
-            for index in range(form.fields)
-        ]
-        past = galerkin.unknowns.project(site, rows)
-    return galerkin.with_traces(past)
+    known = galerkin.unknowns.evaluate(site, galerkin.unknowns.gather(past[:, None]), slopes)
+    values, jacobian = _solve(
+        conditions, keys, {key: each[0] for key, each in known.items()}, rest, units, start
+    )
+    if (rank(jacobian[:, :, : len(needed)]) < len(needed)).any():
+        return None
+    by_key = dict(zip(keys, (values - rest).T, strict=True))
+    return [
+        np.array([by_key.get((index, (dim,) * k), np.zeros(len(site))) for k in range(len(past))])
+        for index in range(form.fields)
+    ]
 
 
 def _solve(

@@ -5,7 +5,7 @@ That test (Deuflhard's natural monotonicity) needs no weights on the equations, 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Protocol
 
@@ -56,12 +56,13 @@ class Root:
     """The length of the last correction, which bounds what the iteration left undone."""
 
 
-def newton(equations: Equations, point: Array, accuracy: float, most_jacobians: int) -> Root:
+def newton(
+    equations: Equations, point: Array, accuracy: float, most_jacobians: int, most_full_steps: int = 0
+) -> Root:
+    """So many steps that need no damping are allowed besides, since each gains only one e-fold on an exponential."""
     damping, root = 1.0, Root(Ending.UNDEFINED, point, None, np.inf)
-    for _ in range(most_jacobians):
-        root = Root(
-            root.ending, point, None, root.remaining
-        )  # frees the old factors before new ones are made
+    while most_jacobians:
+        root = replace(root, tangent=None)  # frees the old factors before new ones are made
         try:
             tangent = equations.linearise(point)
         except (Singular, np.linalg.LinAlgError):
@@ -85,6 +86,10 @@ def newton(equations: Equations, point: Array, accuracy: float, most_jacobians: 
                 return Root(Ending.SETTLED, point, tangent, length)
         root = Root(Ending.UNSETTLED, point, tangent, length)
         del tangent
+        if damping == 1 and most_full_steps:
+            most_full_steps -= 1
+        else:
+            most_jacobians -= 1
     return root
 
 

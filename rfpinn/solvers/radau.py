@@ -6,6 +6,7 @@ space, one for each conjugate pair, and these serve for as long as the step's le
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -22,8 +23,10 @@ from rfpinn.solvers.elimination import Elimination, eliminate
 _MOST_ITERATIONS = 14
 _SLOWEST_RATE = 0.8
 """An iteration that gains less than this on average is given up."""
-_NOISE = 1e-10
-"""Corrections that stop shrinking below this are rounding."""
+_NOISE, _ROUNDING = 1e-10, 1e-14
+"""Corrections that stop shrinking below the first are rounding if the Jacobian is fresh, and below the second anyway."""
+_SHARED_ERROR = 0.2
+"""Of its first correction: what a check may keep of the guess that it got from the solution."""
 
 
 @dataclass(frozen=True)
@@ -66,18 +69,24 @@ class Step:
     """Legendre coefficients in time of the boxes' unknowns."""
     values: Array
     """Of all unknowns, at the start and at the stages."""
-    state: Array
-    """At the end: the unknowns, and their derivatives in time up to the equations' order."""
-    time: float
-    """Just short of the end."""
+    states: Array
+    """At the stages: the unknowns, and their derivatives in time up to the equations' order."""
+    times: Array
+    """Of the stages, as a column. The last is just short of the end."""
     length: float
     iterations: int
+
+    @property
+    def past(self) -> Array:
+        """For the next step."""
+        return self.states[:-1, -1]
 
 
 class Stepper:
     """Holds the Jacobian and its factors between steps. A past has a row for each derivative below the order."""
 
-    def __init__(self, galerkin: Galerkin, stages: int, clock: Clock) -> None:
+    def __init__(self, galerkin: Galerkin, stages: int, clock: Clock, is_check: bool = False) -> None:
+        self.is_check = is_check
         self.galerkin, self.space, self.tableau, self.clock = galerkin, galerkin.space, tableau(stages), clock
         self.linear: Linearisation | None = None
         self._matrices: list[dict[int, Array]] = []
@@ -92,21 +101,45 @@ class Stepper:
     def _prepare(self, state: Array, time: float, length: float) -> None:
         if self.linear is None:
             self.linear = self.galerkin.linearise(state, time)
-            self._matrices = [self.linear.matrices(batch) for batch in range(len(self.space.batches))]
+            self._matrices = self._matrices_of(self.linear)
         if not self._factors or length != self._length:
             self._factors, self._length = [], length
             shifts = [each if each.imag else each.real for each in self.tableau.shifts / length]
-            self._factors = [self._factorise(self.linear, shift) for shift in shifts]
+            self._factors = [self._factorise(self.linear, self._matrices, shift) for shift in shifts]
 
-    def _factorise(self, linear: Linearisation, shift: complex) -> Elimination:
+    def _matrices_of(self, linear: Linearisation) -> list[dict[int, Array]]:
+        return [linear.matrices(batch) for batch in range(len(self.space.batches))]
+
+    def _factorise(self, linear: Linearisation, parts: list[dict[int, Array]], shift: complex) -> Elimination:
         def matrices(batch: int) -> Array:
-            total = self._matrices[batch][0].astype(np.result_type(shift))
-            for order, part in self._matrices[batch].items():
+            total = parts[batch][0].astype(np.result_type(shift))
+            for order, part in parts[batch].items():
                 if order:
                     total[:, : part.shape[1], : part.shape[1]] += shift**order * part
             return linear.relaxed(batch, total)
 
         return eliminate(self.galerkin.unknowns, matrices, self.clock)
+
+    def resolvent(self, state: Array, time: float, shift: float) -> Callable[[Array], Array]:
+        """The inverse of (shift - A), where A takes a small change of a past near `state` to its rate."""
+        linear = self.galerkin.linearise(state, time)
+        factors = self._factorise(linear, self._matrices_of(linear), shift)
+
+        def apply(past: Array) -> Array:
+            known = np.zeros((len(past) + 1, past.shape[1]))
+            for order, row in enumerate(past):
+                known[order + 1] = shift * known[order] + row
+            value = factors.solve(linear.apply(known[:, None])[0])
+            return shift ** np.arange(len(past))[:, None] * value - known[:-1]
+
+        return apply
+
+    def smoothed(self, past: Array, time: float, length: float) -> Array:
+        """After one step of the implicit Euler method on the linearised equations, which cannot overshoot."""
+        state = np.vstack([past, np.zeros_like(past)])[:, None]
+        linear = self.galerkin.linearise(state, time)
+        factors = self._factorise(linear, self._matrices_of(linear), 1 / length)
+        return past - factors.solve(linear.residual(state, time)[0])
 
     def _state(self, past: Array, rise: Array, length: float) -> Array:
         state = np.empty((len(past) + 1, *rise.shape))
@@ -125,7 +158,7 @@ class Stepper:
         return -(self.tableau.merge @ parts).real
 
     def step(self, past: Array, time: float, length: float, rise: Array, weights: Array) -> Step | None:
-        """From a guess of the stages' `rise`, until corrections are below one in the norm of the fields' `weights`.
+        """From a guess of the stages' `rise`, until corrections are below one in the norm of `weights`, by box and field.
 
         Nothing if the iteration fails even with a fresh Jacobian.
         """
@@ -146,9 +179,11 @@ class Stepper:
         # A switch at the end of the step must not be seen in it.
         times = np.minimum(time + length * nodes, time + length - 4 * np.spacing(abs(time) + length))[:, None]
         state, middle = self._state(past, rise, length), len(nodes) // 2
+        noise = _NOISE if self.linear is None or form.is_constant else _ROUNDING
         self._prepare(state[:, middle : middle + 1], times[middle, 0], length)
         scales = np.zeros(past.shape[1])
-        scales[: self.space.size] = np.sqrt(self.space.mean_square_weights @ weights**2 / len(nodes))
+        shares = self.space.volumes / self.space.volumes.sum() / len(nodes)
+        scales[: self.space.size] = (np.sqrt(shares)[:, None] * weights)[self.space.labels[:2]]
         mixer, sizes = Anderson(scales), list[float]()
         for count in range(1, _MOST_ITERATIONS + 1):
             correction = self._correction(state, times)
@@ -159,17 +194,18 @@ class Stepper:
             state = self._state(past, rise, length)
             rate = (sizes[-1] / sizes[max(count - 3, 0)]) ** (1 / min(count - 1, 2)) if count > 1 else 0.5
             is_exact = form.is_constant and not form.fluxes.multipliers
-            is_noise = rate > 0.5 and sizes[-1] < _NOISE * np.linalg.norm(state[0] * scales)
-            if is_exact or is_noise or sizes[-1] == 0 or rate < 1 and sizes[-1] * rate / (1 - rate) <= 1:
-                return self._finished(past, state, times[-1, 0], length, count)
+            is_noise = sizes[-1] <= (noise if rate > 0.5 else _ROUNDING) * np.linalg.norm(state[0] * scales)
+            allowed = min(1.0, _SHARED_ERROR * sizes[0]) if self.is_check else 1.0
+            if is_exact or is_noise or rate < 1 and sizes[-1] * rate / (1 - rate) <= allowed:
+                return self._finished(past, state, times, length, count)
             if count > 2 and rate > _SLOWEST_RATE:
                 return None
         return None
 
-    def _finished(self, past: Array, state: Array, time: float, length: float, iterations: int) -> Step:
+    def _finished(self, past: Array, state: Array, times: Array, length: float, iterations: int) -> Step:
         values = np.vstack([past[:1], state[0]])
         own = values[:, : self.space.size]
         modes = self.tableau.to_modes @ own
         if self._is_algebraic.any():
             modes[:, self._is_algebraic] = self.tableau.stages_to_modes @ own[:, self._is_algebraic]
-        return Step(modes, values, state[:, -1], time, length, iterations)
+        return Step(modes, values, state, times, length, iterations)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -10,9 +11,15 @@ from rfpinn.models.model import PATCH_DIMENSION
 
 CONVERGED, NOT_CONVERGED, INTERRUPTED, FINISHED = "converged", "not_converged", "interrupted", "finished"
 INTERFACES = (
-    "a derivative is taken across a jump, and only patches can keep the flux continuous: "
+    "a derivative is taken across a jump or a slit, and only patches can honour that: "
     "use model=rf with solver=gauss_newton and a tol, and leave the model's and the data's settings on auto"
 )
+SLIT_RULES = (
+    "a condition inside the domain cuts it like a slit only if its ends lie along the coordinates, "
+    "and if it and the whole boundary have all their conditions; otherwise cut out a thin shape"
+)
+_WORTH_WAITING = 100
+"""In time limits. Nobody is told to raise the limit for a solve that needs more."""
 
 
 class Cause(StrEnum):
@@ -56,6 +63,12 @@ INCONSISTENT = _short(
     "the equations and conditions cannot all be met, however fine the basis: there seems to be no solution. "
     "Check for conditions that contradict each other; if a solution exists, give a guess near it",
 )
+FOLD = _short(
+    Cause.NO_SOLUTION,
+    "there seems to be no solution: as the sources and boundary values are turned up from zero, the solutions turn "
+    "back short of the given ones, and never return. Look for a parameter past a critical value; "
+    "if a solution exists, give a guess near it",
+)
 EXTRA_INITIAL = _short(
     Cause.CONTRADICTION,
     "there are more initial conditions than the equations' order in time, and they contradict the equations; remove one",
@@ -77,6 +90,12 @@ STALLED = _short(
     Cause.STALLED,
     "refining no longer lowers the error; look for a singularity, a jump or a very thin layer, or ask for a larger tol",
 )
+UNCUT = _short(Cause.STALLED, f"refining no longer lowers the error: {SLIT_RULES}")
+OWN_START = _short(
+    Cause.STALLED,
+    "a boundary starts from a value of its own, which only Galerkin's method with steps in time can follow; "
+    "write the initial value as a thin layer instead",
+)
 SINGULAR = _short(
     Cause.SINGULAR,
     "the solution is so singular that the smallest boxes which double precision allows do not resolve it; ask for a larger tol",
@@ -88,9 +107,9 @@ SHOCK = _short(
     Cause.SHOCK,
     "the solution steepens without limit, as at a shock; add some diffusion or end the time span earlier",
 )
-UNDEFINED = _short(
+NO_JACOBIAN = _short(
     Cause.NO_START,
-    "the equations are NaN or infinite at every start that was tried; give a guess at which they are finite",
+    "the linearised equations are singular or not finite at every start that was tried; give a guess near the solution",
 )
 UNSETTLED = _short(
     Cause.NO_START,
@@ -106,12 +125,8 @@ TOO_FEW_EPOCHS = _short(
 STOPPED = Verdict(INTERRUPTED, "the solve was interrupted", Cause.INTERRUPTED)
 
 
-def fold(share: float) -> Verdict:
-    return _short(
-        Cause.NO_SOLUTION,
-        f"there seems to be no solution: as the sources and boundary values are turned up, the solutions end at {share:.0%} "
-        "of the given ones. Look for a parameter past a critical value; if a solution exists, give a guess near it",
-    )
+def not_finite(formula: str, place: str, advice: str) -> Verdict:
+    return _short(Cause.NO_START, f"'{formula}' is NaN or infinite at {place}; {advice}")
 
 
 def many_solutions(how: str) -> Verdict:
@@ -122,6 +137,14 @@ def none_or_many(how: str) -> Verdict:
     return _short(
         Cause.NOT_UNIQUE,
         f"there is no unique solution: the conditions are too few, and the sources may not balance the fluxes ({how})",
+    )
+
+
+def barely_fixed(field: str, place: str) -> Verdict:
+    return _short(
+        Cause.PRECISION,
+        f"in double precision the equations do not fix {field}, which can change almost freely near {place}. "
+        "The problem is extremely ill-conditioned, or sits at a resonance, or lacks a condition",
     )
 
 
@@ -139,12 +162,34 @@ def time_limit(seconds: float) -> Verdict:
     )
 
 
+def time_limit_in_steps(limit: float, share: float, seconds: float, earlier_passes: int) -> Verdict:
+    """`seconds` is what the rest of the span would take."""
+    again = f" in pass {earlier_passes + 1}" if earlier_passes else ""
+    advice = "raise time_limit" if seconds < _WORTH_WAITING * limit else "shorten the span"
+    return _short(
+        Cause.TIME_LIMIT,
+        f"the time limit of {limit:g} s was reached{again} {_progress(share, seconds)}; {advice} or ask for a larger tol",
+    )
+
+
 def out_of_reach(share: float, seconds: float) -> Verdict:
     return _short(
         Cause.TIME_LIMIT,
-        f"the steps are so short that, after {share:.2%} of the time span, the rest would take about {seconds:.2g} s; "
+        f"the steps are so short that the solve was ended {_progress(share, seconds)}; "
         "shorten the span or ask for a larger tol",
     )
+
+
+def _progress(share: float, seconds: float) -> str:
+    rest = f", and at this pace the rest would take {_duration(seconds)}" if math.isfinite(seconds) else ""
+    return f"after {100 * share:.3g}% of the time span{rest}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds > 2 * length:
+            return f"about {float(f'{seconds / length:.2g}'):g} {unit}"
+    return f"about {math.ceil(seconds)} s"
 
 
 def given_settings(names: Sequence[str]) -> Verdict:

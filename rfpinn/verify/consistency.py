@@ -1,4 +1,4 @@
-"""A last look at a solution that meets tol, for conditions that contradict the rest."""
+"""Residuals at held-out points, for conditions that contradict the rest and for formulas that are not finite."""
 
 from __future__ import annotations
 
@@ -8,28 +8,38 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
-from rfpinn.models.expansion import Trial
-from rfpinn.physics.holdout import Holdout, residual_of
+from rfpinn.models.expansion import Trial, field_values
+from rfpinn.physics.holdout import Holdout, formula_values, residual_of
+from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows, slopes_of
-from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
+from rfpinn.verify.counting import slopes_along
 
 _TOL_FACTOR, _ALLOWED_RANGE = 1e3, (1e-4, 0.1)
 """A condition on a slope is met far less well than the field. So it fails only beyond this many tol, within this range."""
 
 
 def unmet_condition(
-    structure: Structure, holdout: Holdout, trial: Trial, tol: float, growth: float
+    physics: Physics, holdout: Holdout, trial: Trial, tol: float, growth: float, counts_layers: bool
 ) -> causes.Verdict | None:
-    """A condition that fails on most of its place. `growth` is how much larger the fields are than their data suggest."""
+    """A condition that fails on most of its place. `growth` is how much larger the fields are than their data suggest.
+
+    If the estimate `counts_layers`, a boundary value may be missed where diffusion can make a thin layer to meet it.
+    """
     share, inside = float(np.clip(_TOL_FACTOR * tol, *_ALLOWED_RANGE)), holdout.rows[0].nodes.points
-    allowed = share * max(growth, 1.0)
+    structure, allowed = physics.structure, share * max(growth, 1.0)
     for condition, rows, sizes in zip(
         structure.problem.conditions, holdout.rows[1:], holdout.sizes[1:], strict=False
     ):
+        if structure.needs_both_sides and structure.is_on_slit(condition):  # these points belong to neither
+            continue
         misfits = np.median(np.abs(residual_of(rows, trial)), axis=1)
         if (misfits > allowed * sizes).any() and (misfits > share * _swings(rows, trial, inside)).any():
-            return causes.unmet(condition.text)
+            is_layer = (
+                counts_layers and not structure.is_initial(condition) and _diffuses(physics, trial, rows)
+            )
+            if not is_layer:
+                return causes.unmet(condition.text)
     needed, given = structure.initial_conditions
     if structure.evolves and given > needed:
         rows = holdout.rows[0]
@@ -40,6 +50,37 @@ def unmet_condition(
         if (np.median(np.abs(residual), axis=1) > allowed * holdout.sizes[0]).any():
             return causes.EXTRA_INITIAL
     return None
+
+
+def undefined(physics: Physics, holdout: Holdout, trial: Trial, time: float | None = None) -> causes.Verdict:
+    """Names the first formula that is not finite for this function, and the place. With `time`, at that instant."""
+    problem = physics.problem
+    texts = [problem.equation_texts, *([each.text] for each in problem.conditions)]
+    for rows, own in zip(holdout.rows, texts, strict=False):
+        points = rows.nodes.points.copy()
+        if time is not None:
+            points[:, -1] = time
+        is_placed = physics.stays_in_place(rows.operator, points)
+        nodes = replace(rows.nodes, points=points)[is_placed]
+        faults = np.argwhere(~np.isfinite(formula_values(rows.operator, trial, nodes.points, nodes.normals)))
+        if len(faults):
+            text, point = " ".join(own[min(faults[0, 0], len(own) - 1)].split()), nodes.points[faults[:1, 1]]
+            values = field_values(trial, point, physics.fields)[:, 0]
+            state = ", ".join(
+                f"{name} = {value:.6g}" for name, value in zip(problem.fields, values, strict=True)
+            )
+            advice = (
+                "give a guess at which it is finite"
+                if time is None
+                else "check its roots, logarithms and quotients"
+            )
+            return causes.not_finite(text, f"{problem.describe(point[0])}, where {state}", advice)
+    return causes.NO_JACOBIAN
+
+
+def _diffuses(physics: Physics, trial: Trial, rows: Rows) -> bool:
+    slopes = slopes_along(physics, trial, rows.nodes.points).fields.values()
+    return all(np.all(each) for own in slopes for derivative, each in own.items() if len(derivative) > 1)
 
 
 def _swings(rows: Rows, trial: Trial, inside: Array) -> Array:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.collocation import Scatter
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, Rows
@@ -26,30 +30,66 @@ def diagnose(problem: Problem) -> list[str]:
         return [*problem.warnings, *disagreements(physics, scales), *([too_few.reason] if too_few else [])]
 
 
-def disagreements(physics: Physics, scales: Scales) -> list[str]:
-    """Warnings for initial and boundary values that differ where they meet."""
-    region, found = physics.region, []
-    if region.span is None or not region.space_dim:
-        return []
-    edge = Clause(("boundary",), {region.space_dim: region.span[0]}).sample(
+def _first_edge(physics: Physics) -> Nodes:
+    """Points of the boundary at the first instant."""
+    region = physics.region
+    return Clause(("boundary",), {region.space_dim: float(region.lo[-1])}).sample(
         region, _POINTS, "sobol", np.random.default_rng(0)
     )
-    values: dict[bool, list[tuple[str, int, Array]]] = {True: [], False: []}
+
+
+def _given_values(
+    physics: Physics, scales: Scales, nodes: Nodes, initial: bool
+) -> list[tuple[str, int, Array]]:
+    """For each initial condition on a value, or each other one: its text, its field, and its values or NaN."""
+    found = []
     for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
-        if condition.periodic is None and len(operator.keys) == 1 and not operator.keys[0][1]:
-            here, implied = physics.stays_in_place(operator, edge.points), np.full(len(edge), np.nan)
-            implied[here] = implied_values(
-                Rows(CONDITION, operator, edge[here]), operator.keys[0][0], scales.unknowns
-            )
-            values[all(region.space_dim in clause.fixed for clause in condition.place)].append(
-                (condition.text, operator.keys[0][0], implied)
-            )
-    for initial, index, first in values[True]:
-        for boundary, other, second in values[False]:
-            gaps = np.nan_to_num(np.abs(first - second))
-            if index == other and gaps.max(initial=0) > _DIFFERENT * scales.sizes[index]:
-                found.append(
-                    f"'{initial}' and '{boundary}' disagree by {gaps.max():.3g} at {physics.problem.describe(edge.points[gaps.argmax()])}; "
-                    "the solution jumps there, and is least accurate at the first instants"
-                )
+        is_on_value = condition.periodic is None and len(operator.keys) == 1 and not operator.keys[0][1]
+        if is_on_value and all(physics.region.space_dim in each.fixed for each in condition.place) == initial:
+            index, here = operator.keys[0][0], physics.stays_in_place(operator, nodes.points)
+            implied = np.full(len(nodes), np.nan)
+            implied[here] = implied_values(Rows(CONDITION, operator, nodes[here]), index, scales.unknowns)
+            found.append((condition.text, index, implied))
     return found
+
+
+def disagreements(physics: Physics, scales: Scales) -> list[str]:
+    """Warnings for initial and boundary values that differ where they meet."""
+    if physics.region.span is None or not physics.region.space_dim:
+        return []
+    edge, found = _first_edge(physics), []
+    for (initial, index, first), (boundary, other, second) in product(
+        _given_values(physics, scales, edge, initial=True),
+        _given_values(physics, scales, edge, initial=False),
+    ):
+        gaps = np.nan_to_num(np.abs(first - second))
+        if index == other and gaps.max(initial=0) > _DIFFERENT * scales.sizes[index]:
+            place = physics.problem.describe(edge.points[gaps.argmax()])
+            found.append(
+                f"'{initial}' and '{boundary}' disagree by {gaps.max():.3g} at {place}; "
+                "the solution jumps there, and is least accurate at the first instants"
+            )
+    return found
+
+
+def boundary_starts_apart(physics: Physics, scales: Scales) -> bool:
+    """Whether a boundary with a rate in its condition, and so with a past of its own, starts from a value of its own."""
+    region, structure = physics.region, physics.structure
+    rated = [
+        operator
+        for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True)
+        if condition.periodic is None
+        and not structure.is_initial(condition)
+        and any(region.space_dim in derivative for _, derivative in operator.keys)
+    ]
+    if not rated or not region.space_dim:
+        return False
+    edge = _first_edge(physics)
+    edge = edge[np.any([physics.stays_in_place(each, edge.points) for each in rated], axis=0)]
+    assert edge.normals is not None
+    inside = replace(edge, points=edge.points - region.probe * edge.normals)
+    on, beside = (_given_values(physics, scales, each, initial=True) for each in (edge, inside))
+    return any(
+        (np.abs(first - second) > _DIFFERENT * scales.sizes[index]).any()
+        for (_, index, first), (_, _, second) in zip(on, beside, strict=True)
+    )

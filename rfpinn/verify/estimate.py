@@ -88,6 +88,8 @@ class Yardsticks:
 
     sizes: Array
     flat: Array
+    is_trivial: bool
+    """Whether every field is zero."""
 
     @staticmethod
     def of(moments: Moments, scales: Scales) -> Yardsticks:
@@ -99,13 +101,20 @@ class Yardsticks:
             _FLAT_SHARE * natural, _FLAT_ERRORS * moments.rms_error + _FLAT_FLOOR * natural
         )
         flat = (deviation <= np.maximum(negligible, rounding)) & scales.may_be_flat
-        return Yardsticks(np.maximum(deviation, np.where(flat, natural, EPSILON**6 * natural)), flat)
+        is_zero = flat & (np.abs(scales.offsets + moments.first / moments.weight) <= negligible)
+        sizes = np.maximum(deviation, np.where(flat, natural, EPSILON**6 * natural))
+        return Yardsticks(sizes, flat, bool(is_zero.all()))
 
     def relative(self, moments: Moments) -> float:
         error = float((moments.rms_error / self.sizes).max())
         return max(error, EPSILON) if np.isfinite(error) else np.inf
 
     def warnings(self, names: Sequence[str]) -> list[str]:
+        if self.is_trivial:
+            return [
+                "this is the trivial solution, zero, since nothing drives the problem; "
+                "if another was meant, add a source or a condition that sets its size, or give a guess"
+            ]
         return [
             f"{name} is constant to within its error, which is therefore relative to {size:.3g} and not to its spread"
             for name, is_flat, size in zip(names, self.flat, self.sizes, strict=True)

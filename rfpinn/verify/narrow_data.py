@@ -1,145 +1,163 @@
-"""Points that lead into narrow features of the data, which any fixed set of points could step over.
+"""What the data between a method's points could do to its solution.
 
-Only exponentials and switches can hide: exp(-r^2/1e-8) is zero to rounding almost everywhere. But
-the argument, -r^2/1e-8, is tame, and Newton's method walks straight to where it vanishes.
+At the survey's narrow cells, a residual far above any at the method's own points nearby is a load that the method
+has not felt. It acts at every length from its own width to the region's, and is charged for the worst of them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import Expr, leaves, walk
-from rfpinn.formula.program import evaluate
-from rfpinn.geometry.quadrature import Nodes
+from rfpinn.geometry.cells import Cells, corners
+from rfpinn.geometry.quadrature import gauss
 from rfpinn.models.expansion import Trial
-from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import OBSERVED, Rows, slopes_of
-from rfpinn.problem.interfaces import aligned_axis, switches
+from rfpinn.physics.holdout import formula_values
+from rfpinn.physics.operator import Operator, Physics
+from rfpinn.physics.rows import Slopes, slopes_of
+from rfpinn.physics.survey import NarrowData, nodes_at
+from rfpinn.verify.counting import coefficient
 
-_SHARP = 40
-"""An exponent that varies by more than this takes its exponential below rounding somewhere."""
-_WALKERS, _SPACING, _STEPS = 12, 8, 24
-"""So many of the points nearest to a feature, every eighth so that they differ, take so many steps toward it."""
-_MOST_GUIDES, _MOST_AXES = 64, 16
-"""Bounds on the cost."""
-_NUDGE, _ARRIVED = 1e-6, 1e-9
-"""Shares of the region: a step that tests whether a point may move along an axis, and one that ends a walk."""
-_MEAN_SHARE = 0.2
-"""No point is scaled by less than this share of the typical gain."""
-_OVERSHOOT = 1.3
-"""Steps past a simple root, so that the trail falls on both sides of a switch."""
+_ORDINARY = 4.0
+"""Between and beyond Gauss points, the residual of resolved data is up to so many times as large as at them."""
+_REACHES = (0.0, 1 / 3, 2 / 3, 1.0)
+"""The lengths that are tried, as steps on a logarithmic scale from the region's to the cell's."""
+_RADIANS = 2.0
+"""Over its length, a response turns by this: between a quarter wave and a half."""
 
 
 @dataclass(frozen=True)
-class Trail:
-    rows: Rows
-    steps: Array
-    """The one that led to each point. It is as long as the neighbourhood that the point stands for."""
+class Sampling:
+    """A method's boxes in all coordinates, with so many points along each axis."""
 
-    def during(self, start: float, end: float) -> Trail:
-        times = self.rows.nodes.points[:, -1]
-        inside = (start <= times) & (times < end)
-        return Trail(self.rows[inside], self.steps[inside])
-
-
-def find_trails(physics: Physics, samples: Sequence[Rows], aligned: bool) -> list[Trail]:
-    """Patches end at the switches that lie along a coordinate, and need no trails to those `aligned` ones."""
-    found = []
-    for rows in samples:
-        if rows.kind == OBSERVED or rows.partner is not None:
-            continue
-        formulas = rows.operator.formulas
-        arguments = [
-            each.args[0]
-            for each in walk(formulas)
-            if each.op in ("exp", "tanh", "erf", "cosh") and _is_data(each)
-        ]
-        sharp = [each for each in arguments if np.ptp(evaluate(each, rows.nodes.points)) > _SHARP]
-        guides = dict.fromkeys(
-            sharp
-            + [
-                each
-                for each in switches(formulas)
-                if _is_data(each) and (aligned or aligned_axis(each) is None)
-            ]
-        )
-        walks = [
-            walked
-            for guide in list(guides)[:_MOST_GUIDES]
-            if guide.axes.bit_count() <= _MOST_AXES
-            for walked in _walk(physics, rows, guide)
-        ]
-        if walks:
-            nodes, steps = zip(*walks, strict=True)
-            found.append(Trail(replace(rows, nodes=Nodes.join(nodes)), np.vstack(steps)))
-    return found
-
-
-def _is_data(formula: Expr) -> bool:
-    return bool(formula.axes) and not formula.has_state and not leaves([formula], "normal")
-
-
-def _walk(physics: Physics, rows: Rows, guide: Expr) -> Iterator[tuple[Nodes, Array]]:
-    region = physics.region
-    extent = region.hi - region.lo
-    nodes = rows.nodes[
-        np.argsort(np.abs(evaluate(guide, rows.nodes.points)))[: _SPACING * _WALKERS : _SPACING]
-    ]
-    slopes = {axis: smooth_derivative(guide, axis) for axis in range(region.dim) if guide.axes >> axis & 1}
-    for _ in range(_STEPS):
-        gradient: Array = np.zeros_like(nodes.points)
-        for axis, slope in slopes.items():
-            shifted = nodes.points + _NUDGE * extent * (np.arange(region.dim) == axis)
-            gradient[:, axis] = (
-                evaluate(slope, nodes.points) * extent[axis] * physics.stays_in_place(rows.operator, shifted)
-            )
-        step = (
-            _OVERSHOOT
-            * evaluate(guide, nodes.points)[:, None]
-            * gradient
-            / (gradient**2).sum(axis=1, keepdims=True)
-        )
-        moved = np.linalg.norm(step, axis=1) > _ARRIVED
-        nodes, step = replace(nodes, points=nodes.points - step * extent)[moved], step[moved]
-        stays = physics.stays_in_place(rows.operator, nodes.points)
-        nodes = nodes[stays]
-        if not len(nodes):
-            return
-        yield nodes, step[stays] * extent
+    lo: Array
+    hi: Array
+    counts: Array
+    is_gauss: bool = True
+    """If not, the points are scattered, and every residual between them counts."""
+    stages: Array | None = None
+    """For a step in time, its nodes along the last axis."""
 
 
 def hidden_errors(
-    physics: Physics,
-    trails: Sequence[Trail],
-    trial: Trial,
-    sizes: Array,
-    frequencies: Callable[[Array], Array],
-) -> tuple[Array, Array, Array]:
-    """Points of data too narrow for a basis, what each could do to the fields, and the axis across the feature.
+    physics: Physics, narrow: Sequence[NarrowData], trial: Trial, sizes: Array, sampling: Sampling
+) -> Array:
+    """By box and by the axis across the feature, relative to the fields' sizes. They add up, and not in squares."""
+    errors = np.zeros(sampling.lo.shape)
+    for data in narrow:
+        which, boxes = data.cells.overlaps(sampling.lo, sampling.hi)
+        cells, widths = data.cells[which], (data.cells.hi - data.cells.lo)[which]
+        spacings = ((sampling.hi - sampling.lo) / sampling.counts)[boxes]
+        shares = np.where(cells.axes & (widths > 0), widths / spacings, np.inf)
+        between = np.flatnonzero(shares.min(axis=1) < 1)
+        if not len(between):
+            continue
+        cells = replace(
+            cells, lo=np.maximum(cells.lo, sampling.lo[boxes]), hi=np.minimum(cells.hi, sampling.hi[boxes])
+        )
+        nodes, kept = data.extremes(physics, cells[between])
+        if not len(kept):
+            continue
+        rows, operator = between[kept], data.operator
+        around = _own_points(nodes.points, cells[rows], sampling, boxes[rows])
+        is_placed = np.array([physics.stays_in_place(operator, each) for each in around])
+        here = _slopes(physics, operator, trial, nodes.points)
+        unfelt = np.abs(here.values)
+        if sampling.is_gauss:
+            unfelt = np.maximum(unfelt - _ORDINARY * _felt(physics, operator, trial, around, is_placed), 0)
+        if not (unfelt > 0).any():
+            continue
+        # If the feature is in a coefficient, the load may be answered by the material in it or around it.
+        nearby = around[is_placed.argmax(axis=0), np.arange(len(rows))]
+        nearby = np.where(is_placed.sum(axis=0)[:, None] > 0, nearby, nodes.points)
+        responses = [
+            _responses(physics, operator, slopes, nodes.points, cells[rows], sizes)
+            for slopes in (here, _slopes(physics, operator, trial, nearby))
+        ]
+        by_probe = np.nan_to_num(unfelt * np.fmax(*responses), posinf=0).max(axis=0)
+        np.add.at(errors, (boxes[rows], shares[rows].argmin(axis=1)), by_probe / 2)
+    return errors
 
-    `frequencies` gives, by point and axis, those that the basis can follow there.
+
+def _slopes(physics: Physics, operator: Operator, trial: Trial, points: Array) -> Slopes:
+    bound = operator.with_slopes.bind(points, nodes_at(physics, operator, points).normals)
+    return slopes_of(operator, bound, trial.derivatives(points, operator.keys), trial.unknowns, len(points))
+
+
+def _own_points(points: Array, cells: Cells, sampling: Sampling, boxes: Array) -> Array:
+    """The Gauss points around each point, of shape (corners, points, coordinates)."""
+    lo, widths, counts = sampling.lo[boxes], (sampling.hi - sampling.lo)[boxes], sampling.counts[boxes]
+    fractions, ends = (points - lo) / widths, np.empty((2, *points.shape))
+    rules = [(gauss(count).nodes, counts == count) for count in np.unique(counts).tolist()]
+    if sampling.stages is not None:
+        rules.append(
+            (
+                sampling.stages,
+                np.broadcast_to(np.arange(counts.shape[1]) == counts.shape[1] - 1, counts.shape),
+            )
+        )
+    for nodes, chosen in rules:
+        above = np.searchsorted(nodes, fractions[chosen])
+        ends[:, chosen] = nodes[np.clip([above - 1, above], 0, len(nodes) - 1)]
+    ends = np.where(cells.axes & (cells.hi > cells.lo), lo + ends * widths, points)
+    return np.where(corners(cells.axes)[:, None], ends[1], ends[0])
+
+
+def _felt(physics: Physics, operator: Operator, trial: Trial, around: Array, is_placed: Array) -> Array:
+    """By formula and point, the largest residual at those points around it that lie on the operator's place."""
+    residuals = np.zeros((len(operator.formulas), *is_placed.shape))
+    if is_placed.any():
+        points = around[is_placed]  # most are repeats, which are found faster as bytes than as rows
+        rows = np.ascontiguousarray(points).view(f"S{points[0].nbytes}")
+        _, firsts, places = np.unique(rows, return_index=True, return_inverse=True)
+        points = points[firsts]
+        values = formula_values(operator, trial, points, nodes_at(physics, operator, points).normals)
+        residuals[:, is_placed] = np.abs(values)[:, places.ravel()]
+    return np.asarray(np.fmax.reduce(residuals, axis=1))
+
+
+def _responses(
+    physics: Physics, operator: Operator, slopes: Slopes, points: Array, cells: Cells, sizes: Array
+) -> Array:
+    """By formula and point: the root mean square change of the fields for a unit of residual in its cell."""
+    region, dim = physics.region, physics.region.space_dim
+    extent, in_space = region.hi - region.lo, np.arange(region.dim) < dim
+    longest = np.where(in_space, extent[:dim].max(initial=0), extent)
+    widths, is_flat = cells.hi - cells.lo, cells.hi == cells.lo
+    shortest = np.where(cells.axes & ~is_flat, widths, longest)
+    # Data on a side reach as far into the region as they are wide.
+    shortest = np.where(is_flat & in_space, shortest[:, :dim].min(axis=1, initial=np.inf)[:, None], shortest)
+    holds, worst = _holds(physics, operator, slopes, points), np.zeros(slopes.values.shape)
+    for reach in product(_REACHES if dim else [0.0], _REACHES if region.span else [0.0]):
+        lengths = longest * (shortest / longest) ** np.where(in_space, *reach)
+        frequencies, lengths = _RADIANS / lengths, np.minimum(lengths, extent)
+        gains = slopes.gains(frequencies, len(sizes), dim) + np.einsum("rfpa,pa->rfp", holds, frequencies)
+        spread = np.where(is_flat, 1, np.minimum(widths / lengths, 1)).prod(axis=1)
+        share = spread * np.sqrt((lengths / extent).prod(axis=1))
+        worst = np.fmax(worst, share / np.linalg.norm(gains * sizes[:, None], axis=1))
+    return worst
+
+
+def _holds(physics: Physics, operator: Operator, slopes: Slopes, points: Array) -> Array:
+    """By formula, field, point and axis: diffusivity over the distance to a side that fixes the field.
+
+    Such a side takes up nearly all of a load beside it.
     """
     region = physics.region
-    places, errors, axes = [np.zeros((0, region.dim))], [np.zeros(0)], [np.zeros(0, dtype=int)]
-    for trail in trails:
-        rows, followed = trail.rows, frequencies(trail.rows.nodes.points)
-        shares = (np.abs(trail.steps) * followed).sum(axis=1)
-        nodes, operator = rows.nodes[shares < 1], rows.operator
-        if len(nodes):
-            bound = operator.with_slopes.bind(nodes.points, nodes.normals)
-            fields = trial.derivatives(nodes.points, operator.keys)
-            slopes = slopes_of(operator, bound, fields, trial.unknowns, len(nodes))
-            gains = slopes.gains(followed[shares < 1], len(sizes), region.space_dim) * sizes[:, None]
-            squares = np.nan_to_num((gains**2).sum(axis=1), posinf=0)
-            moved = np.abs(slopes.values) / np.sqrt(
-                squares + _MEAN_SHARE**2 * squares.mean(axis=1, keepdims=True)
-            )
-            places.append(nodes.points)
-            axes.append((np.abs(trail.steps) * followed)[shares < 1].argmax(axis=1))
-            errors.append(np.nan_to_num(moved, posinf=0).max(axis=0) * shares[shares < 1])
-    return np.vstack(places), np.concatenate(errors), np.concatenate(axes)
+    holds = np.zeros((len(slopes.values), physics.fields, *points.shape))
+    if operator is not physics.equations:
+        return holds
+    for condition, fixing in zip(physics.problem.conditions, physics.conditions, strict=True):
+        if condition.periodic is None and len(fixing.keys) == 1 and not fixing.keys[0][1]:
+            index = fixing.keys[0][0]
+            for axis, side in product(range(region.space_dim), (region.lo, region.hi)):
+                feet = np.where(np.arange(region.dim) == axis, side, points)
+                nearness = physics.stays_in_place(fixing, feet) / np.abs(points - feet)[:, axis]
+                for row, own in enumerate(holds[:, index]):
+                    diffusivity = np.abs(coefficient(slopes, row, index, axis, 2, region.space_dim))
+                    own[:, axis] = np.fmax(own[:, axis], diffusivity * nearness)
+    return holds

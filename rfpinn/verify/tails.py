@@ -133,6 +133,14 @@ def read_tails(space: Space, vectors: Array, weights: Array, layers: Array) -> T
     )
 
 
+def plain_tails(space: Space, vectors: Array) -> Tails:
+    """With all boxes and fields alike, and no layers."""
+    fields = len(space.lowered)
+    return read_tails(
+        space, vectors, np.ones((len(space.mesh), fields)), np.zeros((*space.degrees.shape, 2, fields))
+    )
+
+
 def hidden_layers(space: Space, jumps: Iterable[Jumps], sizes: Array) -> Array:
     """By box, axis, end and field: the mean square error if the jump at that side hides a layer.
 

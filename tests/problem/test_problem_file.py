@@ -85,7 +85,7 @@ def test_an_error_gives_the_file_the_line_a_mark_and_a_suggestion():
         ("on boundary", "on boundry", "did you mean 'boundary'"),
         ("on boundary", "on x = 0 and x = 1", "did you mean 'or'"),
         ("on boundary", "on boundary\n  - u = 1 on rest", "already name the whole boundary"),
-        ("u = 0 on boundary", "dn(u) = 0 on x = 0.5", "uses the normal"),
+        ("u = 0 on boundary", "dn(u) = 0 at x = 0.5 and y = 0.5", "uses the normal"),
         ("u = 0 on boundary", "u = 0", "expected 'on' and a place"),
         ("u = 0 on boundary", "periodic in z", "unknown coordinate 'z'"),
     ],

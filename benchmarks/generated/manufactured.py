@@ -1,4 +1,4 @@
-"""Random problems with known solutions, for testing the error estimate.
+"""One field, manufactured.
 
 A solution is drawn first, and the source and boundary data follow from it. Each draw varies the
 operator, dimension, shape, kind of solution, units and tolerance independently.
@@ -6,25 +6,10 @@ operator, dimension, shape, kind of solution, units and tolerance independently.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 import rfpinn
-
-Rng = np.random.Generator
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    problem: rfpinn.Problem
-    tol: float
-
-
-def _pick(rng: Rng, options: list[Any]) -> Any:
-    return options[rng.integers(len(options))]
+from benchmarks.generated.case import Case, Rng, pick, tolerance
 
 
 def _profile(rng: Rng, kind: str, names: list[str]) -> str:
@@ -91,18 +76,17 @@ def _shape(rng: Rng, kind: str, dim: int) -> dict[str, Any]:
     return {}
 
 
-def draw_case(index: int, seed: int = 0, most_coordinates: int = 6) -> Case:
-    rng = np.random.default_rng([seed, index])
+def draw(rng: Rng) -> Case:
     layouts = [(1, False)] * 3 + [(2, False)] * 7 + [(1, True)] * 4 + [(3, False), (2, True), (5, False)]
-    dim, time = _pick(rng, [each for each in layouts if sum(each) <= most_coordinates])
+    dim, time = pick(rng, layouts)
     space = list("xyzpq")[:dim]
     names = space + ["t"] * time
-    operator, formula = _pick(rng, list(_operators(rng, space, time).items()))
+    operator, formula = pick(rng, list(_operators(rng, space, time).items()))
     kinds = ["waves", "waves", "pole", "layer", "front", "bump"] + ["corner"] * (
         len(names) == dim == 2 and operator != "plate"
     )
-    kind = _pick(rng, kinds if dim < 4 else ["waves"])
-    shape = _pick(
+    kind = pick(rng, kinds if dim < 4 else ["waves"])
+    shape = pick(
         rng,
         {2: ["box", "box", "ball", "hole", "polygon", "notch"], 3: ["box", "ball"]}.get(dim, ["box"])
         if not time
@@ -111,18 +95,24 @@ def draw_case(index: int, seed: int = 0, most_coordinates: int = 6) -> Case:
     length, size = 10.0 ** rng.integers(-3, 4), 10.0 ** rng.integers(-6, 7)
     parameters = {
         "L": length,
-        "O": length * _pick(rng, [0, 0, -0.5, 100]),
+        "O": length * pick(rng, [0, 0, -0.5, 100]),
         "S": 10.0 ** rng.integers(-2, 3),
         "A": size,
-        "B": size * _pick(rng, [0, 0, 300]),
+        "B": size * pick(rng, [0, 0, 300]),
     }
     define = {name.upper(): f"({name} - O)/L" for name in space} | ({"T": "t/S"} if time else {})
     define |= {"g": _profile(rng, kind, [name.upper() for name in names]), "w": "(u - B)/A"}
     robin = operator not in ("plate", "wave", "helmholtz") and rng.random() < 0.3
-    conditions = ["L*dn(w) + 2*w = L*dn(g) + 2*g on boundary" if robin else "u = B + A*g on boundary"]
+    # A flux that leaves out the conductivity would allow further solutions.
+    flux = "(1 + @^2/4)*L*dn(@) + 2*@" if operator == "quasilinear" else "L*dn(@) + 2*@"
+    conditions = [
+        f"{flux.replace('@', 'w')} = {flux.replace('@', 'g')} on boundary"
+        if robin
+        else "u = B + A*g on boundary"
+    ]
     conditions += ["dn(w) = dn(g) on boundary"] * (operator == "plate") + ["u = B + A*g at t = 0"] * time
     conditions += ["dt(w) = dt(g) at t = 0"] * (operator == "wave")
-    tol = 10.0 ** -rng.integers(2, {1: 11, 2: 9}.get(len(names), 6))
+    tol = tolerance(rng, {1: 10, 2: 8}.get(len(names), 5))
     problem = rfpinn.Problem(
         domain={name: ["O", "O + L"] for name in space} | ({"t": [0, "S"]} if time else {}),
         fields=["u"],
