@@ -41,6 +41,7 @@ paper-%: install
 
 bench: install .venv-peers/installed
 	$(BIN)/python -m benchmarks.speed --peers .venv-peers/bin/python $(ARGS)
+	$(BIN)/python -m benchmarks.ordinary
 	$(BIN)/python -m benchmarks.scale
 
 calibrate: install
