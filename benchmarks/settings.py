@@ -71,7 +71,7 @@ SETTINGS: dict[str, dict[str, list[Settings]]] = {
         ],
         "poisson_5d": [_fit(count, 1, 10, 1.3, count, scale=0.4, mu=1e-26) for count in (500, 900, 1400)],
         "burgers": [_fit(1200, 4, 10, 3, scale=[40, 6], mu=1e-12)],
-        "cube": [_fit(2000, 1, 30, 1.5, 2000, scale=4, mu=1e-26)],
+        "cube": [_fit(count, 1, 300, 1.5, 3000, scale=5, mu=1e-26) for count in (1500, 3500)],
         "cooling_square": [_fit(1500, 1, 100, 2, 2000, scale=[8, 8, 100], mu=1e-16)],
     },
     "fastlsq" + AGREEING: _ladders(
@@ -82,7 +82,7 @@ SETTINGS: dict[str, dict[str, list[Settings]]] = {
         "elliptic": [_fit(count, 4, patches=1, scale=8.5) for count in (200, 280, 300, 320)],
         "allen_cahn": [_fit(count, 2, patches=1, scale=37) for count in (1500, 1850)],
         "burgers": [_fit(200, 4, 100, 18, 400, patches=[6, 1], scale=2, kind="RFTanH", damp=1e-8)],
-        "cube": [_fit(2000, 1, 30, 1.5, 2000, patches=1, scale=3)],
+        "cube": [_fit(count, 1, 300, 1.5, 3000, patches=1, scale=6) for count in (1500, 3500)],
         "cooling_square": [_fit(1500, 1, 100, 2, 2000, patches=1, scale=6, damp=1e-8)],
     },
     "pyrfm" + AGREEING: _ladders(

@@ -179,7 +179,7 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
         "scales": _write_scales(scales),
         "target": state.aim.target,
         "follows_decay": state.aim.follows_decay,
-        "pointwise": state.aim.is_pointwise,
+        "pointwise": state.aim.pointwise,
         "layout": _write_layout(state.layout),
         "now": now
         and {

@@ -30,10 +30,11 @@ from rfpinn.solvers.direction import Breakdown
 from rfpinn.solvers.start import Guessed
 from rfpinn.verify import causes
 from rfpinn.verify.causes import NOT_CONVERGED, Verdict
-from rfpinn.verify.consistency import undefined, unmet_condition
+from rfpinn.verify.consistency import unmet_condition
 from rfpinn.verify.counting import too_few_conditions
 from rfpinn.verify.diagnosis import boundary_starts_apart, disagreements
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
+from rfpinn.verify.undefined import undefined_at_start
 
 DEFAULT_TOL = 1e-5
 DEFAULT_TIME_LIMIT = 300.0
@@ -134,7 +135,7 @@ class Driver:
                 return Outcome("stopped")
             except Breakdown:
                 start = Guessed(setup.physics, setup.scales.rest)
-                outcome = Outcome("breakdown", stop=undefined(setup.physics, setup.holdout, start))
+                outcome = Outcome("breakdown", stop=undefined_at_start(setup.physics, setup.holdout, start))
                 if isinstance(strategy, MoreFeatures) and setup.allows_patches:
                     strategy, outcome = on_patches(setup, strategy.learned, None), Outcome("breakdown")
             self.progress = self._judged(

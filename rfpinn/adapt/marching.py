@@ -22,6 +22,7 @@ from rfpinn.models.piecewise import Epoch, Evolution
 from rfpinn.physics.scaling import Scales
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import Candidate, Moments, Yardsticks
+from rfpinn.verify.undefined import undefined_ahead
 
 _FIRST_SHARE = 0.2
 """Of tol: the first pass's target in space, and in time. With the margin, both together stay below tol."""
@@ -68,9 +69,9 @@ class Marching:
         if len(pace) > 1 and pace[-1][0] - pace[-2][0] < _PACE_SECONDS / _PACE_STRETCHES:
             pace = pace[:-1]  # quick stretches count as one
         stretch = advance(setup, self.aim, self.layout, self.now, self.pair)
-        if stretch.needs_care and stretch.stop is None:
+        if stretch.needs_care:
             layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
-            again = Marching(replace(self.aim, is_pointwise=True), layout, estimates=self.estimates)
+            again = Marching(self.aim.more_careful(), layout, estimates=self.estimates)
             return again, Outcome(f"t = {stretch.now.time:.4g}, starting again")
         moments = self.moments
         if stretch.moments is not None:
@@ -91,6 +92,8 @@ class Marching:
         if stretch.stop is None and (reached == end or has_parted):
             return state._conclude(setup)
         stop = stretch.stop or state._hopeless(setup)
+        if stop is causes.BLOW_UP and (partial := state.so_far(setup)):
+            stop = undefined_ahead(setup.physics, setup.holdout, partial.trial, reached) or stop
         outcome = Outcome(f"t = {reached:.4g}, {len(stretch.pair.layout.mesh)} patches", stop=stop)
         if moments is not None:
             outcome = replace(outcome, estimate=float((moments.rms_error / self.aim.scales.sizes).max()))
@@ -177,4 +180,4 @@ class Marching:
         if (sizes > scales.sizes / 2).all():
             tightening = min(tightening, _RETRY_AIM)
         target = max(self.aim.target * tightening, _TIGHTEST)
-        return Aim(replace(scales, sizes=sizes), target, follows_decay, self.aim.is_pointwise)
+        return Aim(replace(scales, sizes=sizes), target, follows_decay, self.aim.pointwise)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpinn.adapt.box_plans import Degrees, plan
 from rfpinn.arrays import Array
+from rfpinn.discrete.first_mesh import evenly_cut
 from rfpinn.discrete.mesh import Mesh
-from rfpinn.verify.tails import EXTRA_DEGREES, Tails
+from rfpinn.verify.tails import Tails
 
 _WEAKEST_MARKED = 1e-3
 """Of the largest squared error. Smaller ones may be only its echo."""
@@ -28,13 +30,23 @@ class Layout:
             mesh, np.full(mesh.lo.shape, degrees.first(accuracy)) + degrees.extra(mesh.cut)[:, None]
         )
 
+    @staticmethod
+    def for_waves(mesh: Mesh, frequencies: Array, accuracy: float, degrees: Degrees) -> Layout:
+        """Even boxes for data with these frequencies, given on [-1, 1].
+
+        Legendre's coefficient n of a wave that turns by k over half a box is about (e k / 2 n)^n / sqrt(2 pi n).
+        """
+        mode = degrees.highest + 1
+        turn = 2 * mode / math.e * (accuracy * math.sqrt(2 * math.pi * mode)) ** (1 / mode)
+        shares = (mesh.cells_hi - mesh.cells_lo) / (mesh.region.hi - mesh.region.lo)[: mesh.dim]
+        counts = np.maximum(np.ceil(frequencies[: mesh.dim] * shares / turn), 1).astype(int)
+        if counts.max() <= 2:
+            return Layout.first(mesh, accuracy, degrees)
+        first = Layout.first(evenly_cut(mesh, counts), accuracy, degrees)
+        return Layout(first.mesh, np.where(counts.max(axis=0) > 1, degrees.highest, first.degrees))
+
     def equals(self, other: Layout) -> bool:
         return self.mesh is other.mesh and np.array_equal(self.degrees, other.degrees)
-
-    @property
-    def work(self) -> float:
-        """Roughly, of factorising its boxes."""
-        return float(((self.degrees + EXTRA_DEGREES + 1.0).prod(axis=1) ** 2).sum())
 
 
 @dataclass(frozen=True)

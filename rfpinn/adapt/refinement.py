@@ -20,10 +20,10 @@ from rfpinn.solvers.newton import Ending
 from rfpinn.solvers.on_patches import PatchEquations
 from rfpinn.solvers.start import Guessed
 from rfpinn.verify import causes
-from rfpinn.verify.consistency import undefined
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, learned
 from rfpinn.verify.rates import Round
 from rfpinn.verify.tails import plain_tails
+from rfpinn.verify.undefined import undefined_at_start
 from rfpinn.verify.uniqueness import Loose, loose_mode, not_unique
 
 _AIM, _AIM_ON_A_LINE = 0.7, 0.05
@@ -63,9 +63,11 @@ class Refinement:
 
     @staticmethod
     def first(setup: Setup, scales: Scales, start: Trial | None, is_separate: bool = False) -> Refinement:
-        return Refinement(
-            scales, Layout.first(setup.first_mesh, setup.tol, setup.degrees), start, is_separate
-        )
+        layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
+        if not setup.survey.found and not setup.physics.structure.has_interfaces:  # steep data are not waves
+            wavy = Layout.for_waves(setup.first_mesh, scales.frequencies, _AIM * setup.tol / 2, setup.degrees)
+            layout = wavy if fits_in_memory(setup, wavy) else layout
+        return Refinement(scales, layout, start, is_separate)
 
     def step(self, setup: Setup, rng: Rng) -> tuple[Refinement, Outcome]:
         label = f"{len(self.layout.mesh)} patches"
@@ -137,7 +139,7 @@ class Refinement:
                 fold = path.share
         state, stop = replace(self, layout=layout, reached=(*self.reached, fold), before=None), None
         if path.root.ending is Ending.UNDEFINED and self.reached:
-            stop = undefined(setup.physics, setup.holdout, Guessed(setup.physics, self.scales.rest))
+            stop = undefined_at_start(setup.physics, setup.holdout, Guessed(setup.physics, self.scales.rest))
         elif self.reached and abs(fold - self.reached[-1]) < _SAME_FOLD * fold:
             stop = causes.FOLD
         elif len(state.reached) >= _MOST_FAILURES:

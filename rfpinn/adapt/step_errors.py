@@ -19,8 +19,9 @@ from rfpinn.verify.tails import Tails, hidden_layers, read_tails
 
 _ROUGH_DECAY = 0.3
 """If a step's last mode is above this share of the one before, the step holds a jump or a root."""
-_POINTWISE = 0.01
-"""Of the fields: the error allowed in every box, however small, where the mean square is not enough."""
+_POINTWISE, STRICTEST_POINTWISE = 1e-2, 1e-4
+"""Of the fields: the error allowed in every box, however small, where the mean square is not enough. It may be
+lowered to the second."""
 FASTEST_FADING, _FAINTEST = 1e-3, 1e-100
 """A step that is right shrinks no field by more than the first. Squares of the second are still numbers."""
 
@@ -33,14 +34,23 @@ class Aim:
     target: float
     """For each step's own error, in space and in time, relative to the fields' reach."""
     follows_decay: bool = False
-    is_pointwise: bool = False
-    """Whether an overshoot in a thin layer could take the equations' coefficients out of their range."""
+    pointwise: float | None = None
+    """Is set if an overshoot in a thin layer could take the equations' coefficients out of their range."""
+
+    @property
+    def is_pointwise(self) -> bool:
+        return self.pointwise is not None
+
+    def more_careful(self) -> Aim:
+        return replace(
+            self, pointwise=max(self.pointwise / 10, STRICTEST_POINTWISE) if self.pointwise else _POINTWISE
+        )
 
     def emphasis(self, stepper: Stepper, allowed: float) -> Array:
         """By box, on its squared error. Without diffusion too, only a wave that is resolved has the right speed."""
         shares = stepper.space.volumes / stepper.space.volumes.sum()
         if self.is_pointwise or stepper.galerkin.form.steepens:
-            return np.maximum((allowed / _POINTWISE) ** 2 / shares, 1)
+            return np.maximum((allowed / (self.pointwise or _POINTWISE)) ** 2 / shares, 1)
         return np.ones(len(shares))
 
     def reach(self, rich: Stepper, modes: Array, before: Array) -> Array:
@@ -48,12 +58,19 @@ class Aim:
 
         A pass that follows decay takes the present one instead, however small, since it may grow again.
         """
-        space, own = rich.space, modes[:, : rich.space.size]
-        present = np.sqrt((own**2).sum(axis=0) @ space.mean_square_weights)
+        present = _magnitudes(rich, modes)
         if not self.follows_decay:
             return np.maximum(before, present)
         faded = np.maximum(present, np.maximum(FASTEST_FADING * before, _FAINTEST))
         return np.where((self.scales.offsets == 0) & (present > 0), faded, np.maximum(before, present))
+
+    def measure(self, rich: Stepper, past: Array, reach: Array) -> Array:
+        """What the errors so far are relative to."""
+        return np.where((self.scales.offsets == 0) & self.follows_decay, _magnitudes(rich, past[:1]), reach)
+
+
+def _magnitudes(rich: Stepper, modes: Array) -> Array:
+    return np.sqrt((modes[:, : rich.space.size] ** 2).sum(axis=0) @ rich.space.mean_square_weights)
 
 
 @dataclass(frozen=True)

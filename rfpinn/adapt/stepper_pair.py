@@ -92,7 +92,7 @@ class StepperPair:
         space = self.poor.space
         found = np.sqrt(shape[0, : space.size] ** 2 @ space.mean_square_weights)
         shape = self.rich.galerkin.unknowns.embed(self.poor.galerkin.unknowns, shape)
-        return pasts[0], pasts[1] + shape / (found / sizes).max()
+        return pasts[0], pasts[1] + shape * (sizes[found > 0] / found[found > 0]).min()
 
     def rounded(self, past: Array) -> Array:
         """The richer solution, off by one rounding of each offset. Or a field could vanish beside it in both alike."""

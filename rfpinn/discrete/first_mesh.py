@@ -49,16 +49,18 @@ def first_mesh(
 def stocky(mesh: Mesh) -> Mesh:
     """With slender boxes cut across. Least squares balances each box as a whole, which is enough only for a stocky one."""
     space_dim = mesh.region.space_dim
+    widths, counts = (mesh.cells_hi - mesh.cells_lo)[:, :space_dim], np.ones(mesh.cells_lo.shape, dtype=int)
+    shortest = _SHORTEST_PIECE * (mesh.region.hi - mesh.region.lo)[:space_dim].max(initial=0)
+    longest = np.maximum(_STOCKY * widths.min(axis=1, keepdims=True, initial=np.inf), shortest)
+    counts[:, :space_dim] = np.ceil(widths / longest)
+    return evenly_cut(mesh, counts)
+
+
+def evenly_cut(mesh: Mesh, counts: Array) -> Mesh:
+    """Into so many parts, by cell and axis."""
     parts: list[tuple[tuple[float, float], ...]] = []
-    extent = (mesh.region.hi - mesh.region.lo)[:space_dim].max(initial=0)
-    for lo, hi in zip(mesh.cells_lo, mesh.cells_hi, strict=True):
-        widths, counts = (hi - lo)[:space_dim], np.ones(mesh.dim, dtype=int)
-        counts[:space_dim] = np.ceil(
-            widths / max(_STOCKY * widths.min(initial=np.inf), _SHORTEST_PIECE * extent)
-        )
-        levels = [
-            np.linspace(start, stop, count + 1) for start, stop, count in zip(lo, hi, counts, strict=True)
-        ]
+    for lo, hi, own in zip(mesh.cells_lo, mesh.cells_hi, counts, strict=True):
+        levels = [np.linspace(start, stop, count + 1) for start, stop, count in zip(lo, hi, own, strict=True)]
         parts += product(*map(pairwise, levels))
     return mesh.with_cells(np.array(parts)[:, :, 0], np.array(parts)[:, :, 1])
 

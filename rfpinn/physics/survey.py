@@ -33,6 +33,8 @@ _TAME_POWER = 8
 _MOST_UNSEEN, _MOST_SEEN = 2048, 16
 """Cells that are halved further at once: those whose feature lies between their probes, and those that show it.
 Along a front there is no end to the second kind, and a few stand for all."""
+_SLIVER = 1e-5
+"""Of the region. Smaller cells crowd where a front grazes their sides, and giving those up loses nothing."""
 _MOST_AXES, _MOST_IN_HIGH_DIMENSION = 16, 64
 """A function of more coordinates is not searched. Above three, the most promising cells alone are followed."""
 _SAMPLED_SHARE, _SAMPLES = 1e-3, 256
@@ -73,6 +75,7 @@ def nodes_at(physics: Physics, operator: Operator, points: Array) -> Nodes:
 def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
     """With `ends_at_breaks`, the switches at which boxes end anyway are left out."""
     problem, found, warnings = physics.problem, [], []
+    extent = physics.region.hi - physics.region.lo
     levels: list[list[float]] = [[] for _ in problem.coordinates]
     places: list[tuple[Operator, tuple[Clause, ...]]] = [(physics.equations, (Clause(),))]
     places += [
@@ -93,8 +96,11 @@ def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
                     levels[axis] += ((points.lo + points.hi)[:, axis] / 2).tolist()
                 if len(cells):
                     found.append(NarrowData(operator, guide, cells))
-                if abandoned is not None:
-                    warnings.append(_unsearched(f"near {problem.describe(abandoned)}"))
+                if (
+                    abandoned is not None
+                    and ((abandoned.hi - abandoned.lo) / extent)[0, abandoned.axes].max() > _SLIVER
+                ):
+                    warnings.append(_unsearched(f"near {problem.describe(abandoned.lo[0])}"))
     return Survey(
         found, warnings[:1], [distinct(each, physics.region, axis) for axis, each in enumerate(levels)]
     )
@@ -165,8 +171,8 @@ def _values(physics: Physics, operator: Operator, guide: Expr, probes: Array) ->
 
 def _zoom(
     physics: Physics, operator: Operator, guide: Expr, cells: Cells
-) -> tuple[Cells, Cells, Array | None]:
-    """The narrow cells of the search; those that closed in on lone points; and a place where it had to give up."""
+) -> tuple[Cells, Cells, Cells | None]:
+    """The narrow cells of the search; those that closed in on lone points; and the first that it had to give up."""
     region, bounds = physics.region, Bounds(guide)
 
     def ranges_of(some: Cells) -> Array:
@@ -207,7 +213,7 @@ def _zoom(
                 order = np.lexsort((-np.nan_to_num(shown), -ranges * kind, ~kind))[: kind.sum()]
                 followed[order[:most]] = True
             if (is_unseen & ~followed).any():
-                abandoned = cells.lo[is_unseen & ~followed][0]
+                abandoned = abandoned or cells[is_unseen & ~followed][:1]
                 followed[np.flatnonzero(followed & is_unseen)[_MOST_SEEN:]] = False
             finished.append(cells[~followed])
             cells, ranges = cells[followed], ranges[followed]

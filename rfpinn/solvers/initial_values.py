@@ -107,6 +107,7 @@ def _solve(
     count = len(conditions[0][1]) if conditions else 1
     values = np.tile(rest + units / 3, (count, 1))  # off zero, where a square or a root has no slope
     jacobian = np.zeros((count, max(len(conditions), 1), len(keys)))
+    is_settled = False
     for iteration in range(_MOST_ITERATIONS):
         residual = np.zeros((*jacobian.shape[:2], 1))
         for row, (term, holds) in enumerate(conditions):
@@ -121,6 +122,13 @@ def _solve(
         normal = unit.swapaxes(1, 2) @ unit + _SETTLED * np.eye(len(keys))
         step = np.linalg.solve(normal, unit.swapaxes(1, 2) @ (residual / lengths))[:, :, 0]
         values -= step * units
-        if iteration and not np.abs(step).max() > _SETTLED * (1 + np.abs(values / units).max()):
+        if is_settled:
             break
+        is_settled = bool(iteration) and not np.abs(step).max() > _SETTLED * (
+            1 + np.abs(values / units).max()
+        )
+        if (
+            is_settled
+        ):  # the last step starts from zero where it can, since even a trace of the start could grow
+            values[np.abs(values) < _SETTLED * units] = 0
     return np.where(jacobian.any(axis=1), values, rest), np.nan_to_num(jacobian)

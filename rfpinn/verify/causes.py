@@ -125,8 +125,19 @@ TOO_FEW_EPOCHS = _short(
 STOPPED = Verdict(INTERRUPTED, "the solve was interrupted", Cause.INTERRUPTED)
 
 
-def not_finite(formula: str, place: str, advice: str) -> Verdict:
+def not_finite_at_start(formula: str, place: str, may_guess: bool) -> Verdict:
+    advice = (
+        "give a guess at which it is finite" if may_guess else "check its roots, logarithms and quotients"
+    )
     return _short(Cause.NO_START, f"'{formula}' is NaN or infinite at {place}; {advice}")
+
+
+def leaves_range(formula: str, place: str) -> Verdict:
+    return _short(
+        Cause.SINGULAR,
+        f"'{formula}' becomes NaN or infinite just after {place}, as at a blow-up or at the end of a root's or a "
+        "logarithm's range; end the time span earlier",
+    )
 
 
 def many_solutions(how: str) -> Verdict:

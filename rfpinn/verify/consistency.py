@@ -1,4 +1,4 @@
-"""Residuals at held-out points, for conditions that contradict the rest and for formulas that are not finite."""
+"""A last look at a solution that meets tol, for conditions that contradict the rest."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
-from rfpinn.models.expansion import Trial, field_values
-from rfpinn.physics.holdout import Holdout, formula_values, residual_of
+from rfpinn.models.expansion import Trial
+from rfpinn.physics.holdout import Holdout, residual_of
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows, slopes_of
 from rfpinn.verify import causes
@@ -50,32 +50,6 @@ def unmet_condition(
         if (np.median(np.abs(residual), axis=1) > allowed * holdout.sizes[0]).any():
             return causes.EXTRA_INITIAL
     return None
-
-
-def undefined(physics: Physics, holdout: Holdout, trial: Trial, time: float | None = None) -> causes.Verdict:
-    """Names the first formula that is not finite for this function, and the place. With `time`, at that instant."""
-    problem = physics.problem
-    texts = [problem.equation_texts, *([each.text] for each in problem.conditions)]
-    for rows, own in zip(holdout.rows, texts, strict=False):
-        points = rows.nodes.points.copy()
-        if time is not None:
-            points[:, -1] = time
-        is_placed = physics.stays_in_place(rows.operator, points)
-        nodes = replace(rows.nodes, points=points)[is_placed]
-        faults = np.argwhere(~np.isfinite(formula_values(rows.operator, trial, nodes.points, nodes.normals)))
-        if len(faults):
-            text, point = " ".join(own[min(faults[0, 0], len(own) - 1)].split()), nodes.points[faults[:1, 1]]
-            values = field_values(trial, point, physics.fields)[:, 0]
-            state = ", ".join(
-                f"{name} = {value:.6g}" for name, value in zip(problem.fields, values, strict=True)
-            )
-            advice = (
-                "give a guess at which it is finite"
-                if time is None
-                else "check its roots, logarithms and quotients"
-            )
-            return causes.not_finite(text, f"{problem.describe(point[0])}, where {state}", advice)
-    return causes.NO_JACOBIAN
 
 
 def _diffuses(physics: Physics, trial: Trial, rows: Rows) -> bool:

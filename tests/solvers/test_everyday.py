@@ -35,7 +35,7 @@ def test_a_cantilever_bends_as_timoshenko_says(root):
 
 
 def test_a_cylinder_has_the_pressure_drop_of_schaefer_and_turek(root):
-    front, back = rfpinn.solve(benchmark(root, "cylinder"), 1e-3)(x=[0.15, 0.25], y=0.2)["p"]
+    front, back = rfpinn.solve(benchmark(root, "cylinder"), 3e-4)(x=[0.15, 0.25], y=0.2)["p"]
     assert front - back == pytest.approx(0.11752, rel=3e-3)
 
 

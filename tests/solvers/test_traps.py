@@ -315,6 +315,19 @@ def test_a_formula_that_is_not_finite_is_named_with_its_place(make):
     )
 
 
+def test_a_field_that_leaves_the_range_of_a_root_is_named(make):
+    result = short_of(make("u_t = -sqrt(u) - 1", "u = 0.3 at t = 0", on="t"), 1e-4)
+    assert "'u_t = -sqrt(u) - 1' becomes NaN" in result.reason
+    assert result.valid_until == pytest.approx(2 * 0.3**0.5 - 2 * np.log(1 + 0.3**0.5), rel=1e-4)
+
+
+def test_diffusion_that_turns_backward_is_named_and_an_unstable_rest_is_kept(make):
+    conditions = ["u = 0 on boundary", "u = x*(1 - x) at t = 0"]
+    assert short_of(make("u_t = (0.5 - t)*u_xx", conditions, on="xt"), 1e-3).cause == "ill_posed"
+    late = make("u_t = u/2 + where(t > 80, 1, 0)", "u = 0 at t = 0", on={"t": [0, 100]})
+    assert rfpinn.solve(late)(t=100) == pytest.approx(2 * np.expm1(10), rel=1e-5)
+
+
 def test_a_hopeless_span_says_how_far_it_got_and_what_the_rest_would_take(make):
     problem = make("u_tt = -u", ["u = 1 at t = 0", "u_t = 0 at t = 0"], on={"t": [0, 1e9]})
     result = short_of(problem, 1e-6, time_limit=600)
