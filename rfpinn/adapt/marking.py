@@ -15,6 +15,8 @@ from rfpinn.verify.tails import Tails
 
 _WEAKEST_MARKED = 1e-3
 """Of the largest squared error. Smaller ones may be only its echo."""
+_WAVE_AIM = 0.35
+"""Of the accuracy: the first mode that is left out. Each axis adds one, and the check its margin."""
 _AMBITION = 1e-8
 """Of the largest squared error: no rate is trusted further than this in one round."""
 
@@ -37,7 +39,7 @@ class Layout:
         Legendre's coefficient n of a wave that turns by k over half a box is about (e k / 2 n)^n / sqrt(2 pi n).
         """
         mode = degrees.highest + 1
-        turn = 2 * mode / math.e * (accuracy * math.sqrt(2 * math.pi * mode)) ** (1 / mode)
+        turn = 2 * mode / math.e * (_WAVE_AIM * accuracy * math.sqrt(2 * math.pi * mode)) ** (1 / mode)
         shares = (mesh.cells_hi - mesh.cells_lo) / (mesh.region.hi - mesh.region.lo)[: mesh.dim]
         counts = np.maximum(np.ceil(frequencies[: mesh.dim] * shares / turn), 1).astype(int)
         if counts.max() <= 2:

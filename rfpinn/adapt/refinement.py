@@ -65,7 +65,7 @@ class Refinement:
     def first(setup: Setup, scales: Scales, start: Trial | None, is_separate: bool = False) -> Refinement:
         layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
         if not setup.survey.found and not setup.physics.structure.has_interfaces:  # steep data are not waves
-            wavy = Layout.for_waves(setup.first_mesh, scales.frequencies, _AIM * setup.tol / 2, setup.degrees)
+            wavy = Layout.for_waves(setup.first_mesh, scales.frequencies, setup.tol, setup.degrees)
             layout = wavy if fits_in_memory(setup, wavy) else layout
         return Refinement(scales, layout, start, is_separate)
 
