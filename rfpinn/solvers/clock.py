@@ -8,6 +8,9 @@ from contextlib import contextmanager
 
 from rfpinn.linalg.team import ALONE, Team
 
+_FIRST_FIT_SECONDS = 1.5
+"""What a first fit may take under any limit, so that there is a solution to keep."""
+
 
 class OutOfTime(Exception):
     """The time limit has passed, or a stop was asked for. The step in hand is dropped."""
@@ -20,7 +23,7 @@ class Clock:
         self.limit, self.spent, self.interrupted = limit, 0.0, False
         self.team: Team = ALONE
         self.patient = True
-        """While set, `check` lets the solve go on: there is no solution to keep yet."""
+        """Whether the step in hand is a first fit."""
         self._started: float | None = None
 
     @property
@@ -42,5 +45,7 @@ class Clock:
 
     def check(self) -> None:
         """Under several ranks they all have to call this together, and in the same order."""
-        if not self.patient and self.expired():
+        if not self.expired():
+            return
+        if not any(self.team.gather(self.patient and self.seconds < _FIRST_FIT_SECONDS)):
             raise OutOfTime

@@ -81,6 +81,14 @@ def test_a_tol_below_rounding_is_not_claimed(make):
     assert short.value.solution.result.rel_l2 < 1e-12
 
 
+def test_the_time_limit_ends_even_a_first_fit(builtin, monkeypatch):
+    monkeypatch.setattr("rfpinn.solvers.clock._FIRST_FIT_SECONDS", 0.0)
+    with pytest.raises(rfpinn.NotConverged) as caught:
+        rfpinn.solve(builtin("elliptic"), model=rfpinn.RandomFeatures(300), time_limit=1e-6)
+    result = caught.value.solution.result
+    assert (result.cause, result.estimated_error, result.settings["steps"]) == ("time_limit", None, 0)
+
+
 def test_the_time_limit_keeps_the_best_solution(builtin):
     with pytest.raises(rfpinn.NotConverged, match="time limit") as short:
         rfpinn.solve(builtin("elliptic"), time_limit=1e-6)
