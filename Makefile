@@ -6,7 +6,7 @@ SEEDS ?= 0,1,2,3,4
 # More overrides for every job of `make paper`, such as hydra/launcher=joblib.
 ARGS ?=
 
-.PHONY: install run test lint paper bench calibrate
+.PHONY: install run test test-lowest lint paper bench calibrate
 
 install: .venv/installed
 
@@ -20,6 +20,13 @@ run: install
 
 test: install
 	$(BIN)/python -m pytest -n 2
+
+# The lower bounds in pyproject.toml, in an environment of their own.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python scripts/lowest_versions.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install --quiet -c .venv-lowest/constraints.txt -e ".[dev]"
+	.venv-lowest/bin/python -m pytest -n 2 $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

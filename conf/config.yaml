@@ -6,6 +6,7 @@ defaults:
   - data: default
   - trainer: default
   - logger: wandb
+  - callbacks: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -16,9 +17,10 @@ time_limit: auto  # seconds; 300 when tol is set
 seed: 0
 threads: null     # for BLAS and torch; null leaves them as they are
 
+name: null        # of the run, in W&B and in job.json; null makes one from the settings
 output_dir: null  # null is a new folder under outputs/
 overwrite: false  # replace a run that is already there
-resume: false     # skip a finished run in output_dir, and continue an unfinished one
+resume: false     # skip a finished run in output_dir; continue an unfinished one, or one given more time or epochs
 ckpt_path: null   # continue from this checkpoint
 checkpoint_seconds: 20
 plots: true

@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 import os
-from datetime import timedelta
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
 from rfpinn.cli import exits
 from rfpinn.cli.console import Progress, show_problem
 from rfpinn.cli.folder import CHECKPOINT, RunFolder
-from rfpinn.cli.job import AUTO, Job, instantiate
+from rfpinn.cli.job import Job
 from rfpinn.cli.launch import environment, launched_from_outside, silence_libraries
+from rfpinn.cli.objects import instantiate
 from rfpinn.cli.outputs import flat_config, write_outputs
+from rfpinn.cli.trainer import build_trainer, lightning_object, trainer_arguments
 from rfpinn.errors import InputError
 from rfpinn.training import CollocationData, GaussNewtonModule, GradientModule
-from rfpinn.training.callbacks import History, Interrupts, Keeper, WholeFiles, read_checkpoint
+from rfpinn.training.callbacks import History, Interrupts, Keeper, read_checkpoint
 from rfpinn.training.module import SolverModule
-
-_DEFAULT_EPOCHS = 1000
-_RANK_TIMEOUT = timedelta(minutes=10)
+from rfpinn.training.tracking import WandbTracker
 
 
 class Hush(Callback):
@@ -47,65 +45,64 @@ def fit(job: Job, folder: RunFolder, brief: bool) -> int:
     if job.checkpoint:
         # Refuse a wrong one before the folder is touched.
         module.on_load_checkpoint(read_checkpoint(job.checkpoint))
-    tracker = instantiate("logger", config["logger"]) if folder.writes else None
-    arguments = _trainer_arguments(job)
+    logger = lightning_object("logger", config["logger"], Logger, folder.path)
+    arguments = trainer_arguments(job, folder.path)
+    module.require_fit_for(arguments.get("gradient_clip_val"), arguments.get("accumulate_grad_batches", 1))
     history, interrupts = History(arguments["log_every_n_steps"]), Interrupts(module)
     keeper = Keeper(folder.path / CHECKPOINT, config["checkpoint_seconds"])
-    spawning = isinstance(arguments["strategy"], DDPStrategy) and not launched_from_outside()
+    spawning = not isinstance(arguments["strategy"], str | dict) and not launched_from_outside()
     callbacks: list[Callback] = [Hush(), interrupts, history]
+    for name, node in config["callbacks"].items():
+        if node is not None and (own := lightning_object(f"callbacks.{name}", node, Callback, folder.path)):
+            callbacks.append(own)
     if arguments.pop("enable_progress_bar", True) and not brief:
         callbacks.append(Progress(job.tol))
     arguments["enable_checkpointing"] = arguments.get("enable_checkpointing", True) or spawning
     if arguments["enable_checkpointing"]:
         callbacks.append(keeper)
-    plugins = [WholeFiles()] if launched_from_outside() else [WholeFiles(), LightningEnvironment()]
-    try:
-        fixed = {
-            "callbacks": callbacks,
-            "plugins": plugins,
-            "logger": tracker or False,
-            "default_root_dir": folder.path,
-        }
-        trainer = instantiate(
-            "trainer",
-            arguments,
-            Trainer,
-            **fixed,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            inference_mode=False,
-        )
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+    # Callbacks such as LearningRateMonitor need a logger, and metrics.csv is one.
+    trainer = build_trainer(
+        arguments, callbacks, logger or (history.logger if config["callbacks"] else None), folder.path
+    )
     folder.claim(config, job.record)
     if folder.writes and not brief:
         show_problem(job.problem)
     with interrupts.listening():
-        if tracker is not None:
-            tracker.start(folder.path, job.name, job.record["sweep"], flat_config(job))
+        if isinstance(logger, WandbTracker) and folder.writes:
+            logger.start(folder.path, job.name, job.record["sweep"], flat_config(job))
+        elif logger is not None and folder.writes:
+            logger.log_hyperparams(flat_config(job))
         try:
-            with environment(_for_ranks(trainer.world_size) if spawning else {}):
-                trainer.fit(module, datamodule=data, ckpt_path=job.checkpoint or None)
-        except BaseException as error:
-            if tracker is not None:
-                tracker.finish({"status": "failed"}, exit_code=exits.FAILED)
-            if isinstance(error, ProcessExitedException | ProcessRaisedException):
-                cause = str(error).strip().splitlines()[-1]
-                raise ChildProcessError(
-                    f"rank {error.error_index} died ({cause}); resume=true continues from the last checkpoint"
-                ) from None
+            _fit(trainer, module, data, job, spawning)
+        except BaseException:
+            if isinstance(logger, WandbTracker):
+                logger.finish({"status": "failed"}, exit_code=exits.FAILED)
             raise
         if spawning:
-            saved = read_checkpoint(keeper.path)
-            module.on_load_checkpoint(saved)
-            module.adopt_outcome()
-            history.load_state_dict(saved["callbacks"][history.state_key])
+            history.load_state_dict(read_checkpoint(keeper.path)["callbacks"][history.state_key])
         if not folder.writes:
             return exits.DONE
         solution = module.solution(data.test)
         return write_outputs(
-            job, folder, solution, history, tracker, [keeper.failure], interrupts.received, brief
+            job, folder, solution, history, logger, [keeper.failure], interrupts.received, brief
         )
+
+
+def _fit(trainer: Trainer, module: SolverModule, data: CollocationData, job: Job, spawning: bool) -> None:
+    try:
+        with environment(_for_ranks(trainer.world_size) if spawning else {}):
+            trainer.fit(module, datamodule=data, ckpt_path=job.checkpoint or None)
+    except (ProcessExitedException, ProcessRaisedException) as error:
+        cause = str(error).strip().splitlines()[-1]
+        raise ChildProcessError(
+            f"rank {error.error_index} died ({cause}); resume=true continues from the last checkpoint"
+        ) from None
+    except MisconfigurationException as error:
+        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+    except RuntimeError as error:
+        if str(error).startswith("Early stopping conditioned on"):
+            raise InputError(f"callbacks: {error}") from None
+        raise
 
 
 def _module(job: Job, data: CollocationData) -> SolverModule:
@@ -115,34 +112,6 @@ def _module(job: Job, data: CollocationData) -> SolverModule:
     module = GradientModule(job.problem, job.model, instantiate("solver", job.config["solver"]), **shared)
     module.require_room(data.descent_points, data.batch_size)
     return module
-
-
-def _trainer_arguments(job: Job) -> dict[str, Any]:
-    arguments = {"num_sanity_val_steps": 0, "use_distributed_sampler": False, **job.config["trainer"]}
-    if arguments["max_epochs"] == AUTO:
-        arguments["max_epochs"] = _DEFAULT_EPOCHS if job.is_descent and arguments["max_steps"] < 0 else -1
-    if arguments["log_every_n_steps"] == AUTO:
-        arguments["log_every_n_steps"] = 10 if job.is_descent else 1
-    if not job.is_descent:
-        arguments["limit_val_batches"] = 0
-    if (
-        arguments.pop("precision", "64-true") not in (64, "64", "64-true")
-        or arguments["accelerator"] == "mps"
-    ):
-        raise InputError(
-            "rfpinn computes in float64, which rules out another trainer.precision and trainer.accelerator=mps"
-        )
-    if arguments["accelerator"] == AUTO:  # Lightning's own choice could be MPS
-        arguments["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    several = arguments["devices"] not in (1, AUTO) and arguments["devices"] != [0] or launched_from_outside()
-    if several and arguments["strategy"] in (AUTO, "ddp", "ddp_spawn"):
-        # Lightning's plain ddp starts the other ranks by running the whole command, and so a whole sweep, again.
-        arguments["strategy"] = DDPStrategy(
-            start_method="popen" if launched_from_outside() else "spawn", timeout=_RANK_TIMEOUT
-        )
-    elif arguments["devices"] == AUTO:
-        arguments["devices"] = 1
-    return arguments
 
 
 def _for_ranks(ranks: int) -> dict[str, str]:

@@ -10,12 +10,33 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from rfpinn.cli.overrides import inert
 from rfpinn.errors import InputError
 from rfpinn.files import require_writable, strict_json, write_text
 from rfpinn.reports.layout import HOUSEKEEPING, JOB, RESULT
 
 CHECKPOINT = "last.ckpt"
 _OUTPUTS = (RESULT, "solution.safetensors", "solution.png", "history.png", "metrics.csv")
+_BUDGET, _TRAINER_BUDGET = ("time_limit", "tol"), ("max_epochs", "max_steps")
+"""What a verdict may advise to change, and a resumed run therefore can."""
+
+
+def _budget(config: dict[str, Any]) -> list[Any]:
+    return [*map(config.get, _BUDGET), *map(config.get("trainer", {}).get, _TRAINER_BUDGET)]
+
+
+def _without_budget(config: dict[str, Any]) -> dict[str, Any]:
+    trainer = {key: value for key, value in config.get("trainer", {}).items() if key not in _TRAINER_BUDGET}
+    return {
+        key: trainer if key == "trainer" else value for key, value in config.items() if key not in _BUDGET
+    }
+
+
+def _agree(saved: Any, given: Any) -> bool:
+    """A group may have gained settings since the run was saved. The checkpoint refuses those that matter."""
+    if isinstance(saved, dict) and isinstance(given, dict) and "domain" not in given:
+        return all(key in given and _agree(value, given[key]) for key, value in saved.items())
+    return saved in (given, inert(given))
 
 
 class RunFolder:
@@ -60,14 +81,23 @@ class RunFolder:
             raise InputError(
                 f"{self.path} already holds a run; choose another output_dir, or add overwrite=true or resume=true"
             )
-        saved = {}
-        with suppress(OSError, yaml.YAMLError):
-            saved = yaml.safe_load((self.path / ".hydra" / "config.yaml").read_text(encoding="utf-8"))
-        for key, value in config.items():
-            if key not in HOUSEKEEPING and saved and saved.get(key, value) != value:
+        saved, given = _without_budget(self._saved_config()), _without_budget(config)
+        for key, value in given.items():
+            if key not in HOUSEKEEPING and not _agree(saved.get(key, value), value):
                 raise InputError(
                     f"{self.path} holds a run with another '{key}', so it cannot be resumed; choose another output_dir, or add overwrite=true"
                 )
+
+    def is_extended_by(self, config: dict[str, Any]) -> bool:
+        """Whether the run here had another budget, and has a checkpoint to go on from."""
+        saved = self._saved_config()
+        return bool(saved) and _budget(saved) != _budget(config) and (self.path / CHECKPOINT).exists()
+
+    def _saved_config(self) -> dict[str, Any]:
+        with suppress(OSError, yaml.YAMLError):
+            saved = yaml.safe_load((self.path / ".hydra" / "config.yaml").read_text(encoding="utf-8"))
+            return saved if isinstance(saved, dict) else {}
+        return {}
 
     def claim(self, config: dict[str, Any], record: dict[str, Any]) -> None:
         if not self.writes:
@@ -81,7 +111,8 @@ class RunFolder:
             leftover.unlink()
         (self.path / ".hydra").mkdir(exist_ok=True)
         write_text(
-            self.path / ".hydra" / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+            self.path / ".hydra" / "config.yaml",
+            yaml.safe_dump(inert(config), sort_keys=False, allow_unicode=True),
         )
         write_text(
             self.path / ".hydra" / "overrides.yaml", yaml.safe_dump(record["overrides"], allow_unicode=True)

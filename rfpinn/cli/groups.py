@@ -4,7 +4,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-GROUPS = ("model", "solver", "pde", "logger", "data", "trainer", "experiment")
+GROUPS = ("model", "solver", "pde", "logger", "callbacks", "data", "trainer", "experiment")
 
 
 def options(group: str) -> list[str]:

@@ -2,42 +2,20 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hydra.utils import get_class
-
 from rfpinn.cli import exits
 from rfpinn.cli.folder import CHECKPOINT, RunFolder
+from rfpinn.cli.objects import AUTO, instantiate, target_of
 from rfpinn.cli.overrides import file_entries
-from rfpinn.errors import InputError, require_count, require_flag, require_positive, suggestion
+from rfpinn.errors import InputError, require_count, require_flag, require_positive
 from rfpinn.files import read_json
 from rfpinn.reports.layout import JOB, RESULT
 
 if TYPE_CHECKING:
     from rfpinn.problem.problem import Problem
-
-AUTO = "auto"
-
-
-def instantiate(group: str, node: Mapping[str, Any], target: Any = None, **given: Any) -> Any:
-    """The object that a config group describes; `auto` leaves an argument at its default."""
-    if target is None and node.get("_target_") is None:
-        return None
-    try:
-        target = target or get_class(node["_target_"])
-    except (ImportError, ValueError):
-        raise InputError(
-            f"{group}._target_ names no class that can be imported: {node['_target_']}"
-        ) from None
-    arguments = {key: value for key, value in node.items() if key != "_target_" and value != AUTO}
-    known = inspect.signature(target).parameters
-    for key in arguments:
-        if key not in known or key in given:
-            raise InputError(f"'{group}.{key}' is not a setting{suggestion(key, set(known) - set(given))}")
-    return target(**arguments, **given)
 
 
 def _overlay(written: Any, untouched: Any, composed: Any) -> Any:
@@ -65,7 +43,7 @@ class Job:
             choices["pde"],
             *([config["row"]] if config["row"] else [choices["model"], choices["solver"]]),
         ]
-        self.name = " ".join(
+        self.name = str(config["name"] or "") or " ".join(
             [*parts, *(each.replace("pde.parameters.", "") for each in shown), f"seed={config['seed']}"]
         )
         record |= {
@@ -80,6 +58,8 @@ class Job:
             if isinstance(node, dict) and "_error_" in node:
                 raise InputError(str(node["_error_"]))
         self.is_descent = config["solver"].get("_target_") is not None
+        if not self.is_descent:
+            instantiate("solver", config["solver"])
         self.tol = (None if self.is_descent else 1e-5) if config["tol"] == AUTO else config["tol"]
         self.time_limit = (
             (None if self.tol is None else 300.0) if config["time_limit"] == AUTO else config["time_limit"]
@@ -114,14 +94,32 @@ class Job:
         spec, folder = dict(self.config["pde"]), Path()
         if "_file_" in spec:
             path = Path(spec.pop("_file_"))
-            spec, folder = _overlay(*file_entries(path), spec), path.parent
+            # A saved config holds the whole problem, and may outlive its file.
+            spec, folder = _overlay(*file_entries(path), spec) if path.exists() else spec, path.parent
         return from_spec(spec, folder, self.config["dim"])
+
+    def _model(self) -> Any:
+        node = self.config["model"]
+        if node.get("_target_") is None:
+            raise InputError("name your module's class, as in model._target_=my_networks.Net")
+        from rfpinn.models.model import Model
+
+        target = target_of("model", node)
+        if isinstance(target, type) and issubclass(target, Model):
+            return instantiate("model", node, target)
+        import torch
+
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.config["seed"])
+            sizes = {"inputs": self.problem.region.dim, "outputs": len(self.problem.fields)}
+            return instantiate("model", node, target, sizes)
 
     def prepare(self, folder: RunFolder) -> int | None:
         """Read the problem and claim the folder. If the run there is already finished, return its exit code."""
         self._check()
         config = self.config
-        self.model, self.problem = instantiate("model", config["model"]), self._problem()
+        self.problem = self._problem()
+        self.model = self._model()
         if not self.is_descent:
             from rfpinn.models.model import require_features
 
@@ -133,7 +131,11 @@ class Job:
             self.checkpoint /= CHECKPOINT
         if config["resume"] and not config["overwrite"]:
             code = read_json(folder.path / JOB).get("exit_code")
-            if code in (exits.DONE, exits.SHORT_OF_TOL) and (folder.path / RESULT).exists():
+            if (
+                code in (exits.DONE, exits.SHORT_OF_TOL)
+                and (folder.path / RESULT).exists()
+                and not folder.is_extended_by(config)
+            ):
                 print(f"already finished: {folder.path}", flush=True)
                 return int(code)
             self.checkpoint = self.checkpoint or (

@@ -10,10 +10,26 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
+from rfpinn.errors import InputError
+
 
 def launched_from_outside() -> bool:
     """Whether srun or torchrun has already started one process for each rank."""
     return int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS") or 1) > 1
+
+
+def outside_layout(nodes_given: int) -> tuple[int, int]:
+    """The number of nodes, and of the ranks on each, that srun or torchrun has started."""
+    found = os.environ
+    ranks = int(found.get("WORLD_SIZE") or found["SLURM_STEP_NUM_TASKS"])
+    nodes = int(found.get("SLURM_STEP_NUM_NODES") or found.get("SLURM_NNODES") or nodes_given)
+    if "LOCAL_WORLD_SIZE" in found:
+        nodes = ranks // int(found["LOCAL_WORLD_SIZE"])
+    if ranks % nodes:
+        raise InputError(
+            f"{ranks} ranks cannot be shared evenly by {nodes} nodes; start them with --ntasks-per-node"
+        )
+    return nodes, ranks // nodes
 
 
 def global_rank() -> int:

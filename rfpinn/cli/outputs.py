@@ -5,6 +5,7 @@ from __future__ import annotations
 import signal
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -12,12 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from rfpinn.cli import exits
 from rfpinn.cli.console import show_result
-from rfpinn.cli.folder import RunFolder
+from rfpinn.cli.folder import CHECKPOINT, RunFolder
 from rfpinn.cli.job import Job
 from rfpinn.files import strict_json, write_text
+from rfpinn.models.archive import NeedsCode
 from rfpinn.reports.figures import history_figure
 from rfpinn.reports.layout import RESULT
 from rfpinn.solution.canvas import save_figure
@@ -54,7 +57,7 @@ def write_outputs(
     folder: RunFolder,
     solution: Solution,
     history: History,
-    tracker: WandbTracker | None,
+    logger: Logger | None,
     troubles: list[str],
     received: int,
     brief: bool,
@@ -67,7 +70,11 @@ def write_outputs(
     code = {NOT_CONVERGED: exits.SHORT_OF_TOL, INTERRUPTED: exits.for_signal(received or signal.SIGINT)}.get(
         result.status, exits.DONE
     )
-    lost = _save_or_rescue(solution, path / FILE_NAME)
+    try:
+        lost = _save_or_rescue(solution, path / FILE_NAME)
+    except NeedsCode:
+        lost = ""
+        troubles.append(f"a solution file holds no code, so your module's weights are in {CHECKPOINT} alone")
 
     def attempt(name: str, write: Callable[[Path], object]) -> bool:
         try:
@@ -88,12 +95,14 @@ def write_outputs(
     if job.config["plots"]:
         attempt("solution.png", solution.plot)
         attempt("history.png", lambda target: save_figure(history_figure(history.rows, job.tol), target))
-    if tracker is not None:
-        _track(tracker, solution, history, path, code)
-        troubles += tracker.failures
+    show_result(replace(result, warnings=result.warnings + list(dict.fromkeys(troubles))), path, brief)
+    # The verdict is out before any service is waited for.
+    failures = _finish_logging(logger, solution, history, path, code)
+    for failure in dict.fromkeys(failures):
+        print(f"warning: {failure}", file=sys.stderr)
+    troubles += failures
     if len(troubles) > known:
         attempt(RESULT, write_result)
-    show_result(replace(result, warnings=result.warnings + list(dict.fromkeys(troubles))), path, brief)
     if not (path / RESULT).exists():
         lost = lost or f"cannot write {path / RESULT}; the solution itself is saved"
     if lost:
@@ -118,6 +127,26 @@ def _save_or_rescue(solution: Solution, target: Path) -> str:
             )
         return f"cannot write {target} ({error.strerror}); the solution was saved as {spare} instead"
     return ""
+
+
+def _finish_logging(
+    logger: Logger | None, solution: Solution, history: History, path: Path, code: int
+) -> list[str]:
+    """What went wrong."""
+    if isinstance(logger, WandbTracker):
+        _track(logger, solution, history, path, code)
+        return logger.failures
+    if logger is not None:
+        figures = {key: value for key, value in asdict(solution.result).items() if isinstance(value, float)}
+        if isinstance(logger, TensorBoardLogger):
+            # Its writer is opened again here, and would replace a file that was begun in the same second.
+            time.sleep(1 - time.time() % 1)
+        try:
+            logger.log_metrics(figures, solution.result.settings["steps"])
+            logger.finalize("success" if code == exits.DONE else "failed")
+        except Exception as error:
+            return [f"the logger failed ({type(error).__name__}: {error})"]
+    return []
 
 
 def _track(tracker: WandbTracker, solution: Solution, history: History, path: Path, code: int) -> None:

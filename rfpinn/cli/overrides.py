@@ -5,39 +5,92 @@ from __future__ import annotations
 import re
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
+from rfpinn.cli.groups import CONF
 from rfpinn.errors import InputError, require_choice, suggestion
 from rfpinn.formula.source import plain
 from rfpinn.problem.document import read_document
 
-_PATH_KEYS = {
-    "output_dir": "output_dir",
-    "hydra.run.dir": "output_dir",
-    "hydra.sweep.dir": "output_dir",
-    "ckpt_path": "ckpt_path",
-}
+_PATH_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir", "ckpt_path")
 _OWN_SEARCH_PATH = ("--config-dir", "-cd", "--config-path", "-cp", "hydra.searchpath")
+_CONFIG_FLAGS = ("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd")
+_HYDRA_FLAGS = (*_CONFIG_FLAGS, "--cfg", "-c", "--package", "-p", "--info", "-i", "--experimental-rerun")
+"""Those that take a value. Any other `--key=value` is an override, as `wandb agent` writes them."""
+_AS_IN_OUR_CONFIG = (
+    "hydra.run.dir=.",
+    "hydra.sweep.dir=${output_dir}",
+    "hydra.output_subdir=null",
+    "hydra.job.chdir=false",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+    "++hydra.callbacks.sweep._target_=rfpinn.cli.sweep.SweepGuard",
+)
+_OPTIONAL_GROUPS = ("logger", "callbacks", "experiment")
 
 
-def prepare(argv: Sequence[str], groups: Mapping[str, Sequence[str]]) -> list[str]:
+def _spelled_out(argv: Sequence[str]) -> list[str]:
+    """With each flag apart from its value, and without the dashes of `wandb agent`."""
+    found = []
+    for argument in argv:
+        key, has_value, value = argument.partition("=")
+        if has_value and key in _HYDRA_FLAGS:
+            found += [key, value]
+        elif has_value and key.startswith("--"):
+            found.append(f"{key[2:]}={'null' if value == 'None' else value}")
+        else:
+            found.append(argument)
+    return found
+
+
+def _with_own_config(overrides: list[str], flags: list[str], keys: Container[str]) -> list[str]:
+    """A user's primary config need not have our keys, nor our settings for Hydra. It may use our groups."""
+    for index, flag in enumerate(flags[:-1]):
+        if flag in ("--config-path", "-cp") and "://" not in flags[index + 1]:
+            path = Path(flags[index + 1]).expanduser().resolve()  # Hydra would look beside our source
+            if not path.is_dir():
+                raise InputError(f"{flag} takes the folder that holds a config, and {path} is none")
+            flags[index + 1] = str(path)
+    if not {"--config-dir", "-cd"} & set(flags):
+        flags += ["--config-dir", str(CONF)]
+    forced = ["++" + each if each.partition("=")[0] in keys else each for each in overrides]
+    return [*_AS_IN_OUR_CONFIG, *forced, *flags]
+
+
+def prepare(argv: Sequence[str], groups: Mapping[str, Sequence[str]], keys: Container[str]) -> list[str]:
+    """`keys` are those of our config that hold single values."""
+    argv = _spelled_out(argv)
     sweeping = "-m" in argv or "--multirun" in argv
     extended = any(argument.startswith(_OWN_SEARCH_PATH) for argument in argv)
+    has_own_config = bool({"--config-path", "-cp"} & set(argv))
     flags, overrides, aliases = list[str](), list[str](), dict[str, str]()
-    for argument in argv:
+    for before, argument in pairwise(["", *argv]):
         key, is_override, value = argument.partition("=")
-        if not is_override or key.startswith("-"):
+        key = key.lstrip("+") if key.lstrip("+") == "callbacks" and not has_own_config else key
+        if argument.startswith("~"):
+            overrides.append(argument)
+        elif not is_override or key.startswith("-") or before in _CONFIG_FLAGS:
             if argument.lower().endswith((".yaml", ".yml")) and not flags:
                 raise InputError(f"to solve a problem file, write pde={argument}")
             flags.append(argument)
         elif key in _PATH_KEYS:
-            if value != "null":
-                overrides.append(f"{_PATH_KEYS[key]}={_quoted(str(Path(_unquoted(value)).expanduser()))}")
+            path = str(Path(_unquoted(value)).expanduser())
+            if key.startswith("hydra."):  # Hydra's own keys interpolate, and ours are taken as typed
+                overrides.append(
+                    f"output_dir={_quoted(path.replace('${hydra.', '${hydra:'), interpolates=True)}"
+                )
+            elif value != "null":
+                overrides.append(f"{key}={_quoted(path)}")
+        elif key in _OPTIONAL_GROUPS and value in ("null", "[]"):
+            overrides += [f"~{key}"] if key == "logger" else []
+        elif key == "callbacks" and value.startswith("["):
+            overrides.append(f"{key}={value}")
         elif (
             key in groups
             and value != "null"
@@ -54,7 +107,7 @@ def prepare(argv: Sequence[str], groups: Mapping[str, Sequence[str]]) -> list[st
             overrides.append(f"{key}={_ascii_safe(value)}")
     if not any(each.startswith("output_dir=") for each in overrides):
         overrides.append(f"output_dir=outputs/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:6]}")
-    return [*overrides, *flags]
+    return _with_own_config(overrides, flags, keys) if has_own_config else [*overrides, *flags]
 
 
 def _unquoted(value: str) -> str:
@@ -66,12 +119,9 @@ def _escaped(text: str) -> str:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
-def _quoted(text: str) -> str:
-    return (
-        "'"
-        + re.sub(r"(\\*)('|$)", lambda match: match[1] * 2 + ("\\'" if match[2] else ""), _escaped(text))
-        + "'"
-    )
+def _quoted(text: str, interpolates: bool = False) -> str:
+    text = text if interpolates else _escaped(text)
+    return "'" + re.sub(r"(\\*)('|$)", lambda match: match[1] * 2 + ("\\'" if match[2] else ""), text) + "'"
 
 
 def _ascii_safe(value: str) -> str:
@@ -120,23 +170,23 @@ def _option(
     )
     while alias in known or aliases.setdefault(f"{group}/{alias}", choice) != choice:
         alias += "_file"
-    ConfigStore.instance().store(name=alias, node=OmegaConf.create(_inert(node)), group=group)
+    ConfigStore.instance().store(name=alias, node=OmegaConf.create(inert(node)), group=group)
     return alias
 
 
-def _inert(entry: Any) -> Any:
+def inert(entry: Any) -> Any:
     """An entry on which neither Hydra nor OmegaConf will act."""
     if isinstance(entry, dict):
-        return {key: _inert(value) for key, value in entry.items() if key != "defaults"}
+        return {key: inert(value) for key, value in entry.items() if key != "defaults"}
     if isinstance(entry, list):
-        return [_inert(value) for value in entry]
+        return [inert(value) for value in entry]
     return ("" if entry == "???" else _escaped(entry)) if isinstance(entry, str) else entry
 
 
 def file_entries(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """A problem file as read, and as Hydra hands it back if nothing overrides it."""
     document = read_document(path)
-    untouched: Any = OmegaConf.to_container(OmegaConf.create(_inert(plain(document))), resolve=True)
+    untouched: Any = OmegaConf.to_container(OmegaConf.create(inert(plain(document))), resolve=True)
     return document, untouched
 
 

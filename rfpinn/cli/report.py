@@ -22,7 +22,7 @@ def run(argv: Sequence[str]) -> int:
         "--out", type=Path, metavar="FOLDER", help="default: report/ in the first sweep's folder"
     )
     parser.add_argument("--wandb", action="store_true", help="also log the table and plots to W&B")
-    parser.add_argument("--project", default="rfpinn", help="the W&B project")
+    parser.add_argument("--project", help="the W&B project; default: W&B's own setting, or rfpinn")
     parser.add_argument("--entity", help="the W&B user or team")
     arguments = parser.parse_args(argv)
 

@@ -21,7 +21,7 @@ class SweepGuard(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.output_dir)
         try:
-            if (folder / "multirun.yaml").exists() and not (config.resume or config.overwrite):
+            if (folder / "multirun.yaml").exists() and not (config.get("resume") or config.get("overwrite")):
                 raise InputError(
                     f"{folder} already holds a sweep; choose another output_dir, or add resume=true or overwrite=true"
                 )

@@ -11,7 +11,7 @@ from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from rfpinn.cli import exits
@@ -20,6 +20,7 @@ from rfpinn.cli.groups import CONF
 from rfpinn.cli.job import Job
 from rfpinn.cli.launch import global_rank, importing, quiet
 from rfpinn.cli.overrides import explain
+from rfpinn.cli.settings import choices_of, plain_values
 from rfpinn.errors import InputError, require_choice
 
 
@@ -27,13 +28,15 @@ def task(config: DictConfig) -> None:
     """A job of a sweep records its failure and returns, so that the others still run."""
     hydra = HydraConfig.get()
     sweeping = hydra.mode == RunMode.MULTIRUN
-    folder = RunFolder(
-        Path(hydra.runtime.output_dir if sweeping else config.output_dir), writes=global_rank() == 0
-    )
+    try:
+        output_dir = str(config.output_dir)
+    except OmegaConfBaseException as error:
+        raise InputError(f"the output folder: {explain(error, CONF)}") from None
+    folder = RunFolder(Path(hydra.runtime.output_dir if sweeping else output_dir), writes=global_rank() == 0)
     overrides = list(hydra.overrides.task)
     record: dict[str, Any] = {
         "overrides": overrides,
-        "sweep": Path(config.output_dir).name if sweeping else None,
+        "sweep": Path(output_dir).name if sweeping else None,
     }
     try:
         job = _compose_job(config, overrides, dict(hydra.runtime.choices), record)
@@ -67,14 +70,15 @@ def _compose_job(
     config: DictConfig, overrides: list[str], choices: dict[str, Any], record: dict[str, Any]
 ) -> Job:
     try:
-        if config.row is not None:
+        if config.get("row") is not None and "rows" in config:  # a saved config has its row applied
             require_choice("row", config.row, map(str, config.rows))
             # The command line has the last word, so that a whole table can be run at another size.
             merged = {each.partition("=")[0]: each for each in [*config.rows[config.row].split(), *overrides]}
             config = compose("config", list(merged.values()), return_hydra_config=True)
             choices = dict(config.hydra.runtime.choices)
-        config = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", "rows")])
-        values: Any = OmegaConf.to_container(config, resolve=True)
+        values = plain_values(
+            config, [each[1:].partition("=")[0] for each in overrides if each.startswith("~")]
+        )
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(explain(error, CONF)) from None
-    return Job(values, {group: choices[group] for group in ("pde", "model", "solver")}, record)
+    return Job(values, choices_of(values, choices), record)

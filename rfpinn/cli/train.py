@@ -26,8 +26,9 @@ Solve a problem. With -m, values separated by commas are swept.
   time_limit=  seconds (default 300)
   data.interior=, data.boundary=, data.initial=  numbers of points
   logger=      {logger}
+  callbacks=   {callbacks}; several as [a,b]
   experiment=  {experiment}
-  seed=, output_dir=, overwrite=true, resume=true, ckpt_path=, trainer.*=
+  seed=, name=, output_dir=, overwrite=true, resume=true, ckpt_path=, trainer.*=
 
 --cfg job prints every key, and --hydra-help lists Hydra's own flags.
 Exit codes: 0 done, 1 failed, 2 bad input, 3 tol not reached, 130 and 143 interrupted."""
@@ -42,10 +43,14 @@ def run(argv: Sequence[str]) -> int:
     from omegaconf.errors import OmegaConfBaseException
 
     from rfpinn.cli.overrides import explain, prepare
+    from rfpinn.cli.settings import defaults
     from rfpinn.cli.task import task
 
     saved_arguments, saved_setting = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = ["rfpinn train", *prepare(argv, {group: options(group) for group in GROUPS})]
+    sys.argv = [
+        "rfpinn train",
+        *prepare(argv, {group: options(group) for group in GROUPS}, defaults().keys() - GROUPS),
+    ]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, which we then word
     try:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(task)()

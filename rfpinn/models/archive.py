@@ -9,13 +9,18 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.geometry.region import Region
+from rfpinn.models.activations import ACTIVATIONS
 from rfpinn.models.expansion import Constant, Expansion, Trial
 from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes
 from rfpinn.models.piecewise import Epoch, Evolution, Patches, Piecewise
-from rfpinn.models.ridge import ACTIVATIONS, RidgeBasis
+from rfpinn.models.ridge import PROFILES, RidgeBasis
 
 _MOST_MODES = 10**6
 """In one box. A file that asks for more is damaged, and listing them would take long."""
+
+
+class NeedsCode(InputError):
+    """The trial function is more than its arrays."""
 
 
 def to_arrays(trial: Trial) -> tuple[str, dict[str, Array]]:
@@ -42,13 +47,16 @@ def to_arrays(trial: Trial) -> tuple[str, dict[str, Array]]:
     from rfpinn.models.perceptron import Perceptron
 
     if not isinstance(trial, NetworkTrial) or type(trial.fields.network) is not Perceptron:
-        raise InputError(
+        raise NeedsCode(
             "a solution file holds no code, so it cannot hold a module of your own; keep that in a Lightning checkpoint"
         )
     weights = {
         name.removeprefix("network."): each.numpy() for name, each in trial.fields.state_dict().items()
     }
-    return "perceptron", weights | {"unknowns": trial.unknowns}
+    activation = trial.fields.network.activation
+    return "perceptron" if activation == "tanh" else f"perceptron.{activation}", weights | {
+        "unknowns": trial.unknowns
+    }
 
 
 def _patch_arrays(patches: Patches) -> dict[str, Array]:
@@ -59,7 +67,7 @@ def from_arrays(kind: str, arrays: Mapping[str, Array], region: Region, fields: 
     offsets, unknowns = arrays["offsets"].reshape(fields), arrays["unknowns"].ravel()
     if kind == "constant":
         return Constant(offsets, unknowns)
-    if kind in ACTIVATIONS:
+    if kind in PROFILES:
         lo, hi = arrays["lo"].reshape(region.dim), arrays["hi"].reshape(region.dim)
         basis = RidgeBasis(lo, hi, arrays["weights"], arrays["phases"], kind, region.space_dim)
         return Expansion(basis, arrays["coefficients"].reshape(fields, basis.width), offsets, unknowns)
@@ -76,14 +84,12 @@ def from_arrays(kind: str, arrays: Mapping[str, Array], region: Region, fields: 
             offsets,
             unknowns,
         )
-    if kind == "perceptron":
+    family, _, activation = kind.partition(".")
+    if family == "perceptron" and activation in ("", *ACTIVATIONS):
         from rfpinn.models.fields import NetworkFields
         from rfpinn.models.perceptron import Perceptron
 
-        layers = range(sum(name.startswith("weights.") for name in arrays))
-        network = Perceptron(
-            [arrays[f"weights.{each}"] for each in layers], [arrays[f"biases.{each}"] for each in layers]
-        )
+        network = Perceptron(arrays, activation or "tanh")
         return NetworkFields(network, region, offsets, arrays["sizes"]).frozen(unknowns)
     raise ValueError(f"no trial function of kind '{kind}'")
 

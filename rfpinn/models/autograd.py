@@ -6,52 +6,69 @@ and keeps the graph, so results can be differentiated again and trained through.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
 from rfpinn.formula.expression import LAPLACIAN, Derivative, Key
 
+_NO_GRAPH = (
+    "autograd cannot trace these values back to the points. Call points.requires_grad_() first, and compute the "
+    "values from that very tensor, in torch, and outside torch.no_grad() and torch.inference_mode()"
+)
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Autograd is on in here, and new tensors can be trained with, whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
 
 def gradient(values: Tensor, points: Tensor) -> Tensor:
     """Of one value per point; the result has the shape of `points`."""
-    if not points.requires_grad:
-        raise ValueError("call points.requires_grad_() before computing the values")
     if values.numel() != len(points):
         raise ValueError(
             f"expected one value for each of {len(points)} points, not a tensor of shape {tuple(values.shape)}"
         )
-    if not values.requires_grad:
-        return torch.zeros_like(points)
-    return torch.autograd.grad(values.sum(), points, create_graph=True, materialize_grads=True)[0]
+    if not points.requires_grad or not values.requires_grad:
+        raise ValueError(_NO_GRAPH)
+    with recording():
+        found = torch.autograd.grad(values.sum(), points, create_graph=True, allow_unused=True)[0]
+        if found is None:
+            raise ValueError(_NO_GRAPH)
+        # A constant slope would leave the graph, and its own derivative could not be told from a lost one.
+        return torch.add(found, points, alpha=0)
 
 
 def partial(values: Tensor, points: Tensor, *axes: int) -> Tensor:
     """`partial(u, x, 0, 0, 1)` differentiates twice along axis 0 and once along axis 1."""
-    for axis in axes:
-        values = gradient(values, points)[:, axis]
+    with recording():
+        for axis in axes:
+            values = gradient(values, points)[:, axis]
     return values
 
 
 def divergence(vectors: Tensor, points: Tensor) -> Tensor:
     """Over as many leading axes as the vectors have components, so that time can be left out."""
-    return torch.stack([partial(vectors[:, axis], points, axis) for axis in range(vectors.shape[1])]).sum(
-        dim=0
-    )
+    with recording():
+        return torch.stack([partial(each, points, axis) for axis, each in enumerate(vectors.T)]).sum(dim=0)
 
 
 def laplacian(values: Tensor, points: Tensor, space_dim: int | None = None) -> Tensor:
     """Over the first `space_dim` axes, or over all."""
-    return divergence(gradient(values, points)[:, :space_dim], points)
+    with recording():
+        return divergence(gradient(values, points)[:, :space_dim], points)
 
 
 def derivatives(
     function: Callable[[Tensor], Tensor], points: Tensor, keys: Sequence[Key], space_dim: int
 ) -> dict[Key, Tensor]:
     """The named derivatives of a function from (count, dim) to (count, fields), sharing what they have in common."""
-    with torch.enable_grad():
-        points = points.detach().requires_grad_(any(derivative for _, derivative in keys))
+    with recording():
+        points = points.detach().clone().requires_grad_(any(derivative for _, derivative in keys))
         values = function(points)
         gradients: dict[Key, Tensor] = {}
 

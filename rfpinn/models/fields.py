@@ -18,6 +18,7 @@ from rfpinn.formula.expression import Key
 from rfpinn.geometry.region import Region
 from rfpinn.models import autograd
 from rfpinn.models.expansion import Expansion, Trial
+from rfpinn.models.jets import FUNCTIONS
 from rfpinn.models.perceptron import Perceptron
 from rfpinn.models.ridge import RidgeBasis
 
@@ -87,7 +88,7 @@ class RidgeFields(Fields):
     def forward(self, points: Tensor) -> Tensor:
         basis = self._template
         angles = (points - points.new_tensor((basis.lo + basis.hi) / 2)) @ self.weights.T + self.phases
-        features = angles.cos() if basis.activation == "cos" else angles.tanh()
+        features = FUNCTIONS[basis.activation](angles)
         return self.offsets + self.sizes * basis.amplitude * (features @ self.coefficients.T)
 
     def prepare(self, points: Array, keys: Sequence[Key]) -> list[tuple[list[Key], Tensor, Tensor, Tensor]]:
@@ -125,12 +126,19 @@ class NetworkFields(Fields):
 
     def __init__(self, network: nn.Module, region: Region, offsets: Array, sizes: Array) -> None:
         super().__init__(offsets, sizes)
-        self.network, self.space_dim = network.double(), region.space_dim
+        # Only our own network may ask for float32. The residual is in float64 either way.
+        self.network, self.space_dim = (
+            network if type(network) is Perceptron else network.double(),
+            region.space_dim,
+        )
         self.register_buffer("center", as_tensor((region.lo + region.hi) / 2))
         self.register_buffer("stretch", as_tensor(2 / (region.hi - region.lo)))
 
+    def _inputs(self, points: Tensor) -> Tensor:
+        return ((points - self.center) * self.stretch).to(next(self.network.parameters(), self.center).dtype)
+
     def forward(self, points: Tensor) -> Tensor:
-        outputs = self.network((points - self.center) * self.stretch).reshape(len(points), -1)
+        outputs = self.network(self._inputs(points)).double().reshape(len(points), -1)
         if outputs.shape[1] != len(self.sizes):
             raise InputError(
                 f"the module returns {outputs.shape[1]} columns, and the problem has {len(self.sizes)} field(s)"
@@ -145,15 +153,14 @@ class NetworkFields(Fields):
             type(self.network) is Perceptron
             and 0 < max((len(derivative) for _, derivative in keys), default=0) <= 2
         ):
-            return self._unscaled(
-                self.network.carry(
-                    (prepared - self.center) * self.stretch, self.stretch, keys, self.space_dim
-                )
-            )
+            inputs = self._inputs(prepared)
+            found = self.network.carry(inputs, self.stretch.to(inputs.dtype), keys, self.space_dim)
+            return self._unscaled({key: each.double() for key, each in found.items()})
         return autograd.derivatives(self, prepared, keys, self.space_dim)
 
     def frozen(self, unknowns: Array) -> NetworkTrial:
-        return NetworkTrial(copy.deepcopy(self).cpu().eval().requires_grad_(False), unknowns)
+        with autograd.recording():
+            return NetworkTrial(copy.deepcopy(self).cpu().double().eval().requires_grad_(False), unknowns)
 
 
 @dataclass(frozen=True)
@@ -164,7 +171,7 @@ class NetworkTrial:
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
         found = {key: np.empty(len(points)) for key in keys}
         step = max(_CHUNK // points.shape[1], 64)
-        with torch.inference_mode(False):
+        with autograd.recording():
             for start in range(0, len(points), step):
                 for key, values in self.fields.derivatives(
                     as_tensor(points[start : start + step]), keys

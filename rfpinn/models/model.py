@@ -91,7 +91,7 @@ class NetworkModel(Model):
 
     @abstractmethod
     def build(self, frequencies: Array, outputs: int, rng: Rng) -> nn.Module:
-        """A float64 module from coordinates scaled to [-1, 1] to fields scaled to order one.
+        """A module from coordinates scaled to [-1, 1] to fields scaled to order one.
 
         `frequencies` has an entry for each coordinate: the typical frequency of the data along it, or zero.
         """

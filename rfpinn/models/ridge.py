@@ -6,12 +6,12 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import LAPLACIAN, Derivative
+from rfpinn.models.activations import of_gated, of_tanh
 
-ACTIVATIONS = ("cos", "tanh")
+PROFILES = ("cos", "tanh", "gelu", "silu")
 _CACHED_ENTRIES = 2**14
 """Tables are built in pieces of this size, so that the temporaries stay in cache."""
 
@@ -109,20 +109,16 @@ class RidgeTable:
         return out
 
     def profile(self, index: int) -> Array:
-        """Of shape (width, points): the cosine (0) or sine (1), or that derivative of tanh."""
+        """Of shape (width, points): the cosine (0) or sine (1), or that derivative of another activation."""
         if index not in self._profiles:
             if self.basis.activation == "cos":
                 self._profiles[index] = self._trigonometric(sine=bool(index))
+            elif self.basis.activation != "tanh":
+                self._profiles[index] = of_gated(self.basis.activation, self._angles(slice(None), 1.0), index)
             elif index == 0:
                 self._profiles[0] = np.tanh(self._angles(slice(None), 1.0))
             else:
-                polynomial, hidden = Polynomial([0, 1]), self.profile(0)
-                for _ in range(index):
-                    polynomial = polynomial.deriv() * Polynomial([1, 0, -1])
-                self._profiles[index] = values = np.zeros_like(hidden)
-                for coefficient in polynomial.coef[::-1]:
-                    values *= hidden
-                    values += coefficient
+                self._profiles[index] = of_tanh(self.profile(0), index)
         return self._profiles[index]
 
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,19 +11,27 @@ from torch import Tensor
 
 from rfpinn.arrays import Array
 from rfpinn.models.fields import Fields
-from rfpinn.physics.rows import Rows
+from rfpinn.physics.rows import EQUATION, Rows
+
+_CAUSAL_SLICES = 16
+"""Of the time span."""
 
 
 class LossTerm:
     """Some rows, with all that does not change during training computed once and put on the device."""
 
-    def __init__(self, rows: Rows, sizes: Array, fields: Fields) -> None:
+    def __init__(
+        self, rows: Rows, sizes: Array, fields: Fields, span: tuple[float, float] | None = None
+    ) -> None:
         def on_device(values: object) -> Tensor:
             return torch.tensor(np.asarray(values), device=fields.sizes.device)
 
         self.kind, self.operator = rows.kind, rows.operator
         self.weights = [on_device(rows.nodes.weights / size**2) for size in sizes]
         self.targets = None if rows.targets is None else on_device(rows.targets)
+        start, end = span or (0.0, 1.0)
+        edges = np.linspace(start, end, _CAUSAL_SLICES + 1)[1:-1]
+        self.slices = on_device(np.searchsorted(edges, rows.nodes.points[:, -1]))
         program = rows.operator.values
         self.sides = [
             (
@@ -32,7 +41,8 @@ class LossTerm:
             for nodes in rows.sides
         ]
 
-    def mean_squares(self, fields: Fields, unknowns: Tensor) -> list[Tensor]:
+    def squares(self, fields: Fields, unknowns: Tensor) -> list[Tensor]:
+        """By formula, each point's share of the mean square."""
         program = self.operator.values
         sides = [
             program.run(bound, fields.derivatives(prepared, program.keys), unknowns, tensors=True)
@@ -45,20 +55,44 @@ class LossTerm:
             else [first - second for first, second in zip(sides[0], others, strict=True)]
         )
         return [
-            (residual.square() * weights).sum()
-            for residual, weights in zip(residuals, self.weights, strict=True)
+            residual.square() * weights for residual, weights in zip(residuals, self.weights, strict=True)
         ]
 
+    def causal_weights(self, squares: Sequence[Tensor], causality: float) -> Tensor:
+        """By point. A slice of time counts only once those before it are met (Wang, Sankaran and Perdikaris, 2024)."""
+        total = torch.stack(list(squares)).detach().sum(dim=0)
+        means = total.new_zeros(_CAUSAL_SLICES).index_add(0, self.slices, total) * _CAUSAL_SLICES
+        return torch.exp(-causality * (means.cumsum(dim=0) - means))[self.slices]
 
-def penalised_loss(
-    terms: Sequence[LossTerm], fields: Fields, unknowns: Tensor, weights: Mapping[str, float], ridge: float
-) -> tuple[Tensor, dict[str, Tensor]]:
-    """The sum of weight times mean square over the terms, plus ridge times |parameters|^2; and each mean square by name."""
-    parts, named = [], dict[str, Tensor]()
-    for term in terms:
-        for name, square in zip(term.operator.names, term.mean_squares(fields, unknowns), strict=True):
-            parts.append(weights[term.kind] * square)
-            named[name] = named[name] + square.detach() if name in named else square.detach()
-    if ridge:
-        parts += [ridge * parameter.square().sum() for parameter in fields.parameters()]
-    return torch.stack(parts).sum(), named
+
+@dataclass(frozen=True)
+class Squares:
+    """By name, each weighted mean square: as it is reported, and as it is minimised."""
+
+    plain: dict[str, Tensor]
+    steering: dict[str, Tensor]
+    kinds: dict[str, str]
+
+    @staticmethod
+    def of(terms: Sequence[LossTerm], fields: Fields, unknowns: Tensor, causality: float) -> Squares:
+        found = Squares({}, {}, {})
+        for term in terms:
+            squares = term.squares(fields, unknowns)
+            weights = term.causal_weights(squares, causality) if causality and term.kind == EQUATION else None
+            for name, square in zip(term.operator.names, squares, strict=True):
+                mean = square.sum()
+                for sums, part in (
+                    (found.plain, mean.detach()),
+                    (found.steering, mean if weights is None else square @ weights),
+                ):
+                    sums[name] = sums[name] + part if name in sums else part
+                found.kinds[name] = term.kind
+        return found
+
+    def total(
+        self, sums: Mapping[str, Tensor], by_kind: Mapping[str, float], by_name: Mapping[str, float]
+    ) -> Tensor:
+        """A weight by name stands in for that of its kind."""
+        return torch.stack(
+            [by_name.get(name, by_kind[self.kinds[name]]) * each for name, each in sums.items()]
+        ).sum()

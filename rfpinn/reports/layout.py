@@ -2,6 +2,7 @@
 
 RESULT, JOB = "result.json", "job.json"
 HOUSEKEEPING = (
+    "name",
     "output_dir",
     "overwrite",
     "resume",

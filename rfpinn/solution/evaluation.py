@@ -31,6 +31,7 @@ class Evaluator:
             self.program = Program(
                 [fold_laplacians(without_fluxes(each), self.region.space_dim) for each in parsed]
             )
+        self.formulas = parsed
         self.needs_normals = bool(leaves(parsed, "normal"))
         self.outside = self.total = 0
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
+from rfpinn.formula.expression import Expr
 from rfpinn.models.expansion import Trial
 from rfpinn.problem.problem import Problem
 from rfpinn.solution import storage
@@ -44,35 +44,34 @@ class Solution:
         """Any formula of the problem's names, such as "k*T_x"."""
         return self._at([formula], coordinates)[0]
 
-    def _evaluator(self, formulas: Sequence[str]) -> Evaluator:
+    def _evaluator(self, formulas: Sequence[str | Expr]) -> Evaluator:
         return Evaluator(self.problem, self._trial, formulas, self.result.valid_until)
 
     def _at(self, formulas: Sequence[str], coordinates: Mapping[str, Any]) -> list[Any]:
-        torch = sys.modules.get("torch")
-        tensors = {
-            name: value for name, value in coordinates.items() if torch and isinstance(value, torch.Tensor)
-        }
-        points = self._points(
-            {
-                **coordinates,
-                **{name: value.detach().cpu().double().numpy() for name, value in tensors.items()},
-            }
-        )
-        evaluator = self._evaluator(formulas)
-        results = [
-            each.reshape(points.shape[:-1]) for each in evaluator(points.reshape(-1, points.shape[-1]))
-        ]
+        torch, evaluator = sys.modules.get("torch"), self._evaluator(formulas)
+        tensors = [each for each in coordinates.values() if torch and isinstance(each, torch.Tensor)]
+        columns = self._columns(coordinates)
+        points: Any
+        if torch and tensors:
+            from rfpinn.solution.differentiable import differentiable
+
+            parts = [torch.as_tensor(each, dtype=torch.float64, device=tensors[0].device) for each in columns]
+            points = torch.stack(torch.broadcast_tensors(*parts), dim=-1)
+            axes = [axis for axis, each in enumerate(parts) if each.requires_grad]
+            values = differentiable(points.reshape(-1, len(columns)), evaluator, self._evaluator, axes)
+        else:
+            points = np.stack(np.broadcast_arrays(*columns), axis=-1)
+            values = evaluator(points.reshape(-1, len(columns)))
         if evaluator.outside:
             warnings.warn(evaluator.complaint(), RuntimeWarning, stacklevel=3)
-        if torch and tensors:
-            return [torch.as_tensor(each, device=next(iter(tensors.values())).device) for each in results]
-        return [each[()] for each in results]
+        return [each.reshape(points.shape[:-1])[()] for each in values]
 
-    def _points(self, given: Mapping[str, Any]) -> Array:
-        names, columns = self.problem.coordinates, {}
+    def _columns(self, given: Mapping[str, Any]) -> list[Any]:
+        """An array or a tensor for each coordinate, in their order."""
+        torch, names, columns = sys.modules.get("torch"), self.problem.coordinates, {}
         for name, value in given.items():
             try:
-                values = np.asarray(value, dtype=float)
+                values = value if torch and isinstance(value, torch.Tensor) else np.array(value, dtype=float)
             except (TypeError, ValueError):
                 raise InputError(f"the coordinate '{name}' must be numbers") from None
             parts = [each for each in names if each.startswith(name) and each[len(name) :].isdigit()]
@@ -80,21 +79,22 @@ class Solution:
                 columns[name] = values
             elif not parts:
                 raise InputError(f"'{name}' is not a coordinate of this problem{suggestion(name, names)}")
-            elif values.shape[-1:] != (len(parts),):
+            elif tuple(values.shape[-1:]) != (len(parts),):
                 raise InputError(
-                    f"'{name}' needs {len(parts)} components along its last axis, but has shape {values.shape}"
+                    f"'{name}' needs {len(parts)} components along its last axis, but has shape {tuple(values.shape)}"
                 )
             else:
-                columns.update(zip(parts, np.moveaxis(values, -1, 0), strict=True))
+                columns.update({part: values[..., index] for index, part in enumerate(parts)})
         if missing := [name for name in names if name not in columns]:
             raise InputError(f"the coordinate '{missing[0]}' is missing")
+        shapes = [tuple(each.shape) for each in columns.values()]
         try:
-            shape = np.broadcast_shapes(*{each.shape for each in columns.values()})
+            np.broadcast_shapes(*set(shapes))
         except ValueError:
             raise InputError(
-                f"the coordinates' shapes do not broadcast: {', '.join(str(each.shape) for each in columns.values())}"
+                f"the coordinates' shapes do not broadcast: {', '.join(map(str, shapes))}"
             ) from None
-        return np.stack([np.broadcast_to(columns[name], shape) for name in names], axis=-1)
+        return [columns[name] for name in names]
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw every field. With a path the picture is written there; without, it is a pyplot figure, for `plt.show()`."""

@@ -19,12 +19,18 @@ from rfpinn.solution.result import Result
 
 FILE_NAME = "solution.safetensors"
 FORMAT, VERSION = "rfpinn.solution", 2
+_OBSERVED = "observations."
 
 
 def save(path: Path, problem: Problem, trial: Trial, result: Result) -> None:
     kind, arrays = to_arrays(trial)
     metadata = {"format": FORMAT, "format_version": str(VERSION), "kind": kind}
-    metadata |= {"problem": strict_json(problem.to_dict()), "result": strict_json(asdict(result))}
+    spec = problem.to_dict()
+    # The header holds at most 100 MB, so tables go among the arrays.
+    arrays |= {
+        _OBSERVED + name: np.array(each, dtype=float) for name, each in spec.pop("observations", {}).items()
+    }
+    metadata |= {"problem": strict_json(spec), "result": strict_json(asdict(result))}
     tensors = {name: np.ascontiguousarray(each, dtype=np.float64) for name, each in arrays.items()}
     with replacing(path / FILE_NAME if path.is_dir() else path) as partial:
         partial.write_bytes(serialise(tensors, metadata))
@@ -56,6 +62,8 @@ def load(path: Path) -> tuple[Problem, Trial, Result]:
         ]
         if any(isinstance(entry, str) for entry in entries):
             raise ValueError("it names another file")
+        for name in [each for each in arrays if each.startswith(_OBSERVED)]:
+            spec.setdefault("observations", {})[name.removeprefix(_OBSERVED)] = arrays.pop(name).tolist()
         problem = from_spec(spec)
         trial = from_arrays(metadata["kind"], arrays, problem.region, len(problem.fields))
         trial.unknowns.reshape(len(problem.unknowns))

@@ -9,7 +9,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins import CheckpointIO
 
 from rfpinn.errors import InputError
@@ -45,6 +46,7 @@ class WholeFiles(CheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(Path(path)) as partial:
             partial.write_bytes(buffer.getbuffer())
 
@@ -118,11 +120,28 @@ class Interrupts(Callback):
         self._install()  # in place of Lightning's, which would leave the loop without a checkpoint
 
 
+class _Notes(Logger):
+    """Holds what callbacks log, until the history takes it."""
+
+    name, version = "", ""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.latest: dict[str, float] = {}
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The run's folder has them already."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self.latest |= {name: value for name, value in metrics.items() if name != "epoch"}
+
+
 class History(Callback):
     """The metrics of every logged step, kept through checkpoints."""
 
     def __init__(self, every: int) -> None:
         self.every, self.rows = every, list[dict[str, float]]()
+        self.logger = _Notes()
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         step = trainer.global_step
@@ -134,6 +153,7 @@ class History(Callback):
         if (not self.rows or last or step // self.every > self.rows[-1]["step"] // self.every) and (
             metrics := module.metrics()
         ):
+            metrics, self.logger.latest = self.logger.latest | metrics, {}
             self.rows.append({"step": step} | {name: float(value) for name, value in metrics.items()})
 
     def state_dict(self) -> dict[str, Any]:

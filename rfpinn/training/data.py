@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
-from rfpinn.errors import require_count
+from rfpinn.errors import InputError, require_choice, require_count
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows
@@ -17,6 +17,8 @@ from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, scoring_points
 
 _DEFAULTS = {"interior": 1024, "boundary": 256, "initial": 256}
+_POOL = 8
+"""Times the interior points: so many are scored to choose from."""
 
 
 class Batch:
@@ -32,6 +34,7 @@ class CollocationData(LightningDataModule):
 
     Boundary points are shared out by area. `batch_size` counts interior points, and the other rows
     are split into as many batches. `resample_every` is in epochs. Under DDP the ranks share each batch.
+    With `resample_by="residual"`, new interior points crowd where the residual is large (Wu and others, 2023).
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class CollocationData(LightningDataModule):
         test: int = TEST_POINTS,
         batch_size: int | None = None,
         resample_every: int | None = None,
+        resample_by: str = "chance",
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -54,6 +58,12 @@ class CollocationData(LightningDataModule):
         require_count("data.test", test, optional=False)
         require_count("data.batch_size", batch_size)
         require_count("data.resample_every", resample_every)
+        require_choice("data.resample_by", resample_by, ("chance", "residual"))
+        if resample_by == "residual" and resample_every is None:
+            raise InputError("data.resample_by=residual needs data.resample_every too")
+        self.resample_by = resample_by
+        self._picked: tuple[int, list[int]] = (0, [])
+        """The last draw that followed the residual, and the points of its pool that it took."""
         require_count("seed", seed, least=0, optional=False)
         self.validation, self.test, self.batch_size, self.resample_every, self.seed = (
             validation,
@@ -84,11 +94,40 @@ class CollocationData(LightningDataModule):
         interior = self.descent_points.interior or 1
         return -(-interior // (self.batch_size or interior))
 
-    def training_batches(self, epoch: int = 0, rank: int = 0, ranks: int = 1) -> list[Batch]:
+    def _rows(self, draw: int, rng: np.random.Generator, module: Any) -> list[Rows]:
+        rows = self._scatter.rows(self.descent_points, rng)
+        if not draw or module is None:
+            return rows
+        count = len(rows[0].nodes)
+        pool = replace(rows[0], nodes=self._scatter.interior(_POOL * count, rng, "uniform"))
+        if self._picked[0] != draw:
+            sizes = np.nan_to_num(module.residual_sizes(pool), posinf=0)
+            chances = 1 + sizes / (sizes.mean() or 1)
+            own = np.random.default_rng([self.seed, draw, 96])
+            self._picked = (
+                draw,
+                own.choice(len(chances), count, replace=False, p=chances / chances.sum()).tolist(),
+            )
+        return [_weighted(pool[np.array(self._picked[1])], len(pool.nodes) / count), *rows[1:]]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"draw": self._picked[0], "picked": self._picked[1]} if self._picked[0] else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.resample_by == "residual" and len(state_dict["picked"]) == self.descent_points.interior:
+            self._picked = state_dict["draw"], list(state_dict["picked"])
+
+    def training_batches(
+        self, epoch: int = 0, rank: int = 0, ranks: int = 1, module: Any = None
+    ) -> list[Batch]:
+        """Without the `module` that is being trained, no draw can follow its residual."""
         draw, count = epoch // self.resample_every if self.resample_every else 0, self._batch_count()
+        module = module if self.resample_by == "residual" else None
+        if module is not None and module.holds_objective:
+            draw = self._picked[0]
         if self._drawn[0] != (draw, rank, ranks):
             rng = np.random.default_rng([self.seed, draw, 7])
-            parts = [_split(rows, count, rng) for rows in self._scatter.rows(self.descent_points, rng)]
+            parts = [_split(rows, count, rng) for rows in self._rows(draw, rng, module)]
             # Lightning averages the ranks' gradients, so each rank's share counts `ranks` times.
             shares = [
                 [_weighted(each[index][rank::ranks], ranks) for each in parts] for index in range(count)
@@ -120,7 +159,8 @@ class CollocationData(LightningDataModule):
             return batch
         if not trainer.training:
             return self._held_out
-        return self.training_batches(trainer.current_epoch, trainer.global_rank, trainer.world_size)[batch]
+        place = trainer.current_epoch, trainer.global_rank, trainer.world_size
+        return self.training_batches(*place, trainer.lightning_module)[batch]
 
 
 def _weighted(rows: Rows, factor: float) -> Rows:

@@ -15,21 +15,24 @@ from rfpinn.adapt.budget import DEFAULT_FEATURES, choose_basis
 from rfpinn.adapt.feature_fits import FEATURES
 from rfpinn.adapt.reference import judge
 from rfpinn.adapt.setup import Setup, Stream
+from rfpinn.arrays import Array
 from rfpinn.errors import InputError, require_count, require_positive
 from rfpinn.linalg.threads import numerics
 from rfpinn.memory import require_memory
+from rfpinn.models.autograd import recording
 from rfpinn.models.expansion import Trial
 from rfpinn.models.fields import Fields, NetworkFields, RidgeFields, as_tensor
 from rfpinn.models.model import FeatureModel, Model, NetworkModel
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.loss import LossTerm, penalised_loss
-from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED
+from rfpinn.physics.loss import LossTerm, Squares
+from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, conclude
 from rfpinn.solution.solution import Solution
 from rfpinn.solvers.clock import Clock
 from rfpinn.solvers.inverse import unknown_sizes
+from rfpinn.training.balancing import balanced
 from rfpinn.training.data import Batch
 from rfpinn.training.module import SolverModule
 from rfpinn.training.optimizers import Adam, GradientSolver
@@ -63,6 +66,8 @@ class GradientModule(SolverModule):
         require_positive("tol", tol)
         require_positive("time_limit", time_limit)
         require_count("seed", seed, least=0, optional=False)
+        if self.solver.causality and problem.region.span is None:
+            raise InputError("solver.causality orders the instants of time, and this problem has no t")
         self.tol, self.seed, self.clock = tol, seed, Clock(time_limit)
         self.settings: dict[str, Any] = {
             **self.identity,
@@ -93,6 +98,8 @@ class GradientModule(SolverModule):
         self.steps, self.failed, self.cut_short = 0, False, False
         self._first_loss, self._loss, self._squares = math.nan, math.nan, dict[str, Tensor]()
         self._validated: dict[str, float] = {}
+        self._balance: dict[str, float] = {}
+        self._progress, self._ended_early = 0.0, False
 
     def _build(self, setup: Setup, model: Model | nn.Module) -> Fields:
         scales, region = setup.scales, setup.problem.region
@@ -142,38 +149,94 @@ class GradientModule(SolverModule):
         guesses = self.get_buffer("guesses")
         return torch.addcmul(guesses[0], guesses[1], self.shifts) if len(self.shifts) else self.shifts
 
-    def loss(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+    def _terms(self, batch: Batch) -> list[LossTerm]:
         key = (self.fields, self.device)
         if key not in batch.cache:
             batch.cache.clear()
-            batch.cache[key] = [
-                LossTerm(rows, self._sizes[rows.operator.names], self.fields) for rows in batch.rows
-            ]
+            with recording():  # tensors made during validation may be trained with later
+                batch.cache[key] = [
+                    LossTerm(rows, self._sizes[rows.operator.names], self.fields, self.problem.region.span)
+                    for rows in batch.rows
+                ]
+        terms: list[LossTerm] = batch.cache[key]
+        return terms
+
+    def _squares_of(self, batch: Batch) -> Squares:
+        causality = 0.0 if self.holds_objective else self.solver.causality
+        return Squares.of(self._terms(batch), self.fields, self._unknowns(), causality)
+
+    def loss(self, batch: Batch) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """What is minimised; the same with the given weights, which is what is reported; and each mean square."""
+        solver, squares = self.solver, self._squares_of(batch)
         weights = {
-            EQUATION: self.solver.interior_weight,
-            CONDITION: self.solver.boundary_weight,
-            OBSERVED: self.solver.interior_weight,
+            EQUATION: solver.interior_weight,
+            CONDITION: solver.boundary_weight,
+            OBSERVED: solver.interior_weight,
         }
-        return penalised_loss(batch.cache[key], self.fields, self._unknowns(), weights, self.solver.ridge)
+        objective = reported = squares.total(squares.steering, weights, self._balance)
+        if self._balance or solver.causality:
+            reported = squares.total(squares.plain, weights, {})
+        if solver.ridge:
+            ridge = solver.ridge * sum(each.square().sum() for each in self.fields.parameters())
+            objective, reported = objective + ridge, reported + ridge
+        return objective, reported.detach(), squares.plain
+
+    @property
+    def holds_objective(self) -> bool:
+        return self.solver.searches_lines(self._progress)
+
+    def residual_sizes(self, rows: Rows) -> Array:
+        """Of the scaled equations at each point, up to a common factor."""
+        with torch.no_grad():
+            squares = self._terms(Batch([rows]))[0].squares(self.fields, self._unknowns())
+            return torch.stack(squares).sum(dim=0).sqrt().cpu().numpy()
+
+    def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
+        is_accumulated = self.solver.searches_lines(1.0) and accumulated != 1
+        if is_accumulated or self.solver.searches_lines(0.0) and clipping:
+            key = "accumulate_grad_batches" if is_accumulated else "gradient_clip_val"
+            raise InputError(
+                f"solver={self.solver.name} searches along lines, which trainer.{key} would mislead"
+            )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.solver.build([each for each in self.parameters() if each.requires_grad])
+        return self.solver.build(self._trained())
+
+    def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
+        if not self.holds_objective:
+            super().configure_gradient_clipping(*args, **kwargs)
+
+    def _trained(self) -> list[nn.Parameter]:
+        return [each for each in self.parameters() if each.requires_grad]
 
     def on_train_start(self) -> None:
         super().on_train_start()
         self._total_steps = self.trainer.estimated_stepping_batches
         self._tick, self.cut_short = time.perf_counter(), False
+        self._pace()
+
+    def _pace(self) -> None:
+        """With no limit on the steps, the schedule follows the time limit."""
+        if 0 < self._total_steps < math.inf:
+            self._progress = self.global_step / self._total_steps
+        elif self.clock.limit:
+            self._progress = min(self.clock.team.gather(self.clock.seconds)[0] / self.clock.limit, 1.0)
+        self.solver.pace(self.trainer.optimizers[0], self._progress)
 
     def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
-        self.solver.pace(self.trainer.optimizers[0], max(self.global_step / self._total_steps, 0))
-        self._validated = {}
+        self._validated, every = {}, self.solver.balance_every
+        if every and self.global_step % every == 0 and not self.holds_objective:
+            self._balance = balanced(
+                self._balance, self._squares_of(batch).steering, self._trained(), self.clock.team
+            )
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        loss, self._squares = self.loss(batch)
+        objective, reported, self._squares = self.loss(batch)
         if self.trainer.world_size > 1:  # a line search must see the same value on every rank
-            loss = loss + (self.trainer.strategy.reduce(loss.detach().clone()) - loss.detach())
-        self._loss = loss.item()
-        return loss
+            shared, reported = self.trainer.strategy.reduce(torch.stack([objective.detach(), reported]))
+            objective = objective + (shared - objective.detach())
+        self._loss = reported.item()
+        return objective
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         self.steps, now = self.global_step, time.perf_counter()
@@ -183,15 +246,21 @@ class GradientModule(SolverModule):
         if not math.isfinite(self._loss):
             self.failed = True
             self.trainer.should_stop = True
-        elif self.steps % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
+        is_watched = any(getattr(each, "monitor", None) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+        if is_watched or self.steps % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
             self.log_dict(self.metrics(), batch_size=1)
+        self._pace()
 
     def on_train_epoch_end(self) -> None:
-        if self.clock.expired() and self.steps < self._total_steps:
+        if self.clock.expired() and self.steps != self._total_steps:
             self.trainer.should_stop = self.cut_short = True
 
+    def on_train_end(self) -> None:
+        self._ended_early = self.trainer.should_stop and self.steps != self._total_steps
+        super().on_train_end()
+
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        loss, squares = self.loss(batch)
+        _, loss, squares = self.loss(batch)
         self._validated = {"validation/loss": loss.item()} | {
             f"validation/{name}": each.sqrt().item() for name, each in squares.items()
         }
@@ -222,10 +291,10 @@ class GradientModule(SolverModule):
             judged = judge(self.problem, candidate.trial, self.tol, self.clock.limit, self.seed)
             verdict, candidate = judged.verdict, replace(candidate, estimate=judged.estimate)
             seconds += judged.seconds
+        elif verdict is None and self.cut_short:
+            verdict = causes.epochs_cut_short(self.clock.limit or 0.0)
         elif verdict is None:
-            verdict = (
-                causes.epochs_cut_short(self.clock.limit or 0.0) if self.cut_short else causes.BUDGET_RUN
-            )
+            verdict = causes.STOPPED_EARLY if self._ended_early else causes.BUDGET_RUN
         settings = self.settings | {"steps": self.steps}
         return conclude(self.problem, candidate, verdict, self.tol, seconds, settings, test_points)
 
@@ -238,16 +307,19 @@ class GradientModule(SolverModule):
             "loss": self._loss,
             "seconds": self.clock.seconds,
             "interrupted": self.clock.interrupted,
+            "balance": self._balance,
+            "ended_early": self._ended_early,
         }
 
     def _restore(self, state: dict[str, Any], version: int) -> None:
         self.steps, self.cut_short, self.clock.spent = state["steps"], state["cut_short"], state["seconds"]
         self.failed = bool(state["failure"])  # version 1 holds its wording
+        self._balance, self._ended_early = dict(state.get("balance", {})), state.get("ended_early", False)
         self._first_loss, self._loss, self._was_interrupted = (
             state["first_loss"],
             state["loss"],
             state["interrupted"],
         )
 
-    def adopt_outcome(self) -> None:
+    def _adopt_outcome(self) -> None:
         self.clock.interrupted = self._was_interrupted

@@ -9,6 +9,7 @@ import torch
 
 from rfpinn.adapt import checkpoint, checkpoint_v1
 from rfpinn.adapt.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
+from rfpinn.errors import InputError
 from rfpinn.linalg.threads import numerics
 from rfpinn.models.expansion import Trial
 from rfpinn.models.model import Model
@@ -55,6 +56,7 @@ class GaussNewtonModule(SolverModule):
         self._arguments, self._points_given = (model, tol, time_limit, seed), points is not None
         self._build(points or Points())
         self._latest: dict[str, float] = {}
+        self._known = {"loss": 1.0, "estimated_error": 1.0}
         # Lightning counts steps by an optimiser, and DDP wraps only modules that have a parameter.
         self.counter = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
 
@@ -64,7 +66,15 @@ class GaussNewtonModule(SolverModule):
         self.clock = self.driver.clock
         self.identity |= {f"data.{name}": value for name, value in asdict(points).items()}
 
+    def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
+        if clipping or accumulated != 1:
+            raise InputError(
+                "trainer.gradient_clip_val and trainer.accumulate_grad_batches are for gradient solvers, "
+                "and solver=gauss_newton takes no gradient steps"
+            )
+
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         points = getattr(getattr(self.trainer, "datamodule", None), "points", None)
         if stage == "fit" and not self._points_given and points not in (None, self.driver.setup.points):
             self._build(points)
@@ -85,7 +95,12 @@ class GaussNewtonModule(SolverModule):
                 with numerics():
                     terms = self.driver.setup.holdout.terms(outcome.candidate.trial)
                 self._latest |= {f"residual/{name}": value for name, value in terms.items()}
-            self.log_dict(self._latest, batch_size=1)
+                self._latest["loss"] = sum(value**2 for value in terms.values())
+            # Steps are few, so each goes to the loggers at once. Callbacks get the last value that is known.
+            self._known |= self._latest
+            self.log_dict(self._known, batch_size=1, logger=False)
+            for logger in self.loggers if self.trainer.is_global_zero else ():
+                logger.log_metrics(self._latest, self.global_step)
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop |= self.driver.done
 
@@ -116,5 +131,5 @@ class GaussNewtonModule(SolverModule):
         self.clock.spent, self._saved_verdict = state["seconds"], driver.progress.verdict
         driver.reopen()
 
-    def adopt_outcome(self) -> None:
+    def _adopt_outcome(self) -> None:
         self.driver.progress = replace(self.driver.progress, verdict=self._saved_verdict)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from abc import abstractmethod
 from typing import Any
 
@@ -21,6 +22,7 @@ from rfpinn.solution.solution import Solution
 from rfpinn.solvers.clock import Clock
 
 CHECKPOINT_VERSION = 2
+_OUTCOME = "outcome"
 
 
 class SolverModule(LightningModule):
@@ -32,6 +34,7 @@ class SolverModule(LightningModule):
         self.problem, self.identity = problem, identity
         self.label = ""
         """A few words on the step just taken, for a progress bar."""
+        self._home, self._is_leaving = os.getpid(), False
 
     @abstractmethod
     def solution(self, test_points: int = TEST_POINTS) -> Solution:
@@ -42,8 +45,12 @@ class SolverModule(LightningModule):
         """Of the step just taken."""
 
     @abstractmethod
-    def adopt_outcome(self) -> None:
-        """Take the checkpoint just loaded as the end of the run, as the parent of spawned ranks must."""
+    def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
+        """Refuse a Trainer's settings for gradients if this solver cannot honour them."""
+
+    @abstractmethod
+    def _adopt_outcome(self) -> None:
+        """Take the state just restored as the end of the run, and not as one to go on from."""
 
     @abstractmethod
     def _trial(self) -> Trial: ...
@@ -51,6 +58,10 @@ class SolverModule(LightningModule):
     def _state(self) -> dict[str, Any]: ...
     @abstractmethod
     def _restore(self, state: dict[str, Any], version: int) -> None: ...
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self.require_fit_for(self.trainer.gradient_clip_val, self.trainer.accumulate_grad_batches)
 
     def on_train_start(self) -> None:
         trainer = self.trainer
@@ -60,6 +71,23 @@ class SolverModule(LightningModule):
 
     def on_train_end(self) -> None:
         self.clock.team = ALONE
+
+    def teardown(self, stage: str) -> None:
+        self._is_leaving = stage == "fit" and os.getpid() != self._home
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """All that Lightning brings home from a process that it has spawned or forked is the state dictionary."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._is_leaving:
+            destination[prefix + _OUTCOME] = _convert(self._state())
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if prefix + _OUTCOME in state_dict:
+            self._restore(_convert(state_dict.pop(prefix + _OUTCOME)), CHECKPOINT_VERSION)
+            self._adopt_outcome()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def test_step(self, points: Array, batch_index: int) -> None:
         errors = true_errors(self.problem, self._trial(), points)

@@ -16,7 +16,11 @@ from rfpinn.errors import InputError, require_choice, require_count, require_pos
 
 @dataclass(frozen=True, kw_only=True)
 class GradientSolver(ABC):
-    """Minimises interior_weight * mean(equation^2) + boundary_weight * mean(condition^2) + ridge * |parameters|^2."""
+    """Minimises interior_weight * mean(equation^2) + boundary_weight * mean(condition^2) + ridge * |parameters|^2.
+
+    Every `balance_every` steps, the weights move toward those that give all terms gradients of one length.
+    With `causality`, an instant counts by exp(-causality * the squared residuals before it).
+    """
 
     name: ClassVar[str]
     lr: float = 1e-2
@@ -24,14 +28,21 @@ class GradientSolver(ABC):
     interior_weight: float = 1.0
     boundary_weight: float = 10.0
     ridge: float = 0.0
+    balance_every: int | None = None
+    causality: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("lr", "interior_weight", "boundary_weight", "ridge"):
+        require_count("solver.balance_every", self.balance_every)
+        for name in ("lr", "interior_weight", "boundary_weight", "ridge", "causality"):
             require_positive(f"solver.{name}", getattr(self, name), zero=name != "lr", optional=False)
         require_choice("solver.schedule", self.schedule, ("cosine", "constant"))
 
     @abstractmethod
     def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer: ...
+
+    def searches_lines(self, progress: float) -> bool:
+        """At this share of the run. Such a search needs the objective to stay as it is, and each gradient whole."""
+        return False
 
     def pace(self, optimizer: Optimizer, progress: float) -> None:
         """Set the optimiser for a step that is this share of the way through the run."""
@@ -91,6 +102,13 @@ class LBFGS(GradientSolver):
         super().__post_init__()
         require_count("solver.iterations", self.iterations, optional=False)
         require_count("solver.history", self.history, optional=False)
+        if self.balance_every or self.causality:
+            raise InputError(
+                "solver.balance_every and solver.causality change the objective, which lbfgs cannot follow; use adam_lbfgs"
+            )
+
+    def searches_lines(self, progress: float) -> bool:
+        return True
 
     def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
         return torch.optim.LBFGS(
@@ -125,9 +143,13 @@ class AdamThenLBFGS(Adam):
             LBFGS(iterations=self.iterations, history=self.history).build(parameters),
         )
 
+    def searches_lines(self, progress: float) -> bool:
+        return progress >= self.adam_share
+
     def pace(self, optimizer: Optimizer, progress: float) -> None:
         assert isinstance(optimizer, _Relay)
-        optimizer.turn = int(progress >= self.adam_share)
+        optimizer.turn = int(self.searches_lines(progress))
+        optimizer.param_groups = optimizer.runners[optimizer.turn].param_groups
         if not optimizer.turn:
             super().pace(optimizer.runners[0], progress / self.adam_share)
 
@@ -135,7 +157,7 @@ class AdamThenLBFGS(Adam):
 class _Relay(Optimizer):
     def __init__(self, *runners: Optimizer) -> None:
         super().__init__(runners[0].param_groups[0]["params"], {})
-        self.runners, self.turn = runners, 0
+        self.runners, self.turn, self.param_groups = runners, 0, runners[0].param_groups
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         return self.runners[self.turn].step(closure)

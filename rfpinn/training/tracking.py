@@ -1,54 +1,53 @@
-"""Weights & Biases, which must never prompt and never cost a finished solve."""
+"""Weights & Biases, which must never prompt, never wait without bound, and never cost a finished solve."""
 
 from __future__ import annotations
 
-import netrc
-import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 from lightning.pytorch.loggers import Logger
 
-from rfpinn.errors import require_choice
+from rfpinn.errors import InputError, require_choice, require_positive
 
 MODES = ("online", "offline", "disabled")
+_DEFAULT_PROJECT = "rfpinn"
 
 
 def has_key() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    with suppress(OSError, netrc.NetrcParseError, UnicodeError):
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    return False
+    """Wherever W&B looks for one. It neither prompts nor asks the service."""
+    import wandb
 
-
-def choose_mode(asked: str | None) -> str:
-    """Online only with a key, since without one W&B would prompt for it."""
-    if asked is not None:
-        require_choice("logger.mode", asked, MODES)
-    mode = asked or os.environ.get("WANDB_MODE") or "online"
-    return "disabled" if mode == "disabled" else "online" if mode == "online" and has_key() else "offline"
+    return bool(wandb.login(prompt=False, verify=False))
 
 
 class WandbTracker(Logger):
-    """One W&B run. Whatever fails in it becomes an entry of `failures`."""
+    """One W&B run. What is left `None` is W&B's own setting. Whatever fails becomes an entry of `failures`.
+
+    `timeout` is the most seconds to wait for the service, at the start and again at the end.
+    """
 
     def __init__(
         self,
-        project: str = "rfpinn",
+        project: str | None = None,
         entity: str | None = None,
         mode: str | None = None,
-        tags: Sequence[str] = (),
+        tags: str | Sequence[str] = (),
+        timeout: float = 20.0,
     ) -> None:
         super().__init__()
-        self.project, self.entity, self.tags, self.mode = project, entity, list(tags), choose_mode(mode)
-        self.failures = (
-            ["W&B has no key, so the run was kept offline"] if mode == "online" != self.mode else []
-        )
+        if mode is not None:
+            require_choice("logger.mode", mode, MODES)
+        require_positive("logger.timeout", timeout, optional=False)
+        tags = list(tags) if isinstance(tags, list | tuple) else [] if tags is None else [tags]  # type: ignore[list-item]
+        if not all(isinstance(each, str | int | float) for each in tags):
+            raise InputError(
+                f"logger.tags is a word, or a list of words such as [baseline,small], not {tags!r}"
+            )
+        self.project, self.entity, self.mode, self.timeout = project, entity, mode, timeout
+        self.tags = [str(each) for each in tags]
+        self.failures: list[str] = []
         self.has_logged = False
         self._run: Any = None
 
@@ -57,47 +56,84 @@ class WandbTracker(Logger):
 
     @property
     def name(self) -> str:
-        return self.project
+        return str(self.project or _DEFAULT_PROJECT)
 
     @property
     def version(self) -> str:
         return ""
 
     @contextmanager
-    def _guarded(self) -> Iterator[None]:
+    def _guarded(self, consequence: str = "") -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            self.failures = [*self.failures[:2], f"W&B failed ({type(error).__name__}: {str(error)[:200]})"]
+            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+            self.failures = [*self.failures[:2], f"W&B failed ({cause}){consequence}"]
 
     def start(
         self, folder: Path, name: str, group: str | None, config: Mapping[str, Any], job_type: str = "solve"
     ) -> None:
-        with self._guarded():
-            import wandb
+        arguments = {
+            "dir": str(
+                folder.absolute()
+            ),  # W&B writes from a process of its own, which may have started elsewhere
+            "name": name,
+            "group": group,
+            "job_type": job_type,
+            "config": dict(config),
+        }
+        mode = "offline"
+        with self._guarded(", so the run was kept offline"):
+            mode = self._resolved_mode()
+            if mode == "online":
+                mode = "offline"
+                self._run = self._init("online", arguments)
+        if self._run is None:
+            with self._guarded():
+                self._run = self._init(mode, arguments)
 
-            settings = wandb.Settings(
-                silent=True,
-                console="off",
-                disable_git=True,
-                save_code=False,
-                x_disable_stats=True,
-                x_disable_meta=True,
-                x_save_requirements=False,
-            )
-            self._run = wandb.init(
-                project=self.project,
-                entity=self.entity,
-                dir=str(folder),
-                name=name,
-                group=group,
-                job_type=job_type,
-                tags=self.tags,
-                config=dict(config),
-                mode=self.mode,  # type: ignore[arg-type]
-                settings=settings,
-                reinit="create_new",
-            )
+    def _resolved_mode(self) -> str:
+        """Online only with credentials, since without them W&B would prompt."""
+        import wandb
+
+        mode = self.mode or wandb.setup().settings.mode
+        if mode in ("offline", "dryrun", "disabled"):
+            return "disabled" if mode == "disabled" else "offline"
+        if has_key():
+            return "online"
+        if self.mode == "online":
+            self.failures.append("W&B has no key, so the run was kept offline")
+        return "offline"
+
+    def _init(self, mode: Any, arguments: Mapping[str, Any]) -> Any:
+        import wandb
+
+        own = wandb.setup().settings
+        settings = wandb.Settings(
+            silent=True,
+            console="off",
+            disable_git=True,
+            save_code=False,
+            init_timeout=self.timeout,
+            finish_timeout=self.timeout,
+            finish_timeout_raises=True,
+            x_disable_stats=True,
+            x_disable_meta=True,
+            x_save_requirements=False,
+        )
+        return wandb.init(
+            **{
+                **arguments,
+                "name": own.run_name or arguments["name"],
+                "group": own.run_group or arguments["group"],
+            },
+            project=self.project or own.project or _DEFAULT_PROJECT,
+            entity=self.entity,
+            tags=self.tags or None,
+            mode=mode,
+            settings=settings,
+            reinit="create_new",
+        )
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         if self._run is not None:
@@ -135,5 +171,6 @@ class WandbTracker(Logger):
                 artifact = wandb.Artifact(f"solution-{run.id}", type="solution")
                 artifact.add_file(str(solution), skip_cache=True, policy="immutable")
                 run.log_artifact(artifact)
-        with self._guarded():  # without this, the jobs of a sweep would share one run
+        # Without this, the jobs of a sweep would share one run.
+        with self._guarded(f"; upload the run later with: wandb sync {Path(run.dir).parent}"):
             run.finish(exit_code=exit_code)

@@ -58,6 +58,7 @@ def _short(cause: Cause, reason: str) -> Verdict:
 
 WITHIN_TOL = Verdict(CONVERGED, "the estimated error is within tol")
 BUDGET_RUN = Verdict(FINISHED, "the given budget was run; with tol=null the error is not estimated")
+STOPPED_EARLY = Verdict(FINISHED, "a callback ended the run before its last epoch")
 INCONSISTENT = _short(
     Cause.NO_SOLUTION,
     "the equations and conditions cannot all be met, however fine the basis: there seems to be no solution. "
@@ -116,7 +117,10 @@ UNSETTLED = _short(
     "Newton's method did not settle from any start that was tried; give a guess near the solution",
 )
 NOT_FINITE = _short(Cause.DIVERGED, "the solve diverged: the residual is NaN or infinite")
-STEP_LIMIT = _short(Cause.SETTINGS, "the Trainer's limit on steps was reached; raise trainer.max_epochs")
+STEP_LIMIT = _short(
+    Cause.SETTINGS,
+    "the Trainer's limit on steps was reached, or a callback stopped it; raise trainer.max_epochs or the callback's patience",
+)
 UNFINISHED = _short(Cause.SETTINGS, "the solve has not finished")
 TOO_FEW_EPOCHS = _short(
     Cause.SETTINGS,

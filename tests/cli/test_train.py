@@ -221,13 +221,15 @@ def test_an_experiment_sweeps_over_all_its_rows_and_each_is_valid(train, root, e
         "data.interior=40",
         "data.test=50",
         "trainer.enable_checkpointing=false",
+        *(["pde=poisson"] if "pde" in written["hydra"]["sweeper"]["params"] else []),
     ]
     assert train(
         "-m", f"experiment={experiment}", f"row={','.join(distinct.values())}", *small, "output_dir=sweep"
     ).code in (0, 3)
     jobs = [json.loads(path.read_text()) for path in Path("sweep").glob("*/job.json")]
     assert sorted(job["row"] for job in jobs) == sorted(distinct.values())
-    assert all(result(path.parent)["tol"] is None for path in Path("sweep").glob("*/job.json"))
+    tols = [result(path.parent)["tol"] for path in Path("sweep").glob("*/job.json")]
+    assert all((tol is None) == experiment.startswith("paper") for tol in tols)
 
 
 @pytest.mark.parametrize(

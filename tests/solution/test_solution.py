@@ -109,3 +109,13 @@ def test_every_field_is_drawn_with_its_slice_labelled(make, on, title):
     )
     assert title in [plot.get_title() for plot in solution.plot("picture.png").axes]
     assert Path("picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_observations_are_stored_as_arrays_and_come_back_whole(make):
+    x = np.linspace(0, 1, 20_000)
+    readings = {"x": x, "u": np.where(x < 0.9, x**2, np.nan)}
+    problem = make("u_xx = k", "u = x on boundary", on="x", unknowns={"k": 1}, observations=readings)
+    rfpinn.solve(problem, 1e-3).save("fitted.safetensors")
+    with open("fitted.safetensors", "rb") as file:  # noqa: PTH123
+        assert int.from_bytes(file.read(8), "little") < 5000  # the header, which has a limit
+    assert rfpinn.load("fitted.safetensors").problem.to_dict() == problem.to_dict()

@@ -14,7 +14,6 @@ from rfpinn.training import (
     GradientModule,
 )
 from rfpinn.training.dashboard import build_dashboard
-from rfpinn.training.tracking import choose_mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 BUILTINS = ["poisson", "elliptic", "allen_cahn", "advection_diffusion"]
@@ -33,20 +32,52 @@ def trainer(epochs, **more):
     )
 
 
-@pytest.mark.parametrize("name", BUILTINS)
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize(
-    ("solver", "epochs"), [(Adam(), 120), (SGD(), 120), (LBFGS(), 25)], ids=["adam", "sgd", "lbfgs"]
-)
-def test_every_gradient_solver_lowers_the_error_of_every_model(builtin, name, model, solver, epochs):
-    problem = builtin(name)
-    module = GradientModule(problem, MODELS[model], solver)
-    before = module.solution(512).result.test_mse
-    trainer(epochs, limit_val_batches=0).fit(
-        module, datamodule=CollocationData(problem, interior=200 if model == "pinn" else 600)
-    )
+def error_after(problem, model, solver, epochs, interior):
+    module = GradientModule(problem, model, solver)
+    trainer(epochs, limit_val_batches=0).fit(module, datamodule=CollocationData(problem, interior=interior))
     result = module.solution(512).result
-    assert result.status == "finished" and result.test_mse < before
+    assert result.status == "finished"
+    return result.rel_l2
+
+
+@pytest.mark.parametrize(
+    ("solver", "epochs", "errors"),
+    [
+        (Adam(lr=0.03), 300, {"rf": 5e-3, "elm": 0.1, "pinn": 5e-3}),
+        (SGD(lr=3e-3), 1000, {"rf": 0.05, "pinn": 0.05}),
+        (LBFGS(), 20, {"rf": 1e-4, "elm": 3e-4, "pinn": 3e-4}),
+        (AdamThenLBFGS(adam_share=0.8), 60, {"rf": 1e-4, "elm": 3e-4, "pinn": 1e-3}),
+    ],
+    ids=["adam", "sgd", "lbfgs", "adam_lbfgs"],
+)
+def test_every_gradient_solver_reaches_a_stated_error(solver, epochs, errors):
+    problem = rfpinn.Problem(
+        domain={"x": [0, 1]},
+        fields=["u"],
+        equations=["-u_xx + u**3 = pi**2*sin(pi*x) + sin(pi*x)**3"],
+        conditions=["u = 0 on boundary"],
+        exact={"u": "sin(pi*x)"},
+    )
+    models = {"rf": rfpinn.RandomFeatures(40), "elm": rfpinn.ELM(40), "pinn": rfpinn.PINN(16)}
+    for name, error in errors.items():
+        assert error_after(problem, models[name], solver, epochs, interior=100) < error, name
+
+
+@pytest.mark.parametrize(
+    ("name", "errors"),
+    [
+        ("poisson", {"rf": 0.015, "elm": 0.015, "pinn": 0.02}),
+        ("elliptic", {"rf": 0.12}),  # the baselines need thousands of steps for its waves
+        ("allen_cahn", {"rf": 0.01, "elm": 0.15, "pinn": 0.25}),
+        ("advection_diffusion", {"rf": 0.01, "elm": 0.015, "pinn": 0.015}),
+    ],
+    ids=BUILTINS,
+)
+def test_lbfgs_reaches_a_stated_error_on_the_papers_problems(builtin, name, errors):
+    for model, error in errors.items():
+        assert (
+            error_after(builtin(name), MODELS[model], LBFGS(), 25, 200 if model == "pinn" else 600) < error
+        ), model
 
 
 @pytest.mark.parametrize("name", BUILTINS)
@@ -124,14 +155,6 @@ def test_batches_cover_the_points_and_resampling_changes_them(builtin):
         return {tuple(point) for each in batches for point in each.rows[0].nodes.points}
 
     assert len(points(0)) == 100 and points(0) == points(1) and not points(0) & points(2)
-
-
-def test_wandb_is_online_only_with_a_key(monkeypatch, tmp_path):
-    monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.setenv("NETRC", str(tmp_path / "none"))
-    assert choose_mode(None) == choose_mode("online") == "offline"
-    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-    assert (choose_mode(None), choose_mode("offline")) == ("online", "offline")
 
 
 def test_the_dashboard_builds_offline():

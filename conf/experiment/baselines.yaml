@@ -1,0 +1,19 @@
+# @package _global_
+# RF, the paper's PINN and three modern PINNs, each with the same seconds.
+# The PINNs run until the time limit. Their tol only asks for an estimate of the error, since Burgers has no exact solution.
+time_limit: 15
+threads: 1
+tol: 1e-4
+trainer: {max_epochs: -1}
+rows:
+  rf: tol=1e-8
+  pinn_paper: model=pinn solver=adam solver.beta2=0.99
+  pinn_sine: model=pinn model.width=32 model.activation=sin solver=adam_lbfgs solver.adam_share=0.3 solver.beta2=0.99 solver.iterations=20
+  pinn_fourier: model=pinn model.width=32 model.fourier_features=24 solver=adam_lbfgs solver.adam_share=0.3 solver.beta2=0.99 solver.iterations=20 data.resample_every=100 data.resample_by=residual
+  pinn_gated: model=pinn model.width=32 model.depth=3 model.gated=true model.fourier_features=16 model.precision=float32 solver=adam solver.beta2=0.99 solver.balance_every=100 data.resample_every=100 data.resample_by=residual
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      pde: elliptic,poisson,allen_cahn,advection_diffusion,burgers
+      row: rf,pinn_paper,pinn_sine,pinn_fourier,pinn_gated
