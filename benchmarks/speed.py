@@ -18,6 +18,7 @@ from rfpinn.solution.canvas import panels, save_figure
 
 _SLOW_SECONDS = 8
 """A run that takes longer is made once."""
+_SHOWN_SECONDS = (2e-3, 100)
 Point = dict[str, Any]
 
 
@@ -135,7 +136,10 @@ def draw(points: list[Point], path: Path) -> None:
             ]
             plot.loglog(*np.reshape(curve, (-1, 2)).T, "o-", color=f"C{index}", label=solver)
         plot.axhline(known.target, color="0.6", linestyle="--", linewidth=1)
-        plot.set(title=problem, xlabel="seconds", ylabel="relative L2 error")
+        plot.set(title=problem, xlabel="seconds", ylabel="relative L2 error", xlim=_SHOWN_SECONDS)
+        low, high = np.log10(plot.get_ylim())
+        plot.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+        plot.tick_params(which="minor", labelleft=False)
     plots[-1, -1].set_axis_off()
     plots[-1, -1].legend(*plots[0, 0].get_legend_handles_labels(), loc="center")
     save_figure(figure, path)
