@@ -21,17 +21,20 @@ _EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 _PIECES = [
     *"+-*/^()[]{},=<>&:;#%\"'\\\n\t .0ux_t−²é\0", "and", "or", " on ", "rest", "boundary", "domain", "hole", "where(", "dn(", "div(", "grad(",
     "lap(", "dx(", "sum(", "min(", "nx", "1e308", "1e-320", "nan", "null", "*a", "&a ", "- ", "dim: 2\n", "[]", "{}", "u_xy", "x < 0.5", "---\n",
+    "∇", "·", "∂", "Δ", "d2u/dx2", "identity", "[x]", "[u, 1]", "n", "curl(", "trace(", "floor(", "besselj(", "diff(", "(0, y, t)",
 ]  # fmt: skip
 _SEEDS = {
     "formula": [
         "u_t - div(where(x < 0.5, 1, 2)*grad(u)) = atan2(y, 1 + x)^2",
         "dot([1, y], grad(u)) + min(u, 1)*lap(u) = -1e-3/(1 + t)",
+        "∂u/∂t + [1, y]·∇u = div(dot([[2, x], [x, 1]], grad(u))) + transpose(grad([u, t]))[x, y]",
     ],
     "place": [
         "dn(u) = nx on hole and (y > 0.5 or 0.1 < x <= 0.4)",
         "u = 1 at x = 0 and y = 0 or t = 0",
         "periodic in x",
         "u = y on rest",
+        "u(0, y, t) = du/dx(1, y, t) = mod(t, 2)",
     ],
     "table": [
         "x,y,u\n0.5,1,2\n1,2e3,\n",

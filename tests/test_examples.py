@@ -7,7 +7,17 @@ import pytest
 import rfpinn
 
 
-@pytest.mark.parametrize("name", ["cantilever_beam", "insulated_wall", "kovasznay_flow", "struck_string"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cantilever_beam",
+        "damped_spring",
+        "pressurised_sphere",
+        "insulated_wall",
+        "kovasznay_flow",
+        "struck_string",
+    ],
+)
 def test_an_example_matches_its_closed_form(root, name):
     assert (
         rfpinn.solve(rfpinn.Problem.from_file(root / "examples" / f"{name}.yaml"), 1e-8).result.rel_l2 < 3e-8

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from rfpinn.errors import InputError
 from rfpinn.formula.expression import (
+    BESSEL,
     LAPLACIAN,
     ONE,
     ZERO,
@@ -43,12 +44,23 @@ _UNARY: dict[str, Callable[[Expr, Expr], Expr]] = {
 COMPARISONS = ("lt", "le", "and", "or")
 
 
+def _bessel_slope(result: Expr) -> Expr:
+    """From its neighbours, with no order below zero. Where it can, the formula avoids dividing by x."""
+    op, (order, x) = result.op, result.args
+    above = apply(op, order + 1, x) * (1 if op == "besseli" else -1)
+    if order.value < 1:
+        return above + order * result / x if order.value else above
+    return (above + apply(op, order - 1, x) * (-1 if op == "besselk" else 1)) / 2
+
+
 def _chain(result: Expr, index: int, factor: Expr) -> Expr:
     """`factor` times the derivative of one operation with respect to its argument `index`."""
     op, args = result.op, result.args
     left, right = args[0], args[-1]
-    if factor is ZERO or op in COMPARISONS:
+    if factor is ZERO or op in COMPARISONS or op == "floor":
         return ZERO
+    if op in BESSEL:
+        return _bessel_slope(result) * factor if index else ZERO
     if op in _UNARY:
         return _UNARY[op](left, result) * factor
     if op in ("add", "sub"):
@@ -105,8 +117,19 @@ def derivative(root: Expr, axis: int) -> Expr:
 
 
 def jump_tests(root: Expr) -> list[Expr]:
-    """The conditions of every `where` in the formula."""
-    return [each.args[0] for each in walk([root], lambda item: item.has_jump) if each.op == "where"]
+    """The comparisons that switch where the formula can jump."""
+    found = []
+    for each in walk([root], lambda item: item.has_jump):
+        if each.op == "where":
+            found.append(each.args[0])
+        elif each.op == "floor":
+            found.append(apply("lt", at_whole_numbers(each.args[0]), ZERO))
+    return found
+
+
+def at_whole_numbers(formula: Expr) -> Expr:
+    """What changes sign wherever the formula passes one."""
+    return apply("sin", formula * math.pi)
 
 
 def without_fluxes(root: Expr) -> Expr:

@@ -48,6 +48,8 @@ UNARY = (
     "abs",
     *list(NUMPY_NAMES)[:-1],
 )
+BESSEL = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv"}
+"""Each takes an order and an argument, and has this name in SciPy."""
 
 _known: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 _budget: ContextVar[list[int] | None] = ContextVar("budget", default=None)
@@ -104,7 +106,7 @@ def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
         found.op, found.args, found.value = op, args, value
         found.axes = 1 << value if op == "coord" else 0
         found.has_field, found.has_state = op == "field", op in ("field", "unknown")
-        found.has_jump, found.depth = op == "where", 0
+        found.has_jump, found.depth = op in ("where", "floor"), 0
         for arg in args:
             found.axes |= arg.axes
             found.has_field |= arg.has_field
@@ -155,10 +157,10 @@ def _lift(value: Expr | float) -> Expr:
 
 
 def numpy_function(op: str) -> Callable[..., Any]:
-    if op == "erf":
-        from scipy.special import erf
+    if op == "erf" or op in BESSEL:
+        from scipy import special
 
-        return erf
+        return getattr(special, BESSEL.get(op, op))
     names = {
         "sub": "subtract",
         "mul": "multiply",

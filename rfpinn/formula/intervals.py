@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, numpy_function, walk
+from rfpinn.formula.expression import BESSEL, Expr, numpy_function, walk
 
 Interval = tuple[Any, Any]
 
@@ -51,6 +51,8 @@ def _enclosure(formula: Expr, args: list[Interval]) -> Interval:
         return low * low, high * high
     if op == "pow" and formula.args[1].op == "const" and formula.args[1].value.is_integer():
         return _whole_power(args[0], formula.args[1].value)
+    if op in BESSEL:
+        return _bessel(op, formula.args[0].value, args[1])
     if op in _RULES:
         return _RULES[op](*args)
     if op == "cosh":
@@ -114,6 +116,23 @@ def _angle(y: Interval, x: Interval) -> Interval:
     is_cut = (x[0] <= 0) & (y[0] < 0) & (y[1] >= 0)
     low, high = _hull(*(np.arctan2(up, across) for up in y for across in x))
     return np.where(is_cut, -np.pi, low), np.where(is_cut, np.pi, high)
+
+
+def _bessel(op: str, order: float, x: Interval) -> Interval:
+    function, is_whole = numpy_function(op), order.is_integer()
+    if not is_whole or op in ("bessely", "besselk"):
+        x = np.maximum(x[0], 0.0), np.maximum(x[1], 0.0)
+    if op in ("besseli", "besselk"):
+        x = _magnitude(x) if order % 2 == 0 else x
+        return _hull(function(order, x[0]), function(order, x[1]))
+    if op == "besselj" and (is_whole or order > 1):
+        steepest = 1.0
+    else:  # the slope is a mean of two neighbours, and their envelopes fall as x grows
+        first, second = numpy_function("besselj"), numpy_function("bessely")
+        steepest = sum(np.hypot(first(each, x[0]), second(each, x[0])) for each in (order - 1, order + 1)) / 2
+    middle, reach = function(order, (x[0] + x[1]) / 2), steepest * (x[1] - x[0]) / 2
+    most = 1.0 if op == "besselj" else np.inf
+    return np.fmax(middle - reach, -most), np.fmin(middle + reach, most)
 
 
 def _choice(test: Interval, first: Interval, second: Interval) -> Interval:

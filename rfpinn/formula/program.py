@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, Key, numpy_function, walk
+from rfpinn.errors import InputError
+from rfpinn.formula.expression import BESSEL, Expr, Key, numpy_function, walk
 
 _numpy_function = cache(numpy_function)
 
@@ -18,6 +19,10 @@ _numpy_function = cache(numpy_function)
 def _torch_function(op: str) -> Callable[..., Any]:
     import torch
 
+    if op in BESSEL:
+        raise InputError(
+            f"gradient solvers cannot take {op} of a field or an unknown; use solver=gauss_newton"
+        )
     names = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
     return getattr(torch, names.get(op, op))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -16,10 +16,12 @@ _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = re.compile(rf"[^\W\d{_RAISED}](?:(?![{_RAISED}])[\w\u0300-\u036f])*")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
-    rf"|(?P<raised>[{_RAISED}]+)|(?P<sign>\*\*|<=|>=|==|[-+*/^()\[\],=<>&≤≥])|(?P<space>\s+)"
+    rf"|(?P<raised>[{_RAISED}]+)|(?P<sign>\*\*|<=|>=|==|[-+*/^()\[\],=<>&≤≥'∂∇])|(?P<space>\s+)"
 )
-_TYPOGRAPHY = str.maketrans("−–×·⋅∗", "--****")
+_TYPOGRAPHY = str.maketrans("−–×·⋅∗′’∆", "--****''Δ")
 _SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "==": "="}
+_UNIT = re.compile(r"[nuμmckMG]?(m|g|s|K|W|J|N|Pa|V|A|Hz|mol|L|l|Ω|S|F|bar)|min|h|rad|deg|degC|C|ft|in|psi")
+_NO_UNITS = "; units are not read, so write all numbers in one system of units, and the unit in a # comment"
 
 
 def normal_name(name: str) -> str:
@@ -37,7 +39,8 @@ class Token(NamedTuple):
 class Tokens:
     """A cursor over a formula, whose errors point into it."""
 
-    def __init__(self, entry: Any) -> None:
+    def __init__(self, entry: Any, declared: Container[str] = ()) -> None:
+        self.declared = declared
         if isinstance(entry, bool) or not isinstance(entry, str | int | float):
             found = (
                 "nothing"
@@ -60,7 +63,9 @@ class Tokens:
         while start < len(text):
             match = _TOKEN.match(text, start)
             if match is None:
-                raise fault(self.source, f"the character {text[start]!r} has no meaning in a formula", start)
+                advice = {"°": _NO_UNITS, "∞": "; ranges are finite", "″": "; write two primes, as in u''"}
+                message = f"the character {text[start]!r} has no meaning in a formula"
+                raise fault(self.source, message + advice.get(text[start], ""), start)
             kind, word, length = str(match.lastgroup), normal_name(match.group()), len(match.group())
             if kind == "raised":
                 yield from (Token("sign", "^", start, length), Token("number", word, start, length))
@@ -79,6 +84,14 @@ class Tokens:
     def take(self, *texts: str) -> Token | None:
         return self.next() if self.peek().text in texts else None
 
+    def skip_to(self, end: int) -> None:
+        while self.peek().start < end and self.peek().kind != "end":
+            self.position += 1
+
+    def written(self, token: Token) -> str:
+        """As it stands in the source, where a dot and a cross still differ."""
+        return self.source[token.start : token.start + token.length]
+
     def expect(self, text: str) -> None:
         if not self.take(text):
             raise self.unexpected(f"'{text}'")
@@ -94,9 +107,10 @@ class Tokens:
         product = (
             follows_value and (token.kind == "name" or token.text == "(") and token.text not in ("on", "at")
         )
-        return self.error(
-            token, f"expected {wanted}, but found {found}" + ("; write a product with *" if product else "")
-        )
+        advice = "; write a product with *" if product else ""
+        if product and _UNIT.fullmatch(token.text) and token.text not in self.declared:
+            advice = _NO_UNITS
+        return self.error(token, f"expected {wanted}, but found {found}{advice}")
 
     def error(self, token: Token, message: str) -> InputError:
         return fault(self.source, message, token.start, token.length)

@@ -65,7 +65,7 @@ def read_fluxes(structure: Structure) -> Fluxes | None:
     fluxes: dict[tuple[int, int, int], Expr] = {}
     drifts: dict[tuple[int, int, Derivative], Expr] = {}
     for row, equation in enumerate(equations):
-        terms = _terms(equation, problem.scope.divergences, multipliers, dim)
+        terms = _terms(equation, problem.scope.frame.divergences, multipliers, dim)
         if terms is None or (orders[row] > 2 and any(each.has_jump for each in terms)):
             return None
         equations[row] = terms.get(ZERO, equation)

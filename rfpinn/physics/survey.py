@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import ONE, UNARY, Expr, leaves, walk
+from rfpinn.formula.calculus import jump_tests
+from rfpinn.formula.expression import BESSEL, ONE, UNARY, Expr, leaves, walk
 from rfpinn.formula.intervals import Bounds
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.cells import Cells, cells_on_surface
@@ -113,15 +114,22 @@ def _unsearched(where: str) -> str:
 def _guides(operator: Operator) -> list[Expr]:
     found = []
     for each in walk(operator.formulas):
+        if each.op == "floor":
+            each = jump_tests(each)[-1]
         if each.op == "div":
             each = ONE / each.args[1]
         if each.op == "pow":
             power = each.args[1]
             may_be_sharp = power.op != "const" or power.value not in range(_TAME_POWER + 1)
         else:
-            may_be_sharp = each.op in (*UNARY, "div", "atan2", "lt", "le", "min", "max")
+            may_be_sharp = each.op in (*UNARY, *BESSEL, "div", "atan2", "lt", "le", "min", "max")
         # A fast wave is everywhere, and any points see it.
-        if may_be_sharp and each.op not in ("sin", "cos", "abs") and each.axes and not each.has_state:
+        if (
+            may_be_sharp
+            and each.op not in ("sin", "cos", "besselj", "abs")
+            and each.axes
+            and not each.has_state
+        ):
             found.append(each)
     return [each for each in dict.fromkeys(found) if not leaves([each], "normal")]
 

@@ -16,7 +16,7 @@ from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import fault
 from rfpinn.geometry.region import Region
 from rfpinn.problem.interfaces import continuous_across, settle_fluxes
-from rfpinn.problem.places import Clause, parse_place, resolve_rest
+from rfpinn.problem.places import Clause, parse_place, pinned_place, resolve_rest
 
 
 @dataclass(frozen=True)
@@ -29,27 +29,37 @@ class Condition:
     periodic: int | None = None
 
 
-def read_equation(entry: Any, scope: Scope, region: Region) -> Expr:
+def read_equations(entry: Any, scope: Scope, region: Region) -> list[Expr]:
+    """One for each component."""
     parser = Parser(entry, scope)
-    start, residual = parser.tokens.peek(), parser.equation()
+    start, residuals = parser.tokens.peek(), [each for link in parser.equalities() for each in link.residuals]
     if parser.tokens.peek().text in ("on", "at"):
         raise parser.tokens.error(
             parser.tokens.peek(), "an equation holds everywhere; move this line under 'conditions'"
         )
     parser.tokens.finish()
-    if not residual.has_field:
-        raise fault(entry, "no field is left in this equation")
-    if leaves([residual], "normal"):
-        raise fault(entry, "the normal and dn exist only on the boundary, so not in an equation")
+    _require_fields(entry, residuals, "equation")
+    if leaves(residuals, "normal"):
+        raise fault(entry, "the normal n and dn exist only on the boundary, so not in an equation")
     with parser.tokens.blaming(start):
-        residual = settle_fluxes(residual, region)
-        for axis in {flux.value for flux in leaves([residual], "flux")}:
-            continuous_across([residual], axis)
-    return residual
+        residuals = [settle_fluxes(each, region) for each in residuals]
+        for residual in residuals:
+            for axis in {flux.value for flux in leaves([residual], "flux")}:
+                continuous_across([residual], axis)
+    return residuals
 
 
-def read_conditions(entries: Sequence[Any], scope: Scope, region: Region) -> tuple[Condition, ...]:
-    conditions = [_read_condition(entry, scope, region) for entry in entries]
+def _require_fields(entry: Any, residuals: Sequence[Expr], what: str) -> None:
+    if not all(each.has_field for each in residuals):
+        raise fault(entry, f"no field is left in {'a part of ' if len(residuals) > 1 else ''}this {what}")
+
+
+def read_conditions(entries: Sequence[Any], scope: Scope, region: Region) -> list[Condition]:
+    """One for each component, and each link of a chain. `settled` makes them ready for use."""
+    return [each for entry in entries for each in _read_condition(entry, scope, region)]
+
+
+def settled(conditions: Sequence[Condition], region: Region) -> tuple[Condition, ...]:
     named = [
         clause for condition in conditions for clause in condition.place if clause.names_boundary(region)
     ]
@@ -58,7 +68,7 @@ def read_conditions(entries: Sequence[Any], scope: Scope, region: Region) -> tup
     )
 
 
-def _read_condition(entry: Any, scope: Scope, region: Region) -> Condition:
+def _read_condition(entry: Any, scope: Scope, region: Region) -> list[Condition]:
     parser = Parser(entry, scope)
     tokens = parser.tokens
     if (tokens.peek().text, tokens.peek(1).text) == ("periodic", "in"):
@@ -70,32 +80,44 @@ def _read_condition(entry: Any, scope: Scope, region: Region) -> Condition:
             )
         tokens.finish()
         axis = scope.coordinates.index(name.text)
-        return Condition(
-            entry, None, tuple(Clause(fixed={axis: float(end[axis])}) for end in (region.lo, region.hi)), axis
+        faces = tuple(Clause(fixed={axis: float(end[axis])}) for end in (region.lo, region.hi))
+        return [Condition(entry, None, faces, axis)]
+    start, links = tokens.peek(), parser.equalities(may_name_places=True)
+    if any(len(link.places) > 1 for link in links):
+        raise fault(
+            entry, "a condition holds at one place; to match two ends, write 'periodic in' and the coordinate"
         )
-    start, residual = tokens.peek(), parser.equation()
-    if not tokens.take("on", "at"):
+    if all(link.places for link in links):
+        places = [[pinned_place(fixed, region) for fixed in link.places] for link in links]
+    elif any(link.places for link in links):
+        raise fault(entry, "some sides of this condition name a place in their arguments, and others do not")
+    elif tokens.take("on", "at"):
+        places = [parse_place(parser, region)] * len(links)
+    else:
         raise tokens.unexpected("'on' and a place, as in 'u = 0 on boundary'")
-    place = parse_place(parser, region)
     tokens.finish()
-    if not residual.has_field:
-        raise fault(entry, "no field is left in this condition")
+    _require_fields(entry, [each for link in links for each in link.residuals], "condition")
     with tokens.blaming(start):
-        return Condition(entry, without_fluxes(residual), tuple(place))
+        return [
+            Condition(entry, without_fluxes(residual), tuple(place))
+            for link, place in zip(links, places, strict=True)
+            for residual in link.residuals
+        ]
 
 
 def _checked(condition: Condition, region: Region) -> Condition:
     """Refuse a place without points, a normal off the boundary, and periodic faces that differ."""
     rng = np.random.default_rng(0)
     samples = [clause.sample(region, 32, "uniform", rng) for clause in condition.place]
-    mark = max(condition.text.rfind(" on "), condition.text.rfind(" at "), condition.text.rfind(" in ")) + 4
+    keyword = max(condition.text.rfind(each) for each in (" on ", " at ", " in "))
+    mark = keyword + 4 if keyword >= 0 else 0
 
     def refuse(message: str) -> Exception:
         return fault(condition.text, message, mark, len(condition.text) - mark)
 
     for clause, nodes in zip(condition.place, samples, strict=True):
         if not len(nodes):
-            cause = ": other conditions already name the whole boundary" if clause.taken else ""
+            cause = ": other conditions already name the whole boundary" if "rest" in clause.surfaces else ""
             raise refuse(
                 f"the place of this condition{', or a part of it,' if len(samples) > 1 else ''} has no points in it{cause}"
             )

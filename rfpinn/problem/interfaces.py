@@ -8,7 +8,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import jump_tests, partials, without_fluxes
+from rfpinn.formula.calculus import at_whole_numbers, jump_tests, partials, without_fluxes
 from rfpinn.formula.expression import ZERO, Expr, field, leaves, reduce, substitute, walk
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
@@ -22,6 +22,8 @@ def switches(roots: Iterable[Expr]) -> list[Expr]:
             found.append(each.args[0] - each.args[1])
         elif each.op == "abs":
             found.append(each.args[0])
+        elif each.op == "floor":
+            found.append(at_whole_numbers(each.args[0]))
     return found
 
 

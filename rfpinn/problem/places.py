@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,10 +13,12 @@ from rfpinn.formula import limits
 from rfpinn.formula.expression import ZERO, Expr, const, coord, leaves, substitute
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.program import evaluate
-from rfpinn.formula.scope import scalar
+from rfpinn.formula.tensors import scalar
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.sampling import boundary_points, gather, toward_edges, unit_points
+
+MOVING_BOUNDARY = "for a boundary at x = s(t), solve in the coordinate x/s(t), which runs from 0 to 1"
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Clause:
     fixed: dict[int, float] = field(default_factory=dict)
     tests: tuple[Expr, ...] = ()
     taken: tuple[Clause, ...] = ()
-    """For `rest`: the parts of the boundary that other conditions name."""
+    """What is left out: an axis of symmetry, and for `rest` the parts of the boundary that other conditions name."""
 
     def flat_space(self, region: Region) -> list[int]:
         return [axis for axis in self.fixed if axis < region.space_dim]
@@ -163,7 +165,10 @@ def parse_place(parser: Parser, region: Region) -> list[Clause]:
             if not region.space_dim:
                 raise tokens.error(token, "there is no spatial boundary here; name a time, as in 'at t = 0'")
             if token.text not in known:
-                raise tokens.error(token, f"unknown place '{token.text}'{suggestion(token.text, known)}")
+                advice = _side_named(token.text, parser.scope.coordinates, region) or suggestion(
+                    token.text, known
+                )
+                raise tokens.error(token, f"unknown place '{token.text}'{advice}")
             return [Clause(surfaces=(tokens.next().text,))]
         left = parser.number()
         with tokens.blaming(token):
@@ -179,6 +184,20 @@ def parse_place(parser: Parser, region: Region) -> list[Clause]:
     return either()
 
 
+def _side_named(word: str, names: Sequence[str], region: Region) -> str:
+    last = region.space_dim - 1
+    sides = {
+        "left": (0, region.lo),
+        "right": (0, region.hi),
+        "bottom": (last, region.lo),
+        "top": (last, region.hi),
+    }
+    if word.casefold() not in sides:
+        return ""
+    axis, ends = sides[word.casefold()]
+    return f"; name a side by its coordinate, as in '{names[axis]} = {ends[axis]:g}'"
+
+
 def _brackets_a_place(parser: Parser) -> bool:
     """Whether the bracket ahead groups places, as in `(a or b) and c`, rather than arithmetic."""
     ahead = depth = 1
@@ -191,6 +210,12 @@ def _brackets_a_place(parser: Parser) -> bool:
 def _slice(left: Expr, right: Expr, region: Region) -> Clause:
     if right.op == "coord":
         left, right = right, left
+    if (
+        left.op == "coord"
+        and right.op != "const"
+        and (right.has_state or right.axes == 1 << region.space_dim)
+    ):
+        raise InputError(f"a place cannot move; {MOVING_BOUNDARY}")
     if left.op != "coord" or right.op != "const":
         raise InputError("a slice reads 'coordinate = constant'; for a curved or slanted place, name a shape")
     axis, value = left.value, right.value
@@ -198,6 +223,12 @@ def _slice(left: Expr, right: Expr, region: Region) -> Clause:
         if abs(value - end) <= region.slack[axis]:
             value = float(end)
     return Clause(fixed={axis: value})
+
+
+def pinned_place(fixed: Iterable[tuple[int, float]], region: Region) -> Clause:
+    """The place that arguments name, as in `u(0, t)`."""
+    slices = [_slice(coord(axis), const(level), region) for axis, level in sorted(fixed)]
+    return Clause(fixed={axis: level for each in slices for axis, level in each.fixed.items()})
 
 
 def _join(first: Clause, second: Clause) -> Clause | None:

@@ -19,14 +19,16 @@ from rfpinn.formula.expression import Expr, bounded, leaves, walk
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.formula.program import evaluate
 from rfpinn.formula.source import plain
-from rfpinn.problem.conditions import read_conditions, read_equation
+from rfpinn.problem.conditions import read_conditions, read_equations, settled
 from rfpinn.problem.document import read_document
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reader import Reader
+from rfpinn.problem.systems import doubtful_names, with_axis
 
 KEYS = (
     "dim",
     "domain",
+    "coordinates",
     "shapes",
     "geometry",
     "fields",
@@ -55,6 +57,7 @@ class Problem:
         equations: Sequence[str] | str,
         conditions: Sequence[str] | str = (),
         dim: int | None = None,
+        coordinates: str | None = None,
         shapes: Mapping[str, Mapping[str, Any]] | None = None,
         geometry: str | None = None,
         parameters: Mapping[str, float | str] | None = None,
@@ -108,15 +111,24 @@ class Problem:
             self.unknowns = MappingProxyType(unknowns)
             names = map(reader.new_name, spec.get("parameters") or ())
             self.parameters = MappingProxyType({name: reader.number(name) for name in names})
-            self.equation_texts = tuple(reader.listed(spec["equations"]))
-            self.equations = tuple(read_equation(entry, scope, self.region) for entry in self.equation_texts)
-            self.conditions = read_conditions(reader.listed(spec.get("conditions")), scope, self.region)
+            equations = [
+                (entry, each)
+                for entry in reader.listed(spec["equations"])
+                for each in read_equations(entry, scope, self.region)
+            ]
+            self.equation_texts = tuple(entry for entry, _ in equations)
+            self.equations = tuple(each for _, each in equations)
+            given = read_conditions(reader.listed(spec.get("conditions")), scope, self.region)
+            system = spec.get("coordinates")
+            self.conditions = settled(
+                with_axis(system, given, self.equations, scope, self.region), self.region
+            )
             self.exact = self._by_field(reader, spec.get("exact"), "exact")
             self.guess = self._by_field(reader, spec.get("guess"), "guess")
             self.observations = self._observations(reader, spec.get("observations"))
             self._check_counts(reader, spec)
             self._check_finite(reader, inside)
-        self.warnings = tuple(reader.warnings)
+        self.warnings = (*reader.warnings, *doubtful_names(scope, system is not None))
         self._spec = plain({key: value for key, value in spec.items() if value is not None})
         for shape in self._spec.get("shapes", {}).values():
             shape.update(
@@ -249,7 +261,7 @@ class Problem:
         if len(ranges) > 5:
             ranges = [ranges[0], "...", *ranges[region.space_dim - 1 :]]
         lines = [("domain", ", ".join(ranges))]
-        lines += [("geometry", self._spec["geometry"])] if "geometry" in self._spec else []
+        lines += [(key, self._spec[key]) for key in ("coordinates", "geometry") if key in self._spec]
         lines += [("fields", ", ".join(self.fields))]
         for label, values in (("parameters", self.parameters), ("unknowns", self.unknowns)):
             lines += (
@@ -258,8 +270,8 @@ class Problem:
                 else []
             )
         lines += [("define", f"{name} = {text}") for name, text in self._spec.get("define", {}).items()]
-        lines += [("equation", text) for text in self.equation_texts]
-        lines += [("condition", each.text) for each in self.conditions]
+        lines += [("equation", text) for text in dict.fromkeys(self.equation_texts)]
+        lines += [("condition", text) for text in dict.fromkeys(each.text for each in self.conditions)]
         if self.observations is not None:
             lines += [("observed", f"{np.isfinite(self.observations[1]).sum()} values")]
         return "\n".join(f"{label:<11} {' '.join(text.split())}" for label, text in lines)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,13 +13,19 @@ from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula import limits
 from rfpinn.formula.expression import const, coord, field, node
-from rfpinn.formula.grammar import KEYWORDS, Parser, parse_formula, parse_geometry
-from rfpinn.formula.scope import Scope, Value
+from rfpinn.formula.frames import Frame
+from rfpinn.formula.grammar import KEYWORDS, Parser, parse_formula
+from rfpinn.formula.leibniz import operand_at
+from rfpinn.formula.scope import NO_INFINITY, Scope
 from rfpinn.formula.source import fault
+from rfpinn.formula.tensors import Value
 from rfpinn.formula.tokens import NAME, Tokens, normal_name
 from rfpinn.geometry import shapes
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.shapes.box import Box
+from rfpinn.problem.places import MOVING_BOUNDARY
+from rfpinn.problem.recipes import parse_geometry
+from rfpinn.problem.systems import read_system
 from rfpinn.tables.delimited import read_table
 
 TIME = "t"
@@ -64,7 +70,7 @@ class Reader:
         return lo, hi
 
     def mapping(self, entry: Any, keys: Sequence[str], required: Sequence[str] = ()) -> Mapping[str, Any]:
-        listed = ", ".join(keys[:14])
+        listed = ", ".join(keys[:20])
         if not isinstance(entry, dict):
             self.fail(entry, f"expected a mapping with the keys {listed}")
         for key in entry:
@@ -110,19 +116,31 @@ class Reader:
         keys = {self.new_name(key): key for key in entries}
         if len(keys) < len(entries):
             self.fail(entries, "two names here differ only in how their letters are encoded")
-        needs = {}
-        for key, value in entries.items():
-            tokens = Tokens(value).items
-            needs[key] = [
-                keys[a.text]
-                for a, b in zip(tokens, tokens[1:], strict=False)
-                if a.text in keys and b.text != "("
-            ]
+        needs = {
+            key: [keys[name] for name in self._names_in(value, keys) if name in keys]
+            for key, value in entries.items()
+        }
         try:
             return list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
             self.fail(cycle[0], f"circular definition: {' -> '.join(cycle[:12])}")
+
+    def _names_in(self, entry: Any, coming: Container[str]) -> Iterator[str | None]:
+        tokens = Tokens(entry)
+        for token, following in zip(tokens.items, tokens.items[1:], strict=False):
+            if token.text in coming or token.text in self.scope.declared:
+                yield token.text if following.text != "(" else None
+            else:
+                yield operand_at(tokens.source, token.start) or token.text.removeprefix("Δ")
+
+    def _range(self, entry: Any) -> tuple[float, float]:
+        for end in entry if isinstance(entry, list) else ():
+            if isinstance(end, str) and TIME not in self.scope.declared and TIME in self._names_in(end, ()):
+                self.fail(end, f"a range cannot change in time; {MOVING_BOUNDARY}")
+            if isinstance(end, float) and np.isinf(end) or str(end).lstrip("+-").casefold() == ".inf":
+                self.fail(entry, f"this range has no end{NO_INFINITY}")
+        return self.interval(entry)
 
     def constants(self, spec: Mapping[str, Any]) -> int | None:
         """Declare `dim` and the parameters; return `dim`."""
@@ -150,7 +168,7 @@ class Reader:
 
     def region(self, spec: Mapping[str, Any], dim: int | None) -> Region:
         domain = self.named(spec["domain"], "domain")
-        ranges = {key: self.interval(value) for key, value in domain.items()}
+        ranges = {key: self._range(value) for key, value in domain.items()}
         space = [key for key in ranges if key != TIME]
         if not ranges or len(ranges) > limits.DIMENSION:
             self.fail(domain, f"the domain needs from 1 to {limits.DIMENSION} coordinates")
@@ -164,7 +182,11 @@ class Reader:
             self.declare(key, coord(axis))
             for axis, key in enumerate(space + [key for key in ranges if key == TIME])
         ]
-        self.scope.coordinates, self.scope.space_dim = names, len(space)
+        self.scope.coordinates = names
+        self.scope.arguments = names if dim is not None else [normal_name(key) for key in domain]
+        self.scope.frame = Frame(
+            names[: len(space)], read_system(spec.get("coordinates"), names[: len(space)])
+        )
         self.names, self.ranges = names[: len(space)], [ranges[key] for key in space]
         if not space:
             if spec.get("shapes") or spec.get("geometry"):

@@ -52,6 +52,7 @@ class Solution:
         tensors = [each for each in coordinates.values() if torch and isinstance(each, torch.Tensor)]
         columns = self._columns(coordinates)
         points: Any
+        values: Any
         if torch and tensors:
             from rfpinn.solution.differentiable import differentiable
 
