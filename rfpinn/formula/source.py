@@ -38,6 +38,17 @@ def fault(entry: Any, message: str, offset: int = 0, length: int = 1) -> InputEr
     )
 
 
+def as_formula(entry: Any) -> Any:
+    """YAML reads `[u, v]` as a list, which this turns back into text. Anything else is left as it is."""
+    if not isinstance(entry, list):
+        return entry
+    parts = [as_formula(each) for each in entry]
+    text = Text(f"[{', '.join(map(str, parts))}]")
+    if parts and isinstance(parts[0], Text):
+        return text.placed(parts[0].file, parts[0].line, max(parts[0].column - 1, 0), parts[0].written)
+    return text
+
+
 def plain(entry: Any) -> Any:
     """The entry in built-in types only."""
     if isinstance(entry, dict):

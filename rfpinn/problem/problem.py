@@ -18,7 +18,7 @@ from rfpinn.formula.calculus import without_fluxes
 from rfpinn.formula.expression import Expr, bounded, leaves, walk
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.formula.program import evaluate
-from rfpinn.formula.source import plain
+from rfpinn.formula.source import as_formula, plain
 from rfpinn.problem.conditions import read_conditions, read_equations, settled
 from rfpinn.problem.document import read_document
 from rfpinn.problem.places import Clause
@@ -269,7 +269,9 @@ class Problem:
                 if values
                 else []
             )
-        lines += [("define", f"{name} = {text}") for name, text in self._spec.get("define", {}).items()]
+        lines += [
+            ("define", f"{name} = {as_formula(text)}") for name, text in self._spec.get("define", {}).items()
+        ]
         lines += [("equation", text) for text in dict.fromkeys(self.equation_texts)]
         lines += [("condition", text) for text in dict.fromkeys(each.text for each in self.conditions)]
         if self.observations is not None:

@@ -17,7 +17,7 @@ from rfpinn.formula.frames import Frame
 from rfpinn.formula.grammar import KEYWORDS, Parser, parse_formula
 from rfpinn.formula.leibniz import operand_at
 from rfpinn.formula.scope import NO_INFINITY, Scope
-from rfpinn.formula.source import fault
+from rfpinn.formula.source import as_formula, fault
 from rfpinn.formula.tensors import Value
 from rfpinn.formula.tokens import NAME, Tokens, normal_name
 from rfpinn.geometry import shapes
@@ -221,7 +221,7 @@ class Reader:
         unknowns = {
             self.declare(key, node("unknown", (), index)): guesses[key] for index, key in enumerate(guesses)
         }
-        formulas = self.named(spec.get("define"), "define")
+        formulas = {key: as_formula(each) for key, each in self.named(spec.get("define"), "define").items()}
         for key in self.in_order(formulas):
             parser = Parser(formulas[key], self.scope)
             value = parser.test()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import ellipe
 
 from rfpinn.discrete.first_mesh import first_mesh
 from rfpinn.discrete.sites import face_site
@@ -13,6 +14,10 @@ from rfpinn.problem.structure import Structure
 
 def ball(radius, *center):
     return {"ball": {"center": list(center), "radius": radius}}
+
+
+def rod(start, end):
+    return {"cylinder": {"from": start, "to": end, "radius": 0.2}}
 
 
 WEDGE = {"polygon": [[0, 0], [0, 1], [1, 0]]}
@@ -32,6 +37,20 @@ SOLIDS = {
     "notch": ("xy", {"a": {"box": {"x": [0.3, 1], "y": [0.6, 1]}}}, "domain - a", 0.72, 4),
     "pore": ("xyz", {"a": ball(0.2, 0.45, 0.5, 0.3)}, "domain - a", 1 - 0.032 * np.pi / 3, 6 + 0.16 * np.pi),
     "half ball": ("xyz", {"a": ball(0.3, 0.5, 0.5, 0.5), "b": WEDGE}, "a & b", 0.018 * np.pi, 0.27 * np.pi),
+    "ellipse": (
+        "xy",
+        {"a": {"ellipse": {"center": [0.5, 0.4], "radii": [0.4, 0.1]}}},
+        "a",
+        0.04 * np.pi,
+        1.6 * ellipe(15 / 16),
+    ),
+    "blind hole": (
+        "xyz",
+        {"a": rod([0.4, 0.5, -1], [0.4, 0.5, 0.5])},
+        "domain - a",
+        1 - 0.02 * np.pi,
+        6 + 0.2 * np.pi,
+    ),
     "prism": ("xyz", {"a": WEDGE}, "a", 0.5, 3 + 2**0.5),
 }
 

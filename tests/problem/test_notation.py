@@ -1,5 +1,7 @@
 """Vectors, matrices, textbook spellings and further functions."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -101,6 +103,16 @@ def test_arguments_follow_the_order_of_the_domain(make):
     assert rfpinn.solve(problem, 1e-8)(x=0.2, t=0.1) == pytest.approx(
         np.cos(0.2 * np.pi) * np.exp(-0.1 * np.pi**2)
     )
+
+
+def test_a_vector_or_a_matrix_may_be_a_yaml_list():
+    text = "domain: {x: [0, 1], y: [0, 1]}\nfields: u\nequations: div(dot(K, grad(u))) = 0\ndefine:\n  K: [[max(x, 2), 0], [1, y]]\n"
+    Path("p.yaml").write_text(text)
+    problem = rfpinn.Problem(**rfpinn.Problem.from_file("p.yaml").to_dict())
+    assert value_of(problem, "K", [0.0, 0.5]).tolist() == [[2, 0], [1, 0.5]]
+    Path("p.yaml").write_text(text.replace("1, y", "1, w"))
+    with pytest.raises(InputError, match="line 5: unknown name 'w'"):
+        rfpinn.Problem.from_file("p.yaml")
 
 
 def test_primes(make):

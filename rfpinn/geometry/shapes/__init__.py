@@ -45,7 +45,7 @@ class Shape(ABC):
 
     @abstractmethod
     def surface(self, unit: Array) -> tuple[Array, Array]:
-        """Map uniform points of the unit cube to uniform points of the surface, with normals."""
+        """Map uniform points of the unit cube to points spread over the surface, with normals."""
 
     @abstractmethod
     def seams(self) -> list[Seam]:

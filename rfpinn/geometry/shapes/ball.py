@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -33,22 +34,28 @@ class Ball(Shape):
         return self.center + self.radius * normals, normals
 
     def seams(self) -> list[Seam]:
-        """Through the centre, so that no box wraps around a hole, and at the edge of a collar."""
         if len(self.center) == 1:
             return Box(self.lo, self.hi).seams()
-        seams, reach = [], _COLLAR * self.radius
-        for axis, level in enumerate(self.center):
-            seams.append(Seam.across(axis, level, self.lo, self.hi, self.radius / 4))
-            seams += [
-                Seam.across(axis, level + shift, self.lo, self.hi, self.radius) for shift in (-reach, reach)
-            ]
-        return seams
+        return seams_around(
+            self.center, dict.fromkeys(range(len(self.center)), self.radius), self.lo, self.hi
+        )
 
     def quadrics(self) -> Quadrics:
         if len(self.center) == 1:
             return Quadrics.none(1)
         matrix = np.diag([-(self.radius**2), *np.ones(len(self.center))])
         return Quadrics.of_shape(matrix[None], self.center[None], self.lo[None], self.hi[None])
+
+
+def seams_around(center: Array, radii: Mapping[int, float], lo: Array, hi: Array) -> list[Seam]:
+    """Across each axis that has a radius: through the centre, so that no box wraps around a hole, and at a collar."""
+    seams = []
+    for axis, radius in radii.items():
+        seams.append(Seam.across(axis, center[axis], lo, hi, radius / 4))
+        seams += [
+            Seam.across(axis, center[axis] + side * _COLLAR * radius, lo, hi, radius) for side in (-1, 1)
+        ]
+    return seams
 
 
 def directions(unit: Array) -> Array:
