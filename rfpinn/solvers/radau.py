@@ -25,6 +25,8 @@ _SLOWEST_RATE = 0.8
 """An iteration that gains less than this on average is given up."""
 _NOISE, _ROUNDING = 1e-10, 1e-14
 """Corrections that stop shrinking below the first are rounding if the Jacobian is fresh, and below the second anyway."""
+_CLEAN_STAGES = 7
+"""Decoupling more stages loses digits that a tight tol needs. A second iteration wins them back."""
 _SHARED_ERROR = 0.2
 """Of its first correction: what a check may keep of the guess that it got from the solution."""
 
@@ -193,7 +195,8 @@ class Stepper:
             rise = mixer.next(rise, correction)
             state = self._state(past, rise, length)
             rate = (sizes[-1] / sizes[max(count - 3, 0)]) ** (1 / min(count - 1, 2)) if count > 1 else 0.5
-            is_exact = form.is_constant and not form.fluxes.multipliers
+            is_clean = count > 1 or len(nodes) <= _CLEAN_STAGES
+            is_exact = is_clean and form.is_constant and not form.fluxes.multipliers
             is_noise = sizes[-1] <= (noise if rate > 0.5 else _ROUNDING) * np.linalg.norm(state[0] * scales)
             allowed = min(1.0, _SHARED_ERROR * sizes[0]) if self.is_check else 1.0
             if is_exact or is_noise or rate < 1 and sizes[-1] * rate / (1 - rate) <= allowed:

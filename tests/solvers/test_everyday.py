@@ -120,6 +120,12 @@ def test_each_kind_of_evolution_is_stepped(make, kind, monkeypatch):
     assert "Radau steps" in result.settings["method"] and result.rel_l2_centered < tol
 
 
+def test_many_stages_lose_no_digits(make, monkeypatch):
+    monkeypatch.setattr("rfpinn.adapt.driver._is_rough", lambda setup: True)
+    arguments, keys, _ = STEPPED["viscous inertia"]
+    assert rfpinn.solve(make(*arguments, exact="g", **keys), 1e-10).result.rel_l2_centered < 1e-10
+
+
 def test_stiff_kinetics_keep_their_algebraic_constraint(make):
     """Robertson's reactions, with the third rate replaced by the conservation of mass."""
     equations = ["a_t = -0.04*a + 1e4*b*c", "b_t = 0.04*a - 1e4*b*c - 3e7*b^2", "a + b + c = 1"]
