@@ -242,5 +242,6 @@ def _join(first: Clause, second: Clause) -> Clause | None:
 
 def resolve_rest(place: Sequence[Clause], named: Sequence[Clause]) -> tuple[Clause, ...]:
     return tuple(
-        replace(clause, taken=tuple(named)) if "rest" in clause.surfaces else clause for clause in place
+        replace(clause, taken=(*clause.taken, *named)) if "rest" in clause.surfaces else clause
+        for clause in place
     )

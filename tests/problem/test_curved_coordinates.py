@@ -112,6 +112,15 @@ def test_a_sector_and_its_saved_solution(make):
     assert found == pytest.approx(3)
 
 
+@pytest.mark.parametrize("place", ["boundary", "rest", "domain"])
+def test_the_axis_is_no_part_of_the_boundary(make, place):
+    problem = make("u_z + u/(1 + r) = 1", [f"u = 0 on {place}"], on="rz", coordinates="cylindrical")
+    points = (
+        problem.conditions[0].place[0].sample(problem.region, 200, "sobol", np.random.default_rng(0)).points
+    )
+    assert points[:, 0].min() > 0 and points[:, 0].max() == 1
+
+
 def test_a_radius_without_the_key_gets_a_warning(make):
     assert "coordinates: cylindrical" in make("lap(u) = 1", on="r").warnings[0]
     assert (
