@@ -91,7 +91,7 @@ class Scope:
             return _POINTERS[name]
         for stem in self.fields:
             if name.startswith(stem) and self._axes(name[len(stem) :]):
-                return f": write a derivative as {stem}_{name[len(stem) :]}"
+                return f"; did you mean '{stem}_{name[len(stem) :]}'?"
         return suggestion(
             name,
             [

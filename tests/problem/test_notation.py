@@ -138,7 +138,7 @@ def test_a_laminate_keeps_its_flux_across_every_layer(make):
         ("lap(u) = u(1 - u)", "", r"write a product with \*"),
         ("lap(u) = e^x", "", r"write exp\(x\)"),
         ("lap(u) = i*u", "", "fields are real"),
-        ("uxx = 1", "", "write a derivative as u_xx"),
+        ("uxx = 1", "", "did you mean 'u_xx'"),
         ("u'' = 1", "", "one coordinate; write u_x"),
         ("d2u/dx = 1", "", "order 2 above the line, and of order 1"),
         ("du/dz = 1", "", "'dz' is no derivative"),
