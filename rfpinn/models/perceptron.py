@@ -70,6 +70,11 @@ class Perceptron(nn.Module):
         return jet.linear(*last)
 
 
+def least_spread(dim: int) -> float:
+    """Of weights on the coordinates. It falls with their number, so that a sum over all of them stays gentle."""
+    return min(2 / dim, 1)
+
+
 def drawn_arrays(
     sizes: Sequence[int], frequencies: Array, waves: Array | None, is_gated: bool, rng: Rng
 ) -> dict[str, Array]:
@@ -80,7 +85,7 @@ def drawn_arrays(
     inputs = len(frequencies) if waves is None else 2 * len(waves)
     spreads = [np.sqrt(2 / sum(pair)) for pair in pairwise([inputs, *sizes])]
     if waves is None:
-        spreads[0] = np.maximum(min(2 / inputs, 1), np.minimum(frequencies / 2, _STEEPEST))
+        spreads[0] = np.maximum(least_spread(inputs), np.minimum(frequencies / 2, _STEEPEST))
     reach = max(np.max(spreads[0]), 1) if waves is None else 0.0
     arrays = {} if waves is None else {"waves": waves}
     for index, (before, after) in enumerate(pairwise([inputs, *sizes])):

@@ -54,11 +54,11 @@ class PINN(NetworkModel):
     def build(self, frequencies: Array, outputs: int, rng: Rng) -> nn.Module:
         import torch
 
-        from rfpinn.models.perceptron import Perceptron, drawn_arrays
+        from rfpinn.models.perceptron import Perceptron, drawn_arrays, least_spread
 
         waves, dim = None, len(frequencies)
         if self.fourier_features:
-            scale = self.fourier_scale or np.maximum(frequencies, min(2 / dim, 1))
+            scale = self.fourier_scale or np.maximum(frequencies, least_spread(dim))
             waves = rng.standard_normal((self.fourier_features, dim)) * scale
         arrays = drawn_arrays([*[self.width] * self.depth, outputs], frequencies, waves, self.gated, rng)
         return Perceptron(arrays, self.activation, getattr(torch, self.precision))

@@ -57,6 +57,7 @@ class GaussNewtonModule(SolverModule):
         self._build(points or Points())
         self._latest: dict[str, float] = {}
         self._known = {"loss": 1.0, "estimated_error": 1.0}
+        """For callbacks, which need a value at every step. Until one is measured, nothing is taken to be right."""
         # Lightning counts steps by an optimiser, and DDP wraps only modules that have a parameter.
         self.counter = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
 

@@ -22,6 +22,7 @@ _NEUTRAL = 1e-6
 _INFINITE = 1e-5
 """A constraint has infinite rates. Inverted, they come out as a root of rounding, below this share of a step."""
 _KRYLOV_VECTORS = 16
+"""Each costs a solve, and only the outermost eigenvalues are wanted, roughly."""
 
 
 @dataclass(frozen=True)

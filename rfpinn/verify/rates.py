@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 _SAFETY = 1.25
+"""On an extrapolated error, since the rate comes from only two rounds."""
 _LEAST_FALL = 0.25
 """A correction that falls by less than this share in a round gives no rate. No margin falls by more."""
 _SLOWEST = 0.8

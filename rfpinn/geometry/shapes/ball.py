@@ -70,9 +70,13 @@ def directions(unit: Array) -> Array:
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
 
+def require_radius(radius: float, entry: Any, reader: Reader) -> None:
+    if radius <= 0:
+        reader.fail(entry, f"a radius must be positive, not {radius:g}")
+
+
 def read(entry: Any, reader: Reader) -> Ball:
     given = reader.mapping(entry, ("center", "radius"), required=("center", "radius"))
     radius = reader.number(given["radius"])
-    if radius <= 0:
-        reader.fail(given["radius"], f"a radius must be positive, not {radius:g}")
+    require_radius(radius, given["radius"], reader)
     return Ball(np.array(reader.numbers(given["center"], len(reader.names))), radius)

@@ -9,7 +9,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.shapes import Reader, Seam, Shape
-from rfpinn.geometry.shapes.ball import directions, seams_around
+from rfpinn.geometry.shapes.ball import directions, require_radius, seams_around
 
 
 class Cylinder(Shape):
@@ -73,8 +73,7 @@ def read(entry: Any, reader: Reader) -> Cylinder:
         reader.fail(entry, "a cylinder needs three spatial coordinates; in two, a disc is a ball")
     start, end = (np.array(reader.numbers(given[key], 3)) for key in ("from", "to"))
     radius = reader.number(given["radius"])
-    if radius <= 0:
-        reader.fail(given["radius"], f"a radius must be positive, not {radius:g}")
+    require_radius(radius, given["radius"], reader)
     if (start == end).all():
         reader.fail(given["to"], "the two ends of a cylinder must differ")
     return Cylinder(start, end, radius)

@@ -9,7 +9,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.shapes import Reader, Seam, Shape
-from rfpinn.geometry.shapes.ball import Ball, directions, seams_around
+from rfpinn.geometry.shapes.ball import Ball, directions, require_radius, seams_around
 
 _SKIN = 1e-4
 """Of the shortest radius: this far inside, the nearest point still lies on the tangent plane that is used."""
@@ -47,6 +47,5 @@ def read(entry: Any, reader: Reader) -> Ellipse:
     if dim < 2:
         reader.fail(entry, "an ellipse needs two or more spatial coordinates")
     radii = np.array(reader.numbers(given["radii"], dim))
-    if radii.min() <= 0:
-        reader.fail(given["radii"], f"a radius must be positive, not {radii.min():g}")
+    require_radius(radii.min(), given["radii"], reader)
     return Ellipse(np.array(reader.numbers(given["center"], dim)), radii)
