@@ -38,7 +38,7 @@ _OUTER_SHARE = 0.05
 _DEEPEST = {1: 6, 2: 5, 3: 2, 4: 1}
 """By dimension, the most cuts toward one point in one round."""
 _DEEPEST_IN_TIME = 2
-"""A layer that diffusion has spread is resolved sooner than its rate foretells, and no cut is taken back."""
+"""A layer that diffusion has spread is resolved sooner than its rate foretells, and cuts are seldom taken back."""
 _SPREAD_SHARE = 0.35
 """Of the degrees that its rate asks for, likewise."""
 _STRONGEST, _WEAKEST = 1.0, 3.5

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.adapt.marking import Layout, Needs, refine
+from rfpinn.adapt.merging import merged
 from rfpinn.adapt.patch_solves import fits_in_memory
 from rfpinn.adapt.setup import Setup
 from rfpinn.adapt.step_errors import FASTEST_FADING, STRICTEST_POINTWISE, Aim, StepErrors, needs_in_space
@@ -28,6 +29,8 @@ from rfpinn.verify.undefined import undefined_at_start
 
 _ATTEMPTS = 24
 """In one stretch, after which the driver can log and save."""
+_CALM_STEPS = 4
+"""After so many kept steps on the same boxes, and every so many again, fewer boxes are looked for."""
 _STAGES_PER_DIGIT, _MOST_STAGES = {0: 1.3, 1: 1.0, 2: 0.8, 3: 0.6}, 8
 """By dimension, since each pair of stages costs a factorisation. Beyond the most, decoupling them loses too many digits."""
 _NEWTON_SHARE = 0.03
@@ -242,7 +245,19 @@ class _Stepping:
         iterations, needs_boxes = max(kept.iterations, richer.iterations), in_space > allowed
         length = self.pacing.after(pair, self.now.time, length, factor, iterations, needs_boxes)
         self.now = replace(self.now, length=length)
-        return self._refine(needs, allowed) if needs_boxes else None
+        if needs_boxes:
+            return self._refine(needs, allowed)
+        if len(self.kept) % _CALM_STEPS == 0:
+            self._merge()
+        return None
+
+    def _merge(self) -> None:
+        """Only diffusion forgets what a projection drops."""
+        if self.form.diffuses and not self.aim.is_pointwise and not self.aim.follows_decay:
+            target = _REFINED_AIM * self.aim.target
+            layout = merged(self.setup, self.pair.rich.galerkin, self.now.pasts[1][0], self.now.reach, target)
+            if layout is not None:
+                self._change_boxes(layout)
 
     def _newton_weights(self, length: float) -> Array:
         # What is left undone may outlast the field's decay over the step.
