@@ -89,7 +89,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:
-    """JSON in which NaN and infinity are null."""
+    """JSON in which NaN and infinity are null, and a complex number is its `re` and `im`."""
     return json.dumps(_finite(value), indent=indent, allow_nan=False, ensure_ascii=False)
 
 
@@ -100,6 +100,8 @@ def _finite(value: Any) -> Any:
         return [_finite(item) for item in value]
     if hasattr(value, "tolist"):
         return _finite(value.tolist())
+    if isinstance(value, complex):
+        return _finite({"re": value.real, "im": value.imag})
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

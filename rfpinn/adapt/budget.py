@@ -65,8 +65,8 @@ class Budget:
             state = Budget(replace(learned, is_separate=not finished), now.solution, finished)
         candidate = Candidate(now.solution, None, feature_settings(setup, now.solution))
         if state.finished and now.direction.sensitivity is not None:
-            stderr, warnings = now.direction.sensitivity.errors(now.residual, list(setup.problem.unknowns))
-            candidate = replace(candidate, stderr=stderr, warnings=warnings)
+            found = now.direction.sensitivity.errors(now.residual, now.trial.unknowns)
+            candidate = replace(candidate, stderr=found.stderr, warnings=found.warnings)
         if state.finished and now.struggled:
             warning = f"Gauss-Newton stopped without settling; {worst_place(now.fit, now.residual)}"
             candidate = replace(candidate, warnings=[*candidate.warnings, warning])

@@ -16,6 +16,7 @@ from rfpinn.adapt.driver import Progress, Strategy
 from rfpinn.adapt.feature_fits import Learned
 from rfpinn.adapt.marching import Marching
 from rfpinn.adapt.marking import Layout
+from rfpinn.adapt.mode_refinement import ModeRefinement
 from rfpinn.adapt.more_features import MoreFeatures
 from rfpinn.adapt.refinement import Refinement
 from rfpinn.adapt.setup import Setup
@@ -45,6 +46,8 @@ def write(progress: Progress) -> dict[str, Any]:
                 "worst": best.worst,
                 "stderr": best.stderr,
                 "warnings": best.warnings,
+                "output_errors": best.output_errors,
+                "objection": write_verdict(best.objection),
             },
             "steps": progress.steps,
             "verdict": write_verdict(verdict),
@@ -64,6 +67,9 @@ def read(saved: Saved, setup: Setup) -> Progress:
             best["worst"],
             best["stderr"],
             best["warnings"],
+            None,
+            best.get("output_errors", {}),
+            read_verdict(best.get("objection")),
         ),
         saved["steps"],
         read_verdict(saved["verdict"]),
@@ -100,7 +106,7 @@ def _write_trial(trial: Trial | None) -> dict[str, Any] | None:
 
 
 def _read_trial(saved: Saved | None, setup: Setup) -> Any:
-    return saved and from_arrays(saved["kind"], saved["arrays"], setup.problem.region, setup.physics.fields)
+    return saved and from_arrays(saved["kind"], saved["arrays"], setup.problem)
 
 
 def _write_scales(scales: Scales) -> dict[str, Any]:
@@ -160,6 +166,13 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
             "start": _write_trial(state.start),
             "free_checks": state.free_checks,
         }
+    if isinstance(state, ModeRefinement):
+        return {
+            "kind": "modes",
+            "layout": _write_layout(state.layout),
+            "errors": state.errors,
+            "failures": state.failures,
+        }
     if isinstance(state, Refinement):
         before = state.before
         return {
@@ -203,6 +216,7 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
         "estimates": state.estimates,
         "pace": state.pace,
         "worst": state.worst,
+        "checks": _write_trial(Evolution(state.checks, scales.offsets, scales.unknowns)),
     }
 
 
@@ -229,6 +243,8 @@ def _read_strategy(saved: Saved, setup: Setup) -> Strategy:
         return MoreFeatures(
             learned, sizing, saved["band"], saved["bandwidth"], unchecked, latest, start, saved["free_checks"]
         )
+    if saved["kind"] == "modes":
+        return ModeRefinement(_read_layout(saved["layout"], setup), tuple(saved["errors"]), saved["failures"])
     scales, layout = _read_scales(saved["scales"], setup), _read_layout(saved["layout"], setup)
     if saved["kind"] == "patches":
         before = saved["before"]
@@ -261,4 +277,5 @@ def _read_strategy(saved: Saved, setup: Setup) -> Strategy:
         tuple(saved["estimates"]),
         tuple(map(tuple, saved["pace"])),
         saved["worst"],
+        _read_trial(saved["checks"], setup).epochs if "checks" in saved else (),
     )

@@ -50,4 +50,4 @@ def _trial(saved: Mapping[str, Any], setup: Setup) -> Trial:
             kind, arrays["modes"] = "patches", arrays["modes"]["parts"]["series"]
         else:
             kind = arrays["activation"]
-    return from_arrays(kind, arrays, setup.problem.region, setup.physics.fields)
+    return from_arrays(kind, arrays, setup.problem)

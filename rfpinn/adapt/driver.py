@@ -14,25 +14,28 @@ import numpy as np
 from rfpinn.adapt.budget import DEFAULT_FEATURES, Budget
 from rfpinn.adapt.feature_fits import Learned
 from rfpinn.adapt.marching import Marching
+from rfpinn.adapt.mode_refinement import ModeRefinement
 from rfpinn.adapt.more_features import MoreFeatures
 from rfpinn.adapt.refinement import Refinement
 from rfpinn.adapt.setup import Outcome, Setup
 from rfpinn.errors import InputError, require_count, require_positive
+from rfpinn.formula.expression import leaves
 from rfpinn.linalg.threads import numerics
 from rfpinn.memory import require_memory
 from rfpinn.models.expansion import Trial, field_values
 from rfpinn.models.model import FeatureModel, Model, require_features
-from rfpinn.models.piecewise import Evolution, Piecewise
+from rfpinn.models.piecewise import Eigenmodes, Evolution, Piecewise
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers.clock import Clock, OutOfTime
 from rfpinn.solvers.direction import Breakdown
 from rfpinn.solvers.start import Guessed
+from rfpinn.tables.interpolation import Lookup
 from rfpinn.verify import causes
 from rfpinn.verify.causes import NOT_CONVERGED, Verdict
-from rfpinn.verify.consistency import unmet_condition
+from rfpinn.verify.consistency import unmet_condition, unmet_constraint
 from rfpinn.verify.counting import too_few_conditions
-from rfpinn.verify.diagnosis import boundary_starts_apart, disagreements
+from rfpinn.verify.diagnosis import boundary_starts_apart, disagreements, require_smooth
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
 from rfpinn.verify.undefined import undefined_at_start
 
@@ -43,7 +46,7 @@ _SQUARES_PER_FIT, _CHECK_SIZE = 9, 1.4
 _FLOATS_PER_COORDINATE, _FLOATS_PER_EQUATION = 5, 20
 """What each point needs while it is drawn and evaluated."""
 
-Strategy: TypeAlias = Budget | MoreFeatures | Refinement | Marching
+Strategy: TypeAlias = Budget | MoreFeatures | Refinement | Marching | ModeRefinement
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ class Progress:
 def first_strategy(setup: Setup) -> Strategy:
     if not setup.tol:
         return Budget(Learned(setup.scales))
+    if setup.problem.eigenvalues is not None:
+        return ModeRefinement.first(setup)
     features = MoreFeatures.first(setup)
     if setup.allows_patches and (features.sizing.exhausted or _is_rough(setup)):
         return on_patches(setup, features.learned, None)
@@ -70,10 +75,12 @@ def first_strategy(setup: Setup) -> Strategy:
 def _is_rough(setup: Setup) -> bool:
     """Whether the problem shows a jump, a kink or a hole, around which global functions converge slowly."""
     structure = setup.physics.structure
-    if structure.has_interfaces or setup.readable_form is None:
-        return structure.has_interfaces
-    return (
+    tables = [each for each in leaves(setup.problem.formulas, "given") if isinstance(each.value, Lookup)]
+    if structure.has_interfaces or structure.galerkin_feature or any(not each.has_state for each in tables):
+        return True
+    return setup.readable_form is not None and (
         any(structure.breaks)
+        or bool(structure.uniform or tables or setup.problem.materials)
         or len(structure.region.used) > 1
         or bool(disagreements(setup.physics, setup.scales))
         or boundary_starts_apart(setup.physics, setup.scales)
@@ -106,8 +113,11 @@ class Driver:
         _require_room(problem, model, points, tol)
         with self.clock.running(), numerics():
             self.setup = setup = Setup(problem, model, points, tol or 0.0, seed, self.clock)
-            if setup.physics.structure.has_interfaces and not setup.allows_patches:
-                raise InputError(causes.INTERFACES)
+            feature = setup.physics.structure.galerkin_feature
+            if not setup.allows_patches:
+                require_smooth(setup.physics.structure)
+            if feature is not None and setup.form is None:
+                raise InputError(causes.needs_galerkin(feature))
             if setup.physics.structure.needs_both_sides and setup.form is None:
                 raise InputError(f"the normal has no meaning on this place: {causes.SLIT_RULES}")
             self.warnings = [*problem.warnings, *disagreements(setup.physics, setup.scales)]
@@ -151,7 +161,7 @@ class Driver:
         if candidate is not None and candidate.valid_until is None:
             estimate, known = candidate.estimate, progress.best.estimate
             if self.tol is not None and estimate is not None and estimate <= self.tol:
-                fault = self._fault(candidate.trial)
+                fault = candidate.objection or self._fault(candidate.trial)
                 if fault is None:
                     return replace(progress, best=candidate, verdict=causes.WITHIN_TOL)
                 return replace(progress, best=replace(candidate, estimate=None), verdict=fault)
@@ -169,6 +179,8 @@ class Driver:
     def _fault(self, trial: Trial) -> Verdict | None:
         """What could still be wrong with a solution whose estimate meets tol."""
         setup, physics = self.setup, self.setup.physics
+        if isinstance(trial, Eigenmodes):
+            return None
         if not isinstance(trial, Evolution) and boundary_starts_apart(physics, setup.scales):
             return causes.OWN_START
         growth = float(
@@ -179,6 +191,9 @@ class Driver:
         )
         fault = unmet_condition(
             physics, setup.holdout, trial, setup.tol, float(np.nan_to_num(growth)), counts_layers
+        )
+        fault = fault or unmet_constraint(
+            setup.problem, trial, setup.even_points, setup.scales, setup.tol * max(growth, 1)
         )
         if fault is None and not physics.equations.is_linear:
             # Which way information flows depends on the solution.
@@ -224,7 +239,9 @@ class Driver:
 
 
 def _require_room(problem: Problem, model: FeatureModel, points: Points, tol: float | None) -> None:
-    columns = (model.features or DEFAULT_FEATURES) * len(problem.fields) * (1 if tol is None else _CHECK_SIZE)
+    columns = (
+        (model.features or DEFAULT_FEATURES) * len(problem.components) * (1 if tol is None else _CHECK_SIZE)
+    )
     require_memory(_SQUARES_PER_FIT * columns**2, "model.features")
     count = sum(each or 0 for each in (points.interior, points.boundary, points.initial))
     each_point = _FLOATS_PER_COORDINATE * problem.region.dim + _FLOATS_PER_EQUATION * len(problem.equations)

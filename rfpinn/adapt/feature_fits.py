@@ -59,7 +59,7 @@ def feature_settings(setup: Setup, solution: Expansion) -> dict[str, Any]:
     points: Points = setup.points.for_features(basis.width, setup.physics)
     counts = {
         "interior": points.interior,
-        "boundary": points.boundary if region.space_dim else 0,
+        "boundary": points.boundary if region.shape_dim else 0,
         "initial": points.initial if region.span else 0,
     }
     return {

@@ -12,11 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.adapt.marking import Layout
+from rfpinn.adapt.output_checks import check_outputs
 from rfpinn.adapt.patch_checks import GALERKIN, patch_settings
 from rfpinn.adapt.setup import Outcome, Setup
 from rfpinn.adapt.step_errors import Aim
 from rfpinn.adapt.stepper_pair import StepperPair
-from rfpinn.adapt.time_steps import LOST, Instant, advance
+from rfpinn.adapt.time_steps import LOST, MARGIN, Instant, advance
 from rfpinn.arrays import Rng
 from rfpinn.models.piecewise import Epoch, Evolution
 from rfpinn.physics.scaling import Scales
@@ -53,6 +54,8 @@ class Marching:
     pace: tuple[tuple[float, float], ...] = ()
     """The seconds spent and the time reached, after each recent stretch."""
     worst: str = ""
+    checks: tuple[Epoch, ...] = ()
+    """The richer solution, if there are outputs to check."""
     pair: StepperPair | None = None
     """Not saved: all that it holds follows from the rest."""
 
@@ -86,6 +89,7 @@ class Marching:
             self.estimates,
             (*pace[-_PACE_STRETCHES:], (setup.clock.seconds, reached)),
             stretch.worst or self.worst,
+            (*self.checks, *stretch.checks),
             stretch.pair,
         )
         has_parted = stretch.difference > LOST
@@ -132,7 +136,7 @@ class Marching:
             settings,
             self.worst,
             (),
-            yardsticks.warnings(setup.problem.fields),
+            yardsticks.warnings(setup.problem.component_names),
             self.now.time if self.now.time < setup.problem.region.hi[-1] else None,
         )
 
@@ -141,7 +145,12 @@ class Marching:
         candidate = self.so_far(setup)
         assert candidate is not None and candidate.estimate is not None and self.moments is not None
         assert self.now is not None
-        estimate = candidate.estimate if candidate.valid_until is None else max(candidate.estimate, 1.0)
+        of_outputs = 0.0
+        if candidate.valid_until is None and self.checks:
+            richer = Evolution(self.checks, self.aim.scales.offsets, self.aim.scales.unknowns)
+            outputs = check_outputs(setup.problem, setup.tol, candidate, [richer], MARGIN)
+            candidate, of_outputs = outputs.candidate, MARGIN * outputs.worst
+        estimate = max(candidate.estimate or 0.0, 0.0 if candidate.valid_until is None else 1.0)
         outcome = Outcome(f"{candidate.settings['windows']} steps in time", estimate, candidate)
         if estimate <= setup.tol:
             return replace(self, pair=None), outcome
@@ -155,9 +164,9 @@ class Marching:
             Layout.first(setup.first_mesh, setup.tol, setup.degrees),
             (*self.estimates, estimate),
         )
-        return Marching(self._next_aim(setup), layout, estimates=estimates), outcome
+        return Marching(self._next_aim(setup, of_outputs), layout, estimates=estimates), outcome
 
-    def _next_aim(self, setup: Setup) -> Aim:
+    def _next_aim(self, setup: Setup, of_outputs: float) -> Aim:
         assert self.moments is not None and self.now is not None and setup.form is not None
         scales, follows_decay = self.aim.scales, self.aim.follows_decay
         if setup.form.may_grow and not follows_decay and (self.now.is_disturbed or self.estimates):
@@ -176,7 +185,7 @@ class Marching:
             region = setup.problem.region
             share = (self.now.time - region.lo[-1]) / (region.hi - region.lo)[-1]
             error = self.aim.target ** (1 - 1 / max(share, 1 / 2))
-        tightening = float(np.clip(_RETRY_AIM * setup.tol / error, _MOST_TIGHTENING, 1))
+        tightening = float(np.clip(_RETRY_AIM * setup.tol / max(error, of_outputs), _MOST_TIGHTENING, 1))
         if (sizes > scales.sizes / 2).all():
             tightening = min(tightening, _RETRY_AIM)
         target = max(self.aim.target * tightening, _TIGHTEST)

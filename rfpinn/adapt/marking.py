@@ -11,6 +11,7 @@ from rfpinn.adapt.box_plans import Degrees, plan
 from rfpinn.arrays import Array
 from rfpinn.discrete.first_mesh import evenly_cut
 from rfpinn.discrete.mesh import Mesh
+from rfpinn.discrete.space import Space
 from rfpinn.verify.tails import Tails
 
 _WEAKEST_MARKED = 1e-3
@@ -68,6 +69,13 @@ class Needs:
     def total(self) -> Array:
         return self.tails.errors + self.tails.layers.sum(axis=2) + self.felt_elsewhere + self.unseen
 
+    def for_outputs(self, space: Space, by_box: Array, distant: float) -> Needs:
+        """With mean square errors of outputs: those that arise in each box, and one that comes from afar."""
+        errors = self.tails.errors + np.finfo(float).tiny
+        local = by_box[:, None] * (errors / errors.sum(axis=1, keepdims=True))
+        felt = self.felt_elsewhere + local + pollution(energies(space, self.tails), distant)
+        return replace(self, felt_elsewhere=felt)
+
     def toward_cross_points(self, mesh: Mesh, first: Mesh) -> Needs:
         """Error that is felt far from a corner of the `first` boxes is shared by all the boxes that meet there.
 
@@ -94,9 +102,13 @@ class Needs:
         )
 
 
-def pollution(energies: Array, error: float) -> Array:
+def energies(space: Space, tails: Tails) -> Array:
+    return tails.errors * (space.degrees / space.mesh.relative_widths) ** 2
+
+
+def pollution(sources: Array, error: float) -> Array:
     """A mean square error that arises in some boxes and is felt in all, shared out by the energy of their own errors."""
-    squares = (energies / (energies.max(initial=0) or 1)) ** 2  # the error that a box sends out is its energy
+    squares = (sources / (sources.max(initial=0) or 1)) ** 2  # the error that a box sends out is its energy
     return max(error, 0) * squares / (squares.sum() or 1)
 
 
@@ -114,12 +126,15 @@ def refine(layout: Layout, needs: Needs, target: float, limits: Degrees, in_time
     is_unseen = needs.unseen > total / 2
     is_layer = (tails.layers.sum(axis=2) > total / 2) & ~is_unseen
     degrees, split, cells = layout.degrees.copy(), [], []
-    for box in np.flatnonzero(marked.any(axis=1)).tolist():
+    # The materials in one cell share its fate, which the worst of them decides.
+    worst_first = np.argsort(-total.sum(axis=1) * marked.any(axis=1), kind="stable")
+    leaders = np.sort(worst_first[np.unique(mesh.cells[worst_first], return_index=True)[1]])
+    for box in leaders[marked[leaders].any(axis=1)].tolist():
         found = plan(
             mesh, box, degrees[box], tails, excess[box], is_layer[box], is_unseen[box], limits, in_time
         )
         if len(found) == 1:
-            degrees[box] = found[0].degrees
+            degrees[mesh.cells == mesh.cells[box]] = found[0].degrees
         else:
             split.append(box)
             cells += found

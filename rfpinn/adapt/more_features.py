@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.adapt.feature_fits import Learned, feature_settings, finish, make_fit
+from rfpinn.adapt.output_checks import check_outputs
 from rfpinn.adapt.setup import Outcome, Setup
 from rfpinn.adapt.sizing import LEARNING_GAIN, Sizing
 from rfpinn.adapt.spectrum import cross_validate, needed_by, needed_radii, next_spectrum
@@ -29,6 +30,8 @@ _GOOD_START = 0.03
 """A fit with a smaller residual starts the next."""
 _CHECK_GROWTH, _CHECK_EXTRA = 1.4, 8
 """The size of a check that only checks, because the user fixed the fit's."""
+_OUTPUT_MARGIN = 2.0
+"""On the difference that a richer basis makes to an output."""
 _CONSISTENT = 1e-3
 """A smaller residual shows that the equations can be met."""
 _ROUNDING, _MOST_AMPLIFICATION = 1e-11, 1e8
@@ -148,6 +151,10 @@ class MoreFeatures:
         is_referred = is_doubtful and setup.allows_patches and setup.form is not None
         estimate = max(candidate.estimate or 0.0, 1.0 if is_referred or mode is not None else 0.0)
         candidate = replace(candidate, estimate=estimate, settings=feature_settings(setup, solution))
+        candidate = check_outputs(
+            setup.problem, setup.tol, candidate, [check.solution], _OUTPUT_MARGIN
+        ).candidate
+        estimate = candidate.estimate or 0.0
         outcome = Outcome(f"{solution.basis.width} features", estimate, candidate)
         state = replace(state, free_checks=0 if mode is None else self.free_checks + 1)
         if is_referred:

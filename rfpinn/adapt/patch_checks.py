@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from rfpinn.adapt.marking import Layout, Needs, pollution
+from rfpinn.adapt.marking import Layout, Needs, energies, pollution
+from rfpinn.adapt.output_checks import check_outputs
 from rfpinn.adapt.patch_solves import equations_on
 from rfpinn.adapt.setup import Setup
 from rfpinn.arrays import Array
 from rfpinn.discrete.galerkin import Galerkin, Jumps
 from rfpinn.discrete.space import Space
-from rfpinn.formula.expression import leaves
 from rfpinn.linalg.frontal import Singular
 from rfpinn.models.expansion import Trial
 from rfpinn.models.piecewise import Patches
@@ -45,6 +45,8 @@ _Tangent = GalerkinTangent | LeastSquaresTangent
 @dataclass(frozen=True)
 class Checked:
     candidate: Candidate
+    field_error: float
+    """The estimate without the outputs."""
     yardsticks: Yardsticks
     needs: Needs
     margin: float
@@ -82,8 +84,8 @@ def check(
     margin = tails.margin(felt_elsewhere, poor.space.degrees)
     correction = float(np.sqrt((squares * weights * ratios).sum(axis=0).max()))
     # At a corner the solution goes as r^(1/4) at worst, but where materials meet the power can be near zero.
-    has_cross_points = mesh.dim > 1 and bool(leaves(problem.equations, "flux"))
-    energy = float(_energies(space, tails).sum()) if has_cross_points else 0.0
+    has_cross_points = setup.physics.structure.may_have_cross_points
+    energy = float(energies(space, tails).sum()) if has_cross_points else 0.0
     if earlier is None:
         far_share = min(float(np.sqrt(felt_elsewhere.sum())) / (correction or 1), 1)
         observed = CROSS_POINT_MARGIN * far_share if has_cross_points else 1.0
@@ -97,7 +99,7 @@ def check(
     yardsticks = Yardsticks.of(moments, scales)
 
     sampling, residual = Sampling(mesh.lo, mesh.hi, space.counts), 0.0
-    hidden = hidden_errors(setup.physics, setup.survey.found, rich.trial(better), sizes, sampling)
+    hidden = hidden_errors(setup.physics, setup.narrow_data, rich.trial(better), sizes, sampling)
     estimate, unseen = yardsticks.relative(moments) + float(hidden.sum()), hidden * hidden.sum()
     if isinstance(tangent, LeastSquaresTangent):
         before, after = (
@@ -116,16 +118,21 @@ def check(
         estimate,
         patch_settings(GALERKIN if setup.form else LEAST_SQUARES, poor.space.patches),
         f"the error is largest near {worst}",
-        warnings=yardsticks.warnings(problem.fields) + warnings,
+        warnings=yardsticks.warnings(problem.component_names) + warnings,
     )
     if isinstance(tangent, LeastSquaresTangent) and tangent.sensitivity is not None:
-        found = tangent.sensitivity.errors(tangent.residual(better), list(problem.unknowns))
-        guesses = setup.scales.unknowns
-        candidate = with_unknowns(candidate, better[rich.size :], guesses, found, setup.tol, not is_separate)
+        found = tangent.sensitivity.errors(tangent.residual(better), better[rich.size :])
+        candidate = with_unknowns(problem, candidate, better[rich.size :], found, setup.tol, not is_separate)
+    of_fields = candidate
+    if problem.outputs:
+        others = [rich.trial(better), rich.trial(_truncated(rich, poor, better))]
+        outputs = check_outputs(problem, setup.tol, candidate, others, widest)
+        candidate, needs = outputs.candidate, needs.for_outputs(space, *outputs.by_box(space.patches))
     start = rich.trial(better) if contracts else candidate.trial
     is_unfelt, tangents = bool(hidden.sum() > estimate / 2), (root.tangent, tangent)
     return Checked(
         candidate,
+        of_fields.estimate or 0.0,
         yardsticks,
         needs,
         margin,
@@ -160,6 +167,16 @@ def _correction(rich: PatchEquations, tangent: _Tangent, point: Array) -> tuple[
     return (first + second, True) if rich.length(second, point) < length else (first, False)
 
 
+def _truncated(rich: PatchEquations, poor: PatchEquations, point: Array) -> Array:
+    """Without the modes that the poorer space lacks."""
+    (boxes, fields, within), counts = (
+        rich.space.labels,
+        np.zeros((len(poor.space.mesh), len(poor.space.lowered))),
+    )
+    np.add.at(counts, poor.space.labels[:2], 1)
+    return np.append(point[: rich.space.size] * (within < counts[boxes, fields]), point[rich.space.size :])
+
+
 def _moved(rich: PatchEquations, before: Trial, now: Array) -> Array:
     """By box and field, shares of the mean square difference."""
     site, unknowns, count = rich.method.interior.site, rich.method.unknowns, len(rich.space.lowered)
@@ -186,12 +203,8 @@ def _sources(
             felt = read_tails(space, better[None], driving, layers)
         through_pins, at_pins = _through_pins(tangent.linear.galerkin, better, change, weights, layers)
         tails = tails.where(through_pins > tails.errors, at_pins)
-    polluted = pollution(_energies(space, felt), unexplained - through_pins.sum())
+    polluted = pollution(energies(space, felt), unexplained - through_pins.sum())
     return tails.where(polluted > tails.errors + through_pins, felt), polluted + through_pins
-
-
-def _energies(space: Space, tails: Tails) -> Array:
-    return tails.errors * (space.degrees / space.mesh.relative_widths) ** 2
 
 
 def _through_pins(
@@ -213,7 +226,7 @@ def _away_from_clashes(
     setup: Setup, space: Space, jumps: list[Jumps], sizes: Array
 ) -> tuple[Array, list[str]]:
     """Weights by box and field. Where a wall's velocity jumps, pressure grows as 1/r, and has no L2 norm to be held in."""
-    mesh, multipliers = space.mesh, np.flatnonzero(space.lowered)
+    mesh, multipliers = space.mesh, np.flatnonzero(np.equal(space.lowered, 1))
     weights = np.ones((len(mesh), len(sizes)))
     missed = [
         each.nodes.points[(_CLASH * sizes < np.abs(each.values).T).any(axis=1)]
@@ -227,7 +240,7 @@ def _away_from_clashes(
     weights[:, multipliers] = (
         np.minimum(np.linalg.norm(farthest, axis=2).min(axis=1, keepdims=True) / reach, 1) ** 2
     )
-    names = " and ".join(setup.problem.fields[index] for index in multipliers)
+    names = " and ".join(setup.problem.component_names[index] for index in multipliers)
     return weights, [
         f"the boundary values jump near {setup.problem.describe(points[0])}, where {names} is infinite; "
         f"within {reach:.2g} of such a place, its error counts in proportion to the distance"

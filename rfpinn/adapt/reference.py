@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from rfpinn.adapt.driver import Driver
+from rfpinn.adapt.output_checks import check_outputs
 from rfpinn.models.expansion import Trial, field_values
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import Moments, Yardsticks
+from rfpinn.verify.estimate import Candidate, Moments, Yardsticks
 
 _SHARPER, _LOOSEST = 10, 0.1
 """The reference is so many times as accurate as tol, or as this if tol is looser."""
@@ -21,6 +24,7 @@ class Judgement:
     verdict: causes.Verdict
     estimate: float | None
     seconds: float
+    output_errors: dict[str, list[float]] = field(default_factory=dict)
 
 
 def judge(problem: Problem, trial: Trial, tol: float, time_limit: float | None, seed: int) -> Judgement:
@@ -31,8 +35,15 @@ def judge(problem: Problem, trial: Trial, tol: float, time_limit: float | None, 
     if driver.progress.verdict != causes.WITHIN_TOL or reference.estimate is None:
         return Judgement(causes.no_reference(driver.progress.verdict or causes.UNFINISHED), None, seconds)
     ours, theirs = (
-        field_values(each, setup.even_points, len(problem.fields)) for each in (reference.trial, trial)
+        field_values(each, setup.even_points, len(problem.components)) for each in (reference.trial, trial)
     )
     moments = Moments.at_points(ours, theirs, setup.scales.offsets, margin=1.0)
     estimate = Yardsticks.of(moments, setup.scales).relative(moments) + reference.estimate
-    return Judgement(causes.WITHIN_TOL if estimate <= tol else causes.TOO_FEW_EPOCHS, estimate, seconds)
+    checked = check_outputs(problem, tol, Candidate(trial, estimate), [reference.trial], 1.0).candidate
+    estimate = checked.estimate or 0.0
+    errors = {
+        name: np.add(own, reference.output_errors[name]).tolist()
+        for name, own in checked.output_errors.items()
+    }
+    verdict = checked.objection or causes.WITHIN_TOL if estimate <= tol else causes.TOO_FEW_EPOCHS
+    return Judgement(verdict, estimate, seconds, errors)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,13 +40,26 @@ _FELT_SHARE = 1e-3
 """Of a load that the points missed: once no more than this is left, it is time to solve again."""
 _STIFFEST_BOX = 1e-8
 """Of a box's width to the equations' order. Beside a thinner box, rounding alone can loosen a function."""
-_PROGRESS, _PATIENCE, _SHORT_PATIENCE = 0.7, 8, 2
+_PROGRESS, PATIENCE, _SHORT_PATIENCE = 0.7, 8, 2
 """The error must fall to this share within so many rounds, since near a layer it can rise for several before it falls;
 or within fewer, if the boxes plainly are not to blame."""
 _BLAMELESS = 1e-3
 """Last modes this far below the error show boxes that resolve the function, so that something else is at fault."""
-_ROUNDING = 1e-8
+ROUNDING = 1e-8
 """What is at fault then is rounding, unless least squares leaves a residual above this."""
+
+
+def aim_of(setup: Setup) -> float:
+    return setup.tol * (_AIM if setup.first_mesh.dim > 1 else _AIM_ON_A_LINE)
+
+
+def idle_rounds(errors: Sequence[float]) -> int:
+    """Since the last that made progress."""
+    best = 0
+    for index, error in enumerate(errors):
+        if error < _PROGRESS * errors[best]:
+            best = index
+    return len(errors) - 1 - best
 
 
 @dataclass(frozen=True)
@@ -64,7 +78,7 @@ class Refinement:
     @staticmethod
     def first(setup: Setup, scales: Scales, start: Trial | None, is_separate: bool = False) -> Refinement:
         layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
-        if not setup.survey.found and not setup.physics.structure.has_interfaces:  # steep data are not waves
+        if not setup.narrow_data and not setup.physics.structure.has_interfaces:  # steep data are not waves
             wavy = Layout.for_waves(setup.first_mesh, scales.frequencies, setup.tol, setup.degrees)
             layout = wavy if fits_in_memory(setup, wavy) else layout
         return Refinement(scales, layout, start, is_separate)
@@ -86,7 +100,7 @@ class Refinement:
         except (Singular, np.linalg.LinAlgError):
             return self._after_failure(setup, poor, Path(replace(root, ending=Ending.UNDEFINED), 0.0), label)
         estimate = checked.candidate.estimate or 0.0
-        if not setup.tol < estimate < ROUGHLY_RIGHT:
+        if estimate <= setup.tol or not checked.field_error < ROUGHLY_RIGHT:
             loose = loose_mode((poor, checked.rich), checked.tangents, checked.yardsticks.is_trivial, rng)
             if loose is not None:
                 return self._after_loose(setup, checked, loose, label)
@@ -98,10 +112,11 @@ class Refinement:
     def _refined(
         self, setup: Setup, checked: Checked, needs: Needs, outcome: Outcome
     ) -> tuple[Refinement, Outcome]:
-        aim = setup.tol * (_AIM if self.layout.mesh.dim > 1 else _AIM_ON_A_LINE) / checked.margin
-        estimate, layout = outcome.estimate or 0.0, self.layout
+        aim = aim_of(setup) / checked.margin
+        is_loose = outcome.estimate != checked.candidate.estimate
+        estimate, layout = (outcome.estimate or 0.0) if is_loose else checked.field_error, self.layout
         is_lost = checked.is_unfelt or estimate > ROUGHLY_RIGHT
-        is_sharp = any(each.operator is setup.physics.equations for each in setup.survey.found)
+        is_sharp = any(each.operator is setup.physics.equations for each in setup.narrow_data)
         sizes = np.minimum(checked.yardsticks.sizes, self.scales.sizes)
         if checked.is_unfelt:  # a solution that lacks its main source is far too small to measure by
             sizes = checked.yardsticks.sizes * max(estimate, 1.0)
@@ -114,7 +129,9 @@ class Refinement:
         if is_sharp and is_lost:
             layout = for_sources(setup, layout, sizes, aim)
         state = Refinement(
-            learned(self.scales, checked.yardsticks, checked.candidate),
+            learned(
+                self.scales, checked.yardsticks, replace(checked.candidate, estimate=checked.field_error)
+            ),
             layout,
             checked.better,
             self.is_separate,
@@ -174,17 +191,14 @@ class Refinement:
         return self._refined(setup, checked, needs, outcome)
 
     def _stall(self, setup: Setup, before: Layout, checked: Checked) -> causes.Verdict | None:
-        best = 0
-        for index, error in enumerate(self.errors):
-            if error < _PROGRESS * self.errors[best]:
-                best = index
-        idle, tails = len(self.errors) - 1 - best, checked.needs.tails
+        idle, tails = idle_rounds(self.errors), checked.needs.tails
+        best = self.errors[-1 - idle]
         is_blameless = np.sqrt(tails.errors.sum() + tails.layers.sum()) < _BLAMELESS * self.errors[-1]
         if idle >= _SHORT_PATIENCE:
-            if is_blameless and checked.residual > max(_ROUNDING, _BLAMELESS * self.errors[-1]):
+            if is_blameless and checked.residual > max(ROUNDING, _BLAMELESS * self.errors[-1]):
                 return causes.UNCUT if setup.physics.structure.slits else causes.INCONSISTENT
-            if self.errors[best] < _ROUNDING**1.5 or self.errors[best] < _ROUNDING and is_blameless:
+            if best < ROUNDING**1.5 or best < ROUNDING and is_blameless:
                 return causes.ROUNDING
         if self.layout.equals(before):
             return causes.SINGULAR
-        return causes.STALLED if idle >= _PATIENCE else None
+        return causes.STALLED if idle >= PATIENCE else None

@@ -19,7 +19,8 @@ from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.holdout import Holdout
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.scaling import Scales, estimate_scales
-from rfpinn.physics.survey import Survey, survey
+from rfpinn.physics.survey import NarrowData, Survey, survey
+from rfpinn.problem.interfaces import comparisons
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers.clock import Clock
 from rfpinn.solvers.initial_values import initial_past
@@ -89,6 +90,15 @@ class Setup:
         """Global features are tried on data with breaks only where patches are not allowed, or are least squares."""
         return survey(self.physics, ends_at_breaks=self.allows_patches and self.readable_form is not None)
 
+    @cached_property
+    def narrow_data(self) -> list[NarrowData]:
+        """For patches: what the survey found, less the jumps that the boxes follow."""
+        materials = None if self.form is None else self.problem.materials
+        followed = materials.switches if materials else []
+        return [
+            each for each in self.survey.found if not set(comparisons([each.guide])).intersection(followed)
+        ]
+
     @property
     def allows_patches(self) -> bool:
         is_open = self.model.allows_patches and self.points.is_open
@@ -102,7 +112,12 @@ class Setup:
     @cached_property
     def _mesh_in_space(self) -> Mesh:
         structure, region = self.physics.structure, self.problem.region
-        return first_mesh(structure, Cutter(region, region.space_dim), structure.slits, self.survey.levels)
+        return first_mesh(
+            structure,
+            Cutter(region, region.space_dim, self.problem.materials),
+            structure.slits,
+            self.survey.levels,
+        )
 
     @cached_property
     def form(self) -> WeakForm | None:

@@ -37,7 +37,7 @@ def for_narrow_data(setup: Setup, layout: Layout, trial: Trial, sizes: Array, ta
     for _ in range(_MOST_ROUNDS):
         setup.clock.check()
         sampling = Sampling(layout.mesh.lo, layout.mesh.hi, layout.degrees + 2 * EXTRA_DEGREES)
-        hidden = hidden_errors(setup.physics, setup.survey.found, trial, sizes, sampling)
+        hidden = hidden_errors(setup.physics, setup.narrow_data, trial, sizes, sampling)
         if hidden.sum() <= target:
             break
         needs = replace(Needs.of_tails(Tails.blank(hidden.shape)), unseen=hidden * hidden.sum())

@@ -121,7 +121,7 @@ def needs_in_space(rich: Stepper, modes: Array, reach: Array, emphasis: Array, j
 def _hidden(setup: Setup, rich: Stepper, step: Step, start: float, reach: Array) -> Array:
     space, scales, end = rich.space, rich.galerkin.scales, start + step.length
     mesh, count = space.mesh, len(space.mesh)
-    if not setup.survey.found:
+    if not setup.narrow_data:
         return np.zeros((count, mesh.dim + 1))
     trial = Evolution((epoch_of(rich.galerkin, [start, end], [step.modes]),), scales.offsets, scales.unknowns)
     sampling = Sampling(
@@ -130,4 +130,4 @@ def _hidden(setup: Setup, rich: Stepper, step: Step, start: float, reach: Array)
         np.column_stack([space.counts, np.full(count, len(rich.tableau.nodes))]),
         stages=(step.times[:, 0] - start) / step.length,
     )
-    return hidden_errors(setup.physics, setup.survey.found, trial, scales.sizes * reach, sampling)
+    return hidden_errors(setup.physics, setup.narrow_data, trial, scales.sizes * reach, sampling)

@@ -35,7 +35,7 @@ _STAGES_PER_DIGIT, _MOST_STAGES = {0: 1.3, 1: 1.0, 2: 0.8, 3: 0.6}, 8
 """By dimension, since each pair of stages costs a factorisation. Beyond the most, decoupling them loses too many digits."""
 _NEWTON_SHARE = 0.03
 """Of the target: what the iteration may leave undone in a step."""
-_MARGIN = 1.5
+MARGIN = 1.5
 """On the difference of the two solutions."""
 _REJECTED = 2.0
 """Times the target in space. Between the two, the step is kept, and the boxes are refined for the next."""
@@ -72,6 +72,8 @@ class Stretch:
     now: Instant
     pair: StepperPair
     epochs: list[Epoch]
+    checks: list[Epoch]
+    """The richer solution's, if there are outputs to check."""
     moments: Moments | None
     difference: float
     """Of the two solutions over the last step, beyond what a rough start is allowed."""
@@ -103,6 +105,8 @@ class _Stepping:
             np.ones(self.form.fields),
         )
         self.epochs: list[Epoch] = []
+        self.checks: list[Epoch] = []
+        self.richer: list[Array] = []
         self.times = [self.now.time]
         self.kept: list[Step] = []
         """The steps on the present boxes, between those times."""
@@ -140,7 +144,15 @@ class _Stepping:
         is_failing = stop is causes.BLOW_UP or self.failures > _ATTEMPTS / 2 and not self.aim.is_pointwise
         needs_care = is_failing and self.form.may_degenerate and self.aim.pointwise != STRICTEST_POINTWISE
         return Stretch(
-            self.now, self.pair, self.epochs, self.moments, self.difference, self.worst, stop, needs_care
+            self.now,
+            self.pair,
+            self.epochs,
+            self.checks,
+            self.moments,
+            self.difference,
+            self.worst,
+            stop,
+            needs_care,
         )
 
     def _follow_initial_values(self) -> causes.Verdict | None:
@@ -324,13 +336,15 @@ class _Stepping:
         difference = float(np.sqrt(squares / reach**2).max())
         self.difference = difference * target / self._allowed(kept.length, spare)
         hidden = now.hidden + float(errors.hidden.sum() * reach.min())
-        squares = _MARGIN**2 * squares + needs.tails.layers.sum() * reach**2
+        squares = MARGIN**2 * squares + needs.tails.layers.sum() * reach**2
         squares += (hidden**2 - now.hidden**2) / errors.span_share
         if now.time == now.smoothed_at:  # both solutions share that shift in time
             squares += self._smoothing_length() / kept.length * reach**2
         moments = moments_of(self.pair.rich.space, richer.modes, squares, self.aim.scales, end - now.time)
         self.moments = moments if self.moments is None else self.moments + moments
         self.kept.append(kept)
+        if self.setup.problem.outputs:
+            self.richer.append(richer.modes)
         self.times.append(end)
         spent = max((difference / target) ** 2 - 1, 0) * errors.span_share
         pasts = kept.past, self.pair.rounded(richer.past)
@@ -363,4 +377,6 @@ class _Stepping:
             self.epochs.append(
                 epoch_of(self.pair.poor.galerkin, self.times, [each.modes for each in self.kept])
             )
-            self.times, self.kept = [self.now.time], []
+            if self.richer:
+                self.checks.append(epoch_of(self.pair.rich.galerkin, self.times, self.richer))
+            self.times, self.kept, self.richer = [self.now.time], [], []

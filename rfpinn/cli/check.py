@@ -22,6 +22,8 @@ def run(argv: Sequence[str]) -> int:
     )
     arguments = parser.parse_args(argv)
 
+    import numpy as np
+
     from rfpinn.files import require_writable
     from rfpinn.problem.problem import Problem
     from rfpinn.problem.writing import written_out
@@ -34,6 +36,15 @@ def run(argv: Sequence[str]) -> int:
     print(f"{problem}\n\nwritten out, each equal to zero:")
     for formula in problem.formulas:
         print(f"  {written_out(formula, problem)}")
+    for each in problem.sources:
+        place = problem.describe(np.array(each.point))
+        print(
+            f"  with, in line {each.equation + 1}, a delta at {place} times {written_out(each.strength, problem)}"
+        )
+    for index, integral in problem.integrals.items():
+        print(
+            f"  where {problem.component_names[index]} is that of {written_out(integral.integrand, problem)}"
+        )
     for warning in diagnose(problem):
         print(f"warning: {warning}", file=sys.stderr)
 

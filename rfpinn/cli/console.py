@@ -34,6 +34,30 @@ def _method(settings: dict[str, Any]) -> str:
     return ", ".join(filter(None, parts))
 
 
+def _with_error(value: complex | None, error: float | None) -> str:
+    """With the digits that its error leaves, and one more."""
+    if value is None:
+        return "nan"
+    digits = min(max(math.ceil(math.log10(abs(value) / error)) + 1, 2), 15) if value and error else 9
+    return f"{value:.{digits}g}".replace("j", "i") + ("" if error is None else f" +- {error:.2g}")
+
+
+def _output(entry: dict[str, Any]) -> str:
+    values, errors, along = (
+        entry["value"],
+        entry["error"],
+        [key for key in entry if key not in ("value", "error")],
+    )
+    if not along:
+        return _with_error(values, errors)
+    if along == ["mode"]:
+        return ", ".join(map(_with_error, values, errors))
+    place = ", ".join(f"{key} = {entry[key][-1]:g}" for key in along)
+    return (
+        f"{_with_error(values[-1], errors[-1])} at {place} (the last of {len(values)} points in result.json)"
+    )
+
+
 def show_result(result: Result, folder: Path, brief: bool) -> None:
     errors = [
         f"{label} {value:.1e}"
@@ -62,6 +86,8 @@ def show_result(result: Result, folder: Path, brief: bool) -> None:
         lines.append(
             ("unknown", f"{name} = {math.nan if each['value'] is None else each['value']:.9g}{spread}")
         )
+    lines += [("eigenvalue", _with_error(each["value"], each["error"])) for each in result.eigenvalues]
+    lines += [("output", f"{name} = {_output(each)}") for name, each in result.outputs.items()]
     lines += [("misfit", f"{name}: {value:.3g} (root mean square)") for name, value in result.misfit.items()]
     lines.append(("time", f"{result.solve_seconds:.2f} s"))
     if brief:

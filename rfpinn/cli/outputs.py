@@ -24,6 +24,7 @@ from rfpinn.models.archive import NeedsCode
 from rfpinn.reports.figures import history_figure
 from rfpinn.reports.layout import RESULT
 from rfpinn.solution.canvas import save_figure
+from rfpinn.solution.result import Result, headline_numbers
 from rfpinn.solution.solution import Solution
 from rfpinn.solution.storage import FILE_NAME
 from rfpinn.training.callbacks import History
@@ -36,13 +37,16 @@ def flat_config(job: Job) -> dict[str, Any]:
     config = job.config
     flat = {
         **job.choices,
-        "dim": job.problem.region.space_dim,
+        "dim": job.problem.region.shape_dim,
         "seed": config["seed"],
         "tol": job.tol,
         "time_limit": job.time_limit,
         "row": config["row"],
     }
-    flat |= {f"pde_{name}": value for name, value in job.problem.parameters.items()}
+    flat |= {
+        f"pde_{name}": str(value) if isinstance(value, complex) else value
+        for name, value in job.problem.parameters.items()
+    }
     flat |= {
         f"{group}_{key}": value
         for group in ("model", "solver", "data", "trainer")
@@ -63,9 +67,11 @@ def write_outputs(
     brief: bool,
 ) -> int:
     path, troubles = folder.path, [each for each in troubles if each]
+    real = {name: value for name, value in job.problem.parameters.items() if isinstance(value, float)}
     result = solution.result = replace(
         solution.result,
-        settings={"pde": job.choices["pde"], **solution.result.settings, "threads": torch.get_num_threads()},
+        settings={"pde": job.choices["pde"], **solution.result.settings, "threads": torch.get_num_threads()}
+        | ({"parameters": real} if real else {}),
     )
     code = {NOT_CONVERGED: exits.SHORT_OF_TOL, INTERRUPTED: exits.for_signal(received or signal.SIGINT)}.get(
         result.status, exits.DONE
@@ -138,6 +144,7 @@ def _finish_logging(
         return logger.failures
     if logger is not None:
         figures = {key: value for key, value in asdict(solution.result).items() if isinstance(value, float)}
+        figures |= _numbers(solution.result)
         if isinstance(logger, TensorBoardLogger):
             # Its writer is opened again here, and would replace a file that was begun in the same second.
             time.sleep(1 - time.time() % 1)
@@ -149,6 +156,12 @@ def _finish_logging(
     return []
 
 
+def _numbers(result: Result) -> dict[str, float]:
+    numbers = headline_numbers(asdict(result))
+    errors = {f"errors/{name}": error for name, (_, error) in numbers.items() if error is not None}
+    return {name: value for name, (value, _) in numbers.items()} | errors
+
+
 def _track(tracker: WandbTracker, solution: Solution, history: History, path: Path, code: int) -> None:
     result = solution.result
     if not tracker.has_logged:
@@ -156,8 +169,15 @@ def _track(tracker: WandbTracker, solution: Solution, history: History, path: Pa
             tracker.log_metrics(row)
     tracker.log_hyperparams(
         {"features": None}
-        | {key: value for key, value in result.settings.items() if key not in ("model", "solver", "points")}
+        | {
+            key: value
+            for key, value in result.settings.items()
+            if key not in ("model", "solver", "points", "parameters")
+        }
     )
     summary = {key: value for key, value in asdict(result).items() if not isinstance(value, dict | list)}
-    summary |= {f"unknowns/{name}": each["value"] for name, each in result.unknowns.items()}
+    summary |= _numbers(result)
+    for name, each in result.outputs.items():
+        if isinstance(each["value"], list) and not any(isinstance(value, complex) for value in each["value"]):
+            tracker.log_table(f"curves/{name}", list(each), list(zip(*each.values(), strict=True)))
     tracker.finish(summary, [path / "solution.png", path / "history.png"], path / FILE_NAME, code)

@@ -26,6 +26,7 @@ def run(argv: Sequence[str]) -> int:
         metavar="FORMULA",
         help='add a column, such as "k*T_x"; may be repeated',
     )
+    parser.add_argument("--mode", type=int, metavar="K", help="of an eigenproblem, counted from 0")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .csv, .npz or .vtu file")
     # A formula may begin with a minus sign, which argparse would take for an option.
     joined = list(argv)
@@ -39,21 +40,24 @@ def run(argv: Sequence[str]) -> int:
 
     from rfpinn.files import require_writable
     from rfpinn.memory import require_memory
-    from rfpinn.solution import export, storage
-    from rfpinn.solution.evaluation import Evaluator
+    from rfpinn.solution import export
+    from rfpinn.solution.solution import load
     from rfpinn.tables.delimited import read_table
 
-    problem, trial, result = storage.load(arguments.run)
+    solution = load(arguments.run)
+    solution = solution if arguments.mode is None else solution.mode(arguments.mode)
+    problem, result = solution.problem, solution.result
     region, names = (
         problem.region,
         list(
             dict.fromkeys(
-                [*problem.fields, *(each for each in arguments.expr if each not in problem.coordinates)]
+                [*problem.shown, *(each for each in arguments.expr if each not in problem.coordinates)]
             )
         ),
     )
     export.check_format(arguments.out, region)
-    evaluator, notes = Evaluator(problem, trial, names, result.valid_until), []
+    evaluator, notes = solution._evaluator(names), []
+    names = evaluator.labels(names)
     if arguments.points is None:
         require_memory(
             float(min(arguments.grid**region.dim, 10**300)) * (region.dim + len(names) + 1),

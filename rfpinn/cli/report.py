@@ -29,20 +29,27 @@ def run(argv: Sequence[str]) -> int:
     from rfpinn.files import require_writable, write_text
     from rfpinn.reports import tables
     from rfpinn.reports.convergence import find_series
-    from rfpinn.reports.figures import comparison_figures
+    from rfpinn.reports.figures import comparison_figures, output_figures
     from rfpinn.reports.runs import gather
+    from rfpinn.reports.trends import find_trends
     from rfpinn.solution.canvas import save_figure
 
     groups = gather(arguments.sweeps)
     folder = arguments.out or arguments.sweeps[0] / "report"
     require_writable(folder)
-    table, series = tables.comparison(groups), find_series(groups)
-    for name, each in ({"table": table} | ({"rates": tables.rates(series)} if series else {})).items():
+    table, series, outputs = tables.comparison(groups), find_series(groups), tables.outputs(groups)
+    for name, each in {
+        "table": table,
+        "rates": tables.rates(series) if series else None,
+        "outputs": outputs,
+    }.items():
+        if each is None:
+            continue
         print(f"{each.console()}\n")
         for suffix, text in (("md", each.markdown()), ("csv", each.csv()), ("tex", each.latex())):
             write_text(folder / f"{name}.{suffix}", text)
     pictures = []
-    for name, figure in comparison_figures(groups, series):
+    for name, figure in (*comparison_figures(groups, series), *output_figures(groups, find_trends(groups))):
         pictures.append(folder / f"{name}.png")
         save_figure(figure, pictures[-1])
     for line in tables.failures(groups):
@@ -64,6 +71,8 @@ def run(argv: Sequence[str]) -> int:
             job_type="report",
         )
         tracker.log_table("comparison", table.columns, table.values)
+        if outputs is not None:
+            tracker.log_table("outputs", outputs.columns, outputs.values)
         tracker.finish({}, pictures)
     for failure in tracker.failures:
         print(f"error: {failure}", file=sys.stderr)

@@ -20,12 +20,17 @@ _HIGHEST_CURVED_ORDER = 4
 def weak_form(structure: Structure) -> WeakForm | None:
     """Nothing unless the fluxes can be read, and every condition holds at the start, on the boundary or at a point."""
     problem, region = structure.problem, structure.region
-    if problem.unknowns or problem.observations is not None or region.span and not structure.evolves:
+    is_inverse = problem.observations is not None or problem.fitted and problem.eigenvalues is None
+    if is_inverse or region.span and not structure.evolves:
         return None
     fluxes = read_fluxes(structure)
-    if fluxes is None or max(fluxes.orders) > _HIGHEST_CURVED_ORDER and len(region.quadrics):
+    if fluxes is None or max(fluxes.orders) > _HIGHEST_CURVED_ORDER and len(region.surfaces):
+        return None
+    if any(each.equation not in fluxes.origins for each in problem.sources):
         return None
     form = WeakForm(structure, fluxes)
+    if len(form.balances) != len(form.shared):
+        return None
     on_boundary = [clause for index in form.boundary_conditions for clause in problem.conditions[index].place]
     at_points = [clause for index in form.pins for clause in problem.conditions[index].place]
     if on_boundary and not form.traces or not all(_is_a_side(structure, each) for each in on_boundary):

@@ -53,7 +53,8 @@ class BilinearForm:
                 matrices[order][part.members, columns[row], columns[block]] += found
 
     def _integrals(self, part: Part, row: int, block: int, products: _Products) -> Array:
-        blocks, sizes = self.unknowns.blocks, self.site.space.batches[part.batch].sizes
+        blocks = self.unknowns.blocks
+        sizes = {index: each.stop - each.start for index, each in self.unknowns.columns[part.batch].items()}
         boxes, slots, _ = part.shape
         if blocks[row].site is None and blocks[block].site is None:
             return self._between_fields(part, sizes[row], sizes[block], products)
@@ -82,10 +83,10 @@ class BilinearForm:
     def _between_fields(self, part: Part, rows: int, columns: int, products: _Products) -> Array:
         space, terms = self.site.space, []
         batch = space.batches[part.batch]
-        if (
-            self.site.is_interior
-        ):  # the functions are orthonormal, so constant coefficients need no sum over points
-            exact = {pair[1]: each for pair, each in products.items() if not np.ndim(each) and not pair[0]}
+        if self.site.is_interior:
+            # The functions are orthonormal, so a coefficient that is constant on each box needs no sum over points.
+            levels = {pair[1]: _level(part, each) for pair, each in products.items() if not pair[0]}
+            exact = {derivative: each for derivative, each in levels.items() if each is not None}
             for derivative, coefficient in exact.items():
                 matrix, factors = space.integrals(batch, derivative)
                 terms.append(matrix[..., :rows, :columns] * (coefficient * factors))
@@ -105,3 +106,11 @@ class BilinearForm:
         for term in terms[1:]:
             terms[0] += term
         return terms[0]
+
+
+def _level(part: Part, coefficient: Any) -> Any:
+    """By box, if it does not change within any."""
+    if not np.ndim(coefficient):
+        return coefficient
+    own = coefficient[part.rows].reshape(part.shape[0], -1)
+    return own[:, :1, None] if (own == own[:, :1]).all() else None

@@ -18,6 +18,8 @@ _MOST_SURFACES = 16
 """In one box. Each brings a full set of Gauss lines, and is crossed with all of them."""
 _LARGEST_AROUND_HOLE = 8.0
 """In clearances of a seam that only advises. Halving down to this keeps the boxes near a small hole square."""
+_FINEST_SIMPLE = {2: 1 / 32, 3: 0.3}
+"""By dimension, and of a surface's extent. A box in which it turns too far is halved down to this; at a kink it always does."""
 _MOST_BREAK_CELLS = 4096
 """Data with more kinks than this, such as a fast square wave, are left to refinement."""
 _STOCKY, _SHORTEST_PIECE = 2.01, 1 / 16
@@ -32,7 +34,27 @@ def first_mesh(
     periodic = [
         axis for axis in range(dim) if any(each.periodic == axis for each in structure.problem.conditions)
     ]
-    seams = _Seams(_seams(structure, dim, periodic, levels), dim)
+    breaks = [[*own, *others] for own, others in zip_longest(structure.breaks, levels, fillvalue=())][:dim]
+    while np.prod([len(each) + 1 for each in breaks]) > _MOST_BREAK_CELLS and not structure.has_interfaces:
+        breaks = [each[1::2] for each in breaks]
+    # No box may face itself; and one that is alone has no trace to hold a level that only an integral fixes.
+    for axis in [*periodic, *([0] if structure.uniform else [])]:
+        breaks[axis] = breaks[axis] or [(region.lo[axis] + region.hi[axis]) / 2]
+    lo, hi = region.lo[:dim], region.hi[:dim]
+    seams = [Seam.across(axis, level, lo, hi) for axis, own in enumerate(breaks) for level in own]
+    return Mesh(cutter, *tiling(cutter, seams), periodic, slits)
+
+
+def tiling(cutter: Cutter, more: Sequence[Seam]) -> tuple[Array, Array]:
+    """The ends of cells that follow the shapes, the materials and some more seams."""
+    region, dim = cutter.region, cutter.dim
+    own = [each for name in region.used for each in region.shapes[name].seams()]
+    own += cutter.materials.seams if cutter.materials else []
+    lo, hi = region.lo[region.shape_dim : dim], region.hi[region.shape_dim : dim]
+    extruded = [
+        Seam(each.axis, np.append(each.lo, lo), np.append(each.hi, hi), each.clearance) for each in own
+    ]
+    seams = _Seams([*extruded, *more], dim)
     cells, pending = [], [(region.lo[:dim], region.hi[:dim], np.arange(len(seams.axes)))]
     while pending:
         lo, hi, near = pending.pop()
@@ -43,16 +65,16 @@ def first_mesh(
         else:
             on_axis = np.arange(dim) == cut[0]
             pending += [(np.where(on_axis, cut[1], lo), hi, near), (lo, np.where(on_axis, cut[1], hi), near)]
-    return Mesh(cutter, np.array([lo for lo, _ in cells]), np.array([hi for _, hi in cells]), periodic, slits)
+    return np.array([lo for lo, _ in cells]), np.array([hi for _, hi in cells])
 
 
 def stocky(mesh: Mesh) -> Mesh:
     """With slender boxes cut across. Least squares balances each box as a whole, which is enough only for a stocky one."""
-    space_dim = mesh.region.space_dim
-    widths, counts = (mesh.cells_hi - mesh.cells_lo)[:, :space_dim], np.ones(mesh.cells_lo.shape, dtype=int)
-    shortest = _SHORTEST_PIECE * (mesh.region.hi - mesh.region.lo)[:space_dim].max(initial=0)
+    shape_dim = mesh.region.shape_dim
+    widths, counts = (mesh.cells_hi - mesh.cells_lo)[:, :shape_dim], np.ones(mesh.cells_lo.shape, dtype=int)
+    shortest = _SHORTEST_PIECE * (mesh.region.hi - mesh.region.lo)[:shape_dim].max(initial=0)
     longest = np.maximum(_STOCKY * widths.min(axis=1, keepdims=True, initial=np.inf), shortest)
-    counts[:, :space_dim] = np.ceil(widths / longest)
+    counts[:, :shape_dim] = np.ceil(widths / longest)
     return evenly_cut(mesh, counts)
 
 
@@ -63,26 +85,6 @@ def evenly_cut(mesh: Mesh, counts: Array) -> Mesh:
         levels = [np.linspace(start, stop, count + 1) for start, stop, count in zip(lo, hi, own, strict=True)]
         parts += product(*map(pairwise, levels))
     return mesh.with_cells(np.array(parts)[:, :, 0], np.array(parts)[:, :, 1])
-
-
-def _seams(
-    structure: Structure, dim: int, periodic: list[int], more: Sequence[Sequence[float]]
-) -> list[Seam]:
-    region = structure.region
-    lo, hi, beyond = region.lo[:dim], region.hi[:dim], slice(region.space_dim, dim)
-    seams = [
-        Seam(each.axis, np.append(each.lo, lo[beyond]), np.append(each.hi, hi[beyond]), each.clearance)
-        for name in region.used
-        for each in region.shapes[name].seams()
-    ]
-    breaks = [[*own, *others] for own, others in zip_longest(structure.breaks, more, fillvalue=())][:dim]
-    while np.prod([len(each) + 1 for each in breaks]) > _MOST_BREAK_CELLS and not structure.has_interfaces:
-        breaks = [each[1::2] for each in breaks]
-    for axis, levels in enumerate(breaks):
-        if axis in periodic and not levels:  # so that no box faces itself
-            levels = [(lo[axis] + hi[axis]) / 2]
-        seams += [Seam.across(axis, level, lo, hi) for level in levels]
-    return seams
 
 
 class _Seams:
@@ -115,7 +117,12 @@ class _Seams:
 
 
 def _uncrowding(cutter: Cutter, lo: Array, hi: Array) -> tuple[int, float] | None:
-    surfaces = cutter.surfaces
+    for function in cutter.surfaces.functions_in(lo, hi):
+        dim = len(function.lo)
+        shares = (hi - lo)[:dim] / (function.hi - function.lo).max()
+        if shares.max() > _FINEST_SIMPLE[dim] and not function.is_simple(lo[:dim], hi[:dim]):
+            return int(shares.argmax()), float((lo + hi)[shares.argmax()] / 2)
+    surfaces = cutter.surfaces.quadrics
     inside = ((surfaces.lo < hi) & (lo < surfaces.hi)).all(axis=1)
     if inside.sum() <= _MOST_SURFACES:
         return None

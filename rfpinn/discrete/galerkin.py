@@ -17,9 +17,10 @@ from rfpinn.arrays import Array, alike
 from rfpinn.discrete.assembly import BilinearForm
 from rfpinn.discrete.boundary_tests import BoundaryTests
 from rfpinn.discrete.face_tests import FaceTests
+from rfpinn.discrete.loads import balance_terms, source_terms
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.sites import Site, Traces, face_site, interior_site, point_site
-from rfpinn.discrete.space import Space
+from rfpinn.discrete.space import UNIFORM, Space
 from rfpinn.discrete.terms import Form, Term, applied, just_inside, tested
 from rfpinn.discrete.unknowns import Block, Unknowns
 from rfpinn.discrete.weak_form import WeakForm
@@ -41,7 +42,10 @@ class Galerkin:
 
     def __init__(self, form: WeakForm, mesh: Mesh, degrees: Array, scales: Scales, time: float = 0.0) -> None:
         self.form, self.scales, self.time = form, scales, time
-        lowered = tuple(int(index in form.fluxes.multipliers) for index in range(form.fields))
+        lowered = tuple(
+            UNIFORM if index in form.shared else int(index in form.fluxes.multipliers)
+            for index in range(form.fields)
+        )
         self.space = space = Space(mesh, degrees, lowered, nonlinear=not form.is_linear)
         self.interior = Term.at(interior_site(space), form.equations)
         self.face: Term | None = None
@@ -56,6 +60,8 @@ class Galerkin:
             self.face = Term.at(site, form.face, just_inside(site)) if len(site) else None
         for index, level in form.traces:
             blocks.append(Block(0.0 if level else scales.offsets[index], scales.sizes[index], site))
+        blocks += [Block(scales.offsets[index], scales.sizes[index], is_shared=True) for index in form.shared]
+        self.loads = [*balance_terms(form, self.interior.site), *source_terms(form, space, site)]
         self.pins = [
             Term.at(self._pin_site(index), operator)
             for index, operator in zip(form.pins, form.pin_operators, strict=True)
@@ -95,6 +101,9 @@ class Galerkin:
         """The same functions on the boxes, with each trace set to the mean of its two sides."""
         form, unknowns = self.form, self.unknowns
         past = np.pad(past[:, : self.space.size], ((0, 0), (0, unknowns.size - self.space.size)))
+        _, fields, _ = self.space.labels
+        for index, block in form.shared.items():
+            past[:, unknowns.trace_starts[block][0]] = past[:, np.flatnonzero(fields == index)[0]]
         if self.face is None:
             return past
         site, normals = self.face.site, self.face.site.nodes.normals
@@ -104,7 +113,7 @@ class Galerkin:
         for (index, level), block in form.traces.items():
             keys = [(index, (axis,) * level) for axis in range(form.dim)]
             found = unknowns.evaluate(site, unknowns.gather(past[None]), sorted(set(keys)), offsets=False)
-            across = sum(np.abs(normals[:, axis]) * found[key] for axis, key in enumerate(keys))
+            across = sum(normals[:, axis] ** 2 * found[key] for axis, key in enumerate(keys))
             loads[block, ()] = across * shares / self.scales.sizes[index]
         return past + unknowns.integrate([(site, loads)])
 
@@ -177,6 +186,12 @@ class Galerkin:
             else:
                 boundary = BoundaryTests(face, slopes)
                 terms.append(Tested(term, boundary.on_boundary(), slopes, boundary))
+        for term, tests in self.loads:
+            terms.append(
+                Tested(
+                    term, tests, term.slopes(self._at_one_stage(term.site, local, term.operator.keys), time)
+                )
+            )
         for pin in self.pins:  # the reaction acts through the transpose of the condition
             slopes = pin.slopes(self._at_one_stage(pin.site, local, pin.operator.keys), time)
             terms.append(Tested(pin, [slopes[1], slopes[0]], slopes))
@@ -236,7 +251,8 @@ class Linearisation:
         unknowns, loads = self.galerkin.unknowns, []
         local = unknowns.gather(change)
         for each in self.terms:
-            fields = unknowns.evaluate(each.term.site, local, each.term.operator.keys, offsets=False)
+            keys = list({key for slope in each.slopes for key in slope})
+            fields = unknowns.evaluate(each.term.site, local, keys, offsets=False)
             rows = [applied(slope, fields) for slope in each.slopes]
             loads.append(tested(each.term.site, each.tests, rows, change.shape[1]))
         return unknowns.integrate(loads)

@@ -66,11 +66,21 @@ class LeastSquares:
         self.interior = Term.at(interior_site(space), self._operator(physics.problem.equations))
         self.fitted = [Fitted(self.interior, 0)]
         blocks = [Block(offset, size) for offset, size in zip(scales.offsets, scales.sizes, strict=True)]
-        fluxes = read_fluxes(physics.structure)
+        fluxes, time = read_fluxes(physics.structure), mesh.region.space_dim
+        # The equation of such a field may stand among the conditions.
+        evolving = [
+            field(index, (time,) * order)
+            for index, each in enumerate(physics.problem.components)
+            for order in range(physics.structure.time_orders[index] if each.flat else 0)
+        ]
         for axis in np.unique(mesh.faces.axes).tolist():
             formulas = list(
                 dict.fromkeys(
-                    [*continuous_across(physics.problem.equations, axis), *_tractions(fluxes, axis)]
+                    [
+                        *continuous_across(physics.problem.equations, axis),
+                        *_tractions(fluxes, axis),
+                        *(evolving if axis == time else ()),
+                    ]
                 )
             )
             if axis in mesh.periodic and not formulas:
@@ -129,7 +139,7 @@ class LeastSquares:
             if clause.fixed:
                 keep = np.abs(nodes.normals[:, next(iter(clause.fixed))]) == 1
             else:
-                keep = nodes.normals[:, : region.space_dim].any(axis=1)
+                keep = nodes.normals[:, : region.shape_dim].any(axis=1)
             if clause.surfaces:
                 keep &= region.facing(nodes.points, nodes.normals) > 0
             nodes = nodes[keep]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from rfpinn.arrays import Array, runs
-from rfpinn.geometry.cutting import ABOVE, BELOW, Cutter
+from rfpinn.geometry.cutting import VOID, Cutter, Frame
 from rfpinn.geometry.quadrature import Nodes, box_nodes
 from rfpinn.problem.places import Clause
 
@@ -33,6 +33,8 @@ class Sides:
     """On the plane of the lower box's end, if there is a lower box."""
     is_filled: Array
     """Whether all of the flat box counts, and not only a part that a surface cuts off."""
+    kinds: Array
+    """For such a part, the materials below and above it."""
 
     def __len__(self) -> int:
         return len(self.axes)
@@ -46,7 +48,7 @@ class Sides:
 
 
 class Mesh:
-    """Cells tile the region's bounding box. Those with material are the boxes, each framed tightly around it.
+    """Cells tile the region's bounding box. Each material in a cell is a box, framed tightly around it.
 
     On `slits`, boxes that touch are not joined, and each has a wall.
     """
@@ -62,16 +64,22 @@ class Mesh:
         self.slits = slits
         self.cutter, self.region, self.dim = cutter, cutter.region, cutter.dim
         self.cells_lo, self.cells_hi, self.periodic = cells_lo, cells_hi, tuple(periodic)
-        occupied = self.region.is_solid((cells_lo + cells_hi) / 2)
-        lo, hi, cut = cells_lo.copy(), cells_hi.copy(), np.zeros(len(cells_lo), dtype=bool)
-        for cell in np.flatnonzero(cutter.may_cut(lo, hi)):
-            frame = cutter.frame(cells_lo[cell], cells_hi[cell])
-            occupied[cell] = frame is not None
-            if frame is not None:
-                lo[cell], hi[cell], cut[cell] = frame.lo, frame.hi, not frame.is_filled
-        self.cells = np.flatnonzero(occupied)
-        """The cell of each box."""
-        self.lo, self.hi, self.cut = lo[occupied], hi[occupied], cut[occupied]
+        centers, may_cut = (cells_lo + cells_hi) / 2, cutter.surfaces.may_cut(cells_lo, cells_hi)
+        labels = cutter.labels(centers).tolist()
+        boxes: list[tuple[int, int, Frame]] = []
+        for cell, (lo, hi) in enumerate(zip(cells_lo, cells_hi, strict=True)):
+            frames = (
+                cutter.frames(lo, hi) if may_cut[cell] else {labels[cell]: Frame(lo, hi, True, centers[cell])}
+            )
+            boxes += [(cell, label, frame) for label, frame in frames.items() if label != VOID]
+        self._box_of = {(cell, label): box for box, (cell, label, _) in enumerate(boxes)}
+        self.cells, self.labels = np.array(list(self._box_of), dtype=np.int64).reshape(-1, 2).T
+        """The cell and the material of each box."""
+        self.lo, self.hi, self.witnesses = (
+            np.reshape([getattr(frame, name) for _, _, frame in boxes], (len(boxes), self.dim))
+            for name in ("lo", "hi", "witness")
+        )
+        self.cut = np.array([not frame.is_filled for _, _, frame in boxes], dtype=bool)
         self.widths = self.hi - self.lo
 
     def __len__(self) -> int:
@@ -92,16 +100,18 @@ class Mesh:
     def relative_widths(self) -> Array:
         """As shares of the region's largest extent in space, or of its span along time."""
         extent = (self.region.hi - self.region.lo)[: self.dim]
-        extent[: self.region.space_dim] = extent[: self.region.space_dim].max(initial=0)
+        extent[: self.region.shape_dim] = extent[: self.region.shape_dim].max(initial=0)
         return self.widths / extent
 
     @cached_property
     def sides(self) -> Sides:
         none = np.zeros(0, dtype=int)
-        empty = Sides(none, none, none, self.lo[:0], self.hi[:0], none.astype(bool))
-        sides = Sides.join([empty, *map(self._contacts, range(self.dim))])
+        empty = Sides(none, none, none, self.lo[:0], self.hi[:0], none.astype(bool), none.reshape(0, 2))
+        # Nothing joins the boxes along a varied parameter, and nothing bounds them.
+        axes = [axis for axis in range(self.dim) if not self.region.shape_dim <= axis < self.region.space_dim]
+        sides = Sides.join([empty, *map(self._contacts, axes)])
         cut = np.append(self.cut, False)
-        plain = ~(cut[sides.below] | cut[sides.above]) | self._wraps(sides) & self.region.is_box
+        plain = ~(cut[sides.below] | cut[sides.above])
         surveyed = [self._surveyed(sides[each]) for each in np.flatnonzero(~plain)[:, None]]
         sides = Sides.join([sides[plain], *surveyed])
         is_slit = self.on_slits((sides.lo + sides.hi) / 2) & (np.minimum(sides.below, sides.above) != NOTHING)
@@ -135,7 +145,9 @@ class Mesh:
         start, stop = (np.searchsorted(starts[order], hi[:, axis], side) for side in ("left", "right"))
         below, above = np.repeat(np.arange(len(lo)), stop - start), order[runs(start, stop - start)]
         level = hi[below, axis]
-        lo[self.cells], hi[self.cells] = self.lo, self.hi
+        lo[self.cells], hi[self.cells] = np.inf, -np.inf
+        np.minimum.at(lo, self.cells, self.lo)
+        np.maximum.at(hi, self.cells, self.hi)
         reached = (hi[below, axis] == level) & (boxes[below] != NOTHING)
         reached |= (lo[above, axis] <= level) & (boxes[above] != NOTHING)
         cut = np.append(self.cut, False)[boxes]
@@ -153,37 +165,67 @@ class Mesh:
             least[keep],
             most[keep],
             np.ones(count, dtype=bool),
+            np.zeros((count, 2), dtype=int),
         )
 
     def _surveyed(self, side: Sides) -> Sides:
-        """The parts of one side of a cut box that are a face, and that are a wall of either box."""
-        wraps, parts = self._wraps(side)[0], [side[np.zeros(0, dtype=int)]]
-        for kind, frame in self.cutter.side_frames(side.lo[0], side.hi[0]).items():
-            below = side.below if kind & BELOW else np.array([NOTHING])
-            above = side.above if kind & ABOVE or wraps else np.array([NOTHING])
-            if max(below[0], above[0]) != NOTHING:
-                filled = np.array([frame.is_filled])
-                parts.append(Sides(below, above, side.axes, frame.lo[None], frame.hi[None], filled))
+        """The parts of one side of a cut cell that are faces, and that are walls."""
+        parts, cells = (
+            [side[np.zeros(0, dtype=int)]],
+            np.append(self.cells, NOTHING)[[side.below[0], side.above[0]]],
+        )
+        for kind, frame in self.cutter.side_frames(side.lo[0], side.hi[0], self._wraps(side)[0]).items():
+            below, above = (
+                self._box_of.get(each, NOTHING) for each in zip(cells.tolist(), kind, strict=True)
+            )
+            if (below != NOTHING, above != NOTHING) == (kind[0] != VOID, kind[1] != VOID):
+                own = below, above, side.axes[0], frame.lo, frame.hi, frame.is_filled, kind
+                parts.append(Sides(*(np.array([each]) for each in own)))
         return Sides.join(parts)
 
     def side_nodes(self, sides: Sides, counts: Array) -> Nodes:
         """Owned by the sides, with normals that point up their axes."""
         filled = np.flatnonzero(sides.is_filled)
         parts = [box_nodes(sides.lo[filled], sides.hi[filled], counts[filled], filled)]
-        kinds = BELOW * (sides.below != NOTHING) + ABOVE * ((sides.above != NOTHING) & ~self._wraps(sides))
-        kinds[self.on_slits((sides.lo + sides.hi) / 2)] = BELOW + ABOVE
+        wraps = self._wraps(sides)
         for index in np.flatnonzero(~sides.is_filled):
-            nodes = self.cutter.side(sides.lo[index], sides.hi[index], kinds[index], counts[index].tolist())
+            kind = tuple(sides.kinds[index].tolist())
+            nodes = self.cutter.side(
+                sides.lo[index], sides.hi[index], wraps[index], kind, counts[index].tolist()
+            )
             parts.append(replace(nodes, owners=nodes.owners + index))
         nodes = Nodes.join(parts)
         return replace(nodes, normals=np.eye(self.dim)[sides.axes[nodes.owners]])
 
-    def cut_nodes(self, counts: Array) -> dict[int, tuple[Nodes, Nodes]]:
-        """For each cut box, nodes on its material and on the boundary inside it."""
-        return {
-            box: self.cutter.material(self.lo[box], self.hi[box], counts[box].tolist())
-            for box in np.flatnonzero(self.cut).tolist()
-        }
+    def _cut_nodes(self, box: int, counts: Array) -> tuple[Nodes, Nodes]:
+        return self.cutter.material(self.lo[box], self.hi[box], int(self.labels[box]), counts.tolist())
+
+    def cut_nodes(self, counts: Array) -> dict[int, Nodes]:
+        """For each cut box, nodes on its material."""
+        return {box: self._cut_nodes(box, counts[box])[0] for box in np.flatnonzero(self.cut).tolist()}
+
+    def _surface(self, box: int, beyond: int, counts: Array) -> Nodes:
+        """Where, inside its cell, a box borders on one material or on the void."""
+        nodes = self._cut_nodes(box, counts)[1]
+        nodes = nodes[nodes.owners == beyond]
+        return replace(nodes, owners=np.full(len(nodes), box))
+
+    @cached_property
+    def interfaces(self) -> Array:
+        """The pairs of boxes that meet inside a cell."""
+        shared = np.flatnonzero(np.bincount(self.cells)[self.cells] > 1).tolist()
+        pairs = [
+            (box, self._box_of.get((int(self.cells[box]), beyond), NOTHING))
+            for box in shared
+            for beyond in np.unique(self._cut_nodes(box, np.full(self.dim, 2))[1].owners).tolist()
+        ]
+        return np.array([each for each in pairs if each[0] < each[1]], dtype=int).reshape(-1, 2)
+
+    def interface_nodes(self, counts: Array) -> list[Nodes]:
+        """For each pair, with normals that point out of its first box."""
+        return [
+            self._surface(box, self.labels[other], counts[box]) for box, other in self.interfaces.tolist()
+        ]
 
     def boundary_nodes(self, counts: Array) -> Nodes:
         """On the walls and on the surfaces inside cut boxes, owned by boxes and with outward normals."""
@@ -192,7 +234,7 @@ class Mesh:
         assert nodes.normals is not None
         outward = np.where(self.walls.above == NOTHING, 1.0, -1.0)[nodes.owners, None]
         parts = [Nodes(nodes.points, boxes[nodes.owners], nodes.weights, nodes.normals * outward)]
-        parts += [replace(rim, owners=rim.owners + box) for box, (_, rim) in self.cut_nodes(counts).items()]
+        parts += [self._surface(box, VOID, counts[box]) for box in np.flatnonzero(self.cut).tolist()]
         return Nodes.join(parts)
 
     @cached_property

@@ -184,9 +184,40 @@ def face_site(space: Space, faces: Sides) -> Site:
     opposite = nodes.points.copy()  # across a periodic face, the upper box starts elsewhere
     wraps = (nodes.normals > 0) & (opposite == mesh.region.hi[: mesh.dim])
     opposite = np.where(wraps, mesh.region.lo[: mesh.dim], opposite)
-    both = Nodes.join([nodes, Nodes(opposite, nodes.owners + len(faces), nodes.weights, -nodes.normals)])
-    traces = Traces(np.vstack([table, table]), np.tile(np.arange(len(faces)), 2), counts)
-    return Site(space, both, np.append(faces.below, faces.above), traces)
+    below, above = faces.below, faces.above
+    if len(mesh.interfaces):
+        curved = mesh.interface_nodes(space.counts)
+        tables = [
+            _interface_table(space, box, each)
+            for box, each in zip(mesh.interfaces[:, 0], curved, strict=True)
+        ]
+        counts = np.append(counts, [each.shape[1] for each in tables])
+        table = np.vstack(
+            [np.pad(each, ((0, 0), (0, counts.max() - each.shape[1]))) for each in (table, *tables)]
+        )
+        opposite = np.vstack([opposite, *(each.points for each in curved)])
+        numbered = [
+            replace(each, owners=np.full(len(each), index)) for index, each in enumerate(curved, len(faces))
+        ]
+        nodes = Nodes.join([nodes, *numbered])
+        below, above = np.append(below, mesh.interfaces[:, 0]), np.append(above, mesh.interfaces[:, 1])
+    assert nodes.normals is not None
+    both = Nodes.join([nodes, Nodes(opposite, nodes.owners + len(below), nodes.weights, -nodes.normals)])
+    traces = Traces(np.vstack([table, table]), np.tile(np.arange(len(below)), 2), counts)
+    return Site(space, both, np.append(below, above), traces)
+
+
+def _interface_table(space: Space, box: int, nodes: Nodes) -> Array:
+    """On a quadric, the square of one coordinate follows from the rest. So along the normal, degree one is enough.
+
+    Householder's QR gives orthonormal columns even where those repeat one another, and any extra function is harmless.
+    """
+    assert nodes.normals is not None
+    degree, across = int(space.degrees[box].max()), int((nodes.weights @ np.abs(nodes.normals)).argmax())
+    indices = modes((degree,) * space.mesh.dim, TOTAL).indices
+    factors = Factors(nodes.points, nodes.points.min(axis=0)[None], nodes.points.max(axis=0)[None], degree)
+    roots = np.sqrt(nodes.weights / nodes.weights.sum())[:, None]
+    return np.linalg.qr(roots * factors.products(indices[indices[:, across] <= 1]).T)[0] / roots
 
 
 def _face_table(space: Space, faces: Sides, degrees: Array, nodes: Nodes) -> tuple[Array, Array]:

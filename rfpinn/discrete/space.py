@@ -15,6 +15,8 @@ from rfpinn.geometry.quadrature import Nodes, box_nodes
 from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, Factors, Modes, differentiation, modes
 from rfpinn.models.piecewise import Patches
 
+UNIFORM = 1000
+"""A field that is lowered this far keeps its mean on each box alone."""
 _BATCH_ENTRIES = 2**20
 """A batch's tables and matrices hold about this many numbers each, so that temporaries stay small."""
 _FACE_RATIO = 1.6
@@ -66,16 +68,18 @@ class Space:
     def __init__(self, mesh: Mesh, degrees: Array, lowered: tuple[int, ...], nonlinear: bool) -> None:
         self.mesh, self.degrees, self.lowered, self.nonlinear = mesh, degrees, lowered, nonlinear
         norms = np.where(mesh.cut, TOTAL, whole_norm(mesh.dim))
-        self.patches = Patches(mesh.lo, mesh.hi, degrees, norms)
+        self.patches = Patches(mesh.lo, mesh.hi, degrees, norms, mesh.witnesses, mesh.cutter.materials)
         # A cut box has no products of the highest degrees, and gets more lines anyway.
         self.counts = self.points_for(degrees) - mesh.cut[:, None]
-        self._cut_nodes = {box: nodes for box, (nodes, _) in mesh.cut_nodes(self.counts).items()}
+        self._cut_nodes = mesh.cut_nodes(self.counts)
         self.volumes, points = mesh.widths.prod(axis=1), self.counts.prod(axis=1)
         for box, nodes in self._cut_nodes.items():
             self.volumes[box], points[box] = nodes.weights.sum(), len(nodes)
         self.batches: list[Batch] = []
         # Boxes of a batch are padded to the same numbers of points and of faces, so these should be alike.
-        faces = np.bincount(np.append(mesh.faces.below, mesh.faces.above), minlength=len(mesh))
+        faces = np.bincount(
+            np.hstack([mesh.faces.below, mesh.faces.above, *mesh.interfaces.T]), minlength=len(mesh)
+        )
         crowding = np.ceil(np.log(np.maximum(faces / (2 * mesh.dim + 1), 1)) / np.log(_FACE_RATIO)).astype(
             int
         )

@@ -27,7 +27,10 @@ def add_to(form: dict[Any, Any], key: Any, coefficient: Any) -> None:
 def just_inside(site: Site) -> Array:
     region, dim, nodes = site.space.mesh.region, site.space.mesh.dim, site.nodes
     assert nodes.normals is not None
-    return nodes.points - _INWARD * np.maximum(np.abs(region.lo), np.abs(region.hi))[:dim] * nodes.normals
+    steps = _INWARD * np.maximum(np.abs(region.lo), np.abs(region.hi))[:dim]
+    if site.space.mesh.cutter.materials is not None:  # a curved surface is found less sharply than a flat one
+        steps = np.full(dim, region.probe)
+    return nodes.points - steps * nodes.normals
 
 
 @dataclass(frozen=True)

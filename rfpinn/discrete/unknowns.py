@@ -28,6 +28,8 @@ class Block:
     size: float
     site: Site | None = None
     """Where a trace lives."""
+    is_shared: bool = False
+    """Whether it is one number for all boxes. Each sees it as a multiple of its first function, the constant."""
 
 
 class Unknowns:
@@ -40,11 +42,15 @@ class Unknowns:
         """For each trace block, where the unknowns of each group begin."""
         self.trace_counts: dict[int, Array] = {}
         self.size = space.size
-        for block, site in traces:
-            assert site.traces is not None
-            self.trace_starts[block] = self.size + np.cumsum(site.traces.counts) - site.traces.counts
-            self.trace_counts[block] = site.traces.counts
-            self.size += int(site.traces.counts.sum())
+        for index, block in enumerate(blocks):
+            traced = None if block.site is None else block.site.traces
+            if block.is_shared or traced is not None:
+                counts = np.ones(1, dtype=int) if traced is None else traced.counts
+                self.trace_starts[index], self.trace_counts[index] = (
+                    self.size + np.cumsum(counts) - counts,
+                    counts,
+                )
+                self.size += int(counts.sum())
         self.columns: list[dict[int, slice]] = []
         """By batch, where each block stands among a box's unknowns."""
         self.indices: list[Array] = []
@@ -52,7 +58,10 @@ class Unknowns:
         parts = {block: {part.batch: part for part in site.parts} for block, site in traces}
         for index, batch in enumerate(space.batches):
             own = np.arange(space.starts[index], space.starts[index + 1]).reshape(len(batch.boxes), -1)
-            found = {block: self._trace_indices(block, parts[block].get(index), len(own)) for block in parts}
+            found = {
+                block: self._trace_indices(block, parts.get(block, {}).get(index), len(own))
+                for block in self.trace_starts
+            }
             ends = np.cumsum([0, *batch.sizes, *(each.shape[1] for each in found.values())]).tolist()
             self.columns.append({block: slice(*ends[block : block + 2]) for block in range(len(blocks))})
             self.indices.append(np.hstack([own, *found.values()]))
@@ -63,6 +72,8 @@ class Unknowns:
 
     def _trace_indices(self, block: int, part: Part | None, boxes: int) -> Array:
         site = self.blocks[block].site
+        if self.blocks[block].is_shared:
+            return np.tile(self.trace_starts[block], (boxes, 1))
         if part is None:
             return np.zeros((boxes, 0), dtype=int)
         assert site is not None and site.traces is not None and part.trace_table is not None

@@ -5,29 +5,47 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import Expr, Key, field, leaves, node, reduce
+from rfpinn.formula.expression import ONE, Expr, Key, coord, field, leaves, node, reduce, substitute
 from rfpinn.formula.program import Program
 from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.operator import Operator
+from rfpinn.problem.places import Clause
+from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.structure import Structure
 
 Variable = tuple[int, int, int]
 """A field, its order in time, and its order along the normal."""
+Balance = list[tuple[Operator, tuple[Clause, ...] | None]]
+"""The integrals of these formulas over their places sum to zero. One with no place is uniform, and counts as it is."""
 
 
 class WeakForm:
-    """Blocks are numbered: the fields, then their traces level by level, then one reaction for each pin."""
+    """Blocks are numbered: the fields, their traces level by level, what the boxes share, and a reaction for each pin.
+
+    A uniform field has one value on each box. That is tied to a value which all boxes share, and which a balance fixes.
+    """
 
     def __init__(self, structure: Structure, fluxes: Fluxes) -> None:
         problem, self.structure, self.fluxes = structure.problem, structure, fluxes
-        self.dim, self.fields = structure.region.space_dim, len(problem.fields)
+        self.dim, self.fields = structure.region.space_dim, len(problem.components)
         traced = [(index, level) for index in range(self.fields) for level in range(fluxes.levels(index))]
         self.traces = {pair: self.fields + position for position, pair in enumerate(traced)}
         """The block of each field and level."""
+        self.shared = {
+            index: block for block, index in enumerate(structure.uniform, self.fields + len(traced))
+        }
+        """The block of each uniform field's common value."""
+        self.ties = self._operator([-field(block) for block in self.shared.values()])
+        self.balances = self._balances()
+        self.sources = [
+            (row, self._operator([each.strength / divisor]), each.point)
+            for each in problem.sources
+            for row, divisor in [fluxes.origins[each.equation]]
+        ]
         self.equations = self._operator(fluxes.equations)
         self.flux_rows = list(fluxes.fluxes)
         self.flux = self._operator(list(fluxes.fluxes.values()))
-        self.drift = Program(list(fluxes.drifts.values()), self.dim)
+        self.drift = Program(list(map(self._with_eigenvalue, fluxes.drifts.values())), self.dim)
         crossing = [*self.flux.keys, *(key[1:] for key in fluxes.drifts if key[2][0] < self.dim)]
         in_time = {(index, derivative.count(self.dim)) for index, derivative in crossing}
         in_time |= {(index, 0) for index in range(self.fields)}
@@ -51,6 +69,8 @@ class WeakForm:
         for index, condition in enumerate(problem.conditions):
             if structure.is_initial(condition):
                 self.initial_conditions.append(index)
+            elif structure.is_balance(condition):
+                continue
             elif self.dim > 1 and all(
                 len(each.flat_space(structure.region)) == self.dim for each in condition.place
             ):
@@ -58,16 +78,23 @@ class WeakForm:
             elif condition.periodic is None:
                 self.boundary_conditions.append(index)
         self.pin_operators = [
-            self._operator([self.residual(index), field(self.fields + len(self.traces) + position)])
+            self._operator(
+                [self.residual(index), field(self.fields + len(self.traces) + len(self.shared) + position)]
+            )
             for position, index in enumerate(self.pins)
         ]
         self._by_pattern: dict[tuple[int, ...], Operator] = {}
         operators = [self.equations, self.flux, *(self._operator([each]) for each in self._conditions())]
+        operators += [each for balance in self.balances for each, _ in balance] + [
+            each for _, each, _ in self.sources
+        ]
         self.is_linear = all(each.is_linear for each in operators)
         in_time_slopes = (slope.axes >> self.dim & 1 for each in operators for slope in each.slopes)
         self.is_constant = self.is_linear and not any(in_time_slopes)
         """Whether one Jacobian holds for all states and times."""
-        evolving = [index for index, order in enumerate(structure.time_orders) if order]
+        evolving = [
+            index for index, order in enumerate(structure.time_orders) if order and index not in self.shared
+        ]
         self.diffuses = all(
             structure.time_orders[index] == 1 and fluxes.orders[index] in (2, 4) and self._leads_itself(index)
             for index in evolving
@@ -95,6 +122,27 @@ class WeakForm:
         keys = [key for each in operators for key in each.keys]
         self.time_order = max(derivative.count(self.dim) for _, derivative in keys)
 
+    def _balances(self) -> list[Balance]:
+        structure, problem = self.structure, self.structure.problem
+        written = problem.equations[: problem.written_count]
+        balances: list[Balance] = [
+            [(self._operator([each]), None)] for each in written if structure.is_uniform(each)
+        ]
+        for condition in filter(structure.is_balance, problem.conditions):
+            assert condition.residual is not None
+            on_surface = dimension_in_space(condition.place[0], structure.region) == self.dim - 1 > 0
+            weight = problem.scope.frame.measure(on_surface) if on_surface else ONE
+            balances.append([(self._operator([condition.residual * weight]), condition.place)])
+        for index, each in problem.integrals.items():
+            if each.kind == INTEGRAL:
+                integral = self._operator([-each.integrand * each.weight])
+                balances.append([(self._operator([field(index)]), None), (integral, each.place)])
+            else:
+                balances.append(
+                    [(self._operator([(field(index) - each.integrand) * each.weight]), each.place)]
+                )
+        return balances
+
     def _leads_itself(self, index: int) -> bool:
         own = [symbol.value for row, symbol in self.equations.symbols if row == index]
         highest = any(key[0] == index and len(key[1]) == self.fluxes.orders[index] for key in own)
@@ -109,7 +157,15 @@ class WeakForm:
         return [self.residual(index) for index in (*self.boundary_conditions, *self.pins)]
 
     def _operator(self, formulas: Sequence[Expr]) -> Operator:
-        return Operator([""] * len(formulas), formulas, space_dim=0, time_axis=self.dim)
+        return Operator(
+            [""] * len(formulas), list(map(self._with_eigenvalue, formulas)), 0, time_axis=self.dim
+        )
+
+    def _with_eigenvalue(self, formula: Expr) -> Expr:
+        """It is given to each run in the place of time, which an eigenproblem does not have."""
+        if self.structure.problem.eigenvalues is None:
+            return formula
+        return substitute(formula, {node("unknown", (), 0): coord(self.dim)})
 
     def _jump(self, variable: Variable) -> Expr:
         """A derivative along the outward normal, less the trace, which holds it along the face's axis."""

@@ -16,6 +16,7 @@ from rfpinn.formula.expression import (
     apply,
     const,
     field,
+    given,
     node,
     reduce,
     substitute,
@@ -59,6 +60,9 @@ def _chain(result: Expr, index: int, factor: Expr) -> Expr:
     left, right = args[0], args[-1]
     if factor is ZERO or op in COMPARISONS or op == "floor":
         return ZERO
+    if op == "given":
+        slope = result.value.slope(index)
+        return ZERO if slope is None else given(slope, *args) * factor
     if op in BESSEL:
         return _bessel_slope(result) * factor if index else ZERO
     if op in _UNARY:
@@ -98,6 +102,10 @@ def smooth_derivative(root: Expr, axis: int, fixed_normal: bool = False) -> Expr
             found[each] = ZERO
         elif each.op == "coord":
             found[each] = ONE
+        elif each.op == "delta":
+            raise InputError("delta cannot be differentiated; for a dipole, write two sources close together")
+        elif each.op == "reduction":
+            found[each] = each.value.derivative(axis)
         elif each.op == "field":
             found[each] = field(each.value[0], (*each.value[1], axis))
         elif each.op == "where":
@@ -124,6 +132,8 @@ def jump_tests(root: Expr) -> list[Expr]:
             found.append(each.args[0])
         elif each.op == "floor":
             found.append(apply("lt", at_whole_numbers(each.args[0]), ZERO))
+        elif each.op == "given" and each.value.jumps:
+            found += [apply("lt", switch, ZERO) for switch in each.value.switches(*each.args)]
     return found
 
 
@@ -142,7 +152,7 @@ def without_fluxes(root: Expr) -> Expr:
 
 
 def partials(root: Expr) -> dict[Expr, Expr]:
-    """The partial derivative for each field derivative, unknown and flux in the formula, in one backward sweep."""
+    """The partial derivative for each field derivative, unknown, flux and delta, in one backward sweep."""
 
     def opens(item: Expr) -> bool:
         return (item.has_state or item.has_jump) and item.op != "flux"
@@ -153,7 +163,7 @@ def partials(root: Expr) -> dict[Expr, Expr]:
         total = reduce("add", incoming.pop(each, []))
         if total is ZERO:
             continue
-        if each.op in ("field", "unknown", "flux"):
+        if each.op in ("field", "unknown", "flux", "delta"):
             found[each] = total
         elif opens(each):
             for index, arg in enumerate(each.args):

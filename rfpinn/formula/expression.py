@@ -7,6 +7,7 @@ SymPy would expand and reorder them, which costs quadratic time in the dimension
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -55,10 +56,46 @@ _known: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 _budget: ContextVar[list[int] | None] = ContextVar("budget", default=None)
 
 
-class Expr:
-    """One operation. Leaves are `const`, `coord`, `normal`, `unknown` and `field`, told apart by `value`."""
+class Function(ABC):
+    """What a `given` node computes: a function that is known by its values, such as a table."""
 
-    __slots__ = ("op", "args", "value", "axes", "has_field", "has_state", "has_jump", "depth", "__weakref__")
+    name: str
+    jumps = False
+
+    @abstractmethod
+    def __call__(self, *args: Any) -> Any: ...
+
+    def slope(self, index: int) -> Function | None:
+        """With respect to one argument; nothing if that is zero."""
+        return None
+
+    def switches(self, *args: Expr) -> list[Expr]:
+        """Formulas that change sign wherever it jumps or kinks."""
+        return []
+
+    def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
+        """Of its values, from those of its arguments."""
+        return -np.inf, np.inf
+
+
+class Expr:
+    """One operation. Leaves are `const`, `coord`, `normal`, `unknown` and `field`, told apart by `value`.
+
+    The leaves `imaginary`, `delta` and `reduction` are rewritten before a solver sees them.
+    """
+
+    __slots__ = (
+        "op",
+        "args",
+        "value",
+        "axes",
+        "has_field",
+        "has_state",
+        "has_jump",
+        "is_complex",
+        "depth",
+        "__weakref__",
+    )
     op: str
     args: tuple[Expr, ...]
     value: Any
@@ -68,6 +105,7 @@ class Expr:
     has_state: bool
     """Whether a field or an unknown appears."""
     has_jump: bool
+    is_complex: bool
     depth: int
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -104,14 +142,16 @@ def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
     if found is None:
         found = Expr()
         found.op, found.args, found.value = op, args, value
-        found.axes = 1 << value if op == "coord" else 0
-        found.has_field, found.has_state = op == "field", op in ("field", "unknown")
-        found.has_jump, found.depth = op in ("where", "floor"), 0
+        found.axes = 1 << value if op == "coord" else value.axes if op in ("delta", "reduction") else 0
+        found.has_field, found.has_state = op == "field", op in ("field", "unknown", "delta", "reduction")
+        found.has_jump = op in ("where", "floor") or op == "given" and value.jumps
+        found.is_complex, found.depth = op == "imaginary", 0
         for arg in args:
             found.axes |= arg.axes
             found.has_field |= arg.has_field
             found.has_state |= arg.has_state
             found.has_jump |= arg.has_jump
+            found.is_complex |= arg.is_complex
             found.depth = max(found.depth, arg.depth + 1)
         if budget is not None and found.depth > limits.FORMULA_DEPTH:
             raise InputError(
@@ -149,7 +189,13 @@ def field(index: int, derivative: Derivative = ()) -> Expr:
     return node("field", (), (index, tuple(sorted(derivative))))
 
 
-ZERO, ONE = const(0), const(1)
+ZERO, ONE, IMAGINARY = const(0), const(1), node("imaginary")
+
+
+def given(function: Function, *args: Expr) -> Expr:
+    if all(arg.op == "const" for arg in args):
+        return const(float(function(*(np.float64(arg.value) for arg in args))))
+    return node("given", args, function)
 
 
 def _lift(value: Expr | float) -> Expr:
@@ -202,7 +248,15 @@ def apply(op: str, *args: Expr) -> Expr:
         raise InputError("this divides by zero")
     elif op == "pow" and last is ZERO:
         return ONE
+    elif op == "pow" and first.op == "sqrt" and last.op == "const" and _is_sum_of_squares(first.args[0]):
+        return first.args[0] ** (last.value / 2)  # a norm has no slope at zero, but its square has
     return node(op, args)
+
+
+def _is_sum_of_squares(formula: Expr) -> bool:
+    if formula.op == "add":
+        return all(map(_is_sum_of_squares, formula.args))
+    return formula.op == "pow" and formula.args[1] is const(2) and not formula.is_complex
 
 
 def reduce(op: str, terms: Sequence[Expr]) -> Expr:
@@ -240,6 +294,8 @@ def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
             args = tuple(new[arg] for arg in each.args)
             if args == each.args:
                 new[each] = each
+            elif each.op == "given":
+                new[each] = given(each.value, *args)
             else:
                 new[each] = node("flux", args, each.value) if each.op == "flux" else apply(each.op, *args)
     return new[root]

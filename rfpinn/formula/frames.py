@@ -6,13 +6,15 @@ as long, and it turns the radial unit vector toward that angle's.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import product
 
 from rfpinn.errors import InputError
 from rfpinn.formula import tensors
 from rfpinn.formula.calculus import derivative, without_fluxes
-from rfpinn.formula.expression import ZERO, Expr, coord, leaves, node, reduce
+from rfpinn.formula.complex_parts import real_parts
+from rfpinn.formula.expression import ONE, ZERO, Expr, coord, leaves, node, reduce
 from rfpinn.formula.tensors import Value, described, entries, mapped, number, shape_of
 
 CARTESIAN, CYLINDRICAL, SPHERICAL = "cartesian", "cylindrical", "spherical"
@@ -40,15 +42,28 @@ class Frame:
     def partial(self, operand: Expr, axis: int) -> Expr:
         result = derivative(number(operand), axis)
         holds_slope = any(each.value[1] for each in leaves([operand], "field"))
-        if axis < self.dim and holds_slope and result.op not in ("field", "flux"):
-            self.divergences[result] = node("flux", (operand,), axis)
+        if axis < self.dim and holds_slope:
+            for part, inner in zip(real_parts(result), real_parts(operand), strict=False):
+                if part.op not in ("field", "flux", "const"):
+                    self.divergences[part] = node("flux", (inner,), axis)
         return result
 
     def note_vector(self, value: Value) -> None:
         if self.radial is not None and shape_of(value) == (self.dim,):
-            part = entries(value)[self.radial]
-            if part.op == "field" and not part.value[1]:
-                self.radial_fields.add(part.value[0])
+            for part in real_parts(entries(value)[self.radial]):
+                if part.op == "field" and not part.value[1]:
+                    self.radial_fields.add(part.value[0])
+
+    def measure(self, on_surface: bool) -> Expr:
+        """What an element of the drawing with straight axes stands for, with the angles that are left out."""
+        if self.radial is None:
+            return ONE
+        radius = coord(self.radial)
+        if self.system == SPHERICAL:
+            return radius**2 * (4 * math.pi)
+        if self.angles[0] >= self.dim:
+            return radius * (2 * math.pi)
+        return tensors.norm(self._unnormalised()) if on_surface else radius
 
     def _entry(self, value: Value, index: Index) -> Expr:
         for position in index:
@@ -125,14 +140,17 @@ class Frame:
     def normal(self) -> list[Expr]:
         """The geometry's own normal is that of a drawing with straight axes, in which angles are not lengths."""
         self._require_space("n")
-        parts = [node("normal", (), axis) for axis in range(self.dim)]
         if not any(angle < self.dim for angle in self.angles):
-            return parts
-        assert self.radial is not None
-        parts = [
-            part if axis in self.angles else part * coord(self.radial) for axis, part in enumerate(parts)
-        ]
+            return [node("normal", (), axis) for axis in range(self.dim)]
+        parts = self._unnormalised()
         return [part / tensors.norm(parts) for part in parts]
+
+    def _unnormalised(self) -> list[Expr]:
+        assert self.radial is not None
+        return [
+            node("normal", (), axis) * (ONE if axis in self.angles else coord(self.radial))
+            for axis in range(self.dim)
+        ]
 
     def dn(self, value: Value) -> Value:
         value, normal = self._operand("dn", value), self.normal()

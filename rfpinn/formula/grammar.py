@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from rfpinn.errors import InputError
+from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import ZERO, Expr, const, coord
 from rfpinn.formula.leibniz import fraction_at
 from rfpinn.formula.scope import Scope
@@ -19,7 +21,7 @@ Pinned = frozenset[tuple[int, float]]
 
 class Equality(NamedTuple):
     residuals: list[Expr]
-    """Left side minus right side, for each component."""
+    """Left side minus right side, for each component, and for its real and imaginary parts."""
     places: set[Pinned]
 
 
@@ -86,10 +88,10 @@ class Parser:
 
     def equalities(self, may_name_places: bool = False) -> list[Equality]:
         """In a chain such as `u = v = 0`, each side equals the last."""
-        sides, signs = [self._side(may_name_places)], []
+        sides, signs = [self.side(may_name_places)], []
         while sign := self.tokens.take("="):
             signs.append(sign)
-            sides.append(self._side(may_name_places))
+            sides.append(self.side(may_name_places))
         if not signs:
             raise self.tokens.unexpected("'='")
         right, places = sides[-1]
@@ -98,7 +100,7 @@ class Parser:
             for sign, (left, own) in zip(signs, sides, strict=False)
         ]
 
-    def _side(self, may_name_places: bool) -> tuple[Value, set[Pinned]]:
+    def side(self, may_name_places: bool) -> tuple[Value, set[Pinned]]:
         self._places, self._mixing = set() if may_name_places else None, None
         start, value = self.tokens.peek(), self.sum()
         if self._mixing and len(entries(value)) > 1:
@@ -114,7 +116,9 @@ class Parser:
             raise self.tokens.error(
                 sign, f"on the right this is {described(right)}, and on the left {described(left)}"
             )
-        residuals = dict.fromkeys(entries(self._apply(sign, "sub", left, right)))
+        differences = entries(self._apply(sign, "sub", left, right))
+        with self.tokens.blaming(sign):
+            residuals = dict.fromkeys(part for each in differences for part in real_parts(each))
         return [each for each in residuals if each is not ZERO] or [ZERO]
 
     def _product(self) -> Value:
@@ -153,7 +157,7 @@ class Parser:
                     and self.tokens.peek(-1).text != ")"
                 ):
                     self.tokens.next()
-                    self._pin(self._list(")"))
+                    self._pin(self._list(")"), self.scope.signatures.get(start.text, self.scope.arguments))
                 else:
                     return value
 
@@ -171,8 +175,8 @@ class Parser:
         self.tokens.expect("]")
         return names
 
-    def _pin(self, args: list[Value]) -> None:
-        names, fixed = self.scope.arguments, set()
+    def _pin(self, args: list[Value], names: Sequence[str]) -> None:
+        fixed = set()
         usage = f"arguments are the coordinates ({', '.join(names[:8])}) in that order, each by name or as a constant"
         if len(args) != len(names):
             raise InputError(f"{usage}; write a product with *")
@@ -205,12 +209,23 @@ class Parser:
             if token.kind != "name" or token.text in KEYWORDS:
                 raise self.tokens.unexpected("a number, a name or '('")
             self.tokens.next()
+            is_word = token.text in scope.words and token.text not in (*scope.declared, *scope.tables)
+            if is_word and self.tokens.take("("):
+                return self._word(token.text)
             if self.tokens.peek().text == "(" and (
                 scope.is_function(token.text) or not self._names_field(token.text)
             ):
                 self.tokens.next()
                 return scope.call(token.text, self._list(")"))
             return scope.value(token.text)
+
+    def _word(self, name: str) -> Value:
+        """What stands inside it names no place of the condition around it."""
+        places, self._places = self._places, None
+        value = self.scope.words[name](self)
+        self.tokens.expect(")")
+        self._places = places
+        return value
 
     def _names_field(self, name: str) -> bool:
         try:
@@ -254,6 +269,14 @@ class Parser:
 
 def _holds_field(value: Value) -> bool:
     return any(each.has_field for each in entries(value))
+
+
+def parse_value(entry: Any, scope: Scope) -> Value:
+    """Of any shape, and perhaps a comparison."""
+    parser = Parser(entry, scope)
+    value = parser.test()
+    parser.tokens.finish()
+    return value
 
 
 def parse_formula(entry: Any, scope: Scope) -> Expr:

@@ -51,6 +51,8 @@ def _enclosure(formula: Expr, args: list[Interval]) -> Interval:
         return low * low, high * high
     if op == "pow" and formula.args[1].op == "const" and formula.args[1].value.is_integer():
         return _whole_power(args[0], formula.args[1].value)
+    if op == "given":
+        return formula.value.bounds(*args)
     if op in BESSEL:
         return _bessel(op, formula.args[0].value, args[1])
     if op in _RULES:

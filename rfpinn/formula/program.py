@@ -15,14 +15,18 @@ from rfpinn.formula.expression import BESSEL, Expr, Key, numpy_function, walk
 _numpy_function = cache(numpy_function)
 
 
+def _not_for_gradients(name: str) -> InputError:
+    return InputError(
+        f"gradient solvers cannot take {name} of a field or an unknown; use solver=gauss_newton"
+    )
+
+
 @cache
 def _torch_function(op: str) -> Callable[..., Any]:
     import torch
 
     if op in BESSEL:
-        raise InputError(
-            f"gradient solvers cannot take {op} of a field or an unknown; use solver=gauss_newton"
-        )
+        raise _not_for_gradients(op)
     names = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
     return getattr(torch, names.get(op, op))
 
@@ -47,6 +51,10 @@ class _Steps:
                     base, power = values[each.args[0]], each.args[1].value  # far faster than a general power
                     square = base * base
                     values[each] = square if power == 2 else square * (base if power == 3 else square)
+                elif each.op == "given":
+                    if tensors:
+                        raise _not_for_gradients(each.value.name)
+                    values[each] = each.value(*(values[arg] for arg in each.args))
                 else:
                     values[each] = function(each.op)(*(values[arg] for arg in each.args))
                 for arg in finished:

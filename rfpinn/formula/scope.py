@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 from rfpinn.errors import InputError, counted, suggestion
 from rfpinn.formula import functions, limits, tensors
-from rfpinn.formula.expression import Derivative, const, field, reduce
+from rfpinn.formula.complex_parts import OF_PARTS
+from rfpinn.formula.expression import IMAGINARY, Derivative, Function, const, coord, given, reduce
 from rfpinn.formula.frames import Frame
 from rfpinn.formula.tensors import Value, elementwise, mapped, number, shape_of
 
@@ -32,16 +34,13 @@ _ARITY = dict.fromkeys([*_REDUCTIONS, *_OF_TENSORS, *_OF_FRAMES], 1) | functions
 _ARITY |= {"dot": 2, "cross": 2, "diff": 0}
 
 NO_INFINITY = ": ranges are finite, so end the domain where the solution has died away, or map the range onto a finite one"
-_NO_COMPLEX = (
-    ": fields are real, so write a field and an equation for the real part, and others for the imaginary part"
-)
 _POINTERS = {"e": ": write exp(x) for e^x, or declare e under 'parameters'"}
 _POINTERS |= dict.fromkeys(("inf", "Inf", "infinity", "Infinity", "oo"), NO_INFINITY)
-_POINTERS |= dict.fromkeys(("i", "j"), _NO_COMPLEX)
+_POINTERS |= dict.fromkeys(("j", "I"), ": the imaginary unit is i")
 
 
 class Scope:
-    """Declared names come first, then derivatives of fields, the normal, `identity` and `pi`."""
+    """Declared names come first, then derivatives of fields, the normal, `identity`, `pi` and `i`."""
 
     def __init__(self) -> None:
         self.declared: dict[str, Value] = {}
@@ -50,6 +49,13 @@ class Scope:
         """The coordinates in the order of `domain`, as `u(0, t)` has them."""
         self.frame = Frame()
         self.fields: Sequence[str] = ()
+        """The names that take a derivative as a suffix: the fields, and the unknown functions."""
+        self.signatures: dict[str, Sequence[str]] = {}
+        """The arguments of those that were declared with some, as in `A(t)`."""
+        self.tables: dict[str, tuple[Function, int]] = {}
+        """Each with its number of arguments."""
+        self.words: dict[str, Callable[[Any], Value]] = {}
+        """Functions that need the geometry. Each reads its own arguments from the parser."""
 
     def differentiated(self, operand: Value, axes: Sequence[int]) -> Value:
         for axis in axes:
@@ -59,9 +65,11 @@ class Scope:
     def value(self, name: str) -> Value:
         if name in self.declared:
             return self.declared[name]
-        for index, stem in sorted(enumerate(self.fields), key=lambda item: -len(item[1])):
+        for stem in sorted(self.fields, key=len, reverse=True):
             if name.startswith(f"{stem}_") and (axes := self._axes(name[len(stem) + 1 :])):
-                return field(index, axes)
+                return self.differentiated(self.declared[stem], axes)
+        if name == "i":
+            return IMAGINARY
         if name in ("pi", "π"):
             return const(math.pi)
         if name[0] == "n" and name[1:] in self.coordinates[: self.frame.dim]:
@@ -74,6 +82,13 @@ class Scope:
             return self.frame.lap(self.value(name[1:]))
         raise InputError(f"unknown name '{name}'{self._advice(name)}")
 
+    def knows(self, name: str) -> bool:
+        try:
+            self.value(name)
+        except InputError:
+            return name in self.words or self.is_function(name)
+        return True
+
     def _advice(self, name: str) -> str:
         stem, _, suffix = name.rpartition("_")
         if (name == "t" or stem in self.fields and "t" in suffix) and (time := self.misnamed_time()):
@@ -85,7 +100,7 @@ class Scope:
             return (
                 f": '{stem}' is not a field, so write its derivative as d{self.coordinates[axes[0]]}({stem})"
             )
-        if name in _ARITY:
+        if name in _ARITY or name in self.tables or name in self.words:
             return f": it is a function, so write {name}(...)"
         if name in _POINTERS:
             return _POINTERS[name]
@@ -123,13 +138,31 @@ class Scope:
         return spellings[-1][0]
 
     def is_function(self, name: str) -> bool:
-        return name in _ARITY or name[0] == "d" and name[1:] in self.coordinates
+        if name in OF_PARTS and name in self.declared:
+            return False
+        return name in _ARITY or name in self.tables or name[0] == "d" and name[1:] in self.coordinates
 
     def call(self, name: str, args: list[Value]) -> Value:
+        if name in self.signatures:
+            if args != [coord(self.coordinates.index(each)) for each in self.signatures[name]]:
+                raise InputError(
+                    f"write {name} alone, or as it was declared: {name}({', '.join(self.signatures[name])})"
+                )
+            return self.declared[name]
+        if name in self.tables:
+            table, arity = self.tables[name]
+            if len(args) != arity:
+                raise InputError(f"the table {name} takes {counted(arity, 'argument')}, not {len(args)}")
+            return given(table, *(functions.real(number(each), "a table") for each in args))
         if not self.is_function(name):
             if name in self.declared:
                 raise InputError(f"'{name}' is not a function; write a product with *")
-            known = [*_ARITY, *(f"d{coordinate}" for coordinate in self.coordinates[:10])]
+            known = [
+                *_ARITY,
+                *self.tables,
+                *self.words,
+                *(f"d{coordinate}" for coordinate in self.coordinates[:10]),
+            ]
             raise InputError(f"unknown function '{name}'{suggestion(name, known)}")
         is_along = name[0] == "d" and name[1:] in self.coordinates
         arity = 1 if is_along else _ARITY[name]

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
 from rfpinn.formula.calculus import COMPARISONS
+from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import ONE, ZERO, Expr, apply, reduce
 from rfpinn.formula.functions import pointwise
 
@@ -145,7 +146,8 @@ def norm(value: Value) -> Expr:
     """The root of the sum of all squares."""
     parts = [number(each) for each in entries(value)]
     if len(parts) == 1:
-        return apply("abs", parts[0])
+        return pointwise("abs", parts[0])
+    parts = [part for each in parts for part in real_parts(each)]
     return apply("sqrt", reduce("add", [each**2 for each in parts]))
 
 

@@ -87,8 +87,8 @@ class Cells:
         )
         points = self.lo[:, None] + np.where(self.axes, fractions, _OFF_CENTRE) * (self.hi - self.lo)[:, None]
         if self.surface is not None:
-            space, distance = points[:, :, : region.space_dim], self.surface.distance
-            flat, steps = space.reshape(-1, region.space_dim), _SLOPE_STEP * region.slack[: region.space_dim]
+            space, distance = points[:, :, : region.shape_dim], self.surface.distance
+            flat, steps = space.reshape(-1, region.shape_dim), _SLOPE_STEP * region.slack[: region.shape_dim]
             for _ in range(2):  # the second step mends the rounding of the first one's direction
                 slopes = np.column_stack(
                     [distance(flat + each) - distance(flat - each) for each in np.diag(steps)]
@@ -100,7 +100,7 @@ class Cells:
 
 def cells_on_surface(region: Region, shape: Shape, axes: Array) -> Cells:
     """The sides of a box, or one cell around any other shape."""
-    dim = region.space_dim
+    dim = region.shape_dim
     lo, hi = region.lo.copy(), region.hi.copy()
     lo[:dim], hi[:dim] = np.maximum(shape.lo, lo[:dim]), np.minimum(shape.hi, hi[:dim])
     if not isinstance(shape, Box):

@@ -1,4 +1,4 @@
-"""Gauss points on the material in a box, on the boundary that runs through it, and on its sides.
+"""Gauss points on each material in a box, on the surfaces that run through it, and on its sides.
 
 Surfaces that lie along the coordinates are not looked for: boxes are made to end there.
 """
@@ -7,113 +7,132 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.lines import Segments, cut_lines
 from rfpinn.geometry.quadrature import Nodes, Rule, gauss
-from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.region import Region
+from rfpinn.geometry.shapes import Seam
+from rfpinn.geometry.surfaces import Pieces, Surfaces
 
-BELOW, ABOVE = 1, 2
-"""Bits that say on which side of a plane the material lies."""
-
+VOID = -1
+"""The label of what lies outside the region."""
+Kind = tuple[int, int]
+"""The labels below and above a part of a plane."""
 _SURVEY = Rule(np.array([0.005, 0.15, 0.48, 0.85, 0.995]), np.full(5, 0.2))
 """Reaches almost to the ends of every piece, to find how far the material extends."""
 _FRAME_MARGIN = 0.04
 """A circle bulges between the survey's points by less than this share of the extent found."""
 _OFF_CENTRE = 0.382
 """Where a segment is probed. A sphere that touches a side is likely to do so at its very middle."""
-_STEEP = 1e-3
-"""A plane whose normal has a smaller share along the lines is integrated along another axis."""
 _CURVED_POINTS = 1.3
 """More points across the lines, where a polynomial turns trigonometric."""
 
 
+class Materials(Protocol):
+    """The parts into which curved or slanted surfaces divide a region."""
+
+    surfaces: Surfaces
+    seams: list[Seam]
+
+    def labels(self, points: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Frame:
-    """A box drawn tight around some material."""
+    """A box drawn tight around some material, and a point well within that."""
 
     lo: Array
     hi: Array
     is_filled: bool
+    witness: Array
 
 
 class Cutter:
     """Remembers its answers, since most boxes outlive a refinement. Boxes have the region's first `dim` axes."""
 
-    def __init__(self, region: Region, dim: int) -> None:
-        self.region, self.dim = region, dim
-        self.surfaces = region.quadrics.extruded(
-            region.lo[region.space_dim : dim], region.hi[region.space_dim : dim]
+    def __init__(self, region: Region, dim: int, materials: Materials | None = None) -> None:
+        self.region, self.dim, self.materials = region, dim, materials
+        surfaces = Surfaces.join(
+            region.shape_dim, [region.surfaces, *([materials.surfaces] if materials else [])]
+        )
+        self.surfaces = surfaces.extruded(
+            region.lo[region.shape_dim : dim], region.hi[region.shape_dim : dim]
         )
         self._known: dict[tuple[Any, ...], Any] = {}
 
-    def may_cut(self, lo: Array, hi: Array) -> Array:
-        """For many boxes at once, a quick test that errs toward yes."""
-        found = np.zeros(len(lo), dtype=bool)
-        for least, most in zip(self.surfaces.lo, self.surfaces.hi, strict=True):
-            found |= ((least < hi) & (lo < most)).all(axis=1)
-        return found
+    def labels(self, points: Array) -> Array:
+        own = 0 if self.materials is None else self.materials.labels(points)
+        return np.where(self.region.is_solid(points), own, VOID)
 
-    def frame(self, lo: Array, hi: Array) -> Frame | None:
-        """Around the material in a box; nothing if there is none."""
-        key = ("frame", lo.tobytes(), hi.tobytes())
+    def frames(self, lo: Array, hi: Array) -> dict[int, Frame]:
+        """Around each material in a box, by its label."""
+        key = ("frames", lo.tobytes(), hi.tobytes())
         if key not in self._known:
             self._known[key] = self._survey(lo, hi)
         return self._known[key]
 
-    def _survey(self, lo: Array, hi: Array) -> Frame | None:
-        surfaces = self.surfaces.within(lo, hi)
-        if not len(surfaces):
-            return Frame(lo, hi, True) if self.region.is_solid((lo + hi)[None] / 2)[0] else None
-        sweep = _Sweep(self.region, lo, hi, surfaces, _best_axis(surfaces), [_SURVEY] * self.dim)
-        if sweep.solid.all():
-            return Frame(lo, hi, True)
-        return _around(sweep.volume().points, lo, hi) if sweep.solid.any() else None
+    def _survey(self, lo: Array, hi: Array) -> dict[int, Frame]:
+        pieces = self.surfaces.within(lo, hi)
+        if not len(pieces):
+            label = int(self.labels((lo + hi)[None] / 2)[0])
+            return {} if label == VOID else {label: Frame(lo, hi, True, (lo + hi) / 2)}
+        sweep = _Sweep(self, lo, hi, pieces, pieces.best_axes()[0], [_SURVEY] * self.dim)
+        labels = sorted(set(sweep.labels.tolist()))
+        return {
+            each: _around(sweep.volume(each), lo, hi, len(labels) == 1) for each in labels if each != VOID
+        }
 
-    def material(self, lo: Array, hi: Array, counts: Sequence[int]) -> tuple[Nodes, Nodes]:
-        """Nodes on the material in a box, and on the boundary inside it; `counts` on a line along each axis."""
-        key = ("material", lo.tobytes(), hi.tobytes(), *counts)
+    def material(self, lo: Array, hi: Array, label: int, counts: Sequence[int]) -> tuple[Nodes, Nodes]:
+        """Nodes on one material in a box, and on its surface there, with `counts` on a line along each axis.
+
+        The latter have outward normals, and are owned by the label that lies beyond.
+        """
+        key = ("material", lo.tobytes(), hi.tobytes(), label, *counts)
         if key not in self._known:
-            surfaces = self.surfaces.within(lo, hi)
-            main = _best_axis(surfaces)
-            slopes = np.abs(surfaces.matrices[:, 1:]).max(axis=2)
-            axes = np.where(slopes[:, main] > _STEEP * slopes.max(axis=1), main, slopes.argmax(axis=1))
+            pieces = self.surfaces.within(lo, hi)
+            main, axes = pieces.best_axes()
             sweeps = {
-                axis: _Sweep(self.region, lo, hi, surfaces, axis, _rules(surfaces, counts, axis))
+                axis: _Sweep(self, lo, hi, pieces, axis, _rules(pieces, counts, axis))
                 for axis in sorted({main, *axes.tolist()})
             }
-            boundary = Nodes.join([sweep.boundary(axes == axis) for axis, sweep in sweeps.items()])
-            self._known[key] = sweeps[main].volume(), boundary
+            surface = Nodes.join([sweep.surface(label, axes == axis) for axis, sweep in sweeps.items()])
+            self._known[key] = sweeps[main].volume(label), surface
         return self._known[key]
 
-    def side_frames(self, lo: Array, hi: Array) -> dict[int, Frame]:
-        """For a box that is flat along one axis: frames around its parts, by the sides that hold material."""
-        key = ("side frames", lo.tobytes(), hi.tobytes())
+    def side_frames(self, lo: Array, hi: Array, wraps: bool) -> dict[Kind, Frame]:
+        """For a box that is flat along one axis: frames around its parts. If it `wraps`, above it lies the region's start."""
+        key = ("side frames", lo.tobytes(), hi.tobytes(), wraps)
         if key not in self._known:
-            nodes, sides = self._side(lo, hi, [_SURVEY] * (self.dim - 1))
-            kinds = set(sides.tolist())
+            nodes, labels = self._side(lo, hi, wraps, None)
+            kinds = sorted(set(map(tuple, labels.tolist())))
             self._known[key] = {
-                kind: Frame(lo, hi, True) if len(kinds) == 1 else _around(nodes.points[sides == kind], lo, hi)
-                for kind in sorted(kinds - {0})
+                kind: _around(nodes[(labels == kind).all(axis=1)], lo, hi, len(kinds) == 1)
+                for kind in kinds
+                if kind != (VOID, VOID)
             }
         return self._known[key]
 
-    def side(self, lo: Array, hi: Array, kind: int, counts: Sequence[int]) -> Nodes:
-        """Nodes on that part of a flat box which has material on the given sides."""
-        key = ("side", lo.tobytes(), hi.tobytes(), kind, *counts)
+    def side(self, lo: Array, hi: Array, wraps: bool, kind: Kind, counts: Sequence[int]) -> Nodes:
+        """Nodes on one part of a flat box."""
+        key = ("side", lo.tobytes(), hi.tobytes(), wraps, *kind, *counts)
         if key not in self._known:
-            along = [count for count, free in zip(counts, lo < hi, strict=True) if free]
-            nodes, sides = self._side(lo, hi, _rules(self.surfaces.within(lo, hi), along, len(along) - 1))
-            self._known[key] = nodes[sides == kind]
+            nodes, labels = self._side(
+                lo, hi, wraps, [count for count, free in zip(counts, lo < hi, strict=True) if free]
+            )
+            self._known[key] = nodes[(labels == kind).all(axis=1)]
         return self._known[key]
 
-    def _side(self, lo: Array, hi: Array, rules: Sequence[Rule]) -> tuple[Nodes, Array]:
-        free, half = lo < hi, (hi - lo) / 2
-        segments = cut_lines(self.surfaces.within(lo, hi), rules[:-1])
+    def _side(self, lo: Array, hi: Array, wraps: bool, counts: Sequence[int] | None) -> tuple[Nodes, Array]:
+        free, half, start = lo < hi, (hi - lo) / 2, self.region.lo[: self.dim]
+        pieces = self.surfaces.within(lo, hi)
+        if wraps:
+            pieces += self.surfaces.within(np.where(free, lo, start), np.where(free, hi, start))
+        rules = [_SURVEY] * (self.dim - 1) if counts is None else _rules(pieces, counts, len(counts) - 1)
+        segments = cut_lines(pieces, rules[:-1])
 
         def placed(local: Array) -> Array:
             points = np.tile(lo + half, (len(local), 1))
@@ -121,64 +140,60 @@ class Cutter:
             return points
 
         middles = placed(segments.at(segments.start + _OFF_CENTRE * (segments.stop - segments.start)))
-        step = ~free * self.region.probe
-        below, above = self.region.is_solid(np.vstack([middles - step, middles + step])).reshape(2, -1)
+        opposite, step = np.where(free, middles, start) if wraps else middles, ~free * self.region.probe
+        labels = self.labels(np.vstack([middles - step, opposite + step])).reshape(2, -1).T
         local, weights = segments.fill(rules[-1])
         nodes = Nodes(placed(local), np.zeros(len(local), dtype=int), weights * half[free].prod())
-        return nodes, np.repeat(BELOW * below + ABOVE * above, len(rules[-1].nodes))
+        return nodes, np.repeat(labels, len(rules[-1].nodes), axis=0)
 
 
 class _Sweep:
-    """Lines through a box along one axis, and which of their segments lie in the material."""
+    """Lines through a box along one axis, and the material in which each of their segments lies."""
 
     def __init__(
-        self, region: Region, lo: Array, hi: Array, surfaces: Quadrics, axis: int, rules: Sequence[Rule]
+        self, cutter: Cutter, lo: Array, hi: Array, pieces: Pieces, axis: int, rules: Sequence[Rule]
     ) -> None:
         self.axes = [*(each for each in range(len(lo)) if each != axis), axis]
         self.center, self.half, self.rule = (lo + hi) / 2, (hi - lo) / 2, rules[axis]
-        self.surfaces = surfaces.reordered(self.axes)
-        self.segments: Segments = cut_lines(self.surfaces, [rules[each] for each in self.axes[:-1]])
+        self.pieces = pieces.reordered(self.axes)
+        self.segments: Segments = cut_lines(self.pieces, [rules[each] for each in self.axes[:-1]])
         middles = self.segments.at((self.segments.start + self.segments.stop) / 2)
-        self.solid = region.is_solid(self._placed(middles))
+        self.labels = cutter.labels(self._placed(middles))
 
     def _placed(self, local: Array) -> Array:
         return self.center + self.half * local[:, np.argsort(self.axes)]
 
-    def volume(self) -> Nodes:
-        local, weights = self.segments.fill(self.rule, self.solid)
+    def volume(self, label: int) -> Nodes:
+        local, weights = self.segments.fill(self.rule, self.labels == label)
         return Nodes(self._placed(local), np.zeros(len(local), dtype=int), weights * self.half.prod())
 
-    def boundary(self, wanted: Array) -> Nodes:
-        """The crossings of the wanted surfaces at which the material begins or ends."""
-        segments = self.segments
-        ends = (segments.ended_by >= 0) & wanted[segments.ended_by] & (self.solid != np.roll(self.solid, -1))
+    def surface(self, label: int, wanted: Array) -> Nodes:
+        """The crossings of the wanted pieces at which a material begins or ends."""
+        segments, following = self.segments, np.roll(self.labels, -1)
+        is_below = self.labels == label
+        ends = (segments.ended_by >= 0) & wanted[segments.ended_by] & (is_below != (following == label))
         local = segments.at(segments.stop)[ends]
-        gradients = self.surfaces.gradients(segments.ended_by[ends], local) / self.half[self.axes]
+        gradients = self.pieces.gradients(segments.ended_by[ends], local) / self.half[self.axes]
         upward = gradients / gradients[:, -1:]
         stretch = np.linalg.norm(upward, axis=1)
-        normals = upward * (np.where(self.solid[ends], 1, -1) / stretch)[:, None]
+        normals = upward * (np.where(is_below[ends], 1, -1) / stretch)[:, None]
         weights = segments.weights[ends] * self.half[self.axes[:-1]].prod() * stretch
-        return Nodes(
-            self._placed(local), np.zeros(len(local), dtype=int), weights, normals[:, np.argsort(self.axes)]
-        )
+        beyond = np.where(is_below, following, self.labels)[ends]
+        return Nodes(self._placed(local), beyond, weights, normals[:, np.argsort(self.axes)])
 
 
-def _best_axis(surfaces: Quadrics) -> int:
-    """The axis that crosses the surfaces most squarely, at the middle of the box."""
-    slopes = np.abs(surfaces.matrices[:, 0, 1:]) + _STEEP * np.abs(surfaces.matrices[:, 1:, 1:]).max(axis=2)
-    return int((slopes / slopes.max(axis=1, keepdims=True)).sum(axis=0).argmax())
-
-
-def _rules(surfaces: Quadrics, counts: Sequence[int], along: int) -> list[Rule]:
-    involved = np.any(surfaces.matrices[:, 1:] != 0, axis=(0, 2))
-    growth = _CURVED_POINTS if surfaces.matrices[:, 1:, 1:].any() else 1.0
+def _rules(pieces: Pieces, counts: Sequence[int], along: int) -> list[Rule]:
+    involved, growth = pieces.involved, _CURVED_POINTS if pieces.is_curved else 1.0
     return [
         gauss(int(growth * count) + 1 if involved[axis] and axis != along else count)
         for axis, count in enumerate(counts)
     ]
 
 
-def _around(points: Array, lo: Array, hi: Array) -> Frame:
+def _around(nodes: Nodes, lo: Array, hi: Array, is_filled: bool) -> Frame:
+    points, witness = nodes.points, nodes.points[nodes.weights.argmax() + len(_SURVEY.nodes) // 2]
+    if is_filled:
+        return Frame(lo, hi, True, witness)
     least, most = points.min(axis=0), points.max(axis=0)
     margin = _FRAME_MARGIN * (most - least)
-    return Frame(np.maximum(lo, least - margin), np.minimum(hi, most + margin), False)
+    return Frame(np.maximum(lo, least - margin), np.minimum(hi, most + margin), False, witness)

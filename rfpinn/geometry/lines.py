@@ -14,7 +14,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Rule
-from rfpinn.geometry.quadrics import Quadrics
+from rfpinn.geometry.surfaces import Pieces
 
 _SHORTEST = 1e-10
 """Crossings closer than this are one: two shapes share a surface there, or touch."""
@@ -55,19 +55,18 @@ class Segments:
         return points, (self.weights[keep, None] * lengths).ravel()
 
 
-def cut_lines(surfaces: Quadrics, rules: Sequence[Rule], ends: Array | None = None) -> Segments:
+def cut_lines(surfaces: Pieces, rules: Sequence[Rule], ends: Array | None = None) -> Segments:
     """Lines along the last axis, standing on `rules` for the other axes.
 
     `ends` holds further coordinates, one row for each, at which lines along each axis are broken.
     """
     if ends is None:
-        ends = np.vstack([surfaces.lo, surfaces.hi])
+        ends = np.vstack([surfaces.quadrics.lo, surfaces.quadrics.hi])
         breaks = np.zeros(0)  # the crossings say all there is to say about the top axis
     else:
         breaks = ends[np.abs(ends[:, -1]) < 1, -1]
     if rules:
-        shadows = surfaces.shadows() if len(surfaces) else Quadrics.none(len(rules))
-        bases, weights = cut_lines(shadows, rules[:-1], ends[:, :-1]).fill(rules[-1])
+        bases, weights = cut_lines(surfaces.shadows(), rules[:-1], ends[:, :-1]).fill(rules[-1])
     else:
         bases, weights = np.zeros((1, 0)), np.ones(1)
     crossings = surfaces.crossings(bases)

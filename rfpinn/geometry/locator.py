@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +12,8 @@ from rfpinn.arrays import Array
 _Tree: TypeAlias = "Array | tuple[int, float, _Tree, _Tree]"
 _LEAF_BOXES = 8
 _CHUNK_ENTRIES = 2**17
+_ASTRAY = 0.1
+"""Of a box's width. A point further from every box of its material lies in a sliver that has none."""
 
 
 class Locator:
@@ -62,4 +65,22 @@ class Locator:
             part = np.ascontiguousarray(points[start : start + step].T)[:, None]
             outside = (np.maximum(lo - part, part - hi) / (hi - lo)).max(axis=0)
             owners[start : start + step] = boxes[outside.argmin(axis=0)]
+        return owners
+
+
+class MaterialLocator:
+    """For boxes that overlap only where their materials differ."""
+
+    def __init__(self, lo: Array, hi: Array, labels: Array, label: Callable[[Array], Array]) -> None:
+        self.lo, self.hi, self._label, self._any = lo, hi, label, Locator(lo, hi)
+        self._boxes = {each: np.flatnonzero(labels == each) for each in np.unique(labels).tolist()}
+        self._locators = {each: Locator(lo[boxes], hi[boxes]) for each, boxes in self._boxes.items()}
+
+    def locate(self, points: Array) -> Array:
+        labels, owners = self._label(points), np.zeros(len(points), dtype=int)
+        for each in self._boxes.keys() & set(np.unique(labels).tolist()):
+            owners[labels == each] = self._boxes[each][self._locators[each].locate(points[labels == each])]
+        outside = np.maximum(self.lo[owners] - points, points - self.hi[owners]) / (self.hi - self.lo)[owners]
+        lost = (outside > _ASTRAY).any(axis=1) | ~np.isin(labels, list(self._boxes))
+        owners[lost] = self._any.locate(points[lost])
         return owners

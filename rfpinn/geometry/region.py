@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping
-from dataclasses import replace
+from collections.abc import Container, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,50 +10,57 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
-from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.shapes import Shape
 from rfpinn.geometry.shapes.ball import directions
 from rfpinn.geometry.shapes.box import Box
 from rfpinn.geometry.solid import Recipe, Solid, bounds, names_in
+from rfpinn.geometry.surfaces import Surfaces
 
 _PROBE, _NORMAL_STEP = 8, 1e5
 """In units of rounding: steps that find the side of a surface, and that difference its distance."""
+_BLUNTED = 1e-4
+"""A distance whose slope is short of one by this has been differenced across a corner."""
+_PROJECTIONS = 4
 
 
 class Region:
-    """Where a problem lives. Points have the spatial coordinates first and time, if any, last."""
+    """Where a problem lives. Points have the spatial coordinates first, then any varied parameters, and time last."""
 
     def __init__(
-        self, shapes: Mapping[str, Shape], recipe: Recipe | None, span: tuple[float, float] | None
+        self,
+        shapes: Mapping[str, Shape],
+        recipe: Recipe | None,
+        span: tuple[float, float] | None,
+        varied: Sequence[tuple[float, float]] = (),
     ) -> None:
         self.shapes, self.recipe, self.span = dict(shapes), recipe, span
         self.used = list(dict.fromkeys(names_in(recipe))) if recipe else []
         lo, hi = bounds(self.shapes, recipe) if recipe else (np.zeros(0), np.zeros(0))
-        self.space_dim = len(lo)
-        self.lo, self.hi = (np.append(lo, span[0]), np.append(hi, span[1])) if span else (lo, hi)
+        self.shape_dim = len(lo)
+        """The coordinates in which shapes lie, and which have a boundary."""
+        self.space_dim = len(lo) + len(varied)
+        """All but time. To a solver, a varied parameter is a direction along which nothing flows."""
+        ends = np.reshape([*varied, *([span] if span else [])], (-1, 2))
+        self.lo, self.hi = np.append(lo, ends[:, 0]), np.append(hi, ends[:, 1])
         self.dim = len(self.lo)
         self.slack = 1e-11 * (self.hi - self.lo) + 2e-15 * np.maximum(np.abs(self.lo), np.abs(self.hi))
         """Per coordinate, how far off a point may be and still count as on the boundary."""
         self.is_box = all(isinstance(self.shapes[name], Box) for name in self.used) and len(self.used) <= 1
         self.is_box &= not isinstance(recipe, tuple)
-        self._near = float(self.slack[: self.space_dim].max(initial=0))
+        self._near = float(self.slack[: self.shape_dim].max(initial=0))
         self.probe = _PROBE * self._near
         """A step this long leaves the boundary, whatever the rounding."""
         self._solid_of = Solid(self.shapes, recipe, 2 * _NORMAL_STEP * self._near) if recipe else None
 
     @cached_property
-    def quadrics(self) -> Quadrics:
-        """Every surface that does not lie along the coordinates."""
-        parts = [Quadrics.none(self.space_dim)]
-        for number, name in enumerate(self.used):
-            pieces = self.shapes[name].quadrics()
-            parts.append(replace(pieces, shapes=np.full(len(pieces), number)))
-        return Quadrics.join(parts)
+    def surfaces(self) -> Surfaces:
+        """Those that do not lie along the coordinates."""
+        return Surfaces.join(self.shape_dim, [self.shapes[name].surfaces() for name in self.used])
 
     @cached_property
     def vertices(self) -> Array:
         """The sharp vertices of polygons, in the first two coordinates."""
-        seams = [seam for name in self.used for seam in self.shapes[name].seams() if self.space_dim > 1]
+        seams = [seam for name in self.used for seam in self.shapes[name].seams() if self.shape_dim > 1]
         points = [each.lo[:2] for each in seams if (each.lo[:2] == each.hi[:2]).all()]
         return np.unique(np.reshape(points, (-1, 2)), axis=0)
 
@@ -66,14 +72,14 @@ class Region:
 
     def is_solid(self, points: Array) -> Array:
         """Whether each point is in the material, with no allowance for rounding. Time is not looked at."""
-        return self._distance(points[:, : self.space_dim]) < 0
+        return self._distance(points[:, : self.shape_dim]) < 0
 
     def contains(self, points: Array) -> Array:
         """Whether each point is inside, or on the boundary up to rounding."""
         inside: Any = ((self.lo - self.slack <= points) & (points <= self.hi + self.slack)).all(axis=1)
         if self.is_box:
             return inside
-        space = points[inside, : self.space_dim]
+        space = points[inside, : self.shape_dim]
         distance = self._distance(space)
         kept = distance <= self._near
         # Where two surfaces coincide the distance is zero with or without material beside it.
@@ -81,42 +87,63 @@ class Region:
         touching = sum(self.on_surface(name, space[unsure]) for name in self._shapes_near(space[unsure]))
         unsure = unsure[np.asarray(touching) > 1]
         if len(unsure):
-            unit = np.random.default_rng(0).random((48, self.space_dim))
+            unit = np.random.default_rng(0).random((48, self.shape_dim))
             unit[:, 0] = (np.arange(48) + 0.5) / 48
             probes = space[unsure, None] + 100 * self._near * directions(unit)
             kept[unsure] = (
-                (self._distance(probes.reshape(-1, self.space_dim)) < 0).reshape(len(unsure), -1).any(axis=1)
+                (self._distance(probes.reshape(-1, self.shape_dim)) < 0).reshape(len(unsure), -1).any(axis=1)
             )
         inside[inside] = kept
         return inside
 
     def on_surface(self, name: str, points: Array) -> Array:
-        shape, space = self.shapes[name], points[:, : self.space_dim]
+        shape, space = self.shapes[name], points[:, : self.shape_dim]
         found = np.all((shape.lo - self.probe <= space) & (space <= shape.hi + self.probe), axis=1)
         found[found] = np.abs(shape.distance(space[found])) <= self._near
         return found
 
     def on_any_surface(self, points: Array) -> Array:
         found = np.zeros(len(points), dtype=bool)
-        for name in self._shapes_near(points[:, : self.space_dim]):
+        for name in self._shapes_near(points[:, : self.shape_dim]):
             found |= self.on_surface(name, points)
         return found
 
     def facing(self, points: Array, normals: Array) -> Array:
         """+1 where the normal leaves the region, -1 where it enters, and 0 off the boundary."""
-        space, step = points[:, : self.space_dim], self.probe * normals[:, : self.space_dim]
+        space, step = points[:, : self.shape_dim], self.probe * normals[:, : self.shape_dim]
         return self._solid(space - step).astype(float) - self._solid(space + step)
 
-    def normals(self, points: Array) -> Array:
-        """The outward normal at points of the boundary, and NaN elsewhere."""
-        space, normals = points[:, : self.space_dim], np.zeros_like(points)
+    def _slopes(self, space: Array) -> Array:
         step = _NORMAL_STEP * self._near
-        for axis, shift in enumerate(np.eye(self.space_dim) * step):
-            normals[:, axis] = self._distance(space + shift) - self._distance(space - shift)
+        slopes = np.zeros_like(space)
+        for axis, shift in enumerate(np.eye(self.shape_dim) * step):
+            slopes[:, axis] = (self._distance(space + shift) - self._distance(space - shift)) / (2 * step)
+        return slopes
+
+    def normals(self, points: Array, at_corners: bool = True) -> Array:
+        """The outward normal at points of the boundary, and NaN elsewhere. At a corner it is a mean."""
+        space, normals = points[:, : self.shape_dim], np.zeros_like(points)
+        normals[:, : self.shape_dim] = self._slopes(space)
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
         with np.errstate(invalid="ignore"):
-            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+            normals /= lengths
         normals[np.abs(self._distance(space)) > self._near] = np.nan
+        if not at_corners:
+            normals[np.abs(lengths[:, 0] - 1) > _BLUNTED] = np.nan
         return normals
+
+    def onto_boundary(self, points: Array) -> Array:
+        """For points near it. Each step reaches one surface, and three of those can meet at a corner."""
+        points = points.copy()
+        space = points[:, : self.shape_dim]
+        for _ in range(_PROJECTIONS):
+            slopes = self._slopes(space)
+            space -= (
+                self._distance(space)[:, None]
+                * slopes
+                / np.maximum((slopes**2).sum(axis=1, keepdims=True), _BLUNTED)
+            )
+        return points
 
     def _solid(self, space: Array) -> Array:
         return self._distance(space) <= self._near / 8
@@ -127,7 +154,7 @@ class Region:
             return nodes
         assert nodes.normals is not None
         sign = self.facing(nodes.points, nodes.normals) * self.on_surface(name, nodes.points)
-        for other in self._shapes_near(nodes.points[:, : self.space_dim]):
+        for other in self._shapes_near(nodes.points[:, : self.shape_dim]):
             if other in counted:  # a shared surface counts once
                 sign[self.on_surface(other, nodes.points)] = 0
         return Nodes(nodes.points, nodes.owners, nodes.weights, nodes.normals * sign[:, None])[sign != 0]

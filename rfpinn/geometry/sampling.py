@@ -50,12 +50,10 @@ def boundary_points(region: Region, count: int, method: str, rng: Rng, only: str
             unit[:, 0] = (np.arange(wanted) + 0.5) / wanted
         else:
             unit = unit_points(wanted, region.dim, method, rng)
-        points, normals = region.shapes[name].surface(unit[:, : region.space_dim])
-        if region.span:
-            points = np.column_stack(
-                [points, region.span[0] + unit[:, -1] * (region.span[1] - region.span[0])]
-            )
-            normals = np.pad(normals, ((0, 0), (0, 1)))
+        dim = region.shape_dim
+        points, normals = region.shapes[name].surface(unit[:, :dim])
+        points = np.column_stack([points, region.lo[dim:] + unit[:, dim:] * (region.hi - region.lo)[dim:]])
+        normals = np.pad(normals, ((0, 0), (0, region.dim - dim)))
         parts.append(region.keep_boundary(name, Nodes.scattered(points, normals), counted))
         counted.add(name)
     return Nodes.join(parts)

@@ -8,12 +8,12 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.geometry.region import Region
 from rfpinn.models.activations import ACTIVATIONS
 from rfpinn.models.expansion import Constant, Expansion, Trial
 from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes
-from rfpinn.models.piecewise import Epoch, Evolution, Patches, Piecewise
+from rfpinn.models.piecewise import Eigenmodes, Epoch, Evolution, Patches, Piecewise
 from rfpinn.models.ridge import PROFILES, RidgeBasis
+from rfpinn.problem.problem import Problem
 
 _MOST_MODES = 10**6
 """In one box. A file that asks for more is damaged, and listing them would take long."""
@@ -25,6 +25,11 @@ class NeedsCode(InputError):
 
 def to_arrays(trial: Trial) -> tuple[str, dict[str, Array]]:
     """The kind of trial function, and its arrays."""
+    if isinstance(trial, Eigenmodes):
+        return "modes", _patch_arrays(trial.patches) | {
+            "coefficients": trial.coefficients,
+            "eigenvalues": trial.eigenvalues,
+        }
     if isinstance(trial, Constant | Expansion | Piecewise | Evolution):
         common = {"offsets": trial.offsets, "unknowns": trial.unknowns}
         if isinstance(trial, Constant):
@@ -60,10 +65,19 @@ def to_arrays(trial: Trial) -> tuple[str, dict[str, Array]]:
 
 
 def _patch_arrays(patches: Patches) -> dict[str, Array]:
-    return {"lo": patches.lo, "hi": patches.hi, "degrees": patches.degrees, "norms": patches.norms}
+    arrays = {"lo": patches.lo, "hi": patches.hi, "degrees": patches.degrees, "norms": patches.norms}
+    if patches.materials is not None and patches.witnesses is not None:
+        arrays["witnesses"] = patches.witnesses
+    return arrays
 
 
-def from_arrays(kind: str, arrays: Mapping[str, Array], region: Region, fields: int) -> Trial:
+def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> Trial:
+    region, fields = problem.region, len(problem.components)
+    if kind == "modes":
+        patches, values = _patches(arrays, "", region.dim, problem), arrays["eigenvalues"]
+        return Eigenmodes(
+            patches, arrays["coefficients"].reshape(len(values), -1, patches.counts.sum()), values
+        )
     offsets, unknowns = arrays["offsets"].reshape(fields), arrays["unknowns"].ravel()
     if kind == "constant":
         return Constant(offsets, unknowns)
@@ -74,13 +88,13 @@ def from_arrays(kind: str, arrays: Mapping[str, Array], region: Region, fields: 
     if kind == "patches":
         return Piecewise(*_from_version_1(arrays, region.dim, fields), offsets, unknowns, region.space_dim)
     if kind == "polynomials":
-        patches = _patches(arrays, "", region.dim)
+        patches = _patches(arrays, "", region.dim, problem)
         coefficients = arrays["coefficients"].reshape(fields, patches.counts.sum())
         return Piecewise(patches, coefficients, offsets, unknowns, region.space_dim)
     if kind == "evolution":
         count = sum(name.endswith(".times") for name in arrays)
         return Evolution(
-            tuple(_epoch(arrays, f"epochs.{index}.", region, fields) for index in range(count)),
+            tuple(_epoch(arrays, f"epochs.{index}.", problem) for index in range(count)),
             offsets,
             unknowns,
         )
@@ -94,18 +108,22 @@ def from_arrays(kind: str, arrays: Mapping[str, Array], region: Region, fields: 
     raise ValueError(f"no trial function of kind '{kind}'")
 
 
-def _patches(arrays: Mapping[str, Array], prefix: str, dim: int) -> Patches:
+def _patches(arrays: Mapping[str, Array], prefix: str, dim: int, problem: Problem) -> Patches:
     norms = arrays[f"{prefix}norms"].astype(int)
     lo, hi, degrees = (arrays[prefix + name].reshape(len(norms), dim) for name in ("lo", "hi", "degrees"))
     if not ((degrees >= 0).all() and (degrees + 1).prod(axis=1).max() <= _MOST_MODES):
         raise ValueError("its degrees are out of range")
     if not np.isin(norms, (TOTAL, EUCLIDEAN, TENSOR)).all():
         raise ValueError("its modes are of no known kind")
-    return Patches(lo, hi, degrees.astype(int), norms)
+    if f"{prefix}witnesses" not in arrays:
+        return Patches(lo, hi, degrees.astype(int), norms)
+    witnesses = arrays[f"{prefix}witnesses"].reshape(lo.shape)
+    return Patches(lo, hi, degrees.astype(int), norms, witnesses, problem.materials)
 
 
-def _epoch(arrays: Mapping[str, Array], prefix: str, region: Region, fields: int) -> Epoch:
-    patches, times = _patches(arrays, prefix, region.space_dim), arrays[f"{prefix}times"]
+def _epoch(arrays: Mapping[str, Array], prefix: str, problem: Problem) -> Epoch:
+    patches, fields = _patches(arrays, prefix, problem.region.space_dim, problem), len(problem.components)
+    times = arrays[f"{prefix}times"]
     return Epoch(
         patches,
         times,

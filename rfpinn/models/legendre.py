@@ -29,7 +29,7 @@ class Modes:
         return len(self.indices)
 
     def count(self, lowered: int) -> int:
-        return int((self.depths >= lowered).sum())
+        return max(int((self.depths >= lowered).sum()), 1)
 
 
 @cache

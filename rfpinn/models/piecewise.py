@@ -10,7 +10,8 @@ import numpy as np
 
 from rfpinn.arrays import Array, alike
 from rfpinn.formula.expression import Key, pure_derivatives
-from rfpinn.geometry.locator import Locator
+from rfpinn.geometry.cutting import Materials
+from rfpinn.geometry.locator import Locator, MaterialLocator
 from rfpinn.models.legendre import Factors, Modes, modes
 
 _CHUNK_ENTRIES = 2**17
@@ -27,6 +28,9 @@ class Patches:
     """By box and axis."""
     norms: Array
     """By box, the norm that bounds its modes' degrees."""
+    witnesses: Array | None = None
+    """By box, a point of its material. Boxes of different materials may overlap."""
+    materials: Materials | None = None
 
     def __len__(self) -> int:
         return len(self.lo)
@@ -49,8 +53,10 @@ class Patches:
         return np.cumsum(self.counts) - self.counts
 
     @cached_property
-    def locator(self) -> Locator:
-        return Locator(self.lo, self.hi)
+    def locator(self) -> Locator | MaterialLocator:
+        if self.materials is None or self.witnesses is None:
+            return Locator(self.lo, self.hi)
+        return MaterialLocator(self.lo, self.hi, self.materials.labels(self.witnesses), self.materials.labels)
 
     def evaluate(
         self,
@@ -115,6 +121,10 @@ class Epoch:
         in_time = Factors(points[:, -1:], self.times[steps, None], self.times[steps + 1, None], degree)
 
         def coefficients(field: int, order: int, rows: Array, columns: Array) -> Array:
+            if np.ptp(points[rows, -1]) == 0:  # at one instant, time is summed out first
+                return (in_time.along(0, order)[:, rows[0]] @ self.coefficients[steps[rows[0]], :, field])[
+                    columns
+                ]
             total = np.zeros(columns.shape)
             for mode, factor in enumerate(in_time.along(0, order)):
                 total += self.coefficients[steps[rows], mode, field, columns] * factor[rows]
@@ -141,9 +151,39 @@ class Evolution:
         return _with_offsets(found, self.offsets)
 
 
+@dataclass(frozen=True)
+class Eigenmodes:
+    """Those of an eigenproblem, on the same patches. As a trial function, it is the first of them."""
+
+    patches: Patches
+    coefficients: Array
+    """Of shape (eigenvalues, fields, modes of all boxes)."""
+    eigenvalues: Array
+    """With a second column for imaginary parts, if there are any. Then every field has two parts."""
+
+    @property
+    def is_complex(self) -> bool:
+        return self.eigenvalues.shape[1] == 2
+
+    @cached_property
+    def each(self) -> list[Piecewise]:
+        offsets, dim = np.zeros(self.coefficients.shape[1]), self.patches.lo.shape[1]
+        return [
+            Piecewise(self.patches, own, offsets, value, dim)
+            for own, value in zip(self.coefficients, self.eigenvalues, strict=True)
+        ]
+
+    @property
+    def unknowns(self) -> Array:
+        return self.eigenvalues[0]
+
+    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+        return self.each[0].derivatives(points, keys)
+
+
 def patch_boxes(trial: object) -> tuple[Array, Array] | None:
     """The ends of a trial function's patches in all coordinates, if it has any. An epoch counts as one box in time."""
-    if isinstance(trial, Piecewise):
+    if isinstance(trial, Piecewise | Eigenmodes):
         return trial.patches.lo, trial.patches.hi
     if not isinstance(trial, Evolution):
         return None

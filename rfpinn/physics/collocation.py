@@ -42,7 +42,7 @@ class Points:
         """Fill in enough points to determine `count` features in each field."""
         dim, curved = physics.region.dim, not physics.region.is_box
         face = 3 * count ** (1 - 1 / dim) + 8 if dim <= 2 else 1.6 * count ** (1 - 1 / dim)
-        faces = max(2 * physics.region.space_dim, 1)
+        faces = max(2 * physics.region.shape_dim, 1)
         interior = (2.5 if curved or dim == 1 else 1.6) * count + 30
         boundary = faces * face if dim <= LOW_DIMENSION else 1.2 * count
         return replace(
@@ -59,7 +59,7 @@ class Scatter:
     def __init__(self, physics: Physics) -> None:
         self.physics, self.region = physics, physics.region
         self._pilot = np.zeros((0, self.region.dim))
-        if self.region.space_dim:
+        if self.region.shape_dim:
             self._pilot = (
                 Clause(("boundary",)).sample(self.region, _PILOT, "sobol", np.random.default_rng(0)).points
             )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from rfpinn.formula.calculus import partials, without_fluxes
-from rfpinn.formula.expression import ZERO, Derivative, Expr, field, leaves, reduce, substitute
+from rfpinn.formula.expression import ONE, ZERO, Derivative, Expr, field, leaves, reduce, substitute
 from rfpinn.problem.structure import Structure
 
 _SPACE_WEIGHT, _TIME_WEIGHT = 4, 6
@@ -16,7 +16,7 @@ _SPACE_WEIGHT, _TIME_WEIGHT = 4, 6
 
 @dataclass(frozen=True)
 class Fluxes:
-    """Equation i is tested with the functions of field i."""
+    """Equation i is tested with the functions of field i. For a uniform field, it is that field alone."""
 
     equations: tuple[Expr, ...]
     orders: tuple[int, ...]
@@ -27,6 +27,8 @@ class Fluxes:
     """By equation, level and axis. Level 0 is the flux, and level 1 the bending moment of a higher order."""
     drifts: Mapping[tuple[int, int, Derivative], Expr]
     """By equation, field and derivative: coefficients outside the flux, of at most one derivative in space."""
+    origins: Mapping[int, tuple[int, Expr]]
+    """For each of the problem's equations that holds at points: the field that tests it, and what it was divided by."""
 
     def levels(self, index: int) -> int:
         """How many derivatives of a field, from the zeroth, are held continuous by values on faces."""
@@ -40,16 +42,28 @@ def in_space(derivative: Derivative, space_dim: int) -> Derivative:
 def read_fluxes(structure: Structure) -> Fluxes | None:
     """Nothing if the equations are not one for each field, each linear in its highest derivatives."""
     problem, dim = structure.problem, structure.region.space_dim
-    count = len(problem.fields)
-    if len(problem.equations) != count:
+    count, uniform = len(problem.components), structure.uniform
+    local = [index for index in range(count) if index not in uniform]
+    rows = [row for row in range(problem.written_count) if not structure.is_uniform(problem.equations[row])]
+    if len(rows) != len(local) or not local or any(problem.components[index].flat for index in local):
         return None
-    keys = [{each.value for each in leaves([without_fluxes(e)], "field")} for e in problem.equations]
-    paired = _pair(keys, dim)
-    equations, keys = [problem.equations[row] for row in paired], [keys[row] for row in paired]
+    found = [
+        {each.value for each in leaves([without_fluxes(problem.equations[row])], "field")} for row in rows
+    ]
+    paired = dict(zip(local, _pair(found, local, dim), strict=True))
+    equations = [
+        problem.equations[rows[paired[index]]] if index in paired else field(index) for index in range(count)
+    ]
+    keys = [
+        {key for key in found[paired[index]] if key[0] in local} if index in paired else set()
+        for index in range(count)
+    ]
+    for multiplier, (_, index) in problem.multipliers.items():
+        equations[index] += field(multiplier)
     orders = [_order((key for row in keys for key in row if key[0] == index), dim) for index in range(count)]
     multipliers = [
         index
-        for index in range(count)
+        for index in local
         if orders[index] <= 1
         and not structure.time_orders[index]
         and all(owner != index for owner, _ in keys[index])
@@ -64,18 +78,19 @@ def read_fluxes(structure: Structure) -> Fluxes | None:
         return None
     fluxes: dict[tuple[int, int, int], Expr] = {}
     drifts: dict[tuple[int, int, Derivative], Expr] = {}
-    for row, equation in enumerate(equations):
-        terms = _terms(equation, problem.scope.frame.divergences, multipliers, dim)
-        if terms is None or (orders[row] > 2 and any(each.has_jump for each in terms)):
+    origins = {}
+    for row in local:
+        terms, divisor = _terms(equations[row], problem.scope.frame.divergences, multipliers, dim)
+        if not terms or (orders[row] > 2 and any(each.has_jump for each in terms)):
             return None
-        equations[row] = terms.get(ZERO, equation)
+        equations[row], origins[rows[paired[row]]] = equations[row] / divisor, (row, divisor)
         by_axis, outside = _gather(terms, multipliers, dim)
         drifts |= {(row, *key): slope for key, slope in outside.items()}
         for level, axis in product(range(max((orders[row] + 1) // 2, 1)), range(dim)):
             flux = _lowered(by_axis[axis], level, axis, dim)
             if flux is not ZERO:
                 fluxes[row, level, axis] = flux
-    return Fluxes(tuple(equations), tuple(orders), tuple(multipliers), fluxes, drifts)
+    return Fluxes(tuple(equations), tuple(orders), tuple(multipliers), fluxes, drifts, origins)
 
 
 def _order(keys: Iterable[tuple[int, Derivative]], dim: int) -> int:
@@ -86,15 +101,15 @@ def _formula_order(formula: Expr, dim: int) -> int:
     return _order((each.value for each in leaves([without_fluxes(formula)], "field")), dim)
 
 
-def _pair(keys: list[set[tuple[int, Derivative]]], dim: int) -> list[int]:
-    """For each field, the equation in which it leads."""
+def _pair(keys: list[set[tuple[int, Derivative]]], fields: list[int], dim: int) -> list[int]:
+    """For each of the fields, the equation in which it leads."""
     if len(keys) == 1:
         return [0]
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
     def weight(index: int, row: int) -> float:
-        own = [key for key in keys[row] if key[0] == index]
+        own = [key for key in keys[row] if key[0] == fields[index]]
         in_time = any(dim in derivative for _, derivative in own)
         rank = bool(own) + _SPACE_WEIGHT * _order(own, dim) ** 2 + (_TIME_WEIGHT if in_time else 0)
         pure = any(len(derivative) > 1 and len(set(derivative)) == 1 for _, derivative in own)
@@ -112,13 +127,13 @@ def _is_in_flux(symbol: Expr, multipliers: list[int], dim: int) -> bool:
 
 def _terms(
     equation: Expr, divergences: Mapping[Expr, Expr], multipliers: list[int], dim: int
-) -> dict[Expr, Expr] | None:
+) -> tuple[dict[Expr, Expr], Expr]:
     """The coefficient of each field derivative, and of each derivative of a formula as the user wrote it.
 
-    If the equation had to be divided by a coefficient that jumps, the result stands under `ZERO`.
+    There are none if the flux cannot be read. Also, the coefficient that jumps if the equation has to be divided by one.
     """
     if any(each.value >= dim for each in leaves([equation], "flux")):
-        return None
+        return {}, ONE
     order = _formula_order(equation, dim)
     kept = {each: each for each in leaves([equation], "flux")}
     for written in (substitute(equation, {**divergences, **kept}), equation):
@@ -127,12 +142,10 @@ def _terms(
         if any(_formula_order(slope, dim) >= order for slope in leading):
             continue
         if not any(slope.has_jump for slope in leading):
-            return terms
+            return terms, ONE
         if len(set(leading)) == 1:  # in k*lap(u), it is the slope that is continuous and not k times it
-            return {symbol: slope / leading[0] for symbol, slope in terms.items()} | {
-                ZERO: equation / leading[0]
-            }
-    return None
+            return {symbol: slope / leading[0] for symbol, slope in terms.items()}, leading[0]
+    return {}, ONE
 
 
 def _gather(

@@ -46,7 +46,7 @@ class Physics:
     """The operators of one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.region, self.fields = problem, problem.region, len(problem.fields)
+        self.problem, self.region, self.fields = problem, problem.region, len(problem.components)
         self.structure = Structure(problem)
         count = len(problem.equations)
         self.equations = self._operator(
@@ -61,7 +61,9 @@ class Physics:
         self.identities = [
             self._operator([f"observed_{index + 1}"], [field(index)]) for index in range(self.fields)
         ]
-        self.identity = self._operator(problem.fields, [field(index) for index in range(self.fields)])
+        self.identity = self._operator(
+            problem.component_names, [field(index) for index in range(self.fields)]
+        )
         self.order = max(len(derivative) for _, derivative in self.equations.keys)
         self.is_linear = all(each.is_linear for each in [self.equations, *self.conditions])
 
@@ -71,7 +73,7 @@ class Physics:
     def anchored(self, formula: Expr) -> Expr:
         """If every term holds an unknown, least squares would set them all to zero. So divide by the leading one."""
         formula = without_fluxes(formula)
-        unknowns, guesses = leaves([formula], "unknown"), list(self.problem.unknowns.values())
+        unknowns, guesses = leaves([formula], "unknown"), list(self.problem.fitted.values())
         try:
             if not unknowns or substitute(formula, dict.fromkeys(unknowns, ZERO)) is not ZERO:
                 return formula
@@ -109,7 +111,7 @@ class Physics:
         region = self.region
         if self.structure.evolves:
             formulas = [field(index, (region.space_dim,)) for index in range(self.fields)]
-        elif region.span is None and region.dim > 1:
+        elif region.shape_dim == region.dim > 1:
             formulas = [field(index, LAPLACIAN) for index in range(self.fields)]
         else:
             squares = (region.hi - region.lo) ** 2

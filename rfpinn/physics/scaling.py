@@ -12,14 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.formula.calculus import partials
+from rfpinn.formula.expression import LAPLACIAN, ZERO, node
 from rfpinn.formula.program import evaluate
 from rfpinn.models.expansion import Constant
 from rfpinn.models.model import PATCH_DIMENSION
 from rfpinn.physics.collocation import Points, Scatter
-from rfpinn.physics.operator import Physics
+from rfpinn.physics.fluxes import read_fluxes
+from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows, Slopes, slopes_of
+from rfpinn.physics.stand_ins import integral_rows, with_spread_sources
 from rfpinn.physics.survey import NarrowData, nodes_at
+from rfpinn.problem.state import Component, Role
 
 _GENERIC = 0.37
 """Of the sizes: a state off rest, at which no coefficient is likely to vanish by accident."""
@@ -52,6 +56,7 @@ class Scales:
     """The first guess of each unknown."""
     frequencies: Array
     """Along each axis, the highest typical frequency in the data, on coordinates scaled to [-1, 1]."""
+    components: Sequence[Component]
 
     @property
     def rest(self) -> Constant:
@@ -81,19 +86,50 @@ def slopes_at_rest(rows: Rows, state: Constant, points: Array | None = None) -> 
 
 def estimate_scales(physics: Physics, scatter: Scatter, narrow: Sequence[NarrowData] = ()) -> Scales:
     rows = [each for each in scatter.rows(_SCATTERED, np.random.default_rng(0)) if each.partner is None]
-    unknowns = np.array(list(physics.problem.unknowns.values()), dtype=float)
+    unknowns = np.array(list(physics.problem.fitted.values()), dtype=float)
     with np.errstate(all="ignore"):
         state = Constant(
             np.array([_offset(physics, rows, index, unknowns) for index in range(physics.fields)]), unknowns
         )
         frequencies = [_frequencies(physics, each, state) for each in rows]
-        sizes = _sizes(physics, rows, state, frequencies)
+        integrals = integral_rows(physics)
+        for index, each in integrals.items():
+            state.offsets[index] -= np.nan_to_num(
+                slopes_at_rest(each, state).values.mean(), posinf=0, neginf=0
+            )
+        driving = [with_spread_sources(physics, rows[0]), *rows[1:], *integrals.values()]
+        sizes = _sizes(physics, driving, state, [*frequencies, *(0 * frequencies[0] for _ in integrals)])
         flat = _may_be_flat(physics, [_with_narrow_data(physics, each, narrow) for each in rows], state)
-    return Scales(state.offsets, sizes, sizes, flat, unknowns, np.max(frequencies, axis=0))
+    problem = physics.problem
+    sizes = np.array(
+        [
+            max(size, sizes[index if each.partner is None else each.partner])
+            for index, (each, size) in enumerate(zip(problem.components, sizes, strict=True))
+        ]
+    )
+    scales = Scales(
+        state.offsets,
+        sizes,
+        sizes,
+        flat & (driving[0] is rows[0]),
+        unknowns,
+        np.max(frequencies, axis=0),
+        problem.components,
+    )
+    if problem.multipliers and (fluxes := read_fluxes(physics.structure)):
+        loads, equation_of = (
+            typical_sizes(physics, rows[0], scales),
+            {row: each for each, (row, _) in fluxes.origins.items()},
+        )
+        for multiplier, (_, index) in problem.multipliers.items():
+            sizes[multiplier] = loads[equation_of[index]]
+    return scales
 
 
 def _offset(physics: Physics, rows: Sequence[Rows], index: int, unknowns: Array) -> float:
     """The mean of the values that the data imply: from Dirichlet data, else Robin data, else a reaction term."""
+    if physics.problem.components[index].role is not Role.FIELD:
+        return physics.problem.components[index].start
     if index in physics.problem.guess:
         return float(np.nanmean(evaluate(physics.problem.guess[index], rows[0].nodes.points)))
     own = [
@@ -225,6 +261,8 @@ def _sizes(physics: Physics, rows: Sequence[Rows], state: Constant, frequencies:
         for _, drive, gain in balances:
             free = (gain > 0) & (known == 0)
             sizes[free] = np.maximum(sizes[free], max(drive, gain @ known) / gain[free])
+    for index, component in enumerate(physics.problem.components):
+        sizes[index] = abs(component.start) or sizes[index]
     for index, formula in physics.problem.guess.items():
         sizes[index] = max(sizes[index], np.nanstd(evaluate(formula, rows[0].nodes.points)))
     return np.where(sizes > 0, sizes, np.where(state.offsets != 0, np.abs(state.offsets), 1.0))
@@ -257,6 +295,21 @@ def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
             _rms(slopes.gains(frequencies[None], physics.fields, region.space_dim)) * scales.sizes, axis=1
         )
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def typical_eigenvalue(physics: Physics, rows: Sequence[Rows], scales: Scales) -> float:
+    """The change of the eigenvalue that moves a formula as far as a smooth change of the fields does."""
+    ratios = []
+    for each in (each for each in rows if each.partner is None):
+        operator = each.operator
+        for row, (formula, size) in enumerate(
+            zip(operator.formulas, typical_sizes(physics, each, scales), strict=True)
+        ):
+            slope = partials(formula).get(node("unknown", (), 0), ZERO)
+            if slope is not ZERO:
+                own = replace(each, operator=Operator([operator.names[row]], [slope], operator.space_dim))
+                ratios.append(size / typical_sizes(physics, own, scales)[0])
+    return float(min(ratios))
 
 
 def _typical_frequencies(physics: Physics, seen: Array) -> Array:

@@ -21,7 +21,9 @@ from rfpinn.geometry.cells import Cells, cells_on_surface
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.problem.interfaces import distinct
+from rfpinn.problem.level_sets import Distance
 from rfpinn.problem.places import Clause
+from rfpinn.tables.interpolation import Lookup
 
 _KEPT_RANGE = 0.85
 """Halving leaves a parabola 0.75 of its range, and a slope 0.5. A cell that keeps more holds something sharper."""
@@ -102,6 +104,7 @@ def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
                     and ((abandoned.hi - abandoned.lo) / extent)[0, abandoned.axes].max() > _SLIVER
                 ):
                     warnings.append(_unsearched(f"near {problem.describe(abandoned.lo[0])}"))
+    found += _around_scattered_rows(physics, physics.equations)
     return Survey(
         found, warnings[:1], [distinct(each, physics.region, axis) for axis, each in enumerate(levels)]
     )
@@ -131,12 +134,31 @@ def _guides(operator: Operator) -> list[Expr]:
             and not each.has_state
         ):
             found.append(each)
-    return [each for each in dict.fromkeys(found) if not leaves([each], "normal")]
+    return [each for each in dict.fromkeys(found) if not leaves([each], "normal") and not _has_table(each)]
+
+
+def _has_table(guide: Expr) -> bool:
+    """Its bounds do not shrink with a cell. But boxes end at the rows of a grid, and scattered ones have cells."""
+    return any(not isinstance(each.value, Distance) for each in leaves([guide], "given"))
+
+
+def _around_scattered_rows(physics: Physics, operator: Operator) -> Iterator[NarrowData]:
+    region = physics.region
+    for table in leaves(operator.formulas, "given"):
+        lookup, is_of_coordinates = table.value, all(each.op == "coord" for each in table.args)
+        if isinstance(lookup, Lookup) and not lookup.knots and not any(lookup.orders) and is_of_coordinates:
+            axes, (least, most) = [each.value for each in table.args], lookup.neighbourhoods()
+            lo, hi = np.tile(region.lo, (len(least), 1)), np.tile(region.hi, (len(least), 1))
+            lo[:, axes], hi[:, axes] = np.maximum(least, lo[:, axes]), np.minimum(most, hi[:, axes])
+            cells = Cells(lo, hi, np.isin(np.arange(region.dim), axes))
+            yield NarrowData(operator, table, cells[np.flatnonzero((lo < hi).all(axis=1))])
 
 
 def _is_break(physics: Physics, guide: Expr) -> bool:
-    if guide.op not in ("lt", "le") or guide.axes.bit_count() > 1:
+    if guide.op not in ("lt", "le"):
         return False
+    if guide.axes.bit_count() > 1:
+        return any(guide in walk([each]) for each in leaves(physics.problem.equations, "flux"))
     region, axis = physics.region, guide.axes.bit_length() - 1
     levels = np.array(physics.structure.breaks[axis])[:, None]
     always, ever = Bounds(guide).over(*(levels + side * region.slack for side in (-1, 1)))

@@ -110,12 +110,15 @@ class _Builder:
 
     def _mapping(self, items: list[Any], flow: bool) -> dict[str, Any]:
         result: dict[str, Any] = {}
-        last = ""
+        last, head = "", None
         for key, value in zip(items[::2], items[1::2], strict=True):
             if not isinstance(key, Text):
                 raise fault(key or value, f"a key in {self.file} is not a name")
+            key, head = key if head is None else _rejoin(head, key), None
             if flow and value is None and _is_open(result.get(last)):
                 result[last] = _rejoin(result[last], key)
+            elif flow and value is None and _is_open(key) and key is not items[-2]:
+                head = key
             elif key in result:
                 raise fault(key, f"the key '{key}' is given twice", length=len(key))
             else:

@@ -12,6 +12,8 @@ from rfpinn.formula.calculus import at_whole_numbers, jump_tests, partials, with
 from rfpinn.formula.expression import ZERO, Expr, field, leaves, reduce, substitute, walk
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
+from rfpinn.problem.level_sets import MOST_TILED, Distance
+from rfpinn.tables.interpolation import Knots
 
 
 def switches(roots: Iterable[Expr]) -> list[Expr]:
@@ -24,7 +26,27 @@ def switches(roots: Iterable[Expr]) -> list[Expr]:
             found.append(each.args[0])
         elif each.op == "floor":
             found.append(at_whole_numbers(each.args[0]))
+        elif each.op == "given":
+            found += each.value.switches(*each.args)
     return found
+
+
+def comparisons(tests: Iterable[Expr]) -> list[Expr]:
+    """The switches of the tests themselves, without the kinks inside them."""
+    found = walk(tests, lambda item: item.op in ("and", "or"))
+    return [each.args[0] - each.args[1] for each in found if each.op in ("lt", "le")]
+
+
+def is_curved_interface(switch: Expr, region: Region) -> bool:
+    """Whether it marks a curved or slanted surface that stands still, and that boxes can be cut along."""
+    if switch.has_state or switch.has_jump or switch.axes >> region.shape_dim or switch.axes.bit_count() < 2:
+        return False
+    opaque = [
+        each
+        for each in leaves([switch], "given")
+        if each is not switch or not isinstance(each.value, Distance)
+    ]
+    return region.shape_dim <= MOST_TILED and not opaque and not leaves([switch], "normal")
 
 
 def aligned_axis(switch: Expr) -> int | None:
@@ -54,6 +76,9 @@ def distinct(values: Iterable[float], region: Region, axis: int) -> list[float]:
 
 
 def _sign_changes(switch: Expr, axis: int, region: Region) -> list[float]:
+    if switch.op == "given" and isinstance(switch.value, Knots) and switch.args[0].op == "coord":
+        return switch.value.levels.tolist()
+
     def at(values: Array) -> Array:
         return evaluate(switch, np.broadcast_to(values[:, None], (len(values), region.dim)))
 
@@ -88,12 +113,12 @@ def settle_fluxes(equation: Expr, region: Region) -> Expr:
             break
         equation = substitute(equation, {flux: without_fluxes(flux)})
     for flux in leaves([equation], "flux"):
-        for switch in switches(jump_tests(flux.args[0])):
+        for switch in comparisons(jump_tests(flux.args[0])):
             crosses = switch.has_field or switch.axes >> flux.value & 1
-            if crosses and aligned_axis(switch) is None:
+            if crosses and aligned_axis(switch) is None and not is_curved_interface(switch, region):
                 raise InputError(
-                    "a derivative is taken across a jump that is curved, slanted or moves with the solution; "
-                    "jumps are honoured only where one coordinate is constant, so smooth this one, for instance with tanh"
+                    "a derivative is taken across a jump that moves, with time, a parameter or the solution, or that "
+                    "follows no smooth formula of two or three coordinates; smooth this one, for instance with tanh"
                 )
     return equation
 

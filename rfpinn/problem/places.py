@@ -31,8 +31,11 @@ class Clause:
     taken: tuple[Clause, ...] = ()
     """What is left out: an axis of symmetry, and for `rest` the parts of the boundary that other conditions name."""
 
+    def __hash__(self) -> int:
+        return hash((self.surfaces, frozenset(self.fixed.items()), self.tests))
+
     def flat_space(self, region: Region) -> list[int]:
-        return [axis for axis in self.fixed if axis < region.space_dim]
+        return [axis for axis in self.fixed if axis < region.shape_dim]
 
     def names_boundary(self, region: Region) -> bool:
         """Whether this can cover a piece of the spatial boundary with area and duration."""
@@ -44,7 +47,7 @@ class Clause:
         """Whether this is a line in a plane, or a plane in space, that can run through the inside."""
         is_between = [region.lo[axis] < level < region.hi[axis] for axis, level in self.fixed.items()]
         return (
-            region.space_dim > 1
+            region.shape_dim > 1
             and not self.surfaces
             and is_between == [True]
             and bool(self.flat_space(region))
@@ -162,7 +165,7 @@ def parse_place(parser: Parser, region: Region) -> list[Clause]:
             return clauses
         if token.kind == "name" and tokens.peek(1).text in ("", ")", "and", "or"):
             known = ["boundary", "rest", *region.shapes]
-            if not region.space_dim:
+            if not region.shape_dim:
                 raise tokens.error(token, "there is no spatial boundary here; name a time, as in 'at t = 0'")
             if token.text not in known:
                 advice = _side_named(token.text, parser.scope.coordinates, region) or suggestion(
@@ -170,6 +173,8 @@ def parse_place(parser: Parser, region: Region) -> list[Clause]:
                 )
                 raise tokens.error(token, f"unknown place '{token.text}'{advice}")
             return [Clause(surfaces=(tokens.next().text,))]
+        if (token.text, tokens.peek(1).text) == ("inside", "(") and "inside" not in parser.scope.declared:
+            return [Clause(tests=(scalar(parser.sum()),))]
         left = parser.number()
         with tokens.blaming(token):
             if tokens.take("="):
@@ -185,7 +190,7 @@ def parse_place(parser: Parser, region: Region) -> list[Clause]:
 
 
 def _side_named(word: str, names: Sequence[str], region: Region) -> str:
-    last = region.space_dim - 1
+    last = region.shape_dim - 1
     sides = {
         "left": (0, region.lo),
         "right": (0, region.hi),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -15,15 +15,21 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.expression import Expr, bounded, leaves, walk
+from rfpinn.formula.complex_parts import parts
+from rfpinn.formula.expression import ZERO, Expr, bounded, leaves
 from rfpinn.formula.grammar import parse_formula
-from rfpinn.formula.program import evaluate
 from rfpinn.formula.source import as_formula, plain
-from rfpinn.problem.conditions import read_conditions, read_equations, settled
+from rfpinn.formula.tensors import scalar
+from rfpinn.problem.declarations import declare
 from rfpinn.problem.document import read_document
-from rfpinn.problem.places import Clause
+from rfpinn.problem.laws import Laws
+from rfpinn.problem.materials import Materials, materials_of
+from rfpinn.problem.observations import column_name, read_observations
+from rfpinn.problem.outputs import read_outputs
 from rfpinn.problem.reader import Reader
-from rfpinn.problem.systems import doubtful_names, with_axis
+from rfpinn.problem.soundness import require_counts, require_finite, require_linear_eigenproblem
+from rfpinn.problem.state import Role, Traits
+from rfpinn.problem.systems import doubtful_names
 
 KEYS = (
     "dim",
@@ -33,11 +39,15 @@ KEYS = (
     "geometry",
     "fields",
     "parameters",
+    "vary",
+    "tables",
     "unknowns",
+    "eigenvalues",
     "define",
     "equations",
     "conditions",
     "observations",
+    "outputs",
     "guess",
     "exact",
 )
@@ -62,10 +72,14 @@ class Problem:
         geometry: str | None = None,
         parameters: Mapping[str, float | str] | None = None,
         define: Mapping[str, float | str] | None = None,
-        unknowns: Mapping[str, float | str] | None = None,
+        unknowns: Mapping[str, Any] | None = None,
         observations: str | os.PathLike[str] | Mapping[str, Any] | None = None,
         guess: Mapping[str, float | str] | None = None,
         exact: Mapping[str, float | str] | None = None,
+        vary: Mapping[str, Sequence[float | str]] | None = None,
+        tables: Mapping[str, Any] | None = None,
+        eigenvalues: Mapping[str, float | str] | None = None,
+        outputs: Mapping[str, str] | None = None,
     ) -> None:
         given = locals()
         self._build(
@@ -92,56 +106,56 @@ class Problem:
             known[name] = plain(value)
         return from_spec(spec, Path(path).parent, dim)
 
-    def _build(self, spec: dict[str, Any], folder: Path) -> None:
-        reader = Reader(folder)
-        reader.mapping(spec, KEYS, required=("domain", "fields", "equations"))
+    def _build(self, spec: dict[str, Any], folder: Path, traits: Traits | None = None) -> None:
+        Reader(folder).mapping(spec, KEYS, required=("domain", "fields", "equations"))
         with bounded():
-            self.region = reader.region(spec, reader.constants(spec))
-            solid = (self.region.lo < self.region.hi).all()
-            inside = (
-                Clause().sample(self.region, 64, "uniform", np.random.default_rng(0)).points
-                if solid
-                else np.zeros((0, 0))
+            state = declare(spec, folder, traits)
+            reader, laws = state.reader, Laws(state, spec)
+            self.region, self.scope = state.region, state.scope
+            self.coordinates, self.fields = tuple(self.scope.coordinates), tuple(state.fields)
+            self.unknowns = MappingProxyType(state.constants)
+            self.parameters = MappingProxyType(
+                self._constants(map(reader.new_name, spec.get("parameters") or ()))
             )
-            if not len(inside):
-                reader.fail(spec.get("geometry"), "the geometry is empty")
-            fields, unknowns = reader.state(spec)
-            self.scope = scope = reader.scope
-            self.coordinates, self.fields = tuple(scope.coordinates), tuple(fields)
-            self.unknowns = MappingProxyType(unknowns)
-            names = map(reader.new_name, spec.get("parameters") or ())
-            self.parameters = MappingProxyType({name: reader.number(name) for name in names})
-            equations = [
-                (entry, each)
-                for entry in reader.listed(spec["equations"])
-                for each in read_equations(entry, scope, self.region)
-            ]
-            self.equation_texts = tuple(entry for entry, _ in equations)
-            self.equations = tuple(each for _, each in equations)
-            given = read_conditions(reader.listed(spec.get("conditions")), scope, self.region)
-            system = spec.get("coordinates")
-            self.conditions = settled(
-                with_axis(system, given, self.equations, scope, self.region), self.region
+
+            self.components = tuple(state.components)
+            """What a solver takes for fields: the parts of the user's, and those that integrals add."""
+            self.component_names = tuple(each.name for each in self.components)
+            self.fitted = MappingProxyType(state.fitted)
+            """What a solver takes for unknown constants, with first guesses."""
+            self.functions, self.eigenvalues = tuple(state.functions), state.eigenvalues
+            self.equations, self.equation_texts = tuple(laws.equations), tuple(laws.texts)
+            self.written_count, self.conditions, self.named_places = (
+                len(laws.written),
+                laws.conditions,
+                laws.named,
             )
-            self.exact = self._by_field(reader, spec.get("exact"), "exact")
-            self.guess = self._by_field(reader, spec.get("guess"), "guess")
+            self.sources, self.integrals, self.multipliers = laws.sources, laws.integrals, laws.multipliers
+            self.exact = self._by_component(reader, spec.get("exact"), "exact")
+            self.guess = self._by_component(reader, spec.get("guess"), "guess")
             self.observations = self._observations(reader, spec.get("observations"))
-            self._check_counts(reader, spec)
-            self._check_finite(reader, inside)
-        self.warnings = (*reader.warnings, *doubtful_names(scope, system is not None))
+            require_counts(state, laws, spec)
+            require_finite(state, laws, self.guess, self.describe)
+            if self.eigenvalues is not None and traits is None:
+                require_linear_eigenproblem(state, laws, spec)
+            self.outputs = read_outputs(state, spec.get("outputs"))
+        self.warnings = (*reader.warnings, *doubtful_names(self.scope, spec.get("coordinates") is not None))
         self._spec = plain({key: value for key, value in spec.items() if value is not None})
-        for shape in self._spec.get("shapes", {}).values():
-            shape.update(
-                {kind: reader.tables[entry] for kind, entry in shape.items() if isinstance(entry, str)}
-            )
-        if self.observations is not None:
-            columns = zip(
-                self.coordinates + self.fields, np.hstack(self.observations).T.tolist(), strict=True
-            )
-            self._spec["observations"] = {
-                name: [None if np.isnan(x) else x for x in column] for name, column in columns
-            }
+        for key, entries in reader.written.items():
+            self._spec[key] = self._spec[key] | plain(entries) if key != "observations" else entries
         self._frozen = True
+
+    def _constants(self, names: Iterable[str]) -> dict[str, Any]:
+        """Those that are numbers, and not formulas of a varied parameter."""
+        found = {}
+        for name in names:
+            real, imaginary = parts(self.formula_of(name))
+            if real.op == imaginary.op == "const":
+                found[name] = real.value if imaginary is ZERO else complex(real.value, imaginary.value)
+        return found
+
+    def formula_of(self, name: str) -> Expr:
+        return scalar(self.scope.declared[name])
 
     def __setattr__(self, name: str, value: Any) -> None:
         if getattr(self, "_frozen", False):
@@ -155,8 +169,8 @@ class Problem:
         """The arguments that build this problem again, with every table written out."""
         return copy.deepcopy(self._spec)
 
-    def _by_field(self, reader: Reader, entry: Any, what: str) -> dict[int, Expr]:
-        found = {}
+    def _by_component(self, reader: Reader, entry: Any, what: str) -> dict[int, Expr]:
+        found: dict[int, Expr] = {}
         for key, text in reader.named(entry, what).items():
             name = reader.new_name(key)
             if name not in self.fields:
@@ -164,84 +178,47 @@ class Problem:
             formula = without_fluxes(parse_formula(text, self.scope))
             if formula.has_state or leaves([formula], "normal"):
                 reader.fail(text, f"'{what}' may depend on the coordinates and parameters only")
-            found[self.fields.index(name)] = formula
+            own = leaves([self.formula_of(name)], "field")
+            if len(own) == 1 and parts(formula)[1] is not ZERO:
+                reader.fail(text, f"this is complex, but no equation or condition makes {name} so")
+            found |= {symbol.value[0]: part for symbol, part in zip(own, parts(formula), strict=False)}
         return found
 
     def _observations(self, reader: Reader, entry: Any) -> tuple[Array, Array] | None:
-        """The points, and a value or NaN for each field at each."""
+        """The points, and a value or NaN for each component at each."""
         if entry is None:
             return None
-        if isinstance(entry, str):
-            columns = reader.table(entry, self.coordinates, self.fields)
-        else:
-            given = reader.mapping(entry, self.coordinates + self.fields, required=self.coordinates)
-            try:
-                table = np.array(
-                    [
-                        [np.nan if x is None else float(x) for x in reader.listed(column)]
-                        for column in given.values()
-                    ]
-                )
-            except (TypeError, ValueError):
-                reader.fail(entry, "the columns of the observations must be lists of numbers of one length")
-            columns = dict(zip(given, table, strict=True))
-        points = np.column_stack([columns[name] for name in self.coordinates])
-        values = np.column_stack([columns.get(name, np.full(len(points), np.nan)) for name in self.fields])
-        if np.isnan(values).all() or np.isinf(values).any():
-            reader.fail(
-                entry,
-                f"the observations need finite values in a column named after a field ({', '.join(self.fields)})",
-            )
-        outside = np.flatnonzero(~self.region.contains(points))
-        if len(outside):
-            reader.fail(
-                entry,
-                f"{len(outside)} of {len(points)} observations lie outside the domain, the first at {self.describe(points[outside[0]])}; are the units the same?",
-            )
-        return points, values
-
-    def _check_counts(self, reader: Reader, spec: Mapping[str, Any]) -> None:
-        if len(self.equations) < len(self.fields):
-            reader.fail(
-                spec["equations"] or spec["fields"],
-                f"{len(self.fields)} field(s) need as many equations, but there are {len(self.equations)}",
-            )
-        used = {symbol.value[0] for symbol in leaves(self.equations, "field")}
-        for index, entry in enumerate(reader.listed(spec["fields"])):
-            if index not in used:
-                reader.fail(entry, f"the field '{entry}' appears in no equation")
-        used = {symbol.value for symbol in leaves(self.formulas, "unknown")}
-        for index, entry in enumerate(spec.get("unknowns") or ()):
-            if index not in used:
-                reader.fail(entry, f"the unknown '{entry}' appears in no equation or condition")
-
-    def _check_finite(self, reader: Reader, inside: Array) -> None:
-        rng = np.random.default_rng(0)
-        jobs = [
-            (text, without_fluxes(each), inside)
-            for text, each in zip(self.equation_texts, self.equations, strict=True)
-        ]
-        jobs += [("guess", each, inside) for each in self.guess.values()]
-        for each in self.conditions:
-            if each.residual is not None:
-                jobs += [
-                    (each.text, each.residual, clause.sample(self.region, 32, "uniform", rng).points)
-                    for clause in each.place
-                ]
-        for text, formula, points in jobs:
-            # Only what the formula uses for certain: a branch of `where` may be NaN where it is not taken.
-            for part in walk([formula], lambda item: item.has_state and item.op != "where"):
-                if not part.has_state and part.args and not leaves([part], "normal"):
-                    bad = np.flatnonzero(~np.isfinite(evaluate(part, points)))
-                    if len(bad):
-                        reader.fail(
-                            text, f"this formula is NaN or infinite at {self.describe(points[bad[0]])}"
-                        )
+        names = [column_name(each.name) for each in self.components if each.role is Role.FIELD]
+        points, values = read_observations(reader, entry, names, self.region, self.describe)
+        columns = zip([*self.coordinates, *names], np.hstack([points, values]).T.tolist(), strict=True)
+        reader.written["observations"] = {
+            name: [None if np.isnan(x) else x for x in each] for name, each in columns
+        }
+        return points, np.pad(
+            values, ((0, 0), (0, len(self.components) - len(names))), constant_values=np.nan
+        )
 
     @cached_property
     def formulas(self) -> list[Expr]:
         """The residuals of all equations and conditions."""
         return [*self.equations, *(each.residual for each in self.conditions if each.residual is not None)]
+
+    @cached_property
+    def materials(self) -> Materials | None:
+        order = max(len(each.value[1]) for each in leaves(map(without_fluxes, self.equations), "field"))
+        return materials_of(self.equations, self.region, order)
+
+    @cached_property
+    def for_complex_modes(self) -> Problem:
+        """The same text, in which the fields and the eigenvalue have two parts each."""
+        problem = Problem.__new__(Problem)
+        problem._build(self._spec, Path(), Traits(is_complex=True, has_complex_eigenvalue=True))
+        return problem
+
+    @cached_property
+    def shown(self) -> tuple[str, ...]:
+        """What is evaluated by default: the fields, and the unknown functions."""
+        return *self.fields, *(each.name for each in self.functions)
 
     def describe(self, point: Array) -> str:
         """A point in words, such as 'x = 0.5, t = 1'."""
@@ -262,7 +239,9 @@ class Problem:
             ranges = [ranges[0], "...", *ranges[region.space_dim - 1 :]]
         lines = [("domain", ", ".join(ranges))]
         lines += [(key, self._spec[key]) for key in ("coordinates", "geometry") if key in self._spec]
-        lines += [("fields", ", ".join(self.fields))]
+        lines += [("vary", ", ".join(self._spec["vary"]))] if self._spec.get("vary") else []
+        complexity = "" if self.components[0].partner is None else " (complex)"
+        lines += [("fields", ", ".join(Reader.listed(self._spec["fields"])) + complexity)]
         for label, values in (("parameters", self.parameters), ("unknowns", self.unknowns)):
             lines += (
                 [(label, ", ".join(f"{name} = {value:.6g}" for name, value in values.items()))]
@@ -272,8 +251,18 @@ class Problem:
         lines += [
             ("define", f"{name} = {as_formula(text)}") for name, text in self._spec.get("define", {}).items()
         ]
-        lines += [("equation", text) for text in dict.fromkeys(self.equation_texts)]
+        lines += [("unknown", f"{each.name}, a function of degree {each.degree}") for each in self.functions]
+        lines += [
+            ("table", f"{name}, {len(each['rows'])} rows, {each['interpolation']}")
+            for name, each in self._spec.get("tables", {}).items()
+        ]
+        if wanted := self.eigenvalues:
+            lines += [("eigenvalues", f"the {wanted.count} of {wanted.name} nearest to {wanted.near:g}")]
+        lines += [("equation", text) for text in dict.fromkeys(self.equation_texts[: self.written_count])]
         lines += [("condition", text) for text in dict.fromkeys(each.text for each in self.conditions)]
+        lines += [
+            ("output", f"{name} = {as_formula(text)}") for name, text in self._spec.get("outputs", {}).items()
+        ]
         if self.observations is not None:
             lines += [("observed", f"{np.isfinite(self.observations[1]).sum()} values")]
         return "\n".join(f"{label:<11} {' '.join(text.split())}" for label, text in lines)
@@ -284,8 +273,8 @@ def from_spec(spec: Mapping[str, Any], folder: Path = Path(), dim: int | None = 
     scalable = spec.get("dim") is not None
     problem = Problem.__new__(Problem)
     problem._build(dict(spec) | ({"dim": dim} if scalable and dim is not None else {}), folder)
-    if dim is not None and dim != problem.region.space_dim:
+    if dim is not None and dim != problem.region.shape_dim:
         raise InputError(
-            f"dim={dim} does not fit this problem, whose dimension is fixed at {problem.region.space_dim}"
+            f"dim={dim} does not fit this problem, whose dimension is fixed at {problem.region.shape_dim}"
         )
     return problem

@@ -1,4 +1,4 @@
-"""Reading the declarations of a problem: its names, domain, shapes and tables."""
+"""Reading the declarations of a problem: its names, constants and coordinates."""
 
 from __future__ import annotations
 
@@ -12,20 +12,15 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula import limits
-from rfpinn.formula.expression import const, coord, field, node
-from rfpinn.formula.frames import Frame
-from rfpinn.formula.grammar import KEYWORDS, Parser, parse_formula
+from rfpinn.formula.complex_parts import parts
+from rfpinn.formula.expression import ZERO, Expr, const, coord
+from rfpinn.formula.grammar import KEYWORDS, parse_formula
 from rfpinn.formula.leibniz import operand_at
 from rfpinn.formula.scope import NO_INFINITY, Scope
-from rfpinn.formula.source import as_formula, fault
+from rfpinn.formula.source import fault
 from rfpinn.formula.tensors import Value
 from rfpinn.formula.tokens import NAME, Tokens, normal_name
-from rfpinn.geometry import shapes
-from rfpinn.geometry.region import Region
-from rfpinn.geometry.shapes.box import Box
 from rfpinn.problem.places import MOVING_BOUNDARY
-from rfpinn.problem.recipes import parse_geometry
-from rfpinn.problem.systems import read_system
 from rfpinn.tables.delimited import read_table
 
 TIME = "t"
@@ -39,17 +34,29 @@ class Reader:
         self.names: list[str] = []
         self.ranges: list[tuple[float, float]] = []
         self.warnings: list[str] = []
-        self.tables: dict[str, Any] = {}
-        """The numbers read from each file, so that a saved problem needs no other file."""
+        self.written: dict[str, dict[str, Any]] = {}
+        """By key and name, entries with their files and defaults written out, which a saved problem keeps."""
+        self.varied: dict[str, Any] = {}
 
     def fail(self, entry: Any, message: str) -> NoReturn:
         raise fault(entry, message, length=len(entry) if isinstance(entry, str) else 1)
 
     def number(self, entry: Any) -> float:
         value = parse_formula(entry, self.scope)
+        if value.is_complex:
+            value = self._real(entry, value)
         if value.op != "const":
-            self.fail(entry, "expected a constant, but this depends on a coordinate, field or unknown")
+            varied = "varied parameter, " if self.varied else ""
+            self.fail(
+                entry, f"expected a constant, but this depends on a {varied}coordinate, field or unknown"
+            )
         return float(value.value)
+
+    def _real(self, entry: Any, value: Expr) -> Expr:
+        real, imaginary = parts(value)
+        if imaginary is not ZERO:
+            self.fail(entry, "expected a real number, but this is complex")
+        return real
 
     def numbers(self, entry: Any, count: int) -> list[float]:
         if count == 1 and not isinstance(entry, list):
@@ -93,7 +100,8 @@ class Reader:
                 )
         return entry or {}
 
-    def listed(self, entry: Any) -> list[Any]:
+    @staticmethod
+    def listed(entry: Any) -> list[Any]:
         return [] if entry is None else entry if isinstance(entry, list) else [entry]
 
     def new_name(self, entry: Any) -> str:
@@ -106,7 +114,7 @@ class Reader:
 
     def declare(self, entry: Any, value: Value) -> str:
         name = self.new_name(entry)
-        if name in self.scope.declared:
+        if name in self.scope.declared or name in self.scope.tables:
             self.fail(entry, f"the name '{name}' is declared twice")
         self.scope.declared[name] = value
         return name
@@ -143,7 +151,7 @@ class Reader:
         return self.interval(entry)
 
     def constants(self, spec: Mapping[str, Any]) -> int | None:
-        """Declare `dim` and the parameters; return `dim`."""
+        """Declare `dim` and the parameters, of which those under `vary` are coordinates; return `dim`."""
         dim = None
         if spec.get("dim") is not None:
             value = self.number(spec["dim"])
@@ -153,10 +161,17 @@ class Reader:
                 )
             dim = int(value)
             self.declare("dim", const(dim))
-        parameters = self.named(spec.get("parameters"), "parameters")
+        self.varied = self.named(spec.get("vary"), "vary")
+        first = dim or sum(key != TIME for key in self.named(spec["domain"], "domain"))
+        for axis, key in enumerate(self.varied, first):
+            if key == TIME:
+                self.fail(key, "t is time; give the parameter another name")
+            self.declare(key, coord(axis))
+        given = self.named(spec.get("parameters"), "parameters")
+        parameters = {key: entry for key, entry in given.items() if key not in self.varied}
         for key in self.in_order(parameters):
             try:
-                self.declare(key, const(self.number(parameters[key])))
+                self.declare(key, parse_formula(parameters[key], self.scope))
             except InputError as error:
                 head, _, place = str(error).partition("\n")
                 if "unknown name" not in head or "did you mean" in head:
@@ -166,7 +181,8 @@ class Reader:
                 ) from None
         return dim
 
-    def region(self, spec: Mapping[str, Any], dim: int | None) -> Region:
+    def coordinates(self, spec: Mapping[str, Any], dim: int | None) -> tuple[float, float] | None:
+        """Declare them, and return the span of time."""
         domain = self.named(spec["domain"], "domain")
         ranges = {key: self._range(value) for key, value in domain.items()}
         space = [key for key in ranges if key != TIME]
@@ -178,56 +194,14 @@ class Reader:
             self.declare(space[0], [coord(axis) for axis in range(dim)])
             ranges |= {f"{space[0]}{axis + 1}": ranges[space[0]] for axis in range(dim)}
             space = [f"{space[0]}{axis + 1}" for axis in range(dim)]
-        names = [
-            self.declare(key, coord(axis))
-            for axis, key in enumerate(space + [key for key in ranges if key == TIME])
-        ]
+        self.names = [self.declare(key, coord(axis)) for axis, key in enumerate(space)]
+        self.ranges = [ranges[key] for key in space]
+        names = [*self.names, *map(normal_name, self.varied)]
+        names += [self.declare(key, coord(len(names))) for key in ranges if key == TIME]
         self.scope.coordinates = names
-        self.scope.arguments = names if dim is not None else [normal_name(key) for key in domain]
-        self.scope.frame = Frame(
-            names[: len(space)], read_system(spec.get("coordinates"), names[: len(space)])
-        )
-        self.names, self.ranges = names[: len(space)], [ranges[key] for key in space]
-        if not space:
-            if spec.get("shapes") or spec.get("geometry"):
-                self.fail(spec.get("shapes") or spec["geometry"], "shapes need a spatial coordinate")
-            return Region({}, None, ranges[TIME])
-        solids: dict[str, shapes.Shape] = {"domain": Box(*np.array(self.ranges).T)}
-        for key, entry in self.named(spec.get("shapes"), "shapes").items():
-            name = self.new_name(key)
-            if name in ("boundary", "rest", *solids):
-                self.fail(key, f"'{name}' already names a place; give the shape another name")
-            kinds = self.mapping(entry, shapes.kinds())
-            if len(kinds) != 1 or None in kinds.values():
-                self.fail(key, f"a shape is exactly one of {', '.join(shapes.kinds())}, with its sizes")
-            solids[name] = shapes.read_shape(*next(iter(kinds.items())), self)
-        region = Region(solids, parse_geometry(spec.get("geometry") or "domain", solids), ranges.get(TIME))
-        for name in set(solids) - {"domain", *region.used}:
-            self.warnings.append(
-                f"the shape '{name}' is not part of 'geometry', so it does not change the domain"
-            )
-        return region
-
-    def state(self, spec: Mapping[str, Any]) -> tuple[list[str], dict[str, float]]:
-        """Declare the fields, the unknowns and what is defined from them."""
-        entries = self.listed(spec["fields"])
-        if not 1 <= len(entries) <= limits.FIELDS:
-            self.fail(entries, f"a problem has from 1 to {limits.FIELDS} fields")
-        guesses = {
-            key: self.number(value) for key, value in self.named(spec.get("unknowns"), "unknowns").items()
-        }
-        fields = [self.declare(entry, field(index)) for index, entry in enumerate(entries)]
-        self.scope.fields = fields
-        unknowns = {
-            self.declare(key, node("unknown", (), index)): guesses[key] for index, key in enumerate(guesses)
-        }
-        formulas = {key: as_formula(each) for key, each in self.named(spec.get("define"), "define").items()}
-        for key in self.in_order(formulas):
-            parser = Parser(formulas[key], self.scope)
-            value = parser.test()
-            parser.tokens.finish()
-            self.declare(key, value)
-        return fields, unknowns
+        own = [name for name in names if name in self.names or name == TIME]
+        self.scope.arguments = own if dim is not None else [normal_name(key) for key in domain]
+        return ranges.get(TIME)
 
     def table(self, entry: str, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Array]:
         table = read_table(self.folder / entry, required, optional, headerless=not optional)
@@ -242,9 +216,7 @@ class Reader:
         """A list of points, written out or in a table file."""
         if isinstance(entry, str):
             table = self.table(entry, columns)
-            rows = np.column_stack([table[name] for name in columns])
-            self.tables[entry] = rows.tolist()
-            return rows
+            return np.column_stack([table[name] for name in columns])
         return np.array([self.numbers(row, len(columns)) for row in self.listed(entry)]).reshape(
             -1, len(columns)
         )

@@ -6,11 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpinn.formula.expression import leaves
+from rfpinn.formula.calculus import jump_tests
+from rfpinn.formula.expression import Expr, leaves
 from rfpinn.problem.conditions import Condition
-from rfpinn.problem.interfaces import distinct, find_breaks, orders
+from rfpinn.problem.interfaces import comparisons, distinct, find_breaks, orders
+from rfpinn.problem.materials import curved_jumps
+from rfpinn.problem.nonlocal_terms import is_evolution
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.problem.sources import Kick
+from rfpinn.problem.state import is_uniform
 
 _SLIT_POINTS = 64
 
@@ -23,13 +28,72 @@ class Structure:
     def orders_along(self, axis: int) -> list[int]:
         """For each field, the most derivatives that the equations take of it along the axis."""
         if axis not in self._orders:
-            found = orders(self.problem.equations, axis)
-            self._orders[axis] = [found[index] for index in range(len(self.problem.fields))]
+            found = orders(self._evolving if axis == self.region.space_dim else self.problem.equations, axis)
+            self._orders[axis] = [found.get(index, 0) for index in range(len(self.problem.components))]
         return self._orders[axis]
 
     @property
     def time_orders(self) -> list[int]:
         return self.orders_along(self.region.space_dim)
+
+    @cached_property
+    def _evolving(self) -> list[Expr]:
+        """The equations, with those that stand among the conditions."""
+        problem = self.problem
+        own = [
+            each
+            for each in problem.conditions
+            if is_evolution(each, problem.components, self.region.space_dim)
+        ]
+        return [*problem.equations, *(each.residual for each in own if each.residual is not None)]
+
+    @cached_property
+    def uniform(self) -> list[int]:
+        """The components that are the same throughout space, and free to change in time."""
+        space = frozenset(range(self.region.space_dim))
+        return [index for index, each in enumerate(self.problem.components) if space and each.flat == space]
+
+    def is_uniform(self, formula: Expr) -> bool:
+        return bool(self.uniform) and is_uniform(formula, self.problem.components, self.region)
+
+    def is_balance(self, condition: Condition) -> bool:
+        """Whether it is an equation of uniform components, and no condition on the others."""
+        if condition.residual is None or not self.uniform or self.is_initial(condition):
+            return False
+        is_own = is_evolution(condition, self.problem.components, self.region.space_dim)
+        return is_own or self.is_uniform(condition.residual)
+
+    @cached_property
+    def _crossed(self) -> list[Expr]:
+        """The tests of the jumps that a derivative is taken across."""
+        return [test for each in leaves(self.problem.equations, "flux") for test in jump_tests(each)]
+
+    @cached_property
+    def may_have_cross_points(self) -> bool:
+        """Whether three materials, or two and the boundary, could meet. Round inclusions that lie apart do not."""
+        region, materials = self.region, self.problem.materials
+        if region.dim < 2 or not self._crossed:
+            return False
+        if materials is None or not set(comparisons(self._crossed)) <= set(materials.switches):
+            return True
+        (lo, hi), dim = materials.surfaces.bounds(), region.shape_dim
+        overlaps = ((lo[:, None] <= hi) & (lo <= hi[:, None])).all(axis=2).sum(axis=1) > 1
+        corners = np.concatenate([np.where(each, hi, lo) for each in np.ndindex((2,) * dim)])
+        is_clear = region.is_solid(corners).all() and not region.surfaces.may_cut(lo, hi).any()
+        return bool(overlaps.any() or not is_clear or len(lo) != len(materials.switches))
+
+    @cached_property
+    def galerkin_feature(self) -> str | None:
+        """What the problem has that only Galerkin's method on patches can take, in words."""
+        problem = self.problem
+        given = leaves([*problem.formulas, *(each.strength for each in problem.sources)], "given")
+        features = {
+            "an eigenproblem": problem.eigenvalues,
+            "an integral in an equation or a condition": problem.integrals,
+            "a delta": problem.sources or any(isinstance(each.value, Kick) for each in given),
+            "a derivative across a curved or slanted jump": curved_jumps(self._crossed, self.region),
+        }
+        return next((name for name, has in features.items() if has), None)
 
     @cached_property
     def has_interfaces(self) -> bool:
@@ -59,7 +123,7 @@ class Structure:
     def initial_conditions(self) -> tuple[int, int]:
         """How many the equations need, and how many are given."""
         time, problem = self.region.space_dim, self.problem
-        by_equation = sum(max(orders([each], time).values()) for each in problem.equations)
+        by_equation = sum(max(orders([each], time).values()) for each in self._evolving)
         needed = min(sum(self.time_orders), by_equation)
         if any(each.periodic == time for each in problem.conditions):
             return needed, needed
@@ -69,7 +133,7 @@ class Structure:
     def evolves(self) -> bool:
         """Whether the past alone fixes the solution, so that time can be taken in steps."""
         span, time, problem = self.region.span, self.region.space_dim, self.problem
-        if span is None or problem.unknowns or problem.observations is not None:
+        if span is None or problem.fitted or problem.observations is not None:
             return False
         instants = {
             clause.fixed[time] for each in problem.conditions for clause in each.place if time in clause.fixed
@@ -92,9 +156,14 @@ class Structure:
         """By axis, the coordinates at which the data jump or kink, or a condition's place ends."""
         problem, region = self.problem, self.region
         clauses = [clause for each in problem.conditions for clause in each.place]
-        searches = [
-            find_breaks([*problem.equations, *(t for each in clauses for t in each.reduced_tests)], region)
+        clauses += [clause for each in problem.integrals.values() for clause in each.place]
+        formulas = [*problem.equations, *(test for each in clauses for test in each.reduced_tests)]
+        formulas += [
+            *(each.integrand for each in problem.integrals.values()),
+            *(each.strength for each in problem.sources),
         ]
+        searches = [find_breaks(formulas, region)]
+        searches += [{axis: [level] for axis, level in enumerate(each.point)} for each in problem.sources]
         for each in problem.conditions:
             if each.residual is not None:
                 pinned = set.intersection(*(set(clause.fixed) for clause in each.place))

@@ -17,10 +17,10 @@ from rfpinn.formula.frames import CARTESIAN, CYLINDRICAL, SPHERICAL
 from rfpinn.formula.program import Program
 from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import fault
-from rfpinn.geometry.region import Region
 from rfpinn.problem.conditions import Condition
 from rfpinn.problem.interfaces import orders
 from rfpinn.problem.places import Clause
+from rfpinn.problem.state import State
 
 _SYSTEMS = {CARTESIAN: CARTESIAN, CYLINDRICAL: CYLINDRICAL, "polar": CYLINDRICAL, SPHERICAL: SPHERICAL}
 _BESIDE_RADIUS = {CYLINDRICAL: ("theta", "z"), SPHERICAL: ()}
@@ -56,10 +56,10 @@ def doubtful_names(scope: Scope, is_system_given: bool) -> list[str]:
 
 
 def with_axis(
-    entry: Any, conditions: Sequence[Condition], equations: Sequence[Expr], scope: Scope, region: Region
+    entry: Any, conditions: Sequence[Condition], equations: Sequence[Expr], state: State
 ) -> list[Condition]:
     """The axis is taken out of the boundary, and fields that have no condition there get those of symmetry."""
-    frame, radial = scope.frame, scope.frame.radial
+    region, frame, radial = state.region, state.scope.frame, state.scope.frame.radial
     if radial is None or region.lo[radial] > region.slack[radial]:
         return list(conditions)
     if region.lo[radial] < 0:
@@ -76,12 +76,12 @@ def with_axis(
     near_axis[:, radial] = _NEAR * region.hi[radial]
     added = []
     for index, order in sorted(orders(equations, radial).items()):
-        name = scope.fields[index]
+        name = state.components[index].name
         if order > 2:
             raise fault(
                 entry, f"on the axis, orders above two lose all digits; add a field, as in m = lap({name})"
             )
-        if index in given or not order:
+        if index in given or not order or radial in state.components[index].flat:
             continue
         if index in frame.radial_fields or _is_repelled(index, equations, radial, near_axis):
             added.append(Condition(f"{name} = 0 on r = 0", field(index), (axis,)))

@@ -35,10 +35,15 @@ def written_out(formula: Expr, problem: Problem) -> str:
         elif each.op in ("coord", "normal"):
             text = f"n{names[each.value]}" if each.op == "normal" else names[each.value]
         elif each.op == "unknown":
-            text = list(problem.unknowns)[each.value]
+            text = list(problem.fitted)[each.value]
         elif each.op == "field":
-            name, suffix = problem.fields[each.value[0]], "".join(names[axis] for axis in each.value[1])
+            name, suffix = (
+                problem.component_names[each.value[0]],
+                "".join(names[axis] for axis in each.value[1]),
+            )
             text = f"{name}_{suffix}" if suffix else name
+        elif each.op == "given":
+            text = f"{each.value.name}({', '.join(texts[arg][0] for arg in each.args)})"
         elif each.op == "mul" and each.args[1].op == "const" and each.args[1].value == -1:
             text, binding = f"-{operand(each.args[0], 4)}", 3
         elif each.op in _SIGNS:

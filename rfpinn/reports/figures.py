@@ -10,11 +10,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from rfpinn.arrays import Array
 from rfpinn.reports.convergence import BOUND_SLOPE, Series
 from rfpinn.reports.runs import Group, labels
+from rfpinn.reports.trends import Trend, numbers_of
 from rfpinn.solution.canvas import label, panels
 
 _MARKERS = "osD^vP*X"
+_MOST_PANELS = 12
+_WIDE_SWEEP = 50.0
+"""A parameter that is swept over a wider ratio gets a logarithmic axis."""
+_Line = tuple[str, Array]
+"""Its name, and rows of a level, a value and perhaps an error."""
 
 
 def _log_axis(plot: Any) -> None:
@@ -90,6 +97,62 @@ def comparison_figures(groups: Sequence[Group], series: Sequence[Series]) -> Ite
             f"convergence_{re.sub(r'[^A-Za-z0-9_]', '_', pde)}_{axis}",
             _convergence_figure([each for each in series if (each.pde, each.axis) == (pde, axis)]),
         )
+
+
+def output_figures(groups: Sequence[Group], trends: Sequence[Trend]) -> Iterator[tuple[str, Figure]]:
+    """Each number against each swept parameter, and the curves in time of all runs."""
+    for parameter in dict.fromkeys(each.parameter for each in trends):
+        lines: dict[str, list[_Line]] = {}
+        for trend in (each for each in trends if each.parameter == parameter):
+            numbers = list(map(numbers_of, trend.groups))
+            for name in numbers[0]:
+                points = [
+                    (level, *own[name])
+                    for level, own in zip(trend.levels, numbers, strict=True)
+                    if name in own
+                ]
+                lines.setdefault(name, []).append((trend.name, np.array(points, dtype=float)))
+        yield f"outputs_{_file_name(parameter)}", _lines_figure(lines, parameter)
+    lines = {}
+    for run_name, group in zip(labels(groups), groups, strict=True):
+        for name, each in group.runs[0].result.get("outputs", {}).items():
+            if set(each) == {"t", "value", "error"} and not any(
+                isinstance(value, dict) for value in each["value"]
+            ):
+                lines.setdefault(name, []).append(
+                    (run_name, np.array([each["t"], each["value"]], dtype=float).T)
+                )
+    if lines:
+        yield "curves", _lines_figure(lines, "t")
+
+
+def _file_name(name: str) -> str:
+    return re.sub(r"\W", "_", name)
+
+
+def _lines_figure(lines: Mapping[str, Sequence[_Line]], along: str) -> Figure:
+    shown = list(lines)[:_MOST_PANELS]
+    columns = min(len(shown), 3)
+    figure, plots = panels(-(-len(shown) // columns), columns)
+    for plot in plots.ravel()[len(shown) :]:
+        plot.set_axis_off()
+    for plot, name in zip(plots.ravel(), shown, strict=False):
+        for line, points in lines[name]:
+            errors = np.nan_to_num(points[:, 2]) if points.shape[1] > 2 else None
+            plot.errorbar(
+                *points.T[:2],
+                errors,
+                fmt="-" if errors is None else "o-",
+                label=f" {label(line, 30)}",
+                capsize=2,
+            )
+        levels = lines[name][0][1][:, 0]
+        is_wide = levels.min() > 0 and levels.max() > _WIDE_SWEEP * levels.min()
+        plot.set(xlabel=label(along), title=label(name), xscale="log" if is_wide else "linear")
+        plot.grid(alpha=0.3)
+        if len(lines[name]) > 1:
+            plot.legend(fontsize=7)
+    return figure
 
 
 def _convergence_figure(series: Sequence[Series]) -> Figure:

@@ -6,13 +6,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from rfpinn.files import csv_text
 from rfpinn.reports.convergence import BOUND_SLOPE, Series
 from rfpinn.reports.runs import Group, labels
+from rfpinn.reports.trends import level_of, numbers_of, swept_parameters
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -31,9 +32,13 @@ _LATEX |= {char: f"\\{char}" for char in "&%$#_{}"}
 class Table:
     columns: list[str]
     values: list[list[Any]]
+    in_full: Container[str] = ()
+    """The columns whose numbers are results, and keep their digits."""
 
     def _cells(self) -> list[list[str]]:
         def shown(column: str, value: Any) -> str:
+            if isinstance(value, float) and column in self.in_full:
+                return f"{value:.8g}"
             if isinstance(value, float):
                 return f"{value:.2f}" if column == "seconds" or "slope" in column else f"{value:.2e}"
             return "-" if value is None else " ".join(str(value).split())
@@ -114,6 +119,24 @@ def comparison(groups: Sequence[Group]) -> Table:
             }
         )
     return _without_empty(rows)
+
+
+def outputs(groups: Sequence[Group]) -> Table | None:
+    """A row for each group: the parameters that were swept, and its outputs, eigenvalues and unknowns with their errors."""
+    numbers, parameters = list(map(numbers_of, groups)), swept_parameters(groups)
+    names = list(dict.fromkeys(name for each in numbers for name in each))
+    if not names:
+        return None
+    columns = ["run", *parameters, *(column for name in names for column in (name, f"{name} +-"))]
+    rows = [
+        [
+            label,
+            *(level_of(group, each) for each in parameters),
+            *(cell for name in names for cell in own.get(name, (None, None))),
+        ]
+        for label, group, own in zip(labels(groups), groups, numbers, strict=True)
+    ]
+    return Table(columns, rows, {*parameters, *names})
 
 
 def rates(series: Sequence[Series]) -> Table:

@@ -3,37 +3,89 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import fold_laplacians, without_fluxes
+from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import Expr, bounded, leaves
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.formula.program import Program
+from rfpinn.formula.source import fault
+from rfpinn.linalg.threads import numerics
 from rfpinn.models.expansion import Trial
+from rfpinn.outputs.measures import quadrature_accuracy
+from rfpinn.outputs.reducer import Reducer
 from rfpinn.problem.problem import Problem
+from rfpinn.solution.result import Result
 
 _CHUNK_ENTRIES = 2**17
 
 
+def _parsed(text: str, problem: Problem) -> Expr:
+    formula = parse_formula(text, problem.scope)
+    if leaves([formula], "delta"):
+        raise fault(text, "delta has no values, and stands only in an equation")
+    return formula
+
+
 class Evaluator:
-    """Gives NaN outside the domain, and counts such points."""
+    """Gives NaN outside the domain, and counts such points. A complex formula counts as two real ones."""
 
     def __init__(
-        self, problem: Problem, trial: Trial, formulas: Sequence[str | Expr], valid_until: float | None = None
+        self, problem: Problem, trial: Trial, formulas: Sequence[str | Expr], result: Result
     ) -> None:
-        self.region, self.trial, self.valid_until = problem.region, trial, valid_until
+        self.problem, self.region, self.trial, self.valid_until = (
+            problem,
+            problem.region,
+            trial,
+            result.valid_until,
+        )
         with bounded():
-            parsed = [
-                each if isinstance(each, Expr) else parse_formula(each, problem.scope) for each in formulas
+            self._parts = [
+                real_parts(each if isinstance(each, Expr) else _parsed(each, problem)) for each in formulas
             ]
-            self.program = Program(
-                [fold_laplacians(without_fluxes(each), self.region.space_dim) for each in parsed]
-            )
-        self.formulas = parsed
+            self.formulas = parsed = [part for each in self._parts for part in each]
+            local = [fold_laplacians(without_fluxes(each), self.region.space_dim) for each in parsed]
+        self.program = Program(local)
+        self._reducer = (
+            Reducer(problem, [trial], quadrature_accuracy(result.tol)) if leaves(local, "reduction") else None
+        )
         self.needs_normals = bool(leaves(parsed, "normal"))
         self.outside = self.total = 0
+
+    def depends_on(self, axis: int) -> bool:
+        fields = (self.problem.components[each.value[0]] for each in leaves(self.formulas, "field"))
+        is_named = any(each.axes >> axis & 1 for each in self.formulas)
+        return is_named or self.needs_normals or any(each.varies(axis) for each in fields)
+
+    def joined(self, values: Any) -> list[Any]:
+        """One for each formula that was asked for, and complex if that is."""
+        rows = iter(values)
+        return [next(rows) if len(each) == 1 else next(rows) + 1j * next(rows) for each in self._parts]
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        """For the real formulas, from the names of those that were asked for."""
+        pairs = zip(names, self._parts, strict=True)
+        return [
+            label
+            for name, each in pairs
+            for label in ([name] if len(each) == 1 else [f"re({name})", f"im({name})"])
+        ]
+
+    def _outputs(self, points: Array) -> list[Any]:
+        normals, program = self.region.normals(points) if self.needs_normals else None, self.program
+        if self._reducer is not None:
+            with numerics():
+                return [
+                    self._reducer.values(each, points, normals)[0] if len(points) else []
+                    for each in program.outputs
+                ]
+        return program.run(
+            program.bind(points, normals), self.trial.derivatives(points, program.keys), self.trial.unknowns
+        )
 
     def __call__(self, points: Array) -> Array:
         """Of shape (formulas, points)."""
@@ -46,12 +98,7 @@ class Evaluator:
                 inside &= part[:, -1] <= self.valid_until
             self.outside += int((~inside).sum())
             self.total += len(part)
-            part = part[inside]
-            bound = self.program.bind(part, self.region.normals(part) if self.needs_normals else None)
-            outputs = self.program.run(
-                bound, self.trial.derivatives(part, self.program.keys), self.trial.unknowns
-            )
-            for row, output in zip(results, outputs, strict=True):
+            for row, output in zip(results, self._outputs(part[inside]), strict=True):
                 row[start : start + step][inside] = output
         return results
 

@@ -12,16 +12,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import field
+from rfpinn.formula.expression import Expr, field
 from rfpinn.models.expansion import Trial
-from rfpinn.models.piecewise import patch_boxes
+from rfpinn.models.piecewise import Eigenmodes, patch_boxes
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.problem.state import Role
 from rfpinn.solution.canvas import label, panels
 from rfpinn.solution.evaluation import Evaluator
 from rfpinn.solution.result import Result
 
 _TIMES = (0.1, 0.5, 0.9)
+_MOST_PANELS = 12
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class View:
         picture = (np.maximum(values, 1e-6 * top) if magnitude else values).reshape(
             int(np.sqrt(len(values))), -1
         )
-        aspect = "equal" if max(self.axes) < region.space_dim and 0.2 < ratio < 5 else "auto"
+        aspect = "equal" if max(self.axes) < region.shape_dim and 0.2 < ratio < 5 else "auto"
         image = plot.imshow(
             picture, origin="lower", extent=extent, aspect=aspect, interpolation="nearest", **style
         )
@@ -116,14 +118,19 @@ def central_point(problem: Problem) -> Array:
 
 
 def plot_solution(problem: Problem, trial: Trial, result: Result, managed: bool) -> Figure:
-    region, count = problem.region, len(problem.fields)
-    view = View(problem, tuple(range(min(region.dim, 2))), central_point(problem))
-    known = list(problem.exact)
+    region, view = (
+        problem.region,
+        View(problem, tuple(range(min(problem.region.dim, 2))), central_point(problem)),
+    )
+    fields = {
+        each.name: field(index) for index, each in enumerate(problem.components) if each.role is Role.FIELD
+    }
+    if isinstance(trial, Eigenmodes):
+        return _plot_modes(problem, trial, result, view, fields, managed)
+    fields |= {each.name: each.formula for each in problem.functions}
+    known, count = list(problem.exact), len(fields)
     evaluator = Evaluator(
-        problem,
-        trial,
-        [*map(field, range(count)), *problem.exact.values(), *problem.equations],
-        result.valid_until,
+        problem, trial, [*fields.values(), *problem.exact.values(), *problem.equations], result
     )
     values = evaluator(view.points())
     slices = []
@@ -139,7 +146,7 @@ def plot_solution(problem: Problem, trial: Trial, result: Result, managed: bool)
     rows_each = 2 if slices and known else 1
     columns = 4 if known else 2 + (3 if region.space_dim == 1 else 2) * bool(slices)
     figure, plots = panels(count * rows_each, columns, managed=managed)
-    for index, name in enumerate(problem.fields):
+    for index, name in enumerate(fields):
         free = list(plots[index * rows_each : (index + 1) * rows_each].ravel())
         truth = count + known.index(index) if index in known else None
         if known or not slices or region.space_dim == 1:
@@ -147,14 +154,17 @@ def plot_solution(problem: Problem, trial: Trial, result: Result, managed: bool)
         if truth is not None:
             view.draw(free.pop(0), values[truth], f"exact {name}")
             view.draw(free.pop(0), np.abs(values[index] - values[truth]), "|error|", magnitude=True)
-        last = free.pop(0) if known else free.pop()
-        patches = patch_boxes(trial)
-        title = f"|residual {index + 1}|" if count > 1 else "|residual|"
-        if patches is not None:
-            title += ", patches"
-        view.draw(last, np.abs(values[count + len(known) + index]), title, magnitude=True)
-        if patches is not None:
-            view.outline(last, *patches)
+        if index < problem.written_count:
+            last, patches = free.pop(0) if known else free.pop(), patch_boxes(trial)
+            title = f"|residual {index + 1}|" if count > 1 else "|residual|"
+            view.draw(
+                last,
+                np.abs(values[count + len(known) + index]),
+                f"{title}, patches" if patches else title,
+                magnitude=True,
+            )
+            if patches is not None:
+                view.outline(last, *patches)
         finite = np.concatenate([np.zeros(0), *(each[index][np.isfinite(each[index])] for each in in_slices)])
         for each, found in zip(slices, in_slices, strict=True):
             plot = free.pop(0)
@@ -164,6 +174,27 @@ def plot_solution(problem: Problem, trial: Trial, result: Result, managed: bool)
                 plot.legend(["prediction", "exact"], fontsize=8)
         for plot in free:
             plot.set_axis_off()
+    return _titled(figure, problem, result)
+
+
+def _plot_modes(
+    problem: Problem, modes: Eigenmodes, result: Result, view: View, fields: dict[str, Expr], managed: bool
+) -> Figure:
+    shown = modes.each[: max(_MOST_PANELS // len(fields), 1)]
+    columns = len(fields) if len(fields) > 1 else min(len(shown), 3)
+    figure, plots = panels(-(-len(shown) * len(fields) // columns), columns, managed=managed)
+    free = list(plots.ravel())
+    for index, (mode, eigenvalue) in enumerate(zip(shown, result.eigenvalues, strict=False)):
+        values = Evaluator(problem, mode, list(fields.values()), result)(view.points())
+        for name, own in zip(fields, values, strict=True):
+            view.draw(free.pop(0), own, f"{name}, mode {index}: {eigenvalue['value']:.6g}")
+    for plot in free:
+        plot.set_axis_off()
+    return _titled(figure, problem, result)
+
+
+def _titled(figure: Figure, problem: Problem, result: Result) -> Figure:
+    count = len(set(problem.equation_texts))
     estimate = "" if result.estimated_error is None else f", estimated error {result.estimated_error:.1e}"
     figure.suptitle(
         label(

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
+from rfpinn.linalg.threads import numerics
 from rfpinn.models.expansion import Trial, field_values
+from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.solution.numbers import eigenvalues_of, finite, outputs_of, unknowns_of
 from rfpinn.solution.result import Result
 from rfpinn.solution.solution import Solution
 from rfpinn.verify.causes import Verdict
 from rfpinn.verify.estimate import Candidate
+from rfpinn.verify.table_ranges import tables_overrun
 
 TEST_POINTS = 4096
 
@@ -29,9 +34,9 @@ def true_errors(problem: Problem, trial: Trial, points: Array) -> dict[str, floa
         return {}
     with np.errstate(all="ignore"):
         truth = np.array([evaluate(formula, points) for formula in problem.exact.values()])
-        squares = ((field_values(trial, points, len(problem.fields))[list(problem.exact)] - truth) ** 2).mean(
-            axis=1
-        )
+        squares = (
+            (field_values(trial, points, len(problem.components))[list(problem.exact)] - truth) ** 2
+        ).mean(axis=1)
         norms = np.where(truth.any(axis=1), (truth**2).mean(axis=1), 1.0)
         spreads = np.where(truth.var(axis=1) > 1e-28 * norms, truth.var(axis=1), norms)
         found = {
@@ -39,11 +44,7 @@ def true_errors(problem: Problem, trial: Trial, points: Array) -> dict[str, floa
             "rel_l2": np.sqrt(squares / norms).max(),
             "rel_l2_centered": np.sqrt(squares / spreads).max(),
         }
-    return {name: _finite(value) for name, value in found.items()}
-
-
-def _finite(value: float | None) -> float | None:
-    return float(value) if value is not None and np.isfinite(value) else None
+    return {name: finite(value) for name, value in found.items()}
 
 
 def conclude(
@@ -55,19 +56,23 @@ def conclude(
     settings: dict[str, Any],
     test_points: int = TEST_POINTS,
 ) -> Solution:
-    trial = candidate.trial
-    stderr = candidate.stderr or [None] * len(problem.unknowns)
-    unknowns = {
-        name: {"value": _finite(value), "stderr": _finite(error)}
-        for name, value, error in zip(problem.unknowns, trial.unknowns, stderr, strict=True)
-    }
+    trial, started = candidate.trial, time.perf_counter()
+    if isinstance(trial, Eigenmodes) and trial.is_complex:
+        problem = problem.for_complex_modes
+    with numerics():
+        outputs = outputs_of(problem, candidate, tol)
+        overrun = tables_overrun(problem, trial, candidate.valid_until)
+    if problem.outputs:
+        seconds += time.perf_counter() - started
     misfit = {}
     if problem.observations is not None:
-        gaps = field_values(trial, problem.observations[0], len(problem.fields)) - problem.observations[1].T
+        gaps = (
+            field_values(trial, problem.observations[0], len(problem.components)) - problem.observations[1].T
+        )
         measured = np.isfinite(problem.observations[1].T)
         misfit = {
             name: float(np.sqrt((gap[known] ** 2).mean()))
-            for name, gap, known in zip(problem.fields, gaps, measured, strict=True)
+            for name, gap, known in zip(problem.component_names, gaps, measured, strict=True)
             if known.any()
         }
     errors: dict[str, Any] = {}
@@ -77,14 +82,16 @@ def conclude(
         verdict.status,
         verdict.reason,
         tol,
-        _finite(candidate.estimate),
+        finite(candidate.estimate),
         **errors,
         solve_seconds=seconds,
-        unknowns=unknowns,
+        unknowns=unknowns_of(problem, candidate),
         misfit=misfit,
-        warnings=list(candidate.warnings),
+        warnings=[*candidate.warnings, *overrun],
         settings=settings | candidate.settings,
         valid_until=candidate.valid_until,
         cause=verdict.cause and verdict.cause.value,
+        outputs=outputs,
+        eigenvalues=eigenvalues_of(candidate),
     )
     return Solution(problem, trial, result)

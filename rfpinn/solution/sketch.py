@@ -51,7 +51,7 @@ def sketch(problem: Problem) -> Figure:
         plot.set_title(label(text, 48), fontsize=9)
         if axes == 1:
             plot.set_yticks([])
-        elif region.space_dim == region.dim == 2:
+        elif region.shape_dim == region.dim == 2:
             plot.set_aspect("equal", "datalim")
     figure.suptitle("The geometry in grey, and where each condition holds", fontsize=11)
     return figure

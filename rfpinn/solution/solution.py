@@ -6,14 +6,19 @@ import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rfpinn.errors import InputError, suggestion
+from rfpinn.arrays import Array
+from rfpinn.errors import InputError, require_count, suggestion
 from rfpinn.formula.expression import Expr
 from rfpinn.models.expansion import Trial
+from rfpinn.models.piecewise import Eigenmodes
+from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.solution import storage
 from rfpinn.solution.evaluation import Evaluator
@@ -37,20 +42,40 @@ class Solution:
 
     def __call__(self, /, **coordinates: Any) -> Any:
         """The field at the broadcast coordinates, or a dictionary of fields if there are several."""
-        values = self._at(self.problem.fields, coordinates)
-        return values[0] if len(values) == 1 else dict(zip(self.problem.fields, values, strict=True))
+        values = self._at(self.problem.shown, coordinates)
+        return values[0] if len(values) == 1 else dict(zip(self.problem.shown, values, strict=True))
 
     def evaluate(self, formula: str, /, **coordinates: Any) -> Any:
-        """Any formula of the problem's names, such as "k*T_x"."""
+        """Any formula of the problem's names, such as "k*T_x" or "average(T)", at the coordinates that it depends on."""
         return self._at([formula], coordinates)[0]
 
+    def mode(self, index: int) -> Solution:
+        """That of `result.eigenvalues[index]`. The integral of its square is one."""
+        modes = self._trial
+        if not isinstance(modes, Eigenmodes):
+            raise InputError(
+                "this solution has no modes: that takes a solved problem with the key 'eigenvalues'"
+            )
+        require_count("the mode's index", index, least=0, optional=False)
+        if index >= len(modes.each):
+            raise InputError(
+                f"the modes are numbered from 0 to {len(modes.each) - 1}, so there is no {index}"
+            )
+        outputs = {
+            name: {"value": [each["value"][index]], "error": [each["error"][index]], "mode": [0]}
+            for name, each in self.result.outputs.items()
+        }
+        result = replace(self.result, eigenvalues=[self.result.eigenvalues[index]], outputs=outputs)
+        own = Eigenmodes(modes.patches, modes.coefficients[[index]], modes.eigenvalues[[index]])
+        return Solution(self.problem, own, result)
+
     def _evaluator(self, formulas: Sequence[str | Expr]) -> Evaluator:
-        return Evaluator(self.problem, self._trial, formulas, self.result.valid_until)
+        return Evaluator(self.problem, self._trial, formulas, self.result)
 
     def _at(self, formulas: Sequence[str], coordinates: Mapping[str, Any]) -> list[Any]:
         torch, evaluator = sys.modules.get("torch"), self._evaluator(formulas)
         tensors = [each for each in coordinates.values() if torch and isinstance(each, torch.Tensor)]
-        columns = self._columns(coordinates)
+        columns = self._columns(coordinates, evaluator)
         points: Any
         values: Any
         if torch and tensors:
@@ -65,9 +90,16 @@ class Solution:
             values = evaluator(points.reshape(-1, len(columns)))
         if evaluator.outside:
             warnings.warn(evaluator.complaint(), RuntimeWarning, stacklevel=3)
-        return [each.reshape(points.shape[:-1])[()] for each in values]
+        return [each.reshape(points.shape[:-1])[()] for each in evaluator.joined(values)]
 
-    def _columns(self, given: Mapping[str, Any]) -> list[Any]:
+    @cached_property
+    def _anywhere(self) -> Array:
+        """A point of the region, at the first instant."""
+        region = self.problem.region
+        inside = Clause().sample(region, 1, "uniform", np.random.default_rng(0)).points[0]
+        return np.append(inside[: region.shape_dim], region.lo[region.shape_dim :])
+
+    def _columns(self, given: Mapping[str, Any], evaluator: Evaluator) -> list[Any]:
         """An array or a tensor for each coordinate, in their order."""
         torch, names, columns = sys.modules.get("torch"), self.problem.coordinates, {}
         for name, value in given.items():
@@ -86,8 +118,11 @@ class Solution:
                 )
             else:
                 columns.update({part: values[..., index] for index, part in enumerate(parts)})
-        if missing := [name for name in names if name not in columns]:
-            raise InputError(f"the coordinate '{missing[0]}' is missing")
+        for axis, name in enumerate(names):
+            if name not in columns and evaluator.depends_on(axis):
+                raise InputError(f"the coordinate '{name}' is missing")
+            if name not in columns:
+                columns[name] = self._anywhere[axis]
         shapes = [tuple(each.shape) for each in columns.values()]
         try:
             np.broadcast_shapes(*set(shapes))

@@ -57,7 +57,7 @@ def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
         "model": setup.model.name,
         "solver": "gauss_newton",
         "seed": setup.seed,
-        "dim": setup.problem.region.space_dim,
+        "dim": setup.problem.region.shape_dim,
         "steps": progress.steps,
     }
     verdict = progress.verdict or UNFINISHED

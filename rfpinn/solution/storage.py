@@ -14,12 +14,13 @@ from rfpinn.errors import InputError
 from rfpinn.files import replacing, strict_json
 from rfpinn.models.archive import from_arrays, to_arrays
 from rfpinn.models.expansion import Trial
+from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.problem.problem import Problem, from_spec
-from rfpinn.solution.result import Result
+from rfpinn.solution.result import Result, from_json
 
 FILE_NAME = "solution.safetensors"
 FORMAT, VERSION = "rfpinn.solution", 2
-_OBSERVED = "observations."
+_OBSERVED, _TABLE = "observations.", "tables."
 
 
 def save(path: Path, problem: Problem, trial: Trial, result: Result) -> None:
@@ -30,6 +31,7 @@ def save(path: Path, problem: Problem, trial: Trial, result: Result) -> None:
     arrays |= {
         _OBSERVED + name: np.array(each, dtype=float) for name, each in spec.pop("observations", {}).items()
     }
+    arrays |= {_TABLE + name: np.array(each.pop("rows")) for name, each in spec.get("tables", {}).items()}
     metadata |= {"problem": strict_json(spec), "result": strict_json(asdict(result))}
     tensors = {name: np.ascontiguousarray(each, dtype=np.float64) for name, each in arrays.items()}
     with replacing(path / FILE_NAME if path.is_dir() else path) as partial:
@@ -58,17 +60,22 @@ def load(path: Path) -> tuple[Problem, Trial, Result]:
         spec = json.loads(metadata["problem"])
         entries = [
             spec.get("observations"),
-            *(entry for shape in spec.get("shapes", {}).values() for entry in shape.values()),
+            *(shape.get("polygon") for shape in spec.get("shapes", {}).values()),
+            *(table.get("file") for table in spec.get("tables", {}).values()),
         ]
         if any(isinstance(entry, str) for entry in entries):
             raise ValueError("it names another file")
         for name in [each for each in arrays if each.startswith(_OBSERVED)]:
             spec.setdefault("observations", {})[name.removeprefix(_OBSERVED)] = arrays.pop(name).tolist()
+        for name, table in spec.get("tables", {}).items():
+            table["rows"] = arrays.pop(_TABLE + name).tolist()
         problem = from_spec(spec)
-        trial = from_arrays(metadata["kind"], arrays, problem.region, len(problem.fields))
-        trial.unknowns.reshape(len(problem.unknowns))
-        trial.derivatives(problem.region.lo[None], [(len(problem.fields) - 1, ())])
-        return problem, trial, Result(**json.loads(metadata["result"]))
+        trial = from_arrays(metadata["kind"], arrays, problem)
+        if isinstance(trial, Eigenmodes) and trial.is_complex:
+            problem = problem.for_complex_modes
+        trial.unknowns.reshape(len(problem.fitted))
+        trial.derivatives(problem.region.lo[None], [(len(problem.components) - 1, ())])
+        return problem, trial, from_json(json.loads(metadata["result"]))
     except (KeyError, ValueError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise InputError(
             f"{path} is damaged ({type(error).__name__}: {str(error).splitlines()[0]})"

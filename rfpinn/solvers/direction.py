@@ -57,7 +57,9 @@ class Direction:
         self.factor = RidgedQR(self.linear.write, system.slices, columns, system.team, fit.clock.check)
         self.sensitivity: Sensitivity | None = None
 
-    def correction(self, residual: Array, scaled: Array, ridge: float) -> tuple[Array, Array]:
+    def correction(
+        self, residual: Array, scaled: Array, unknowns: Array, ridge: float
+    ) -> tuple[Array, Array]:
         """The change of the coefficients and unknowns that cancels a residual, to first order."""
         linear: Linearisation = self.linear
         # The responses to the unknowns ride along with the first solve, since streamed rows are costly to revisit.
@@ -71,6 +73,7 @@ class Direction:
             if columns.shape[1]:
                 system = linear.system
                 self.sensitivity = Sensitivity(
+                    self.fit.physics.problem,
                     columns,
                     solved[:, 1:],
                     linear.apply,
@@ -80,7 +83,7 @@ class Direction:
                 )
             if self.sensitivity is None:
                 return solved[:, 0], np.zeros(0)
-            shift = self.sensitivity.shift(residual + linear.apply(solved[:, 0]))
+            shift = self.sensitivity.shift(residual + linear.apply(solved[:, 0]), unknowns)
         except np.linalg.LinAlgError:
             raise Breakdown from None
         return solved[:, 0] + self.sensitivity.responses @ shift, shift

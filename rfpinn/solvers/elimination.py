@@ -51,7 +51,8 @@ def eliminate(
     def factorised() -> Callable[[Array], Array]:
         return FrontalLU(dissection, schurs, clock.check).solve
 
-    if poorer is None or unknowns.dim < 3 or dissection.flops < _CHEAP_FLOPS:
+    is_local = not any(each.is_shared for each in unknowns.blocks)
+    if poorer is None or not is_local or unknowns.dim < 3 or dissection.flops < _CHEAP_FLOPS:
         solve_shared = factorised()
     else:
         groups, low = unknowns.skeleton_pieces, unknowns.low_traces(poorer.unknowns) - unknowns.space.size

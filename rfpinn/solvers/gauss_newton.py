@@ -122,7 +122,7 @@ def _step(fit: Fit, now: Iterate, fresh: bool) -> Iterate:
     if now.is_cold and not fit.is_linear:
         ridge = _COLD_RIDGE * before / (float(np.linalg.norm(scaled)) + 1)
     known = now.residual if is_native else now.residual - direction.linear.reach
-    change, shift = direction.correction(known, scaled, ridge)
+    change, shift = direction.correction(known, scaled, unknowns, ridge)
     full = _visit(direction, scaled + change, unknowns + shift)
     if fit.is_linear:
         if not np.isfinite(full.merit):
@@ -139,7 +139,7 @@ def _step(fit: Fit, now: Iterate, fresh: bool) -> Iterate:
 
 
 def _length(now: Iterate, change: Array, shift: Array) -> float:
-    guesses = unknown_sizes(np.array(list(now.fit.physics.problem.unknowns.values())))
+    guesses = unknown_sizes(np.array(list(now.fit.physics.problem.fitted.values())))
     constants = CONSTANT_SHARE * relative_shift(shift, now.trial.unknowns, guesses).max(initial=0)
     return max(now.fit.system.spread(change), constants)
 
@@ -165,7 +165,9 @@ def _search(now: Iterate, here: _Point, full: _Point, ridge: float, fresh: bool)
             and share > _SHORTEST_TESTED
             and not ridge
         ):
-            following = _length(now, *direction.correction(there.residual, there.scaled, ridge))
+            following = _length(
+                now, *direction.correction(there.residual, there.scaled, there.trial.unknowns, ridge)
+            )
             if following < (1 - share / 2) * length:
                 refused = length if share < 1 else 0.0
                 return replace(

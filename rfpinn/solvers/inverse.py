@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.linalg.team import Team
+from rfpinn.problem.problem import Problem
+from rfpinn.solvers.smoothing import Posterior, posterior
 
 CONSTANT_SHARE = 0.01
 """A change of an unknown constant counts this much beside one of a field: a weak one is a hundred times less sharp."""
@@ -20,6 +23,10 @@ _MOST_BLUR = 1e-3
 """Of the largest effect: the most that an unmet equation may count against the responses."""
 _INVOLVED = 1e-2
 """An unknown with a larger share in an undetermined direction is named."""
+_SIGNIFICANT = 3.0
+"""In standard errors: last coefficients that are larger show a function with more detail than its series has."""
+_VAGUE = 0.25
+"""Of its spread: a function with a larger standard error gets a warning."""
 
 
 def observation_weight(tol: float) -> float:
@@ -36,6 +43,15 @@ def relative_shift(shift: Array, unknowns: Array, sizes: Array) -> Array:
     return np.abs(shift) / np.maximum(np.abs(unknowns), 1e-3 * sizes)
 
 
+@dataclass(frozen=True)
+class Uncertainty:
+    stderr: list[float | None]
+    """By unknown. Each coefficient of a function has the root mean square standard error of that function."""
+    warnings: list[str]
+    truncations: list[float]
+    """By function: what its last two degrees add to it, if the noise does not account for that."""
+
+
 class Sensitivity:
     """How the fields respond to each unknown, and what that leaves in the rows.
 
@@ -45,6 +61,7 @@ class Sensitivity:
 
     def __init__(
         self,
+        problem: Problem,
         columns: Array,
         responses: Array,
         apply: Callable[[Array], Array],
@@ -52,7 +69,7 @@ class Sensitivity:
         weight: float,
         team: Team,
     ) -> None:
-        self.responses, self._team = responses, team
+        self.problem, self.responses, self._team = problem, responses, team
         self._boost, self._observed = np.where(observed > 0, 1 / weight, 1.0), self._whole(observed)
         self._units = np.array([team.norm(column) or 1.0 for column in columns.T])
         left = columns + np.column_stack([apply(response) for response in responses.T])
@@ -61,13 +78,44 @@ class Sensitivity:
     def _whole(self, rows: Array) -> Array:
         return np.concatenate(self._team.gather(rows))
 
-    def shift(self, residual: Array) -> Array:
+    def _posterior(self, residual: Array, unknowns: Array) -> Posterior:
+        degrees, effects = np.zeros(len(unknowns)), self._effects * self._units
+        for function in self.problem.functions:
+            degrees[function.coefficients] = function.degrees
+        misfit, readings = self._whole(residual * self._boost), int(np.count_nonzero(self._observed))
+        return posterior(
+            effects, effects @ unknowns - misfit, degrees, readings, float(np.linalg.norm(misfit))
+        )
+
+    def shift(self, residual: Array, unknowns: Array) -> Array:
+        if self.problem.functions:
+            return self._posterior(residual, unknowns).mean - unknowns
         left, singular, right = np.linalg.svd(self._effects, full_matrices=False)
         kept = singular > _DEPENDENT * max(singular[0], _LEAST_EFFECT)
         along = left[:, kept].T @ self._whole(residual * self._boost)
         return -(right[kept].T / singular[kept]) @ along / self._units
 
-    def errors(self, residual: Array, names: Sequence[str]) -> tuple[list[float | None], list[str]]:
+    def errors(self, residual: Array, unknowns: Array) -> Uncertainty:
+        if not self.problem.functions:
+            return Uncertainty(*self._of_constants(residual, list(self.problem.fitted)), [])
+        root = self._posterior(residual, unknowns).root
+        stderr, warnings, truncations = np.linalg.norm(root, axis=1), [], []
+        for function in self.problem.functions:
+            own, is_last = function.coefficients, function.degrees >= function.degree - 1
+            last = function.table[:, is_last]
+            tail, blur = (
+                np.linalg.norm(last @ each[own][is_last]) / np.sqrt(len(last)) for each in (unknowns, root)
+            )
+            truncations.append(float(tail) if tail > _SIGNIFICANT * blur else 0.0)
+            stderr[own] = spread = np.linalg.norm(function.table @ root[own]) / np.sqrt(len(last))
+            if (
+                spread > _VAGUE * function.size(unknowns)
+                and function.values(unknowns).std() > spread / _SIGNIFICANT
+            ):
+                warnings.append(f"the observations fix {function.name} only roughly, to about {spread:.2g}")
+        return Uncertainty(stderr.tolist(), warnings, truncations)
+
+    def _of_constants(self, residual: Array, names: list[str]) -> tuple[list[float | None], list[str]]:
         """Standard errors, with each field's noise taken from its own misfit, and warnings."""
         misfit, measured = self._whole(residual * self._boost), self._observed > 0
         effects = self._effects[measured] if measured.any() else self._effects

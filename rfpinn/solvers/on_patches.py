@@ -138,7 +138,13 @@ class LeastSquaresTangent:
         columns = self.linear.constant_columns()
         responses = np.column_stack([self._fit(column) for column in columns.T])
         return Sensitivity(
-            columns, responses, self.linear.apply, system.observed, system.observation_weight, ALONE
+            system.physics.problem,
+            columns,
+            responses,
+            self.linear.apply,
+            system.observed,
+            system.observation_weight,
+            ALONE,
         )
 
     def residual(self, point: Array) -> Array:
@@ -150,7 +156,7 @@ class LeastSquaresTangent:
         change = self._fit(residual)
         if self.sensitivity is None:
             return change
-        shift = self.sensitivity.shift(residual + self.linear.apply(change))
+        shift = self.sensitivity.shift(residual + self.linear.apply(change), point[len(change) :])
         return np.append(change + self.sensitivity.responses @ shift, shift)
 
     def apply(self, change: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The one reader of numeric tables: observations, points and polygons, as people save them."""
+"""The one reader of numeric tables: observations, functions, points and polygons, as people save them."""
 
 from __future__ import annotations
 
@@ -70,6 +70,53 @@ def read_table(
         {name: units[index] for name, index in found.items() if units[index]},
         [name for index, name in enumerate(names) if name and index not in found.values()],
     )
+
+
+def read_named_columns(path: Path, headings: Sequence[str]) -> Table:
+    """In the order given. A heading may have its unit, or leave it out."""
+    names = [_name_and_unit(each)[0] for each in headings]
+    table = read_table(path, names)
+    return Table({name: table.columns[name] for name in names}, table.units, table.ignored)
+
+
+def read_all_columns(path: Path) -> Table:
+    """Every column in order, under its heading or else its number."""
+    lines = read_text(path, limits.TABLE_BYTES).translate(_TYPOGRAPHY).split("\n")
+    start, delimiter, width = _first_numbers(path, lines)
+    above = [_split(line.lstrip("#% "), delimiter) for line in lines[:start]]
+    headers = [
+        cells[:width] for cells in above if len(cells) >= width and not any(cells[width:]) and any(cells)
+    ]
+    cells = next((each for each in headers[::-1] if not _is_units(each)), [""] * width)
+    names, units = zip(*map(_name_and_unit, cells), strict=True)
+    if len(set(names)) < width or not all(names):
+        names = tuple(str(index + 1) for index in range(width))
+    values = _read_plain(lines[start:], delimiter, width, list(range(width)))
+    if values is None:
+        found = {name: index for index, name in enumerate(names)}
+        values = _read_carefully(path, lines, start, delimiter, width, found, names)
+    return Table(
+        dict(zip(names, values.T, strict=True)),
+        {name: unit for name, unit in zip(names, units, strict=True) if unit},
+        [],
+    )
+
+
+def _first_numbers(path: Path, lines: list[str]) -> tuple[int, str, int]:
+    """The first line of data, its delimiter and its number of cells."""
+    for index, line in enumerate(lines[:_PREAMBLE_LINES]):
+        delimiter = _data_delimiter(line, 2, 2)
+        width = 0 if delimiter is None else sum(map(bool, _split(line, delimiter)))
+        if delimiter is not None and (bare := _bare_start(lines, index, width)):
+            return *bare, width
+    raise InputError(
+        f"{path} has no row of two or more numbers and nothing else; if it has other columns too, "
+        "name those that are meant under 'columns'"
+    )
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"[(\[].*[)\]]|-", cell) for cell in cells)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -209,7 +256,7 @@ def _read_carefully(
             advice = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
             raise InputError(f"{path}, line {number}: {len(cells)} cells under a header of {width}{advice}")
         cells = [(cells + [""] * width)[index] for index in found.values()]
-        if rows or not all(re.fullmatch(r"[(\[].*[)\]]|-", cell) for cell in cells):  # a row of units
+        if rows or not _is_units(cells):
             rows.append((number, cells))
     mark = _decimal_mark(path, rows, delimiter)
     values = np.full((len(rows), len(found)), np.nan)

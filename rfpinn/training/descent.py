@@ -37,7 +37,7 @@ from rfpinn.training.data import Batch
 from rfpinn.training.module import SolverModule
 from rfpinn.training.optimizers import Adam, GradientSolver
 from rfpinn.verify import causes
-from rfpinn.verify.diagnosis import diagnose
+from rfpinn.verify.diagnosis import diagnose, require_smooth
 from rfpinn.verify.estimate import Candidate
 
 _DIVERGED, _RISEN, _SETTLING_STEPS = 1e6, 2.0, 50
@@ -71,7 +71,7 @@ class GradientModule(SolverModule):
         self.tol, self.seed, self.clock = tol, seed, Clock(time_limit)
         self.settings: dict[str, Any] = {
             **self.identity,
-            "dim": problem.region.space_dim,
+            "dim": problem.region.shape_dim,
             "method": "network",
         }
         self.identity |= (
@@ -80,8 +80,11 @@ class GradientModule(SolverModule):
         with self.clock.running(), numerics():
             features = model if isinstance(model, FeatureModel) else RandomFeatures()
             setup = Setup(problem, features, Points(), 0.0, seed, Clock(None))
-            if setup.physics.structure.has_interfaces:
-                raise InputError(causes.INTERFACES)
+            require_smooth(setup.physics.structure)
+            if problem.functions:
+                raise InputError(
+                    "gradient solvers do not smooth an unknown function; use solver=gauss_newton"
+                )
             fields = self._build(setup, model)
             self.warnings = diagnose(problem)
             self._sizes = {
@@ -90,7 +93,7 @@ class GradientModule(SolverModule):
             }
         self.fields = fields
         self.shifts = nn.Parameter(
-            as_tensor(np.zeros(len(problem.unknowns))), requires_grad=bool(problem.unknowns)
+            as_tensor(np.zeros(len(problem.fitted))), requires_grad=bool(problem.fitted)
         )
         self.register_buffer(
             "guesses", as_tensor([setup.scales.unknowns, unknown_sizes(setup.scales.unknowns)])
@@ -289,7 +292,10 @@ class GradientModule(SolverModule):
             verdict = causes.STOPPED
         elif verdict is None and self.tol is not None:
             judged = judge(self.problem, candidate.trial, self.tol, self.clock.limit, self.seed)
-            verdict, candidate = judged.verdict, replace(candidate, estimate=judged.estimate)
+            verdict, candidate = (
+                judged.verdict,
+                replace(candidate, estimate=judged.estimate, output_errors=judged.output_errors),
+            )
             seconds += judged.seconds
         elif verdict is None and self.cut_short:
             verdict = causes.epochs_cut_short(self.clock.limit or 0.0)

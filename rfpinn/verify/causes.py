@@ -10,10 +10,6 @@ from enum import StrEnum
 from rfpinn.models.model import PATCH_DIMENSION
 
 CONVERGED, NOT_CONVERGED, INTERRUPTED, FINISHED = "converged", "not_converged", "interrupted", "finished"
-INTERFACES = (
-    "a derivative is taken across a jump or a slit, and only patches can honour that: "
-    "use model=rf with solver=gauss_newton and a tol, and leave the model's and the data's settings on auto"
-)
 SLIT_RULES = (
     "a condition inside the domain cuts it like a slit only if its ends lie along the coordinates, "
     "and if it and the whole boundary have all their conditions; otherwise cut out a thin shape"
@@ -126,7 +122,53 @@ TOO_FEW_EPOCHS = _short(
     Cause.SETTINGS,
     "the epochs or the time ran out short of tol; raise trainer.max_epochs, or use model=rf solver=gauss_newton",
 )
+NO_EIGENVALUES = _short(
+    Cause.STALLED,
+    "the search for eigenvalues did not settle; give another 'near', or check that no field is left free",
+)
 STOPPED = Verdict(INTERRUPTED, "the solve was interrupted", Cause.INTERRUPTED)
+
+
+def needs_patches(feature: str) -> str:
+    return (
+        f"only patches can honour {feature}, in at most {PATCH_DIMENSION} coordinates: use model=rf with "
+        "solver=gauss_newton and a tol, and leave the model's and the data's settings on auto"
+    )
+
+
+def needs_galerkin(feature: str) -> str:
+    return (
+        f"{feature} needs Galerkin's method, which cannot take this problem. It takes one equation for each field, of "
+        "even order in space or with a rate, and linear in its highest derivatives; conditions on the boundary and at "
+        "the start alone; no observations; and one integral constraint for each unknown"
+    )
+
+
+def few_eigenvalues(count: int) -> Verdict:
+    return _short(Cause.SETTINGS, f"only {count} finite eigenvalues were found; lower 'count'")
+
+
+def output_undefined(name: str) -> Verdict:
+    return _short(
+        Cause.SINGULAR,
+        f"the fields meet tol, but the output '{name}' is NaN or infinite; check its roots and quotients",
+    )
+
+
+def output_unsummed(name: str, error: float) -> Verdict:
+    return _short(
+        Cause.STALLED,
+        f"the fields meet tol, but the output '{name}' could be integrated only to {error:.1g}; "
+        "look for a singularity or a jump in its integrand, or ask for a larger tol",
+    )
+
+
+def function_unresolved(name: str, degree: int, error: float) -> Verdict:
+    return _short(
+        Cause.SETTINGS,
+        f"the observations show detail in {name} that a series of degree {degree} follows only to {error:.1g}; "
+        "raise its 'degree' under 'unknowns', or ask for a larger tol",
+    )
 
 
 def not_finite_at_start(formula: str, place: str, may_guess: bool) -> Verdict:

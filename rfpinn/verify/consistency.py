@@ -12,11 +12,15 @@ from rfpinn.models.expansion import Trial
 from rfpinn.physics.holdout import Holdout, residual_of
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows, slopes_of
+from rfpinn.physics.scaling import Scales
+from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
 from rfpinn.verify.counting import slopes_along
 
 _TOL_FACTOR, _ALLOWED_RANGE = 1e3, (1e-4, 0.1)
 """A condition on a slope is met far less well than the field. So it fails only beyond this many tol, within this range."""
+_MULTIPLIER_TOLS = 3.0
+"""A multiplier takes up the errors of integration too, and those can be about tol."""
 
 
 def unmet_condition(
@@ -49,6 +53,17 @@ def unmet_condition(
         residual = residual_of(replace(rows, nodes=Nodes.scattered(start)), trial)
         if (np.median(np.abs(residual), axis=1) > allowed * holdout.sizes[0]).any():
             return causes.EXTRA_INITIAL
+    return None
+
+
+def unmet_constraint(
+    problem: Problem, trial: Trial, points: Array, scales: Scales, tol: float
+) -> causes.Verdict | None:
+    """One that holds only because its multiplier has changed an equation."""
+    for index, (constraint, _) in problem.multipliers.items():
+        values = trial.derivatives(points, [(index, ())])[index, ()]
+        if np.median(np.abs(values)) > _MULTIPLIER_TOLS * tol * scales.natural[index]:
+            return causes.unmet(problem.equation_texts[constraint])
     return None
 
 

@@ -38,7 +38,7 @@ def too_few_conditions(physics: Physics, scales: Scales, solution: Trial | None 
     if reason := _initial(physics, state):
         return reason
     region = physics.region
-    if not 0 < region.space_dim <= _MOST_DIMENSIONS:
+    if not 0 < region.shape_dim <= _MOST_DIMENSIONS:
         return None
     nodes = Clause(("boundary",)).sample(
         region, _POINTS_PER_SHAPE * len(region.used), "sobol", np.random.default_rng(0)
@@ -80,7 +80,7 @@ def coefficient(slopes: Slopes, row: int, index: int, axis: int, order: int, spa
 def _initial(physics: Physics, state: Trial) -> Verdict | None:
     region, time = physics.region, physics.region.space_dim
     if (
-        region.span is None or not time
+        region.span is None or not region.shape_dim
     ):  # with time alone the free solutions are smooth, and the solver finds them
         return None
     needed, given = physics.structure.initial_conditions
@@ -121,7 +121,7 @@ def _is_inside(physics: Physics, clause: Clause) -> bool:
 
 def _needed_by_order(physics: Physics, state: Trial, nodes: Nodes, given: Array) -> Array:
     """A field with 2m derivatives across the boundary needs m conditions there."""
-    space_dim, equations = physics.region.space_dim, physics.problem.equations
+    space_dim, equations = physics.region.shape_dim, physics.problem.equations
     assert nodes.normals is not None
     across, slopes = (
         np.abs(nodes.normals[:, :space_dim]) > _ACROSS,

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.errors import InputError
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.collocation import Scatter
 from rfpinn.physics.operator import Physics
@@ -15,6 +16,8 @@ from rfpinn.physics.rows import CONDITION, Rows
 from rfpinn.physics.scaling import Scales, estimate_scales, implied_values
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.problem.structure import Structure
+from rfpinn.verify.causes import needs_patches
 from rfpinn.verify.counting import too_few_conditions
 
 _POINTS = 128
@@ -28,6 +31,15 @@ def diagnose(problem: Problem) -> list[str]:
         scales = estimate_scales(physics, Scatter(physics))
         too_few = too_few_conditions(physics, scales)
         return [*problem.warnings, *disagreements(physics, scales), *([too_few.reason] if too_few else [])]
+
+
+def require_smooth(structure: Structure) -> None:
+    """For a solver that has no patches."""
+    feature = structure.galerkin_feature or (
+        "a derivative across a jump or a slit" if structure.has_interfaces else None
+    )
+    if feature is not None:
+        raise InputError(needs_patches(feature))
 
 
 def _first_edge(physics: Physics) -> Nodes:
@@ -55,7 +67,7 @@ def _given_values(
 
 def disagreements(physics: Physics, scales: Scales) -> list[str]:
     """Warnings for initial and boundary values that differ where they meet."""
-    if physics.region.span is None or not physics.region.space_dim:
+    if physics.region.span is None or not physics.region.shape_dim:
         return []
     edge, found = _first_edge(physics), []
     for (initial, index, first), (boundary, other, second) in product(
@@ -82,7 +94,7 @@ def boundary_starts_apart(physics: Physics, scales: Scales) -> bool:
         and not structure.is_initial(condition)
         and any(region.space_dim in derivative for _, derivative in operator.keys)
     ]
-    if not rated or not region.space_dim:
+    if not rated or not region.shape_dim:
         return False
     edge = _first_edge(physics)
     edge = edge[np.any([physics.stays_in_place(each, edge.points) for each in rated], axis=0)]

@@ -11,7 +11,10 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import Trial
 from rfpinn.physics.scaling import Scales
-from rfpinn.solvers.inverse import relative_shift, unknown_sizes
+from rfpinn.problem.problem import Problem
+from rfpinn.problem.state import Role
+from rfpinn.solvers.inverse import Uncertainty, relative_shift, unknown_sizes
+from rfpinn.verify.causes import Verdict, function_unresolved
 
 EPSILON = 1e-16
 """No estimate is smaller."""
@@ -21,6 +24,10 @@ _FLAT_SHARE, _FLAT_ERRORS, _FLAT_FLOOR = 1e-8, 30.0, 1e-13
 """A field is flat if its spread is below this share of its natural size, and within so many errors or this floor."""
 _OFFSET_ROUNDING, _VARIANCE_ROUNDING = 1e-15, 3e-8
 """A spread is lost in rounding below these shares: of the offset, and of the mean, which a variance squares."""
+_LESSER_PART = 1e-2
+"""One part of a complex field is measured by no less than this share of the other's spread, since it may be zero."""
+_SMALL_CONSTANT = 1e-3
+"""Of its first guess: the least that an unknown constant is measured by."""
 _WEAK_FACTORS, _WEAK_ERROR = (3.0, 100.0), 1e-5
 """A weak unknown is less accurate than the fields. It may be off by 3 tol, or by up to 100 tol below 1e-5."""
 _HIDDEN_BY_NOISE = 20.0
@@ -40,6 +47,9 @@ class Candidate:
     warnings: Sequence[str] = ()
     valid_until: float | None = None
     """The last time that it covers, if that is short of the end."""
+    output_errors: dict[str, list[float]] = field(default_factory=dict)
+    objection: Verdict | None = None
+    """What stands against it even if its estimate meets tol, and no refinement would mend."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +113,17 @@ class Yardsticks:
         flat = (deviation <= np.maximum(negligible, rounding)) & scales.may_be_flat
         is_zero = flat & (np.abs(scales.offsets + moments.first / moments.weight) <= negligible)
         sizes = np.maximum(deviation, np.where(flat, natural, EPSILON**6 * natural))
+        means = np.abs(scales.offsets + moments.first / moments.weight)
+        for index, each in enumerate(scales.components):
+            if each.role is not Role.FIELD:  # it is a number, and has no spread to be measured by
+                least = natural[index] * (_SMALL_CONSTANT if each.role is Role.CONSTANT else 1)
+                sizes[index], flat[index], is_zero[index] = (
+                    max(deviation[index], means[index], least),
+                    False,
+                    True,
+                )
+            elif each.partner is not None and deviation[index] < _LESSER_PART * deviation[each.partner]:
+                sizes[index], flat[index] = _LESSER_PART * deviation[each.partner], False
         return Yardsticks(sizes, flat, bool(is_zero.all()))
 
     def relative(self, moments: Moments) -> float:
@@ -130,24 +151,35 @@ def learned(scales: Scales, yardsticks: Yardsticks, candidate: Candidate) -> Sca
 
 
 def with_unknowns(
+    problem: Problem,
     candidate: Candidate,
     richer: Array,
-    guesses: Array,
-    errors: tuple[list[float | None], list[str]],
+    uncertainty: Uncertainty,
     tol: float,
     is_joint: bool,
 ) -> Candidate:
-    """Count the change of the unknown constants that their standard errors do not hide, and widen those by it."""
-    (stderr, warnings), values = errors, candidate.trial.unknowns
+    """Count the change of the unknowns that their standard errors do not hide, and widen those by it."""
+    values, stderr = candidate.trial.unknowns, uncertainty.stderr
     change = np.abs(values - richer)
+    errors = relative_shift(change, values, unknown_sizes(np.array(list(problem.fitted.values()))))
+    errors /= np.clip(_WEAK_ERROR / tol, *_WEAK_FACTORS)
+    for function, truncation in zip(problem.functions, uncertainty.truncations, strict=True):
+        moved, size = (
+            np.sqrt(np.mean((function.values(values) - function.values(richer)) ** 2)),
+            function.size(values),
+        )
+        change[function.coefficients], errors[function.coefficients] = moved, moved / size
+        if truncation > tol * size:
+            candidate = replace(
+                candidate, objection=function_unresolved(function.name, function.degree, truncation / size)
+            )
     counted = [
         is_joint or each is not None and each < _HIDDEN_BY_NOISE * moved
         for each, moved in zip(stderr, change, strict=True)
     ]
-    error = relative_shift(change, values, unknown_sizes(guesses))[counted].max(initial=0)
     return replace(
         candidate,
-        estimate=max(candidate.estimate or 0.0, float(error / np.clip(_WEAK_ERROR / tol, *_WEAK_FACTORS))),
+        estimate=max(candidate.estimate or 0.0, float(errors[counted].max(initial=0))),
         stderr=[each and float(np.hypot(each, moved)) for each, moved in zip(stderr, change, strict=True)],
-        warnings=[*candidate.warnings, *warnings],
+        warnings=[*candidate.warnings, *uncertainty.warnings],
     )

@@ -87,7 +87,7 @@ def assess(
     """Judge `trial`, whose residual was `fitted` on its own points and is `residual` on those of the check."""
     fit, scales, problem = check.fit, check.fit.system.scales, check.fit.physics.problem
     before, after = fit.system.level(residual), check.level()
-    values, richer = (field_values(each, points, len(problem.fields)) for each in (trial, check.trial))
+    values, richer = (field_values(each, points, len(problem.components)) for each in (trial, check.trial))
     moments = Moments.at_points(values, richer, scales.offsets, margin(fitted, before, after))
     yardsticks = Yardsticks.of(moments, scales)
     floor = max(
@@ -95,10 +95,10 @@ def assess(
     )
     estimate = max(yardsticks.relative(moments), floor * float((scales.sizes / yardsticks.sizes).min()))
     candidate = Candidate(
-        trial, estimate, {}, worst_place(fit, residual), (), yardsticks.warnings(problem.fields)
+        trial, estimate, {}, worst_place(fit, residual), (), yardsticks.warnings(problem.component_names)
     )
     if check.direction.sensitivity is not None:
-        errors = check.direction.sensitivity.errors(check.residual, list(problem.unknowns))
-        guesses, is_joint = np.array(list(problem.unknowns.values())), fit.observation_weight == 1
-        candidate = with_unknowns(candidate, check.trial.unknowns, guesses, errors, fit.accuracy, is_joint)
+        errors = check.direction.sensitivity.errors(check.residual, check.trial.unknowns)
+        is_joint = fit.observation_weight == 1
+        candidate = with_unknowns(problem, candidate, check.trial.unknowns, errors, fit.accuracy, is_joint)
     return candidate, yardsticks

@@ -125,12 +125,14 @@ def _responses(
 ) -> Array:
     """By formula and point: the root mean square change of the fields for a unit of residual in its cell."""
     region, dim = physics.region, physics.region.space_dim
-    extent, in_space = region.hi - region.lo, np.arange(region.dim) < dim
-    longest = np.where(in_space, extent[:dim].max(initial=0), extent)
+    extent, in_space = region.hi - region.lo, np.arange(region.dim) < region.shape_dim
+    longest = np.where(in_space, extent[in_space].max(initial=0), extent)
     widths, is_flat = cells.hi - cells.lo, cells.hi == cells.lo
     shortest = np.where(cells.axes & ~is_flat, widths, longest)
     # Data on a side reach as far into the region as they are wide.
-    shortest = np.where(is_flat & in_space, shortest[:, :dim].min(axis=1, initial=np.inf)[:, None], shortest)
+    shortest = np.where(
+        is_flat & in_space, shortest[:, in_space].min(axis=1, initial=np.inf)[:, None], shortest
+    )
     holds, worst = _holds(physics, operator, slopes, points), np.zeros(slopes.values.shape)
     for reach in product(_REACHES if dim else [0.0], _REACHES if region.span else [0.0]):
         lengths = longest * (shortest / longest) ** np.where(in_space, *reach)

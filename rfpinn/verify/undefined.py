@@ -71,7 +71,7 @@ def _first_fault(
             text, point = " ".join(own[min(faults[0, 0], len(own) - 1)].split()), nodes.points[faults[:1, 1]]
             values = field_values(trial, point, physics.fields)[:, 0]
             state = ", ".join(
-                f"{name} = {value:.6g}" for name, value in zip(problem.fields, values, strict=True)
+                f"{name} = {value:.6g}" for name, value in zip(problem.component_names, values, strict=True)
             )
             return text, f"{problem.describe(point[0])}, where {state}"
     return None

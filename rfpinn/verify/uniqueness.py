@@ -65,7 +65,7 @@ def free_mode(direction: Direction, trial: Trial, scatter: Scatter, rng: Rng) ->
         system = Collocated(basis, rows, fit.system.scales, fit.system.emphasis, fit.system.team)
         try:
             probe = Direction(replace(fit, system=system), trial)
-            probe.correction(probe.linear.residual, np.zeros(np.prod(system.shape)), 0.0)
+            probe.correction(probe.linear.residual, np.zeros(np.prod(system.shape)), trial.unknowns, 0.0)
         except Breakdown:
             return None, gain
         mode, gain = _weakest(probe, rng)
@@ -129,7 +129,7 @@ def not_unique(
     problem = structure.problem
     values = field_values(mode, points, len(sizes)) / sizes[:, None]
     index, point = np.unravel_index(np.abs(values).argmax(), values.shape)
-    name = problem.fields[index]
+    name = problem.component_names[index]
     region = structure.region
     if region.dim <= PATCH_DIMENSION:
         slopes = mode.derivatives(points, [(int(index), (axis,)) for axis in range(region.dim)])

@@ -79,7 +79,7 @@ def test_an_error_gives_the_file_the_line_a_mark_and_a_suggestion():
         ("= no", "= grad(u)", "this is a vector"),
         ("= no", "= (x < 1)", "a comparison is not a number"),
         ("= no", "= ${oc.env:HOME}", "no meaning in a formula"),
-        ("= no", "= div(where(x + y < 1, 1, 2)*grad(u))", "curved, slanted"),
+        ("= no", "= div(where(u < 1, 1, 2)*grad(u))", "a jump that moves"),
         ("= no", "= dx(where(x < 0.5, 1, 2))*u_x", "derivative of a jump"),
         ("on boundary", "on x = 2", "has no points"),
         ("on boundary", "on boundry", "did you mean 'boundary'"),

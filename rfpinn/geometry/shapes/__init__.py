@@ -13,6 +13,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrics import Quadrics
+from rfpinn.geometry.surfaces import Surfaces
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,11 @@ class Shape(ABC):
         """Every part of the surface that lies along the coordinates, and planes through its corners."""
 
     def quadrics(self) -> Quadrics:
-        """The rest of the surface."""
+        """The rest of the surface, if it is made of them."""
         return Quadrics.none(len(self.lo))
+
+    def surfaces(self) -> Surfaces:
+        return Surfaces(self.quadrics())
 
 
 class Reader(Protocol):

@@ -1,0 +1,48 @@
+"""Terms of Galerkin's method whose test functions never change: balances of uniform fields, and point sources."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rfpinn.discrete.place_nodes import place_nodes
+from rfpinn.discrete.sites import Site, point_site
+from rfpinn.discrete.space import Space
+from rfpinn.discrete.terms import Form, Term
+from rfpinn.discrete.weak_form import WeakForm
+from rfpinn.geometry.cells import corners
+from rfpinn.geometry.quadrature import Nodes
+
+Load = tuple[Term, list[Form]]
+
+
+def balance_terms(form: WeakForm, interior: Site) -> Iterator[Load]:
+    """Any shared value may test any balance, since they are all eliminated together."""
+    space, region = interior.space, form.structure.region
+    if form.shared:
+        yield Term.at(interior, form.ties), [{(index, ()): 1.0} for index in form.shared]
+    for block, balance in zip(form.shared.values(), form.balances, strict=True):
+        for operator, place in balance:
+            if place is None:
+                yield Term.at(interior, operator), [{(block, ()): 1 / space.volumes.sum()}]
+            else:
+                nodes = place_nodes(space.mesh, place, space.counts, (region.lo + region.hi)[form.dim :] / 2)
+                yield Term.at(point_site(space, nodes), operator), [{(block, ()): 1.0}]
+
+
+def source_terms(form: WeakForm, space: Space, faces: Site | None) -> Iterator[Load]:
+    """Boxes meet at a source, and each takes its share. On a line it is a jump of the flux, which the trace tests."""
+    region = form.structure.region
+    for row, operator, levels in form.sources:
+        point = np.array(levels)
+        if form.dim == 1 and faces is not None and (row, 0) in form.traces:
+            is_at = np.abs(faces.nodes.points[:, 0] - point) <= 10 * region.slack[0]
+            if is_at.any():
+                yield Term.at(faces, operator), [{(form.traces[row, 0], ()): is_at / 2}]
+                continue
+        probes = point + np.where(corners(np.ones(form.dim, dtype=bool)), 10, -10) * region.probe
+        probes = probes[region.is_solid(probes)]
+        owners = space.patches.locator.locate(probes if len(probes) else point[None])
+        nodes = Nodes(np.tile(point, (len(owners), 1)), owners, np.full(len(owners), 1 / len(owners)))
+        yield Term.at(point_site(space, nodes), operator), [{(row, ()): 1.0}]

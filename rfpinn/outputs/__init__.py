@@ -1,0 +1,1 @@
+"""Integrals, extremes and point values of a solution, and their errors."""
