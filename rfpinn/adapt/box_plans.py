@@ -61,6 +61,8 @@ class Degrees:
     dim: int
     fields: int
     order: int
+    bonus: int = 0
+    """On the highest degree, where solves count for more than factorisations do."""
 
     @property
     def lowest(self) -> int:
@@ -69,7 +71,7 @@ class Degrees:
     @property
     def highest(self) -> int:
         relief = _SYSTEM_RELIEF if self.fields > 1 and self.dim > 1 else 0
-        return max(_HIGHEST_DEGREES[self.dim] - relief, self.lowest + EXTRA_DEGREES)
+        return max(_HIGHEST_DEGREES[self.dim] - relief + self.bonus, self.lowest + EXTRA_DEGREES)
 
     def first(self, accuracy: float) -> int:
         wanted = round(_FIRST_DEGREES[self.dim] - math.log10(accuracy)) + max(self.order - 2, 0)
@@ -108,13 +110,17 @@ def plan(
         # What sits at a face is passing through it, and only the boundary holds a layer in place
         ends &= mesh.walled[box]
         is_layer = is_layer & ends.any(axis=1)
-    if mesh.cut[box]:  # its modes belong to no axis
-        excess, is_unseen = np.full(mesh.dim, excess.max()), np.full(mesh.dim, is_unseen.any())
-        decay = np.full(mesh.dim, np.average(decay, weights=tails.errors[box] + np.finfo(float).tiny))
-        ends, is_layer, is_flat = (
-            mesh.toward_vertex(box)[:, None] == [-1, 1],
-            *np.zeros((2, mesh.dim), dtype=bool),
+    if mesh.cut[box]:  # its modes belong to no axis, except that of a varied parameter
+        axes = np.arange(mesh.dim)
+        mixed = (axes < mesh.region.shape_dim) | (axes >= mesh.region.space_dim)
+        excess, is_unseen = (
+            np.where(mixed, excess[mixed].max(), excess),
+            np.where(mixed, is_unseen[mixed].any(), is_unseen),
         )
+        mean = np.average(decay[mixed], weights=tails.errors[box, mixed] + np.finfo(float).tiny)
+        decay = np.where(mixed, mean, decay)
+        ends = np.where(mixed[:, None], mesh.toward_vertex(box)[:, None] == [-1, 1], ends)
+        is_layer, is_flat = is_layer & ~mixed, ~mixed
     fall = -np.log(np.clip(decay, np.finfo(float).eps, 1 - _OUTER_SHARE))
     # Beside a singularity, doubling the degree gains as much as quartering the box.
     rates = np.where(is_layer, _STRONGEST, fall / (2 * np.log(1 + EXTRA_DEGREES / degrees)))

@@ -69,7 +69,7 @@ def read(saved: Saved, setup: Setup) -> Progress:
             best["warnings"],
             None,
             best.get("output_errors", {}),
-            read_verdict(best.get("objection")),
+            objection=read_verdict(best.get("objection")),
         ),
         saved["steps"],
         read_verdict(saved["verdict"]),

@@ -78,6 +78,8 @@ def _is_rough(setup: Setup) -> bool:
     tables = [each for each in leaves(setup.problem.formulas, "given") if isinstance(each.value, Lookup)]
     if structure.has_interfaces or structure.galerkin_feature or any(not each.has_state for each in tables):
         return True
+    if setup.problem.functions:
+        return setup.form is not None
     return setup.readable_form is not None and (
         any(structure.breaks)
         or bool(structure.uniform or tables or setup.problem.materials)

@@ -98,7 +98,7 @@ def _with_outputs(setup: Setup, candidate: Candidate, richer: Eigenmodes, margin
     ]
     worst = max(checked, key=lambda each: (each.objection is not None, each.estimate or 0.0))
     errors = {name: [each.output_errors[name][0] for each in checked] for name in worst.output_errors}
-    return replace(worst, trial=modes, output_errors=errors)
+    return replace(worst, trial=modes, output_errors=errors, output_values={})
 
 
 def _modes(pencil: Pencil, pairs: Pairs) -> Eigenmodes:

@@ -25,6 +25,8 @@ _UNKNOWNS_PER_MODE = 4
 """With fewer, the highest of the modes mean nothing, and Arnoldi's method has no room."""
 _FEWEST_UNKNOWNS = 8
 _MOST_FAILURES = 4
+_DEGREE_BONUS = 2
+"""Each factorisation serves a hundred solves, which favours few unknowns."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,12 @@ class ModeRefinement:
         outcome = Outcome(label, estimate, checked.candidate)
         if estimate <= setup.tol:
             return self, outcome
-        finer = refine(layout, checked.needs, aim_of(setup) / checked.margin, setup.degrees)
-        errors, stop = (*self.errors, estimate), None
+        finer = refine(
+            layout, checked.needs, aim_of(setup) / checked.margin, replace(setup.degrees, bonus=_DEGREE_BONUS)
+        )
+        # The hunt for narrow data halves boxes until it ends, and the error means little until then.
+        is_unfelt = checked.needs.unseen.sum() > checked.needs.total.sum() / 2
+        errors, stop = (*(() if is_unfelt else self.errors), estimate), None
         if finer.equals(layout):
             stop = causes.SINGULAR
         elif idle_rounds(errors) >= PATIENCE:

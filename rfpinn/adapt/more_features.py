@@ -176,7 +176,10 @@ class MoreFeatures:
         else:
             if check.level() * shrink < state.sizing.levels[-1] and mode is None:
                 better = replace(
-                    candidate, trial=check.solution, settings=feature_settings(setup, check.solution)
+                    candidate,
+                    trial=check.solution,
+                    output_values={},
+                    settings=feature_settings(setup, check.solution),
                 )
                 outcome = replace(outcome, candidate=better)
             state = state._keep(setup, check, check.level() * shrink)

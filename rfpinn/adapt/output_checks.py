@@ -59,16 +59,17 @@ def check_outputs(
         return OutputCheck(candidate, [])
     accuracy = quadrature_accuracy(tol if estimate <= tol else estimate)
     reducer, found, measured = Reducer(problem, [candidate.trial, *others], accuracy), {}, []
+    values, is_final = {}, estimate <= tol
     for name, formula in problem.outputs.items():
         each = measure(reducer, formula)
-        gaps = np.abs(each.values[1] - each.values[0])
+        gaps, values[name] = np.abs(each.values[1] - each.values[0]), each.values[0]
         if len(others) > 1:
             gaps = np.maximum(gaps, _LEAST_SHARE * np.abs(each.values[1] - each.values[2]))
         errors = _SAFETY * margin * gaps + each.quadrature + _ROUNDING * each.magnitudes
         found[name], relative = errors.tolist(), max(each.relative(errors), EPSILON)
         if not np.isfinite(each.values[:, each.is_held]).all():
             candidate = replace(candidate, objection=causes.output_undefined(name))
-        elif (candidate.estimate or 0.0) <= tol < each.relative(each.quadrature):
+        elif is_final and each.relative(each.quadrature) > tol:
             candidate = replace(
                 candidate, objection=causes.output_unsummed(name, each.relative(each.quadrature))
             )
@@ -76,7 +77,8 @@ def check_outputs(
             measured.append((each, relative / margin))
             if relative > estimate:
                 estimate = relative
-                candidate = replace(
-                    candidate, worst=f"the output '{name}' is least accurate, and may be infinite"
-                )
-    return OutputCheck(replace(candidate, estimate=estimate, output_errors=found), measured)
+                candidate = replace(candidate, worst=f"the error is largest in the output '{name}'")
+    return OutputCheck(
+        replace(candidate, estimate=estimate, output_errors=found, output_values=values if is_final else {}),
+        measured,
+    )

@@ -13,13 +13,15 @@ from rfpinn.adapt.patch_solves import equations_on
 from rfpinn.adapt.setup import Setup
 from rfpinn.arrays import Array
 from rfpinn.discrete.galerkin import Galerkin, Jumps
+from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.space import Space
+from rfpinn.geometry.region import Region
 from rfpinn.linalg.frontal import Singular
 from rfpinn.models.expansion import Trial
 from rfpinn.models.piecewise import Patches
 from rfpinn.solvers.newton import Root
 from rfpinn.solvers.on_patches import GalerkinTangent, LeastSquaresTangent, PatchEquations
-from rfpinn.verify.estimate import Candidate, Yardsticks, with_unknowns
+from rfpinn.verify.estimate import EPSILON, Candidate, Yardsticks, with_unknowns
 from rfpinn.verify.feature_check import residual_floor
 from rfpinn.verify.narrow_data import Sampling, hidden_errors
 from rfpinn.verify.rates import CROSS_POINT_MARGIN, Round, untried_margin
@@ -39,6 +41,8 @@ _CLASH, _CLASH_REACH = 0.1, 0.1
 """Boundary values that the fields miss by this share of their size jump there. Within the second share of the
 region from such a place, a multiplier counts in proportion to its distance."""
 
+_MOST_AMPLIFICATION = 1e4
+"""From the error of the fields to that of an unknown function, as far as one round acts on it."""
 _Tangent = GalerkinTangent | LeastSquaresTangent
 
 
@@ -73,13 +77,23 @@ def check(
     space, point = rich.space, rich.embed(poor, root.point)
     tangent = rich.linearise(point)
     change, contracts = _correction(rich, tangent, point)
-    better, squares = point + change, by_box(space, change**2)
+    better, squares = point + change, by_box(space, change**2) * scales.counted
     sizes = Yardsticks.of(moments_of(space, better[None], squares.sum(axis=0), scales), scales).sizes
     ratios, shares = (scales.sizes / sizes) ** 2, space.volumes / space.volumes.sum()
 
-    jumps = list(tangent.linear.jumps(better[None, None])) if isinstance(tangent, GalerkinTangent) else []
+    jumps = (
+        list(tangent.linear.jumps(better[None, None, : rich.size]))
+        if isinstance(tangent, GalerkinTangent)
+        else []
+    )
     layers = hidden_layers(space, jumps, scales.sizes)
     weights, warnings = _away_from_clashes(setup, space, jumps, sizes)
+    if problem.sources and mesh.dim > 2:
+        points = np.array([each.point for each in problem.sources])
+        weights, warnings = (
+            weights * _nearness(mesh, points),
+            [*warnings, _counted_less(setup, "a point source lies", points, "the solution")],
+        )
     tails, felt_elsewhere = _sources(rich, tangent, better, change, weights * ratios, layers)
     margin = tails.margin(felt_elsewhere, poor.space.degrees)
     correction = float(np.sqrt((squares * weights * ratios).sum(axis=0).max()))
@@ -94,7 +108,7 @@ def check(
         moved = float(np.sqrt((_moved(rich, earlier[0], better) * weights / sizes**2).sum(axis=0).max()))
         observed = earlier[1].margin_after(moved, correction, energy)
         widest = margin = max(margin, observed)
-    errors = widest**2 * (squares * weights).sum(axis=0) + layers.sum(axis=(0, 1, 2))
+    errors = widest**2 * (squares * weights).sum(axis=0) + (layers.sum(axis=(1, 2)) * weights).sum(axis=0)
     moments = moments_of(space, better[None], errors, scales)
     yardsticks = Yardsticks.of(moments, scales)
 
@@ -120,9 +134,11 @@ def check(
         f"the error is largest near {worst}",
         warnings=yardsticks.warnings(problem.component_names) + warnings,
     )
-    if isinstance(tangent, LeastSquaresTangent) and tangent.sensitivity is not None:
+    if tangent.sensitivity is not None:
         found = tangent.sensitivity.errors(tangent.residual(better), better[rich.size :])
         candidate = with_unknowns(problem, candidate, better[rich.size :], found, setup.tol, not is_separate)
+        if problem.functions:  # they need the fields as much more accurate as they are less so
+            margin *= min((candidate.estimate or 0.0) / max(estimate, EPSILON), _MOST_AMPLIFICATION)
     of_fields = candidate
     if problem.outputs:
         others = [rich.trial(better), rich.trial(_truncated(rich, poor, better))]
@@ -227,7 +243,7 @@ def _away_from_clashes(
 ) -> tuple[Array, list[str]]:
     """Weights by box and field. Where a wall's velocity jumps, pressure grows as 1/r, and has no L2 norm to be held in."""
     mesh, multipliers = space.mesh, np.flatnonzero(np.equal(space.lowered, 1))
-    weights = np.ones((len(mesh), len(sizes)))
+    weights = np.ones((len(mesh), len(sizes))) * setup.scales.counted
     missed = [
         each.nodes.points[(_CLASH * sizes < np.abs(each.values).T).any(axis=1)]
         for each in jumps
@@ -235,13 +251,26 @@ def _away_from_clashes(
     ]
     if not len(multipliers) or not sum(map(len, missed)):
         return weights, []
-    points, reach = np.vstack(missed), _CLASH_REACH * (mesh.region.hi - mesh.region.lo).min()
-    farthest = np.maximum(np.abs(mesh.lo[:, None] - points), np.abs(mesh.hi[:, None] - points))
-    weights[:, multipliers] = (
-        np.minimum(np.linalg.norm(farthest, axis=2).min(axis=1, keepdims=True) / reach, 1) ** 2
-    )
+    points = np.vstack(missed)
+    weights[:, multipliers] = _nearness(mesh, points)
     names = " and ".join(setup.problem.component_names[index] for index in multipliers)
-    return weights, [
-        f"the boundary values jump near {setup.problem.describe(points[0])}, where {names} is infinite; "
-        f"within {reach:.2g} of such a place, its error counts in proportion to the distance"
-    ]
+    return weights, [_counted_less(setup, "the boundary values jump", points, names)]
+
+
+def _reach(region: Region) -> float:
+    return _CLASH_REACH * float((region.hi - region.lo)[: region.shape_dim].min())
+
+
+def _nearness(mesh: Mesh, points: Array) -> Array:
+    """A column of weights on squared errors, for a field that grows as 1/r toward the points."""
+    farthest = np.maximum(np.abs(mesh.lo[:, None] - points), np.abs(mesh.hi[:, None] - points))
+    return (
+        np.minimum(np.linalg.norm(farthest, axis=2).min(axis=1, keepdims=True) / _reach(mesh.region), 1) ** 2
+    )
+
+
+def _counted_less(setup: Setup, cause: str, points: Array, names: str) -> str:
+    return (
+        f"{cause} near {setup.problem.describe(points[0])}, where {names} is infinite; within "
+        f"{_reach(setup.problem.region):.2g} of such a place, its error counts in proportion to the distance"
+    )

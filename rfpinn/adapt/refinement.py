@@ -81,7 +81,7 @@ class Refinement:
         if not setup.narrow_data and not setup.physics.structure.has_interfaces:  # steep data are not waves
             wavy = Layout.for_waves(setup.first_mesh, scales.frequencies, setup.tol, setup.degrees)
             layout = wavy if fits_in_memory(setup, wavy) else layout
-        return Refinement(scales, layout, start, is_separate)
+        return Refinement(scales, layout, start, is_separate or setup.form is not None)
 
     def step(self, setup: Setup, rng: Rng) -> tuple[Refinement, Outcome]:
         label = f"{len(self.layout.mesh)} patches"

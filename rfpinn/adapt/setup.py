@@ -125,7 +125,9 @@ class Setup:
         form = self.readable_form
         if form is None or applicability.has_conditions_inside(form, self._mesh_in_space):
             return None
-        if form.structure.slits and not applicability.encloses(form, self._mesh_in_space):
+        if (form.structure.slits or self.problem.observations is not None) and not applicability.encloses(
+            form, self._mesh_in_space
+        ):
             return None
         galerkin = applicability.lowest_galerkin(form, self._mesh_in_space, self.scales)
         try:

@@ -91,7 +91,7 @@ class StepErrors:
         squares = step.modes**2
         if aim.is_pointwise:
             squares *= aim.emphasis(rich, aim.target)[rich.space.labels[0]]
-        sizes = np.sqrt(squares @ rich.space.mean_square_weights) / reach
+        sizes = np.sqrt(squares @ rich.space.mean_square_weights) / reach * aim.scales.counted
         # A multiplier has no say: whenever the boxes change, it jumps to restore its constraint.
         sizes[:, list(form.fluxes.multipliers)] = 0
         is_algebraic = np.array(form.structure.time_orders) == 0

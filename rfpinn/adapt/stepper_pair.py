@@ -105,7 +105,11 @@ class StepperPair:
         """By field."""
         difference = richer.modes.copy()
         difference[:-1] -= self.rich.space.embed(self.poor.space, kept.modes)
-        return (difference**2).sum(axis=0) @ self.rich.space.mean_square_weights
+        return (
+            (difference**2).sum(axis=0)
+            @ self.rich.space.mean_square_weights
+            * self.rich.galerkin.scales.counted
+        )
 
 
 def epoch_of(galerkin: Galerkin, times: Sequence[float], modes: Sequence[Array]) -> Epoch:

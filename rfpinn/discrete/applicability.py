@@ -7,6 +7,7 @@ import numpy as np
 from rfpinn.discrete.galerkin import Galerkin, conditions_at
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.weak_form import WeakForm
+from rfpinn.formula.expression import leaves
 from rfpinn.physics.fluxes import read_fluxes
 from rfpinn.physics.scaling import Scales
 from rfpinn.problem.interfaces import aligned_axis, switches
@@ -20,8 +21,7 @@ _HIGHEST_CURVED_ORDER = 4
 def weak_form(structure: Structure) -> WeakForm | None:
     """Nothing unless the fluxes can be read, and every condition holds at the start, on the boundary or at a point."""
     problem, region = structure.problem, structure.region
-    is_inverse = problem.observations is not None or problem.fitted and problem.eigenvalues is None
-    if is_inverse or region.span and not structure.evolves:
+    if region.span and not structure.evolves or not _fixes_unknowns(structure):
         return None
     fluxes = read_fluxes(structure)
     if fluxes is None or max(fluxes.orders) > _HIGHEST_CURVED_ORDER and len(region.surfaces):
@@ -41,6 +41,18 @@ def weak_form(structure: Structure) -> WeakForm | None:
     ):  # boxes cannot end where such a slit does
         return None
     return form if all(_stays(structure, each) for each in on_boundary + at_points) else None
+
+
+def _fixes_unknowns(structure: Structure) -> bool:
+    """Galerkin's fields ignore the observations, so the conditions alone must hold them.
+
+    Least squares needs no such thing, and is preferred wherever it is as good.
+    """
+    problem = structure.problem
+    if problem.observations is None:
+        return not problem.fitted or problem.eigenvalues is not None
+    is_held = any(not each.value[1] for each in leaves(problem.formulas[len(problem.equations) :], "field"))
+    return bool(problem.fitted and (problem.functions and is_held or structure.galerkin_feature))
 
 
 def _is_a_side(structure: Structure, clause: Clause) -> bool:

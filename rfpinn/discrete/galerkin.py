@@ -6,7 +6,7 @@ A state has the shape (orders in time, stages, unknowns), and a steady problem h
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -17,15 +17,16 @@ from rfpinn.arrays import Array, alike
 from rfpinn.discrete.assembly import BilinearForm
 from rfpinn.discrete.boundary_tests import BoundaryTests
 from rfpinn.discrete.face_tests import FaceTests
-from rfpinn.discrete.loads import balance_terms, source_terms
+from rfpinn.discrete.loads import balance_terms, by_parts, source_terms
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.sites import Site, Traces, face_site, interior_site, point_site
 from rfpinn.discrete.space import UNIFORM, Space
-from rfpinn.discrete.terms import Form, Term, applied, just_inside, tested
+from rfpinn.discrete.terms import Form, Term, applied, just_inside, of_fields, tested
 from rfpinn.discrete.unknowns import Block, Unknowns
 from rfpinn.discrete.weak_form import WeakForm
 from rfpinn.formula.expression import Key
 from rfpinn.geometry.quadrature import Nodes
+from rfpinn.physics.rows import stacked
 from rfpinn.physics.scaling import Scales
 
 _PENALTY_MARGIN = 2.0
@@ -62,6 +63,11 @@ class Galerkin:
             blocks.append(Block(0.0 if level else scales.offsets[index], scales.sizes[index], site))
         blocks += [Block(scales.offsets[index], scales.sizes[index], is_shared=True) for index in form.shared]
         self.loads = [*balance_terms(form, self.interior.site), *source_terms(form, space, site)]
+        if form.fluxes.kinked:
+            rim = point_site(space, mesh.boundary_nodes(space.counts))
+            self.loads += by_parts(
+                form, self.interior.site, [rim] if self.face is None else [rim, self.face.site]
+            )
         self.pins = [
             Term.at(self._pin_site(index), operator)
             for index, operator in zip(form.pins, form.pin_operators, strict=True)
@@ -161,41 +167,42 @@ class Galerkin:
             return dict.fromkeys(keys, np.zeros(len(site)))
         return {key: each[0] for key, each in self.unknowns.evaluate(site, local, keys).items()}
 
-    def linearise(self, state: Array, time: float = 0.0) -> Linearisation:
+    def linearise(self, state: Array, time: float = 0.0, constants: Array | None = None) -> Linearisation:
         form, local = self.form, self.unknowns.gather(state)
-        fields = self._at_one_stage(self.interior.site, local, form.equations.keys)
-        own: list[Form] = [{(index, ()): 1.0} for index in range(form.fields)]
-        terms = [Tested(self.interior, own, self.interior.slopes(fields, time))]
+        values = self.scales.unknowns if constants is None else constants
+
+        def linearised(term: Term, fields: dict[Key, Array] | None = None) -> Tested:
+            fields = fields or self._at_one_stage(term.site, local, term.operator.keys)
+            slopes = term.slopes(fields, time, values)
+            return Tested(term, [], list(map(of_fields, slopes)), slopes)
+
+        terms = [
+            replace(linearised(self.interior), tests=[{(index, ()): 1.0} for index in range(form.fields)])
+        ]
         for term, (flux, bound, steepness) in zip(self.sides, self._side_data, strict=True):
             site = term.site
             assert site.nodes.normals is not None
             fields = self._at_one_stage(
                 site, local, sorted({*term.operator.keys, *form.flux.keys, *form.drift.keys})
             )
-            slopes = term.slopes(fields, time)
+            own = linearised(term, fields)
             face = FaceTests(
                 form,
-                slopes[: len(form.flux_rows)] if term is self.face else flux.slopes(fields, time),
-                form.drift.run(bound, fields, time=time),
+                own.slopes[: len(form.flux_rows)] if term is self.face else linearised(flux, fields).slopes,
+                form.drift.run(bound, fields, values, time=time),
                 site.nodes.normals,
                 steepness,
                 self._margins[site.nodes.owners],
             )
             if term is self.face:
-                terms.append(Tested(term, face.on_faces(), slopes))
+                terms.append(replace(own, tests=face.on_faces()))
             else:
-                boundary = BoundaryTests(face, slopes)
-                terms.append(Tested(term, boundary.on_boundary(), slopes, boundary))
-        for term, tests in self.loads:
-            terms.append(
-                Tested(
-                    term, tests, term.slopes(self._at_one_stage(term.site, local, term.operator.keys), time)
-                )
-            )
-        for pin in self.pins:  # the reaction acts through the transpose of the condition
-            slopes = pin.slopes(self._at_one_stage(pin.site, local, pin.operator.keys), time)
-            terms.append(Tested(pin, [slopes[1], slopes[0]], slopes))
-        return Linearisation(self, terms)
+                boundary = BoundaryTests(face, own.slopes)
+                terms.append(replace(own, tests=boundary.on_boundary(), boundary=boundary))
+        terms += [replace(linearised(term), tests=tests) for term, tests in self.loads]
+        # A pin's reaction acts through the transpose of its condition.
+        terms += [replace(each, tests=each.slopes[::-1]) for each in map(linearised, self.pins)]
+        return Linearisation(self, terms, values)
 
 
 def conditions_at(form: WeakForm, mesh: Mesh, points: Array, time: float) -> Array:
@@ -216,6 +223,8 @@ class Tested:
     term: Term
     tests: list[Form]
     slopes: list[Form]
+    all_slopes: list[Form]
+    """Those for the unknown constants too."""
     boundary: BoundaryTests | None = None
 
 
@@ -235,14 +244,19 @@ class Linearisation:
 
     galerkin: Galerkin
     terms: list[Tested]
+    constants: Array
 
-    def residual(self, state: Array, times: Any = 0.0) -> Array:
+    def residual(self, state: Array, times: Any = 0.0, constants: Array | None = None) -> Array:
         """Of shape (stages, unknowns); `times` is a column."""
         unknowns, loads = self.galerkin.unknowns, []
         local = unknowns.gather(state)
         for each in self.terms:
             site = each.term.site
-            rows = each.term.values(unknowns.evaluate(site, local, each.term.operator.keys), times)
+            rows = each.term.values(
+                unknowns.evaluate(site, local, each.term.operator.keys),
+                times,
+                self.constants if constants is None else constants,
+            )
             loads.append(tested(site, each.tests, rows, state.shape[1]))
         return unknowns.integrate(loads)
 
@@ -256,6 +270,18 @@ class Linearisation:
             rows = [applied(slope, fields) for slope in each.slopes]
             loads.append(tested(each.term.site, each.tests, rows, change.shape[1]))
         return unknowns.integrate(loads)
+
+    def constant_columns(self) -> Array:
+        """The Jacobian with respect to the unknown constants, by rows."""
+        count, loads = len(self.constants), []
+        for each in self.terms:
+            site, keys = each.term.site, [(-1, (index,)) for index in range(count)]
+            if any(key in slope for slope in each.all_slopes for key in keys):
+                rows = [
+                    stacked([slope.get(key, 0.0) for key in keys], len(site)) for slope in each.all_slopes
+                ]
+                loads.append(tested(site, each.tests, rows, count))
+        return self.galerkin.unknowns.integrate(loads)
 
     @cached_property
     def _forms(self) -> list[BilinearForm]:
@@ -307,7 +333,9 @@ class Linearisation:
         local = unknowns.gather(state)
         for each, (_, _, steepness) in zip(self.terms[1:], galerkin._side_data, strict=False):
             site = each.term.site
-            rows = each.term.values(unknowns.evaluate(site, local, each.term.operator.keys), time)
+            rows = each.term.values(
+                unknowns.evaluate(site, local, each.term.operator.keys), time, self.constants
+            )
             if each.boundary is None:
                 found = np.vstack(rows[len(form.flux_rows) :])
             else:

@@ -16,7 +16,7 @@ from rfpinn.discrete.assembly import combination
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.sites import Site, face_site, interior_site, point_site
 from rfpinn.discrete.space import Space
-from rfpinn.discrete.terms import Form, Term, applied, just_inside
+from rfpinn.discrete.terms import Form, Term, applied, just_inside, of_fields
 from rfpinn.discrete.unknowns import Block, Unknowns
 from rfpinn.discrete.weak_norm import WeakNorm, energy_weights, gains
 from rfpinn.formula.expression import Expr, field, leaves
@@ -193,7 +193,7 @@ class Weighted:
         local = system.unknowns.gather(change[None, None])
         for each, slopes in zip(system.fitted, self.slopes, strict=True):
             fields = system._fields(each.term, local, offsets=False)
-            parts.append(np.array([applied(_of_fields(slope), fields) for slope in slopes]))
+            parts.append(np.array([applied(of_fields(slope), fields) for slope in slopes]))
         return self._weighed(parts)
 
     def constant_columns(self) -> Array:
@@ -214,7 +214,7 @@ class Weighted:
         ):
             own: Form = {}
             for slope, row in zip(slopes, norm.weigh_transposed(part), strict=True):
-                for key, coefficient in _of_fields(slope).items():
+                for key, coefficient in of_fields(slope).items():
                     own[key] = (
                         own.get(key, 0.0) + (coefficient * system.unknowns.blocks[key[0]].size * row)[None]
                     )
@@ -245,7 +245,7 @@ class Weighted:
         unknowns, part = self.system.unknowns, site.parts[position]
         boxes, slots, points = part.shape
         rows = np.zeros((boxes, unknowns.indices[part.batch].shape[1], slots * points))
-        for block in {key[0] for key in _of_fields(slope)}:
+        for block in {key[0] for key in of_fields(slope)}:
             columns, size = unknowns.columns[part.batch][block], unknowns.blocks[block].size
             own = {
                 key[1]: (each * size * weights)[part.rows] for key, each in slope.items() if key[0] == block
@@ -270,10 +270,6 @@ class Weighted:
                 measures = np.bincount(nodes.owners, nodes.weights, len(total))
                 total += np.bincount(nodes.owners, squares, len(total)) / np.where(measures > 0, measures, 1)
         return total
-
-
-def _of_fields(slope: Form) -> Form:
-    return {key: coefficient for key, coefficient in slope.items() if key[0] >= 0}
 
 
 def _tractions(fluxes: Fluxes | None, axis: int) -> list[Expr]:

@@ -1,15 +1,15 @@
-"""Terms of Galerkin's method whose test functions never change: balances of uniform fields, and point sources."""
+"""Terms of Galerkin's method whose test functions never change: balances, point sources and kinked fluxes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from rfpinn.discrete.place_nodes import place_nodes
 from rfpinn.discrete.sites import Site, point_site
 from rfpinn.discrete.space import Space
-from rfpinn.discrete.terms import Form, Term
+from rfpinn.discrete.terms import Form, Term, just_inside
 from rfpinn.discrete.weak_form import WeakForm
 from rfpinn.geometry.cells import corners
 from rfpinn.geometry.quadrature import Nodes
@@ -46,3 +46,20 @@ def source_terms(form: WeakForm, space: Space, faces: Site | None) -> Iterator[L
         owners = space.patches.locator.locate(probes if len(probes) else point[None])
         nodes = Nodes(np.tile(point, (len(owners), 1)), owners, np.full(len(owners), 1 / len(owners)))
         yield Term.at(point_site(space, nodes), operator), [{(row, ()): 1.0}]
+
+
+def by_parts(form: WeakForm, interior: Site, sides: Sequence[Site]) -> Iterator[Load]:
+    """The derivative of a kinked flux jumps, which defeats Gauss's rule and Newton's method. So it goes to the test function.
+
+    These terms add up to nothing if integrated exactly, and the first cancels that derivative in the equation.
+    """
+    pairs = list(form.fluxes.kinked)
+    yield Term.at(interior, form.kinked_slopes), [{(row, ()): -1.0} for row, _ in pairs]
+    yield Term.at(interior, form.kinked), [{(row, (axis,)): -1.0} for row, axis in pairs]
+    for site in sides:
+        normals = site.nodes.normals
+        assert normals is not None
+        yield (
+            Term.at(site, form.kinked, just_inside(site)),
+            [{(row, ()): normals[:, axis]} for row, axis in pairs],
+        )

@@ -58,6 +58,11 @@ class Term:
         return forms
 
 
+def of_fields(form: Form) -> Form:
+    """Without the slopes for unknown constants."""
+    return {key: coefficient for key, coefficient in form.items() if key[0] >= 0}
+
+
 def applied(form: Form, fields: Mapping[Key, Array]) -> Any:
     return sum(coefficient * fields[key] for key, coefficient in form.items())
 

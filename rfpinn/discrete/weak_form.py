@@ -43,6 +43,10 @@ class WeakForm:
             for row, divisor in [fluxes.origins[each.equation]]
         ]
         self.equations = self._operator(fluxes.equations)
+        self.kinked = self._operator(list(fluxes.kinked.values()))
+        self.kinked_slopes = self._operator(
+            [smooth_derivative(each, axis) for (_, axis), each in fluxes.kinked.items()]
+        )
         self.flux_rows = list(fluxes.fluxes)
         self.flux = self._operator(list(fluxes.fluxes.values()))
         self.drift = Program(list(map(self._with_eigenvalue, fluxes.drifts.values())), self.dim)
@@ -103,7 +107,8 @@ class WeakForm:
         leading = [
             slope
             for (row, symbol), slope in zip(self.equations.symbols, self.equations.slopes, strict=True)
-            if self.dim in symbol.value[1] or len(symbol.value[1]) == fluxes.orders[row]
+            if symbol.op == "field"
+            and (self.dim in symbol.value[1] or len(symbol.value[1]) == fluxes.orders[row])
         ]
         self.may_degenerate = bool(self.dim) and self.diffuses and any(each.has_state for each in leading)
         """Whether the fields themselves set how fast they diffuse."""
@@ -144,7 +149,9 @@ class WeakForm:
         return balances
 
     def _leads_itself(self, index: int) -> bool:
-        own = [symbol.value for row, symbol in self.equations.symbols if row == index]
+        own = [
+            symbol.value for row, symbol in self.equations.symbols if row == index and symbol.op == "field"
+        ]
         highest = any(key[0] == index and len(key[1]) == self.fluxes.orders[index] for key in own)
         return highest and (index, (self.dim,)) in own
 

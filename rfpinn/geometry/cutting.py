@@ -6,7 +6,7 @@ Surfaces that lie along the coordinates are not looked for: boxes are made to en
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -28,6 +28,8 @@ _FRAME_MARGIN = 0.04
 """A circle bulges between the survey's points by less than this share of the extent found."""
 _OFF_CENTRE = 0.382
 """Where a segment is probed. A sphere that touches a side is likely to do so at its very middle."""
+_OVERSHOOT = 1e-9
+"""Lines pass the sides by this share. A level set can touch a side so flatly that its crossings would be lost there."""
 _CURVED_POINTS = 1.3
 """More points across the lines, where a polynomial turns trigonometric."""
 
@@ -96,7 +98,9 @@ class Cutter:
             pieces = self.surfaces.within(lo, hi)
             main, axes = pieces.best_axes()
             sweeps = {
-                axis: _Sweep(self, lo, hi, pieces, axis, _rules(pieces, counts, axis))
+                axis: _Sweep(
+                    self, lo, hi, pieces, axis, _rules(pieces, counts, axis), _OVERSHOOT * bool(pieces.levels)
+                )
                 for axis in sorted({main, *axes.tolist()})
             }
             surface = Nodes.join([sweep.surface(label, axes == axis) for axis, sweep in sweeps.items()])
@@ -151,12 +155,25 @@ class _Sweep:
     """Lines through a box along one axis, and the material in which each of their segments lies."""
 
     def __init__(
-        self, cutter: Cutter, lo: Array, hi: Array, pieces: Pieces, axis: int, rules: Sequence[Rule]
+        self,
+        cutter: Cutter,
+        lo: Array,
+        hi: Array,
+        pieces: Pieces,
+        axis: int,
+        rules: Sequence[Rule],
+        overshoot: float = 0.0,
     ) -> None:
         self.axes = [*(each for each in range(len(lo)) if each != axis), axis]
         self.center, self.half, self.rule = (lo + hi) / 2, (hi - lo) / 2, rules[axis]
-        self.pieces = pieces.reordered(self.axes)
-        self.segments: Segments = cut_lines(self.pieces, [rules[each] for each in self.axes[:-1]])
+        self._side = 1 / (1 + overshoot)
+        self.pieces, shadows = pieces.reordered(self.axes), None
+        if overshoot:
+            self.half[axis] *= 1 + overshoot
+            self.pieces, shadows = self.pieces.stretched(len(lo) - 1, 1 + overshoot), self.pieces.shadows()
+        self.segments: Segments = cut_lines(
+            self.pieces, [rules[each] for each in self.axes[:-1]], shadows=shadows
+        )
         middles = self.segments.at((self.segments.start + self.segments.stop) / 2)
         self.labels = cutter.labels(self._placed(middles))
 
@@ -164,7 +181,10 @@ class _Sweep:
         return self.center + self.half * local[:, np.argsort(self.axes)]
 
     def volume(self, label: int) -> Nodes:
-        local, weights = self.segments.fill(self.rule, self.labels == label)
+        start, stop = np.clip([self.segments.start, self.segments.stop], -self._side, self._side)
+        local, weights = replace(self.segments, start=start, stop=stop).fill(
+            self.rule, (self.labels == label) & (start < stop)
+        )
         return Nodes(self._placed(local), np.zeros(len(local), dtype=int), weights * self.half.prod())
 
     def surface(self, label: int, wanted: Array) -> Nodes:
@@ -179,7 +199,9 @@ class _Sweep:
         normals = upward * (np.where(is_below[ends], 1, -1) / stretch)[:, None]
         weights = segments.weights[ends] * self.half[self.axes[:-1]].prod() * stretch
         beyond = np.where(is_below, following, self.labels)[ends]
-        return Nodes(self._placed(local), beyond, weights, normals[:, np.argsort(self.axes)])
+        nodes = Nodes(self._placed(local), beyond, weights, normals[:, np.argsort(self.axes)])
+        is_wall = (1 - np.abs(local[:, -1]) < 2 * (1 - self._side)) & ~upward[:, :-1].any(axis=1)
+        return nodes[~is_wall]
 
 
 def _rules(pieces: Pieces, counts: Sequence[int], along: int) -> list[Rule]:

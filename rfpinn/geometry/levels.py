@@ -15,7 +15,7 @@ _SAMPLES = 17
 """On each line. Boxes are halved until a function turns at most once along it, so these need only bracket its roots."""
 _TURNING_ROUNDS, _TURNING_SHRINK = 4, 0.1
 """Parabolas through ever closer points. A turning value is right to the square of its place's error."""
-_ROOT_ACCURACY = 1e-15
+_ROOT_ACCURACY, _MOST_ROOT_STEPS = 1e-14, 60
 _PROBES = 7
 """Along each axis, to see whether a function turns or nears zero at all."""
 
@@ -56,11 +56,12 @@ class Level:
             lambda local: function.gradient(center[:own] + local @ stretch) @ stretch.T,
         )
 
-    def reordered(self, axes: list[int]) -> Level:
-        value, gradient, back = self.value, self.gradient, np.argsort(axes)
+    def mapped(self, matrix: Array) -> Level:
+        """In coordinates whose rows, times the matrix, are the present ones."""
+        value, gradient = self.value, self.gradient
         assert gradient is not None
         return Level(
-            self.dim, lambda local: value(local[:, back]), lambda local: gradient(local[:, back])[:, axes]
+            self.dim, lambda local: value(local @ matrix), lambda local: gradient(local @ matrix) @ matrix.T
         )
 
     def _along(self, bases: Array, heights: Array) -> Array:
@@ -86,23 +87,38 @@ class Level:
 
     def crossings(self, bases: Array) -> Array:
         """Of shape (lines, most crossings), padded with NaN."""
-        from scipy.optimize.elementwise import find_root
-
         heights, values = self._turning(bases)
         order = np.argsort(heights, axis=1)
         heights, values = (np.take_along_axis(each, order, axis=1) for each in (heights, values))
         changes = ((values[:, 1:] < 0) != (values[:, :-1] < 0)) & np.isfinite(values[:, 1:] - values[:, :-1])
         found = np.full((len(bases), changes.sum(axis=1).max(initial=0)), np.nan)
         lines, places = np.nonzero(changes)
-        if len(lines):
-            roots = find_root(
-                lambda height, line: self._along(bases[line.astype(int)], height[:, None])[:, 0],
-                (heights[lines, places], heights[lines, places + 1]),
-                args=(lines,),
-                tolerances={"xatol": _ROOT_ACCURACY},
-            )
-            found[lines, np.cumsum(changes, axis=1)[lines, places] - 1] = roots.x
+        ends = np.array([places, places + 1])
+        found[lines, np.cumsum(changes, axis=1)[lines, places] - 1] = self._roots(
+            bases[lines], heights[lines, ends], values[lines, ends]
+        )
         return found
+
+    def _roots(self, bases: Array, heights: Array, values: Array) -> Array:
+        """By the Illinois method, from a bracket on each line. SciPy's finders cost far more than these few steps."""
+        roots, lines, (far, near), (far_value, value) = (
+            heights[1].copy(),
+            np.arange(len(bases)),
+            heights,
+            values,
+        )
+        for _ in range(_MOST_ROOT_STEPS):
+            if not len(lines):
+                break
+            roots[lines] = height = near - value * (near - far) / (value - far_value)
+            found = self._along(bases[lines], height[:, None])[:, 0]
+            has_passed = (found < 0) != (value < 0)
+            far, far_value = np.where(has_passed, near, far), np.where(has_passed, value, far_value / 2)
+            is_open = (np.abs(height - near) > _ROOT_ACCURACY) & (np.abs(found) > 0)
+            lines, far, far_value, near, value = (
+                each[is_open] for each in (lines, far, far_value, height, found)
+            )
+        return roots
 
     def _probes(self) -> Array:
         return np.indices((_PROBES,) * self.dim).reshape(self.dim, -1).T * 2 / (_PROBES - 1) - 1

@@ -55,10 +55,13 @@ class Segments:
         return points, (self.weights[keep, None] * lengths).ravel()
 
 
-def cut_lines(surfaces: Pieces, rules: Sequence[Rule], ends: Array | None = None) -> Segments:
+def cut_lines(
+    surfaces: Pieces, rules: Sequence[Rule], ends: Array | None = None, shadows: Pieces | None = None
+) -> Segments:
     """Lines along the last axis, standing on `rules` for the other axes.
 
     `ends` holds further coordinates, one row for each, at which lines along each axis are broken.
+    `shadows` stand in for the surfaces' own.
     """
     if ends is None:
         ends = np.vstack([surfaces.quadrics.lo, surfaces.quadrics.hi])
@@ -66,7 +69,9 @@ def cut_lines(surfaces: Pieces, rules: Sequence[Rule], ends: Array | None = None
     else:
         breaks = ends[np.abs(ends[:, -1]) < 1, -1]
     if rules:
-        bases, weights = cut_lines(surfaces.shadows(), rules[:-1], ends[:, :-1]).fill(rules[-1])
+        bases, weights = cut_lines(
+            surfaces.shadows() if shadows is None else shadows, rules[:-1], ends[:, :-1]
+        ).fill(rules[-1])
     else:
         bases, weights = np.zeros((1, 0)), np.ones(1)
     crossings = surfaces.crossings(bases)

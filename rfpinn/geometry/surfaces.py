@@ -102,7 +102,19 @@ class Pieces:
         return main, np.where(slopes[:, main] > STEEP * slopes.max(axis=1), main, slopes.argmax(axis=1))
 
     def reordered(self, axes: list[int]) -> Pieces:
-        return Pieces(self.quadrics.reordered(axes), [each.reordered(axes) for each in self.levels])
+        return Pieces(
+            self.quadrics.reordered(axes), [each.mapped(np.eye(len(axes))[axes]) for each in self.levels]
+        )
+
+    def stretched(self, axis: int, factor: float) -> Pieces:
+        """For the same box, so many times as long."""
+        quadrics = self.quadrics
+        factors = np.where(np.arange(quadrics.lo.shape[1]) == axis, factor, 1.0)
+        matrices = quadrics.matrices * np.outer([1, *factors], [1, *factors])
+        return Pieces(
+            replace(quadrics, matrices=matrices, lo=quadrics.lo / factors, hi=quadrics.hi / factors),
+            [each.mapped(np.diag(factors)) for each in self.levels],
+        )
 
     def gradients(self, which: Array, points: Array) -> Array:
         found, count = np.empty(points.shape), len(self.quadrics)

@@ -13,7 +13,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.place_nodes import place_nodes
-from rfpinn.formula.expression import ONE, Expr, field, leaves, substitute
+from rfpinn.formula.expression import Expr, field, leaves, substitute
 from rfpinn.formula.program import Program
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.sampling import unit_points
@@ -27,7 +27,8 @@ from rfpinn.problem.reductions import EXTREMES, INTEGRAL, MINIMUM, VALUE, Reduct
 
 _SURPLUS = (1, 3)
 """Gauss points beyond the degree: of the rule that checks, and of the one that counts."""
-_MOST_NODES, _MOST_HALVINGS = 300_000, 30
+_MOST_NODES, _MOST_BOXES, _MOST_HALVINGS = 300_000, 500, 30
+"""Halving ends at these, or at so many more boxes than it began with. Only an integrand that jumps or is infinite gets there."""
 _GUIDING_STATIONS = 4
 """Boxes are halved for so many, and then serve all."""
 _AT_ONCE = 20_000
@@ -48,6 +49,8 @@ class Reduced:
     points: Array
     shares: Array
     """By trial function, what each of the points adds to the value at its station. Only a few stations have any."""
+    measure: float = 1.0
+    """What an integrand of one would give."""
 
 
 class Reducer:
@@ -122,9 +125,7 @@ class Reducer:
         )
         values = self.values(reduction.integrand, nodes.points, nodes.normals, 1).reshape(len(stations), -1)
         typical = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=1)
-        if reduction.kind != INTEGRAL:
-            return typical
-        return typical * self.reduced(replace(reduction, integrand=ONE), stations[:1]).values[0]
+        return typical * self.reduced(reduction, stations).measure
 
     def _value(self, reduction: Reduction, stations: Array) -> Reduced:
         point = reduction.place[0].sample(self.region, 1, "uniform", np.random.default_rng(0)).points[:1]
@@ -157,6 +158,7 @@ class Reducer:
 
     def _integrated(self, reduction: Reduction, stations: Array) -> Reduced:
         mesh, guides = self._tiler.mesh_for(reduction), _some(stations)
+        most_boxes = len(mesh) + _MOST_BOXES
         for _ in range(_MOST_HALVINGS):
             rules = [self._nodes(reduction, mesh, each) for each in _SURPLUS]
             (coarse, rough), (fine, weights) = (self._terms(reduction, each, guides, 1) for each in rules)
@@ -173,7 +175,8 @@ class Reducer:
                 sizes = np.abs(fine[0]).sum(axis=1)
             gaps = np.abs(_by_box(fine[0], rules[1], len(mesh)) - _by_box(coarse[0], rules[0], len(mesh)))
             errors = np.nan_to_num(gaps / sizes[:, None], posinf=0).max(axis=0)
-            if errors.sum() <= self.accuracy or len(rules[1]) * len(stations) ** 0.5 > _MOST_NODES:
+            is_spent = len(rules[1]) * len(stations) ** 0.5 > _MOST_NODES or len(mesh) > most_boxes
+            if errors.sum() <= self.accuracy or is_spent:
                 break
             mesh = halved(mesh, np.flatnonzero(errors > errors.max() / 2 ** (mesh.dim + 1)))
         values, sizes = np.zeros((len(self.trials), len(stations))), np.zeros(len(stations))
@@ -183,7 +186,8 @@ class Reducer:
                 terms /= weights.sum(axis=1, keepdims=True)
             values[:, part], sizes[part] = terms.sum(axis=2), np.abs(terms[0]).sum(axis=1)
         points = _spread(rules[1], stations[part]).points
-        return Reduced(values, errors.sum() * sizes, points, terms.reshape(len(terms), -1))
+        measure = float(weights.sum(axis=1).max()) if reduction.kind == INTEGRAL else 1.0
+        return Reduced(values, errors.sum() * sizes, points, terms.reshape(len(terms), -1), measure)
 
     def _sampled(self, reduction: Reduction, stations: Array) -> Reduced:
         rng, draws = np.random.default_rng(0), np.zeros((_DRAWS, len(self.trials), len(stations)))
@@ -194,7 +198,11 @@ class Reducer:
                 draw[:, index] = terms.sum(axis=(1, 2)) / (1 if reduction.kind == INTEGRAL else weights.sum())
         errors = _SIGMAS * draws[:, 0].std(axis=0, ddof=1) / np.sqrt(_DRAWS)
         return Reduced(
-            draws.mean(axis=0), errors, np.zeros((0, self.region.dim)), np.zeros((len(self.trials), 0))
+            draws.mean(axis=0),
+            errors,
+            np.zeros((0, self.region.dim)),
+            np.zeros((len(self.trials), 0)),
+            float(weights.sum()) if reduction.kind == INTEGRAL else 1.0,
         )
 
     def _drawn(self, reduction: Reduction, clause: Clause, rng: np.random.Generator) -> Nodes:

@@ -9,6 +9,7 @@ from itertools import product
 from rfpinn.formula.calculus import partials, without_fluxes
 from rfpinn.formula.expression import ONE, ZERO, Derivative, Expr, field, leaves, reduce, substitute
 from rfpinn.problem.structure import Structure
+from rfpinn.tables.interpolation import Lookup
 
 _SPACE_WEIGHT, _TIME_WEIGHT = 4, 6
 """In pairing equations with fields: a derivative in time outweighs one in space, and two in space outweigh both."""
@@ -29,6 +30,8 @@ class Fluxes:
     """By equation, field and derivative: coefficients outside the flux, of at most one derivative in space."""
     origins: Mapping[int, tuple[int, Expr]]
     """For each of the problem's equations that holds at points: the field that tests it, and what it was divided by."""
+    kinked: Mapping[tuple[int, int], Expr]
+    """By equation and axis, the part of the flux that has kinks which no boxes can follow."""
 
     def levels(self, index: int) -> int:
         """How many derivatives of a field, from the zeroth, are held continuous by values on faces."""
@@ -78,19 +81,34 @@ def read_fluxes(structure: Structure) -> Fluxes | None:
         return None
     fluxes: dict[tuple[int, int, int], Expr] = {}
     drifts: dict[tuple[int, int, Derivative], Expr] = {}
-    origins = {}
+    origins, kinked = {}, dict[tuple[int, int], Expr]()
     for row in local:
         terms, divisor = _terms(equations[row], problem.scope.frame.divergences, multipliers, dim)
         if not terms or (orders[row] > 2 and any(each.has_jump for each in terms)):
             return None
         equations[row], origins[rows[paired[row]]] = equations[row] / divisor, (row, divisor)
+        for symbol, slope in terms.items():
+            if (
+                symbol.op == "flux"
+                and slope.op == "const"
+                and orders[row] == 2
+                and _is_kinked(symbol.args[0])
+            ):
+                part = slope * without_fluxes(symbol.args[0])
+                kinked[row, symbol.value] = kinked.get((row, symbol.value), ZERO) + part
         by_axis, outside = _gather(terms, multipliers, dim)
         drifts |= {(row, *key): slope for key, slope in outside.items()}
         for level, axis in product(range(max((orders[row] + 1) // 2, 1)), range(dim)):
             flux = _lowered(by_axis[axis], level, axis, dim)
             if flux is not ZERO:
                 fluxes[row, level, axis] = flux
-    return Fluxes(tuple(equations), tuple(orders), tuple(multipliers), fluxes, drifts, origins)
+    return Fluxes(tuple(equations), tuple(orders), tuple(multipliers), fluxes, drifts, origins, kinked)
+
+
+def _is_kinked(formula: Expr) -> bool:
+    """By a table of the fields, or of scattered points."""
+    tables = (each for each in leaves([formula], "given") if isinstance(each.value, Lookup))
+    return any(each.has_state or not each.value.knots for each in tables)
 
 
 def _order(keys: Iterable[tuple[int, Derivative]], dim: int) -> int:
@@ -175,7 +193,9 @@ def _lowered(flux: Expr, level: int, axis: int, dim: int) -> Expr:
     terms = [
         slope * field(symbol.value[0], _without(symbol.value[1], axis, level))
         for symbol, slope in partials(flux).items()
-        if len(in_space(symbol.value[1], dim)) >= 2 * level and symbol.value[1].count(axis) >= level
+        if symbol.op == "field"
+        and len(in_space(symbol.value[1], dim)) >= 2 * level
+        and symbol.value[1].count(axis) >= level
     ]
     return reduce("add", terms) * (-1.0) ** level
 

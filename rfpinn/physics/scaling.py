@@ -59,6 +59,11 @@ class Scales:
     components: Sequence[Component]
 
     @property
+    def counted(self) -> Array:
+        """The components that are held to tol. What an integral or a multiplier gets wrong shows in the others."""
+        return np.array([each.role in (Role.FIELD, Role.CONSTANT) for each in self.components])
+
+    @property
     def rest(self) -> Constant:
         return Constant(self.offsets, self.unknowns)
 

@@ -78,6 +78,8 @@ def distinct(values: Iterable[float], region: Region, axis: int) -> list[float]:
 def _sign_changes(switch: Expr, axis: int, region: Region) -> list[float]:
     if switch.op == "given" and isinstance(switch.value, Knots) and switch.args[0].op == "coord":
         return switch.value.levels.tolist()
+    if switch.op == "sub" and (switch.args[0].op, switch.args[1].op) == ("coord", "const"):
+        return [switch.args[1].value]
 
     def at(values: Array) -> Array:
         return evaluate(switch, np.broadcast_to(values[:, None], (len(values), region.dim)))
@@ -178,7 +180,11 @@ def _flux_chain(formula: Expr, axis: int) -> list[Expr]:
         return []
     rest = substitute(formula, dict.fromkeys(outer, ZERO))
     top = orders([formula], axis)
-    competes = any(0 < count == top[index] for index, count in orders([rest], axis).items())
+    # A mixed derivative with one step across the jump, as in elasticity, stays finite there.
+    competes = any(
+        0 < derivative.count(axis) == top[index] and (top[index] > 1 or len(derivative) == 1)
+        for index, derivative in (each.value for each in leaves([without_fluxes(rest)], "field"))
+    )
     uneven = len(outer) > 1 and any(slopes[each].has_jump for each in outer)
     if (
         competes

@@ -48,12 +48,14 @@ def outputs_of(problem: Problem, candidate: Candidate, tol: float | None) -> dic
     """One that depends on time, on a varied parameter or on the mode has lists, and one more for each of those."""
     trial, found = candidate.trial, {}
     trials = trial.each if isinstance(trial, Eigenmodes) else [trial]
+    is_judged = candidate.estimate is not None or candidate.objection is not None
     reducers = [Reducer(problem, [each], quadrature_accuracy(tol)) for each in trials if problem.outputs]
     for name, formula in problem.outputs.items():
         axes, points = stations_of(problem, formula, candidate.valid_until)
-        with np.errstate(all="ignore"):
+        values = candidate.output_values.get(name)
+        if values is None:
             values = np.concatenate([output_values(each, formula, points)[0] for each in reducers])
-        errors = candidate.output_errors.get(name) if candidate.estimate is not None else None
+        errors = candidate.output_errors.get(name) if is_judged else None
         entry = {
             "value": list(map(finite, values)),
             "error": list(map(finite, errors or [np.nan] * len(values))),

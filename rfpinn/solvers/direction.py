@@ -72,7 +72,7 @@ class Direction:
             )
             if columns.shape[1]:
                 system = linear.system
-                self.sensitivity = Sensitivity(
+                self.sensitivity = Sensitivity.of_rows(
                     self.fit.physics.problem,
                     columns,
                     solved[:, 1:],

@@ -18,6 +18,7 @@ from rfpinn.solvers.elimination import eliminate
 
 _ARNOLDI_SHARE, _TIGHTEST = 1e-3, 1e-14
 """Of tol."""
+_MOST_REFINEMENTS = 3
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Pencil:
             galerkin.unknowns, lambda batch: linear.relaxed(batch, linear.matrices(batch)[0]), clock
         )
         self._slope = _slope(linear, galerkin.linearise(state, self.shift + unit), unit)
+        self._refinements = 0
         self.is_complex = galerkin.form.structure.problem.components[0].partner is not None
         fields = self.space.labels[1]
         self._real, self._imaginary = np.flatnonzero(fields % 2 == 0), np.flatnonzero(fields % 2 == 1)
@@ -75,12 +77,25 @@ class Pencil:
             np.pad(unknowns, (0, self.galerkin.unknowns.size - self.space.size))[None, None]
         )[0]
         found = self._factors.solve(load)
-        if self.galerkin.form.fluxes.multipliers:  # the factors are those of loosened constraints
+        for _ in range(self._refinements):
             found += self._factors.solve(load - self.linear.apply(found[None, None])[0])
         return found
 
     def _apply(self, vector: Array) -> Array:
         return self.vectors_of(self.response(self.unknowns_of(vector))[: self.space.size])
+
+    def _calibrate(self, start: Array, accuracy: float) -> None:
+        """Factors of high orders or of loosened constraints lose digits. Iteration wins them back, if that is needed."""
+        smooth, change = self._apply(start), np.inf
+        before = self._apply(smooth)
+        while self._refinements < _MOST_REFINEMENTS:
+            self._refinements += 1
+            after, earlier = self._apply(smooth), change
+            change = float(np.linalg.norm(after - before))
+            if not accuracy * np.linalg.norm(after) < change < earlier / 2:
+                self._refinements -= 1
+                break
+            before = after
 
     def pairs(self, tol: float, rng: Rng) -> Pairs:
         near, count = self.wanted.near, self.wanted.count
@@ -90,9 +105,9 @@ class Pencil:
             return float(1 / (farthest + abs(near - self.shift)))
 
         start = rng.standard_normal(len(self._roots)).astype(complex if self.is_complex else float)
-        inverses, vectors = outer_pairs(
-            self._apply, start, count, least, max(_ARNOLDI_SHARE * tol, _TIGHTEST), rng
-        )
+        accuracy = max(_ARNOLDI_SHARE * tol, _TIGHTEST)
+        self._calibrate(start, accuracy)
+        inverses, vectors = outer_pairs(self._apply, start, count, least, accuracy, rng)
         values = self.shift + 1 / inverses
         order = np.lexsort((values.imag, values.real, np.abs(values - near)))
         return Pairs(values[order], vectors.T[order])
@@ -108,4 +123,4 @@ def _slope(here: Linearisation, there: Linearisation, distance: float) -> Linear
         ]
         if any(slopes):
             terms.append(replace(first, slopes=slopes))
-    return Linearisation(here.galerkin, terms)
+    return replace(here, terms=terms)

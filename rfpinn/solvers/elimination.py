@@ -56,6 +56,11 @@ def eliminate(
         solve_shared = factorised()
     else:
         groups, low = unknowns.skeleton_pieces, unknowns.low_traces(poorer.unknowns) - unknowns.space.size
-        coarse = poorer.solver.solve_shared
+
+        def coarse(rhs: Array) -> Array:
+            if clock.team.size == 1:
+                clock.check()
+            return poorer.solver.solve_shared(rhs)
+
         solve_shared = TwoLevel(schurs, dissection.indices, groups, low, coarse, factorised).solve
     return Elimination(unknowns, CondensedSolver(inner, dissection.indices, solve_shared))

@@ -25,8 +25,10 @@ _INVOLVED = 1e-2
 """An unknown with a larger share in an undetermined direction is named."""
 _SIGNIFICANT = 3.0
 """In standard errors: last coefficients that are larger show a function with more detail than its series has."""
-_VAGUE = 0.25
-"""Of its spread: a function with a larger standard error gets a warning."""
+_IMMATERIAL = 0.03
+"""In standard errors: a step of a function's coefficients that is not worth taking."""
+_VAGUE = 0.1
+"""Of its root mean square: a function with a larger standard error gets a warning."""
 
 
 def observation_weight(tol: float) -> float:
@@ -62,18 +64,33 @@ class Sensitivity:
     def __init__(
         self,
         problem: Problem,
+        effects: Array,
+        units: Array,
+        responses: Array,
+        observed: Array,
+        weight: float,
+        team: Team,
+    ) -> None:
+        """`effects` are those of each unknown on the rows once the fields have responded, and `units` the most they could be."""
+        self.problem, self.responses, self._team = problem, responses, team
+        self._boost, self._observed = np.where(observed > 0, 1 / weight, 1.0), self._whole(observed)
+        self._units = np.where(units > 0, units, 1.0)
+        self._effects = self._whole(effects * self._boost[:, None] / self._units)
+
+    @staticmethod
+    def of_rows(
+        problem: Problem,
         columns: Array,
         responses: Array,
         apply: Callable[[Array], Array],
         observed: Array,
         weight: float,
         team: Team,
-    ) -> None:
-        self.problem, self.responses, self._team = problem, responses, team
-        self._boost, self._observed = np.where(observed > 0, 1 / weight, 1.0), self._whole(observed)
-        self._units = np.array([team.norm(column) or 1.0 for column in columns.T])
-        left = columns + np.column_stack([apply(response) for response in responses.T])
-        self._effects = self._whole(left * self._boost[:, None] / self._units)
+    ) -> Sensitivity:
+        """For least squares, in which the equations are rows too."""
+        effects = columns + np.column_stack([apply(response) for response in responses.T])
+        units = np.array([team.norm(column) for column in columns.T])
+        return Sensitivity(problem, effects, units, responses, observed, weight, team)
 
     def _whole(self, rows: Array) -> Array:
         return np.concatenate(self._team.gather(rows))
@@ -89,7 +106,9 @@ class Sensitivity:
 
     def shift(self, residual: Array, unknowns: Array) -> Array:
         if self.problem.functions:
-            return self._posterior(residual, unknowns).mean - unknowns
+            found = self._posterior(residual, unknowns)
+            shift = found.mean - unknowns
+            return shift * (np.abs(shift) > _IMMATERIAL * np.linalg.norm(found.root, axis=1)).any()
         left, singular, right = np.linalg.svd(self._effects, full_matrices=False)
         kept = singular > _DEPENDENT * max(singular[0], _LEAST_EFFECT)
         along = left[:, kept].T @ self._whole(residual * self._boost)
@@ -108,10 +127,7 @@ class Sensitivity:
             )
             truncations.append(float(tail) if tail > _SIGNIFICANT * blur else 0.0)
             stderr[own] = spread = np.linalg.norm(function.table @ root[own]) / np.sqrt(len(last))
-            if (
-                spread > _VAGUE * function.size(unknowns)
-                and function.values(unknowns).std() > spread / _SIGNIFICANT
-            ):
+            if spread > _VAGUE * np.sqrt(np.mean(function.values(unknowns) ** 2)):
                 warnings.append(f"the observations fix {function.name} only roughly, to about {spread:.2g}")
         return Uncertainty(stderr.tolist(), warnings, truncations)
 

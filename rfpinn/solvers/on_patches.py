@@ -14,6 +14,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.discrete.galerkin import Galerkin, Linearisation
 from rfpinn.discrete.least_squares import LeastSquares, Weighted
+from rfpinn.discrete.readings import Readings
 from rfpinn.linalg.condensation import condense_rows
 from rfpinn.linalg.team import ALONE
 from rfpinn.models.expansion import Trial
@@ -75,25 +76,61 @@ class GalerkinEquations(PatchEquations):
 
     @property
     def is_linear(self) -> bool:
-        return self.method.form.is_linear
+        return self.method.form.is_linear and self._readings is None
+
+    @cached_property
+    def _readings(self) -> Readings | None:
+        return None if self.method.form.structure.problem.observations is None else Readings(self.method)
 
     def linearise(self, point: Array) -> GalerkinTangent:
-        linear = self.method.linearise(point[None, None])
+        linear = self.method.linearise(point[None, None, : self.size], constants=point[self.size :])
 
         def matrices(batch: int) -> Array:
             return linear.relaxed(batch, linear.matrices(batch)[0])
 
-        return GalerkinTangent(linear, eliminate(self.method.unknowns, matrices, self.clock, self.poorer))
+        elimination = eliminate(
+            self.method.unknowns, matrices, self.clock, None if self._readings else self.poorer
+        )
+        return GalerkinTangent(linear, elimination, self._readings)
 
 
 @dataclass(frozen=True)
 class GalerkinTangent:
+    """With `readings`, the fields follow the unknown constants, and those take steps of Gauss-Newton."""
+
     linear: Linearisation
     elimination: Elimination
-    is_reusable = True
+    readings: Readings | None = None
+
+    @property
+    def is_reusable(self) -> bool:
+        return self.readings is None
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity | None:
+        if self.readings is None:
+            return None
+        responses = np.column_stack(
+            [-self.elimination.solve(each) for each in self.linear.constant_columns()]
+        )
+        effects = np.column_stack([self.readings.apply(each) for each in responses.T])
+        weights = self.linear.galerkin.space.mean_square_weights.sum(axis=1)
+        units = np.sqrt(weights @ responses[: len(weights)] ** 2)
+        problem = self.linear.galerkin.form.structure.problem
+        return Sensitivity(problem, effects, units, responses, self.readings.observed, 1.0, ALONE)
+
+    def residual(self, point: Array) -> Array:
+        """Of the readings."""
+        assert self.readings is not None
+        return self.readings.misfit(point[: self.elimination.unknowns.size])
 
     def correction(self, point: Array) -> Array:
-        return -self.elimination.solve(self.linear.residual(point[None, None])[0])
+        vector, constants = np.split(point, [self.elimination.unknowns.size])
+        change = -self.elimination.solve(self.linear.residual(vector[None, None], constants=constants)[0])
+        if self.sensitivity is None:
+            return change
+        shift = self.sensitivity.shift(self.residual(vector + change), constants)
+        return np.append(change + self.sensitivity.responses @ shift, shift)
 
     def apply(self, change: Array) -> Array:
         return self.linear.apply(change[None, None])[0]
@@ -137,7 +174,7 @@ class LeastSquaresTangent:
             return None
         columns = self.linear.constant_columns()
         responses = np.column_stack([self._fit(column) for column in columns.T])
-        return Sensitivity(
+        return Sensitivity.of_rows(
             system.physics.problem,
             columns,
             responses,

@@ -1,7 +1,7 @@
 """How smooth an unknown function should be, from the evidence of the observations themselves.
 
 Its coefficients are taken to be random, with a spread that falls geometrically with their degree, as those of any
-analytic function do. That spread, its rate of fall and the noise are those which make the observations likeliest
+analytic function do. That spread, its rate of fall and the noise are weighed by how likely they make the observations
 (MacKay, Neural Computation 4, 1992). Exact readings then leave the function free, and noisy ones hold it smooth.
 """
 
@@ -35,7 +35,7 @@ def posterior(effects: Array, data: Array, degrees: Array, readings: int, misfit
     triangle = np.pad(triangle, ((0, triangle.shape[1] - len(triangle)), (0, 0)))
     matrix, target, floor = triangle[:, :-1], triangle[:, -1], (_LEAST_NOISE * misfit) ** 2 / readings
     lengths, is_free = np.linalg.norm(matrix, axis=0), degrees == 0
-    best: tuple[float, Posterior] | None = None
+    scores, means, roots = [], [], []
     for rate in _RATES:
         spreads = rate**degrees
         largest = (lengths * spreads)[~is_free].max() or 1.0
@@ -46,11 +46,15 @@ def posterior(effects: Array, data: Array, degrees: Array, readings: int, misfit
         squares = (along**2 / variances).sum(axis=1)
         spare = max(readings - is_free.sum(), 1)
         noises = np.maximum(squares / spare, floor) + np.finfo(float).tiny
-        scores = spare * np.log(noises) + squares / noises + np.log(variances[:, is_free.sum() :]).sum(axis=1)
-        chosen = int(scores.argmin())
-        if best is None or scores[chosen] < best[0]:
-            directions, damped = spreads[:, None] * right.T, singular**2 + ratios[chosen]
-            mean = directions @ (singular * along[:-1] / damped)
-            best = scores[chosen], Posterior(mean, directions * np.sqrt(noises[chosen] / damped))
-    assert best is not None
-    return best[1]
+        scores.append(
+            spare * np.log(noises) + squares / noises + np.log(variances[:, is_free.sum() :]).sum(axis=1)
+        )
+        directions, damped, best = spreads[:, None] * right.T, singular**2 + ratios, scores[-1].argmin()
+        means.append((singular * along[:-1] / damped) @ directions.T)
+        roots.append(directions * np.sqrt(noises[best] / damped[best]))
+    # An average, unlike the best choice, changes smoothly from one step to the next.
+    weights = np.exp((np.min(scores) - np.array(scores)) / 2)
+    weights /= weights.sum()
+    mean = np.einsum("rn,rnk->k", weights, means)
+    between = (np.sqrt(weights)[:, :, None] * (np.array(means) - mean)).reshape(-1, len(mean)).T
+    return Posterior(mean, np.hstack([roots[int(weights.sum(axis=1).argmax())], between]))

@@ -140,7 +140,7 @@ def needs_galerkin(feature: str) -> str:
     return (
         f"{feature} needs Galerkin's method, which cannot take this problem. It takes one equation for each field, of "
         "even order in space or with a rate, and linear in its highest derivatives; conditions on the boundary and at "
-        "the start alone; no observations; and one integral constraint for each unknown"
+        "the start alone; and for unknowns, either one integral constraint each or, if it is steady, observations"
     )
 
 

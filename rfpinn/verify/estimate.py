@@ -48,6 +48,8 @@ class Candidate:
     valid_until: float | None = None
     """The last time that it covers, if that is short of the end."""
     output_errors: dict[str, list[float]] = field(default_factory=dict)
+    output_values: dict[str, Array] = field(default_factory=dict)
+    """If they are known to full accuracy. They are not saved, since the trial function gives them again."""
     objection: Verdict | None = None
     """What stands against it even if its estimate meets tol, and no refinement would mend."""
 
@@ -117,11 +119,8 @@ class Yardsticks:
         for index, each in enumerate(scales.components):
             if each.role is not Role.FIELD:  # it is a number, and has no spread to be measured by
                 least = natural[index] * (_SMALL_CONSTANT if each.role is Role.CONSTANT else 1)
-                sizes[index], flat[index], is_zero[index] = (
-                    max(deviation[index], means[index], least),
-                    False,
-                    True,
-                )
+                sizes[index], flat[index] = max(deviation[index], means[index], least), False
+                is_zero[index] = means[index] <= negligible[index]
             elif each.partner is not None and deviation[index] < _LESSER_PART * deviation[each.partner]:
                 sizes[index], flat[index] = _LESSER_PART * deviation[each.partner], False
         return Yardsticks(sizes, flat, bool(is_zero.all()))
