@@ -1,6 +1,6 @@
 """Is the verdict honest? Solve generated problems, and compare each verdict and estimate with the truth.
 
-python -m benchmarks.calibration [--count 500] [--seed N] [--jobs 2] [--family NAME]
+python -m benchmarks.calibration [--count 650] [--seed N] [--jobs 2] [--family NAME]
 """
 
 from __future__ import annotations
@@ -83,7 +83,19 @@ def _graded_points(singular: tuple[Sequence[float], ...]) -> tuple[Array, Array]
 
 
 def _true_error(case: Case, solution: rfpinn.Solution, seed: int) -> float:
-    """Of the worst field relative to its spread. An unknown constant counts a third, as it does in the estimate."""
+    """Of the worst field, unknown, output or eigenvalue. An unknown counts a third, as it does in the estimate."""
+    result, errors = solution.result, [0.0]
+    errors += [abs(result.unknowns[name]["value"] / value - 1) / 3 for name, value in case.unknowns.items()]
+    if case.output is not None:
+        errors.append(abs((result.outputs["number"]["value"] or np.nan) / case.output - 1))
+    for found, value in zip(result.eigenvalues, case.eigenvalues, strict=False):
+        errors.append(abs(found["value"] / value - 1) if value else 0.0)
+    if case.truth or case.problem.exact:
+        errors.append(_field_error(case, solution, seed))
+    return float(np.max(errors))
+
+
+def _field_error(case: Case, solution: rfpinn.Solution, seed: int) -> float:
     problem = case.problem
     points, weights = (
         _graded_points(case.singular) if case.singular else (scoring_points(problem, _POINTS, seed), None)
@@ -92,13 +104,9 @@ def _true_error(case: Case, solution: rfpinn.Solution, seed: int) -> float:
         [case.truth(points)] if case.truth else [evaluate(each, points) for each in problem.exact.values()]
     )
     at = dict(zip(problem.coordinates, points.T, strict=True))
-    values = np.array([solution.evaluate(name, **at) for name in problem.fields])
+    values = np.array([solution.evaluate(name, **at) for name in problem.component_names[: len(truth)]])
     mean = partial(np.average, axis=1, weights=weights)
-    errors = np.sqrt(mean((values - truth) ** 2) / mean((truth - mean(truth)[:, None]) ** 2))
-    shifts = [
-        abs(solution.result.unknowns[name]["value"] / value - 1) / 3 for name, value in case.unknowns.items()
-    ]
-    return float(np.max([*errors, *shifts]))
+    return float(np.sqrt(mean((values - truth) ** 2) / mean((truth - mean(truth)[:, None]) ** 2)).max())
 
 
 def measure(index: int, seed: int, time_limit: float = 60) -> Measurement:
@@ -132,7 +140,7 @@ def _row(name: str, found: list[Measurement]) -> list[object]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--count", type=int, default=650)
     parser.add_argument("--seed", type=int, default=PUBLISHED_SEED)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--time-limit", type=float, default=60)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import random
 import re
+import shutil
 import sys
 import tempfile
 import traceback
@@ -15,19 +16,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rfpinn import InputError, Problem
-from rfpinn.tables.delimited import read_table
+from rfpinn.tables.delimited import read_all_columns, read_table
 
 _EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 _PIECES = [
     *"+-*/^()[]{},=<>&:;#%\"'\\\n\t .0ux_t−²é\0", "and", "or", " on ", "rest", "boundary", "domain", "hole", "where(", "dn(", "div(", "grad(",
     "lap(", "dx(", "sum(", "min(", "nx", "1e308", "1e-320", "nan", "null", "*a", "&a ", "- ", "dim: 2\n", "[]", "{}", "u_xy", "x < 0.5", "---\n",
     "∇", "·", "∂", "Δ", "d2u/dx2", "identity", "[x]", "[u, 1]", "n", "curl(", "trace(", "floor(", "besselj(", "diff(", "(0, y, t)",
+    "i", "re(", "conj(", "integral(", "maximum(", "value(", "inside(", "delta(", "k(", "(t)", "rotate: 30", "vary: {m: [1, 2]}\n", "formula",
 ]  # fmt: skip
 _SEEDS = {
     "formula": [
         "u_t - div(where(x < 0.5, 1, 2)*grad(u)) = atan2(y, 1 + x)^2",
         "dot([1, y], grad(u)) + min(u, 1)*lap(u) = -1e-3/(1 + t)",
         "∂u/∂t + [1, y]·∇u = div(dot([[2, x], [x, 1]], grad(u))) + transpose(grad([u, t]))[x, y]",
+        "i*u_t + div(where(inside(hole), 2, k(u*conj(u) - i*im(u*conj(u))))*grad(u)) = abs(u)^2*exp(i*x)",
+        "u_t = lap(u) - average(u on hole) + delta(x - 0.1, y - 0.2)*k(t) + delta(t - 0.5)",
     ],
     "place": [
         "dn(u) = nx on hole and (y > 0.5 or 0.1 < x <= 0.4)",
@@ -35,6 +39,7 @@ _SEEDS = {
         "periodic in x",
         "u = y on rest",
         "u(0, y, t) = du/dx(1, y, t) = mod(t, 2)",
+        "integral(u*x on y < 0.5) = value(u at x = 0 and y = 0)",
     ],
     "table": [
         "x,y,u\n0.5,1,2\n1,2e3,\n",
@@ -68,6 +73,7 @@ def _read(target: str, text: str, path: Path) -> None:
     path.write_text(text, encoding="utf-8")
     if target == "table":
         read_table(path, ["x", "y"], ["u"], headerless=True)
+        read_all_columns(path)
     elif target == "file":
         str(Problem.from_file(path))
     else:
@@ -76,6 +82,7 @@ def _read(target: str, text: str, path: Path) -> None:
             shapes={"hole": {"ball": {"center": [0.5, 0.5], "radius": 0.2}}},
             geometry="domain - hole",
             fields="u",
+            tables={"k": [[0, 1], [1, 2]]},
             equations=text if target == "formula" else "u_t = lap(u)",
             conditions=[text] if target == "place" else [],
         )
@@ -84,6 +91,8 @@ def _read(target: str, text: str, path: Path) -> None:
 def fuzz(target: str, count: int, seed: int) -> Tally:
     rng, tally = random.Random(seed), Tally()
     with tempfile.TemporaryDirectory() as folder:
+        for table in _EXAMPLES.glob("*.csv"):
+            shutil.copy(table, folder)
         for _ in range(count):
             text = mutate(rng.choice(_SEEDS[target]), rng)
             try:

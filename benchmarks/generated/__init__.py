@@ -6,7 +6,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.generated import corners, evolutions, manufactured, narrow, systems, well_posedness
+from benchmarks.generated import (
+    corners,
+    evolutions,
+    kinds,
+    manufactured,
+    narrow,
+    numbers,
+    systems,
+    well_posedness,
+)
 from benchmarks.generated.case import Case, Rng
 
 FAMILIES: dict[str, tuple[Callable[[Rng], Case], int]] = {
@@ -20,8 +29,13 @@ FAMILIES: dict[str, tuple[Callable[[Rng], Case], int]] = {
     "decay and regrowth": (evolutions.draw_regrowth, 1),
     "hard to start": (well_posedness.draw_delicate, 1),
     "no solution or many": (well_posedness.draw_hopeless, 2),
+    "outputs": (numbers.draw_outputs, 2),
+    "eigenvalues": (numbers.draw_eigenvalues, 1),
+    "curved materials and shapes": (kinds.draw_curved, 1),
+    "sources and tables": (kinds.draw_source, 1),
+    "complex, nonlocal, families": (kinds.draw_kind, 1),
 }
-"""Each with its number of places in every twenty problems."""
+"""Each with its number of places in every turn."""
 _TURNS = [name for name, (_, places) in FAMILIES.items() for _ in range(places)]
 
 

@@ -26,6 +26,9 @@ class Case:
     """By axis of a unit box, where the error may be too concentrated for random points to measure."""
     is_posed: bool = True
     """Whether it has a solution, and no others beside it."""
+    output: float | None = None
+    """The true value of its one output."""
+    eigenvalues: Array = ()
 
 
 def pick(rng: Rng, options: Sequence[Any]) -> Any:

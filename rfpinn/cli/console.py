@@ -83,9 +83,16 @@ def show_result(result: Result, folder: Path, brief: bool) -> None:
     ]
     for name, each in result.unknowns.items():
         spread = "" if each["stderr"] is None else f" +- {each['stderr']:.2g}"
-        lines.append(
-            ("unknown", f"{name} = {math.nan if each['value'] is None else each['value']:.9g}{spread}")
-        )
+        value = math.nan if each["value"] is None else each["value"]
+        if "degree" in each:
+            lines.append(
+                (
+                    "unknown",
+                    f"{name} is a function{spread and f', known to{spread}'}; its mean is {value:.6g}",
+                )
+            )
+        else:
+            lines.append(("unknown", f"{name} = {value:.9g}{spread}"))
     lines += [("eigenvalue", _with_error(each["value"], each["error"])) for each in result.eigenvalues]
     lines += [("output", f"{name} = {_output(each)}") for name, each in result.outputs.items()]
     lines += [("misfit", f"{name}: {value:.3g} (root mean square)") for name, value in result.misfit.items()]

@@ -26,7 +26,7 @@ _NO_UNITS = "; units are not read, so write all numbers in one system of units, 
 
 def normal_name(name: str) -> str:
     """One spelling for names that look alike, such as the micro sign and the Greek mu."""
-    return unicodedata.normalize("NFKC", name)
+    return unicodedata.normalize("NFKC", str(name))
 
 
 class Token(NamedTuple):

@@ -10,7 +10,7 @@ from rfpinn.arrays import Array
 from rfpinn.models.expansion import Trial
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.rows import EQUATION, Rows, difference, stacked
-from rfpinn.physics.scaling import Scales, typical_sizes
+from rfpinn.physics.scaling import Scales, axis_taper, typical_sizes
 
 _CONDITION_WEIGHT = 10.0
 """A condition's residual passes into the solution undamped, while an equation's is smoothed."""
@@ -34,6 +34,7 @@ class Holdout:
     def __init__(self, physics: Physics, rows: Sequence[Rows], scales: Scales) -> None:
         self.rows = rows
         self.sizes = [typical_sizes(physics, each, scales) for each in rows]
+        self._tapers = [axis_taper(physics, each) for each in rows]
 
     @property
     def points(self) -> Array:
@@ -44,10 +45,9 @@ class Holdout:
         """The root mean square of each scaled residual, by name."""
         found: dict[str, float] = {}
         with np.errstate(all="ignore"):
-            for rows, sizes in zip(self.rows, self.sizes, strict=True):
-                for name, value in zip(
-                    rows.operator.names, (residual_of(rows, trial) ** 2).mean(axis=1) / sizes**2, strict=True
-                ):
+            for rows, sizes, taper in zip(self.rows, self.sizes, self._tapers, strict=True):
+                squares = ((residual_of(rows, trial) * taper) ** 2).mean(axis=1) / sizes**2
+                for name, value in zip(rows.operator.names, squares, strict=True):
                     found[name] = found.get(name, 0.0) + value
         return {name: float(np.sqrt(value)) for name, value in found.items()}
 

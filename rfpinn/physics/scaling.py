@@ -273,10 +273,19 @@ def _sizes(physics: Physics, rows: Sequence[Rows], state: Constant, frequencies:
     return np.where(sizes > 0, sizes, np.where(state.offsets != 0, np.abs(state.offsets), 1.0))
 
 
+def axis_taper(physics: Physics, rows: Rows) -> Array:
+    """By point, a factor that cancels the 1/r of curved coordinates. Or the points beside the axis would be all that counts."""
+    radial = physics.problem.scope.frame.radial
+    if radial is None or rows.kind != EQUATION:
+        return np.ones(len(rows.nodes))
+    return rows.nodes.points[:, radial] / physics.region.hi[radial]
+
+
 def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
     """For each formula, how far it moves when the fields stray by their sizes. Fixed, so that losses can be compared."""
     region, rng, operator = physics.region, np.random.default_rng(0), rows.operator
-    nodes = rows.nodes[:: max(len(rows.nodes) // _TYPICAL_POINTS, 1)]
+    rows = rows[:: max(len(rows.nodes) // _TYPICAL_POINTS, 1)]
+    nodes = rows.nodes
     frequencies = _typical_frequencies(physics, scales.frequencies)
     fields = {}
     for index, derivative in operator.keys:
@@ -296,9 +305,8 @@ def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
             scales.unknowns,
             len(nodes),
         )
-        sizes = np.linalg.norm(
-            _rms(slopes.gains(frequencies[None], physics.fields, region.space_dim)) * scales.sizes, axis=1
-        )
+        gains = slopes.gains(frequencies[None], physics.fields, region.space_dim) * axis_taper(physics, rows)
+        sizes = np.linalg.norm(_rms(gains) * scales.sizes, axis=1)
     return np.where(sizes > 0, sizes, 1.0)
 
 

@@ -83,9 +83,15 @@ def named_places(conditions: Sequence[Condition], region: Region) -> list[Clause
 
 def settled(conditions: Sequence[Condition], region: Region) -> tuple[Condition, ...]:
     named = named_places(conditions, region)
-    return tuple(
-        _checked(replace(each, place=resolve_rest(each.place, named)), region) for each in conditions
-    )
+    checked = (_checked(replace(each, place=resolve_rest(each.place, named)), region) for each in conditions)
+    return tuple(part for each in checked for part in _apart_in_time(each, region))
+
+
+def _apart_in_time(condition: Condition, region: Region) -> list[Condition]:
+    """`u = g on boundary or t = 0` is two conditions, since steps in time treat those differently."""
+    at_instants = tuple(each for each in condition.place if region.space_dim in each.fixed)
+    lasting = tuple(each for each in condition.place if region.space_dim not in each.fixed)
+    return [replace(condition, place=place) for place in (at_instants, lasting) if place]
 
 
 def _read_condition(entry: Any, state: State, localised: Rewrite) -> list[Condition]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from rfpinn.formula.calculus import smooth_derivative
 from rfpinn.formula.expression import Expr, walk
 from rfpinn.problem.problem import Problem
 
@@ -23,6 +24,13 @@ _ATOM = 7
 def written_out(formula: Expr, problem: Problem) -> str:
     """With parameters as numbers and every derivative taken."""
     names, texts = problem.coordinates, dict[Expr, tuple[str, int]]()
+    functions = {each.formula: each.name for each in problem.functions}
+    for function in problem.functions:
+        slopes = {
+            smooth_derivative(function.formula, axis): f"{function.name}_{name}"
+            for axis, name in enumerate(names)
+        }
+        functions |= {slope: name for slope, name in slopes.items() if slope.has_state}
 
     def operand(each: Expr, least: int) -> str:
         text, binding = texts[each]
@@ -30,7 +38,9 @@ def written_out(formula: Expr, problem: Problem) -> str:
 
     for each in walk([formula]):
         binding = _ATOM
-        if each.op == "const":
+        if each in functions:
+            text = functions[each]
+        elif each.op == "const":
             text, binding = f"{each.value:.12g}", 3 if each.value < 0 else _ATOM
         elif each.op in ("coord", "normal"):
             text = f"n{names[each.value]}" if each.op == "normal" else names[each.value]

@@ -19,7 +19,7 @@ def finite(value: Any) -> Any:
 
 
 def unknowns_of(problem: Problem, candidate: Candidate) -> dict[str, dict[str, float | None]]:
-    """A function has its mean as its value."""
+    """A function has its mean as its value, and its degree too."""
     trial, found = candidate.trial, {}
     stderr = list(candidate.stderr) or [None] * len(problem.fitted)
     for name in problem.unknowns:
@@ -28,9 +28,13 @@ def unknowns_of(problem: Problem, candidate: Candidate) -> dict[str, dict[str, f
             found[name] = trial.unknowns[symbol.value], stderr[symbol.value]
         else:
             found[name] = trial.derivatives(problem.region.lo[None], [symbol.value])[symbol.value][0], None
+    entries = {
+        name: {"value": finite(value), "stderr": finite(error)} for name, (value, error) in found.items()
+    }
     for each in problem.functions:
-        found[each.name] = each.values(trial.unknowns).mean(), stderr[each.coefficients.start]
-    return {name: {"value": finite(value), "stderr": finite(error)} for name, (value, error) in found.items()}
+        mean, error = each.values(trial.unknowns).mean(), stderr[each.coefficients.start]
+        entries[each.name] = {"value": finite(mean), "stderr": finite(error), "degree": each.degree}
+    return entries
 
 
 def eigenvalues_of(candidate: Candidate) -> list[dict[str, Any]]:

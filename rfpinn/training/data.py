@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
+from rfpinn.arrays import Array, Rng
 from rfpinn.errors import InputError, require_choice, require_count
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows
+from rfpinn.physics.scaling import axis_taper
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, scoring_points
 
 _DEFAULTS = {"interior": 1024, "boundary": 256, "initial": 256}
+_TRAINING, _PICKING, _ORDER, _VALIDATION = 7, 96, 97, 98
+"""Keys of independent random streams. A resumed run needs them to stay as they are."""
 _POOL = 8
 """Times the interior points: so many are scored to choose from."""
 
@@ -85,25 +89,34 @@ class CollocationData(LightningDataModule):
     def _scatter(self) -> Scatter:
         return Scatter(Physics(self.problem))
 
+    def _tapered(self, rows: Rows) -> Rows:
+        return _weighted(rows, axis_taper(self._scatter.physics, rows) ** 2)
+
+    def _scattered(self, points: Points, rng: Rng) -> list[Rows]:
+        return list(map(self._tapered, self._scatter.rows(points, rng)))
+
+    def _stream(self, turn: int, purpose: int) -> Rng:
+        return np.random.default_rng([self.seed, turn, purpose])
+
     @cached_property
     def _held_out(self) -> Batch:
         points = Points(self.validation, self.validation // 2 + 1, self.validation // 2 + 1, "uniform")
-        return Batch(self._scatter.rows(points, np.random.default_rng([self.seed, 0, 98])))
+        return Batch(self._scattered(points, self._stream(0, _VALIDATION)))
 
     def _batch_count(self) -> int:
         interior = self.descent_points.interior or 1
         return -(-interior // (self.batch_size or interior))
 
-    def _rows(self, draw: int, rng: np.random.Generator, module: Any) -> list[Rows]:
-        rows = self._scatter.rows(self.descent_points, rng)
+    def _rows(self, draw: int, rng: Rng, module: Any) -> list[Rows]:
+        rows = self._scattered(self.descent_points, rng)
         if not draw or module is None:
             return rows
         count = len(rows[0].nodes)
-        pool = replace(rows[0], nodes=self._scatter.interior(_POOL * count, rng, "uniform"))
+        pool = self._tapered(replace(rows[0], nodes=self._scatter.interior(_POOL * count, rng, "uniform")))
         if self._picked[0] != draw:
             sizes = np.nan_to_num(module.residual_sizes(pool), posinf=0)
             chances = 1 + sizes / (sizes.mean() or 1)
-            own = np.random.default_rng([self.seed, draw, 96])
+            own = self._stream(draw, _PICKING)
             self._picked = (
                 draw,
                 own.choice(len(chances), count, replace=False, p=chances / chances.sum()).tolist(),
@@ -126,7 +139,7 @@ class CollocationData(LightningDataModule):
         if module is not None and module.holds_objective:
             draw = self._picked[0]
         if self._drawn[0] != (draw, rank, ranks):
-            rng = np.random.default_rng([self.seed, draw, 7])
+            rng = self._stream(draw, _TRAINING)
             parts = [_split(rows, count, rng) for rows in self._rows(draw, rng, module)]
             # Lightning averages the ranks' gradients, so each rank's share counts `ranks` times.
             shares = [
@@ -136,7 +149,7 @@ class CollocationData(LightningDataModule):
                 (draw, rank, ranks),
                 [Batch([rows for rows in share if len(rows.nodes)]) for share in shares],
             )
-        order = np.random.default_rng([self.seed, epoch, 97]).permutation(count) if count > 1 else [0]
+        order = self._stream(epoch, _ORDER).permutation(count) if count > 1 else [0]
         return [self._drawn[1][index] for index in order]
 
     # The loaders yield indices, and the points are looked up when a step needs them: only then is the
@@ -163,11 +176,11 @@ class CollocationData(LightningDataModule):
         return self.training_batches(*place, trainer.lightning_module)[batch]
 
 
-def _weighted(rows: Rows, factor: float) -> Rows:
+def _weighted(rows: Rows, factor: float | Array) -> Rows:
     return replace(rows, nodes=replace(rows.nodes, weights=rows.nodes.weights * factor))
 
 
-def _split(rows: Rows, count: int, rng: np.random.Generator) -> list[Rows]:
+def _split(rows: Rows, count: int, rng: Rng) -> list[Rows]:
     """Random parts. A place with fewer points than there are batches goes whole into each."""
     if count == 1 or len(rows.nodes) < count:
         return [rows] * count

@@ -145,7 +145,18 @@ def test_values_that_disagree_give_a_warning_and_are_solved(make):
     assert "disagree by 1" in solution.result.warnings[0]
 
 
-@pytest.mark.parametrize("index", [*range(6), *range(20, 26)])
+@pytest.mark.parametrize("index", [*range(6), *range(26, 32)])
 def test_manufactured_problems_of_the_calibration(index):
     found = measure(index, seed=1, time_limit=600)
     assert found.is_solved and not found.is_wrong and found.ratio > 0.1
+
+
+def test_boxes_are_merged_once_a_narrow_start_has_spread(make, monkeypatch):
+    monkeypatch.setattr("rfpinn.adapt.merging._DEAR", 0)  # or a problem this small would not be worth it
+    exact = "exp(-((x - 0.4)^2 + (y - 0.55)^2)/(4*(t + 3e-4)))/(t + 3e-4)"
+    conditions = [f"u = {exact} at t = 0", f"u = {exact} on boundary"]
+    solution = rfpinn.solve(
+        make("u_t = lap(u)", conditions, on={"x": [0, 1], "y": [0, 1], "t": [0, 0.05]}, exact=exact), 1e-3
+    )
+    boxes = [len(each.patches) for each in solution._trial.epochs]
+    assert solution.result.rel_l2_centered < 1e-3 and boxes[-1] < max(boxes) / 2

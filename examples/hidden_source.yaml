@@ -1,0 +1,7 @@
+# Where is a rod heated? The readings were made from q = 30*sin(pi*x)^2, with noise of 0.005.
+domain: {x: [0, 1]}
+fields: [T]
+unknowns: {q(x): 10}
+observations: rod_readings.csv
+equations: [-T_xx = q]
+conditions: [T = 0 on boundary]

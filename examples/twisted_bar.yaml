@@ -1,0 +1,10 @@
+# Prandtl's stress function on an elliptic section, given by an inequality and turned by 30 degrees.
+domain: {x: [-2.5, 2.5], y: [-2.5, 2.5]}
+shapes: {section: {formula: x^2/4 + y^2 < 1, rotate: 30}}
+geometry: section
+fields: [phi]
+equations: [-lap(phi) = 2]
+conditions: [phi = 0 on boundary]
+outputs:
+  stiffness: 2*integral(phi)
+  peak_shear: maximum(norm(grad(phi)))
