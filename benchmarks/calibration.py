@@ -1,6 +1,6 @@
 """Is the verdict honest? Solve generated problems, and compare each verdict and estimate with the truth.
 
-python -m benchmarks.calibration [--count 650] [--seed N] [--jobs 2] [--family NAME]
+python -m benchmarks.calibration [--count 700] [--seed N] [--jobs 2] [--family NAME]
 """
 
 from __future__ import annotations
@@ -140,7 +140,7 @@ def _row(name: str, found: list[Measurement]) -> list[object]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=650)
+    parser.add_argument("--count", type=int, default=700)
     parser.add_argument("--seed", type=int, default=PUBLISHED_SEED)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--time-limit", type=float, default=60)

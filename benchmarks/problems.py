@@ -27,6 +27,8 @@ class Benchmark:
 
     def test_points(self) -> Array:
         points = np.random.default_rng(12345).uniform(self.lo, self.hi, (4000, len(self.lo)))
+        if self.name == "chain_10d":
+            return in_ball(len(points), len(self.lo), 12345)
         if self.times:
             points[:, -1] = np.resize(self.times, len(points))
         if self.name == "cylinder":
@@ -98,6 +100,55 @@ def _sines(x: Array) -> Array:
     return np.sin(np.pi * x / 2).sum(axis=1)
 
 
+def in_ball(count: int, dim: int, seed: int, on_surface: bool = False) -> Array:
+    """Dropping two coordinates of a point on a sphere leaves one that is uniform in the ball."""
+    normal = np.random.default_rng(seed).standard_normal((count, dim if on_surface else dim + 2))
+    return (normal / np.linalg.norm(normal, axis=1, keepdims=True))[:, :dim]
+
+
+def chain_weights(dim: int) -> Array:
+    return np.random.default_rng(0).standard_normal(dim - 1).round(2)
+
+
+def chain_spec(dim: int) -> dict[str, Any]:
+    """Allen-Cahn in a ball, with terms in neighbouring coordinates, after Hu, Shukla, Karniadakis and Kawaguchi."""
+    terms = [
+        f"({weight})*sin(x{k} + cos(x{k + 1}) + x{k + 1}*cos(x{k}))"
+        for k, weight in enumerate(chain_weights(dim), 1)
+    ]
+    return {
+        "dim": dim,
+        "domain": {"x": [-1, 1]},
+        "shapes": {"unit": {"ball": {"center": [0] * dim, "radius": 1}}},
+        "geometry": "unit",
+        "fields": "u",
+        "define": {"g": f"(1 - sum(x^2))*({' + '.join(terms)})"},
+        "equations": "lap(u) + u - u^3 = lap(g) + g - g^3",
+        "conditions": "u = 0 on boundary",
+        "exact": {"u": "g"},
+    }
+
+
+def _chain(x: Array) -> tuple[Array, Array]:
+    """The solution, and its Laplacian."""
+    a, b, weights, bubble = x[:, :-1], x[:, 1:], chain_weights(x.shape[1]), 1 - (x**2).sum(axis=1)
+    angle, along_a, along_b = a + np.cos(b) + b * np.cos(a), 1 - b * np.sin(a), np.cos(a) - np.sin(b)
+    value, outward = np.sin(angle) @ weights, (np.cos(angle) * (a * along_a + b * along_b)) @ weights
+    bend = (
+        -(np.cos(angle) * (b * np.cos(a) + np.cos(b)) + np.sin(angle) * (along_a**2 + along_b**2)) @ weights
+    )
+    return bubble * value, bubble * bend - 4 * outward - 2 * x.shape[1] * value
+
+
+def _chain_source(x: Array) -> Array:
+    value, laplacian = _chain(x)
+    return laplacian + value - value**3
+
+
+def _spreading(x: Array) -> Array:
+    return np.exp(-(x[:, :-1] ** 2).sum(axis=1) / (4 * (x[:, -1] + 2))) / (1 + x[:, -1] / 2) ** 10
+
+
 PROBLEMS = {
     each.name: each
     for each in (
@@ -135,5 +186,15 @@ PROBLEMS = {
         Benchmark("cantilever_3d", [0] * 3, [1, 0.1, 0.1], None, _none, 1e-3),
         Benchmark("cylinder", [0, 0], [2.2, 0.41], None, _none, 1e-3),
         Benchmark("kuramoto_sivashinsky", [0, 0], [2 * np.pi, 1], None, _none, 1e-3, _QUARTERS),
+        Benchmark(
+            "product_8d",
+            [0] * 8,
+            [1] * 8,
+            lambda x: _modes(x, 1, 0),
+            lambda x: _modes(x, 8 * np.pi**2, 0),
+            1e-6,
+        ),
+        Benchmark("chain_10d", [-1] * 10, [1] * 10, lambda x: _chain(x)[0], _chain_source, 1e-4),
+        Benchmark("heat_20d", [-1] * 20 + [0], [1] * 21, _spreading, _none, 1e-3, _QUARTERS),
     )
 }

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import rfpinn
+from benchmarks.problems import chain_spec
 from rfpinn.adapt.marking import Layout
 from rfpinn.adapt.patch_solves import equations_on
 from rfpinn.adapt.setup import Setup
@@ -112,6 +113,19 @@ def many_dimensions() -> None:
     growth("a fit of 300 features in dimensions", dims, times)
 
 
+def structure_in_dimensions() -> None:
+    product = rfpinn.Problem.from_file(ROOT / "benchmarks/files/product_8d.yaml").to_dict()
+    for name, tol, specs in (
+        ("a product of sines", 1e-4, [product | {"dim": dim} for dim in (6, 12, 25, 50)]),
+        ("a chain of pairs", 1e-3, [chain_spec(dim) for dim in (10, 25, 50, 100)]),
+    ):
+        results = [rfpinn.solve(from_spec(each), tol).result for each in specs]
+        growth(
+            f"{name} in dimensions", [each["dim"] for each in specs], [each.solve_seconds for each in results]
+        )
+        print(f"  errors at tol {tol:g}: {', '.join(f'{each.rel_l2_centered:.1e}' for each in results)}")
+
+
 def many_patches() -> None:
     setup, sides = setup_of(builtin("elliptic")), (8, 16, 32, 64)
 
@@ -190,6 +204,7 @@ if __name__ == "__main__":
         start_up(Path(temporary))
         many_points(Path(temporary))
     many_dimensions()
+    structure_in_dimensions()
     many_patches()
     many_steps()
     many_shapes()

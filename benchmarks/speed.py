@@ -19,6 +19,7 @@ from rfpinn.solution.canvas import panels, save_figure
 _SLOW_SECONDS = 8
 """A run that takes longer is made once."""
 _SHOWN_SECONDS = (2e-3, 100)
+_MANY_DIMENSIONS, _PATIENT_SECONDS = ("product_8d", "chain_10d", "heat_20d"), 20
 Point = dict[str, Any]
 
 
@@ -125,8 +126,24 @@ def steps(workers: dict[str, Worker], repeats: int) -> Table:
     return Table(["Adam step", "ms", "against", "its ms", "ratio"], rows)
 
 
+def pinn_at_equal_time(workers: dict[str, Worker], truths: dict[str, Any], points: list[Point]) -> Table:
+    rows = []
+    for name in (each for each in _MANY_DIMENSIONS if each in truths):
+        ours = fastest(points, "rfpinn", name, PROBLEMS[name].target)
+        assert ours is not None
+        answers = [
+            workers["rfpinn"].ask(problem=name, seed=0, pinn_seconds=each)
+            for each in (ours["seconds"], _PATIENT_SECONDS)
+        ]
+        errors = [distance(each["values"], truths[name]) for each in answers]
+        rows.append([name, f"{ours['seconds']:.2g}", *(f"{each:.1e}" for each in (ours["error"], *errors))])
+    return Table(
+        ["problem", "seconds", "our error", "the PINN's", f"the PINN's in {_PATIENT_SECONDS} s"], rows
+    )
+
+
 def draw(points: list[Point], path: Path) -> None:
-    figure, plots = panels(3, 4)
+    figure, plots = panels(3, 5)
     for plot, (problem, known) in zip(plots.ravel(), PROBLEMS.items(), strict=False):
         for index, solver in enumerate(each for each in SETTINGS if not each.endswith(AGREEING)):
             curve = [
@@ -165,13 +182,15 @@ def main() -> None:
     }
     for worker in workers.values():
         worker.wait_until_ready()
-    points = measure(workers, answers(workers, arguments.problems, arguments.out), arguments.repeats)
+    truths = answers(workers, arguments.problems, arguments.out)
+    points = measure(workers, truths, arguments.repeats)
     (arguments.out / "points.json").write_text(json.dumps(points, indent=1))
     draw(points, arguments.out / "speed.png")
     print(summary(points).markdown())
     print(
         f"geometric mean of our time over the mesh codes'{AGREEING}: {mean_slowness(points):.2g}", flush=True
     )
+    print(pinn_at_equal_time(workers, truths, points).markdown())
     print(steps(workers, arguments.repeats).markdown())
     for worker in workers.values():
         worker.close()

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rfpinn.models.pinn import PINN
     from rfpinn.models.random_features import RandomFeatures
     from rfpinn.models.regression import feature_map, regress
+    from rfpinn.models.structured.settings import Products, SparsePolynomials
     from rfpinn.physics.collocation import Points
     from rfpinn.problem.problem import Problem
     from rfpinn.solution.result import Result
@@ -26,10 +27,12 @@ __all__ = [
     "NotConverged",
     "Points",
     "Problem",
+    "Products",
     "RandomFeatures",
     "Result",
     "RfpinnError",
     "Solution",
+    "SparsePolynomials",
     "divergence",
     "feature_map",
     "gradient",
@@ -48,6 +51,7 @@ _HOMES = {
     "models.pinn": ("PINN",),
     "models.random_features": ("RandomFeatures",),
     "models.regression": ("feature_map", "regress"),
+    "models.structured.settings": ("Products", "SparsePolynomials"),
     "physics.collocation": ("Points",),
     "problem.problem": ("Problem",),
     "solution.result": ("Result",),

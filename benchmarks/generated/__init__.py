@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.generated import (
     corners,
+    dimensions,
     evolutions,
     kinds,
     manufactured,
@@ -34,6 +35,7 @@ FAMILIES: dict[str, tuple[Callable[[Rng], Case], int]] = {
     "curved materials and shapes": (kinds.draw_curved, 1),
     "sources and tables": (kinds.draw_source, 1),
     "complex, nonlocal, families": (kinds.draw_kind, 1),
+    "many dimensions": (dimensions.draw, 2),
 }
 """Each with its number of places in every turn."""
 _TURNS = [name for name, (_, places) in FAMILIES.items() for _ in range(places)]

@@ -10,7 +10,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from benchmarks.problems import VISCOSITY, Benchmark
+from benchmarks.problems import VISCOSITY, Benchmark, in_ball
 
 Features = Callable[[Tensor, str, int], Tensor]
 """From points, one of value, slope, curvature or laplacian, and an axis, to a matrix."""
@@ -19,11 +19,15 @@ Features = Callable[[Tensor, str, int], Tensor]
 def collocation_points(problem: Benchmark, interior: int, boundary: int, seed: int) -> tuple[Any, Any]:
     """Low-discrepancy points, which serve these solvers better than their own uniform ones."""
     dim, faces = len(problem.lo), 2 * len(problem.lo) - bool(problem.times)
+    if problem.name == "chain_10d":
+        return in_ball(interior, dim, seed), in_ball(boundary, dim, seed + 1, on_surface=True)
     unit = qmc.Halton(dim, seed=seed).random(interior + boundary)
     unit = (
         0.15 * unit + 0.85 * np.sin(np.pi * unit / 2) ** 2 if dim == 2 and problem.name != "burgers" else unit
     )
     face = np.arange(boundary) * faces // boundary
+    if problem.name == "heat_20d":  # the start matters as much as all forty sides
+        face[::2] = faces - 1
     unit[interior + np.arange(boundary), face // 2] = face % 2
     points = qmc.scale(unit, problem.lo, problem.hi)
     return points[:interior], points[interior:]
@@ -54,8 +58,11 @@ def newton(
     if name == "cooling_square":
         solve(features(x, "slope", 2) - features(x, "curvature", 0) - features(x, "curvature", 1), source)
         return
+    if name == "heat_20d":
+        solve(features(x, "slope", 20) - features(x, "laplacian", 0) + features(x, "curvature", 20), source)
+        return
     second = features(x, "curvature" if name == "burgers" else "laplacian", 0)
-    if name in ("poisson_5d", "cube"):
+    if name in ("poisson_5d", "cube", "product_8d"):
         solve(-second, source)
         return
     value = features(x, "value", 0)
@@ -75,6 +82,8 @@ def newton(
             c = solve(3 * u**2 * value - second, source + 2 * u**3)
         elif name == "allen_cahn":
             c = solve(second + (3 * u**2 - 1) * value, source + 2 * u**3)
+        elif name == "chain_10d":
+            c = solve(second + (1 - 3 * u**2) * value, source - 2 * u**3)
         elif name == "burgers":
             c = solve(
                 slopes[1] + u * slopes[0] + (slopes[0] @ c) * value - VISCOSITY * second, u * (slopes[0] @ c)

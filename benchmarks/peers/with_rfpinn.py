@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import rfpinn
-from benchmarks.problems import Benchmark
+from benchmarks.problems import Benchmark, chain_spec
 from rfpinn.problem.document import read_document
 from rfpinn.problem.problem import from_spec
 
@@ -23,17 +23,46 @@ _FILES: dict[str, tuple[str, dict[str, Any]]] = {
 
 def read(problem: Benchmark) -> rfpinn.Problem:
     """Without `exact`, so that no time goes into scoring."""
+    if problem.name == "chain_10d":
+        return from_spec(chain_spec(10) | {"exact": None})
     path, arguments = _FILES.get(problem.name, (f"benchmarks/files/{problem.name}.yaml", {}))
     return from_spec(read_document(_ROOT / path) | arguments | {"exact": None})
 
 
+def _best_pinn(parsed: rfpinn.Problem, seed: int, seconds: float) -> rfpinn.Solution:
+    """The winner of `experiment=baselines`: a sine network, by Adam and then L-BFGS."""
+    from lightning.pytorch import Trainer
+
+    from rfpinn.training import AdamThenLBFGS, CollocationData, GradientModule
+
+    solver = AdamThenLBFGS(adam_share=0.3, beta2=0.99, iterations=20)
+    module = GradientModule(parsed, rfpinn.PINN(32, activation="sin"), solver, time_limit=seconds, seed=seed)
+    trainer = Trainer(
+        max_epochs=-1,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        limit_val_batches=0,
+    )
+    trainer.fit(module, datamodule=CollocationData(parsed, boundary=512, initial=512, seed=seed))
+    return module.solution()
+
+
 def solve(
-    problem: Benchmark, seed: int, tol: float | None = None, features: int | None = None, **points: int
+    problem: Benchmark,
+    seed: int,
+    tol: float | None = None,
+    features: int | None = None,
+    pinn_seconds: float | None = None,
+    **points: int,
 ) -> Callable[[Any], Any]:
     parsed = read(problem)
-    solution = rfpinn.solve(
-        parsed, tol, model=rfpinn.RandomFeatures(features), points=rfpinn.Points(**points), seed=seed
-    )  # type: ignore[arg-type]
+    if pinn_seconds is None:
+        solution = rfpinn.solve(
+            parsed, tol, model=rfpinn.RandomFeatures(features), points=rfpinn.Points(**points), seed=seed
+        )
+    else:
+        solution = _best_pinn(parsed, seed, pinn_seconds)
 
     def evaluate(points: Any) -> Any:
         values = solution(**dict(zip(parsed.coordinates, points.T, strict=True)))

@@ -22,10 +22,14 @@ from rfpinn.adapt.refinement import Refinement
 from rfpinn.adapt.setup import Setup
 from rfpinn.adapt.sizing import Sizing
 from rfpinn.adapt.step_errors import Aim
+from rfpinn.adapt.structure_budget import StructureBudget
+from rfpinn.adapt.structure_lanes import Lane
+from rfpinn.adapt.structure_search import StructureSearch
 from rfpinn.adapt.time_steps import Instant
 from rfpinn.models.archive import from_arrays, to_arrays
 from rfpinn.models.expansion import Trial
 from rfpinn.models.piecewise import Evolution
+from rfpinn.models.structured.settings import Limits
 from rfpinn.physics.scaling import Scales
 from rfpinn.verify.causes import Cause, Verdict
 from rfpinn.verify.estimate import Candidate, Moments
@@ -138,7 +142,44 @@ def _read_layout(saved: Saved, setup: Setup) -> Layout:
     return Layout(setup.first_mesh.with_cells(saved["lo"], saved["hi"]), saved["degrees"])
 
 
+def _write_lane(lane: Lane) -> dict[str, Any]:
+    limits = lane.limits
+    return {
+        "limits": [limits.rank, limits.axes, limits.degree, limits.bubble, limits.radial],
+        "trial": _write_trial(lane.trial),
+        "sizes": lane.sizes,
+        "counts": lane.counts,
+        "gains": lane.gains,
+        "level": lane.level,
+        "work": lane.work,
+        "oversampling": lane.oversampling,
+    }
+
+
+def _read_lane(saved: Saved, setup: Setup) -> Lane:
+    return Lane(
+        Limits(*saved["limits"]),
+        _read_trial(saved["trial"], setup),
+        saved["sizes"],
+        tuple(saved["counts"]),
+        tuple(saved["gains"]),
+        saved["level"],
+        saved["work"],
+        saved["oversampling"],
+    )
+
+
 def _write_strategy(state: Strategy) -> dict[str, Any]:
+    if isinstance(state, StructureBudget):
+        return {"kind": "structure budget", "finished": state.finished}
+    if isinstance(state, StructureSearch):
+        features = state.features and _write_strategy(state.features)
+        return {
+            "kind": "structure",
+            "lanes": list(map(_write_lane, state.lanes)),
+            "features": features,
+            "joined": state.joined,
+        }
     if isinstance(state, Budget):
         return {
             "kind": "budget",
@@ -221,6 +262,14 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
 
 
 def _read_strategy(saved: Saved, setup: Setup) -> Strategy:
+    if saved["kind"] == "structure budget":
+        return StructureBudget(saved["finished"])
+    if saved["kind"] == "structure":
+        features = saved["features"] and _read_strategy(saved["features"], setup)
+        assert isinstance(features, MoreFeatures | None)
+        return StructureSearch(
+            tuple(_read_lane(each, setup) for each in saved["lanes"]), features, tuple(saved["joined"])
+        )
     if saved["kind"] == "budget":
         return Budget(
             _read_learned(saved["learned"], setup), _read_trial(saved["solution"], setup), saved["finished"]

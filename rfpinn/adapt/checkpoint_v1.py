@@ -11,6 +11,7 @@ from rfpinn.adapt.driver import Progress, first_strategy, on_patches
 from rfpinn.adapt.feature_fits import Learned
 from rfpinn.adapt.more_features import MoreFeatures
 from rfpinn.adapt.setup import Setup
+from rfpinn.adapt.structure_search import StructureSearch
 from rfpinn.models.archive import from_arrays
 from rfpinn.models.expansion import Expansion, Trial
 from rfpinn.verify import causes
@@ -34,6 +35,9 @@ def read(saved: Mapping[str, Any], setup: Setup) -> Progress:
         strategy = Budget(
             learned, trial if isinstance(trial, Expansion) else None, phase["parts"]["finished"]
         )
+    elif isinstance(strategy, StructureSearch):
+        if strategy.features is not None and isinstance(start, Expansion):
+            strategy = replace(strategy, features=replace(strategy.features, start=start, latest=start))
     elif phase["type"] != "Ladder" or not isinstance(strategy, MoreFeatures):
         strategy = on_patches(setup, learned, start)
     elif isinstance(start, Expansion):

@@ -18,13 +18,17 @@ from rfpinn.adapt.mode_refinement import ModeRefinement
 from rfpinn.adapt.more_features import MoreFeatures
 from rfpinn.adapt.refinement import Refinement
 from rfpinn.adapt.setup import Outcome, Setup
+from rfpinn.adapt.structure_budget import StructureBudget
+from rfpinn.adapt.structure_search import StructureSearch
 from rfpinn.errors import InputError, require_count, require_positive
 from rfpinn.formula.expression import leaves
 from rfpinn.linalg.threads import numerics
 from rfpinn.memory import require_memory
 from rfpinn.models.expansion import Trial, field_values
-from rfpinn.models.model import FeatureModel, Model, require_features
+from rfpinn.models.model import FeatureModel, Model, require_gauss_newton
 from rfpinn.models.piecewise import Eigenmodes, Evolution, Piecewise
+from rfpinn.models.random_features import RandomFeatures
+from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.solvers.clock import Clock, OutOfTime
@@ -46,7 +50,9 @@ _SQUARES_PER_FIT, _CHECK_SIZE = 9, 1.4
 _FLOATS_PER_COORDINATE, _FLOATS_PER_EQUATION = 5, 20
 """What each point needs while it is drawn and evaluated."""
 
-Strategy: TypeAlias = Budget | MoreFeatures | Refinement | Marching | ModeRefinement
+Strategy: TypeAlias = (
+    Budget | MoreFeatures | Refinement | Marching | ModeRefinement | StructureSearch | StructureBudget
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,9 @@ class Progress:
 
 def first_strategy(setup: Setup) -> Strategy:
     if not setup.tol:
-        return Budget(Learned(setup.scales))
+        return Budget(Learned(setup.scales)) if setup.structured is None else StructureBudget()
+    if setup.structured is not None or setup.allows_structure:
+        return StructureSearch.first(setup)
     if setup.problem.eigenvalues is not None:
         return ModeRefinement.first(setup)
     features = MoreFeatures.first(setup)
@@ -105,7 +113,15 @@ class Driver:
         time_limit: float | None,
         seed: int,
     ) -> None:
-        model = require_features(model)
+        require_gauss_newton(model)
+        self.model, structured = model, model if isinstance(model, StructuredModel) else None
+        features = model if isinstance(model, FeatureModel) else RandomFeatures()
+        if structured is not None and (
+            problem.fitted and problem.eigenvalues is None or problem.observations is not None
+        ):
+            raise InputError(
+                f"model={model.name} fits unknowns and observations by gradient solvers alone; or use model=rf"
+            )
         require_positive("tol", tol)
         require_positive("time_limit", time_limit)
         require_count("seed", seed, least=0, optional=False)
@@ -114,7 +130,7 @@ class Driver:
         self.tol, self.clock = tol, Clock(time_limit)
         _require_room(problem, model, points, tol)
         with self.clock.running(), numerics():
-            self.setup = setup = Setup(problem, model, points, tol or 0.0, seed, self.clock)
+            self.setup = setup = Setup(problem, features, points, tol or 0.0, seed, self.clock, structured)
             feature = setup.physics.structure.galerkin_feature
             if not setup.allows_patches:
                 require_smooth(setup.physics.structure)
@@ -138,7 +154,9 @@ class Driver:
         progress, setup = self.progress, self.setup
         strategy = progress.strategy
         with self.clock.running(), numerics():
-            self.clock.patient = progress.steps == 0 and isinstance(strategy, Budget | MoreFeatures)
+            self.clock.patient = progress.steps == 0 and not isinstance(
+                strategy, Refinement | Marching | ModeRefinement
+            )
             try:
                 self.clock.check()
                 strategy, outcome = strategy.step(setup, setup.stream(progress.steps + 1))
@@ -172,7 +190,7 @@ class Driver:
         if outcome.stop is not None:
             worst = strategy.worst if isinstance(strategy, Marching) else (candidate or progress.best).worst
             return replace(progress, verdict=outcome.stop.near(worst))
-        if isinstance(strategy, Budget) and strategy.finished:
+        if isinstance(strategy, Budget | StructureBudget) and strategy.finished:
             return replace(progress, verdict=causes.BUDGET_RUN)
         if isinstance(strategy, MoreFeatures) and strategy.sizing.exhausted and self.setup.allows_patches:
             return replace(progress, strategy=on_patches(self.setup, strategy.learned, strategy.start))
@@ -240,11 +258,19 @@ class Driver:
                 self.progress = self._judged(self.progress, Outcome("resumed", estimate, progress.best))
 
 
-def _require_room(problem: Problem, model: FeatureModel, points: Points, tol: float | None) -> None:
-    columns = (
-        (model.features or DEFAULT_FEATURES) * len(problem.components) * (1 if tol is None else _CHECK_SIZE)
-    )
-    require_memory(_SQUARES_PER_FIT * columns**2, "model.features")
+def _require_room(problem: Problem, model: Model, points: Points, tol: float | None) -> None:
+    if isinstance(model, FeatureModel):
+        columns = (
+            (model.features or DEFAULT_FEATURES)
+            * len(problem.components)
+            * (1 if tol is None else _CHECK_SIZE)
+        )
+        require_memory(_SQUARES_PER_FIT * columns**2, "model.features")
+    elif isinstance(model, StructuredModel) and tol is None:
+        require_memory(
+            _SQUARES_PER_FIT * (model.count(problem.region.dim) * len(problem.components)) ** 2,
+            "the sizes of the model",
+        )
     count = sum(each or 0 for each in (points.interior, points.boundary, points.initial))
     each_point = _FLOATS_PER_COORDINATE * problem.region.dim + _FLOATS_PER_EQUATION * len(problem.equations)
     require_memory(count * each_point, "data.interior, data.boundary or data.initial")

@@ -15,8 +15,10 @@ from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.weak_form import WeakForm
 from rfpinn.geometry.cutting import Cutter
 from rfpinn.models.model import PATCH_DIMENSION, FeatureModel
+from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.holdout import Holdout
+from rfpinn.physics.importance import SEARCH_POINTS, Tilt, toward_data
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.scaling import Scales, estimate_scales
 from rfpinn.physics.survey import NarrowData, Survey, survey
@@ -35,7 +37,7 @@ _EVEN_POINTS = 1024
 class Stream:
     """The random numbers that do not belong to any one step."""
 
-    HOLDOUT, EVEN_POINTS, FEATURES, ROWS, FEW_ROWS = (0, 1), (0, 2), (0, 6), (0, 7), (0, 8)
+    HOLDOUT, EVEN_POINTS, FEATURES, ROWS, FEW_ROWS, TILTS = (0, 1), (0, 2), (0, 6), (0, 7), (0, 8), (0, 9)
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class Setup:
     """Zero for a fixed budget."""
     seed: int
     clock: Clock
+    structured: StructuredModel | None = None
+    """If the user chose such a model. It then stands in for `model`."""
 
     def stream(self, *key: int) -> Rng:
         return np.random.default_rng([self.seed, *key])
@@ -91,6 +95,12 @@ class Setup:
         return survey(self.physics, ends_at_breaks=self.allows_patches and self.readable_form is not None)
 
     @cached_property
+    def data_tilts(self) -> list[Tilt]:
+        """In many coordinates: toward those parts of the data that even points would miss."""
+        rng = self.stream(*Stream.TILTS)
+        return toward_data(self.physics, self.scatter.rows(SEARCH_POINTS, rng), rng)
+
+    @cached_property
     def narrow_data(self) -> list[NarrowData]:
         """For patches: what the survey found, less the jumps that the boxes follow."""
         materials = None if self.form is None else self.problem.materials
@@ -100,9 +110,19 @@ class Setup:
         ]
 
     @property
+    def _may_choose_method(self) -> bool:
+        return (
+            bool(self.tol) and self.model.allows_patches and self.points.is_open and self.structured is None
+        )
+
+    @property
     def allows_patches(self) -> bool:
-        is_open = self.model.allows_patches and self.points.is_open
-        return bool(self.tol) and is_open and self.problem.region.dim <= PATCH_DIMENSION
+        return self._may_choose_method and self.problem.region.dim <= PATCH_DIMENSION
+
+    @property
+    def allows_structure(self) -> bool:
+        is_direct = not self.problem.fitted and self.problem.observations is None
+        return self._may_choose_method and self.problem.region.dim > PATCH_DIMENSION and is_direct
 
     @cached_property
     def readable_form(self) -> WeakForm | None:

@@ -121,9 +121,9 @@ class Job:
         self.problem = self._problem()
         self.model = self._model()
         if not self.is_descent:
-            from rfpinn.models.model import require_features
+            from rfpinn.models.model import require_gauss_newton
 
-            require_features(self.model)
+            require_gauss_newton(self.model)
         folder.lock()
         folder.require_free(config)
         self.checkpoint = config["ckpt_path"] and Path(config["ckpt_path"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Container, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,9 +12,9 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.shapes import Shape
-from rfpinn.geometry.shapes.ball import directions
+from rfpinn.geometry.shapes.ball import Ball, directions
 from rfpinn.geometry.shapes.box import Box
-from rfpinn.geometry.solid import Recipe, Solid, bounds, names_in
+from rfpinn.geometry.solid import Recipe, Solid, bounds, enclosing, names_in
 from rfpinn.geometry.surfaces import Surfaces
 
 _PROBE, _NORMAL_STEP = 8, 1e5
@@ -21,6 +22,9 @@ _PROBE, _NORMAL_STEP = 8, 1e5
 _BLUNTED = 1e-4
 """A distance whose slope is short of one by this has been differenced across a corner."""
 _PROJECTIONS = 4
+_ROOMY_DIMENSIONS = 4
+"""In more, a ball fills so little of its bounding box that points are better drawn in the ball itself."""
+_VOLUME_POINTS = 4096
 
 
 class Region:
@@ -56,6 +60,31 @@ class Region:
     def surfaces(self) -> Surfaces:
         """Those that do not lie along the coordinates."""
         return Surfaces.join(self.shape_dim, [self.shapes[name].surfaces() for name in self.used])
+
+    @cached_property
+    def hull(self) -> Ball | None:
+        """A ball that holds all the material, where that is a far closer fit than the bounding box."""
+        shapes = [self.shapes[name] for name in enclosing(self.recipe)] if self.recipe else []
+        balls = [each for each in shapes if isinstance(each, Ball) and self.shape_dim > _ROOMY_DIMENSIONS]
+        is_close = [
+            np.allclose(self.hi[: self.shape_dim] - self.lo[: self.shape_dim], 2 * each.radius)
+            for each in balls
+        ]
+        return balls[is_close.index(True)] if any(is_close) else None
+
+    @cached_property
+    def log_share(self) -> float:
+        """The logarithm of the share of its bounding box that the material fills."""
+        if self.is_box:
+            return 0.0
+        dim, unit = self.shape_dim, np.random.default_rng(0).random((_VOLUME_POINTS, self.shape_dim))
+        points, of_hull = self.lo[:dim] + unit * (self.hi - self.lo)[:dim], 0.0
+        if self.hull is not None:
+            points, of_hull = (
+                self.hull.interior(unit),
+                dim / 2 * math.log(math.pi / 4) - math.lgamma(dim / 2 + 1),
+            )
+        return math.log(max(self.is_solid(points).mean(), 1 / _VOLUME_POINTS)) + of_hull
 
     @cached_property
     def vertices(self) -> Array:

@@ -18,6 +18,15 @@ def names_in(recipe: Recipe) -> list[str]:
     return [recipe] if isinstance(recipe, str) else names_in(recipe[1]) + names_in(recipe[2])
 
 
+def enclosing(recipe: Recipe) -> list[str]:
+    """The shapes that each hold the whole solid."""
+    if isinstance(recipe, str):
+        return [recipe]
+    if recipe[0] == "+":
+        return []
+    return enclosing(recipe[1]) + (enclosing(recipe[2]) if recipe[0] == "&" else [])
+
+
 def bounds(shapes: Mapping[str, Shape], recipe: Recipe) -> tuple[Array, Array]:
     if isinstance(recipe, str):
         return shapes[recipe].lo, shapes[recipe].hi

@@ -13,6 +13,8 @@ from rfpinn.models.expansion import Constant, Expansion, Trial
 from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes
 from rfpinn.models.piecewise import Eigenmodes, Epoch, Evolution, Patches, Piecewise
 from rfpinn.models.ridge import PROFILES, RidgeBasis
+from rfpinn.models.structured.arrays import structured_arrays, structured_from
+from rfpinn.models.structured.sums import Structured
 from rfpinn.problem.problem import Problem
 
 _MOST_MODES = 10**6
@@ -30,10 +32,12 @@ def to_arrays(trial: Trial) -> tuple[str, dict[str, Array]]:
             "coefficients": trial.coefficients,
             "eigenvalues": trial.eigenvalues,
         }
-    if isinstance(trial, Constant | Expansion | Piecewise | Evolution):
+    if isinstance(trial, Constant | Expansion | Piecewise | Evolution | Structured):
         common = {"offsets": trial.offsets, "unknowns": trial.unknowns}
         if isinstance(trial, Constant):
             return "constant", common
+        if isinstance(trial, Structured):
+            return "structured", common | structured_arrays(trial)
         if isinstance(trial, Piecewise):
             return "polynomials", common | _patch_arrays(trial.patches) | {"coefficients": trial.coefficients}
         if isinstance(trial, Evolution):
@@ -81,6 +85,8 @@ def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> Tri
     offsets, unknowns = arrays["offsets"].reshape(fields), arrays["unknowns"].ravel()
     if kind == "constant":
         return Constant(offsets, unknowns)
+    if kind == "structured":
+        return structured_from(arrays, region, offsets, unknowns)
     if kind in PROFILES:
         lo, hi = arrays["lo"].reshape(region.dim), arrays["hi"].reshape(region.dim)
         basis = RidgeBasis(lo, hi, arrays["weights"], arrays["phases"], kind, region.space_dim)

@@ -158,7 +158,7 @@ class NetworkFields(Fields):
             return self._unscaled({key: each.double() for key, each in found.items()})
         return autograd.derivatives(self, prepared, keys, self.space_dim)
 
-    def frozen(self, unknowns: Array) -> NetworkTrial:
+    def frozen(self, unknowns: Array) -> Trial:
         with autograd.recording():
             return NetworkTrial(copy.deepcopy(self).cpu().double().eval().requires_grad_(False), unknowns)
 

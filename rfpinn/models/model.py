@@ -97,10 +97,9 @@ class NetworkModel(Model):
         """
 
 
-def require_features(model: Model) -> FeatureModel:
-    if not isinstance(model, FeatureModel):
+def require_gauss_newton(model: object) -> None:
+    if not isinstance(model, Model) or isinstance(model, NetworkModel):
         name = getattr(model, "name", type(model).__name__)
         raise InputError(
-            f"solver=gauss_newton fits models that are linear in their coefficients (rf, elm), not {name}; use adam, sgd or lbfgs"
+            f"solver=gauss_newton fits rf, elm, products and sparse, not {name}; use adam, sgd or lbfgs"
         )
-    return model

@@ -87,7 +87,7 @@ def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
         if each.periodic is None
     ]
     for operator, place in places:
-        guides = [each for each in _guides(operator) if not (ends_at_breaks and _is_break(physics, each))]
+        guides = [each for each in guides_of(operator) if not (ends_at_breaks and _is_break(physics, each))]
         for guide in guides:
             if guide.axes.bit_count() > _MOST_AXES:
                 if not all(_is_sampled(physics, guide, clause) for clause in place):
@@ -114,7 +114,7 @@ def _unsearched(where: str) -> str:
     return f"the data may have narrow features {where} that could not all be found; the estimate can miss their effect"
 
 
-def _guides(operator: Operator) -> list[Expr]:
+def guides_of(operator: Operator) -> list[Expr]:
     found = []
     for each in walk(operator.formulas):
         if each.op == "floor":

@@ -116,6 +116,8 @@ class Clause:
             points[:, free] = (
                 region.lo[free] + (toward_edges(unit) if crowd else unit) * (region.hi - region.lo)[free]
             )
+            if region.hull is not None and not self.flat_space(region):
+                points[:, : region.shape_dim] = region.hull.interior(unit[:, : region.shape_dim])
             points[:, list(self.fixed)] = list(self.fixed.values())
             nodes = Nodes.scattered(points[self._accept(region, points)])
             return self._with_normals(region, nodes) if self.fixed else nodes

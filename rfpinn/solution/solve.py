@@ -35,13 +35,15 @@ def solve(
 ) -> Solution:
     """Solve by Gauss-Newton until the estimated relative L2 error of every field is within `tol`.
 
-    `model` is `RandomFeatures()` by default, or an `ELM()`. With `tol=None` the given features and
+    `model` is `RandomFeatures()` by default, or an `ELM()`, `Products()` or `SparsePolynomials()`. With `tol=None` the given features and
     points are fitted and the error is not estimated. Raises `NotConverged` if `tol` is not reached.
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; read a file with Problem.from_file(path)")
     if not isinstance(model, Model | None):
-        raise InputError(f"model is RandomFeatures(...) or ELM(...), not {model!r}")
+        raise InputError(
+            f"model is RandomFeatures(...), ELM(...), Products(...) or SparsePolynomials(...), not {model!r}"
+        )
     driver = Driver(problem, model or RandomFeatures(), points or Points(), tol, time_limit, seed)
     while not driver.done:
         driver.step()
@@ -54,7 +56,7 @@ def solve(
 def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
     setup, progress = driver.setup, driver.progress
     settings = {
-        "model": setup.model.name,
+        "model": driver.model.name,
         "solver": "gauss_newton",
         "seed": setup.seed,
         "dim": setup.problem.region.shape_dim,

@@ -15,6 +15,8 @@ from rfpinn.adapt.budget import DEFAULT_FEATURES, choose_basis
 from rfpinn.adapt.feature_fits import FEATURES
 from rfpinn.adapt.reference import judge
 from rfpinn.adapt.setup import Setup, Stream
+from rfpinn.adapt.structure_budget import as_given
+from rfpinn.adapt.structure_lanes import structure_settings
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, require_count, require_positive
 from rfpinn.linalg.threads import numerics
@@ -24,6 +26,8 @@ from rfpinn.models.expansion import Trial
 from rfpinn.models.fields import Fields, NetworkFields, RidgeFields, as_tensor
 from rfpinn.models.model import FeatureModel, Model, NetworkModel
 from rfpinn.models.random_features import RandomFeatures
+from rfpinn.models.structured.module import StructuredFields
+from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.loss import LossTerm, Squares
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
@@ -40,12 +44,14 @@ from rfpinn.verify import causes
 from rfpinn.verify.diagnosis import diagnose, require_smooth
 from rfpinn.verify.estimate import Candidate
 
+_FLOATS_PER_TERM = 1e5
+"""Of a structured model: what autograd keeps of it at the default points."""
 _DIVERGED, _RISEN, _SETTLING_STEPS = 1e6, 2.0, 50
 """A loss has diverged at so many times the first; or at the second figure, once the optimiser has had its first steps."""
 
 
 class GradientModule(SolverModule):
-    """Trains `RandomFeatures`, an `ELM`, a `PINN` or any `nn.Module` on the points of a `CollocationData`.
+    """Trains any of our models, or any `nn.Module`, on the points of a `CollocationData`.
 
     A module is given coordinates scaled to [-1, 1], time last, and returns a column of order one for
     each field. With `tol`, the trained fields are judged against a Gauss-Newton solve.
@@ -115,6 +121,11 @@ class GradientModule(SolverModule):
             basis = choose_basis(setup, setup.stream(0), for_descent=True)
             self.settings |= {"method": FEATURES, "features": basis.width, **model.describe(basis)}
             return RidgeFields(basis, scales.offsets, scales.sizes)
+        if isinstance(model, StructuredModel):
+            require_memory(_FLOATS_PER_TERM * model.count(region.dim), "the sizes of the model")
+            start = as_given(setup, model)
+            self.settings |= structure_settings(start)
+            return StructuredFields(start, region, scales.sizes)
         if isinstance(model, NetworkModel):
             require_memory(8 * model.parameter_count(region.dim), "model.width or model.depth")
             self.settings |= vars(model)

@@ -87,6 +87,11 @@ STALLED = _short(
     Cause.STALLED,
     "refining no longer lowers the error; look for a singularity, a jump or a very thin layer, or ask for a larger tol",
 )
+NO_STRUCTURE = _short(
+    Cause.STALLED,
+    "the solution varies along many coordinates at once, and no few products or terms in few coordinates follow it to tol; "
+    "ask for a tol above the estimated error",
+)
 UNCUT = _short(Cause.STALLED, f"refining no longer lowers the error: {SLIT_RULES}")
 OWN_START = _short(
     Cause.STALLED,
@@ -259,8 +264,8 @@ def given_settings(names: Sequence[str]) -> Verdict:
 def features_exhausted(count: int) -> Verdict:
     return _short(
         Cause.STALLED,
-        f"global features have stopped gaining at {count}, and patches need model=rf and at most "
-        f"{PATCH_DIMENSION} coordinates; ask for a larger tol",
+        f"global features have stopped gaining at {count}, and no other method is open to this model and problem; "
+        "ask for a larger tol",
     )
 
 

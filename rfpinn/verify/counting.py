@@ -20,8 +20,8 @@ from rfpinn.physics.scaling import Scales
 from rfpinn.problem.places import Clause
 from rfpinn.verify.causes import Verdict, many_solutions
 
-_MOST_DIMENSIONS, _POINTS_PER_SHAPE, _INITIAL_POINTS = 20, 512, 32
-"""The boundary is sampled, which beyond so many dimensions would miss whole faces."""
+_MOST_DIMENSIONS, _POINTS_PER_SHAPE, _POINTS_PER_AXIS, _INITIAL_POINTS = 200, 512, 24, 32
+"""The boundary is sampled, with enough points to meet every face of a cube. Beyond so many dimensions that is too dear."""
 _ACROSS = 0.1
 """A normal with a larger share along an axis sees the derivatives along it."""
 _DEGENERATE = 1e-9
@@ -40,9 +40,8 @@ def too_few_conditions(physics: Physics, scales: Scales, solution: Trial | None 
     region = physics.region
     if not 0 < region.shape_dim <= _MOST_DIMENSIONS:
         return None
-    nodes = Clause(("boundary",)).sample(
-        region, _POINTS_PER_SHAPE * len(region.used), "sobol", np.random.default_rng(0)
-    )
+    count = max(_POINTS_PER_SHAPE, _POINTS_PER_AXIS * region.shape_dim) * len(region.used)
+    nodes = Clause(("boundary",)).sample(region, count, "sobol", np.random.default_rng(0))
     given = _given(physics, nodes)
     if given is None:
         return None

@@ -145,7 +145,7 @@ def test_values_that_disagree_give_a_warning_and_are_solved(make):
     assert "disagree by 1" in solution.result.warnings[0]
 
 
-@pytest.mark.parametrize("index", [*range(6), *range(26, 32)])
+@pytest.mark.parametrize("index", [*range(6), *range(28, 34)])
 def test_manufactured_problems_of_the_calibration(index):
     found = measure(index, seed=1, time_limit=600)
     assert found.is_solved and not found.is_wrong and found.ratio > 0.1

@@ -335,7 +335,7 @@ def test_a_hopeless_span_says_how_far_it_got_and_what_the_rest_would_take(make):
     assert "% of the time span" in result.reason and "the rest would take about" in result.reason
 
 
-@pytest.mark.parametrize("index", [*range(6, 26), *range(32, 52)])
+@pytest.mark.parametrize("index", [*range(6, 26), *range(34, 54)])
 def test_a_slice_of_the_calibration(index):
     found = measure(index, seed=1, time_limit=600)
     assert found.is_solved == found.is_posed and not found.is_wrong

@@ -33,6 +33,14 @@ class Ball(Shape):
         normals = directions(unit)
         return self.center + self.radius * normals, normals
 
+    def interior(self, unit: Array) -> Array:
+        """Map uniform points of the unit cube to uniform points inside. A normal vector's length is independent of its direction."""
+        from scipy.special import gammainc, ndtri
+
+        normal, dim = ndtri(np.clip(unit, 1e-12, 1 - 1e-12)) + 1e-30, unit.shape[1]
+        lengths = np.linalg.norm(normal, axis=1, keepdims=True)
+        return self.center + self.radius * gammainc(dim / 2, lengths**2 / 2) ** (1 / dim) * normal / lengths
+
     def seams(self) -> list[Seam]:
         if len(self.center) == 1:
             return Box(self.lo, self.hi).seams()

@@ -1,0 +1,7 @@
+# Diffusion between insulated walls in ten dimensions, from a start that varies along every one.
+dim: 10
+domain: {x: [0, 1], t: [0, 0.1]}
+fields: [u]
+equations: [u_t = lap(u)]
+conditions: [u = prod(1 + cos(pi*x)/2) at t = 0, dn(u) = 0 on boundary]
+exact: {u: prod(1 + cos(pi*x)*exp(-pi^2*t)/2)}

@@ -1,0 +1,1 @@
+"""Trial functions for many coordinates, all built from polynomials of one coordinate."""
