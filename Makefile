@@ -6,7 +6,7 @@ SEEDS ?= 0,1,2,3,4
 # More overrides for every job of `make paper`, such as hydra/launcher=joblib.
 ARGS ?=
 
-.PHONY: install run test test-lowest lint paper bench calibrate
+.PHONY: install run test test-lowest lint paper bench calibrate pictures
 
 install: .venv/installed
 
@@ -53,3 +53,6 @@ bench: install .venv-peers/installed
 
 calibrate: install
 	$(BIN)/python -m benchmarks.calibration $(ARGS)
+
+pictures: install
+	$(BIN)/python -m benchmarks.pictures

@@ -12,11 +12,15 @@ import shutil
 import sys
 import tempfile
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from rfpinn import InputError, Problem
-from rfpinn.tables.delimited import read_all_columns, read_table
+from rfpinn.tables.outlines import read_outline
+from rfpinn.tables.reading import read_all_columns, read_table
+from rfpinn.tables.table import TableFile
 
 _EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 _PIECES = [
@@ -72,8 +76,14 @@ def mutate(text: str, rng: random.Random) -> str:
 def _read(target: str, text: str, path: Path) -> None:
     path.write_text(text, encoding="utf-8")
     if target == "table":
-        read_table(path, ["x", "y"], ["u"], headerless=True)
-        read_all_columns(path)
+        for read in (
+            partial(read_table, required="xy", optional="ut"),
+            partial(read_table, required="t"),
+            partial(read_outline, names="xy"),
+        ):
+            with suppress(InputError):
+                read(TableFile(path))
+        read_all_columns(TableFile(path))
     elif target == "file":
         str(Problem.from_file(path))
     else:

@@ -73,6 +73,9 @@ SETTINGS: dict[str, dict[str, list[Settings]]] = {
         "burgers": [_fit(1200, 4, 10, 3, scale=[40, 6], mu=1e-12)],
         "cube": [_fit(count, 1, 300, 1.5, 3000, scale=5, mu=1e-26) for count in (1500, 3500)],
         "cooling_square": [_fit(1500, 1, 100, 2, 2000, scale=[8, 8, 100], mu=1e-16)],
+        "product_8d": [_fit(count, 1, 100, 1.5, 2 * count, scale=3) for count in (700, 3000)],
+        "chain_10d": [_fit(count, 2, 1000, 1.5, 2 * count, scale=0.1) for count in (1500, 3000)],
+        "heat_20d": [_fit(count, 1, 10, 1.5, 2 * count, scale=[0.1] * 20 + [4]) for count in (1500, 3000)],
     },
     "fastlsq" + AGREEING: _ladders(
         elliptic=(_fit(count, 4, scale=12, mu=1e-26) for count in (200, 280, 400, 560, 800)),

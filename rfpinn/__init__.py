@@ -18,12 +18,13 @@ if TYPE_CHECKING:
     from rfpinn.problem.problem import Problem
     from rfpinn.solution.result import Result
     from rfpinn.solution.solution import Solution, load
-    from rfpinn.solution.solve import NotConverged, solve
+    from rfpinn.solution.solve import Interrupted, NotConverged, solve
 
 __all__ = [
     "ELM",
     "PINN",
     "InputError",
+    "Interrupted",
     "NotConverged",
     "Points",
     "Problem",
@@ -56,7 +57,7 @@ _HOMES = {
     "problem.problem": ("Problem",),
     "solution.result": ("Result",),
     "solution.solution": ("Solution", "load"),
-    "solution.solve": ("NotConverged", "solve"),
+    "solution.solve": ("Interrupted", "NotConverged", "solve"),
 }
 
 

@@ -3,6 +3,7 @@ import runpy
 
 import numpy as np
 import pytest
+from scipy.special import jn_zeros
 
 import rfpinn
 
@@ -112,3 +113,9 @@ def test_the_hidden_source_is_found(root):
     assert solved(root, "hidden_source", 1e-4)(x=x)["q"] == pytest.approx(
         30 * np.sin(np.pi * x) ** 2, abs=1.5
     )
+
+
+def test_the_drum_sounds_the_zeros_of_bessel_functions(root):
+    zeros = [jn_zeros(order, 2)[index] for order, index in [(0, 0), (1, 0), (1, 0), (2, 0), (2, 0), (0, 1)]]
+    found = solved(root, "drum_modes", 1e-4).result.eigenvalues
+    assert [each["value"] for each in found] == pytest.approx(np.square(zeros), rel=1e-4)

@@ -38,11 +38,11 @@ from rfpinn.verify.rates import Round
 Saved = Mapping[str, Any]
 
 
-def write(progress: Progress) -> dict[str, Any]:
+def write(progress: Progress, setup: Setup) -> dict[str, Any]:
     best, verdict = progress.best, progress.verdict
     return _plain(
         {
-            "strategy": _write_strategy(progress.strategy),
+            "strategy": _write_strategy(progress.strategy, setup),
             "best": {
                 "trial": _write_trial(best.trial),
                 "estimate": best.estimate,
@@ -169,11 +169,11 @@ def _read_lane(saved: Saved, setup: Setup) -> Lane:
     )
 
 
-def _write_strategy(state: Strategy) -> dict[str, Any]:
+def _write_strategy(state: Strategy, setup: Setup) -> dict[str, Any]:
     if isinstance(state, StructureBudget):
         return {"kind": "structure budget", "finished": state.finished}
     if isinstance(state, StructureSearch):
-        features = state.features and _write_strategy(state.features)
+        features = state.features and _write_strategy(state.features, setup)
         return {
             "kind": "structure",
             "lanes": list(map(_write_lane, state.lanes)),
@@ -257,7 +257,9 @@ def _write_strategy(state: Strategy) -> dict[str, Any]:
         "estimates": state.estimates,
         "pace": state.pace,
         "worst": state.worst,
-        "checks": _write_trial(Evolution(state.checks, scales.offsets, scales.unknowns)),
+        "checks": _write_trial(
+            Evolution(state.checks if setup.problem.outputs else (), scales.offsets, scales.unknowns)
+        ),
     }
 
 

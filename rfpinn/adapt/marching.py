@@ -55,7 +55,7 @@ class Marching:
     """The seconds spent and the time reached, after each recent stretch."""
     worst: str = ""
     checks: tuple[Epoch, ...] = ()
-    """The richer solution, if there are outputs to check."""
+    """The richer solution. It is saved only if there are outputs to check."""
     pair: StepperPair | None = None
     """Not saved: all that it holds follows from the rest."""
 
@@ -138,6 +138,9 @@ class Marching:
             (),
             yardsticks.warnings(setup.problem.component_names),
             self.now.time if self.now.time < setup.problem.region.hi[-1] else None,
+            richer=Evolution(self.checks, scales.offsets, scales.unknowns)
+            if len(self.checks) == len(self.epochs)
+            else None,
         )
 
     def _conclude(self, setup: Setup) -> tuple[Marching, Outcome]:
@@ -146,9 +149,8 @@ class Marching:
         assert candidate is not None and candidate.estimate is not None and self.moments is not None
         assert self.now is not None
         of_outputs = 0.0
-        if candidate.valid_until is None and self.checks:
-            richer = Evolution(self.checks, self.aim.scales.offsets, self.aim.scales.unknowns)
-            outputs = check_outputs(setup.problem, setup.tol, candidate, [richer], MARGIN)
+        if candidate.valid_until is None and candidate.richer is not None:
+            outputs = check_outputs(setup.problem, setup.tol, candidate, [candidate.richer], MARGIN)
             candidate, of_outputs = outputs.candidate, MARGIN * outputs.worst
         estimate = max(candidate.estimate or 0.0, 0.0 if candidate.valid_until is None else 1.0)
         outcome = Outcome(f"{candidate.settings['windows']} steps in time", estimate, candidate)

@@ -81,7 +81,7 @@ def check_modes(
         richer = _modes(rich, Pairs(matched, better))
     else:
         richer = _modes(rich, Pairs(matched.real, better if rich.is_complex else better.real))
-    candidate = _with_outputs(setup, candidate, richer, margin)
+    candidate = replace(_with_outputs(setup, candidate, richer, margin), richer=richer)
     short = ((candidate.estimate or 0.0) ** 2 - estimate**2) / margin**2
     return CheckedModes(
         candidate, replace(needs, felt_elsewhere=polluted + pollution(energies(space, tails), short)), margin

@@ -179,6 +179,7 @@ class MoreFeatures:
                     candidate,
                     trial=check.solution,
                     output_values={},
+                    richer=None,
                     settings=feature_settings(setup, check.solution),
                 )
                 outcome = replace(outcome, candidate=better)

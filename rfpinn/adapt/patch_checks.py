@@ -133,6 +133,7 @@ def check(
         patch_settings(GALERKIN if setup.form else LEAST_SQUARES, poor.space.patches),
         f"the error is largest near {worst}",
         warnings=yardsticks.warnings(problem.component_names) + warnings,
+        richer=rich.trial(better),
     )
     if tangent.sensitivity is not None:
         found = tangent.sensitivity.errors(tangent.residual(better), better[rich.size :])
@@ -144,7 +145,7 @@ def check(
         others = [rich.trial(better), rich.trial(_truncated(rich, poor, better))]
         outputs = check_outputs(problem, setup.tol, candidate, others, widest)
         candidate, needs = outputs.candidate, needs.for_outputs(space, *outputs.by_box(space.patches))
-    start = rich.trial(better) if contracts else candidate.trial
+    start = candidate.richer if contracts and candidate.richer else candidate.trial
     is_unfelt, tangents = bool(hidden.sum() > estimate / 2), (root.tangent, tangent)
     return Checked(
         candidate,

@@ -25,6 +25,7 @@ class Judgement:
     estimate: float | None
     seconds: float
     output_errors: dict[str, list[float]] = field(default_factory=dict)
+    reference: Trial | None = None
 
 
 def judge(problem: Problem, trial: Trial, tol: float, time_limit: float | None, seed: int) -> Judgement:
@@ -46,4 +47,4 @@ def judge(problem: Problem, trial: Trial, tol: float, time_limit: float | None, 
         for name, own in checked.output_errors.items()
     }
     verdict = checked.objection or causes.WITHIN_TOL if estimate <= tol else causes.TOO_FEW_EPOCHS
-    return Judgement(verdict, estimate, seconds, errors)
+    return Judgement(verdict, estimate, seconds, errors, reference.trial)

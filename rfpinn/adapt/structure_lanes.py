@@ -183,7 +183,11 @@ class Lane:
             hidden_errors(setup.physics, setup.survey.found, self.trial, yardsticks.sizes, sampling).sum()
         )
         candidate = Candidate(
-            self.trial, estimate, settings, warnings=yardsticks.warnings(setup.problem.component_names)
+            self.trial,
+            estimate,
+            settings,
+            warnings=yardsticks.warnings(setup.problem.component_names),
+            richer=richer,
         )
         candidate = check_outputs(setup.problem, setup.tol, candidate, [richer], MARGIN).candidate
         return Outcome(label, candidate.estimate, candidate), yardsticks.sizes

@@ -73,7 +73,7 @@ class Stretch:
     pair: StepperPair
     epochs: list[Epoch]
     checks: list[Epoch]
-    """The richer solution's, if there are outputs to check."""
+    """The richer solution's."""
     moments: Moments | None
     difference: float
     """Of the two solutions over the last step, beyond what a rough start is allowed."""
@@ -343,8 +343,7 @@ class _Stepping:
         moments = moments_of(self.pair.rich.space, richer.modes, squares, self.aim.scales, end - now.time)
         self.moments = moments if self.moments is None else self.moments + moments
         self.kept.append(kept)
-        if self.setup.problem.outputs:
-            self.richer.append(richer.modes)
+        self.richer.append(richer.modes)
         self.times.append(end)
         spent = max((difference / target) ** 2 - 1, 0) * errors.span_share
         pasts = kept.past, self.pair.rounded(richer.past)
@@ -377,6 +376,5 @@ class _Stepping:
             self.epochs.append(
                 epoch_of(self.pair.poor.galerkin, self.times, [each.modes for each in self.kept])
             )
-            if self.richer:
-                self.checks.append(epoch_of(self.pair.rich.galerkin, self.times, self.richer))
+            self.checks.append(epoch_of(self.pair.rich.galerkin, self.times, self.richer))
             self.times, self.kept, self.richer = [self.now.time], [], []

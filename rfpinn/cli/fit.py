@@ -56,7 +56,7 @@ def fit(job: Job, folder: RunFolder, brief: bool) -> int:
         if node is not None and (own := lightning_object(f"callbacks.{name}", node, Callback, folder.path)):
             callbacks.append(own)
     if arguments.pop("enable_progress_bar", True) and not brief:
-        callbacks.append(Progress(job.tol))
+        callbacks.append(Progress())
     arguments["enable_checkpointing"] = arguments.get("enable_checkpointing", True) or spawning
     if arguments["enable_checkpointing"]:
         callbacks.append(keeper)

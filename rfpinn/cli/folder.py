@@ -16,7 +16,7 @@ from rfpinn.files import require_writable, strict_json, write_text
 from rfpinn.reports.layout import HOUSEKEEPING, JOB, RESULT
 
 CHECKPOINT = "last.ckpt"
-_OUTPUTS = (RESULT, "solution.safetensors", "solution.png", "history.png", "metrics.csv")
+_OUTPUTS = (RESULT, "solution.safetensors", "solution.png", "diagnostics.png", "history.png", "metrics.csv")
 _BUDGET, _TRAINER_BUDGET = ("time_limit", "tol"), ("max_epochs", "max_steps")
 """What a verdict may advise to change, and a resumed run therefore can."""
 

@@ -18,6 +18,7 @@ COMMANDS = {
     "train": "solve a problem, or sweep with -m",
     "check": "show a problem file as it is understood, without solving",
     "predict": "evaluate and export a solution",
+    "plot": "draw a solution, or any formula of it",
     "report": "tables and plots from finished runs",
     "dashboard": "publish the W&B dashboard",
 }

@@ -100,6 +100,7 @@ def write_outputs(
     attempt("metrics.csv", history.write)
     if job.config["plots"]:
         attempt("solution.png", solution.plot)
+        attempt("diagnostics.png", solution.plot_diagnostics)
         attempt("history.png", lambda target: save_figure(history_figure(history.rows, job.tol), target))
     show_result(replace(result, warnings=result.warnings + list(dict.fromkeys(troubles))), path, brief)
     # The verdict is out before any service is waited for.
@@ -180,4 +181,9 @@ def _track(tracker: WandbTracker, solution: Solution, history: History, path: Pa
     for name, each in result.outputs.items():
         if isinstance(each["value"], list) and not any(isinstance(value, complex) for value in each["value"]):
             tracker.log_table(f"curves/{name}", list(each), list(zip(*each.values(), strict=True)))
-    tracker.finish(summary, [path / "solution.png", path / "history.png"], path / FILE_NAME, code)
+    tracker.finish(
+        summary,
+        [path / f"{name}.png" for name in ("solution", "diagnostics", "history")],
+        path / FILE_NAME,
+        code,
+    )

@@ -178,7 +178,13 @@ class Scope:
             return _OF_TENSORS[name](*args)
         if name in _REDUCTIONS and len(args) == 1:
             if len(shape_of(args[0])) != 1:
-                raise InputError(f"{name} of one argument reduces a vector, such as x in a problem with dim")
+                over_space = {"min": "minimum", "max": "maximum", "mean": "average", "sum": "integral"}.get(
+                    name
+                )
+                raise InputError(
+                    f"{name} of one argument reduces a vector, such as x in a problem with dim"
+                    + (f"; over the geometry, write {over_space}(...)" if over_space else "")
+                )
             parts = [number(each) for each in tensors.entries(args[0])]
             total = reduce(_REDUCTIONS[name], parts)
             return total / len(parts) if name == "mean" else total

@@ -5,6 +5,7 @@ Scalars stay text, so `1e-3`, `on` and `no` mean what they say, and no tag or `$
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,13 @@ from rfpinn.formula.source import Text, fault
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\u2010\u2011\u00a0\u2009\u202f\u201c\u201d\u2018\u2019\t", "----   \"\"'' "
 )
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
+"""Comes along when a problem is pasted from a page or a chat."""
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    document = _Builder(read_text(path, limits.PROBLEM_BYTES), str(path)).build()
+    text = _FENCE.sub("", read_text(path, limits.PROBLEM_BYTES))
+    document = _Builder(text, str(path)).build()
     if not isinstance(document, dict):
         raise InputError(f"{path} is not a problem file: it needs the keys domain, fields and equations")
     return document

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula import limits
 from rfpinn.problem.reader import Reader
-from rfpinn.tables.delimited import read_all_columns, read_named_columns
 from rfpinn.tables.interpolation import CUBIC, LINEAR, STEP, interpolate
+from rfpinn.tables.reading import read_all_columns, read_table
 
 _KINDS = (LINEAR, CUBIC, STEP)
 
@@ -22,7 +23,7 @@ def read_tables(reader: Reader, entries: Any) -> None:
         name = reader.new_name(key)
         if not isinstance(entry, dict):
             entry = {"rows" if isinstance(entry, list) else "file": entry}
-        given = reader.mapping(entry, ("file", "columns", "rows", "interpolation"))
+        given = reader.mapping(entry, ("file", "columns", "sheet", "rows", "interpolation"))
         kind = given.get("interpolation") or LINEAR
         if kind not in _KINDS:
             reader.fail(kind, f"interpolation is one of {', '.join(_KINDS)}{suggestion(str(kind), _KINDS)}")
@@ -52,14 +53,16 @@ def _rows(reader: Reader, key: str, given: Any) -> Array:
         if rows.ndim != 2 or not np.isfinite(rows).all():
             reader.fail(key, "the rows of a table are lists of finite numbers, all of one length")
         return rows
+    source = reader.table_file({"file": file, "sheet": given.get("sheet")}, ())
     if columns is None:
-        table = read_all_columns(reader.folder / file)
+        table = read_all_columns(source)
     else:
         headings = list(columns.values()) if isinstance(columns, dict) else reader.listed(columns)
         if not all(isinstance(each, str) for each in headings) or len(set(headings)) < max(len(headings), 2):
             reader.fail(
                 columns or key, "'columns' lists different headings: the arguments, and last the value"
             )
-        table = read_named_columns(reader.folder / file, headings)
-    reader.warnings += table.notes(file)
+        table = read_table(replace(source, headings=dict(zip(headings, headings, strict=True))), headings)
+        table = replace(table, columns={each: table.columns[each] for each in headings})
+    reader.warnings += table.notes(source.path.name)
     return np.column_stack(list(table.columns.values()))

@@ -10,6 +10,8 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.region import Region
 from rfpinn.problem.reader import Reader
+from rfpinn.tables.headings import listed
+from rfpinn.tables.reading import read_table
 
 
 def column_name(component: str) -> str:
@@ -22,8 +24,8 @@ def read_observations(
 ) -> tuple[Array, Array]:
     """The points, and at each a value or NaN for each of the named columns."""
     coordinates = list(reader.scope.coordinates)
-    if isinstance(entry, str):
-        columns = reader.table(entry, coordinates, names)
+    if reader.names_file(entry):
+        columns = _from_file(reader, entry, coordinates, names)
     else:
         given = reader.mapping(entry, [*coordinates, *names], required=coordinates)
         try:
@@ -42,6 +44,10 @@ def read_observations(
         reader.fail(
             entry, f"the observations need finite values in a column named after a field ({', '.join(names)})"
         )
+    is_read = ~np.isnan(values).all(axis=1) | region.contains(
+        points
+    )  # an exported grid has empty rows in its holes
+    points, values = points[is_read], values[is_read]
     outside = np.flatnonzero(~region.contains(points))
     if len(outside):
         reader.fail(
@@ -50,3 +56,22 @@ def read_observations(
             f"the first at {describe(points[outside[0]])}; are the units the same?",
         )
     return points, values
+
+
+def _from_file(
+    reader: Reader, entry: Any, coordinates: Sequence[str], names: Sequence[str]
+) -> dict[str, Array]:
+    file = reader.table_file(entry, [*coordinates, *names])
+    table = read_table(file, coordinates, names)
+    if not table.columns.keys() & names:
+        reader.fail(
+            entry,
+            f"{file.path} has no column for a field ({', '.join(names)}). Its other columns are {listed(table.ignored) or 'none'}; "
+            f"say which is meant under 'columns', as in {{{names[0]}: HEADING}}",
+        )
+    if table.ignored and not file.headings:
+        reader.warnings.append(
+            f"{file.path.name}: the columns {listed(table.ignored)} name no coordinate or field, and are not used"
+        )
+    reader.warnings += table.notes(file.path.name)
+    return table.columns

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.display import as_html, as_text
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula.calculus import without_fluxes
 from rfpinn.formula.complex_parts import parts
@@ -231,6 +233,21 @@ class Problem:
 
     def __str__(self) -> str:
         """The problem as it was understood."""
+        return as_text(self._lines())
+
+    def __repr__(self) -> str:
+        equations = "; ".join(dict.fromkeys(self.equation_texts[: self.written_count]))
+        return (
+            f"<Problem for {', '.join(self.fields)}: {textwrap.shorten(equations, 70, placeholder=' ...')}>"
+        )
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._lines())
+
+    def _lines(self) -> list[tuple[str, str]]:
         region, names = self.region, self.coordinates
         ranges = [
             f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in zip(names, region.lo, region.hi, strict=True)
@@ -265,7 +282,7 @@ class Problem:
         ]
         if self.observations is not None:
             lines += [("observed", f"{np.isfinite(self.observations[1]).sum()} values")]
-        return "\n".join(f"{label:<11} {' '.join(text.split())}" for label, text in lines)
+        return lines
 
 
 def from_spec(spec: Mapping[str, Any], folder: Path = Path(), dim: int | None = None) -> Problem:

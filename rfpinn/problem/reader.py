@@ -21,7 +21,8 @@ from rfpinn.formula.source import fault
 from rfpinn.formula.tensors import Value
 from rfpinn.formula.tokens import NAME, Tokens, normal_name
 from rfpinn.problem.places import MOVING_BOUNDARY
-from rfpinn.tables.delimited import read_table
+from rfpinn.tables.outlines import read_outline
+from rfpinn.tables.table import TableFile
 
 TIME = "t"
 
@@ -203,20 +204,32 @@ class Reader:
         self.scope.arguments = own if dim is not None else [normal_name(key) for key in domain]
         return ranges.get(TIME)
 
-    def table(self, entry: str, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Array]:
-        table = read_table(self.folder / entry, required, optional, headerless=not optional)
-        if optional and table.ignored:
-            self.warnings.append(
-                f"{entry}: the columns {', '.join(table.ignored[:8])} name no coordinate or field, and are not used"
-            )
-        self.warnings += table.notes(entry)
-        return table.columns
+    @staticmethod
+    def names_file(entry: Any) -> bool:
+        return isinstance(entry, str) or isinstance(entry, dict) and isinstance(entry.get("file"), str)
+
+    def table_file(self, entry: Any, names: Sequence[str]) -> TableFile:
+        """A path, or `{file:, columns:, sheet:}`, where `columns` gives the headings of some of the names."""
+        given = self.mapping(
+            entry if isinstance(entry, dict) else {"file": entry}, ("file", "columns", "sheet")
+        )
+        headings = self.mapping(given.get("columns") or {}, names)
+        for name, heading in headings.items():
+            if not isinstance(heading, str):
+                self.fail(
+                    name,
+                    f"give the heading of the column for '{name}'; put one with brackets or commas in quotes",
+                )
+        sheet = given.get("sheet")
+        return TableFile(self.folder / given["file"], headings, None if sheet is None else str(sheet))
 
     def rows(self, entry: Any, columns: Sequence[str]) -> Array:
-        """A list of points, written out or in a table file."""
-        if isinstance(entry, str):
-            table = self.table(entry, columns)
-            return np.column_stack([table[name] for name in columns])
-        return np.array([self.numbers(row, len(columns)) for row in self.listed(entry)]).reshape(
-            -1, len(columns)
-        )
+        """An outline's points, written out or in a table file."""
+        if not self.names_file(entry):
+            return np.array([self.numbers(row, len(columns)) for row in self.listed(entry)]).reshape(
+                -1, len(columns)
+            )
+        file = self.table_file(entry, columns)
+        table = read_outline(file, columns)
+        self.warnings += table.notes(file.path.name)
+        return np.column_stack([table.columns[name] for name in columns])

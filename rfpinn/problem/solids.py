@@ -63,9 +63,11 @@ def _shape(reader: Reader, key: str, entry: Any) -> shapes.Shape:
     if isinstance(sizes, dict) and _ROTATE in sizes and _ROTATE not in reader.names and turn is None:
         sizes = dict(sizes)
         turn = sizes.pop(_ROTATE)
-    if kind == "polygon" and isinstance(sizes, str):
+    if kind == "polygon" and reader.names_file(sizes):
         sizes = reader.rows(sizes, reader.names[:2]).tolist()
-        reader.written.setdefault("shapes", {})[str(key)] = entry | {kind: sizes}
+        reader.written.setdefault("shapes", {})[str(key)] = {kind: sizes} | (
+            {} if turn is None else {_ROTATE: turn}
+        )
     shape = _inequality(reader, sizes) if kind == _FORMULA else shapes.read_shape(kind, sizes, reader)
     if turn is None:
         return shape

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from rfpinn.arrays import Array
 from rfpinn.reports.convergence import BOUND_SLOPE, Series
-from rfpinn.reports.runs import Group, labels
+from rfpinn.reports.runs import Group, along, labels, most_swept
 from rfpinn.reports.trends import Trend, numbers_of
 from rfpinn.solution.canvas import label, panels
 
 _MARKERS = "osD^vP*X"
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_LABELS = 12, 40
 _WIDE_SWEEP = 50.0
 """A parameter that is swept over a wider ratio gets a logarithmic axis."""
 _Line = tuple[str, Array]
@@ -33,9 +33,23 @@ def _log_axis(plot: Any) -> None:
     plot.grid(alpha=0.3)
 
 
+def _log_x_axis(plot: Any) -> None:
+    """With a few plain numbers, however narrow or wide its range."""
+    plot.set_xscale("log")
+    low, high = plot.get_xlim()
+    decades = np.log10(high / low)
+    if decades < 1:
+        plot.xaxis.set_major_locator(MaxNLocator(6))
+    else:
+        plot.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
+    plot.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    plot.xaxis.set_minor_locator(NullLocator())
+
+
 def history_figure(rows: Sequence[Mapping[str, float]], tol: float | None) -> Figure:
-    figure, plots = panels(1, 1, (7, 3.8))
+    figure, plots = panels(1, 1, (8, 3.8))
     plot = plots[0, 0]
+    plot.set_position([0.1, 0.13, 0.63, 0.77])
     for name in dict.fromkeys(name for row in rows for name in row):
         points = [(row["seconds"], row[name]) for row in rows if 0 < row.get(name, 0) < 1e100]
         if points and (
@@ -52,51 +66,56 @@ def history_figure(rows: Sequence[Mapping[str, float]], tol: float | None) -> Fi
     plot.set(xlabel="seconds", title="Scaled residuals and error during the solve")
     if plot.lines:
         _log_axis(plot)
-        plot.legend(fontsize=8, loc="upper right", ncols=1 + len(plot.lines) // 10)
+        plot.legend(fontsize=min(8, 160 / len(plot.lines)), loc="upper left", bbox_to_anchor=(1.01, 1))
     return figure
 
 
 def comparison_figures(groups: Sequence[Group], series: Sequence[Series]) -> Iterator[tuple[str, Figure]]:
-    measure, title = (
-        ("rel_l2", "relative L2 error")
-        if any(group.values("rel_l2") for group in groups)
-        else ("estimated_error", "estimated error")
-    )
-    shown = [
-        (name, group) for name, group in zip(labels(groups), groups, strict=True) if group.median(measure)
-    ]
-    if shown:
-        figure, plots = panels(1, 1, (9, 4.4))
-        plot = plots[0, 0]
-        plot.set_position([0.1, 0.12, 0.55, 0.78])
-        for index, (name, group) in enumerate(shown):
-            error, errors = group.median(measure) or 0.0, group.values(measure)
-            spread = [[error - min(errors)], [max(errors) - error]]
-            plot.errorbar(
-                group.median("solve_seconds"),
-                error,
-                spread,
-                fmt=_MARKERS[index // 10 % 8],
-                label=" " + label(name, 44),
-                capsize=2,
-            )
-        plot.set(
-            xscale="log",
-            xlabel="solve time, seconds",
-            ylabel=title,
-            title="Error against time: median and range over seeds",
-        )
-        plot.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        plot.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        plot.xaxis.set_minor_locator(NullLocator())
-        _log_axis(plot)
-        plot.legend(fontsize=7 if len(shown) < 22 else 5, loc="upper left", bbox_to_anchor=(1.01, 1))
-        yield "error_time", figure
+    measure = "rel_l2" if any(group.values("rel_l2") for group in groups) else "estimated_error"
+    if shown := [group for group in groups if group.median(measure) and group.median("solve_seconds")]:
+        yield "error_time", _error_time_figure(shown, measure)
     for pde, axis in dict.fromkeys((each.pde, each.axis) for each in series):
         yield (
-            f"convergence_{re.sub(r'[^A-Za-z0-9_]', '_', pde)}_{axis}",
+            f"convergence_{_file_name(pde)}_{axis}",
             _convergence_figure([each for each in series if (each.pde, each.axis) == (pde, axis)]),
         )
+
+
+def _error_time_figure(groups: Sequence[Group], measure: str) -> Figure:
+    figure, plots = panels(1, 1, (9, 4.4))
+    plot, key = plots[0, 0], most_swept(groups)
+    plot.set_position([0.1, 0.12, 0.55, 0.78])
+    lines = along(groups, key)
+    for index, (name, line) in enumerate(lines):
+        seconds = np.array([group.median("solve_seconds") for group in line])
+        lowest, middle, highest = np.array(
+            [np.quantile(each.values(measure), [0, 0.5, 1]) for each in line]
+        ).T
+        style = _MARKERS[index // 10 % len(_MARKERS)] + "-"
+        plot.errorbar(
+            seconds,
+            middle,
+            [middle - lowest, highest - middle],
+            fmt=style,
+            label=f" {label(name, 44)}",
+            capsize=2,
+        )
+        for group, *point in zip(line, seconds, middle, strict=True):
+            if key in group.overrides and len(groups) <= _MOST_LABELS:
+                plot.annotate(
+                    label(group.overrides[key]), point, (4, 4), textcoords="offset points", fontsize=8
+                )
+    plot.set(
+        xlabel="solve time, seconds", ylabel="relative L2 error" if measure == "rel_l2" else "estimated error"
+    )
+    plot.set_title("Median and range over seeds" + (f"; lines follow {label(key)}" if key else ""))
+    _log_x_axis(plot)
+    _log_axis(plot)
+    if len(lines) > 1:
+        plot.legend(fontsize=min(9, 180 / len(lines)), loc="upper left", bbox_to_anchor=(1.01, 1))
+    else:
+        plot.set_position([0.1, 0.12, 0.85, 0.78])
+    return figure
 
 
 def output_figures(groups: Sequence[Group], trends: Sequence[Trend]) -> Iterator[tuple[str, Figure]]:
@@ -127,10 +146,10 @@ def output_figures(groups: Sequence[Group], trends: Sequence[Trend]) -> Iterator
 
 
 def _file_name(name: str) -> str:
-    return re.sub(r"\W", "_", name)
+    return re.sub(r"\W", "_", name, flags=re.ASCII)
 
 
-def _lines_figure(lines: Mapping[str, Sequence[_Line]], along: str) -> Figure:
+def _lines_figure(lines: Mapping[str, Sequence[_Line]], axis: str) -> Figure:
     shown = list(lines)[:_MOST_PANELS]
     columns = min(len(shown), 3)
     figure, plots = panels(-(-len(shown) // columns), columns)
@@ -148,7 +167,10 @@ def _lines_figure(lines: Mapping[str, Sequence[_Line]], along: str) -> Figure:
             )
         levels = lines[name][0][1][:, 0]
         is_wide = levels.min() > 0 and levels.max() > _WIDE_SWEEP * levels.min()
-        plot.set(xlabel=label(along), title=label(name), xscale="log" if is_wide else "linear")
+        plot.set(xlabel=label(axis), title=label(name))
+        plot.ticklabel_format(useOffset=False)
+        if is_wide:
+            _log_x_axis(plot)
         plot.grid(alpha=0.3)
         if len(lines[name]) > 1:
             plot.legend(fontsize=7)

@@ -87,9 +87,9 @@ def gather(sweeps: Sequence[Path]) -> list[Group]:
     return list(groups.values())
 
 
-def labels(groups: Sequence[Group]) -> list[str]:
+def labels(groups: Sequence[Group], without: str = "") -> list[str]:
     """For each group, its row and the overrides that tell it from the others."""
-    keys = dict.fromkeys(key for group in groups for key in group.overrides)
+    keys = dict.fromkeys(key for group in groups for key in group.overrides if key != without)
     varying = [key for key in keys if len({group.overrides.get(key) for group in groups}) > 1 or key == "row"]
     parts = [
         [
@@ -100,3 +100,29 @@ def labels(groups: Sequence[Group]) -> list[str]:
         for group in groups
     ]
     return [" ".join(each) or "default" for each in parts]
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
+
+
+def along(groups: Sequence[Group], key: str) -> list[tuple[str, list[Group]]]:
+    """Named lines of groups that differ in that override alone, in the order of its number. A group without one stands alone."""
+    lines: dict[Any, list[Group]] = {}
+    for index, group in enumerate(groups):
+        others = frozenset(each for each in group.overrides.items() if each[0] != key)
+        lines.setdefault(others if _is_number(group.overrides.get(key, "")) else index, []).append(group)
+    found = [
+        sorted(each, key=lambda group: float(group.overrides[key])) if len(each) > 1 else each
+        for each in lines.values()
+    ]
+    return list(zip(labels([each[0] for each in found], without=key), found, strict=True))
+
+
+def most_swept(groups: Sequence[Group]) -> str:
+    """The override that joins the groups into the fewest lines; or none, if it joins no two."""
+    keys = dict.fromkeys(key for group in groups for key in group.overrides)
+    return min(["", *keys], key=lambda key: len(along(groups, key)))

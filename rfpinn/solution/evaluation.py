@@ -11,9 +11,10 @@ from rfpinn.arrays import Array
 from rfpinn.formula.calculus import fold_laplacians, without_fluxes
 from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import Expr, bounded, leaves
-from rfpinn.formula.grammar import parse_formula
+from rfpinn.formula.grammar import parse_formula, parse_value
 from rfpinn.formula.program import Program
 from rfpinn.formula.source import fault
+from rfpinn.formula.tensors import Value, entries, shape_of
 from rfpinn.linalg.threads import numerics
 from rfpinn.models.expansion import Trial
 from rfpinn.outputs.measures import quadrature_accuracy
@@ -24,15 +25,19 @@ from rfpinn.solution.result import Result
 _CHUNK_ENTRIES = 2**17
 
 
-def _parsed(text: str, problem: Problem) -> Expr:
-    formula = parse_formula(text, problem.scope)
-    if leaves([formula], "delta"):
+def parsed(text: str, problem: Problem) -> Value:
+    """A number, a vector or a matrix."""
+    with bounded():
+        formula = parse_value(text, problem.scope)
+        if not shape_of(formula):
+            formula = parse_formula(text, problem.scope)
+    if leaves(entries(formula), "delta"):
         raise fault(text, "delta has no values, and stands only in an equation")
     return formula
 
 
 class Evaluator:
-    """Gives NaN outside the domain, and counts such points. A complex formula counts as two real ones."""
+    """Gives NaN outside the domain, and counts such points. Each component, and each part of a complex one, is a real formula of its own."""
 
     def __init__(
         self, problem: Problem, trial: Trial, formulas: Sequence[str | Expr], result: Result
@@ -43,17 +48,17 @@ class Evaluator:
             trial,
             result.valid_until,
         )
+        values = [each if isinstance(each, Expr) else parsed(each, problem) for each in formulas]
+        self.shapes = list(map(shape_of, values))
         with bounded():
-            self._parts = [
-                real_parts(each if isinstance(each, Expr) else _parsed(each, problem)) for each in formulas
-            ]
-            self.formulas = parsed = [part for each in self._parts for part in each]
-            local = [fold_laplacians(without_fluxes(each), self.region.space_dim) for each in parsed]
+            self._parts = [list(map(real_parts, entries(each))) for each in values]
+            self.formulas = [part for own in self._parts for each in own for part in each]
+            local = [fold_laplacians(without_fluxes(each), self.region.space_dim) for each in self.formulas]
         self.program = Program(local)
         self._reducer = (
             Reducer(problem, [trial], quadrature_accuracy(result.tol)) if leaves(local, "reduction") else None
         )
-        self.needs_normals = bool(leaves(parsed, "normal"))
+        self.needs_normals = bool(leaves(self.formulas, "normal"))
         self.outside = self.total = 0
 
     def depends_on(self, axis: int) -> bool:
@@ -61,19 +66,25 @@ class Evaluator:
         is_named = any(each.axes >> axis & 1 for each in self.formulas)
         return is_named or self.needs_normals or any(each.varies(axis) for each in fields)
 
-    def joined(self, values: Any) -> list[Any]:
-        """One for each formula that was asked for, and complex if that is."""
+    def components(self, values: Any) -> list[list[Any]]:
+        """For each formula that was asked for, its components. Each is complex if its formula is."""
         rows = iter(values)
-        return [next(rows) if len(each) == 1 else next(rows) + 1j * next(rows) for each in self._parts]
-
-    def labels(self, names: Sequence[str]) -> list[str]:
-        """For the real formulas, from the names of those that were asked for."""
-        pairs = zip(names, self._parts, strict=True)
         return [
-            label
-            for name, each in pairs
-            for label in ([name] if len(each) == 1 else [f"re({name})", f"im({name})"])
+            [next(rows) if len(each) == 1 else next(rows) + 1j * next(rows) for each in own]
+            for own in self._parts
         ]
+
+    def real_arrays(self, names: Sequence[str], points: Array) -> dict[str, Array]:
+        """By point and then by component. A complex formula gives `re(...)` and `im(...)`."""
+        found: dict[str, Array] = {}
+        for name, shape, own in zip(names, self.shapes, self.components(self(points)), strict=True):
+            array = np.stack(own, axis=-1).reshape(len(points), *shape) if shape else own[0]
+            found |= (
+                {f"re({name})": array.real, f"im({name})": array.imag}
+                if np.iscomplexobj(array)
+                else {name: array}
+            )
+        return found
 
     def _outputs(self, points: Array) -> list[Any]:
         normals, program = self.region.normals(points) if self.needs_normals else None, self.program

@@ -94,4 +94,4 @@ def conclude(
         outputs=outputs,
         eigenvalues=eigenvalues_of(candidate),
     )
-    return Solution(problem, trial, result)
+    return Solution(problem, trial, result, candidate.richer)

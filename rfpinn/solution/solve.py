@@ -8,9 +8,10 @@ from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
+from rfpinn.solution.progress import ProgressBar, progress_of
 from rfpinn.solution.scoring import TEST_POINTS, conclude
 from rfpinn.solution.solution import Solution
-from rfpinn.verify.causes import NOT_CONVERGED, UNFINISHED
+from rfpinn.verify.causes import NOT_CONVERGED, STOPPED, UNFINISHED
 
 
 class NotConverged(RfpinnError):
@@ -24,6 +25,13 @@ class NotConverged(RfpinnError):
         return self.solution.result.reason
 
 
+class Interrupted(NotConverged, KeyboardInterrupt):
+    """Ctrl-C ended the solve. It is caught as either of its bases, and if by neither it ends the program as usual."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}. The best solution so far is this error's .solution, or in a notebook sys.last_value.solution"
+
+
 def solve(
     problem: Problem,
     tol: float | None = DEFAULT_TOL,
@@ -32,11 +40,13 @@ def solve(
     points: Points | None = None,
     time_limit: float | None = DEFAULT_TIME_LIMIT,
     seed: int = 0,
+    progress: bool = False,
 ) -> Solution:
     """Solve by Gauss-Newton until the estimated relative L2 error of every field is within `tol`.
 
     `model` is `RandomFeatures()` by default, or an `ELM()`, `Products()` or `SparsePolynomials()`. With `tol=None` the given features and
-    points are fitted and the error is not estimated. Raises `NotConverged` if `tol` is not reached.
+    points are fitted and the error is not estimated. Raises `NotConverged` if `tol` is not reached,
+    and `Interrupted` on Ctrl-C; both hold the best solution.
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; read a file with Problem.from_file(path)")
@@ -45,8 +55,18 @@ def solve(
             f"model is RandomFeatures(...), ELM(...), Products(...) or SparsePolynomials(...), not {model!r}"
         )
     driver = Driver(problem, model or RandomFeatures(), points or Points(), tol, time_limit, seed)
-    while not driver.done:
-        driver.step()
+    bar = ProgressBar() if progress else None
+    try:
+        while not driver.done:
+            outcome = driver.step()
+            if bar is not None:
+                bar.update(*progress_of(driver, outcome), driver.clock.seconds, driver.done)
+    except KeyboardInterrupt:
+        driver.stop(STOPPED)
+        raise Interrupted(solution_of(driver)) from None
+    finally:
+        if bar is not None:
+            bar.close()
     solution = solution_of(driver)
     if solution.result.status == NOT_CONVERGED:
         raise NotConverged(solution)

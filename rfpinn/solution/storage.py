@@ -16,6 +16,7 @@ from rfpinn.models.archive import from_arrays, to_arrays
 from rfpinn.models.expansion import Trial
 from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.problem.problem import Problem, from_spec
+from rfpinn.problem.reader import Reader
 from rfpinn.solution.result import Result, from_json
 
 FILE_NAME = "solution.safetensors"
@@ -63,7 +64,7 @@ def load(path: Path) -> tuple[Problem, Trial, Result]:
             *(shape.get("polygon") for shape in spec.get("shapes", {}).values()),
             *(table.get("file") for table in spec.get("tables", {}).values()),
         ]
-        if any(isinstance(entry, str) for entry in entries):
+        if any(map(Reader.names_file, entries)):
             raise ValueError("it names another file")
         for name in [each for each in arrays if each.startswith(_OBSERVED)]:
             spec.setdefault("observations", {})[name.removeprefix(_OBSERVED)] = arrays.pop(name).tolist()

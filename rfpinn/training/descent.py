@@ -256,7 +256,6 @@ class GradientModule(SolverModule):
         self.steps, now = self.global_step, time.perf_counter()
         self.clock.spent, self._tick = self.clock.spent + now - self._tick, now
         self._first_loss = self._loss if math.isnan(self._first_loss) else self._first_loss
-        self.label = f"loss {self._loss:.2e}"
         if not math.isfinite(self._loss):
             self.failed = True
             self.trainer.should_stop = True
@@ -264,6 +263,7 @@ class GradientModule(SolverModule):
         if is_watched or self.steps % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
             self.log_dict(self.metrics(), batch_size=1)
         self._pace()
+        self.progress = self._progress, f"step {self.steps}, loss {self._loss:.2e}"
 
     def on_train_epoch_end(self) -> None:
         if self.clock.expired() and self.steps != self._total_steps:
@@ -305,7 +305,12 @@ class GradientModule(SolverModule):
             judged = judge(self.problem, candidate.trial, self.tol, self.clock.limit, self.seed)
             verdict, candidate = (
                 judged.verdict,
-                replace(candidate, estimate=judged.estimate, output_errors=judged.output_errors),
+                replace(
+                    candidate,
+                    estimate=judged.estimate,
+                    output_errors=judged.output_errors,
+                    richer=judged.reference,
+                ),
             )
             seconds += judged.seconds
         elif verdict is None and self.cut_short:

@@ -16,6 +16,7 @@ from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
+from rfpinn.solution.progress import progress_of
 from rfpinn.solution.scoring import TEST_POINTS
 from rfpinn.solution.solution import Solution
 from rfpinn.solution.solve import solution_of
@@ -89,7 +90,7 @@ class GaussNewtonModule(SolverModule):
     def training_step(self, batch: Any, batch_index: int) -> None:
         if not self.driver.done:
             outcome = self.driver.step()
-            self.label, self._latest = outcome.label, {"seconds": self.clock.seconds}
+            self.progress, self._latest = progress_of(self.driver, outcome), {"seconds": self.clock.seconds}
             if outcome.estimate is not None:
                 self._latest["estimated_error"] = outcome.estimate
             if outcome.candidate is not None and outcome.candidate.valid_until is None:
@@ -120,7 +121,10 @@ class GaussNewtonModule(SolverModule):
         return self.driver.result().trial
 
     def _state(self) -> dict[str, Any]:
-        return {"progress": checkpoint.write(self.driver.progress), "seconds": self.clock.spent}
+        return {
+            "progress": checkpoint.write(self.driver.progress, self.driver.setup),
+            "seconds": self.clock.spent,
+        }
 
     def _restore(self, state: dict[str, Any], version: int) -> None:
         driver = self.driver

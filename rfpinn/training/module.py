@@ -32,8 +32,8 @@ class SolverModule(LightningModule):
     def __init__(self, problem: Problem, identity: dict[str, Any]) -> None:
         super().__init__()
         self.problem, self.identity = problem, identity
-        self.label = ""
-        """A few words on the step just taken, for a progress bar."""
+        self.progress = 0.0, ""
+        """For a progress bar: the share that is done, and a few words on the step just taken."""
         self._home, self._is_leaving = os.getpid(), False
 
     @abstractmethod

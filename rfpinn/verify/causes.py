@@ -100,7 +100,7 @@ OWN_START = _short(
 )
 SINGULAR = _short(
     Cause.SINGULAR,
-    "the solution is so singular that the smallest boxes which double precision allows do not resolve it; ask for a larger tol",
+    "the solution is so singular that the smallest patches which double precision allows do not resolve it; ask for a larger tol",
 )
 BLOW_UP = _short(
     Cause.SINGULAR, "the steps in time shrink without limit, as at a blow-up; end the time span earlier"

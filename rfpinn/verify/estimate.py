@@ -52,6 +52,8 @@ class Candidate:
     """If they are known to full accuracy. They are not saved, since the trial function gives them again."""
     objection: Verdict | None = None
     """What stands against it even if its estimate meets tol, and no refinement would mend."""
+    richer: Trial | None = None
+    """The solution that checked it, for a picture of the error. It is not saved."""
 
 
 @dataclass(frozen=True)

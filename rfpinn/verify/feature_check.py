@@ -95,7 +95,13 @@ def assess(
     )
     estimate = max(yardsticks.relative(moments), floor * float((scales.sizes / yardsticks.sizes).min()))
     candidate = Candidate(
-        trial, estimate, {}, worst_place(fit, residual), (), yardsticks.warnings(problem.component_names)
+        trial,
+        estimate,
+        {},
+        worst_place(fit, residual),
+        (),
+        yardsticks.warnings(problem.component_names),
+        richer=check.trial,
     )
     if check.direction.sensitivity is not None:
         errors = check.direction.sensitivity.errors(check.residual, check.trial.unknowns)

@@ -1,4 +1,5 @@
 from pathlib import Path
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -45,6 +46,34 @@ def test_a_grid_reads_back_from_npz_and_vtu(cli, saved):
     assert (x * np.roll(y, -1, axis=0) - y * np.roll(x, -1, axis=0)).sum() / 2 == pytest.approx(0.75)
 
 
+def test_our_own_archive_serves_as_points_and_vectors_get_columns(cli, saved):
+    assert cli("predict", saved, "--grid", "3,2", "--out", "grid.npz").code == 0
+    assert cli("predict", saved, "--points", "grid.npz", "--expr", "grad(T)", "--out", "b.csv").code == 0
+    header, *rows = Path("b.csv").read_text().splitlines()
+    x, y, _, along, across = np.array([row.split(",") for row in rows], dtype=float)[:5].T
+    assert header == "x,y,T,grad(T)[x],grad(T)[y]" and len(rows) == 6
+    assert along == pytest.approx(2 * x, abs=1e-6) and across == pytest.approx(-2 * y, abs=1e-6)
+
+
+def test_a_series_has_one_file_for_each_instant_and_cells_that_follow_the_rim(cli, make):
+    keys = {"shapes": {"disc": {"ball": {"center": [0.5, 0.5], "radius": 0.5}}}, "geometry": "disc"}
+    problem = make("u_t = lap(u)", "u = x^2 + 2*t on boundary or t = 0", on="xyt", **keys)
+    rfpinn.solve(problem, 1e-6).save("disc")
+    arguments = "--grid 30,20 --time 0,0.25 --expr -grad(u) --out out/disc.pvd"
+    assert cli("predict", "disc", *arguments.split()).code == 0
+    entries = ElementTree.parse("out/disc.pvd").findall("Collection/DataSet")
+    assert [each.get("timestep") for each in entries] == ["0.0", "0.25"]
+    mesh, area = meshio.read(Path("out") / entries[1].get("file")), 0
+    for cells in mesh.cells_dict.values():
+        x, y, z = mesh.points[cells].T
+        area += (x * np.roll(y, -1, axis=0) - y * np.roll(x, -1, axis=0)).sum() / 2
+        assert not z.any() and mesh.point_data["u"][cells.T] == pytest.approx(x**2 + 0.5, abs=1e-5)
+        assert mesh.point_data["-grad(u)"][cells.T] == pytest.approx(
+            np.stack([-2 * x, z, z], axis=-1), abs=1e-3
+        )
+    assert area == pytest.approx(np.pi / 4, rel=3e-3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -52,6 +81,8 @@ def test_a_grid_reads_back_from_npz_and_vtu(cli, saved):
         ("--grid 1 --out a.csv", "--grid"),
         ("--grid 9999999 --out a.csv", "GiB"),
         ("--out a.csv", "--points"),
+        ("--grid 3,4,5 --out a.csv", "one for each of x, y"),
+        ("--grid 3 --time 1 --out a.csv", "has no t"),
         ("--grid 3 --expr Tx --out a.csv", "did you mean 'T_x'"),
     ],
 )

@@ -138,6 +138,7 @@ def test_a_laminate_keeps_its_flux_across_every_layer(make):
         ("lap(u) = u(1 - u)", "", r"write a product with \*"),
         ("lap(u) = e^x", "", r"write exp\(x\)"),
         ("lap(u) = j*u", "", "the imaginary unit is i"),
+        ("lap(u) = max(u)", "", r"write maximum\(...\)"),
         ("uxx = 1", "", "did you mean 'u_xx'"),
         ("u'' = 1", "", "one coordinate; write u_x"),
         ("d2u/dx = 1", "", "order 2 above the line, and of order 1"),

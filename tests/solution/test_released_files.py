@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from safetensors.numpy import load_file
 
 import rfpinn
 
@@ -20,8 +21,14 @@ EXPECTED = {
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_released_solution_opens_whole(name):
     solution, expected = rfpinn.load(FIXTURES / f"{name}.safetensors"), EXPECTED[name]
-    assert solution(**expected["at"]) == pytest.approx(expected["u"], rel=1e-9)
-    assert solution.evaluate("u_x", **expected["at"]) == pytest.approx(expected["u_x"], rel=1e-8)
+    # The ELM's terms cancel from 1e10 to 1, so the last bit of a processor's tanh shows in their sum.
+    terms = load_file(FIXTURES / f"{name}.safetensors").get("coefficients", np.zeros(1))
+    rounding = np.finfo(float).eps * np.abs(terms).max()
+    slope = f"u_{solution.problem.coordinates[0]}"
+    assert solution.evaluate("u", **expected["at"]) == pytest.approx(expected["u"], rel=1e-9, abs=rounding)
+    assert solution.evaluate(slope, **expected["at"]) == pytest.approx(
+        expected["u_x"], rel=1e-8, abs=rounding
+    )
     assert solution.result.status == expected["status"]
     assert solution.result.cause == expected.get("cause")
 

@@ -1,7 +1,6 @@
 import json
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
@@ -29,6 +28,32 @@ def test_coordinates_broadcast_and_keep_their_kind(solution):
     found = solution(x=torch.tensor([0.25]), y=1)
     assert found.dtype == torch.float64 and found.item() == pytest.approx(np.exp(0.25) * np.sin(1))
     assert solution(x=[], y=0).shape == (0,)
+
+
+def test_an_array_holds_the_coordinates_along_its_last_axis(solution):
+    points = np.random.default_rng(0).uniform(0, 0.3, (4, 5, 2))
+    x, y = points[..., 0], points[..., 1]
+    assert solution(points) == pytest.approx(np.exp(x) * np.sin(y), abs=1e-9)
+    slope = np.stack([np.exp(x) * np.sin(y), np.exp(x) * np.cos(y)], axis=-1)
+    assert solution.evaluate("grad(u)", torch.tensor(points)).numpy() == pytest.approx(slope, abs=1e-7)
+    with pytest.raises(rfpinn.InputError, match="x, y"):
+        solution(np.zeros((4, 3)))
+
+
+@pytest.mark.parametrize("spaced", [lambda *ends: np.linspace(*ends, dtype=np.float32), torch.linspace])
+def test_single_precision_end_points_are_inside(make, spaced):
+    line = rfpinn.solve(make("u_xx = 0", "u = x on boundary", on={"x": [-0.1, 0.3]}), 1e-9)
+    assert np.asarray(line(x=spaced(-0.1, 0.3, 3))) == pytest.approx([-0.1, 0.1, 0.3], abs=1e-7)
+    with pytest.warns(RuntimeWarning, match="outside"):
+        assert np.isnan(np.asarray(line(x=spaced(-0.1001, 0.3001, 2)))).all()
+
+
+def test_problems_and_solutions_display_their_text_as_text(make):
+    problem = make("u_xx = where(x<2, 1, 0)", "u = 0 on boundary", on="x", outputs={"sag": "minimum(u)"})
+    solved = rfpinn.solve(problem, 1e-6)
+    assert "u_xx = where(x<2, 1, 0)" in str(problem) and "where(x&lt;2" in problem._repr_html_()
+    assert "sag = -0.125" in str(solved) and "sag = -0.125" in solved._repr_html_()
+    assert "converged" in repr(solved)
 
 
 def test_any_formula_can_be_evaluated(solution):
@@ -91,24 +116,6 @@ def test_a_truncated_file_gets_a_clear_error(solution, share):
     Path("s").write_bytes(Path("s").read_bytes()[: int(share * Path("s").stat().st_size)])
     with pytest.raises(rfpinn.InputError, match="truncated"):
         rfpinn.load("s")
-
-
-def test_the_plot_masks_the_hole(solution):
-    figure = solution.plot()
-    assert [plot.get_title() for plot in figure.axes] == ["u", "exact u", "|error|", "|residual|, patches"]
-    assert figure.axes[0].images[0].get_array().mask.mean() == pytest.approx(np.pi * 0.04, rel=0.05)
-    plt.close(figure)
-
-
-@pytest.mark.parametrize(
-    ("on", "title"), [("t", "v"), ("xt", "v at t = 0.9"), ("xyt", "v at t = 0.5"), ("xyz", "v at z = 0.5")]
-)
-def test_every_field_is_drawn_with_its_slice_labelled(make, on, title):
-    solution = rfpinn.solve(
-        make([f"u = {on[0]}", "v = 2*u"], on=on, fields="u v"), None, model=rfpinn.RandomFeatures(30)
-    )
-    assert title in [plot.get_title() for plot in solution.plot("picture.png").axes]
-    assert Path("picture.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_observations_are_stored_as_arrays_and_come_back_whole(make):

@@ -134,7 +134,7 @@ def test_a_solve_saved_after_every_step_ends_as_an_unbroken_one(make, equation, 
         unbroken.step()
     while not solver.done:
         solver.step()
-        state, solver = checkpoint.write(solver.progress), fresh()
+        state, solver = checkpoint.write(solver.progress, solver.setup), fresh()
         solver.progress = checkpoint.read(state, solver.setup)
     assert solver.progress.steps == unbroken.progress.steps > 2
     np.testing.assert_equal(to_arrays(solver.result().trial), to_arrays(unbroken.result().trial))

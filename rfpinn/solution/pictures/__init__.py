@@ -1,0 +1,1 @@
+"""Pictures of a solution: what to draw, on which slices, and how."""
