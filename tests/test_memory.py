@@ -1,5 +1,6 @@
 import pytest
 
+import rfpinn
 from rfpinn.memory import group_limits
 
 
@@ -25,3 +26,17 @@ def test_the_tightest_control_group_is_found(tmp_path, groups, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert min(group_limits(tmp_path)) == 1000
+
+
+def test_steps_in_time_stop_before_their_factors_outgrow_the_memory(monkeypatch):
+    # The first boxes that this quench asks for take 1.8 GB, with the factors of both solutions.
+    monkeypatch.setattr("rfpinn.adapt.patch_solves.memory_limit", lambda: 1.5e9)
+    quench = rfpinn.Problem(
+        domain={"x": [0, 1], "y": [0, 1], "z": [0, 1], "t": [0, 0.1]},
+        fields=["u"],
+        equations=["u_t = lap(u)"],
+        conditions=["u = 1 at t = 0", "u = 0 on boundary"],
+    )
+    with pytest.raises(rfpinn.NotConverged) as short:
+        rfpinn.solve(quench, 1e-3)
+    assert short.value.solution.result.cause == "memory"

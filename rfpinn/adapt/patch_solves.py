@@ -61,14 +61,15 @@ def equations_on(
     return LeastSquaresEquations(method, setup.clock, poorer)
 
 
-def fits_in_memory(setup: Setup, layout: Layout, factorisations: int = 1) -> bool:
-    """By a rough count of the check's element matrices and fronts."""
+def fits_in_memory(setup: Setup, layout: Layout, copies: int = 1) -> bool:
+    """By a rough count of the check's element matrices and fronts, of which so many real `copies` are held at once."""
     mesh, lines, fields = layout.mesh, layout.degrees + EXTRA_DEGREES + 1.0, setup.physics.fields
     ball = math.pi ** (mesh.dim / 2) / math.gamma(mesh.dim / 2 + 1) / 2**mesh.dim if mesh.dim > 2 else 1.0
     own = fields * ball * lines.prod(axis=1)
     shared = own * (2 / lines).sum(axis=1)
     fronts = (shared**2).sum() * (math.log2(len(mesh) + 1) if mesh.dim < 3 else len(mesh) ** (1 / 3))
-    return 8 * factorisations * (2 * ((own + shared) ** 2).sum() + fronts) < min(memory_limit(), _MOST_BYTES)
+    needed = 8 * (2 * ((own + shared) ** 2).sum() + fronts)
+    return needed < min(memory_limit() / copies, _MOST_BYTES)
 
 
 def solve(setup: Setup, equations: PatchEquations, start: Trial | None, rng: Rng) -> Path:

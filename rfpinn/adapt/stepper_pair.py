@@ -54,9 +54,18 @@ class StepperPair:
     def stages(self) -> int:
         return len(self.poor.tableau.nodes)
 
+    @property
+    def matrices_held(self) -> int:
+        """In real numbers: factors for each stage of either solution, and the mass and stiffness that they come from."""
+        return self.stages + (self.stages + 1) + 2
+
     def forget_jacobians(self) -> None:
         self.poor.forget_jacobian()
         self.rich.forget_jacobian()
+
+    def release(self) -> None:
+        self.poor.release()
+        self.rich.release()
 
     def initial_pasts(self) -> Pasts:
         poor, rich = initial_past(self.poor.galerkin), initial_past(self.rich.galerkin)

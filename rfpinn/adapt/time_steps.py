@@ -255,21 +255,20 @@ class _Stepping:
         if self.now.time == self.timeline.end:
             return None
         iterations, needs_boxes = max(kept.iterations, richer.iterations), in_space > allowed
-        length = self.pacing.after(pair, self.now.time, length, factor, iterations, needs_boxes)
+        fewer = self._fewer_boxes() if not needs_boxes and len(self.kept) % _CALM_STEPS == 0 else None
+        is_free = needs_boxes or fewer is not None
+        length = self.pacing.after(pair, self.now.time, length, factor, iterations, is_free)
         self.now = replace(self.now, length=length)
-        if needs_boxes:
-            return self._refine(needs, allowed)
-        if len(self.kept) % _CALM_STEPS == 0:
-            self._merge()
-        return None
+        if fewer is not None:
+            self._change_boxes(fewer)
+        return self._refine(needs, allowed) if needs_boxes else None
 
-    def _merge(self) -> None:
+    def _fewer_boxes(self) -> Layout | None:
         """Only diffusion forgets what a projection drops."""
-        if self.form.diffuses and not self.aim.is_pointwise and not self.aim.follows_decay:
-            target = _REFINED_AIM * self.aim.target
-            layout = merged(self.setup, self.pair.rich.galerkin, self.now.pasts[1][0], self.now.reach, target)
-            if layout is not None:
-                self._change_boxes(layout)
+        if not self.form.diffuses or self.aim.is_pointwise or self.aim.follows_decay:
+            return None
+        target = _REFINED_AIM * self.aim.target
+        return merged(self.setup, self.pair.rich.galerkin, self.now.pasts[1][0], self.now.reach, target)
 
     def _newton_weights(self, length: float) -> Array:
         # What is left undone may outlast the field's decay over the step.
@@ -357,7 +356,7 @@ class _Stepping:
             return causes.SHOCK
         if finer.equals(layout):
             return causes.SINGULAR
-        if not fits_in_memory(self.setup, finer, factorisations=self.pair.stages + 1):
+        if not fits_in_memory(self.setup, finer, self.pair.matrices_held):
             return causes.MEMORY
         self._change_boxes(finer)
         return None
@@ -365,6 +364,7 @@ class _Stepping:
     def _change_boxes(self, layout: Layout) -> None:
         self._close_epoch()
         now, before = self.now, self.pair
+        before.release()  # the driver holds it until the stretch ends
         self.pair = self._pair(layout, now.time)
         if self._is_at_initial_values:
             self.now = replace(now, pasts=self.pair.initial_pasts())

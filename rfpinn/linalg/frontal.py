@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from rfpinn.arrays import Array
+from rfpinn.linalg.threads import threads_for
 
 _LEAF_UNKNOWNS = 256
 """Elements with no more unknowns than this in all are not divided: a front costs more to visit than to factorise."""
@@ -147,6 +148,7 @@ class FrontalLU:
     ) -> None:
         self._steps = []
         getrf, self._getrs = get_lapack_funcs(("getrf", "getrs"), (matrices[0],))
+        gemm = get_blas_funcs("gemm", (matrices[0],))
         updates: dict[int, Array] = {}
         widest = max((len(each.eliminated) + len(each.remaining) for each in dissection.fronts), default=0)
         workspace = np.empty((widest + 1) ** 2, dtype=matrices[0].dtype)
@@ -163,13 +165,16 @@ class FrontalLU:
             matrix = flat.reshape(width, width)[:-1, :-1]
             scales = row_scales(matrix[:inner, :inner])
             matrix[:inner] *= scales[:, None]
-            factors, pivots, zero_pivot = getrf(matrix[:inner, :inner])
-            if zero_pivot:
-                raise Singular
-            lower, upper = matrix[inner:, :inner].copy(), matrix[:inner, inner:]
-            upper = self._getrs(factors, pivots, upper)[0] if upper.size else upper.copy()
-            update = lower @ upper
-            updates[index] = np.subtract(matrix[inner:, inner:], update, out=update)
+            with threads_for(width):
+                factors, pivots, zero_pivot = getrf(matrix[:inner, :inner])
+                if zero_pivot:
+                    raise Singular
+                lower, upper = matrix[inner:, :inner].copy(), matrix[:inner, inner:].copy(order="F")
+                updates[index] = update = matrix[inner:, inner:].copy()
+                if update.size:
+                    upper = self._getrs(factors, pivots, upper, overwrite_b=True)[0]
+                    # In place, as the transpose, which has Fortran's order.
+                    gemm(-1, upper, lower.T, 1, update.T, trans_a=True, overwrite_c=True)
             self._steps.append((front.eliminated, front.remaining, scales, factors, pivots, lower, upper))
 
     def solve(self, rhs: Array) -> Array:

@@ -98,7 +98,11 @@ class Stepper:
 
     def forget_jacobian(self) -> None:
         if not self.galerkin.form.is_constant:
-            self.linear, self._matrices, self._factors = None, [], []
+            self.release()
+
+    def release(self) -> None:
+        """Free the matrices and factors. A further step would compute them again."""
+        self.linear, self._matrices, self._factors = None, [], []
 
     def _prepare(self, state: Array, time: float, length: float) -> None:
         if self.linear is None:
