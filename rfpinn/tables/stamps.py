@@ -11,9 +11,10 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {each: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for each in (name, name[:3])}
 _STAMP = re.compile(
-    r"(?:(?P<date>\d{1,4}([-/.])(?:\d{1,2}|[a-z]{3})\2\d{1,4})(?:t|,? +|$))?"
+    r"(?:(?P<date>\d{1,4}([-/.])(?:\d{1,2}|[a-z]{3,9})\2\d{1,4}|\d{1,2} [a-z]{3,9} \d{4})(?:t|,? +|$))?"
     r"(?:(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))? *(?P<half>[ap]m)?"
     r" *(?:z|utc|(?P<sign>[-+])(?P<zone>\d\d):?(?P<minutes>\d\d)?)?)?"
 )
@@ -71,7 +72,7 @@ def _on_the_clock(match: re.Match[str]) -> float:
 def _with_dates(
     source: str, numbered: Sequence[tuple[int, str]], dates: Sequence[str], clock: Array
 ) -> Array:
-    first = re.split(r"[-/.]", dates[0])
+    first = re.split(r"[-/. ]", dates[0])
     orders = ["day first", "month first"]
     if len(first[0]) == 4:
         orders = ["year first"]
@@ -96,10 +97,10 @@ def _with_dates(
 
 
 def _day(text: str, order: tuple[int, int, int]) -> float:
-    parts = re.split(r"[-/.]", text)
+    parts = re.split(r"[-/. ]", text)
     year, month, day = (parts[index] for index in order)
     try:
-        number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
+        number = _MONTHS[month] if month in _MONTHS else int(month)
         return date(int(year) + (_CENTURY if len(year) <= 2 else 0), number, int(day)).toordinal()
     except ValueError:
         return np.nan
