@@ -22,7 +22,7 @@ from rfpinn.geometry.quadrature import gauss
 from rfpinn.reports.tables import Table
 from rfpinn.solution.scoring import scoring_points
 
-PUBLISHED_SEED = 7919
+PUBLISHED_SEED = 104729
 """Keep it for measuring. Tune, and test, on others."""
 ROUNDING = 1e-12
 """Below this, an estimate and an error are both rounding, and their ratio means nothing."""

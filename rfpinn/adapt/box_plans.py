@@ -41,6 +41,8 @@ _DEEPEST_IN_TIME = 2
 """A layer that diffusion has spread is resolved sooner than its rate foretells, and cuts are seldom taken back."""
 _SPREAD_SHARE = 0.35
 """Of the degrees that its rate asks for, likewise."""
+_DEEPEST_ABOVE_SECOND_ORDER = 1
+"""There each cut costs over two digits in rounding, so none is made on a forecast."""
 _STRONGEST, _WEAKEST = 1.0, 3.5
 """Powers of the box's size at which the error beside a singularity falls: from a jump to a corner of a cube.
 Modes that fall faster than the second would have it hide no singularity worth a cut."""
@@ -150,6 +152,8 @@ def plan(
         rate, worst = float(np.maximum(rates[axes].min(), _STRONGEST)), float(excess[axes].max())
         depth = math.ceil(math.log(worst) / rate / -math.log(_GRADING))
         deepest = _DEEPEST_IN_TIME if in_time else _DEEPEST[mesh.dim]
+        if limits.order > 2:
+            deepest = _DEEPEST_ABOVE_SECOND_ORDER
         depth = int(np.clip(depth, 1, min(deepest, room[axes].min())))
         series = _Series(
             mesh,

@@ -17,6 +17,7 @@ from rfpinn.linalg.frontal import Singular
 from rfpinn.physics.scaling import typical_eigenvalue
 from rfpinn.solvers.eigenpairs import Pencil
 from rfpinn.verify import causes
+from rfpinn.verify.locking import locked_by_rounding
 from rfpinn.verify.tails import EXTRA_DEGREES
 
 _OFFSET = 0.0137
@@ -74,7 +75,8 @@ class ModeRefinement:
         estimate = checked.candidate.estimate or 0.0
         outcome = Outcome(label, estimate, checked.candidate)
         if estimate <= setup.tol:
-            return self, outcome
+            objection = checked.candidate.objection or locked_by_rounding(poor.galerkin, poor.round_trip)
+            return self, replace(outcome, candidate=replace(checked.candidate, objection=objection))
         finer = refine(
             layout, checked.needs, aim_of(setup) / checked.margin, replace(setup.degrees, bonus=_DEGREE_BONUS)
         )

@@ -18,10 +18,11 @@ from rfpinn.models.expansion import Trial
 from rfpinn.physics.scaling import Scales
 from rfpinn.solvers.continuation import Path
 from rfpinn.solvers.newton import Ending
-from rfpinn.solvers.on_patches import PatchEquations
+from rfpinn.solvers.on_patches import GalerkinTangent, PatchEquations
 from rfpinn.solvers.start import Guessed
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, learned
+from rfpinn.verify.locking import locked_by_rounding
 from rfpinn.verify.rates import Round
 from rfpinn.verify.tails import plain_tails
 from rfpinn.verify.undefined import undefined_at_start
@@ -106,7 +107,10 @@ class Refinement:
                 return self._after_loose(setup, checked, loose, label)
         outcome = Outcome(label, estimate, checked.candidate)
         if estimate <= setup.tol:
-            return self, outcome
+            tangent, objection = checked.tangents[0], checked.candidate.objection
+            if objection is None and isinstance(tangent, GalerkinTangent):
+                objection = locked_by_rounding(tangent.linear.galerkin, tangent.round_trip)
+            return self, replace(outcome, candidate=replace(checked.candidate, objection=objection))
         return self._refined(setup, checked, checked.needs, outcome)
 
     def _refined(
@@ -193,12 +197,15 @@ class Refinement:
     def _stall(self, setup: Setup, before: Layout, checked: Checked) -> causes.Verdict | None:
         idle, tails = idle_rounds(self.errors), checked.needs.tails
         best = self.errors[-1 - idle]
-        is_blameless = np.sqrt(tails.errors.sum() + tails.layers.sum()) < _BLAMELESS * self.errors[-1]
-        if idle >= _SHORT_PATIENCE:
-            if is_blameless and checked.residual > max(ROUNDING, _BLAMELESS * self.errors[-1]):
-                return causes.UNCUT if setup.physics.structure.slits else causes.INCONSISTENT
-            if best < ROUNDING**1.5 or best < ROUNDING and is_blameless:
-                return causes.ROUNDING
+        unresolved = np.sqrt(tails.errors.sum() + tails.layers.sum())
+        is_blameless = unresolved < _BLAMELESS * self.errors[-1]
+        is_left = is_blameless and checked.residual > max(ROUNDING, _BLAMELESS * self.errors[-1])
+        # More boxes would only spread such a residual over more faces, until it passed for small.
+        is_plain = unresolved < _BLAMELESS * checked.residual and setup.problem.observations is None
+        if is_left and (idle >= _SHORT_PATIENCE or is_plain and not checked.is_unfelt):
+            return causes.UNCUT if setup.physics.structure.slits else causes.INCONSISTENT
+        if idle >= _SHORT_PATIENCE and (best < ROUNDING**1.5 or best < ROUNDING and is_blameless):
+            return causes.ROUNDING
         if self.layout.equals(before):
             return causes.SINGULAR
         return causes.STALLED if idle >= PATIENCE else None

@@ -23,6 +23,7 @@ from rfpinn.solvers.radau import Step
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import Moments
 from rfpinn.verify.growth import Growth, unresolved_growth
+from rfpinn.verify.locking import locked_by_rounding
 from rfpinn.verify.tails import moments_of
 from rfpinn.verify.time_direction import runs_backward
 from rfpinn.verify.undefined import undefined_at_start
@@ -253,7 +254,7 @@ class _Stepping:
             return None
         self._keep(kept, richer, pair.until if count == 1 else now.time + length, errors, needs, spare)
         if self.now.time == self.timeline.end:
-            return None
+            return locked_by_rounding(pair.poor.galerkin, pair.poor.round_trip)
         iterations, needs_boxes = max(kept.iterations, richer.iterations), in_space > allowed
         fewer = self._fewer_boxes() if not needs_boxes and len(self.kept) % _CALM_STEPS == 0 else None
         is_free = needs_boxes or fewer is not None

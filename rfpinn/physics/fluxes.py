@@ -126,12 +126,13 @@ def _pair(keys: list[set[tuple[int, Derivative]]], fields: list[int], dim: int) 
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    def weight(index: int, row: int) -> float:
+    def weight(index: int, row: int) -> int:
+        """A whole number, since SciPy's matching can loop for ever on rounded ties."""
         own = [key for key in keys[row] if key[0] == fields[index]]
         in_time = any(dim in derivative for _, derivative in own)
         rank = bool(own) + _SPACE_WEIGHT * _order(own, dim) ** 2 + (_TIME_WEIGHT if in_time else 0)
         pure = any(len(derivative) > 1 and len(set(derivative)) == 1 for _, derivative in own)
-        return 1 + rank + (2 * pure + (index == row)) / (4 * len(keys))  # these only break ties
+        return 4 * len(keys) * (1 + rank) + 2 * pure + (index == row)  # the last two only break ties
 
     weights = [[weight(index, row) for row in range(len(keys))] for index in range(len(keys))]
     return min_weight_full_bipartite_matching(csr_array(weights), maximize=True)[1].tolist()

@@ -31,6 +31,8 @@ _GENERIC = 0.37
 _SCATTERED = Points(512, 256, 256, "sobol")
 """Enough to give a size to a few percent."""
 _TYPICAL_POINTS = 512
+_SOFT_SHARE = 0.05
+"""Of the points. The lowest modes bend the softest material, and would pass for zero on the scale of a stiff one."""
 _MOST_ITERATIONS, _SETTLED = 200, 1e-12
 """Of Newton's method at a point, which creeps down an exponential by one unit a step."""
 _STEP, _STEP_IN_SLACKS, _FEWEST_MOVED = 1e-6, 100, 16
@@ -283,6 +285,20 @@ def axis_taper(physics: Physics, rows: Rows) -> Array:
 
 def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
     """For each formula, how far it moves when the fields stray by their sizes. Fixed, so that losses can be compared."""
+    with np.errstate(all="ignore"):
+        sizes = np.linalg.norm(_rms(_smooth_gains(physics, rows, scales)) * scales.sizes, axis=1)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _softest_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
+    """The same where the material is softest."""
+    moves = np.linalg.norm(_smooth_gains(physics, rows, scales) * scales.sizes[:, None], axis=1)
+    softest = np.quantile(np.nan_to_num(moves), _SOFT_SHARE, axis=1)
+    return np.where(softest > 0, softest, typical_sizes(physics, rows, scales))
+
+
+def _smooth_gains(physics: Physics, rows: Rows, scales: Scales) -> Array:
+    """By formula, field and point."""
     region, rng, operator = physics.region, np.random.default_rng(0), rows.operator
     rows = rows[:: max(len(rows.nodes) // _TYPICAL_POINTS, 1)]
     nodes = rows.nodes
@@ -305,9 +321,7 @@ def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
             scales.unknowns,
             len(nodes),
         )
-        gains = slopes.gains(frequencies[None], physics.fields, region.space_dim) * axis_taper(physics, rows)
-        sizes = np.linalg.norm(_rms(gains) * scales.sizes, axis=1)
-    return np.where(sizes > 0, sizes, 1.0)
+        return slopes.gains(frequencies[None], physics.fields, region.space_dim) * axis_taper(physics, rows)
 
 
 def typical_eigenvalue(physics: Physics, rows: Sequence[Rows], scales: Scales) -> float:
@@ -316,7 +330,7 @@ def typical_eigenvalue(physics: Physics, rows: Sequence[Rows], scales: Scales) -
     for each in (each for each in rows if each.partner is None):
         operator = each.operator
         for row, (formula, size) in enumerate(
-            zip(operator.formulas, typical_sizes(physics, each, scales), strict=True)
+            zip(operator.formulas, _softest_sizes(physics, each, scales), strict=True)
         ):
             slope = partials(formula).get(node("unknown", (), 0), ZERO)
             if slope is not ZERO:

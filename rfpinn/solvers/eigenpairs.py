@@ -81,6 +81,9 @@ class Pencil:
             found += self._factors.solve(load - self.linear.apply(found[None, None])[0])
         return found
 
+    def round_trip(self, change: Array) -> Array:
+        return self._factors.solve(self.linear.apply(change[None, None])[0])
+
     def _apply(self, vector: Array) -> Array:
         return self.vectors_of(self.response(self.unknowns_of(vector))[: self.space.size])
 

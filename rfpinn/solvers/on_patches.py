@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from rfpinn.arrays import Array
 from rfpinn.discrete.galerkin import Galerkin, Linearisation
@@ -22,6 +23,9 @@ from rfpinn.models.piecewise import Piecewise
 from rfpinn.solvers.clock import Clock
 from rfpinn.solvers.elimination import Elimination, eliminate
 from rfpinn.solvers.inverse import CONSTANT_SHARE, Sensitivity, relative_shift, unknown_sizes
+
+_KRYLOV_ACCURACY, _KRYLOV_STEPS = 1e-8, 20
+"""Directions that the factors all but miss show only faintly in a residual. Each costs a step or two."""
 
 
 def projected(method: Galerkin | LeastSquares, trial: Trial, time: float | None = None) -> Array:
@@ -110,9 +114,7 @@ class GalerkinTangent:
     def sensitivity(self) -> Sensitivity | None:
         if self.readings is None:
             return None
-        responses = np.column_stack(
-            [-self.elimination.solve(each) for each in self.linear.constant_columns()]
-        )
+        responses = np.column_stack([-self.solve(each) for each in self.linear.constant_columns()])
         effects = np.column_stack([self.readings.apply(each) for each in responses.T])
         weights = self.linear.galerkin.space.mean_square_weights.sum(axis=1)
         units = np.sqrt(weights @ responses[: len(weights)] ** 2)
@@ -126,7 +128,7 @@ class GalerkinTangent:
 
     def correction(self, point: Array) -> Array:
         vector, constants = np.split(point, [self.elimination.unknowns.size])
-        change = -self.elimination.solve(self.linear.residual(vector[None, None], constants=constants)[0])
+        change = -self.solve(self.linear.residual(vector[None, None], constants=constants)[0])
         if self.sensitivity is None:
             return change
         shift = self.sensitivity.shift(self.residual(vector + change), constants)
@@ -134,6 +136,19 @@ class GalerkinTangent:
 
     def apply(self, change: Array) -> Array:
         return self.linear.apply(change[None, None])[0]
+
+    def solve(self, load: Array) -> Array:
+        """At high orders, the factors of thin boxes are wrong in a few directions, which GMRES finds."""
+        rough = self.elimination.solve(load)
+        if max(self.linear.galerkin.form.fluxes.orders) <= 2 or not np.isfinite(rough).all():
+            return rough
+        operator = LinearOperator(
+            (len(load),) * 2, lambda change: self.elimination.solve(self.apply(change)), dtype=float
+        )
+        return gmres(operator, rough, rough, rtol=_KRYLOV_ACCURACY, restart=_KRYLOV_STEPS, maxiter=1)[0]
+
+    def round_trip(self, change: Array) -> Array:
+        return self.solve(self.apply(change))
 
 
 class LeastSquaresEquations(PatchEquations):
@@ -161,6 +176,10 @@ class LeastSquaresTangent:
     def is_reusable(self) -> bool:
         """Noise leaves a residual, and with it old sensitivities would settle on slightly wrong unknowns."""
         return not self.linear.system.observed.any()
+
+    def solve(self, load: Array) -> Array:
+        """Of the normal equations."""
+        return self.elimination.solve(load)
 
     def _fit(self, rows: Array) -> Array:
         """The change that cancels most of the rows. A second pass wins back digits that the normal equations lost."""

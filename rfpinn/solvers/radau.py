@@ -156,12 +156,18 @@ class Stepper:
             )
         return state
 
-    def _correction(self, state: Array, times: Array) -> Array:
-        assert self.linear is not None
-        parts = self.tableau.split @ self.linear.residual(state, times)
+    def _solve(self, loads: Array) -> Array:
+        parts = self.tableau.split @ loads
         for part, shift, factors in zip(parts, self.tableau.shifts, self._factors, strict=True):
             part[:] = factors.solve(part if shift.imag else np.ascontiguousarray(part.real))
-        return -(self.tableau.merge @ parts).real
+        return (self.tableau.merge @ parts).real
+
+    def round_trip(self, change: Array) -> Array:
+        """Of a change that grows evenly over the last step, through its Jacobian and its factors."""
+        assert self.linear is not None
+        rest = np.zeros((max(self.galerkin.form.structure.time_orders), len(change)))
+        state = self._state(rest, np.outer(self.tableau.nodes, change), self._length)
+        return self._solve(self.linear.apply(state))[-1]
 
     def step(self, past: Array, time: float, length: float, rise: Array, weights: Array) -> Step | None:
         """From a guess of the stages' `rise`, until corrections are below one in the norm of `weights`, by box and field.
@@ -187,12 +193,13 @@ class Stepper:
         state, middle = self._state(past, rise, length), len(nodes) // 2
         noise = _NOISE if self.linear is None or form.is_constant else _ROUNDING
         self._prepare(state[:, middle : middle + 1], times[middle, 0], length)
+        assert self.linear is not None
         scales = np.zeros(past.shape[1])
         shares = self.space.volumes / self.space.volumes.sum() / len(nodes)
         scales[: self.space.size] = (np.sqrt(shares)[:, None] * weights)[self.space.labels[:2]]
         mixer, sizes = Anderson(scales), list[float]()
         for count in range(1, _MOST_ITERATIONS + 1):
-            correction = self._correction(state, times)
+            correction = -self._solve(self.linear.residual(state, times))
             sizes.append(float(np.linalg.norm(correction * scales)))
             if not np.isfinite(sizes[-1]):
                 return None

@@ -210,6 +210,14 @@ def barely_fixed(field: str, place: str) -> Verdict:
     )
 
 
+def locked(field: str, place: str) -> Verdict:
+    return _short(
+        Cause.PRECISION,
+        f"rounding holds {field} fixed near {place}, where the equations are stiffer than around it by more "
+        "than double precision can tell. Lower the contrast of the coefficients, or widen the narrowest data",
+    )
+
+
 def unmet(condition: str) -> Verdict:
     return _short(
         Cause.CONTRADICTION,

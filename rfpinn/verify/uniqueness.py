@@ -98,12 +98,12 @@ def loose_mode(
     loads[:, :own] = rng.standard_normal((len(loads), own)) * strengths
     units = np.bincount(fields, np.abs(factors.apply(loads[0])[:own]))[fields]  # each equation has its own
     loads[:, :own] *= units * poor.space.mean_square_weights.sum(axis=1)
-    responses = np.array([factors.elimination.solve(load) for load in loads])
+    responses = np.array([factors.solve(load) for load in loads])
     # A load that leans on a pin has a singular response, so the loads are combined to balance.
     shares = np.linalg.svd(responses[:, reactions].T)[2][-1] if len(reactions) else np.ones(1)
     load, response = shares @ loads, shares @ responses
     mode = rich.embed(poor, response)
-    change = richer.elimination.solve(rich.embed(poor, load) - richer.apply(mode))
+    change = richer.solve(rich.embed(poor, load) - richer.apply(mode))
     weights = rich.space.mean_square_weights.sum(axis=1)
     size, moved, total = (
         np.sqrt(each[: len(weights)] ** 2 @ weights) for each in (mode, change, mode + change)

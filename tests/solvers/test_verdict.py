@@ -138,3 +138,46 @@ def test_a_solve_saved_after_every_step_ends_as_an_unbroken_one(make, equation, 
         solver.progress = checkpoint.read(state, solver.setup)
     assert solver.progress.steps == unbroken.progress.steps > 2
     np.testing.assert_equal(to_arrays(solver.result().trial), to_arrays(unbroken.result().trial))
+
+
+@pytest.mark.parametrize("tol", [0.1, 0.03, 0.01])
+def test_many_boxes_do_not_hide_a_condition_too_many(make, tol):
+    with pytest.raises(rfpinn.NotConverged, match="no solution"):
+        rfpinn.solve(make("u_xx = -1.5", ["u = 0 on boundary", "u_x = 1 at x = 0"], on="x"), tol)
+
+
+def test_a_spare_condition_that_is_met_within_tol_does_no_harm(make):
+    problem = make("u_xx = where(x < 2/3, -1, 0)", ["u = 0 on boundary", "u_x = 0.44444 at x = 0"], on="x")
+    assert rfpinn.solve(problem, 1e-3).evaluate("u", x=2 / 3) == pytest.approx(2 / 27, rel=1e-3)
+
+
+STIFF = "div(where(0.4 < x < 0.6, 1e18, 1)*grad(u))"
+LOCKED = {
+    "steady": (f"-{STIFF} = 1", "u = 0 on boundary", {"on": "x"}),
+    "in time": (f"u_t = {STIFF} + 1", ["u = 0 on boundary", "u = 0 at t = 0"], {"on": "xt"}),
+    "modes": (f"-{STIFF} = s*u", "u = 0 on boundary", {"on": "x", "eigenvalues": {"name": "s", "count": 2}}),
+}
+
+
+@pytest.mark.parametrize("name", LOCKED)
+def test_an_inclusion_that_rounding_holds_fixed_is_not_called_solved(make, name):
+    equation, conditions, keys = LOCKED[name]
+    with pytest.raises(rfpinn.NotConverged, match="rounding holds u fixed near x = 0.[45]") as short:
+        rfpinn.solve(make(equation, conditions, **keys), 1e-2)
+    assert short.value.solution.result.cause == "precision"
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-4])
+def test_a_clamped_beam_takes_a_narrow_load(make, width):
+    load = f"exp(-((x - 0.3)/{width})^2)/({width}*sqrt(pi))"
+    solution = rfpinn.solve(
+        make(f"u_xxxx = {load}", ["u = 0 on boundary", "u_x = 0 on boundary"], on="x"), 1e-5
+    )
+    # Under a point load at a, the middle sinks by a^2 (3 - 4a) / 48. The second term is for the load's variance.
+    middle = (0.3**2 * (3 - 4 * 0.3) + (3 - 12 * 0.3) * width**2 / 2) / 48
+    assert solution.evaluate("u", x=0.5) == pytest.approx(middle, rel=1e-5)
+
+
+def test_equations_that_tie_for_their_fields_are_paired(make):
+    problem = make(["p = u_x", "q = u_y", "p_x + q_y = 0"], "u = x*y on boundary", fields="u p q")
+    assert rfpinn.solve(problem, 1e-4).evaluate("p", x=0.3, y=0.7) == pytest.approx(0.7, rel=1e-3)
