@@ -55,7 +55,7 @@ def check_outputs(
 ) -> OutputCheck:
     """`others` are the richer solution, and perhaps that without its last modes. The estimate then covers the outputs."""
     estimate = candidate.estimate or 0.0
-    if not problem.outputs or not estimate < ROUGHLY_RIGHT:
+    if not problem.outputs or not estimate <= max(ROUGHLY_RIGHT, tol):
         return OutputCheck(candidate, [])
     accuracy = quadrature_accuracy(tol if estimate <= tol else estimate)
     reducer, found, measured = Reducer(problem, [candidate.trial, *others], accuracy), {}, []

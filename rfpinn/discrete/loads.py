@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rfpinn.discrete.place_nodes import place_nodes
+from rfpinn.discrete.graded_nodes import graded_nodes
 from rfpinn.discrete.sites import Site, point_site
 from rfpinn.discrete.space import Space
 from rfpinn.discrete.terms import Form, Term, just_inside
@@ -19,7 +19,7 @@ Load = tuple[Term, list[Form]]
 
 def balance_terms(form: WeakForm, interior: Site) -> Iterator[Load]:
     """Any shared value may test any balance, since they are all eliminated together."""
-    space, region = interior.space, form.structure.region
+    space = interior.space
     if form.shared:
         yield Term.at(interior, form.ties), [{(index, ()): 1.0} for index in form.shared]
     for block, balance in zip(form.shared.values(), form.balances, strict=True):
@@ -27,7 +27,7 @@ def balance_terms(form: WeakForm, interior: Site) -> Iterator[Load]:
             if place is None:
                 yield Term.at(interior, operator), [{(block, ()): 1 / space.volumes.sum()}]
             else:
-                nodes = place_nodes(space.mesh, place, space.counts, (region.lo + region.hi)[form.dim :] / 2)
+                nodes = graded_nodes(space, place, form.narrow_data[operator])
                 yield Term.at(point_site(space, nodes), operator), [{(block, ()): 1.0}]
 
 

@@ -253,6 +253,18 @@ class Mesh:
             ends[:2] = (found[0] > hi - near).astype(float) - (found[0] < lo + near)
         return ends
 
+    def halved(self, marked: Array) -> Mesh:
+        """Along the axes that are marked for each box."""
+        axes = np.zeros(self.cells_lo.shape, dtype=bool)
+        np.logical_or.at(axes, self.cells, marked)
+        lo, hi = self.cells_lo, self.cells_hi
+        for axis, along in enumerate(np.eye(self.dim, dtype=bool)):
+            middle, is_cut = (lo + hi) / 2, axes[:, axis]
+            lo = np.vstack([lo, np.where(along, middle, lo)[is_cut]])
+            hi = np.vstack([np.where(along & is_cut[:, None], middle, hi), hi[is_cut]])
+            axes = np.vstack([axes, axes[is_cut]])
+        return self.with_cells(lo, hi)
+
     def divided(self, boxes: Array, lo: Array, hi: Array) -> tuple[Mesh, Array]:
         """With the cells of `boxes` replaced by new ones. Also, for each new box, its index in (old boxes, new cells)."""
         kept = np.ones(len(self.cells_lo), dtype=bool)

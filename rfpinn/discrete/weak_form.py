@@ -9,6 +9,7 @@ from rfpinn.formula.expression import ONE, Expr, Key, coord, field, leaves, node
 from rfpinn.formula.program import Program
 from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.operator import Operator
+from rfpinn.physics.zoom import narrow_in_space
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.structure import Structure
@@ -37,6 +38,12 @@ class WeakForm:
         """The block of each uniform field's common value."""
         self.ties = self._operator([-field(block) for block in self.shared.values()])
         self.balances = self._balances()
+        self.narrow_data = {
+            operator: narrow_in_space(structure.region, place, operator.formulas[0])
+            for balance in self.balances
+            for operator, place in balance
+            if place is not None
+        }
         self.sources = [
             (row, self._operator([each.strength / divisor]), each.point)
             for each in problem.sources

@@ -66,6 +66,15 @@ class Cells:
         touches = np.abs(self.surface.distance((lo + hi) / 2)) <= np.linalg.norm(hi - lo, axis=1) / 2
         return halves[touches], origins[touches]
 
+    def in_space(self, dim: int) -> Cells:
+        """Their shadows on the first coordinates."""
+        return Cells(self.lo[:, :dim], self.hi[:, :dim], self.axes[:dim], self.surface)
+
+    @property
+    def feature_widths(self) -> Array:
+        """Infinite along an axis that was not searched, or in which they are flat."""
+        return np.where(self.axes & (self.hi > self.lo), self.hi - self.lo, np.inf)
+
     def middles(self) -> Cells:
         """Half as wide, about the same centres."""
         margins = self.axes * (self.hi - self.lo) / 4

@@ -10,7 +10,8 @@ from rfpinn.arrays import Array
 from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import Expr, leaves
 from rfpinn.geometry.sobol import sobol_points
-from rfpinn.outputs.reducer import Reduced, Reducer
+from rfpinn.outputs.integrand import Reduced
+from rfpinn.outputs.reducer import Reducer
 from rfpinn.problem.problem import Problem
 
 _SHARE_OF_TOL, _TIGHTEST = 0.02, 1e-13

@@ -81,12 +81,3 @@ class Tiler:
             else:
                 found = np.maximum(found, patches.degrees[:, : self.dim].max(axis=0))
         return found
-
-
-def halved(mesh: Mesh, boxes: Array) -> Mesh:
-    cells = np.unique(mesh.cells[boxes])
-    lo, hi = mesh.cells_lo[cells], mesh.cells_hi[cells]
-    for along in np.eye(mesh.dim, dtype=bool):
-        middle = (lo + hi) / 2
-        lo, hi = np.vstack([lo, np.where(along, middle, lo)]), np.vstack([np.where(along, middle, hi), hi])
-    return mesh.divided(boxes, lo, hi)[0]

@@ -21,7 +21,7 @@ from rfpinn.geometry.quadrature import Nodes
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import EQUATION, Rows
-from rfpinn.physics.survey import guides_of
+from rfpinn.physics.zoom import guides_of
 
 SEARCH_POINTS = Points(2000, 2000, 2000, "uniform")
 _SEEN = 0.03
@@ -77,7 +77,7 @@ def _movable(physics: Physics, rows: Rows) -> Array:
     if rows.kind == EQUATION:
         return np.ones(nodes.points.shape, dtype=bool)
     place, movable = (
-        physics.problem.conditions[physics.conditions.index(rows.operator)].place,
+        physics.place_of(rows.operator),
         np.ones(nodes.points.shape, dtype=bool),
     )
     is_inside = not any(each.surfaces or each.flat_space(region) for each in place)
@@ -148,7 +148,7 @@ def toward_data(physics: Physics, rows: Sequence[Rows], rng: Rng) -> list[Tilt]:
     for each in (each for each in rows if each.partner is None):
         products = [part for part in walk(each.operator.formulas) if part.op == "mul" and not part.has_state]
         inner = {arg for part in products for arg in part.args}
-        pieces = [*guides_of(each.operator), *(part for part in products if part not in inner)]
+        pieces = [*guides_of(each.operator.formulas), *(part for part in products if part not in inner)]
         pieces = [
             part for part in pieces if part.axes.bit_count() >= _FEWEST_AXES and part.op not in COMPARISONS
         ]

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
-
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import fold_laplacians, jump_tests, partials, without_fluxes
 from rfpinn.formula.expression import LAPLACIAN, ZERO, Expr, field, leaves, reduce, substitute
 from rfpinn.formula.program import Program
 from rfpinn.problem.interfaces import continuous_across
+from rfpinn.problem.places import Clause, is_on_place
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
 
@@ -94,16 +93,14 @@ class Physics:
         ]
         return self._operator([f"condition_{index + 1}"] * len(formulas), formulas)
 
+    def place_of(self, operator: Operator) -> tuple[Clause, ...]:
+        if operator is self.equations:
+            return (Clause(),)
+        return self.problem.conditions[self.conditions.index(operator)].place
+
     def stays_in_place(self, operator: Operator, points: Array) -> Array:
         """Which of the points are on the place where an equation's or a condition's formula may be evaluated."""
-        keep = self.region.contains(points)
-        if operator is self.equations:
-            return keep
-        named = np.zeros(len(points), dtype=bool)
-        rim = self.region.on_any_surface(points)
-        for clause in self.problem.conditions[self.conditions.index(operator)].place:
-            named |= clause.matches(self.region, points) & (rim if clause.surfaces else True)
-        return keep & named
+        return is_on_place(self.region, self.place_of(operator), points)
 
     @cached_property
     def smoothing(self) -> Operator:

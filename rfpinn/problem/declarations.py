@@ -33,6 +33,8 @@ def declare(spec: Mapping[str, Any], folder: Path, traits: Traits | None = None)
         state.scope.declared
     )
     is_complex = "i" in words and "i" not in state.scope.tables
+    if is_complex and "i" in state.region.shapes:  # it may only name a place
+        is_complex = any(each.is_complex for line in lines for each in _sides(Parser(line, state.scope)))
     is_constrained = bool(state.constants and words & set(KINDS)) and spec.get("observations") is None
     if is_constrained:
         is_constrained = bool(

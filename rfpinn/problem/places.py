@@ -247,6 +247,14 @@ def _join(first: Clause, second: Clause) -> Clause | None:
     )
 
 
+def is_on_place(region: Region, place: Sequence[Clause], points: Array) -> Array:
+    named = np.zeros(len(points), dtype=bool)
+    rim = region.on_any_surface(points) if any(clause.surfaces for clause in place) else True
+    for clause in place:
+        named |= clause.matches(region, points) & (rim if clause.surfaces else True)
+    return region.contains(points) & named
+
+
 def resolve_rest(place: Sequence[Clause], named: Sequence[Clause]) -> tuple[Clause, ...]:
     return tuple(
         replace(clause, taken=(*clause.taken, *named)) if "rest" in clause.surfaces else clause

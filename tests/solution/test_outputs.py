@@ -114,3 +114,73 @@ def test_outputs_are_saved_with_the_solution(make):
 def test_a_bad_output_is_named(make, formula, message):
     with pytest.raises(InputError, match=message):
         make("lap(u) = 0", "u = 0 on boundary", outputs={"number": formula})
+
+
+def peak(width, *offsets):
+    """A Gaussian of unit integral."""
+    squares = " + ".join(f"({each})^2" for each in offsets)
+    return f"exp(-({squares})/{width}^2)/({width}*sqrt(pi))^{len(offsets)}"
+
+
+NARROW = {
+    "a sensor": (f"integral(u*{peak(1e-5, 'x - 0.3', 'y - 0.41')})", 1.123),
+    "beside a broad part": (f"average(u*(1 + {peak(1e-3, 'x - 0.3', 'y - 0.41')}))", 1.25 + 1.123),
+    "a thin strip": (f"integral(u*{peak(1e-5, 'x - 0.3')})", 1.15),
+    "on a side": (f"integral(dn(u)*{peak(1e-4, 'x - 0.3')} on y = 1)", 0.3),
+    "a pole along a side": ("integral(u/sqrt(x))", 7 / 3),
+    "a spike": ("maximum(u + 0.9*exp(-((x - 0.3)^2 + (y - 0.41)^2)/1e-10))", 2.023),
+}
+
+
+@pytest.mark.parametrize("name", NARROW)
+def test_narrow_data_in_an_output_are_found(make, name):
+    formula, truth = NARROW[name]
+    problem = make("lap(u) = 0", "u = 1 + x*y on boundary", outputs={"a": formula})
+    assert rfpinn.solve(problem, 1e-5).result.outputs["a"]["value"] == pytest.approx(truth, rel=1e-5)
+
+
+def test_a_ridge_too_thin_to_integrate_is_not_called_solved(make):
+    ring = peak(1e-5, "sqrt((x - 0.5)^2 + (y - 0.5)^2) - 0.3")
+    problem = make("lap(u) = 0", "u = 1 + x*y on boundary", outputs={"a": f"integral(u*(1 + {ring}))"})
+    with pytest.raises(rfpinn.NotConverged, match="could be integrated only"):
+        rfpinn.solve(problem, 1e-2)
+
+
+MOVING = {
+    "a place": ("integral(u on x < t)", lambda t: 1.5 * t**2),
+    "a switch": ("integral(where(x < t, u, 0))", lambda t: 1.5 * t**2),
+    "a peak": (f"integral(u*{peak(1e-3, 'x - 0.2 - t/2')})", lambda t: 0.2 + 1.5 * t),
+    "a kink": ("integral(abs(u - 1))", lambda t: (t**2 + (1 - t) ** 2) / 2),
+    "a front": ("integral(where(u > 1, 1, 0))", lambda t: t),
+    "the place of an extreme": ("maximum(u on x < 0.1 + t/2)", lambda t: 0.1 + 1.5 * t),
+}
+
+
+@pytest.mark.parametrize("name", MOVING)
+def test_what_moves_is_followed_at_every_instant(make, name):
+    formula, truth = MOVING[name]
+    problem = make("u_t = u_xx + 1", "u = x + t on boundary or t = 0", on="xt", outputs={"a": formula})
+    curve = rfpinn.solve(problem, 1e-4).result.outputs["a"]
+    assert curve["value"] == pytest.approx(truth(np.array(curve["t"])), abs=1e-4)
+
+
+@pytest.mark.parametrize("level", [0.001, 0.26, 0.9])
+def test_the_area_below_a_level_is_within_its_error(make, level):
+    problem = make(
+        "lap(u) = 4", "u = x^2 + y^2 on boundary", outputs={"a": f"integral(where(u < {level}, 1, 0))"}
+    )
+    area = rfpinn.solve(problem, 1e-3).result.outputs["a"]
+    assert abs(area["value"] - np.pi / 4 * level) <= area["error"] <= 1e-3 * area["value"]
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-6])
+def test_narrow_data_in_an_equation_s_integral_are_found(make, width):
+    problem = make(f"-u_xx = integral(u*{peak(width, 'x - 0.3')})", "u = 1 on boundary", on="x")
+    source = 1 / (1 - (0.3 * 0.7 - width**2 / 2) / 2)
+    assert rfpinn.solve(problem, 1e-8).evaluate("u", x=0.5) == pytest.approx(1 + source / 8, rel=1e-9)
+
+
+def test_a_shape_named_i_leaves_the_fields_real(make):
+    shapes = {"shapes": {"i": HOLE["shapes"]["hole"]}, "geometry": "domain - i"}
+    problem = make("lap(u) = 0", ["u = 1 on i", "u = 1 + x on rest"], **shapes)
+    assert problem.component_names == ("u",)
