@@ -257,6 +257,7 @@ def _write_strategy(state: Strategy, setup: Setup) -> dict[str, Any]:
         "estimates": state.estimates,
         "pace": state.pace,
         "worst": state.worst,
+        "earlier": state.earlier,
         "checks": _write_trial(
             Evolution(state.checks if setup.problem.outputs else (), scales.offsets, scales.unknowns)
         ),
@@ -329,4 +330,5 @@ def _read_strategy(saved: Saved, setup: Setup) -> Strategy:
         tuple(map(tuple, saved["pace"])),
         saved["worst"],
         _read_trial(saved["checks"], setup).epochs if "checks" in saved else (),
+        earlier=saved.get("earlier"),
     )

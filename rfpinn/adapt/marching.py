@@ -18,17 +18,20 @@ from rfpinn.adapt.setup import Outcome, Setup
 from rfpinn.adapt.step_errors import Aim
 from rfpinn.adapt.stepper_pair import StepperPair
 from rfpinn.adapt.time_steps import LOST, MARGIN, Instant, advance
-from rfpinn.arrays import Rng
+from rfpinn.arrays import Array, Rng
+from rfpinn.models.expansion import field_values
 from rfpinn.models.piecewise import Epoch, Evolution
 from rfpinn.physics.scaling import Scales
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import Candidate, Moments, Yardsticks
+from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate, Moments, Yardsticks
 from rfpinn.verify.undefined import undefined_ahead
 
 _FIRST_SHARE = 0.2
 """Of tol: the first pass's target in space, and in time. With the margin, both together stay below tol."""
 _RETRY_AIM, _MOST_TIGHTENING = 0.4, 3e-5
 """A further pass aims at this share of tol, and tightens by at most the second, which is as far as rates can be trusted."""
+_CONFIRMING = 0.1
+"""A pass that is compared with the one before tightens by at least this."""
 _MOST_PASSES = 5
 _FAR_OFFSET = 30.0
 """In sizes. A field with a larger offset does not decay to zero."""
@@ -58,6 +61,8 @@ class Marching:
     """The richer solution. It is saved only if there are outputs to check."""
     pair: StepperPair | None = None
     """Not saved: all that it holds follows from the rest."""
+    earlier: Array | None = None
+    """The last whole pass at the even points, if it met a bump in a function of the fields."""
 
     @staticmethod
     def first(setup: Setup, scales: Scales) -> Marching:
@@ -74,7 +79,7 @@ class Marching:
         stretch = advance(setup, self.aim, self.layout, self.now, self.pair)
         if stretch.needs_care:
             layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
-            again = Marching(self.aim.more_careful(), layout, estimates=self.estimates)
+            again = Marching(self.aim.more_careful(), layout, estimates=self.estimates, earlier=self.earlier)
             return again, Outcome(f"t = {stretch.now.time:.4g}, starting again")
         moments = self.moments
         if stretch.moments is not None:
@@ -91,6 +96,7 @@ class Marching:
             stretch.worst or self.worst,
             (*self.checks, *stretch.checks),
             stretch.pair,
+            self.earlier,
         )
         has_parted = stretch.difference > LOST
         if stretch.stop is None and (reached == end or has_parted):
@@ -148,9 +154,19 @@ class Marching:
         candidate = self.so_far(setup)
         assert candidate is not None and candidate.estimate is not None and self.moments is not None
         assert self.now is not None
-        of_outputs = 0.0
+        of_outputs, earlier = 0.0, self.earlier
+        if candidate.valid_until is None and setup.meets_bump(candidate.trial):
+            earlier = field_values(candidate.trial, setup.even_points, setup.physics.fields)
+            candidate = replace(candidate, estimate=max(candidate.estimate, self._moved(earlier)))
         if candidate.valid_until is None and candidate.richer is not None:
-            outputs = check_outputs(setup.problem, setup.tol, candidate, [candidate.richer], MARGIN)
+            outputs = check_outputs(
+                setup.problem,
+                setup.tol,
+                candidate,
+                [candidate.richer],
+                MARGIN,
+                min(self.now.hidden, candidate.estimate or 0.0),
+            )
             candidate, of_outputs = outputs.candidate, MARGIN * outputs.worst
         estimate = max(candidate.estimate or 0.0, 0.0 if candidate.valid_until is None else 1.0)
         outcome = Outcome(f"{candidate.settings['windows']} steps in time", estimate, candidate)
@@ -166,7 +182,20 @@ class Marching:
             Layout.first(setup.first_mesh, setup.tol, setup.degrees),
             (*self.estimates, estimate),
         )
-        return Marching(self._next_aim(setup, of_outputs), layout, estimates=estimates), outcome
+        aim = self._next_aim(setup, of_outputs)
+        if earlier is not None:
+            aim = replace(aim, target=max(min(aim.target, _CONFIRMING * self.aim.target), _TIGHTEST))
+        return Marching(aim, layout, estimates=estimates, earlier=earlier), outcome
+
+    def _moved(self, values: Array) -> float:
+        """Since the last pass. At a bump's edges a higher order is no better, so the richer solution proves little."""
+        assert self.moments is not None
+        if self.earlier is None:
+            return ROUGHLY_RIGHT
+        sizes = Yardsticks.of(self.moments, self.aim.scales).sizes
+        return float(
+            (np.sqrt(((values - self.earlier) ** 2).mean(axis=1)) / sizes * self.aim.scales.counted).max()
+        )
 
     def _next_aim(self, setup: Setup, of_outputs: float) -> Aim:
         assert self.moments is not None and self.now is not None and setup.form is not None

@@ -16,7 +16,7 @@ from rfpinn.models.expansion import field_values
 from rfpinn.models.piecewise import Eigenmodes, Piecewise
 from rfpinn.solvers.eigenpairs import Pairs, Pencil
 from rfpinn.verify.estimate import EPSILON, Candidate
-from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.narrow_data import Sampling
 from rfpinn.verify.rates import untried_margin
 from rfpinn.verify.tails import Tails, hidden_layers, read_tails
 
@@ -167,8 +167,6 @@ def _tails(setup: Setup, rich: Pencil, pairs: Pairs) -> tuple[Tails, Array]:
                 np.array([value.real]),
                 space.mesh.dim,
             )
-            hidden = np.maximum(
-                hidden, hidden_errors(setup.physics, setup.narrow_data, trial, sizes, sampling)
-            )
+            hidden = np.maximum(hidden, setup.hidden_errors(trial, sizes, sampling))
     rows = np.vstack([unknowns.real, unknowns.imag]) if np.iscomplexobj(unknowns) else unknowns
     return read_tails(space, rows, np.ones((len(space.mesh), len(sizes))), layers), hidden

@@ -21,7 +21,7 @@ from rfpinn.solvers.start import begin
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate, Yardsticks, learned
 from rfpinn.verify.feature_check import assess
-from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.narrow_data import Sampling
 from rfpinn.verify.uniqueness import DOUBTFUL, free_mode, not_unique
 
 _TUNED_COLUMNS, _TUNING_RATIO = 700, 1.6
@@ -127,7 +127,7 @@ class MoreFeatures:
         counts = (check.solution.basis.frequencies() * (region.hi - region.lo) / np.pi).astype(int) + 1
         sampling = Sampling(region.lo[None], region.hi[None], counts[None], is_gauss=False)
         sizes = self.learned.scales.sizes
-        hidden = float(hidden_errors(setup.physics, setup.survey.found, solution, sizes, sampling).sum())
+        hidden = float(setup.hidden_errors(solution, sizes, sampling).sum())
 
         def assessed(now: Iterate) -> tuple[Candidate, Yardsticks]:
             residual = (
@@ -148,7 +148,9 @@ class MoreFeatures:
         mode, gain = free_mode(check.direction, check.trial, setup.scatter, rng)
         # Galerkin's method tells a free function from a weakly held one, and steps in time follow fast growth.
         is_doubtful = gain < DOUBTFUL or yardsticks.is_trivial
-        is_referred = is_doubtful and setup.allows_patches and setup.form is not None
+        is_referred = setup.allows_patches and (
+            is_doubtful and setup.form is not None or setup.meets_bump(solution)
+        )
         estimate = max(candidate.estimate or 0.0, 1.0 if is_referred or mode is not None else 0.0)
         candidate = replace(candidate, estimate=estimate, settings=feature_settings(setup, solution))
         candidate = check_outputs(

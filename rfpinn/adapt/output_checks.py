@@ -51,9 +51,17 @@ class OutputCheck:
 
 
 def check_outputs(
-    problem: Problem, tol: float, candidate: Candidate, others: Sequence[Trial], margin: float
+    problem: Problem,
+    tol: float,
+    candidate: Candidate,
+    others: Sequence[Trial],
+    margin: float,
+    unseen: float = 0.0,
 ) -> OutputCheck:
-    """`others` are the richer solution, and perhaps that without its last modes. The estimate then covers the outputs."""
+    """`others` are the richer solution, and perhaps that without its last modes. The estimate then covers the outputs.
+
+    `unseen` is a relative error that all of them may share.
+    """
     estimate = candidate.estimate or 0.0
     if not problem.outputs or not estimate <= max(ROUGHLY_RIGHT, tol):
         return OutputCheck(candidate, [])
@@ -66,6 +74,7 @@ def check_outputs(
         if len(others) > 1:
             gaps = np.maximum(gaps, _LEAST_SHARE * np.abs(each.values[1] - each.values[2]))
         errors = _SAFETY * margin * gaps + each.quadrature + _ROUNDING * each.magnitudes
+        errors += unseen * np.abs(each.values[0])
         found[name], relative = errors.tolist(), max(each.relative(errors), EPSILON)
         if not np.isfinite(each.values[:, each.is_held]).all():
             candidate = replace(candidate, objection=causes.output_undefined(name))

@@ -23,7 +23,7 @@ from rfpinn.solvers.newton import Root
 from rfpinn.solvers.on_patches import GalerkinTangent, LeastSquaresTangent, PatchEquations
 from rfpinn.verify.estimate import EPSILON, Candidate, Yardsticks, with_unknowns
 from rfpinn.verify.feature_check import residual_floor
-from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.narrow_data import Sampling
 from rfpinn.verify.rates import CROSS_POINT_MARGIN, Round, untried_margin
 from rfpinn.verify.tails import (
     EXTRA_DEGREES,
@@ -113,7 +113,7 @@ def check(
     yardsticks = Yardsticks.of(moments, scales)
 
     sampling, residual = Sampling(mesh.lo, mesh.hi, space.counts), 0.0
-    hidden = hidden_errors(setup.physics, setup.narrow_data, rich.trial(better), sizes, sampling)
+    hidden = setup.hidden_errors(rich.trial(better), sizes, sampling)
     estimate, unseen = yardsticks.relative(moments) + float(hidden.sum()), hidden * hidden.sum()
     if isinstance(tangent, LeastSquaresTangent):
         before, after = (

@@ -14,12 +14,14 @@ from rfpinn.discrete.first_mesh import first_mesh, stocky
 from rfpinn.discrete.mesh import Mesh
 from rfpinn.discrete.weak_form import WeakForm
 from rfpinn.geometry.cutting import Cutter
+from rfpinn.models.expansion import Trial
 from rfpinn.models.model import PATCH_DIMENSION, FeatureModel
 from rfpinn.models.structured.settings import StructuredModel
+from rfpinn.physics.bumps import BumpFinder
 from rfpinn.physics.collocation import Points, Scatter
 from rfpinn.physics.holdout import Holdout
 from rfpinn.physics.importance import SEARCH_POINTS, Tilt, toward_data
-from rfpinn.physics.operator import Physics
+from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.scaling import Scales, estimate_scales
 from rfpinn.physics.survey import NarrowData, Survey, survey
 from rfpinn.problem.interfaces import comparisons
@@ -28,6 +30,8 @@ from rfpinn.solvers.clock import Clock
 from rfpinn.solvers.initial_values import initial_past
 from rfpinn.verify.causes import Verdict
 from rfpinn.verify.estimate import Candidate
+from rfpinn.verify.narrow_bumps import bumps_of
+from rfpinn.verify.narrow_data import Sampling, hidden_errors
 
 _HELD_OUT = Points(512, 256, 128, "sobol")
 _EVEN_POINTS = 1024
@@ -108,6 +112,33 @@ class Setup:
         return [
             each for each in self.survey.found if not set(comparisons([each.guide])).intersection(followed)
         ]
+
+    @cached_property
+    def bump_finders(self) -> list[BumpFinder]:
+        """They follow lines through a grid, which only a few coordinates allow."""
+        if self.problem.region.dim > PATCH_DIMENSION:
+            return []
+        finders = (
+            BumpFinder(each)
+            for each in (self.physics.equations, *self.physics.conditions)
+            if not each.is_linear
+        )
+        return [each for each in finders if each.is_needed]
+
+    def meets_bump(self, trial: Trial) -> bool:
+        """Whether it passes through a narrow feature in a function of the fields."""
+        return any(each.is_met(trial, self._points_for(each.operator)) for each in self.bump_finders)
+
+    def _points_for(self, operator: Operator) -> Array:
+        if operator is self.physics.equations:
+            return self.even_points
+        return next(each for each in self.holdout.rows if each.operator is operator).nodes.points
+
+    def hidden_errors(self, trial: Trial, sizes: Array, sampling: Sampling) -> Array:
+        """What narrow data, and narrow functions of the fields, could do between a method's points."""
+        narrow = self.narrow_data if sampling.is_gauss else self.survey.found
+        bumps = bumps_of(self.physics, self.bump_finders, trial, sampling)
+        return hidden_errors(self.physics, [*narrow, *bumps], trial, sizes, sampling)
 
     @property
     def _may_choose_method(self) -> bool:

@@ -21,7 +21,7 @@ from rfpinn.geometry.quadrature import Nodes
 from rfpinn.models.expansion import Trial
 from rfpinn.physics.rows import EQUATION, Rows
 from rfpinn.physics.scaling import slopes_at_rest
-from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.narrow_data import Sampling
 from rfpinn.verify.tails import EXTRA_DEGREES, Tails, by_box, plain_tails
 
 _MOST_ROUNDS = 16
@@ -37,7 +37,7 @@ def for_narrow_data(setup: Setup, layout: Layout, trial: Trial, sizes: Array, ta
     for _ in range(_MOST_ROUNDS):
         setup.clock.check()
         sampling = Sampling(layout.mesh.lo, layout.mesh.hi, layout.degrees + 2 * EXTRA_DEGREES)
-        hidden = hidden_errors(setup.physics, setup.narrow_data, trial, sizes, sampling)
+        hidden = setup.hidden_errors(trial, sizes, sampling)
         if hidden.sum() <= target:
             break
         needs = replace(Needs.of_tails(Tails.blank(hidden.shape)), unseen=hidden * hidden.sum())

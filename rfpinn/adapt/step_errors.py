@@ -14,11 +14,13 @@ from rfpinn.discrete.galerkin import Jumps
 from rfpinn.models.piecewise import Evolution
 from rfpinn.physics.scaling import Scales
 from rfpinn.solvers.radau import Step, Stepper
-from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.narrow_data import Sampling
 from rfpinn.verify.tails import Tails, hidden_layers, read_tails
 
 _ROUGH_DECAY = 0.3
 """If a step's last mode is above this share of the one before, the step holds a jump or a root."""
+_LEAST_SHARE = 1e-3
+"""Of the span. Hidden errors are allowed as if a step were no shorter, or none could cross a jump in a function of the fields."""
 _POINTWISE, STRICTEST_POINTWISE = 1e-2, 1e-4
 """Of the fields: the error allowed in every box, however small, where the mean square is not enough. It may be
 lowered to the second."""
@@ -101,7 +103,9 @@ class StepErrors:
 
     @property
     def in_time(self) -> float:
-        return max(self.last_mode, float(self.hidden[:, -1].sum() / np.sqrt(self.span_share)))
+        return max(
+            self.last_mode, float(self.hidden[:, -1].sum() / np.sqrt(max(self.span_share, _LEAST_SHARE)))
+        )
 
     def needs(self, rich: Stepper, step: Step, emphasis: Array) -> Needs:
         assert rich.linear is not None
@@ -121,7 +125,7 @@ def needs_in_space(rich: Stepper, modes: Array, reach: Array, emphasis: Array, j
 def _hidden(setup: Setup, rich: Stepper, step: Step, start: float, reach: Array) -> Array:
     space, scales, end = rich.space, rich.galerkin.scales, start + step.length
     mesh, count = space.mesh, len(space.mesh)
-    if not setup.narrow_data:
+    if not setup.narrow_data and not setup.bump_finders:
         return np.zeros((count, mesh.dim + 1))
     trial = Evolution((epoch_of(rich.galerkin, [start, end], [step.modes]),), scales.offsets, scales.unknowns)
     sampling = Sampling(
@@ -130,4 +134,4 @@ def _hidden(setup: Setup, rich: Stepper, step: Step, start: float, reach: Array)
         np.column_stack([space.counts, np.full(count, len(rich.tableau.nodes))]),
         stages=(step.times[:, 0] - start) / step.length,
     )
-    return hidden_errors(setup.physics, setup.narrow_data, trial, scales.sizes * reach, sampling)
+    return setup.hidden_errors(trial, scales.sizes * reach, sampling)

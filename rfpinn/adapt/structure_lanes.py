@@ -28,7 +28,7 @@ from rfpinn.solvers.direction import Breakdown
 from rfpinn.solvers.marquardt import COLD, WARM, Fitted, marquardt
 from rfpinn.solvers.start import Guessed
 from rfpinn.verify.estimate import Candidate
-from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.narrow_data import Sampling
 from rfpinn.verify.structure_check import FREE, MARGIN, assess, weakest
 from rfpinn.verify.uniqueness import not_unique
 
@@ -179,9 +179,7 @@ class Lane:
         sampling = Sampling(
             region.lo[None], region.hi[None], np.full((1, region.dim), self.trial.degree + 1), is_gauss=False
         )
-        estimate += float(
-            hidden_errors(setup.physics, setup.survey.found, self.trial, yardsticks.sizes, sampling).sum()
-        )
+        estimate += float(setup.hidden_errors(self.trial, yardsticks.sizes, sampling).sum())
         candidate = Candidate(
             self.trial,
             estimate,

@@ -96,7 +96,7 @@ class _Stepping:
     ) -> None:
         assert setup.form is not None
         self.setup, self.aim, self.form = setup, aim, setup.form
-        self.timeline, self.pacing = Timeline(setup.physics.structure), Pacing()
+        self.timeline, self.pacing = Timeline(setup.physics.structure, setup.survey.instants), Pacing()
         self.pair = pair or self._pair(layout, self.timeline.start if now is None else now.time)
         self.pair.forget_jacobians()
         self.now = now or Instant(

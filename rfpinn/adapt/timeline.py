@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from rfpinn.problem.interfaces import distinct
 from rfpinn.problem.structure import Structure
 
 _ROUGH_BUDGET, _SPENT_PER_DOUBLING = 2.0, 0.25
@@ -16,9 +18,10 @@ _SHORTEST = 1e-13
 
 
 class Timeline:
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, instants: Sequence[float]) -> None:
         region = structure.region
-        self.switches = np.array([region.lo[-1], *structure.breaks[-1], region.hi[-1]])
+        between = distinct([*structure.breaks[-1], *instants], region, region.dim - 1)
+        self.switches = np.array([region.lo[-1], *between, region.hi[-1]])
         """The start, the instants at which the data switch, and the end."""
         self.start, self.end = float(self.switches[0]), float(self.switches[-1])
         self.span = self.end - self.start

@@ -24,13 +24,18 @@ _DOMAINS = {
 
 
 class Bounds:
-    """Of a formula of the coordinates alone. Where a function is not defined, its argument is not counted."""
+    """Of formulas of the coordinates alone. Where a function is not defined, its argument is not counted."""
 
-    def __init__(self, formula: Expr) -> None:
-        self._nodes = walk([formula])
+    def __init__(self, *formulas: Expr) -> None:
+        self._formulas, self._nodes = formulas, walk(formulas)
 
     def over(self, lo: Array, hi: Array) -> tuple[Array, Array]:
-        """For boxes given as rows."""
+        """Of the first formula, for boxes given as rows."""
+        low, high = self.of_each(lo, hi)
+        return low[0], high[0]
+
+    def of_each(self, lo: Array, hi: Array) -> tuple[Array, Array]:
+        """By formula and box."""
         found: dict[Expr, Interval] = {}
         with np.errstate(all="ignore"):
             for each in self._nodes:
@@ -40,7 +45,9 @@ class Bounds:
                     found[each] = lo[:, each.value], hi[:, each.value]
                 else:
                     found[each] = _enclosure(each, [found[arg] for arg in each.args])
-        low, high = (np.broadcast_to(each, len(lo)).astype(float) for each in found[self._nodes[-1]])
+        low, high = np.empty((2, len(self._formulas), len(lo)))
+        for row, each in enumerate(self._formulas):
+            low[row], high[row] = found[each]
         return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
 

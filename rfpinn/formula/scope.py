@@ -10,7 +10,7 @@ from typing import Any
 from rfpinn.errors import InputError, counted, suggestion
 from rfpinn.formula import functions, limits, tensors
 from rfpinn.formula.complex_parts import OF_PARTS
-from rfpinn.formula.expression import IMAGINARY, Derivative, Function, const, coord, given, reduce
+from rfpinn.formula.expression import BESSEL, IMAGINARY, Derivative, Function, const, coord, given, reduce
 from rfpinn.formula.frames import Frame
 from rfpinn.formula.tensors import Value, elementwise, mapped, number, shape_of
 
@@ -32,6 +32,8 @@ _OF_FRAMES: dict[str, Callable[..., Value]] = {
 }
 _ARITY = dict.fromkeys([*_REDUCTIONS, *_OF_TENSORS, *_OF_FRAMES], 1) | functions.ARITY
 _ARITY |= {"dot": 2, "cross": 2, "diff": 0}
+_YIELDING = {*_OF_TENSORS, *BESSEL, "laplacian", "curl", "cross", "diff", "floor", "mod", "heaviside"}
+"""Functions that give way to a field of their name, since files of the first release may write `mod(0) = 1`."""
 
 NO_INFINITY = ": ranges are finite, so end the domain where the solution has died away, or map the range onto a finite one"
 _POINTERS = {"e": ": write exp(x) for e^x, or declare e under 'parameters'"}
@@ -138,7 +140,7 @@ class Scope:
         return spellings[-1][0]
 
     def is_function(self, name: str) -> bool:
-        if name in OF_PARTS and name in self.declared:
+        if name in OF_PARTS and name in self.declared or name in _YIELDING and name in self.fields:
             return False
         return name in _ARITY or name in self.tables or name[0] == "d" and name[1:] in self.coordinates
 

@@ -25,9 +25,12 @@ _TYPICAL_POINTS = 128
 
 
 class Reducer:
-    """Quadrature follows the first trial function, to `accuracy`."""
+    """Quadrature follows the first trial function, to `accuracy`. Past the time `until`, there are no values."""
 
-    def __init__(self, problem: Problem, trials: Sequence[Trial], accuracy: float) -> None:
+    def __init__(
+        self, problem: Problem, trials: Sequence[Trial], accuracy: float, until: float | None = None
+    ) -> None:
+        self.until = until
         self.problem, self.region, self.trials, self.accuracy = problem, problem.region, trials, accuracy
         self._tiler = Tiler(problem, trials[0])
         self._programs: dict[Expr, tuple[Program, list[Expr]]] = {}
@@ -59,7 +62,10 @@ class Reducer:
 
     def _at(self, reduction: Reduction, points: Array) -> Array:
         stations, which = self.stations_of(reduction, points)
-        return self.reduced(reduction, stations).values[:, which]
+        values = self.reduced(reduction, stations).values
+        if self.until is not None:
+            values = np.where(stations[:, -1] > self.until, np.nan, values)
+        return values[:, which]
 
     def stations_of(self, reduction: Reduction, points: Array) -> tuple[Array, Array]:
         """The distinct ones, and that of each point."""

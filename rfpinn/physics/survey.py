@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.calculus import COMPARISONS
 from rfpinn.formula.expression import Expr, leaves, walk
 from rfpinn.formula.intervals import Bounds
 from rfpinn.formula.program import evaluate
@@ -21,6 +22,8 @@ from rfpinn.tables.interpolation import Lookup
 
 _SLIVER = 1e-5
 """Of the region. Smaller cells crowd where a front grazes their sides, and giving those up loses nothing."""
+_MOST_INSTANTS = 300
+"""More come from a feature that moves, and that every step therefore sees."""
 _MOST_AXES = 16
 """A function of more coordinates is not searched."""
 _SAMPLED_SHARE, _SAMPLES = 1e-3, 256
@@ -34,6 +37,8 @@ class NarrowData:
     operator: Operator
     guide: Expr
     cells: Cells
+    weight: float = 1.0
+    """On the load that its cells show."""
 
     def extremes(self, physics: Physics, cells: Cells) -> tuple[Nodes, Array]:
         """In each of some cells, the probes where the guide is least and greatest; and the cells that have any."""
@@ -51,6 +56,8 @@ class Survey:
     warnings: list[str]
     levels: list[list[float]]
     """By axis, where the data have a lone pole or jump. Boxes do best to end there."""
+    instants: list[float]
+    """Around pulses in the strengths of deltas and under integrals. Those show in no residual at a point, so steps end there."""
 
 
 def nodes_at(physics: Physics, operator: Operator, points: Array) -> Nodes:
@@ -90,8 +97,26 @@ def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
                     warnings.append(_unsearched(f"near {problem.describe(abandoned.lo[0])}"))
     found += _around_scattered_rows(physics, physics.equations)
     return Survey(
-        found, warnings[:1], [distinct(each, physics.region, axis) for axis, each in enumerate(levels)]
+        found,
+        warnings[:1],
+        [distinct(each, physics.region, axis) for axis, each in enumerate(levels)],
+        _around_pulses(physics),
     )
+
+
+def _around_pulses(physics: Physics) -> list[float]:
+    problem, region, instants = physics.problem, physics.region, list[float]()
+    parts: list[tuple[Expr, tuple[Clause, ...]]] = [
+        (each.strength, (Clause(fixed=dict(enumerate(each.point))),)) for each in problem.sources
+    ]
+    parts += [(each.integrand, each.place) for each in problem.integrals.values()]
+    for formula, place in parts if region.span else ():
+        for guide in guides_of([formula]):
+            if guide.axes >> region.space_dim and guide.op not in COMPARISONS:
+                for found in search(region, place, guide):
+                    ends = np.union1d(found.cells.lo[:, -1], found.cells.hi[:, -1])
+                    instants += ends.tolist() if len(ends) <= _MOST_INSTANTS else []
+    return distinct(instants, region, region.dim - 1)
 
 
 def _unsearched(where: str) -> str:

@@ -47,25 +47,24 @@ class Search(NamedTuple):
     """The first that had to be given up."""
 
 
+def may_be_sharp(formula: Expr) -> bool:
+    """Whether its last operation can make a narrow feature. A fast wave is everywhere, and any points see it."""
+    if formula.op == "pow":
+        power = formula.args[1]
+        return power.op != "const" or power.value not in range(_TAME_POWER + 1)
+    is_tame = formula.op in ("sin", "cos", "besselj", "abs")
+    return formula.op in (*UNARY, *BESSEL, "div", "atan2", "lt", "le", "min", "max") and not is_tame
+
+
 def guides_of(formulas: Sequence[Expr]) -> list[Expr]:
+    """The parts of their data that are searched."""
     found = []
     for each in walk(formulas):
         if each.op == "floor":
             each = jump_tests(each)[-1]
         if each.op == "div":
             each = ONE / each.args[1]
-        if each.op == "pow":
-            power = each.args[1]
-            may_be_sharp = power.op != "const" or power.value not in range(_TAME_POWER + 1)
-        else:
-            may_be_sharp = each.op in (*UNARY, *BESSEL, "div", "atan2", "lt", "le", "min", "max")
-        # A fast wave is everywhere, and any points see it.
-        if (
-            may_be_sharp
-            and each.op not in ("sin", "cos", "besselj", "abs")
-            and each.axes
-            and not each.has_state
-        ):
+        if may_be_sharp(each) and each.axes and not each.has_state:
             found.append(each)
     return [each for each in dict.fromkeys(found) if not leaves([each], "normal") and not _has_table(each)]
 

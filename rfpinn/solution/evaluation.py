@@ -56,7 +56,9 @@ class Evaluator:
             local = [fold_laplacians(without_fluxes(each), self.region.space_dim) for each in self.formulas]
         self.program = Program(local)
         self._reducer = (
-            Reducer(problem, [trial], quadrature_accuracy(result.tol)) if leaves(local, "reduction") else None
+            Reducer(problem, [trial], quadrature_accuracy(result.tol), result.valid_until)
+            if leaves(local, "reduction")
+            else None
         )
         self.needs_normals = bool(leaves(self.formulas, "normal"))
         self.outside = self.total = 0

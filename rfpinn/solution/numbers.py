@@ -53,7 +53,11 @@ def outputs_of(problem: Problem, candidate: Candidate, tol: float | None) -> dic
     trial, found = candidate.trial, {}
     trials = trial.each if isinstance(trial, Eigenmodes) else [trial]
     is_judged = candidate.estimate is not None or candidate.objection is not None
-    reducers = [Reducer(problem, [each], quadrature_accuracy(tol)) for each in trials if problem.outputs]
+    reducers = [
+        Reducer(problem, [each], quadrature_accuracy(tol), candidate.valid_until)
+        for each in trials
+        if problem.outputs
+    ]
     for name, formula in problem.outputs.items():
         axes, points = stations_of(problem, formula, candidate.valid_until)
         values = candidate.output_values.get(name)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rfpinn.arrays import Array
+from rfpinn.arrays import Array, runs
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
 from rfpinn.formula.expression import Expr, Function, given
@@ -50,6 +50,26 @@ class Lookup(Function):
             return None
         orders = tuple(each + (axis == index) for axis, each in enumerate(self.orders))
         return replace(self, name=f"{self.name}'", orders=orders)
+
+    def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
+        """Of a grid, roughly: from the ends of the arguments, and the rows that lie between those along each."""
+        if not self.knots:
+            return -np.inf, np.inf
+        lo, hi = np.array(np.broadcast_arrays(*(each[end] for end in (0, 1) for each in args))).reshape(
+            2, len(args), -1
+        )
+        ends = self(*lo), self(*hi)
+        least, most = np.minimum(*ends), np.maximum(*ends)
+        for axis, knots in enumerate(self.knots):
+            first, last = np.searchsorted(knots.levels, [lo[axis], hi[axis]], "right")
+            counts = np.maximum(last - first, 0)
+            owners = np.repeat(np.arange(len(counts)), counts)
+            points = lo[:, owners]
+            points[axis] = knots.levels[runs(first, counts)]
+            values = self(*points)
+            np.minimum.at(least, owners, values)
+            np.maximum.at(most, owners, values)
+        return least, most
 
     def neighbourhoods(self) -> tuple[Array, Array]:
         """A box around each row, which reaches halfway to the nearest other."""

@@ -103,7 +103,8 @@ SINGULAR = _short(
     "the solution is so singular that the smallest patches which double precision allows do not resolve it; ask for a larger tol",
 )
 BLOW_UP = _short(
-    Cause.SINGULAR, "the steps in time shrink without limit, as at a blow-up; end the time span earlier"
+    Cause.SINGULAR,
+    "the steps in time shrink without limit, as at a blow-up or a jump that the solution sets; end the time span earlier, or smooth the jump",
 )
 SHOCK = _short(
     Cause.SHOCK,

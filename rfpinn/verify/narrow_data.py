@@ -42,6 +42,9 @@ class Sampling:
     stages: Array | None = None
     """For a step in time, its nodes along the last axis."""
 
+    def is_step_along(self, axis: int) -> bool:
+        return self.stages is not None and axis == self.lo.shape[1] - 1
+
 
 def hidden_errors(
     physics: Physics, narrow: Sequence[NarrowData], trial: Trial, sizes: Array, sampling: Sampling
@@ -67,7 +70,8 @@ def hidden_errors(
         is_placed = np.array([physics.stays_in_place(operator, each) for each in around])
         here = _slopes(physics, operator, trial, nodes.points)
         unfelt = np.abs(here.values)
-        if sampling.is_gauss:
+        # A step with no space has no residual at its nodes, unless its iteration has stepped over a bump.
+        if sampling.is_gauss and not sampling.is_step_along(0):
             unfelt = np.maximum(unfelt - _ORDINARY * _felt(physics, operator, trial, around, is_placed), 0)
         if not (unfelt > 0).any():
             continue
@@ -79,7 +83,7 @@ def hidden_errors(
             for slopes in (here, _slopes(physics, operator, trial, nearby))
         ]
         by_probe = np.nan_to_num(unfelt * np.fmax(*responses), posinf=0).max(axis=0)
-        np.add.at(errors, (boxes[rows], shares[rows].argmin(axis=1)), by_probe / 2)
+        np.add.at(errors, (boxes[rows], shares[rows].argmin(axis=1)), data.weight * by_probe / 2)
     return errors
 
 

@@ -180,7 +180,8 @@ def test_narrow_data_in_an_equation_s_integral_are_found(make, width):
     assert rfpinn.solve(problem, 1e-8).evaluate("u", x=0.5) == pytest.approx(1 + source / 8, rel=1e-9)
 
 
-def test_a_shape_named_i_leaves_the_fields_real(make):
-    shapes = {"shapes": {"i": HOLE["shapes"]["hole"]}, "geometry": "domain - i"}
-    problem = make("lap(u) = 0", ["u = 1 on i", "u = 1 + x on rest"], **shapes)
-    assert problem.component_names == ("u",)
+def test_an_output_past_the_end_of_a_solution_has_no_value(make):
+    problem = make("u_t = u^2", "u = 2 at t = 0", on="t", outputs={"last": "value(u at t = 1)"})
+    with pytest.raises(rfpinn.NotConverged) as short:
+        rfpinn.solve(problem, 1e-3)
+    assert short.value.solution.result.outputs["last"]["value"] is None

@@ -33,7 +33,7 @@ def test_in_time_the_bar_shows_the_share_of_the_span(make, monkeypatch):
 def test_ctrl_c_hands_back_the_best_solution(make, monkeypatch):
     def interrupt(self, share, text, *_):
         if "error" in text:
-            signal.raise_signal(signal.SIGINT)
+            signal.default_int_handler(signal.SIGINT, None)  # a background job would ignore the signal itself
 
     monkeypatch.setattr(ProgressBar, "update", interrupt)
     with pytest.raises(KeyboardInterrupt) as stop:
