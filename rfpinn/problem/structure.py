@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rfpinn.formula.calculus import jump_tests
+from rfpinn.formula.calculus import jump_tests, without_fluxes
 from rfpinn.formula.expression import Expr, leaves
 from rfpinn.problem.conditions import Condition
 from rfpinn.problem.interfaces import comparisons, distinct, find_breaks, orders
@@ -28,13 +28,18 @@ class Structure:
     def orders_along(self, axis: int) -> list[int]:
         """For each field, the most derivatives that the equations take of it along the axis."""
         if axis not in self._orders:
-            found = orders(self._evolving if axis == self.region.space_dim else self.problem.equations, axis)
+            found = orders(self._evolving if axis == self.region.space_dim else self._derivatives, axis)
             self._orders[axis] = [found.get(index, 0) for index in range(len(self.problem.components))]
         return self._orders[axis]
 
     @property
     def time_orders(self) -> list[int]:
         return self.orders_along(self.region.space_dim)
+
+    @cached_property
+    def _derivatives(self) -> list[Expr]:
+        """Those that the equations name. A walk for each axis would cost the square of the dimension."""
+        return leaves(map(without_fluxes, self.problem.equations), "field")
 
     @cached_property
     def _evolving(self) -> list[Expr]:
