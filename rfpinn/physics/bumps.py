@@ -28,6 +28,7 @@ _NEGLIGIBLE = 0.02
 _PIECES, _NARROW_PIECES = 64, 12
 """Of the fields' range: a bump stands out on no more than the second number of so many."""
 _MOST_HALVINGS, _MOST_GAPS = 30, 20_000
+"""Bounds never shrink at a pole, so the search ends at a billionth of a gap. The second keeps its memory in check."""
 
 
 class Gaps(NamedTuple):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import rfpinn
 
@@ -71,3 +72,17 @@ def test_a_resumed_solve_gives_the_same_numbers(train, root, name):
     assert train(*arguments, "output_dir=parts", "resume=true", "trainer.max_steps=1000").code == 0
     whole, parts = (rfpinn.load(each).result.outputs for each in ("whole", "parts"))
     assert all(parts[key]["value"] == pytest.approx(each["value"], rel=1e-9) for key, each in whole.items())
+
+
+def test_a_confirming_pass_resumes_with_the_pass_that_it_confirms(train):
+    Path("melt.yaml").write_text(
+        "domain: {t: [0, 1]}\nfields: u\nequations: dt(u + tanh((u - 0.43)/1e-3)/2) = 2\nconditions: u(0) = 0\n"
+    )
+    arguments = "pde=melt.yaml", "tol=1e-3"
+    assert train(*arguments, "output_dir=whole").code == 0
+    steps = torch.load("whole/last.ckpt", weights_only=True)["global_step"]
+    assert train(*arguments, "output_dir=parts", f"trainer.max_steps={steps - 1}").code == 3
+    assert train(*arguments, "output_dir=parts", "resume=true", "trainer.max_steps=1000").code == 0
+    whole, parts = map(rfpinn.load, ("whole", "parts"))
+    assert parts.result.estimated_error == pytest.approx(whole.result.estimated_error, rel=1e-9)
+    assert parts(t=1.0) == pytest.approx(1, abs=1e-3)
