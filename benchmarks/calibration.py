@@ -18,7 +18,7 @@ import rfpinn
 from benchmarks.generated import FAMILIES, draw_case, family_of
 from benchmarks.generated.case import Array, Case
 from rfpinn.formula.program import evaluate
-from rfpinn.geometry.quadrature import gauss
+from rfpinn.numerics.quadrature import gauss
 from rfpinn.reports.tables import Table
 from rfpinn.solution.scoring import scoring_points
 

@@ -16,13 +16,13 @@ import numpy as np
 
 import rfpinn
 from benchmarks.problems import chain_spec
-from rfpinn.adapt.marking import Layout
-from rfpinn.adapt.patch_solves import equations_on
-from rfpinn.adapt.setup import Setup
-from rfpinn.discrete.mesh import Mesh
-from rfpinn.linalg.threads import numerics
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.methods.base import Setup
+from rfpinn.methods.elements.adaptivity.marking import Layout
+from rfpinn.methods.elements.steady.nonlinear_solve import equations_on
+from rfpinn.numerics.clock import Clock
+from rfpinn.numerics.threads import numerics
 from rfpinn.problem.problem import from_spec
-from rfpinn.solvers.clock import Clock
 
 ROOT = Path(__file__).resolve().parents[1]
 

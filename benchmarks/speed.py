@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.problems import PROBLEMS, distance
 from benchmarks.settings import AGREEING, REFERENCES, SETTINGS
 from benchmarks.worker import Worker
+from rfpinn.plotting.canvas import panels, save_figure
 from rfpinn.reports.tables import Table
-from rfpinn.solution.canvas import panels, save_figure
 
 _SLOW_SECONDS = 8
 """A run that takes longer is made once."""

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from rfpinn.models.structured.settings import Products, SparsePolynomials
     from rfpinn.physics.collocation import Points
     from rfpinn.problem.problem import Problem
-    from rfpinn.solution.result import Result
+    from rfpinn.results.result import Result
     from rfpinn.solution.solution import Solution, load
     from rfpinn.solution.solve import Interrupted, NotConverged, solve
 
@@ -55,7 +55,7 @@ _HOMES = {
     "models.structured.settings": ("Products", "SparsePolynomials"),
     "physics.collocation": ("Points",),
     "problem.problem": ("Problem",),
-    "solution.result": ("Result",),
+    "results.result": ("Result",),
     "solution.solution": ("Solution", "load"),
     "solution.solve": ("Interrupted", "NotConverged", "solve"),
 }

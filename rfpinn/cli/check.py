@@ -48,8 +48,8 @@ def run(argv: Sequence[str]) -> int:
     for warning in diagnose(problem):
         print(f"warning: {warning}", file=sys.stderr)
 
-    from rfpinn.solution.canvas import save_figure
-    from rfpinn.solution.sketch import sketch
+    from rfpinn.plotting.canvas import save_figure
+    from rfpinn.plotting.sketch import sketch
 
     picture = arguments.out or Path("outputs") / f"{path.stem}-check.png"
     require_writable(picture.parent)

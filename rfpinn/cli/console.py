@@ -10,9 +10,9 @@ from lightning.pytorch import Callback, Trainer
 
 from rfpinn.display import as_text
 from rfpinn.problem.problem import Problem
+from rfpinn.results.result import Result
+from rfpinn.results.summary import findings, how_solved
 from rfpinn.solution.progress import ProgressBar
-from rfpinn.solution.result import Result
-from rfpinn.solution.summary import findings, how_solved
 
 
 def show_problem(problem: Problem) -> None:

@@ -21,10 +21,10 @@ from rfpinn.cli.folder import CHECKPOINT, RunFolder
 from rfpinn.cli.job import Job
 from rfpinn.files import strict_json, write_text
 from rfpinn.models.archive import NeedsCode
+from rfpinn.plotting.canvas import save_figure
 from rfpinn.reports.figures import history_figure
 from rfpinn.reports.layout import RESULT
-from rfpinn.solution.canvas import save_figure
-from rfpinn.solution.result import Result, headline_numbers
+from rfpinn.results.result import Result, headline_numbers
 from rfpinn.solution.solution import Solution
 from rfpinn.solution.storage import FILE_NAME
 from rfpinn.training.callbacks import History

@@ -27,12 +27,12 @@ def run(argv: Sequence[str]) -> int:
     arguments = parser.parse_args(argv)
 
     from rfpinn.files import require_writable, write_text
+    from rfpinn.plotting.canvas import save_figure
     from rfpinn.reports import tables
     from rfpinn.reports.convergence import find_series
     from rfpinn.reports.figures import comparison_figures, output_figures
     from rfpinn.reports.runs import gather
     from rfpinn.reports.trends import find_trends
-    from rfpinn.solution.canvas import save_figure
 
     groups = gather(arguments.sweeps)
     folder = arguments.out or arguments.sweeps[0] / "report"

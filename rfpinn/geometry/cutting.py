@@ -13,10 +13,10 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.lines import Segments, cut_lines
-from rfpinn.geometry.quadrature import Nodes, Rule, gauss
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.shapes import Seam
 from rfpinn.geometry.surfaces import Pieces, Surfaces
+from rfpinn.numerics.quadrature import Nodes, Rule, gauss
 
 VOID = -1
 """The label of what lies outside the region."""

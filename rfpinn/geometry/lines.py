@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Rule
 from rfpinn.geometry.surfaces import Pieces
+from rfpinn.numerics.quadrature import Rule
 
 _SHORTEST = 1e-10
 """Crossings closer than this are one: two shapes share a surface there, or touch."""

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.shapes import Shape
 from rfpinn.geometry.shapes.ball import Ball, directions
 from rfpinn.geometry.shapes.box import Box
 from rfpinn.geometry.solid import Recipe, Solid, bounds, enclosing, names_in
 from rfpinn.geometry.surfaces import Surfaces
+from rfpinn.numerics.quadrature import Nodes
 
 _PROBE, _NORMAL_STEP = 8, 1e5
 """In units of rounding: steps that find the side of a surface, and that difference its distance."""

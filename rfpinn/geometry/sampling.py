@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.region import Region
-from rfpinn.geometry.sobol import sobol_points
+from rfpinn.numerics.quadrature import Nodes
+from rfpinn.numerics.sobol import sobol_points
 
 METHODS = ("uniform", "sobol", "grid")
 _MAX_DRAWN = 2**21

@@ -9,9 +9,9 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.models.activations import ACTIVATIONS
-from rfpinn.models.expansion import Constant, Expansion, Trial
+from rfpinn.models.expansion import Constant, DiscreteFunction, Expansion
 from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes
-from rfpinn.models.piecewise import Eigenmodes, Epoch, Evolution, Patches, Piecewise
+from rfpinn.models.piecewise import Eigenmodes, Evolution, Patches, Piecewise, TimeSlab
 from rfpinn.models.ridge import PROFILES, RidgeBasis
 from rfpinn.models.structured.arrays import structured_arrays, structured_from
 from rfpinn.models.structured.sums import Structured
@@ -25,7 +25,7 @@ class NeedsCode(InputError):
     """The trial function is more than its arrays."""
 
 
-def to_arrays(trial: Trial) -> tuple[str, dict[str, Array]]:
+def to_arrays(trial: DiscreteFunction) -> tuple[str, dict[str, Array]]:
     """The kind of trial function, and its arrays."""
     if isinstance(trial, Eigenmodes):
         return "modes", _patch_arrays(trial.patches) | {
@@ -75,7 +75,7 @@ def _patch_arrays(patches: Patches) -> dict[str, Array]:
     return arrays
 
 
-def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> Trial:
+def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> DiscreteFunction:
     region, fields = problem.region, len(problem.components)
     if kind == "modes":
         patches, values = _patches(arrays, "", region.dim, problem), arrays["eigenvalues"]
@@ -127,10 +127,10 @@ def _patches(arrays: Mapping[str, Array], prefix: str, dim: int, problem: Proble
     return Patches(lo, hi, degrees.astype(int), norms, witnesses, problem.materials)
 
 
-def _epoch(arrays: Mapping[str, Array], prefix: str, problem: Problem) -> Epoch:
+def _epoch(arrays: Mapping[str, Array], prefix: str, problem: Problem) -> TimeSlab:
     patches, fields = _patches(arrays, prefix, problem.region.space_dim, problem), len(problem.components)
     times = arrays[f"{prefix}times"]
-    return Epoch(
+    return TimeSlab(
         patches,
         times,
         arrays[f"{prefix}coefficients"].reshape(len(times) - 1, -1, fields, patches.counts.sum()),

@@ -14,7 +14,7 @@ from rfpinn.formula.expression import Derivative, Key
 _CHUNK_ENTRIES = 2**18
 
 
-class Trial(Protocol):
+class DiscreteFunction(Protocol):
     """Anything that gives the fields' derivatives at points, in the user's units."""
 
     @property
@@ -80,7 +80,7 @@ class Constant:
         return {key: np.full(len(points), 0.0 if key[1] else self.offsets[key[0]]) for key in keys}
 
 
-def field_values(trial: Trial, points: Array, fields: int) -> Array:
+def field_values(trial: DiscreteFunction, points: Array, fields: int) -> Array:
     """Every field at every point, of shape (fields, points)."""
     found = trial.derivatives(points, [(index, ()) for index in range(fields)])
     return np.array([found[index, ()] for index in range(fields)])

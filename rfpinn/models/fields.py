@@ -17,7 +17,7 @@ from rfpinn.errors import InputError
 from rfpinn.formula.expression import Key
 from rfpinn.geometry.region import Region
 from rfpinn.models import autograd
-from rfpinn.models.expansion import Expansion, Trial
+from rfpinn.models.expansion import DiscreteFunction, Expansion
 from rfpinn.models.jets import FUNCTIONS
 from rfpinn.models.perceptron import Perceptron
 from rfpinn.models.ridge import RidgeBasis
@@ -29,7 +29,7 @@ def as_tensor(values: Any) -> Tensor:
     return torch.tensor(np.asarray(values), dtype=torch.float64)
 
 
-class Fields(nn.Module, ABC):
+class FieldNetwork(nn.Module, ABC):
     """Each field is its offset plus its size times a trainable function of order one."""
 
     offsets: Tensor
@@ -48,7 +48,7 @@ class Fields(nn.Module, ABC):
     def derivatives(self, prepared: Any, keys: Sequence[Key]) -> dict[Key, Tensor]: ...
 
     @abstractmethod
-    def frozen(self, unknowns: Array) -> Trial:
+    def frozen(self, unknowns: Array) -> DiscreteFunction:
         """A copy that later training does not change."""
 
     def _unscaled(self, scaled: dict[Key, Tensor]) -> dict[Key, Tensor]:
@@ -59,7 +59,7 @@ class Fields(nn.Module, ABC):
         }
 
 
-class RidgeFields(Fields):
+class RidgeFields(FieldNetwork):
     """Derivatives are in closed form, from feature matrices that are computed once for each set of points."""
 
     weights: Tensor
@@ -118,7 +118,7 @@ class RidgeFields(Fields):
         return Expansion(self.basis, coefficients, self.offsets.cpu().numpy().copy(), unknowns)
 
 
-class NetworkFields(Fields):
+class NetworkFields(FieldNetwork):
     """Any module, which is given coordinates scaled to [-1, 1] and returns a column for each field."""
 
     center: Tensor
@@ -158,7 +158,7 @@ class NetworkFields(Fields):
             return self._unscaled({key: each.double() for key, each in found.items()})
         return autograd.derivatives(self, prepared, keys, self.space_dim)
 
-    def frozen(self, unknowns: Array) -> Trial:
+    def frozen(self, unknowns: Array) -> DiscreteFunction:
         with autograd.recording():
             return NetworkTrial(copy.deepcopy(self).cpu().double().eval().requires_grad_(False), unknowns)
 

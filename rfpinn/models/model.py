@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 LOW_DIMENSION = 3
 """Up to this many coordinates, features can fill a band of frequencies."""
-PATCH_DIMENSION = 4
+MAX_MESH_DIMENSION = 4
 """Up to this many coordinates, boxes can tile the domain."""
 
 

@@ -107,7 +107,7 @@ class Piecewise:
 
 
 @dataclass(frozen=True)
-class Epoch:
+class TimeSlab:
     """Steps in time on one set of patches, with a polynomial in time on each step."""
 
     patches: Patches
@@ -137,7 +137,7 @@ class Epoch:
 class Evolution:
     """A function of space and time, made of epochs that follow one another."""
 
-    epochs: tuple[Epoch, ...]
+    epochs: tuple[TimeSlab, ...]
     offsets: Array
     unknowns: Array
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.discrete.mesh import Mesh
 from rfpinn.formula.expression import ONE, ZERO, Expr, substitute
-from rfpinn.geometry.quadrature import Nodes
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.integrand import CHECKING, COUNTING, Integrand, spread
 from rfpinn.problem.reductions import dimension_in_space
 

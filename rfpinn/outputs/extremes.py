@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.region import Region
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.integrand import CHECKING, Integrand, Reduced, spread
 from rfpinn.problem.places import Clause, is_on_place
 from rfpinn.problem.reductions import MINIMUM

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.discrete.mesh import Mesh
-from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.sampling import unit_points
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.blind_spots import between_points, by_box, with_fronts
 from rfpinn.outputs.integrand import CHECKING, COUNTING, Integrand, Reduced, spread
 from rfpinn.problem.places import Clause

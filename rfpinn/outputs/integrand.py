@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.discrete.mesh import Mesh
-from rfpinn.discrete.place_nodes import place_nodes
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import jump_tests
 from rfpinn.formula.expression import Expr, const, coord, substitute, walk
 from rfpinn.geometry.cells import Cells
-from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.region import Region
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.mesh.place_quadrature import place_nodes
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.tiling import Tiler
 from rfpinn.physics.zoom import guides_of, narrow_in_space
 from rfpinn.problem.places import Clause, is_on_place

@@ -9,7 +9,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import Expr, leaves
-from rfpinn.geometry.sobol import sobol_points
+from rfpinn.numerics.sobol import sobol_points
 from rfpinn.outputs.integrand import Reduced
 from rfpinn.outputs.reducer import Reducer
 from rfpinn.problem.problem import Problem

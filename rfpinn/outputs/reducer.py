@@ -10,8 +10,8 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Expr, field, leaves, substitute
 from rfpinn.formula.program import Program
-from rfpinn.geometry.quadrature import Nodes
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.extremes import extreme
 from rfpinn.outputs.integrals import integrated, sampled
 from rfpinn.outputs.integrand import Integrand, Reduced, spread
@@ -28,7 +28,11 @@ class Reducer:
     """Quadrature follows the first trial function, to `accuracy`. Past the time `until`, there are no values."""
 
     def __init__(
-        self, problem: Problem, trials: Sequence[Trial], accuracy: float, until: float | None = None
+        self,
+        problem: Problem,
+        trials: Sequence[DiscreteFunction],
+        accuracy: float,
+        until: float | None = None,
     ) -> None:
         self.until = until
         self.problem, self.region, self.trials, self.accuracy = problem, problem.region, trials, accuracy

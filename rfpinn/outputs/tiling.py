@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.discrete.first_mesh import tiling
-from rfpinn.discrete.mesh import Mesh
 from rfpinn.formula.calculus import jump_tests
 from rfpinn.geometry.cutting import Cutter
 from rfpinn.geometry.shapes import Seam
-from rfpinn.models.expansion import Trial
+from rfpinn.mesh.initial_mesh import tiling
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.piecewise import Evolution, Patches, Piecewise
 from rfpinn.problem.interfaces import distinct, find_breaks
 from rfpinn.problem.materials import Materials, curved_jumps
@@ -24,7 +24,7 @@ _SMOOTH_DEGREES = {0: 0, 1: 20, 2: 14, 3: 7}
 class Tiler:
     """Remembers its meshes, since most outputs share one."""
 
-    def __init__(self, problem: Problem, trial: Trial) -> None:
+    def __init__(self, problem: Problem, trial: DiscreteFunction) -> None:
         self.problem, self.region, self.dim = problem, problem.region, problem.region.shape_dim
         self._patches: list[Patches] = [trial.patches] if isinstance(trial, Piecewise) else []
         if isinstance(trial, Evolution):

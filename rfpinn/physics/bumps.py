@@ -15,7 +15,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Expr, coord, substitute, walk
 from rfpinn.formula.intervals import Bounds
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.physics.holdout import formula_values
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.zoom import may_be_sharp
@@ -53,7 +53,7 @@ class BumpFinder:
         self._bounds = Bounds(*(substitute(each, as_coordinates) for each in functions))
         self._arguments = Operator([""] * len(arguments), arguments, 0)
 
-    def is_met(self, trial: Trial, points: Array) -> bool:
+    def is_met(self, trial: DiscreteFunction, points: Array) -> bool:
         """Whether some function has a bump within the range of the fields' values at the points, seen or not."""
         arguments = formula_values(self._arguments, trial, points)
         edges = np.linspace(np.fmin.reduce(arguments, axis=1), np.fmax.reduce(arguments, axis=1), _PIECES + 1)
@@ -65,7 +65,9 @@ class BumpFinder:
         is_narrow = (is_high.sum(axis=1) <= _NARROW_PIECES) & ~is_high[:, [0, -1]].any(axis=1)
         return bool((is_narrow & (departures.max(axis=1) > _NEGLIGIBLE * np.abs(high).max(axis=1))).any())
 
-    def find(self, trial: Trial, points: Array, pairs: Array, witnesses: Array, with_edges: bool) -> Gaps:
+    def find(
+        self, trial: DiscreteFunction, points: Array, pairs: Array, witnesses: Array, with_edges: bool
+    ) -> Gaps:
         """Between the pairs of points. `with_edges`, a jump between two of them counts too.
 
         Each point is taken to show the median of what its three witnesses do: what one point alone sees is not resolved.

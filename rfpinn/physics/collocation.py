@@ -9,9 +9,9 @@ import numpy as np
 
 from rfpinn.arrays import Rng
 from rfpinn.errors import require_choice, require_count
-from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.sampling import METHODS
 from rfpinn.models.model import LOW_DIMENSION
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
 from rfpinn.problem.places import Clause
@@ -53,7 +53,7 @@ class Points:
         )
 
 
-class Scatter:
+class CollocationSampler:
     """Draws the rows of one problem, sharing boundary points among its conditions by area."""
 
     def __init__(self, physics: Physics) -> None:

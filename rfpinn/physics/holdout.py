@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.rows import EQUATION, Rows, difference, stacked
 from rfpinn.physics.scaling import Scales, axis_taper, typical_sizes
@@ -16,7 +16,9 @@ _CONDITION_WEIGHT = 10.0
 """A condition's residual passes into the solution undamped, while an equation's is smoothed."""
 
 
-def formula_values(operator: Operator, trial: Trial, points: Array, normals: Array | None = None) -> Array:
+def formula_values(
+    operator: Operator, trial: DiscreteFunction, points: Array, normals: Array | None = None
+) -> Array:
     """Of shape (formulas, points), in the user's units."""
     outputs = operator.values.run(
         operator.values.bind(points, normals), trial.derivatives(points, operator.keys), trial.unknowns
@@ -24,7 +26,7 @@ def formula_values(operator: Operator, trial: Trial, points: Array, normals: Arr
     return stacked(outputs, len(points))
 
 
-def residual_of(rows: Rows, trial: Trial) -> Array:
+def residual_of(rows: Rows, trial: DiscreteFunction) -> Array:
     return difference(
         rows, [formula_values(rows.operator, trial, nodes.points, nodes.normals) for nodes in rows.sides]
     )
@@ -41,7 +43,7 @@ class Holdout:
         """Of the inside and the boundary together."""
         return np.vstack([each.nodes.points for each in self.rows])
 
-    def terms(self, trial: Trial) -> dict[str, float]:
+    def terms(self, trial: DiscreteFunction) -> dict[str, float]:
         """The root mean square of each scaled residual, by name."""
         found: dict[str, float] = {}
         with np.errstate(all="ignore"):
@@ -51,7 +53,7 @@ class Holdout:
                     found[name] = found.get(name, 0.0) + value
         return {name: float(np.sqrt(value)) for name, value in found.items()}
 
-    def score(self, trial: Trial) -> float:
+    def score(self, trial: DiscreteFunction) -> float:
         """One figure to choose by."""
         total = np.linalg.norm(
             [

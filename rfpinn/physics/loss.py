@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rfpinn.arrays import Array
-from rfpinn.models.fields import Fields
+from rfpinn.models.fields import FieldNetwork
 from rfpinn.physics.rows import EQUATION, Rows
 
 _CAUSAL_SLICES = 16
@@ -21,7 +21,7 @@ class LossTerm:
     """Some rows, with all that does not change during training computed once and put on the device."""
 
     def __init__(
-        self, rows: Rows, sizes: Array, fields: Fields, span: tuple[float, float] | None = None
+        self, rows: Rows, sizes: Array, fields: FieldNetwork, span: tuple[float, float] | None = None
     ) -> None:
         def on_device(values: object) -> Tensor:
             return torch.tensor(np.asarray(values), device=fields.sizes.device)
@@ -41,7 +41,7 @@ class LossTerm:
             for nodes in rows.sides
         ]
 
-    def squares(self, fields: Fields, unknowns: Tensor) -> list[Tensor]:
+    def squares(self, fields: FieldNetwork, unknowns: Tensor) -> list[Tensor]:
         """By formula, each point's share of the mean square."""
         program = self.operator.values
         sides = [
@@ -66,7 +66,7 @@ class LossTerm:
 
 
 @dataclass(frozen=True)
-class Squares:
+class PhysicsLoss:
     """By name, each weighted mean square: as it is reported, and as it is minimised."""
 
     plain: dict[str, Tensor]
@@ -74,8 +74,10 @@ class Squares:
     kinds: dict[str, str]
 
     @staticmethod
-    def of(terms: Sequence[LossTerm], fields: Fields, unknowns: Tensor, causality: float) -> Squares:
-        found = Squares({}, {}, {})
+    def of(
+        terms: Sequence[LossTerm], fields: FieldNetwork, unknowns: Tensor, causality: float
+    ) -> PhysicsLoss:
+        found = PhysicsLoss({}, {}, {})
         for term in terms:
             squares = term.squares(fields, unknowns)
             weights = term.causal_weights(squares, causality) if causality and term.kind == EQUATION else None

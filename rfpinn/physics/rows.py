@@ -10,7 +10,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import LAPLACIAN, Derivative, Expr, Key
-from rfpinn.geometry.quadrature import Nodes
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator
 
 EQUATION, CONDITION, OBSERVED = "equation", "condition", "observed"

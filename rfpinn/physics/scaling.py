@@ -16,8 +16,8 @@ from rfpinn.formula.calculus import partials
 from rfpinn.formula.expression import LAPLACIAN, ZERO, node
 from rfpinn.formula.program import evaluate
 from rfpinn.models.expansion import Constant
-from rfpinn.models.model import PATCH_DIMENSION
-from rfpinn.physics.collocation import Points, Scatter
+from rfpinn.models.model import MAX_MESH_DIMENSION
+from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.fluxes import read_fluxes
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows, Slopes, slopes_of
@@ -91,7 +91,9 @@ def slopes_at_rest(rows: Rows, state: Constant, points: Array | None = None) -> 
     return slopes
 
 
-def estimate_scales(physics: Physics, scatter: Scatter, narrow: Sequence[NarrowData] = ()) -> Scales:
+def estimate_scales(
+    physics: Physics, scatter: CollocationSampler, narrow: Sequence[NarrowData] = ()
+) -> Scales:
     rows = [each for each in scatter.rows(_SCATTERED, np.random.default_rng(0)) if each.partner is None]
     unknowns = np.array(list(physics.problem.fitted.values()), dtype=float)
     with np.errstate(all="ignore"):
@@ -186,7 +188,7 @@ def _frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
     """Slope over size of the row's data, along each axis on which its points can move and stay in their place."""
     region = physics.region
     found = np.zeros(region.dim)
-    if region.dim > PATCH_DIMENSION or rows.kind == OBSERVED:
+    if region.dim > MAX_MESH_DIMENSION or rows.kind == OBSERVED:
         return found
     for axis in range(region.dim):
         step = _STEP * (region.hi - region.lo)[axis] + _STEP_IN_SLACKS * region.slack[axis]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.formula.expression import const, field, leaves, substitute
-from rfpinn.geometry.quadrature import Nodes
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.rows import CONDITION, Rows
 from rfpinn.problem.reductions import INTEGRAL, dimension_in_space

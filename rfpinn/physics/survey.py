@@ -13,7 +13,7 @@ from rfpinn.formula.expression import Expr, leaves, walk
 from rfpinn.formula.intervals import Bounds
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.cells import Cells
-from rfpinn.geometry.quadrature import Nodes
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.zoom import guide_values, guides_of, search
 from rfpinn.problem.interfaces import distinct

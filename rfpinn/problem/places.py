@@ -14,9 +14,9 @@ from rfpinn.formula.expression import ZERO, Expr, const, coord, leaves, substitu
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.program import evaluate
 from rfpinn.formula.tensors import scalar
-from rfpinn.geometry.quadrature import Nodes
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.sampling import boundary_points, gather, toward_edges, unit_points
+from rfpinn.numerics.quadrature import Nodes
 
 MOVING_BOUNDARY = "for a boundary at x = s(t), solve in the coordinate x/s(t), which runs from 0 to 1"
 

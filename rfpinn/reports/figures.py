@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from rfpinn.arrays import Array
+from rfpinn.plotting.canvas import label, panels
 from rfpinn.reports.convergence import BOUND_SLOPE, Series
 from rfpinn.reports.runs import Group, along, labels, most_swept
 from rfpinn.reports.trends import Trend, numbers_of
-from rfpinn.solution.canvas import label, panels
 
 _MARKERS = "osD^vP*X"
 _MOST_PANELS, _MOST_LABELS = 12, 40

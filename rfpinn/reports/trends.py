@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rfpinn.reports.runs import Group, labels
-from rfpinn.solution.result import headline_numbers
+from rfpinn.results.result import headline_numbers
 
 _PARAMETER = "pde.parameters."
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rfpinn.formula.calculus import smooth_derivative, without_fluxes
 from rfpinn.formula.expression import Expr
-from rfpinn.solution.evaluation import Evaluator
+from rfpinn.results.evaluation import Evaluator
 
 Evaluators = Callable[[Sequence[Expr]], Evaluator]
 

@@ -7,9 +7,9 @@ import sys
 import time
 from typing import Any
 
-from rfpinn.adapt.driver import Driver
-from rfpinn.adapt.marching import Marching
-from rfpinn.adapt.setup import Outcome
+from rfpinn.methods.base import Outcome
+from rfpinn.methods.driver import Driver
+from rfpinn.methods.elements.transient.marching import Marching
 
 _LOG_SECONDS, _BAR_WIDTH, _LINE_WIDTH = 5.0, 14, 79
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
-from rfpinn.linalg.threads import numerics
-from rfpinn.models.expansion import Trial, field_values
+from rfpinn.models.expansion import DiscreteFunction, field_values
 from rfpinn.models.piecewise import Eigenmodes
+from rfpinn.numerics.threads import numerics
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.results.result import Result
 from rfpinn.solution.numbers import eigenvalues_of, finite, outputs_of, unknowns_of
-from rfpinn.solution.result import Result
 from rfpinn.solution.solution import Solution
 from rfpinn.verify.causes import Verdict
 from rfpinn.verify.estimate import Candidate
@@ -28,7 +28,7 @@ def scoring_points(problem: Problem, count: int, seed: int) -> Array:
     return Clause().sample(problem.region, count, "uniform", np.random.default_rng([seed, 0, 99])).points
 
 
-def true_errors(problem: Problem, trial: Trial, points: Array) -> dict[str, float | None]:
+def true_errors(problem: Problem, trial: DiscreteFunction, points: Array) -> dict[str, float | None]:
     """The worst field's mean squared error, and its L2 error relative to its norm and to its spread."""
     if not problem.exact:
         return {}

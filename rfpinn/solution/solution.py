@@ -16,15 +16,15 @@ from rfpinn.arrays import Array
 from rfpinn.display import as_html, as_text
 from rfpinn.errors import InputError, require_count
 from rfpinn.formula.expression import Expr
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.results.evaluation import Evaluator
+from rfpinn.results.result import Result
+from rfpinn.results.summary import summary
 from rfpinn.solution import storage
 from rfpinn.solution.coordinates import by_name, is_tensor, rounded_inward, rounding_of
-from rfpinn.solution.evaluation import Evaluator
-from rfpinn.solution.result import Result
-from rfpinn.solution.summary import summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,13 @@ if TYPE_CHECKING:
 class Solution:
     """Made by `solve`, `load` or a Lightning module. The public attributes are `problem` and `result`."""
 
-    def __init__(self, problem: Problem, trial: Trial, result: Result, richer: Trial | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        trial: DiscreteFunction,
+        result: Result,
+        richer: DiscreteFunction | None = None,
+    ) -> None:
         self.problem, self.result, self._trial, self._richer = problem, result, trial, richer
 
     def __repr__(self) -> str:
@@ -150,16 +156,16 @@ class Solution:
         With a path the picture is written there, and a .gif runs through time. With `ax` it goes into your own axes.
         With neither it is a pyplot figure, for `plt.show()`.
         """
-        from rfpinn.solution.pictures.request import read_request
-        from rfpinn.solution.pictures.showing import show
+        from rfpinn.plotting.request import read_request
+        from rfpinn.plotting.showing import show
 
         request = read_request(self.problem, self._trial, self.result, formula, at, line, time)
         return show(request, None if path is None else Path(path), ax)
 
     def plot_diagnostics(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw where the error lies, on the scale of tol, with the patches. A loaded solution shows its residual instead."""
-        from rfpinn.solution.canvas import save_figure
-        from rfpinn.solution.pictures.diagnostics import diagnostics
+        from rfpinn.plotting.canvas import save_figure
+        from rfpinn.plotting.diagnostics import diagnostics
 
         figure = diagnostics(self.problem, self._trial, self._richer, self.result, managed=path is None)
         if path is not None:

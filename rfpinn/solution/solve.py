@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from rfpinn.adapt.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
 from rfpinn.errors import InputError, RfpinnError
+from rfpinn.methods.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
 from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points

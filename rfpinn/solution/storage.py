@@ -13,18 +13,18 @@ from safetensors.numpy import save as serialise
 from rfpinn.errors import InputError
 from rfpinn.files import replacing, strict_json
 from rfpinn.models.archive import from_arrays, to_arrays
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.problem.problem import Problem, from_spec
 from rfpinn.problem.reader import Reader
-from rfpinn.solution.result import Result, from_json
+from rfpinn.results.result import Result, from_json
 
 FILE_NAME = "solution.safetensors"
 FORMAT, VERSION = "rfpinn.solution", 2
 _OBSERVED, _TABLE = "observations.", "tables."
 
 
-def save(path: Path, problem: Problem, trial: Trial, result: Result) -> None:
+def save(path: Path, problem: Problem, trial: DiscreteFunction, result: Result) -> None:
     kind, arrays = to_arrays(trial)
     metadata = {"format": FORMAT, "format_version": str(VERSION), "kind": kind}
     spec = problem.to_dict()
@@ -39,7 +39,7 @@ def save(path: Path, problem: Problem, trial: Trial, result: Result) -> None:
         partial.write_bytes(serialise(tensors, metadata))
 
 
-def load(path: Path) -> tuple[Problem, Trial, Result]:
+def load(path: Path) -> tuple[Problem, DiscreteFunction, Result]:
     path = path / FILE_NAME if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"there is no solution at {path}")

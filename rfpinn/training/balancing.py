@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rfpinn.linalg.team import Team
+from rfpinn.numerics.communicator import Communicator
 
 _MEMORY = 0.9
 """Of the old weights in each update, since gradients swing from step to step."""
@@ -17,7 +17,10 @@ _WIDEST_RATIO = 1e4
 
 
 def balanced(
-    weights: Mapping[str, float], squares: Mapping[str, Tensor], parameters: Sequence[Tensor], team: Team
+    weights: Mapping[str, float],
+    squares: Mapping[str, Tensor],
+    parameters: Sequence[Tensor],
+    communicator: Communicator,
 ) -> dict[str, float]:
     """By name, moved toward those that make every term's gradient as long as the longest."""
     lengths = []
@@ -28,7 +31,7 @@ def balanced(
             else ()
         )
         lengths.append(sum(float(each.square().sum()) for each in found if each is not None) ** 0.5)
-    shared = np.mean(team.gather(lengths), axis=0)
+    shared = np.mean(communicator.gather(lengths), axis=0)
     if not 0 < shared.max() < np.inf:
         return dict(weights)
     wanted = np.where(shared > 0, shared.max() / np.maximum(shared, shared.max() / _WIDEST_RATIO), 1.0)

@@ -11,7 +11,7 @@ from lightning.pytorch import LightningDataModule
 
 from rfpinn.arrays import Array, Rng
 from rfpinn.errors import InputError, require_choice, require_count
-from rfpinn.physics.collocation import Points, Scatter
+from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows
 from rfpinn.physics.scaling import axis_taper
@@ -86,8 +86,8 @@ class CollocationData(LightningDataModule):
         self._drawn: tuple[Any, list[Batch]] = (None, [])
 
     @cached_property
-    def _scatter(self) -> Scatter:
-        return Scatter(Physics(self.problem))
+    def _scatter(self) -> CollocationSampler:
+        return CollocationSampler(Physics(self.problem))
 
     def _tapered(self, rows: Rows) -> Rows:
         return _weighted(rows, axis_taper(self._scatter.physics, rows) ** 2)

@@ -11,31 +11,31 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rfpinn.adapt.budget import DEFAULT_FEATURES, choose_basis
-from rfpinn.adapt.feature_fits import FEATURES
-from rfpinn.adapt.reference import judge
-from rfpinn.adapt.setup import Setup, Stream
-from rfpinn.adapt.structure_budget import as_given
-from rfpinn.adapt.structure_lanes import structure_settings
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, require_count, require_positive
-from rfpinn.linalg.threads import numerics
+from rfpinn.inverse.sensitivity import unknown_sizes
 from rfpinn.memory import require_memory
+from rfpinn.methods.base import Setup, Stream
+from rfpinn.methods.features.fitting import FEATURES
+from rfpinn.methods.features.fixed_budget import DEFAULT_FEATURES, choose_basis
+from rfpinn.methods.lowrank.fixed_budget import as_given
+from rfpinn.methods.lowrank.greedy import structure_settings
+from rfpinn.methods.reference import judge
 from rfpinn.models.autograd import recording
-from rfpinn.models.expansion import Trial
-from rfpinn.models.fields import Fields, NetworkFields, RidgeFields, as_tensor
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.fields import FieldNetwork, NetworkFields, RidgeFields, as_tensor
 from rfpinn.models.model import FeatureModel, Model, NetworkModel
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.models.structured.module import StructuredFields
 from rfpinn.models.structured.settings import StructuredModel
+from rfpinn.numerics.clock import Clock
+from rfpinn.numerics.threads import numerics
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.loss import LossTerm, Squares
+from rfpinn.physics.loss import LossTerm, PhysicsLoss
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, conclude
 from rfpinn.solution.solution import Solution
-from rfpinn.solvers.clock import Clock
-from rfpinn.solvers.inverse import unknown_sizes
 from rfpinn.training.balancing import balanced
 from rfpinn.training.data import Batch
 from rfpinn.training.module import SolverModule
@@ -110,7 +110,7 @@ class GradientModule(SolverModule):
         self._balance: dict[str, float] = {}
         self._progress, self._ended_early = 0.0, False
 
-    def _build(self, setup: Setup, model: Model | nn.Module) -> Fields:
+    def _build(self, setup: Setup, model: Model | nn.Module) -> FieldNetwork:
         scales, region = setup.scales, setup.problem.region
         if isinstance(model, FeatureModel):
             count = model.features or DEFAULT_FEATURES
@@ -175,9 +175,9 @@ class GradientModule(SolverModule):
         terms: list[LossTerm] = batch.cache[key]
         return terms
 
-    def _squares_of(self, batch: Batch) -> Squares:
+    def _squares_of(self, batch: Batch) -> PhysicsLoss:
         causality = 0.0 if self.holds_objective else self.solver.causality
-        return Squares.of(self._terms(batch), self.fields, self._unknowns(), causality)
+        return PhysicsLoss.of(self._terms(batch), self.fields, self._unknowns(), causality)
 
     def loss(self, batch: Batch) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """What is minimised; the same with the given weights, which is what is reported; and each mean square."""
@@ -234,14 +234,16 @@ class GradientModule(SolverModule):
         if 0 < self._total_steps < math.inf:
             self._progress = self.global_step / self._total_steps
         elif self.clock.limit:
-            self._progress = min(self.clock.team.gather(self.clock.seconds)[0] / self.clock.limit, 1.0)
+            self._progress = min(
+                self.clock.communicator.gather(self.clock.seconds)[0] / self.clock.limit, 1.0
+            )
         self.solver.pace(self.trainer.optimizers[0], self._progress)
 
     def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
         self._validated, every = {}, self.solver.balance_every
         if every and self.global_step % every == 0 and not self.holds_objective:
             self._balance = balanced(
-                self._balance, self._squares_of(batch).steering, self._trained(), self.clock.team
+                self._balance, self._squares_of(batch).steering, self._trained(), self.clock.communicator
             )
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
@@ -284,7 +286,7 @@ class GradientModule(SolverModule):
         residuals = {f"residual/{name}": math.sqrt(each.item()) for name, each in self._squares.items()}
         return {"seconds": self.clock.seconds, "loss": self._loss, **residuals, **self._validated}
 
-    def _trial(self) -> Trial:
+    def _trial(self) -> DiscreteFunction:
         return self.fields.frozen(self._unknowns().detach().cpu().numpy().copy())
 
     def _divergence(self) -> causes.Verdict | None:

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from rfpinn.adapt import checkpoint, checkpoint_v1
-from rfpinn.adapt.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
 from rfpinn.errors import InputError
-from rfpinn.linalg.threads import numerics
-from rfpinn.models.expansion import Trial
+from rfpinn.methods import checkpoint, checkpoint_v1
+from rfpinn.methods.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
+from rfpinn.numerics.threads import numerics
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.progress import progress_of
@@ -117,7 +117,7 @@ class GaussNewtonModule(SolverModule):
     def solution(self, test_points: int = TEST_POINTS) -> Solution:
         return solution_of(self.driver, test_points)
 
-    def _trial(self) -> Trial:
+    def _trial(self) -> DiscreteFunction:
         return self.driver.result().trial
 
     def _state(self) -> dict[str, Any]:

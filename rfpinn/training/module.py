@@ -14,12 +14,12 @@ from lightning.pytorch import LightningModule
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.files import strict_json
-from rfpinn.linalg.team import ALONE, Team
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.clock import Clock
+from rfpinn.numerics.communicator import ALONE, Communicator
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, true_errors
 from rfpinn.solution.solution import Solution
-from rfpinn.solvers.clock import Clock
 
 CHECKPOINT_VERSION = 2
 _OUTCOME = "outcome"
@@ -53,7 +53,7 @@ class SolverModule(LightningModule):
         """Take the state just restored as the end of the run, and not as one to go on from."""
 
     @abstractmethod
-    def _trial(self) -> Trial: ...
+    def _trial(self) -> DiscreteFunction: ...
     @abstractmethod
     def _state(self) -> dict[str, Any]: ...
     @abstractmethod
@@ -65,12 +65,14 @@ class SolverModule(LightningModule):
 
     def on_train_start(self) -> None:
         trainer = self.trainer
-        self.clock.team = (
-            Team(trainer.global_rank, trainer.world_size, _all_gather) if trainer.world_size > 1 else ALONE
+        self.clock.communicator = (
+            Communicator(trainer.global_rank, trainer.world_size, _all_gather)
+            if trainer.world_size > 1
+            else ALONE
         )
 
     def on_train_end(self) -> None:
-        self.clock.team = ALONE
+        self.clock.communicator = ALONE
 
     def teardown(self, stage: str) -> None:
         self._is_leaving = stage == "fit" and os.getpid() != self._home

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from rfpinn.models.model import PATCH_DIMENSION
+from rfpinn.models.model import MAX_MESH_DIMENSION
 
 CONVERGED, NOT_CONVERGED, INTERRUPTED, FINISHED = "converged", "not_converged", "interrupted", "finished"
 SLIT_RULES = (
@@ -137,7 +137,7 @@ STOPPED = Verdict(INTERRUPTED, "the solve was interrupted", Cause.INTERRUPTED)
 
 def needs_patches(feature: str) -> str:
     return (
-        f"only patches can honour {feature}, in at most {PATCH_DIMENSION} coordinates: use model=rf with "
+        f"only patches can honour {feature}, in at most {MAX_MESH_DIMENSION} coordinates: use model=rf with "
         "solver=gauss_newton and a tol, and leave the model's and the data's settings on auto"
     )
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.quadrature import Nodes
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.holdout import Holdout, residual_of
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Rows, slopes_of
@@ -24,7 +24,12 @@ _MULTIPLIER_TOLS = 3.0
 
 
 def unmet_condition(
-    physics: Physics, holdout: Holdout, trial: Trial, tol: float, growth: float, counts_layers: bool
+    physics: Physics,
+    holdout: Holdout,
+    trial: DiscreteFunction,
+    tol: float,
+    growth: float,
+    counts_layers: bool,
 ) -> causes.Verdict | None:
     """A condition that fails on most of its place. `growth` is how much larger the fields are than their data suggest.
 
@@ -57,7 +62,7 @@ def unmet_condition(
 
 
 def unmet_constraint(
-    problem: Problem, trial: Trial, points: Array, scales: Scales, tol: float
+    problem: Problem, trial: DiscreteFunction, points: Array, scales: Scales, tol: float
 ) -> causes.Verdict | None:
     """One that holds only because its multiplier has changed an equation."""
     for index, (constraint, _) in problem.multipliers.items():
@@ -67,12 +72,12 @@ def unmet_constraint(
     return None
 
 
-def _diffuses(physics: Physics, trial: Trial, rows: Rows) -> bool:
+def _diffuses(physics: Physics, trial: DiscreteFunction, rows: Rows) -> bool:
     slopes = slopes_along(physics, trial, rows.nodes.points).fields.values()
     return all(np.all(each) for own in slopes for derivative, each in own.items() if len(derivative) > 1)
 
 
-def _swings(rows: Rows, trial: Trial, inside: Array) -> Array:
+def _swings(rows: Rows, trial: DiscreteFunction, inside: Array) -> Array:
     """How far each formula would move if the derivatives in it varied as they typically do `inside`.
 
     In a fast oscillation that is far more than the data suggest.

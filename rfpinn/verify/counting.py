@@ -12,8 +12,8 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import counted
 from rfpinn.formula.expression import LAPLACIAN
-from rfpinn.geometry.quadrature import Nodes
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Slopes, slopes_of
 from rfpinn.physics.scaling import Scales
@@ -30,7 +30,9 @@ _GLANCING = 1e-3
 """A characteristic slower than this, in regions per time span, neither enters nor leaves."""
 
 
-def too_few_conditions(physics: Physics, scales: Scales, solution: Trial | None = None) -> Verdict | None:
+def too_few_conditions(
+    physics: Physics, scales: Scales, solution: DiscreteFunction | None = None
+) -> Verdict | None:
     """Without a solution, what depends on one is not counted."""
     if physics.problem.observations is not None:
         return None
@@ -58,7 +60,7 @@ def too_few_conditions(physics: Physics, scales: Scales, solution: Trial | None 
     )
 
 
-def slopes_along(physics: Physics, state: Trial, points: Array) -> Slopes:
+def slopes_along(physics: Physics, state: DiscreteFunction, points: Array) -> Slopes:
     operator = physics.equations
     return slopes_of(
         operator,
@@ -76,7 +78,7 @@ def coefficient(slopes: Slopes, row: int, index: int, axis: int, order: int, spa
     return np.broadcast_to(found.get((axis,) * order, 0.0) + folded, slopes.values.shape[1])
 
 
-def _initial(physics: Physics, state: Trial) -> Verdict | None:
+def _initial(physics: Physics, state: DiscreteFunction) -> Verdict | None:
     region, time = physics.region, physics.region.space_dim
     if (
         region.span is None or not region.shape_dim
@@ -118,7 +120,7 @@ def _is_inside(physics: Physics, clause: Clause) -> bool:
     return bool(physics.region.lo[axis] < level < physics.region.hi[axis])
 
 
-def _needed_by_order(physics: Physics, state: Trial, nodes: Nodes, given: Array) -> Array:
+def _needed_by_order(physics: Physics, state: DiscreteFunction, nodes: Nodes, given: Array) -> Array:
     """A field with 2m derivatives across the boundary needs m conditions there."""
     space_dim, equations = physics.region.shape_dim, physics.problem.equations
     assert nodes.normals is not None
@@ -150,7 +152,7 @@ def _needed_by_order(physics: Physics, state: Trial, nodes: Nodes, given: Array)
     return np.where(regular, needed, 0)
 
 
-def _incoming(physics: Physics, state: Trial, nodes: Nodes, given: Array) -> Array:
+def _incoming(physics: Physics, state: DiscreteFunction, nodes: Nodes, given: Array) -> Array:
     """A first-order system needs a condition for each characteristic that enters."""
     region, count, none = physics.region, physics.fields, np.zeros(len(nodes))
     steady = region.span is None and count == 1 and region.dim > 1

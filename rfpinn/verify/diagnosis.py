@@ -9,8 +9,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.geometry.quadrature import Nodes
-from rfpinn.physics.collocation import Scatter
+from rfpinn.numerics.quadrature import Nodes
+from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, Rows
 from rfpinn.physics.scaling import Scales, estimate_scales, implied_values
@@ -28,7 +28,7 @@ _DIFFERENT = 1e-6
 def diagnose(problem: Problem) -> list[str]:
     physics = Physics(problem)
     with np.errstate(all="ignore"):
-        scales = estimate_scales(physics, Scatter(physics))
+        scales = estimate_scales(physics, CollocationSampler(physics))
         too_few = too_few_conditions(physics, scales)
         return [*problem.warnings, *disagreements(physics, scales), *([too_few.reason] if too_few else [])]
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import Trial
+from rfpinn.inverse.sensitivity import Uncertainty, relative_shift, unknown_sizes
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.physics.scaling import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.state import Role
-from rfpinn.solvers.inverse import Uncertainty, relative_shift, unknown_sizes
 from rfpinn.verify.causes import Verdict, function_unresolved
 
 EPSILON = 1e-16
@@ -38,7 +38,7 @@ _HIDDEN_BY_NOISE = 20.0
 class Candidate:
     """A solution, with what is known of it."""
 
-    trial: Trial
+    trial: DiscreteFunction
     estimate: float | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     worst: str = ""
@@ -52,7 +52,7 @@ class Candidate:
     """If they are known to full accuracy. They are not saved, since the trial function gives them again."""
     objection: Verdict | None = None
     """What stands against it even if its estimate meets tol, and no refinement would mend."""
-    richer: Trial | None = None
+    richer: DiscreteFunction | None = None
     """The solution that checked it, for a picture of the error. It is not saved."""
 
 
@@ -94,7 +94,7 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class Yardsticks:
+class ErrorScales:
     """What each field's error is relative to: its spread about its mean, so that an offset hides nothing.
 
     A field that is constant to within its own error, and far below its natural size, is measured by that size.
@@ -106,7 +106,7 @@ class Yardsticks:
     """Whether every field is zero."""
 
     @staticmethod
-    def of(moments: Moments, scales: Scales) -> Yardsticks:
+    def of(moments: Moments, scales: Scales) -> ErrorScales:
         natural, deviation = scales.natural, moments.deviation
         rounding = _OFFSET_ROUNDING * np.abs(scales.offsets) + _VARIANCE_ROUNDING * np.abs(
             moments.first / moments.weight
@@ -125,7 +125,7 @@ class Yardsticks:
                 is_zero[index] = means[index] <= negligible[index]
             elif each.partner is not None and deviation[index] < _LESSER_PART * deviation[each.partner]:
                 sizes[index], flat[index] = _LESSER_PART * deviation[each.partner], False
-        return Yardsticks(sizes, flat, bool(is_zero.all()))
+        return ErrorScales(sizes, flat, bool(is_zero.all()))
 
     def relative(self, moments: Moments) -> float:
         error = float((moments.rms_error / self.sizes).max())
@@ -144,10 +144,10 @@ class Yardsticks:
         ]
 
 
-def learned(scales: Scales, yardsticks: Yardsticks, candidate: Candidate) -> Scales:
+def learned(scales: Scales, error_scales: ErrorScales, candidate: Candidate) -> Scales:
     """Once a solution is roughly right, its own sizes and unknowns are better than the first guesses."""
     if (candidate.estimate or 0) < ROUGHLY_RIGHT:
-        return replace(scales, sizes=yardsticks.sizes, unknowns=candidate.trial.unknowns)
+        return replace(scales, sizes=error_scales.sizes, unknowns=candidate.trial.unknowns)
     return scales
 
 

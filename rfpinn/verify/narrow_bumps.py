@@ -10,8 +10,8 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.cells import Cells
 from rfpinn.geometry.cut_grid import grid_points
-from rfpinn.geometry.quadrature import Nodes, gauss
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.quadrature import Nodes, gauss
 from rfpinn.physics.bumps import BumpFinder
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.survey import NarrowData, nodes_at
@@ -32,7 +32,7 @@ class _Bumps(NarrowData):
 
 
 def bumps_of(
-    physics: Physics, finders: Sequence[BumpFinder], trial: Trial, sampling: Sampling
+    physics: Physics, finders: Sequence[BumpFinder], trial: DiscreteFunction, sampling: Sampling
 ) -> list[NarrowData]:
     """Those that lie between the method's points, on the lines through them."""
     found: list[NarrowData] = []

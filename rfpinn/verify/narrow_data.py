@@ -14,8 +14,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.cells import Cells, corners
-from rfpinn.geometry.quadrature import gauss
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.quadrature import gauss
 from rfpinn.physics.holdout import formula_values
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.rows import Slopes, slopes_of
@@ -47,7 +47,7 @@ class Sampling:
 
 
 def hidden_errors(
-    physics: Physics, narrow: Sequence[NarrowData], trial: Trial, sizes: Array, sampling: Sampling
+    physics: Physics, narrow: Sequence[NarrowData], trial: DiscreteFunction, sizes: Array, sampling: Sampling
 ) -> Array:
     """By box and by the axis across the feature, relative to the fields' sizes. They add up, and not in squares."""
     errors = np.zeros(sampling.lo.shape)
@@ -87,7 +87,7 @@ def hidden_errors(
     return errors
 
 
-def _slopes(physics: Physics, operator: Operator, trial: Trial, points: Array) -> Slopes:
+def _slopes(physics: Physics, operator: Operator, trial: DiscreteFunction, points: Array) -> Slopes:
     bound = operator.with_slopes.bind(points, nodes_at(physics, operator, points).normals)
     return slopes_of(operator, bound, trial.derivatives(points, operator.keys), trial.unknowns, len(points))
 
@@ -111,7 +111,9 @@ def _own_points(points: Array, cells: Cells, sampling: Sampling, boxes: Array) -
     return np.where(corners(cells.axes)[:, None], ends[1], ends[0])
 
 
-def _felt(physics: Physics, operator: Operator, trial: Trial, around: Array, is_placed: Array) -> Array:
+def _felt(
+    physics: Physics, operator: Operator, trial: DiscreteFunction, around: Array, is_placed: Array
+) -> Array:
     """By formula and point, the largest residual at those points around it that lie on the operator's place."""
     residuals = np.zeros((len(operator.formulas), *is_placed.shape))
     if is_placed.any():

@@ -6,8 +6,8 @@ import numpy as np
 
 from rfpinn.formula.calculus import without_fluxes
 from rfpinn.formula.expression import leaves
-from rfpinn.geometry.quadrature import Nodes
-from rfpinn.models.expansion import Trial
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.holdout import formula_values
 from rfpinn.physics.operator import Operator
 from rfpinn.problem.places import Clause
@@ -19,7 +19,7 @@ _BEYOND = 1e-3
 """Of a table's range. A field that ends exactly where the table does may pass that by its error."""
 
 
-def tables_overrun(problem: Problem, trial: Trial, until: float | None) -> list[str]:
+def tables_overrun(problem: Problem, trial: DiscreteFunction, until: float | None) -> list[str]:
     region, found, rng = problem.region, {}, np.random.default_rng(0)
     whole: tuple[Clause, ...] = (Clause(), Clause(("boundary",))) if region.shape_dim else (Clause(),)
     uses = [(each, whole) for each in problem.equations]

@@ -9,7 +9,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Key
-from rfpinn.models.expansion import Trial, field_values
+from rfpinn.models.expansion import DiscreteFunction, field_values
 from rfpinn.physics.holdout import Holdout, formula_values
 from rfpinn.physics.operator import Physics
 from rfpinn.verify import causes
@@ -19,14 +19,16 @@ _GLANCE = 1e-6
 
 
 def undefined_at_start(
-    physics: Physics, holdout: Holdout, trial: Trial, time: float | None = None
+    physics: Physics, holdout: Holdout, trial: DiscreteFunction, time: float | None = None
 ) -> causes.Verdict:
     """With `time`, the start is that of an evolution, and no guess would help."""
     fault = _first_fault(physics, holdout, trial, time)
     return causes.NO_JACOBIAN if fault is None else causes.not_finite_at_start(*fault, may_guess=time is None)
 
 
-def undefined_ahead(physics: Physics, holdout: Holdout, trial: Trial, time: float) -> causes.Verdict | None:
+def undefined_ahead(
+    physics: Physics, holdout: Holdout, trial: DiscreteFunction, time: float
+) -> causes.Verdict | None:
     """If the steps in time have ended because the fields are about to leave the range of some function."""
     ahead = _Ahead(
         trial, physics.region.space_dim, _GLANCE * float((physics.region.hi - physics.region.lo)[-1])
@@ -39,7 +41,7 @@ def undefined_ahead(physics: Physics, holdout: Holdout, trial: Trial, time: floa
 class _Ahead:
     """The fields after a short step at their present rates."""
 
-    trial: Trial
+    trial: DiscreteFunction
     time_axis: int
     step: float
 
@@ -58,7 +60,7 @@ def _at(points: Array, time: float | None) -> Array:
 
 
 def _first_fault(
-    physics: Physics, holdout: Holdout, trial: Trial, time: float | None
+    physics: Physics, holdout: Holdout, trial: DiscreteFunction, time: float | None
 ) -> tuple[str, str] | None:
     """The formula's text, and the place with the fields' values there."""
     problem = physics.problem

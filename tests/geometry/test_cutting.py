@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ellipe
 
-from rfpinn.discrete.first_mesh import first_mesh
-from rfpinn.discrete.sites import face_site
-from rfpinn.discrete.space import Space
 from rfpinn.geometry.cutting import Cutter
-from rfpinn.geometry.quadrature import Nodes
+from rfpinn.mesh.initial_mesh import first_mesh
+from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.quadrature_basis import face_site
+from rfpinn.numerics.quadrature import Nodes
 from rfpinn.problem.structure import Structure
 
 

@@ -4,12 +4,12 @@ import torch
 
 import rfpinn
 from rfpinn.formula.expression import LAPLACIAN
-from rfpinn.geometry.quadrature import tensor_gauss
 from rfpinn.models import autograd
 from rfpinn.models.fields import NetworkFields, RidgeFields
 from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, Factors, modes
 from rfpinn.models.model import Spectrum
 from rfpinn.models.piecewise import Patches, Piecewise
+from rfpinn.numerics.quadrature import tensor_gauss
 
 SECOND = [(0, ()), (1, (0,)), (0, (2,)), (0, (0, 1)), (1, (2, 2)), (0, LAPLACIAN), (1, LAPLACIAN)]
 HIGHER = [*SECOND, (0, (0, 0, 2)), (1, (0, 1, 1, 1))]

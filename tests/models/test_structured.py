@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfpinn.formula.expression import LAPLACIAN
-from rfpinn.linalg.selection import Normal, add_columns, drop_columns
+from rfpinn.methods.lowrank.importance_sampling import find_tilt, tilted
 from rfpinn.models.structured.axes import AxisPolynomials
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
 from rfpinn.models.structured.terms import BASE, TermSum, as_terms, bubble_of
-from rfpinn.physics.collocation import Points, Scatter
-from rfpinn.physics.importance import find_tilt, tilted
+from rfpinn.numerics.linalg.column_selection import Normal, add_columns, drop_columns
+from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.operator import Physics
 from rfpinn.problem.places import Clause
 
@@ -97,7 +97,7 @@ def test_selection_finds_the_columns_that_made_the_data():
 @pytest.mark.parametrize("on_boundary", [False, True])
 def test_tilted_points_integrate_what_even_ones_never_hit(make, on_boundary):
     physics, rng = Physics(make("lap(u) = 0", "u = 0 on boundary", on="x", dim=60)), np.random.default_rng(0)
-    rows = Scatter(physics).rows(Points(6000, 6000, 1, "uniform"), rng)[on_boundary]
+    rows = CollocationSampler(physics).rows(Points(6000, 6000, 1, "uniform"), rng)[on_boundary]
 
     def squares(some):
         return (0.1 + 1.8 * np.sin(np.pi * some.nodes.points) ** 2).prod(axis=1)

@@ -1,1 +1,0 @@
-"""What to try next: more features, finer patches or the next time step."""

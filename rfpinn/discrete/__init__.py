@@ -1,1 +1,0 @@
-"""Boxes, blocks of unknowns, faces, test functions and assembly."""

@@ -1,0 +1,1 @@
+"""This package estimates unknown constants and functions from observations."""

@@ -1,1 +1,0 @@
-"""Linear algebra: arrays in and arrays out, with no equation in sight."""

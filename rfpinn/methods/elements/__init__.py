@@ -1,0 +1,1 @@
+"""This package holds hp-adaptive spectral elements on cut cells."""

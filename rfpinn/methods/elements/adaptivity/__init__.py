@@ -1,0 +1,1 @@
+"""This package turns error indicators into a refined mesh and higher degrees."""

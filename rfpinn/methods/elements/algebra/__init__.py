@@ -1,0 +1,1 @@
+"""This package solves the linear systems of the element method."""

@@ -1,0 +1,1 @@
+"""This package solves eigenproblems by adaptive refinement."""

@@ -1,0 +1,1 @@
+"""This package assembles the discrete equations: hybridised discontinuous Galerkin, or least squares."""

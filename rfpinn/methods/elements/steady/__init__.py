@@ -1,0 +1,1 @@
+"""This package solves steady problems by adaptive refinement."""

@@ -1,0 +1,1 @@
+"""This package integrates initial value problems in time."""

@@ -1,0 +1,1 @@
+"""This package holds the paper's method: least-squares collocation with global random features."""

@@ -1,0 +1,1 @@
+"""This package holds numerical algorithms that know nothing of PDEs."""

@@ -1,0 +1,1 @@
+"""This package holds dense and sparse linear algebra."""

@@ -1,0 +1,1 @@
+"""This package draws solutions and problems."""

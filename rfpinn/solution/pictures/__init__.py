@@ -1,1 +1,0 @@
-"""Pictures of a solution: what to draw, on which slices, and how."""
