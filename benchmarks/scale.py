@@ -17,9 +17,13 @@ import numpy as np
 import rfpinn
 from benchmarks.problems import chain_spec
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.methods.base import Setup
+from rfpinn.methods.base import Request
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import Layout
+from rfpinn.methods.elements.discretisation import Discretisation
+from rfpinn.methods.elements.method import ElementMethod
 from rfpinn.methods.elements.steady.nonlinear_solve import equations_on
+from rfpinn.methods.selection import select
 from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.threads import numerics
 from rfpinn.problem.problem import from_spec
@@ -98,8 +102,12 @@ def growth(what: str, sizes: Sequence[int], times: Sequence[float]) -> None:
     print(f"{what} {list(sizes)}: {', '.join(f'{each:.2g}' for each in times)} s, or a power of {power:.2f}")
 
 
-def setup_of(problem: rfpinn.Problem) -> Setup:
-    return Setup(problem, rfpinn.RandomFeatures(), rfpinn.Points(), 1e-5, 0, Clock(None))
+def on_elements(problem: rfpinn.Problem) -> tuple[Context, Discretisation]:
+    selection = select(
+        problem, Request(rfpinn.RandomFeatures(), rfpinn.Points(), 1e-5), "elements", 0, Clock(None)
+    )
+    assert isinstance(selection.first, ElementMethod)
+    return selection.context, selection.first.discretisation
 
 
 def many_dimensions() -> None:
@@ -127,13 +135,15 @@ def structure_in_dimensions() -> None:
 
 
 def many_patches() -> None:
-    setup, sides = setup_of(builtin("elliptic")), (8, 16, 32, 64)
+    (context, discretisation), sides = on_elements(builtin("elliptic")), (8, 16, 32, 64)
 
     def newton_step(side: int) -> None:
         corners = np.indices((side, side)).reshape(2, -1).T
-        mesh = Mesh(setup.first_mesh.cutter, corners / side, (corners + 1) / side, [])
+        mesh = Mesh(discretisation.first_mesh.cutter, corners / side, (corners + 1) / side, [])
         with numerics():
-            equations = equations_on(setup, Layout(mesh, np.full(corners.shape, 8)), setup.scales, False)
+            equations = equations_on(
+                context, discretisation, Layout(mesh, np.full(corners.shape, 8)), context.scales, False
+            )
             equations.linearise(np.zeros(equations.size)).correction(np.zeros(equations.size))
 
     times = [seconds(partial(newton_step, side)) for side in sides]
@@ -165,7 +175,7 @@ def many_shapes() -> None:
             f"h{index}": {"ball": {"center": [index % 20 + 0.5, index // 20 + 0.5], "radius": 0.2}}
             for index in range(count)
         }
-        return setup_of(
+        return on_elements(
             rfpinn.Problem(
                 domain={"x": [0, 20], "y": [0, count // 20]},
                 shapes=holes,
@@ -174,7 +184,7 @@ def many_shapes() -> None:
                 equations=["-lap(u) = 1"],
                 conditions=["u = 0 on boundary"],
             )
-        ).first_mesh
+        )[1].first_mesh
 
     counts = (20, 60, 200)
     growth("reading and first boxes, with holes", counts, [seconds(partial(load, each)) for each in counts])

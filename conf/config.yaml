@@ -13,6 +13,7 @@ defaults:
 
 dim: null         # for problems that have a dim
 tol: auto         # 1e-5 under gauss_newton, otherwise null: run the given budget
+method: auto      # or features, lowrank, elements; a named method never hands over to another
 time_limit: auto  # seconds; 300 when tol is set
 seed: 0
 threads: null     # for BLAS and torch; null leaves them as they are

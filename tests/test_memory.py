@@ -30,7 +30,7 @@ def test_the_tightest_control_group_is_found(tmp_path, groups, files):
 
 def test_steps_in_time_stop_before_their_factors_outgrow_the_memory(monkeypatch):
     # The first boxes that this quench asks for take 1.8 GB, with the factors of both solutions.
-    monkeypatch.setattr("rfpinn.methods.elements.steady.nonlinear_solve.memory_limit", lambda: 1.5e9)
+    monkeypatch.setattr("rfpinn.methods.elements.adaptivity.memory_budget.memory_limit", lambda: 1.5e9)
     quench = rfpinn.Problem(
         domain={"x": [0, 1], "y": [0, 1], "z": [0, 1], "t": [0, 0.1]},
         fields=["u"],

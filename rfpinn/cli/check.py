@@ -5,10 +5,16 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rfpinn.cli import exits
 from rfpinn.cli.arguments import Parser
 from rfpinn.cli.groups import CONF, options
+from rfpinn.display import as_text
+from rfpinn.errors import InputError
+
+if TYPE_CHECKING:
+    from rfpinn.problem.problem import Problem
 
 
 def run(argv: Sequence[str]) -> int:
@@ -45,6 +51,7 @@ def run(argv: Sequence[str]) -> int:
         print(
             f"  where {problem.component_names[index]} is that of {written_out(integral.integrand, problem)}"
         )
+    print(f"\n{as_text(_choice_of_method(problem))}")
     for warning in diagnose(problem):
         print(f"warning: {warning}", file=sys.stderr)
 
@@ -56,3 +63,27 @@ def run(argv: Sequence[str]) -> int:
     save_figure(sketch(problem), picture)
     print(f"\npicture     {picture}")
     return exits.DONE
+
+
+def _choice_of_method(problem: Problem) -> list[tuple[str, str]]:
+    """Return labelled lines that say which method a solve with default settings starts with, and which refuse."""
+    from rfpinn.methods.base import Request
+    from rfpinn.methods.driver import DEFAULT_TOL
+    from rfpinn.methods.selection import AUTO, refusals, select
+    from rfpinn.models.random_features import RandomFeatures
+    from rfpinn.numerics.clock import Clock
+    from rfpinn.numerics.threads import numerics
+    from rfpinn.physics.collocation import Points
+
+    request = Request(RandomFeatures(), Points(), DEFAULT_TOL)
+    try:
+        with numerics():
+            selection = select(problem, request, AUTO, seed=0, clock=Clock(None))
+    except InputError as error:
+        return [("method", f"none: {error}")]
+    lines = [("method", ", then if need be ".join(method.name for method in selection.methods))]
+    lines += [("why", reason) for reason in selection.reasons]
+    for name, refusal in refusals(selection.context.physics.structure, request).items():
+        if refusal is not None:
+            lines.append(("refused", f"method={name} cannot take it, because {refusal}."))
+    return lines

@@ -108,7 +108,9 @@ def _fit(trainer: Trainer, module: SolverModule, data: CollocationData, job: Job
 def _module(job: Job, data: CollocationData) -> SolverModule:
     shared = {"tol": job.tol, "time_limit": job.time_limit, "seed": job.config["seed"]}
     if not job.is_descent:
-        return GaussNewtonModule(job.problem, job.model, points=data.points, **shared)
+        return GaussNewtonModule(
+            job.problem, job.model, points=data.points, method=job.config["method"], **shared
+        )
     module = GradientModule(job.problem, job.model, instantiate("solver", job.config["solver"]), **shared)
     module.require_room(data.descent_points, data.batch_size)
     return module

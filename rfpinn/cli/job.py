@@ -31,13 +31,26 @@ def _overlay(written: Any, untouched: Any, composed: Any) -> Any:
     return composed
 
 
+def _require_method_of_descent(method: Any, model: Any) -> None:
+    """Refuse a `method` other than the one that the model stands for, since a gradient solver only trains the model."""
+    from rfpinn.models.model import FeatureModel
+    from rfpinn.models.structured.settings import StructuredModel
+
+    trained = {"features": FeatureModel, "lowrank": StructuredModel}
+    if method != AUTO and not isinstance(model, trained.get(str(method), ())):
+        raise InputError(
+            f"a gradient solver trains the model that it is given, so it cannot honour method={method}; "
+            "use solver=gauss_newton, or leave method on auto"
+        )
+
+
 class Job:
     def __init__(self, config: dict[str, Any], choices: Mapping[str, str], record: dict[str, Any]) -> None:
         self.config, self.choices, self.record = config, choices, record
         shown = [
             each
             for each in record["overrides"]
-            if each.startswith(("dim=", "pde.", "model.", "solver.", "data.", "tol="))
+            if each.startswith(("dim=", "pde.", "model.", "solver.", "data.", "tol=", "method="))
         ]
         parts = [
             choices["pde"],
@@ -124,6 +137,8 @@ class Job:
             from rfpinn.models.model import require_gauss_newton
 
             require_gauss_newton(self.model)
+        else:
+            _require_method_of_descent(config["method"], self.model)
         folder.lock()
         folder.require_free(config)
         self.checkpoint = config["ckpt_path"] and Path(config["ckpt_path"])

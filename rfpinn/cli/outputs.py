@@ -173,7 +173,7 @@ def _track(tracker: WandbTracker, solution: Solution, history: History, path: Pa
         | {
             key: value
             for key, value in result.settings.items()
-            if key not in ("model", "solver", "points", "parameters")
+            if key not in ("model", "solver", "points", "parameters", "method_reasons")
         }
     )
     summary = {key: value for key, value in asdict(result).items() if not isinstance(value, dict | list)}

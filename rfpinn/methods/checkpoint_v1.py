@@ -1,57 +1,70 @@
-"""Checkpoints of format version 1. They give their best solution and their count of steps, and the search starts anew."""
+"""This module reads checkpoints of format 1, in which every object is stored as its "type" and its "parts".
+
+The methods of that release have no counterpart state here. So such a checkpoint gives its best solution and
+its count of steps, and the search starts anew from that solution.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
-
-from rfpinn.methods.base import Setup
-from rfpinn.methods.driver import Progress, first_strategy, on_patches
-from rfpinn.methods.features.adaptive import MoreFeatures
-from rfpinn.methods.features.fitting import Learned
-from rfpinn.methods.features.fixed_budget import Budget
-from rfpinn.methods.lowrank.search import StructureSearch
+from rfpinn.methods.base import Saved, WarmStart
+from rfpinn.methods.driver import Progress
+from rfpinn.methods.selection import Selection
 from rfpinn.models.archive import from_arrays
-from rfpinn.models.expansion import DiscreteFunction, Expansion
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
 
-_ENDINGS = {causes.CONVERGED: causes.WITHIN_TOL, causes.FINISHED: causes.BUDGET_RUN}
-"""A solve that fell short is tried again, since it may not with today's methods."""
+_VERDICTS = {causes.CONVERGED: causes.WITHIN_TOL, causes.FINISHED: causes.BUDGET_RUN}
+"""Only these endings are final. A solve that fell short is tried again, since the present methods may do better."""
+_FEATURE_PHASE = "Ladder"
+"""The search with global features has this type. Any other phase of a solve with a tolerance had left them behind."""
 
 
-def read(saved: Mapping[str, Any], setup: Setup) -> Progress:
-    """Every object there is its type's name and its parts."""
+def read(saved: Saved, selection: Selection) -> Progress:
+    """Return the progress from which a solve of format 1 goes on."""
+    context = selection.context
     progress = saved["progress"]["parts"]
-    parts, phase = progress["best"]["parts"], progress["phase"]
-    trial = _trial(parts["trial"], setup)
-    best = Candidate(
-        trial, parts["estimate"], parts["settings"], parts["worst"], parts["stderr"], parts["warnings"]
+    best = _load_candidate(progress["best"]["parts"], context.problem)
+
+    method = selection.first
+    reasons = selection.reasons
+    if selection.fallback is not None and progress["phase"]["type"] != _FEATURE_PHASE:
+        method = selection.fallback
+        reasons = method.notes()
+
+    has_fixed_budget = not context.tol
+    is_roughly_right = best.estimate is not None and best.estimate < ROUGHLY_RIGHT
+    function = best.trial if has_fixed_budget or is_roughly_right else None
+    return Progress(
+        method=method,
+        state=method.start(WarmStart(context.scales, function, saved["separate"])),
+        best=best,
+        reasons=reasons,
+        steps=progress["steps"],
+        verdict=_VERDICTS.get(progress["status"]),
     )
-    learned, strategy = Learned(setup.scales, saved["separate"]), first_strategy(setup)
-    start = trial if best.estimate is not None and best.estimate < ROUGHLY_RIGHT else None
-    if isinstance(strategy, Budget):
-        strategy = Budget(
-            learned, trial if isinstance(trial, Expansion) else None, phase["parts"]["finished"]
-        )
-    elif isinstance(strategy, StructureSearch):
-        if strategy.features is not None and isinstance(start, Expansion):
-            strategy = replace(strategy, features=replace(strategy.features, start=start, latest=start))
-    elif phase["type"] != "Ladder" or not isinstance(strategy, MoreFeatures):
-        strategy = on_patches(setup, learned, start)
-    elif isinstance(start, Expansion):
-        strategy = replace(strategy, learned=learned, start=start, latest=start)
-    return Progress(strategy, best, progress["steps"], _ENDINGS.get(progress["status"]))
 
 
-def _trial(saved: Mapping[str, Any], setup: Setup) -> DiscreteFunction:
-    arrays, kind = dict(saved["parts"]), "constant"
-    if saved["type"] == "Expansion":
-        space = arrays.pop("space")
-        arrays |= space["parts"]
-        if space["type"] == "Patches":
-            kind, arrays["modes"] = "patches", arrays["modes"]["parts"]["series"]
-        else:
-            kind = arrays["activation"]
-    return from_arrays(kind, arrays, setup.problem)
+def _load_candidate(parts: Saved, problem: Problem) -> Candidate:
+    return Candidate(
+        trial=_load_function(parts["trial"], problem),
+        estimate=parts["estimate"],
+        settings=parts["settings"],
+        worst=parts["worst"],
+        stderr=parts["stderr"],
+        warnings=parts["warnings"],
+    )
+
+
+def _load_function(saved: Saved, problem: Problem) -> DiscreteFunction:
+    """Flatten a stored function into the named arrays of a solution file of format 1, and read those."""
+    arrays = dict(saved["parts"])
+    if saved["type"] != "Expansion":
+        return from_arrays("constant", arrays, problem)
+    space = arrays.pop("space")
+    arrays |= space["parts"]
+    if space["type"] != "Patches":
+        return from_arrays(arrays["activation"], arrays, problem)
+    arrays["modes"] = arrays["modes"]["parts"]["series"]
+    return from_arrays("patches", arrays, problem)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rfpinn.methods.base import Request
 from rfpinn.methods.driver import Driver
 from rfpinn.models.expansion import DiscreteFunction, field_values
 from rfpinn.models.random_features import RandomFeatures
@@ -31,17 +32,20 @@ class Judgement:
 def judge(
     problem: Problem, trial: DiscreteFunction, tol: float, time_limit: float | None, seed: int
 ) -> Judgement:
-    driver = Driver(problem, RandomFeatures(), Points(), min(tol, _LOOSEST) / _SHARPER, time_limit, seed)
+    driver = Driver(
+        problem, Request(RandomFeatures(), Points(), min(tol, _LOOSEST) / _SHARPER), time_limit, seed
+    )
     while not driver.done:
         driver.step()
-    setup, reference, seconds = driver.setup, driver.result(), driver.clock.seconds
+    context, reference, seconds = driver.context, driver.result(), driver.clock.seconds
     if driver.progress.verdict != causes.WITHIN_TOL or reference.estimate is None:
         return Judgement(causes.no_reference(driver.progress.verdict or causes.UNFINISHED), None, seconds)
     ours, theirs = (
-        field_values(each, setup.even_points, len(problem.components)) for each in (reference.trial, trial)
+        field_values(each, context.validation.even_points, len(problem.components))
+        for each in (reference.trial, trial)
     )
-    moments = Moments.at_points(ours, theirs, setup.scales.offsets, margin=1.0)
-    estimate = ErrorScales.of(moments, setup.scales).relative(moments) + reference.estimate
+    moments = Moments.at_points(ours, theirs, context.scales.offsets, margin=1.0)
+    estimate = ErrorScales.of(moments, context.scales).relative(moments) + reference.estimate
     checked = check_outputs(problem, tol, Candidate(trial, estimate), [reference.trial], 1.0).candidate
     estimate = checked.estimate or 0.0
     errors = {

@@ -43,13 +43,21 @@ def in_space(derivative: Derivative, space_dim: int) -> Derivative:
 
 
 def read_fluxes(structure: Structure) -> Fluxes | None:
-    """Nothing if the equations are not one for each field, each linear in its highest derivatives."""
+    """Return the fluxes, or None if `fluxes_or_reason` finds none."""
+    fluxes = fluxes_or_reason(structure)
+    return None if isinstance(fluxes, str) else fluxes
+
+
+def fluxes_or_reason(structure: Structure) -> Fluxes | str:
+    """Return the flux of each equation, or a clause that says why the equations have no flux form."""
     problem, dim = structure.problem, structure.region.space_dim
     count, uniform = len(problem.components), structure.uniform
     local = [index for index in range(count) if index not in uniform]
     rows = [row for row in range(problem.written_count) if not structure.is_uniform(problem.equations[row])]
-    if len(rows) != len(local) or not local or any(problem.components[index].flat for index in local):
-        return None
+    if len(rows) != len(local) or not local:
+        return "there is not exactly one equation for each field that varies in space"
+    if any(problem.components[index].flat for index in local):
+        return "a field depends on only some of the coordinates"
     found = [
         {each.value for each in leaves([without_fluxes(problem.equations[row])], "field")} for row in rows
     ]
@@ -74,18 +82,23 @@ def read_fluxes(structure: Structure) -> Fluxes | None:
     orders = [0 if index in multipliers else order for index, order in enumerate(orders)]
     for index, order in enumerate(orders):
         if order and order != _order(keys[index], dim):
-            return None
+            return f"the highest derivative of {problem.component_names[index]} is not the highest in an equation of its own"
         if order % 2 and structure.time_orders[index] != 1:  # only time tells upwind from downwind
-            return None
+            return (
+                f"{problem.component_names[index]} is of odd order in space, and not of first order in time"
+            )
     if dim and not any(orders) and multipliers:
-        return None
+        return "no field is of high enough order in space to carry a flux"
     fluxes: dict[tuple[int, int, int], Expr] = {}
     drifts: dict[tuple[int, int, Derivative], Expr] = {}
     origins, kinked = {}, dict[tuple[int, int], Expr]()
     for row in local:
         terms, divisor = _terms(equations[row], problem.scope.frame.divergences, multipliers, dim)
-        if not terms or (orders[row] > 2 and any(each.has_jump for each in terms)):
-            return None
+        text = " ".join(problem.equation_texts[rows[paired[row]]].split())
+        if not terms:
+            return f"'{text}' is not linear in its highest derivatives, or a coefficient of theirs jumps outside a divergence"
+        if orders[row] > 2 and any(each.has_jump for each in terms):
+            return f"'{text}' is above second order, and has a jump under a derivative"
         equations[row], origins[rows[paired[row]]] = equations[row] / divisor, (row, divisor)
         for symbol, slope in terms.items():
             if (

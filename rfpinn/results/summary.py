@@ -78,6 +78,7 @@ def how_solved(result: Result) -> list[tuple[str, str]]:
     return [
         ("model", f"{result.settings['model']} by {result.settings['solver']}"),
         ("method", _method(result.settings)),
+        *(("why", reason) for reason in result.settings.get("method_reasons", ())),
     ]
 
 

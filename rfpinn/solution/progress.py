@@ -9,20 +9,17 @@ from typing import Any
 
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.driver import Driver
-from rfpinn.methods.elements.transient.marching import Marching
 
 _LOG_SECONDS, _BAR_WIDTH, _LINE_WIDTH = 5.0, 14, 79
 
 
 def progress_of(driver: Driver, outcome: Outcome) -> tuple[float, str]:
     """The share of the span in steps through time, and otherwise of the digits that are wanted; and a few words."""
-    strategy, estimate, tol = driver.progress.strategy, driver.progress.best.estimate, driver.tol
-    if isinstance(strategy, Marching) and not driver.done:
-        start, end = driver.setup.problem.region.lo[-1], driver.setup.problem.region.hi[-1]
-        share = 0.0 if strategy.now is None else (strategy.now.time - start) / (end - start)
-        return float(share), (
-            f"pass {len(strategy.estimates) + 1}: " if strategy.estimates else ""
-        ) + outcome.label
+    estimate, tol = driver.progress.best.estimate, driver.request.tol
+    in_time = driver.progress.method.progress(driver.progress.state)
+    if in_time is not None and not driver.done:
+        fraction, prefix = in_time
+        return fraction, prefix + outcome.label
     if tol is None or estimate is None or not 0 < estimate < math.inf:
         return float(
             driver.done and driver.progress.verdict is not None and not driver.progress.verdict.cause

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from rfpinn.errors import InputError, RfpinnError
+from rfpinn.methods.base import Request
 from rfpinn.methods.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
+from rfpinn.methods.selection import AUTO
 from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
@@ -38,6 +42,7 @@ def solve(
     *,
     model: Model | None = None,
     points: Points | None = None,
+    method: str = AUTO,
     time_limit: float | None = DEFAULT_TIME_LIMIT,
     seed: int = 0,
     progress: bool = False,
@@ -54,7 +59,9 @@ def solve(
         raise InputError(
             f"model is RandomFeatures(...), ELM(...), Products(...) or SparsePolynomials(...), not {model!r}"
         )
-    driver = Driver(problem, model or RandomFeatures(), points or Points(), tol, time_limit, seed)
+    driver = Driver(
+        problem, Request(model or RandomFeatures(), points or Points(), tol), time_limit, seed, method
+    )
     bar = ProgressBar() if progress else None
     try:
         while not driver.done:
@@ -74,15 +81,23 @@ def solve(
 
 
 def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
-    setup, progress = driver.setup, driver.progress
-    settings = {
-        "model": driver.model.name,
+    context, progress = driver.context, driver.progress
+    settings: dict[str, Any] = {
+        "model": driver.request.model.name,
         "solver": "gauss_newton",
-        "seed": setup.seed,
-        "dim": setup.problem.region.shape_dim,
+        "seed": context.seed,
+        "dim": context.problem.region.shape_dim,
         "steps": progress.steps,
     }
+    if progress.reasons:
+        settings["method_reasons"] = list(progress.reasons)
     verdict = progress.verdict or UNFINISHED
     return conclude(
-        setup.problem, driver.result(), verdict, driver.tol, driver.clock.seconds, settings, test_points
+        context.problem,
+        driver.result(),
+        verdict,
+        driver.request.tol,
+        driver.clock.seconds,
+        settings,
+        test_points,
     )

@@ -15,23 +15,20 @@ from rfpinn.arrays import Array
 from rfpinn.errors import InputError, require_count, require_positive
 from rfpinn.inverse.sensitivity import unknown_sizes
 from rfpinn.memory import require_memory
-from rfpinn.methods.base import Setup, Stream
-from rfpinn.methods.features.fitting import FEATURES
-from rfpinn.methods.features.fixed_budget import DEFAULT_FEATURES, choose_basis
-from rfpinn.methods.lowrank.fixed_budget import as_given
-from rfpinn.methods.lowrank.greedy import structure_settings
+from rfpinn.methods.context import Context, Stream, prepare_context, random_stream
+from rfpinn.methods.descent_start import initial_features, initial_low_rank
 from rfpinn.methods.reference import judge
 from rfpinn.models.autograd import recording
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.fields import FieldNetwork, NetworkFields, RidgeFields, as_tensor
 from rfpinn.models.model import FeatureModel, Model, NetworkModel
-from rfpinn.models.random_features import RandomFeatures
 from rfpinn.models.structured.module import StructuredFields
 from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.threads import numerics
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.loss import LossTerm, PhysicsLoss
+from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, conclude
@@ -41,11 +38,9 @@ from rfpinn.training.data import Batch
 from rfpinn.training.module import SolverModule
 from rfpinn.training.optimizers import Adam, GradientSolver
 from rfpinn.verify import causes
-from rfpinn.verify.diagnosis import diagnose, require_smooth
+from rfpinn.verify.diagnosis import diagnose, refusal_of_smooth_functions
 from rfpinn.verify.estimate import Candidate
 
-_FLOATS_PER_TERM = 1e5
-"""Of a structured model: what autograd keeps of it at the default points."""
 _DIVERGED, _RISEN, _SETTLING_STEPS = 1e6, 2.0, 50
 """A loss has diverged at so many times the first; or at the second figure, once the optimiser has had its first steps."""
 
@@ -84,25 +79,31 @@ class GradientModule(SolverModule):
             {f"model.{key}": value for key, value in vars(model).items()} if isinstance(model, Model) else {}
         )
         with self.clock.running(), numerics():
-            features = model if isinstance(model, FeatureModel) else RandomFeatures()
-            setup = Setup(problem, features, Points(), 0.0, seed, Clock(None))
-            require_smooth(setup.physics.structure)
+            physics = Physics(problem)
+            if (refusal := refusal_of_smooth_functions(physics.structure)) is not None:
+                raise InputError(
+                    f"gradient solvers cannot take this problem, because {refusal}; "
+                    "use model=rf solver=gauss_newton with a tol, and leave the other settings on auto"
+                )
+            context = prepare_context(physics, None, seed, Clock(None))
             if problem.functions:
                 raise InputError(
                     "gradient solvers do not smooth an unknown function; use solver=gauss_newton"
                 )
-            fields = self._build(setup, model)
+            fields = self._build(context, model)
             self.warnings = diagnose(problem)
             self._sizes = {
                 rows.operator.names: sizes
-                for rows, sizes in zip(setup.holdout.rows, setup.holdout.sizes, strict=True)
+                for rows, sizes in zip(
+                    context.validation.holdout.rows, context.validation.holdout.sizes, strict=True
+                )
             }
         self.fields = fields
         self.shifts = nn.Parameter(
             as_tensor(np.zeros(len(problem.fitted))), requires_grad=bool(problem.fitted)
         )
         self.register_buffer(
-            "guesses", as_tensor([setup.scales.unknowns, unknown_sizes(setup.scales.unknowns)])
+            "guesses", as_tensor([context.scales.unknowns, unknown_sizes(context.scales.unknowns)])
         )
         self.steps, self.failed, self.cut_short = 0, False, False
         self._first_loss, self._loss, self._squares = math.nan, math.nan, dict[str, Tensor]()
@@ -110,26 +111,22 @@ class GradientModule(SolverModule):
         self._balance: dict[str, float] = {}
         self._progress, self._ended_early = 0.0, False
 
-    def _build(self, setup: Setup, model: Model | nn.Module) -> FieldNetwork:
-        scales, region = setup.scales, setup.problem.region
+    def _build(self, context: Context, model: Model | nn.Module) -> FieldNetwork:
+        scales, region = context.scales, context.problem.region
         if isinstance(model, FeatureModel):
-            count = model.features or DEFAULT_FEATURES
-            require_memory(
-                count * (region.dim + 8 if model.scale_is_given else 9 * count * setup.physics.fields**2),
-                "model.features",
-            )
-            basis = choose_basis(setup, setup.stream(0), for_descent=True)
-            self.settings |= {"method": FEATURES, "features": basis.width, **model.describe(basis)}
+            basis, settings = initial_features(context, model)
+            self.settings |= settings
             return RidgeFields(basis, scales.offsets, scales.sizes)
         if isinstance(model, StructuredModel):
-            require_memory(_FLOATS_PER_TERM * model.count(region.dim), "the sizes of the model")
-            start = as_given(setup, model)
-            self.settings |= structure_settings(start)
+            start, settings = initial_low_rank(context, model)
+            self.settings |= settings
             return StructuredFields(start, region, scales.sizes)
         if isinstance(model, NetworkModel):
             require_memory(8 * model.parameter_count(region.dim), "model.width or model.depth")
             self.settings |= vars(model)
-            model = model.build(scales.frequencies, setup.physics.fields, setup.stream(*Stream.FEATURES))
+            model = model.build(
+                scales.frequencies, context.physics.fields, random_stream(context.seed, *Stream.INITIAL_MODEL)
+            )
         if not isinstance(model, nn.Module):
             raise InputError(
                 f"model is RandomFeatures(...), ELM(...), PINN(...) or an nn.Module, not {model!r}"

@@ -9,7 +9,9 @@ import torch
 
 from rfpinn.errors import InputError
 from rfpinn.methods import checkpoint, checkpoint_v1
+from rfpinn.methods.base import Request
 from rfpinn.methods.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
+from rfpinn.methods.selection import AUTO
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
@@ -39,6 +41,7 @@ class GaussNewtonModule(SolverModule):
         *,
         tol: float | None = DEFAULT_TOL,
         points: Points | None = None,
+        method: str = AUTO,
         time_limit: float | None = DEFAULT_TIME_LIMIT,
         seed: int = 0,
     ) -> None:
@@ -48,13 +51,14 @@ class GaussNewtonModule(SolverModule):
             {
                 "solver": "gauss_newton",
                 "model": model.name,
+                "method": method,
                 "seed": seed,
                 "kind of run": "budget" if tol is None else "tol",
             },
         )
         self.identity |= {f"model.{name}": value for name, value in vars(model).items()}
         self.automatic_optimization = False
-        self._arguments, self._points_given = (model, tol, time_limit, seed), points is not None
+        self._arguments, self._points_given = (model, tol, time_limit, seed, method), points is not None
         self._build(points or Points())
         self._latest: dict[str, float] = {}
         self._known = {"loss": 1.0, "estimated_error": 1.0}
@@ -63,8 +67,8 @@ class GaussNewtonModule(SolverModule):
         self.counter = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
 
     def _build(self, points: Points) -> None:
-        model, tol, time_limit, seed = self._arguments
-        self.driver = Driver(self.problem, model, points, tol, time_limit, seed)
+        model, tol, time_limit, seed, method = self._arguments
+        self.driver = Driver(self.problem, Request(model, points, tol), time_limit, seed, method)
         self.clock = self.driver.clock
         self.identity |= {f"data.{name}": value for name, value in asdict(points).items()}
 
@@ -78,7 +82,7 @@ class GaussNewtonModule(SolverModule):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         points = getattr(getattr(self.trainer, "datamodule", None), "points", None)
-        if stage == "fit" and not self._points_given and points not in (None, self.driver.setup.points):
+        if stage == "fit" and not self._points_given and points not in (None, self.driver.request.points):
             self._build(points)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -95,7 +99,7 @@ class GaussNewtonModule(SolverModule):
                 self._latest["estimated_error"] = outcome.estimate
             if outcome.candidate is not None and outcome.candidate.valid_until is None:
                 with numerics():
-                    terms = self.driver.setup.holdout.terms(outcome.candidate.trial)
+                    terms = self.driver.context.validation.holdout.terms(outcome.candidate.trial)
                 self._latest |= {f"residual/{name}": value for name, value in terms.items()}
                 self._latest["loss"] = sum(value**2 for value in terms.values())
             # Steps are few, so each goes to the loggers at once. Callbacks get the last value that is known.
@@ -122,7 +126,7 @@ class GaussNewtonModule(SolverModule):
 
     def _state(self) -> dict[str, Any]:
         return {
-            "progress": checkpoint.write(self.driver.progress, self.driver.setup),
+            "progress": checkpoint.write(self.driver.progress),
             "seconds": self.clock.spent,
         }
 
@@ -130,9 +134,9 @@ class GaussNewtonModule(SolverModule):
         driver = self.driver
         with numerics():
             if version == 1:
-                driver.progress = checkpoint_v1.read(state, driver.setup)
+                driver.progress = checkpoint_v1.read(state, driver.selection)
             else:
-                driver.progress = checkpoint.read(state["progress"], driver.setup)
+                driver.progress = checkpoint.read(state["progress"], driver.selection)
         self.clock.spent, self._saved_verdict = state["seconds"], driver.progress.verdict
         driver.reopen()
 

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from rfpinn.models.model import MAX_MESH_DIMENSION
-
 CONVERGED, NOT_CONVERGED, INTERRUPTED, FINISHED = "converged", "not_converged", "interrupted", "finished"
 SLIT_RULES = (
     "a condition inside the domain cuts it like a slit only if its ends lie along the coordinates, "
@@ -133,21 +131,6 @@ NO_EIGENVALUES = _short(
     "the search for eigenvalues did not settle; give another 'near', or check that no field is left free",
 )
 STOPPED = Verdict(INTERRUPTED, "the solve was interrupted", Cause.INTERRUPTED)
-
-
-def needs_patches(feature: str) -> str:
-    return (
-        f"only patches can honour {feature}, in at most {MAX_MESH_DIMENSION} coordinates: use model=rf with "
-        "solver=gauss_newton and a tol, and leave the model's and the data's settings on auto"
-    )
-
-
-def needs_galerkin(feature: str) -> str:
-    return (
-        f"{feature} needs Galerkin's method, which cannot take this problem. It takes one equation for each field, of "
-        "even order in space or with a rate, and linear in its highest derivatives; conditions on the boundary and at "
-        "the start alone; and for unknowns, either one integral constraint each or, if it is steady, observations"
-    )
 
 
 def few_eigenvalues(count: int) -> Verdict:

@@ -8,7 +8,6 @@ from itertools import product
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.errors import InputError
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.operator import Physics
@@ -17,7 +16,6 @@ from rfpinn.physics.scaling import Scales, estimate_scales, implied_values
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
-from rfpinn.verify.causes import needs_patches
 from rfpinn.verify.counting import too_few_conditions
 
 _POINTS = 128
@@ -33,13 +31,12 @@ def diagnose(problem: Problem) -> list[str]:
         return [*problem.warnings, *disagreements(physics, scales), *([too_few.reason] if too_few else [])]
 
 
-def require_smooth(structure: Structure) -> None:
-    """For a solver that has no patches."""
-    feature = structure.galerkin_feature or (
-        "a derivative across a jump or a slit" if structure.has_interfaces else None
-    )
-    if feature is not None:
-        raise InputError(needs_patches(feature))
+def refusal_of_smooth_functions(structure: Structure) -> str | None:
+    """Return a clause that names what the problem has that no globally smooth function can honour, or None."""
+    feature = structure.galerkin_feature
+    if feature is None and structure.has_interfaces:
+        feature = "a derivative across a jump or a slit"
+    return None if feature is None else f"only elements can honour {feature}"
 
 
 def _first_edge(physics: Physics) -> Nodes:

@@ -113,17 +113,18 @@ STEPPED = {
 
 
 @pytest.mark.parametrize("kind", STEPPED)
-def test_each_kind_of_evolution_is_stepped(make, kind, monkeypatch):
-    monkeypatch.setattr("rfpinn.methods.driver._is_rough", lambda setup: True)
+def test_each_kind_of_evolution_is_stepped(make, kind):
     arguments, keys, tol = STEPPED[kind]
-    result = rfpinn.solve(make(*arguments, exact="g", **keys), tol).result
+    result = rfpinn.solve(make(*arguments, exact="g", **keys), tol, method="elements").result
     assert "Radau steps" in result.settings["method"] and result.rel_l2_centered < tol
 
 
-def test_many_stages_lose_no_digits(make, monkeypatch):
-    monkeypatch.setattr("rfpinn.methods.driver._is_rough", lambda setup: True)
+def test_many_stages_lose_no_digits(make):
     arguments, keys, _ = STEPPED["viscous inertia"]
-    assert rfpinn.solve(make(*arguments, exact="g", **keys), 1e-10).result.rel_l2_centered < 1e-10
+    assert (
+        rfpinn.solve(make(*arguments, exact="g", **keys), 1e-10, method="elements").result.rel_l2_centered
+        < 1e-10
+    )
 
 
 def test_stiff_kinetics_keep_their_algebraic_constraint(make):

@@ -3,6 +3,7 @@ import pytest
 
 import rfpinn
 from rfpinn.methods import checkpoint
+from rfpinn.methods.base import Request
 from rfpinn.methods.driver import Driver
 from rfpinn.models.archive import to_arrays
 
@@ -60,10 +61,9 @@ def test_a_hopeless_problem_ends_by_itself_with_its_reason(make, name):
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-6, 1e-8])
 @pytest.mark.parametrize(("equation", "on"), [("u_xx + pi^2*u = 0", "x"), ("lap(u) + 5*pi^2*u = 0", "xy")])
-def test_patches_notice_a_resonance_at_any_tol(make, monkeypatch, equation, on, tol):
-    monkeypatch.setattr("rfpinn.methods.driver._is_rough", lambda setup: True)
+def test_patches_notice_a_resonance_at_any_tol(make, equation, on, tol):
     with pytest.raises(rfpinn.NotConverged, match="many solutions"):
-        rfpinn.solve(make(equation, "u = 0 on boundary", on=on), tol)
+        rfpinn.solve(make(equation, "u = 0 on boundary", on=on), tol, method="elements")
 
 
 def test_a_blow_up_keeps_the_solution_until_then(make):
@@ -109,7 +109,7 @@ def test_a_huge_narrow_source_does_not_make_the_field_pass_for_constant(make):
 
 
 def test_smooth_features_refuse_a_jump(make):
-    with pytest.raises(rfpinn.InputError, match="only patches"):
+    with pytest.raises(rfpinn.InputError, match="only elements"):
         rfpinn.solve(
             make("div(where(x < 0.5, 1, 9)*grad(u)) = 0", "u = x on boundary", on="x"), model=rfpinn.ELM()
         )
@@ -127,15 +127,15 @@ def test_a_solve_saved_after_every_step_ends_as_an_unbroken_one(make, equation, 
     problem = make(equation, conditions, on=on)
 
     def fresh():
-        return Driver(problem, rfpinn.RandomFeatures(patches=True), rfpinn.Points(), 1e-9, None, 0)
+        return Driver(problem, Request(rfpinn.RandomFeatures(patches=True), rfpinn.Points(), 1e-9), None, 0)
 
     unbroken, solver = fresh(), fresh()
     while not unbroken.done:
         unbroken.step()
     while not solver.done:
         solver.step()
-        state, solver = checkpoint.write(solver.progress, solver.setup), fresh()
-        solver.progress = checkpoint.read(state, solver.setup)
+        state, solver = checkpoint.write(solver.progress), fresh()
+        solver.progress = checkpoint.read(state, solver.selection)
     assert solver.progress.steps == unbroken.progress.steps > 2
     np.testing.assert_equal(to_arrays(solver.result().trial), to_arrays(unbroken.result().trial))
 

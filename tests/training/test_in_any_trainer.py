@@ -74,10 +74,9 @@ def test_with_autograd_off_a_derivative_is_right_or_refused(mode):
             rfpinn.gradient(each, points)
 
 
-@pytest.mark.parametrize("patches", [False, True])
-def test_a_solution_is_differentiable_inside_another_model(make, monkeypatch, patches):
-    monkeypatch.setattr("rfpinn.methods.driver._is_rough", lambda setup: patches)
-    solution = rfpinn.solve(make("lap(u) = 0", "u = exp(x)*sin(y) on boundary"), 1e-10)
+@pytest.mark.parametrize("method", ["features", "elements"])
+def test_a_solution_is_differentiable_inside_another_model(make, method):
+    solution = rfpinn.solve(make("lap(u) = 0", "u = exp(x)*sin(y) on boundary"), 1e-10, method=method)
     points = torch.tensor([[0.3, 0.6], [0.5, 0.2]], dtype=torch.float64, requires_grad=True)
     x, y = points.T
     values = solution(x=x, y=y)

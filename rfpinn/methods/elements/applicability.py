@@ -6,9 +6,10 @@ import numpy as np
 
 from rfpinn.formula.expression import leaves
 from rfpinn.mesh.mesh import Mesh
+from rfpinn.methods.elements.algebra.initial_values import initial_past
 from rfpinn.methods.elements.forms.galerkin import Galerkin, conditions_at
 from rfpinn.methods.elements.forms.weak_form import WeakForm
-from rfpinn.physics.fluxes import read_fluxes
+from rfpinn.physics.fluxes import fluxes_or_reason
 from rfpinn.physics.scaling import Scales
 from rfpinn.problem.interfaces import aligned_axis, switches
 from rfpinn.problem.places import Clause
@@ -18,29 +19,65 @@ _HIGHEST_CURVED_ORDER = 4
 """Above it, the terms on the boundary are right only where the normal lies along an axis."""
 
 
-def weak_form(structure: Structure) -> WeakForm | None:
-    """Nothing unless the fluxes can be read, and every condition holds at the start, on the boundary or at a point."""
-    problem, region = structure.problem, structure.region
-    if region.span and not structure.evolves or not _fixes_unknowns(structure):
-        return None
-    fluxes = read_fluxes(structure)
-    if fluxes is None or max(fluxes.orders) > _HIGHEST_CURVED_ORDER and len(region.surfaces):
-        return None
-    if any(each.equation not in fluxes.origins for each in problem.sources):
-        return None
+def read_weak_form(structure: Structure) -> WeakForm | str:
+    """Return the weak form of a problem, or a clause that says why its formulas give none."""
+    problem = structure.problem
+    region = structure.region
+    if region.span and not structure.evolves:
+        return "the problem has a time but is not an initial value problem"
+    if not _fixes_unknowns(structure):
+        return "the unknowns or the observations have to be fitted together with the fields"
+    fluxes = fluxes_or_reason(structure)
+    if isinstance(fluxes, str):
+        return fluxes
+    if max(fluxes.orders) > _HIGHEST_CURVED_ORDER and len(region.surfaces):
+        return f"an equation is above order {_HIGHEST_CURVED_ORDER}, and a boundary is curved or slanted"
+    if any(source.equation not in fluxes.origins for source in problem.sources):
+        return "a delta stands in an equation that does not vary in space"
     form = WeakForm(structure, fluxes)
     if len(form.balances) != len(form.shared):
-        return None
-    on_boundary = [clause for index in form.boundary_conditions for clause in problem.conditions[index].place]
-    at_points = [clause for index in form.pins for clause in problem.conditions[index].place]
-    if on_boundary and not form.traces or not all(_is_a_side(structure, each) for each in on_boundary):
-        return None
-    ends = switches(test for each in structure.slits for test in each.reduced_tests)
-    if any(
-        aligned_axis(each) in (None, region.space_dim) for each in ends
-    ):  # boxes cannot end where such a slit does
-        return None
-    return form if all(_stays(structure, each) for each in on_boundary + at_points) else None
+        return "the unknowns that are constant in space do not have exactly one equation or integral constraint each"
+    return _refusal_of_conditions(form) or form
+
+
+def _refusal_of_conditions(form: WeakForm) -> str | None:
+    structure = form.structure
+    conditions = structure.problem.conditions
+    for index in form.boundary_conditions:
+        text = " ".join(conditions[index].text.split())
+        if not form.traces:
+            return f"'{text}' holds on a boundary, and no equation has a derivative in space"
+        if not all(_is_a_side(structure, clause) for clause in conditions[index].place):
+            return f"'{text}' holds neither at the start, nor on a side, nor at a single point"
+    slit_ends = switches(test for slit in structure.slits for test in slit.reduced_tests)
+    if any(aligned_axis(end) in (None, structure.region.space_dim) for end in slit_ends):
+        return "a slit has an end that moves or that does not lie along the coordinates, so no element can end there"
+    for index in (*form.boundary_conditions, *form.pins):
+        if not all(_stays(structure, clause) for clause in conditions[index].place):
+            text = " ".join(conditions[index].text.split())
+            return f"the place of '{text}' moves, or exists only at one instant"
+    return None
+
+
+def refusal_on_mesh(form: WeakForm, mesh: Mesh, scales: Scales) -> str | None:
+    """Return a clause that says why the weak form cannot be used on the first mesh, or None if it can."""
+    structure = form.structure
+    if has_conditions_inside(form, mesh):
+        return "a condition holds inside the domain"
+    has_inner_data = structure.slits or structure.problem.observations is not None
+    if has_inner_data and not encloses(form, mesh):
+        return "a part of the boundary lacks conditions, for which data inside the domain must stand in"
+    galerkin = lowest_galerkin(form, mesh, scales)
+    try:
+        if not honours_conditions(galerkin):
+            return (
+                "the conditions on a part of the boundary do not pair up with the fields' values and fluxes"
+            )
+        if structure.evolves and initial_past(galerkin) is None:
+            return "the initial conditions do not determine the state at the first instant"
+    except np.linalg.LinAlgError:
+        return "the linearised conditions are singular or not finite"
+    return None
 
 
 def _fixes_unknowns(structure: Structure) -> bool:

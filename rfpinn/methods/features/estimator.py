@@ -10,6 +10,7 @@ from rfpinn.methods.features.gauss_newton import Iterate
 from rfpinn.models.expansion import DiscreteFunction, Expansion, field_values
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED
 from rfpinn.verify.estimate import EPSILON, Candidate, ErrorScales, Moments, with_unknowns
+from rfpinn.verify.residual_floor import residual_floor
 
 _CONDITION_WEIGHTS, _TILT = (1.0, 3.0), 0.7
 """A check weighs its conditions by a factor from this range, and one corner of the region e^tilt times the opposite."""
@@ -17,12 +18,6 @@ _MARGINS = (1.5, 4.0)
 """On a correction: when the richer basis lowers the residual a lot, and when not at all. From the calibration."""
 _LEAST_SHARE = 0.05
 """Of a correction: what counts even if the check was a far worse draw than the solution."""
-_STUCK_RATIOS = (0.5, 1.05)
-"""A residual that the check leaves between these shares has not fallen. Above them, the check was the worse draw."""
-_LARGE_RESIDUAL = 1e-3
-"""A smaller residual is mostly peaks at corners, which say little about the error."""
-_FLOOR_FACTORS, _LEAST_FLOOR_SHARE = (0.2, 2.0), 0.15
-"""From a residual to an error, if it falls and if it does not; and the least that a small one counts. From the calibration."""
 
 
 def other_weights(rng: Rng, extent: Array) -> tuple[dict[str, float], Array]:
@@ -46,16 +41,6 @@ def margin(fitted: float, before: float, after: float) -> float:
         return least
     shared = min(after / min(fitted, before), 1.0)
     return (least + (most - least) * shared**2) * float(np.clip(2 * before / (after or 1.0), _LEAST_SHARE, 1))
-
-
-def residual_floor(before: float, after: float) -> float:
-    """A residual that will not go away is an error, whatever the correction says."""
-    stays = after > _STUCK_RATIOS[0] * before and (
-        after < _STUCK_RATIOS[1] * before or before > _LARGE_RESIDUAL
-    )
-    return (
-        before * _FLOOR_FACTORS[bool(stays)] * float(np.clip(before / _LARGE_RESIDUAL, _LEAST_FLOOR_SHARE, 1))
-    )
 
 
 def _rounding_floor(solution: Expansion, sizes: Array) -> float:

@@ -7,11 +7,12 @@ from typing import Any
 
 from rfpinn.arrays import Rng
 from rfpinn.inverse.sensitivity import observation_weight
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.features.collocation_system import Collocated
 from rfpinn.methods.features.direction import Fit
 from rfpinn.methods.features.estimator import other_weights
 from rfpinn.methods.features.gauss_newton import Iterate, iterate
+from rfpinn.methods.features.request import FeatureRequest
 from rfpinn.methods.features.starting import needs_rescue, rescued
 from rfpinn.models.expansion import Basis, Expansion
 from rfpinn.models.ridge import RidgeBasis
@@ -35,15 +36,15 @@ class Learned:
 
 
 def make_fit(
-    setup: Setup, learned: Learned, basis: Basis, rows: list[Rows], reweigh: Rng | None = None
+    context: Context, learned: Learned, basis: Basis, rows: list[Rows], reweigh: Rng | None = None
 ) -> Fit:
     """With `reweigh`, the rows get random weights, as those of a check must."""
-    region = setup.problem.region
+    region = context.problem.region
     emphasis, tilt = other_weights(reweigh, region.hi - region.lo) if reweigh else ({}, None)
     if learned.is_separate:
-        emphasis[OBSERVED] = observation_weight(setup.tol)
-    system = Collocated(basis, rows, learned.scales, emphasis, setup.clock.communicator, tilt)
-    return Fit(setup.physics, system, setup.clock, setup.tol, setup.physics.is_linear)
+        emphasis[OBSERVED] = observation_weight(context.tol)
+    system = Collocated(basis, rows, learned.scales, emphasis, context.clock.communicator, tilt)
+    return Fit(context.physics, system, context.clock, context.tol, context.physics.is_linear)
 
 
 def finish(now: Iterate, learned: Learned, may_rescue: bool = True) -> tuple[Iterate, Learned]:
@@ -53,10 +54,10 @@ def finish(now: Iterate, learned: Learned, may_rescue: bool = True) -> tuple[Ite
     return now, learned
 
 
-def feature_settings(setup: Setup, solution: Expansion) -> dict[str, Any]:
-    basis, region = solution.basis, setup.problem.region
+def feature_settings(context: Context, request: FeatureRequest, solution: Expansion) -> dict[str, Any]:
+    basis, region = solution.basis, context.problem.region
     assert isinstance(basis, RidgeBasis)
-    points: Points = setup.points.for_features(basis.width, setup.physics)
+    points: Points = request.points.for_features(basis.width, context.physics)
     counts = {
         "interior": points.interior,
         "boundary": points.boundary if region.shape_dim else 0,
@@ -66,6 +67,6 @@ def feature_settings(setup: Setup, solution: Expansion) -> dict[str, Any]:
         "method": FEATURES,
         "features": basis.width,
         "patches": 1,
-        **setup.model.describe(basis),
+        **request.model.describe(basis),
         "points": counts,
     }

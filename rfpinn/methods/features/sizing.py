@@ -13,7 +13,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.memory import memory_limit
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
+from rfpinn.methods.features.request import FeatureRequest
 from rfpinn.methods.features.spectrum import count_of, degree_for, degree_of
 from rfpinn.models.model import LOW_DIMENSION, MAX_MESH_DIMENSION
 
@@ -44,6 +45,9 @@ _REACH = 1.5
 """Times the most features: a need beyond this will not be met by a lucky draw."""
 
 
+STALLED = "more random features no longer lower the residual"
+
+
 @dataclass(frozen=True)
 class Sizing:
     count: int
@@ -56,37 +60,45 @@ class Sizing:
     amplification: float = 10.0
     """Error over residual, as last measured."""
     stalls: int = 0
-    exhausted: bool = False
+    exhausted: str | None = None
+    """Once more features are not worth trying, this clause says why."""
 
     @staticmethod
-    def first(setup: Setup, needed: Array) -> Sizing:
-        dim, fields = setup.problem.region.dim, setup.physics.fields
+    def first(context: Context, request: FeatureRequest, needed: Array) -> Sizing:
+        dim, fields = context.problem.region.dim, context.physics.fields
         if dim > LOW_DIMENSION:
             expected = max(
                 _FIRST_IN_HIGH_DIMENSION, int(_PER_DIMENSION * dim) + _FIRST_IN_HIGH_DIMENSION // 2
             )
         else:
-            degree = float(np.exp(np.log(degree_for(needed, setup.tol / _SPARE)).mean()))
+            degree = float(np.exp(np.log(degree_for(needed, context.tol / _SPARE)).mean()))
             expected = max(count_of(degree, dim), _FEWEST[dim])
         most = min(_MOST_COLUMNS, int(math.sqrt(memory_limit() / 8 / _SQUARES_IN_MEMORY))) // fields
         count = min(expected, _FIRST_IN_THREE) if dim == LOW_DIMENSION else expected
-        if not setup.allows_patches:
+        if request.fallback is None:
             if expected > most:
                 count, expected = most // 3, 0
-            return Sizing(setup.model.features or max(count, _FEWEST[1] // 2), most, expected)
-        if setup.readable_form is None:
+            return Sizing(request.model.features or max(count, _FEWEST[1] // 2), most, expected)
+        if not request.has_cheap_fallback:
             most = min(int(_BEFORE_LEAST_SQUARES[dim] / math.sqrt(fields)), most)
             return Sizing(min(count, most // 2), most, expected)
-        is_steady_in_4d = dim == MAX_MESH_DIMENSION and setup.problem.region.span is None
+        is_steady_in_4d = dim == MAX_MESH_DIMENSION and context.problem.region.span is None
         most = min((_BEFORE_LEAST_SQUARES if is_steady_in_4d else _BEFORE_GALERKIN)[dim] // fields, most)
-        return Sizing(count, most, expected, exhausted=_LEAST_GROWTH * expected > most)
+        if _LEAST_GROWTH * expected > most:
+            return Sizing(
+                count,
+                most,
+                expected,
+                exhausted=f"the data would need about {expected} random features, which costs more",
+            )
+        return Sizing(count, most, expected)
 
-    def after(self, setup: Setup, count: int, level: float) -> Sizing:
+    def after(self, context: Context, request: FeatureRequest, count: int, level: float) -> Sizing:
         """Extrapolate the fall of the residual to the size that should meet tol, and see whether that is in reach."""
-        dim, given = min(setup.problem.region.dim, MAX_MESH_DIMENSION), setup.model.features
+        dim, given = min(context.problem.region.dim, MAX_MESH_DIMENSION), request.model.features
         degree, short = (
             degree_of(count, dim),
-            math.log(max(_SPARE * self.amplification * level / setup.tol, 1.0)),
+            math.log(max(_SPARE * self.amplification * level / context.tol, 1.0)),
         )
         gain, pace, stalls = math.inf, _PACE, 0
         if self.levels:
@@ -104,24 +116,33 @@ class Sizing:
         state = replace(
             self, count=following, levels=(*self.levels, level), counts=(*self.counts, count), stalls=stalls
         )
-        return replace(state, exhausted=state._is_exhausted(setup, wanted, bool(short)))
+        return replace(state, exhausted=state._is_exhausted(context, request, wanted, bool(short)))
 
-    def _is_exhausted(self, setup: Setup, wanted: int, is_short: bool) -> bool:
-        count, level, dim = self.counts[-1], self.levels[-1], setup.problem.region.dim
+    def _is_exhausted(
+        self, context: Context, request: FeatureRequest, wanted: int, is_short: bool
+    ) -> str | None:
+        count, level, dim = self.counts[-1], self.levels[-1], context.problem.region.dim
         is_small = count < self.most / 4
-        if not setup.allows_patches:
-            stalled = self.stalls >= (2 if setup.model.features else 3)
-            may_resolve = level > _UNRESOLVED and setup.model.features is None and is_small
-            return count >= self.most or stalled and not may_resolve
+        if request.fallback is None:
+            stalled = self.stalls >= (2 if request.model.features else 3)
+            may_resolve = level > _UNRESOLVED and request.model.features is None and is_small
+            return STALLED if count >= self.most or stalled and not may_resolve else None
         if count >= self.most * (1 if is_short else _REACH):
-            return True
+            return f"{count} random features have not reached tol, and more would cost too much"
         if dim == MAX_MESH_DIMENSION and is_small:
-            return False
-        if setup.readable_form is not None and is_short:
+            return None
+        too_many = f"at their rate of convergence, tol would need about {wanted} random features"
+        if request.has_cheap_fallback and is_short:
             # As many features as the data ask for should give half the digits, if the solution is as smooth as they.
-            return level > math.sqrt(setup.tol) or wanted > self.most or self.stalls > 0
+            if level > math.sqrt(context.tol):
+                return f"{count} random features leave a residual of {level:.1e}, so the solution is less smooth than the data"
+            if wanted > self.most:
+                return too_many
+            return STALLED if self.stalls > 0 else None
         hopeless = dim > 1 and len(self.levels) > 1 and wanted > _REACH * self.most and count > self.most / 8
-        return hopeless or self.stalls >= 2 or self.stalls > 0 and level < _ROUNDING
+        if hopeless:
+            return too_many
+        return STALLED if self.stalls >= 2 or self.stalls > 0 and level < _ROUNDING else None
 
     def expects_success(self, tol: float) -> bool:
         return self.amplification * self.levels[-1] < LEARNING_GAIN * tol

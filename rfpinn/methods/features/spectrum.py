@@ -10,9 +10,10 @@ import numpy as np
 from scipy.special import lambertw
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.features.fitting import Learned, make_fit
 from rfpinn.methods.features.gauss_newton import iterate
+from rfpinn.methods.features.request import FeatureRequest
 from rfpinn.methods.features.starting import begin
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.model import LOW_DIMENSION, Spectrum
@@ -87,10 +88,14 @@ def needed_radii(frequencies: Array) -> Array:
     return np.minimum(np.linalg.norm(frequencies), 2 * frequencies) * _BAND_MARGIN + 1
 
 
-def _gradients(setup: Setup, scales: Scales, trial: DiscreteFunction) -> Array:
+def _gradients(context: Context, scales: Scales, trial: DiscreteFunction) -> Array:
     """Of shape (fields, points, axes), on coordinates scaled to [-1, 1], each field over its own spread."""
-    region, fields = setup.problem.region, setup.physics.fields
-    points = setup.even_points[:_GRADIENT_POINTS] if region.dim < _HIGH_COUNT else setup.even_points
+    region, fields = context.problem.region, context.physics.fields
+    points = (
+        context.validation.even_points[:_GRADIENT_POINTS]
+        if region.dim < _HIGH_COUNT
+        else context.validation.even_points
+    )
     keys = [
         (index, axes) for index in range(fields) for axes in [(), *((axis,) for axis in range(region.dim))]
     ]
@@ -99,30 +104,35 @@ def _gradients(setup: Setup, scales: Scales, trial: DiscreteFunction) -> Array:
     return np.nan_to_num(found[:, 1:].swapaxes(1, 2) * (region.hi - region.lo) / 2 / spreads[:, None, None])
 
 
-def needed_by(setup: Setup, scales: Scales, trial: DiscreteFunction) -> Array:
+def needed_by(context: Context, scales: Scales, trial: DiscreteFunction) -> Array:
     """The band for a solution, widened toward the data's."""
-    typical = np.sqrt((_gradients(setup, scales, trial) ** 2).mean(axis=1)).max(axis=0)
+    typical = np.sqrt((_gradients(context, scales, trial) ** 2).mean(axis=1)).max(axis=0)
     return needed_radii(np.maximum(typical, np.minimum(scales.frequencies, 2 * typical)))
 
 
-def first_spectrum(setup: Setup, count: int) -> Spectrum:
+def first_spectrum(context: Context, count: int) -> Spectrum:
     """With no tolerance, the accuracy is the best that the features can reach on the band of the data."""
-    dim = setup.problem.region.dim
+    dim = context.problem.region.dim
     if dim > LOW_DIMENSION:
         return Spectrum(np.full(dim, _HIGH_RADIUS / dim))
-    return Spectrum(band_radii(count, needed_radii(setup.scales.frequencies), _BEST_ACCURACY))
+    return Spectrum(band_radii(count, needed_radii(context.scales.frequencies), _BEST_ACCURACY))
 
 
 def next_spectrum(
-    setup: Setup, scales: Scales, count: int, needed: Array, reached: float, latest: DiscreteFunction | None
+    context: Context,
+    scales: Scales,
+    count: int,
+    needed: Array,
+    reached: float,
+    latest: DiscreteFunction | None,
 ) -> Spectrum:
     """For a search that has `reached` a residual with its `latest` fit."""
-    dim = setup.problem.region.dim
+    dim = context.problem.region.dim
     if dim <= LOW_DIMENSION:
-        accuracy = max(min(setup.tol / 10, (reached + EPSILON) / _NEXT_GAIN), EPSILON)
+        accuracy = max(min(context.tol / 10, (reached + EPSILON) / _NEXT_GAIN), EPSILON)
         return Spectrum(band_radii(count, needed, accuracy, reached + EPSILON))
-    radii = first_spectrum(setup, count).radii * (count / _HIGH_COUNT) ** _HIGH_GROWTH
-    slopes = np.zeros((1, dim)) if latest is None else _gradients(setup, scales, latest).reshape(-1, dim)
+    radii = first_spectrum(context, count).radii * (count / _HIGH_COUNT) ** _HIGH_GROWTH
+    slopes = np.zeros((1, dim)) if latest is None else _gradients(context, scales, latest).reshape(-1, dim)
     if not slopes.any():
         return Spectrum(radii)
     outer = slopes.T @ slopes
@@ -130,7 +140,8 @@ def next_spectrum(
 
 
 def cross_validate(
-    setup: Setup,
+    context: Context,
+    request: FeatureRequest,
     learned: Learned,
     count: int,
     spectrum: Spectrum,
@@ -140,22 +151,22 @@ def cross_validate(
     least_ridge: float = 0.0,
 ) -> float:
     """The factor on the spectrum that gives the smallest residual on held-out points."""
-    given, enough = (each.for_features(count, setup.physics) for each in (setup.points, Points()))
+    given, enough = (each.for_features(count, context.physics) for each in (request.points, Points()))
     assert given.interior and enough.interior
-    rows = setup.scatter.rows(enough if given.interior > 4 * enough.interior else given, rng)
+    rows = context.sampler.rows(enough if given.interior > 4 * enough.interior else given, rng)
     seed = rng.integers(2**32)
 
     def score(power: int) -> float:
         scaled = replace(spectrum, radii=spectrum.radii * ratio**power)
-        basis = setup.model.draw(setup.problem.region, count, scaled, np.random.default_rng(seed))
-        fit = replace(make_fit(setup, learned, basis, rows), least_ridge=least_ridge)
+        basis = request.model.draw(context.problem.region, count, scaled, np.random.default_rng(seed))
+        fit = replace(make_fit(context, learned, basis, rows), least_ridge=least_ridge)
         try:
             now = begin(fit, start)
             if start is None:
                 now = iterate(fit, now, _TUNING_STEPS, _TUNING_FACTORISATIONS)
         except Breakdown:
             return math.inf
-        return setup.holdout.score(now.trial)
+        return context.validation.holdout.score(now.trial)
 
     return ratio ** _descend(score)
 

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.methods.base import Outcome, Setup
+from rfpinn.methods.base import Outcome
+from rfpinn.methods.context import Context
 from rfpinn.methods.lowrank.collocation_system import Sampled
 from rfpinn.methods.lowrank.enrichment import room_for, with_polynomials, with_product
 from rfpinn.methods.lowrank.estimator import FREE, MARGIN, assess, weakest
 from rfpinn.methods.lowrank.marquardt import COLD, WARM, Fitted, marquardt
+from rfpinn.methods.lowrank.request import LowRankRequest
 from rfpinn.methods.lowrank.sampling import Sampler, fixes_values
 from rfpinn.models.expansion import field_values
 from rfpinn.models.structured.axes import AxisPolynomials
@@ -74,12 +76,12 @@ def is_out_of_reach(before: int, count: int, gain: float, excess: float) -> bool
     return needed > math.log(max(gain, 1)) * math.log(_HOPELESS * MOST_PARAMETERS / count)
 
 
-def with_empty_parts(setup: Setup, trial: Structured, limits: Limits) -> Structured:
+def with_empty_parts(context: Context, trial: Structured, limits: Limits) -> Structured:
     """For a trial function of constants and products alone: the other parts that the limits allow, with no terms yet."""
-    region, parts = setup.problem.region, list[Part]()
+    region, parts = context.problem.region, list[Part]()
     if limits.radial and region.shape_dim > 1:
         parts.append(RadialSum(np.zeros((0, 2), dtype=int), np.zeros(0), region.shape_dim))
-    if limits.bubble and fixes_values(setup.physics) and (bubble := bubble_of(region)) is not None:
+    if limits.bubble and fixes_values(context.physics) and (bubble := bubble_of(region)) is not None:
         parts.append(TermSum(constant_term().terms[:0], np.zeros(0), bubble))
     return replace(
         trial, parts=(*trial.parts, *((field, part) for field in range(len(trial.offsets)) for part in parts))
@@ -101,15 +103,15 @@ class Lane:
     oversampling: float = 1.0
 
     @staticmethod
-    def first(setup: Setup, limits: Limits) -> Lane:
+    def first(context: Context, request: LowRankRequest, limits: Limits) -> Lane:
         scales, constants = (
-            setup.scales,
-            tuple((field, constant_term()) for field in range(setup.physics.fields)),
+            context.scales,
+            tuple((field, constant_term()) for field in range(context.physics.fields)),
         )
         trial = Structured(
-            AxisPolynomials.of(setup.problem.region), constants, scales.offsets, scales.unknowns
+            AxisPolynomials.of(context.problem.region), constants, scales.offsets, scales.unknowns
         )
-        return Lane(limits, with_empty_parts(setup, trial, limits), scales.sizes)
+        return Lane(limits, with_empty_parts(context, trial, limits), scales.sizes)
 
     def is_exhausted(self, tol: float) -> bool:
         is_idle = len(self.gains) >= _PATIENCE and max(self.gains[-_PATIENCE:]) < _LEAST_GAIN
@@ -120,18 +122,18 @@ class Lane:
         gain = math.prod(self.gains[-_FORECAST_ROUNDS:])
         return is_out_of_reach(self.counts[-1 - _FORECAST_ROUNDS], self.counts[-1], gain, self.level / tol)
 
-    def step(self, setup: Setup, rng: Rng) -> tuple[Lane, Outcome]:
+    def step(self, context: Context, request: LowRankRequest, rng: Rng) -> tuple[Lane, Outcome]:
         sampler, count = (
-            Sampler.around(setup, self.trial, self.sizes, rng),
+            Sampler.around(context, request, self.trial, self.sizes, rng),
             self.trial.size + room_for(self.trial),
         )
         system = sampler.system(count, self.oversampling, rng)
-        if not self.gains and setup.problem.guess:
+        if not self.gains and context.problem.guess:
             targets = field_values(
-                Guessed(setup.physics, self.trial), system.rows[0].nodes.points, len(self.sizes)
+                Guessed(context.physics, self.trial), system.rows[0].nodes.points, len(self.sizes)
             )
             start = sampler.of_values(system, targets)
-            trial, _ = self._grown(setup, start, start, start.level(self.trial), rng)
+            trial, _ = self._grown(context, request, start, start, start.level(self.trial), rng)
             return replace(
                 self, trial=trial, counts=(trial.size,), gains=(GOOD_GAIN,), work=start.work
             ), Outcome("the guess")
@@ -141,8 +143,8 @@ class Lane:
             if self.gains or self.trial.parameters.any():
                 raise Breakdown
             return replace(self, trial=self.trial.with_parameters(self.sizes)), Outcome("another start")
-        richer, after = self._grown(setup, system, judge, before, rng)
-        outcome, sizes = self._checked(setup, sampler, judge, richer, after)
+        richer, after = self._grown(context, request, system, judge, before, rng)
+        outcome, sizes = self._checked(context, request, sampler, judge, richer, after)
         gain = max(before / after, 1.0) if after else GOOD_GAIN
         is_overfitted = after > _OVERFITTED * system.level(richer) or gain < _LEAST_GAIN
         lane = Lane(
@@ -158,20 +160,30 @@ class Lane:
         return lane, outcome
 
     def _checked(
-        self, setup: Setup, sampler: Sampler, judge: Sampled, richer: Structured, level: float
+        self,
+        context: Context,
+        request: LowRankRequest,
+        sampler: Sampler,
+        judge: Sampled,
+        richer: Structured,
+        level: float,
     ) -> tuple[Outcome, Array]:
         """With the sizes of the richer function."""
         region, settings, scales = (
-            setup.problem.region,
+            context.problem.region,
             structure_settings(self.trial),
-            replace(setup.scales, sizes=self.sizes),
+            replace(context.scales, sizes=self.sizes),
         )
         found = weakest(judge, sampler.of_values(judge), richer)
         estimate, error_scales = assess(judge, self.trial, richer, found.amplification, scales)
         label = f"{settings['method']}: {self.trial.size} coefficients"
         if found.amplification > FREE:
             stop = not_unique(
-                setup.physics.structure, found.function, setup.holdout.points, self.sizes, level < _CONSISTENT
+                context.physics.structure,
+                found.function,
+                context.validation.holdout.points,
+                self.sizes,
+                level < _CONSISTENT,
             )
             return Outcome(label, None, Candidate(richer, None, structure_settings(richer)), stop), self.sizes
         if not estimate < _MEANINGLESS:
@@ -179,23 +191,29 @@ class Lane:
         sampling = Sampling(
             region.lo[None], region.hi[None], np.full((1, region.dim), self.trial.degree + 1), is_gauss=False
         )
-        estimate += float(setup.hidden_errors(self.trial, error_scales.sizes, sampling).sum())
+        estimate += float(context.guard.hidden_errors(self.trial, error_scales.sizes, sampling).sum())
         candidate = Candidate(
             self.trial,
             estimate,
             settings,
-            warnings=error_scales.warnings(setup.problem.component_names),
+            warnings=error_scales.warnings(context.problem.component_names),
             richer=richer,
         )
-        candidate = check_outputs(setup.problem, setup.tol, candidate, [richer], MARGIN).candidate
+        candidate = check_outputs(context.problem, context.tol, candidate, [richer], MARGIN).candidate
         return Outcome(label, candidate.estimate, candidate), error_scales.sizes
 
     def _grown(
-        self, setup: Setup, system: Sampled, judge: Sampled, before: float, rng: Rng
+        self,
+        context: Context,
+        request: LowRankRequest,
+        system: Sampled,
+        judge: Sampled,
+        before: float,
+        rng: Rng,
     ) -> tuple[Structured, float]:
         """After the better move, with its residual on the judge's rows."""
         goal, is_deep = (
-            min(_ENOUGH * setup.tol, before / _ENOUGH_GAIN),
+            min(_ENOUGH * context.tol, before / _ENOUGH_GAIN),
             bool(self.gains) and self.gains[-1] < GOOD_GAIN,
         )
 
@@ -209,7 +227,7 @@ class Lane:
         if self.trial.rank >= self.limits.rank or self.trial.rank and level * GOOD_GAIN < before:
             return grown, level
         fits: list[Fitted] = []
-        for start in with_product(setup.physics, system, self.trial, self.limits):
+        for start in with_product(context.physics, system, self.trial, self.limits):
             with suppress(Breakdown):
                 fits.append(marquardt(system, start, COLD, _TRIAL_STEPS, goal))
         if not fits:

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.lowrank.collocation_system import Sampled
 from rfpinn.methods.lowrank.importance_sampling import SEARCH_POINTS, ProposalDensity, find_tilt, tilted
+from rfpinn.methods.lowrank.request import LowRankRequest
 from rfpinn.models.expansion import field_values
 from rfpinn.models.structured.radial import RadialSum
 from rfpinn.models.structured.sums import Structured, chunk_size
@@ -40,10 +41,10 @@ def fixes_values(physics: Physics) -> bool:
     )
 
 
-def _slowest_frequencies(setup: Setup) -> Array:
+def _slowest_frequencies(context: Context) -> Array:
     """A residual causes the largest error through the slowest wave. Between insulated walls, that varies along one axis."""
-    region, frequencies = setup.problem.region, _SLOWEST_WAVE / setup.even_points.std(axis=0)
-    if not fixes_values(setup.physics):
+    region, frequencies = context.problem.region, _SLOWEST_WAVE / context.validation.even_points.std(axis=0)
+    if not fixes_values(context.physics):
         frequencies[: region.shape_dim] /= math.sqrt(max(region.shape_dim, 1))
     return frequencies
 
@@ -52,13 +53,16 @@ def _slowest_frequencies(setup: Setup) -> Array:
 class Sampler:
     """For one round, in which all fits start from `trial`."""
 
-    setup: Setup
+    context: Context
+    request: LowRankRequest
     trial: Structured
     sizes: Array
     tilts: Sequence[ProposalDensity]
 
     @staticmethod
-    def around(setup: Setup, trial: Structured, sizes: Array, rng: Rng) -> Sampler:
+    def around(
+        context: Context, request: LowRankRequest, trial: Structured, sizes: Array, rng: Rng
+    ) -> Sampler:
         """With tilts toward the solution and toward each residual, wherever even points would miss them."""
 
         def variation(rows: Rows) -> Array:
@@ -69,19 +73,22 @@ class Sampler:
         def misfit(gains: Array, rows: Rows) -> Array:
             return ((residual_of(rows, trial) / gains[:, None]) ** 2).sum(axis=0)
 
-        tilts = list(setup.data_tilts)
-        sampler, rows = Sampler(setup, trial, sizes, tilts), setup.scatter.rows(SEARCH_POINTS, rng)
-        if setup.problem.region.is_box and any(
+        tilts = list(request.data_tilts)
+        sampler, rows = (
+            Sampler(context, request, trial, sizes, tilts),
+            context.sampler.rows(SEARCH_POINTS, rng),
+        )
+        if context.problem.region.is_box and any(
             isinstance(part, RadialSum) and len(part.parameters) for _, part in trial.parts
         ):
             tilts.append(
-                ProposalDensity.toward_corners(setup.problem.region.dim)
+                ProposalDensity.toward_corners(context.problem.region.dim)
             )  # where a radial polynomial is largest
         searches: list[tuple[Rows, Callable[[Rows], Array]]] = [(rows[0], variation)]
         searches += [(each, partial(misfit, sampler._gains(each))) for each in rows]
         for each, squares in searches:
-            setup.clock.check()
-            if (tilt := find_tilt(setup.physics, each, squares, tilts, rng)) is not None:
+            context.clock.check()
+            if (tilt := find_tilt(context.physics, each, squares, tilts, rng)) is not None:
                 tilts.append(tilt)
         return sampler
 
@@ -94,7 +101,7 @@ class Sampler:
         )
         slopes = slopes_of(operator, bound, fields, self.trial.unknowns, len(nodes))
         gains = (
-            slopes.gains(_slowest_frequencies(self.setup)[None], len(self.sizes), operator.space_dim)
+            slopes.gains(_slowest_frequencies(self.context)[None], len(self.sizes), operator.space_dim)
             * self.sizes[:, None]
         )
         gains = np.sqrt(np.nan_to_num(gains**2, posinf=0).sum(axis=1).mean(axis=1))
@@ -104,10 +111,10 @@ class Sampler:
         self, parameters: float, oversampling: float, rng: Rng, like: Sampled | None = None
     ) -> Sampled:
         """With enough points for so many parameters, unless the user gave their numbers."""
-        setup, given = self.setup, self.setup.points if like is None else Points()
+        context, given = self.context, self.request.points if like is None else Points()
         count = max(
             _POINTS_PER_PARAMETER * parameters / len(self.sizes),
-            _POINTS_PER_AXIS * setup.problem.region.dim,
+            _POINTS_PER_AXIS * context.problem.region.dim,
             _FEWEST_POINTS,
         )
         pool = _POOL if given.is_open else 1
@@ -119,11 +126,11 @@ class Sampler:
             given.sampling or "uniform",
         )
         rows = [
-            self._thinned(tilted(setup.physics, each, self.tilts, rng), len(each.nodes) / pool, rng)
-            for each in setup.scatter.rows(points, rng)
+            self._thinned(tilted(context.physics, each, self.tilts, rng), len(each.nodes) / pool, rng)
+            for each in context.sampler.rows(points, rng)
         ]
         return Sampled(
-            rows, like.gains if like else list(map(self._gains, rows)), self.trial, setup.clock.check
+            rows, like.gains if like else list(map(self._gains, rows)), self.trial, context.clock.check
         )
 
     def _thinned(self, rows: Rows, count: float, rng: Rng) -> Rows:
@@ -133,11 +140,11 @@ class Sampler:
         """
         if len(rows.nodes) <= max(count, _FEWEST_POINTS / 8):
             return rows
-        self.setup.clock.check()
+        self.context.clock.check()
         sizes = np.hstack(
             [
                 self._highest_squares(each.nodes.points)
-                for each in rows.chunks(chunk_size(self.setup.problem.region.dim * _POOL))
+                for each in rows.chunks(chunk_size(self.context.problem.region.dim * _POOL))
             ]
         )
         chances = 1 + (sizes / np.maximum(np.median(sizes, axis=1, keepdims=True), np.finfo(float).tiny)).sum(
@@ -161,5 +168,5 @@ class Sampler:
 
     def of_values(self, system: Sampled, targets: Array | None = None) -> Sampled:
         """The fields themselves at a system's inner points, over their sizes."""
-        rows = replace(system.rows[0], kind=EQUATION, operator=self.setup.physics.identity, targets=targets)
+        rows = replace(system.rows[0], kind=EQUATION, operator=self.context.physics.identity, targets=targets)
         return Sampled([rows], [self.sizes], self.trial, system.checkpoint)

@@ -10,8 +10,9 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.mesh.initial_mesh import evenly_cut
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.methods.elements.adaptivity.hp_decision import Degrees, plan
+from rfpinn.methods.elements.adaptivity.hp_decision import plan
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay
+from rfpinn.methods.elements.degrees import Degrees
 from rfpinn.methods.elements.space.polynomial_space import Space
 
 _WEAKEST_MARKED = 1e-3

@@ -9,14 +9,13 @@ from functools import cache
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.forms.galerkin import Jumps
 from rfpinn.methods.elements.space.polynomial_space import Space
 from rfpinn.models.legendre import modes
 from rfpinn.physics.scaling import Scales
 from rfpinn.verify.estimate import Moments
 
-EXTRA_DEGREES = 2
-"""Of the check: one even and one odd, since symmetry can silence either."""
 _MARGIN = 1.25
 """On the sum of all further corrections, since their ratio is itself an estimate."""
 _SLOWEST_DECAY = 0.7

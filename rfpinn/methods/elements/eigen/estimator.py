@@ -8,10 +8,11 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, energies, pollution
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers, read_tails
 from rfpinn.methods.elements.adaptivity.saturation import untried_margin
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.eigen.pencil import Pairs, Pencil
 from rfpinn.methods.elements.steady.estimator import GALERKIN, patch_settings
 from rfpinn.models.expansion import field_values
@@ -38,10 +39,16 @@ class CheckedModes:
 
 
 def check_modes(
-    setup: Setup, base: Pencil, enriched: Pencil, ours: Pairs, theirs: Pairs, unit: float
+    context: Context,
+    discretisation: Discretisation,
+    base: Pencil,
+    enriched: Pencil,
+    ours: Pairs,
+    theirs: Pairs,
+    unit: float,
 ) -> CheckedModes:
     count, near, space = base.wanted.count, base.wanted.near, enriched.space
-    ours = _normalised(setup, base, ours, unit)
+    ours = _normalised(context, discretisation, base, ours, unit)
     values, embedded = ours.values, enriched.embed(base, ours.vectors)
     distances = np.abs(values[:, None] - theirs.values)
     # The second term sees an eigenvalue that the poorer patches have skipped.
@@ -52,7 +59,7 @@ def check_modes(
     is_zero = np.abs(values) < np.minimum(_ZERO * unit, _CLUSTER_ERRORS * (errors + _ROUNDING * unit))
     sizes = np.where(is_zero, unit, np.abs(values))
     clusters = (
-        distances <= (_CLUSTER_ERRORS * errors + max(setup.tol, _ROUNDING / setup.tol) * sizes)[:, None]
+        distances <= (_CLUSTER_ERRORS * errors + max(context.tol, _ROUNDING / context.tol) * sizes)[:, None]
     )
     better = np.array(
         [
@@ -62,13 +69,13 @@ def check_modes(
     )
     norms = np.linalg.norm(embedded, axis=1)
     corrections = np.linalg.norm(better - embedded, axis=1) / norms
-    tails, hidden = _tails(setup, enriched, Pairs(values, better / norms[:, None]))
+    tails, hidden = _tails(context, discretisation, enriched, Pairs(values, better / norms[:, None]))
     correction = float(max(corrections.max(), (errors / sizes).max()))
     polluted = pollution(energies(space, tails), correction**2 - tails.errors.sum())
     margin = untried_margin(tails.margin(polluted, base.space.degrees))
     estimate = float(np.hypot(margin * correction, np.sqrt(tails.layers.sum())) + hidden.sum())
     needs = ErrorIndicators(tails, polluted, hidden * hidden.sum())
-    worst = setup.problem.describe((space.mesh.lo + space.mesh.hi)[needs.total.sum(axis=1).argmax()] / 2)
+    worst = context.problem.describe((space.mesh.lo + space.mesh.hi)[needs.total.sum(axis=1).argmax()] / 2)
     candidate = Candidate(
         _modes(base, ours),
         max(estimate, EPSILON),
@@ -81,19 +88,21 @@ def check_modes(
         richer = _modes(enriched, Pairs(matched, better))
     else:
         richer = _modes(enriched, Pairs(matched.real, better if enriched.is_complex else better.real))
-    candidate = replace(_with_outputs(setup, candidate, richer, margin), richer=richer)
+    candidate = replace(_with_outputs(context, discretisation, candidate, richer, margin), richer=richer)
     short = ((candidate.estimate or 0.0) ** 2 - estimate**2) / margin**2
     return CheckedModes(
         candidate, replace(needs, felt_elsewhere=polluted + pollution(energies(space, tails), short)), margin
     )
 
 
-def _with_outputs(setup: Setup, candidate: Candidate, richer: Eigenmodes, margin: float) -> Candidate:
+def _with_outputs(
+    context: Context, discretisation: Discretisation, candidate: Candidate, richer: Eigenmodes, margin: float
+) -> Candidate:
     modes = candidate.trial
     assert isinstance(modes, Eigenmodes)
-    problem = setup.problem.for_complex_modes if modes.is_complex else setup.problem
+    problem = context.problem.for_complex_modes if modes.is_complex else context.problem
     checked = [
-        check_outputs(problem, setup.tol, replace(candidate, trial=own), [other], margin).candidate
+        check_outputs(problem, context.tol, replace(candidate, trial=own), [other], margin).candidate
         for own, other in zip(modes.each, richer.each, strict=True)
     ]
     worst = max(checked, key=lambda each: (each.objection is not None, each.estimate or 0.0))
@@ -117,17 +126,19 @@ def _modes(pencil: Pencil, pairs: Pairs) -> Eigenmodes:
     return Eigenmodes(space.patches, coefficients, values)
 
 
-def _normalised(setup: Setup, pencil: Pencil, pairs: Pairs, unit: float) -> Pairs:
+def _normalised(
+    context: Context, discretisation: Discretisation, pencil: Pencil, pairs: Pairs, unit: float
+) -> Pairs:
     """The wanted ones. The integral of each one's square is one, and it is real and positive where it is largest."""
     values, vectors = pairs.values[: pencil.wanted.count], pairs.vectors[: pencil.wanted.count]
-    closeness = np.maximum(_SAME * setup.tol * np.abs(values), _ROUNDING * unit)
+    closeness = np.maximum(_SAME * context.tol * np.abs(values), _ROUNDING * unit)
     if (np.abs(values.imag) <= closeness).all():
         if not pencil.is_complex:  # a double eigenvalue may have come as a conjugate pair
             vectors = np.where(values.imag[:, None] > 0, vectors.imag, vectors.real)
         values = values.real
-    nodes, fields = pencil.space.interior, setup.physics.fields
+    nodes, fields = pencil.space.interior, context.physics.fields
     held = [index for index in range(fields) if index not in pencil.galerkin.form.fluxes.multipliers]
-    roots = np.sqrt(nodes.weights * evaluate(setup.problem.scope.frame.measure(False), nodes.points))
+    roots = np.sqrt(nodes.weights * evaluate(context.problem.scope.frame.measure(False), nodes.points))
     modes, vectors, done = _modes(pencil, Pairs(values, vectors)), vectors.copy(), list[Array]()
     for index, mode in enumerate(modes.each):
         found = field_values(mode, nodes.points, len(mode.offsets))
@@ -149,7 +160,9 @@ def _normalised(setup: Setup, pencil: Pencil, pairs: Pairs, unit: float) -> Pair
     return Pairs(values, vectors)
 
 
-def _tails(setup: Setup, enriched: Pencil, pairs: Pairs) -> tuple[ModalDecay, Array]:
+def _tails(
+    context: Context, discretisation: Discretisation, enriched: Pencil, pairs: Pairs
+) -> tuple[ModalDecay, Array]:
     """Of all the modes together, each of unit size; and what data too narrow for the boxes could do to them."""
     space, sizes = enriched.space, enriched.galerkin.scales.sizes
     unknowns, layers = enriched.unknowns_of(pairs.vectors), np.zeros((*space.degrees.shape, 2, len(sizes)))
@@ -159,7 +172,7 @@ def _tails(setup: Setup, enriched: Pencil, pairs: Pairs) -> tuple[ModalDecay, Ar
         layers = np.maximum(
             layers, hidden_layers(space, enriched.linear.jumps(state[None, None], value.real), sizes)
         )
-        if setup.narrow_data:
+        if discretisation.guard.survey.found:
             trial = Piecewise(
                 space.patches,
                 space.to_legendre(own) * sizes[:, None],
@@ -167,6 +180,6 @@ def _tails(setup: Setup, enriched: Pencil, pairs: Pairs) -> tuple[ModalDecay, Ar
                 np.array([value.real]),
                 space.mesh.dim,
             )
-            hidden = np.maximum(hidden, setup.hidden_errors(trial, sizes, sampling))
+            hidden = np.maximum(hidden, discretisation.guard.hidden_errors(trial, sizes, sampling))
     rows = np.vstack([unknowns.real, unknowns.imag]) if np.iscomplexobj(unknowns) else unknowns
     return read_tails(space, rows, np.ones((len(space.mesh), len(sizes))), layers), hidden

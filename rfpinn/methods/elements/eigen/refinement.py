@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Rng
-from rfpinn.methods.base import Outcome, Setup
+from rfpinn.methods.base import Outcome
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import Layout, halved, refine
-from rfpinn.methods.elements.adaptivity.modal_decay import EXTRA_DEGREES
+from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.algebra.locking import locked_by_rounding
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.eigen.estimator import check_modes
 from rfpinn.methods.elements.eigen.pencil import Pencil
 from rfpinn.methods.elements.forms.galerkin import Galerkin
-from rfpinn.methods.elements.steady.nonlinear_solve import fits_in_memory
 from rfpinn.methods.elements.steady.refinement import PATIENCE, ROUNDING, aim_of, idle_rounds
 from rfpinn.numerics.linalg.multifrontal import Singular
 from rfpinn.physics.scaling import typical_eigenvalue
@@ -38,47 +40,52 @@ class ModeRefinement:
     """Rounds in a row that found too few eigenvalues."""
 
     @staticmethod
-    def first(setup: Setup) -> ModeRefinement:
-        assert setup.problem.eigenvalues is not None
-        layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
+    def first(context: Context, discretisation: Discretisation) -> ModeRefinement:
+        assert context.problem.eigenvalues is not None
+        layout = Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees)
         while (
             layout.degrees.prod(axis=1).sum()
-            < _FEWEST_UNKNOWNS + _UNKNOWNS_PER_MODE * setup.problem.eigenvalues.count
+            < _FEWEST_UNKNOWNS + _UNKNOWNS_PER_MODE * context.problem.eigenvalues.count
         ):
             layout = halved(layout)
         return ModeRefinement(layout)
 
-    def step(self, setup: Setup, rng: Rng) -> tuple[ModeRefinement, Outcome]:
-        wanted, layout, label = setup.problem.eigenvalues, self.layout, f"{len(self.layout.mesh)} patches"
-        assert wanted is not None and setup.form is not None
-        if not fits_in_memory(setup, layout):
+    def step(
+        self, context: Context, discretisation: Discretisation, rng: Rng
+    ) -> tuple[ModeRefinement, Outcome]:
+        wanted, layout, label = context.problem.eigenvalues, self.layout, f"{len(self.layout.mesh)} patches"
+        assert wanted is not None and discretisation.form is not None
+        if not fits_in_memory(layout, context.physics.fields):
             return self, Outcome(label, stop=causes.MEMORY)
-        unit = typical_eigenvalue(setup.physics, setup.holdout.rows, setup.scales)
+        unit = typical_eigenvalue(context.physics, context.validation.holdout.rows, context.scales)
         try:
             base, enriched = (
                 Pencil(
-                    Galerkin(setup.form, layout.mesh, degrees, setup.scales),
+                    Galerkin(discretisation.form, layout.mesh, degrees, context.scales),
                     wanted,
                     _OFFSET * unit,
                     unit,
-                    setup.clock,
+                    context.clock,
                 )
                 for degrees in (layout.degrees, layout.degrees + EXTRA_DEGREES)
             )
-            ours, theirs = base.pairs(setup.tol, rng), enriched.pairs(setup.tol, rng)
+            ours, theirs = base.pairs(context.tol, rng), enriched.pairs(context.tol, rng)
         except (Singular, np.linalg.LinAlgError):
             return self._after_failure(label, causes.NO_EIGENVALUES)
         found = min(len(ours.values), len(theirs.values))
         if found < wanted.count:
             return self._after_failure(label, causes.few_eigenvalues(found))
-        checked = check_modes(setup, base, enriched, ours, theirs, unit)
+        checked = check_modes(context, discretisation, base, enriched, ours, theirs, unit)
         estimate = checked.candidate.estimate or 0.0
         outcome = Outcome(label, estimate, checked.candidate)
-        if estimate <= setup.tol:
+        if estimate <= context.tol:
             objection = checked.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
             return self, replace(outcome, candidate=replace(checked.candidate, objection=objection))
         finer = refine(
-            layout, checked.needs, aim_of(setup) / checked.margin, replace(setup.degrees, bonus=_DEGREE_BONUS)
+            layout,
+            checked.needs,
+            aim_of(context, discretisation) / checked.margin,
+            replace(discretisation.degrees, bonus=_DEGREE_BONUS),
         )
         # The hunt for narrow data halves boxes until it ends, and the error means little until then.
         is_unfelt = checked.needs.unseen.sum() > checked.needs.total.sum() / 2

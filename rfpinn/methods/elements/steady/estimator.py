@@ -10,10 +10,9 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.region import Region
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, energies, pollution
 from rfpinn.methods.elements.adaptivity.modal_decay import (
-    EXTRA_DEGREES,
     ModalDecay,
     by_box,
     hidden_layers,
@@ -22,10 +21,11 @@ from rfpinn.methods.elements.adaptivity.modal_decay import (
 )
 from rfpinn.methods.elements.adaptivity.saturation import CROSS_POINT_MARGIN, Round, untried_margin
 from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian, LeastSquaresJacobian
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Jumps
 from rfpinn.methods.elements.space.polynomial_space import Space
 from rfpinn.methods.elements.steady.nonlinear_solve import equations_on
-from rfpinn.methods.features.estimator import residual_floor
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.piecewise import Patches
 from rfpinn.numerics.linalg.multifrontal import Singular
@@ -33,6 +33,7 @@ from rfpinn.numerics.newton import Root
 from rfpinn.verify.estimate import EPSILON, Candidate, ErrorScales, with_unknowns
 from rfpinn.verify.narrow_data import Sampling
 from rfpinn.verify.output_errors import check_outputs
+from rfpinn.verify.residual_floor import residual_floor
 
 GALERKIN, LEAST_SQUARES = "Galerkin on patches", "least squares on patches"
 _RESIDUAL_SHARE = 0.1
@@ -67,7 +68,8 @@ class Checked:
 
 
 def check(
-    setup: Setup,
+    context: Context,
+    discretisation: Discretisation,
     base: ElementSystem,
     root: Root,
     is_separate: bool,
@@ -75,9 +77,9 @@ def check(
 ) -> Checked:
     """`earlier` is the round before, with its corrected solution."""
     assert isinstance(root.tangent, _Tangent)
-    scales, mesh, problem = base.scales, base.space.mesh, setup.problem
+    scales, mesh, problem = base.scales, base.space.mesh, context.problem
     layout = Layout(mesh, base.space.degrees + EXTRA_DEGREES)
-    enriched = equations_on(setup, layout, scales, is_separate, root.tangent.elimination)
+    enriched = equations_on(context, discretisation, layout, scales, is_separate, root.tangent.elimination)
     space, point = enriched.space, enriched.embed(base, root.point)
     tangent = enriched.linearise(point)
     change, contracts = _correction(enriched, tangent, point)
@@ -91,18 +93,21 @@ def check(
         else []
     )
     layers = hidden_layers(space, jumps, scales.sizes)
-    weights, warnings = _away_from_clashes(setup, space, jumps, sizes)
+    weights, warnings = _away_from_clashes(context, discretisation, space, jumps, sizes)
     if problem.sources and mesh.dim > 2:
         points = np.array([each.point for each in problem.sources])
         weights, warnings = (
             weights * _nearness(mesh, points),
-            [*warnings, _counted_less(setup, "a point source lies", points, "the solution")],
+            [
+                *warnings,
+                _counted_less(context, discretisation, "a point source lies", points, "the solution"),
+            ],
         )
     tails, felt_elsewhere = _sources(enriched, tangent, better, change, weights * ratios, layers)
     margin = tails.margin(felt_elsewhere, base.space.degrees)
     correction = float(np.sqrt((squares * weights * ratios).sum(axis=0).max()))
     # At a corner the solution goes as r^(1/4) at worst, but where materials meet the power can be near zero.
-    has_cross_points = setup.physics.structure.may_have_cross_points
+    has_cross_points = context.physics.structure.may_have_cross_points
     energy = float(energies(space, tails).sum()) if has_cross_points else 0.0
     if earlier is None:
         far_share = min(float(np.sqrt(felt_elsewhere.sum())) / (correction or 1), 1)
@@ -117,7 +122,7 @@ def check(
     error_scales = ErrorScales.of(moments, scales)
 
     sampling, residual = Sampling(mesh.lo, mesh.hi, space.counts), 0.0
-    hidden = setup.hidden_errors(enriched.trial(better), sizes, sampling)
+    hidden = discretisation.guard.hidden_errors(enriched.trial(better), sizes, sampling)
     estimate, unseen = error_scales.relative(moments) + float(hidden.sum()), hidden * hidden.sum()
     if isinstance(tangent, LeastSquaresJacobian):
         before, after = (
@@ -129,12 +134,12 @@ def check(
         unseen += _RESIDUAL_SHARE**4 * after[:, None]
     needs = ErrorIndicators(tails, felt_elsewhere, unseen)
     if has_cross_points:
-        needs = needs.toward_cross_points(mesh, setup.first_mesh)
+        needs = needs.toward_cross_points(mesh, discretisation.first_mesh)
     worst = problem.describe((mesh.lo + mesh.hi)[needs.total.sum(axis=1).argmax()] / 2)
     candidate = Candidate(
         base.trial(root.point),
         estimate,
-        patch_settings(GALERKIN if setup.form else LEAST_SQUARES, base.space.patches),
+        patch_settings(GALERKIN if discretisation.form else LEAST_SQUARES, base.space.patches),
         f"the error is largest near {worst}",
         warnings=error_scales.warnings(problem.component_names) + warnings,
         richer=enriched.trial(better),
@@ -142,14 +147,14 @@ def check(
     if tangent.sensitivity is not None:
         found = tangent.sensitivity.errors(tangent.residual(better), better[enriched.size :])
         candidate = with_unknowns(
-            problem, candidate, better[enriched.size :], found, setup.tol, not is_separate
+            problem, candidate, better[enriched.size :], found, context.tol, not is_separate
         )
         if problem.functions:  # they need the fields as much more accurate as they are less so
             margin *= min((candidate.estimate or 0.0) / max(estimate, EPSILON), _MOST_AMPLIFICATION)
     of_fields = candidate
     if problem.outputs:
         others = [enriched.trial(better), enriched.trial(_truncated(enriched, base, better))]
-        outputs = check_outputs(problem, setup.tol, candidate, others, widest)
+        outputs = check_outputs(problem, context.tol, candidate, others, widest)
         candidate, needs = outputs.candidate, needs.for_outputs(space, *outputs.by_box(space.patches))
     start = candidate.richer if contracts and candidate.richer else candidate.trial
     is_unfelt, tangents = bool(hidden.sum() > estimate / 2), (root.tangent, tangent)
@@ -254,11 +259,11 @@ def _through_pins(
 
 
 def _away_from_clashes(
-    setup: Setup, space: Space, jumps: list[Jumps], sizes: Array
+    context: Context, discretisation: Discretisation, space: Space, jumps: list[Jumps], sizes: Array
 ) -> tuple[Array, list[str]]:
     """Weights by box and field. Where a wall's velocity jumps, pressure grows as 1/r, and has no L2 norm to be held in."""
     mesh, multipliers = space.mesh, np.flatnonzero(np.equal(space.lowered, 1))
-    weights = np.ones((len(mesh), len(sizes))) * setup.scales.counted
+    weights = np.ones((len(mesh), len(sizes))) * context.scales.counted
     missed = [
         each.nodes.points[(_CLASH * sizes < np.abs(each.values).T).any(axis=1)]
         for each in jumps
@@ -268,8 +273,8 @@ def _away_from_clashes(
         return weights, []
     points = np.vstack(missed)
     weights[:, multipliers] = _nearness(mesh, points)
-    names = " and ".join(setup.problem.component_names[index] for index in multipliers)
-    return weights, [_counted_less(setup, "the boundary values jump", points, names)]
+    names = " and ".join(context.problem.component_names[index] for index in multipliers)
+    return weights, [_counted_less(context, discretisation, "the boundary values jump", points, names)]
 
 
 def _reach(region: Region) -> float:
@@ -284,8 +289,10 @@ def _nearness(mesh: Mesh, points: Array) -> Array:
     )
 
 
-def _counted_less(setup: Setup, cause: str, points: Array, names: str) -> str:
+def _counted_less(
+    context: Context, discretisation: Discretisation, cause: str, points: Array, names: str
+) -> str:
     return (
-        f"{cause} near {setup.problem.describe(points[0])}, where {names} is infinite; within "
-        f"{_reach(setup.problem.region):.2g} of such a place, its error counts in proportion to the distance"
+        f"{cause} near {context.problem.describe(points[0])}, where {names} is infinite; within "
+        f"{_reach(context.problem.region):.2g} of such a place, its error counts in proportion to the distance"
     )

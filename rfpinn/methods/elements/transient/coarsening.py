@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, refine
-from rfpinn.methods.elements.adaptivity.modal_decay import EXTRA_DEGREES, read_tails
+from rfpinn.methods.elements.adaptivity.modal_decay import read_tails
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
 from rfpinn.methods.elements.space.polynomial_space import Space
@@ -23,13 +25,23 @@ _WORTH_A_CHANGE = 0.6
 _MOST_ROUNDS = 12
 
 
-def merged(setup: Setup, enriched: Galerkin, state: Array, reach: Array, target: float) -> Layout | None:
+def merged(
+    context: Context,
+    discretisation: Discretisation,
+    enriched: Galerkin,
+    state: Array,
+    reach: Array,
+    target: float,
+) -> Layout | None:
     """Nothing unless far fewer unknowns hold the richer solution's `state` to within `target` of its `reach`."""
     if enriched.space.size < _DEAR:
         return None
-    trial, layout = trial_of(enriched, state), Layout.first(setup.first_mesh, setup.tol, setup.degrees)
+    trial, layout = (
+        trial_of(enriched, state),
+        Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees),
+    )
     for _ in range(_MOST_ROUNDS):
-        setup.clock.check()
+        context.clock.check()
         space = Space(
             layout.mesh, layout.degrees + EXTRA_DEGREES, enriched.space.lowered, enriched.space.nonlinear
         )
@@ -40,7 +52,7 @@ def merged(setup: Setup, enriched: Galerkin, state: Array, reach: Array, target:
         tails = read_tails(space, modes, weights, np.zeros((*layout.degrees.shape, 2, len(reach))))
         if tails.errors.sum() <= target**2:
             return layout if _loss(enriched, trial, space, modes, reach) <= target else None
-        layout = refine(layout, ErrorIndicators.of_tails(tails), target, setup.degrees, in_time=True)
+        layout = refine(layout, ErrorIndicators.of_tails(tails), target, discretisation.degrees, in_time=True)
     return None
 
 

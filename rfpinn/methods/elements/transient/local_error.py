@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers, read_tails
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.forms.galerkin import Jumps
 from rfpinn.methods.elements.transient.radau import Step, Stepper
 from rfpinn.methods.elements.transient.stepper_pair import epoch_of
@@ -89,8 +90,16 @@ class StepErrors:
     span_share: float
 
     @staticmethod
-    def of(setup: Setup, aim: Aim, enriched: Stepper, step: Step, start: float, reach: Array) -> StepErrors:
-        form, region = enriched.galerkin.form, setup.problem.region
+    def of(
+        context: Context,
+        discretisation: Discretisation,
+        aim: Aim,
+        enriched: Stepper,
+        step: Step,
+        start: float,
+        reach: Array,
+    ) -> StepErrors:
+        form, region = enriched.galerkin.form, context.problem.region
         reach = aim.reach(enriched, step.modes, reach)
         squares = step.modes**2
         if aim.is_pointwise:
@@ -101,7 +110,7 @@ class StepErrors:
         is_algebraic = np.array(form.structure.time_orders) == 0
         last, before = (float(np.where(is_algebraic, sizes[row - 1], sizes[row]).max()) for row in (-1, -2))
         hidden, share = (
-            _hidden(setup, enriched, step, start, reach),
+            _hidden(context, discretisation, enriched, step, start, reach),
             step.length / (region.hi - region.lo)[-1],
         )
         return StepErrors(reach, last, last > _ROUGH_DECAY * before, hidden, float(share))
@@ -132,10 +141,17 @@ def needs_in_space(
     return ErrorIndicators.of_tails(tails)
 
 
-def _hidden(setup: Setup, enriched: Stepper, step: Step, start: float, reach: Array) -> Array:
+def _hidden(
+    context: Context,
+    discretisation: Discretisation,
+    enriched: Stepper,
+    step: Step,
+    start: float,
+    reach: Array,
+) -> Array:
     space, scales, end = enriched.space, enriched.galerkin.scales, start + step.length
     mesh, count = space.mesh, len(space.mesh)
-    if not setup.narrow_data and not setup.bump_finders:
+    if not discretisation.guard.has_features:
         return np.zeros((count, mesh.dim + 1))
     trial = Evolution(
         (epoch_of(enriched.galerkin, [start, end], [step.modes]),), scales.offsets, scales.unknowns
@@ -146,4 +162,4 @@ def _hidden(setup: Setup, enriched: Stepper, step: Step, start: float, reach: Ar
         np.column_stack([space.counts, np.full(count, len(enriched.tableau.nodes))]),
         stages=(step.times[:, 0] - start) / step.length,
     )
-    return setup.hidden_errors(trial, scales.sizes * reach, sampling)
+    return discretisation.guard.hidden_errors(trial, scales.sizes * reach, sampling)

@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.methods.base import Outcome, Setup
+from rfpinn.methods.base import Outcome
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import Layout
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.steady.estimator import GALERKIN, patch_settings
 from rfpinn.methods.elements.transient.local_error import Aim
 from rfpinn.methods.elements.transient.stepper_pair import StepperPair
@@ -65,20 +67,20 @@ class Marching:
     """The last whole pass at the even points, if it met a bump in a function of the fields."""
 
     @staticmethod
-    def first(setup: Setup, scales: Scales) -> Marching:
-        aim = Aim(scales, max(_FIRST_SHARE * setup.tol, _TIGHTEST))
-        return Marching(aim, Layout.first(setup.first_mesh, setup.tol, setup.degrees))
+    def first(context: Context, discretisation: Discretisation, scales: Scales) -> Marching:
+        aim = Aim(scales, max(_FIRST_SHARE * context.tol, _TIGHTEST))
+        return Marching(aim, Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees))
 
-    def step(self, setup: Setup, rng: Rng) -> tuple[Marching, Outcome]:
-        end = setup.problem.region.hi[-1]
+    def step(self, context: Context, discretisation: Discretisation, rng: Rng) -> tuple[Marching, Outcome]:
+        end = context.problem.region.hi[-1]
         if self.now is not None and self.now.time == end:  # a finished solve, resumed with a tighter tol
-            return self._conclude(setup)
-        pace = self.pace or ((setup.clock.seconds, float(setup.problem.region.lo[-1])),)
+            return self._conclude(context, discretisation)
+        pace = self.pace or ((context.clock.seconds, float(context.problem.region.lo[-1])),)
         if len(pace) > 1 and pace[-1][0] - pace[-2][0] < _PACE_SECONDS / _PACE_STRETCHES:
             pace = pace[:-1]  # quick stretches count as one
-        stretch = advance(setup, self.aim, self.layout, self.now, self.pair)
+        stretch = advance(context, discretisation, self.aim, self.layout, self.now, self.pair)
         if stretch.needs_care:
-            layout = Layout.first(setup.first_mesh, setup.tol, setup.degrees)
+            layout = Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees)
             again = Marching(self.aim.more_careful(), layout, estimates=self.estimates, earlier=self.earlier)
             return again, Outcome(f"t = {stretch.now.time:.4g}, starting again")
         moments = self.moments
@@ -92,7 +94,7 @@ class Marching:
             (*self.epochs, *stretch.epochs),
             moments,
             self.estimates,
-            (*pace[-_PACE_STRETCHES:], (setup.clock.seconds, reached)),
+            (*pace[-_PACE_STRETCHES:], (context.clock.seconds, reached)),
             stretch.worst or self.worst,
             (*self.checks, *stretch.checks),
             stretch.pair,
@@ -100,35 +102,37 @@ class Marching:
         )
         has_parted = stretch.difference > LOST
         if stretch.stop is None and (reached == end or has_parted):
-            return state._conclude(setup)
-        stop = stretch.stop or state._hopeless(setup)
-        if stop is causes.BLOW_UP and (partial := state.so_far(setup)):
-            stop = undefined_ahead(setup.physics, setup.holdout, partial.trial, reached) or stop
+            return state._conclude(context, discretisation)
+        stop = stretch.stop or state._hopeless(context, discretisation)
+        if stop is causes.BLOW_UP and (partial := state.so_far(context, discretisation)):
+            stop = (
+                undefined_ahead(context.physics, context.validation.holdout, partial.trial, reached) or stop
+            )
         outcome = Outcome(f"t = {reached:.4g}, {len(stretch.pair.layout.mesh)} patches", stop=stop)
         if moments is not None:
             outcome = replace(outcome, estimate=float((moments.rms_error / self.aim.scales.sizes).max()))
         return state, outcome
 
-    def _forecast(self, setup: Setup) -> tuple[float, float]:
+    def _forecast(self, context: Context, discretisation: Discretisation) -> tuple[float, float]:
         """The share of the span that is done, and the seconds that the rest would take at the recent pace."""
-        region, ((first, start), (last, now)) = setup.problem.region, (self.pace[0], self.pace[-1])
+        region, ((first, start), (last, now)) = context.problem.region, (self.pace[0], self.pace[-1])
         needed = (region.hi[-1] - now) * (last - first) / (now - start) if now > start else np.inf
         return float((now - region.lo[-1]) / (region.hi - region.lo)[-1]), float(needed)
 
-    def out_of_time(self, setup: Setup) -> causes.Verdict:
-        share, needed = self._forecast(setup) if self.pace else (0.0, np.inf)
-        return causes.time_limit_in_steps(setup.clock.limit or 0.0, share, needed, len(self.estimates))
+    def out_of_time(self, context: Context, discretisation: Discretisation) -> causes.Verdict:
+        share, needed = self._forecast(context, discretisation) if self.pace else (0.0, np.inf)
+        return causes.time_limit_in_steps(context.clock.limit or 0.0, share, needed, len(self.estimates))
 
-    def _hopeless(self, setup: Setup) -> causes.Verdict | None:
+    def _hopeless(self, context: Context, discretisation: Discretisation) -> causes.Verdict | None:
         if len(self.pace) <= _PACE_STRETCHES:
             return None
-        (share, needed), clock = self._forecast(setup), setup.clock
+        (share, needed), clock = self._forecast(context, discretisation), context.clock
         start, middle, now = (time for _, time in self.pace[:: _PACE_STRETCHES // 2])
         is_steady = now - middle <= 2 * (middle - start)
         is_hopeless = is_steady and needed > _HOPELESS * (clock.limit or _WITHOUT_LIMIT)
         return causes.out_of_reach(share, needed) if any(clock.communicator.gather(is_hopeless)) else None
 
-    def so_far(self, setup: Setup) -> Candidate | None:
+    def so_far(self, context: Context, discretisation: Discretisation) -> Candidate | None:
         """All the steps as one solution."""
         if self.moments is None or self.now is None:
             return None
@@ -142,26 +146,26 @@ class Marching:
             settings,
             self.worst,
             (),
-            error_scales.warnings(setup.problem.component_names),
-            self.now.time if self.now.time < setup.problem.region.hi[-1] else None,
+            error_scales.warnings(context.problem.component_names),
+            self.now.time if self.now.time < context.problem.region.hi[-1] else None,
             richer=Evolution(self.checks, scales.offsets, scales.unknowns)
             if len(self.checks) == len(self.epochs)
             else None,
         )
 
-    def _conclude(self, setup: Setup) -> tuple[Marching, Outcome]:
+    def _conclude(self, context: Context, discretisation: Discretisation) -> tuple[Marching, Outcome]:
         """End a pass. If its error is too large, go again with steps tightened by as much."""
-        candidate = self.so_far(setup)
+        candidate = self.so_far(context, discretisation)
         assert candidate is not None and candidate.estimate is not None and self.moments is not None
         assert self.now is not None
         of_outputs, earlier = 0.0, self.earlier
-        if candidate.valid_until is None and setup.meets_bump(candidate.trial):
-            earlier = field_values(candidate.trial, setup.even_points, setup.physics.fields)
+        if candidate.valid_until is None and discretisation.guard.meets_bump(candidate.trial):
+            earlier = field_values(candidate.trial, context.validation.even_points, context.physics.fields)
             candidate = replace(candidate, estimate=max(candidate.estimate, self._moved(earlier)))
         if candidate.valid_until is None and candidate.richer is not None:
             outputs = check_outputs(
-                setup.problem,
-                setup.tol,
+                context.problem,
+                context.tol,
                 candidate,
                 [candidate.richer],
                 MARGIN,
@@ -170,7 +174,7 @@ class Marching:
             candidate, of_outputs = outputs.candidate, MARGIN * outputs.worst
         estimate = max(candidate.estimate or 0.0, 0.0 if candidate.valid_until is None else 1.0)
         outcome = Outcome(f"{candidate.settings['windows']} steps in time", estimate, candidate)
-        if estimate <= setup.tol:
+        if estimate <= context.tol:
             return replace(self, pair=None), outcome
         has_stalled = len(self.estimates) > 1 and 1 > estimate > self.estimates[-2] / 2
         if len(self.estimates) >= _MOST_PASSES or self.aim.target <= _TIGHTEST or has_stalled:
@@ -179,10 +183,10 @@ class Marching:
                 outcome, stop=causes.ROUNDING if estimate < _ROUNDING else stop
             )
         layout, estimates = (
-            Layout.first(setup.first_mesh, setup.tol, setup.degrees),
+            Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees),
             (*self.estimates, estimate),
         )
-        aim = self._next_aim(setup, of_outputs)
+        aim = self._next_aim(context, discretisation, of_outputs)
         if earlier is not None:
             aim = replace(aim, target=max(min(aim.target, _CONFIRMING * self.aim.target), _TIGHTEST))
         return Marching(aim, layout, estimates=estimates, earlier=earlier), outcome
@@ -197,10 +201,10 @@ class Marching:
             (np.sqrt(((values - self.earlier) ** 2).mean(axis=1)) / sizes * self.aim.scales.counted).max()
         )
 
-    def _next_aim(self, setup: Setup, of_outputs: float) -> Aim:
-        assert self.moments is not None and self.now is not None and setup.form is not None
+    def _next_aim(self, context: Context, discretisation: Discretisation, of_outputs: float) -> Aim:
+        assert self.moments is not None and self.now is not None and discretisation.form is not None
         scales, follows_decay = self.aim.scales, self.aim.follows_decay
-        if setup.form.may_grow and not follows_decay and (self.now.is_disturbed or self.estimates):
+        if discretisation.form.may_grow and not follows_decay and (self.now.is_disturbed or self.estimates):
             # What is small may matter later. Beside an offset, it would be lost in rounding.
             offsets = np.where(np.abs(scales.offsets) < _FAR_OFFSET * scales.sizes, 0.0, scales.offsets)
             scales, follows_decay = replace(scales, offsets=offsets), True
@@ -211,12 +215,12 @@ class Marching:
         sizes = np.minimum(found, scales.sizes)
         error = float((self.moments.rms_error / np.maximum(scales.sizes, self.moments.deviation)).max())
         if (
-            error >= LOST or self.now.time < setup.problem.region.hi[-1]
+            error >= LOST or self.now.time < context.problem.region.hi[-1]
         ):  # they parted early, and would have gone on parting at that rate
-            region = setup.problem.region
+            region = context.problem.region
             share = (self.now.time - region.lo[-1]) / (region.hi - region.lo)[-1]
             error = self.aim.target ** (1 - 1 / max(share, 1 / 2))
-        tightening = float(np.clip(_RETRY_AIM * setup.tol / max(error, of_outputs), _MOST_TIGHTENING, 1))
+        tightening = float(np.clip(_RETRY_AIM * context.tol / max(error, of_outputs), _MOST_TIGHTENING, 1))
         if (sizes > scales.sizes / 2).all():
             tightening = min(tightening, _RETRY_AIM)
         target = max(self.aim.target * tightening, _TIGHTEST)

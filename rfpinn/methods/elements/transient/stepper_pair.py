@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import Layout
-from rfpinn.methods.elements.adaptivity.modal_decay import EXTRA_DEGREES
+from rfpinn.methods.elements.algebra.initial_values import initial_past
 from rfpinn.methods.elements.algebra.systems import projected
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.forms.galerkin import Galerkin
-from rfpinn.methods.elements.transient.initial_values import initial_past
 from rfpinn.methods.elements.transient.radau import Step, Stepper, legendre_at
 from rfpinn.models.piecewise import Piecewise, TimeSlab
 from rfpinn.physics.scaling import Scales
@@ -37,17 +38,23 @@ class StepperPair:
 
     @staticmethod
     def between(
-        setup: Setup, layout: Layout, scales: Scales, stages: int, since: float, until: float
+        context: Context,
+        discretisation: Discretisation,
+        layout: Layout,
+        scales: Scales,
+        stages: int,
+        since: float,
+        until: float,
     ) -> StepperPair:
-        assert setup.form is not None
+        assert discretisation.form is not None
         middle = (since + until) / 2
-        base = Galerkin(setup.form, layout.mesh, layout.degrees, scales, middle)
-        enriched = Galerkin(setup.form, layout.mesh, layout.degrees + EXTRA_DEGREES, scales, middle)
+        base = Galerkin(discretisation.form, layout.mesh, layout.degrees, scales, middle)
+        enriched = Galerkin(discretisation.form, layout.mesh, layout.degrees + EXTRA_DEGREES, scales, middle)
         return StepperPair(
             layout,
             until,
-            Stepper(base, stages, setup.clock),
-            Stepper(enriched, stages + 1, setup.clock, is_check=True),
+            Stepper(base, stages, context.clock),
+            Stepper(enriched, stages + 1, context.clock, is_check=True),
         )
 
     @property

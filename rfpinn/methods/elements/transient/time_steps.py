@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.base import Setup
+from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, refine
+from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.adaptivity.modal_decay import moments_of
 from rfpinn.methods.elements.algebra.locking import locked_by_rounding
-from rfpinn.methods.elements.steady.nonlinear_solve import fits_in_memory
+from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.transient.coarsening import merged
 from rfpinn.methods.elements.transient.growth import Growth, unresolved_growth
 from rfpinn.methods.elements.transient.local_error import (
@@ -96,19 +97,40 @@ class Stretch:
     """Whether Newton's method fails so often that the pass should start again, and be right in every box."""
 
 
-def advance(setup: Setup, aim: Aim, layout: Layout, now: Instant | None, pair: StepperPair | None) -> Stretch:
-    return _Stepping(setup, aim, layout, now, pair).run()
+def advance(
+    context: Context,
+    discretisation: Discretisation,
+    aim: Aim,
+    layout: Layout,
+    now: Instant | None,
+    pair: StepperPair | None,
+) -> Stretch:
+    return _Stepping(context, discretisation, aim, layout, now, pair).run()
 
 
 class _Stepping:
     """The working state of one stretch. It starts from a fresh Jacobian, so that a resumed solve repeats it."""
 
     def __init__(
-        self, setup: Setup, aim: Aim, layout: Layout, now: Instant | None, pair: StepperPair | None
+        self,
+        context: Context,
+        discretisation: Discretisation,
+        aim: Aim,
+        layout: Layout,
+        now: Instant | None,
+        pair: StepperPair | None,
     ) -> None:
-        assert setup.form is not None
-        self.setup, self.aim, self.form = setup, aim, setup.form
-        self.timeline, self.pacing = Timeline(setup.physics.structure, setup.survey.instants), Pacing()
+        assert discretisation.form is not None
+        self.context, self.discretisation, self.aim, self.form = (
+            context,
+            discretisation,
+            aim,
+            discretisation.form,
+        )
+        self.timeline, self.pacing = (
+            Timeline(context.physics.structure, discretisation.guard.survey.instants),
+            Pacing(),
+        )
         self.pair = pair or self._pair(layout, self.timeline.start if now is None else now.time)
         self.pair.forget_jacobians()
         self.now = now or Instant(
@@ -129,7 +151,9 @@ class _Stepping:
     def _pair(self, layout: Layout, time: float) -> StepperPair:
         stages = round(_STAGES_PER_DIGIT[self.form.dim] * -math.log10(self.aim.target))
         stages = min(max(stages, 2), _MOST_STAGES)
-        return StepperPair.between(self.setup, layout, self.aim.scales, stages, *self.timeline.around(time))
+        return StepperPair.between(
+            self.context, self.discretisation, layout, self.aim.scales, stages, *self.timeline.around(time)
+        )
 
     @property
     def _is_at_initial_values(self) -> bool:
@@ -143,13 +167,13 @@ class _Stepping:
             for _ in range(_ATTEMPTS):
                 if stop is not None or self.now.time == self.timeline.end:
                     break
-                self.setup.clock.check()
+                self.context.clock.check()
                 stop = self._attempt()
                 if self.difference > LOST:
                     break
         except OutOfTime:
             # After a signal the whole stretch is taken again, so that the resumed solve is the same solve.
-            if self.moments is None or self.setup.clock.interrupted:
+            if self.moments is None or self.context.clock.interrupted:
                 raise
         self._close_epoch()
         if self.form.is_linear and runs_backward(self.pair.base.galerkin, self.now.pasts[0], self.now.time):
@@ -175,7 +199,7 @@ class _Stepping:
         if runs_backward(self.pair.base.galerkin, self.now.pasts[0], self.timeline.start):
             return causes.WRONG_SIGN
         for _ in range(_MOST_FIRST_ROUNDS):
-            self.setup.clock.check()
+            self.context.clock.check()
             enriched, values = self.pair.enriched, self.now.pasts[1][:1]
             allowed = self._allowed(self.now.length, self._spare(is_rough=True))
             reach, emphasis = (
@@ -190,7 +214,7 @@ class _Stepping:
         return None
 
     def _undefined(self, trial: DiscreteFunction) -> causes.Verdict:
-        return undefined_at_start(self.setup.physics, self.setup.holdout, trial, self.now.time)
+        return undefined_at_start(self.context.physics, self.context.validation.holdout, trial, self.now.time)
 
     def _smoothing_length(self) -> float:
         return max(
@@ -199,9 +223,9 @@ class _Stepping:
 
     def _smooth_jolt(self) -> causes.Verdict | None:
         """No boxes can follow a jump at its first instant. So it is spread, by less than the target can notice."""
-        length, time = self._smoothing_length(), self.now.time + float(self.setup.problem.region.slack[-1])
+        length, time = self._smoothing_length(), self.now.time + float(self.context.problem.region.slack[-1])
         for _ in range(_MOST_FIRST_ROUNDS):
-            self.setup.clock.check()
+            self.context.clock.check()
             enriched, allowed = self.pair.enriched, self.aim.target
             past = enriched.smoothed(self.now.pasts[1], time, length)
             state = np.stack([past, np.zeros_like(past)])
@@ -256,7 +280,9 @@ class _Stepping:
         if richer is None:
             self._retry_shorter(length)
             return None
-        errors = StepErrors.of(self.setup, self.aim, pair.enriched, richer, now.time, now.reach)
+        errors = StepErrors.of(
+            self.context, self.discretisation, self.aim, pair.enriched, richer, now.time, now.reach
+        )
         spare = self._spare(errors.is_rough)
         allowed = self._allowed(length, spare)
         needs = errors.needs(pair.enriched, richer, self.aim.emphasis(pair.enriched, allowed))
@@ -289,7 +315,14 @@ class _Stepping:
         if not self.form.diffuses or self.aim.is_pointwise or self.aim.follows_decay:
             return None
         target = _REFINED_AIM * self.aim.target
-        return merged(self.setup, self.pair.enriched.galerkin, self.now.pasts[1][0], self.now.reach, target)
+        return merged(
+            self.context,
+            self.discretisation,
+            self.pair.enriched.galerkin,
+            self.now.pasts[1][0],
+            self.now.reach,
+            target,
+        )
 
     def _newton_weights(self, length: float) -> Array:
         # What is left undone may outlast the field's decay over the step.
@@ -337,7 +370,7 @@ class _Stepping:
         mesh, in_space = self.pair.layout.mesh, math.sqrt(needs.total.sum())
         place = np.append((mesh.lo + mesh.hi)[needs.total.sum(axis=1).argmax()] / 2, self.now.time)
         self.worst, self.pacing.wasted = (
-            f"the error is largest near {self.setup.problem.describe(place)}",
+            f"the error is largest near {self.context.problem.describe(place)}",
             0.0,
         )
         if errors.in_time > self._allowed(length, spare):
@@ -371,13 +404,13 @@ class _Stepping:
         self.now = replace(now, time=end, pasts=pasts, reach=reach, spare=spare, hidden=hidden)
 
     def _refine(self, needs: ErrorIndicators, allowed: float) -> causes.Verdict | None:
-        layout, region, limits = self.pair.layout, self.setup.problem.region, self.setup.degrees
+        layout, region, limits = self.pair.layout, self.context.problem.region, self.discretisation.degrees
         finer = refine(layout, needs, _REFINED_AIM * allowed, limits, in_time=True)
         if self.form.steepens and (finer.mesh.widths < _SHOCK_WIDTH * (region.hi - region.lo)[:-1]).any():
             return causes.SHOCK
         if finer.equals(layout):
             return causes.SINGULAR
-        if not fits_in_memory(self.setup, finer, self.pair.matrices_held):
+        if not fits_in_memory(finer, self.context.physics.fields, self.pair.matrices_held):
             return causes.MEMORY
         self._change_boxes(finer)
         return None

@@ -1,0 +1,89 @@
+"""This module prepares what every method needs to know of a problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpinn.arrays import Rng
+from rfpinn.numerics.clock import Clock
+from rfpinn.physics.collocation import CollocationSampler
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.scaling import Scales, estimate_scales
+from rfpinn.physics.survey import Survey, survey
+from rfpinn.problem.problem import Problem
+from rfpinn.verify.narrow_guard import NarrowDataGuard
+from rfpinn.verify.validation import ValidationSet
+
+
+class Stream:
+    """A Stream names a sequence of random numbers that belongs to no step. Step n draws from the stream (n,)."""
+
+    VALIDATION_ROWS = (0, 1)
+    EVEN_POINTS = (0, 2)
+    INITIAL_MODEL = (0, 6)
+    COLLOCATION_POINTS = (0, 7)
+    COARSE_COLLOCATION_POINTS = (0, 8)
+    PROPOSAL_DENSITIES = (0, 9)
+
+
+def random_stream(seed: int, *key: int) -> Rng:
+    """Return a new generator whose numbers depend only on the seed and the key."""
+    return np.random.default_rng([seed, *key])
+
+
+@dataclass(frozen=True)
+class Context:
+    """A Context holds what stays the same throughout a solve, whichever method runs.
+
+    All of it follows from the problem and the user's settings, so a checkpoint need not store it.
+    """
+
+    physics: Physics
+    """The physics holds the equations and conditions, compiled with their partial derivatives."""
+    scales: Scales
+    """The scales give each field an offset and a typical size, as the problem's data suggest them."""
+    tol: float
+    """This is the relative error to reach. It is zero if the given sizes are to be fitted without an estimate."""
+    seed: int
+    clock: Clock
+    sampler: CollocationSampler
+    validation: ValidationSet
+    guard: NarrowDataGuard
+
+    @property
+    def problem(self) -> Problem:
+        return self.physics.problem
+
+
+def prepare_context(
+    physics: Physics, tol: float | None, seed: int, clock: Clock, mesh_follows_breaks: bool = False
+) -> Context:
+    """Search the data for narrow features, scale the fields, and return the context.
+
+    If `mesh_follows_breaks`, elements will end wherever the data jump along a coordinate, so those jumps are not searched for.
+    Without a `tol` nothing is promised about the error, and the search is skipped.
+    """
+    if tol is None:
+        narrow = Survey([], [], [[] for _ in physics.problem.coordinates], [])
+    else:
+        narrow = survey(physics, mesh_follows_breaks)
+    sampler = CollocationSampler(physics)
+    scales = estimate_scales(physics, sampler, narrow.found)
+    validation = ValidationSet(
+        sampler,
+        scales,
+        rows_rng=random_stream(seed, *Stream.VALIDATION_ROWS),
+        points_rng=random_stream(seed, *Stream.EVEN_POINTS),
+    )
+    return Context(
+        physics=physics,
+        scales=scales,
+        tol=tol or 0.0,
+        seed=seed,
+        clock=clock,
+        sampler=sampler,
+        validation=validation,
+        guard=NarrowDataGuard(physics, narrow, validation),
+    )

@@ -1,0 +1,68 @@
+"""This module holds what the element method decides once for a problem: the form, the first mesh and the degrees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from rfpinn.arrays import Rng
+from rfpinn.geometry.cutting import Cutter
+from rfpinn.mesh.initial_mesh import first_mesh, stocky
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.methods.elements.applicability import refusal_on_mesh
+from rfpinn.methods.elements.degrees import Degrees
+from rfpinn.methods.elements.forms.weak_form import WeakForm
+from rfpinn.methods.elements.options import ElementOptions
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.scaling import Scales
+from rfpinn.verify.narrow_guard import NarrowDataGuard
+
+SmoothStart = Callable[[Scales, Rng], DiscreteFunction]
+"""A SmoothStart returns a function that roughly meets the conditions, as a start for Newton's method."""
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """A Discretisation says how one problem is put on elements, whatever mesh refinement later arrives at."""
+
+    form: WeakForm | None
+    """Galerkin's method uses this weak form. If it is None, least squares is used."""
+    galerkin_refusal: str | None
+    """If `form` is None, this clause says why Galerkin's method cannot take the problem."""
+    first_mesh: Mesh
+    """The coarsest mesh covers space for Galerkin's method, and space and time for least squares."""
+    degrees: Degrees
+    guard: NarrowDataGuard
+    """This guard leaves out the interfaces between materials, which the mesh follows."""
+    options: ElementOptions
+
+
+def discretise(
+    physics: Physics,
+    scales: Scales,
+    guard: NarrowDataGuard,
+    weak_form: WeakForm | str,
+    options: ElementOptions,
+) -> Discretisation:
+    """Choose Galerkin's method if it applies and least squares if not, and lay out the first mesh.
+
+    `weak_form` is what `read_weak_form` returned: the form, or the reason why there is none.
+    """
+    structure = physics.structure
+    region = physics.region
+    materials = physics.problem.materials
+    if isinstance(weak_form, str):
+        refusal: str | None = weak_form
+    else:
+        cutter = Cutter(region, region.space_dim, materials)
+        mesh = first_mesh(structure, cutter, structure.slits, guard.survey.levels)
+        refusal = refusal_on_mesh(weak_form, mesh, scales)
+        if refusal is None:
+            degrees = Degrees(mesh.dim, physics.fields, physics.order)
+            guard = guard.ignoring(materials.switches if materials else [])
+            return Discretisation(weak_form, None, mesh, degrees, guard, options)
+    mesh = stocky(first_mesh(structure, Cutter(region, region.dim), levels=guard.survey.levels))
+    return Discretisation(
+        None, refusal, mesh, Degrees(mesh.dim, physics.fields, physics.order), guard, options
+    )

@@ -1,0 +1,163 @@
+"""This module presents spectral elements as a `Method`, and holds all that other packages may import from this one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, TypeAlias
+
+from rfpinn.arrays import Rng
+from rfpinn.errors import InputError
+from rfpinn.methods.base import Method, Outcome, Request, Saved, WarmStart
+from rfpinn.methods.context import Context
+from rfpinn.methods.elements import checkpoint
+from rfpinn.methods.elements.applicability import read_weak_form
+from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart, discretise
+from rfpinn.methods.elements.eigen.refinement import ModeRefinement
+from rfpinn.methods.elements.forms.weak_form import WeakForm
+from rfpinn.methods.elements.options import ElementOptions
+from rfpinn.methods.elements.steady.refinement import Refinement
+from rfpinn.methods.elements.transient.marching import Marching
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.model import MAX_MESH_DIMENSION, FeatureModel
+from rfpinn.models.piecewise import Eigenmodes, Evolution, Piecewise
+from rfpinn.problem.structure import Structure
+from rfpinn.verify import causes
+from rfpinn.verify.acceptance import final_objection
+from rfpinn.verify.estimate import Candidate
+
+__all__ = ["ElementMethod", "read_weak_form"]
+
+ElementState: TypeAlias = Refinement | ModeRefinement | Marching
+
+
+class ElementMethod(Method[ElementState]):
+    """The ElementMethod refines a mesh of polynomial elements, in size and in degree, until the error meets `tol`.
+
+    Its state is a `Refinement` for a steady problem, a `ModeRefinement` for an eigenproblem,
+    and a `Marching` for an initial value problem.
+    """
+
+    name = "elements"
+    checkpoint_kinds: ClassVar[tuple[str, ...]] = checkpoint.KINDS
+    finishes_first_step = False
+
+    def __init__(
+        self,
+        context: Context,
+        weak_form: WeakForm | str,
+        smooth_start: SmoothStart,
+        options: ElementOptions | None = None,
+    ) -> None:
+        self._context = context
+        self._weak_form = weak_form
+        self._smooth_start = smooth_start
+        self._options = options or ElementOptions()
+
+    @staticmethod
+    def refusal(structure: Structure, request: Request) -> str | None:
+        model = request.model
+        dim = structure.region.dim
+        if dim > MAX_MESH_DIMENSION:
+            return f"a mesh can have at most {MAX_MESH_DIMENSION} coordinates, and this problem has {dim}"
+        if request.tol is None:
+            return "they need a tol to refine toward"
+        if not isinstance(model, FeatureModel) or not model.allows_patches:
+            return "they need model=rf with its settings left on auto"
+        if not request.points.is_open:
+            return "they need the settings under data left on auto, since they place their own points"
+        return None
+
+    @cached_property
+    def discretisation(self) -> Discretisation:
+        """Return the form and the first mesh. They are built on first use, since a fallback may never run."""
+        context = self._context
+        return discretise(context.physics, context.scales, context.guard, self._weak_form, self._options)
+
+    @property
+    def has_weak_form(self) -> bool:
+        """Return whether Galerkin's method applies, as far as the formulas alone can tell."""
+        return not isinstance(self._weak_form, str)
+
+    @property
+    def uses_galerkin(self) -> bool:
+        return self.has_weak_form and self.discretisation.form is not None
+
+    def require_applicable(self) -> None:
+        """Raise an `InputError` if the problem needs Galerkin's method, and only least squares could take it."""
+        structure = self._context.physics.structure
+        feature = structure.galerkin_feature
+        if feature is not None and not self.uses_galerkin:
+            raise InputError(
+                f"{feature} needs Galerkin's method, which cannot take this problem, "
+                f"because {self.discretisation.galerkin_refusal}"
+            )
+        if structure.needs_both_sides and not self.uses_galerkin:
+            raise InputError(f"the normal has no meaning on this place: {causes.SLIT_RULES}")
+
+    def notes(self) -> tuple[str, ...]:
+        refusal = self.discretisation.galerkin_refusal
+        if refusal is None:
+            return ()
+        return (f"Least squares stands in for Galerkin's method, because {refusal}.",)
+
+    def start(self, warm: WarmStart) -> ElementState:
+        context = self._context
+        discretisation = self.discretisation
+        if context.problem.eigenvalues is not None:
+            return ModeRefinement.first(context, discretisation)
+        if discretisation.form is not None and context.physics.structure.evolves:
+            return Marching.first(context, discretisation, warm.scales)
+        return Refinement.first(context, discretisation, warm.scales, warm.function, warm.is_separate)
+
+    def step(self, state: ElementState, rng: Rng) -> tuple[ElementState, Outcome]:
+        if isinstance(state, Refinement):
+            return state.step(self._context, self.discretisation, self._smooth_start, rng)
+        if isinstance(state, ModeRefinement):
+            return state.step(self._context, self.discretisation, rng)
+        state, outcome = state.step(self._context, self.discretisation, rng)
+        return state, replace(outcome, worst=state.worst)
+
+    def objection(self, function: DiscreteFunction) -> causes.Verdict | None:
+        if isinstance(function, Eigenmodes):
+            # The conditions of an eigenproblem are homogeneous, and cannot contradict one another.
+            return None
+        context = self._context
+        form = self.discretisation.form
+        # After a hand-over, the best function may still be that of the method before.
+        is_on_elements = isinstance(function, Piecewise | Evolution)
+        return final_objection(
+            context.physics,
+            context.scales,
+            context.validation,
+            function,
+            context.tol,
+            steps_in_time=isinstance(function, Evolution),
+            counts_layers=is_on_elements and form is not None and not form.transported,
+        )
+
+    def dump(self, state: ElementState) -> dict[str, Any]:
+        return checkpoint.dump(state, self._context)
+
+    def load(self, saved: Saved) -> ElementState:
+        return checkpoint.load(saved, self._context, self.discretisation)
+
+    def progress(self, state: ElementState) -> tuple[float, str] | None:
+        if not isinstance(state, Marching):
+            return None
+        region = self._context.problem.region
+        start = region.lo[-1]
+        fraction = 0.0 if state.now is None else (state.now.time - start) / (region.hi[-1] - start)
+        prefix = f"pass {len(state.estimates) + 1}: " if state.estimates else ""
+        return float(fraction), prefix
+
+    def time_limit_verdict(self, state: ElementState) -> causes.Verdict | None:
+        if not isinstance(state, Marching):
+            return None
+        return state.out_of_time(self._context, self.discretisation)
+
+    def partial_solution(self, state: ElementState) -> Candidate | None:
+        if not isinstance(state, Marching):
+            return None
+        candidate = state.so_far(self._context, self.discretisation)
+        return None if candidate is None or candidate.valid_until is None else candidate

@@ -1,0 +1,34 @@
+"""This module holds what the method of random features is told when it is built."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from rfpinn.models.model import FeatureModel
+from rfpinn.physics.collocation import Points
+
+
+class Fallback(Protocol):
+    """A Fallback is the method that takes over from the features. How soon they give up depends on its cost."""
+
+    @property
+    def has_weak_form(self) -> bool:
+        """Return whether the equations can be put in weak form, which makes the fallback cheap."""
+
+    @property
+    def uses_galerkin(self) -> bool:
+        """Return whether the fallback will really use that weak form. Finding out builds a mesh."""
+
+
+@dataclass(frozen=True)
+class FeatureRequest:
+    """A FeatureRequest holds the user's model and points, and the method to hand over to, if there is one."""
+
+    model: FeatureModel
+    points: Points
+    fallback: Fallback | None = None
+
+    @property
+    def has_cheap_fallback(self) -> bool:
+        return self.fallback is not None and self.fallback.has_weak_form

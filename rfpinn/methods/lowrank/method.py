@@ -1,0 +1,89 @@
+"""This module presents the low-rank fits as a `Method`, and holds all that other packages may import from this one."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, TypeAlias
+
+from rfpinn.arrays import Rng
+from rfpinn.methods.base import Method, Outcome, Request, Saved, WarmStart
+from rfpinn.methods.context import Context, Stream, random_stream
+from rfpinn.methods.lowrank import checkpoint
+from rfpinn.methods.lowrank.fixed_budget import StructureBudget, as_given
+from rfpinn.methods.lowrank.greedy import structure_settings
+from rfpinn.methods.lowrank.importance_sampling import SEARCH_POINTS, toward_data
+from rfpinn.methods.lowrank.request import Competitor, LowRankRequest
+from rfpinn.methods.lowrank.search import StructureSearch
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.model import FeatureModel
+from rfpinn.models.structured.settings import StructuredModel
+from rfpinn.problem.structure import Structure
+from rfpinn.verify.acceptance import final_objection
+from rfpinn.verify.causes import Verdict
+from rfpinn.verify.diagnosis import refusal_of_smooth_functions
+
+__all__ = ["LowRankMethod", "as_given", "structure_settings"]
+
+LowRankState: TypeAlias = StructureSearch | StructureBudget
+
+
+class LowRankMethod(Method[LowRankState]):
+    """The LowRankMethod fits sums of products and of sparse or radial polynomials, by least-squares collocation.
+
+    With a tolerance it grows them greedily until the estimated error meets it. Without one, it fits the given sizes once.
+    """
+
+    name = "lowrank"
+    checkpoint_kinds: ClassVar[tuple[str, ...]] = checkpoint.KINDS
+    finishes_first_step = True
+
+    def __init__(self, context: Context, request: Request, competitor: Competitor | None = None) -> None:
+        rng = random_stream(context.seed, *Stream.PROPOSAL_DENSITIES)
+        densities = toward_data(context.physics, context.sampler.rows(SEARCH_POINTS, rng), rng)
+        self._context = context
+        self._request = LowRankRequest(
+            model=request.model if isinstance(request.model, StructuredModel) else None,
+            points=request.points,
+            data_tilts=densities,
+            competitor=competitor,
+        )
+
+    @staticmethod
+    def refusal(structure: Structure, request: Request) -> str | None:
+        model = request.model
+        problem = structure.problem
+        if isinstance(model, FeatureModel) and not model.allows_patches:
+            return f"the settings of model={model.name} ask for random features; use model=products or model=sparse"
+        if isinstance(model, FeatureModel) and request.tol is None:
+            return "without a tol it needs the sizes of model=products or model=sparse"
+        has_unknowns = bool(problem.fitted) and problem.eigenvalues is None
+        if has_unknowns or problem.observations is not None:
+            return (
+                "products and sparse polynomials fit unknowns and observations by gradient solvers alone; "
+                "use one of those, or model=rf"
+            )
+        return refusal_of_smooth_functions(structure)
+
+    def start(self, warm: WarmStart) -> LowRankState:
+        if not self._context.tol:
+            return StructureBudget()
+        return StructureSearch.first(self._context, self._request, warm)
+
+    def step(self, state: LowRankState, rng: Rng) -> tuple[LowRankState, Outcome]:
+        return state.step(self._context, self._request, rng)
+
+    def objection(self, function: DiscreteFunction) -> Verdict | None:
+        context = self._context
+        return final_objection(context.physics, context.scales, context.validation, function, context.tol)
+
+    def notes(self) -> tuple[str, ...]:
+        if self._request.competitor is not None and self._request.data_tilts:
+            return (
+                "Random features stay out of the race, because their evenly spread points would miss the data.",
+            )
+        return ()
+
+    def dump(self, state: LowRankState) -> dict[str, Any]:
+        return checkpoint.dump(state, self._request.competitor)
+
+    def load(self, saved: Saved) -> LowRankState:
+        return checkpoint.load(saved, self._context.problem, self._request.competitor)

@@ -1,0 +1,170 @@
+"""This module makes every choice of method, and gives the reason for each.
+
+A method that the user names runs alone, or its refusal is raised as an error. With `method=auto`:
+
+1. A model of products or sparse polynomials is fitted by `lowrank`.
+2. A model or points with settings, or a solve without `tol`, is left to `features`, which alone honours them.
+3. Above four coordinates no mesh is affordable. There `lowrank` runs, with `features` as one runner in its race.
+4. Otherwise `elements` starts if the problem is visibly not smooth, or if the data would need too many features.
+5. Otherwise `features` starts, and hands over to `elements` if it converges too slowly.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from rfpinn.errors import InputError, require_choice
+from rfpinn.formula.expression import leaves
+from rfpinn.methods.base import Method, Request
+from rfpinn.methods.context import Context, prepare_context
+from rfpinn.methods.elements.method import ElementMethod, read_weak_form
+from rfpinn.methods.features.method import FeatureMethod, harmonic_start
+from rfpinn.methods.lowrank.method import LowRankMethod
+from rfpinn.models.model import MAX_MESH_DIMENSION, FeatureModel, require_gauss_newton
+from rfpinn.numerics.clock import Clock
+from rfpinn.physics.operator import Physics
+from rfpinn.problem.problem import Problem
+from rfpinn.problem.structure import Structure
+from rfpinn.tables.interpolation import Lookup
+from rfpinn.verify.diagnosis import boundary_starts_apart, disagreements
+
+AUTO = "auto"
+METHODS: dict[str, type[Method[Any]]] = {
+    method.name: method for method in (FeatureMethod, LowRankMethod, ElementMethod)
+}
+"""This table lists the methods by their value of the config key `method`."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A Selection holds the methods of one solve, ready to run."""
+
+    context: Context
+    first: Method[Any]
+    reasons: tuple[str, ...] = ()
+    """These sentences tell the user why `first` was chosen."""
+    fallback: Method[Any] | None = None
+    """This method takes over if `first` hands over."""
+
+    @property
+    def methods(self) -> tuple[Method[Any], ...]:
+        return (self.first,) if self.fallback is None else (self.first, self.fallback)
+
+
+def refusals(structure: Structure, request: Request) -> dict[str, str | None]:
+    """Return, for each method's name, the reason why it cannot take the problem, or None if it can."""
+    return {name: method.refusal(structure, request) for name, method in METHODS.items()}
+
+
+def select(problem: Problem, request: Request, method: str, seed: int, clock: Clock) -> Selection:
+    """Choose the method for a problem, or raise an `InputError` that says why there is none."""
+    require_choice("method", method, [AUTO, *METHODS])
+    require_gauss_newton(request.model)
+    physics = Physics(problem)
+    refused = refusals(physics.structure, request)
+    allowed = _allowed_methods(problem, request, method, refused)
+
+    if ElementMethod.name in allowed:
+        weak_form = read_weak_form(physics.structure)
+        has_weak_form = not isinstance(weak_form, str)
+        context = prepare_context(physics, request.tol, seed, clock, mesh_follows_breaks=has_weak_form)
+        elements = ElementMethod(context, weak_form, partial(harmonic_start, context))
+        elements.require_applicable()
+        if method != AUTO:
+            return Selection(context, elements, elements.notes())
+        return _features_or_elements(context, request, elements, refused[FeatureMethod.name])
+
+    context = prepare_context(physics, request.tol, seed, clock)
+    features = FeatureMethod(context, request) if FeatureMethod.name in allowed else None
+    if LowRankMethod.name in allowed:
+        lowrank = LowRankMethod(context, request, competitor=features)
+        if features is None:
+            return Selection(context, lowrank)
+        reason = (
+            f"The problem has {problem.region.dim} coordinates, so random features race low-rank polynomials."
+        )
+        return Selection(context, lowrank, (reason, *lowrank.notes()))
+
+    assert features is not None
+    if method != AUTO or request.tol is None:
+        return Selection(context, features)
+    return Selection(
+        context, features, (f"Elements cannot take over, because {refused[ElementMethod.name]}.",)
+    )
+
+
+def _allowed_methods(
+    problem: Problem, request: Request, method: str, refused: dict[str, str | None]
+) -> list[str]:
+    """Return the names of the methods that may take part in the solve. There is at least one."""
+    if method != AUTO:
+        if refused[method] is not None:
+            raise InputError(f"method={method} cannot take this problem, because {refused[method]}")
+        return [method]
+
+    model = request.model
+    if not isinstance(model, FeatureModel):
+        wanted = [LowRankMethod.name]
+    elif problem.region.dim <= MAX_MESH_DIMENSION:
+        wanted = [FeatureMethod.name, ElementMethod.name]
+    elif request.tol is not None and model.allows_patches and request.points.is_open:
+        wanted = [FeatureMethod.name, LowRankMethod.name]
+    else:
+        wanted = [FeatureMethod.name]
+
+    allowed = [name for name in wanted if refused[name] is None]
+    if not allowed:
+        shown = dict.fromkeys([wanted[0], ElementMethod.name])
+        reasons = "; ".join(f"{name} cannot, because {refused[name]}" for name in shown)
+        raise InputError(f"no method can take this problem as it is set up: {reasons}")
+    return allowed
+
+
+def _features_or_elements(
+    context: Context, request: Request, elements: ElementMethod, feature_refusal: str | None
+) -> Selection:
+    """Start with random features unless there is a reason to expect that elements will be cheaper."""
+    reason = feature_refusal or _roughness(context, elements)
+    if reason is None:
+        features = FeatureMethod(context, request, fallback=elements)
+        reason = features.reason_to_skip()
+        if reason is None:
+            return Selection(
+                context,
+                features,
+                ("Random features go first, since they are fast on smooth solutions.",),
+                elements,
+            )
+    return Selection(context, elements, (f"Elements are used, because {reason}.", *elements.notes()))
+
+
+def _roughness(context: Context, elements: ElementMethod) -> str | None:
+    """Return a clause that names a jump, a kink or a hole, near which global functions converge slowly."""
+    physics = context.physics
+    problem = physics.problem
+    structure = physics.structure
+    tables = [leaf for leaf in leaves(problem.formulas, "given") if isinstance(leaf.value, Lookup)]
+    if any(not table.has_state for table in tables):
+        return "data from a table are not smooth"
+    if problem.functions:
+        return "an unknown function is fitted best on Galerkin's solution" if elements.uses_galerkin else None
+    if not elements.has_weak_form:
+        # Least squares on elements is slow, so features are worth a try even on rough data.
+        return None
+    if any(structure.breaks):
+        return "the data have a jump or a kink"
+    if structure.uniform:
+        return "the problem has an unknown that is constant in space"
+    if tables:
+        return "a coefficient from a table is not smooth"
+    if problem.materials:
+        return "the domain has several materials"
+    if len(structure.region.used) > 1:
+        return "the domain is made of several shapes, which leaves holes or corners"
+    if disagreements(physics, context.scales):
+        return "the initial values and the boundary values disagree"
+    if boundary_starts_apart(physics, context.scales):
+        return "a boundary starts from an initial value of its own"
+    return None

@@ -1,0 +1,79 @@
+"""This module bounds the error that a method makes by stepping over a narrow feature of the problem's formulas.
+
+Two discretisations can both miss a spike that lies between their points, and then agree on a wrong answer.
+So every method adds the bound from here to its estimate. There are two kinds of feature:
+
+- Narrow data, such as a sharp source, lie at fixed places, which a search has found before the solve.
+- A bump in a function of the fields, such as a latent heat c(T), lies wherever the solution passes through it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from rfpinn.arrays import Array
+from rfpinn.formula.expression import Expr
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.model import MAX_MESH_DIMENSION
+from rfpinn.physics.bumps import BumpFinder
+from rfpinn.physics.operator import Operator, Physics
+from rfpinn.physics.survey import Survey
+from rfpinn.problem.interfaces import comparisons
+from rfpinn.verify.narrow_bumps import bumps_of
+from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.verify.validation import ValidationSet
+
+
+class NarrowDataGuard:
+    """A NarrowDataGuard knows the narrow features of one problem, and says what missing them could cost."""
+
+    def __init__(self, physics: Physics, survey: Survey, validation: ValidationSet) -> None:
+        self.survey = survey
+        self._physics = physics
+        self._validation = validation
+
+    def ignoring(self, switches: Sequence[Expr]) -> NarrowDataGuard:
+        """Return a guard that leaves out the jumps at these comparisons, because a mesh follows them exactly."""
+        kept = [
+            data for data in self.survey.found if not set(comparisons([data.guide])).intersection(switches)
+        ]
+        if len(kept) == len(self.survey.found):
+            return self
+        return NarrowDataGuard(self._physics, replace(self.survey, found=kept), self._validation)
+
+    @property
+    def has_features(self) -> bool:
+        """Return whether there is anything to guard against."""
+        return bool(self.survey.found or self._bump_finders)
+
+    def meets_bump(self, function: DiscreteFunction) -> bool:
+        """Return whether `function` passes through a bump in a function of the fields."""
+        return any(
+            finder.is_met(function, self._points_for(finder.operator)) for finder in self._bump_finders
+        )
+
+    def hidden_errors(self, function: DiscreteFunction, sizes: Array, sampling: Sampling) -> Array:
+        """Return the error that features between the method's points could cause; shape (boxes, coordinates).
+
+        `sampling` describes those points box by box. The errors are relative to the fields' `sizes`, of shape (fields,).
+        """
+        bumps = bumps_of(self._physics, self._bump_finders, function, sampling)
+        return hidden_errors(self._physics, [*self.survey.found, *bumps], function, sizes, sampling)
+
+    @cached_property
+    def _bump_finders(self) -> list[BumpFinder]:
+        physics = self._physics
+        if physics.region.dim > MAX_MESH_DIMENSION:
+            # The search follows the lines of a grid, which is too large in more coordinates.
+            return []
+        operators = (physics.equations, *physics.conditions)
+        finders = [BumpFinder(operator) for operator in operators if not operator.is_linear]
+        return [finder for finder in finders if finder.is_needed]
+
+    def _points_for(self, operator: Operator) -> Array:
+        if operator is self._physics.equations:
+            return self._validation.even_points
+        rows = next(rows for rows in self._validation.holdout.rows if rows.operator is operator)
+        return rows.nodes.points
