@@ -1,8 +1,21 @@
-"""Where a solution is least right: its estimated error on the scale of tol, its true error if known, and the patches."""
+"""This module draws where a solution is least accurate, on a logarithmic scale and with the mesh on top.
+
+For a field u with standard deviation std(u) over the domain, the panels show
+
+    estimated error   |u - u_enriched| / std(u)   if the enriched solution that checked u is at hand,
+    true error        |u - u_exact| / std(u)      if the problem gives an exact solution.
+
+Both are on the scale of `tol`. Without an enriched solution, as after loading from a file, one panel shows the
+
+    scaled residual   sqrt(sum_k (r_k / s_k)²),
+
+where r_k is the residual of equation k and s_k is its typical size. Each panel shows the slice or instant on which
+its values are largest.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +23,6 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullLocator
 
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import DiscreteFunction
@@ -20,117 +32,181 @@ from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import EQUATION, Rows
 from rfpinn.physics.scaling import estimate_scales, typical_sizes
-from rfpinn.plotting.choices import Scene
-from rfpinn.plotting.layout import heading_of, page
-from rfpinn.plotting.panels import INK, Colours, Panel, curves_panel, map_panel
-from rfpinn.plotting.quantities import Quantity, of_fields
-from rfpinn.plotting.request import Request
-from rfpinn.plotting.views import View
+from rfpinn.plotting.canvas import use_log_y_axis
+from rfpinn.plotting.colours import ColourScale
+from rfpinn.plotting.layout import NOTE_COLOUR, draw_page, solution_heading
+from rfpinn.plotting.maps import map_panel
+from rfpinn.plotting.panels import LINE_COLOUR, Curve, Panel, PanelGroup, curves_panel
+from rfpinn.plotting.quantities import Quantity, default_quantities
+from rfpinn.plotting.request import PlotRequest
+from rfpinn.plotting.scene import Scene
+from rfpinn.plotting.views import SampledView, View
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.results.evaluation import Evaluator
 from rfpinn.results.result import Result
 
-_DECADES, _MOST_FIELDS, _SAMPLES = 3, 4, 1024
-"""The colours reach so far on either side of tol."""
-_TINY = 1e-300
-_Measure = Callable[[Array], Array]
+_DECADES = 3
+"""The colours reach this many powers of ten on each side of the centre of the scale, which for an error is tol."""
+
+_BANDS_PER_DECADE = 2
+"""Each power of ten is divided into this many bands of colour."""
+
+_PRECISION_DECADES = 16
+"""Double precision resolves about this many powers of ten, so a scale need not reach lower."""
+
+_LOG_OFFSET = 1e-300
+"""This is added to each magnitude, so that zero has a finite logarithm."""
+
+_MAX_FIELDS = 4
+"""The errors of at most this many fields are drawn, so that the page stays legible."""
+
+_SAMPLE_POINTS = 1024
+"""Standard deviations and the typical sizes of residuals are estimated from this many quasi-random points."""
+
+_PointFunction = Callable[[Array], Array]
+"""A _PointFunction maps points of shape (points, dim) to values of shape (points,)."""
 
 
 def diagnostics(
-    problem: Problem, trial: DiscreteFunction, richer: DiscreteFunction | None, result: Result, managed: bool
+    problem: Problem,
+    function: DiscreteFunction,
+    enriched: DiscreteFunction | None,
+    result: Result,
+    managed: bool,
 ) -> Figure:
-    quantities = [each for each in of_fields(problem) if each.component is not None][:_MOST_FIELDS]
-    request = Request(problem, trial, result, quantities)
-    nodes = Clause().sample(problem.region, _SAMPLES, "sobol", np.random.default_rng(0))
-    if isinstance(trial, Eigenmodes) and isinstance(richer, Eigenmodes):
+    """Draw the errors or the residual of `function`. The figure is registered with pyplot if `managed` is set."""
+    fields = [quantity for quantity in default_quantities(problem) if quantity.component is not None]
+    fields = fields[:_MAX_FIELDS]
+    if isinstance(function, Eigenmodes) and isinstance(enriched, Eigenmodes):
         # The last mode has the shortest waves, and so as a rule the largest error.
-        request, richer = replace(request, trial=trial.each[-1]), richer.each[len(trial.each) - 1]
-        quantities = [replace(each, name=f"{each.name} in the last mode") for each in quantities]
-    scene, groups, heading = Scene(request), [], heading_of(problem, result)
+        last = len(function.each) - 1
+        function = function.each[last]
+        enriched = enriched.each[last]
+        fields = [replace(quantity, name=f"{quantity.name} in the last mode") for quantity in fields]
+    request = PlotRequest(problem, function, result, fields)
+    scene = Scene(request)
+    samples = Clause().sample(problem.region, _SAMPLE_POINTS, "sobol", np.random.default_rng(0))
 
-    def error(title: str, own: Quantity, truer: Evaluator) -> Panel:
-        ours = request.evaluator([own.formula])
-        spread = float(np.nanstd(ours(nodes.points))) or 1.0
-        view, values = _worst(scene.views(own), lambda points: (ours(points) - truer(points))[0] / spread)
-        return _panel(request, view, values, f"{title} of {own.name}", result.tol)
-
-    for each in quantities:
-        group = []
-        if richer is not None:
-            group.append(
-                error("estimated error", each, replace(request, trial=richer).evaluator([each.formula]))
-            )
-        if each.component is not None and each.component in problem.exact:
-            group.append(error("true error", each, request.evaluator([problem.exact[each.component]])))
-        if group:
-            groups.append(group)
+    heading = solution_heading(problem, result)
+    groups = [group for quantity in fields if (group := _error_panels(scene, quantity, enriched, samples))]
     if groups:
-        heading.append(("Relative to the spread; tol bounds the root mean square.", "0.4"))
-    if richer is None:
-        view, values = _worst(scene.views(quantities[0]), _scaled_residual(request, nodes))
-        groups.append([_panel(request, view, values, "scaled residual", None)])
-    return page(groups, heading, managed)
+        heading.append(("Relative to the standard deviation; tol bounds the root mean square.", NOTE_COLOUR))
+    if enriched is None:
+        view, residuals = _worst_view(scene, fields[0], _scaled_residual(request, samples))
+        groups.append([_magnitude_panel(request, view, residuals, "scaled residual", tol=None)])
+    return draw_page(groups, heading, managed)
 
 
-def _worst(rows: Sequence[Sequence[View]], measure: _Measure) -> tuple[View, Array]:
-    """Of the slices and instants with the most axes, that in which the measure is largest."""
-    views = [view for row in rows for view in row if len(view.axes) == len(rows[0][0].axes)]
-    return max(((view, measure(view.points)) for view in views), key=lambda pair: np.nansum(pair[1] ** 2))
+def _error_panels(
+    scene: Scene, quantity: Quantity, enriched: DiscreteFunction | None, samples: Nodes
+) -> PanelGroup:
+    """Return the panels of a field's estimated and true error, as far as those are known."""
+    request = scene.request
+    exact = request.problem.exact
+    references: dict[str, Evaluator] = {}
+    if enriched is not None:
+        references["estimated error"] = replace(request, function=enriched).evaluator([quantity.formula])
+    if quantity.component is not None and quantity.component in exact:
+        references["true error"] = request.evaluator([exact[quantity.component]])
+
+    group = []
+    for kind, reference in references.items():
+        error = _relative_error(request.evaluator([quantity.formula]), reference, samples)
+        view, errors = _worst_view(scene, quantity, error)
+        group.append(
+            _magnitude_panel(request, view, errors, f"{kind} of {quantity.name}", request.result.tol)
+        )
+    return group
 
 
-def _scaled_residual(request: Request, nodes: Nodes) -> _Measure:
-    physics, evaluator = Physics(request.problem), request.evaluator(request.problem.equations)
+def _relative_error(computed: Evaluator, reference: Evaluator, samples: Nodes) -> _PointFunction:
+    standard_deviation = float(np.nanstd(computed(samples.points))) or 1.0
+    return lambda points: (computed(points) - reference(points))[0] / standard_deviation
+
+
+def _scaled_residual(request: PlotRequest, samples: Nodes) -> _PointFunction:
+    physics = Physics(request.problem)
+    residuals = request.evaluator(request.problem.equations)
     with np.errstate(all="ignore"):
-        scales = replace(
-            estimate_scales(physics, CollocationSampler(physics)), unknowns=request.trial.unknowns
-        )
-        sizes = typical_sizes(physics, Rows(EQUATION, physics.equations, nodes), scales)
-    return lambda points: np.linalg.norm(evaluator(points) / sizes[:, None], axis=0)
+        scales = estimate_scales(physics, CollocationSampler(physics))
+        scales = replace(scales, unknowns=request.function.unknowns)
+        sizes = typical_sizes(physics, Rows(EQUATION, physics.equations, samples), scales)
+    return lambda points: np.linalg.norm(residuals(points) / sizes[:, None], axis=0)
 
 
-def _panel(request: Request, view: View, values: Array, title: str, tol: float | None) -> Panel:
-    sizes = np.log10(np.abs(values) + _TINY)
-    middle = np.log10(tol) if tol else np.ceil(np.max(sizes[np.isfinite(sizes)], initial=-16)) - _DECADES
-    if len(view.axes) == 2:
-        steps = range(-_DECADES, _DECADES + 1)
-        ticks = {
-            middle + step: "tol" if tol and not step else f"{10 ** (middle + step):.0e}" for step in steps
-        }
-        colours = Colours(
-            middle + np.linspace(-_DECADES, _DECADES, 4 * _DECADES + 1),
-            "PuOr_r" if tol else "Purples",
-            "both",
-            ticks,
-        )
-        panel = map_panel(view, sizes.clip(middle - 2 * _DECADES, middle + 2 * _DECADES), title, colours)
+def _worst_view(scene: Scene, quantity: Quantity, measure: _PointFunction) -> SampledView:
+    """Return the quantity's view on which the measure has the largest sum of squares, with the measure's values.
+
+    If the quantity has both planes and lines, only the planes compete.
+    """
+    views = [view for row in scene.views(quantity) for view in row]
+    candidates = ((view, measure(view.points)) for view in views if view.is_plane == views[0].is_plane)
+    return max(candidates, key=lambda candidate: np.nansum(candidate[1] ** 2))
+
+
+def _magnitude_panel(request: PlotRequest, view: View, values: Array, name: str, tol: float | None) -> Panel:
+    """Return a panel of |values| on a logarithmic scale, with the elements of the mesh if there is one.
+
+    The scale is centred on `tol`. Without one, it ends at the first power of ten above the largest value.
+    """
+    exponents = np.log10(np.abs(values) + _LOG_OFFSET)
+    finite_exponents = exponents[np.isfinite(exponents)]
+    if tol:
+        centre = np.log10(tol)
     else:
-        floor = min(middle, np.max(sizes[np.isfinite(sizes)], initial=middle - 16)) - _DECADES
-        panel = curves_panel(
-            view.title(title), view.labels, [("", view.positions[:, 0], 10 ** np.maximum(sizes, floor))]
-        )
-        panel.drawings.append(partial(_on_log_scale, tol))
-    if (boxes := patch_boxes(request.trial)) is not None and not view.is_polar:
-        panel.drawings.append(partial(_outline, view, *boxes))
+        centre = np.ceil(np.max(finite_exponents, initial=-_PRECISION_DECADES)) - _DECADES
+
+    if view.is_plane:
+        clipped = exponents.clip(centre - 2 * _DECADES, centre + 2 * _DECADES)
+        panel = map_panel(view, clipped, name, _logarithmic_colours(centre, is_centred_on_tol=bool(tol)))
+    else:
+        largest = np.max(finite_exponents, initial=centre - _PRECISION_DECADES)
+        floor = min(centre, largest) - _DECADES
+        curve = Curve(x=view.positions[:, 0], y=10 ** np.maximum(exponents, floor))
+        panel = curves_panel(view.title(name), view.axis_labels, [curve])
+        panel.drawings.append(use_log_y_axis)
+        if tol is not None:
+            panel.drawings.append(partial(_mark_tolerance, tol))
+
+    element_bounds = patch_boxes(request.function)
+    if element_bounds is not None and not view.is_polar:
+        panel.drawings.append(partial(_draw_elements, view, *element_bounds))
     return panel
 
 
-def _on_log_scale(tol: float | None, plot: Any) -> None:
-    plot.set_yscale("log")
-    plot.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
-    plot.yaxis.set_minor_locator(NullLocator())
-    if tol is not None:
-        plot.axhline(tol, color="C1", linestyle="--", linewidth=1.2)
-        plot.annotate("tol", (0.02, tol), xycoords=("axes fraction", "data"), va="bottom", color="C1")
-        plot.set_ylim(top=max(plot.get_ylim()[1], 3 * tol))
+def _logarithmic_colours(centre: float, is_centred_on_tol: bool) -> ColourScale:
+    """Return a scale for base-10 logarithms about `centre`, whose ticks are labelled with the values themselves."""
+    ticks = {centre + step: f"{10 ** (centre + step):.0e}" for step in range(-_DECADES, _DECADES + 1)}
+    if is_centred_on_tol:
+        ticks[centre] = "tol"
+    return ColourScale(
+        levels=centre + np.linspace(-_DECADES, _DECADES, 2 * _DECADES * _BANDS_PER_DECADE + 1),
+        colormap="PuOr_r" if is_centred_on_tol else "Purples",
+        extend="both",
+        ticks=ticks,
+    )
 
 
-def _outline(view: View, lo: Array, hi: Array, plot: Any) -> None:
-    others = [axis for axis in range(lo.shape[1]) if axis not in view.axes]
-    is_seen = ((lo < view.points[0]) & (view.points[0] <= hi))[:, others].all(axis=1)
-    lo, hi = lo[is_seen][:, view.axes], hi[is_seen][:, view.axes]
-    if len(view.axes) == 1:
-        plot.vlines(lo[:, 0], 0, 1, transform=plot.get_xaxis_transform(), colors="0.6", linewidth=0.4)
+def _mark_tolerance(tol: float, ax: Any) -> None:
+    ax.axhline(tol, color="C1", linestyle="--", linewidth=1.2)
+    ax.annotate("tol", (0.02, tol), xycoords=("axes fraction", "data"), va="bottom", color="C1")
+    ax.set_ylim(top=max(ax.get_ylim()[1], 3 * tol))  # This leaves room for the word above the line.
+
+
+def _draw_elements(view: View, lo: Array, hi: Array, ax: Any) -> None:
+    """Outline the elements that the view cuts. Their corners `lo` and `hi` have shape (elements, coordinates)."""
+    point = view.points[0]
+    normal_axes = [axis for axis in range(lo.shape[1]) if axis not in view.axes]
+    is_cut = ((lo < point) & (point <= hi))[:, normal_axes].all(axis=1)
+    lo = lo[is_cut][:, view.axes]
+    hi = hi[is_cut][:, view.axes]
+    if view.is_plane:
+        rectangles = [
+            [(x0, y0), (x1, y0), (x1, y1), (x0, y1), (x0, y0)]
+            for (x0, y0), (x1, y1) in zip(lo, hi, strict=True)
+        ]
+        outlines = LineCollection(rectangles, colors=LINE_COLOUR, linewidths=0.3, alpha=0.6)
+        ax.add_collection(outlines, autolim=False)
     else:
-        boxes = [[a, (b[0], a[1]), b, (a[0], b[1]), a] for a, b in zip(lo, hi, strict=True)]
-        plot.add_collection(LineCollection(boxes, colors=INK, linewidths=0.3, alpha=0.6), autolim=False)
+        ax.vlines(lo[:, 0], 0, 1, transform=ax.get_xaxis_transform(), colors="0.6", linewidth=0.4)

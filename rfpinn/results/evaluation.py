@@ -1,4 +1,4 @@
-"""Formulas of a solution at any number of points."""
+"""This module evaluates formulas of a solution, such as `-k*grad(T)` or `average(T)`, at any number of points."""
 
 from __future__ import annotations
 
@@ -22,103 +22,131 @@ from rfpinn.outputs.reducer import Reducer
 from rfpinn.problem.problem import Problem
 from rfpinn.results.result import Result
 
-_CHUNK_ENTRIES = 2**17
+_CHUNK_COORDINATES = 2**17
+"""Points are evaluated in chunks with about this many coordinates in all, which bounds the memory in use."""
+
+_MIN_CHUNK_POINTS = 256
+"""A chunk has at least this many points, so that the overhead of each chunk stays small in high dimension."""
 
 
-def parsed(text: str, problem: Problem) -> Value:
-    """A number, a vector or a matrix."""
+def parse_evaluable(text: str, problem: Problem) -> Value:
+    """Parse a user's formula for a scalar, a vector or a matrix. Raise an InputError if it has no point values."""
     with bounded():
-        formula = parse_value(text, problem.scope)
-        if not shape_of(formula):
-            formula = parse_formula(text, problem.scope)
-    if leaves(entries(formula), "delta"):
+        value = parse_value(text, problem.scope)
+        if not shape_of(value):
+            # `parse_value` lets a bare comparison pass, whereas `parse_formula` demands a number.
+            value = parse_formula(text, problem.scope)
+    if leaves(entries(value), "delta"):
         raise fault(text, "delta has no values, and stands only in an equation")
-    return formula
+    return value
 
 
 class Evaluator:
-    """Gives NaN outside the domain, and counts such points. Each component, and each part of a complex one, is a real formula of its own."""
+    """An Evaluator computes a list of formulas from a discrete function. Points and values are in the user's units.
+
+    The formulas that are asked for may be vectors or matrices, and may be complex. Each is split into *real
+    formulas*: one for each real entry, and two for each complex entry. Calling the evaluator gives a row for each
+    real formula, and `components` puts the rows together again.
+
+    A point outside the domain, or later than the solve reached, gets NaN and is counted.
+    """
 
     def __init__(
-        self, problem: Problem, trial: DiscreteFunction, formulas: Sequence[str | Expr], result: Result
+        self, problem: Problem, function: DiscreteFunction, formulas: Sequence[str | Expr], result: Result
     ) -> None:
-        self.problem, self.region, self.trial, self.valid_until = (
-            problem,
-            problem.region,
-            trial,
-            result.valid_until,
-        )
-        values = [each if isinstance(each, Expr) else parsed(each, problem) for each in formulas]
-        self.shapes = list(map(shape_of, values))
-        with bounded():
-            self._parts = [list(map(real_parts, entries(each))) for each in values]
-            self.formulas = [part for own in self._parts for each in own for part in each]
-            local = [fold_laplacians(without_fluxes(each), self.region.space_dim) for each in self.formulas]
-        self.program = Program(local)
-        self._reducer = (
-            Reducer(problem, [trial], quadrature_accuracy(result.tol), result.valid_until)
-            if leaves(local, "reduction")
-            else None
-        )
-        self.needs_normals = bool(leaves(self.formulas, "normal"))
-        self.outside = self.total = 0
-
-    def depends_on(self, axis: int) -> bool:
-        fields = (self.problem.components[each.value[0]] for each in leaves(self.formulas, "field"))
-        is_named = any(each.axes >> axis & 1 for each in self.formulas)
-        return is_named or self.needs_normals or any(each.varies(axis) for each in fields)
-
-    def components(self, values: Any) -> list[list[Any]]:
-        """For each formula that was asked for, its components. Each is complex if its formula is."""
-        rows = iter(values)
-        return [
-            [next(rows) if len(each) == 1 else next(rows) + 1j * next(rows) for each in own]
-            for own in self._parts
+        self._problem = problem
+        self._function = function
+        self._valid_until = result.valid_until
+        values = [
+            formula if isinstance(formula, Expr) else parse_evaluable(formula, problem)
+            for formula in formulas
         ]
-
-    def real_arrays(self, names: Sequence[str], points: Array) -> dict[str, Array]:
-        """By point and then by component. A complex formula gives `re(...)` and `im(...)`."""
-        found: dict[str, Array] = {}
-        for name, shape, own in zip(names, self.shapes, self.components(self(points)), strict=True):
-            array = np.stack(own, axis=-1).reshape(len(points), *shape) if shape else own[0]
-            found |= (
-                {f"re({name})": array.real, f"im({name})": array.imag}
-                if np.iscomplexobj(array)
-                else {name: array}
-            )
-        return found
-
-    def _outputs(self, points: Array) -> list[Any]:
-        normals, program = self.region.normals(points) if self.needs_normals else None, self.program
-        if self._reducer is not None:
-            with numerics():
-                return [
-                    self._reducer.values(each, points, normals)[0] if len(points) else []
-                    for each in program.outputs
-                ]
-        return program.run(
-            program.bind(points, normals), self.trial.derivatives(points, program.keys), self.trial.unknowns
-        )
+        self.shapes = [shape_of(value) for value in values]
+        """Each formula that was asked for has one of these shapes, which is () for a scalar."""
+        with bounded():
+            self._parts = [[real_parts(entry) for entry in entries(value)] for value in values]
+            """The real formulas are nested here by formula, then by entry, and then by real and imaginary part."""
+            self.real_formulas = [part for formula in self._parts for entry in formula for part in entry]
+            simplified = [
+                fold_laplacians(without_fluxes(formula), problem.region.space_dim)
+                for formula in self.real_formulas
+            ]
+        self._program = Program(simplified)
+        self._reducer: Reducer | None = None
+        """A reducer exists only if a formula holds a reduction, such as an integral or a maximum."""
+        if leaves(simplified, "reduction"):
+            self._reducer = Reducer(problem, [function], quadrature_accuracy(result.tol), result.valid_until)
+        self._needs_normals = bool(leaves(self.real_formulas, "normal"))
+        self.outside = 0
+        """This many points have got NaN for lying outside, over all calls."""
+        self._point_count = 0
 
     def __call__(self, points: Array) -> Array:
-        """Of shape (formulas, points)."""
-        results = np.full((len(self.program.outputs), len(points)), np.nan)
-        step = max(_CHUNK_ENTRIES // self.region.dim, 256)
-        for start in range(0, len(points), step):
-            part = points[start : start + step]
-            inside = self.region.contains(part)
-            if self.valid_until is not None:
-                inside &= part[:, -1] <= self.valid_until
-            self.outside += int((~inside).sum())
-            self.total += len(part)
-            for row, output in zip(results, self._outputs(part[inside]), strict=True):
-                row[start : start + step][inside] = output
-        return results
+        """Return the values, of shape (real formulas, points), at points of shape (points, dim)."""
+        region = self._problem.region
+        values = np.full((len(self._program.outputs), len(points)), np.nan)
+        chunk_size = max(_CHUNK_COORDINATES // region.dim, _MIN_CHUNK_POINTS)
+        for start in range(0, len(points), chunk_size):
+            chunk = slice(start, start + chunk_size)
+            is_inside = region.contains(points[chunk])
+            if self._valid_until is not None:
+                is_inside &= points[chunk, -1] <= self._valid_until
+            self.outside += int((~is_inside).sum())
+            self._point_count += len(is_inside)
+            for row, computed in zip(values, self._evaluate_inside(points[chunk][is_inside]), strict=True):
+                row[chunk][is_inside] = computed
+        return values
+
+    def _evaluate_inside(self, points: Array) -> list[Any]:
+        """Return the values of each real formula at points that all lie inside. A constant may give a scalar."""
+        program = self._program
+        normals = self._problem.region.normals(points) if self._needs_normals else None
+        if self._reducer is None:
+            inputs = program.bind(points, normals)
+            derivatives = self._function.derivatives(points, program.keys)
+            return program.run(inputs, derivatives, self._function.unknowns)
+        if not len(points):
+            return [[] for _ in program.outputs]
+        with numerics():
+            return [self._reducer.values(formula, points, normals)[0] for formula in program.outputs]
+
+    def depends_on(self, axis: int) -> bool:
+        """Return whether any formula may vary along a coordinate: explicitly, or through a field or the normal."""
+        is_explicit = any(formula.axes >> axis & 1 for formula in self.real_formulas)  # `axes` is a bit mask.
+        fields = (self._problem.components[leaf.value[0]] for leaf in leaves(self.real_formulas, "field"))
+        return is_explicit or self._needs_normals or any(field.varies(axis) for field in fields)
+
+    def components(self, values: Any) -> list[list[Any]]:
+        """Regroup the rows of a call, as an array or a tensor, into the entries of each formula that was asked for.
+
+        The entries are in row-major order. Each has shape (points,), and is complex if its formula is.
+        """
+        rows = iter(values)
+
+        def take_entry(parts: Sequence[Expr]) -> Any:
+            real = next(rows)
+            return real if len(parts) == 1 else real + 1j * next(rows)
+
+        return [[take_entry(parts) for parts in formula] for formula in self._parts]
+
+    def real_arrays(self, names: Sequence[str], points: Array) -> dict[str, Array]:
+        """Return each formula's values, of shape (points, *shape), under its name.
+
+        A complex formula gives two arrays, which are called `re(name)` and `im(name)`.
+        """
+        arrays: dict[str, Array] = {}
+        for name, shape, columns in zip(names, self.shapes, self.components(self(points)), strict=True):
+            array = np.stack(columns, axis=-1).reshape(len(points), *shape) if shape else columns[0]
+            if np.iscomplexobj(array):
+                arrays[f"re({name})"] = array.real
+                arrays[f"im({name})"] = array.imag
+            else:
+                arrays[name] = array
+        return arrays
 
     def complaint(self) -> str:
-        late = (
-            ""
-            if self.valid_until is None
-            else f" or after t = {self.valid_until:.6g}, where the solve stopped"
-        )
-        return f"{self.outside} of {self.total} points lie outside the domain{late}; their values are NaN"
+        """Return the warning for the user about the points that lay outside."""
+        where = "outside the domain"
+        if self._valid_until is not None:
+            where += f" or after t = {self._valid_until:.6g}, where the solve stopped"
+        return f"{self.outside} of {self._point_count} points lie {where}; their values are NaN"

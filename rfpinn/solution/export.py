@@ -1,4 +1,4 @@
-"""Values at points as CSV or NPZ."""
+"""This module writes named columns of values as a CSV or an NPZ file. Each file is replaced atomically."""
 
 from __future__ import annotations
 
@@ -12,34 +12,41 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.files import csv_text, replacing
 
-_ROWS_AT_ONCE = 2**15
+_CSV_CHUNK_ROWS = 2**15
+"""This many rows are converted to Python floats at a time, which bounds the memory in use."""
 
 
 def as_columns(arrays: Mapping[str, Array], directions: Sequence[str]) -> dict[str, Array]:
-    """Each component of a vector or a matrix under its own name, such as `U[x]`."""
+    """Split arrays of shape (points, *shape) into columns of shape (points,), with names such as `U[x]`.
+
+    An index is written as a direction, or is counted from 1 if its axis is longer than the list of directions.
+    """
     columns = {}
     for name, array in arrays.items():
-        for index in np.ndindex(array.shape[1:]):
-            labels = (
-                directions[each] if size <= len(directions) else str(each + 1)
-                for each, size in zip(index, array.shape[1:], strict=True)
-            )
-            columns[f"{name}[{', '.join(labels)}]" if index else name] = array[:, *index]
+        shape = array.shape[1:]
+        for index in np.ndindex(shape):
+            labels = [
+                directions[position] if length <= len(directions) else str(position + 1)
+                for position, length in zip(index, shape, strict=True)
+            ]
+            heading = f"{name}[{', '.join(labels)}]" if labels else name
+            columns[heading] = array[:, *index]
     return columns
 
 
 def write_npz(path: Path, columns: Mapping[str, Array]) -> None:
-    # np.savez reserves some names for its own arguments.
-    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+    # `np.savez` cannot be used, because it takes a column with a name such as `file` for its own argument.
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, column in columns.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, np.ascontiguousarray(column))
 
 
 def write_csv(path: Path, columns: Mapping[str, Array]) -> None:
-    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+    row_count = len(next(iter(columns.values())))
+    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(csv_text, columns))
-        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
-            parts = (column[start : start + _ROWS_AT_ONCE].tolist() for column in columns.values())
-            writer.writerows(zip(*parts, strict=True))
+        for start in range(0, row_count, _CSV_CHUNK_ROWS):
+            chunks = [column[start : start + _CSV_CHUNK_ROWS].tolist() for column in columns.values()]
+            writer.writerows(zip(*chunks, strict=True))

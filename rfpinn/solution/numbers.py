@@ -1,4 +1,8 @@
-"""The numbers that a result reports beside its verdict: unknowns, eigenvalues and outputs."""
+"""This module builds the entries `unknowns`, `eigenvalues` and `outputs` of a Result.
+
+They go into result.json, so they hold only built-in numbers, and None for any that is unknown or not finite. All
+values and errors are absolute, in the user's units.
+"""
 
 from __future__ import annotations
 
@@ -14,64 +18,84 @@ from rfpinn.verify.estimate import Candidate
 
 
 def finite(value: Any) -> Any:
-    """As a built-in number, or nothing."""
-    return np.asarray(value).item() if value is not None and np.isfinite(value) else None
+    """Return a finite scalar as a built-in number, and None for NaN, an infinity or None."""
+    if value is None or not np.isfinite(value):
+        return None
+    return np.asarray(value).item()
 
 
 def unknowns_of(problem: Problem, candidate: Candidate) -> dict[str, dict[str, float | None]]:
-    """A function has its mean as its value, and its degree too."""
-    trial, found = candidate.trial, {}
-    stderr = list(candidate.stderr) or [None] * len(problem.fitted)
+    """Return the `value` and the `stderr` of each unknown constant and each unknown function, by name.
+
+    The value of a function is its mean over the domain, and its standard error is that of the constant term of its
+    Legendre series. Its entry gives the `degree` of that series too.
+    """
+    solution = candidate.trial
+    standard_errors = list(candidate.stderr) or [None] * len(problem.fitted)
+    entries = {}
     for name in problem.unknowns:
         symbol = problem.formula_of(name)
         if symbol.op == "unknown":
-            found[name] = trial.unknowns[symbol.value], stderr[symbol.value]
+            value = solution.unknowns[symbol.value]
+            standard_error = standard_errors[symbol.value]
         else:
-            found[name] = trial.derivatives(problem.region.lo[None], [symbol.value])[symbol.value][0], None
-    entries = {
-        name: {"value": finite(value), "stderr": finite(error)} for name, (value, error) in found.items()
-    }
-    for each in problem.functions:
-        mean, error = each.values(trial.unknowns).mean(), stderr[each.coefficients.start]
-        entries[each.name] = {"value": finite(mean), "stderr": finite(error), "degree": each.degree}
+            # A constant that an integral constraint fixes is solved for as a uniform field, so any point gives it.
+            value = solution.derivatives(problem.region.lo[None], [symbol.value])[symbol.value][0]
+            standard_error = None
+        entries[name] = {"value": finite(value), "stderr": finite(standard_error)}
+    for function in problem.functions:
+        entries[function.name] = {
+            "value": finite(function.values(solution.unknowns).mean()),
+            "stderr": finite(standard_errors[function.coefficients.start]),
+            "degree": function.degree,
+        }
     return entries
 
 
 def eigenvalues_of(candidate: Candidate) -> list[dict[str, Any]]:
+    """Return the `value` and the `error` of each eigenvalue. The list is empty for any other kind of problem."""
     modes = candidate.trial
     if not isinstance(modes, Eigenmodes):
         return []
+    # The columns hold the real parts and, if there are any, the imaginary parts.
     values = modes.eigenvalues @ ([1, 1j] if modes.is_complex else [1.0])
+    errors = (
+        candidate.stderr
+    )  # For an eigenproblem, this field holds the estimated errors of the eigenvalues.
     return [
-        {"value": finite(value), "error": finite(error)}
-        for value, error in zip(values, candidate.stderr, strict=True)
+        {"value": finite(value), "error": finite(error)} for value, error in zip(values, errors, strict=True)
     ]
 
 
 def outputs_of(problem: Problem, candidate: Candidate, tol: float | None) -> dict[str, dict[str, Any]]:
-    """One that depends on time, on a varied parameter or on the mode has lists, and one more for each of those."""
-    trial, found = candidate.trial, {}
-    trials = trial.each if isinstance(trial, Eigenmodes) else [trial]
-    is_judged = candidate.estimate is not None or candidate.objection is not None
-    reducers = [
-        Reducer(problem, [each], quadrature_accuracy(tol), candidate.valid_until)
-        for each in trials
-        if problem.outputs
-    ]
+    """Return the `value` and the `error` of each output, by name.
+
+    For an output that depends on time or on varied parameters, both are lists, and the entry has a further list under
+    the name of each such coordinate. For an eigenproblem they are lists too, and the further list is `mode`.
+    """
+    if not problem.outputs:
+        return {}
+    solution = candidate.trial
+    functions = solution.each if isinstance(solution, Eigenmodes) else [solution]
+    accuracy = quadrature_accuracy(tol)
+    reducers = [Reducer(problem, [function], accuracy, candidate.valid_until) for function in functions]
+    was_verified = candidate.estimate is not None or candidate.objection is not None
+
+    entries: dict[str, dict[str, Any]] = {}
     for name, formula in problem.outputs.items():
         axes, points = stations_of(problem, formula, candidate.valid_until)
-        values = candidate.output_values.get(name)
-        if values is None:
-            values = np.concatenate([output_values(each, formula, points)[0] for each in reducers])
-        errors = candidate.output_errors.get(name) if is_judged else None
-        entry = {
-            "value": list(map(finite, values)),
-            "error": list(map(finite, errors or [np.nan] * len(values))),
-        }
-        if isinstance(trial, Eigenmodes):
-            found[name] = entry | {"mode": list(range(len(values)))}
+        computed = candidate.output_values.get(name)
+        if computed is None:
+            computed = np.concatenate([output_values(reducer, formula, points)[0] for reducer in reducers])
+        values = [finite(value) for value in computed]
+        estimates = candidate.output_errors.get(name) if was_verified else None
+        errors = [finite(error) for error in estimates] if estimates else [None] * len(values)
+
+        if isinstance(solution, Eigenmodes):
+            entries[name] = {"value": values, "error": errors, "mode": list(range(len(values)))}
         elif axes:
-            found[name] = {problem.coordinates[axis]: points[:, axis].tolist() for axis in axes} | entry
+            coordinates = {problem.coordinates[axis]: points[:, axis].tolist() for axis in axes}
+            entries[name] = {**coordinates, "value": values, "error": errors}
         else:
-            found[name] = {key: each[0] for key, each in entry.items()}
-    return found
+            entries[name] = {"value": values[0], "error": errors[0]}
+    return entries

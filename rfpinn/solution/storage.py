@@ -1,15 +1,27 @@
-"""The solution file: arrays in safetensors, and the problem and result as JSON in its metadata."""
+"""This module saves and loads the solution file, which is a single safetensors file that holds no code.
+
+Its metadata are strings:
+
+    format, format_version   identify the file
+    kind                     names the type of the discrete function
+    problem, result          are the problem's specification and the Result, as JSON
+
+Its arrays are all float64. They are those of the discrete function, and the problem's own data under the names
+`observations.<column>` and `tables.<name>`. Those data are not in the JSON because the header holds at most 100 MB.
+"""
 
 from __future__ import annotations
 
 import json
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save as serialise
 
+from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.files import replacing, strict_json
 from rfpinn.models.archive import from_arrays, to_arrays
@@ -20,64 +32,120 @@ from rfpinn.problem.reader import Reader
 from rfpinn.results.result import Result, from_json
 
 FILE_NAME = "solution.safetensors"
-FORMAT, VERSION = "rfpinn.solution", 2
-_OBSERVED, _TABLE = "observations.", "tables."
+"""The solution file has this name in a run's folder."""
+
+FORMAT = "rfpinn.solution"
+"""This value of the metadata's `format` tells a solution from any other safetensors file."""
+
+VERSION = 2
+"""Files are written in this version of the format. Earlier versions can be read, and later ones are refused."""
+
+_OBSERVATIONS_PREFIX = "observations."
+"""The array of each column of the observations has a name that begins with this."""
+
+_TABLES_PREFIX = "tables."
+"""The array of each table's rows has a name that begins with this."""
 
 
-def save(path: Path, problem: Problem, trial: DiscreteFunction, result: Result) -> None:
-    kind, arrays = to_arrays(trial)
-    metadata = {"format": FORMAT, "format_version": str(VERSION), "kind": kind}
+def save(path: Path, problem: Problem, function: DiscreteFunction, result: Result) -> None:
+    """Write the solution atomically to `path`, or to `FILE_NAME` in it if it is a folder."""
+    kind, arrays = to_arrays(function)
     spec = problem.to_dict()
-    # The header holds at most 100 MB, so tables go among the arrays.
-    arrays |= {
-        _OBSERVED + name: np.array(each, dtype=float) for name, each in spec.pop("observations", {}).items()
+    arrays |= _pop_problem_data(spec)
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(VERSION),
+        "kind": kind,
+        "problem": strict_json(spec),
+        "result": strict_json(asdict(result)),
     }
-    arrays |= {_TABLE + name: np.array(each.pop("rows")) for name, each in spec.get("tables", {}).items()}
-    metadata |= {"problem": strict_json(spec), "result": strict_json(asdict(result))}
-    tensors = {name: np.ascontiguousarray(each, dtype=np.float64) for name, each in arrays.items()}
-    with replacing(path / FILE_NAME if path.is_dir() else path) as partial:
-        partial.write_bytes(serialise(tensors, metadata))
+    tensors = {name: np.ascontiguousarray(array, dtype=np.float64) for name, array in arrays.items()}
+    with replacing(_file_at(path)) as temporary:
+        temporary.write_bytes(serialise(tensors, metadata))
 
 
 def load(path: Path) -> tuple[Problem, DiscreteFunction, Result]:
-    path = path / FILE_NAME if path.is_dir() else path
+    """Read a solution file, or the one in a folder. Raise an InputError if it is missing, foreign or damaged."""
+    path = _file_at(path)
     if not path.is_file():
         raise InputError(f"there is no solution at {path}")
+    metadata, arrays = _read_file(path)
+    try:
+        return _rebuild(metadata, arrays)
+    except (KeyError, ValueError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is damaged ({type(error).__name__}: {str(error).splitlines()[0]})"
+        ) from None
+
+
+def _file_at(path: Path) -> Path:
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def _read_file(path: Path) -> tuple[dict[str, str], dict[str, Array]]:
+    """Return the metadata and the arrays, once the metadata show a format that can be read."""
     try:
         with safe_open(path, "np") as file:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
                 raise InputError(f"{path} is a safetensors file, but not an rfpinn solution")
-            if int(metadata["format_version"]) > VERSION:
+            version = metadata["format_version"]
+            if int(version) > VERSION:
                 raise InputError(
-                    f"{path} has format version {metadata['format_version']}, and this rfpinn reads up to {VERSION}; upgrade rfpinn"
+                    f"{path} has format version {version}, and this rfpinn reads up to {VERSION}; upgrade rfpinn"
                 )
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            return metadata, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except InputError:
-        raise
+        raise  # An InputError is a ValueError, which the next clause would reword.
     except (SafetensorError, OSError, KeyError, ValueError, TypeError) as error:
         raise InputError(f"{path} is truncated or is not a solution file ({error})") from None
-    try:
-        spec = json.loads(metadata["problem"])
-        entries = [
-            spec.get("observations"),
-            *(shape.get("polygon") for shape in spec.get("shapes", {}).values()),
-            *(table.get("file") for table in spec.get("tables", {}).values()),
-        ]
-        if any(map(Reader.names_file, entries)):
-            raise ValueError("it names another file")
-        for name in [each for each in arrays if each.startswith(_OBSERVED)]:
-            spec.setdefault("observations", {})[name.removeprefix(_OBSERVED)] = arrays.pop(name).tolist()
-        for name, table in spec.get("tables", {}).items():
-            table["rows"] = arrays.pop(_TABLE + name).tolist()
-        problem = from_spec(spec)
-        trial = from_arrays(metadata["kind"], arrays, problem)
-        if isinstance(trial, Eigenmodes) and trial.is_complex:
-            problem = problem.for_complex_modes
-        trial.unknowns.reshape(len(problem.fitted))
-        trial.derivatives(problem.region.lo[None], [(len(problem.components) - 1, ())])
-        return problem, trial, from_json(json.loads(metadata["result"]))
-    except (KeyError, ValueError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is damaged ({type(error).__name__}: {str(error).splitlines()[0]})"
-        ) from None
+
+
+def _rebuild(metadata: dict[str, str], arrays: dict[str, Array]) -> tuple[Problem, DiscreteFunction, Result]:
+    spec = json.loads(metadata["problem"])
+    _require_self_contained(spec)
+    _restore_problem_data(spec, arrays)
+    problem = from_spec(spec)
+    function = from_arrays(metadata["kind"], arrays, problem)
+    if isinstance(function, Eigenmodes) and function.is_complex:
+        problem = problem.for_complex_modes
+    _require_consistent(problem, function)
+    return problem, function, from_json(json.loads(metadata["result"]))
+
+
+def _pop_problem_data(spec: dict[str, Any]) -> dict[str, Array]:
+    """Remove the observations and the tables' rows from a specification, and return them as named arrays."""
+    arrays = {}
+    for name, column in spec.pop("observations", {}).items():
+        arrays[_OBSERVATIONS_PREFIX + name] = np.array(column, dtype=float)
+    for name, table in spec.get("tables", {}).items():
+        arrays[_TABLES_PREFIX + name] = np.array(table.pop("rows"))
+    return arrays
+
+
+def _restore_problem_data(spec: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Undo `_pop_problem_data`, which leaves only the discrete function's arrays in `arrays`."""
+    for name in list(arrays):
+        if name.startswith(_OBSERVATIONS_PREFIX):
+            observations = spec.setdefault("observations", {})
+            observations[name.removeprefix(_OBSERVATIONS_PREFIX)] = arrays.pop(name).tolist()
+    for name, table in spec.get("tables", {}).items():
+        table["rows"] = arrays.pop(_TABLES_PREFIX + name).tolist()
+
+
+def _require_self_contained(spec: dict[str, Any]) -> None:
+    """Refuse a specification that refers to a file, since loading a solution must not open any other."""
+    entries = [
+        spec.get("observations"),
+        *(shape.get("polygon") for shape in spec.get("shapes", {}).values()),
+        *(table.get("file") for table in spec.get("tables", {}).values()),
+    ]
+    if any(map(Reader.names_file, entries)):
+        raise ValueError("it names another file")
+
+
+def _require_consistent(problem: Problem, function: DiscreteFunction) -> None:
+    """Use the function once, so that arrays which do not fit the problem raise during loading and not later."""
+    function.unknowns.reshape(len(problem.fitted))
+    last_component = (len(problem.components) - 1, ())
+    function.derivatives(problem.region.lo[None], [last_component])
