@@ -1,1 +1,7 @@
-"""Tables, convergence rates and plots from finished runs."""
+"""This package makes the tables and plots of `rfpinn report` from the folders of finished runs.
+
+Read `runs` first: it loads the folders, whose file names are in `layout`, and groups the runs that differ only in
+their seed. `convergence` finds rates of convergence among those groups, and `trends` follows outputs along a swept
+parameter. `tables` decides what the tables hold, `table_formats` renders them, and `figures` draws the plots.
+`history` plots the progress of a single run.
+"""

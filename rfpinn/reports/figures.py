@@ -1,203 +1,206 @@
-"""Plots of one run's history, and of many runs side by side."""
+"""This module draws the plots that compare many runs: error against time, convergence, and outputs.
+
+Legend labels here begin with a space, because Matplotlib hides a label that begins with an underscore, as a user's
+name may.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import NullLocator
 
 from rfpinn.arrays import Array
-from rfpinn.plotting.canvas import label, panels
-from rfpinn.reports.convergence import BOUND_SLOPE, Series
-from rfpinn.reports.runs import Group, along, labels, most_swept
-from rfpinn.reports.trends import Trend, numbers_of
+from rfpinn.plotting.canvas import panels, plain_text, wrapped_subplots
+from rfpinn.reports.convergence import THEORETICAL_MSE_SLOPE, ConvergenceSeries
+from rfpinn.reports.history import history_figure  # noqa: F401 MOVED
+from rfpinn.reports.log_axes import use_log_x_axis, use_whole_decades_on_y_axis
+from rfpinn.reports.runs import RunGroup, group_labels, lines_along, main_swept_key
+from rfpinn.reports.trends import Trend, reported_numbers
 
 _MARKERS = "osD^vP*X"
-_MOST_PANELS, _MOST_LABELS = 12, 40
-_WIDE_SWEEP = 50.0
-"""A parameter that is swept over a wider ratio gets a logarithmic axis."""
-_Line = tuple[str, Array]
-"""Its name, and rows of a level, a value and perhaps an error."""
+"""Lines take the next of these markers each time that the colours start to repeat."""
+
+_COLOUR_CYCLE_LENGTH = 10
+"""Matplotlib's default colours repeat after this many lines."""
+
+_MAX_ANNOTATED_GROUPS = 40
+"""Points are annotated with the swept value if there are at most this many, beyond which the text would crowd."""
+
+_MAX_PANELS = 12
+"""A figure of outputs shows at most this many of them, so that it stays legible."""
+
+_LOG_AXIS_RATIO = 50.0
+"""A positive variable gets a logarithmic axis if its largest value exceeds its smallest by more than this factor."""
+
+NamedFigure = tuple[str, Figure]
+"""A NamedFigure pairs a file name, without its suffix, with the figure to be written there."""
 
 
-def _log_axis(plot: Any) -> None:
-    plot.set_yscale("log")
-    low, high = plot.get_ylim()
-    plot.set_ylim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
-    plot.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
-    plot.yaxis.set_minor_locator(NullLocator())
-    plot.grid(alpha=0.3)
+@dataclass(frozen=True)
+class _Line:
+    """A _Line is an output as a function of one variable. Its arrays have shape (points,)."""
+
+    label: str
+    x: Array
+    y: Array
+    errors: Array | None = None
+    """A line with errors is drawn with markers and error bars."""
 
 
-def _log_x_axis(plot: Any) -> None:
-    """With a few plain numbers, however narrow or wide its range."""
-    plot.set_xscale("log")
-    low, high = plot.get_xlim()
-    decades = np.log10(high / low)
-    if decades < 1:
-        plot.xaxis.set_major_locator(MaxNLocator(6))
-    else:
-        plot.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
-    plot.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    plot.xaxis.set_minor_locator(NullLocator())
+def comparison_figures(
+    groups: Sequence[RunGroup], all_series: Sequence[ConvergenceSeries]
+) -> Iterator[NamedFigure]:
+    """Yield the plot of error against solve time, and a convergence plot for each problem and kind of study."""
+    has_true_error = any(group.values("rel_l2") for group in groups)
+    error_key = "rel_l2" if has_true_error else "estimated_error"
+    measured = [group for group in groups if group.median(error_key) and group.median("solve_seconds")]
+    if measured:
+        yield "error_time", _error_time_figure(measured, error_key)
+
+    studies: dict[tuple[str, str], list[ConvergenceSeries]] = {}
+    for series in all_series:
+        studies.setdefault((series.pde, series.varied), []).append(series)
+    for (pde, varied), study in studies.items():
+        yield f"convergence_{_safe_file_name(pde)}_{varied}", _convergence_figure(study)
 
 
-def history_figure(rows: Sequence[Mapping[str, float]], tol: float | None) -> Figure:
-    figure, plots = panels(1, 1, (8, 3.8))
-    plot = plots[0, 0]
-    plot.set_position([0.1, 0.13, 0.63, 0.77])
-    for name in dict.fromkeys(name for row in rows for name in row):
-        points = [(row["seconds"], row[name]) for row in rows if 0 < row.get(name, 0) < 1e100]
-        if points and (
-            name in ("loss", "estimated_error", "validation/loss") or name.startswith("residual/")
-        ):
-            plot.plot(
-                *zip(*points, strict=True),
-                ".-" if len(points) < 60 else "-",
-                label=label(name),
-                linewidth=1 if "/" in name else 2,
-            )
-    if tol is not None:
-        plot.axhline(tol, color="k", linestyle="--", linewidth=1, label="tol")
-    plot.set(xlabel="seconds", title="Scaled residuals and error during the solve")
-    if plot.lines:
-        _log_axis(plot)
-        plot.legend(fontsize=min(8, 160 / len(plot.lines)), loc="upper left", bbox_to_anchor=(1.01, 1))
-    return figure
+def _error_time_figure(groups: Sequence[RunGroup], error_key: str) -> Figure:
+    """Draw a work-precision diagram, whose lines join the groups along the override that was chiefly swept."""
+    swept_key = main_swept_key(groups)
+    lines = lines_along(groups, swept_key)
+    has_legend = len(lines) > 1
+    figure, grid = panels(1, 1, (9, 4.4))
+    ax = grid[0, 0]
+    ax.set_position([0.1, 0.12, 0.55 if has_legend else 0.85, 0.78])
 
-
-def comparison_figures(groups: Sequence[Group], series: Sequence[Series]) -> Iterator[tuple[str, Figure]]:
-    measure = "rel_l2" if any(group.values("rel_l2") for group in groups) else "estimated_error"
-    if shown := [group for group in groups if group.median(measure) and group.median("solve_seconds")]:
-        yield "error_time", _error_time_figure(shown, measure)
-    for pde, axis in dict.fromkeys((each.pde, each.axis) for each in series):
-        yield (
-            f"convergence_{_file_name(pde)}_{axis}",
-            _convergence_figure([each for each in series if (each.pde, each.axis) == (pde, axis)]),
-        )
-
-
-def _error_time_figure(groups: Sequence[Group], measure: str) -> Figure:
-    figure, plots = panels(1, 1, (9, 4.4))
-    plot, key = plots[0, 0], most_swept(groups)
-    plot.set_position([0.1, 0.12, 0.55, 0.78])
-    lines = along(groups, key)
-    for index, (name, line) in enumerate(lines):
+    for index, (label, line) in enumerate(lines):
         seconds = np.array([group.median("solve_seconds") for group in line])
-        lowest, middle, highest = np.array(
-            [np.quantile(each.values(measure), [0, 0.5, 1]) for each in line]
+        lowest, median, highest = np.array(
+            [np.quantile(group.values(error_key), [0, 0.5, 1]) for group in line]
         ).T
-        style = _MARKERS[index // 10 % len(_MARKERS)] + "-"
-        plot.errorbar(
+        marker = _MARKERS[index // _COLOUR_CYCLE_LENGTH % len(_MARKERS)]
+        ax.errorbar(
             seconds,
-            middle,
-            [middle - lowest, highest - middle],
-            fmt=style,
-            label=f" {label(name, 44)}",
+            median,
+            yerr=[median - lowest, highest - median],
+            fmt=f"{marker}-",
+            label=f" {plain_text(label, 44)}",
             capsize=2,
         )
-        for group, *point in zip(line, seconds, middle, strict=True):
-            if key in group.overrides and len(groups) <= _MOST_LABELS:
-                plot.annotate(
-                    label(group.overrides[key]), point, (4, 4), textcoords="offset points", fontsize=8
-                )
-    plot.set(
-        xlabel="solve time, seconds", ylabel="relative L2 error" if measure == "rel_l2" else "estimated error"
-    )
-    plot.set_title("Median and range over seeds" + (f"; lines follow {label(key)}" if key else ""))
-    _log_x_axis(plot)
-    _log_axis(plot)
-    if len(lines) > 1:
-        plot.legend(fontsize=min(9, 180 / len(lines)), loc="upper left", bbox_to_anchor=(1.01, 1))
-    else:
-        plot.set_position([0.1, 0.12, 0.85, 0.78])
+        for group, x, y in zip(line, seconds, median, strict=True):
+            if swept_key in group.overrides and len(groups) <= _MAX_ANNOTATED_GROUPS:
+                text = plain_text(group.overrides[swept_key])
+                ax.annotate(text, (x, y), xytext=(4, 4), textcoords="offset points", fontsize=8)
+
+    title = "Median and range over seeds"
+    if swept_key:
+        title += f"; lines follow {plain_text(swept_key)}"
+    error_label = "relative L2 error" if error_key == "rel_l2" else "estimated error"
+    ax.set(xlabel="solve time, seconds", ylabel=error_label, title=title)
+    use_log_x_axis(ax)
+    use_whole_decades_on_y_axis(ax)
+    if has_legend:
+        font_size = min(9, 180 / len(lines))  # A long legend shrinks to fit the figure's height.
+        ax.legend(fontsize=font_size, loc="upper left", bbox_to_anchor=(1.01, 1))
     return figure
 
 
-def output_figures(groups: Sequence[Group], trends: Sequence[Trend]) -> Iterator[tuple[str, Figure]]:
-    """Each number against each swept parameter, and the curves in time of all runs."""
-    for parameter in dict.fromkeys(each.parameter for each in trends):
-        lines: dict[str, list[_Line]] = {}
-        for trend in (each for each in trends if each.parameter == parameter):
-            numbers = list(map(numbers_of, trend.groups))
-            for name in numbers[0]:
-                points = [
-                    (level, *own[name])
-                    for level, own in zip(trend.levels, numbers, strict=True)
-                    if name in own
-                ]
-                lines.setdefault(name, []).append((trend.name, np.array(points, dtype=float)))
-        yield f"outputs_{_file_name(parameter)}", _lines_figure(lines, parameter)
-    lines = {}
-    for run_name, group in zip(labels(groups), groups, strict=True):
-        for name, each in group.runs[0].result.get("outputs", {}).items():
-            if set(each) == {"t", "value", "error"} and not any(
-                isinstance(value, dict) for value in each["value"]
-            ):
-                lines.setdefault(name, []).append(
-                    (run_name, np.array([each["t"], each["value"]], dtype=float).T)
-                )
+def _convergence_figure(study: Sequence[ConvergenceSeries]) -> Figure:
+    """Draw series of one problem on log-log axes, with the theoretical slope through the first point."""
+    figure, grid = panels(1, 1, (5.2, 3.6))
+    ax = grid[0, 0]
+    for series in study:
+        label = f" {plain_text(series.name, 40)}: slope {series.slope:.2f}"
+        ax.plot(series.sizes, series.errors, "o-", label=label)
+
+    first = study[0]
+    sizes = np.array(first.sizes, dtype=float)
+    bound = first.errors[0] * (sizes / sizes[0]) ** THEORETICAL_MSE_SLOPE
+    ax.plot(sizes, bound, "k--", linewidth=1, label=" slope -1, the bound in N (-1/2 in L2)")
+    ax.set(
+        xscale="log",
+        xlabel="features" if first.varied == "features" else "interior points",
+        ylabel="test MSE, mean over seeds",
+        title=plain_text(first.pde),
+    )
+    ax.set_xticks(first.sizes, map(str, first.sizes))
+    ax.xaxis.set_minor_locator(NullLocator())
+    use_whole_decades_on_y_axis(ax)
+    ax.legend(fontsize=7)
+    return figure
+
+
+def output_figures(groups: Sequence[RunGroup], trends: Sequence[Trend]) -> Iterator[NamedFigure]:
+    """Yield the reported numbers against each swept parameter, and then the outputs that are curves in time."""
+    for parameter in dict.fromkeys(trend.parameter for trend in trends):
+        lines = _trend_lines([trend for trend in trends if trend.parameter == parameter])
+        yield f"outputs_{_safe_file_name(parameter)}", _lines_figure(lines, parameter)
+    lines = _time_lines(groups)
     if lines:
         yield "curves", _lines_figure(lines, "t")
 
 
-def _file_name(name: str) -> str:
+def _trend_lines(trends: Sequence[Trend]) -> dict[str, list[_Line]]:
+    """Return, by name, a line for each number that the first group of a trend reports."""
+    lines: dict[str, list[_Line]] = {}
+    for trend in trends:
+        numbers_by_group = [reported_numbers(group) for group in trend.groups]
+        for name in numbers_by_group[0]:
+            points = [
+                (parameter_value, *numbers[name])
+                for parameter_value, numbers in zip(trend.parameter_values, numbers_by_group, strict=True)
+                if name in numbers
+            ]
+            x, y, errors = np.array(points, dtype=float).T  # An error of None becomes NaN, and then zero.
+            lines.setdefault(name, []).append(_Line(trend.name, x, y, np.nan_to_num(errors)))
+    return lines
+
+
+def _time_lines(groups: Sequence[RunGroup]) -> dict[str, list[_Line]]:
+    """Return, by name, a line for each real output in the first run of a group that depends on time alone."""
+    lines: dict[str, list[_Line]] = {}
+    for label, group in zip(group_labels(groups), groups, strict=True):
+        for name, entry in group.runs[0].result.get("outputs", {}).items():
+            if set(entry) != {"t", "value", "error"}:
+                continue
+            is_complex = any(
+                isinstance(value, dict) for value in entry["value"]
+            )  # JSON has {"re": ., "im": .}.
+            if not is_complex:
+                times, values = np.array([entry["t"], entry["value"]], dtype=float)
+                lines.setdefault(name, []).append(_Line(label, times, values))
+    return lines
+
+
+def _lines_figure(lines_by_output: Mapping[str, Sequence[_Line]], variable: str) -> Figure:
+    names = list(lines_by_output)[:_MAX_PANELS]
+    figure, subplots = wrapped_subplots(len(names))
+    for ax, name in zip(subplots, names, strict=True):
+        ax.set(xlabel=plain_text(variable), title=plain_text(name))
+        _draw_lines(ax, lines_by_output[name])
+    return figure
+
+
+def _draw_lines(ax: Any, lines: Sequence[_Line]) -> None:
+    for line in lines:
+        style = "-" if line.errors is None else "o-"
+        ax.errorbar(
+            line.x, line.y, yerr=line.errors, fmt=style, label=f" {plain_text(line.label, 30)}", capsize=2
+        )
+    ax.ticklabel_format(useOffset=False)
+    x = lines[0].x
+    if x.min() > 0 and x.max() > _LOG_AXIS_RATIO * x.min():
+        use_log_x_axis(ax)
+    ax.grid(alpha=0.3)
+    if len(lines) > 1:
+        ax.legend(fontsize=7)
+
+
+def _safe_file_name(name: str) -> str:
     return re.sub(r"\W", "_", name, flags=re.ASCII)
-
-
-def _lines_figure(lines: Mapping[str, Sequence[_Line]], axis: str) -> Figure:
-    shown = list(lines)[:_MOST_PANELS]
-    columns = min(len(shown), 3)
-    figure, plots = panels(-(-len(shown) // columns), columns)
-    for plot in plots.ravel()[len(shown) :]:
-        plot.set_axis_off()
-    for plot, name in zip(plots.ravel(), shown, strict=False):
-        for line, points in lines[name]:
-            errors = np.nan_to_num(points[:, 2]) if points.shape[1] > 2 else None
-            plot.errorbar(
-                *points.T[:2],
-                errors,
-                fmt="-" if errors is None else "o-",
-                label=f" {label(line, 30)}",
-                capsize=2,
-            )
-        levels = lines[name][0][1][:, 0]
-        is_wide = levels.min() > 0 and levels.max() > _WIDE_SWEEP * levels.min()
-        plot.set(xlabel=label(axis), title=label(name))
-        plot.ticklabel_format(useOffset=False)
-        if is_wide:
-            _log_x_axis(plot)
-        plot.grid(alpha=0.3)
-        if len(lines[name]) > 1:
-            plot.legend(fontsize=7)
-    return figure
-
-
-def _convergence_figure(series: Sequence[Series]) -> Figure:
-    figure, plots = panels(1, 1, (5.2, 3.6))
-    plot, first = plots[0, 0], series[0]
-    for each in series:
-        plot.plot(each.sizes, each.errors, "o-", label=f" {label(each.name, 40)}: slope {each.slope:.2f}")
-    sizes = np.array(first.sizes, dtype=float)
-    plot.plot(
-        sizes,
-        first.errors[0] * (sizes / sizes[0]) ** BOUND_SLOPE,
-        "k--",
-        linewidth=1,
-        label=" slope -1, the bound in N (-1/2 in L2)",
-    )
-    plot.set(
-        xscale="log",
-        xlabel="features" if first.axis == "features" else "interior points",
-        ylabel="test MSE, mean over seeds",
-        title=label(first.pde),
-    )
-    plot.set_xticks(first.sizes, map(str, first.sizes))
-    plot.xaxis.set_minor_locator(NullLocator())
-    _log_axis(plot)
-    plot.legend(fontsize=7)
-    return figure

@@ -1,6 +1,11 @@
-"""What the writer and the readers of a run's folder agree on."""
+"""This module holds the names on which the writers and the readers of a run's folder agree."""
 
-RESULT, JOB = "result.json", "job.json"
+RESULT = "result.json"
+"""This file holds the run's `Result`. It is missing if the run failed or has not ended."""
+
+JOB = "job.json"
+"""This file describes how the run was started, including its overrides, and why it failed if it did."""
+
 HOUSEKEEPING = (
     "name",
     "output_dir",
@@ -12,4 +17,4 @@ HOUSEKEEPING = (
     "plots",
     "threads",
 )
-"""Config keys that do not make a run another run."""
+"""Two runs that differ only in these config keys count as the same run."""

@@ -1,8 +1,11 @@
-"""Finished runs, read from their folders and grouped over seeds."""
+"""This module reads finished runs from their folders, groups them over seeds, and names the groups.
+
+An *override* is a `key=value` argument with which a run was started, such as `model.features=100`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +16,23 @@ from rfpinn.errors import InputError
 from rfpinn.files import read_json
 from rfpinn.reports.layout import HOUSEKEEPING, JOB, RESULT
 
-_INCIDENTAL = ("seed", "experiment", *HOUSEKEEPING)
+PARAMETER_PREFIX = "pde.parameters."
+"""The key of an override that sets one of the problem's parameters begins with this."""
+
+ROW_KEY = "row"
+"""This override names a row of an experiment. Its value always appears in the label of a group."""
+
+_IGNORED_KEYS = ("seed", "experiment", *HOUSEKEEPING)
+"""Overrides of these keys, and of the keys below them, are left out of `Run.overrides`."""
+
+Override = tuple[str, str]
+"""An Override is a key and the text of its value."""
 
 
 @dataclass(frozen=True)
 class Run:
+    """A Run holds the contents of one folder's job.json and result.json. Either is empty if it cannot be read."""
+
     folder: Path
     job: dict[str, Any]
     result: dict[str, Any]
@@ -28,17 +43,22 @@ class Run:
 
     @property
     def overrides(self) -> dict[str, str]:
-        """Those that can change the result."""
-        pairs = (str(each).lstrip("+").partition("=") for each in self.job.get("overrides", ()))
-        return {key: value for key, _, value in pairs if key.partition(".")[0] not in _INCIDENTAL}
+        """Return the overrides that set this run apart, which excludes the seed and the housekeeping."""
+        overrides = {}
+        for argument in self.job.get("overrides", ()):
+            key, _, value = str(argument).lstrip("+").partition("=")
+            if key.partition(".")[0] not in _IGNORED_KEYS:
+                overrides[key] = value
+        return overrides
 
     def setting(self, name: str) -> Any:
+        """Return a setting as the result records it, or else as the job does, or else None."""
         return self.result.get("settings", {}).get(name, self.job.get(name))
 
 
 @dataclass(frozen=True)
-class Group:
-    """Runs that differ in their seed alone."""
+class RunGroup:
+    """A RunGroup holds runs that differ in their seed alone."""
 
     runs: list[Run]
 
@@ -46,83 +66,120 @@ class Group:
     def overrides(self) -> dict[str, str]:
         return self.runs[0].overrides
 
+    def overrides_except(self, *keys: str) -> tuple[Override, ...]:
+        """Return the other overrides, in the order in which they were given."""
+        return tuple((key, value) for key, value in self.overrides.items() if key not in keys)
+
     def setting(self, name: str) -> Any:
-        """The first value given, or the median if the solver chose a number for each seed."""
+        """Return a setting from the first run that has it, or None.
+
+        A number may be the solver's own choice for each seed, so its upper median over the runs is returned.
+        """
         values = [value for run in self.runs if (value := run.setting(name)) is not None]
-        return (
-            sorted(values)[len(values) // 2]
-            if values and isinstance(values[0], int | float)
-            else next(iter(values), None)
-        )
+        if not values:
+            return None
+        if isinstance(values[0], int | float):
+            return sorted(values)[len(values) // 2]
+        return values[0]
 
-    def values(self, name: str) -> list[float]:
-        """A figure of each run that ended by itself."""
-        found = [run.result.get(name) for run in self.runs if run.status != "interrupted"]
-        return [float(value) for value in found if isinstance(value, int | float)]
+    def values(self, key: str) -> list[float]:
+        """Return one number of result.json from each run that has it and was not interrupted."""
+        values = [run.result.get(key) for run in self.runs if run.status != "interrupted"]
+        return [float(value) for value in values if isinstance(value, int | float)]
 
-    def median(self, name: str) -> float | None:
-        return float(np.median(values)) if (values := self.values(name)) else None
+    def median(self, key: str) -> float | None:
+        values = self.values(key)
+        return float(np.median(values)) if values else None
 
 
-def gather(sweeps: Sequence[Path]) -> list[Group]:
-    groups: dict[Any, Group] = {}
-    seen = set()
+def gather(sweeps: Sequence[Path]) -> list[RunGroup]:
+    """Read every run at any depth below the given folders, each only once, and group the runs over seeds."""
+    groups: dict[Hashable, RunGroup] = {}
+    visited = set()
     for sweep in sweeps:
-        folders = (
-            {path.parent for name in (JOB, RESULT) for path in sweep.rglob(name)} if sweep.is_dir() else set()
-        )
-        if not folders:
-            raise InputError(f"there are no runs in {sweep}")
-        for folder in sorted(
-            folders, key=lambda path: [(len(part) * part.isdigit(), part) for part in path.parts]
-        ):
-            if folder.resolve() not in seen:
-                seen.add(folder.resolve())
-                run = Run(folder, read_json(folder / JOB), read_json(folder / RESULT))
-                experiment = [
-                    each for each in run.job.get("overrides", ()) if str(each).startswith("experiment=")
-                ]
-                key = (*experiment, *sorted(run.overrides.items())) if run.job else folder
-                groups.setdefault(key, Group([])).runs.append(run)
+        for folder in _run_folders(sweep):
+            if folder.resolve() in visited:
+                continue
+            visited.add(folder.resolve())
+            run = Run(folder, job=read_json(folder / JOB), result=read_json(folder / RESULT))
+            groups.setdefault(_group_key(run), RunGroup([])).runs.append(run)
     return list(groups.values())
 
 
-def labels(groups: Sequence[Group], without: str = "") -> list[str]:
-    """For each group, its row and the overrides that tell it from the others."""
-    keys = dict.fromkeys(key for group in groups for key in group.overrides if key != without)
-    varying = [key for key in keys if len({group.overrides.get(key) for group in groups}) > 1 or key == "row"]
-    parts = [
-        [
-            ("" if key == "row" else f"{key.replace('pde.parameters.', '')}=") + group.overrides[key]
-            for key in varying
-            if key in group.overrides
-        ]
-        for group in groups
+def _run_folders(sweep: Path) -> list[Path]:
+    folders: set[Path] = set()
+    if sweep.is_dir():
+        folders = {path.parent for name in (JOB, RESULT) for path in sweep.rglob(name)}
+    if not folders:
+        raise InputError(f"there are no runs in {sweep}")
+    return sorted(folders, key=_natural_order)
+
+
+def _natural_order(path: Path) -> list[tuple[int, str]]:
+    """Return a sort key that puts the folder `2` before the folder `10`."""
+    return [(len(part) if part.isdigit() else 0, part) for part in path.parts]
+
+
+def _group_key(run: Run) -> Hashable:
+    """Return what the runs of one group have in common. A run without a job.json is a group of its own."""
+    if not run.job:
+        return run.folder
+    arguments = run.job.get("overrides", ())
+    experiments = [argument for argument in arguments if str(argument).startswith("experiment=")]
+    return (*experiments, *sorted(run.overrides.items()))
+
+
+def override_keys(groups: Sequence[RunGroup]) -> list[str]:
+    """Return the keys that any group overrides, in the order of their first appearance."""
+    return list(dict.fromkeys(key for group in groups for key in group.overrides))
+
+
+def is_swept(groups: Sequence[RunGroup], key: str) -> bool:
+    """Return whether the groups differ in an override. Leaving it out counts as a value."""
+    return len({group.overrides.get(key) for group in groups}) > 1
+
+
+def group_labels(groups: Sequence[RunGroup], without: str = "") -> list[str]:
+    """Label each group with its row, and with the overrides that tell it from the others except `without`."""
+    keys = [
+        key for key in override_keys(groups) if key != without and (key == ROW_KEY or is_swept(groups, key))
     ]
-    return [" ".join(each) or "default" for each in parts]
+    labels = []
+    for group in groups:
+        parts = [_override_text(key, group.overrides[key]) for key in keys if key in group.overrides]
+        labels.append(" ".join(parts) or "default")
+    return labels
 
 
-def _is_number(text: str) -> bool:
+def _override_text(key: str, value: str) -> str:
+    return value if key == ROW_KEY else f"{key.replace(PARAMETER_PREFIX, '')}={value}"
+
+
+def lines_along(groups: Sequence[RunGroup], key: str) -> list[tuple[str, list[RunGroup]]]:
+    """Join groups that differ only in one numeric override into lines, and return each line with its label.
+
+    A line is sorted by that number. A group in which the override is missing or is no number is a line by itself.
+    """
+    lines_by_identity: dict[Hashable, list[RunGroup]] = {}
+    for index, group in enumerate(groups):
+        has_number = _is_finite_number(group.overrides.get(key, ""))
+        identity = frozenset(group.overrides_except(key)) if has_number else index
+        lines_by_identity.setdefault(identity, []).append(group)
+    lines = list(lines_by_identity.values())
+    for line in lines:
+        if len(line) > 1:
+            line.sort(key=lambda group: float(group.overrides[key]))
+    labels = group_labels([line[0] for line in lines], without=key)
+    return list(zip(labels, lines, strict=True))
+
+
+def main_swept_key(groups: Sequence[RunGroup]) -> str:
+    """Return the key that joins the groups into the fewest lines, or an empty string if no key joins any two."""
+    return min(["", *override_keys(groups)], key=lambda key: len(lines_along(groups, key)))
+
+
+def _is_finite_number(text: str) -> bool:
     try:
         return bool(np.isfinite(float(text)))
     except ValueError:
         return False
-
-
-def along(groups: Sequence[Group], key: str) -> list[tuple[str, list[Group]]]:
-    """Named lines of groups that differ in that override alone, in the order of its number. A group without one stands alone."""
-    lines: dict[Any, list[Group]] = {}
-    for index, group in enumerate(groups):
-        others = frozenset(each for each in group.overrides.items() if each[0] != key)
-        lines.setdefault(others if _is_number(group.overrides.get(key, "")) else index, []).append(group)
-    found = [
-        sorted(each, key=lambda group: float(group.overrides[key])) if len(each) > 1 else each
-        for each in lines.values()
-    ]
-    return list(zip(labels([each[0] for each in found], without=key), found, strict=True))
-
-
-def most_swept(groups: Sequence[Group]) -> str:
-    """The override that joins the groups into the fewest lines; or none, if it joins no two."""
-    keys = dict.fromkeys(key for group in groups for key in group.overrides)
-    return min(["", *keys], key=lambda key: len(along(groups, key)))

@@ -1,71 +1,83 @@
-"""Outputs, eigenvalues and recovered unknowns, against the parameter that a sweep changes."""
+"""This module follows outputs, eigenvalues and recovered unknowns along a parameter that a sweep changes."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rfpinn.reports.runs import Group, labels
+from rfpinn.reports.runs import PARAMETER_PREFIX, Override, RunGroup, group_labels, is_swept, override_keys
 from rfpinn.results.result import headline_numbers
 
-_PARAMETER = "pde.parameters."
+ValueAndError = tuple[float, float | None]
+"""A ValueAndError is a number with its absolute error, which is None if it was not estimated."""
 
 
 @dataclass(frozen=True)
 class Trend:
-    """Groups that differ in one parameter alone, in its order."""
+    """A Trend holds two or more groups that differ only in one of the problem's parameters."""
 
     parameter: str
     name: str
-    levels: list[float]
-    groups: list[Group]
+    """The name tells this trend from the others along the same parameter."""
+    parameter_values: list[float]
+    """The values are sorted, and there is one for each group."""
+    groups: list[RunGroup]
 
 
-def numbers_of(group: Group) -> dict[str, tuple[float, float | None]]:
-    """By name: the median over the seeds that ended well, and their largest error."""
-    found: dict[str, list[tuple[Any, Any]]] = {}
-    for run in (each for each in group.runs if each.status in ("converged", "finished")):
-        for name, pair in headline_numbers(run.result).items():
-            found.setdefault(name.partition("/")[2], []).append(pair)
-    return {
-        name: (
-            float(np.median([value for value, _ in pairs])),
-            max((error for _, error in pairs if error is not None), default=None),
-        )
-        for name, pairs in found.items()
-    }
+def reported_numbers(group: RunGroup) -> dict[str, ValueAndError]:
+    """Return each output, eigenvalue and unknown by name: its median over the successful runs, and largest error."""
+    samples_by_name: dict[str, list[ValueAndError]] = {}
+    for run in group.runs:
+        if run.status in ("converged", "finished"):
+            for key, sample in headline_numbers(run.result).items():
+                name = key.partition("/")[2]  # A key reads like `outputs/flux`.
+                samples_by_name.setdefault(name, []).append(sample)
+
+    numbers = {}
+    for name, samples in samples_by_name.items():
+        median = float(np.median([value for value, _ in samples]))
+        errors = [error for _, error in samples if error is not None]
+        numbers[name] = (median, max(errors, default=None))
+    return numbers
 
 
-def swept_parameters(groups: Sequence[Group]) -> list[str]:
-    keys = dict.fromkeys(key for group in groups for key in group.overrides if key.startswith(_PARAMETER))
+def swept_parameters(groups: Sequence[RunGroup]) -> list[str]:
+    """Return the names of the problem's parameters in which the groups differ."""
     return [
-        key.removeprefix(_PARAMETER)
-        for key in keys
-        if len({group.overrides.get(key) for group in groups}) > 1
+        key.removeprefix(PARAMETER_PREFIX)
+        for key in override_keys(groups)
+        if key.startswith(PARAMETER_PREFIX) and is_swept(groups, key)
     ]
 
 
-def level_of(group: Group, parameter: str) -> float | None:
-    level = (group.setting("parameters") or {}).get(parameter)
-    return float(level) if isinstance(level, int | float) else None
+def parameter_value(group: RunGroup, parameter: str) -> float | None:
+    """Return the real number that a parameter had in the solve, or None if the group records none."""
+    value = (group.setting("parameters") or {}).get(parameter)
+    return float(value) if isinstance(value, int | float) else None
 
 
-def find_trends(groups: Sequence[Group]) -> list[Trend]:
+def find_trends(groups: Sequence[RunGroup]) -> list[Trend]:
+    return [trend for parameter in swept_parameters(groups) for trend in _trends_along(groups, parameter)]
+
+
+def _trends_along(groups: Sequence[RunGroup], parameter: str) -> list[Trend]:
+    """Return the trends along one parameter, among the groups that report any number.
+
+    Unlike `runs.lines_along`, this goes by the value that the solve used and not by the text of the override. So it
+    also places a group that gave the parameter as a formula, or left it at its default.
+    """
+    lines: dict[tuple[Override, ...], list[tuple[float, RunGroup]]] = {}
+    for group in groups:
+        value = parameter_value(group, parameter)
+        if value is not None and reported_numbers(group):
+            lines.setdefault(group.overrides_except(PARAMETER_PREFIX + parameter), []).append((value, group))
+
+    first_groups = [line[0][1] for line in lines.values()]
     trends = []
-    for parameter in swept_parameters(groups):
-        lines: dict[Any, list[tuple[float, Group]]] = {}
-        for group in groups:
-            others = tuple(each for each in group.overrides.items() if each[0] != _PARAMETER + parameter)
-            if (level := level_of(group, parameter)) is not None and numbers_of(group):
-                lines.setdefault(others, []).append((level, group))
-        names = labels([each[0][1] for each in lines.values()])
-        for name, line in zip(names, lines.values(), strict=True):
-            line.sort(key=lambda each: each[0])
-            if len(line) > 1:
-                trends.append(
-                    Trend(parameter, name, [level for level, _ in line], [group for _, group in line])
-                )
+    for name, line in zip(group_labels(first_groups), lines.values(), strict=True):
+        if len(line) > 1:
+            values, members = zip(*sorted(line, key=lambda pair: pair[0]), strict=True)
+            trends.append(Trend(parameter, name, parameter_values=list(values), groups=list(members)))
     return trends
