@@ -1,4 +1,4 @@
-"""Scattered points for every equation, condition and observation."""
+"""Scattered collocation points for the equations, the conditions and the observations."""
 
 from __future__ import annotations
 
@@ -16,17 +16,49 @@ from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
 from rfpinn.problem.places import Clause
 
-_PILOT = 256
+# An oversampling is a number of points per feature. A larger one makes a least-squares fit more reliable
+# between its points, and more expensive.
+
+_INTERIOR_OVERSAMPLING = 1.6
+"""The interior of a box in two or more coordinates gets this many points per feature."""
+_DENSE_INTERIOR_OVERSAMPLING = 2.5
+"""The interior of an interval, or of a region that is no box, gets this many points per feature."""
+_EXTRA_INTERIOR_POINTS = 30
+"""The interior gets this many points on top, which matters only for a small basis."""
+_EDGE_OVERSAMPLING = 3
+"""A side with at most one dimension gets this many points per feature that it can tell apart."""
+_EXTRA_EDGE_POINTS = 8
+"""A side with at most one dimension gets this many points on top, which matters only for a small basis."""
+_FACE_OVERSAMPLING = 1.6
+"""A side with two dimensions gets this many points per feature that it can tell apart."""
+_INITIAL_SIDES = 1.5
+"""In low dimensions, an initial condition gets as many points as this many sides."""
+_HIGH_DIMENSION_BOUNDARY_OVERSAMPLING = 1.2
+"""In high dimensions a side tells nearly all features apart, and the boundary gets this many points for each."""
+
+_AREA_SAMPLE_POINTS = 256
+"""This many points of the boundary measure the share of its area that each condition covers."""
+_SMALL_PLACE_DIVISOR = 8
+"""However small its area, a place on the boundary gets at least the boundary's points divided by this number."""
+_SMALL_PLACE_POINTS = 64
+"""A place on the boundary is never given more than this many points merely because it is small."""
+_LOWER_DIMENSION_OVERSAMPLING = 3
+"""A place of lower dimension than the boundary gets this many times the points that the boundary's spacing gives."""
 
 
 @dataclass(frozen=True)
 class Points:
-    """How many collocation points, and how they are spread. What is left `None` is chosen by the solver."""
+    """Points says how many collocation points to use, and how to draw them. The solver chooses what is `None`."""
 
     interior: int | None = None
+    """The equations are enforced at this many points."""
     boundary: int | None = None
+    """About this many points are shared among the boundary conditions, by area."""
     initial: int | None = None
+    """Each initial condition is enforced at this many points."""
     sampling: str | None = None
+    """The points are `uniform`, `sobol` or `grid`. The default is Sobol points, which in up to three
+    coordinates are moved toward the sides of a box."""
 
     def __post_init__(self) -> None:
         for name in ("interior", "boundary", "initial"):
@@ -36,78 +68,115 @@ class Points:
 
     @property
     def is_open(self) -> bool:
+        """Return whether every setting is left to the solver."""
         return self == Points()
 
     def for_features(self, count: int, physics: Physics) -> Points:
-        """Fill in enough points to determine `count` features in each field."""
-        dim, curved = physics.region.dim, not physics.region.is_box
-        face = 3 * count ** (1 - 1 / dim) + 8 if dim <= 2 else 1.6 * count ** (1 - 1 / dim)
-        faces = max(2 * physics.region.shape_dim, 1)
-        interior = (2.5 if curved or dim == 1 else 1.6) * count + 30
-        boundary = faces * face if dim <= LOW_DIMENSION else 1.2 * count
+        """Fill in the missing counts, with enough points to determine `count` features in each field.
+
+        In d coordinates, N features resolve about N^(1/d) waves along each axis. One side of the region can
+        therefore tell about N^(1 - 1/d) of them apart.
+        """
+        region = physics.region
+        if region.is_box and region.dim != 1:
+            interior = _INTERIOR_OVERSAMPLING * count + _EXTRA_INTERIOR_POINTS
+        else:
+            interior = _DENSE_INTERIOR_OVERSAMPLING * count + _EXTRA_INTERIOR_POINTS
+
+        if region.dim <= LOW_DIMENSION:
+            features_per_side = count ** (1 - 1 / region.dim)
+            if region.dim <= 2:
+                points_per_side = _EDGE_OVERSAMPLING * features_per_side + _EXTRA_EDGE_POINTS
+            else:
+                points_per_side = _FACE_OVERSAMPLING * features_per_side
+            boundary = max(2 * region.shape_dim, 1) * points_per_side
+            initial = _INITIAL_SIDES * points_per_side
+        else:
+            boundary = _HIGH_DIMENSION_BOUNDARY_OVERSAMPLING * count
+            initial = count
+
         return replace(
             self,
             interior=self.interior or math.ceil(interior),
             boundary=self.boundary or math.ceil(boundary),
-            initial=self.initial or math.ceil(1.5 * face if dim <= LOW_DIMENSION else count),
+            initial=self.initial or math.ceil(initial),
         )
 
 
 class CollocationSampler:
-    """Draws the rows of one problem, sharing boundary points among its conditions by area."""
+    """A CollocationSampler draws the collocation rows of one problem."""
 
     def __init__(self, physics: Physics) -> None:
-        self.physics, self.region = physics, physics.region
-        self._pilot = np.zeros((0, self.region.dim))
+        self.physics = physics
+        self.region = physics.region
+        self._area_sample = np.zeros((0, self.region.dim))
         if self.region.shape_dim:
-            self._pilot = (
-                Clause(("boundary",)).sample(self.region, _PILOT, "sobol", np.random.default_rng(0)).points
-            )
-
-    def _count(self, clause: Clause, points: Points) -> int:
-        assert points.boundary and points.initial and points.interior
-        region = self.region
-        if not clause.surfaces and not clause.flat_space(region):
-            return points.initial if clause.fixed else max(points.interior // 2, 1)
-        if clause.dimension(region) < region.dim - 1:
-            return math.ceil(3 * points.boundary ** (clause.dimension(region) / (region.dim - 1)))
-        share = clause.matches(region, self._pilot).mean()
-        return max(round(share * points.boundary), min(points.boundary // 8, 64), 1)
+            boundary = Clause(("boundary",))
+            rng = np.random.default_rng(0)
+            self._area_sample = boundary.sample(self.region, _AREA_SAMPLE_POINTS, "sobol", rng).points
 
     def interior(self, count: int, rng: Rng, method: str = "sobol", crowd: bool = False) -> Nodes:
+        """Draw about `count` points of the region. With `crowd`, they are denser toward the sides of its box."""
         return Clause().sample(self.region, count, method, rng, crowd)
 
     def rows(self, points: Points, rng: Rng) -> list[Rows]:
+        """Draw the rows of the equations, then those of each condition in order, then those of the observations.
+
+        All three counts in `points` must be set.
+        """
         assert points.interior
-        physics, region = self.physics, self.region
-        method, crowd = points.sampling or "sobol", points.sampling is None and region.dim <= LOW_DIMENSION
-        rows = [
-            Rows(
-                EQUATION,
-                physics.equations,
-                self.interior(points.interior, rng, method, crowd and region.is_box),
-            )
-        ]
+        physics = self.physics
+        method = points.sampling or "sobol"
+        crowd = points.sampling is None and self.region.dim <= LOW_DIMENSION
+
+        interior = self.interior(points.interior, rng, method, crowd and self.region.is_box)
+        blocks = [Rows(EQUATION, physics.equations, interior)]
         for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
+            # A periodic condition is sampled on its lower side alone, and those points are copied across.
             place = condition.place if condition.periodic is None else condition.place[:1]
-            parts = [
-                clause.sample(region, self._count(clause, points), method, rng, crowd) for clause in place
+            samples = [
+                clause.sample(self.region, self._point_count(clause, points), method, rng, crowd)
+                for clause in place
             ]
-            joined = Nodes.join(parts)
-            nodes, partner = Nodes.scattered(joined.points, joined.normals), None
-            if condition.periodic is not None:
-                partner = Nodes.scattered(nodes.points.copy())
-                partner.points[:, condition.periodic] = region.hi[condition.periodic]
-            rows.append(Rows(CONDITION, operator, nodes, partner))
-        return rows + observed_rows(physics)
+            joined = Nodes.join(samples)
+            nodes = Nodes.scattered(joined.points, joined.normals)  # All points get the same weight.
+            images = None if condition.periodic is None else self._periodic_images(nodes, condition.periodic)
+            blocks.append(Rows(CONDITION, operator, nodes, images))
+        return blocks + observed_rows(physics)
+
+    def _periodic_images(self, nodes: Nodes, axis: int) -> Nodes:
+        images = nodes.points.copy()
+        images[:, axis] = self.region.hi[axis]
+        return Nodes.scattered(images)
+
+    def _point_count(self, clause: Clause, points: Points) -> int:
+        """Return how many points one clause of a condition's place gets."""
+        assert points.boundary and points.initial and points.interior
+        region = self.region
+        fills_space = not clause.surfaces and not clause.flat_space(region)
+        if fills_space:
+            # It is an instant if it fixes a coordinate, and otherwise a part of the interior.
+            return points.initial if clause.fixed else max(points.interior // 2, 1)
+
+        boundary_dim = region.dim - 1
+        clause_dim = clause.dimension(region)
+        if clause_dim < boundary_dim:
+            return math.ceil(_LOWER_DIMENSION_OVERSAMPLING * points.boundary ** (clause_dim / boundary_dim))
+
+        area_share = clause.matches(region, self._area_sample).mean()
+        fewest = min(points.boundary // _SMALL_PLACE_DIVISOR, _SMALL_PLACE_POINTS)
+        return max(round(area_share * points.boundary), fewest, 1)
 
 
 def observed_rows(physics: Physics) -> list[Rows]:
+    """Return a block of rows for each field that has observations, with the observed values as targets."""
     if physics.problem.observations is None:
         return []
     points, values = physics.problem.observations
-    return [
-        Rows(OBSERVED, operator, Nodes.scattered(points[measured]), targets=column[None, measured])
-        for operator, column in zip(physics.identities, values.T, strict=True)
-        if (measured := np.isfinite(column)).any()
-    ]
+    blocks = []
+    for operator, field_values in zip(physics.identities, values.T, strict=True):
+        is_observed = np.isfinite(field_values)
+        if is_observed.any():
+            nodes = Nodes.scattered(points[is_observed])
+            blocks.append(Rows(OBSERVED, operator, nodes, targets=field_values[None, is_observed]))
+    return blocks

@@ -1,4 +1,4 @@
-"""The user's initial guess, as a function that a solver can start from."""
+"""The user's initial guess, as a discrete function that a solver can start from."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import Key, pure_derivatives, reduce
+from rfpinn.formula.expression import Derivative, Expr, Key, pure_derivatives, reduce
 from rfpinn.formula.program import evaluate
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.physics.operator import Physics
@@ -17,23 +17,33 @@ from rfpinn.physics.operator import Physics
 
 @dataclass(frozen=True)
 class Guessed:
-    """The user's guess for some fields, and another trial function for the rest."""
+    """This discrete function follows the problem's `guess` formulas, in the fields that have one."""
 
     physics: Physics
-    other: DiscreteFunction
+    fallback: DiscreteFunction
+    """The fallback supplies the other fields, and the unknown constants."""
 
     @property
     def unknowns(self) -> Array:
-        return self.other.unknowns
+        return self.fallback.unknowns
 
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        guesses, found = self.physics.problem.guess, self.other.derivatives(points, keys)
-        for index, derivative in keys:
-            if index in guesses:
-                parts = []
-                for axes in pure_derivatives(derivative, self.physics.region.space_dim):
-                    parts.append(guesses[index])
-                    for axis in axes:
-                        parts[-1] = smooth_derivative(parts[-1], axis)
-                found[index, derivative] = np.array(evaluate(reduce("add", parts), points))
-        return found
+        """Return each (field, derivative) at the points, with shape (points,) and in the user's units."""
+        guesses = self.physics.problem.guess
+        values = self.fallback.derivatives(points, keys)
+        for field, derivative in keys:
+            if field in guesses:
+                formula = _differentiate(guesses[field], derivative, self.physics.region.space_dim)
+                values[field, derivative] = np.array(evaluate(formula, points))
+        return values
+
+
+def _differentiate(formula: Expr, derivative: Derivative, space_dim: int) -> Expr:
+    """Take a derivative symbolically. The Laplacian is the sum of `space_dim` second derivatives."""
+    terms = []
+    for axes in pure_derivatives(derivative, space_dim):
+        term = formula
+        for axis in axes:
+            term = smooth_derivative(term, axis)
+        terms.append(term)
+    return reduce("add", terms)

@@ -1,4 +1,8 @@
-"""Residuals at points that no fit has seen, weighted alike for every trial function."""
+"""Residual norms at validation points, which no fit has seen.
+
+The norm of a formula with residual r is sqrt(mean((w r)²)) / s, where w is the radial weight and s the
+residual scale. Both are fixed before solving, so the norms of any two discrete functions can be compared.
+"""
 
 from __future__ import annotations
 
@@ -8,57 +12,46 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import EQUATION, Rows, difference, stacked
-from rfpinn.physics.scaling import Scales, axis_taper, typical_sizes
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import EQUATION, Rows, residual_of  # MOVED
+from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.physics.scales.residual_scales import axis_taper, typical_sizes
 
 _CONDITION_WEIGHT = 10.0
-"""A condition's residual passes into the solution undamped, while an equation's is smoothed."""
-
-
-def formula_values(
-    operator: Operator, trial: DiscreteFunction, points: Array, normals: Array | None = None
-) -> Array:
-    """Of shape (formulas, points), in the user's units."""
-    outputs = operator.values.run(
-        operator.values.bind(points, normals), trial.derivatives(points, operator.keys), trial.unknowns
-    )
-    return stacked(outputs, len(points))
-
-
-def residual_of(rows: Rows, trial: DiscreteFunction) -> Array:
-    return difference(
-        rows, [formula_values(rows.operator, trial, nodes.points, nodes.normals) for nodes in rows.sides]
-    )
+"""The score counts the norm of a condition or an observation this many times as much as that of an equation.
+A condition's residual passes into the solution undamped, whereas an equation's is smoothed."""
 
 
 class Holdout:
+    """A validation set holds collocation rows that are used only to judge discrete functions."""
+
     def __init__(self, physics: Physics, rows: Sequence[Rows], scales: Scales) -> None:
         self.rows = rows
-        self.sizes = [typical_sizes(physics, each, scales) for each in rows]
-        self._tapers = [axis_taper(physics, each) for each in rows]
+        """The equations come first, then each condition in order, then the observations."""
+        self.sizes = [typical_sizes(physics, block, scales) for block in rows]
+        """Each block of rows has residual scales of shape (formulas,), in the units of its residual."""
+        self._radial_weights = [axis_taper(physics, block) for block in rows]
 
     @property
     def points(self) -> Array:
-        """Of the inside and the boundary together."""
-        return np.vstack([each.nodes.points for each in self.rows])
+        """Return the points of all blocks, interior and boundary together; shape (points, coordinates)."""
+        return np.vstack([block.nodes.points for block in self.rows])
 
-    def terms(self, trial: DiscreteFunction) -> dict[str, float]:
-        """The root mean square of each scaled residual, by name."""
-        found: dict[str, float] = {}
+    def terms(self, function: DiscreteFunction) -> dict[str, float]:
+        """Return the scaled residual norm of each formula, by name. Formulas of one name add in squares."""
+        totals: dict[str, float] = {}
         with np.errstate(all="ignore"):
-            for rows, sizes, taper in zip(self.rows, self.sizes, self._tapers, strict=True):
-                squares = ((residual_of(rows, trial) * taper) ** 2).mean(axis=1) / sizes**2
-                for name, value in zip(rows.operator.names, squares, strict=True):
-                    found[name] = found.get(name, 0.0) + value
-        return {name: float(np.sqrt(value)) for name, value in found.items()}
+            for block, scales, weights in zip(self.rows, self.sizes, self._radial_weights, strict=True):
+                mean_squares = ((residual_of(block, function) * weights) ** 2).mean(axis=1) / scales**2
+                for name, mean_square in zip(block.operator.names, mean_squares, strict=True):
+                    totals[name] = totals.get(name, 0.0) + mean_square
+        return {name: float(np.sqrt(total)) for name, total in totals.items()}
 
-    def score(self, trial: DiscreteFunction) -> float:
-        """One figure to choose by."""
-        total = np.linalg.norm(
-            [
-                value if name.startswith(EQUATION) else _CONDITION_WEIGHT * value
-                for name, value in self.terms(trial).items()
-            ]
-        )
+    def score(self, function: DiscreteFunction) -> float:
+        """Return one weighted norm of all residuals, by which to rank functions. It is infinite in place of NaN."""
+        weighted_norms = [
+            norm if name.startswith(EQUATION) else _CONDITION_WEIGHT * norm
+            for name, norm in self.terms(function).items()
+        ]
+        total = np.linalg.norm(weighted_norms)
         return float(total) if np.isfinite(total) else np.inf

@@ -1,4 +1,13 @@
-"""Residual formulas compiled with their partial derivatives, and all of a problem's."""
+"""The equations and conditions of a problem, compiled together with their partial derivatives.
+
+Every equation and condition is a pointwise residual
+
+    F(x, n, u, Du, D²u, ...; θ) = 0,
+
+where x is the point, n the outward normal, u the fields and θ the unknown constants of an inverse problem
+or an eigenproblem. The *partials* of F are its derivatives ∂F/∂(D^α u_f) with respect to each derivative of
+each field, and ∂F/∂θ_j. They are derived symbolically, and every method builds its Jacobian from them.
+"""
 
 from __future__ import annotations
 
@@ -17,113 +26,177 @@ from rfpinn.problem.structure import Structure
 
 
 class Operator:
-    """Formulas that should vanish at the same points."""
+    """An Operator is a list of compiled formulas that are evaluated at the same points, in the user's units."""
 
     def __init__(
         self, names: Sequence[str], formulas: Sequence[Expr], space_dim: int, time_axis: int | None = None
     ) -> None:
-        """Second derivatives along the first `space_dim` axes are folded into a Laplacian where they can be."""
-        self.names, self.space_dim = tuple(names), space_dim
-        self.formulas = [fold_laplacians(without_fluxes(each), space_dim) for each in formulas]
-        slopes = [
-            (row, symbol, slope)
-            for row, each in enumerate(self.formulas)
-            for symbol, slope in partials(each).items()
-        ]
-        self.symbols = [(row, symbol) for row, symbol, _ in slopes]
-        """The formula and the field derivative or unknown of each output of `with_slopes` after the formulas."""
+        """Compile the formulas and their partials.
+
+        Args:
+            names: Each formula is reported under its name. Several formulas may share one.
+            formulas: A derivative across a jump in these is expanded as it reads away from the jump.
+            space_dim: Second derivatives along the first `space_dim` axes are folded into one Laplacian
+                wherever a formula depends on their sum alone. With 0, none are folded.
+            time_axis: If it is given, this coordinate is passed to each run of a program instead of being
+                bound with the points.
+        """
+        self.names = tuple(names)
+        self.space_dim = space_dim
+        self.formulas = [fold_laplacians(without_fluxes(formula), space_dim) for formula in formulas]
+
+        self.slopes: list[Expr] = []
+        """The formulas of all partials that are not identically zero are listed here."""
+        self.symbols: list[tuple[int, Expr]] = []
+        """Each partial is labelled by the index of its formula, and by the field derivative or unknown
+        constant with respect to which it is taken."""
+        for row, formula in enumerate(self.formulas):
+            for variable, partial in partials(formula).items():
+                self.slopes.append(partial)
+                self.symbols.append((row, variable))
+
         self.values = Program(self.formulas, time_axis)
-        self.with_slopes = Program(self.formulas + [slope for _, _, slope in slopes], time_axis)
-        """What this program binds serves `values` too."""
-        self.slopes = [slope for _, _, slope in slopes]
+        """This program computes the formulas alone."""
+        self.with_slopes = Program(self.formulas + self.slopes, time_axis)
+        """This program computes the formulas and then the partials. What it binds serves both programs."""
         self.keys = self.values.keys
-        switching = [test for each in self.formulas for test in jump_tests(each)]
-        self.is_linear = not any(each.has_state for each in switching + [slope for _, _, slope in slopes])
+        """The formulas read these (field, derivative) pairs, in sorted order."""
+
+        switches = [test for formula in self.formulas for test in jump_tests(formula)]
+        self.is_linear = not any(formula.has_state for formula in switches + self.slopes)
+        """The operator is linear (strictly, affine) if no partial and no switch depends on a field or an
+        unknown constant."""
 
 
 class Physics:
-    """The operators of one problem."""
+    """Physics holds the compiled operators of one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.region, self.fields = problem, problem.region, len(problem.components)
+        self.problem = problem
+        self.region = problem.region
         self.structure = Structure(problem)
-        count = len(problem.equations)
-        self.equations = self._operator(
-            [f"equation_{i + 1}" if count > 1 else "equation" for i in range(count)], problem.equations
-        )
-        self.conditions = [
-            self._operator([f"condition_{index + 1}"], [each.residual])
-            if each.residual is not None
-            else self._periodic(index)
-            for index, each in enumerate(problem.conditions)
-        ]
-        self.identities = [
-            self._operator([f"observed_{index + 1}"], [field(index)]) for index in range(self.fields)
-        ]
-        self.identity = self._operator(
-            problem.component_names, [field(index) for index in range(self.fields)]
-        )
-        self.order = max(len(derivative) for _, derivative in self.equations.keys)
-        self.is_linear = all(each.is_linear for each in [self.equations, *self.conditions])
+        self.fields = len(problem.components)
+        """This many real functions are solved for. A complex field counts twice, and an integral once."""
 
-    def _operator(self, names: Sequence[str], formulas: Sequence[Expr]) -> Operator:
-        return Operator(names, [self.anchored(each) for each in formulas], self.region.space_dim)
+        count = len(problem.equations)
+        names = [f"equation_{index + 1}" for index in range(count)] if count > 1 else ["equation"]
+        self.equations = self._compile(names, problem.equations)
+        """One operator holds all the equations."""
+        self.conditions = [self._compile_condition(index) for index in range(len(problem.conditions))]
+        """Each of the problem's conditions has an operator of its own, in the same order."""
+
+        values = [field(index) for index in range(self.fields)]
+        self.identities = [
+            self._compile([f"observed_{index + 1}"], [value]) for index, value in enumerate(values)
+        ]
+        """Each field has an operator that returns its value, to be compared with observations."""
+        self.identity = self._compile(problem.component_names, values)
+        """This operator returns the values of all fields, and serves to fit one function to another."""
+
+        self.order = max(len(derivative) for _, derivative in self.equations.keys)
+        """The order is that of the highest derivative in the equations."""
+        self.is_linear = all(operator.is_linear for operator in [self.equations, *self.conditions])
+
+    def _compile(self, names: Sequence[str], formulas: Sequence[Expr]) -> Operator:
+        return Operator(names, [self.anchored(formula) for formula in formulas], self.region.space_dim)
+
+    def _compile_condition(self, index: int) -> Operator:
+        """Compile a condition's residual or, if it is periodic, the quantities that must agree on both sides."""
+        condition = self.problem.conditions[index]
+        name = f"condition_{index + 1}"
+        if condition.residual is not None:
+            return self._compile([name], [condition.residual])
+        assert condition.periodic is not None
+        formulas = continuous_across(self.problem.equations, condition.periodic)
+        if not formulas:
+            formulas = [field(component) for component in range(self.fields)]
+        return self._compile([name] * len(formulas), formulas)
 
     def anchored(self, formula: Expr) -> Expr:
-        """If every term holds an unknown, least squares would set them all to zero. So divide by the leading one."""
-        formula = without_fluxes(formula)
-        unknowns, guesses = leaves([formula], "unknown"), list(self.problem.fitted.values())
-        try:
-            if not unknowns or substitute(formula, dict.fromkeys(unknowns, ZERO)) is not ZERO:
-                return formula
-        except InputError:  # it divides by an unknown
-            return formula
-        highest = {
-            symbol: max((len(each.value[1]) for each in leaves([slope], "field")), default=-1)
-            for symbol, slope in partials(formula).items()
-        }
-        usable = [each for each in unknowns if guesses[each.value] and each in highest]
-        return formula / max(usable, key=highest.__getitem__) if usable else formula
+        """Divide a formula by its leading unknown constant, if every one of its terms holds an unknown.
 
-    def _periodic(self, index: int) -> Operator:
-        axis = self.problem.conditions[index].periodic
-        assert axis is not None
-        formulas = continuous_across(self.problem.equations, axis) or [
-            field(each) for each in range(self.fields)
+        Least squares would meet `a*u_xx + b*u = 0` by setting a = b = 0. Dividing by a rules that out. The
+        divisor is the unknown that multiplies the highest derivative, among those whose guess is not zero.
+        Any other formula is returned undivided.
+        """
+        formula = without_fluxes(formula)
+        unknowns = leaves([formula], "unknown")
+        if not unknowns or not _vanishes_with(formula, unknowns):
+            return formula
+        guesses = list(self.problem.fitted.values())
+        partial_by_variable = partials(formula)
+        divisors = [
+            unknown for unknown in unknowns if guesses[unknown.value] and unknown in partial_by_variable
         ]
-        return self._operator([f"condition_{index + 1}"] * len(formulas), formulas)
+        if not divisors:
+            return formula
+        return formula / max(divisors, key=lambda unknown: _highest_order(partial_by_variable[unknown]))
 
     def place_of(self, operator: Operator) -> tuple[Clause, ...]:
+        """Return where an operator holds: the whole region for the equations, or else a condition's place."""
         if operator is self.equations:
             return (Clause(),)
         return self.problem.conditions[self.conditions.index(operator)].place
 
     def stays_in_place(self, operator: Operator, points: Array) -> Array:
-        """Which of the points are on the place where an equation's or a condition's formula may be evaluated."""
+        """Return a mask, of shape (points,), of the points that lie where the operator holds.
+
+        An operator's formulas may be undefined anywhere else.
+        """
         return is_on_place(self.region, self.place_of(operator), points)
+
+    def normals_for(self, operator: Operator, points: Array) -> Array | None:
+        """Return the outward normals at the points, or None if the operator does not use them."""
+        return self.region.normals(points) if leaves(operator.formulas, "normal") else None
 
     @cached_property
     def smoothing(self) -> Operator:
-        """An easy equation that spreads the conditions over the domain, to start from."""
+        """Return easy linear equations that extend the conditions over the domain, as a start for Newton's method.
+
+        They are u_t = 0 for an initial value problem, and Δu = 0 for a problem in two or more spatial
+        coordinates alone. Otherwise the axes may differ in their units, and the equations are
+        Σ_a L_a² ∂²u/∂x_a² = 0, where L_a is the region's extent along axis a.
+        """
         region = self.region
         if self.structure.evolves:
             formulas = [field(index, (region.space_dim,)) for index in range(self.fields)]
         elif region.shape_dim == region.dim > 1:
             formulas = [field(index, LAPLACIAN) for index in range(self.fields)]
         else:
-            squares = (region.hi - region.lo) ** 2
-            formulas = [
-                reduce("add", [field(index, (axis, axis)) * squares[axis] for axis in range(region.dim)])
-                for index in range(self.fields)
-            ]
-        return self._operator(["smoothing"] * self.fields, formulas)
+            squared_extents = (region.hi - region.lo) ** 2
+            formulas = []
+            for index in range(self.fields):
+                terms = [field(index, (axis, axis)) * squared_extents[axis] for axis in range(region.dim)]
+                formulas.append(reduce("add", terms))
+        return self._compile(["smoothing"] * self.fields, formulas)
 
     def diffused(self, factor: float) -> Operator:
-        """The equations with their second and higher derivatives in space multiplied by `factor`."""
+        """Return the equations with their highest derivatives multiplied by `factor`, for continuation.
+
+        An equation F of order m ≥ 2 becomes F + (factor - 1) Σ_{|α| = m} ∂F/∂(D^α u) D^α u. An equation of
+        lower order is left as it is.
+        """
         formulas = []
         for formula in self.equations.formulas:
-            slopes = {symbol: slope for symbol, slope in partials(formula).items() if symbol.op == "field"}
-            order = max(2, *(len(symbol.value[1]) for symbol in slopes))
-            highest = [slope * symbol for symbol, slope in slopes.items() if len(symbol.value[1]) == order]
-            formulas.append(formula + reduce("add", highest) * (factor - 1))
-        return self._operator(self.equations.names, formulas)
+            terms = [
+                (len(variable.value[1]), partial * variable)
+                for variable, partial in partials(formula).items()
+                if variable.op == "field"
+            ]
+            highest_order = max(2, *(order for order, _ in terms))
+            highest_terms = [term for order, term in terms if order == highest_order]
+            formulas.append(formula + reduce("add", highest_terms) * (factor - 1))
+        return self._compile(self.equations.names, formulas)
+
+
+def _vanishes_with(formula: Expr, unknowns: Sequence[Expr]) -> bool:
+    """Return whether the formula is identically zero when all the unknown constants are."""
+    try:
+        return substitute(formula, dict.fromkeys(unknowns, ZERO)) is ZERO
+    except InputError:  # The formula divides by an unknown.
+        return False
+
+
+def _highest_order(formula: Expr) -> int:
+    """Return the order of the highest derivative of a field in the formula, or -1 if it holds no field."""
+    return max((len(leaf.value[1]) for leaf in leaves([formula], "field")), default=-1)

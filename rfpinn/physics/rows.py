@@ -1,95 +1,190 @@
-"""An operator at points: its residual, its slopes, and how large it typically is."""
+"""An operator placed at points, and the evaluation of its residual and its partials there.
+
+Each pair of a formula and a point is one row of a collocation system, which gives the module its name. All
+values here are in the user's units. Points have shape (points, coordinates).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import LAPLACIAN, Derivative, Expr, Key
+from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator
 
-EQUATION, CONDITION, OBSERVED = "equation", "condition", "observed"
+EQUATION = "equation"
+"""Rows of this kind enforce the differential equations."""
+CONDITION = "condition"
+"""Rows of this kind enforce a boundary, initial or periodic condition."""
+OBSERVED = "observed"
+"""Rows of this kind compare a field with its observations."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The operator at `nodes` should equal `targets`, or itself at `partner`, or else zero."""
+    """A block of collocation rows asks an operator F to vanish at some points x.
+
+    The residual is F(x), or F(x) - F(x') for a periodic condition, or F(x) - y if there are targets y.
+    """
 
     kind: str
+    """The kind is `EQUATION`, `CONDITION` or `OBSERVED`."""
     operator: Operator
     nodes: Nodes
     partner: Nodes | None = None
+    """A periodic condition has here the image x' of each point on the opposite side."""
     targets: Array | None = None
-    """Of shape (formulas, points)."""
+    """The targets y have shape (formulas, points)."""
 
     @property
     def sides(self) -> list[Nodes]:
+        """Return the sets of points at which the operator is evaluated: x, and x' if there is one."""
         return [self.nodes] if self.partner is None else [self.nodes, self.partner]
 
-    def __getitem__(self, part: Array | slice) -> Rows:
-        partner = None if self.partner is None else self.partner[part]
-        return replace(
-            self,
-            nodes=self.nodes[part],
-            partner=partner,
-            targets=None if self.targets is None else self.targets[:, part],
-        )
+    def __getitem__(self, selection: Array | slice) -> Rows:
+        """Return the rows at some of the points."""
+        partner = None if self.partner is None else self.partner[selection]
+        targets = None if self.targets is None else self.targets[:, selection]
+        return replace(self, nodes=self.nodes[selection], partner=partner, targets=targets)
 
     def chunks(self, size: int) -> Iterator[Rows]:
-        count = len(self.nodes)
-        edges = np.linspace(0, count, -(-count // size) + 1).astype(int)
-        return (self[start:stop] for start, stop in zip(edges, edges[1:], strict=False))
-
-
-def difference(rows: Rows, sides: Sequence[Array]) -> Array:
-    """The residual, from the operator's values on each side."""
-    value = sides[0] - sides[1] if len(sides) == 2 else sides[0]
-    return value if rows.targets is None else value - rows.targets
+        """Split the rows into the fewest blocks of at most `size` points, all of nearly equal length."""
+        point_count = len(self.nodes)
+        chunk_count = (point_count + size - 1) // size
+        edges = np.linspace(0, point_count, chunk_count + 1).astype(int)
+        return (self[start:stop] for start, stop in pairwise(edges))
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """An operator's value at some points, and its partial derivatives there."""
+    """An operator's formulas F_r are linearised at some points by their values and their partials.
+
+    A partial has shape (points,), or is a scalar if it is the same at all points. One that is identically
+    zero has no entry.
+    """
 
     values: Array
+    """The values F_r have shape (formulas, points)."""
     fields: dict[tuple[int, int], dict[Derivative, Array]]
-    """By formula and field, then by derivative."""
+    """The entry [r, f][α] is ∂F_r/∂(D^α u_f), for field f and derivative α."""
     unknowns: dict[tuple[int, int], Array]
-    """By formula and unknown."""
+    """The entry [r, j] is ∂F_r/∂θ_j, for the unknown constant θ_j."""
 
     def gains(self, frequencies: Array, fields: int, space_dim: int) -> Array:
-        """How much each formula moves per unit of each field, for a change at the given (points, axes) frequencies."""
-        gains = np.zeros((len(self.values), fields, self.values.shape[1]))
-        for index, slopes in self.fields.items():
-            for derivative, slope in slopes.items():
+        """Return how far each formula moves when one field is perturbed by a wave of unit amplitude.
+
+        For a wave with angular frequency k_a along axis a, the gain of formula r to field f is
+
+            G_rf = sqrt(Σ_α (k^α ∂F_r/∂(D^α u_f))²),
+
+        where k^α is the product of the frequencies along the axes of α, and Σ_a k_a² for the Laplacian. This
+        is the size of the linearised operator's Fourier symbol, with the terms added in squares so that they
+        cannot cancel.
+
+        Args:
+            frequencies: They have shape (points, coordinates) or (1, coordinates), in radians per unit.
+            fields: The problem has this many fields.
+            space_dim: The Laplacian sums over this many axes.
+
+        Returns:
+            The gains have shape (formulas, fields, points).
+        """
+        formula_count, point_count = self.values.shape
+        squares = np.zeros((formula_count, fields, point_count))
+        for row_and_field, by_derivative in self.fields.items():
+            for derivative, partial in by_derivative.items():
                 if derivative == LAPLACIAN:
                     symbol = (frequencies[:, :space_dim] ** 2).sum(axis=1)
                 else:
                     symbol = frequencies[:, list(derivative)].prod(axis=1)
-                gains[index] += (slope * symbol) ** 2
-        return np.sqrt(gains)
+                squares[row_and_field] += (partial * symbol) ** 2
+        return np.sqrt(squares)
+
+    def coefficient(self, row: int, field: int, axis: int, order: int, space_dim: int) -> Array:
+        """Return the coefficient of ∂^order u_field / ∂x_axis^order in one formula; shape (points,).
+
+        A second derivative along one of the first `space_dim` axes includes the Laplacian's coefficient.
+        """
+        by_derivative = self.fields.get((row, field), {})
+        coefficient = by_derivative.get((axis,) * order, 0.0)
+        if order == 2 and axis < space_dim:
+            coefficient = coefficient + by_derivative.get(LAPLACIAN, 0.0)
+        return np.broadcast_to(coefficient, self.values.shape[1])
 
 
 def stacked(outputs: list[Any], count: int) -> Array:
-    result = np.empty((len(outputs), count))
-    for row, output in zip(result, outputs, strict=True):
+    """Stack a program's outputs, some of which may be scalars, into shape (outputs, count)."""
+    stack = np.empty((len(outputs), count))
+    for row, output in zip(stack, outputs, strict=True):
         row[:] = output
-    return result
+    return stack
+
+
+def formula_values(
+    operator: Operator, function: DiscreteFunction, points: Array, normals: Array | None = None
+) -> Array:
+    """Apply an operator to a discrete function; the result has shape (formulas, points)."""
+    bound = operator.values.bind(points, normals)
+    derivatives = function.derivatives(points, operator.keys)
+    return stacked(operator.values.run(bound, derivatives, function.unknowns), len(points))
+
+
+def difference(rows: Rows, sides: Sequence[Array]) -> Array:
+    """Return the residual, given the operator's values on each of `rows.sides`; shape (formulas, points)."""
+    residual = sides[0] - sides[1] if len(sides) == 2 else sides[0]
+    return residual if rows.targets is None else residual - rows.targets
+
+
+def residual_of(rows: Rows, function: DiscreteFunction) -> Array:
+    """Return a discrete function's residual in the rows; shape (formulas, points)."""
+    sides = [formula_values(rows.operator, function, nodes.points, nodes.normals) for nodes in rows.sides]
+    return difference(rows, sides)
 
 
 def slopes_of(
     operator: Operator, bound: Mapping[Expr, Any], fields: Mapping[Key, Array], unknowns: Array, count: int
 ) -> Slopes:
+    """Evaluate an operator's formulas and partials at points that are already bound.
+
+    Args:
+        operator: Its formulas are linearised.
+        bound: This is what the operator's program of partials has bound at the points.
+        fields: Each of the operator's keys has values of shape (count,).
+        unknowns: These are the values of the unknown constants.
+        count: There are this many points.
+    """
     outputs = operator.with_slopes.run(bound, fields, unknowns)
-    found = Slopes(stacked(outputs[: len(operator.names)], count), {}, {})
-    for (row, symbol), slope in zip(operator.symbols, outputs[len(operator.names) :], strict=True):
-        if symbol.op == "field":
-            found.fields.setdefault((row, symbol.value[0]), {})[symbol.value[1]] = slope
+    formula_count = len(operator.names)
+    by_field: dict[tuple[int, int], dict[Derivative, Array]] = {}
+    by_unknown: dict[tuple[int, int], Array] = {}
+    for (row, variable), partial in zip(operator.symbols, outputs[formula_count:], strict=True):
+        if variable.op == "field":
+            field, derivative = variable.value
+            by_field.setdefault((row, field), {})[derivative] = partial
         else:
-            found.unknowns[row, symbol.value] = slope
-    return found
+            by_unknown[row, variable.value] = partial
+    return Slopes(values=stacked(outputs[:formula_count], count), fields=by_field, unknowns=by_unknown)
+
+
+def linearise_operator(
+    operator: Operator, function: DiscreteFunction, points: Array, normals: Array | None = None
+) -> Slopes:
+    """Return an operator's values and partials at a discrete function."""
+    bound = operator.with_slopes.bind(points, normals)
+    derivatives = function.derivatives(points, operator.keys)
+    return slopes_of(operator, bound, derivatives, function.unknowns, len(points))
+
+
+def slopes_at_rest(rows: Rows, function: DiscreteFunction) -> Slopes:
+    """Return the residual and the partials, at a discrete function, of rows that are not periodic."""
+    partials = linearise_operator(rows.operator, function, rows.nodes.points, rows.nodes.normals)
+    if rows.targets is not None:
+        partials.values[:] -= rows.targets
+    return partials

@@ -1,8 +1,18 @@
-"""Where a problem's equations and conditions have narrow features."""
+"""The survey of a whole problem for narrow data, which is made once before solving.
+
+Every sharp subformula of the equations and conditions is searched by interval bisection. Three kinds of data need
+other treatment:
+
+- A subformula of very many coordinates cannot be bisected. It is sampled, and the user is warned if the samples
+  show next to nothing of its range.
+- A table of scattered rows has no useful bounds. Each of its rows gets a cell.
+- A pulse in the strength of a point source, or under an integral, shows in no pointwise residual. The survey
+  reports the times around it, so that time steps can end there.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,141 +23,200 @@ from rfpinn.formula.expression import Expr, leaves, walk
 from rfpinn.formula.intervals import Bounds
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.cells import Cells
-from rfpinn.numerics.quadrature import Nodes
+from rfpinn.geometry.region import Region
+from rfpinn.physics.narrow.subformulas import guides_of
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.zoom import guide_values, guides_of, search
+from rfpinn.physics.zoom import search, values_at_probes
 from rfpinn.problem.interfaces import distinct
 from rfpinn.problem.places import Clause
 from rfpinn.tables.interpolation import Lookup
 
-_SLIVER = 1e-5
-"""Of the region. Smaller cells crowd where a front grazes their sides, and giving those up loses nothing."""
-_MOST_INSTANTS = 300
-"""More come from a feature that moves, and that every step therefore sees."""
-_MOST_AXES = 16
-"""A function of more coordinates is not searched."""
-_SAMPLED_SHARE, _SAMPLES = 1e-3, 256
-"""Instead, so many points must show this share of its range."""
+_HARMLESS_ABANDONED_WIDTH = 1e-5
+"""An abandoned cell causes a warning only if it is wider than this fraction of the region. Smaller cells pile up
+where a front grazes their sides, and nothing is lost by giving those up."""
+_MAX_PULSE_TIMES = 300
+"""A search that yields more times than this is ignored. So many come from a feature that moves, which every time
+step sees anyway."""
+_MAX_SEARCHED_AXES = 16
+"""A subformula of more coordinates than this is sampled instead of being bisected."""
+_SAMPLE_POINTS = 256
+"""A subformula that is not bisected is sampled at this many random points."""
+_MIN_SAMPLED_RANGE = 1e-3
+"""The samples must span this fraction of the subformula's interval bounds, or else the user is warned."""
 
 
 @dataclass(frozen=True)
 class NarrowData:
-    """Cells that crowd around the features of `guide`, which is a part of the operator's formulas."""
+    """NarrowData are small cells that cover the narrow features of one subformula of an operator."""
 
     operator: Operator
     guide: Expr
+    """This subformula has the narrow features."""
     cells: Cells
     weight: float = 1.0
-    """On the load that its cells show."""
+    """The error that is estimated from these cells is multiplied by the weight."""
 
-    def extremes(self, physics: Physics, cells: Cells) -> tuple[Nodes, Array]:
-        """In each of some cells, the probes where the guide is least and greatest; and the cells that have any."""
+    def extreme_points(self, physics: Physics, cells: Cells) -> tuple[Array, Array]:
+        """Return two points in each of the given cells, at which the feature shows most.
+
+        They are the probes at which the subformula is smallest and largest. A cell is left out if none of its
+        probes lies on the operator's place.
+
+        Returns:
+            The points have shape (points, coordinates), and the indices of their cells have shape (points,).
+        """
         probes = cells.probes(physics.region)
-        values = guide_values(physics.region, physics.place_of(self.operator), self.guide, probes)
-        kept = np.flatnonzero(~np.isnan(values).all(axis=1))
-        chosen = [pick(values[kept], axis=1) for pick in (np.nanargmin, np.nanargmax)] if len(kept) else []
-        points = np.vstack([probes[:0, 0], *(probes[kept, each] for each in chosen)])
-        return nodes_at(physics, self.operator, points), np.tile(kept, 2)
+        values = values_at_probes(physics.region, physics.place_of(self.operator), self.guide, probes)
+        usable = np.flatnonzero(~np.isnan(values).all(axis=1))
+        if not len(usable):
+            return np.zeros((0, physics.region.dim)), usable
+        at_minima = probes[usable, np.nanargmin(values[usable], axis=1)]
+        at_maxima = probes[usable, np.nanargmax(values[usable], axis=1)]
+        return np.vstack([at_minima, at_maxima]), np.tile(usable, 2)
 
 
 @dataclass(frozen=True)
 class Survey:
+    """A Survey tells where the data of a problem are narrow."""
+
     found: list[NarrowData]
     warnings: list[str]
+    """There is one warning if some data could not be searched in full, and otherwise none."""
     levels: list[list[float]]
-    """By axis, where the data have a lone pole or jump. Boxes do best to end there."""
+    """Each axis has here the sorted coordinates of isolated poles and jumps. Elements do best to end at them."""
     instants: list[float]
-    """Around pulses in the strengths of deltas and under integrals. Those show in no residual at a point, so steps end there."""
-
-
-def nodes_at(physics: Physics, operator: Operator, points: Array) -> Nodes:
-    has_normals = bool(leaves(operator.formulas, "normal"))
-    return Nodes.scattered(points, physics.region.normals(points) if has_normals else None)
+    """Time steps should end at these sorted times, which surround the pulses in point sources and integrands."""
 
 
 def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
-    """With `ends_at_breaks`, the switches at which boxes end anyway are left out."""
-    problem, found, warnings = physics.problem, [], []
-    extent = physics.region.hi - physics.region.lo
-    levels: list[list[float]] = [[] for _ in problem.coordinates]
-    places: list[tuple[Operator, tuple[Clause, ...]]] = [(physics.equations, (Clause(),))]
-    places += [
-        (operator, each.place)
-        for operator, each in zip(physics.conditions, problem.conditions, strict=True)
-        if each.periodic is None
-    ]
-    for operator, place in places:
-        guides = [
-            each for each in guides_of(operator.formulas) if not (ends_at_breaks and _is_break(physics, each))
-        ]
-        for guide in guides:
-            if guide.axes.bit_count() > _MOST_AXES:
-                if not all(_is_sampled(physics, guide, clause) for clause in place):
-                    warnings.append(_unsearched("in so many dimensions"))
-                continue
-            for cells, points, abandoned in search(physics.region, place, guide):
-                for axis in np.flatnonzero(points.axes) if points.surface is None else ():
-                    levels[axis] += ((points.lo + points.hi)[:, axis] / 2).tolist()
-                if len(cells):
-                    found.append(NarrowData(operator, guide, cells))
-                if (
-                    abandoned is not None
-                    and ((abandoned.hi - abandoned.lo) / extent)[0, abandoned.axes].max() > _SLIVER
-                ):
-                    warnings.append(_unsearched(f"near {problem.describe(abandoned.lo[0])}"))
-    found += _around_scattered_rows(physics, physics.equations)
+    """Search the equations and conditions of a problem for narrow data.
+
+    `ends_at_breaks` says that the method's elements will end wherever the data switch. Those switches cannot be
+    missed, and are left out.
+    """
+    region = physics.region
+    narrow_data = []
+    warnings = []
+    singular_coordinates: list[list[float]] = [[] for _ in range(region.dim)]
+    for operator, subformula in _subformulas_to_search(physics, ends_at_breaks):
+        place = physics.place_of(operator)
+        if subformula.axes.bit_count() > _MAX_SEARCHED_AXES:
+            if not all(_samples_show_range(region, clause, subformula) for clause in place):
+                warnings.append(_incomplete_search_warning("in so many dimensions"))
+            continue
+        for narrow_cells, singular_cells, abandoned_cell in search(region, place, subformula):
+            if len(narrow_cells):
+                narrow_data.append(NarrowData(operator, subformula, narrow_cells))
+            if singular_cells.surface is None:
+                centres = (singular_cells.lo + singular_cells.hi) / 2
+                for axis in np.flatnonzero(singular_cells.axes):
+                    singular_coordinates[axis] += centres[:, axis].tolist()
+            if abandoned_cell is not None and _is_worth_a_warning(region, abandoned_cell):
+                location = physics.problem.describe(abandoned_cell.lo[0])
+                warnings.append(_incomplete_search_warning(f"near {location}"))
+    narrow_data += _cells_around_table_rows(region, physics.equations)
     return Survey(
-        found,
-        warnings[:1],
-        [distinct(each, physics.region, axis) for axis, each in enumerate(levels)],
-        _around_pulses(physics),
+        found=narrow_data,
+        warnings=warnings[:1],
+        levels=[distinct(coordinates, region, axis) for axis, coordinates in enumerate(singular_coordinates)],
+        instants=_times_around_pulses(physics),
     )
 
 
-def _around_pulses(physics: Physics) -> list[float]:
-    problem, region, instants = physics.problem, physics.region, list[float]()
-    parts: list[tuple[Expr, tuple[Clause, ...]]] = [
-        (each.strength, (Clause(fixed=dict(enumerate(each.point))),)) for each in problem.sources
-    ]
-    parts += [(each.integrand, each.place) for each in problem.integrals.values()]
-    for formula, place in parts if region.span else ():
-        for guide in guides_of([formula]):
-            if guide.axes >> region.space_dim and guide.op not in COMPARISONS:
-                for found in search(region, place, guide):
-                    ends = np.union1d(found.cells.lo[:, -1], found.cells.hi[:, -1])
-                    instants += ends.tolist() if len(ends) <= _MOST_INSTANTS else []
-    return distinct(instants, region, region.dim - 1)
+def _subformulas_to_search(physics: Physics, skips_breaks: bool) -> Iterator[tuple[Operator, Expr]]:
+    """Yield each subformula that is to be searched, after the operator that holds it."""
+    conditions = zip(physics.conditions, physics.problem.conditions, strict=True)
+    not_periodic = [operator for operator, condition in conditions if condition.periodic is None]
+    for operator in [physics.equations, *not_periodic]:
+        for subformula in guides_of(operator.formulas):
+            if not (skips_breaks and _switches_at_element_faces(physics, subformula)):
+                yield operator, subformula
 
 
-def _unsearched(where: str) -> str:
-    return f"the data may have narrow features {where} that could not all be found; the estimate can miss their effect"
+def _switches_at_element_faces(physics: Physics, subformula: Expr) -> bool:
+    """Return whether the subformula is a comparison whose switch the mesh follows.
 
-
-def _around_scattered_rows(physics: Physics, operator: Operator) -> Iterator[NarrowData]:
-    region = physics.region
-    for table in leaves(operator.formulas, "given"):
-        lookup, is_of_coordinates = table.value, all(each.op == "coord" for each in table.args)
-        if isinstance(lookup, Lookup) and not lookup.knots and not any(lookup.orders) and is_of_coordinates:
-            axes, (least, most) = [each.value for each in table.args], lookup.neighbourhoods()
-            lo, hi = np.tile(region.lo, (len(least), 1)), np.tile(region.hi, (len(least), 1))
-            lo[:, axes], hi[:, axes] = np.maximum(least, lo[:, axes]), np.minimum(most, hi[:, axes])
-            cells = Cells(lo, hi, np.isin(np.arange(region.dim), axes))
-            yield NarrowData(operator, table, cells[np.flatnonzero((lo < hi).all(axis=1))])
-
-
-def _is_break(physics: Physics, guide: Expr) -> bool:
-    if guide.op not in ("lt", "le"):
+    A comparison in one coordinate is followed if it switches at one of the problem's breaks. A comparison in
+    several is followed if a derivative is taken across it, which makes it an interface between materials.
+    """
+    if subformula.op not in ("lt", "le"):
         return False
-    if guide.axes.bit_count() > 1:
-        return any(guide in walk([each]) for each in leaves(physics.problem.equations, "flux"))
-    region, axis = physics.region, guide.axes.bit_length() - 1
-    levels = np.array(physics.structure.breaks[axis])[:, None]
-    always, ever = Bounds(guide).over(*(levels + side * region.slack for side in (-1, 1)))
-    return bool((always != ever).any())
+    if subformula.axes.bit_count() > 1:
+        return any(subformula in walk([flux]) for flux in leaves(physics.problem.equations, "flux"))
+    axis = subformula.axes.bit_length() - 1
+    breaks = np.array(physics.structure.breaks[axis])[:, None]
+    slack = physics.region.slack
+    always_holds, ever_holds = Bounds(subformula).over(breaks - slack, breaks + slack)
+    return bool((always_holds != ever_holds).any())
 
 
-def _is_sampled(physics: Physics, guide: Expr, clause: Clause) -> bool:
+def _samples_show_range(region: Region, clause: Clause, subformula: Expr) -> bool:
+    """Return whether random points see a fair part of the subformula's bounds.
+
+    Infinite bounds tell nothing, and pass.
+    """
+    low, high = Bounds(subformula).over(region.lo[None], region.hi[None])
+    bounded_range = (high - low)[0]
+    points = clause.sample(region, _SAMPLE_POINTS, "uniform", np.random.default_rng(0)).points
+    sampled_range = np.ptp(evaluate(subformula, points).astype(float))
+    return bool(sampled_range >= _MIN_SAMPLED_RANGE * bounded_range or np.isinf(bounded_range))
+
+
+def _is_worth_a_warning(region: Region, abandoned_cell: Cells) -> bool:
+    relative_widths = (abandoned_cell.hi[0] - abandoned_cell.lo[0]) / (region.hi - region.lo)
+    return bool(relative_widths[abandoned_cell.axes].max() > _HARMLESS_ABANDONED_WIDTH)
+
+
+def _incomplete_search_warning(where: str) -> str:
+    return (
+        f"the data may have narrow features {where} that could not all be found; "
+        "the estimate can miss their effect"
+    )
+
+
+def _cells_around_table_rows(region: Region, operator: Operator) -> Iterator[NarrowData]:
+    """Yield a cell around each row of each scattered table whose arguments are plain coordinates."""
+    for table in leaves(operator.formulas, "given"):
+        lookup = table.value
+        is_scattered_table = isinstance(lookup, Lookup) and not lookup.knots
+        if not is_scattered_table or any(lookup.orders):  # A table's derivatives need no cells of their own.
+            continue
+        if not all(argument.op == "coord" for argument in table.args):
+            continue
+        axes = [argument.value for argument in table.args]
+        row_lo, row_hi = lookup.neighbourhoods()
+        lo = np.tile(region.lo, (len(row_lo), 1))
+        hi = np.tile(region.hi, (len(row_hi), 1))
+        lo[:, axes] = np.maximum(row_lo, lo[:, axes])
+        hi[:, axes] = np.minimum(row_hi, hi[:, axes])
+        cells = Cells(lo, hi, np.isin(np.arange(region.dim), axes))
+        in_region = np.flatnonzero((lo < hi).all(axis=1))
+        yield NarrowData(operator, table, cells[in_region])
+
+
+def _times_around_pulses(physics: Physics) -> list[float]:
+    """Return the ends in time of the narrow cells of point sources' strengths and of integrands."""
+    problem = physics.problem
     region = physics.region
-    low, high = Bounds(guide).over(region.lo[None], region.hi[None])
-    values = evaluate(guide, clause.sample(region, _SAMPLES, "uniform", np.random.default_rng(0)).points)
-    return bool(np.ptp(values.astype(float)) >= _SAMPLED_SHARE * (high - low)[0] or np.isinf(high - low)[0])
+    if region.span is None:
+        return []
+    times = []
+    for source in problem.sources:
+        at_source = Clause(fixed=dict(enumerate(source.point)))
+        times += _narrow_cell_times(region, (at_source,), source.strength)
+    for integral in problem.integrals.values():
+        times += _narrow_cell_times(region, integral.place, integral.integrand)
+    return distinct(times, region, region.dim - 1)
+
+
+def _narrow_cell_times(region: Region, place: Sequence[Clause], formula: Expr) -> list[float]:
+    times = []
+    for subformula in guides_of([formula]):
+        depends_on_time = subformula.axes >> region.space_dim
+        if not depends_on_time or subformula.op in COMPARISONS:  # Time steps end at a switch anyway.
+            continue
+        for result in search(region, place, subformula):
+            ends = np.union1d(result.narrow_cells.lo[:, -1], result.narrow_cells.hi[:, -1])
+            if len(ends) <= _MAX_PULSE_TIMES:
+                times += ends.tolist()
+    return times

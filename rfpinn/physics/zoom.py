@@ -1,8 +1,13 @@
-"""The search for narrow features in a formula, which any fixed set of points could step over.
+"""Interval bisection, which encloses the narrow features of one subformula in small cells.
 
-Sums and products make no such feature, so each other operation in the data is searched alone. A smooth function
-loses much of its range when its cell is halved. A spike, a front or a pole keeps it in one half, until the cell is
-as narrow as the feature. Interval arithmetic gives the ranges, and so nothing can hide between samples.
+The *range* of a cell is the width of the subformula's interval bounds over it. A smooth function loses much of
+its range when its cell is halved. A spike, a front or a pole keeps its range in one of the halves, until the
+cell is as narrow as the feature. So a cell is halved along all its axes, again and again, for as long as
+
+    max(range of any child, range of the cell's middle half) ≥ 0.85 · range of the cell.
+
+The middle half catches a front at the centre, whose range the children would share. What is left is a set of
+cells that is graded toward each feature. Nothing can hide between samples, because the ranges are bounds.
 """
 
 from __future__ import annotations
@@ -14,150 +19,199 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import COMPARISONS, jump_tests
-from rfpinn.formula.expression import BESSEL, ONE, UNARY, Expr, leaves, walk
+from rfpinn.formula.calculus import COMPARISONS
+from rfpinn.formula.expression import Expr
 from rfpinn.formula.intervals import Bounds
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.cells import Cells, cells_on_surface
 from rfpinn.geometry.region import Region
-from rfpinn.problem.level_sets import Distance
+from rfpinn.physics.narrow.subformulas import guides_of  # MOVED
 from rfpinn.problem.places import Clause, is_on_place
 
-_KEPT_RANGE = 0.85
-"""Halving leaves a parabola 0.75 of its range, and a slope 0.5. A cell that keeps more holds something sharper."""
-_NEGLIGIBLE = 1e-14
-"""Of the largest range: the tail of a feature ends here."""
-_NARROW = 1 / 16
-"""Of the region. The coarsest boxes have points in any wider cell."""
-_TAME_POWER = 8
-"""Whole powers up to this are products."""
-_MOST_UNSEEN, _MOST_SEEN = 2048, 16
-"""Cells that are halved further at once: those whose feature lies between their probes, and those that show it.
-Along a front there is no end to the second kind, and a few stand for all."""
-_MOST_IN_HIGH_DIMENSION = 64
-"""Above three coordinates, the most promising cells alone are followed."""
+_SHARP_RANGE_RATIO = 0.85
+"""A cell holds something sharp if a half of it keeps this fraction of its range. Halving leaves a straight line
+0.5 of its range, and a parabola at most 0.75."""
+_NEGLIGIBLE_RANGE = 1e-14
+"""A cell whose range is below this fraction of the largest lies in the far tail of a feature, and is not halved."""
+_NARROW_WIDTH = 1 / 16
+"""A cell is reported only if it is narrower than this fraction of the region. Even the coarsest elements have
+points in any wider cell."""
+_MAX_HIDDEN_CELLS = 2048
+"""At most this many cells whose feature lies between their probe points are halved at once."""
+_MAX_VISIBLE_CELLS = 16
+"""At most this many cells whose probe points show their feature are halved at once. Along a front there is no end
+to such cells, and a few stand for all."""
+_FULLY_SPLIT_AXES = 3
+"""All children are kept while a cell is halved along this many axes. Their number doubles with each further axis."""
+_BEAM_WIDTH = 64
+"""Before each further axis is halved, only this many children are kept: those with the largest ranges."""
 
 
-class Search(NamedTuple):
-    cells: Cells
-    """The narrow ones."""
-    points: Cells
-    """Those that closed in on lone points."""
-    abandoned: Cells | None
-    """The first that had to be given up."""
+class SearchResult(NamedTuple):
+    """A SearchResult tells what bisection found for one subformula on one piece of a place."""
+
+    narrow_cells: Cells
+    """These cells are graded toward the narrow features."""
+    singular_cells: Cells
+    """These cells were halved down to rounding, around isolated poles or jumps."""
+    abandoned_cell: Cells | None
+    """If there were too many hidden features to follow, this is the first cell that was given up."""
 
 
-def may_be_sharp(formula: Expr) -> bool:
-    """Whether its last operation can make a narrow feature. A fast wave is everywhere, and any points see it."""
-    if formula.op == "pow":
-        power = formula.args[1]
-        return power.op != "const" or power.value not in range(_TAME_POWER + 1)
-    is_tame = formula.op in ("sin", "cos", "besselj", "abs")
-    return formula.op in (*UNARY, *BESSEL, "div", "atan2", "lt", "le", "min", "max") and not is_tame
+def search(region: Region, place: Sequence[Clause], subformula: Expr) -> list[SearchResult]:
+    """Search a place for the narrow features of a subformula of the coordinates.
 
-
-def guides_of(formulas: Sequence[Expr]) -> list[Expr]:
-    """The parts of their data that are searched."""
-    found = []
-    for each in walk(formulas):
-        if each.op == "floor":
-            each = jump_tests(each)[-1]
-        if each.op == "div":
-            each = ONE / each.args[1]
-        if may_be_sharp(each) and each.axes and not each.has_state:
-            found.append(each)
-    return [each for each in dict.fromkeys(found) if not leaves([each], "normal") and not _has_table(each)]
-
-
-def _has_table(guide: Expr) -> bool:
-    """Its bounds do not shrink with a cell. But boxes end at the rows of a grid, and scattered ones have cells."""
-    return any(not isinstance(each.value, Distance) for each in leaves([guide], "given"))
-
-
-def search(region: Region, place: Sequence[Clause], guide: Expr) -> list[Search]:
-    return [_zoom(region, place, guide, roots) for roots in _roots(region, place, guide)]
+    There is one result for each curved surface of the place, and one for all its flat pieces together.
+    """
+    return [
+        _Bisection(region, place, subformula).run(cells)
+        for cells in _initial_cells(region, place, subformula)
+    ]
 
 
 def narrow_in_space(region: Region, place: Sequence[Clause], formula: Expr) -> list[Cells]:
-    """For a quadrature over the place. Its boxes end where the formula switches, so that needs no search."""
-    guides = [each for each in guides_of([formula]) if each.op not in COMPARISONS]
-    spatial = [each for each in guides if each.axes % 2**region.shape_dim]
-    return [found.cells for each in spatial for found in search(region, place, each) if len(found.cells)]
+    """Return the cells toward which a quadrature of the formula over a place in space should be graded.
+
+    Comparisons are not searched, because such a quadrature already ends its boxes where the formula switches.
+    """
+    spatial_axes = 2**region.shape_dim - 1
+    narrow_cells = []
+    for subformula in guides_of([formula]):
+        if subformula.op not in COMPARISONS and subformula.axes & spatial_axes:
+            results = search(region, place, subformula)
+            narrow_cells += [result.narrow_cells for result in results if len(result.narrow_cells)]
+    return narrow_cells
 
 
-def guide_values(region: Region, place: Sequence[Clause], guide: Expr, probes: Array) -> Array:
-    """NaN off the place, where its formulas are not evaluated."""
+def values_at_probes(region: Region, place: Sequence[Clause], subformula: Expr, probes: Array) -> Array:
+    """Evaluate a subformula at probes of shape (cells, probes, coordinates); the result has shape (cells, probes).
+
+    A probe that lies off the place gets NaN, since the formulas of a place need not be defined elsewhere.
+    """
     points = probes.reshape(-1, probes.shape[2])
-    values, is_placed = np.full(len(points), np.nan), is_on_place(region, place, points)
-    values[is_placed] = evaluate(guide, points[is_placed])
+    is_placed = is_on_place(region, place, points)
+    values = np.full(len(points), np.nan)
+    values[is_placed] = evaluate(subformula, points[is_placed])
     return values.reshape(probes.shape[:2])
 
 
-def _roots(region: Region, place: Sequence[Clause], guide: Expr) -> Iterator[Cells]:
-    flat = []
-    axes = np.array([bool(guide.axes >> axis & 1) for axis in range(region.dim)])
+def _initial_cells(region: Region, place: Sequence[Clause], subformula: Expr) -> Iterator[Cells]:
+    """Yield cells that cover each curved surface of the place, and then cells that cover all its flat pieces."""
+    searched_axes = np.array([bool(subformula.axes >> axis & 1) for axis in range(region.dim)])
+    flat_pieces = []
     for clause in place:
-        parts = [Cells(region.lo[None], region.hi[None], axes)]
         if clause.surfaces and not clause.flat_space(region):
-            names = [name for name in clause.surfaces if name in region.used] or region.used
-            parts = [cells_on_surface(region, region.shapes[name], axes) for name in names]
-        for part in parts:
-            lo, hi = part.lo.copy(), part.hi.copy()
-            lo[:, list(clause.fixed)] = hi[:, list(clause.fixed)] = list(clause.fixed.values())
-            if part.surface is None:
-                flat.append(replace(part, lo=lo, hi=hi))
+            shape_names = [name for name in clause.surfaces if name in region.used] or region.used
+            pieces = [cells_on_surface(region, region.shapes[name], searched_axes) for name in shape_names]
+        else:
+            pieces = [Cells(region.lo[None], region.hi[None], searched_axes)]
+        for piece in pieces:
+            lo = piece.lo.copy()
+            hi = piece.hi.copy()
+            for axis, coordinate in clause.fixed.items():
+                lo[:, axis] = hi[:, axis] = coordinate
+            if piece.surface is None:
+                flat_pieces.append(replace(piece, lo=lo, hi=hi))
             else:
-                yield replace(part, lo=lo, hi=hi)
-    if flat:
-        yield Cells.join(flat)
+                yield replace(piece, lo=lo, hi=hi)
+    if flat_pieces:
+        yield Cells.join(flat_pieces)
 
 
-def _zoom(region: Region, place: Sequence[Clause], guide: Expr, cells: Cells) -> Search:
-    bounds = Bounds(guide)
+class _Bisection:
+    """A bisection is one run of the search, from one set of initial cells."""
 
-    def ranges_of(some: Cells) -> Array:
-        inset = np.minimum(np.spacing(region.hi - region.lo + np.abs(some.lo)), (some.hi - some.lo) / 2)
-        low, high = bounds.over(some.lo + inset, some.hi - inset)  # a jump on a side is in neither cell
-        return np.subtract(high, low, out=np.zeros(len(some)), where=high > low)
+    def __init__(self, region: Region, place: Sequence[Clause], subformula: Expr) -> None:
+        self._region = region
+        self._place = place
+        self._subformula = subformula
+        self._bounds = Bounds(subformula)
+        self._largest_range = 0.0
+        self._abandoned_cell: Cells | None = None
 
-    finished, abandoned, ranges, largest = [cells[:0]], None, ranges_of(cells), 0.0
-    points = cells[:0]
-    while len(cells):
-        if not cells.can_halve(region).any():
-            points = cells[ranges >= _KEPT_RANGE * ranges.max()]
-        halves, parents = cells, np.arange(len(cells))
-        for count, axis in enumerate(np.flatnonzero(cells.axes).tolist()):
-            if count >= 3 and len(halves) > _MOST_IN_HIGH_DIMENSION:
-                best = np.argsort(-ranges_of(halves), kind="stable")[:_MOST_IN_HIGH_DIMENSION]
-                halves, parents = halves[best], parents[best]
-            halves, origins = halves.halved(axis)
+    def run(self, cells: Cells) -> SearchResult:
+        """Halve the cells, level by level, until none of them is sharp."""
+        finished = [cells[:0]]
+        singular_cells = cells[:0]
+        ranges = self._ranges(cells)
+        while len(cells):
+            can_halve = cells.can_halve(self._region)
+            if not can_halve.any():
+                singular_cells = cells[ranges >= _SHARP_RANGE_RATIO * ranges.max()]
+
+            children, parents = self._subdivide(cells)
+            child_ranges = self._ranges(children)
+            self._largest_range = child_ranges[np.isfinite(child_ranges)].max(initial=self._largest_range)
+            kept_ranges = self._ranges(cells.middles())
+            np.maximum.at(kept_ranges, parents, child_ranges)
+            is_sharp = (kept_ranges >= _SHARP_RANGE_RATIO * ranges) & self._is_significant(ranges) & can_halve
+
+            finished.append(cells[~is_sharp])
+            cells = children[is_sharp[parents]]
+            ranges = child_ranges[is_sharp[parents]]
+            if len(cells) > _MAX_VISIBLE_CELLS:
+                is_followed = self._choose_cells_to_follow(cells, ranges)
+                finished.append(cells[~is_followed])
+                cells = cells[is_followed]
+                ranges = ranges[is_followed]
+
+        if (
+            len(singular_cells) >= _MAX_VISIBLE_CELLS
+        ):  # So many lie along a front, and not at isolated points.
+            singular_cells = singular_cells[:0]
+        return SearchResult(self._narrow_only(Cells.join(finished)), singular_cells, self._abandoned_cell)
+
+    def _ranges(self, cells: Cells) -> Array:
+        """Return the width of the subformula's bounds over each cell; shape (cells,).
+
+        Each cell is shrunk by one rounding, so that a jump on the side between two cells lies in neither.
+        """
+        rounding = np.spacing(self._region.hi - self._region.lo + np.abs(cells.lo))
+        inset = np.minimum(rounding, (cells.hi - cells.lo) / 2)
+        low, high = self._bounds.over(cells.lo + inset, cells.hi - inset)
+        return np.subtract(high, low, out=np.zeros(len(cells)), where=high > low)
+
+    def _is_significant(self, ranges: Array) -> Array:
+        return ranges > _NEGLIGIBLE_RANGE * self._largest_range
+
+    def _subdivide(self, cells: Cells) -> tuple[Cells, Array]:
+        """Halve the cells along every searched axis. Return the children, and the index of each one's parent."""
+        children = cells
+        parents = np.arange(len(cells))
+        for axes_done, axis in enumerate(np.flatnonzero(cells.axes).tolist()):
+            if axes_done >= _FULLY_SPLIT_AXES and len(children) > _BEAM_WIDTH:
+                most_promising = np.argsort(-self._ranges(children), kind="stable")[:_BEAM_WIDTH]
+                children = children[most_promising]
+                parents = parents[most_promising]
+            children, origins = children.halved(axis)
             parents = parents[origins]
-        kept, own = (
-            ranges_of(cells.middles()),
-            ranges_of(halves),
-        )  # a front in the middle is shared by the halves
-        np.maximum.at(kept, parents, own)
-        largest = own[np.isfinite(own)].max(initial=largest)
-        is_sharp = (kept >= _KEPT_RANGE * ranges) & (ranges > _NEGLIGIBLE * largest) & cells.can_halve(region)
-        finished.append(cells[~is_sharp])
-        cells, ranges = halves[is_sharp[parents]], own[is_sharp[parents]]
-        if len(cells) > _MOST_SEEN:
-            values = guide_values(region, place, guide, cells.probes(region))
-            shown = np.fmax.reduce(values, axis=1) - np.fmin.reduce(values, axis=1)
-            is_unseen = (shown < ranges / 2) & (ranges > _NEGLIGIBLE * largest)
-            followed = np.zeros(len(cells), dtype=bool)
-            for kind, most in (
-                (is_unseen, _MOST_UNSEEN if abandoned is None else _MOST_SEEN),
-                (~is_unseen, _MOST_SEEN),
-            ):
-                order = np.lexsort((-np.nan_to_num(shown), -ranges * kind, ~kind))[: kind.sum()]
-                followed[order[:most]] = True
-            if (is_unseen & ~followed).any():
-                abandoned = abandoned or cells[is_unseen & ~followed][:1]
-                followed[np.flatnonzero(followed & is_unseen)[_MOST_SEEN:]] = False
-            finished.append(cells[~followed])
-            cells, ranges = cells[followed], ranges[followed]
-    cells = Cells.join(finished)
-    shares = np.where(cells.axes & (cells.hi > cells.lo), (cells.hi - cells.lo) / (region.hi - region.lo), 1)
-    lone = points if len(points) < _MOST_SEEN else points[:0]
-    return Search(cells[shares.min(axis=1) < _NARROW], lone, abandoned)
+        return children, parents
+
+    def _choose_cells_to_follow(self, cells: Cells, ranges: Array) -> Array:
+        """Return a mask of the cells that are halved further, when there may be too many to follow them all.
+
+        A cell's feature is *hidden* if the values at its probes span less than half of its range. Hidden features
+        are the ones that a method would miss, so far more of them are followed. If even that limit is exceeded,
+        the search records a cell as abandoned, and follows only a few from then on.
+        """
+        values = values_at_probes(self._region, self._place, self._subformula, cells.probes(self._region))
+        sampled_ranges = np.fmax.reduce(values, axis=1) - np.fmin.reduce(values, axis=1)
+        is_hidden = (sampled_ranges < ranges / 2) & self._is_significant(ranges)
+
+        by_priority = np.lexsort((-np.nan_to_num(sampled_ranges), -ranges))  # The largest ranges come first.
+        hidden = by_priority[is_hidden[by_priority]]
+        visible = by_priority[~is_hidden[by_priority]]
+        max_hidden = _MAX_HIDDEN_CELLS if self._abandoned_cell is None else _MAX_VISIBLE_CELLS
+        if len(hidden) > max_hidden:
+            if self._abandoned_cell is None:
+                self._abandoned_cell = cells[np.sort(hidden[max_hidden:])[:1]]
+            hidden = np.sort(hidden[:max_hidden])[:_MAX_VISIBLE_CELLS]
+
+        is_followed = np.zeros(len(cells), dtype=bool)
+        is_followed[hidden] = True
+        is_followed[visible[:_MAX_VISIBLE_CELLS]] = True
+        return is_followed
+
+    def _narrow_only(self, cells: Cells) -> Cells:
+        relative_widths = cells.feature_widths / (self._region.hi - self._region.lo)
+        return cells[relative_widths.min(axis=1) < _NARROW_WIDTH]

@@ -1,4 +1,9 @@
-"""A last look at a solution that meets tol, for conditions that contradict the rest."""
+"""A last check of a solution that meets `tol`, for conditions that contradict the rest of the problem.
+
+An overdetermined problem has no solution, but a method may still converge: least squares settles on a compromise,
+and a Lagrange multiplier changes an equation until its constraint holds. Both leave a residual that does not vanish.
+Residuals are judged by their median over the points, so a misfit at a corner or a singularity does not count.
+"""
 
 from __future__ import annotations
 
@@ -9,87 +14,124 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.physics.holdout import Holdout, residual_of
+from rfpinn.physics.holdout import Holdout
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import Rows, slopes_of
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.rows import Rows, linearise_operator, residual_of
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
-from rfpinn.verify.counting import slopes_along
 
-_TOL_FACTOR, _ALLOWED_RANGE = 1e3, (1e-4, 0.1)
-"""A condition on a slope is met far less well than the field. So it fails only beyond this many tol, within this range."""
-_MULTIPLIER_TOLS = 3.0
-"""A multiplier takes up the errors of integration too, and those can be about tol."""
+_MISFIT_IN_TOLS = 1e3
+"""A condition fails only if its relative misfit exceeds this many times `tol`. A condition on a derivative is met
+far less accurately than the field itself."""
+_ALWAYS_ALLOWED_MISFIT = 1e-4
+"""A relative misfit below this passes, however small `tol` is."""
+_NEVER_ALLOWED_MISFIT = 0.1
+"""A relative misfit above this fails, however large `tol` is."""
+_MULTIPLIER_IN_TOLS = 3.0
+"""A Lagrange multiplier counts as zero up to this many times `tol`, relative to its size. It also absorbs the errors
+of quadrature, which can be about `tol`."""
 
 
 def unmet_condition(
     physics: Physics,
-    holdout: Holdout,
-    trial: DiscreteFunction,
+    validation: Holdout,
+    solution: DiscreteFunction,
     tol: float,
     growth: float,
     counts_layers: bool,
 ) -> causes.Verdict | None:
-    """A condition that fails on most of its place. `growth` is how much larger the fields are than their data suggest.
+    """Return a verdict if some condition fails on most of its place, and otherwise None.
 
-    If the estimate `counts_layers`, a boundary value may be missed where diffusion can make a thin layer to meet it.
+    Args:
+        physics: This is the compiled problem.
+        validation: The residuals are measured at these validation points.
+        solution: Its estimated error is below `tol`.
+        tol: This is the tolerance of the solve.
+        growth: The fields are this many times as large as their data suggested.
+        counts_layers: The error estimate allows for unresolved boundary layers if this is set. A boundary value may
+            then be missed wherever diffusion can form a thin layer to meet it.
     """
-    share, inside = float(np.clip(_TOL_FACTOR * tol, *_ALLOWED_RANGE)), holdout.rows[0].nodes.points
-    structure, allowed = physics.structure, share * max(growth, 1.0)
-    for condition, rows, sizes in zip(
-        structure.problem.conditions, holdout.rows[1:], holdout.sizes[1:], strict=False
-    ):
-        if structure.needs_both_sides and structure.is_on_slit(condition):  # these points belong to neither
+    structure = physics.structure
+    relative_misfit = float(np.clip(_MISFIT_IN_TOLS * tol, _ALWAYS_ALLOWED_MISFIT, _NEVER_ALLOWED_MISFIT))
+    allowed_misfit = relative_misfit * max(growth, 1.0)
+    interior_points = validation.rows[0].nodes.points
+
+    # Rows of observations may follow those of the conditions, and are left out.
+    conditions = zip(physics.problem.conditions, validation.rows[1:], validation.sizes[1:], strict=False)
+    for condition, rows, residual_scales in conditions:
+        if structure.needs_both_sides and structure.is_on_slit(condition):
+            continue  # Points on a slit belong to neither of its sides.
+        misfits = _median_residuals(rows, solution)
+        if not (misfits > allowed_misfit * residual_scales).any():
             continue
-        misfits = np.median(np.abs(residual_of(rows, trial)), axis=1)
-        if (misfits > allowed * sizes).any() and (misfits > share * _swings(rows, trial, inside)).any():
-            is_layer = (
-                counts_layers and not structure.is_initial(condition) and _diffuses(physics, trial, rows)
-            )
-            if not is_layer:
-                return causes.unmet(condition.text)
-    needed, given = structure.initial_conditions
-    if structure.evolves and given > needed:
-        rows = holdout.rows[0]
-        start = np.column_stack(
-            [rows.nodes.points[:, :-1], np.full(len(rows.nodes), structure.region.lo[-1])]
-        )
-        residual = residual_of(replace(rows, nodes=Nodes.scattered(start)), trial)
-        if (np.median(np.abs(residual), axis=1) > allowed * holdout.sizes[0]).any():
-            return causes.EXTRA_INITIAL
+        if not (misfits > relative_misfit * _measured_scales(rows, solution, interior_points)).any():
+            continue
+        if counts_layers and not structure.is_initial(condition) and _has_diffusion(physics, solution, rows):
+            continue
+        return causes.unmet(condition.text)
+
+    if _has_contradictory_initial_condition(physics, validation, solution, allowed_misfit):
+        return causes.EXTRA_INITIAL
     return None
 
 
 def unmet_constraint(
-    problem: Problem, trial: DiscreteFunction, points: Array, scales: Scales, tol: float
+    problem: Problem, solution: DiscreteFunction, points: Array, scales: Scales, tol: float
 ) -> causes.Verdict | None:
-    """One that holds only because its multiplier has changed an equation."""
-    for index, (constraint, _) in problem.multipliers.items():
-        values = trial.derivatives(points, [(index, ())])[index, ()]
-        if np.median(np.abs(values)) > _MULTIPLIER_TOLS * tol * scales.natural[index]:
+    """Return a verdict if an integral constraint holds only because its multiplier has changed an equation.
+
+    The multiplier is a source term, which comes out as zero if the constraint agrees with the rest of the problem.
+    """
+    for multiplier, (constraint, _) in problem.multipliers.items():
+        key = (multiplier, ())
+        values = solution.derivatives(points, [key])[key]
+        if np.median(np.abs(values)) > _MULTIPLIER_IN_TOLS * tol * scales.natural[multiplier]:
             return causes.unmet(problem.equation_texts[constraint])
     return None
 
 
-def _diffuses(physics: Physics, trial: DiscreteFunction, rows: Rows) -> bool:
-    slopes = slopes_along(physics, trial, rows.nodes.points).fields.values()
-    return all(np.all(each) for own in slopes for derivative, each in own.items() if len(derivative) > 1)
+def _median_residuals(rows: Rows, solution: DiscreteFunction) -> Array:
+    return np.median(np.abs(residual_of(rows, solution)), axis=1)
 
 
-def _swings(rows: Rows, trial: DiscreteFunction, inside: Array) -> Array:
-    """How far each formula would move if the derivatives in it varied as they typically do `inside`.
+def _measured_scales(rows: Rows, solution: DiscreteFunction, interior_points: Array) -> Array:
+    """Return how far each formula would move if its derivatives varied as in the interior; shape (formulas,).
 
-    In a fast oscillation that is far more than the data suggest.
+    That is Σ median|∂F/∂(D^α u)| · MAD(D^α u), summed over the derivatives in the formula F, where MAD is the median
+    absolute deviation. For a fast oscillation it is far more than the residual scale that the data suggested.
     """
-    operator, nodes = rows.operator, rows.nodes
-    bound = operator.with_slopes.bind(nodes.points, nodes.normals)
-    slopes = slopes_of(
-        operator, bound, trial.derivatives(nodes.points, operator.keys), trial.unknowns, len(nodes)
+    partials = linearise_operator(rows.operator, solution, rows.nodes.points, rows.nodes.normals)
+    in_interior = solution.derivatives(interior_points, rows.operator.keys)
+    scales = np.zeros(len(partials.values))
+    for (row, field), by_derivative in partials.fields.items():
+        for derivative, partial in by_derivative.items():
+            values = in_interior[field, derivative]
+            deviation = np.median(np.abs(values - np.median(values)))
+            scales[row] += np.median(np.abs(partial)) * deviation
+    return scales
+
+
+def _has_diffusion(physics: Physics, solution: DiscreteFunction, rows: Rows) -> bool:
+    """Return whether no coefficient of a second or higher derivative in the equations vanishes at the rows' points."""
+    partials = linearise_operator(physics.equations, solution, rows.nodes.points)
+    return all(
+        np.all(partial)
+        for by_derivative in partials.fields.values()
+        for derivative, partial in by_derivative.items()
+        if len(derivative) > 1
     )
-    found, swings = trial.derivatives(inside, operator.keys), np.zeros(len(slopes.values))
-    for (row, index), by_derivative in slopes.fields.items():
-        for derivative, slope in by_derivative.items():
-            values = found[index, derivative]
-            swings[row] += np.median(np.abs(slope)) * np.median(np.abs(values - np.median(values)))
-    return swings
+
+
+def _has_contradictory_initial_condition(
+    physics: Physics, validation: Holdout, solution: DiscreteFunction, allowed_misfit: float
+) -> bool:
+    """Return whether there are more initial conditions than needed, and the equations fail at the first instant."""
+    needed, given = physics.structure.initial_conditions
+    if not physics.structure.evolves or given <= needed:
+        return False
+    equation_rows = validation.rows[0]
+    initial_points = equation_rows.nodes.points.copy()
+    initial_points[:, -1] = physics.region.lo[-1]
+    misfits = _median_residuals(replace(equation_rows, nodes=Nodes.scattered(initial_points)), solution)
+    return bool((misfits > allowed_misfit * validation.sizes[0]).any())

@@ -1,8 +1,14 @@
-"""Too few conditions, found by counting them against the equations' order.
+"""The detection of too few conditions, by counting them against the order of the equations.
 
-Counting finds what smooth features cannot see: the singular solutions around a hole with no
-condition, a thin layer that nothing pins down, or a front that could enter through an open side.
-Each count says nothing if the equation degenerates there, or if data elsewhere could make up for it.
+Three textbook rules are applied:
+
+1. A field with m derivatives in time needs m initial conditions.
+2. A field with 2m derivatives across the boundary needs m conditions at each point of it.
+3. A first-order system needs one condition for each characteristic that enters the region.
+
+Counting finds what a search for null vectors among smooth functions cannot: the singular solutions around a hole
+with no condition, a thin layer that nothing pins down, or a front that could enter through an open side. A rule
+gives no verdict where the equation degenerates, or if data elsewhere could make up for what is missing.
 """
 
 from __future__ import annotations
@@ -11,170 +17,223 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import counted
-from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.geometry.region import Region
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import Slopes, slopes_of
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.rows import Slopes, linearise_operator
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.places import Clause
 from rfpinn.verify.causes import Verdict, many_solutions
 
-_MOST_DIMENSIONS, _POINTS_PER_SHAPE, _POINTS_PER_AXIS, _INITIAL_POINTS = 200, 512, 24, 32
-"""The boundary is sampled, with enough points to meet every face of a cube. Beyond so many dimensions that is too dear."""
-_ACROSS = 0.1
-"""A normal with a larger share along an axis sees the derivatives along it."""
-_DEGENERATE = 1e-9
-"""Of its largest value: a leading coefficient this small needs no condition, as on an axis of symmetry."""
-_GLANCING = 1e-3
-"""A characteristic slower than this, in regions per time span, neither enters nor leaves."""
+_MIN_POINTS_PER_SHAPE = 512
+"""Conditions are counted at scattered points of the boundary, at least this many for each shape."""
+_POINTS_PER_DIMENSION = 24
+"""Each shape gets at least this many points for each spatial dimension, so that every face of a cube has some."""
+_MAX_DIMENSION = 200
+"""In more spatial dimensions than this, sampling every face costs too much, and boundary conditions are not counted."""
+_INITIAL_POINTS = 32
+"""The coefficients of the time derivatives are checked at this many points of the first instant."""
+_MIN_NORMAL_COMPONENT = 0.1
+"""An axis crosses the boundary wherever the unit normal's component along it is larger than this."""
+_DEGENERATE_COEFFICIENT = 1e-9
+"""No condition is needed where a leading coefficient is below this fraction of its largest value, as on an axis of
+symmetry."""
+_GLANCING_SPEED = 1e-3
+"""A characteristic neither enters nor leaves if it crosses the boundary more slowly than this. The unit is the
+region's extent per time span, or in a steady problem the largest speed."""
 
 
 def too_few_conditions(
     physics: Physics, scales: Scales, solution: DiscreteFunction | None = None
 ) -> Verdict | None:
-    """Without a solution, what depends on one is not counted."""
-    if physics.problem.observations is not None:
+    """Return a verdict if the problem certainly lacks a condition, and otherwise None.
+
+    Coefficients are evaluated at the solution, or without one at a generic constant state. The characteristics of
+    nonlinear equations depend on the solution, and are counted only if it is given.
+    """
+    if physics.problem.observations is not None:  # Observations can take the place of any condition.
         return None
-    state = solution or scales.generic
-    if reason := _initial(physics, state):
-        return reason
+    state = scales.generic if solution is None else solution
+    verdict = _too_few_initial_conditions(physics, state)
+    if verdict is not None:
+        return verdict
+    knows_characteristics = solution is not None or physics.equations.is_linear
+    return _too_few_boundary_conditions(physics, state, knows_characteristics)
+
+
+def _too_few_initial_conditions(physics: Physics, state: DiscreteFunction) -> Verdict | None:
     region = physics.region
-    if not 0 < region.shape_dim <= _MOST_DIMENSIONS:
-        return None
-    count = max(_POINTS_PER_SHAPE, _POINTS_PER_AXIS * region.shape_dim) * len(region.used)
-    nodes = Clause(("boundary",)).sample(region, count, "sobol", np.random.default_rng(0))
-    given = _given(physics, nodes)
-    if given is None:
-        return None
-    needed = _needed_by_order(physics, state, nodes, given)
-    if solution is not None or physics.equations.is_linear:
-        needed = np.maximum(needed, _incoming(physics, state, nodes, given))
-    short = np.flatnonzero(given < needed)
-    if not len(short):
-        return None
-    has, needs = int(given[short[0]]), int(needed[short[0]])
-    return many_solutions(
-        f"the boundary near {physics.problem.describe(nodes.points[short[0]])} has {has or 'no'} condition{'s' if has > 1 else ''} "
-        f"and needs {needs}; an insulated or free boundary needs saying too, as with dn(...) = 0"
-    )
-
-
-def slopes_along(physics: Physics, state: DiscreteFunction, points: Array) -> Slopes:
-    operator = physics.equations
-    return slopes_of(
-        operator,
-        operator.with_slopes.bind(points),
-        state.derivatives(points, operator.keys),
-        state.unknowns,
-        len(points),
-    )
-
-
-def coefficient(slopes: Slopes, row: int, index: int, axis: int, order: int, space_dim: int) -> Array:
-    """Of a pure derivative of one field in one equation, the Laplacian's share included."""
-    found = slopes.fields.get((row, index), {})
-    folded = found.get(LAPLACIAN, 0.0) if order == 2 and axis < space_dim else 0.0
-    return np.broadcast_to(found.get((axis,) * order, 0.0) + folded, slopes.values.shape[1])
-
-
-def _initial(physics: Physics, state: DiscreteFunction) -> Verdict | None:
-    region, time = physics.region, physics.region.space_dim
-    if (
-        region.span is None or not region.shape_dim
-    ):  # with time alone the free solutions are smooth, and the solver finds them
+    # An ODE is not counted here. Its homogeneous solutions are smooth, so the solver finds them itself.
+    if region.span is None or not region.shape_dim:
         return None
     needed, given = physics.structure.initial_conditions
     if given >= needed:
         return None
-    start = Clause(fixed={time: region.span[0]}).sample(
-        region, _INITIAL_POINTS, "sobol", np.random.default_rng(0)
-    )
-    slopes, rows = slopes_along(physics, state, start.points), range(len(physics.problem.equations))
-    for index, order in enumerate(physics.structure.time_orders):
-        leading = sum(np.abs(coefficient(slopes, row, index, time, order, time)) for row in rows)
-        if order and not (np.all(leading > 0) and np.isfinite(slopes.values).all()):
-            return None
+
+    time_axis = region.space_dim
+    first_instant = Clause(fixed={time_axis: region.span[0]})
+    nodes = first_instant.sample(region, _INITIAL_POINTS, "sobol", np.random.default_rng(0))
+    partials = linearise_operator(physics.equations, state, nodes.points)
+    for field, order in enumerate(physics.structure.time_orders):
+        if order:
+            leading = _leading_coefficient(partials, field, time_axis, order, region.space_dim)
+            is_regular = np.all(leading > 0) and np.isfinite(partials.values).all()
+            if (
+                not is_regular
+            ):  # An equation that degenerates at the start, such as t u_t = ..., may need none.
+                return None
     return many_solutions(
         f"the equations need {counted(needed, 'initial condition')}, and have {given or 'none'}"
     )
 
 
-def _given(physics: Physics, nodes: Nodes) -> Array | None:
-    """How many conditions hold at each boundary point; nothing if some condition runs through the inside."""
-    region, given = physics.region, np.zeros(len(nodes))
+def _too_few_boundary_conditions(
+    physics: Physics, state: DiscreteFunction, knows_characteristics: bool
+) -> Verdict | None:
+    region = physics.region
+    if not 0 < region.shape_dim <= _MAX_DIMENSION:
+        return None
+    points_per_shape = max(_MIN_POINTS_PER_SHAPE, _POINTS_PER_DIMENSION * region.shape_dim)
+    rng = np.random.default_rng(0)
+    nodes = Clause(("boundary",)).sample(region, points_per_shape * len(region.used), "sobol", rng)
+    assert nodes.normals is not None
+    given = _given_conditions(physics, nodes)
+    if given is None:
+        return None
+
+    partials = linearise_operator(physics.equations, state, nodes.points)
+    needed = _needed_by_order(physics, partials, nodes.normals, given)
+    if knows_characteristics:
+        needed = np.maximum(needed, _incoming_characteristics(physics, partials, nodes.normals, given))
+    lacking = np.flatnonzero(given < needed)
+    if not len(lacking):
+        return None
+
+    first = lacking[0]
+    conditions = counted(int(given[first]), "condition") if given[first] else "no condition"
+    return many_solutions(
+        f"the boundary near {physics.problem.describe(nodes.points[first])} has {conditions} "
+        f"and needs {int(needed[first])}; an insulated or free boundary needs saying too, as with dn(...) = 0"
+    )
+
+
+def _given_conditions(physics: Physics, nodes: Nodes) -> Array | None:
+    """Return how many conditions hold at each boundary point; shape (points,).
+
+    A periodic side has all that it needs, and gets infinity. The result is None if some condition holds in the
+    interior, because that may make up for any on the boundary.
+    """
+    region = physics.region
+    given = np.zeros(len(nodes))
     for condition in physics.problem.conditions:
-        covers = [clause.matches(region, nodes.points) for clause in condition.place]
-        given[np.any(covers, axis=0)] += np.inf if condition.periodic is not None else 1
-        for clause, covered in zip(condition.place, covers, strict=True):
-            is_slice = len(clause.fixed) == 1 and bool(clause.flat_space(region))
-            if not clause.surfaces and (
-                not clause.fixed or is_slice and not covered.any() and _is_inside(physics, clause)
-            ):
+        is_covered = np.zeros(len(nodes), dtype=bool)
+        for clause in condition.place:
+            matches = clause.matches(region, nodes.points)
+            if _holds_in_interior(region, clause, covers_boundary=bool(matches.any())):
                 return None
+            is_covered |= matches
+        given[is_covered] += 1 if condition.periodic is None else np.inf
     return given
 
 
-def _is_inside(physics: Physics, clause: Clause) -> bool:
-    ((axis, level),) = clause.fixed.items()
-    return bool(physics.region.lo[axis] < level < physics.region.hi[axis])
+def _holds_in_interior(region: Region, clause: Clause, covers_boundary: bool) -> bool:
+    """Return whether a clause is a part of the volume, or a spatial slice through it that covers no boundary."""
+    if clause.surfaces:
+        return False
+    if not clause.fixed:
+        return True
+    is_spatial_slice = len(clause.fixed) == 1 and bool(clause.flat_space(region))
+    if not is_spatial_slice or covers_boundary:
+        return False
+    ((axis, coordinate),) = clause.fixed.items()
+    return bool(region.lo[axis] < coordinate < region.hi[axis])
 
 
-def _needed_by_order(physics: Physics, state: DiscreteFunction, nodes: Nodes, given: Array) -> Array:
-    """A field with 2m derivatives across the boundary needs m conditions there."""
-    space_dim, equations = physics.region.shape_dim, physics.problem.equations
-    assert nodes.normals is not None
-    across, slopes = (
-        np.abs(nodes.normals[:, :space_dim]) > _ACROSS,
-        slopes_along(physics, state, nodes.points),
-    )
-    regular = np.isfinite(slopes.values).all(axis=0)
-    for by_derivative in slopes.fields.values():
-        for slope in by_derivative.values():
-            regular &= np.isfinite(slope)
-    needed, by_axis = np.zeros(len(nodes)), list(map(physics.structure.orders_along, range(space_dim)))
-    for index in range(physics.fields):
-        halves = np.array([each[index] // 2 for each in by_axis])
-        here = np.where(across, halves, halves.max()).min(axis=1)
-        for axis in np.flatnonzero(halves):
-            leading = sum(
-                np.abs(coefficient(slopes, row, index, int(axis), by_axis[axis][index], space_dim))
-                for row in range(len(equations))
-            )
-            regular &= ~across[:, axis] | (leading > _DEGENERATE * np.nan_to_num(leading, posinf=0).max())
-        needed += here
-    finite = np.isfinite(given)
-    if physics.fields == space_dim == 1 and by_axis[0][0] % 2 and by_axis[0][0] > 1 and finite.all():
-        ends = [given[side * nodes.normals[:, 0] > 0].min() for side in (-1, 1)]
-        needed = given + (sum(ends) < by_axis[0][0])  # an odd order needs one more at one end
-    elif (finite & (given > needed) & (needed > 0)).any():  # a surplus here may make up for a lack there
-        return np.zeros(len(nodes))
-    return np.where(regular, needed, 0)
+def _leading_coefficient(partials: Slopes, field: int, axis: int, order: int, space_dim: int) -> Array:
+    """Return the magnitude of a pure derivative's coefficient, summed over the equations; shape (points,)."""
+    total = np.zeros(partials.values.shape[1])
+    for row in range(len(partials.values)):
+        total += np.abs(partials.coefficient(row, field, axis, order, space_dim))
+    return total
 
 
-def _incoming(physics: Physics, state: DiscreteFunction, nodes: Nodes, given: Array) -> Array:
-    """A first-order system needs a condition for each characteristic that enters."""
-    region, count, none = physics.region, physics.fields, np.zeros(len(nodes))
-    steady = region.span is None and count == 1 and region.dim > 1
-    if (
-        physics.order != 1
-        or len(physics.problem.equations) != count
-        or not (physics.structure.evolves or steady)
-    ):
-        return none
-    assert nodes.normals is not None
-    slopes, extent = slopes_along(physics, state, nodes.points), region.hi - region.lo
-    matrices = np.nan_to_num(
-        [
-            [[coefficient(slopes, row, index, axis, 1, 0) for index in range(count)] for row in range(count)]
-            for axis in range(region.dim)
-        ]
-    )
-    outward = np.einsum("arfp,pa->prf", matrices, nodes.normals / extent)
-    if steady:
-        speeds = outward[:, 0] / (np.abs(matrices / extent[:, None, None, None]).max() or 1.0)
-        return none if given[speeds[:, 0] > _GLANCING].any() else (speeds[:, 0] < -_GLANCING).astype(float)
-    in_time = matrices[-1].transpose(2, 0, 1) / extent[-1]
-    if not np.abs(np.linalg.det(in_time)).min() > 0:
-        return none
-    return (np.linalg.eigvals(np.linalg.solve(in_time, outward)).real < -_GLANCING).sum(axis=1).astype(float)
+def _needed_by_order(physics: Physics, partials: Slopes, normals: Array, given: Array) -> Array:
+    """Return how many conditions the orders of the equations demand at each boundary point; shape (points,).
+
+    Each field needs half its order, rounded down. Where several axes cross the boundary, the lowest of their
+    orders counts.
+    """
+    dim = physics.region.shape_dim
+    orders = np.array(
+        [physics.structure.orders_along(axis) for axis in range(dim)]
+    )  # The shape is (axes, fields).
+    crosses = np.abs(normals[:, :dim]) > _MIN_NORMAL_COMPONENT
+    needed = np.zeros(len(normals))
+    for half_orders in orders.T // 2:
+        needed += np.where(crosses, half_orders, half_orders.max()).min(axis=1)
+
+    is_periodic = np.isinf(given)
+    is_scalar_in_1d = orders.shape == (1, 1)
+    if is_scalar_in_1d and orders[0, 0] % 2 and orders[0, 0] > 1 and not is_periodic.any():
+        # An odd order, as in the KdV equation, needs one more condition at one end. Only the total is checked.
+        total_given = given[normals[:, 0] < 0].min() + given[normals[:, 0] > 0].min()
+        needed = given + (total_given < orders[0, 0])
+    elif (~is_periodic & (given > needed) & (needed > 0)).any():
+        # A surplus in one place may make up for a lack in another, as in a Cauchy problem.
+        return np.zeros(len(normals))
+    return np.where(_is_regular(partials, orders, crosses), needed, 0)
+
+
+def _is_regular(partials: Slopes, orders: Array, crosses: Array) -> Array:
+    """Return a mask of the boundary points at which the equations are finite and do not degenerate.
+
+    `orders` has shape (axes, fields), and `crosses` marks the axes that cross the boundary; shape (points, axes).
+    """
+    is_regular = np.asarray(np.isfinite(partials.values).all(axis=0))
+    for by_derivative in partials.fields.values():
+        for partial in by_derivative.values():
+            is_regular &= np.isfinite(partial)
+    for axis, field in np.argwhere(orders >= 2).tolist():
+        leading = _leading_coefficient(partials, field, axis, int(orders[axis, field]), space_dim=len(orders))
+        largest = np.nan_to_num(leading, posinf=0).max()
+        is_regular &= ~crosses[:, axis] | (leading > _DEGENERATE_COEFFICIENT * largest)
+    return is_regular
+
+
+def _incoming_characteristics(physics: Physics, partials: Slopes, normals: Array, given: Array) -> Array:
+    """Return how many characteristics of a first-order system enter at each boundary point; shape (points,).
+
+    For A_t u_t + Σ_a A_a ∂u/∂x_a = ..., the outward speeds are the eigenvalues of A_t⁻¹ Σ_a n_a A_a, in
+    coordinates that are divided by the region's extents. A characteristic with a negative speed enters. A steady
+    problem is counted only if it has one field, whose outward speed is Σ_a n_a A_a. The counts are zero for any
+    other kind of problem.
+    """
+    region = physics.region
+    fields = physics.fields
+    no_verdict = np.zeros(len(normals))
+    is_steady_transport = region.span is None and fields == 1 and region.dim > 1
+    is_first_order_system = physics.order == 1 and len(physics.problem.equations) == fields
+    if not is_first_order_system or not (physics.structure.evolves or is_steady_transport):
+        return no_verdict
+
+    extent = region.hi - region.lo
+    matrices = np.empty((region.dim, fields, fields, len(normals)))
+    for axis, row, field in np.ndindex(region.dim, fields, fields):
+        matrices[axis, row, field] = partials.coefficient(row, field, axis, order=1, space_dim=0)
+    matrices = np.nan_to_num(matrices)
+    normal_matrices = np.einsum("arfp,pa->prf", matrices, normals / extent)
+
+    if is_steady_transport:
+        largest_speed = np.abs(matrices / extent[:, None, None, None]).max() or 1.0
+        speeds = normal_matrices[:, 0, 0] / largest_speed
+        # A steady equation can just as well be integrated backward, from data on the outflow boundary.
+        has_outflow_data = given[speeds > _GLANCING_SPEED].any()
+        return no_verdict if has_outflow_data else (speeds < -_GLANCING_SPEED).astype(float)
+
+    time_matrices = matrices[-1].transpose(2, 0, 1) / extent[-1]
+    is_invertible = np.abs(np.linalg.det(time_matrices)).min() > 0
+    if not is_invertible:
+        return no_verdict
+    speeds = np.linalg.eigvals(np.linalg.solve(time_matrices, normal_matrices)).real
+    return (speeds < -_GLANCING_SPEED).sum(axis=1).astype(float)

@@ -1,9 +1,15 @@
-"""Where a trial function passes through a narrow feature of a function of the fields, unseen by its method's points."""
+"""The search for bumps along every line of a method's grid of points.
+
+Each box of the grid is crossed by lines along each axis in turn, and `BumpFinder` searches the gaps between the
+points on those lines. Every gap with a bump becomes a small cell. From then on it is treated like any other
+narrow data.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,79 +17,136 @@ from rfpinn.arrays import Array
 from rfpinn.geometry.cells import Cells
 from rfpinn.geometry.cut_grid import grid_points
 from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.numerics.quadrature import Nodes, gauss
-from rfpinn.physics.bumps import BumpFinder
+from rfpinn.numerics.quadrature import gauss
+from rfpinn.physics.bumps import BumpFinder, Gaps
+from rfpinn.physics.narrow.sample_grid import Sampling
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.survey import NarrowData, nodes_at
-from rfpinn.verify.narrow_data import Sampling
+from rfpinn.physics.survey import NarrowData
 
-_MOST_POINTS = 4096
-"""Of the grid that stands in for scattered points."""
-_OF_SWITCH = 4.0
-"""A switch within a step may be misplaced by its whole gap. Its cell is half of that, and shows half of the jump."""
+_MAX_SURROGATE_GRID_POINTS = 4096
+"""Scattered points lie on no lines, so a Gauss grid of at most about this many points stands in for them."""
+_TIME_STEP_WEIGHT = 4.0
+"""The error from a gap along a time step is multiplied by this. A switch within a step may be misplaced by its whole
+gap, whereas its cell covers half of the gap and shows half of the jump."""
 
 
-class _Bumps(NarrowData):
-    """In a function of the fields, for one trial function. Each shows at its cell's middle."""
+class _BumpCells(NarrowData):
+    """These cells hold the bumps of one solution. Their subformula is not used, since each bump is at a centre."""
 
-    def extremes(self, physics: Physics, cells: Cells) -> tuple[Nodes, Array]:
-        middles = np.tile((cells.lo + cells.hi) / 2, (2, 1))
-        return nodes_at(physics, self.operator, middles), np.tile(np.arange(len(cells)), 2)
+    def extreme_points(self, physics: Physics, cells: Cells) -> tuple[Array, Array]:
+        """Return the centre of each cell twice, with the indices of the cells."""
+        centres = (cells.lo + cells.hi) / 2
+        return np.tile(centres, (2, 1)), np.tile(np.arange(len(cells)), 2)
+
+
+class _Lines(NamedTuple):
+    """Lines run along one axis through a method's points, from end to end of each box."""
+
+    points: Array
+    """The points have shape (points, coordinates)."""
+    pairs: Array
+    """The indices of neighbouring points on a line have shape (pairs, 2)."""
+    stencils: Array
+    """The indices of the three points whose median stands for each point have shape (points, 3)."""
+    half_widths: Array
+    """Each point stands for a box of these half widths around it; shape (points, coordinates)."""
+
+    def restricted(self, is_kept: Array) -> _Lines:
+        """Keep only the marked points. A point takes the place of any that its stencil loses."""
+        new_index = np.cumsum(is_kept) - 1
+        pairs = self.pairs[is_kept[self.pairs].all(axis=1)]
+        stencils = np.where(is_kept[self.stencils], new_index[self.stencils], new_index[:, None])
+        return _Lines(
+            points=self.points[is_kept],
+            pairs=new_index[pairs],
+            stencils=stencils[is_kept],
+            half_widths=self.half_widths[is_kept],
+        )
 
 
 def bumps_of(
-    physics: Physics, finders: Sequence[BumpFinder], trial: DiscreteFunction, sampling: Sampling
+    physics: Physics, finders: Sequence[BumpFinder], solution: DiscreteFunction, grid: Sampling
 ) -> list[NarrowData]:
-    """Those that lie between the method's points, on the lines through them."""
-    found: list[NarrowData] = []
+    """Return cells around the bumps through which the solution passes between the method's points."""
+    bumps: list[NarrowData] = []
     for finder, axis in product(finders, range(physics.region.dim)):
-        sides = 0 if finder.operator is physics.equations else physics.region.shape_dim
-        points, pairs, witnesses, reaches = _lines(sampling, axis, sides)
-        is_placed = physics.stays_in_place(finder.operator, points)
-        pairs, numbers = pairs[is_placed[pairs].all(axis=1)], np.cumsum(is_placed) - 1
-        if not len(pairs):
+        operator = finder.operator
+        # A condition holds on the boundary, so it needs lines in the sides of the boxes.
+        side_axes = range(0 if operator is physics.equations else physics.region.shape_dim)
+        lines = _grid_lines(grid, axis, side_axes)
+        lines = lines.restricted(physics.stays_in_place(operator, lines.points))
+        if not len(lines.pairs):
             continue
-        witnesses = np.where(is_placed[witnesses], numbers[witnesses], numbers[:, None])[is_placed]
-        starts, ends, which = finder.find(
-            trial, points[is_placed], numbers[pairs], witnesses, sampling.is_step_along(axis)
-        )
-        if len(which):  # the middle half of a gap is always less than the points' mean spacing
-            along = np.arange(physics.region.dim) == axis
-            middles, halves = (
-                (starts + ends) / 2,
-                np.where(along, (ends - starts) / 4, reaches[pairs[which, 0]]),
+        is_time_step = grid.is_step_along(axis)
+        gaps = finder.find(solution, lines.points, lines.pairs, lines.stencils, reports_switches=is_time_step)
+        if len(gaps.starts):
+            weight = _TIME_STEP_WEIGHT if is_time_step else 1.0
+            bumps.append(
+                _BumpCells(operator, operator.formulas[0], _cells_in_gaps(gaps, lines, axis), weight)
             )
-            cells = Cells(middles - halves, middles + halves, along)
-            weight = _OF_SWITCH if sampling.is_step_along(axis) else 1.0
-            found.append(_Bumps(finder.operator, finder.operator.formulas[0], cells, weight))
-    return found
+    return bumps
 
 
-def _lines(sampling: Sampling, axis: int, sides: int) -> tuple[Array, ...]:
-    """Along one axis, from end to end of each box: the points, the pairs of neighbours, and each point's witnesses and reach.
+def _cells_in_gaps(gaps: Gaps, lines: _Lines, axis: int) -> Cells:
+    """Return cells that cover the middle half of each gap, and the strip that its line stands for.
 
-    Lines also lie on the boxes' ends along the first so many axes, where conditions hold.
+    The middle half of a gap is always shorter than the mean spacing of the points, so the cell counts as narrow.
     """
-    dim, parts, first = sampling.counts.shape[1], [], 0
-    counts = (
-        sampling.counts if sampling.is_gauss else sampling.counts.clip(1, round(_MOST_POINTS ** (1 / dim)))
-    )
-    is_step = sampling.is_step_along(axis)
-    for own in set(map(tuple, counts.tolist())):
-        levels = [gauss(count).nodes for count in own]
-        if sampling.stages is not None and is_step:
-            levels[axis] = sampling.stages[sampling.stages < 1]
-        for each in {axis, *range(sides)}:
-            levels[each] = np.concatenate([[0], levels[each], [1]])
-        boxes, unit = (counts == own).all(axis=1), grid_points(levels)
-        lo, widths = sampling.lo[boxes, None], (sampling.hi - sampling.lo)[boxes, None]
-        index = first + np.arange(len(lo) * len(unit)).reshape(len(lo), *map(len, levels))
-        # The ends are not the method's points, except a step's last. They may differ from the first as the second does.
-        seen = np.arange(len(levels[axis]))[:, None] + [-1, 0, 1]
-        seen[0], seen[-1] = 2, seen[-1 if is_step else -3, 1]
-        witnesses = np.column_stack([np.take(index, each, axis + 1).ravel() for each in seen.T])
-        index, first = np.moveaxis(index, axis + 1, 0), first + index.size
-        reaches = np.minimum(np.minimum(unit, 1 - unit), 0.5 / np.array(own)) * widths
-        pairs = np.column_stack([index[:-1].ravel(), index[1:].ravel()])
-        parts.append(((lo + unit * widths).reshape(-1, dim), pairs, witnesses, reaches.reshape(-1, dim)))
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+    is_along_line = np.arange(lines.points.shape[1]) == axis
+    centres = (gaps.starts + gaps.ends) / 2
+    strip_half_widths = lines.half_widths[lines.pairs[gaps.pair_indices, 0]]
+    half_widths = np.where(is_along_line, (gaps.ends - gaps.starts) / 4, strip_half_widths)
+    return Cells(centres - half_widths, centres + half_widths, is_along_line)
+
+
+def _grid_lines(grid: Sampling, axis: int, side_axes: Sequence[int]) -> _Lines:
+    """Return the lines along one axis in all boxes. More lines lie in the sides that are normal to `side_axes`."""
+    dim = grid.counts.shape[1]
+    counts = grid.counts
+    if not grid.is_gauss:
+        counts = counts.clip(1, round(_MAX_SURROGATE_GRID_POINTS ** (1 / dim)))
+    is_time_step = grid.is_step_along(axis)
+
+    groups = []
+    point_count = 0
+    for group_counts in set(
+        map(tuple, counts.tolist())
+    ):  # Boxes with equal counts share their nodes on [0, 1].
+        nodes = [gauss(count).nodes for count in group_counts]
+        if is_time_step:
+            assert grid.stages is not None
+            nodes[axis] = grid.stages[grid.stages < 1]
+        for extended_axis in {axis, *side_axes}:
+            nodes[extended_axis] = np.concatenate([[0], nodes[extended_axis], [1]])
+
+        in_group = (counts == group_counts).all(axis=1)
+        box_lo = grid.lo[in_group, None]
+        box_widths = (grid.hi - grid.lo)[in_group, None]
+        unit_points = grid_points(nodes)
+        points = (box_lo + unit_points * box_widths).reshape(-1, dim)
+        distances_to_sides = np.minimum(unit_points, 1 - unit_points)
+        half_spacings = 0.5 / np.array(group_counts)
+        half_widths = (np.minimum(distances_to_sides, half_spacings) * box_widths).reshape(-1, dim)
+
+        # The indices of the points form an array of shape (boxes, nodes along axis 0, nodes along axis 1, ...).
+        indices = point_count + np.arange(len(points)).reshape(len(box_lo), *map(len, nodes))
+        point_count += len(points)
+        positions = _stencil_positions(len(nodes[axis]), is_time_step)
+        stencils = np.column_stack([np.take(indices, column, axis + 1).ravel() for column in positions.T])
+        along_lines = np.moveaxis(indices, axis + 1, 0)
+        pairs = np.column_stack([along_lines[:-1].ravel(), along_lines[1:].ravel()])
+        groups.append(_Lines(points=points, pairs=pairs, stencils=stencils, half_widths=half_widths))
+    return _Lines(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _stencil_positions(length: int, is_time_step: bool) -> Array:
+    """Return the positions on a line of the three points whose median stands for each point; shape (length, 3).
+
+    An inner point takes itself and its two neighbours. The two ends of a line are not points of the method, so
+    their own values do not count as seen. Each takes the value two positions further in, which lets it differ from
+    the nearest point by as much as the next point does. Only the end of a time step is a stage, and takes itself.
+    """
+    positions = np.arange(length)[:, None] + [-1, 0, 1]
+    positions[0] = 2
+    positions[-1] = length - 1 if is_time_step else length - 3
+    return positions

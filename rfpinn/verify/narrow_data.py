@@ -1,14 +1,18 @@
-"""What the data between a method's points could do to its solution.
+"""The error that narrow data could cause, if they lie between a method's points.
 
-At the survey's narrow cells, a residual far above any at the method's own points nearby is a load that the method
-has not felt. It acts at every length from its own width to the region's, and is charged for the worst of them.
+Each narrow cell that is thinner than the spacing of the method's points is probed at two points x. A residual
+there that is far above the residuals at the method's surrounding points is a *missed load*:
+
+    load(x) = max(|F(x)| - 4 max |F(surrounding points)|, 0).
+
+The error of a cell is the mean, over its two points, of the load times the response to a unit load. The errors of
+all cells are summed, and not added in squares.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,156 +20,156 @@ from rfpinn.arrays import Array
 from rfpinn.geometry.cells import Cells, corners
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.numerics.quadrature import gauss
-from rfpinn.physics.holdout import formula_values
+from rfpinn.physics.narrow.response import response_to_unit_load
+from rfpinn.physics.narrow.sample_grid import Sampling  # MOVED
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import Slopes, slopes_of
-from rfpinn.physics.survey import NarrowData, nodes_at
-from rfpinn.verify.counting import coefficient
+from rfpinn.physics.rows import Slopes, formula_values, linearise_operator
+from rfpinn.physics.survey import NarrowData
 
-_ORDINARY = 4.0
-"""Between and beyond Gauss points, the residual of resolved data is up to so many times as large as at them."""
-_REACHES = (0.0, 1 / 3, 2 / 3, 1.0)
-"""The lengths that are tried, as steps on a logarithmic scale from the region's to the cell's."""
-_RADIANS = 2.0
-"""Over its length, a response turns by this: between a quarter wave and a half."""
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """A method's boxes in all coordinates, with so many points along each axis."""
-
-    lo: Array
-    hi: Array
-    counts: Array
-    is_gauss: bool = True
-    """If not, the points are scattered, and every residual between them counts."""
-    stages: Array | None = None
-    """For a step in time, its nodes along the last axis."""
-
-    def is_step_along(self, axis: int) -> bool:
-        return self.stages is not None and axis == self.lo.shape[1] - 1
+_RESOLVED_RESIDUAL_RATIO = 4.0
+"""Even where the data are resolved, the residual between and beyond Gauss points is up to this many times as large
+as at them. Only the excess is a missed load."""
 
 
 def hidden_errors(
-    physics: Physics, narrow: Sequence[NarrowData], trial: DiscreteFunction, sizes: Array, sampling: Sampling
+    physics: Physics,
+    narrow_data: Sequence[NarrowData],
+    solution: DiscreteFunction,
+    sizes: Array,
+    grid: Sampling,
 ) -> Array:
-    """By box and by the axis across the feature, relative to the fields' sizes. They add up, and not in squares."""
-    errors = np.zeros(sampling.lo.shape)
-    for data in narrow:
-        which, boxes = data.cells.overlaps(sampling.lo, sampling.hi)
-        cells, widths = data.cells[which], (data.cells.hi - data.cells.lo)[which]
-        spacings = ((sampling.hi - sampling.lo) / sampling.counts)[boxes]
-        shares = np.where(cells.axes & (widths > 0), widths / spacings, np.inf)
-        between = np.flatnonzero(shares.min(axis=1) < 1)
-        if not len(between):
+    """Estimate the root mean square error that missed loads cause, relative to the fields' `sizes`.
+
+    The result has shape (boxes, coordinates), and its sum is the total. Each cell's error is charged to the box
+    that holds it, and to the axis along which it is thinnest compared with the spacing of the points. That is the
+    axis to refine.
+    """
+    errors = np.zeros(grid.lo.shape)
+    for data in narrow_data:
+        cells, boxes, axes = _cells_between_points(data.cells, grid)
+        if not len(cells):
             continue
-        cells = replace(
-            cells, lo=np.maximum(cells.lo, sampling.lo[boxes]), hi=np.minimum(cells.hi, sampling.hi[boxes])
+        points, probed = data.extreme_points(physics, cells)
+        if not len(points):
+            continue
+        point_errors = _errors_at_points(
+            physics,
+            data.operator,
+            solution,
+            sizes,
+            grid,
+            points=points,
+            cells=cells[probed],
+            boxes=boxes[probed],
         )
-        nodes, kept = data.extremes(physics, cells[between])
-        if not len(kept):
-            continue
-        rows, operator = between[kept], data.operator
-        around = _own_points(nodes.points, cells[rows], sampling, boxes[rows])
-        is_placed = np.array([physics.stays_in_place(operator, each) for each in around])
-        here = _slopes(physics, operator, trial, nodes.points)
-        unfelt = np.abs(here.values)
-        # A step with no space has no residual at its nodes, unless its iteration has stepped over a bump.
-        if sampling.is_gauss and not sampling.is_step_along(0):
-            unfelt = np.maximum(unfelt - _ORDINARY * _felt(physics, operator, trial, around, is_placed), 0)
-        if not (unfelt > 0).any():
-            continue
-        # If the feature is in a coefficient, the load may be answered by the material in it or around it.
-        nearby = around[is_placed.argmax(axis=0), np.arange(len(rows))]
-        nearby = np.where(is_placed.sum(axis=0)[:, None] > 0, nearby, nodes.points)
-        responses = [
-            _responses(physics, operator, slopes, nodes.points, cells[rows], sizes)
-            for slopes in (here, _slopes(physics, operator, trial, nearby))
-        ]
-        by_probe = np.nan_to_num(unfelt * np.fmax(*responses), posinf=0).max(axis=0)
-        np.add.at(errors, (boxes[rows], shares[rows].argmin(axis=1)), data.weight * by_probe / 2)
+        np.add.at(errors, (boxes[probed], axes[probed]), data.weight * point_errors / 2)
     return errors
 
 
-def _slopes(physics: Physics, operator: Operator, trial: DiscreteFunction, points: Array) -> Slopes:
-    bound = operator.with_slopes.bind(points, nodes_at(physics, operator, points).normals)
-    return slopes_of(operator, bound, trial.derivatives(points, operator.keys), trial.unknowns, len(points))
+def _cells_between_points(cells: Cells, grid: Sampling) -> tuple[Cells, Array, Array]:
+    """Cut the cells along the grid's boxes, and keep the pieces of those that are thinner than a box's spacing.
+
+    Returns:
+        The pieces come with the index of each one's box, and the axis along which its cell is relatively thinnest.
+    """
+    cell_indices, boxes = cells.overlaps(grid.lo, grid.hi)
+    cells = cells[cell_indices]
+    spacings = ((grid.hi - grid.lo) / grid.counts)[boxes]
+    relative_widths = cells.feature_widths / spacings
+    is_thin = relative_widths.min(axis=1) < 1
+    pieces = replace(cells, lo=np.maximum(cells.lo, grid.lo[boxes]), hi=np.minimum(cells.hi, grid.hi[boxes]))
+    return pieces[is_thin], boxes[is_thin], relative_widths[is_thin].argmin(axis=1)
 
 
-def _own_points(points: Array, cells: Cells, sampling: Sampling, boxes: Array) -> Array:
-    """The Gauss points around each point, of shape (corners, points, coordinates)."""
-    lo, widths, counts = sampling.lo[boxes], (sampling.hi - sampling.lo)[boxes], sampling.counts[boxes]
-    fractions, ends = (points - lo) / widths, np.empty((2, *points.shape))
-    rules = [(gauss(count).nodes, counts == count) for count in np.unique(counts).tolist()]
-    if sampling.stages is not None:
-        rules.append(
-            (
-                sampling.stages,
-                np.broadcast_to(np.arange(counts.shape[1]) == counts.shape[1] - 1, counts.shape),
-            )
-        )
-    for nodes, chosen in rules:
-        above = np.searchsorted(nodes, fractions[chosen])
-        ends[:, chosen] = nodes[np.clip([above - 1, above], 0, len(nodes) - 1)]
-    ends = np.where(cells.axes & (cells.hi > cells.lo), lo + ends * widths, points)
-    return np.where(corners(cells.axes)[:, None], ends[1], ends[0])
-
-
-def _felt(
-    physics: Physics, operator: Operator, trial: DiscreteFunction, around: Array, is_placed: Array
+def _errors_at_points(
+    physics: Physics,
+    operator: Operator,
+    solution: DiscreteFunction,
+    sizes: Array,
+    grid: Sampling,
+    *,
+    points: Array,
+    cells: Cells,
+    boxes: Array,
 ) -> Array:
-    """By formula and point, the largest residual at those points around it that lie on the operator's place."""
+    """Return the missed load times the response, for the worst formula at each point; shape (points,).
+
+    Each point has its own entry in `cells` and in `boxes`.
+    """
+
+    def linearise_at(locations: Array) -> Slopes:
+        return linearise_operator(operator, solution, locations, physics.normals_for(operator, locations))
+
+    neighbours = _surrounding_grid_points(points, cells, grid, boxes)
+    is_placed = np.array([physics.stays_in_place(operator, corner) for corner in neighbours])
+
+    in_cells = linearise_at(points)
+    loads = np.abs(in_cells.values)
+    # A time step of an ODE leaves no residual at its stages, unless its iteration has stepped over a bump. So
+    # nothing is subtracted for it.
+    is_ode_step = grid.is_step_along(0)
+    if grid.is_gauss and not is_ode_step:
+        seen_residuals = _largest_residuals(physics, operator, solution, neighbours, is_placed)
+        loads = np.maximum(loads - _RESOLVED_RESIDUAL_RATIO * seen_residuals, 0)
+    if not (loads > 0).any():
+        return np.zeros(len(points))
+
+    # If the feature is in a coefficient, either the material in it or the material around it may answer the load.
+    # The larger response counts.
+    first_neighbours = neighbours[is_placed.argmax(axis=0), np.arange(len(points))]
+    has_neighbour = np.asarray(is_placed.any(axis=0))
+    beside_cells = linearise_at(np.where(has_neighbour[:, None], first_neighbours, points))
+    responses = np.fmax(
+        response_to_unit_load(physics, operator, in_cells, points, cells, sizes),
+        response_to_unit_load(physics, operator, beside_cells, points, cells, sizes),
+    )
+    return np.nan_to_num(loads * responses, posinf=0).max(axis=0)
+
+
+def _surrounding_grid_points(points: Array, cells: Cells, grid: Sampling, boxes: Array) -> Array:
+    """Return the method's points at the corners of the grid cell around each point.
+
+    The result has shape (corners, points, coordinates). A point keeps its own coordinate along an axis in which
+    its cell is flat or was not searched.
+    """
+    box_lo = grid.lo[boxes]
+    box_widths = (grid.hi - grid.lo)[boxes]
+    counts = grid.counts[boxes]
+    fractions = (points - box_lo) / box_widths
+
+    brackets = np.empty((2, *points.shape))
+    for count in np.unique(counts).tolist():
+        has_count = counts == count
+        brackets[:, has_count] = _bracketing_nodes(gauss(count).nodes, fractions[has_count])
+    if grid.stages is not None:
+        brackets[:, :, -1] = _bracketing_nodes(grid.stages, fractions[:, -1])
+
+    is_searched = cells.axes & (cells.hi > cells.lo)
+    below, above = np.where(is_searched, box_lo + brackets * box_widths, points)
+    return np.where(corners(cells.axes)[:, None], above, below)
+
+
+def _bracketing_nodes(nodes: Array, values: Array) -> Array:
+    """Return the sorted nodes just below and just above each value, or the outermost one; shape (2, values)."""
+    above = np.searchsorted(nodes, values)
+    return nodes[np.clip([above - 1, above], 0, len(nodes) - 1)]
+
+
+def _largest_residuals(
+    physics: Physics, operator: Operator, solution: DiscreteFunction, neighbours: Array, is_placed: Array
+) -> Array:
+    """Return the largest residual at those neighbours of each point that lie on the operator's place.
+
+    `neighbours` has shape (corners, points, coordinates), and the result has shape (formulas, points).
+    """
     residuals = np.zeros((len(operator.formulas), *is_placed.shape))
     if is_placed.any():
-        points = around[is_placed]  # most are repeats, which are found faster as bytes than as rows
-        rows = np.ascontiguousarray(points).view(f"S{points[0].nbytes}")
-        _, firsts, places = np.unique(rows, return_index=True, return_inverse=True)
-        points = points[firsts]
-        values = formula_values(operator, trial, points, nodes_at(physics, operator, points).normals)
-        residuals[:, is_placed] = np.abs(values)[:, places.ravel()]
+        # Most neighbours are repeats, and NumPy finds those faster among byte strings than among rows.
+        points = neighbours[is_placed]
+        as_bytes = np.ascontiguousarray(points).view(f"S{points[0].nbytes}")
+        _, first_indices, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
+        distinct_points = points[first_indices]
+        normals = physics.normals_for(operator, distinct_points)
+        values = formula_values(operator, solution, distinct_points, normals)
+        residuals[:, is_placed] = np.abs(values)[:, inverse.ravel()]
     return np.asarray(np.fmax.reduce(residuals, axis=1))
-
-
-def _responses(
-    physics: Physics, operator: Operator, slopes: Slopes, points: Array, cells: Cells, sizes: Array
-) -> Array:
-    """By formula and point: the root mean square change of the fields for a unit of residual in its cell."""
-    region, dim = physics.region, physics.region.space_dim
-    extent, in_space = region.hi - region.lo, np.arange(region.dim) < region.shape_dim
-    longest = np.where(in_space, extent[in_space].max(initial=0), extent)
-    widths, is_flat = cells.hi - cells.lo, cells.hi == cells.lo
-    shortest = np.where(cells.axes & ~is_flat, widths, longest)
-    # Data on a side reach as far into the region as they are wide.
-    shortest = np.where(
-        is_flat & in_space, shortest[:, in_space].min(axis=1, initial=np.inf)[:, None], shortest
-    )
-    holds, worst = _holds(physics, operator, slopes, points), np.zeros(slopes.values.shape)
-    for reach in product(_REACHES if dim else [0.0], _REACHES if region.span else [0.0]):
-        lengths = longest * (shortest / longest) ** np.where(in_space, *reach)
-        frequencies, lengths = _RADIANS / lengths, np.minimum(lengths, extent)
-        gains = slopes.gains(frequencies, len(sizes), dim) + np.einsum("rfpa,pa->rfp", holds, frequencies)
-        spread = np.where(is_flat, 1, np.minimum(widths / lengths, 1)).prod(axis=1)
-        share = spread * np.sqrt((lengths / extent).prod(axis=1))
-        worst = np.fmax(worst, share / np.linalg.norm(gains * sizes[:, None], axis=1))
-    return worst
-
-
-def _holds(physics: Physics, operator: Operator, slopes: Slopes, points: Array) -> Array:
-    """By formula, field, point and axis: diffusivity over the distance to a side that fixes the field.
-
-    Such a side takes up nearly all of a load beside it.
-    """
-    region = physics.region
-    holds = np.zeros((len(slopes.values), physics.fields, *points.shape))
-    if operator is not physics.equations:
-        return holds
-    for condition, fixing in zip(physics.problem.conditions, physics.conditions, strict=True):
-        if condition.periodic is None and len(fixing.keys) == 1 and not fixing.keys[0][1]:
-            index = fixing.keys[0][0]
-            for axis, side in product(range(region.space_dim), (region.lo, region.hi)):
-                feet = np.where(np.arange(region.dim) == axis, side, points)
-                nearness = physics.stays_in_place(fixing, feet) / np.abs(points - feet)[:, axis]
-                for row, own in enumerate(holds[:, index]):
-                    diffusivity = np.abs(coefficient(slopes, row, index, axis, 2, region.space_dim))
-                    own[:, axis] = np.fmax(own[:, axis], diffusivity * nearness)
-    return holds

@@ -1,79 +1,112 @@
-"""Names the formula that is NaN or infinite, and the place."""
+"""The diagnosis of a solve that broke down on NaN or infinity: which formula it was, where, and for what values."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Key
 from rfpinn.models.expansion import DiscreteFunction, field_values
-from rfpinn.physics.holdout import Holdout, formula_values
+from rfpinn.physics.holdout import Holdout
 from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import formula_values
 from rfpinn.verify import causes
 
-_GLANCE = 1e-6
-"""Of the time span: far beyond the last steps that could be taken, and too near for anything else to happen."""
+_LOOK_AHEAD = 1e-6
+"""The fields are extrapolated by this fraction of the time span. That is far longer than the last steps that could
+be taken, and too short for anything else to happen."""
+
+
+class _Fault(NamedTuple):
+    """A fault describes, in words for the user, a formula that is not finite."""
+
+    formula: str
+    location: str
+    """The location gives the point, and the values of the fields there."""
 
 
 def undefined_at_start(
-    physics: Physics, holdout: Holdout, trial: DiscreteFunction, time: float | None = None
+    physics: Physics, validation: Holdout, start: DiscreteFunction, time: float | None = None
 ) -> causes.Verdict:
-    """With `time`, the start is that of an evolution, and no guess would help."""
-    fault = _first_fault(physics, holdout, trial, time)
-    return causes.NO_JACOBIAN if fault is None else causes.not_finite_at_start(*fault, may_guess=time is None)
+    """Explain why a solver could not take its first step from `start`.
+
+    If all formulas are finite there, the Jacobian is blamed. With `time`, the start is the state of an initial value
+    problem at that time. No guess would help then, and none is suggested.
+    """
+    fault = _first_fault(physics, validation, start, time)
+    if fault is None:
+        return causes.NO_JACOBIAN
+    return causes.not_finite_at_start(fault.formula, fault.location, may_guess=time is None)
 
 
 def undefined_ahead(
-    physics: Physics, holdout: Holdout, trial: DiscreteFunction, time: float
+    physics: Physics, validation: Holdout, solution: DiscreteFunction, time: float
 ) -> causes.Verdict | None:
-    """If the steps in time have ended because the fields are about to leave the range of some function."""
-    ahead = _Ahead(
-        trial, physics.region.space_dim, _GLANCE * float((physics.region.hi - physics.region.lo)[-1])
-    )
-    fault = _first_fault(physics, holdout, ahead, time)
-    return None if fault is None else causes.leaves_range(*fault)
+    """Return a verdict if, at `time`, the fields are about to leave the domain of some function."""
+    region = physics.region
+    step = _LOOK_AHEAD * float(region.hi[-1] - region.lo[-1])
+    extrapolated = _EulerStep(solution, time_axis=region.space_dim, step=step)
+    fault = _first_fault(physics, validation, extrapolated, time)
+    return None if fault is None else causes.leaves_range(fault.formula, fault.location)
 
 
 @dataclass(frozen=True)
-class _Ahead:
-    """The fields after a short step at their present rates."""
+class _EulerStep:
+    """This discrete function has the values u + step · u_t of a solution u, and the derivatives of u unchanged."""
 
-    trial: DiscreteFunction
+    solution: DiscreteFunction
     time_axis: int
     step: float
 
     @property
     def unknowns(self) -> Array:
-        return self.trial.unknowns
+        return self.solution.unknowns
 
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        rates = {key: (key[0], (self.time_axis,)) for key in keys if not key[1]}
-        found = self.trial.derivatives(points, list({*keys, *rates.values()}))
-        return {key: found[key] + (self.step * found[rates[key]] if key in rates else 0) for key in keys}
-
-
-def _at(points: Array, time: float | None) -> Array:
-    return points if time is None else np.column_stack([points[:, :-1], np.full(len(points), time)])
+        rate_keys = {
+            (field, derivative): (field, (self.time_axis,)) for field, derivative in keys if not derivative
+        }
+        values = self.solution.derivatives(points, list({*keys, *rate_keys.values()}))
+        stepped = {key: values[key] for key in keys}
+        for key, rate_key in rate_keys.items():
+            stepped[key] = values[key] + self.step * values[rate_key]
+        return stepped
 
 
 def _first_fault(
-    physics: Physics, holdout: Holdout, trial: DiscreteFunction, time: float | None
-) -> tuple[str, str] | None:
-    """The formula's text, and the place with the fields' values there."""
+    physics: Physics, validation: Holdout, function: DiscreteFunction, time: float | None
+) -> _Fault | None:
+    """Return the first equation or condition that is not finite at a validation point.
+
+    With `time`, all points are first moved to that instant.
+    """
     problem = physics.problem
-    texts = [problem.equation_texts, *([each.text] for each in problem.conditions)]
-    for rows, own in zip(holdout.rows, texts, strict=False):
-        nodes = replace(rows.nodes, points=_at(rows.nodes.points, time))
-        nodes = nodes[physics.stays_in_place(rows.operator, nodes.points)]
-        faults = np.argwhere(~np.isfinite(formula_values(rows.operator, trial, nodes.points, nodes.normals)))
-        if len(faults):
-            text, point = " ".join(own[min(faults[0, 0], len(own) - 1)].split()), nodes.points[faults[:1, 1]]
-            values = field_values(trial, point, physics.fields)[:, 0]
-            state = ", ".join(
-                f"{name} = {value:.6g}" for name, value in zip(problem.component_names, values, strict=True)
-            )
-            return text, f"{problem.describe(point[0])}, where {state}"
+    texts_by_block = [problem.equation_texts, *([condition.text] for condition in problem.conditions)]
+    # Rows of observations may follow those of the conditions, and are left out.
+    for rows, texts in zip(validation.rows, texts_by_block, strict=False):
+        points = rows.nodes.points.copy()
+        if time is not None:
+            points[:, -1] = time
+        nodes = replace(rows.nodes, points=points)[physics.stays_in_place(rows.operator, points)]
+        values = formula_values(rows.operator, function, nodes.points, nodes.normals)
+        not_finite = np.argwhere(~np.isfinite(values))
+        if len(not_finite):
+            row, point_index = not_finite[0]
+            text = texts[min(row, len(texts) - 1)]  # A periodic condition has several formulas, and one text.
+            on_one_line = " ".join(text.split())
+            return _Fault(on_one_line, _describe_location(physics, function, nodes.points[point_index]))
     return None
+
+
+def _describe_location(physics: Physics, function: DiscreteFunction, point: Array) -> str:
+    """Return words such as 'x = 0.5, where u = -1'."""
+    problem = physics.problem
+    values = field_values(function, point[None], physics.fields)[:, 0]
+    assignments = [
+        f"{name} = {value:.6g}" for name, value in zip(problem.component_names, values, strict=True)
+    ]
+    return f"{problem.describe(point)}, where {', '.join(assignments)}"

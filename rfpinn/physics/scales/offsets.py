@@ -1,0 +1,88 @@
+"""The offset of each field: the constant value that its data imply.
+
+A formula F that involves one field u implies, at each point x, the value c that solves F(x, u = c, Du = 0) = 0.
+For the Dirichlet condition u = g that is g(x), and for the Robin condition ∂u/∂n = h (g - u) it is g(x) too.
+For the equation Δu = k (u - g) it is again g(x). A Neumann condition implies no value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.formula.program import evaluate
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import CONDITION, EQUATION, Rows, slopes_of
+from rfpinn.problem.state import Role
+
+_NEWTON_STARTS = (0.0, 1.0)
+"""Newton's method starts from 0. It starts again from 1 if it converges at no point, as for u⁴ = g."""
+_MAX_NEWTON_ITERATIONS = 200
+"""The limit is high because Newton's method descends an exponential by only one unit in each step."""
+_NEWTON_TOLERANCE = 1e-12
+"""Newton's method has converged at a point once its step is at most this fraction of the value."""
+
+
+def estimate_offset(physics: Physics, rows: Sequence[Rows], field: int, unknowns: Array) -> float:
+    """Return the offset of one field, given rows that start with those of the equations.
+
+    The offset is the mean of the user's guess, if there is one. Otherwise it comes from the first of these
+    sources that implies any value: given values of the field (Dirichlet, initial or observed), other conditions
+    (Robin), or linear equations (a reaction term). Without any, it is zero.
+    """
+    problem = physics.problem
+    if problem.components[field].role is not Role.FIELD:
+        return problem.components[field].start
+    if field in problem.guess:
+        return float(np.nanmean(evaluate(problem.guess[field], rows[0].nodes.points)))
+
+    usable = [block for block in rows if _involves_value_of_only(block, field)]
+    given_values = [block for block in usable if block.kind != EQUATION and len(block.operator.keys) == 1]
+    conditions = [block for block in usable if block.kind == CONDITION]
+    linear = [block for block in usable if block.operator.is_linear]
+    for blocks in (given_values, conditions, linear):
+        if not blocks:
+            continue
+        implied = np.concatenate([implied_values(block, field, unknowns) for block in blocks])
+        implied = implied[np.isfinite(implied)]
+        if not len(implied):
+            continue
+        if np.ptp(implied) == 0:  # A mean of equal numbers could differ from them by rounding.
+            return float(implied[0])
+        return float(np.median(implied) if blocks[0].kind == EQUATION else implied.mean())
+    return 0.0
+
+
+def _involves_value_of_only(rows: Rows, field: int) -> bool:
+    """Return whether the rows read the field's undifferentiated value, and no other field."""
+    keys = rows.operator.keys
+    return (field, ()) in keys and all(other == field for other, _ in keys)
+
+
+def implied_values(rows: Rows, field: int, unknowns: Array) -> Array:
+    """Return, at each point, the constant value of the field that satisfies the first formula of the rows.
+
+    The values have shape (points,). They are NaN where Newton's method finds none.
+    """
+    operator = rows.operator
+    count = len(rows.nodes)
+    bound = operator.with_slopes.bind(rows.nodes.points, rows.nodes.normals)
+    targets = 0 if rows.targets is None else rows.targets[0]
+    state = {key: np.zeros(count) for key in operator.keys}
+    values = state[field, ()]  # Newton's method updates this entry in place. All derivatives stay zero.
+    for start in _NEWTON_STARTS:
+        values[:] = start
+        for _ in range(_MAX_NEWTON_ITERATIONS):
+            partials = slopes_of(operator, bound, state, unknowns, count)
+            derivative = partials.fields.get((0, field), {}).get((), 0.0)
+            step = (partials.values[0] - targets) / derivative
+            values -= step
+            has_failed = ~np.isfinite(step)
+            has_converged = (np.abs(step) <= _NEWTON_TOLERANCE * np.abs(values)) & ~has_failed
+            if (has_converged | has_failed).all():
+                break
+        if has_converged.any():
+            break
+    return np.where(has_converged, values, np.nan)
