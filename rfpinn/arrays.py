@@ -1,4 +1,4 @@
-"""The array types that pass between packages, and indexing of ragged arrays."""
+"""This module names the NumPy types that all packages share, and builds two kinds of index array."""
 
 from typing import Any, TypeAlias
 
@@ -6,11 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+"""An Array is a NumPy array of any shape and dtype. Docstrings give the shapes."""
+
 Rng: TypeAlias = np.random.Generator
+"""Every random draw comes from a seeded generator that the caller passes in, and never from global state."""
 
 
 def alike(rows: Array) -> list[tuple[tuple[int, ...], Array]]:
-    """Each distinct row of whole numbers, with the indices of the rows that equal it."""
+    """Group the equal rows of a two-dimensional integer array.
+
+    Return each distinct row, as a tuple, with the indices at which it occurs. The groups are in the order
+    of their first occurrence.
+    """
     groups: dict[tuple[int, ...], list[int]] = {}
     for index, row in enumerate(rows.tolist()):
         groups.setdefault(tuple(row), []).append(index)
@@ -18,6 +25,10 @@ def alike(rows: Array) -> list[tuple[tuple[int, ...], Array]]:
 
 
 def runs(starts: Array, lengths: Array) -> Array:
-    """The indices start, start + 1, ... of each run, one run after another."""
-    ends = np.cumsum(lengths)
-    return np.arange(lengths.sum()) + np.repeat(starts + lengths - ends, lengths)
+    """Concatenate `arange(start, start + length)` for each start and length, without a Python loop.
+
+    For example, the starts [5, 0] and the lengths [2, 3] give [5, 6, 0, 1, 2].
+    """
+    ends_in_result = np.cumsum(lengths)
+    shifts = starts + lengths - ends_in_result
+    return np.arange(lengths.sum()) + np.repeat(shifts, lengths)

@@ -1,4 +1,4 @@
-"""Refusing, beforehand, what cannot fit in memory."""
+"""This module finds how much memory the process may use, so that too large a job is refused before it starts."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,37 +8,70 @@ import psutil
 
 from rfpinn.errors import InputError
 
-_USABLE = 0.8
-"""The rest is for the libraries, and for temporaries that no count includes."""
+_USABLE_FRACTION = 0.8
+"""A job may plan to use this fraction of the limit.
+The rest is left for the libraries, and for temporary arrays that no estimate of a job's size includes."""
 
+_BYTES_PER_FLOAT = 8
+"""Sizes are counted in float64 numbers."""
 
-def group_limits(root: Path = Path("/")) -> Iterator[int]:
-    """Of this process's control groups, in version 1 or 2, and of every group above them."""
-    lines = []
-    with suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in ["0::/", *lines]):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        # In a container the group's own folder is often mounted as the top one.
-        for folder in (PurePosixPath(group), *PurePosixPath(group).parents):
-            with suppress(OSError, ValueError):
-                yield int((root / "sys/fs/cgroup" / mount / folder.relative_to("/") / name).read_text())
+_BYTES_PER_GIB = 2**30
+"""Messages give sizes in GiB."""
 
-
-def memory_limit() -> int:
-    """Bytes that this process can hope to get."""
-    limits = [psutil.virtual_memory().total, *group_limits()]
-    with suppress(AttributeError):
-        process = psutil.Process()
-        cap = process.rlimit(psutil.RLIMIT_AS)[0]
-        limits += [cap - process.memory_info().vms] if cap > 0 else []
-    return int(_USABLE * min(limits))
+_ROOT_CGROUP_LINE = "0::/"
+"""This line stands for the top control group of version 2, which is checked even if /proc cannot be read."""
 
 
 def require_memory(floats: float, advice: str) -> None:
-    if 8 * floats > memory_limit():
+    """Raise an InputError unless this many float64 numbers fit in memory.
+
+    `advice` names the settings that the message tells the user to lower, such as "model.features".
+    """
+    needed = _BYTES_PER_FLOAT * floats
+    available = memory_limit()
+    if needed > available:
         raise InputError(
-            f"this needs about {8 * floats / 2**30:.3g} GiB of memory and {memory_limit() / 2**30:.3g} GiB is available; lower {advice}"
+            f"this needs about {needed / _BYTES_PER_GIB:.3g} GiB of memory "
+            f"and {available / _BYTES_PER_GIB:.3g} GiB is available; lower {advice}"
         )
+
+
+def memory_limit() -> int:
+    """Return the number of bytes that a job may plan to use.
+
+    It is a fraction of the smallest of three limits: the machine's physical memory, the limits of the
+    process's control groups, and what remains of its address space under `ulimit -v`.
+    """
+    limits = [psutil.virtual_memory().total, *cgroup_limits()]
+    with suppress(AttributeError):  # psutil offers resource limits only on some platforms.
+        process = psutil.Process()
+        address_space_limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space_limit > 0:
+            limits.append(address_space_limit - process.memory_info().vms)
+    return int(_USABLE_FRACTION * min(limits))
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Yield the memory limits, in bytes, of this process's Linux control groups and of all their ancestors.
+
+    Containers and batch schedulers limit memory in this way. Both versions of control groups are read.
+    `root` is the root of the file system.
+    """
+    lines = [_ROOT_CGROUP_LINE]
+    with suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # Version 2 has a single hierarchy for all controllers.
+            mount = root / "sys/fs/cgroup"
+            file_name = "memory.max"
+        elif "memory" in controllers.split(","):
+            mount = root / "sys/fs/cgroup" / controllers
+            file_name = "memory.limit_in_bytes"
+        else:
+            continue
+        # The search goes up to the top folder, which in a container is often the group's own.
+        for folder in (PurePosixPath(group), *PurePosixPath(group).parents):
+            with suppress(OSError, ValueError):  # A group without a limit has no file, or the text "max".
+                yield int((mount / folder.relative_to("/") / file_name).read_text())

@@ -1,7 +1,7 @@
 import pytest
 
 import rfpinn
-from rfpinn.memory import group_limits
+from rfpinn.memory import cgroup_limits
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ def test_the_tightest_control_group_is_found(tmp_path, groups, files):
     ).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert min(group_limits(tmp_path)) == 1000
+    assert min(cgroup_limits(tmp_path)) == 1000
 
 
 def test_steps_in_time_stop_before_their_factors_outgrow_the_memory(monkeypatch):
