@@ -1,4 +1,4 @@
-"""Activation functions and their derivatives of any order, in NumPy."""
+"""This module computes derivatives of any order of the activation functions, in closed form and in NumPy."""
 
 from __future__ import annotations
 
@@ -10,32 +10,51 @@ from numpy.polynomial import HermiteE, Polynomial
 from rfpinn.arrays import Array
 
 ACTIVATIONS = ("tanh", "sin", "gelu", "silu")
+"""A user may choose these activations for an ELM or a PINN. All are smooth, as a PDE's residual requires."""
 
 
-def of_tanh(hidden: Array, order: int) -> Array:
-    """A derivative of tanh, from its values."""
-    polynomial, values = Polynomial([0, 1]), np.zeros_like(hidden)
+def tanh_derivative(tanh_values: Array, order: int) -> Array:
+    """Return a derivative of tanh at x, given the values h = tanh(x).
+
+    Since h' = 1 - h², the n-th derivative is a polynomial P_n(h), with P_0 = h and P_(n+1) = P_n' (1 - h²).
+    """
+    polynomial = Polynomial([0, 1])
     for _ in range(order):
         polynomial = polynomial.deriv() * Polynomial([1, 0, -1])
+
+    # Horner's rule works in place here, because the array may be a whole feature matrix.
+    derivative = np.zeros_like(tanh_values)
     for coefficient in polynomial.coef[::-1]:
-        values *= hidden
-        values += coefficient
-    return values
+        derivative *= tanh_values
+        derivative += coefficient
+    return derivative
 
 
-def of_gated(name: str, inputs: Array, order: int) -> Array:
-    """A derivative of gelu or silu. Each is its input times a smooth step."""
-    step = _normal_step if name == "gelu" else _logistic_step
-    return inputs * step(inputs, order) + (order * step(inputs, order - 1) if order else 0)
+def gelu_or_silu_derivative(activation: str, inputs: Array, order: int) -> Array:
+    """Return a derivative of "gelu" or "silu". Order zero gives the function itself.
+
+    Both have the form x s(x), where s is the normal distribution function for gelu and the logistic function
+    for silu. By Leibniz's rule the n-th derivative is x s⁽ⁿ⁾(x) + n s⁽ⁿ⁻¹⁾(x).
+    """
+    sigmoid_derivative = _normal_cdf_derivative if activation == "gelu" else _logistic_derivative
+    lower_term = order * sigmoid_derivative(inputs, order - 1) if order else 0
+    return inputs * sigmoid_derivative(inputs, order) + lower_term
 
 
-def _logistic_step(inputs: Array, order: int) -> Array:
-    return (of_tanh(np.tanh(inputs / 2), order) + (order == 0)) / 2 ** (order + 1)
+def _logistic_derivative(inputs: Array, order: int) -> Array:
+    """Differentiate the logistic function, written as (1 + tanh(x / 2)) / 2."""
+    constant = 1 if order == 0 else 0
+    return (tanh_derivative(np.tanh(inputs / 2), order) + constant) / 2 ** (order + 1)
 
 
-def _normal_step(inputs: Array, order: int) -> Array:
+def _normal_cdf_derivative(inputs: Array, order: int) -> Array:
+    """Differentiate the standard normal distribution function Φ.
+
+    For n >= 1, Φ⁽ⁿ⁾(x) = He_(n-1)(-x) exp(-x² / 2) / sqrt(2π), where He is the probabilists' Hermite polynomial.
+    """
     from scipy.special import ndtr
 
-    if not order:
+    if order == 0:
         return ndtr(inputs)
-    return HermiteE.basis(order - 1)(-inputs) * np.exp(-(inputs**2) / 2) / math.sqrt(2 * math.pi)
+    hermite = HermiteE.basis(order - 1)
+    return hermite(-inputs) * np.exp(-(inputs**2) / 2) / math.sqrt(2 * math.pi)

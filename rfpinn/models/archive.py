@@ -1,4 +1,23 @@
-"""Trial functions as named arrays, which is how solution files and checkpoints hold them."""
+"""This module converts discrete functions to and from named arrays, which solution files and checkpoints store.
+
+The kinds and the array names below are a released file format, and do not follow the names in the code.
+Changing one needs a new format version and a migration.
+
+    kind                     arrays
+    constant                 offsets, unknowns
+    cos, tanh, gelu, silu    offsets, unknowns, lo, hi, weights, phases, coefficients (ridge features)
+    polynomials              offsets, unknowns, ELEMENTS, coefficients
+    evolution                offsets, unknowns, and for time slab N under "epochs.N.": ELEMENTS, times, coefficients
+    modes                    ELEMENTS, coefficients, eigenvalues
+    structured               offsets, unknowns, and the arrays listed in structured/archive.py
+    perceptron[.ACTIVATION]  offsets, unknowns, sizes, center, stretch, and the arrays listed in perceptron.py
+    patches                  offsets, unknowns, lo, hi, modes, coefficients (version 1, which is only read)
+
+ELEMENTS stands for lo, hi, degrees and norms, and for witnesses too if there are several materials.
+
+A file may be damaged. The readers therefore reshape arrays to the shapes that the problem implies, which
+raises an error if they do not fit. Torch is imported only for a network.
+"""
 
 from __future__ import annotations
 
@@ -8,102 +27,117 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
+from rfpinn.geometry.region import Region
 from rfpinn.models.activations import ACTIVATIONS
-from rfpinn.models.expansion import Constant, DiscreteFunction, Expansion
-from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes
+from rfpinn.models.discrete_function import Constant, DiscreteFunction
+from rfpinn.models.expansion import Expansion
+from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes, normalisation_factors
 from rfpinn.models.piecewise import Eigenmodes, Evolution, Patches, Piecewise, TimeSlab
-from rfpinn.models.ridge import PROFILES, RidgeBasis
-from rfpinn.models.structured.arrays import structured_arrays, structured_from
+from rfpinn.models.ridge import RIDGE_ACTIVATIONS, RidgeBasis
+from rfpinn.models.structured.archive import structured_from_arrays, structured_to_arrays
 from rfpinn.models.structured.sums import Structured
 from rfpinn.problem.problem import Problem
 
-_MOST_MODES = 10**6
-"""In one box. A file that asks for more is damaged, and listing them would take long."""
+_MAX_MODES_PER_ELEMENT = 10**6
+"""A file that asks for more modes in one element is damaged. It is refused, since listing them would take long."""
 
 
 class NeedsCode(InputError):
-    """The trial function is more than its arrays."""
+    """`NeedsCode` reports a function that arrays alone cannot describe, such as a user's own torch module."""
 
 
-def to_arrays(trial: DiscreteFunction) -> tuple[str, dict[str, Array]]:
-    """The kind of trial function, and its arrays."""
-    if isinstance(trial, Eigenmodes):
-        return "modes", _patch_arrays(trial.patches) | {
-            "coefficients": trial.coefficients,
-            "eigenvalues": trial.eigenvalues,
-        }
-    if isinstance(trial, Constant | Expansion | Piecewise | Evolution | Structured):
-        common = {"offsets": trial.offsets, "unknowns": trial.unknowns}
-        if isinstance(trial, Constant):
-            return "constant", common
-        if isinstance(trial, Structured):
-            return "structured", common | structured_arrays(trial)
-        if isinstance(trial, Piecewise):
-            return "polynomials", common | _patch_arrays(trial.patches) | {"coefficients": trial.coefficients}
-        if isinstance(trial, Evolution):
-            for index, epoch in enumerate(trial.epochs):
-                own = _patch_arrays(epoch.patches) | {
-                    "times": epoch.times,
-                    "coefficients": epoch.coefficients,
-                }
-                common |= {f"epochs.{index}.{name}": each for name, each in own.items()}
-            return "evolution", common
-        basis = trial.basis
-        assert isinstance(basis, RidgeBasis)
-        own = {"lo": basis.lo, "hi": basis.hi, "weights": basis.weights, "phases": basis.phases}
-        return basis.activation, common | own | {"coefficients": trial.coefficients}
-    from rfpinn.models.fields import NetworkTrial
-    from rfpinn.models.perceptron import Perceptron
+def to_arrays(function: DiscreteFunction) -> tuple[str, dict[str, Array]]:
+    """Return the kind of a discrete function and its named arrays, from which `from_arrays` rebuilds it."""
+    if isinstance(function, Eigenmodes):
+        eigenpairs = {"coefficients": function.coefficients, "eigenvalues": function.eigenvalues}
+        return "modes", _element_arrays(function.patches) | eigenpairs
+    if not isinstance(function, Constant | Expansion | Piecewise | Evolution | Structured):
+        return _network_to_arrays(function)
 
-    if not isinstance(trial, NetworkTrial) or type(trial.fields.network) is not Perceptron:
-        raise NeedsCode(
-            "a solution file holds no code, so it cannot hold a module of your own; keep that in a Lightning checkpoint"
-        )
-    weights = {
-        name.removeprefix("network."): each.numpy() for name, each in trial.fields.state_dict().items()
-    }
-    activation = trial.fields.network.activation
-    return "perceptron" if activation == "tanh" else f"perceptron.{activation}", weights | {
-        "unknowns": trial.unknowns
-    }
+    arrays = {"offsets": function.offsets, "unknowns": function.unknowns}
+    if isinstance(function, Constant):
+        return "constant", arrays
+    if isinstance(function, Structured):
+        return "structured", arrays | structured_to_arrays(function)
+    if isinstance(function, Piecewise):
+        arrays |= _element_arrays(function.patches)
+        arrays["coefficients"] = function.coefficients
+        return "polynomials", arrays
+    if isinstance(function, Evolution):
+        for index, slab in enumerate(function.epochs):
+            arrays |= _slab_arrays(slab, prefix=f"epochs.{index}.")
+        return "evolution", arrays
+
+    basis = function.basis
+    assert isinstance(basis, RidgeBasis)
+    arrays |= {"lo": basis.lo, "hi": basis.hi, "weights": basis.weights, "phases": basis.phases}
+    arrays["coefficients"] = function.coefficients
+    return basis.activation, arrays
 
 
-def _patch_arrays(patches: Patches) -> dict[str, Array]:
-    arrays = {"lo": patches.lo, "hi": patches.hi, "degrees": patches.degrees, "norms": patches.norms}
-    if patches.materials is not None and patches.witnesses is not None:
-        arrays["witnesses"] = patches.witnesses
+def _element_arrays(elements: Patches) -> dict[str, Array]:
+    arrays = {"lo": elements.lo, "hi": elements.hi, "degrees": elements.degrees, "norms": elements.norms}
+    if elements.materials is not None and elements.witnesses is not None:
+        arrays["witnesses"] = elements.witnesses
     return arrays
 
 
-def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> DiscreteFunction:
-    region, fields = problem.region, len(problem.components)
-    if kind == "modes":
-        patches, values = _patches(arrays, "", region.dim, problem), arrays["eigenvalues"]
-        return Eigenmodes(
-            patches, arrays["coefficients"].reshape(len(values), -1, patches.counts.sum()), values
+def _slab_arrays(slab: TimeSlab, prefix: str) -> dict[str, Array]:
+    arrays = _element_arrays(slab.patches) | {"times": slab.times, "coefficients": slab.coefficients}
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _network_to_arrays(function: DiscreteFunction) -> tuple[str, dict[str, Array]]:
+    from rfpinn.models.fields import FrozenNetwork
+    from rfpinn.models.perceptron import Perceptron
+
+    # A subclass of Perceptron is refused too, because it may compute something else from the same weights.
+    if not isinstance(function, FrozenNetwork) or type(function.fields.network) is not Perceptron:
+        raise NeedsCode(
+            "a solution file holds no code, so it cannot hold a module of your own; keep that in a Lightning checkpoint"
         )
-    offsets, unknowns = arrays["offsets"].reshape(fields), arrays["unknowns"].ravel()
+    state = function.fields.state_dict()
+    arrays = {name.removeprefix("network."): tensor.numpy() for name, tensor in state.items()}
+    arrays["unknowns"] = function.unknowns
+    activation = function.fields.network.activation
+    kind = "perceptron" if activation == "tanh" else f"perceptron.{activation}"
+    return kind, arrays
+
+
+def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> DiscreteFunction:
+    """Rebuild a discrete function for the problem that it solves.
+
+    Missing or inconsistent arrays raise ordinary errors, such as KeyError and ValueError, which the caller
+    reports as a damaged file.
+    """
+    if kind == "modes":
+        return _read_eigenmodes(arrays, problem)
+
+    region = problem.region
+    field_count = len(problem.components)
+    offsets = arrays["offsets"].reshape(field_count)
+    unknowns = arrays["unknowns"].ravel()
+
     if kind == "constant":
         return Constant(offsets, unknowns)
     if kind == "structured":
-        return structured_from(arrays, region, offsets, unknowns)
-    if kind in PROFILES:
-        lo, hi = arrays["lo"].reshape(region.dim), arrays["hi"].reshape(region.dim)
-        basis = RidgeBasis(lo, hi, arrays["weights"], arrays["phases"], kind, region.space_dim)
-        return Expansion(basis, arrays["coefficients"].reshape(fields, basis.width), offsets, unknowns)
-    if kind == "patches":
-        return Piecewise(*_from_version_1(arrays, region.dim, fields), offsets, unknowns, region.space_dim)
+        return structured_from_arrays(arrays, region, offsets, unknowns)
+    if kind in RIDGE_ACTIVATIONS:
+        basis = _read_ridge_basis(arrays, region, activation=kind)
+        coefficients = arrays["coefficients"].reshape(field_count, basis.width)
+        return Expansion(basis, coefficients, offsets, unknowns)
     if kind == "polynomials":
-        patches = _patches(arrays, "", region.dim, problem)
-        coefficients = arrays["coefficients"].reshape(fields, patches.counts.sum())
-        return Piecewise(patches, coefficients, offsets, unknowns, region.space_dim)
+        elements = _read_elements(arrays, region.dim, problem)
+        coefficients = arrays["coefficients"].reshape(field_count, elements.counts.sum())
+        return Piecewise(elements, coefficients, offsets, unknowns, region.space_dim)
+    if kind == "patches":
+        elements, coefficients = _convert_version_1_polynomials(arrays, region.dim, field_count)
+        return Piecewise(elements, coefficients, offsets, unknowns, region.space_dim)
     if kind == "evolution":
-        count = sum(name.endswith(".times") for name in arrays)
-        return Evolution(
-            tuple(_epoch(arrays, f"epochs.{index}.", problem) for index in range(count)),
-            offsets,
-            unknowns,
-        )
+        slab_count = sum(name.endswith(".times") for name in arrays)
+        slabs = tuple(_read_slab(arrays, problem, prefix=f"epochs.{index}.") for index in range(slab_count))
+        return Evolution(slabs, offsets, unknowns)
+
     family, _, activation = kind.partition(".")
     if family == "perceptron" and activation in ("", *ACTIVATIONS):
         from rfpinn.models.fields import NetworkFields
@@ -111,43 +145,80 @@ def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> Dis
 
         network = Perceptron(arrays, activation or "tanh")
         return NetworkFields(network, region, offsets, arrays["sizes"]).frozen(unknowns)
-    raise ValueError(f"no trial function of kind '{kind}'")
+    raise ValueError(f"the solution is of the unknown kind '{kind}'")
 
 
-def _patches(arrays: Mapping[str, Array], prefix: str, dim: int, problem: Problem) -> Patches:
-    norms = arrays[f"{prefix}norms"].astype(int)
-    lo, hi, degrees = (arrays[prefix + name].reshape(len(norms), dim) for name in ("lo", "hi", "degrees"))
-    if not ((degrees >= 0).all() and (degrees + 1).prod(axis=1).max() <= _MOST_MODES):
-        raise ValueError("its degrees are out of range")
-    if not np.isin(norms, (TOTAL, EUCLIDEAN, TENSOR)).all():
-        raise ValueError("its modes are of no known kind")
-    if f"{prefix}witnesses" not in arrays:
-        return Patches(lo, hi, degrees.astype(int), norms)
-    witnesses = arrays[f"{prefix}witnesses"].reshape(lo.shape)
-    return Patches(lo, hi, degrees.astype(int), norms, witnesses, problem.materials)
-
-
-def _epoch(arrays: Mapping[str, Array], prefix: str, problem: Problem) -> TimeSlab:
-    patches, fields = _patches(arrays, prefix, problem.region.space_dim, problem), len(problem.components)
-    times = arrays[f"{prefix}times"]
-    return TimeSlab(
-        patches,
-        times,
-        arrays[f"{prefix}coefficients"].reshape(len(times) - 1, -1, fields, patches.counts.sum()),
+def _read_ridge_basis(arrays: Mapping[str, Array], region: Region, activation: str) -> RidgeBasis:
+    return RidgeBasis(
+        lo=arrays["lo"].reshape(region.dim),
+        hi=arrays["hi"].reshape(region.dim),
+        weights=arrays["weights"],
+        phases=arrays["phases"],
+        activation=activation,
+        space_dim=region.space_dim,
     )
 
 
-def _from_version_1(arrays: Mapping[str, Array], dim: int, fields: int) -> tuple[Patches, Array]:
-    """There, a box held products of bounded total index of some functions, each given as a Legendre series."""
-    series, lo, hi = arrays["modes"], arrays["lo"].reshape(-1, dim), arrays["hi"].reshape(-1, dim)
-    length, count = series.shape
-    if max(length, count) ** dim > _MOST_MODES:
+def _read_elements(arrays: Mapping[str, Array], dim: int, problem: Problem, prefix: str = "") -> Patches:
+    norms = arrays[f"{prefix}norms"].astype(int)
+    shape = (len(norms), dim)
+    lo = arrays[f"{prefix}lo"].reshape(shape)
+    hi = arrays[f"{prefix}hi"].reshape(shape)
+    degrees = arrays[f"{prefix}degrees"].reshape(shape)
+    if not ((degrees >= 0).all() and (degrees + 1).prod(axis=1).max() <= _MAX_MODES_PER_ELEMENT):
         raise ValueError("its degrees are out of range")
-    kept = np.indices((count,) * dim).sum(axis=0) < count
-    tensors = np.zeros((len(lo), fields, *kept.shape))
-    tensors[:, :, kept] = arrays["coefficients"].reshape(len(lo), fields, -1)
-    for _ in range(dim):  # each turn expands the first axis and moves it to the end
-        tensors = np.tensordot(tensors, series / np.sqrt(2 * np.arange(length) + 1)[:, None], axes=(2, 1))
-    patches = Patches(lo, hi, np.full(lo.shape, length - 1), np.full(len(lo), TENSOR))
-    indices = modes((length - 1,) * dim, TENSOR).indices
-    return patches, tensors[:, :, *indices.T].swapaxes(0, 1).reshape(fields, -1)
+    if not np.isin(norms, (TOTAL, EUCLIDEAN, TENSOR)).all():
+        raise ValueError("its modes are of no known kind")
+
+    if f"{prefix}witnesses" not in arrays:
+        return Patches(lo, hi, degrees.astype(int), norms)
+    material_points = arrays[f"{prefix}witnesses"].reshape(shape)
+    return Patches(lo, hi, degrees.astype(int), norms, material_points, problem.materials)
+
+
+def _read_eigenmodes(arrays: Mapping[str, Array], problem: Problem) -> Eigenmodes:
+    elements = _read_elements(arrays, problem.region.dim, problem)
+    eigenvalues = arrays["eigenvalues"]
+    # The number of fields is left open, because complex modes have twice as many as the problem.
+    coefficients = arrays["coefficients"].reshape(len(eigenvalues), -1, elements.counts.sum())
+    return Eigenmodes(elements, coefficients, eigenvalues)
+
+
+def _read_slab(arrays: Mapping[str, Array], problem: Problem, prefix: str) -> TimeSlab:
+    elements = _read_elements(arrays, problem.region.space_dim, problem, prefix)
+    times = arrays[f"{prefix}times"]
+    shape = (len(times) - 1, -1, len(problem.components), elements.counts.sum())
+    return TimeSlab(elements, times, arrays[f"{prefix}coefficients"].reshape(shape))
+
+
+def _convert_version_1_polynomials(
+    arrays: Mapping[str, Array], dim: int, field_count: int
+) -> tuple[Patches, Array]:
+    """Convert the piecewise functions of format version 1 to elements and their Legendre coefficients.
+
+    Version 1 stored n functions g_j of one variable, each as a Legendre series in a column of "modes". An
+    element's basis was the products g_(j_1)(ξ_1) ... g_(j_dim)(ξ_dim) with j_1 + ... + j_dim < n. Substituting
+    the series gives the same function in a tensor-product space.
+    """
+    series = arrays["modes"]
+    lo = arrays["lo"].reshape(-1, dim)
+    hi = arrays["hi"].reshape(-1, dim)
+    series_length, function_count = series.shape
+    if max(series_length, function_count) ** dim > _MAX_MODES_PER_ELEMENT:
+        raise ValueError("its degrees are out of range")
+    degree = series_length - 1
+    element_count = len(lo)
+
+    is_stored = np.indices((function_count,) * dim).sum(axis=0) < function_count
+    tensors = np.zeros((element_count, field_count, *is_stored.shape))
+    tensors[:, :, is_stored] = arrays["coefficients"].reshape(element_count, field_count, -1)
+
+    normalised_series = series / normalisation_factors(degree)[:, None]
+    for _ in range(dim):
+        # Each pass converts the first remaining axis and moves it to the end, so the order is restored at last.
+        tensors = np.tensordot(tensors, normalised_series, axes=(2, 1))
+
+    elements = Patches(lo, hi, np.full(lo.shape, degree), np.full(element_count, TENSOR))
+    indices = modes((degree,) * dim, TENSOR).indices
+    coefficients = tensors[:, :, *indices.T]  # This has shape (elements, fields, modes).
+    return elements, coefficients.swapaxes(0, 1).reshape(field_count, -1)

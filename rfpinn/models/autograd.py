@@ -1,7 +1,10 @@
-"""Differential operators for any module whose rows do not depend on one another.
+"""This module offers differential operators, by reverse-mode automatic differentiation, for any torch module.
 
-Each takes values that were computed from `points`, a (count, dim) tensor with `requires_grad`,
-and keeps the graph, so results can be differentiated again and trained through.
+Each operator takes values that were computed from `points`, a tensor of shape (points, dim) that has
+`requires_grad`. Row i of the values must depend on row i of the points alone. The gradient of the sum of all
+values then holds every point's own gradient, so one backward pass is enough.
+
+The operators keep the graph, so their results can be differentiated again, and can be part of a loss.
 """
 
 from __future__ import annotations
@@ -14,37 +17,45 @@ from torch import Tensor
 
 from rfpinn.formula.expression import LAPLACIAN, Derivative, Key
 
-_NO_GRAPH = (
+_NO_GRAPH_MESSAGE = (
     "autograd cannot trace these values back to the points. Call points.requires_grad_() first, and compute the "
     "values from that very tensor, in torch, and outside torch.no_grad() and torch.inference_mode()"
 )
+"""Values without a graph raise this message, because a derivative of zero would be silently wrong."""
 
 
 @contextmanager
 def recording() -> Iterator[None]:
-    """Autograd is on in here, and new tensors can be trained with, whatever mode the caller is in."""
+    """Turn autograd on, even if the caller is inside `torch.no_grad()` or `torch.inference_mode()`.
+
+    Tensors that are created in this context are ordinary ones, which can be used in training later.
+    """
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
 
 def gradient(values: Tensor, points: Tensor) -> Tensor:
-    """Of one value per point; the result has the shape of `points`."""
+    """Return the gradient of a scalar field, with the shape of `points`. `values` has one entry for each point."""
     if values.numel() != len(points):
         raise ValueError(
             f"expected one value for each of {len(points)} points, not a tensor of shape {tuple(values.shape)}"
         )
     if not points.requires_grad or not values.requires_grad:
-        raise ValueError(_NO_GRAPH)
+        raise ValueError(_NO_GRAPH_MESSAGE)
     with recording():
-        found = torch.autograd.grad(values.sum(), points, create_graph=True, allow_unused=True)[0]
-        if found is None:
-            raise ValueError(_NO_GRAPH)
-        # A constant slope would leave the graph, and its own derivative could not be told from a lost one.
-        return torch.add(found, points, alpha=0)
+        (result,) = torch.autograd.grad(values.sum(), points, create_graph=True, allow_unused=True)
+        if result is None:
+            raise ValueError(_NO_GRAPH_MESSAGE)
+        # A constant gradient has no graph, so differentiating it again would look like the mistake above.
+        # Adding 0 * points keeps it connected, and its derivative then comes out as zero.
+        return torch.add(result, points, alpha=0)
 
 
 def partial(values: Tensor, points: Tensor, *axes: int) -> Tensor:
-    """`partial(u, x, 0, 0, 1)` differentiates twice along axis 0 and once along axis 1."""
+    """Differentiate a scalar field along each of `axes` in turn, and return a tensor of shape (points,).
+
+    For example, `partial(u, x, 0, 0, 1)` differentiates twice along axis 0 and once along axis 1.
+    """
     with recording():
         for axis in axes:
             values = gradient(values, points)[:, axis]
@@ -52,13 +63,17 @@ def partial(values: Tensor, points: Tensor, *axes: int) -> Tensor:
 
 
 def divergence(vectors: Tensor, points: Tensor) -> Tensor:
-    """Over as many leading axes as the vectors have components, so that time can be left out."""
+    """Return Σ_i ∂v_i/∂x_i, with shape (points,), for vectors of shape (points, components).
+
+    The vectors may have fewer components than the points have coordinates, which leaves time out.
+    """
     with recording():
-        return torch.stack([partial(each, points, axis) for axis, each in enumerate(vectors.T)]).sum(dim=0)
+        terms = [partial(component, points, axis) for axis, component in enumerate(vectors.T)]
+        return torch.stack(terms).sum(dim=0)
 
 
 def laplacian(values: Tensor, points: Tensor, space_dim: int | None = None) -> Tensor:
-    """Over the first `space_dim` axes, or over all."""
+    """Return Σ_i ∂²u/∂x_i², with shape (points,), over the first `space_dim` axes or by default over all."""
     with recording():
         return divergence(gradient(values, points)[:, :space_dim], points)
 
@@ -66,19 +81,26 @@ def laplacian(values: Tensor, points: Tensor, space_dim: int | None = None) -> T
 def derivatives(
     function: Callable[[Tensor], Tensor], points: Tensor, keys: Sequence[Key], space_dim: int
 ) -> dict[Key, Tensor]:
-    """The named derivatives of a function from (count, dim) to (count, fields), sharing what they have in common."""
+    """Evaluate each (field, derivative) key of a function that maps (points, dim) to (points, fields).
+
+    Each result has shape (points,). The points need no `requires_grad`. Every gradient is computed only once,
+    so u_xx and u_xy, for example, share one backward pass through u_x.
+    """
     with recording():
-        points = points.detach().clone().requires_grad_(any(derivative for _, derivative in keys))
+        needs_graph = any(derivative for _, derivative in keys)
+        points = points.detach().clone().requires_grad_(needs_graph)
         values = function(points)
         gradients: dict[Key, Tensor] = {}
 
-        def along(index: int, derivative: Derivative) -> Tensor:
+        def differentiate(field: int, derivative: Derivative) -> Tensor:
             if derivative == LAPLACIAN:
-                return torch.stack([along(index, (axis, axis)) for axis in range(space_dim)]).sum(dim=0)
+                terms = [differentiate(field, (axis, axis)) for axis in range(space_dim)]
+                return torch.stack(terms).sum(dim=0)
             if not derivative:
-                return values[:, index]
-            if (index, derivative[:-1]) not in gradients:
-                gradients[index, derivative[:-1]] = gradient(along(index, derivative[:-1]), points)
-            return gradients[index, derivative[:-1]][:, derivative[-1]]
+                return values[:, field]
+            lower_derivative = derivative[:-1]
+            if (field, lower_derivative) not in gradients:
+                gradients[field, lower_derivative] = gradient(differentiate(field, lower_derivative), points)
+            return gradients[field, lower_derivative][:, derivative[-1]]
 
-        return {key: along(*key) for key in keys}
+        return {key: differentiate(*key) for key in keys}

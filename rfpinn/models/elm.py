@@ -1,4 +1,12 @@
-"""The extreme learning machine: an activation of fixed uniform weights."""
+"""The extreme learning machine (ELM) is a network with one hidden layer, whose weights are random and fixed:
+
+    u(x) = sqrt(2 / N) Σ_k c_k g(w_k · x + β_k),    k = 1, ..., N.
+
+Here g is the activation, and only the coefficients c_k are fitted. If the setting `range` is given as R, the
+biases β_k and all components of the weights w_k are uniform in [-R, R], on the user's coordinates. That is
+the baseline in Liao's paper. Otherwise the weights follow the spectrum that the solver asks for, and the
+biases put each neuron's transition in or near the domain.
+"""
 
 from __future__ import annotations
 
@@ -14,22 +22,25 @@ from rfpinn.models.activations import ACTIVATIONS
 from rfpinn.models.model import FeatureModel, Spectrum
 from rfpinn.models.ridge import RidgeBasis
 
-_ROUGHNESS = {"tanh": 6.0, "sin": 1.0, "gelu": 3.0, "silu": 3.0}
-"""How much rougher each is than a cosine of the same weight. The poles of silu lie twice as far out as those of tanh."""
+_BANDWIDTH_PER_WEIGHT = {"tanh": 6.0, "sin": 1.0, "gelu": 3.0, "silu": 3.0}
+"""A neuron with weight w is treated as containing frequencies up to this multiple of w, which is 1 for a sine.
+The value for silu is half that for tanh, because its complex poles lie twice as far from the real axis."""
 
 
 @dataclass(frozen=True)
 class ELM(FeatureModel):
-    """With `range` given, weights and biases are uniform in [-range, range] on the user's coordinates.
-
-    Without a bias every feature of tanh or sin is odd about the origin. What is left `None` is chosen by the solver.
-    """
+    """ELM holds the settings of an extreme learning machine. The solver chooses any that is None."""
 
     name: ClassVar[str] = "elm"
+
     features: int | None = None
+    """This is the number N of hidden neurons."""
     range: float | None = None
+    """Weights and biases are uniform in [-range, range], on the user's coordinates."""
     bias: bool = True
+    """If this is false, all biases are zero. Every feature of tanh or sin is then odd about the origin."""
     activation: str = "tanh"
+    """The activation is "tanh", "sin", "gelu" or "silu"."""
 
     def __post_init__(self) -> None:
         require_count("model.features", self.features)
@@ -42,20 +53,30 @@ class ELM(FeatureModel):
         return self.range is not None
 
     def draw(self, region: Region, count: int, spectrum: Spectrum, rng: Rng) -> RidgeBasis:
-        unit, shifts = rng.uniform(-1, 1, (count, region.dim)), rng.uniform(-1, 1, count)
-        half, center = (region.hi - region.lo) / 2, (region.lo + region.hi) / 2
-        weights = (
-            unit * self.range if self.range else spectrum.shaped(unit) / (_ROUGHNESS[self.activation] * half)
-        )
+        unit_weights = rng.uniform(-1, 1, (count, region.dim))
+        unit_biases = rng.uniform(-1, 1, count)
+        half_widths = (region.hi - region.lo) / 2
+        center = (region.lo + region.hi) / 2
+
+        if self.range is not None:
+            weights = unit_weights * self.range
+        else:
+            weights = spectrum.shaped(unit_weights) / (_BANDWIDTH_PER_WEIGHT[self.activation] * half_widths)
+
+        # A RidgeBasis measures x from the centre of the box, so its phase is w · centre + β.
         if not self.bias:
             phases = weights @ center
-        elif self.range:
-            phases = weights @ center + shifts * self.range
+        elif self.range is not None:
+            phases = weights @ center + unit_biases * self.range
         else:
-            phases = shifts * np.maximum(np.linalg.norm(weights * half, axis=1), 1)
-        if self.activation == "sin":
-            return RidgeBasis(region.lo, region.hi, weights, phases - np.pi / 2, "cos", region.space_dim)
-        return RidgeBasis(region.lo, region.hi, weights, phases, self.activation, region.space_dim)
+            scaled_weight_norms = np.linalg.norm(weights * half_widths, axis=1)
+            phases = unit_biases * np.maximum(scaled_weight_norms, 1)
+
+        activation = self.activation
+        if activation == "sin":  # A RidgeBasis offers only the cosine, and sin(θ) = cos(θ - π/2).
+            activation = "cos"
+            phases = phases - np.pi / 2
+        return RidgeBasis(region.lo, region.hi, weights, phases, activation, space_dim=region.space_dim)
 
     def describe(self, basis: RidgeBasis) -> dict[str, Any]:
         return {

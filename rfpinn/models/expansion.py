@@ -1,4 +1,9 @@
-"""Trial functions, and the ones that are linear in their coefficients."""
+"""An expansion is a discrete function that is linear in its coefficients:
+
+    u_f(x) = offset_f + Σ_k c_fk φ_k(x).
+
+All fields f share one global basis φ_k, such as random features or Legendre polynomials.
+"""
 
 from __future__ import annotations
 
@@ -6,81 +11,73 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Derivative, Key
+from rfpinn.models.discrete_function import Constant, DiscreteFunction, field_values  # noqa: F401 MOVED
+
+# isort: split
+from rfpinn.models.discrete_function import add_offsets, evaluate_in_chunks
 
 _CHUNK_ENTRIES = 2**18
+"""Points are evaluated in chunks whose table has about this many entries (2 MiB), which bounds the memory."""
 
-
-class DiscreteFunction(Protocol):
-    """Anything that gives the fields' derivatives at points, in the user's units."""
-
-    @property
-    def unknowns(self) -> Array: ...
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]: ...
-
-
-class Table(Protocol):
-    """A basis at fixed points."""
-
-    def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
-        """Derivatives of the function with these coefficients."""
-
-    def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
-        """Write into `out`, of shape (width, points), the sum of factor times derivative of each function."""
+_MIN_CHUNK_POINTS = 256
+"""A chunk has at least this many points however large the basis, which bounds the overhead of the loop."""
 
 
 class Basis(Protocol):
-    """`width` functions over the whole box from `lo` to `hi`."""
+    """A Basis is a set of functions φ_k, each of which is defined on the whole of a box."""
 
     lo: Array
+    """The box's lower corner has shape (dim,), and is in the user's units."""
     hi: Array
+    """The box's upper corner has the same shape and units."""
     width: int
+    """The width is the number of basis functions."""
 
-    def table(self, points: Array) -> Table: ...
+    def table(self, points: Array) -> Table:
+        """Prepare to evaluate the basis at points of shape (points, dim), in the user's units."""
+
     def frequencies(self) -> Array:
-        """By axis, how much a derivative typically enlarges a function."""
+        """Return the typical ratio |∂φ/∂x_i| / |φ| for each axis i, with shape (dim,), in the user's units."""
+
+
+class Table(Protocol):
+    """A `Table` is a basis tabulated at fixed points, so that repeated evaluations there are cheap."""
+
+    def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
+        """Return each derivative of Σ_k c_k φ_k, with shape (points,). The coefficients have shape (width,)."""
+
+    def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
+        """Apply a linear differential operator to every basis function: out[k, p] = Σ_α a_α(x_p) ∂^α φ_k(x_p).
+
+        `factors` maps each derivative α to its coefficient a_α, of shape (points,), and `out` has shape
+        (width, points). If the a_α are the partials of a residual, `out` is its transposed Jacobian.
+        """
 
 
 @dataclass(frozen=True)
 class Expansion:
+    """An Expansion represents each field as its offset plus a linear combination of the basis functions."""
+
     basis: Basis
     coefficients: Array
-    """Of shape (fields, width)."""
+    """The coefficients have shape (fields, width), and are in the units of their fields."""
     offsets: Array
     unknowns: Array
 
     def on(self, table: Table, keys: Sequence[Key]) -> dict[Key, Array]:
-        found = {}
-        for index in {key[0] for key in keys}:
-            wanted = [derivative for owner, derivative in keys if owner == index]
-            for derivative, values in zip(
-                wanted, table.values(self.coefficients[index], wanted), strict=True
-            ):
-                found[index, derivative] = values if derivative else values + self.offsets[index]
-        return found
+        """Evaluate the keys at the points where the basis has been tabulated, each with shape (points,)."""
+        results: dict[Key, Array] = {}
+        for field in {field for field, _ in keys}:
+            field_keys = [key for key in keys if key[0] == field]
+            values = table.values(self.coefficients[field], [derivative for _, derivative in field_keys])
+            results.update(zip(field_keys, values, strict=True))
+        return add_offsets(results, self.offsets)
 
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        found = {key: np.empty(len(points)) for key in keys}
-        step = max(_CHUNK_ENTRIES // self.basis.width, 256)
-        for start in range(0, len(points), step):
-            for key, values in self.on(self.basis.table(points[start : start + step]), keys).items():
-                found[key][start : start + step] = values
-        return found
+        def evaluate(chunk: Array) -> dict[Key, Array]:
+            return self.on(self.basis.table(chunk), keys)
 
-
-@dataclass(frozen=True)
-class Constant:
-    offsets: Array
-    unknowns: Array
-
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        return {key: np.full(len(points), 0.0 if key[1] else self.offsets[key[0]]) for key in keys}
-
-
-def field_values(trial: DiscreteFunction, points: Array, fields: int) -> Array:
-    """Every field at every point, of shape (fields, points)."""
-    found = trial.derivatives(points, [(index, ()) for index in range(fields)])
-    return np.array([found[index, ()] for index in range(fields)])
+        chunk_size = max(_CHUNK_ENTRIES // self.basis.width, _MIN_CHUNK_POINTS)
+        return evaluate_in_chunks(evaluate, points, keys, chunk_size)

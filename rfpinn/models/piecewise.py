@@ -1,10 +1,22 @@
-"""Patches: boxes with a polynomial on each. They are spectral elements, and nothing in them is random."""
+"""This module defines the piecewise polynomials that the element methods return as solutions.
+
+On each element K, which is an axis-aligned box, field f is a series in the Legendre modes of `legendre.py`:
+
+    u_f(x) = offset_f + Σ_k c_fKk ψ_k(x).
+
+These are spectral elements, with nothing random in them, and the function may jump between elements. In a
+time-stepped solution the elements cover space alone, and on each time step n the coefficients are themselves
+series in the normalised Legendre polynomials ψ_m of that step:
+
+    c_fKk(t) = Σ_m c_nmfKk ψ_m(t).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,154 +24,196 @@ from rfpinn.arrays import Array, alike
 from rfpinn.formula.expression import Key, pure_derivatives
 from rfpinn.geometry.cutting import Materials
 from rfpinn.geometry.locator import Locator, MaterialLocator
+from rfpinn.models.discrete_function import add_offsets
 from rfpinn.models.legendre import Factors, Modes, modes
 
 _CHUNK_ENTRIES = 2**17
-"""Tables of this size stay in cache."""
+"""Points are evaluated in chunks whose table of modes has about this many entries, so that it stays in cache."""
+
+_MIN_CHUNK_POINTS = 64
+"""A chunk has at least this many points however many modes there are, which bounds the overhead of the loop."""
+
+CoefficientLookup: TypeAlias = Callable[[int, int, Array, Array], Array]
+"""A lookup is called as `lookup(field, time_order, point_indices, columns)`, and returns coefficients.
+`columns` has shape (modes, selected points), and holds the positions of each point's modes in the coefficient
+vector. The result has the same shape, and is differentiated `time_order` times in time."""
 
 
 @dataclass(frozen=True)
 class Patches:
-    """The coefficients of all boxes stand in one row, each box's in the order of its modes."""
+    """The elements of a mesh are described here by their boxes and by the polynomial space on each.
+
+    A field's coefficients form one vector. It lists the elements in order, and within an element the modes.
+    """
 
     lo: Array
+    """The lower corners have shape (elements, dim), and are in the user's units."""
     hi: Array
+    """The upper corners have the same shape and units."""
     degrees: Array
-    """By box and axis."""
+    """The degrees have shape (elements, dim), and give each element's highest degree along each axis."""
     norms: Array
-    """By box, the norm that bounds its modes' degrees."""
+    """The degree norms have shape (elements,). Each is `TOTAL`, `EUCLIDEAN` or `TENSOR`."""
     witnesses: Array | None = None
-    """By box, a point of its material. Boxes of different materials may overlap."""
+    """This array has shape (elements, dim), and holds a point in each element's material.
+    The boxes of different materials may overlap, so a box alone does not tell which points an element owns."""
     materials: Materials | None = None
+    """The materials tell in which of them a point lies. They are None if the problem has only one."""
 
     def __len__(self) -> int:
         return len(self.lo)
 
     @cached_property
     def kinds(self) -> list[tuple[Modes, Array]]:
-        """Each set of modes, with the boxes that have it."""
-        found = alike(np.column_stack([self.degrees, self.norms]))
-        return [(modes(kind[:-1], kind[-1]), boxes) for kind, boxes in found]
+        """Return each distinct set of modes, with the indices of the elements that have it."""
+        groups = []
+        for (*degrees, norm), members in alike(np.column_stack([self.degrees, self.norms])):
+            groups.append((modes(tuple(degrees), norm), members))
+        return groups
 
     @cached_property
     def counts(self) -> Array:
+        """Return the number of modes of each element, with shape (elements,)."""
         counts = np.zeros(len(self), dtype=int)
-        for each, boxes in self.kinds:
-            counts[boxes] = len(each)
+        for group_modes, members in self.kinds:
+            counts[members] = len(group_modes)
         return counts
 
     @cached_property
     def starts(self) -> Array:
+        """Return the position of each element's first mode in the coefficient vector, with shape (elements,)."""
         return np.cumsum(self.counts) - self.counts
 
     @cached_property
     def locator(self) -> Locator | MaterialLocator:
+        """Return the search structure that finds the element in which a point lies."""
         if self.materials is None or self.witnesses is None:
             return Locator(self.lo, self.hi)
-        return MaterialLocator(self.lo, self.hi, self.materials.labels(self.witnesses), self.materials.labels)
+        element_materials = self.materials.labels(self.witnesses)
+        return MaterialLocator(self.lo, self.hi, element_materials, self.materials.labels)
 
     def evaluate(
-        self,
-        points: Array,
-        keys: Sequence[Key],
-        space_dim: int,
-        coefficients: Callable[[int, int, Array, Array], Array],
+        self, points: Array, keys: Sequence[Key], space_dim: int, lookup: CoefficientLookup
     ) -> dict[Key, Array]:
-        """`coefficients(field, order in time, rows, columns)` gives those of each of some points, as columns."""
+        """Sum the Legendre series for each key, without the offsets. Each result has shape (points,).
+
+        The points may have one more coordinate than the elements, which is then time. In that case the modes
+        supply the derivatives in space, and `lookup` supplies those in time.
+        """
         dim = self.lo.shape[1]
-        found = {key: np.zeros(len(points)) for key in keys}
+        results = {key: np.zeros(len(points)) for key in keys}
         owners = self.locator.locate(points[:, :dim])
-        for kind, boxes in self.kinds:
-            chosen, step = np.flatnonzero(np.isin(owners, boxes)), max(_CHUNK_ENTRIES // len(kind), 64)
-            for rows in (chosen[start : start + step] for start in range(0, len(chosen), step)):
-                box, degree = owners[rows], int(kind.indices.max(initial=0))
-                factors = Factors(points[rows, :dim], self.lo[box], self.hi[box], degree)
-                columns = self.starts[box] + np.arange(len(kind))[:, None]
+
+        for group_modes, members in self.kinds:
+            group_points = np.flatnonzero(np.isin(owners, members))
+            degree = int(group_modes.indices.max(initial=0))
+            chunk_size = max(_CHUNK_ENTRIES // len(group_modes), _MIN_CHUNK_POINTS)
+
+            for start in range(0, len(group_points), chunk_size):
+                chunk = group_points[start : start + chunk_size]
+                chunk_owners = owners[chunk]
+                table = Factors(points[chunk, :dim], self.lo[chunk_owners], self.hi[chunk_owners], degree)
+                columns = self.starts[chunk_owners] + np.arange(len(group_modes))[:, None]
+
                 for key in keys:
-                    values = coefficients(key[0], key[1].count(dim), rows, columns)
-                    for derivative in pure_derivatives(key[1], space_dim):
-                        found[key][rows] += np.einsum(
-                            "mp,mp->p", values, factors.products(kind.indices, derivative)
-                        )
-        return found
-
-
-def _with_offsets(found: dict[Key, Array], offsets: Array) -> dict[Key, Array]:
-    return {key: values if key[1] else values + offsets[key[0]] for key, values in found.items()}
+                    field, derivative = key
+                    time_order = derivative.count(dim)
+                    coefficients = lookup(field, time_order, chunk, columns)
+                    for term in pure_derivatives(derivative, space_dim):
+                        mode_values = table.products(group_modes.indices, term)
+                        results[key][chunk] += np.einsum("mp,mp->p", coefficients, mode_values)
+        return results
 
 
 @dataclass(frozen=True)
 class Piecewise:
-    """Polynomials on boxes. If the boxes lack the axis of time, the function is constant in time."""
+    """A `Piecewise` is a discrete function with one polynomial for each field on each element.
+
+    The elements may span time as one more axis. If they do not, the function is constant in time.
+    """
 
     patches: Patches
     coefficients: Array
-    """Of shape (fields, modes of all boxes)."""
+    """The coefficients have shape (fields, modes of all elements), and are in the units of their fields."""
     offsets: Array
     unknowns: Array
     space_dim: int
+    """The Laplacian covers this many leading axes."""
 
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        def coefficients(field: int, order: int, rows: Array, columns: Array) -> Array:
-            return np.zeros(columns.shape) if order else self.coefficients[field][columns]
+        def lookup(field: int, time_order: int, point_indices: Array, columns: Array) -> Array:
+            if time_order:
+                return np.zeros(columns.shape)
+            return self.coefficients[field][columns]
 
-        return _with_offsets(self.patches.evaluate(points, keys, self.space_dim, coefficients), self.offsets)
+        return add_offsets(self.patches.evaluate(points, keys, self.space_dim, lookup), self.offsets)
 
 
 @dataclass(frozen=True)
 class TimeSlab:
-    """Steps in time on one set of patches, with a polynomial in time on each step."""
+    """A TimeSlab is a run of time steps on one spatial mesh, with a polynomial in time on each step."""
 
     patches: Patches
     times: Array
+    """The times have shape (steps + 1,), and are the increasing ends of the steps."""
     coefficients: Array
-    """Of shape (steps, modes in time, fields, modes of all boxes)."""
+    """The coefficients have shape (steps, modes in time, fields, modes of all elements)."""
 
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        steps = np.clip(np.searchsorted(self.times, points[:, -1]) - 1, 0, len(self.times) - 2)
-        degree = self.coefficients.shape[1] - 1
-        in_time = Factors(points[:, -1:], self.times[steps, None], self.times[steps + 1, None], degree)
+        """Evaluate the keys without the offsets. An instant that two steps share belongs to the earlier one."""
+        instants = points[:, -1]
+        last_step = len(self.times) - 2
+        steps = np.clip(np.searchsorted(self.times, instants) - 1, 0, last_step)
+        time_degree = self.coefficients.shape[1] - 1
+        time_table = Factors(
+            points[:, -1:], self.times[steps, None], self.times[steps + 1, None], time_degree
+        )
 
-        def coefficients(field: int, order: int, rows: Array, columns: Array) -> Array:
-            if np.ptp(points[rows, -1]) == 0:  # at one instant, time is summed out first
-                return (in_time.along(0, order)[:, rows[0]] @ self.coefficients[steps[rows[0]], :, field])[
-                    columns
-                ]
+        def lookup(field: int, time_order: int, point_indices: Array, columns: Array) -> Array:
+            time_modes = time_table.along(0, time_order)
+            if np.ptp(instants[point_indices]) == 0:
+                # All points share one instant, so the series in time is summed once, and not for each point.
+                first = point_indices[0]
+                at_instant = time_modes[:, first] @ self.coefficients[steps[first], :, field]
+                return at_instant[columns]
             total = np.zeros(columns.shape)
-            for mode, factor in enumerate(in_time.along(0, order)):
-                total += self.coefficients[steps[rows], mode, field, columns] * factor[rows]
+            for mode, values in enumerate(time_modes):
+                total += self.coefficients[steps[point_indices], mode, field, columns] * values[point_indices]
             return total
 
-        return self.patches.evaluate(points, keys, points.shape[1] - 1, coefficients)
+        return self.patches.evaluate(points, keys, space_dim=points.shape[1] - 1, lookup=lookup)
 
 
 @dataclass(frozen=True)
 class Evolution:
-    """A function of space and time, made of epochs that follow one another."""
+    """This discrete function of space and time consists of consecutive time slabs."""
 
     epochs: tuple[TimeSlab, ...]
+    """The slabs are in order of time, and each has its own mesh. A shared instant belongs to the earlier slab."""
     offsets: Array
     unknowns: Array
 
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        found = {key: np.empty(len(points)) for key in keys}
-        which = np.searchsorted([each.times[0] for each in self.epochs[1:]], points[:, -1])
-        for index in np.unique(which):
-            rows = np.flatnonzero(which == index)
-            for key, values in self.epochs[index].derivatives(points[rows], keys).items():
-                found[key][rows] = values
-        return _with_offsets(found, self.offsets)
+        results = {key: np.empty(len(points)) for key in keys}
+        later_starts = [slab.times[0] for slab in self.epochs[1:]]
+        slab_indices = np.searchsorted(later_starts, points[:, -1])
+        for index in np.unique(slab_indices):
+            in_slab = np.flatnonzero(slab_indices == index)
+            for key, values in self.epochs[index].derivatives(points[in_slab], keys).items():
+                results[key][in_slab] = values
+        return add_offsets(results, self.offsets)
 
 
 @dataclass(frozen=True)
 class Eigenmodes:
-    """Those of an eigenproblem, on the same patches. As a trial function, it is the first of them."""
+    """Eigenmodes holds several eigenpairs on one mesh. As a discrete function, it acts as the first of them."""
 
     patches: Patches
     coefficients: Array
-    """Of shape (eigenvalues, fields, modes of all boxes)."""
+    """The coefficients have shape (eigenvalues, fields, modes of all elements)."""
     eigenvalues: Array
-    """With a second column for imaginary parts, if there are any. Then every field has two parts."""
+    """The eigenvalues have shape (eigenvalues, 1), or (eigenvalues, 2) with their imaginary parts.
+    In the second case every field is stored as two, its real part and its imaginary part."""
 
     @property
     def is_complex(self) -> bool:
@@ -167,10 +221,12 @@ class Eigenmodes:
 
     @cached_property
     def each(self) -> list[Piecewise]:
-        offsets, dim = np.zeros(self.coefficients.shape[1]), self.patches.lo.shape[1]
+        """Return the eigenfunctions. Each has zero offsets, and its eigenvalue as its unknown constant."""
+        offsets = np.zeros(self.coefficients.shape[1])
+        dim = self.patches.lo.shape[1]
         return [
-            Piecewise(self.patches, own, offsets, value, dim)
-            for own, value in zip(self.coefficients, self.eigenvalues, strict=True)
+            Piecewise(self.patches, coefficients, offsets, unknowns=eigenvalue, space_dim=dim)
+            for coefficients, eigenvalue in zip(self.coefficients, self.eigenvalues, strict=True)
         ]
 
     @property
@@ -181,17 +237,20 @@ class Eigenmodes:
         return self.each[0].derivatives(points, keys)
 
 
-def patch_boxes(trial: object) -> tuple[Array, Array] | None:
-    """The ends of a trial function's patches in all coordinates, if it has any. An epoch counts as one box in time."""
-    if isinstance(trial, Piecewise | Eigenmodes):
-        return trial.patches.lo, trial.patches.hi
-    if not isinstance(trial, Evolution):
+def patch_boxes(function: object) -> tuple[Array, Array] | None:
+    """Return the lower and upper corners of a function's elements, or None if it has no elements.
+
+    Both arrays have shape (elements, dim). An element of a time slab gets a last coordinate for time, along
+    which it spans the whole slab.
+    """
+    if isinstance(function, Piecewise | Eigenmodes):
+        return function.patches.lo, function.patches.hi
+    if not isinstance(function, Evolution):
         return None
-    lo = [
-        np.column_stack([each.patches.lo, np.full(len(each.patches), each.times[0])]) for each in trial.epochs
-    ]
-    hi = [
-        np.column_stack([each.patches.hi, np.full(len(each.patches), each.times[-1])])
-        for each in trial.epochs
-    ]
-    return np.vstack(lo), np.vstack(hi)
+    lower_corners = []
+    upper_corners = []
+    for slab in function.epochs:
+        count = len(slab.patches)
+        lower_corners.append(np.column_stack([slab.patches.lo, np.full(count, slab.times[0])]))
+        upper_corners.append(np.column_stack([slab.patches.hi, np.full(count, slab.times[-1])]))
+    return np.vstack(lower_corners), np.vstack(upper_corners)

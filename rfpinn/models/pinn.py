@@ -1,4 +1,13 @@
-"""The physics-informed neural network: a multilayer perceptron, all of whose weights are trained."""
+"""The physics-informed neural network (PINN) of Raissi, Perdikaris and Karniadakis (2019) is a perceptron:
+
+    h_0 = ξ,    h_l = g(W_l h_(l-1) + b_l) for l = 1, ..., L,    u = W_(L+1) h_L + b_(L+1).
+
+Here ξ is the point scaled to [-1, 1] along each axis, g is the activation and L is the depth. The output u
+holds the fields scaled to order one. All weights W_l and biases b_l are trained.
+
+This module holds the settings, and does not import torch until a network is built. `perceptron.py`
+implements the network, and gives the formulas of its optional Fourier features and gates.
+"""
 
 from __future__ import annotations
 
@@ -16,25 +25,30 @@ if TYPE_CHECKING:
     from torch import nn
 
 _LAYER_OVERHEAD = 1000
-"""What a layer's objects weigh, in numbers."""
+"""A layer's Python objects are counted as this many parameters, so that an extremely deep network is refused too."""
 
 
 @dataclass(frozen=True)
 class PINN(NetworkModel):
-    """`depth` hidden layers of `width` neurons. The defaults are the paper's.
-
-    With `fourier_features`, the inputs are the sines and cosines of so many Gaussian frequencies. Their standard
-    deviation on coordinates scaled to [-1, 1] is `fourier_scale`, or else follows the data.
-    """
+    """PINN holds the settings of a physics-informed neural network. The defaults are those of Liao's paper."""
 
     name: ClassVar[str] = "pinn"
+
     width: int = 64
+    """Each hidden layer has this many neurons."""
     depth: int = 2
+    """The network has this many hidden layers."""
     activation: str = "tanh"
+    """The activation is "tanh", "sin", "gelu" or "silu"."""
     fourier_features: int = 0
+    """If this is positive, the sines and cosines of this many fixed Gaussian frequencies replace the inputs."""
     fourier_scale: float | None = None
+    """This is the standard deviation of those frequencies, on coordinates scaled to [-1, 1].
+    None takes it from the frequencies of the problem's data."""
     gated: bool = False
+    """If this is true, every hidden layer interpolates between two encodings of the inputs."""
     precision: str = "float64"
+    """The network computes in "float64" or "float32". The residual is in float64 either way."""
 
     def __post_init__(self) -> None:
         require_count("model.width", self.width, optional=False)
@@ -48,17 +62,28 @@ class PINN(NetworkModel):
             raise InputError("model.fourier_scale needs model.fourier_features too")
 
     def parameter_count(self, inputs: int) -> int:
-        first = (2 * self.fourier_features or inputs) * (3 if self.gated else 1)
-        return self.width * (first + self.width * (self.depth - 1)) + _LAYER_OVERHEAD * self.depth
+        input_width = 2 * self.fourier_features if self.fourier_features else inputs
+        input_layers = 3 if self.gated else 1  # The two encoders read the inputs, as the first layer does.
+        input_weights = input_layers * input_width * self.width
+        hidden_weights = (self.depth - 1) * self.width * self.width
+        return input_weights + hidden_weights + _LAYER_OVERHEAD * self.depth
 
     def build(self, frequencies: Array, outputs: int, rng: Rng) -> nn.Module:
         import torch
 
-        from rfpinn.models.perceptron import Perceptron, drawn_arrays, least_spread
+        from rfpinn.models.perceptron import Perceptron, initial_parameters, min_input_weight_scale
 
-        waves, dim = None, len(frequencies)
+        fourier_frequencies = None
         if self.fourier_features:
-            scale = self.fourier_scale or np.maximum(frequencies, least_spread(dim))
-            waves = rng.standard_normal((self.fourier_features, dim)) * scale
-        arrays = drawn_arrays([*[self.width] * self.depth, outputs], frequencies, waves, self.gated, rng)
-        return Perceptron(arrays, self.activation, getattr(torch, self.precision))
+            dim = len(frequencies)
+            scale = self.fourier_scale or np.maximum(frequencies, min_input_weight_scale(dim))
+            fourier_frequencies = rng.standard_normal((self.fourier_features, dim)) * scale
+
+        parameters = initial_parameters(
+            layer_widths=[self.width] * self.depth + [outputs],
+            data_frequencies=frequencies,
+            fourier_frequencies=fourier_frequencies,
+            gated=self.gated,
+            rng=rng,
+        )
+        return Perceptron(parameters, self.activation, dtype=getattr(torch, self.precision))

@@ -1,4 +1,8 @@
-"""Legendre polynomials over the whole region: a basis that, unlike random features, is well conditioned."""
+"""This module offers Legendre polynomials on the whole bounding box as a global basis.
+
+The basis functions are the modes ψ_k of `legendre.py` whose total degree Σ k_i is at most p. They are
+orthonormal on the box, so the basis is well conditioned, which random features are not.
+"""
 
 from __future__ import annotations
 
@@ -10,30 +14,44 @@ from rfpinn.arrays import Array
 from rfpinn.formula.expression import Derivative, pure_derivatives
 from rfpinn.models.legendre import TOTAL, Factors, modes
 
+_DEGREE_PER_FREQUENCY = 3
+"""The basis reports a typical frequency of p / (this number × the box's width).
+That is a rough figure for a typical mode, whose degree along one axis is well below p."""
+
 
 class Polynomials:
+    """`Polynomials` is the `Basis` of all polynomials up to a total degree, on the box [lo, hi]."""
+
     def __init__(self, lo: Array, hi: Array, degree: int, space_dim: int) -> None:
-        self.lo, self.hi, self.degree, self.space_dim = lo, hi, degree, space_dim
+        self.lo = lo
+        self.hi = hi
+        self.degree = degree
+        self.space_dim = space_dim
         self.indices = modes((degree,) * len(lo), TOTAL).indices
+        """The multi-indices of the basis functions have shape (width, dim)."""
         self.width = len(self.indices)
 
     def table(self, points: Array) -> PolynomialTable:
-        return PolynomialTable(self, Factors(points, self.lo[None], self.hi[None], self.degree))
+        return PolynomialTable(self, points)
 
     def frequencies(self) -> Array:
-        return self.degree / 3 / (self.hi - self.lo)
+        return self.degree / _DEGREE_PER_FREQUENCY / (self.hi - self.lo)
 
 
 class PolynomialTable:
-    def __init__(self, basis: Polynomials, factors: Factors) -> None:
-        self._basis, self._factors = basis, factors
+    """A PolynomialTable is the `Table` of a global polynomial basis at fixed points."""
 
-    def _of(self, derivative: Derivative) -> Array:
-        parts = pure_derivatives(derivative, self._basis.space_dim)
-        return np.sum([self._factors.products(self._basis.indices, each) for each in parts], axis=0)
+    def __init__(self, basis: Polynomials, points: Array) -> None:
+        self._basis = basis
+        self._legendre_table = Factors(points, basis.lo[None], basis.hi[None], basis.degree)
 
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
-        return [coefficients @ self._of(each) for each in derivatives]
+        return [coefficients @ self._basis_derivative(derivative) for derivative in derivatives]
 
     def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
-        out[:] = sum(factor * self._of(each) for each, factor in factors.items())
+        out[:] = sum(factor * self._basis_derivative(derivative) for derivative, factor in factors.items())
+
+    def _basis_derivative(self, derivative: Derivative) -> Array:
+        """Return a derivative, which may be the Laplacian, of all basis functions, with shape (width, points)."""
+        terms = pure_derivatives(derivative, self._basis.space_dim)
+        return np.sum([self._legendre_table.products(self._basis.indices, term) for term in terms], axis=0)

@@ -1,150 +1,238 @@
-"""Global features g(w . x + b), whose derivatives are monomials of w times derivatives of g."""
+"""A ridge function varies along one direction only. Random features and ELMs are both bases of such functions:
+
+    φ_k(x) = A g(θ_k),    θ_k = w_k · (x - x₀) + b_k,    A = sqrt(2 / N),    k = 1, ..., N.
+
+Here g is the activation, w_k are the weights, b_k are the phases, and x₀ is the centre of the box. The name
+has nothing to do with ridge regression. Every derivative, with a multi-index α of order n, has a closed form:
+
+    ∂^α φ_k(x) = A w_k^α g⁽ⁿ⁾(θ_k).
+
+The *monomial* A w_k^α does not depend on the point. The *profile* g⁽ⁿ⁾(θ_k) is the costly factor, and all
+derivatives of one order share it. The Laplacian's monomial is A |w_k|², summed over the spatial axes, so it
+needs one profile in any dimension. A cosine has only two profiles, cos θ and sin θ, because the sign of its
+derivative is moved into the monomial.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import LAPLACIAN, Derivative
-from rfpinn.models.activations import of_gated, of_tanh
+from rfpinn.models.activations import gelu_or_silu_derivative, tanh_derivative
 
-PROFILES = ("cos", "tanh", "gelu", "silu")
-_CACHED_ENTRIES = 2**14
-"""Tables are built in pieces of this size, so that the temporaries stay in cache."""
+RIDGE_ACTIVATIONS = ("cos", "tanh", "gelu", "silu")
+"""A RidgeBasis supports these activations. A sine is a cosine with another phase."""
+
+MAX_MATRIX_VECTOR_PRODUCTS = 3
+"""Up to this many vectors are multiplied by a profile one at a time.
+For so few, that is faster than one matrix product, which first repacks the profile."""
+
+_BLOCK_ENTRIES = 2**14
+"""A table is processed in blocks of about this many entries, so that the temporary arrays stay in cache."""
+
+_MIN_TRIGONOMETRIC_BLOCK_ROWS = 8
+"""A block of cosines has at least this many angles for each point, which bounds the overhead of the loop."""
+
+_MIN_OPERATOR_BLOCK_ROWS = 16
+"""An operator is applied to at least this many features at once, for the same reason."""
+
+
+class DerivativeGroup(NamedTuple):
+    """A DerivativeGroup collects those derivatives in a list that share one profile."""
+
+    profile_index: int
+    """This is the argument of `RidgeTable.profile` that gives the shared profile."""
+    positions: list[int]
+    """These are the positions of the group's derivatives in the list."""
+    monomials: Array
+    """The monomials have shape (width, derivatives in the group), and include the amplitude and the sign."""
 
 
 class RidgeBasis:
-    """`weights`, in the user's units, act on the distance from the centre of the box [lo, hi]."""
+    """A RidgeBasis is a set of features A g(w · (x - x₀) + b), where x₀ is the centre of the box [lo, hi].
+
+    `weights` has shape (width, dim) and is in the user's units, and `phases` has shape (width,). `activation`
+    is "cos", "tanh", "gelu" or "silu". The Laplacian covers the first `space_dim` axes.
+    """
 
     def __init__(
         self, lo: Array, hi: Array, weights: Array, phases: Array, activation: str, space_dim: int
     ) -> None:
-        self.lo, self.hi = lo, hi
-        self.weights, self.phases, self.activation, self.space_dim = weights, phases, activation, space_dim
+        self.lo = lo
+        self.hi = hi
+        self.weights = weights
+        self.phases = phases
+        self.activation = activation
+        self.space_dim = space_dim
         self.width = len(weights)
-        first, second = slice(0, self.width - 1, 2), slice(1, None, 2)
-        twins = (weights[first] == weights[second]).all(axis=1) & (
-            phases[first] - phases[second] == np.pi / 2
-        )
-        self.paired = 2 * int(np.cumprod(twins).sum())
-        """How many leading features come as the cosine and sine of one angle, which is computed once."""
+        """The width is the number N of features."""
+        self.paired = _count_paired_features(weights, phases)
+        """This many leading features come in pairs cos θ, sin θ, whose angle is computed only once."""
         self.amplitude = math.sqrt(2 / self.width)
-        self._groups: dict[tuple[Derivative, ...], list[tuple[int, list[int], Array]]] = {}
+        """The amplitude A makes the inner product of random cosines an unbiased estimate of their kernel."""
+        self._group_cache: dict[tuple[Derivative, ...], list[DerivativeGroup]] = {}
 
     def table(self, points: Array) -> RidgeTable:
         return RidgeTable(self, points)
 
     def frequencies(self) -> Array:
-        # The median is what the Laplace kernel's heavy tails leave meaningful.
+        # The median stays meaningful for the heavy-tailed weights of the Laplace kernel, unlike the mean.
         typical = np.median(np.abs(self.weights), axis=0)
-        return np.maximum(typical, 2 / (self.hi - self.lo) / math.sqrt(self.weights.shape[1]))
+        dim = self.weights.shape[1]
+        lowest = 2 / (self.hi - self.lo) / math.sqrt(dim)
+        return np.maximum(typical, lowest)
 
-    def groups(self, derivatives: Sequence[Derivative]) -> list[tuple[int, list[int], Array]]:
-        """For each profile: the positions of the derivatives that use it, and their (width, count) monomials."""
-        key = tuple(derivatives)
-        if key not in self._groups:
-            members: dict[int, list[int]] = {}
-            for position, derivative in enumerate(key):
-                members.setdefault(
-                    len(derivative) % 2 if self.activation == "cos" else len(derivative), []
-                ).append(position)
-            self._groups[key] = [
-                (
-                    profile,
-                    positions,
-                    np.column_stack([self._monomial(key[position]) for position in positions]),
-                )
-                for profile, positions in members.items()
-            ]
-        return self._groups[key]
+    def group_by_profile(self, derivatives: Sequence[Derivative]) -> list[DerivativeGroup]:
+        """Sort the derivatives into groups that share a profile. The result is cached."""
+        cache_key = tuple(derivatives)
+        if cache_key not in self._group_cache:
+            positions_by_profile: dict[int, list[int]] = {}
+            for position, derivative in enumerate(derivatives):
+                order = len(derivative)
+                profile_index = order % 2 if self.activation == "cos" else order
+                positions_by_profile.setdefault(profile_index, []).append(position)
+
+            groups = []
+            for profile_index, positions in positions_by_profile.items():
+                monomials = np.column_stack([self._monomial(derivatives[position]) for position in positions])
+                groups.append(DerivativeGroup(profile_index, positions, monomials))
+            self._group_cache[cache_key] = groups
+        return self._group_cache[cache_key]
 
     def _monomial(self, derivative: Derivative) -> Array:
+        """Return the factor ±A w^α of one derivative for every feature, with shape (width,)."""
         if derivative == LAPLACIAN:
             monomial = (self.weights[:, : self.space_dim] ** 2).sum(axis=1)
         else:
             monomial = self.weights[:, list(derivative)].prod(axis=1)
-        negative = self.activation == "cos" and len(derivative) % 4 in (1, 2)
-        return monomial * (-self.amplitude if negative else self.amplitude)
+        # The derivatives of cos, from order zero, are cos, -sin, -cos and sin.
+        is_negative = self.activation == "cos" and len(derivative) % 4 in (1, 2)
+        return monomial * (-self.amplitude if is_negative else self.amplitude)
+
+
+def _count_paired_features(weights: Array, phases: Array) -> int:
+    """Count the leading features that come in pairs with equal weights and with phases b and b - π/2."""
+    firsts = slice(0, len(weights) - 1, 2)
+    seconds = slice(1, None, 2)
+    has_equal_weights = (weights[firsts] == weights[seconds]).all(axis=1)
+    is_pair = has_equal_weights & (phases[firsts] - phases[seconds] == np.pi / 2)
+    leading_pairs = int(np.cumprod(is_pair).sum())
+    return 2 * leading_pairs
 
 
 class RidgeTable:
+    """A RidgeTable is a RidgeBasis at fixed points. It computes each profile on first use, and keeps it."""
+
     def __init__(self, basis: RidgeBasis, points: Array) -> None:
         self.basis = basis
-        self._offsets = (points - (basis.lo + basis.hi) / 2).T
+        self._displacements = (points - (basis.lo + basis.hi) / 2).T
+        """The displacements x - x₀ have shape (dim, points)."""
         self._profiles: dict[int, Array] = {}
 
-    def _angles(self, rows: slice, factor: float) -> Array:
-        angles = (factor * self.basis.weights[rows]) @ self._offsets
-        angles += factor * self.basis.phases[rows, None]
-        return angles
-
-    def _waves(self, rows: slice, cosine: Array | None, sine: Array | None) -> None:
-        """NumPy vectorises the tangent but not the cosine in float64, so half angles are several times faster."""
-        tangent = self._angles(rows, 0.5)
-        factor = np.square(np.tan(tangent, out=tangent))
-        factor += 1
-        np.divide(2, factor, out=factor)
-        if cosine is not None:
-            np.subtract(factor, 1, out=cosine)
-        if sine is not None:
-            np.multiply(factor, tangent, out=sine)
-
-    def _trigonometric(self, sine: bool) -> Array:
-        paired, width = self.basis.paired, self.basis.width
-        out = np.empty((width, self._offsets.shape[1]))
-        step = 2 * max(_CACHED_ENTRIES // max(out.shape[1], 1), 8)
-        for start in range(0, paired, step):
-            first, second = (slice(start + shift, min(start + step, paired), 2) for shift in (0, 1))
-            if sine:  # a quarter turn on from the cosines
-                out[first] = self.profile(0)[second]
-                np.negative(self.profile(0)[first], out=out[second])
-            else:
-                self._waves(first, out[first], out[second])
-        for start in range(paired, width, step // 2):
-            rows = slice(start, start + step // 2)
-            self._waves(rows, None if sine else out[rows], out[rows] if sine else None)
-        return out
-
-    def profile(self, index: int) -> Array:
-        """Of shape (width, points): the cosine (0) or sine (1), or that derivative of another activation."""
-        if index not in self._profiles:
-            if self.basis.activation == "cos":
-                self._profiles[index] = self._trigonometric(sine=bool(index))
-            elif self.basis.activation != "tanh":
-                self._profiles[index] = of_gated(self.basis.activation, self._angles(slice(None), 1.0), index)
-            elif index == 0:
-                self._profiles[0] = np.tanh(self._angles(slice(None), 1.0))
-            else:
-                self._profiles[index] = of_tanh(self.profile(0), index)
-        return self._profiles[index]
-
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
-        found: dict[int, Array] = {}
-        for profile, positions, monomials in self.basis.groups(derivatives):
-            scaled, matrix = monomials.T * coefficients, self.profile(profile)
-            # For a few rows, matrix-vector products beat a matrix product, which first repacks the table.
-            found.update(
-                zip(
-                    positions,
-                    scaled @ matrix if len(positions) > 3 else [row @ matrix for row in scaled],
-                    strict=True,
-                )
-            )
-        return [found[position] for position in range(len(derivatives))]
+        """Return each derivative of Σ_k c_k φ_k, with shape (points,)."""
+        results: dict[int, Array] = {}
+        for group in self.basis.group_by_profile(derivatives):
+            scaled_coefficients = group.monomials.T * coefficients
+            profile = self.profile(group.profile_index)
+            if len(group.positions) > MAX_MATRIX_VECTOR_PRODUCTS:
+                rows = scaled_coefficients @ profile
+            else:
+                rows = [vector @ profile for vector in scaled_coefficients]
+            results.update(zip(group.positions, rows, strict=True))
+        return [results[position] for position in range(len(derivatives))]
 
     def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
-        columns = list(factors.values())
-        step = max(_CACHED_ENTRIES // max(out.shape[1], 1), 16)
-        for count, (profile, positions, monomials) in enumerate(self.basis.groups(list(factors))):
-            stacked, matrix = np.array([columns[position] for position in positions]), self.profile(profile)
-            for start in range(0, len(out), step):
-                rows = slice(start, start + step)
-                term = monomials[rows] @ stacked if len(positions) > 1 else monomials[rows] * stacked
-                if count:
-                    term *= matrix[rows]
-                    out[rows] += term
+        """Write Σ_α a_α(x_p) ∂^α φ_k(x_p) into out[k, p], where `factors` maps α to a_α."""
+        all_factors = list(factors.values())
+        block_rows = max(_BLOCK_ENTRIES // max(out.shape[1], 1), _MIN_OPERATOR_BLOCK_ROWS)
+        for group_number, group in enumerate(self.basis.group_by_profile(list(factors))):
+            group_factors = np.array([all_factors[position] for position in group.positions])
+            profile = self.profile(group.profile_index)
+            for start in range(0, len(out), block_rows):
+                rows = slice(start, start + block_rows)
+                if len(group.positions) > 1:
+                    term = group.monomials[rows] @ group_factors
                 else:
-                    np.multiply(term, matrix[rows], out=out[rows])
+                    term = group.monomials[rows] * group_factors
+                if group_number == 0:  # The first group overwrites whatever `out` held.
+                    np.multiply(term, profile[rows], out=out[rows])
+                else:
+                    term *= profile[rows]
+                    out[rows] += term
+
+    def profile(self, index: int) -> Array:
+        """Return a profile of shape (width, points).
+
+        For the cosine, index 0 gives cos θ and index 1 gives sin θ. For any other activation g, index n
+        gives g⁽ⁿ⁾(θ).
+        """
+        if index not in self._profiles:
+            self._profiles[index] = self._compute_profile(index)
+        return self._profiles[index]
+
+    def _compute_profile(self, index: int) -> Array:
+        activation = self.basis.activation
+        if activation == "cos":
+            return self._trigonometric_profile(is_sine=index != 0)
+        if activation != "tanh":
+            return gelu_or_silu_derivative(activation, self._angles(), index)
+        if index == 0:
+            return np.tanh(self._angles())
+        return tanh_derivative(self.profile(0), index)
+
+    def _angles(self, rows: slice = slice(None), scale: float = 1.0) -> Array:
+        """Return scale * θ for some of the features, with shape (rows, points)."""
+        angles = (scale * self.basis.weights[rows]) @ self._displacements
+        angles += scale * self.basis.phases[rows, None]
+        return angles
+
+    def _trigonometric_profile(self, is_sine: bool) -> Array:
+        """Return cos θ or sin θ for all features, with shape (width, points)."""
+        paired = self.basis.paired
+        point_count = self._displacements.shape[1]
+        profile = np.empty((self.basis.width, point_count))
+        block_rows = max(_BLOCK_ENTRIES // max(point_count, 1), _MIN_TRIGONOMETRIC_BLOCK_ROWS)
+
+        # A pair has the angles θ and θ - π/2. Its cosines are (cos θ, sin θ), and its sines (sin θ, -cos θ).
+        for start in range(0, paired, 2 * block_rows):
+            stop = min(start + 2 * block_rows, paired)
+            firsts = slice(start, stop, 2)
+            seconds = slice(start + 1, stop, 2)
+            if is_sine:
+                cosines = self.profile(0)
+                profile[firsts] = cosines[seconds]
+                np.negative(cosines[firsts], out=profile[seconds])
+            else:
+                self._write_cos_and_sin(firsts, cosines=profile[firsts], sines=profile[seconds])
+
+        for start in range(paired, self.basis.width, block_rows):
+            rows = slice(start, start + block_rows)
+            if is_sine:
+                self._write_cos_and_sin(rows, sines=profile[rows])
+            else:
+                self._write_cos_and_sin(rows, cosines=profile[rows])
+        return profile
+
+    def _write_cos_and_sin(
+        self, rows: slice, cosines: Array | None = None, sines: Array | None = None
+    ) -> None:
+        """Write cos θ, sin θ or both for some of the features into the given arrays.
+
+        With t = tan(θ / 2) and q = 2 / (1 + t²), cos θ = q - 1 and sin θ = q t. These half-angle formulas are
+        several times faster than `np.cos`, because in float64 NumPy vectorises the tangent but not the cosine.
+        """
+        half_angles = self._angles(rows, scale=0.5)
+        tangents = np.tan(half_angles, out=half_angles)
+        quotients = np.square(tangents)
+        quotients += 1
+        np.divide(2, quotients, out=quotients)
+        if cosines is not None:
+            np.subtract(quotients, 1, out=cosines)
+        if sines is not None:
+            np.multiply(quotients, tangents, out=sines)

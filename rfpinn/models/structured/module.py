@@ -1,8 +1,13 @@
-"""Products and sparse polynomials in torch, for the gradient solvers."""
+"""This module evaluates products and sparse polynomials in torch, so that the gradient solvers can train them.
+
+The formulas are those of `products.py` and `terms.py`. Only the values are computed here, and autograd
+supplies the derivatives.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -14,64 +19,92 @@ from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.sums import Part, Structured
 from rfpinn.models.structured.terms import TermSum
 
-
-class _Parts(nn.Module):
-    """From coordinates scaled to [-1, 1] to a column for each field."""
-
-    def __init__(self, start: Structured) -> None:
-        super().__init__()
-        self.start = start
-        self.coefficients = nn.ParameterList(
-            as_tensor(part.coefficients if isinstance(part, ProductSum) else part.parameters)
-            for _, part in start.parts
-        )
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        steps = inputs.new_tensor(self.start.basis.recurrence(max(self.start.degree, 2)))
-        polynomials = [torch.zeros_like(inputs), torch.ones_like(inputs)]
-        for before, after in zip(steps, steps[1:], strict=False):
-            polynomials.append((inputs * polynomials[-1] - before * polynomials[-2]) / after)
-        table = torch.stack(polynomials[1:], dim=2)
-        fields = [inputs.new_zeros(len(inputs))] * len(self.start.offsets)
-        for (field, part), coefficients in zip(self.start.parts, self.coefficients, strict=True):
-            fields[field] = fields[field] + _values(part, coefficients, table)
-        return torch.stack(fields, dim=1)
-
-
-def _values(part: Part, coefficients: Tensor, table: Tensor) -> Tensor:
-    """`table` is by point, axis and degree."""
-    if isinstance(part, ProductSum):
-        count, _, degrees, times = coefficients.shape
-        factors = torch.einsum(
-            "arkl,pak,pl->apr", coefficients, table[:, :count, :degrees], table[:, -1, :times]
-        )
-        return _product(factors).sum(dim=1)
-    assert isinstance(part, TermSum)
-    axes, own = (torch.as_tensor(each) for each in part.slots)
-    values = _product(table[:, axes, own].swapaxes(0, 1)) @ coefficients
-    if part.bubble is None:
-        return values
-    fixed = part.bubble.coefficients if isinstance(part.bubble, ProductSum) else part.bubble.parameters
-    return values * _values(part.bubble, table.new_tensor(fixed), table)
-
-
-def _product(factors: Tensor) -> Tensor:
-    """Along the first axis, by halves. Torch's own `prod` is slow to differentiate where a factor is zero."""
-    while len(factors) > 1:
-        half = len(factors) // 2
-        factors = torch.cat([factors[:half] * factors[half : 2 * half], factors[2 * half :]])
-    return factors[0]
+_BUBBLE_DEGREE = 2
+"""A bubble is quadratic along each axis, so the polynomials are always tabulated up to this degree at least."""
 
 
 class StructuredFields(NetworkFields):
+    """A `StructuredFields` trains the coefficients of a structured function, whose terms and rank stay fixed.
+
+    `start` gives the parts and their initial coefficients, which are taken as relative to the fields' sizes.
+    It must have no radial part, and every coefficient of its products must be free.
+    """
+
     def __init__(self, start: Structured, region: Region, sizes: Array) -> None:
-        super().__init__(_Parts(start), region, start.offsets, sizes)
+        super().__init__(_SumOfParts(start), region, start.offsets, sizes)
 
     def frozen(self, unknowns: Array) -> Structured:
-        assert isinstance(self.network, _Parts)
-        start, parts = self.network.start, list[Part]()
-        for (field, part), each in zip(start.parts, self.network.coefficients, strict=True):
-            values, size = each.detach().cpu().numpy().copy(), self.sizes[field].item()
-            values[0 if isinstance(part, ProductSum) else ...] *= size
-            parts.append(part.with_parameters(values.ravel()))
-        return replace(start.with_parts(parts), offsets=self.offsets.cpu().numpy().copy(), unknowns=unknowns)
+        assert isinstance(self.network, _SumOfParts)
+        template = self.network.template
+        parts: list[Part] = []
+        for (field, part), trained in zip(template.parts, self.network.coefficients, strict=True):
+            coefficients = trained.detach().cpu().numpy().copy()
+            size = self.sizes[field].item()
+            if isinstance(part, ProductSum):
+                coefficients[0] *= size  # Scaling the first factor scales the whole product.
+            else:
+                coefficients *= size
+            parts.append(part.with_parameters(coefficients.ravel()))
+        offsets = self.offsets.cpu().numpy().copy()
+        return replace(template.with_parts(parts), offsets=offsets, unknowns=unknowns)
+
+
+class _SumOfParts(nn.Module):
+    """A _SumOfParts maps scaled coordinates, of shape (points, dim), to scaled fields, of shape (points, fields)."""
+
+    def __init__(self, template: Structured) -> None:
+        super().__init__()
+        self.template = template
+        """The template supplies everything about the parts except their coefficients."""
+        self.coefficients = nn.ParameterList(as_tensor(_coefficients(part)) for _, part in template.parts)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        table = self._axis_polynomials(inputs)
+        fields = [inputs.new_zeros(len(inputs))] * len(self.template.offsets)
+        for (field, part), coefficients in zip(self.template.parts, self.coefficients, strict=True):
+            fields[field] = fields[field] + _part_values(part, coefficients, table)
+        return torch.stack(fields, dim=1)
+
+    def _axis_polynomials(self, inputs: Tensor) -> Tensor:
+        """Run the recurrence p_(k+1) = (ξ p_k - b_k p_(k-1)) / b_(k+1); the shape is (points, dim, degrees)."""
+        degree = max(self.template.degree, _BUBBLE_DEGREE)
+        recurrence = inputs.new_tensor(self.template.basis.recurrence(degree))
+        polynomials = [torch.zeros_like(inputs), torch.ones_like(inputs)]  # These are p_(-1) and p_0.
+        for b, next_b in pairwise(recurrence):
+            polynomials.append((inputs * polynomials[-1] - b * polynomials[-2]) / next_b)
+        return torch.stack(polynomials[1:], dim=2)
+
+
+def _coefficients(part: Part) -> Array:
+    return part.coefficients if isinstance(part, ProductSum) else part.parameters
+
+
+def _part_values(part: Part, coefficients: Tensor, table: Tensor) -> Tensor:
+    """Evaluate a part with the given coefficients. The table has shape (points, dim, degrees)."""
+    if isinstance(part, ProductSum):
+        factor_count, _, degree_count, time_count = coefficients.shape
+        polynomials = table[:, :factor_count, :degree_count]
+        time_polynomials = table[:, -1, :time_count]
+        factors = torch.einsum("arkl,pak,pl->apr", coefficients, polynomials, time_polynomials)
+        return _pairwise_product(factors).sum(dim=1)
+
+    assert isinstance(part, TermSum)
+    axes, degrees = part.slots
+    factors = table[:, torch.as_tensor(axes), torch.as_tensor(degrees)].swapaxes(0, 1)
+    values = _pairwise_product(factors) @ coefficients
+    if part.bubble is None:
+        return values
+    bubble_coefficients = table.new_tensor(_coefficients(part.bubble))
+    return values * _part_values(part.bubble, bubble_coefficients, table)
+
+
+def _pairwise_product(factors: Tensor) -> Tensor:
+    """Multiply along the first axis by repeatedly multiplying one half by the other.
+
+    `torch.prod` is avoided because it is slow to differentiate where a factor is zero.
+    """
+    while len(factors) > 1:
+        half = len(factors) // 2
+        products = factors[:half] * factors[half : 2 * half]
+        factors = torch.cat([products, factors[2 * half :]])
+    return factors[0]

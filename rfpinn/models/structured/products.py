@@ -1,6 +1,16 @@
-"""A sum of products of one factor for each coordinate.
+"""A sum of products is a function of low rank, in the canonical (CP) tensor format:
 
-The factors may each depend on time too. Diffusion then keeps a product a product, where it would otherwise need many.
+    u(x) = Σ_r Π_i f_ir,    f_ir = Σ_k c_irk p_k(x_i).
+
+The index r runs over the products, whose number is the rank. The index i runs over the coordinates, and the
+p_k are the orthonormal axis polynomials. The number of coefficients is linear in the dimension.
+
+Time either has a factor of its own, like any coordinate, or enters every factor:
+
+    f_ir = Σ_k Σ_l c_irkl p_k(x_i) p_l(t).
+
+The second form suits diffusion, which keeps a product of such factors a single product. With a separate factor
+for time, the same solution would need many products.
 """
 
 from __future__ import annotations
@@ -8,21 +18,24 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import LAPLACIAN, Derivative
-from rfpinn.models.structured.axes import HIGHEST_DEGREE, AxisForm, AxisTable, all_but_one
+from rfpinn.models.structured.axes import MAX_DEGREE, AxisTable, SplitOperator, leave_one_out_products
 
 
 @dataclass(frozen=True)
 class ProductSum:
+    """A ProductSum is a sum of products, each of which has one polynomial factor for every coordinate."""
+
     coefficients: Array
-    """By factor, product, degree along the factor's own axis, and degree in time."""
+    """The coefficients c_irkl have shape (factors, rank, degrees along the factor's axis, degrees in time).
+    If the factors do not depend on time, the last axis has length one."""
     is_free: Array
-    """Which of them are parameters."""
+    """This mask has the same shape, and marks the coefficients that are fitted."""
 
     @property
     def rank(self) -> int:
@@ -30,10 +43,12 @@ class ProductSum:
 
     @property
     def degree(self) -> int:
+        """Return the highest degree along any axis, time included."""
         return max(self.coefficients.shape[2:]) - 1
 
     @property
     def parameters(self) -> Array:
+        """Return the free coefficients as a flat array."""
         return self.coefficients[self.is_free]
 
     def with_parameters(self, parameters: Array) -> ProductSum:
@@ -42,122 +57,215 @@ class ProductSum:
         return ProductSum(coefficients, self.is_free)
 
     def keeping(self, kept: Array) -> ProductSum | None:
-        """Some of its parameters. A product that has lost a whole factor is dropped."""
+        """Keep the parameters that a mask selects, and set all other coefficients to zero.
+
+        A product in which a whole factor is zero is dropped. If no product remains, the result is None.
+        """
         is_free = self.is_free.copy()
         is_free[self.is_free] = kept
         coefficients = self.coefficients * is_free
-        is_whole = coefficients.any(axis=(2, 3)).all(axis=0)
-        if not is_whole.any():
+        is_nonzero_product = coefficients.any(axis=(2, 3)).all(axis=0)
+        if not is_nonzero_product.any():
             return None
-        _, _, degrees, in_time = np.nonzero(is_free[:, is_whole])
-        used = np.s_[:, is_whole, : degrees.max() + 1, : in_time.max() + 1]
+        _, _, degrees, time_degrees = np.nonzero(is_free[:, is_nonzero_product])
+        used = np.s_[:, is_nonzero_product, : degrees.max() + 1, : time_degrees.max() + 1]
         return ProductSum(coefficients[used], is_free[used])
 
-    def _padded(self, degrees: int, in_time: int) -> ProductSum:
-        widths = [(0, 0), (0, 0), (0, degrees - self.is_free.shape[2]), (0, in_time - self.is_free.shape[3])]
-        return ProductSum(np.pad(self.coefficients, widths), np.pad(self.is_free, widths))
-
     def widened(self, reach: int, in_time: int) -> ProductSum:
-        """The same function, in which all coefficients up to so many degrees above a free one are free too."""
-        counts = np.minimum(np.add(self.is_free.shape[2:], [reach, in_time]), HIGHEST_DEGREE + 1)
-        wider = self._padded(*counts)
-        below = np.flip(wider.is_free, (2, 3))
-        below = np.flip(np.logical_or.accumulate(np.logical_or.accumulate(below, 2), 3), (2, 3))
-        degrees, times = np.indices(counts.tolist())
-        steps = (reach, 0), (reach // 2, in_time // 2), (0, in_time)
-        is_free = [
-            below[:, :, np.maximum(degrees - up, 0), np.maximum(times - later, 0)] for up, later in steps
+        """Return the same function with more free coefficients, which start at zero.
+
+        The two arguments are the extra degrees along a factor's own axis and in time. A coefficient becomes
+        free if it exceeds a free one of its factor by at most the first along the axis, or by at most the
+        second in time, or by at most half of each in both. No degree exceeds `MAX_DEGREE`.
+        """
+        degree_counts = np.minimum(np.add(self.is_free.shape[2:], [reach, in_time]), MAX_DEGREE + 1)
+        padded = self._padded(*degree_counts)
+
+        # A coefficient is covered if its factor has a free one whose degrees are both at least as high.
+        descending = np.flip(padded.is_free, (2, 3))
+        descending = np.logical_or.accumulate(descending, axis=2)
+        descending = np.logical_or.accumulate(descending, axis=3)
+        is_covered = np.flip(descending, (2, 3))
+
+        degrees, time_degrees = np.indices(degree_counts.tolist())
+        shifted_masks = [
+            is_covered[:, :, np.maximum(degrees - shift, 0), np.maximum(time_degrees - time_shift, 0)]
+            for shift, time_shift in ((reach, 0), (reach // 2, in_time // 2), (0, in_time))
         ]
-        return ProductSum(wider.coefficients, np.any(is_free, axis=0))
+        return ProductSum(padded.coefficients, is_free=np.any(shifted_masks, axis=0))
 
     def __add__(self, other: ProductSum) -> ProductSum:
-        both = [
-            each._padded(*np.maximum(self.is_free.shape[2:], other.is_free.shape[2:]))
-            for each in (self, other)
-        ]
+        """Return the sum of both functions, whose rank is the sum of their ranks."""
+        degree_counts = np.maximum(self.is_free.shape[2:], other.is_free.shape[2:])
+        left = self._padded(*degree_counts)
+        right = other._padded(*degree_counts)
         return ProductSum(
-            np.hstack([each.coefficients for each in both]), np.hstack([each.is_free for each in both])
+            coefficients=np.hstack([left.coefficients, right.coefficients]),
+            is_free=np.hstack([left.is_free, right.is_free]),
         )
 
-    def _holds_time(self, table: AxisTable) -> bool:
-        return len(self.coefficients) < len(table.basis.lo)
-
-    def _factors(self, table: AxisTable, order: int, in_time: int = 0) -> Array:
-        """Of shape (factors, products, points)."""
-        count, rank, degrees, times = self.coefficients.shape
-        along = table.of(order, self.degree)[:count, :degrees]
-        values = self.coefficients.swapaxes(2, 3).reshape(count, rank * times, degrees) @ along
-        if not self._holds_time(table):
-            return values
-        return np.einsum(
-            "arlp,lp->arp", values.reshape(count, rank, times, -1), table.of(in_time, self.degree)[-1, :times]
-        )
+    def _padded(self, degree_count: int, time_degree_count: int) -> ProductSum:
+        """Extend the last two axes to the given lengths, with zero coefficients that are not free."""
+        _, _, old_count, old_time_count = self.is_free.shape
+        padding = [(0, 0), (0, 0), (0, degree_count - old_count), (0, time_degree_count - old_time_count)]
+        return ProductSum(np.pad(self.coefficients, padding), np.pad(self.is_free, padding))
 
     def values(self, table: AxisTable, derivatives: Sequence[Derivative]) -> list[Array]:
-        count = len(self.coefficients)
-        factors = cache(lambda order, in_time=0: self._factors(table, order, in_time))
-        others = cache(lambda: all_but_one(factors(0)))
-        by_axis = cache(lambda order, in_time=0: np.einsum("arp,arp->ap", others(), factors(order, in_time)))
-
-        def value(derivative: Derivative) -> Array:
-            if not derivative:
-                return factors(0).prod(axis=0).sum(axis=0)
-            if derivative == LAPLACIAN:
-                return by_axis(2)[: table.basis.space_dim].sum(axis=0)
-            if derivative == (count,):
-                return by_axis(0, 1).sum(axis=0)
-            if derivative[0] == derivative[-1] < count:
-                return by_axis(len(derivative))[derivative[0]]
-            in_time = derivative.count(count)
-            series = [1.0] + [0.0] * in_time  # Taylor's in time, of the product so far
-            for axis in range(count):
-                own = [
-                    factors(derivative.count(axis), k)[axis] / math.factorial(k) for k in range(in_time + 1)
-                ]
-                series = [
-                    sum(series[k] * own[total - k] for k in range(total + 1)) for total in range(in_time + 1)
-                ]
-            return math.factorial(in_time) * np.sum(series[-1], axis=0)
-
-        return list(map(value, derivatives))
+        """Return each derivative at the table's points, with shape (points,)."""
+        evaluator = _ProductEvaluator(self, table)
+        return [evaluator.derivative(derivative) for derivative in derivatives]
 
     def jacobian(self, table: AxisTable, weights: Mapping[Derivative, Array]) -> Array:
-        """Of the weighted sum of derivatives, by parameter and point. Factors that hold time allow only a plain rate."""
-        form, count, plain = AxisForm(table, weights), len(self.coefficients), self._factors(table, 0)
-        rate = weights.get((count,), 0.0)
-        changes = rate * self._factors(table, 0, 1) if self._holds_time(table) else np.zeros_like(plain)
-        for order, each in form.pure.items():
-            if each[:count].any():
-                changes += each[:count, None] * self._factors(table, order)
-        others, rest = _by_product_rule(plain, changes)
-        rest += form.value * others
-        axes, products, degrees, times = np.nonzero(self.is_free)
-        polynomials, others = table.of(0, self.degree)[axes, degrees], others[axes, products]
-        columns = rest[axes, products] * polynomials
-        if form.pure:
-            columns += others * form.on_polynomials(self.degree)[axes, degrees]
-        for derivative, weight in form.mixed.items():
-            orders = np.bincount(derivative, minlength=count)
-            factors, own = plain.copy(), polynomials.copy()
+        """Differentiate L u = Σ_α w_α ∂^α u with respect to the parameters; the shape is (parameters, points).
+
+        `weights` maps each derivative α to w_α, of shape (points,). If the factors depend on time, the only
+        derivative in time that L may contain is u_t.
+
+        The row of the coefficient c_irkl is L(φ O), where φ = p_k(x_i) p_l(t), and O is the product of the
+        other factors of product r. Let D be the part of L that consists of derivatives along a single axis,
+        time included. D acts on one factor at a time, so
+
+            L(φ O) = (w_0 O + D O) φ + O D φ + the mixed derivatives of φ O.
+        """
+        operator = SplitOperator(table, weights)
+        factors = _factor_values(self, table)
+        time_weight = weights.get((len(factors),), 0.0)
+        varied_factors = self._apply_to_factors(operator, time_weight, factors)
+        others, operator_on_others = _leave_one_out_product_rule(factors, varied_factors)
+        operator_on_others += operator.value_weight * others
+
+        # From here on, arrays have one row for each parameter. The factor p_l(t) is applied last.
+        axes, products, degrees, time_degrees = np.nonzero(self.is_free)
+        polynomials = table.of(0, self.degree)[axes, degrees]
+        others = others[axes, products]
+        rows = operator_on_others[axes, products] * polynomials
+        if operator.pure_weights:
+            rows += others * operator.apply_pure_derivatives(self.degree)[axes, degrees]
+
+        for derivative, weight in operator.mixed_weights.items():
+            differentiated_factors = factors.copy()
+            differentiated_polynomials = polynomials.copy()
             for axis in set(derivative):
-                factors[axis] = self._factors(table, orders[axis])[axis]
-                own[axes == axis] = table.of(orders[axis], self.degree)[axis, degrees[axes == axis]]
-            columns += (weight * all_but_one(factors))[axes, products] * own
-        if self._holds_time(table):
-            columns *= table.of(0, self.degree)[-1, times]
-            columns += others * polynomials * (rate * table.of(1, self.degree)[-1])[times]
-        return columns
+                order = derivative.count(axis)
+                on_axis = axes == axis
+                differentiated_factors[axis] = _factor_values(self, table, order)[axis]
+                differentiated_polynomials[on_axis] = table.of(order, self.degree)[axis, degrees[on_axis]]
+            weighted_others = weight * leave_one_out_products(differentiated_factors)
+            rows += weighted_others[axes, products] * differentiated_polynomials
+
+        if _factors_depend_on_time(self, table):
+            rows *= table.of(0, self.degree)[-1, time_degrees]
+            weighted_rates = time_weight * table.of(1, self.degree)[-1]
+            rows += others * polynomials * weighted_rates[time_degrees]
+        return rows
+
+    def _apply_to_factors(self, operator: SplitOperator, time_weight: Array | float, factors: Array) -> Array:
+        """Return D f for every factor f, in the shape of `factors`. `time_weight` is the weight of u_t."""
+        table = operator.table
+        if _factors_depend_on_time(self, table):
+            result = time_weight * _factor_values(self, table, time_order=1)
+        else:
+            result = np.zeros_like(factors)
+        for order, weights in operator.pure_weights.items():
+            factor_weights = weights[: len(factors)]
+            if factor_weights.any():
+                result += factor_weights[:, None] * _factor_values(self, table, order)
+        return result
 
 
-def _by_product_rule(factors: Array, changes: Array) -> tuple[Array, Array]:
-    """For each factor, the product of the others, and its change when each of those changes in turn."""
-    values, slopes = np.ones_like(factors), np.zeros_like(factors)
-    for index in range(1, len(factors)):
-        slopes[index] = slopes[index - 1] * factors[index - 1] + values[index - 1] * changes[index - 1]
-        values[index] = values[index - 1] * factors[index - 1]
-    after, slope = factors[-1], changes[-1]
-    for index in range(len(factors) - 2, -1, -1):
-        slopes[index] = slopes[index] * after + values[index] * slope
-        values[index] *= after
-        after, slope = after * factors[index], slope * factors[index] + after * changes[index]
-    return values, slopes
+def _factors_depend_on_time(part: ProductSum, table: AxisTable) -> bool:
+    """Return whether time enters every factor, which shows in there being fewer factors than axes."""
+    return len(part.coefficients) < len(table.basis.lo)
+
+
+def _factor_values(part: ProductSum, table: AxisTable, order: int = 0, time_order: int = 0) -> Array:
+    """Differentiate every factor along its own axis and in time; the shape is (factors, rank, points)."""
+    factor_count, rank, degree_count, time_count = part.coefficients.shape
+    polynomials = table.of(order, part.degree)[:factor_count, :degree_count]
+    coefficients = part.coefficients.swapaxes(2, 3).reshape(factor_count, rank * time_count, degree_count)
+    values = coefficients @ polynomials
+    if not _factors_depend_on_time(part, table):
+        return values
+    time_polynomials = table.of(time_order, part.degree)[-1, :time_count]
+    return np.einsum("arlp,lp->arp", values.reshape(factor_count, rank, time_count, -1), time_polynomials)
+
+
+class _ProductEvaluator:
+    """A _ProductEvaluator differentiates a ProductSum at fixed points, and shares work between derivatives."""
+
+    def __init__(self, part: ProductSum, table: AxisTable) -> None:
+        self._part = part
+        self._table = table
+        self._factor_count = len(part.coefficients)
+        self._factor_cache: dict[tuple[int, int], Array] = {}
+        self._sum_cache: dict[tuple[int, int], Array] = {}
+
+    def derivative(self, derivative: Derivative) -> Array:
+        # If the factors depend on time, time is the axis after theirs. Otherwise no axis has this number.
+        time_axis = self._factor_count
+        if not derivative:
+            return self._factors(0).prod(axis=0).sum(axis=0)
+        if derivative == LAPLACIAN:
+            return self._with_one_factor_differentiated(2)[: self._table.basis.space_dim].sum(axis=0)
+        if derivative == (time_axis,):
+            return self._with_one_factor_differentiated(0, time_order=1).sum(axis=0)
+        if derivative[0] == derivative[-1] < time_axis:
+            return self._with_one_factor_differentiated(len(derivative))[derivative[0]]
+        return self._general_derivative(derivative)
+
+    def _factors(self, order: int, time_order: int = 0) -> Array:
+        if (order, time_order) not in self._factor_cache:
+            self._factor_cache[order, time_order] = _factor_values(self._part, self._table, order, time_order)
+        return self._factor_cache[order, time_order]
+
+    @cached_property
+    def _other_factors(self) -> Array:
+        return leave_one_out_products(self._factors(0))
+
+    def _with_one_factor_differentiated(self, order: int, time_order: int = 0) -> Array:
+        """Return Σ_r (∂f_ir) Π_(j≠i) f_jr for each factor i, with shape (factors, points)."""
+        if (order, time_order) not in self._sum_cache:
+            sums = np.einsum("arp,arp->ap", self._other_factors, self._factors(order, time_order))
+            self._sum_cache[order, time_order] = sums
+        return self._sum_cache[order, time_order]
+
+    def _general_derivative(self, derivative: Derivative) -> Array:
+        """Return a mixed derivative, or one of higher order in time.
+
+        Each spatial derivative acts on its own factor. For n derivatives in time, the factors' Taylor series
+        in time are multiplied up to order n, and the last coefficient is multiplied by n!.
+        """
+        time_order = derivative.count(self._factor_count)
+        taylor_orders = range(time_order + 1)
+        product_series = [1.0] + [0.0] * time_order
+        for axis in range(self._factor_count):
+            order = derivative.count(axis)
+            factor_series = [self._factors(order, k)[axis] / math.factorial(k) for k in taylor_orders]
+            product_series = [
+                sum(product_series[k] * factor_series[n - k] for k in range(n + 1)) for n in taylor_orders
+            ]
+        return math.factorial(time_order) * np.sum(product_series[-1], axis=0)
+
+
+def _leave_one_out_product_rule(factors: Array, variations: Array) -> tuple[Array, Array]:
+    """Return O_i = Π_(j≠i) f_j and its variation Σ_(j≠i) δf_j Π_(m≠i,j) f_m, for each i along the first axis.
+
+    `variations` holds the δf_j. A forward pass accumulates the factors before i, and a backward pass those
+    after it, so the cost is linear in the number of factors.
+    """
+    products = np.ones_like(factors)
+    product_variations = np.zeros_like(factors)
+    for i in range(1, len(factors)):
+        product_variations[i] = (
+            product_variations[i - 1] * factors[i - 1] + products[i - 1] * variations[i - 1]
+        )
+        products[i] = products[i - 1] * factors[i - 1]
+
+    suffix = factors[-1]
+    suffix_variation = variations[-1]
+    for i in range(len(factors) - 2, -1, -1):
+        product_variations[i] = product_variations[i] * suffix + products[i] * suffix_variation
+        products[i] *= suffix
+        suffix_variation = suffix_variation * factors[i] + suffix * variations[i]
+        suffix = suffix * factors[i]
+    return products, product_variations

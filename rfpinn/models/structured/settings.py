@@ -1,4 +1,14 @@
-"""The two structured models, as users choose them."""
+"""This module defines the two structured models that a user can choose.
+
+With the orthonormal polynomials p_k of one coordinate, a field is its offset plus
+
+    Products:           c_0 + Σ_r Π_i (Σ_k c_irk p_k(x_i)),    for r = 1, ..., rank and k = 0, ..., degree;
+    SparsePolynomials:  B(x) Σ_k c_k Π_i p_(k_i)(x_i),         for multi-indices k with Σ_i k_i <= degree
+                                                               and with at most `axes` non-zero entries.
+
+B is either one or a *bubble*, a fixed polynomial that vanishes on the boundary. The index i runs over the
+coordinates.
+"""
 
 from __future__ import annotations
 
@@ -10,137 +20,184 @@ from typing import ClassVar
 
 import numpy as np
 
-from rfpinn.arrays import Rng
+from rfpinn.arrays import Array, Rng
 from rfpinn.errors import InputError, require_count, require_flag
 from rfpinn.geometry.region import Region
 from rfpinn.models.model import Model
-from rfpinn.models.structured.axes import HIGHEST_DEGREE
+from rfpinn.models.structured.axes import MAX_DEGREE
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.sums import Part
 from rfpinn.models.structured.terms import BASE, MOST_AXES, TermSum, as_terms, bubble_of
 
-_RANK, _PRODUCT_DEGREE, _DEGREE_IN_TIME = 2, 8, 3
-_AXES, _TERM_DEGREE = 2, 4
-"""Where there is no tol to choose them by."""
-_DISTURBANCE = 0.3
-"""Of a new product: how far it is from constant, so that several start apart."""
+# isort: split
+from rfpinn.models.structured.terms import constant_term  # MOVED
+
+# The defaults apply where there is no tolerance to choose the sizes by. Each trades accuracy against cost.
+
+_DEFAULT_RANK = 2
+"""`Products` has this many products by default."""
+
+_DEFAULT_FACTOR_DEGREE = 8
+"""Each factor of a product has this degree by default."""
+
+_FACTOR_TIME_DEGREE = 3
+"""A factor that depends on time has this degree in time, unless `degree` is lower."""
+
+_DEFAULT_TERM_AXES = 2
+"""A term of `SparsePolynomials` involves up to this many coordinates by default."""
+
+_DEFAULT_TERM_DEGREE = 4
+"""A term has up to this total degree by default."""
+
+_INITIAL_PERTURBATION = 0.3
+"""A new product differs from a constant by random coefficients of about this total size.
+Without them all products would start alike, and a fit would keep them alike."""
 
 
 @dataclass(frozen=True)
 class Limits:
-    """What a search may use."""
+    """`Limits` bounds the structure that an adaptive search may build. The defaults allow everything."""
 
     rank: float = math.inf
+    """A field may have at most this many products. Zero forbids products."""
     axes: int = MOST_AXES
-    degree: int = HIGHEST_DEGREE
+    """A sparse term may involve at most this many coordinates. Zero allows only the constant."""
+    degree: int = MAX_DEGREE
+    """This bounds the degree of a product's factors, and the total degree of a sparse term."""
     bubble: bool = True
+    """This allows sparse terms that are multiplied by a bubble."""
     radial: bool = True
+    """This allows a radial polynomial."""
 
 
 class StructuredModel(Model):
-    """With a tol, its settings are the most that the solver may use. Without, they are used as given."""
+    """A StructuredModel holds the settings of a family of polynomials for many dimensions.
+
+    If the solver has a tolerance to meet, the settings are upper limits for its adaptive search. Without a
+    tolerance they are the sizes that it uses, and a setting that is None takes a default.
+    """
 
     degree: int | None
 
-    def _require_degree(self) -> None:
+    def _require_valid_degree(self) -> None:
         require_count("model.degree", self.degree)
-        if (self.degree or 0) > HIGHEST_DEGREE:
-            raise InputError(f"model.degree is at most {HIGHEST_DEGREE}, not {self.degree}")
+        if self.degree is not None and self.degree > MAX_DEGREE:
+            raise InputError(f"model.degree is at most {MAX_DEGREE}, not {self.degree}")
 
     @property
     @abstractmethod
-    def limits(self) -> Limits: ...
+    def limits(self) -> Limits:
+        """Return the settings as limits for an adaptive search."""
 
     @abstractmethod
     def count(self, dim: int) -> float:
-        """Roughly, the parameters of `parts`, so that too many are refused before they are listed."""
+        """Estimate the number of parameters of one field, so that too many are refused before they are listed."""
 
     @abstractmethod
     def parts(self, region: Region, holds_time: bool, has_bubble: bool, rng: Rng) -> list[Part]:
-        """Of one field, at their given sizes. They start as zero."""
+        """Return the parts of one field at the given sizes, with coefficients for which they sum to zero.
+
+        The first flag makes time enter every factor of a product. The second says that the boundary conditions
+        allow a bubble.
+        """
 
 
 @dataclass(frozen=True)
 class Products(StructuredModel):
-    """A constant plus `rank` products, each of one polynomial of `degree` for every coordinate."""
+    """Products represents a field as a constant plus a few products of one polynomial for each coordinate."""
 
     name: ClassVar[str] = "products"
+
     rank: int | None = None
+    """The rank is the number of products."""
     degree: int | None = None
+    """This is the degree of each factor."""
 
     def __post_init__(self) -> None:
         require_count("model.rank", self.rank)
-        self._require_degree()
+        self._require_valid_degree()
 
     @property
     def limits(self) -> Limits:
-        return Limits(self.rank or math.inf, 0, self.degree or HIGHEST_DEGREE, bubble=False, radial=False)
+        return Limits(
+            rank=self.rank or math.inf, axes=0, degree=self.degree or MAX_DEGREE, bubble=False, radial=False
+        )
 
     def count(self, dim: int) -> float:
-        return dim * (self.rank or _RANK) * ((self.degree or _PRODUCT_DEGREE) + 1) * (_DEGREE_IN_TIME + 1)
+        rank = self.rank or _DEFAULT_RANK
+        degree = self.degree or _DEFAULT_FACTOR_DEGREE
+        return dim * rank * (degree + 1) * (_FACTOR_TIME_DEGREE + 1)
 
     def parts(self, region: Region, holds_time: bool, has_bubble: bool, rng: Rng) -> list[Part]:
-        degree = self.degree or _PRODUCT_DEGREE
-        shape = (
-            region.dim - holds_time,
-            self.rank or _RANK,
-            degree + 1,
-            min(degree, _DEGREE_IN_TIME) + 1 if holds_time else 1,
-        )
-        coefficients = np.zeros(shape)
+        rank = self.rank or _DEFAULT_RANK
+        degree = self.degree or _DEFAULT_FACTOR_DEGREE
+        factor_count = region.dim - 1 if holds_time else region.dim
+        time_degree = min(degree, _FACTOR_TIME_DEGREE) if holds_time else 0
+        coefficients = np.zeros((factor_count, rank, degree + 1, time_degree + 1))
+
+        # The first factor stays zero, and so does each product. The other factors start near one, with small
+        # random linear and quadratic terms.
         coefficients[1:, :, 0, 0] = 1
-        coefficients[1:, :, 1:3, 0] = (
-            _DISTURBANCE / math.sqrt(region.dim) * rng.standard_normal(coefficients[1:, :, 1:3, 0].shape)
-        )
-        return [constant_term(), ProductSum(coefficients, np.ones(shape, dtype=bool))]
+        perturbed = np.s_[1:, :, 1:3, 0]
+        deviation = _INITIAL_PERTURBATION / math.sqrt(region.dim)
+        coefficients[perturbed] = deviation * rng.standard_normal(coefficients[perturbed].shape)
+        return [constant_term(), ProductSum(coefficients, is_free=np.ones(coefficients.shape, dtype=bool))]
 
 
 @dataclass(frozen=True)
 class SparsePolynomials(StructuredModel):
-    """Polynomials that each depend on at most `axes` coordinates, with a total degree of at most `degree`.
-
-    With `bubble`, they may be multiplied by a function that vanishes on the boundary of a box or a ball.
-    """
+    """SparsePolynomials represents a field as a sum of polynomial terms that each involve a few coordinates."""
 
     name: ClassVar[str] = "sparse"
+
     axes: int | None = None
+    """A term involves at most this many coordinates."""
     degree: int | None = None
+    """A term has at most this total degree."""
     bubble: bool = True
+    """This allows the terms to be multiplied by a polynomial that vanishes on the boundary of a box or a ball."""
 
     def __post_init__(self) -> None:
         require_count("model.axes", self.axes)
         require_flag("model.bubble", self.bubble)
-        self._require_degree()
-        if (self.axes or 0) > MOST_AXES:
+        self._require_valid_degree()
+        if self.axes is not None and self.axes > MOST_AXES:
             raise InputError(
                 f"model.axes is at most {MOST_AXES}, not {self.axes}; for more at once, use model=products"
             )
 
     @property
     def limits(self) -> Limits:
-        return Limits(0, self.axes or MOST_AXES, self.degree or HIGHEST_DEGREE, self.bubble, radial=False)
-
-    def count(self, dim: int) -> float:
-        return sum(
-            math.comb(dim, each) * math.comb(self.degree or _TERM_DEGREE, each)
-            for each in range((self.axes or _AXES) + 1)
+        return Limits(
+            rank=0,
+            axes=self.axes or MOST_AXES,
+            degree=self.degree or MAX_DEGREE,
+            bubble=self.bubble,
+            radial=False,
         )
 
+    def count(self, dim: int) -> float:
+        # There are C(dim, n) choices of n axes, and C(degree, n) choices of n positive degrees within the total.
+        degree = self.degree or _DEFAULT_TERM_DEGREE
+        max_axes = self.axes or _DEFAULT_TERM_AXES
+        return sum(math.comb(dim, n) * math.comb(degree, n) for n in range(max_axes + 1))
+
     def parts(self, region: Region, holds_time: bool, has_bubble: bool, rng: Rng) -> list[Part]:
-        highest, terms = self.degree or _TERM_DEGREE, [constant_term().terms]
-        for count in range(1, min(self.axes or _AXES, region.dim, highest) + 1):
-            degrees = np.array(
-                [
-                    each
-                    for each in product(range(1, highest - count + 2), repeat=count)
-                    if sum(each) <= highest
-                ]
-            )
-            axes = np.array(list(combinations(range(region.dim), count)))
-            terms.append(as_terms((BASE * axes[:, None] + degrees).reshape(-1, count)))
+        degree = self.degree or _DEFAULT_TERM_DEGREE
+        max_axes = min(self.axes or _DEFAULT_TERM_AXES, region.dim, degree)
+        blocks = [constant_term().terms]
+        for axis_count in range(1, max_axes + 1):
+            blocks.append(_all_terms(region.dim, axis_count, degree))
+        terms = np.vstack(blocks)
         bubble = bubble_of(region) if has_bubble and self.bubble else None
-        return [TermSum(np.vstack(terms), np.zeros(sum(map(len, terms))), bubble)]
+        return [TermSum(terms, parameters=np.zeros(len(terms)), bubble=bubble)]
 
 
-def constant_term() -> TermSum:
-    return TermSum(np.zeros((1, MOST_AXES), dtype=int), np.zeros(1))
+def _all_terms(dim: int, axis_count: int, total_degree: int) -> Array:
+    """List every term that involves exactly `axis_count` coordinates and has at most the total degree."""
+    highest_single_degree = total_degree - (axis_count - 1)  # Every other axis takes at least degree one.
+    candidates = product(range(1, highest_single_degree + 1), repeat=axis_count)
+    degrees = np.array([candidate for candidate in candidates if sum(candidate) <= total_degree])
+    axes = np.array(list(combinations(range(dim), axis_count)))
+    codes = BASE * axes[:, None] + degrees
+    return as_terms(codes.reshape(-1, axis_count))

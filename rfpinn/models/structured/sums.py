@@ -1,4 +1,10 @@
-"""Fields that are sums of structured parts."""
+"""A structured function represents each field as its offset plus a sum of parts:
+
+    u_f(x) = offset_f + Σ part(x),    over the parts that belong to field f.
+
+A part is a sum of products, a sparse polynomial or a radial polynomial. The parameters of all parts, in order,
+form the one vector that a solver fits.
+"""
 
 from __future__ import annotations
 
@@ -10,84 +16,106 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Key
+from rfpinn.models.discrete_function import evaluate_in_chunks, offset_derivatives
 from rfpinn.models.structured.axes import AxisPolynomials, AxisTable
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
 from rfpinn.models.structured.terms import TermSum
 
 Part: TypeAlias = ProductSum | TermSum | RadialSum
-_CHUNK_ENTRIES, _CHUNK_RANGE = 2**18, (64, 2048)
-"""Parameters times points that are handled at once, so that temporaries stay in cache; and bounds on the points."""
+"""Every part is immutable, and offers `parameters`, `with_parameters`, `keeping`, `values` and `jacobian`."""
+
+_CHUNK_ENTRIES = 2**18
+"""A chunk's points times the parameters come to about this number, so that temporary arrays stay in cache."""
+
+_MIN_CHUNK_POINTS = 64
+"""A chunk has at least this many points, which bounds the overhead of the loop for a large function."""
+
+_MAX_CHUNK_POINTS = 2048
+"""A chunk has at most this many points, which bounds the table of axis polynomials for a small function."""
 
 
-def chunk_size(columns: int) -> int:
-    return int(np.clip(_CHUNK_ENTRIES // max(columns, 1), *_CHUNK_RANGE))
+def chunk_size(entries_per_point: int) -> int:
+    """Return how many points to process at once, if each needs about this many numbers."""
+    return int(np.clip(_CHUNK_ENTRIES // max(entries_per_point, 1), _MIN_CHUNK_POINTS, _MAX_CHUNK_POINTS))
 
 
 @dataclass(frozen=True)
 class Structured:
+    """A `Structured` is a discrete function whose fields are sums of parts."""
+
     basis: AxisPolynomials
+    """All parts are written in these polynomials."""
     parts: tuple[tuple[int, Part], ...]
-    """Each with the field that it belongs to."""
+    """Each entry pairs the index of a field with one of its parts, which is in the units of that field."""
     offsets: Array
     unknowns: Array
 
     @property
     def parameters(self) -> Array:
+        """Return the parameters of all parts as one flat array."""
         return np.concatenate([part.parameters for _, part in self.parts])
 
     @property
     def size(self) -> int:
+        """Return the number of parameters."""
         return len(self.parameters)
 
     @property
     def rank(self) -> int:
-        """The most products in any field."""
+        """Return the largest number of products in any field, which is zero if there are no products."""
         return max((part.rank for _, part in self.parts if isinstance(part, ProductSum)), default=0)
 
     @property
     def degree(self) -> int:
+        """Return the highest degree of the axis polynomials in any part."""
         return max(part.degree for _, part in self.parts)
 
     def split(self, vector: Array) -> list[Array]:
-        """Something of each parameter, by part."""
-        return np.split(vector, np.cumsum([len(part.parameters) for _, part in self.parts])[:-1])
+        """Split an array whose first axis runs over the parameters into one view for each part."""
+        ends = np.cumsum([len(part.parameters) for _, part in self.parts])
+        return np.split(vector, ends[:-1])
 
     def with_parts(self, parts: Iterable[Part | None]) -> Structured:
-        pairs = zip(self.parts, parts, strict=True)
-        return replace(self, parts=tuple((field, part) for (field, _), part in pairs if part is not None))
+        """Replace each part by a new one for the same field. None removes the part."""
+        new_parts = []
+        for (field, _), part in zip(self.parts, parts, strict=True):
+            if part is not None:
+                new_parts.append((field, part))
+        return replace(self, parts=tuple(new_parts))
 
     def with_parameters(self, parameters: Array) -> Structured:
-        return self.with_parts(
-            part.with_parameters(own)
-            for (_, part), own in zip(self.parts, self.split(parameters), strict=True)
-        )
+        pairs = zip(self.parts, self.split(parameters), strict=True)
+        return self.with_parts(part.with_parameters(values) for (_, part), values in pairs)
 
     def keeping(self, kept: Array) -> Structured:
-        return self.with_parts(
-            part.keeping(own) for (_, part), own in zip(self.parts, self.split(kept), strict=True)
-        )
+        """Keep only the parameters that a mask of shape (parameters,) selects."""
+        pairs = zip(self.parts, self.split(kept), strict=True)
+        return self.with_parts(part.keeping(mask) for (_, part), mask in pairs)
 
     def with_products(self, field: int, products: ProductSum) -> Structured:
-        for index, (owner, part) in enumerate(self.parts):
-            if owner == field and isinstance(part, ProductSum):
-                return replace(
-                    self, parts=(*self.parts[:index], (field, part + products), *self.parts[index + 1 :])
-                )
-        return replace(self, parts=(*self.parts, (field, products)))
+        """Add products to a field. They join the field's ProductSum if it has one, and form a new part if not."""
+        parts = list(self.parts)
+        for index, (part_field, part) in enumerate(parts):
+            if part_field == field and isinstance(part, ProductSum):
+                parts[index] = (field, part + products)
+                break
+        else:
+            parts.append((field, products))
+        return replace(self, parts=tuple(parts))
 
     def on(self, table: AxisTable, keys: Sequence[Key]) -> dict[Key, Array]:
-        found = {key: np.full(table.count, 0.0 if key[1] else self.offsets[key[0]]) for key in keys}
+        """Evaluate the keys at the table's points, each with shape (points,)."""
+        results = offset_derivatives(self.offsets, keys, table.point_count)
         for field, part in self.parts:
-            own = [key for key in found if key[0] == field]
-            if own and len(part.parameters):
-                for key, values in zip(own, part.values(table, [key[1] for key in own]), strict=True):
-                    found[key] += values
-        return found
+            derivatives = [derivative for key_field, derivative in results if key_field == field]
+            if derivatives and len(part.parameters):
+                for derivative, values in zip(derivatives, part.values(table, derivatives), strict=True):
+                    results[field, derivative] += values
+        return results
 
     def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        found, step = {key: np.empty(len(points)) for key in keys}, chunk_size(self.size + points.shape[1])
-        for start in range(0, len(points), step):
-            for key, values in self.on(self.basis.table(points[start : start + step]), keys).items():
-                found[key][start : start + step] = values
-        return found
+        def evaluate(chunk: Array) -> dict[Key, Array]:
+            return self.on(self.basis.table(chunk), keys)
+
+        return evaluate_in_chunks(evaluate, points, keys, chunk_size(self.size + points.shape[1]))

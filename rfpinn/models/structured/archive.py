@@ -1,0 +1,78 @@
+"""This module converts structured functions to and from named arrays. The names are a released file format.
+
+    exponents   These are the exponents of the axis polynomials' weights.
+    owners      This lists the field of each part.
+
+Part N is stored under the prefix "parts.N.", and its type is recognised from the names that are present.
+
+    ProductSum  factors, free
+    RadialSum   radial_degrees, coefficients
+    TermSum     terms, coefficients, and its bubble, if it has one, as a part under the further prefix "bubble."
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.geometry.region import Region
+from rfpinn.models.structured.axes import AxisPolynomials
+from rfpinn.models.structured.products import ProductSum
+from rfpinn.models.structured.radial import RadialSum
+from rfpinn.models.structured.sums import Part, Structured
+from rfpinn.models.structured.terms import BASE, TermSum
+
+
+def structured_to_arrays(function: Structured) -> dict[str, Array]:
+    """Return all arrays of the function except its offsets and unknown constants, which the caller stores."""
+    arrays = {
+        "exponents": function.basis.exponents,
+        "owners": np.array([field for field, _ in function.parts]),
+    }
+    for index, (_, part) in enumerate(function.parts):
+        arrays |= _part_arrays(part, prefix=f"parts.{index}.")
+    return arrays
+
+
+def _part_arrays(part: Part, prefix: str) -> dict[str, Array]:
+    if isinstance(part, ProductSum):
+        return {f"{prefix}factors": part.coefficients, f"{prefix}free": part.is_free}
+    if isinstance(part, RadialSum):
+        return {f"{prefix}radial_degrees": part.degrees, f"{prefix}coefficients": part.parameters}
+    arrays = {f"{prefix}terms": part.terms, f"{prefix}coefficients": part.parameters}
+    if part.bubble is not None:
+        arrays |= _part_arrays(part.bubble, prefix=f"{prefix}bubble.")
+    return arrays
+
+
+def structured_from_arrays(
+    arrays: Mapping[str, Array], region: Region, offsets: Array, unknowns: Array
+) -> Structured:
+    """Rebuild the function that `structured_to_arrays` converted."""
+    exponents = arrays["exponents"].reshape(region.dim)
+    basis = AxisPolynomials(region.lo, region.hi, exponents, region.space_dim)
+    parts = []
+    for index, field in enumerate(arrays["owners"]):
+        parts.append((int(field), _read_part(arrays, region, prefix=f"parts.{index}.")))
+    return Structured(basis, tuple(parts), offsets, unknowns)
+
+
+def _read_part(arrays: Mapping[str, Array], region: Region, prefix: str) -> Part:
+    if f"{prefix}factors" in arrays:
+        return ProductSum(arrays[f"{prefix}factors"], is_free=arrays[f"{prefix}free"].astype(bool))
+
+    if f"{prefix}radial_degrees" in arrays:
+        degrees = arrays[f"{prefix}radial_degrees"].astype(int)
+        if not ((degrees >= 0) & (degrees < BASE)).all():
+            raise ValueError("its degrees are out of range")
+        return RadialSum(degrees, arrays[f"{prefix}coefficients"], region.shape_dim)
+
+    bubble = None
+    bubble_prefix = f"{prefix}bubble."
+    if any(name.startswith(bubble_prefix) for name in arrays):
+        bubble = _read_part(arrays, region, bubble_prefix)
+    if isinstance(bubble, RadialSum):
+        raise ValueError("its bubble is of no known kind")
+    return TermSum(arrays[f"{prefix}terms"].astype(int), arrays[f"{prefix}coefficients"], bubble)
