@@ -1,115 +1,213 @@
-"""The test functions on the boundary, for any conditions that a user writes.
+"""This module imposes boundary conditions of any form weakly, by a generalisation of Nitsche's method.
 
-A boundary is a face whose trace is not given outright. So the conditions' residuals are first read as errors
-in what a face would compare: a condition that holds a flux is natural and corrects that flux, and any other
-is essential and gives the jump in value. Those errors are then tested as on a face, which is Nitsche's method.
+The boundary has no traces. Instead, the residuals B_c of the conditions are converted into the two quantities that a
+face would test: the jumps of the essential variables, and the errors in the normal fluxes. At each point:
+
+- A condition is natural if it depends on a natural variable, such as ∂_n u or a pressure. Otherwise it is essential.
+- Let E hold the partials of the essential conditions with respect to the essential variables. The jumps are E⁺ B,
+  where E⁺ is the right inverse of least norm. Transported fields may change only along the entering characteristics.
+- Let N and G hold the partials of the conditions and of the normal fluxes with respect to the natural variables. The
+  flux errors are G N⁺ B, where N⁺ is the right inverse that changes the fluxes least.
+
+With the operators T_j that test the jumps on a face (see `face_terms`), the boundary then adds
+
+    ∫ Σ_j (E⁺ B)_j T_j v  -  Σ_il (G N⁺ B)_il ∂_n^l v_i.
+
+For -div(k ∇u) = f, the Dirichlet condition u = g gives ∫ (u - g)(σ v - k ∂_n v), which is Nitsche's method. The
+Neumann or Robin condition α ∂_n u + ρ u = g gives ∫ (k / α)(α ∂_n u + ρ u - g) v. A part of the boundary without
+conditions, such as an outflow, adds nothing.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
-from rfpinn.arrays import Array
-from rfpinn.methods.elements.forms.face_terms import FaceTests, along_normal
-from rfpinn.methods.elements.forms.terms import Form, add_to
+from rfpinn.arrays import Array, alike
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.methods.elements.forms.face_terms import FaceTestOperators, normal_partials
+from rfpinn.methods.elements.forms.terms import LinearCombination, Term, accumulate
+from rfpinn.methods.elements.forms.weak_form import NormalDerivative, WeakForm
+from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.quadrature_basis import point_basis
 
-_CANCELLED = 1e-12
-"""A sum this small beside its terms is zero, as the normal part of a tangential derivative is."""
-_RIDGE = 1e-6
-"""Lets a condition fix a slope that no flux depends on."""
-_DEPENDENT = 1e-8
-"""Unit vectors whose smallest singular value is below this are dependent."""
+_CANCELLATION_TOLERANCE = 1e-12
+"""A sum counts as zero if it is below this fraction of the sum of its terms' magnitudes.
+The normal part of a tangential derivative is such a sum."""
+
+_RIGHT_INVERSE_RIDGE = 1e-12
+"""This is added to the Gram matrix of unit rows, so that a right inverse passes over the rows that it cannot meet."""
+
+_FLUX_METRIC_RIDGE = 1e-6
+"""This is added to the metric of the flux changes, so that a condition can fix a derivative that no flux depends on."""
+
+_RANK_TOLERANCE = 1e-8
+"""Once a matrix's rows and columns are normalised, its singular values below this count as zero."""
 
 
-class BoundaryTests:
-    """`slopes` linearise the conditions that hold together at the points of `face`."""
+def conditions_at(form: WeakForm, mesh: Mesh, points: Array, time: float) -> Array:
+    """Return whether each boundary condition holds at each point of the mesh's boundary; shape (points, conditions).
 
-    def __init__(self, face: FaceTests, slopes: Sequence[Form]) -> None:
-        self.face, form = face, face.form
-        variables, count = form.jumps + form.naturals, len(form.jumps)
-        self._slopes = np.zeros((len(face.normals), len(slopes), len(variables)))
-        for row, slope in enumerate(slopes):
-            terms = along_normal({key: np.abs(each) for key, each in slope.items()}, np.abs(face.normals))
-            for variable, total in along_normal(slope, face.normals).items():
+    A slit belongs to the mesh's boundary, but a condition on the surface of a shape does not hold on it.
+    """
+    region = mesh.region
+    on_slit = mesh.on_slits(points)
+    points = np.column_stack([points, np.full((len(points), region.dim - form.dim), time)])
+    if on_slit.any():
+        on_slit &= ~region.on_any_surface(points)
+    holds = np.zeros((len(points), len(form.boundary_conditions)), dtype=bool)
+    for column, index in enumerate(form.boundary_conditions):
+        for clause in form.structure.problem.conditions[index].place:
+            holds[:, column] |= clause.matches(region, points) & ~(on_slit & bool(clause.surfaces))
+    return holds
+
+
+def boundary_terms(form: WeakForm, space: Space, time: float) -> dict[tuple[int, ...], Term]:
+    """Return a term for each set of conditions that hold together somewhere, under the indices of those conditions."""
+    nodes = space.mesh.boundary_nodes(space.counts)
+    holds = conditions_at(form, space.mesh, nodes.points, time)
+    terms = {}
+    for flags, rows in sorted(alike(holds), key=lambda group: group[0]):
+        indices = tuple(compress(form.boundary_conditions, flags))
+        if indices:
+            terms[indices] = Term.at(point_basis(space, nodes[rows]), form.conditions(indices))
+    return terms
+
+
+class BoundaryTestOperators:
+    """BoundaryTestOperators hold the test operators of conditions that hold together on a part of the boundary.
+
+    `face` holds the operators that a face would have at the same points, and `partials` has each condition's partials.
+    """
+
+    def __init__(self, face: FaceTestOperators, partials: Sequence[LinearCombination]) -> None:
+        self._face = face
+        self._form = face.form
+        self._partials = self._by_variable(partials)
+        """The shape is (points, conditions, variables), with the essential variables before the natural ones."""
+        essential_count = len(self._form.essential_variables)
+        natural_partials = self._partials[:, :, essential_count:]
+        is_natural = np.any(natural_partials, axis=2)
+        self._essential_partials = np.where(is_natural[:, :, None], 0, self._partials[:, :, :essential_count])
+
+        self.jump_map = _right_inverse(self._essential_partials, self._inflow_restriction())
+        """E⁺ turns the residuals into jumps. Its shape is (points, essential variables, conditions)."""
+        self.flux_map = self._flux_map(natural_partials)
+        """G N⁺ turns the residuals into errors of the normal fluxes. Its shape is (points, traces, conditions)."""
+
+    def _by_variable(self, partials: Sequence[LinearCombination]) -> Array:
+        """Return the conditions' partials with respect to the normal derivatives, with cancelled sums set to zero."""
+        normals = self._face.normals
+        variables = self._form.essential_variables + self._form.natural_variables
+        matrices = np.zeros((len(normals), len(partials), len(variables)))
+        for row, condition_partials in enumerate(partials):
+            absolute = {key: np.abs(partial) for key, partial in condition_partials.items()}
+            magnitudes = normal_partials(absolute, np.abs(normals))
+            for variable, partial in normal_partials(condition_partials, normals).items():
                 if variable in variables:
-                    counts = np.abs(total) > _CANCELLED * terms[variable]
-                    self._slopes[:, row, variables.index(variable)] = np.where(counts, total, 0)
-        self._is_natural = np.any(self._slopes[:, :, count:], axis=2)
-        self._essential = np.where(self._is_natural[:, :, None], 0, self._slopes[:, :, :count])
-        self.jumps = _right_inverse(self._essential, self._open_jumps())
-        """Of shape (points, jumps, conditions): the error in each jump for a unit of each residual."""
-        self.fluxes = self._flux_errors(self._slopes[:, :, count:])
-        """Likewise in the flux of each trace."""
+                    is_significant = np.abs(partial) > _CANCELLATION_TOLERANCE * magnitudes[variable]
+                    matrices[:, row, variables.index(variable)] = np.where(is_significant, partial, 0)
+        return matrices
 
-    def _open_jumps(self) -> Array | None:
-        """A condition can set a transported field only through the waves that enter."""
-        form = self.face.form
+    def _inflow_restriction(self) -> Array | None:
+        """Return P Pᵀ, where P projects the transported fields onto the entering waves and keeps all other variables.
+
+        A condition can set a transported field only through the waves that enter.
+        """
+        form = self._form
         if not form.transported:
             return None
-        directions = np.tile(np.eye(len(form.jumps)), (len(self._slopes), 1, 1))
-        where = np.array([form.jumps.index((index, 0, 0)) for index in form.transported])
-        directions[:, where[:, None], where] = self.face.incoming
-        return directions @ directions.swapaxes(1, 2)
+        variables = form.essential_variables
+        projection = np.tile(np.eye(len(variables)), (len(self._partials), 1, 1))
+        positions = np.array([variables.index(NormalDerivative(field, 0, 0)) for field in form.transported])
+        projection[:, positions[:, None], positions] = self._face.inflow_projection
+        return projection @ projection.swapaxes(1, 2)
 
-    def _flux_errors(self, slopes: Array) -> Array:
-        """The smallest change of the fluxes that meets the natural conditions."""
-        form = self.face.form
-        fluxes = np.zeros((len(slopes), len(form.traces), len(form.naturals)))
-        if not self._is_natural.any():
-            return np.zeros((*fluxes.shape[:2], slopes.shape[1]))
-        for position, row in enumerate(form.traces):
-            for column, variable in enumerate(form.naturals):
-                fluxes[:, position, column] = self.face.flux_slopes[row].get(variable, 0.0)
-        sizes = np.linalg.norm(fluxes, axis=1, keepdims=True)
-        sizes[sizes == 0] = 1
-        fluxes /= sizes
-        # A multiplier counts apart from the slopes, since it could cancel them in the flux.
-        is_multiplier = np.array([variable[0] in form.fluxes.multipliers for variable in form.naturals])
-        metric = fluxes.swapaxes(1, 2) @ fluxes * (is_multiplier[:, None] == is_multiplier)
-        return fluxes @ _right_inverse(
-            slopes / sizes, np.linalg.inv(metric + _RIDGE * np.eye(len(metric[0])))
+    def _flux_map(self, natural_partials: Array) -> Array:
+        """Return G N⁺, which gives the smallest change of the normal fluxes that meets the natural conditions."""
+        form = self._form
+        point_count, condition_count, variable_count = natural_partials.shape
+        if not natural_partials.any():
+            return np.zeros((point_count, len(form.traces), condition_count))
+
+        flux_partials = np.zeros((point_count, len(form.traces), variable_count))
+        for row, trace in enumerate(form.traces):
+            for column, variable in enumerate(form.natural_variables):
+                flux_partials[:, row, column] = self._face.normal_flux_partials[trace].get(variable, 0.0)
+        # The variables have different units, so each is measured by its effect on the fluxes.
+        units = np.linalg.norm(flux_partials, axis=1, keepdims=True)
+        units[units == 0] = 1
+        flux_partials /= units
+        # A multiplier could cancel the derivatives in a flux, so the metric counts the two kinds apart.
+        is_multiplier = np.array(
+            [variable.field in form.fluxes.multipliers for variable in form.natural_variables]
         )
+        is_same_kind = is_multiplier[:, None] == is_multiplier
+        metric = flux_partials.swapaxes(1, 2) @ flux_partials * is_same_kind
+        inverse_metric = np.linalg.inv(metric + _FLUX_METRIC_RIDGE * np.eye(variable_count))
+        return flux_partials @ _right_inverse(natural_partials / units, inverse_metric)
 
-    def on_boundary(self) -> list[Form]:
-        """For each condition."""
-        face, form = self.face, self.face.form
-        tests: list[Form] = [{} for _ in range(self._slopes.shape[1])]
-        for position, row in np.argwhere(self.jumps.any(axis=0)).tolist():
-            for key, coefficient in face.box_tests[form.jumps[position]].items():
-                add_to(tests[row], key, coefficient * self.jumps[:, position, row])
-        for position, row in np.argwhere(self.fluxes.any(axis=0)).tolist():
-            index, level = list(form.traces)[position]
-            for derivative, factor in face.normal_derivative(level).items():
-                add_to(tests[row], (index, derivative), -factor * self.fluxes[:, position, row])
+    def condition_tests(self) -> list[LinearCombination]:
+        """Return the test operator of each condition's residual."""
+        form = self._form
+        tests: list[LinearCombination] = [{} for _ in range(self._partials.shape[1])]
+        for position, condition in np.argwhere(self.jump_map.any(axis=0)).tolist():
+            for key, coefficient in self._face.jump_tests[form.essential_variables[position]].items():
+                accumulate(tests[condition], key, coefficient * self.jump_map[:, position, condition])
+        traces = list(form.traces)
+        for position, condition in np.argwhere(self.flux_map.any(axis=0)).tolist():
+            field, level = traces[position]
+            for derivative, factor in self._face.normal_derivative(level).items():
+                accumulate(
+                    tests[condition], (field, derivative), -factor * self.flux_map[:, position, condition]
+                )
         return tests
 
     def honours(self, count: int) -> bool:
-        """Whether each of the first `count` conditions has something of its own to fix, at every point."""
-        form = self.face.form
-        if (rank(self._slopes[:, :count]) < count).any():
+        """Return whether the form can impose each of the first `count` conditions at every point.
+
+        The conditions must be independent, and may not prescribe both a trace and the flux that belongs to it.
+        """
+        form = self._form
+        if (rank(self._partials[:, :count]) < count).any():
             return False
-        rows = np.array([[jump[::2] == trace for jump in form.jumps] for trace in form.traces], dtype=float)
-        fixed, loaded = self._essential[:, :count] @ rows.T, self.fluxes[:, :, :count].swapaxes(1, 2)
-        separate = rank(fixed) + rank(loaded)
-        return bool((rank(np.concatenate([fixed, loaded], axis=1)) == separate).all())
+        trace_of_variable = np.array(
+            [
+                [(variable.field, variable.normal_order) == trace for variable in form.essential_variables]
+                for trace in form.traces
+            ],
+            dtype=float,
+        )
+        prescribed_traces = self._essential_partials[:, :count] @ trace_of_variable.T
+        prescribed_fluxes = self.flux_map[:, :, :count].swapaxes(1, 2)
+        joint_rank = rank(np.concatenate([prescribed_traces, prescribed_fluxes], axis=1))
+        return bool((joint_rank == rank(prescribed_traces) + rank(prescribed_fluxes)).all())
 
 
-def _right_inverse(matrices: Array, freedom: Array | None) -> Array:
-    """The smallest solutions, within `freedom`. Rows that cannot be met, such as rows of zeros, are passed over."""
-    lengths = np.linalg.norm(matrices, axis=2, keepdims=True)
-    lengths[lengths == 0] = 1
-    unit = matrices / lengths
-    directions = unit.swapaxes(1, 2) if freedom is None else freedom @ unit.swapaxes(1, 2)
-    gram = unit @ directions
-    return directions @ np.linalg.inv(gram + _CANCELLED * np.eye(gram.shape[1])) / lengths.swapaxes(1, 2)
+def _right_inverse(matrices: Array, inverse_metric: Array | None) -> Array:
+    """Return W Aᵀ (A W Aᵀ)^-1 for each matrix A, where W is `inverse_metric` or else the identity.
+
+    This gives the solution of A x = b that has the least norm and lies in the range of W. Rows that cannot be met,
+    such as rows of zeros, are passed over.
+    """
+    row_norms = np.linalg.norm(matrices, axis=2, keepdims=True)
+    row_norms[row_norms == 0] = 1
+    unit_rows = matrices / row_norms
+    directions = unit_rows.swapaxes(1, 2)
+    if inverse_metric is not None:
+        directions = inverse_metric @ directions
+    gram = unit_rows @ directions
+    regularised = gram + _RIGHT_INVERSE_RIDGE * np.eye(gram.shape[1])
+    return directions @ np.linalg.inv(regularised) / row_norms.swapaxes(1, 2)
 
 
 def rank(matrices: Array) -> Array:
-    for axis in (2, 1):  # rows and columns come in any units
-        lengths = np.linalg.norm(matrices, axis=axis, keepdims=True)
-        matrices = matrices / np.where(lengths > 0, lengths, 1)
+    """Return the numerical rank of each matrix in a stack. Rows and columns may have any units, and are normalised."""
+    for axis in (2, 1):
+        norms = np.linalg.norm(matrices, axis=axis, keepdims=True)
+        matrices = matrices / np.where(norms > 0, norms, 1)
     if min(matrices.shape[1:]) == 1:
         return matrices.any(axis=(1, 2)).astype(int)
-    return (np.linalg.svd(matrices, compute_uv=False) > _DEPENDENT).sum(axis=1)
+    return (np.linalg.svd(matrices, compute_uv=False) > _RANK_TOLERANCE).sum(axis=1)

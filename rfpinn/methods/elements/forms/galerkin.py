@@ -1,361 +1,350 @@
-"""Galerkin's method on one space: its terms, and their linearisation near a state.
+"""This module implements the hp hybridised interior-penalty discontinuous Galerkin method on one space.
 
-A state has the shape (orders in time, stages, unknowns), and a steady problem has one of each.
+**The model problem** is -div(k ∇u) = f. The unknowns are a polynomial u on each element K, and a trace û on each face.
+With outward normal n, the method requires for all test functions v and v̂ that
+
+    0 = Σ_K ∫_K (-div(k ∇u) - f) v
+      + Σ_K ∫_(faces of K) k ∂_n u v̂ - k ∂_n v (u - û) + σ (u - û)(v - v̂)
+      + ∫_(Dirichlet, u = g) (u - g)(σ v - k ∂_n v)
+      + ∫_(Neumann, k ∂_n u = g) (k ∂_n u - g) v.
+
+The penalty is σ = γ k (p + 1)(p + 2) / h, for degree p and width h along the normal, and a margin γ >= 2. Integrating
+the first line by parts turns the first two lines into the familiar symmetric form
+
+    Σ_K ∫_K k ∇u·∇v - f v  +  Σ_K ∫_(faces of K) -k ∂_n u (v - v̂) - k ∂_n v (u - û) + σ (u - û)(v - v̂),
+
+and leaves -∫ k ∂_n u v on the boundary. The code does not integrate by parts. It tests the strong residual, so it can
+use the equations as the user wrote them, and the method is consistent whatever the test operators are.
+
+**In general,** for equations R_i(u) = 0 and boundary conditions B_c(u) = 0, the residual of the method is
+
+    Σ_K Σ_i ∫_K R_i(u) v_i                                       the interior term
+    + Σ_K ∫_(faces of K) -Σ_i (F_i·n) v̂_i + Σ_j [u_j] T_j(v, v̂)    see `face_terms`
+    + ∫_boundary Σ_c B_c(u) T_c(v)                               see `boundary_terms`
+    + point sources, balances and pins                           see `loads`,
+
+where F_i is the flux of equation i, and [u_j] = u_j - û_j. The test operators T hold the adjoint flux, the penalty and
+the upwinding. For a nonlinear problem they are frozen at the state of the last linearisation.
+
+A state has shape (time orders, stages, DOFs); see `dof_map`. Its DOFs are relative to the fields' scales, while each
+row of the residual has the units of its equation times a volume.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from rfpinn.arrays import Array, alike
+from rfpinn.arrays import Array
 from rfpinn.formula.expression import Key
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.assembly import BilinearForm
-from rfpinn.methods.elements.forms.boundary_terms import BoundaryTests
-from rfpinn.methods.elements.forms.face_terms import FaceTests
-from rfpinn.methods.elements.forms.loads import balance_terms, by_parts, source_terms
-from rfpinn.methods.elements.forms.terms import Form, Term, applied, just_inside, of_fields, tested
+from rfpinn.methods.elements.forms.boundary_terms import (
+    boundary_terms,
+    conditions_at,  # noqa: F401 MOVED
+)
+from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm, Surface, TermLineariser
+from rfpinn.methods.elements.forms.loads import (
+    balance_loads,
+    kinked_flux_loads,
+    pin_terms,
+    point_source_loads,
+)
+from rfpinn.methods.elements.forms.penalty import penalty_margins
+from rfpinn.methods.elements.forms.terms import (
+    Term,
+    apply_combination,
+    constant_key,
+    points_just_inside,
+    tested,
+)
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
-from rfpinn.methods.elements.space.polynomial_space import UNIFORM, Space
+from rfpinn.methods.elements.space.polynomial_space import PIECEWISE_CONSTANT, Space
 from rfpinn.methods.elements.space.quadrature_basis import (
     QuadratureBasis,
-    Traces,
     face_site,
     interior_site,
-    point_site,
+    point_basis,
 )
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.rows import stacked
 from rfpinn.physics.scaling import Scales
 
-_PENALTY_MARGIN = 2.0
-"""Times the inverse inequality's constant, and once for each axis at least, since all sides draw on one energy."""
-_CUT_MARGIN = 1.3
-"""On a cut box that constant is computed for all its sides together, and needs less to spare."""
-_LOOSE_CONSTRAINT = 1e-8
-"""A box alone leaves the level of its pressure open. So factorisations relax constraints by this share, about the
-root of rounding, and iteration on the true residual restores them."""
+_CONSTRAINT_RELAXATION = 1e-8
+"""Factorisations relax each constraint by this fraction of its Schur complement, because an element's own equations
+leave the mean of its pressure open. It is about the square root of the unit round-off. Iterating on the true residual
+restores the constraints."""
 
 
 class Galerkin:
-    """`time` is an instant at which the places of the conditions are read."""
+    """A Galerkin discretisation holds the terms of a weak form on one mesh, with degrees of shape (elements, axes).
+
+    The places of the boundary conditions may change in time, and are taken at the instant `time`.
+    """
 
     def __init__(self, form: WeakForm, mesh: Mesh, degrees: Array, scales: Scales, time: float = 0.0) -> None:
-        self.form, self.scales, self.time = form, scales, time
-        lowered = tuple(
-            UNIFORM if index in form.shared else int(index in form.fluxes.multipliers)
-            for index in range(form.fields)
-        )
-        self.space = space = Space(mesh, degrees, lowered, nonlinear=not form.is_linear)
-        self.interior = Term.at(interior_site(space), form.equations)
+        self.form = form
+        self.scales = scales
+        self.time = time
+        self.space = Space(mesh, degrees, _degree_reductions(form), nonlinear=not form.is_linear)
+        self.interior = Term.at(interior_site(self.space), form.equations)
+
+        # Without traces, the equations have no derivatives in space, and need neither faces nor a boundary.
+        by_conditions = boundary_terms(form, self.space, time) if form.traces else {}
+        self.boundary = list(by_conditions.values())
+        self.patterns = list(by_conditions)
+        """Each boundary term imposes the conditions with these indices."""
+        faces = face_site(self.space, mesh.faces) if form.traces else None
         self.face: Term | None = None
-        self.boundary: list[Term] = []
-        self.patterns: list[tuple[int, ...]] = []
-        """The conditions of each boundary term."""
-        blocks = [Block(offset, size) for offset, size in zip(scales.offsets, scales.sizes, strict=True)]
-        site = None
-        if form.traces:
-            self._add_boundary(time)
-            site = face_site(space, mesh.faces)
-            self.face = Term.at(site, form.face, just_inside(site)) if len(site) else None
-        for index, level in form.traces:
-            blocks.append(Block(0.0 if level else scales.offsets[index], scales.sizes[index], site))
-        blocks += [Block(scales.offsets[index], scales.sizes[index], is_shared=True) for index in form.shared]
-        self.loads = [*balance_terms(form, self.interior.site), *source_terms(form, space, site)]
+        """One term covers all the faces, if there are any."""
+        if faces is not None and len(faces):
+            self.face = Term.at(faces, form.face_residuals, points_just_inside(faces))
+
+        self.loads = [*balance_loads(form, self.interior.site), *point_source_loads(form, self.space, faces)]
         if form.fluxes.kinked:
-            rim = point_site(space, mesh.boundary_nodes(space.counts))
-            self.loads += by_parts(
-                form, self.interior.site, [rim] if self.face is None else [rim, self.face.site]
-            )
-        self.pins = [
-            Term.at(self._pin_site(index), operator)
-            for index, operator in zip(form.pins, form.pin_operators, strict=True)
-        ]
-        self.unknowns = DofMap(space, blocks + [Block(0.0, 1.0, each.site) for each in self.pins])
+            self.loads += kinked_flux_loads(form, self.interior.site, self._element_surfaces())
+        self.pins = pin_terms(form, self.space)
+        self.unknowns = DofMap(self.space, self._blocks(faces))
+
+    def _element_surfaces(self) -> list[QuadratureBasis]:
+        """Return bases that cover all of each ∂K, including any boundary that has no conditions."""
+        boundary = point_basis(self.space, self.space.mesh.boundary_nodes(self.space.counts))
+        return [boundary] if self.face is None else [boundary, self.face.site]
+
+    def _blocks(self, faces: QuadratureBasis | None) -> list[Block]:
+        """Return the blocks in the order in which the weak form numbers them."""
+        offsets = self.scales.offsets
+        sizes = self.scales.sizes
+        blocks = [Block(offset, size) for offset, size in zip(offsets, sizes, strict=True)]
+        for field, level in self.form.traces:
+            blocks.append(Block(0.0 if level else offsets[field], sizes[field], trace_basis=faces))
+        blocks += [Block(offsets[field], sizes[field], is_shared=True) for field in self.form.shared]
+        blocks += [Block(0.0, 1.0, trace_basis=pin.site) for pin in self.pins]
+        return blocks
 
     @property
     def reactions(self) -> Array:
-        """The unknowns that hold the pins."""
-        count = sum(int(each.site.traces.counts.sum()) for each in self.pins if each.site.traces)
+        """The reactions of the pins are the DOFs with these indices, which come last."""
+        count = sum(int(pin.site.traces.function_counts.sum()) for pin in self.pins if pin.site.traces)
         return np.arange(self.unknowns.size - count, self.unknowns.size)
 
-    def _add_boundary(self, time: float) -> None:
-        form, nodes = self.form, self.space.mesh.boundary_nodes(self.space.counts)
-        holds = conditions_at(form, self.space.mesh, nodes.points, time)
-        for pattern, rows in sorted(alike(holds), key=lambda group: group[0]):
-            if any(pattern):
-                self.patterns.append(tuple(compress(form.boundary_conditions, pattern)))
-                site = point_site(self.space, nodes[rows])
-                self.boundary.append(Term.at(site, form.conditions(self.patterns[-1])))
+    @cached_property
+    def surfaces(self) -> list[Surface]:
+        """The face term, if there is one, comes first, and the boundary terms follow."""
+        terms = self.boundary if self.face is None else [self.face, *self.boundary]
+        margins = penalty_margins(self.space, [term.site for term in terms])
+        return [Surface(self.form, term, margins) for term in terms]
 
-    def _pin_site(self, condition: int) -> QuadratureBasis:
-        region, dim = self.space.mesh.region, self.form.dim
-        place = self.form.structure.problem.conditions[condition].place
-        found = Nodes.join([each.sample(region, 1, "uniform", np.random.default_rng(0)) for each in place])
-        assert found.normals is not None
-        count = len(found)
-        nodes = Nodes(found.points[:, :dim], np.arange(count), np.ones(count), found.normals[:, :dim])
-        traces = Traces(np.ones((count, 1)), np.arange(count), np.ones(count, dtype=int))
-        return QuadratureBasis(self.space, nodes, self.space.patches.locator.locate(nodes.points), traces)
+    def with_traces(self, vectors: Array) -> Array:
+        """Return DOF vectors, of shape (vectors, DOFs), whose skeleton is computed from the given element DOFs.
 
-    @property
-    def sides(self) -> list[Term]:
-        return self.boundary if self.face is None else [self.face, *self.boundary]
-
-    def with_traces(self, past: Array) -> Array:
-        """The same functions on the boxes, with each trace set to the mean of its two sides."""
-        form, unknowns = self.form, self.unknowns
-        past = np.pad(past[:, : self.space.size], ((0, 0), (0, unknowns.size - self.space.size)))
-        _, fields, _ = self.space.labels
-        for index, block in form.shared.items():
-            past[:, unknowns.trace_starts[block][0]] = past[:, np.flatnonzero(fields == index)[0]]
+        Each trace is the projection of the mean of its two sides, and each shared value is taken from one element.
+        """
+        form = self.form
+        dof_map = self.unknowns
+        skeleton_size = dof_map.size - self.space.size
+        vectors = np.pad(vectors[:, : self.space.size], ((0, 0), (0, skeleton_size)))
+        _, dof_fields, _ = self.space.labels
+        for field, block in form.shared.items():
+            vectors[:, dof_map.trace_starts[block][0]] = vectors[:, np.flatnonzero(dof_fields == field)[0]]
         if self.face is None:
-            return past
-        site, normals = self.face.site, self.face.site.nodes.normals
-        assert site.traces is not None and normals is not None
-        shares = site.nodes.weights / site.piece_measures / 2
+            return vectors
+
+        faces = self.face.site
+        normals = faces.nodes.normals
+        assert normals is not None
+        local_dofs = dof_map.gather(vectors[None])
+        mean_weights = faces.nodes.weights / faces.piece_measures / 2
         loads: dict[Key, Array] = {}
-        for (index, level), block in form.traces.items():
-            keys = [(index, (axis,) * level) for axis in range(form.dim)]
-            found = unknowns.evaluate(site, unknowns.gather(past[None]), sorted(set(keys)), offsets=False)
-            across = sum(normals[:, axis] ** 2 * found[key] for axis, key in enumerate(keys))
-            loads[block, ()] = across * shares / self.scales.sizes[index]
-        return past + unknowns.integrate([(site, loads)])
-
-    def trace_inverse_constant(self, site: QuadratureBasis) -> Array:
-        """A polynomial's mean square on both sides of its box is at most this times its integral inside."""
-        degrees, nodes = self.space.degrees, site.nodes
-        assert nodes.normals is not None
-        by_axis = (degrees + 1) * (degrees + 2) / self.space.mesh.widths
-        return (np.abs(nodes.normals) * by_axis[nodes.owners]).sum(axis=1)
-
-    @cached_property
-    def _margins(self) -> Array:
-        """By box. The material of a cut box has any shape, so its inverse inequality is an eigenvalue problem."""
-        space = self.space
-        margins = np.full(len(space.mesh), max(_PENALTY_MARGIN, space.mesh.dim))
-        grams = {
-            index: np.zeros_like(batch.inverses)
-            for index, batch in enumerate(space.batches)
-            if batch.inverses is not None
-        }
-        for site in (term.site for term in self.sides if grams):
-            weights = (
-                site.nodes.weights / self.trace_inverse_constant(site) / space.volumes[site.nodes.owners]
-            )
-            for part in (each for each in site.parts if each.batch in grams):
-                table = site.table(part, ())[0]
-                weighted = table * weights[part.rows].reshape(len(table), 1, -1)
-                grams[part.batch][part.members] += weighted @ table.swapaxes(1, 2)
-        for index, gram in grams.items():
-            boxes = space.batches[index].boxes
-            margins[boxes] = np.maximum(margins[boxes], _CUT_MARGIN * np.linalg.eigvalsh(gram)[:, -1])
-        return margins
-
-    @cached_property
-    def _side_data(self) -> list[tuple[Term, Any, Array]]:
-        """For each side's site: the fluxes as a term, the drifts' bound values, and the steepness."""
-        found = []
-        for site in (term.site for term in self.sides):
-            points = just_inside(site)
-            found.append(
-                (
-                    Term.at(site, self.form.flux, points),
-                    self.form.drift.bind(points),
-                    self.trace_inverse_constant(site),
-                )
-            )
-        return found
-
-    def _at_one_stage(
-        self, site: QuadratureBasis, local: Sequence[Array], keys: Sequence[Key]
-    ) -> dict[Key, Array]:
-        if self.form.is_linear:  # no slope depends on the state
-            return dict.fromkeys(keys, np.zeros(len(site)))
-        return {key: each[0] for key, each in self.unknowns.evaluate(site, local, keys).items()}
+        for (field, level), block in form.traces.items():
+            keys = [(field, (axis,) * level) for axis in range(form.dim)]
+            values = dof_map.evaluate(faces, local_dofs, sorted(set(keys)), offsets=False)
+            # The squared normal picks out the derivative along the face's axis.
+            along_axis = sum(normals[:, axis] ** 2 * values[key] for axis, key in enumerate(keys))
+            loads[block, ()] = along_axis * mean_weights / self.scales.sizes[field]
+        return vectors + dof_map.integrate([(faces, loads)])
 
     def linearise(self, state: Array, time: float = 0.0, constants: Array | None = None) -> Linearisation:
-        form, local = self.form, self.unknowns.gather(state)
-        values = self.scales.unknowns if constants is None else constants
+        """Linearise about the first stage of a state. The unknown `constants` default to their first guesses.
 
-        def linearised(term: Term, fields: dict[Key, Array] | None = None) -> Tested:
-            fields = fields or self._at_one_stage(term.site, local, term.operator.keys)
-            slopes = term.slopes(fields, time, values)
-            return Tested(term, [], list(map(of_fields, slopes)), slopes)
-
+        An eigenproblem passes the eigenvalue as `time`.
+        """
+        if constants is None:
+            constants = self.scales.unknowns
+        lineariser = TermLineariser(self.form, self.unknowns, state, time, constants)
         terms = [
-            replace(linearised(self.interior), tests=[{(index, ()): 1.0} for index in range(form.fields)])
+            lineariser.with_fixed_tests(
+                self.interior, [{(field, ()): 1.0} for field in range(self.form.fields)]
+            )
         ]
-        for term, (flux, bound, trace_inverse_constant) in zip(self.sides, self._side_data, strict=True):
-            site = term.site
-            assert site.nodes.normals is not None
-            fields = self._at_one_stage(
-                site, local, sorted({*term.operator.keys, *form.flux.keys, *form.drift.keys})
+        for surface in self.surfaces:
+            terms.append(
+                lineariser.face(surface) if surface.term is self.face else lineariser.boundary(surface)
             )
-            own = linearised(term, fields)
-            face = FaceTests(
-                form,
-                own.slopes[: len(form.flux_rows)] if term is self.face else linearised(flux, fields).slopes,
-                form.drift.run(bound, fields, values, time=time),
-                site.nodes.normals,
-                trace_inverse_constant,
-                self._margins[site.nodes.owners],
-            )
-            if term is self.face:
-                terms.append(replace(own, tests=face.on_faces()))
-            else:
-                boundary = BoundaryTests(face, own.slopes)
-                terms.append(replace(own, tests=boundary.on_boundary(), boundary=boundary))
-        terms += [replace(linearised(term), tests=tests) for term, tests in self.loads]
-        # A pin's reaction acts through the transpose of its condition.
-        terms += [replace(each, tests=each.slopes[::-1]) for each in map(linearised, self.pins)]
-        return Linearisation(self, terms, values)
+        terms += [lineariser.with_fixed_tests(load.term, load.tests) for load in self.loads]
+        terms += [lineariser.pin(pin) for pin in self.pins]
+        return Linearisation(self, terms, constants)
 
 
-def conditions_at(form: WeakForm, mesh: Mesh, points: Array, time: float) -> Array:
-    """By point of the mesh's boundary, which boundary conditions hold. A slit is on no shape's surface."""
-    region, is_slit = mesh.region, mesh.on_slits(points)
-    points = np.column_stack([points, np.full((len(points), region.dim - form.dim), time)])
-    if is_slit.any():
-        is_slit &= ~region.on_any_surface(points)
-    holds = np.zeros((len(points), len(form.boundary_conditions)), dtype=bool)
-    for column, index in enumerate(form.boundary_conditions):
-        for clause in form.structure.problem.conditions[index].place:
-            holds[:, column] |= clause.matches(region, points) & ~(is_slit & bool(clause.surfaces))
-    return holds
-
-
-@dataclass(frozen=True)
-class Tested:
-    term: Term
-    tests: list[Form]
-    slopes: list[Form]
-    all_slopes: list[Form]
-    """Those for the unknown constants too."""
-    boundary: BoundaryTests | None = None
+def _degree_reductions(form: WeakForm) -> tuple[int, ...]:
+    """Return how far each field stays below the element's degree. A multiplier, such as pressure, is one below."""
+    return tuple(
+        PIECEWISE_CONSTANT if field in form.shared else int(field in form.fluxes.multipliers)
+        for field in range(form.fields)
+    )
 
 
 @dataclass(frozen=True)
 class Jumps:
+    """Jumps say how far the fields are from their traces on the faces, or from their boundary values."""
+
     nodes: Nodes
     values: Array
-    """By field and point, in the user's units."""
+    """The jumps have shape (fields, points), and are in the user's units. They mean nothing at the points that only
+    pad a basis, which have zero weight."""
     thickness: Array
-    """Of the thinnest layer that the polynomials beside each point could follow."""
+    """The polynomials beside each point can follow no layer thinner than this, which is 1 / C; see `penalty`."""
     on_boundary: bool
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """The test functions stay as they are at this state. That keeps every residual zero on the exact solution."""
+    """A Linearisation is the Galerkin form with its test operators frozen at one state, and its Jacobian there.
+
+    Freezing them does not affect consistency: the residual vanishes on the exact solution for any test operators.
+    """
 
     galerkin: Galerkin
-    terms: list[Tested]
+    terms: list[LinearisedTerm]
+    """The interior term comes first, then one for each of the `surfaces`, then the loads and the pins."""
     constants: Array
 
     def residual(self, state: Array, times: Any = 0.0, constants: Array | None = None) -> Array:
-        """Of shape (stages, unknowns); `times` is a column."""
-        unknowns, loads = self.galerkin.unknowns, []
-        local = unknowns.gather(state)
-        for each in self.terms:
-            site = each.term.site
-            rows = each.term.values(
-                unknowns.evaluate(site, local, each.term.operator.keys),
-                times,
-                self.constants if constants is None else constants,
-            )
-            loads.append(tested(site, each.tests, rows, state.shape[1]))
-        return unknowns.integrate(loads)
+        """Return the nonlinear residual, with shape (stages, DOFs). `times` is a number or has shape (stages, 1)."""
+        if constants is None:
+            constants = self.constants
+        dof_map = self.galerkin.unknowns
+        local_dofs = dof_map.gather(state)
+        loads = []
+        for linearised in self.terms:
+            term = linearised.term
+            fields = dof_map.evaluate(term.site, local_dofs, term.operator.keys)
+            residuals = term.values(fields, times, constants)
+            loads.append(tested(term.site, linearised.tests, residuals, stages=state.shape[1]))
+        return dof_map.integrate(loads)
 
     def apply(self, change: Array) -> Array:
-        """The Jacobian times a change of state."""
-        unknowns, loads = self.galerkin.unknowns, []
-        local = unknowns.gather(change)
-        for each in self.terms:
-            keys = list({key for slope in each.slopes for key in slope})
-            fields = unknowns.evaluate(each.term.site, local, keys, offsets=False)
-            rows = [applied(slope, fields) for slope in each.slopes]
-            loads.append(tested(each.term.site, each.tests, rows, change.shape[1]))
-        return unknowns.integrate(loads)
+        """Return the Jacobian times a change of state, without assembling it; shape (stages, DOFs)."""
+        dof_map = self.galerkin.unknowns
+        local_dofs = dof_map.gather(change)
+        loads = []
+        for linearised in self.terms:
+            basis = linearised.term.site
+            keys = list({key for partials in linearised.slopes for key in partials})
+            fields = dof_map.evaluate(basis, local_dofs, keys, offsets=False)
+            changes = [apply_combination(partials, fields) for partials in linearised.slopes]
+            loads.append(tested(basis, linearised.tests, changes, stages=change.shape[1]))
+        return dof_map.integrate(loads)
 
     def constant_columns(self) -> Array:
-        """The Jacobian with respect to the unknown constants, by rows."""
-        count, loads = len(self.constants), []
-        for each in self.terms:
-            site, keys = each.term.site, [(-1, (index,)) for index in range(count)]
-            if any(key in slope for slope in each.all_slopes for key in keys):
-                rows = [
-                    stacked([slope.get(key, 0.0) for key in keys], len(site)) for slope in each.all_slopes
+        """Return the residual's derivative with respect to each unknown constant; shape (constants, DOFs)."""
+        keys = [constant_key(index) for index in range(len(self.constants))]
+        loads = []
+        for linearised in self.terms:
+            basis = linearised.term.site
+            if any(key in partials for partials in linearised.all_partials for key in keys):
+                derivatives = [
+                    stacked([partials.get(key, 0.0) for key in keys], len(basis))
+                    for partials in linearised.all_partials
                 ]
-                loads.append(tested(site, each.tests, rows, count))
+                # The constants take the place of the stages, so one pass integrates them all.
+                loads.append(tested(basis, linearised.tests, derivatives, stages=len(keys)))
         return self.galerkin.unknowns.integrate(loads)
 
     @cached_property
-    def _forms(self) -> list[BilinearForm]:
+    def _bilinear_forms(self) -> list[BilinearForm]:
         return [
-            BilinearForm(self.galerkin.unknowns, each.term.site, each.tests, each.slopes)
-            for each in self.terms
+            BilinearForm(self.galerkin.unknowns, linearised.term.site, linearised.tests, linearised.slopes)
+            for linearised in self.terms
         ]
 
-    def matrices(self, batch: int) -> dict[int, Array]:
-        """One batch's element matrices, by order in time. Those without traces end at the boxes' own unknowns."""
-        unknowns, fields = self.galerkin.unknowns, self.galerkin.form.fields
-        boxes, width = unknowns.indices[batch].shape
-        widths = {0: width}
-        for order, row, block in (key for form in self._forms for key in form.products):
-            reach = width if max(row, block) >= fields else unknowns.columns[batch][fields - 1].stop
-            widths[order] = max(widths.get(order, 0), reach)
-        matrices = {order: np.zeros((boxes, each, each)) for order, each in widths.items()}
-        for form in self._forms:
-            form.add_to(batch, matrices)
+    def matrices(self, batch_index: int) -> dict[int, Array]:
+        """Return a batch's element matrices for each time order, with shape (elements, local DOFs, local DOFs).
+
+        If the matrix of a time derivative does not involve the skeleton, it covers only the elements' own DOFs.
+        """
+        dof_map = self.galerkin.unknowns
+        field_count = self.galerkin.form.fields
+        element_count, local_count = dof_map.indices[batch_index].shape
+        interior_count = dof_map.columns[batch_index][field_count - 1].stop
+        widths = {0: local_count}
+        for bilinear_form in self._bilinear_forms:
+            for time_order, test_block, trial_block in bilinear_form.coefficients:
+                involves_skeleton = max(test_block, trial_block) >= field_count
+                width = local_count if involves_skeleton else interior_count
+                widths[time_order] = max(widths.get(time_order, 0), width)
+
+        matrices = {order: np.zeros((element_count, width, width)) for order, width in widths.items()}
+        for bilinear_form in self._bilinear_forms:
+            bilinear_form.add_to(batch_index, matrices)
         return matrices
 
-    def relaxed(self, batch: int, matrices: Array) -> Array:
-        """The same matrices, with the constraints loosened in place."""
-        if not self.galerkin.form.fluxes.multipliers:
+    def relaxed(self, batch_index: int, matrices: Array) -> Array:
+        """Relax the constraints in a batch's element matrices A in place, so that they can be condensed. Return them.
+
+        Each diagonal entry of a multiplier gains `_CONSTRAINT_RELAXATION` times an estimate of the Schur complement.
+        That is the mean over the multiplier's DOFs i of Σ_j |A_ij A_ji / A_jj|, where j runs over the other fields.
+        """
+        form = self.galerkin.form
+        if not form.fluxes.multipliers:
             return matrices
-        form, columns = self.galerkin.form, self.galerkin.unknowns.columns[batch]
-        diagonal = np.einsum("bii->bi", matrices)
-        others = np.flatnonzero((diagonal[:, : columns[form.fields - 1].stop] != 0).all(axis=0))
-        for own in (columns[index] for index in form.fluxes.multipliers):
-            through = matrices[:, own, others] * matrices[:, others, own].swapaxes(1, 2)
-            typical = np.abs(through / diagonal[:, None, others]).sum(axis=2).mean(axis=1, keepdims=True)
-            diagonal[:, own] += _LOOSE_CONSTRAINT * typical
+        columns = self.galerkin.unknowns.columns[batch_index]
+        interior_count = columns[form.fields - 1].stop
+        diagonal = np.einsum("eii->ei", matrices)
+        primal = np.flatnonzero((diagonal[:, :interior_count] != 0).all(axis=0))
+        for multiplier in form.fluxes.multipliers:
+            dofs = columns[multiplier]
+            products = matrices[:, dofs, primal] * matrices[:, primal, dofs].swapaxes(1, 2)
+            schur_diagonal = np.abs(products / diagonal[:, None, primal]).sum(axis=2)
+            diagonal[:, dofs] += _CONSTRAINT_RELAXATION * schur_diagonal.mean(axis=1, keepdims=True)
         return matrices
 
     def couplings(self) -> Array:
-        """By field and field: how far the first moves when the second moves by its size, through the highest derivatives."""
-        form, sizes = self.galerkin.form, self.galerkin.scales.sizes
+        """Return how strongly the fields drive one another through the highest derivatives; shape (fields, fields).
+
+        Entry (i, j) estimates how far field i moves when field j moves by its scale, relative to the scale of i.
+        """
+        form = self.galerkin.form
+        sizes = self.galerkin.scales.sizes
         strengths = np.zeros((form.fields, form.fields))
-        for row, slopes in enumerate(self.terms[0].slopes):
-            for (index, derivative), slope in slopes.items():
-                if derivative and len(derivative) == form.fluxes.orders[row]:
-                    strengths[row, index] += np.mean(np.abs(slope)) * sizes[index]
-        own = strengths.diagonal()[:, None]
-        return np.divide(strengths, own, out=np.zeros_like(strengths), where=own > 0)
+        for equation, partials in enumerate(self.terms[0].slopes):
+            for (field, derivative), partial in partials.items():
+                if derivative and len(derivative) == form.fluxes.orders[equation]:
+                    strengths[equation, field] += np.mean(np.abs(partial)) * sizes[field]
+        diagonal = strengths.diagonal()[:, None]
+        return np.divide(strengths, diagonal, out=np.zeros_like(strengths), where=diagonal > 0)
 
     def jumps(self, state: Array, time: float = 0.0) -> Iterator[Jumps]:
-        """How far the fields are from their traces on faces, and from their values on the boundary."""
-        galerkin, form, unknowns = self.galerkin, self.galerkin.form, self.galerkin.unknowns
-        local = unknowns.gather(state)
-        for each, (_, _, trace_inverse_constant) in zip(self.terms[1:], galerkin._side_data, strict=False):
-            site = each.term.site
-            rows = each.term.values(
-                unknowns.evaluate(site, local, each.term.operator.keys), time, self.constants
-            )
-            if each.boundary is None:
-                found = np.vstack(rows[len(form.flux_rows) :])
+        """Yield the jumps of a state with one stage: on the faces, and then on each part of the boundary."""
+        form = self.galerkin.form
+        dof_map = self.galerkin.unknowns
+        local_dofs = dof_map.gather(state)
+        for linearised, surface in zip(self.terms[1:], self.galerkin.surfaces, strict=False):
+            term = linearised.term
+            fields = dof_map.evaluate(term.site, local_dofs, term.operator.keys)
+            residuals = term.values(fields, time, self.constants)
+            if linearised.boundary is None:
+                by_variable = np.vstack(residuals[len(form.flux_rows) :])
             else:
-                found = np.einsum("pjc,cp->jp", each.boundary.jumps, np.vstack(rows))
-            values = np.zeros((form.fields, len(site)))
-            for (index, order, level), jump in zip(form.jumps, found, strict=True):
-                if not order and not level:
-                    values[index] = jump
-            yield Jumps(site.nodes, values, 1 / trace_inverse_constant, each.boundary is not None)
+                by_variable = np.einsum("pjc,cp->jp", linearised.boundary.jump_map, np.vstack(residuals))
+            values = np.zeros((form.fields, len(term.site)))
+            for variable, jump in zip(form.essential_variables, by_variable, strict=True):
+                if variable.time_order == 0 and variable.normal_order == 0:
+                    values[variable.field] = jump
+            thickness = 1 / surface.trace_inverse_constant
+            yield Jumps(term.site.nodes, values, thickness, linearised.boundary is not None)

@@ -1,61 +1,67 @@
-"""Least squares on patches: the general path, for whatever Galerkin's method cannot take.
+"""This module implements hybridised least squares on the elements, for problems that the Galerkin method cannot take.
 
-Time is one more axis of the boxes. Each quantity that must be continuous across a face has a trace there,
-so here too every term is local to a box. The residual is a vector over terms, then formulas, then points.
+Time is one more axis of the mesh. Each quantity Q that must be continuous across a face has a trace Q̂ there, so that
+every term involves one element only, as in the Galerkin method. For equations R_i(u) = 0, conditions B_c(u) = 0 and
+N_j observations y of each field j, the method minimises
+
+    J(u, Q̂) = Σ_K Σ_i ‖R_i(u)‖²_K
+            + Σ_K Σ_(faces F of K) Σ_Q ‖Q(u) - Q̂‖²_F
+            + w_c² Σ_c ‖B_c(u)‖²_(place of c)
+            + w_o² Σ_j Σ_q (u_j(x_q) - y_jq)² / (N_j s_j²).
+
+The weights w_c and w_o are given, and s_j is a field's scale as first estimated. The quantities Q are the fields and their
+normal derivatives below the order of the equations, with a flux in place of a derivative that is discontinuous. They
+also include the fluxes that hold tangential derivatives. The norms are those of `weak_norm`. They depend on the partials
+of the residuals, and are frozen at the state of the last linearisation.
+
+J is the squared Euclidean norm of one vector of rows, which is ordered by term, then by residual, and then by point.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, field, leaves
+from rfpinn.formula.expression import Key
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.methods.elements.forms.assembly import combination
-from rfpinn.methods.elements.forms.terms import Form, Term, applied, just_inside, of_fields
-from rfpinn.methods.elements.forms.weak_norm import WeakNorm, energy_weights, gains
+from rfpinn.methods.elements.forms.assembly import weighted_table
+from rfpinn.methods.elements.forms.least_squares_terms import (
+    SquaredTerm,
+    condition_terms,
+    continuity_terms,
+    equation_term,
+    observation_terms,
+)
+from rfpinn.methods.elements.forms.terms import (
+    LinearCombination,
+    Term,
+    apply_combination,
+    constant_key,
+    without_constants,
+)
+from rfpinn.methods.elements.forms.weak_norm import WeakNorm, energy_weights, residual_gains
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
 from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.methods.elements.space.quadrature_basis import (
-    QuadratureBasis,
-    face_site,
-    interior_site,
-    point_site,
-)
-from rfpinn.numerics.quadrature import Nodes
-from rfpinn.physics.collocation import observed_rows
-from rfpinn.physics.fluxes import Fluxes, read_fluxes
-from rfpinn.physics.operator import Operator, Physics
+from rfpinn.methods.elements.space.quadrature_basis import BatchPoints, QuadratureBasis
+from rfpinn.physics.operator import Physics
 from rfpinn.physics.scaling import Scales
-from rfpinn.problem.interfaces import continuous_across
-from rfpinn.problem.places import Clause
 
-_THIN_PLACE_POINTS = 256
-"""Scattered on a place of fewer dimensions than a face."""
-_RIDGE = 1e-12
-"""Of a box's typical column. A little above rounding, it leaves what nothing determines in place."""
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A term of the sum of squares."""
-
-    term: Term
-    codimension: int
-    emphasis: float = 1.0
-    observed: int = 0
-    """1 + the field that it observes, if it does."""
-    targets: Array | float = 0.0
+_ELEMENT_RIDGE = 1e-12
+"""Each element's Jacobian gains a ridge of this fraction of its typical column norm. That is a little above round-off,
+so a step leaves unchanged whatever no residual determines."""
 
 
 class LeastSquares:
-    """`emphasis` weighs the conditions, and `observation_weight` the observations."""
+    """A LeastSquares discretisation holds the terms of J on one mesh, with degrees of shape (elements, axes).
+
+    `condition_weight` is w_c, and `observation_weight` is w_o.
+    """
 
     reactions = np.zeros(0, dtype=int)
-    """Conditions at points are fitted like any other, and need none."""
+    """No DOF is a reaction, since a condition at a point is fitted like any other."""
 
     def __init__(
         self,
@@ -63,227 +69,209 @@ class LeastSquares:
         mesh: Mesh,
         degrees: Array,
         scales: Scales,
-        emphasis: float = 1.0,
+        condition_weight: float = 1.0,
         observation_weight: float = 1.0,
     ) -> None:
-        self.physics, self.scales, self.observation_weight = physics, scales, observation_weight
-        self.space = space = Space(mesh, degrees, (0,) * physics.fields, nonlinear=not physics.is_linear)
-        self.interior = Term.at(interior_site(space), self._operator(physics.problem.equations))
-        self.fitted = [Fitted(self.interior, 0)]
-        blocks = [Block(offset, size) for offset, size in zip(scales.offsets, scales.sizes, strict=True)]
-        fluxes, time = read_fluxes(physics.structure), mesh.region.space_dim
-        # The equation of such a field may stand among the conditions.
-        evolving = [
-            field(index, (time,) * order)
-            for index, each in enumerate(physics.problem.components)
-            for order in range(physics.structure.time_orders[index] if each.flat else 0)
+        self.physics = physics
+        self.scales = scales
+        self.observation_weight = observation_weight
+        self.space = Space(mesh, degrees, (0,) * physics.fields, nonlinear=not physics.is_linear)
+
+        equations = equation_term(physics, self.space)
+        continuity = list(continuity_terms(physics, self.space))
+        self.interior = equations.term
+        self.terms = [
+            equations,
+            *continuity,
+            *condition_terms(physics, self.space, condition_weight),
+            *observation_terms(physics, self.space, scales, observation_weight),
         ]
-        for axis in np.unique(mesh.faces.axes).tolist():
-            formulas = list(
-                dict.fromkeys(
-                    [
-                        *continuous_across(physics.problem.equations, axis),
-                        *_tractions(fluxes, axis),
-                        *(evolving if axis == time else ()),
-                    ]
-                )
-            )
-            if axis in mesh.periodic and not formulas:
-                formulas = [field(index) for index in range(physics.fields)]
-            if formulas:
-                site = face_site(space, mesh.faces[mesh.faces.axes == axis])
-                gaps = [each - field(len(blocks) + row) for row, each in enumerate(formulas)]
-                self.fitted.append(Fitted(Term.at(site, self._operator(gaps), just_inside(site)), 1))
-                blocks += [Block(0.0, 1.0, site)] * len(formulas)
-        self.fitted += [replace(each, emphasis=emphasis) for each in self._conditions()]
-        for rows in observed_rows(physics):
-            assert rows.targets is not None
-            nodes = replace(rows.nodes, owners=space.patches.locator.locate(rows.nodes.points))
-            site, index = point_site(space, nodes), rows.operator.keys[0][0]
-            targets = rows.targets[0, np.argsort(nodes.owners, kind="stable")][site.source]
-            weight = observation_weight / scales.natural[index]
-            self.fitted.append(Fitted(Term.at(site, rows.operator), mesh.dim, weight, index + 1, targets))
-        self.unknowns = DofMap(space, blocks)
-        self.observed = self.join([np.full(self._shape(each), each.observed) for each in self.fitted])
 
-    def _operator(self, formulas: Sequence[Expr]) -> Operator:
-        return Operator([""] * len(formulas), [self.physics.anchored(each) for each in formulas], space_dim=0)
+        blocks = [Block(offset, size) for offset, size in zip(scales.offsets, scales.sizes, strict=True)]
+        for squared in continuity:
+            blocks += [Block(0.0, 1.0, trace_basis=squared.term.site)] * len(squared.term.operator.formulas)
+        self.unknowns = DofMap(self.space, blocks)
+        self.observed = _join([np.full(squared.shape, squared.observation_label) for squared in self.terms])
+        """Each row is labelled with one plus the index of the field that it observes, or with zero."""
 
-    @staticmethod
-    def _shape(fitted: Fitted) -> tuple[int, int]:
-        return len(fitted.term.operator.formulas), len(fitted.term.site)
-
-    @staticmethod
-    def join(parts: Sequence[Array]) -> Array:
-        return np.concatenate([part.ravel() for part in parts])
-
-    def split(self, rows: Array) -> list[Array]:
-        shapes = [self._shape(each) for each in self.fitted]
+    def split_rows(self, rows: Array) -> list[Array]:
+        """Return each term's part of a vector of rows, with shape (residuals, points)."""
+        shapes = [squared.shape for squared in self.terms]
         parts = np.split(rows, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def _conditions(self) -> Iterator[Fitted]:
-        space, mesh = self.space, self.space.mesh
-        boundary, faces = mesh.boundary_nodes(space.counts), face_site(space, mesh.faces).nodes
-        for condition in self.physics.problem.conditions:
-            if condition.residual is not None:
-                for clause in condition.place:
-                    nodes = self._on(clause, boundary, faces[faces.weights > 0])
-                    if len(nodes):
-                        term = Term.at(point_site(space, nodes), self._operator([condition.residual]))
-                        yield Fitted(term, mesh.dim - clause.dimension(mesh.region))
-
-    def _on(self, clause: Clause, boundary: Nodes, faces: Nodes) -> Nodes:
-        space, region = self.space, self.space.mesh.region
-        codimension = region.dim - clause.dimension(region)
-        if codimension == 0:
-            return space.interior[clause.matches(region, space.interior.points)]
-        if codimension == 1:
-            nodes = Nodes.join([boundary, faces])
-            assert nodes.normals is not None
-            if clause.fixed:
-                keep = np.abs(nodes.normals[:, next(iter(clause.fixed))]) == 1
-            else:
-                keep = nodes.normals[:, : region.shape_dim].any(axis=1)
-            if clause.surfaces:
-                keep &= region.facing(nodes.points, nodes.normals) > 0
-            nodes = nodes[keep]
-            return nodes[clause.matches(region, nodes.points)]
-        nodes = clause.sample(region, _THIN_PLACE_POINTS, "sobol", np.random.default_rng(0))
-        return replace(nodes, owners=space.patches.locator.locate(nodes.points))
-
-    def _fields(self, term: Term, local: Sequence[Array], offsets: bool = True) -> Form:
-        found = self.unknowns.evaluate(term.site, local, term.operator.keys, offsets)
-        return {key: values[0] for key, values in found.items()}
+    def evaluate(self, term: Term, local_dofs: Sequence[Array], offsets: bool = True) -> dict[Key, Array]:
+        """Return the values that a term's formulas need at its points, each with shape (points,)."""
+        by_stage = self.unknowns.evaluate(term.site, local_dofs, term.operator.keys, offsets)
+        return {key: values[0] for key, values in by_stage.items()}
 
     def misfits(self, vector: Array, constants: Array) -> list[Array]:
-        """By term, the formulas at its points in the user's units."""
-        local = self.unknowns.gather(vector[None, None])
-        return [
-            np.array(np.broadcast_arrays(*each.term.values(self._fields(each.term, local), None, constants)))
-            - each.targets
-            for each in self.fitted
-        ]
+        """Return each term's residuals less their targets, in the user's units and with shape (residuals, points)."""
+        local_dofs = self.unknowns.gather(vector[None, None])
+        misfits = []
+        for squared in self.terms:
+            residuals = squared.term.values(self.evaluate(squared.term, local_dofs), constants=constants)
+            misfits.append(np.array(np.broadcast_arrays(*residuals)) - squared.targets)
+        return misfits
 
     def linearise(self, vector: Array, constants: Array) -> Weighted:
-        local, sizes = self.unknowns.gather(vector[None, None]), self.scales.sizes
-        slopes = [each.term.slopes(self._fields(each.term, local), None, constants) for each in self.fitted]
-        energies = energy_weights(self.interior.site, slopes[0], sizes)
-        norms = []
-        for each, own in zip(self.fitted, slopes, strict=True):
-            if each.observed:
-                norms.append(WeakNorm.plain(each.term.site, each.emphasis))
-            else:
-                scales = gains(each.term.site, own, sizes) / each.emphasis
-                norms.append(WeakNorm.of(each.term.site, own, scales, energies, each.codimension))
-        return Weighted(self, slopes, norms)
+        """Linearise about a DOF vector and values of the unknown constants, and choose the norms that suit them."""
+        local_dofs = self.unknowns.gather(vector[None, None])
+        partials = [
+            squared.term.slopes(self.evaluate(squared.term, local_dofs), constants=constants)
+            for squared in self.terms
+        ]
+        energies = energy_weights(self.interior.site, partials[0], self.scales.sizes)
+        norms = [
+            self._norm(squared, term_partials, energies)
+            for squared, term_partials in zip(self.terms, partials, strict=True)
+        ]
+        return Weighted(self, partials, norms)
+
+    def _norm(self, squared: SquaredTerm, partials: list[LinearCombination], energies: Array) -> WeakNorm:
+        basis = squared.term.site
+        if squared.observation_label:
+            return WeakNorm.euclidean(basis, squared.weight)
+        gains = residual_gains(basis, partials, self.scales.sizes) / squared.weight
+        return WeakNorm.from_partials(basis, partials, gains, energies, squared.codimension)
 
 
 @dataclass(frozen=True)
 class Weighted:
-    """The rows near one state, in the weak norm that suits it."""
+    """A least-squares linearisation gives the rows of J and their Jacobian, with the norms frozen at one state."""
 
     system: LeastSquares
-    slopes: list[list[Form]]
+    partials: list[list[LinearCombination]]
+    """Each residual of each term has its partials, including those with respect to the unknown constants."""
     norms: list[WeakNorm]
 
-    def _weighed(self, parts: Sequence[Array]) -> Array:
-        return self.system.join([norm.weigh(part) for norm, part in zip(self.norms, parts, strict=True)])
-
     def residual(self, vector: Array, constants: Array) -> Array:
-        return self._weighed(self.system.misfits(vector, constants))
+        """Return the nonlinear rows, whose sum of squares is J."""
+        return self._weigh(self.system.misfits(vector, constants))
 
     def apply(self, change: Array) -> Array:
-        system, parts = self.system, []
-        local = system.unknowns.gather(change[None, None])
-        for each, slopes in zip(system.fitted, self.slopes, strict=True):
-            fields = system._fields(each.term, local, offsets=False)
-            parts.append(np.array([applied(of_fields(slope), fields) for slope in slopes]))
-        return self._weighed(parts)
-
-    def constant_columns(self) -> Array:
-        """The Jacobian with respect to the unknown constants."""
-        columns = []
-        for index in range(len(self.system.scales.unknowns)):
-            parts = [
-                np.array([slope.get((-1, (index,)), 0.0) + np.zeros(len(each.term.site)) for slope in slopes])
-                for each, slopes in zip(self.system.fitted, self.slopes, strict=True)
-            ]
-            columns.append(self._weighed(parts))
-        return np.column_stack(columns)
+        """Return the Jacobian times a change of the DOFs; shape (rows,)."""
+        local_dofs = self.system.unknowns.gather(change[None, None])
+        changes = []
+        for squared, term_partials in zip(self.system.terms, self.partials, strict=True):
+            fields = self.system.evaluate(squared.term, local_dofs, offsets=False)
+            changes.append(
+                np.array([apply_combination(without_constants(row), fields) for row in term_partials])
+            )
+        return self._weigh(changes)
 
     def apply_transposed(self, rows: Array) -> Array:
-        system, loads = self.system, []
-        for each, slopes, norm, part in zip(
-            system.fitted, self.slopes, self.norms, system.split(rows), strict=True
+        """Return the transposed Jacobian times a vector of rows; shape (DOFs,)."""
+        dof_map = self.system.unknowns
+        loads = []
+        for term_partials, norm, term_rows in zip(
+            self.partials, self.norms, self.system.split_rows(rows), strict=True
         ):
-            own: Form = {}
-            for slope, row in zip(slopes, norm.weigh_transposed(part), strict=True):
-                for key, coefficient in of_fields(slope).items():
-                    own[key] = (
-                        own.get(key, 0.0) + (coefficient * system.unknowns.blocks[key[0]].size * row)[None]
-                    )
-            loads.append((each.term.site, own))
-        return system.unknowns.integrate(loads)[0]
+            term_loads: dict[Key, Array] = {}
+            for partials, values in zip(term_partials, norm.weigh_transposed(term_rows), strict=True):
+                for key, partial in without_constants(partials).items():
+                    load = partial * dof_map.blocks[key[0]].size * values
+                    term_loads[key] = term_loads.get(key, 0.0) + load[None]
+            loads.append((norm.basis, term_loads))
+        return dof_map.integrate(loads)[0]
 
-    def jacobians(self, batch: int) -> Array:
-        """One batch's rows, of shape (boxes, rows, a box's unknowns)."""
-        unknowns, blocks = self.system.unknowns, []
-        boxes, width = unknowns.indices[batch].shape
-        for each, slopes, norm in zip(self.system.fitted, self.slopes, self.norms, strict=True):
-            for position, part in enumerate(each.term.site.parts):
-                if part.batch == batch:
-                    for row, slope in enumerate(slopes):
-                        rows = self._rows(each.term.site, position, slope, norm.weights[row])
-                        blocks.append((part.members, norm.stressed(position, row, rows)))
-        own = sum(unknowns.space.batches[batch].sizes)
-        columns, start = np.zeros((boxes, width, own + sum(each.shape[2] for _, each in blocks))), 0
-        for members, rows in blocks:
-            columns[members, :, start : start + rows.shape[2]] = rows
-            start += rows.shape[2]
-        typical = np.sqrt(np.einsum("bij,bij->b", columns[:, :own], columns[:, :own]) / own)
-        columns[:, :own, start:] = _RIDGE * typical[:, None, None] * np.eye(own)
-        return columns.swapaxes(1, 2)
+    def constant_columns(self) -> Array:
+        """Return the Jacobian with respect to the unknown constants; shape (rows, constants)."""
+        columns = []
+        for index in range(len(self.system.scales.unknowns)):
+            derivatives = []
+            for squared, term_partials in zip(self.system.terms, self.partials, strict=True):
+                zeros = np.zeros(len(squared.term.site))
+                derivatives.append(
+                    np.array([row.get(constant_key(index), 0.0) + zeros for row in term_partials])
+                )
+            columns.append(self._weigh(derivatives))
+        return np.column_stack(columns)
 
-    def _rows(self, site: QuadratureBasis, position: int, slope: Form, weights: Array) -> Array:
-        """One formula's Jacobian on a batch, of shape (boxes, a box's unknowns, points)."""
-        unknowns, part = self.system.unknowns, site.parts[position]
-        boxes, slots, points = part.shape
-        rows = np.zeros((boxes, unknowns.indices[part.batch].shape[1], slots * points))
-        for block in {key[0] for key in of_fields(slope)}:
-            columns, size = unknowns.columns[part.batch][block], unknowns.blocks[block].size
-            own = {
-                key[1]: (each * size * weights)[part.rows] for key, each in slope.items() if key[0] == block
+    def _weigh(self, by_term: Sequence[Array]) -> Array:
+        return _join([norm.weigh(values) for norm, values in zip(self.norms, by_term, strict=True)])
+
+    def jacobians(self, batch_index: int) -> Array:
+        """Return the Jacobian of each element's rows in a batch, with shape (elements, rows, local DOFs).
+
+        The last rows are the ridge on the element's own DOFs.
+        """
+        dof_map = self.system.unknowns
+        element_count, local_count = dof_map.indices[batch_index].shape
+        interior_count = sum(dof_map.space.batches[batch_index].sizes)
+        sections = self._jacobian_sections(batch_index)
+        row_count = sum(section.shape[2] for _, section in sections)
+
+        transposed = np.zeros((element_count, local_count, row_count + interior_count))
+        start = 0
+        for members, section in sections:
+            transposed[members, :, start : start + section.shape[2]] = section
+            start += section.shape[2]
+
+        interior = transposed[:, :interior_count]
+        typical_norms = np.sqrt(np.einsum("eij,eij->e", interior, interior) / interior_count)
+        interior[:, :, row_count:] = _ELEMENT_RIDGE * typical_norms[:, None, None] * np.eye(interior_count)
+        return transposed.swapaxes(1, 2)
+
+    def _jacobian_sections(self, batch_index: int) -> list[tuple[Array | slice, Array]]:
+        """Return, for each residual with points in a batch, the elements that have them and its transposed Jacobian."""
+        sections = []
+        for term_partials, norm in zip(self.partials, self.norms, strict=True):
+            for position, points in enumerate(norm.basis.batches):
+                if points.batch_index != batch_index:
+                    continue
+                for row, partials in enumerate(term_partials):
+                    section = self._pointwise_jacobian(norm.basis, points, partials, norm.weights[row])
+                    sections.append((points.members, norm.amplify(position, row, section)))
+        return sections
+
+    def _pointwise_jacobian(
+        self, basis: QuadratureBasis, points: BatchPoints, partials: LinearCombination, weights: Array
+    ) -> Array:
+        """Return the derivatives of one residual times `weights`, with shape (elements, local DOFs, points)."""
+        dof_map = self.system.unknowns
+        element_count, slots, point_count = points.shape
+        local_count = dof_map.indices[points.batch_index].shape[1]
+        jacobian = np.zeros((element_count, local_count, slots * point_count))
+        for block_index in {block_index for block_index, _ in without_constants(partials)}:
+            block = dof_map.blocks[block_index]
+            columns = dof_map.columns[points.batch_index][block_index]
+            coefficients = {
+                derivative: (partial * block.size * weights)[points.rows]
+                for (owner, derivative), partial in partials.items()
+                if owner == block_index
             }
-            if unknowns.blocks[block].site is None:
-                rows[:, columns] = combination(site, part, columns.stop - columns.start, own)
+            if block.trace_basis is None:
+                jacobian[:, columns] = weighted_table(
+                    basis, points, columns.stop - columns.start, coefficients
+                )
             else:
-                assert part.trace_table is not None
-                by_slot = rows[:, columns].reshape(boxes, slots, -1, slots, points)
-                np.einsum("bsisp->bsip", by_slot)[:] = part.trace_table * own[()].reshape(boxes, slots, 1, -1)
-        return rows
+                # A trace affects only the points of its own slot.
+                assert points.trace_table is not None
+                by_slot = jacobian[:, columns].reshape(element_count, slots, -1, slots, point_count)
+                diagonal_blocks = np.einsum("esisp->esip", by_slot)
+                diagonal_blocks[:] = points.trace_table * coefficients[()].reshape(
+                    element_count, slots, 1, -1
+                )
+        return jacobian
 
     def local_misfits(self, vector: Array, constants: Array) -> Array:
-        """By box, the mean square residual of all but the observations, as a change of the fields."""
-        system, total = self.system, np.zeros(len(self.system.space.mesh))
-        for each, norm, rows in zip(
-            system.fitted, self.norms, system.misfits(vector, constants), strict=True
-        ):
-            if not each.observed:
-                nodes = each.term.site.nodes
-                squares = ((rows / norm.scales) ** 2).sum(axis=0) * nodes.weights
-                measures = np.bincount(nodes.owners, nodes.weights, len(total))
-                total += np.bincount(nodes.owners, squares, len(total)) / np.where(measures > 0, measures, 1)
+        """Return each element's mean of (r / g)², summed over all residuals but the observations; shape (elements,).
+
+        Dividing by the gain g expresses a residual as a relative change of the fields.
+        """
+        element_count = len(self.system.space.mesh)
+        total = np.zeros(element_count)
+        misfits = self.system.misfits(vector, constants)
+        for squared, norm, residuals in zip(self.system.terms, self.norms, misfits, strict=True):
+            if squared.observation_label:
+                continue
+            nodes = squared.term.site.nodes
+            squares = ((residuals / norm.gains) ** 2).sum(axis=0) * nodes.weights
+            measures = np.bincount(nodes.owners, nodes.weights, element_count)
+            total += np.bincount(nodes.owners, squares, element_count) / np.where(measures > 0, measures, 1)
         return total
 
 
-def _tractions(fluxes: Fluxes | None, axis: int) -> list[Expr]:
-    """The fluxes that take derivatives along a face. Values and slopes that nearly match can still leak those."""
-    if fluxes is None:
-        return []
-    return [
-        flux
-        for (_, level, across), flux in fluxes.fluxes.items()
-        if (level, across) == (0, axis)
-        and any(set(each.value[1]) - {axis} for each in leaves([flux], "field"))
-    ]
+def _join(by_term: Sequence[Array]) -> Array:
+    return np.concatenate([values.ravel() for values in by_term])

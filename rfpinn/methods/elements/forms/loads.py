@@ -1,65 +1,129 @@
-"""Terms of Galerkin's method whose test functions never change: balances, point sources and kinked fluxes."""
+"""This module builds the Galerkin method's further terms: balances, point sources, kinked fluxes and pins.
+
+Except for the pins, their test operators do not depend on the state, and are built here once for each space.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from rfpinn.arrays import Array
 from rfpinn.geometry.cells import corners
-from rfpinn.methods.elements.forms.terms import Form, Term, just_inside
+from rfpinn.methods.elements.forms.terms import LinearCombination, Term, points_just_inside
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.space.graded_quadrature import graded_nodes
 from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis, point_site
+from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis, point_basis
+from rfpinn.methods.elements.space.trace_space import Traces
 from rfpinn.numerics.quadrature import Nodes
 
-Load = tuple[Term, list[Form]]
+_ON_FACE_SLACKS = 10
+"""In one dimension, a point source lies on a face if it is within this many times the region's `slack` of it."""
+
+_PROBE_STEPS = 10
+"""The elements that meet at a point source are found this many times the region's `probe` away along each diagonal."""
 
 
-def balance_terms(form: WeakForm, interior: QuadratureBasis) -> Iterator[Load]:
-    """Any shared value may test any balance, since they are all eliminated together."""
+class Load(NamedTuple):
+    """A Load is a term with a fixed test operator for each of its residuals."""
+
+    term: Term
+    tests: list[LinearCombination]
+
+
+def balance_loads(form: WeakForm, interior: QuadratureBasis) -> Iterator[Load]:
+    """Yield the terms that tie each uniform field to its shared value, and the balances that fix those values.
+
+    Any shared value may test any balance, since they are all eliminated together.
+    """
     space = interior.space
     if form.shared:
-        yield Term.at(interior, form.ties), [{(index, ()): 1.0} for index in form.shared]
+        yield Load(Term.at(interior, form.ties), [{(field, ()): 1.0} for field in form.shared])
     for block, balance in zip(form.shared.values(), form.balances, strict=True):
-        for operator, place in balance:
+        for integrand, place in balance:
             if place is None:
-                yield Term.at(interior, operator), [{(block, ()): 1 / space.volumes.sum()}]
+                # The value of a uniform formula is its mean over the domain.
+                yield Load(Term.at(interior, integrand), [{(block, ()): 1 / space.volumes.sum()}])
             else:
-                nodes = graded_nodes(space, place, form.narrow_data[operator])
-                yield Term.at(point_site(space, nodes), operator), [{(block, ()): 1.0}]
+                nodes = graded_nodes(space, place, form.narrow_features[integrand])
+                yield Load(Term.at(point_basis(space, nodes), integrand), [{(block, ()): 1.0}])
 
 
-def source_terms(form: WeakForm, space: Space, faces: QuadratureBasis | None) -> Iterator[Load]:
-    """Boxes meet at a source, and each takes its share. On a line it is a jump of the flux, which the trace tests."""
-    region = form.structure.region
-    for row, operator, levels in form.sources:
-        point = np.array(levels)
-        if form.dim == 1 and faces is not None and (row, 0) in form.traces:
-            is_at = np.abs(faces.nodes.points[:, 0] - point) <= 10 * region.slack[0]
-            if is_at.any():
-                yield Term.at(faces, operator), [{(form.traces[row, 0], ()): is_at / 2}]
-                continue
-        probes = point + np.where(corners(np.ones(form.dim, dtype=bool)), 10, -10) * region.probe
-        probes = probes[region.is_solid(probes)]
-        owners = space.patches.locator.locate(probes if len(probes) else point[None])
-        nodes = Nodes(np.tile(point, (len(owners), 1)), owners, np.full(len(owners), 1 / len(owners)))
-        yield Term.at(point_site(space, nodes), operator), [{(row, ()): 1.0}]
+def point_source_loads(form: WeakForm, space: Space, faces: QuadratureBasis | None) -> Iterator[Load]:
+    """Yield q v(x_0) for each term q δ(x - x_0) of a residual, with v averaged over the elements that meet at x_0.
 
-
-def by_parts(form: WeakForm, interior: QuadratureBasis, sides: Sequence[QuadratureBasis]) -> Iterator[Load]:
-    """The derivative of a kinked flux jumps, which defeats Gauss's rule and Newton's method. So it goes to the test function.
-
-    These terms add up to nothing if integrated exactly, and the first cancels that derivative in the equation.
+    In one dimension a source on a face is a jump of the flux, so the trace tests it instead.
     """
-    pairs = list(form.fluxes.kinked)
-    yield Term.at(interior, form.kinked_slopes), [{(row, ()): -1.0} for row, _ in pairs]
-    yield Term.at(interior, form.kinked), [{(row, (axis,)): -1.0} for row, axis in pairs]
-    for site in sides:
-        normals = site.nodes.normals
+    region = form.structure.region
+    for source in form.point_sources:
+        point = np.array(source.point)
+        trace_block = form.traces.get((source.field, 0))
+        if form.dim == 1 and faces is not None and trace_block is not None:
+            at_source = np.abs(faces.nodes.points[:, 0] - point) <= _ON_FACE_SLACKS * region.slack[0]
+            if at_source.any():
+                # Each of the face's two sides takes half.
+                yield Load(Term.at(faces, source.strength), [{(trace_block, ()): at_source / 2}])
+                continue
+        basis = point_basis(space, _nodes_around(space, point))
+        yield Load(Term.at(basis, source.strength), [{(source.field, ()): 1.0}])
+
+
+def _nodes_around(space: Space, point: Array) -> Nodes:
+    """Return a copy of a point for each orthant around it that lies in the domain, owned by the element there.
+
+    The weights are equal, and sum to one.
+    """
+    region = space.mesh.region
+    is_upper = corners(np.ones(space.mesh.dim, dtype=bool))
+    probes = point + np.where(is_upper, _PROBE_STEPS, -_PROBE_STEPS) * region.probe
+    probes = probes[region.is_solid(probes)]
+    elements = space.patches.locator.locate(probes if len(probes) else point[None])
+    count = len(elements)
+    return Nodes(np.tile(point, (count, 1)), elements, np.full(count, 1 / count))
+
+
+def kinked_flux_loads(
+    form: WeakForm, interior: QuadratureBasis, surfaces: Sequence[QuadratureBasis]
+) -> Iterator[Load]:
+    """Yield the terms that integrate each kinked flux F by parts: -∫_K v div F - ∫_K F·∇v + ∫_∂K (F·n) v.
+
+    They sum to zero if they are integrated exactly, and the first cancels div F in the equation. That derivative is
+    discontinuous, which would defeat both Gauss quadrature and Newton's method. The `surfaces` make up all of ∂K.
+    """
+    components = list(form.fluxes.kinked)
+    yield Load(Term.at(interior, form.kinked_divergences), [{(field, ()): -1.0} for field, _ in components])
+    yield Load(
+        Term.at(interior, form.kinked_fluxes), [{(field, (axis,)): -1.0} for field, axis in components]
+    )
+    for basis in surfaces:
+        normals = basis.nodes.normals
         assert normals is not None
-        yield (
-            Term.at(site, form.kinked, just_inside(site)),
-            [{(row, ()): normals[:, axis]} for row, axis in pairs],
+        term = Term.at(basis, form.kinked_fluxes, points_just_inside(basis))
+        yield Load(term, [{(field, ()): normals[:, axis]} for field, axis in components])
+
+
+def pin_terms(form: WeakForm, space: Space) -> list[Term]:
+    """Return a term for each pin. Its basis has one trace function at each of the pin's points, for the reaction."""
+    region = space.mesh.region
+    terms = []
+    for index, operator in zip(form.pins, form.pin_operators, strict=True):
+        place = form.structure.problem.conditions[index].place
+        # Each clause is a point in space, so sampling it just returns its location.
+        samples = Nodes.join(
+            [clause.sample(region, 1, "uniform", np.random.default_rng(0)) for clause in place]
         )
+        assert samples.normals is not None
+        count = len(samples)
+        points = samples.points[:, : form.dim]
+        nodes = Nodes(points, np.arange(count), np.ones(count), samples.normals[:, : form.dim])
+        reactions = Traces(
+            table=np.ones((count, 1)),
+            face_of_piece=np.arange(count),
+            function_counts=np.ones(count, dtype=int),
+        )
+        basis = QuadratureBasis(space, nodes, space.patches.locator.locate(points), reactions)
+        terms.append(Term.at(basis, operator))
+    return terms

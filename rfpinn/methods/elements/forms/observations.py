@@ -1,43 +1,55 @@
-"""The observations beside Galerkin's equations. They are no rows of those, and fix the unknown constants alone."""
+"""This module compares a Galerkin solution with the observations of an inverse problem.
+
+The observations are not rows of the Galerkin equations. Those equations determine the fields for any value of the
+unknown constants, and the constants are then fitted to minimise the sum of squares of the misfit
+
+    (u_i(x_q) - observed value) / (s_i √N_i),
+
+where s_i is the scale of field i as first estimated, and N_i is the number of its observations.
+"""
 
 from __future__ import annotations
-
-from collections.abc import Iterator
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.forms.galerkin import Galerkin
-from rfpinn.methods.elements.space.quadrature_basis import point_site
+from rfpinn.methods.elements.space.quadrature_basis import point_basis
 from rfpinn.numerics.quadrature import Nodes
 
 
 class Readings:
-    """Rows are by field and then by point, each over its field's size and the root of their number."""
+    """An observation operator maps a DOF vector to its misfit. The rows are ordered by field, and then by point."""
 
     def __init__(self, galerkin: Galerkin) -> None:
-        observations, space = galerkin.form.structure.problem.observations, galerkin.space
+        observations = galerkin.form.structure.problem.observations
         assert observations is not None
         points, values = observations
-        self._unknowns, owners = galerkin.unknowns, space.patches.locator.locate(points)
-        self._site = point_site(space, Nodes(points, owners, np.ones(len(points))))
-        values = values[np.argsort(owners, kind="stable")][self._site.source].T
-        self._is_read = np.isfinite(values) & (self._site.nodes.weights > 0)
-        fields = np.nonzero(self._is_read)[0]
-        self.observed = fields + 1
-        self._targets = values[self._is_read]
-        self._weights = (
-            1 / (galerkin.scales.natural * np.sqrt(np.maximum(self._is_read.sum(axis=1), 1)))[fields]
-        )
+        elements = galerkin.space.patches.locator.locate(points)
+        self._dof_map = galerkin.unknowns
+        self._basis = point_basis(galerkin.space, Nodes(points, elements, np.ones(len(points))))
 
-    def _values(self, vector: Array, offsets: bool) -> Iterator[Array]:
-        local = self._unknowns.gather(vector[None, None])
-        for index in np.flatnonzero(self._is_read.any(axis=1)).tolist():
-            found = self._unknowns.evaluate(self._site, local, [(index, ())], offsets)
-            yield found[index, ()][0, self._is_read[index]]
+        values = values[np.argsort(elements, kind="stable")][self._basis.node_indices].T
+        self._is_observed = np.isfinite(values) & (self._basis.nodes.weights > 0)
+        """The shape is (fields, points). Missing values, and points that only pad the basis, are not observed."""
+        self._targets = values[self._is_observed]
+        fields = np.nonzero(self._is_observed)[0]
+        self.observed = fields + 1
+        """Each row is labelled with one plus the index of the field that it observes."""
+        counts = np.maximum(self._is_observed.sum(axis=1), 1)
+        self._weights = 1 / (galerkin.scales.natural * np.sqrt(counts))[fields]
 
     def misfit(self, vector: Array) -> Array:
-        return (np.concatenate(list(self._values(vector, True))) - self._targets) * self._weights
+        return (self._predicted(vector, offsets=True) - self._targets) * self._weights
 
     def apply(self, change: Array) -> Array:
-        return np.concatenate(list(self._values(change, False))) * self._weights
+        """Return the change of the misfit for a change of the DOFs."""
+        return self._predicted(change, offsets=False) * self._weights
+
+    def _predicted(self, vector: Array, offsets: bool) -> Array:
+        local_dofs = self._dof_map.gather(vector[None, None])
+        by_field = []
+        for field in np.flatnonzero(self._is_observed.any(axis=1)).tolist():
+            values = self._dof_map.evaluate(self._basis, local_dofs, [(field, ())], offsets)[field, ()]
+            by_field.append(values[0, self._is_observed[field]])
+        return np.concatenate(by_field)

@@ -1,4 +1,13 @@
-"""A term pairs an operator with points. Tested with some functions, it gives rows of the discrete equations."""
+"""This module defines the terms from which both discretisations are built.
+
+A term is a list of residual formulas r_i at a set of quadrature points x_q, with weights w_q. In the Galerkin method
+each residual is paired with a test operator T_i, and the term adds
+
+    Σ_i Σ_q w_q r_i(u)(x_q) (T_i v)(x_q)
+
+to the equation of each test function v. Both a test operator and a linearised residual are linear combinations
+Σ c_(b,α)(x) ∂^α v_b of derivatives α of blocks b. The blocks are those of the DOF map: fields, traces and so on.
+"""
 
 from __future__ import annotations
 
@@ -13,67 +22,95 @@ from rfpinn.formula.expression import Key
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
 from rfpinn.physics.operator import Operator
 
-Form: TypeAlias = dict[Key, Any]
-"""A linear combination of derivatives of blocks, with a number or a value at each point as coefficients."""
+LinearCombination: TypeAlias = dict[Key, Any]
+"""Each key (block, derivative) maps to its coefficient, which is a number or has a value at each point."""
 
-_INWARD = 2e-15
-"""Relative to a coordinate: a few roundings off a face, each side sees its own branch of a coefficient that jumps."""
+_CONSTANTS_BLOCK = -1
+"""Partials with respect to the unknown constants are stored as if the constants were this block."""
 
-
-def add_to(form: dict[Any, Any], key: Any, coefficient: Any) -> None:
-    form[key] = form[key] + coefficient if key in form else coefficient
-
-
-def just_inside(site: QuadratureBasis) -> Array:
-    region, dim, nodes = site.space.mesh.region, site.space.mesh.dim, site.nodes
-    assert nodes.normals is not None
-    steps = _INWARD * np.maximum(np.abs(region.lo), np.abs(region.hi))[:dim]
-    if site.space.mesh.cutter.materials is not None:  # a curved surface is found less sharply than a flat one
-        steps = np.full(dim, region.probe)
-    return nodes.points - steps * nodes.normals
+_INWARD_STEP = 2e-15
+"""A point on a face moves into its element by this fraction of the largest coordinate. That is a few rounding errors,
+which is enough for each side to see its own branch of a discontinuous coefficient."""
 
 
 @dataclass(frozen=True)
 class Term:
+    """A Term is an operator's residual formulas at the points of a quadrature basis."""
+
     site: QuadratureBasis
     operator: Operator
-    bound: Mapping[Any, Any]
-    """What the points alone fix of the operator's formulas."""
+    point_values: Mapping[Any, Any]
+    """The subexpressions that depend only on the points and the normals are evaluated once, and kept here."""
 
     @staticmethod
-    def at(site: QuadratureBasis, operator: Operator, points: Array | None = None) -> Term:
-        points = site.nodes.points if points is None else points
-        return Term(site, operator, operator.with_slopes.bind(points, site.nodes.normals))
+    def at(basis: QuadratureBasis, operator: Operator, points: Array | None = None) -> Term:
+        """Return the term on a basis. The coefficients are evaluated at `points`, by default the basis's own."""
+        if points is None:
+            points = basis.nodes.points
+        return Term(basis, operator, operator.with_slopes.bind(points, basis.nodes.normals))
 
-    def values(self, fields: Mapping[Key, Array], time: Any = None, unknowns: Any = ()) -> list[Any]:
-        return self.operator.values.run(self.bound, fields, unknowns, time=time)
+    def values(self, fields: Mapping[Key, Array], time: Any = None, constants: Any = ()) -> list[Any]:
+        """Return each residual in the user's units, given the values of the operator's keys at the points.
 
-    def slopes(self, fields: Mapping[Key, Array], time: Any = None, unknowns: Any = ()) -> list[Form]:
-        """Each formula's linearisation. The slope for an unknown constant stands under (-1, (its index,))."""
+        A residual has the shape of those values, or is a number if it is the same everywhere.
+        """
+        return self.operator.values.run(self.point_values, fields, constants, time=time)
+
+    def slopes(
+        self, fields: Mapping[Key, Array], time: Any = None, constants: Any = ()
+    ) -> list[LinearCombination]:
+        """Return each residual's partials, ∂r/∂(∂^α u_b) under the key (b, α), and by unknown constant too."""
         operator = self.operator
-        outputs = operator.with_slopes.run(self.bound, fields, unknowns, time=time)[len(operator.formulas) :]
-        forms: list[Form] = [{} for _ in operator.formulas]
-        for (row, symbol), slope in zip(operator.symbols, outputs, strict=True):
-            forms[row][symbol.value if symbol.op == "field" else (-1, (symbol.value,))] = slope
-        return forms
+        outputs = operator.with_slopes.run(self.point_values, fields, constants, time=time)
+        residual_count = len(operator.formulas)
+        partials: list[LinearCombination] = [{} for _ in range(residual_count)]
+        for (row, symbol), partial in zip(operator.symbols, outputs[residual_count:], strict=True):
+            key = symbol.value if symbol.op == "field" else constant_key(symbol.value)
+            partials[row][key] = partial
+        return partials
 
 
-def of_fields(form: Form) -> Form:
-    """Without the slopes for unknown constants."""
-    return {key: coefficient for key, coefficient in form.items() if key[0] >= 0}
+def constant_key(index: int) -> Key:
+    """Return the key of the partial with respect to an unknown constant."""
+    return _CONSTANTS_BLOCK, (index,)
 
 
-def applied(form: Form, fields: Mapping[Key, Array]) -> Any:
-    return sum(coefficient * fields[key] for key, coefficient in form.items())
+def without_constants(partials: LinearCombination) -> LinearCombination:
+    return {key: partial for key, partial in partials.items() if key[0] != _CONSTANTS_BLOCK}
+
+
+def accumulate(sums: dict[Any, Any], key: Any, addend: Any) -> None:
+    """Add to an entry, or create it. The old value is not changed in place, since it may be shared."""
+    sums[key] = sums[key] + addend if key in sums else addend
+
+
+def apply_combination(combination: LinearCombination, fields: Mapping[Key, Array]) -> Any:
+    return sum(coefficient * fields[key] for key, coefficient in combination.items())
 
 
 def tested(
-    site: QuadratureBasis, tests: Sequence[Form], rows: Iterable[Any], stages: int
-) -> tuple[QuadratureBasis, Form]:
-    """The loads with which rows of values weigh on each derivative of the test functions."""
-    loads: Form = {}
-    for test, row in zip(tests, rows, strict=True):
+    basis: QuadratureBasis, tests: Sequence[LinearCombination], residuals: Iterable[Any], stages: int
+) -> tuple[QuadratureBasis, dict[Key, Array]]:
+    """Return the loads with which `DofMap.integrate` computes Σ_i ∫ r_i T_i v, for test operators T_i.
+
+    The load on ∂^α v_b is w Σ_i c_i,(b,α) r_i, and has shape (stages, points).
+    """
+    loads: dict[Key, Any] = {}
+    for test, residual in zip(tests, residuals, strict=True):
         for key, coefficient in test.items():
-            add_to(loads, key, coefficient * row)
-    weights = np.broadcast_to(site.nodes.weights, (stages, len(site)))
-    return site, {key: load * weights for key, load in loads.items()}
+            accumulate(loads, key, coefficient * residual)
+    weights = np.broadcast_to(basis.nodes.weights, (stages, len(basis)))
+    return basis, {key: load * weights for key, load in loads.items()}
+
+
+def points_just_inside(basis: QuadratureBasis) -> Array:
+    """Return the points of a basis on faces, each moved a tiny step against its normal into its own element."""
+    mesh = basis.space.mesh
+    region = mesh.region
+    assert basis.nodes.normals is not None
+    if mesh.cutter.materials is None:
+        steps = _INWARD_STEP * np.maximum(np.abs(region.lo), np.abs(region.hi))[: mesh.dim]
+    else:
+        # A curved interface is located less precisely than a flat face.
+        steps = np.full(mesh.dim, region.probe)
+    return basis.nodes.points - steps * basis.nodes.normals

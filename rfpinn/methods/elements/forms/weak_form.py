@@ -1,12 +1,35 @@
-"""The operators of Galerkin's method for one problem. They are compiled once, and serve every mesh."""
+"""This module compiles the residuals of the Galerkin method for one problem. They serve every mesh and degree.
+
+`read_fluxes` has already paired equation i with field i, and has read the flux of each equation from its strong form.
+A field of order m in space has ⌈m / 2⌉ traces, which are numbered from zero by their level l. The trace û^l
+stands for the field's l-th derivative along the axis of a face.
+
+The residuals are formulas in the blocks of the DOF map, which are numbered in this order:
+
+1. the fields;
+2. the traces, by field and then by level;
+3. the shared value of each uniform field;
+4. the reaction of each pin.
+
+A uniform field is the same throughout space. It is an unknown function of time, or it stands for an integral in an
+equation. It has one value on each element, which is tied to a value that all elements share, and a balance equation
+fixes the shared value. A pin is a condition at isolated points, and its reaction is its Lagrange multiplier.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 from rfpinn.formula.calculus import smooth_derivative
 from rfpinn.formula.expression import ONE, Expr, Key, coord, field, leaves, node, reduce, substitute
 from rfpinn.formula.program import Program
+from rfpinn.methods.elements.forms.equation_type import (
+    can_form_shocks,
+    has_nonlinear_leading_terms,
+    has_reaction_terms,
+    is_parabolic,
+)
 from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.zoom import narrow_in_space
@@ -14,216 +37,304 @@ from rfpinn.problem.places import Clause
 from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.structure import Structure
 
-Variable = tuple[int, int, int]
-"""A field, its order in time, and its order along the normal."""
-Balance = list[tuple[Operator, tuple[Clause, ...] | None]]
-"""The integrals of these formulas over their places sum to zero. One with no place is uniform, and counts as it is."""
+
+class NormalDerivative(NamedTuple):
+    """A NormalDerivative names the quantity ∂_t^time_order ∂_n^normal_order u_field on a face."""
+
+    field: int
+    time_order: int
+    normal_order: int
+
+
+class PointSource(NamedTuple):
+    """A PointSource is a Dirac delta at `point` in the equation that `field` tests."""
+
+    field: int
+    strength: Operator
+    point: Sequence[float]
+
+
+Balance: TypeAlias = list[tuple[Operator, tuple[Clause, ...] | None]]
+"""A balance says that the integrals of some formulas over their places sum to zero.
+A formula whose place is None is uniform in space, and counts with its value instead of an integral."""
 
 
 class WeakForm:
-    """Blocks are numbered: the fields, their traces level by level, what the boxes share, and a reaction for each pin.
-
-    A uniform field has one value on each box. That is tied to a value which all boxes share, and which a balance fixes.
-    """
+    """A WeakForm holds the compiled residuals of one problem, and the numbering of their blocks."""
 
     def __init__(self, structure: Structure, fluxes: Fluxes) -> None:
-        problem, self.structure, self.fluxes = structure.problem, structure, fluxes
-        self.dim, self.fields = structure.region.space_dim, len(problem.components)
-        traced = [(index, level) for index in range(self.fields) for level in range(fluxes.levels(index))]
-        self.traces = {pair: self.fields + position for position, pair in enumerate(traced)}
-        """The block of each field and level."""
-        self.shared = {
-            index: block for block, index in enumerate(structure.uniform, self.fields + len(traced))
-        }
-        """The block of each uniform field's common value."""
-        self.ties = self._operator([-field(block) for block in self.shared.values()])
-        self.balances = self._balances()
-        self.narrow_data = {
-            operator: narrow_in_space(structure.region, place, operator.formulas[0])
+        self.structure = structure
+        self.fluxes = fluxes
+        self.dim = structure.region.space_dim
+        """There are this many axes in space. The axis with this index is time."""
+        self.fields = len(structure.problem.components)
+        """There are this many scalar fields."""
+        self._condition_cache: dict[tuple[int, ...], Operator] = {}
+
+        self._number_blocks()
+        self._compile_uniform_fields()
+        self._compile_equations()
+        self._compile_fluxes()
+        self._compile_face_residuals()
+        self._sort_conditions()
+        self._compile_pins()
+        self._classify()
+
+    def _number_blocks(self) -> None:
+        traces = [
+            (index, level) for index in range(self.fields) for level in range(self.fluxes.levels(index))
+        ]
+        self.traces = {trace: block for block, trace in enumerate(traces, start=self.fields)}
+        """The trace of each (field, level) is this block."""
+        first_shared = self.fields + len(traces)
+        self.shared = {index: block for block, index in enumerate(self.structure.uniform, start=first_shared)}
+        """The shared value of each uniform field is this block."""
+
+    def _compile_uniform_fields(self) -> None:
+        self.ties = self._compile([-field(block) for block in self.shared.values()])
+        """A uniform field's entry in `equations` is just the field u. Adding these terms makes it u - shared value."""
+        self.balances = [*self._written_balances(), *self._condition_balances(), *self._integral_balances()]
+        """The Galerkin method applies only if there is one balance for each uniform field."""
+        self.narrow_features = {
+            integrand: narrow_in_space(self.structure.region, place, integrand.formulas[0])
             for balance in self.balances
-            for operator, place in balance
+            for integrand, place in balance
             if place is not None
         }
-        self.sources = [
-            (row, self._operator([each.strength / divisor]), each.point)
-            for each in problem.sources
-            for row, divisor in [fluxes.origins[each.equation]]
-        ]
-        self.equations = self._operator(fluxes.equations)
-        self.kinked = self._operator(list(fluxes.kinked.values()))
-        self.kinked_slopes = self._operator(
-            [smooth_derivative(each, axis) for (_, axis), each in fluxes.kinked.items()]
-        )
-        self.flux_rows = list(fluxes.fluxes)
-        self.flux = self._operator(list(fluxes.fluxes.values()))
-        self.drift = Program(list(map(self._with_eigenvalue, fluxes.drifts.values())), self.dim)
-        crossing = [*self.flux.keys, *(key[1:] for key in fluxes.drifts if key[2][0] < self.dim)]
-        in_time = {(index, derivative.count(self.dim)) for index, derivative in crossing}
-        in_time |= {(index, 0) for index in range(self.fields)}
-        self.jumps: list[Variable] = [
-            (index, order, level) for index, order in sorted(in_time) for level in range(fluxes.levels(index))
-        ]
-        """What is compared with a trace on faces, and what essential conditions fix."""
-        self.naturals: list[Variable] = [
-            (index, order, normal)
-            for index, order in sorted(in_time)
-            for normal in range(fluxes.levels(index), fluxes.orders[index] + (index in fluxes.multipliers))
-        ]
-        """What natural conditions fix."""
-        self.face = self._operator([*fluxes.fluxes.values(), *map(self._jump, self.jumps)])
-        self.transported = [index for index, order in enumerate(fluxes.orders) if order == 1]
+        """Each integrand has features in these cells that could fall between ordinary quadrature points."""
 
-        self.boundary_conditions: list[int] = []
+    def _written_balances(self) -> list[Balance]:
+        """Return the user's equations that involve only uniform fields."""
+        problem = self.structure.problem
+        written = problem.equations[: problem.written_count]
+        return [
+            [(self._compile([equation]), None)] for equation in written if self.structure.is_uniform(equation)
+        ]
+
+    def _condition_balances(self) -> list[Balance]:
+        """Return the conditions that are equations of uniform fields, each integrated over its place."""
+        structure = self.structure
+        balances: list[Balance] = []
+        for condition in filter(structure.is_balance, structure.problem.conditions):
+            assert condition.residual is not None
+            on_surface = (
+                self.dim > 1 and dimension_in_space(condition.place[0], structure.region) == self.dim - 1
+            )
+            measure = structure.problem.scope.frame.measure(on_surface) if on_surface else ONE
+            balances.append([(self._compile([condition.residual * measure]), condition.place)])
+        return balances
+
+    def _integral_balances(self) -> list[Balance]:
+        """Return c - ∫ g w = 0 for each field c that stands for an integral of g, or ∫ (c - g) w = 0 for a mean."""
+        balances: list[Balance] = []
+        for index, reduction in self.structure.problem.integrals.items():
+            if reduction.kind == INTEGRAL:
+                integrand = self._compile([-reduction.integrand * reduction.weight])
+                balances.append([(self._compile([field(index)]), None), (integrand, reduction.place)])
+            else:
+                deviation = self._compile([(field(index) - reduction.integrand) * reduction.weight])
+                balances.append([(deviation, reduction.place)])
+        return balances
+
+    def _compile_equations(self) -> None:
+        self.point_sources: list[PointSource] = []
+        for source in self.structure.problem.sources:
+            index, divisor = self.fluxes.origins[source.equation]
+            self.point_sources.append(
+                PointSource(index, self._compile([source.strength / divisor]), source.point)
+            )
+        self.equations = self._compile(self.fluxes.equations)
+        """These are the strong residuals R_i, without their point sources."""
+
+    def _compile_fluxes(self) -> None:
+        fluxes = self.fluxes
+        self.kinked_fluxes = self._compile(list(fluxes.kinked.values()))
+        """These parts of the fluxes have kinks that no mesh can follow. There is one for each of `fluxes.kinked`."""
+        self.kinked_divergences = self._compile(
+            [smooth_derivative(flux, axis) for (_, axis), flux in fluxes.kinked.items()]
+        )
+        """Each kinked flux contributes this derivative along its axis to its equation."""
+        self.flux_rows = list(fluxes.fluxes)
+        """Each formula of `flux_components` belongs to this (equation, level, axis)."""
+        self.flux_components = self._compile(list(fluxes.fluxes.values()))
+        self.first_order_coefficients = Program(
+            list(map(self._eigenvalue_as_time, fluxes.drifts.values())), self.dim
+        )
+        """This program gives the coefficients of the derivatives outside the fluxes: the advection velocities, and
+        the coefficients of the time derivatives. There is one for each of `fluxes.drifts`."""
+        self.transported = [index for index, order in enumerate(fluxes.orders) if order == 1]
+        """These fields are of first order in space, so they are advected and do not diffuse."""
+
+    def _compile_face_residuals(self) -> None:
+        fluxes = self.fluxes
+        time_orders = self._time_orders_on_faces()
+        self.essential_variables = [
+            NormalDerivative(index, time_order, level)
+            for index, time_order in time_orders
+            for level in range(fluxes.levels(index))
+        ]
+        """Each of these has a jump from its trace on the faces, and an essential condition can prescribe it."""
+        self.natural_variables = [
+            NormalDerivative(index, time_order, normal_order)
+            for index, time_order in time_orders
+            for normal_order in range(
+                fluxes.levels(index), fluxes.orders[index] + (index in fluxes.multipliers)
+            )
+        ]
+        """A natural condition involves some of these: the higher normal derivatives, and the multipliers."""
+        self.face_residuals = self._compile(
+            [*fluxes.fluxes.values(), *map(self._jump, self.essential_variables)]
+        )
+        """The faces evaluate the flux components, and then the jump of each essential variable."""
+
+    def _time_orders_on_faces(self) -> list[tuple[int, int]]:
+        """Return (field, time order) for each field, and for each time derivative that is in a flux or is advected."""
+        advected = [
+            (index, derivative) for _, index, derivative in self.fluxes.drifts if derivative[0] < self.dim
+        ]
+        pairs = {
+            (index, derivative.count(self.dim))
+            for index, derivative in [*self.flux_components.keys, *advected]
+        }
+        pairs |= {(index, 0) for index in range(self.fields)}
+        return sorted(pairs)
+
+    def _jump(self, variable: NormalDerivative) -> Expr:
+        """Return u - û at level 0, and Σ_a n_a^l (∂_a^l u - û^l) at level l.
+
+        On a face that is normal to an axis, the latter is ∂_n^l u - (±1)^l û^l, with the sign of the outward normal.
+        """
+        index, time_order, level = variable
+        in_time = (self.dim,) * time_order
+        trace = field(self.traces[index, level], in_time)
+        if not level:
+            return field(index, in_time) - trace
+        by_axis = [
+            node("normal", (), axis) ** level * (field(index, (axis,) * level + in_time) - trace)
+            for axis in range(self.dim)
+        ]
+        return reduce("add", by_axis)
+
+    def _sort_conditions(self) -> None:
+        """List the indices of the problem's conditions by kind. The mesh takes care of the periodic ones."""
+        structure = self.structure
         self.initial_conditions: list[int] = []
+        self.boundary_conditions: list[int] = []
         self.pins: list[int] = []
-        """Conditions at points, which a reaction holds as a support holds a plate."""
-        for index, condition in enumerate(problem.conditions):
+        """These conditions hold at isolated points, in two dimensions or more, as a support holds a plate."""
+        for index, condition in enumerate(structure.problem.conditions):
             if structure.is_initial(condition):
                 self.initial_conditions.append(index)
             elif structure.is_balance(condition):
                 continue
-            elif self.dim > 1 and all(
-                len(each.flat_space(structure.region)) == self.dim for each in condition.place
-            ):
+            elif self.dim > 1 and all(self._is_point(clause) for clause in condition.place):
                 self.pins.append(index)
             elif condition.periodic is None:
                 self.boundary_conditions.append(index)
+
+    def _is_point(self, clause: Clause) -> bool:
+        return len(clause.flat_space(self.structure.region)) == self.dim
+
+    def _compile_pins(self) -> None:
+        first_reaction = self.fields + len(self.traces) + len(self.shared)
         self.pin_operators = [
-            self._operator(
-                [self.residual(index), field(self.fields + len(self.traces) + len(self.shared) + position)]
-            )
-            for position, index in enumerate(self.pins)
+            self._compile([self._condition_residual(index), field(block)])
+            for block, index in enumerate(self.pins, start=first_reaction)
         ]
-        self._by_pattern: dict[tuple[int, ...], Operator] = {}
-        operators = [self.equations, self.flux, *(self._operator([each]) for each in self._conditions())]
-        operators += [each for balance in self.balances for each, _ in balance] + [
-            each for _, each, _ in self.sources
-        ]
-        self.is_linear = all(each.is_linear for each in operators)
-        in_time_slopes = (slope.axes >> self.dim & 1 for each in operators for slope in each.slopes)
-        self.is_constant = self.is_linear and not any(in_time_slopes)
-        """Whether one Jacobian holds for all states and times."""
-        evolving = [
-            index for index, order in enumerate(structure.time_orders) if order and index not in self.shared
-        ]
-        self.diffuses = all(
-            structure.time_orders[index] == 1 and fluxes.orders[index] in (2, 4) and self._leads_itself(index)
-            for index in evolving
-        )
-        """Whether every field with a past forgets the fine detail of it."""
-        leading = [
-            slope
-            for (row, symbol), slope in zip(self.equations.symbols, self.equations.slopes, strict=True)
-            if symbol.op == "field"
-            and (self.dim in symbol.value[1] or len(symbol.value[1]) == fluxes.orders[row])
-        ]
-        self.may_degenerate = bool(self.dim) and self.diffuses and any(each.has_state for each in leading)
-        """Whether the fields themselves set how fast they diffuse."""
-        speeds = (
-            slope
-            for key, slope in fluxes.drifts.items()
-            if key[0] in self.transported and key[2][0] < self.dim
-        )
-        self.steepens = max(fluxes.orders) == 1 and any(slope.has_state for slope in speeds)
-        """Whether waves set their own speed, and nothing smooths them."""
-        self.may_grow = any(
-            derivative.count(self.dim) == len(derivative) < structure.time_orders[index]
-            for index, derivative in self.equations.keys
-        )
-        """Whether some term could make a field grow with no help from its neighbours."""
-        keys = [key for each in operators for key in each.keys]
-        self.time_order = max(derivative.count(self.dim) for _, derivative in keys)
+        """Each pin has two formulas: its condition's residual, and its reaction."""
 
-    def _balances(self) -> list[Balance]:
-        structure, problem = self.structure, self.structure.problem
-        written = problem.equations[: problem.written_count]
-        balances: list[Balance] = [
-            [(self._operator([each]), None)] for each in written if structure.is_uniform(each)
-        ]
-        for condition in filter(structure.is_balance, problem.conditions):
-            assert condition.residual is not None
-            on_surface = dimension_in_space(condition.place[0], structure.region) == self.dim - 1 > 0
-            weight = problem.scope.frame.measure(on_surface) if on_surface else ONE
-            balances.append([(self._operator([condition.residual * weight]), condition.place)])
-        for index, each in problem.integrals.items():
-            if each.kind == INTEGRAL:
-                integral = self._operator([-each.integrand * each.weight])
-                balances.append([(self._operator([field(index)]), None), (integral, each.place)])
-            else:
-                balances.append(
-                    [(self._operator([(field(index) - each.integrand) * each.weight]), each.place)]
-                )
-        return balances
+    def _classify(self) -> None:
+        operators = self._problem_operators()
+        self.is_linear = all(operator.is_linear for operator in operators)
+        varies_in_time = any(
+            partial.axes >> self.dim & 1 for operator in operators for partial in operator.slopes
+        )
+        self.is_constant = self.is_linear and not varies_in_time
+        """If this is set, one Jacobian holds for all states and times."""
+        self.time_order = max(
+            derivative.count(self.dim) for operator in operators for _, derivative in operator.keys
+        )
+        """No residual has a time derivative of a higher order than this."""
 
-    def _leads_itself(self, index: int) -> bool:
-        own = [
-            symbol.value for row, symbol in self.equations.symbols if row == index and symbol.op == "field"
-        ]
-        highest = any(key[0] == index and len(key[1]) == self.fluxes.orders[index] for key in own)
-        return highest and (index, (self.dim,)) in own
+        structure = self.structure
+        self.diffuses = is_parabolic(structure, self.fluxes, self.equations)
+        """If this is set, every evolving field forgets the fine detail of its past."""
+        self.may_degenerate = (
+            self.dim > 0
+            and self.diffuses
+            and has_nonlinear_leading_terms(structure, self.fluxes, self.equations)
+        )
+        """If this is set, the fields set their own diffusivity, which may therefore vanish."""
+        self.steepens = can_form_shocks(structure, self.fluxes)
+        """If this is set, waves set their own speed, and nothing smooths them."""
+        self.may_grow = has_reaction_terms(structure, self.equations)
+        """If this is set, some term could make a field grow at a point by itself."""
 
-    def residual(self, condition: int) -> Expr:
-        residual = self.structure.problem.conditions[condition].residual
+    def _problem_operators(self) -> list[Operator]:
+        """Return operators that cover all of the problem's formulas except its initial conditions."""
+        conditions = [self._condition_residual(index) for index in (*self.boundary_conditions, *self.pins)]
+        return [
+            self.equations,
+            self.flux_components,
+            *(self._compile([residual]) for residual in conditions),
+            *(integrand for balance in self.balances for integrand, _ in balance),
+            *(source.strength for source in self.point_sources),
+        ]
+
+    def conditions(self, indices: tuple[int, ...], rates: bool = True) -> Operator:
+        """Return the residuals of conditions that hold together, followed by those that the method adds to them.
+
+        A given pressure fixes a flux only together with the constraint that the pressure enforces, so that constraint
+        is added. If `rates` is set and a flux holds a field's time derivative, so are the time derivatives of the
+        conditions on that field. The result is cached by `indices` alone.
+        """
+        if indices not in self._condition_cache:
+            residuals = [self._condition_residual(index) for index in indices]
+            if len(residuals) < self.fields:
+                residuals += self._implied_constraints(residuals)
+            if rates:
+                residuals += self._time_derivatives(residuals)
+            self._condition_cache[indices] = self._compile(residuals)
+        return self._condition_cache[indices]
+
+    def _implied_constraints(self, residuals: Sequence[Expr]) -> list[Expr]:
+        """Return the constraint of each multiplier that appears in a residual without any derivative in it."""
+        all_keys = [_field_keys(residual) for residual in residuals]
+        algebraic = [keys for keys in all_keys if not any(derivative for _, derivative in keys)]
+        return [
+            self.fluxes.equations[multiplier]
+            for multiplier in self.fluxes.multipliers
+            if any((multiplier, ()) in keys for keys in algebraic)
+        ]
+
+    def _time_derivatives(self, residuals: Sequence[Expr]) -> list[Expr]:
+        """Return ∂_t of each residual that has no time derivative, and holds a field whose rate has a jump."""
+        fields_with_rates = {variable.field for variable in self.essential_variables if variable.time_order}
+        derivatives = []
+        for residual in residuals:
+            keys = _field_keys(residual)
+            needs_rate = any(index in fields_with_rates for index, _ in keys)
+            has_rate = any(self.dim in derivative for _, derivative in keys)
+            if needs_rate and not has_rate:
+                derivatives.append(smooth_derivative(residual, self.dim, fixed_normal=True))
+        return derivatives
+
+    def _condition_residual(self, index: int) -> Expr:
+        residual = self.structure.problem.conditions[index].residual
         assert residual is not None
         return residual
 
-    def _conditions(self) -> list[Expr]:
-        return [self.residual(index) for index in (*self.boundary_conditions, *self.pins)]
+    def _compile(self, formulas: Sequence[Expr]) -> Operator:
+        """Compile formulas so that time is an argument of each run, and no derivatives are folded into a Laplacian."""
+        names = [""] * len(formulas)
+        return Operator(names, list(map(self._eigenvalue_as_time, formulas)), space_dim=0, time_axis=self.dim)
 
-    def _operator(self, formulas: Sequence[Expr]) -> Operator:
-        return Operator(
-            [""] * len(formulas), list(map(self._with_eigenvalue, formulas)), 0, time_axis=self.dim
-        )
-
-    def _with_eigenvalue(self, formula: Expr) -> Expr:
-        """It is given to each run in the place of time, which an eigenproblem does not have."""
+    def _eigenvalue_as_time(self, formula: Expr) -> Expr:
+        """Replace the eigenvalue by the time coordinate. An eigenproblem has no time, so each run can pass it there."""
         if self.structure.problem.eigenvalues is None:
             return formula
         return substitute(formula, {node("unknown", (), 0): coord(self.dim)})
 
-    def _jump(self, variable: Variable) -> Expr:
-        """A derivative along the outward normal, less the trace, which holds it along the face's axis."""
-        index, order, level = variable
-        in_time = (self.dim,) * order
-        trace = field(self.traces[index, level], in_time)
-        if not level:
-            return field(index, in_time) - trace
-        return reduce(
-            "add",
-            [
-                node("normal", (), axis) ** level * (field(index, (axis,) * level + in_time) - trace)
-                for axis in range(self.dim)
-            ],
-        )
 
-    def conditions(self, pattern: tuple[int, ...], rates: bool = True) -> Operator:
-        """The conditions that hold together at a place, and then what else must hold there for Galerkin's sake.
-
-        A given pressure is a given flux only together with its constraint. And where a flux holds the rate of a
-        field, the conditions' rates are needed too.
-        """
-        if pattern not in self._by_pattern:
-            formulas = [self.residual(index) for index in pattern]
-            if len(formulas) < self.fields:
-                formulas += [
-                    self.fluxes.equations[each]
-                    for each in self.fluxes.multipliers
-                    if self._fixes(formulas, each)
-                ]
-            with_rates = {index for index, order, _ in self.jumps if order and rates}
-            formulas += [
-                smooth_derivative(each, self.dim, fixed_normal=True)
-                for each in formulas
-                if self._needs_rate(each, with_rates)
-            ]
-            self._by_pattern[pattern] = self._operator(formulas)
-        return self._by_pattern[pattern]
-
-    def _fixes(self, formulas: Sequence[Expr], multiplier: int) -> bool:
-        """Whether a condition holds the multiplier and no slope."""
-        keys = ([each.value for each in leaves([formula], "field")] for formula in formulas)
-        return any((multiplier, ()) in own and not any(key[1] for key in own) for own in keys)
-
-    def _needs_rate(self, formula: Expr, with_rates: set[int]) -> bool:
-        keys: list[Key] = [each.value for each in leaves([formula], "field")]
-        return any(key[0] in with_rates for key in keys) and all(self.dim not in key[1] for key in keys)
+def _field_keys(formula: Expr) -> list[Key]:
+    return [symbol.value for symbol in leaves([formula], "field")]

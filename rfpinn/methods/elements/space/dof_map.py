@@ -1,7 +1,16 @@
-"""All the unknowns of a discretisation, and the passage between them and values at points.
+"""This module numbers the degrees of freedom (DOFs), and maps between DOF vectors and values at points.
 
-A block is a field on a box, or one quantity on a face. Fields are blocks 0, 1, ..., and traces follow.
-Each box sees its own blocks and the traces on its faces, so every term is local to a box.
+The DOFs are grouped into blocks. A block is one scalar quantity: a field on the elements, a trace on the faces, or one
+number that all elements share. The fields are blocks 0, 1, ..., and the other blocks follow. Formulas refer to a block
+by a key (block, derivative), where the derivative is a sorted tuple of axes, and axis `mesh.dim` stands for time.
+
+A DOF vector holds the elements' DOFs first, in the order of the polynomial space. The other blocks follow one after
+another, and together they are the skeleton. An element's local DOFs are its own and those of the skeleton that it
+touches. Every term of the discrete equations involves the local DOFs of one element only, so the elements' own DOFs
+can be eliminated element by element (static condensation).
+
+A state has shape (time orders, stages, DOFs). Entry k along the first axis is the k-th time derivative, and the
+stages are the instants of a time step, which are evaluated together. A steady problem has one of each.
 """
 
 from __future__ import annotations
@@ -9,6 +18,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,174 +26,233 @@ from scipy.sparse import csr_array
 from rfpinn.arrays import Array, runs
 from rfpinn.formula.expression import Derivative, Key
 from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.methods.elements.space.quadrature_basis import Part, QuadratureBasis
+from rfpinn.methods.elements.space.quadrature_basis import BatchPoints, QuadratureBasis
 from rfpinn.numerics.linalg.multifrontal import Dissection
 
 
 @dataclass(frozen=True)
 class Block:
-    """A block's values are its offset plus its size times the expansion of its unknowns."""
+    """A Block is one scalar quantity. In the user's units it is offset + scale · Σ_m c_m φ_m, for DOFs c_m."""
 
     offset: float
     size: float
-    site: QuadratureBasis | None = None
-    """Where a trace lives."""
+    """The DOFs are relative to this scale, so that they are of order one."""
+    trace_basis: QuadratureBasis | None = None
+    """A trace lives on the pieces of this basis. Other blocks have None."""
     is_shared: bool = False
-    """Whether it is one number for all boxes. Each sees it as a multiple of its first function, the constant."""
+    """A shared block is one number. Each element takes it as the coefficient of its first function, the constant 1."""
 
 
 class DofMap:
-    """Vectors hold the unknowns of the boxes first and then the traces, which are called the skeleton."""
+    """A DofMap gives each element's local DOFs their places in the global vector."""
 
     def __init__(self, space: Space, blocks: Sequence[Block]) -> None:
-        self.space, self.blocks, self.dim = space, blocks, space.mesh.dim
-        traces = [(index, each.site) for index, each in enumerate(blocks) if each.site is not None]
-        self.trace_starts: dict[int, Array] = {}
-        """For each trace block, where the unknowns of each group begin."""
-        self.trace_counts: dict[int, Array] = {}
-        self.size = space.size
-        for index, block in enumerate(blocks):
-            traced = None if block.site is None else block.site.traces
-            if block.is_shared or traced is not None:
-                counts = np.ones(1, dtype=int) if traced is None else traced.counts
-                self.trace_starts[index], self.trace_counts[index] = (
-                    self.size + np.cumsum(counts) - counts,
-                    counts,
-                )
-                self.size += int(counts.sum())
-        self.columns: list[dict[int, slice]] = []
-        """By batch, where each block stands among a box's unknowns."""
-        self.indices: list[Array] = []
-        """By batch, the place in a vector of each box's unknowns. Padding points just past the end."""
-        parts = {block: {part.batch: part for part in site.parts} for block, site in traces}
-        for index, batch in enumerate(space.batches):
-            own = np.arange(space.starts[index], space.starts[index + 1]).reshape(len(batch.boxes), -1)
-            found = {
-                block: self._trace_indices(block, parts.get(block, {}).get(index), len(own))
-                for block in self.trace_starts
-            }
-            ends = np.cumsum([0, *batch.sizes, *(each.shape[1] for each in found.values())]).tolist()
-            self.columns.append({block: slice(*ends[block : block + 2]) for block in range(len(blocks))})
-            self.indices.append(np.hstack([own, *found.values()]))
-        self._flat = np.concatenate([each.ravel() for each in self.indices])
-        self._ends = np.cumsum([0] + [each.size for each in self.indices]).tolist()
-        count = len(self._flat)
-        self._summing = csr_array((np.ones(count), (self._flat, np.arange(count))), (self.size + 1, count))
+        self.space = space
+        self.blocks = blocks
+        self.dim = space.mesh.dim
 
-    def _trace_indices(self, block: int, part: Part | None, boxes: int) -> Array:
-        site = self.blocks[block].site
-        if self.blocks[block].is_shared:
-            return np.tile(self.trace_starts[block], (boxes, 1))
-        if part is None:
-            return np.zeros((boxes, 0), dtype=int)
-        assert site is not None and site.traces is not None and part.trace_table is not None
-        groups, within = site.traces.groups[part.pieces, None], np.arange(part.trace_table.shape[2])
-        real = (part.pieces[:, :, None] >= 0) & (within < site.traces.counts[groups])
-        found = np.full((boxes, real[0].size), self.size)
-        indices = np.where(real, self.trace_starts[block][groups] + within, self.size)
-        found[part.members] = indices.reshape(len(real), -1)
-        return found
+        self.size = space.size
+        """A DOF vector has this length, with the skeleton included."""
+        self.trace_starts: dict[int, Array] = {}
+        """For each block of the skeleton, the DOFs of each face start at these indices."""
+        self.trace_counts: dict[int, Array] = {}
+        """For each block of the skeleton, each face has this many DOFs. A shared block counts as one face."""
+        self._number_skeleton()
+
+        self.columns: list[dict[int, slice]] = []
+        """In each batch, each block takes this range of an element's local DOFs."""
+        self.indices: list[Array] = []
+        """In each batch, the local DOFs have these global indices, of shape (elements, local DOFs).
+        Padding has the index `size`, just past the end of a vector."""
+        self._number_local_dofs()
+
+        self._flat_indices = np.concatenate([indices.ravel() for indices in self.indices])
+        self._batch_bounds = list(
+            pairwise(np.cumsum([0] + [indices.size for indices in self.indices]).tolist())
+        )
+        count = len(self._flat_indices)
+        entries = (np.ones(count), (self._flat_indices, np.arange(count)))
+        self._scatter_add = csr_array(entries, shape=(self.size + 1, count))
+        """This matrix sums all local contributions into a global vector, whose extra last entry takes the padding."""
+
+    def _number_skeleton(self) -> None:
+        for block_index, block in enumerate(self.blocks):
+            if block.trace_basis is not None and block.trace_basis.traces is not None:
+                counts = block.trace_basis.traces.function_counts
+            elif block.is_shared:
+                counts = np.ones(1, dtype=int)
+            else:
+                continue
+            self.trace_starts[block_index] = self.size + np.cumsum(counts) - counts
+            self.trace_counts[block_index] = counts
+            self.size += int(counts.sum())
+
+    def _number_local_dofs(self) -> None:
+        space = self.space
+        trace_points = {
+            (block_index, points.batch_index): points
+            for block_index, block in enumerate(self.blocks)
+            if block.trace_basis is not None
+            for points in block.trace_basis.batches
+        }
+        for batch_index, batch in enumerate(space.batches):
+            element_count = len(batch.boxes)
+            element_dofs = np.arange(space.batch_starts[batch_index], space.batch_starts[batch_index + 1])
+            skeleton_dofs = [
+                self._skeleton_indices(
+                    block_index, trace_points.get((block_index, batch_index)), element_count
+                )
+                for block_index in self.trace_starts
+            ]
+            widths = [*batch.sizes, *(indices.shape[1] for indices in skeleton_dofs)]
+            bounds = pairwise(np.cumsum([0, *widths]).tolist())
+            self.columns.append({block_index: slice(*bound) for block_index, bound in enumerate(bounds)})
+            self.indices.append(np.hstack([element_dofs.reshape(element_count, -1), *skeleton_dofs]))
+
+    def _skeleton_indices(self, block_index: int, points: BatchPoints | None, element_count: int) -> Array:
+        """Return the global indices of one block of the skeleton in a batch; shape (elements, slots · functions)."""
+        block = self.blocks[block_index]
+        starts = self.trace_starts[block_index]
+        if block.is_shared:
+            return np.tile(starts, (element_count, 1))
+        if points is None:
+            return np.zeros((element_count, 0), dtype=int)
+
+        assert block.trace_basis is not None and block.trace_basis.traces is not None
+        assert points.trace_table is not None
+        traces = block.trace_basis.traces
+        faces = traces.face_of_piece[points.pieces, None]
+        functions = np.arange(points.trace_table.shape[2])
+        is_real = (points.pieces[:, :, None] >= 0) & (functions < traces.function_counts[faces])
+        by_slot = np.where(is_real, starts[faces] + functions, self.size)
+        indices = np.full((element_count, by_slot[0].size), self.size)
+        indices[points.members] = by_slot.reshape(len(by_slot), -1)
+        return indices
 
     @cached_property
     def dissection(self) -> Dissection:
-        """The order in which the skeleton is eliminated."""
+        """The skeleton is eliminated in this order, which is a nested dissection of the elements."""
         space = self.space
-        shared = [
+        skeleton_indices = [
             indices[:, sum(batch.sizes) :] - space.size
             for indices, batch in zip(self.indices, space.batches, strict=True)
         ]
         centers = [(space.mesh.lo + space.mesh.hi)[batch.boxes] / 2 for batch in space.batches]
-        return Dissection(shared, centers, self.size - space.size)
+        return Dissection(skeleton_indices, centers, self.size - space.size)
 
-    def _by_batch(self, flat: Array) -> list[Array]:
+    def gather(self, state: Array) -> list[Array]:
+        """Return the local DOFs of a state for each batch, with shape (time orders, stages, elements, local DOFs)."""
+        padded = np.zeros((*state.shape[:-1], self.size + 1))
+        padded[..., :-1] = state
+        return self._split_by_batch(np.take(padded, self._flat_indices, axis=-1))
+
+    def _split_by_batch(self, flat: Array) -> list[Array]:
+        """Return views of shape (..., elements, local DOFs) of an array that holds all local DOFs in a row."""
         return [
             flat[..., start:stop].reshape(*flat.shape[:-1], *indices.shape)
-            for start, stop, indices in zip(self._ends, self._ends[1:], self.indices, strict=False)
+            for (start, stop), indices in zip(self._batch_bounds, self.indices, strict=True)
         ]
 
-    def gather(self, vectors: Array) -> list[Array]:
-        """From (orders in time, stages, unknowns) to, by batch, (orders, stages, boxes, a box's unknowns)."""
-        padded = np.zeros((*vectors.shape[:-1], self.size + 1))
-        padded[..., :-1] = vectors
-        return self._by_batch(np.take(padded, self._flat, axis=-1))
-
     def evaluate(
-        self, site: QuadratureBasis, local: Sequence[Array], keys: Sequence[Key], offsets: bool = True
+        self, basis: QuadratureBasis, local_dofs: Sequence[Array], keys: Sequence[Key], offsets: bool = True
     ) -> dict[Key, Array]:
-        """Each key at the site's points, of shape (stages, points)."""
-        found, stages = {}, local[0].shape[1]
-        for key in keys:
-            block, order = self.blocks[key[0]], key[1].count(self.dim)
-            derivative = key[1][: len(key[1]) - order]
-            found[key] = values = np.empty((stages, len(site)))
-            for part in site.parts:
-                own = local[part.batch][order][:, part.members, self.columns[part.batch][key[0]]]
-                out = values[:, part.rows]
-                if block.site is not None:
-                    own = own.reshape(stages, *part.shape[:2], -1).transpose(1, 2, 0, 3)
-                    out = out.reshape(stages, *part.shape).transpose(1, 2, 0, 3)
-                    np.matmul(own, part.trace_table, out=out)  # type: ignore[arg-type]
-                else:
-                    site.evaluate(part, derivative, own, out.reshape(stages, part.shape[0], -1))
-            values *= block.size
-            if offsets and block.offset and not key[1]:
-                values += block.offset
-        return found
+        """Return each key's values at the basis's points, in the user's units and with shape (stages, points).
 
-    def integrate(
-        self, loads: Sequence[tuple[QuadratureBasis, Mapping[tuple[int, Derivative], Array]]]
-    ) -> Array:
-        """For each test function, the sum over points of load times its derivative; of shape (stages, unknowns)."""
-        stages = next(len(each) for _, by_key in loads for each in by_key.values())
-        flat = np.zeros((stages, len(self._flat)))
-        local = self._by_batch(flat)
-        for site, by_key in loads:
-            for (block, derivative), load in by_key.items():
-                for part in site.parts:
-                    columns = self.columns[part.batch][block]
-                    local[part.batch][:, part.members, columns] += self._moments(
-                        site, part, block, derivative, load[:, part.rows], columns.stop - columns.start
-                    )
-        return (self._summing @ flat.T).T[:, :-1]
+        `local_dofs` is the result of `gather`. Leave the blocks' `offsets` out to evaluate a change of state.
+        """
+        stages = local_dofs[0].shape[1]
+        evaluated = {}
+        for key in keys:
+            block_index, derivative = key
+            block = self.blocks[block_index]
+            time_order = derivative.count(self.dim)
+            spatial = derivative[: len(derivative) - time_order]
+            values = np.empty((stages, len(basis)))
+            for points in basis.batches:
+                columns = self.columns[points.batch_index][block_index]
+                coefficients = local_dofs[points.batch_index][time_order][:, points.members, columns]
+                out = values[:, points.rows]
+                if block.trace_basis is None:
+                    basis.evaluate(points, spatial, coefficients, out.reshape(stages, points.shape[0], -1))
+                else:
+                    # The product is taken slot by slot, so the elements and slots move to the front.
+                    coefficients = coefficients.reshape(stages, *points.shape[:2], -1).transpose(1, 2, 0, 3)
+                    out = out.reshape(stages, *points.shape).transpose(1, 2, 0, 3)
+                    np.matmul(coefficients, points.trace_table, out=out)  # type: ignore[arg-type]
+            values *= block.size
+            if offsets and block.offset and not derivative:
+                values += block.offset
+            evaluated[key] = values
+        return evaluated
+
+    def integrate(self, loads: Sequence[tuple[QuadratureBasis, Mapping[Key, Array]]]) -> Array:
+        """Return Σ_q load_q ∂^α φ(x_q) for each test function φ, summed over all loads; shape (stages, DOFs).
+
+        Each basis comes with loads of shape (stages, points), under the key (block, α) that tests them. The loads must
+        include the quadrature weights. The test functions are not multiplied by the blocks' scales.
+        """
+        stages = next(len(load) for _, by_key in loads for load in by_key.values())
+        flat = np.zeros((stages, len(self._flat_indices)))
+        local = self._split_by_batch(flat)
+        for basis, by_key in loads:
+            for (block_index, derivative), load in by_key.items():
+                for points in basis.batches:
+                    columns = self.columns[points.batch_index][block_index]
+                    moments = self._moments(basis, points, block_index, derivative, load[:, points.rows])
+                    local[points.batch_index][:, points.members, columns] += moments
+        return (self._scatter_add @ flat.T).T[:, :-1]
 
     def _moments(
-        self, site: QuadratureBasis, part: Part, block: int, derivative: Derivative, load: Array, count: int
+        self,
+        basis: QuadratureBasis,
+        points: BatchPoints,
+        block_index: int,
+        derivative: Derivative,
+        load: Array,
     ) -> Array:
+        """Return one load's sums against a block's functions in a batch; shape (stages, elements, functions)."""
         stages = len(load)
-        if self.blocks[block].site is not None:
-            assert part.trace_table is not None
-            moments = part.trace_table @ load.reshape(stages, *part.shape).transpose(1, 2, 3, 0)
-            return moments.reshape(part.shape[0], count, stages).transpose(2, 0, 1)
-        return site.moments(part, derivative, load.reshape(stages, part.shape[0], -1), count)
+        columns = self.columns[points.batch_index][block_index]
+        count = columns.stop - columns.start
+        if self.blocks[block_index].trace_basis is None:
+            return basis.moments(points, derivative, load.reshape(stages, points.shape[0], -1), count)
+        assert points.trace_table is not None
+        moments = points.trace_table @ load.reshape(stages, *points.shape).transpose(1, 2, 3, 0)
+        return moments.reshape(points.shape[0], count, stages).transpose(2, 0, 1)
 
-    def embed(self, poorer: DofMap, vectors: Array) -> Array:
-        """The same functions, from unknowns of lower degrees on the same mesh."""
+    def project(self, interior: QuadratureBasis, values: Sequence[Array]) -> Array:
+        """Return the DOFs of the L² projection of some functions, with a zero skeleton; shape (functions, DOFs).
+
+        `values` has an array of shape (functions, interior points) for each field, in the user's units and with the
+        field's offset subtracted.
+        """
+        weights = interior.nodes.weights / self.space.volumes[interior.nodes.owners]
+        loads: dict[Key, Array] = {
+            (field, ()): field_values * (weights / self.blocks[field].size)
+            for field, field_values in enumerate(values)
+        }
+        return self.integrate([(interior, loads)])
+
+    def embed(self, base: DofMap, vectors: Array) -> Array:
+        """Return the DOFs in this map of vectors of `base`, which has the same mesh and uniformly lower degrees."""
         embedded = np.zeros((*vectors.shape[:-1], self.size))
-        embedded[..., : self.space.size] = self.space.embed(poorer.space, vectors)
-        embedded[..., self.low_traces(poorer)] = vectors[..., poorer.space.size :]
+        embedded[..., : self.space.size] = self.space.embed(base.space, vectors)
+        embedded[..., self.low_traces(base)] = vectors[..., base.space.size :]
         return embedded
 
-    def low_traces(self, poorer: DofMap) -> Array:
-        """Where the traces of lower degrees stand among these."""
-        found = [np.zeros(0, dtype=int)]
-        for block, starts in self.trace_starts.items():
-            found.append(runs(starts, poorer.trace_counts[block]))
-        return np.concatenate(found)
+    def low_traces(self, base: DofMap) -> Array:
+        """Return the index in this map of each skeleton DOF of `base`. They are the first modes on each face."""
+        indices = [np.zeros(0, dtype=int)]
+        for block_index, starts in self.trace_starts.items():
+            indices.append(runs(starts, base.trace_counts[block_index]))
+        return np.concatenate(indices)
 
     @cached_property
     def skeleton_pieces(self) -> Array:
-        """For each unknown of the skeleton, a label of the face or point that it lives on."""
-        sites = [self.blocks[block].site for block in self.trace_counts]
-        labels = [
-            np.repeat(sites.index(site) * self.size + np.arange(len(counts)), counts)
-            for site, counts in zip(sites, self.trace_counts.values(), strict=True)
-        ]
+        """Each skeleton DOF has a label of its face or point, which all blocks on that face have in common."""
+        bases = [self.blocks[block_index].trace_basis for block_index in self.trace_counts]
+        labels = []
+        for basis, counts in zip(bases, self.trace_counts.values(), strict=True):
+            first_label = bases.index(basis) * self.size
+            labels.append(np.repeat(first_label + np.arange(len(counts)), counts))
         return np.concatenate(labels)
-
-    def project(self, interior: QuadratureBasis, values: Sequence[Array]) -> Array:
-        """The nearest functions to fields that are given at the interior points, as (count, points) each."""
-        weights = interior.nodes.weights / self.space.volumes[interior.nodes.owners]
-        loads: dict[Key, Array] = {
-            (index, ()): each * (weights / self.blocks[index].size) for index, each in enumerate(values)
-        }
-        return self.integrate([(interior, loads)])

@@ -1,6 +1,8 @@
-"""Gauss points for an integral in an equation, crowded where its data are narrow.
+"""This module gives the quadrature rule for an integral that appears inside an equation or a condition.
 
-The fields do not follow such data, so nothing would draw the solver's own boxes there.
+The integrand may have narrow data: a feature of its formula, such as a sharp peak, that could fall between the
+quadrature points. The fields need not vary there, so adaptive refinement would never find it. The rule is therefore
+built on a copy of the mesh that is refined around those features.
 """
 
 from __future__ import annotations
@@ -19,40 +21,49 @@ from rfpinn.methods.elements.space.polynomial_space import Space
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.problem.places import Clause
 
-_WIDEST = 2.5
-"""A box, in the widths of a narrow cell that it meets."""
-_MORE_POINTS = {1: 12, 2: 8, 3: 3}
-"""Along each axis, by dimension. They stay tied to the degree, so that the check sees what error is left."""
-_MOST_BOXES = 4000
+_MAX_WIDTH_RATIO = 2.5
+"""An element is halved until it is at most this many times as wide as each narrow feature that it overlaps.
+A smaller ratio integrates the feature more accurately, with more points."""
+
+_EXTRA_GAUSS_POINTS = {1: 12, 2: 8, 3: 3}
+"""In each dimension, the rule has this many more points along each axis than the space's own rule. The total still
+grows with the degree, so the error estimate, which solves at higher degrees, sees the quadrature error that is left."""
+
+_MAX_ADDED_ELEMENTS = 4000
+"""The problem is refused if the refinement adds more elements than this, which bounds the cost of the rule."""
 
 
-def graded_nodes(space: Space, place: Sequence[Clause], narrow: Sequence[Cells]) -> Nodes:
-    """Owned by the space's boxes."""
-    mesh, region = space.mesh, space.mesh.region
-    middle = (region.lo + region.hi)[mesh.dim :] / 2
-    if not narrow:
-        return place_nodes(mesh, place, space.counts, middle)
-    while (marked := _too_wide(mesh, narrow)).any():
-        mesh = mesh.halved(marked)
-        if len(mesh) > len(space.mesh) + _MOST_BOXES:
+def graded_nodes(space: Space, place: Sequence[Clause], narrow_features: Sequence[Cells]) -> Nodes:
+    """Return quadrature nodes on a place that resolve the narrow features. They are owned by the space's elements."""
+    mesh = space.mesh
+    middle_time = (mesh.region.lo + mesh.region.hi)[mesh.dim :] / 2
+    if not narrow_features:
+        return place_nodes(mesh, place, space.counts, middle_time)
+
+    while (too_wide := _too_wide(mesh, narrow_features)).any():
+        mesh = mesh.halved(too_wide)
+        if len(mesh) > len(space.mesh) + _MAX_ADDED_ELEMENTS:
             raise InputError(
                 "an integral in an equation or a condition has data that are too narrow to follow, "
                 "along a curve or as they move; widen them"
             )
-    owners = space.patches.locator.locate(mesh.witnesses)
-    nodes = place_nodes(mesh, place, space.counts[owners] + _MORE_POINTS[mesh.dim], middle)
-    nodes = replace(nodes, owners=owners[nodes.owners])
+    parents = space.patches.locator.locate(mesh.witnesses)
+    nodes = place_nodes(mesh, place, space.counts[parents] + _EXTRA_GAUSS_POINTS[mesh.dim], middle_time)
+    nodes = replace(nodes, owners=parents[nodes.owners])
     return nodes[np.argsort(nodes.owners, kind="stable")]
 
 
-def _too_wide(mesh: Mesh, narrow: Sequence[Cells]) -> Array:
-    """By box and axis."""
-    marked = np.zeros(mesh.lo.shape, dtype=bool)
-    for cells in narrow:
-        own = cells.in_space(mesh.dim)
-        if cells.axes[mesh.dim :].any():  # the search follows a moving feature only here and there
-            marked |= mesh.widths > _WIDEST * own.feature_widths.min(axis=0)
+def _too_wide(mesh: Mesh, narrow_features: Sequence[Cells]) -> Array:
+    """Return whether each element must be halved along each axis; shape (elements, axes)."""
+    too_wide = np.zeros(mesh.lo.shape, dtype=bool)
+    for cells in narrow_features:
+        spatial = cells.in_space(mesh.dim)
+        is_moving = cells.axes[mesh.dim :].any()
+        if is_moving:
+            # The search finds a moving feature only at some instants, so every element must resolve it.
+            too_wide |= mesh.widths > _MAX_WIDTH_RATIO * spatial.feature_widths.min(axis=0)
         else:
-            which, boxes = own.overlaps(mesh.lo, mesh.hi)
-            np.logical_or.at(marked, boxes, mesh.widths[boxes] > _WIDEST * own.feature_widths[which])
-    return marked
+            features, elements = spatial.overlaps(mesh.lo, mesh.hi)
+            exceeds = mesh.widths[elements] > _MAX_WIDTH_RATIO * spatial.feature_widths[features]
+            np.logical_or.at(too_wide, elements, exceeds)
+    return too_wide

@@ -1,7 +1,22 @@
-"""Polynomials on the boxes of a mesh, in batches of like boxes so that NumPy handles many at once."""
+"""This module defines the discontinuous polynomial space on a mesh.
+
+On an element K, each field is a sum of basis functions φ_m that are orthonormal in the mean:
+
+    (1 / |K|) ∫_K φ_m φ_n dx = δ_mn,        φ_0 = 1.
+
+So the first coefficient is the field's mean on K, and the mass matrix is |K| times the identity.
+
+On an uncut element the φ_m are the modes L_m, which are products of normalised Legendre polynomials with a highest
+degree for each axis. A cut element fills only a part of its box, and there the modes are far from orthogonal. They are
+orthonormalised by a QR factorisation, φ = R^-T L, so that DOFs = R · Legendre coefficients.
+
+Similar elements are grouped into batches, so that NumPy handles many at once. A DOF vector is ordered by batch, then
+by element, then by field, and then by mode.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,188 +30,280 @@ from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, Factors, Modes, dif
 from rfpinn.models.piecewise import Patches
 from rfpinn.numerics.quadrature import Nodes, box_nodes
 
-UNIFORM = 1000
-"""A field that is lowered this far keeps its mean on each box alone."""
-_BATCH_ENTRIES = 2**20
-"""A batch's tables and matrices hold about this many numbers each, so that temporaries stay small."""
-_FACE_RATIO = 1.6
-"""Between the most and the fewest faces in a batch. Finer classes cost more in overhead than their padding does."""
-_WHITENING_RIDGE = 1e-11
-"""Combinations of modes that are smaller than this on the material are rounding, and are not scaled up further."""
+PIECEWISE_CONSTANT = 1000
+"""This degree reduction exceeds any degree, so it leaves a field with only its mean on each element."""
+
+_ENTRIES_PER_BATCH = 2**20
+"""Each table and each stack of matrices of a batch holds about this many numbers, so that temporaries stay small."""
+
+_FACE_COUNT_RATIO = 1.6
+"""The numbers of faces of the elements in one batch differ by at most about this factor.
+Finer classes would cost more in overhead than they save in padding."""
+
+_ORTHONORMALISATION_RIDGE = 1e-11
+"""A combination of modes whose root mean square on the element is below this is round-off,
+and orthonormalisation does not scale it up any further."""
+
+_QR_BLOCK_SIZE = 32
+"""LAPACK's blocked QR factorisation treats this many columns at a time."""
 
 
-def whole_norm(dim: int) -> int:
-    """All products pay at corners, but from three dimensions on they double a box's size for little."""
+def uncut_degree_norm(dim: int) -> int:
+    """Return the norm that bounds the degrees of the modes on an uncut element or face.
+
+    The full tensor product pays off at corners, but from three dimensions on it doubles the DOFs for little gain.
+    """
     return TENSOR if dim <= 2 else EUCLIDEAN
 
 
-def whitening(table: Array, weights: Array) -> tuple[Array, Array]:
-    """The triangle R for which R^-T table is orthonormal in the mean, and its inverse.
+def orthonormalising_factors(table: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the upper triangular R for which the rows of R^-T `table` are orthonormal in the mean, and R^-1.
 
-    On part of their box, polynomials are far from orthogonal. Being triangular, R keeps lower degrees first.
+    `table` has shape (functions, points), and the quadrature `weights` have shape (points,). Because R is triangular,
+    the first n new functions span the same space as the first n old ones, and lower degrees still come first.
     """
-    count, points = table.shape
-    stacked = np.empty((count, points + count))
-    np.multiply(table, np.sqrt(weights / weights.sum()), out=stacked[:, :points])
-    stacked[:, points:] = _WHITENING_RIDGE * np.eye(count)
-    triangle = np.triu(lapack.dgeqrt(min(count, 32), stacked.T, overwrite_a=True)[0][:count])
+    function_count, point_count = table.shape
+    augmented = np.empty((function_count, point_count + function_count))
+    np.multiply(table, np.sqrt(weights / weights.sum()), out=augmented[:, :point_count])
+    augmented[:, point_count:] = _ORTHONORMALISATION_RIDGE * np.eye(function_count)
+    factorised = lapack.dgeqrt(min(function_count, _QR_BLOCK_SIZE), augmented.T, overwrite_a=True)[0]
+    triangle = np.triu(factorised[:function_count])
     triangle *= np.sign(triangle.diagonal())[:, None]
     return triangle, lapack.dtrtri(triangle)[0]
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Boxes with the same modes. Each field on each box is a block of unknowns."""
+    """A Batch is a group of elements that have the same modes, and are either all cut or all uncut."""
 
     boxes: Array
+    """These are the indices of the batch's elements in the mesh."""
     modes: Modes
     sizes: tuple[int, ...]
-    """How many of the modes each field has."""
+    """Each field uses this many of the modes, counted from the first."""
     kind: tuple[tuple[int, ...], int]
-    """The degrees, and the norm that bounds them."""
-    triangles: Array | None = None
-    inverses: Array | None = None
-    """On cut boxes, the unknowns are the triangle times the Legendre coefficients."""
-    interior_table: Array | None = None
-    """On cut boxes, the Legendre modes at the interior points, padded by repeating the last."""
-    derivatives: dict[Derivative, Array] = field(default_factory=dict)
+    """The modes are defined by these highest degrees along the axes, and by this norm that bounds them."""
+    r_factors: Array | None = None
+    """Cut elements have the factors R, of shape (elements, modes, modes). Uncut ones have None."""
+    r_inverses: Array | None = None
+    """Cut elements have the inverses of R, of the same shape."""
+    legendre_table: Array | None = None
+    """Cut elements have the values of the Legendre modes at their interior quadrature points.
+    The shape is (elements, modes, points), and an element with fewer points repeats its last one."""
+    derivative_cache: dict[Derivative, Array] = field(default_factory=dict)
+    """The results of `derivative_in_legendre` are kept here."""
 
 
 class Space:
-    """`lowered` says, for each field, how far below its box's degree it stays."""
+    """A polynomial space holds a polynomial for each field on each element of a mesh.
 
-    def __init__(self, mesh: Mesh, degrees: Array, lowered: tuple[int, ...], nonlinear: bool) -> None:
-        self.mesh, self.degrees, self.lowered, self.nonlinear = mesh, degrees, lowered, nonlinear
-        norms = np.where(mesh.cut, TOTAL, whole_norm(mesh.dim))
-        self.patches = Patches(mesh.lo, mesh.hi, degrees, norms, mesh.witnesses, mesh.cutter.materials)
-        # A cut box has no products of the highest degrees, and gets more lines anyway.
-        self.counts = self.points_for(degrees) - mesh.cut[:, None]
+    `degrees` has shape (elements, axes). Each field stays below those degrees by its entry in `degree_reductions`:
+    0 for most fields, 1 for a Lagrange multiplier such as pressure, or `PIECEWISE_CONSTANT`. If `nonlinear` is set,
+    the quadrature rules have more points.
+    """
+
+    def __init__(
+        self, mesh: Mesh, degrees: Array, degree_reductions: tuple[int, ...], nonlinear: bool
+    ) -> None:
+        self.mesh = mesh
+        self.degrees = degrees
+        self.lowered = degree_reductions
+        self.nonlinear = nonlinear
+
+        degree_norms = np.where(mesh.cut, TOTAL, uncut_degree_norm(mesh.dim))
+        self.patches = Patches(mesh.lo, mesh.hi, degrees, degree_norms, mesh.witnesses, mesh.cutter.materials)
+        """A discrete function keeps this description of the elements and their modes, which also locates points."""
+
+        self.counts = self.gauss_point_counts(degrees) - mesh.cut[:, None]
+        """Each element has this many Gauss points along each axis; the shape is (elements, axes). A cut element has
+        one fewer, since it lacks the products of the highest degrees and its rule has more lines of points anyway."""
         self._cut_nodes = mesh.cut_nodes(self.counts)
-        self.volumes, points = mesh.widths.prod(axis=1), self.counts.prod(axis=1)
-        for box, nodes in self._cut_nodes.items():
-            self.volumes[box], points[box] = nodes.weights.sum(), len(nodes)
-        self.batches: list[Batch] = []
-        # Boxes of a batch are padded to the same numbers of points and of faces, so these should be alike.
-        faces = np.bincount(
-            np.hstack([mesh.faces.below, mesh.faces.above, *mesh.interfaces.T]), minlength=len(mesh)
-        )
-        crowding = np.ceil(np.log(np.maximum(faces / (2 * mesh.dim + 1), 1)) / np.log(_FACE_RATIO)).astype(
-            int
-        )
-        for kind, boxes in alike(np.column_stack([np.log2(points).astype(int), crowding, norms, degrees])):
-            norm, highest = kind[2], kind[3:]
-            found = modes(highest, norm)
-            sizes = tuple(found.count(each) for each in lowered)
-            entries = max(sum(sizes) ** 2, len(found) * points[boxes].max())
-            for part in np.array_split(boxes, min(-(-len(boxes) * entries // _BATCH_ENTRIES), len(boxes))):
-                self.batches.append(self._whitened(Batch(part, found, sizes, (highest, norm))))
-        self.batch_of, self.member_of = np.zeros((2, len(mesh)), dtype=int)
-        for index, batch in enumerate(self.batches):
-            self.batch_of[batch.boxes], self.member_of[batch.boxes] = index, np.arange(len(batch.boxes))
-        self.starts = np.cumsum([0] + [len(each.boxes) * sum(each.sizes) for each in self.batches])
-        self.size = int(self.starts[-1])
 
-    def points_for(self, degrees: Array) -> Array:
-        """Gauss points on a line: exact for products of three polynomials if nonlinear, else of two and a parabola."""
+        self.volumes = mesh.widths.prod(axis=1)
+        """The volumes |K| have shape (elements,). A cut element counts only the part of its box that it fills."""
+        point_counts = self.counts.prod(axis=1)
+        for element, nodes in self._cut_nodes.items():
+            self.volumes[element] = nodes.weights.sum()
+            point_counts[element] = len(nodes)
+
+        self.batches = list(self._make_batches(degree_norms, point_counts))
+        self.batch_of = np.zeros(len(mesh), dtype=int)
+        """Each element belongs to the batch with this index."""
+        self.position_in_batch = np.zeros(len(mesh), dtype=int)
+        for batch_index, batch in enumerate(self.batches):
+            self.batch_of[batch.boxes] = batch_index
+            self.position_in_batch[batch.boxes] = np.arange(len(batch.boxes))
+
+        self.batch_starts = np.cumsum([0] + [len(batch.boxes) * sum(batch.sizes) for batch in self.batches])
+        """The DOFs of batch i run from entry i to entry i + 1."""
+        self.size = int(self.batch_starts[-1])
+        """The elements have this many DOFs in all. Traces are not counted."""
+
+    def gauss_point_counts(self, degrees: Array) -> Array:
+        """Return the number of Gauss points on a line for each degree p.
+
+        The rule is exact to degree 3p for a nonlinear problem, which covers a product of three polynomials.
+        Otherwise it is exact for a product of two polynomials and a quadratic coefficient.
+        """
         return 3 * degrees // 2 + 1 if self.nonlinear else degrees + 2
 
-    def _whitened(self, batch: Batch) -> Batch:
-        if not self.mesh.cut[batch.boxes[0]]:
-            return batch
-        nodes = [self._cut_nodes[box] for box in batch.boxes.tolist()]
-        tables, pairs = np.empty((len(nodes), len(batch.modes), max(map(len, nodes)))), []
-        for box, own, table in zip(batch.boxes, nodes, tables, strict=True):
-            points = own.points[np.minimum(np.arange(table.shape[1]), len(own) - 1)]
-            factors = Factors(points, self.mesh.lo[[box]], self.mesh.hi[[box]], self.degrees[box].max())
-            factors.fill(batch.modes.indices, table)
-            pairs.append(whitening(table[:, : len(own)], own.weights))
-        triangles, inverses = map(np.array, zip(*pairs, strict=True))
-        return replace(batch, triangles=triangles, inverses=inverses, interior_table=tables)
+    def _make_batches(self, degree_norms: Array, point_counts: Array) -> Iterator[Batch]:
+        """Group the elements by their modes, and roughly by their numbers of points and of faces.
 
-    def _stretch(self, batch: Batch, derivative: Derivative) -> Array:
-        return 1 / self.mesh.widths[batch.boxes][:, derivative].prod(axis=1)[:, None, None]
+        The elements of a batch are padded to the same numbers of points and faces, so those should be similar.
+        """
+        point_classes = np.log2(point_counts).astype(int)
+        signatures = np.column_stack(
+            [point_classes, _face_count_classes(self.mesh), degree_norms, self.degrees]
+        )
+        for signature, elements in alike(signatures):
+            degree_norm = signature[2]
+            degrees = signature[3:]
+            element_modes = modes(degrees, degree_norm)
+            mode_counts = tuple(element_modes.count(reduction) for reduction in self.lowered)
+            matrix_entries = sum(mode_counts) ** 2
+            table_entries = len(element_modes) * point_counts[elements].max()
+            entries = len(elements) * max(matrix_entries, table_entries)
+            batch_count = min(int(np.ceil(entries / _ENTRIES_PER_BATCH)), len(elements))
+            for members in np.array_split(elements, batch_count):
+                batch = Batch(members, element_modes, mode_counts, (degrees, degree_norm))
+                yield self._orthonormalised(batch) if self.mesh.cut[members[0]] else batch
+
+    def _orthonormalised(self, batch: Batch) -> Batch:
+        """Return a batch of cut elements with its factors R and its table of Legendre modes filled in."""
+        rules = [self._cut_nodes[element] for element in batch.boxes.tolist()]
+        padded_count = max(map(len, rules))
+        tables = np.empty((len(rules), len(batch.modes), padded_count))
+        r_factors = []
+        r_inverses = []
+        for element, nodes, table in zip(batch.boxes, rules, tables, strict=True):
+            points = nodes.points[np.minimum(np.arange(padded_count), len(nodes) - 1)]
+            lo = self.mesh.lo[[element]]
+            hi = self.mesh.hi[[element]]
+            Factors(points, lo, hi, self.degrees[element].max()).fill(batch.modes.indices, table)
+            r_factor, r_inverse = orthonormalising_factors(table[:, : len(nodes)], nodes.weights)
+            r_factors.append(r_factor)
+            r_inverses.append(r_inverse)
+        return replace(
+            batch, r_factors=np.array(r_factors), r_inverses=np.array(r_inverses), legendre_table=tables
+        )
+
+    def chain_rule_factors(self, batch: Batch, derivative: Derivative) -> Array:
+        """Return the factor that turns a derivative on the unit cube into one on each element; shape (elements,)."""
+        return 1 / self.mesh.widths[batch.boxes][:, derivative].prod(axis=1)
 
     def derivative_in_legendre(self, batch: Batch, derivative: Derivative) -> Array:
-        """On cut boxes: by box, a derivative of each function, by rows, as a combination of the Legendre modes."""
-        assert batch.inverses is not None
-        if derivative not in batch.derivatives:
-            found = batch.inverses.swapaxes(1, 2)
+        """Return D with ∂^α φ_m = Σ_n D_mn L_n on a batch of cut elements; shape (elements, modes, modes)."""
+        assert batch.r_inverses is not None
+        if derivative not in batch.derivative_cache:
+            matrices = batch.r_inverses.swapaxes(1, 2)
             if derivative:
-                found = found @ differentiation(*batch.kind, derivative) * self._stretch(batch, derivative)
-            batch.derivatives[derivative] = found
-        return batch.derivatives[derivative]
+                factors = self.chain_rule_factors(batch, derivative)[:, None, None]
+                matrices = matrices @ differentiation(*batch.kind, derivative) * factors
+            batch.derivative_cache[derivative] = matrices
+        return batch.derivative_cache[derivative]
 
-    def integrals(self, batch: Batch, derivative: Derivative) -> tuple[Array, Array]:
-        """Of each function, by rows, times a derivative of each other: a matrix, and a factor for each box."""
+    def derivative_integrals(self, batch: Batch, derivative: Derivative) -> tuple[Array, Array]:
+        """Return ∫_K φ_m ∂^α φ_n dx without quadrature, as two arrays whose product it is.
+
+        The first has shape (modes, modes) on uncut elements and (elements, modes, modes) on cut ones.
+        The second has shape (elements, 1, 1).
+        """
         volumes = self.volumes[batch.boxes, None, None]
-        if batch.triangles is None:
-            return differentiation(*batch.kind, derivative).T, volumes * self._stretch(batch, derivative)
-        return batch.triangles @ self.derivative_in_legendre(batch, derivative).swapaxes(1, 2), volumes
+        if batch.r_factors is None:
+            factors = self.chain_rule_factors(batch, derivative)[:, None, None]
+            return differentiation(*batch.kind, derivative).T, volumes * factors
+        return batch.r_factors @ self.derivative_in_legendre(batch, derivative).swapaxes(1, 2), volumes
 
     @cached_property
     def interior(self) -> Nodes:
-        whole = np.flatnonzero(~self.mesh.cut)
-        parts = [box_nodes(self.mesh.lo[whole], self.mesh.hi[whole], self.counts[whole], whole)]
-        parts += [replace(nodes, owners=nodes.owners + box) for box, nodes in self._cut_nodes.items()]
-        return Nodes.join(parts)
+        """The interior quadrature nodes are sorted by element, and each element's weights sum to its volume."""
+        uncut = np.flatnonzero(~self.mesh.cut)
+        rules = [box_nodes(self.mesh.lo[uncut], self.mesh.hi[uncut], self.counts[uncut], uncut)]
+        rules += [replace(nodes, owners=nodes.owners + element) for element, nodes in self._cut_nodes.items()]
+        return Nodes.join(rules)
 
-    def blocks(self, index: int, vectors: Array) -> list[Array]:
-        """Views of one batch's unknowns, for each field of shape (..., boxes, modes)."""
-        batch = self.batches[index]
-        own = vectors[..., self.starts[index] : self.starts[index + 1]]
-        own = own.reshape(*vectors.shape[:-1], len(batch.boxes), -1)
+    def blocks(self, batch_index: int, vectors: Array) -> list[Array]:
+        """Return a view of one batch's DOFs for each field, from shape (..., DOFs) to (..., elements, modes)."""
+        batch = self.batches[batch_index]
+        dofs = vectors[..., self.batch_starts[batch_index] : self.batch_starts[batch_index + 1]]
+        dofs = dofs.reshape(*vectors.shape[:-1], len(batch.boxes), -1)
         ends = np.cumsum(batch.sizes).tolist()
-        return [own[..., end - size : end] for end, size in zip(ends, batch.sizes, strict=True)]
+        return [dofs[..., end - count : end] for end, count in zip(ends, batch.sizes, strict=True)]
 
     @cached_property
     def labels(self) -> tuple[Array, Array, Array]:
-        """The box, field and mode of each unknown."""
-        parts = []
+        """These three arrays of shape (DOFs,) give the element, the field and the mode of each DOF."""
+        by_batch = []
         for batch in self.batches:
-            fields = np.repeat(np.arange(len(batch.sizes)), batch.sizes)
-            within = runs(np.zeros(len(batch.sizes), dtype=int), np.array(batch.sizes))
-            count = len(batch.boxes)
-            parts.append(
-                [np.repeat(batch.boxes, len(fields)), np.tile(fields, count), np.tile(within, count)]
+            field_count = len(batch.sizes)
+            local_fields = np.repeat(np.arange(field_count), batch.sizes)
+            local_modes = runs(np.zeros(field_count, dtype=int), np.array(batch.sizes))
+            by_batch.append(
+                [
+                    np.repeat(batch.boxes, len(local_fields)),
+                    np.tile(local_fields, len(batch.boxes)),
+                    np.tile(local_modes, len(batch.boxes)),
+                ]
             )
-        boxes, fields, within = np.hstack(parts)
-        return boxes, fields, within
+        elements, fields, mode_indices = np.hstack(by_batch)
+        return elements, fields, mode_indices
 
     @cached_property
     def mean_square_weights(self) -> Array:
-        """Times the squared unknowns, the mean square of each field over the region."""
-        boxes, fields, _ = self.labels
+        """`dofs**2 @ weights` is each field's mean square over the domain. The weights have shape (DOFs, fields)."""
+        elements, fields, _ = self.labels
         weights = np.zeros((self.size, len(self.lowered)))
-        weights[np.arange(self.size), fields] = (self.volumes / self.volumes.sum())[boxes]
+        weights[np.arange(self.size), fields] = (self.volumes / self.volumes.sum())[elements]
         return weights
 
-    def _on_cut_boxes(self, vectors: Array, to_legendre: bool) -> Array:
-        vectors = vectors[..., : self.size].copy()
-        for index, batch in enumerate(self.batches):
-            matrices = batch.inverses if to_legendre else batch.triangles
-            if matrices is not None:
-                for block in self.blocks(index, vectors):
-                    size = block.shape[-1]
-                    block[:] = (matrices[:, :size, :size] @ block[..., None])[..., 0]
-        return vectors
-
     def to_legendre(self, vectors: Array) -> Array:
-        """From unknowns to coefficients of shape (..., fields, modes of all patches)."""
-        boxes, fields, within = self.labels
+        """Return the Legendre coefficients of DOF vectors, with shape (..., fields, modes of all elements).
+
+        The modes are in the mesh's order of elements. Any trace DOFs at the end of the vectors are ignored.
+        """
+        elements, fields, mode_indices = self.labels
         coefficients = np.zeros((*vectors.shape[:-1], len(self.lowered), self.patches.counts.sum()))
-        coefficients[..., fields, self.patches.starts[boxes] + within] = self._on_cut_boxes(vectors, True)
+        columns = self.patches.starts[elements] + mode_indices
+        coefficients[..., fields, columns] = self._change_basis(vectors, to_legendre=True)
         return coefficients
 
-    def embed(self, poorer: Space, vectors: Array) -> Array:
-        """The same functions in this space, whose degrees are all higher by the same amount."""
-        boxes, fields, within = poorer.labels
+    def embed(self, base: Space, vectors: Array) -> Array:
+        """Return the DOFs in this space of functions that are given by their DOFs in `base`.
+
+        Both spaces must have the same mesh, and all degrees here must be higher by the same amount.
+        """
+        elements, fields, mode_indices = base.labels
         embedded = np.zeros((*vectors.shape[:-1], self.size))
-        embedded[..., self._block_starts[boxes, fields] + within] = poorer._on_cut_boxes(vectors, True)
-        return self._on_cut_boxes(embedded, False)
+        positions = self._first_dofs[elements, fields] + mode_indices
+        embedded[..., positions] = base._change_basis(vectors, to_legendre=True)
+        return self._change_basis(embedded, to_legendre=False)
+
+    def _change_basis(self, vectors: Array, to_legendre: bool) -> Array:
+        """Convert DOFs to Legendre coefficients in the same order, or back. Only cut elements change."""
+        vectors = vectors[..., : self.size].copy()
+        for batch_index, batch in enumerate(self.batches):
+            matrices = batch.r_inverses if to_legendre else batch.r_factors
+            if matrices is None:
+                continue
+            for view in self.blocks(batch_index, vectors):
+                count = view.shape[-1]
+                view[:] = (matrices[:, :count, :count] @ view[..., None])[..., 0]
+        return vectors
 
     @cached_property
-    def _block_starts(self) -> Array:
-        boxes, fields, within = self.labels
-        starts, first = np.zeros((len(self.mesh), len(self.lowered)), dtype=int), np.flatnonzero(within == 0)
-        starts[boxes[first], fields[first]] = first
+    def _first_dofs(self) -> Array:
+        """The DOFs of each field on each element start at this index; the shape is (elements, fields)."""
+        elements, fields, mode_indices = self.labels
+        means = np.flatnonzero(mode_indices == 0)
+        starts = np.zeros((len(self.mesh), len(self.lowered)), dtype=int)
+        starts[elements[means], fields[means]] = means
         return starts
+
+
+def _face_count_classes(mesh: Mesh) -> Array:
+    """Return a class for each element: 0 up to 2 dim + 1 faces, and one more for each `_FACE_COUNT_RATIO` beyond."""
+    neighbours = np.hstack([mesh.faces.below, mesh.faces.above, *mesh.interfaces.T])
+    face_counts = np.bincount(neighbours, minlength=len(mesh))
+    excess = np.maximum(face_counts / (2 * mesh.dim + 1), 1)
+    return np.ceil(np.log(excess) / np.log(_FACE_COUNT_RATIO)).astype(int)

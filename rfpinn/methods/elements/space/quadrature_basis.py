@@ -1,236 +1,234 @@
-"""Quadrature points, laid out batch by batch, with the tables of the functions that live on them."""
+"""This module tabulates the basis functions of a space at a set of quadrature points.
+
+The points come in pieces. A piece is the part of the set that lies in one element and is integrated as a unit: the
+element's interior, one side of a face, or the element's share of some scattered points.
+
+Within a batch of elements the points are padded to a regular array of shape (elements, slots, points), where each slot
+holds one piece. Padding repeats a real point with zero weight, so that every formula can be evaluated on it.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Derivative
 from rfpinn.mesh.mesh import Sides
-from rfpinn.methods.elements.space.polynomial_space import Space, whitening, whole_norm
-from rfpinn.models.legendre import TOTAL, Factors, modes
-from rfpinn.models.piecewise import Patches
+from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.trace_space import Traces, face_quadrature
+from rfpinn.models.legendre import Factors, modes
 from rfpinn.numerics.quadrature import Nodes, tensor_gauss
 
-
-@dataclass(frozen=True)
-class Traces:
-    """Functions on each piece of a site that belong to no box: polynomials on a face, or one number at a point."""
-
-    table: Array
-    """Of shape (nodes, most functions), padded with zeros."""
-    groups: Array
-    """For each piece, the set of functions on it. The two sides of a face share theirs."""
-    counts: Array
-    """By group."""
+_EMPTY_SLOT = -1
+"""This stands for the piece in a slot that is only padding."""
 
 
 @dataclass(frozen=True)
-class Part:
-    """A site's points in one batch: so many boxes, pieces in each, and points on each piece."""
+class BatchPoints:
+    """BatchPoints are the points of a quadrature basis that lie in one batch of elements."""
 
-    batch: int
+    batch_index: int
     members: Array | slice
+    """The elements that have any of the points are at these positions in the batch."""
     rows: slice
+    """The points are this range of the basis's nodes."""
     shape: tuple[int, int, int]
+    """That range can be reshaped to these (elements, slots, points)."""
     pieces: Array
-    """By box and slot; -1 in a slot that only pads."""
+    """Each slot holds the piece with this index, or -1 if it is padding; the shape is (elements, slots)."""
     trace_table: Array | None
-    """Of shape (boxes, slots, functions, points)."""
-    tables: dict[Derivative, tuple[Array, Array | None]] = field(default_factory=dict)
+    """The values of the traces, if the basis has any, have shape (elements, slots, functions, points)."""
+    table_cache: dict[Derivative, tuple[Array, Array | None]] = field(default_factory=dict)
+    """The results of `QuadratureBasis.table` are kept here."""
 
 
 class QuadratureBasis:
-    """`nodes` are owned by pieces, sorted so, and `boxes` says where each piece lies. Padding has no weight."""
+    """A QuadratureBasis is a set of quadrature points, with the values of a space's basis functions there.
+
+    The given `nodes` are owned by pieces and sorted by them, and piece i lies in element `element_of_piece[i]`.
+    `is_interior` says that the nodes are the space's own interior rule, for which there are shortcuts.
+    """
 
     def __init__(
-        self, space: Space, nodes: Nodes, boxes: Array, traces: Traces | None = None, interior: bool = False
+        self,
+        space: Space,
+        nodes: Nodes,
+        element_of_piece: Array,
+        traces: Traces | None = None,
+        is_interior: bool = False,
     ) -> None:
-        self.space, self.traces, self.is_interior = space, traces, interior
-        counts = np.bincount(nodes.owners, minlength=len(boxes))
-        firsts, present = np.cumsum(counts) - counts, np.flatnonzero(counts)
-        present = present[np.lexsort((boxes[present], space.batch_of[boxes[present]]))]
-        batches, starts = np.unique(space.batch_of[boxes[present]], return_index=True)
-        self.parts: list[Part] = []
-        chosen, real, size = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=bool)], 0
-        for batch, own in zip(batches.tolist(), np.split(present, starts[1:]), strict=False):
-            members, pieces = _slots(space.member_of[boxes[own]], own)
-            within = np.arange(counts[own].max())
-            standing = np.where(pieces < 0, pieces[:, :1], pieces)[:, :, None]
-            index = firsts[standing] + np.minimum(within, counts[standing] - 1)
-            table = None
-            if traces is not None:
-                table = traces.table[index, : traces.counts[traces.groups[own]].max()].swapaxes(2, 3)
-            is_whole = len(members) == len(space.batches[batch].boxes)
-            rows = slice(size, size := size + index.size)
-            self.parts.append(
-                Part(batch, slice(None) if is_whole else members, rows, index.shape, pieces, table)
-            )
-            chosen.append(index.ravel())
-            real.append(((within < counts[standing]) & (pieces >= 0)[:, :, None]).ravel())
-        self.source = np.concatenate(chosen)
-        """For each point, which of the given nodes it is."""
-        laid = nodes[self.source]
-        self.nodes = replace(laid, owners=boxes[laid.owners], weights=laid.weights * np.concatenate(real))
-        self.piece_measures = np.bincount(nodes.owners, nodes.weights)[laid.owners]
-        """For each point, the length, area or volume of its piece."""
-        self._factors: Factors | None = None
+        self.space = space
+        self.traces = traces
+        self.is_interior = is_interior
+        self.batches: list[BatchPoints] = []
+        """There is an entry for each batch of the space that has any of the points."""
+        self.node_indices, is_real = self._lay_out(nodes, element_of_piece)
+        """Each point is a copy of the given node with this index."""
+        padded = nodes[self.node_indices]
+        self.nodes = replace(padded, owners=element_of_piece[padded.owners], weights=padded.weights * is_real)
+        """The padded nodes are owned by elements. An array "at the points" of this basis is in their order."""
+        self.piece_measures = np.bincount(nodes.owners, nodes.weights)[padded.owners]
+        """Each point's piece has this length, area or volume."""
 
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def table(self, part: Part, derivative: Derivative) -> tuple[Array, Array | None]:
-        """A derivative of the batch's functions, of shape (boxes, functions, points).
+    def _lay_out(self, nodes: Nodes, element_of_piece: Array) -> tuple[Array, Array]:
+        """Fill `batches`. Return the index in `nodes` of each padded point, and whether that point is real."""
+        space = self.space
+        node_counts = np.bincount(nodes.owners, minlength=len(element_of_piece))
+        first_nodes = np.cumsum(node_counts) - node_counts
+        node_indices = [np.zeros(0, dtype=int)]
+        is_real = [np.zeros(0, dtype=bool)]
+        start = 0
+        for batch_index, pieces in _pieces_by_batch(space, element_of_piece, np.flatnonzero(node_counts)):
+            members, slots = _assign_slots(space.position_in_batch[element_of_piece[pieces]], pieces)
+            is_empty = slots == _EMPTY_SLOT
+            # An empty slot repeats the element's first piece, and a short piece repeats its last node.
+            copied = np.where(is_empty, slots[:, :1], slots)[:, :, None]
+            positions = np.arange(node_counts[pieces].max())
+            indices = first_nodes[copied] + np.minimum(positions, node_counts[copied] - 1)
+            has_all_elements = len(members) == len(space.batches[batch_index].boxes)
+            self.batches.append(
+                BatchPoints(
+                    batch_index=batch_index,
+                    members=slice(None) if has_all_elements else members,
+                    rows=slice(start, start + indices.size),
+                    shape=indices.shape,
+                    pieces=slots,
+                    trace_table=self._trace_table(pieces, indices),
+                )
+            )
+            start += indices.size
+            node_indices.append(indices.ravel())
+            is_real.append(((positions < node_counts[copied]) & ~is_empty[:, :, None]).ravel())
+        return np.concatenate(node_indices), np.concatenate(is_real)
 
-        Inside whole boxes one table of shape (functions, points) serves all, with a factor for each box.
+    def _trace_table(self, pieces: Array, node_indices: Array) -> Array | None:
+        if self.traces is None:
+            return None
+        function_count = self.traces.function_counts[self.traces.face_of_piece[pieces]].max()
+        return self.traces.table[node_indices, :function_count].swapaxes(2, 3)
+
+    def table(self, points: BatchPoints, derivative: Derivative) -> tuple[Array, Array | None]:
+        """Return a derivative of the basis functions at a batch's points, as a table and its chain-rule factors.
+
+        In general the table has shape (elements, functions, points) and there are no factors. In the interior of
+        uncut elements one table on the unit cube serves them all. It has shape (functions, points), and must be
+        multiplied by the factors, of shape (elements, 1).
         """
-        if derivative not in part.tables:
-            space, batch = self.space, self.space.batches[part.batch]
-            if self.is_interior and batch.inverses is None:
-                table = _reference_table(
-                    *batch.kind, tuple(space.counts[batch.boxes[0]].tolist()), derivative
-                )
-                part.tables[derivative] = (
-                    table,
-                    1 / space.mesh.widths[batch.boxes][:, derivative].prod(axis=1)[:, None],
-                )
-            else:
-                if self.is_interior and not derivative and batch.interior_table is not None:
-                    table = batch.interior_table
-                else:
-                    table = self._on_points().products(batch.modes.indices, derivative, part.rows)
-                    table = table.reshape(len(table), part.shape[0], -1).swapaxes(0, 1)
-                if batch.inverses is not None:
-                    table = batch.inverses[part.members].swapaxes(1, 2) @ table
-                part.tables[derivative] = table, None
-        return part.tables[derivative]
+        if derivative not in points.table_cache:
+            points.table_cache[derivative] = self._tabulate(points, derivative)
+        return points.table_cache[derivative]
 
-    def evaluate(self, part: Part, derivative: Derivative, coefficients: Array, out: Array) -> None:
-        """From (stages, boxes, functions) to (stages, boxes, points)."""
-        size = coefficients.shape[2]
-        if self._goes_by_modes(part, derivative):
-            batch = self.space.batches[part.batch]
-            modal = coefficients.swapaxes(0, 1) @ self._to_legendre(part, derivative)[:, :size]
-            np.matmul(modal, batch.interior_table, out=out.swapaxes(0, 1))  # type: ignore[arg-type]
-            return
-        table, stretch = self.table(part, derivative)
-        if stretch is None:
-            np.matmul(coefficients.swapaxes(0, 1), table[:, :size], out=out.swapaxes(0, 1))
+    def _tabulate(self, points: BatchPoints, derivative: Derivative) -> tuple[Array, Array | None]:
+        batch = self.space.batches[points.batch_index]
+        if self.is_interior and batch.r_inverses is None:
+            gauss_counts = tuple(self.space.counts[batch.boxes[0]].tolist())
+            table = _unit_cube_table(*batch.kind, gauss_counts, derivative)
+            return table, self.space.chain_rule_factors(batch, derivative)[:, None]
+
+        if self.is_interior and not derivative and batch.legendre_table is not None:
+            table = batch.legendre_table
         else:
-            np.matmul(coefficients * stretch, table[:size], out=out)
+            table = self._legendre_factors.products(batch.modes.indices, derivative, points.rows)
+            table = table.reshape(len(table), points.shape[0], -1).swapaxes(0, 1)
+        if batch.r_inverses is not None:
+            table = batch.r_inverses[points.members].swapaxes(1, 2) @ table
+        return table, None
 
-    def moments(self, part: Part, derivative: Derivative, loads: Array, size: int) -> Array:
-        """The transpose of `evaluate`."""
-        if self._goes_by_modes(part, derivative):
-            modal = self.space.batches[part.batch].interior_table @ loads.transpose(1, 2, 0)
-            return (self._to_legendre(part, derivative)[:, :size] @ modal).transpose(2, 0, 1)
-        table, stretch = self.table(part, derivative)
-        table = table[..., :size, :].swapaxes(-1, -2)
-        return (loads.swapaxes(0, 1) @ table).swapaxes(0, 1) if stretch is None else loads @ table * stretch
+    @cached_property
+    def _legendre_factors(self) -> Factors:
+        mesh = self.space.mesh
+        elements = self.nodes.owners
+        degree = int(self.space.degrees.max(initial=0))
+        return Factors(self.nodes.points, mesh.lo[elements], mesh.hi[elements], degree)
 
-    def _goes_by_modes(self, part: Part, derivative: Derivative) -> bool:
-        """Cut boxes have many interior points. Unless a derivative has its table anyway, it does without."""
-        is_cut = self.space.batches[part.batch].inverses is not None
-        return self.is_interior and is_cut and derivative not in part.tables
+    def evaluate(self, points: BatchPoints, derivative: Derivative, coefficients: Array, out: Array) -> None:
+        """Write Σ_m c_m ∂^α φ_m into `out`, from shape (stages, elements, functions) to (stages, elements, points)."""
+        count = coefficients.shape[2]
+        if self._differentiates_coefficients(points, derivative):
+            batch = self.space.batches[points.batch_index]
+            to_legendre = self.space.derivative_in_legendre(batch, derivative)[:, :count]
+            legendre = coefficients.swapaxes(0, 1) @ to_legendre
+            np.matmul(legendre, batch.legendre_table, out=out.swapaxes(0, 1))  # type: ignore[arg-type]
+            return
+        table, factors = self.table(points, derivative)
+        if factors is None:
+            np.matmul(coefficients.swapaxes(0, 1), table[:, :count], out=out.swapaxes(0, 1))
+        else:
+            np.matmul(coefficients * factors, table[:count], out=out)
 
-    def _to_legendre(self, part: Part, derivative: Derivative) -> Array:
-        return self.space.derivative_in_legendre(self.space.batches[part.batch], derivative)
+    def moments(self, points: BatchPoints, derivative: Derivative, loads: Array, count: int) -> Array:
+        """Return Σ_q load_q ∂^α φ_m(x_q) for the first `count` functions, which is the transpose of `evaluate`.
 
-    def _on_points(self) -> Factors:
-        if self._factors is None:
-            mesh, owners = self.space.mesh, self.nodes.owners
-            degree = int(self.space.degrees.max(initial=0))
-            self._factors = Factors(self.nodes.points, mesh.lo[owners], mesh.hi[owners], degree)
-        return self._factors
+        `loads` has shape (stages, elements, points), and the result has shape (stages, elements, count).
+        """
+        if self._differentiates_coefficients(points, derivative):
+            batch = self.space.batches[points.batch_index]
+            to_legendre = self.space.derivative_in_legendre(batch, derivative)[:, :count]
+            legendre_moments = batch.legendre_table @ loads.transpose(1, 2, 0)
+            return (to_legendre @ legendre_moments).transpose(2, 0, 1)
+        table, factors = self.table(points, derivative)
+        table = table[..., :count, :].swapaxes(-1, -2)
+        if factors is None:
+            return (loads.swapaxes(0, 1) @ table).swapaxes(0, 1)
+        return loads @ table * factors
 
+    def _differentiates_coefficients(self, points: BatchPoints, derivative: Derivative) -> bool:
+        """Return whether to take the derivative on the Legendre coefficients, and so avoid a table of its own.
 
-def _slots(members: Array, pieces: Array) -> tuple[Array, Array]:
-    """The distinct members, and a row of pieces for each."""
-    distinct, starts, rows = np.unique(members, return_index=True, return_inverse=True)
-    slots = np.arange(len(pieces)) - starts[rows]
-    table = np.full((len(distinct), slots.max() + 1), -1)
-    table[rows, slots] = pieces
-    return distinct, table
-
-
-@lru_cache(maxsize=256)
-def _reference_table(
-    degrees: tuple[int, ...], norm: int, counts: tuple[int, ...], derivative: Derivative
-) -> Array:
-    unit = np.zeros((1, len(degrees)))
-    factors = Factors(tensor_gauss(counts).nodes, unit, unit + 1, max(degrees, default=0))
-    return factors.products(modes(degrees, norm).indices, derivative)
+        Cut elements have many interior points, so there a derivative's table is used only if it exists already.
+        """
+        is_cut = self.space.batches[points.batch_index].r_inverses is not None
+        return self.is_interior and is_cut and derivative not in points.table_cache
 
 
 def interior_site(space: Space) -> QuadratureBasis:
-    return QuadratureBasis(space, space.interior, np.arange(len(space.mesh)), interior=True)
-
-
-def point_site(space: Space, nodes: Nodes) -> QuadratureBasis:
-    """For nodes that are owned by boxes."""
-    return QuadratureBasis(space, nodes[np.argsort(nodes.owners, kind="stable")], np.arange(len(space.mesh)))
+    """Return the basis at the quadrature points inside the elements."""
+    return QuadratureBasis(space, space.interior, np.arange(len(space.mesh)), is_interior=True)
 
 
 def face_site(space: Space, faces: Sides) -> QuadratureBasis:
-    """Each face twice, once from either side, with outward normals and with polynomials that both sides share."""
-    mesh = space.mesh
-    degrees = np.maximum(space.degrees[faces.below], space.degrees[faces.above]) * (faces.lo < faces.hi)
-    nodes = mesh.side_nodes(faces, space.points_for(degrees))
-    table, counts = _face_table(space, faces, degrees, nodes)
-    assert nodes.normals is not None
-    opposite = nodes.points.copy()  # across a periodic face, the upper box starts elsewhere
-    wraps = (nodes.normals > 0) & (opposite == mesh.region.hi[: mesh.dim])
-    opposite = np.where(wraps, mesh.region.lo[: mesh.dim], opposite)
-    below, above = faces.below, faces.above
-    if len(mesh.interfaces):
-        curved = mesh.interface_nodes(space.counts)
-        tables = [
-            _interface_table(space, box, each)
-            for box, each in zip(mesh.interfaces[:, 0], curved, strict=True)
-        ]
-        counts = np.append(counts, [each.shape[1] for each in tables])
-        table = np.vstack(
-            [np.pad(each, ((0, 0), (0, counts.max() - each.shape[1]))) for each in (table, *tables)]
-        )
-        opposite = np.vstack([opposite, *(each.points for each in curved)])
-        numbered = [
-            replace(each, owners=np.full(len(each), index)) for index, each in enumerate(curved, len(faces))
-        ]
-        nodes = Nodes.join([nodes, *numbered])
-        below, above = np.append(below, mesh.interfaces[:, 0]), np.append(above, mesh.interfaces[:, 1])
-    assert nodes.normals is not None
-    both = Nodes.join([nodes, Nodes(opposite, nodes.owners + len(below), nodes.weights, -nodes.normals)])
-    traces = Traces(np.vstack([table, table]), np.tile(np.arange(len(below)), 2), counts)
-    return QuadratureBasis(space, both, np.append(below, above), traces)
+    """Return the basis on both sides of each face, with outward normals and the traces that the two sides share."""
+    nodes, element_of_piece, traces = face_quadrature(space, faces)
+    return QuadratureBasis(space, nodes, element_of_piece, traces)
 
 
-def _interface_table(space: Space, box: int, nodes: Nodes) -> Array:
-    """On a quadric, the square of one coordinate follows from the rest. So along the normal, degree one is enough.
+def point_basis(space: Space, nodes: Nodes) -> QuadratureBasis:
+    """Return the basis at any nodes that are owned by elements.
 
-    Householder's QR gives orthonormal columns even where those repeat one another, and any extra function is harmless.
+    The nodes are first sorted stably by element, and the basis's `node_indices` refer to that order.
     """
-    assert nodes.normals is not None
-    degree, across = int(space.degrees[box].max()), int((nodes.weights @ np.abs(nodes.normals)).argmax())
-    indices = modes((degree,) * space.mesh.dim, TOTAL).indices
-    factors = Factors(nodes.points, nodes.points.min(axis=0)[None], nodes.points.max(axis=0)[None], degree)
-    roots = np.sqrt(nodes.weights / nodes.weights.sum())[:, None]
-    return np.linalg.qr(roots * factors.products(indices[indices[:, across] <= 1]).T)[0] / roots
+    sorted_nodes = nodes[np.argsort(nodes.owners, kind="stable")]
+    return QuadratureBasis(space, sorted_nodes, np.arange(len(space.mesh)))
 
 
-def _face_table(space: Space, faces: Sides, degrees: Array, nodes: Nodes) -> tuple[Array, Array]:
-    is_cut = ~faces.is_filled | space.mesh.cut[faces.below] & space.mesh.cut[faces.above]
-    norms = np.where(is_cut, TOTAL, whole_norm(space.mesh.dim))
-    kinds = Patches(faces.lo, faces.hi, degrees, norms)
-    factors = Factors(nodes.points, faces.lo[nodes.owners], faces.hi[nodes.owners], degrees.max(initial=0))
-    table = np.zeros((len(nodes), kinds.counts.max(initial=0)))
-    for kind, which in kinds.kinds:
-        rows = np.flatnonzero(np.isin(nodes.owners, which))
-        table[rows, : len(kind)] = factors.products(kind.indices, (), rows).T
-    ends = np.searchsorted(nodes.owners, np.arange(len(faces) + 1))
-    for face in np.flatnonzero(~faces.is_filled):
-        own = table[ends[face] : ends[face + 1], : kinds.counts[face]]
-        own[:] = own @ whitening(own.T, nodes.weights[ends[face] : ends[face + 1]])[1]
-    return table, kinds.counts
+def _pieces_by_batch(space: Space, element_of_piece: Array, pieces: Array) -> list[tuple[int, Array]]:
+    """Return the index of each batch that has any of the pieces, with those pieces sorted by element."""
+    elements = element_of_piece[pieces]
+    order = np.lexsort((elements, space.batch_of[elements]))
+    batch_indices, starts = np.unique(space.batch_of[elements[order]], return_index=True)
+    return list(zip(batch_indices.tolist(), np.split(pieces[order], starts[1:]), strict=False))
+
+
+def _assign_slots(members: Array, pieces: Array) -> tuple[Array, Array]:
+    """Return the distinct members, and a padded row of pieces for each. `members` is sorted and matches `pieces`."""
+    distinct, starts, rows = np.unique(members, return_index=True, return_inverse=True)
+    columns = np.arange(len(pieces)) - starts[rows]
+    slots = np.full((len(distinct), columns.max() + 1), _EMPTY_SLOT)
+    slots[rows, columns] = pieces
+    return distinct, slots
+
+
+@lru_cache(maxsize=256)
+def _unit_cube_table(
+    degrees: tuple[int, ...], degree_norm: int, gauss_counts: tuple[int, ...], derivative: Derivative
+) -> Array:
+    """Return a derivative of the modes at the Gauss points of the unit cube; shape (modes, points)."""
+    origin = np.zeros((1, len(degrees)))
+    factors = Factors(tensor_gauss(gauss_counts).nodes, origin, origin + 1, max(degrees, default=0))
+    return factors.products(modes(degrees, degree_norm).indices, derivative)

@@ -1,0 +1,64 @@
+"""This module classifies the equations of an evolution from their formulas alone. Time stepping adapts to the type.
+
+In each function, `equations` holds the equations in the order of the fields that test them, as `Fluxes` pairs them.
+"""
+
+from __future__ import annotations
+
+from rfpinn.physics.fluxes import Fluxes
+from rfpinn.physics.operator import Operator
+from rfpinn.problem.structure import Structure
+
+
+def is_parabolic(structure: Structure, fluxes: Fluxes, equations: Operator) -> bool:
+    """Return whether every evolving field diffuses, and so forgets the fine detail of its past.
+
+    A field diffuses if it is of first order in time and of second or fourth order in space, and if its own equation
+    holds both of those derivatives. Uniform fields are left out.
+    """
+    time_axis = structure.region.space_dim
+    for field, time_order in enumerate(structure.time_orders):
+        if not time_order or field in structure.uniform:
+            continue
+        order = fluxes.orders[field]
+        keys = [symbol.value for row, symbol in equations.symbols if row == field and symbol.op == "field"]
+        derivatives = [derivative for block, derivative in keys if block == field]
+        has_highest_derivative = any(len(derivative) == order for derivative in derivatives)
+        has_time_derivative = (time_axis,) in derivatives
+        if not (time_order == 1 and order in (2, 4) and has_highest_derivative and has_time_derivative):
+            return False
+    return True
+
+
+def has_nonlinear_leading_terms(structure: Structure, fluxes: Fluxes, equations: Operator) -> bool:
+    """Return whether the coefficient of a time derivative, or of a highest derivative, depends on the solution."""
+    time_axis = structure.region.space_dim
+    for (row, symbol), partial in zip(equations.symbols, equations.slopes, strict=True):
+        if symbol.op == "field" and partial.has_state:
+            _, derivative = symbol.value
+            if time_axis in derivative or len(derivative) == fluxes.orders[row]:
+                return True
+    return False
+
+
+def can_form_shocks(structure: Structure, fluxes: Fluxes) -> bool:
+    """Return whether the wave speeds depend on the solution, with no higher derivative to smooth the waves."""
+    if max(fluxes.orders) != 1:
+        return False
+    time_axis = structure.region.space_dim
+    return any(
+        fluxes.orders[row] == 1 and derivative[0] < time_axis and coefficient.has_state
+        for (row, _, derivative), coefficient in fluxes.drifts.items()
+    )
+
+
+def has_reaction_terms(structure: Structure, equations: Operator) -> bool:
+    """Return whether some term could make a field grow at a point, with no help from neighbouring points.
+
+    Such a term holds an evolving field with no derivative in space, and with less than its highest one in time.
+    """
+    time_axis = structure.region.space_dim
+    return any(
+        derivative.count(time_axis) == len(derivative) < structure.time_orders[field]
+        for field, derivative in equations.keys
+    )
