@@ -1,221 +1,257 @@
-"""Gauss points on each material in a box, on the surfaces that run through it, and on its sides.
+"""This module gives a mesh its quadrature on cut cells: on each material, on its surface, and on the faces.
 
-Surfaces that lie along the coordinates are not looked for: boxes are made to end there.
+The boundary of the region and the interfaces between materials divide a cell into parts. Each part has an integer
+label, which is `VOID` outside the region. A mesh asks two things about a cell or a face. A coarse survey tells it
+which labels occur, and gives a tight bounding box for each. Gauss nodes of any order then integrate over one of
+them. Both come from the algorithm of `dimension_reduction.py`.
+
+Axis-aligned surfaces are not looked for, because the cells of a mesh are made to end at them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.lines import Segments, cut_lines
+from rfpinn.geometry.dimension_reduction import cut_lines
+from rfpinn.geometry.line_sweep import LineSweep
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.shapes import Seam
-from rfpinn.geometry.surfaces import Pieces, Surfaces
-from rfpinn.numerics.quadrature import Nodes, Rule, gauss
+from rfpinn.geometry.surfaces import LocalSurfaces, Surfaces
+from rfpinn.numerics.quadrature import Nodes, QuadratureRule, gauss
 
 VOID = -1
-"""The label of what lies outside the region."""
-Kind = tuple[int, int]
-"""The labels below and above a part of a plane."""
-_SURVEY = Rule(np.array([0.005, 0.15, 0.48, 0.85, 0.995]), np.full(5, 0.2))
-"""Reaches almost to the ends of every piece, to find how far the material extends."""
-_FRAME_MARGIN = 0.04
-"""A circle bulges between the survey's points by less than this share of the extent found."""
-_OFF_CENTRE = 0.382
-"""Where a segment is probed. A sphere that touches a side is likely to do so at its very middle."""
-_OVERSHOOT = 1e-9
-"""Lines pass the sides by this share. A level set can touch a side so flatly that its crossings would be lost there."""
-_CURVED_POINTS = 1.3
-"""More points across the lines, where a polynomial turns trigonometric."""
+"""This is the label of everything outside the region."""
+
+LabelPair: TypeAlias = tuple[int, int]
+"""A part of a face is identified by the labels below and above it, along the face's normal axis."""
+
+_SURVEY_RULE = QuadratureRule(np.array([0.005, 0.15, 0.48, 0.85, 0.995]), np.full(5, 0.2))
+"""The survey uses this rule, whose nodes reach almost to the ends of every segment, to find how far a material
+extends. Its weights serve only to compare segments."""
+
+_BOUNDS_MARGIN = 0.04
+"""The bounding box of the survey's points is widened by this fraction of its extent at each end. A circle bulges
+between those points by less than that."""
+
+_FACE_PROBE_FRACTION = 0.382
+"""The labels beside a segment of a face are probed at this fraction of its length. The midpoint would be a poor
+choice, since a sphere that touches a face is likely to do so exactly there."""
+
+_LEVEL_SET_OVERSHOOT = 1e-9
+"""Lines extend past the box by this fraction if it holds a general level set. Such a surface can touch a side of
+the box so flatly that its crossings would otherwise be lost there."""
+
+_CURVED_NODE_FACTOR = 1.3
+"""Around curved surfaces, the base axes get this many times as many nodes. The sine substitution turns a polynomial
+integrand into a trigonometric one there."""
 
 
 class Materials(Protocol):
-    """The parts into which curved or slanted surfaces divide a region."""
+    """Materials are the parts into which curved or slanted interfaces divide a region."""
 
     surfaces: Surfaces
+    """These are the interfaces, in the spatial coordinates."""
     seams: list[Seam]
+    """Cells should end at these seams, which lie around the interfaces."""
 
-    def labels(self, points: Array) -> Array: ...
+    def labels(self, points: Array) -> Array:
+        """Return the label of the material at each point, which is a non-negative integer; shape (points,)."""
 
 
 @dataclass(frozen=True)
-class Frame:
-    """A box drawn tight around some material, and a point well within that."""
+class MaterialBounds:
+    """MaterialBounds are a tight bounding box around one part of a cell or of a face."""
 
     lo: Array
     hi: Array
-    is_filled: bool
+    is_whole: bool
+    """This is true if the part is the whole cell or face, so that a tensor-product rule integrates over it."""
     witness: Array
+    """The witness is a point well inside the part, from which its label can be recovered; shape (dim,)."""
 
 
 class Cutter:
-    """Remembers its answers, since most boxes outlive a refinement. Boxes have the region's first `dim` axes."""
+    """This class computes quadrature on the cut cells of a region, and on their faces.
+
+    Boxes have the first `dim` coordinates of the region, so their corners `lo` and `hi` have shape (dim,). A face is
+    a box that is flat along one axis. All results are cached, since most cells outlive a refinement of the mesh.
+    """
 
     def __init__(self, region: Region, dim: int, materials: Materials | None = None) -> None:
-        self.region, self.dim, self.materials = region, dim, materials
-        surfaces = Surfaces.join(
-            region.shape_dim, [region.surfaces, *([materials.surfaces] if materials else [])]
-        )
-        self.surfaces = surfaces.extruded(
-            region.lo[region.shape_dim : dim], region.hi[region.shape_dim : dim]
-        )
-        self._known: dict[tuple[Any, ...], Any] = {}
+        self.region = region
+        self.dim = dim
+        self.materials = materials
+        interfaces = [materials.surfaces] if materials else []
+        spatial_surfaces = Surfaces.join(region.shape_dim, [region.surfaces, *interfaces])
+        other_axes = slice(region.shape_dim, dim)
+        self.surfaces = spatial_surfaces.extruded(region.lo[other_axes], region.hi[other_axes])
+        """These are all surfaces that can cut a cell: the curved and slanted boundaries, and the interfaces."""
+
+        self._cell_surveys: dict[Hashable, dict[int, MaterialBounds]] = {}
+        self._face_surveys: dict[Hashable, dict[LabelPair, MaterialBounds]] = {}
+        self._element_nodes: dict[Hashable, tuple[Nodes, Nodes]] = {}
+        self._face_nodes: dict[Hashable, Nodes] = {}
 
     def labels(self, points: Array) -> Array:
-        own = 0 if self.materials is None else self.materials.labels(points)
-        return np.where(self.region.is_solid(points), own, VOID)
+        """Return the label at each point; shape (points,). Without `materials`, the whole region has the label 0."""
+        material_labels = 0 if self.materials is None else self.materials.labels(points)
+        return np.where(self.region.is_solid(points), material_labels, VOID)
 
-    def frames(self, lo: Array, hi: Array) -> dict[int, Frame]:
-        """Around each material in a box, by its label."""
-        key = ("frames", lo.tobytes(), hi.tobytes())
-        if key not in self._known:
-            self._known[key] = self._survey(lo, hi)
-        return self._known[key]
+    def survey_cell(self, lo: Array, hi: Array) -> dict[int, MaterialBounds]:
+        """Return the bounds of each material in a cell, by its label. The void is left out."""
+        key = (lo.tobytes(), hi.tobytes())
+        if key not in self._cell_surveys:
+            self._cell_surveys[key] = self._survey_cell(lo, hi)
+        return self._cell_surveys[key]
 
-    def _survey(self, lo: Array, hi: Array) -> dict[int, Frame]:
-        pieces = self.surfaces.within(lo, hi)
-        if not len(pieces):
-            label = int(self.labels((lo + hi)[None] / 2)[0])
-            return {} if label == VOID else {label: Frame(lo, hi, True, (lo + hi) / 2)}
-        sweep = _Sweep(self, lo, hi, pieces, pieces.best_axes()[0], [_SURVEY] * self.dim)
+    def element_nodes(self, lo: Array, hi: Array, label: int, counts: Sequence[int]) -> tuple[Nodes, Nodes]:
+        """Return the quadrature on one material in a box, and that on the material's curved and slanted boundary.
+
+        Each segment along axis i gets at least `counts[i]` nodes. The nodes on the boundary have outward normals, and
+        their owners are the labels of what lies on the other side.
+        """
+        key = (lo.tobytes(), hi.tobytes(), label, *counts)
+        if key not in self._element_nodes:
+            self._element_nodes[key] = self._integrate_element(lo, hi, label, counts)
+        return self._element_nodes[key]
+
+    def survey_face(self, lo: Array, hi: Array, is_periodic: bool) -> dict[LabelPair, MaterialBounds]:
+        """Return the bounds of each part of a face, by the labels on its two sides, unless both are void.
+
+        A periodic face lies at the upper end of a periodic axis. What is above it lies at the lower end of that axis.
+        """
+        key = (lo.tobytes(), hi.tobytes(), is_periodic)
+        if key not in self._face_surveys:
+            surfaces = self._surfaces_on_face(lo, hi, is_periodic)
+            nodes, labels = self._sweep_face(lo, hi, is_periodic, surfaces, [_SURVEY_RULE] * (self.dim - 1))
+            pairs = sorted(set(map(tuple, labels.tolist())))
+            self._face_surveys[key] = {
+                pair: _bounds_around(nodes[(labels == pair).all(axis=1)], lo, hi, is_whole=len(pairs) == 1)
+                for pair in pairs
+                if pair != (VOID, VOID)
+            }
+        return self._face_surveys[key]
+
+    def face_nodes(
+        self, lo: Array, hi: Array, is_periodic: bool, pair: LabelPair, counts: Sequence[int]
+    ) -> Nodes:
+        """Return the quadrature on one part of a face, without normals. The count along its normal axis is ignored."""
+        key = (lo.tobytes(), hi.tobytes(), is_periodic, *pair, *counts)
+        if key not in self._face_nodes:
+            surfaces = self._surfaces_on_face(lo, hi, is_periodic)
+            face_counts = [count for count, is_free in zip(counts, lo < hi, strict=True) if is_free]
+            rules = _gauss_rules(surfaces, face_counts, height_axis=len(face_counts) - 1)
+            nodes, labels = self._sweep_face(lo, hi, is_periodic, surfaces, rules)
+            self._face_nodes[key] = nodes[(labels == pair).all(axis=1)]
+        return self._face_nodes[key]
+
+    def _survey_cell(self, lo: Array, hi: Array) -> dict[int, MaterialBounds]:
+        surfaces = self.surfaces.in_reference_box(lo, hi)
+        if not len(surfaces):
+            center = (lo + hi) / 2
+            label = int(self.labels(center[None])[0])
+            return {} if label == VOID else {label: MaterialBounds(lo, hi, is_whole=True, witness=center)}
+        height_axis, _ = surfaces.choose_height_axes()
+        sweep = LineSweep(
+            lo, hi, surfaces, height_axis, rules=[_SURVEY_RULE] * self.dim, labels_at=self.labels
+        )
         labels = sorted(set(sweep.labels.tolist()))
         return {
-            each: _around(sweep.volume(each), lo, hi, len(labels) == 1) for each in labels if each != VOID
+            label: _bounds_around(sweep.volume_nodes(label), lo, hi, is_whole=len(labels) == 1)
+            for label in labels
+            if label != VOID
         }
 
-    def material(self, lo: Array, hi: Array, label: int, counts: Sequence[int]) -> tuple[Nodes, Nodes]:
-        """Nodes on one material in a box, and on its surface there, with `counts` on a line along each axis.
-
-        The latter have outward normals, and are owned by the label that lies beyond.
-        """
-        key = ("material", lo.tobytes(), hi.tobytes(), label, *counts)
-        if key not in self._known:
-            pieces = self.surfaces.within(lo, hi)
-            main, axes = pieces.best_axes()
-            sweeps = {
-                axis: _Sweep(
-                    self, lo, hi, pieces, axis, _rules(pieces, counts, axis), _OVERSHOOT * bool(pieces.levels)
-                )
-                for axis in sorted({main, *axes.tolist()})
-            }
-            surface = Nodes.join([sweep.surface(label, axes == axis) for axis, sweep in sweeps.items()])
-            self._known[key] = sweeps[main].volume(label), surface
-        return self._known[key]
-
-    def side_frames(self, lo: Array, hi: Array, wraps: bool) -> dict[Kind, Frame]:
-        """For a box that is flat along one axis: frames around its parts. If it `wraps`, above it lies the region's start."""
-        key = ("side frames", lo.tobytes(), hi.tobytes(), wraps)
-        if key not in self._known:
-            nodes, labels = self._side(lo, hi, wraps, None)
-            kinds = sorted(set(map(tuple, labels.tolist())))
-            self._known[key] = {
-                kind: _around(nodes[(labels == kind).all(axis=1)], lo, hi, len(kinds) == 1)
-                for kind in kinds
-                if kind != (VOID, VOID)
-            }
-        return self._known[key]
-
-    def side(self, lo: Array, hi: Array, wraps: bool, kind: Kind, counts: Sequence[int]) -> Nodes:
-        """Nodes on one part of a flat box."""
-        key = ("side", lo.tobytes(), hi.tobytes(), wraps, *kind, *counts)
-        if key not in self._known:
-            nodes, labels = self._side(
-                lo, hi, wraps, [count for count, free in zip(counts, lo < hi, strict=True) if free]
+    def _integrate_element(
+        self, lo: Array, hi: Array, label: int, counts: Sequence[int]
+    ) -> tuple[Nodes, Nodes]:
+        surfaces = self.surfaces.in_reference_box(lo, hi)
+        volume_axis, surface_axes = surfaces.choose_height_axes()
+        overshoot = _LEVEL_SET_OVERSHOOT if surfaces.level_sets else 0.0
+        sweeps = {}
+        for axis in sorted({volume_axis, *surface_axes.tolist()}):
+            rules = _gauss_rules(surfaces, counts, height_axis=axis)
+            sweeps[axis] = LineSweep(
+                lo, hi, surfaces, axis, rules, labels_at=self.labels, overshoot=overshoot
             )
-            self._known[key] = nodes[(labels == kind).all(axis=1)]
-        return self._known[key]
+        surface_parts = [sweep.surface_nodes(label, surface_axes == axis) for axis, sweep in sweeps.items()]
+        return sweeps[volume_axis].volume_nodes(label), Nodes.join(surface_parts)
 
-    def _side(self, lo: Array, hi: Array, wraps: bool, counts: Sequence[int] | None) -> tuple[Nodes, Array]:
-        free, half, start = lo < hi, (hi - lo) / 2, self.region.lo[: self.dim]
-        pieces = self.surfaces.within(lo, hi)
-        if wraps:
-            pieces += self.surfaces.within(np.where(free, lo, start), np.where(free, hi, start))
-        rules = [_SURVEY] * (self.dim - 1) if counts is None else _rules(pieces, counts, len(counts) - 1)
-        segments = cut_lines(pieces, rules[:-1])
+    def _surfaces_on_face(self, lo: Array, hi: Array, is_periodic: bool) -> LocalSurfaces:
+        """Return the surfaces that cut a face. A periodic face is also cut by those at the other end of its axis."""
+        surfaces = self.surfaces.in_reference_box(lo, hi)
+        if not is_periodic:
+            return surfaces
+        is_free = lo < hi
+        image_lo = self._periodic_images(lo, is_free)
+        image_hi = self._periodic_images(hi, is_free)
+        return surfaces + self.surfaces.in_reference_box(image_lo, image_hi)
 
-        def placed(local: Array) -> Array:
-            points = np.tile(lo + half, (len(local), 1))
-            points[:, free] += local * half[free]
-            return points
-
-        middles = placed(segments.at(segments.start + _OFF_CENTRE * (segments.stop - segments.start)))
-        opposite, step = np.where(free, middles, start) if wraps else middles, ~free * self.region.probe
-        labels = self.labels(np.vstack([middles - step, opposite + step])).reshape(2, -1).T
-        local, weights = segments.fill(rules[-1])
-        nodes = Nodes(placed(local), np.zeros(len(local), dtype=int), weights * half[free].prod())
-        return nodes, np.repeat(labels, len(rules[-1].nodes), axis=0)
-
-
-class _Sweep:
-    """Lines through a box along one axis, and the material in which each of their segments lies."""
-
-    def __init__(
+    def _sweep_face(
         self,
-        cutter: Cutter,
         lo: Array,
         hi: Array,
-        pieces: Pieces,
-        axis: int,
-        rules: Sequence[Rule],
-        overshoot: float = 0.0,
-    ) -> None:
-        self.axes = [*(each for each in range(len(lo)) if each != axis), axis]
-        self.center, self.half, self.rule = (lo + hi) / 2, (hi - lo) / 2, rules[axis]
-        self._side = 1 / (1 + overshoot)
-        self.pieces, shadows = pieces.reordered(self.axes), None
-        if overshoot:
-            self.half[axis] *= 1 + overshoot
-            self.pieces, shadows = self.pieces.stretched(len(lo) - 1, 1 + overshoot), self.pieces.shadows()
-        self.segments: Segments = cut_lines(
-            self.pieces, [rules[each] for each in self.axes[:-1]], shadows=shadows
+        is_periodic: bool,
+        surfaces: LocalSurfaces,
+        rules: Sequence[QuadratureRule],
+    ) -> tuple[Nodes, Array]:
+        """Return nodes on a whole face, and the labels below and above each node; the latter have shape (points, 2)."""
+        is_free = lo < hi
+        half_widths = (hi - lo) / 2
+
+        def to_user_units(reference_points: Array) -> Array:
+            points = np.tile(lo + half_widths, (len(reference_points), 1))
+            points[:, is_free] += reference_points * half_widths[is_free]
+            return points
+
+        segments = cut_lines(surfaces, rules[:-1])
+        probe_heights = segments.start + _FACE_PROBE_FRACTION * (segments.stop - segments.start)
+        lower_probes = to_user_units(segments.points_at(probe_heights))
+        upper_probes = self._periodic_images(lower_probes, is_free) if is_periodic else lower_probes
+        step = ~is_free * self.region.probe
+        segment_labels = self.labels(np.vstack([lower_probes - step, upper_probes + step])).reshape(2, -1).T
+
+        reference_points, weights = segments.quadrature(rules[-1])
+        nodes = Nodes(
+            points=to_user_units(reference_points),
+            owners=np.zeros(len(weights), dtype=int),
+            weights=weights * half_widths[is_free].prod(),
         )
-        middles = self.segments.at((self.segments.start + self.segments.stop) / 2)
-        self.labels = cutter.labels(self._placed(middles))
+        return nodes, np.repeat(segment_labels, len(rules[-1].nodes), axis=0)
 
-    def _placed(self, local: Array) -> Array:
-        return self.center + self.half * local[:, np.argsort(self.axes)]
-
-    def volume(self, label: int) -> Nodes:
-        start, stop = np.clip([self.segments.start, self.segments.stop], -self._side, self._side)
-        local, weights = replace(self.segments, start=start, stop=stop).fill(
-            self.rule, (self.labels == label) & (start < stop)
-        )
-        return Nodes(self._placed(local), np.zeros(len(local), dtype=int), weights * self.half.prod())
-
-    def surface(self, label: int, wanted: Array) -> Nodes:
-        """The crossings of the wanted pieces at which a material begins or ends."""
-        segments, following = self.segments, np.roll(self.labels, -1)
-        is_below = self.labels == label
-        ends = (segments.ended_by >= 0) & wanted[segments.ended_by] & (is_below != (following == label))
-        local = segments.at(segments.stop)[ends]
-        gradients = self.pieces.gradients(segments.ended_by[ends], local) / self.half[self.axes]
-        upward = gradients / gradients[:, -1:]
-        stretch = np.linalg.norm(upward, axis=1)
-        normals = upward * (np.where(is_below[ends], 1, -1) / stretch)[:, None]
-        weights = segments.weights[ends] * self.half[self.axes[:-1]].prod() * stretch
-        beyond = np.where(is_below, following, self.labels)[ends]
-        nodes = Nodes(self._placed(local), beyond, weights, normals[:, np.argsort(self.axes)])
-        is_wall = (1 - np.abs(local[:, -1]) < 2 * (1 - self._side)) & ~upward[:, :-1].any(axis=1)
-        return nodes[~is_wall]
+    def _periodic_images(self, points: Array, is_free: Array) -> Array:
+        """Move points of a face to the region's lower end along the face's normal axis, which is the one not free."""
+        return np.where(is_free, points, self.region.lo[: self.dim])
 
 
-def _rules(pieces: Pieces, counts: Sequence[int], along: int) -> list[Rule]:
-    involved, growth = pieces.involved, _CURVED_POINTS if pieces.is_curved else 1.0
-    return [
-        gauss(int(growth * count) + 1 if involved[axis] and axis != along else count)
-        for axis, count in enumerate(counts)
-    ]
+def _gauss_rules(surfaces: LocalSurfaces, counts: Sequence[int], height_axis: int) -> list[QuadratureRule]:
+    """Return a Gauss rule for each axis, with extra nodes on the base axes along which the surfaces vary."""
+    factor = _CURVED_NODE_FACTOR if surfaces.is_curved else 1.0
+    depends_on_axis = surfaces.depends_on_axis
+    rules = []
+    for axis, count in enumerate(counts):
+        needs_extra_nodes = depends_on_axis[axis] and axis != height_axis
+        rules.append(gauss(int(factor * count) + 1 if needs_extra_nodes else count))
+    return rules
 
 
-def _around(nodes: Nodes, lo: Array, hi: Array, is_filled: bool) -> Frame:
-    points, witness = nodes.points, nodes.points[nodes.weights.argmax() + len(_SURVEY.nodes) // 2]
-    if is_filled:
-        return Frame(lo, hi, True, witness)
-    least, most = points.min(axis=0), points.max(axis=0)
-    margin = _FRAME_MARGIN * (most - least)
-    return Frame(np.maximum(lo, least - margin), np.minimum(hi, most + margin), False, witness)
+def _bounds_around(nodes: Nodes, lo: Array, hi: Array, is_whole: bool) -> MaterialBounds:
+    """Return the bounds of one part of the box from `lo` to `hi`, given the survey's nodes in that part."""
+    # The nodes of a segment have equal weights, so this is the middle node of the segment with the largest weight.
+    witness = nodes.points[nodes.weights.argmax() + len(_SURVEY_RULE.nodes) // 2]
+    if is_whole:
+        return MaterialBounds(lo, hi, is_whole=True, witness=witness)
+    nodes_lo = nodes.points.min(axis=0)
+    nodes_hi = nodes.points.max(axis=0)
+    margin = _BOUNDS_MARGIN * (nodes_hi - nodes_lo)
+    return MaterialBounds(
+        lo=np.maximum(lo, nodes_lo - margin),
+        hi=np.minimum(hi, nodes_hi + margin),
+        is_whole=False,
+        witness=witness,
+    )

@@ -1,9 +1,15 @@
-"""Shapes combined by union, difference and intersection, over an optional span of time."""
+"""This module defines `Region`, the set of points on which a problem is posed.
+
+A region is a product: (a solid in space) × (a range for each varied parameter) × (a span of time). Any of the
+three may be absent. Every query about the solid is answered from its signed distance d, which is negative
+inside. The boundary is where |d| is within a rounding tolerance, and the outward normal is ∇d / |∇d|.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,22 +19,57 @@ from rfpinn.arrays import Array
 from rfpinn.geometry.shapes import Shape
 from rfpinn.geometry.shapes.ball import Ball, directions
 from rfpinn.geometry.shapes.box import Box
-from rfpinn.geometry.solid import Recipe, Solid, bounds, enclosing, names_in
+from rfpinn.geometry.solid import Recipe, Solid, bounding_box, enclosing_shape_names, shape_names
 from rfpinn.geometry.surfaces import Surfaces
 from rfpinn.numerics.quadrature import Nodes
 
-_PROBE, _NORMAL_STEP = 8, 1e5
-"""In units of rounding: steps that find the side of a surface, and that difference its distance."""
-_BLUNTED = 1e-4
-"""A distance whose slope is short of one by this has been differenced across a corner."""
-_PROJECTIONS = 4
-_ROOMY_DIMENSIONS = 4
-"""In more, a ball fills so little of its bounding box that points are better drawn in the ball itself."""
-_VOLUME_POINTS = 4096
+_TOLERANCE_PER_EXTENT = 1e-11
+"""A point counts as on the boundary if it misses it by at most this fraction of the region's extent."""
+
+_TOLERANCE_PER_MAGNITUDE = 2e-15
+"""The tolerance grows by this fraction of the coordinates' magnitude, which covers their rounding in a region
+far from the origin."""
+
+_PROBE_STEP = 8
+"""A step of this many tolerances along the normal takes a boundary point clearly to one side of the boundary."""
+
+_PROBE_MARGIN = 1 / 8
+"""The end of such a step counts as in the material if its signed distance is at most this many tolerances."""
+
+DIFFERENCE_STEP = 1e5
+"""Central differences of a signed distance take steps of this many tolerances, which is about a millionth of the
+extent. A shorter step suffers more from rounding, and a longer one more often reaches across a corner."""
+
+_NEIGHBOUR_COUNT = 48
+"""Where surfaces coincide, this many neighbours of a point are tested for material. More of them would find a
+thinner wedge of material, at a higher cost."""
+
+_NEIGHBOUR_DISTANCE = 100
+"""Those neighbours lie this many tolerances away, so that rounding cannot decide their side."""
+
+_CORNER_SLOPE_ERROR = 1e-4
+"""A signed distance has |∇d| = 1. If the computed slope differs from one by more than this, then the differences
+have reached across a corner."""
+
+_MIN_SQUARED_SLOPE = 1e-4
+"""A step toward the boundary divides by |∇d|², but by no less than this, since the slope can vanish."""
+
+_PROJECTION_STEPS = 4
+"""Projecting onto the boundary takes this many steps. Each reaches one surface, and three can meet at a corner."""
+
+_MAX_DIM_SAMPLED_IN_BOX = 4
+"""In more dimensions, a ball fills so little of its bounding box that points are better drawn in the ball itself."""
+
+_VOLUME_SAMPLES = 4096
+"""This many random points estimate the volume of the solid."""
 
 
 class Region:
-    """Where a problem lives. Points have the spatial coordinates first, then any varied parameters, and time last."""
+    """A Region is the domain of a problem, in all its coordinates.
+
+    A point lists the spatial coordinates first, then any varied parameters, and time last. Methods take points of
+    shape (points, dim) in the user's units. The word "material" means the inside of the solid.
+    """
 
     def __init__(
         self,
@@ -37,153 +78,204 @@ class Region:
         span: tuple[float, float] | None,
         varied: Sequence[tuple[float, float]] = (),
     ) -> None:
-        self.shapes, self.recipe, self.span = dict(shapes), recipe, span
-        self.used = list(dict.fromkeys(names_in(recipe))) if recipe else []
-        lo, hi = bounds(self.shapes, recipe) if recipe else (np.zeros(0), np.zeros(0))
-        self.shape_dim = len(lo)
-        """The coordinates in which shapes lie, and which have a boundary."""
-        self.space_dim = len(lo) + len(varied)
-        """All but time. To a solver, a varied parameter is a direction along which nothing flows."""
-        ends = np.reshape([*varied, *([span] if span else [])], (-1, 2))
-        self.lo, self.hi = np.append(lo, ends[:, 0]), np.append(hi, ends[:, 1])
+        """Combine the named shapes by a CSG tree, which is None if the problem has no spatial coordinate.
+
+        `varied` holds the range of each parameter that is treated as a coordinate.
+        """
+        self.shapes = dict(shapes)
+        self._tree = recipe
+        self.span = span
+        """Time runs over this interval. It is None for a steady problem."""
+        self.used = list(dict.fromkeys(shape_names(recipe))) if recipe else []
+        """These names occur in the CSG tree. Any other shape does not affect the region."""
+
+        solid_lo, solid_hi = bounding_box(self.shapes, recipe) if recipe else (np.zeros(0), np.zeros(0))
+        time_ranges = [span] if span else []
+        other_ranges = np.reshape([*varied, *time_ranges], (-1, 2))
+        self.lo = np.append(solid_lo, other_ranges[:, 0])
+        """The lowest corner of the bounding box has shape (dim,)."""
+        self.hi = np.append(solid_hi, other_ranges[:, 1])
+        """The highest corner of the bounding box has shape (dim,)."""
+
+        self.shape_dim = len(solid_lo)
+        """This counts the spatial coordinates. The shapes lie in them, and only they have a boundary."""
+        self.space_dim = len(solid_lo) + len(varied)
+        """This counts all coordinates but time. To a solver, a varied parameter is an axis along which nothing flows."""
         self.dim = len(self.lo)
-        self.slack = 1e-11 * (self.hi - self.lo) + 2e-15 * np.maximum(np.abs(self.lo), np.abs(self.hi))
-        """Per coordinate, how far off a point may be and still count as on the boundary."""
-        self.is_box = all(isinstance(self.shapes[name], Box) for name in self.used) and len(self.used) <= 1
-        self.is_box &= not isinstance(recipe, tuple)
-        self._near = float(self.slack[: self.shape_dim].max(initial=0))
-        self.probe = _PROBE * self._near
-        """A step this long leaves the boundary, whatever the rounding."""
-        self._solid_of = Solid(self.shapes, recipe, 2 * _NORMAL_STEP * self._near) if recipe else None
+        """This counts all coordinates."""
+
+        magnitudes = np.maximum(np.abs(self.lo), np.abs(self.hi))
+        self.slack = _TOLERANCE_PER_EXTENT * (self.hi - self.lo) + _TOLERANCE_PER_MAGNITUDE * magnitudes
+        """A point may be this far off along each coordinate and still count as on the boundary; shape (dim,)."""
+        self._distance_tolerance = float(self.slack[: self.shape_dim].max(initial=0))
+        self.probe = _PROBE_STEP * self._distance_tolerance
+        """A step of this length along the normal leaves the boundary, whatever the rounding."""
+
+        self.is_box = recipe is None or (isinstance(recipe, str) and isinstance(self.shapes[recipe], Box))
+        """This is true if the solid is absent or is a single `Box`, so that the region is its own bounding box."""
+        margin = 2 * DIFFERENCE_STEP * self._distance_tolerance
+        self._solid = Solid(self.shapes, recipe, margin) if recipe else None
 
     @cached_property
     def surfaces(self) -> Surfaces:
-        """Those that do not lie along the coordinates."""
+        """These are the curved and slanted surfaces of the shapes, in the spatial coordinates."""
         return Surfaces.join(self.shape_dim, [self.shapes[name].surfaces() for name in self.used])
 
     @cached_property
+    def sharp_vertices(self) -> Array:
+        """These are the corners of polygons and of rotated shapes, in the first two coordinates; shape (vertices, 2)."""
+        if self.shape_dim < 2:
+            return np.zeros((0, 2))
+        seams = [seam for name in self.used for seam in self.shapes[name].seams()]
+        vertices = [seam.lo[:2] for seam in seams if (seam.lo[:2] == seam.hi[:2]).all()]
+        return np.unique(np.reshape(vertices, (-1, 2)), axis=0)
+
+    @cached_property
     def hull(self) -> Ball | None:
-        """A ball that holds all the material, where that is a far closer fit than the bounding box."""
-        shapes = [self.shapes[name] for name in enclosing(self.recipe)] if self.recipe else []
-        balls = [each for each in shapes if isinstance(each, Ball) and self.shape_dim > _ROOMY_DIMENSIONS]
-        is_close = [
-            np.allclose(self.hi[: self.shape_dim] - self.lo[: self.shape_dim], 2 * each.radius)
-            for each in balls
-        ]
-        return balls[is_close.index(True)] if any(is_close) else None
+        """This ball contains all the material and fits it far better than the bounding box, if there is such a ball."""
+        if self._tree is None or self.shape_dim <= _MAX_DIM_SAMPLED_IN_BOX:
+            return None
+        widths = (self.hi - self.lo)[: self.shape_dim]
+        for name in enclosing_shape_names(self._tree):
+            shape = self.shapes[name]
+            if isinstance(shape, Ball) and np.allclose(widths, 2 * shape.radius):
+                return shape
+        return None
 
     @cached_property
     def log_share(self) -> float:
-        """The logarithm of the share of its bounding box that the material fills."""
+        """This is the logarithm of the fraction of the bounding box that the material fills, by Monte Carlo."""
         if self.is_box:
             return 0.0
-        dim, unit = self.shape_dim, np.random.default_rng(0).random((_VOLUME_POINTS, self.shape_dim))
-        points, of_hull = self.lo[:dim] + unit * (self.hi - self.lo)[:dim], 0.0
-        if self.hull is not None:
-            points, of_hull = (
-                self.hull.interior(unit),
-                dim / 2 * math.log(math.pi / 4) - math.lgamma(dim / 2 + 1),
-            )
-        return math.log(max(self.is_solid(points).mean(), 1 / _VOLUME_POINTS)) + of_hull
-
-    @cached_property
-    def vertices(self) -> Array:
-        """The sharp vertices of polygons, in the first two coordinates."""
-        seams = [seam for name in self.used for seam in self.shapes[name].seams() if self.shape_dim > 1]
-        points = [each.lo[:2] for each in seams if (each.lo[:2] == each.hi[:2]).all()]
-        return np.unique(np.reshape(points, (-1, 2)), axis=0)
-
-    def _distance(self, space: Array) -> Array:
-        return self._solid_of.distance(space) if self._solid_of else np.full(len(space), -np.inf)
-
-    def _shapes_near(self, space: Array) -> list[str]:
-        return self._solid_of.names_near(space) if self._solid_of else []
+        dim = self.shape_dim
+        unit = np.random.default_rng(0).random((_VOLUME_SAMPLES, dim))
+        if self.hull is None:
+            points = self.lo[:dim] + unit * (self.hi - self.lo)[:dim]
+            log_sampled_fraction = 0.0
+        else:
+            points = self.hull.interior(unit)
+            # A ball in d dimensions fills the fraction (π/4)^(d/2) / Γ(d/2 + 1) of its bounding box.
+            log_sampled_fraction = dim / 2 * math.log(math.pi / 4) - math.lgamma(dim / 2 + 1)
+        hit_fraction = max(self.is_solid(points).mean(), 1 / _VOLUME_SAMPLES)
+        return math.log(hit_fraction) + log_sampled_fraction
 
     def is_solid(self, points: Array) -> Array:
-        """Whether each point is in the material, with no allowance for rounding. Time is not looked at."""
+        """Return whether each point has d < 0, with no tolerance. Only the spatial coordinates are read."""
         return self._distance(points[:, : self.shape_dim]) < 0
 
     def contains(self, points: Array) -> Array:
-        """Whether each point is inside, or on the boundary up to rounding."""
-        inside: Any = ((self.lo - self.slack <= points) & (points <= self.hi + self.slack)).all(axis=1)
-        if self.is_box:
-            return inside
-        space = points[inside, : self.shape_dim]
-        distance = self._distance(space)
-        kept = distance <= self._near
-        # Where two surfaces coincide the distance is zero with or without material beside it.
-        unsure = np.flatnonzero(np.abs(distance) <= self._near)
-        touching = sum(self.on_surface(name, space[unsure]) for name in self._shapes_near(space[unsure]))
-        unsure = unsure[np.asarray(touching) > 1]
-        if len(unsure):
-            unit = np.random.default_rng(0).random((48, self.shape_dim))
-            unit[:, 0] = (np.arange(48) + 0.5) / 48
-            probes = space[unsure, None] + 100 * self._near * directions(unit)
-            kept[unsure] = (
-                (self._distance(probes.reshape(-1, self.shape_dim)) < 0).reshape(len(unsure), -1).any(axis=1)
-            )
-        inside[inside] = kept
-        return inside
+        """Return whether each point is inside the region, or on its boundary up to the tolerance."""
+        is_inside: Any = ((self.lo - self.slack <= points) & (points <= self.hi + self.slack)).all(axis=1)
+        if not self.is_box:
+            is_inside[is_inside] = self._solid_contains(points[is_inside, : self.shape_dim])
+        return is_inside
 
     def on_surface(self, name: str, points: Array) -> Array:
-        shape, space = self.shapes[name], points[:, : self.shape_dim]
-        found = np.all((shape.lo - self.probe <= space) & (space <= shape.hi + self.probe), axis=1)
-        found[found] = np.abs(shape.distance(space[found])) <= self._near
-        return found
+        """Return whether each point is on the surface of the named shape, be that part of the boundary or not."""
+        shape = self.shapes[name]
+        positions = points[:, : self.shape_dim]
+        is_near = np.all((shape.lo - self.probe <= positions) & (positions <= shape.hi + self.probe), axis=1)
+        is_on_surface = np.zeros(len(points), dtype=bool)
+        is_on_surface[is_near] = np.abs(shape.distance(positions[is_near])) <= self._distance_tolerance
+        return is_on_surface
 
     def on_any_surface(self, points: Array) -> Array:
-        found = np.zeros(len(points), dtype=bool)
+        """Return whether each point is on the surface of some shape of the CSG tree."""
+        is_on_surface = np.zeros(len(points), dtype=bool)
         for name in self._shapes_near(points[:, : self.shape_dim]):
-            found |= self.on_surface(name, points)
-        return found
+            is_on_surface |= self.on_surface(name, points)
+        return is_on_surface
 
     def facing(self, points: Array, normals: Array) -> Array:
-        """+1 where the normal leaves the region, -1 where it enters, and 0 off the boundary."""
-        space, step = points[:, : self.shape_dim], self.probe * normals[:, : self.shape_dim]
-        return self._solid(space - step).astype(float) - self._solid(space + step)
-
-    def _slopes(self, space: Array) -> Array:
-        step = _NORMAL_STEP * self._near
-        slopes = np.zeros_like(space)
-        for axis, shift in enumerate(np.eye(self.shape_dim) * step):
-            slopes[:, axis] = (self._distance(space + shift) - self._distance(space - shift)) / (2 * step)
-        return slopes
+        """Return +1 where a unit vector points out of the region, -1 where it points in, and 0 off the boundary."""
+        positions = points[:, : self.shape_dim]
+        steps = self.probe * normals[:, : self.shape_dim]
+        margin = _PROBE_MARGIN * self._distance_tolerance
+        has_material_behind = self._distance(positions - steps) <= margin
+        has_material_ahead = self._distance(positions + steps) <= margin
+        return has_material_behind.astype(float) - has_material_ahead
 
     def normals(self, points: Array, at_corners: bool = True) -> Array:
-        """The outward normal at points of the boundary, and NaN elsewhere. At a corner it is a mean."""
-        space, normals = points[:, : self.shape_dim], np.zeros_like(points)
-        normals[:, : self.shape_dim] = self._slopes(space)
-        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        """Return the outward unit normal at points of the boundary, and NaN at others; shape (points, dim).
+
+        At a corner the result is a mean of the normals that meet there, or NaN if `at_corners` is false.
+        """
+        positions = points[:, : self.shape_dim]
+        normals = np.zeros_like(points)
+        normals[:, : self.shape_dim] = self._distance_gradients(positions)
+        slopes = np.linalg.norm(normals, axis=1, keepdims=True)
         with np.errstate(invalid="ignore"):
-            normals /= lengths
-        normals[np.abs(self._distance(space)) > self._near] = np.nan
+            normals /= slopes
+        normals[np.abs(self._distance(positions)) > self._distance_tolerance] = np.nan
         if not at_corners:
-            normals[np.abs(lengths[:, 0] - 1) > _BLUNTED] = np.nan
+            normals[np.abs(slopes[:, 0] - 1) > _CORNER_SLOPE_ERROR] = np.nan
         return normals
 
     def onto_boundary(self, points: Array) -> Array:
-        """For points near it. Each step reaches one surface, and three of those can meet at a corner."""
-        points = points.copy()
-        space = points[:, : self.shape_dim]
-        for _ in range(_PROJECTIONS):
-            slopes = self._slopes(space)
-            space -= (
-                self._distance(space)[:, None]
-                * slopes
-                / np.maximum((slopes**2).sum(axis=1, keepdims=True), _BLUNTED)
-            )
-        return points
+        """Project points that are near the boundary onto it, by the Newton steps x -> x - d ∇d / |∇d|²."""
+        projected = points.copy()
+        positions = projected[:, : self.shape_dim]  # This is a view, so the steps below change `projected`.
+        for _ in range(_PROJECTION_STEPS):
+            gradients = self._distance_gradients(positions)
+            squared_slopes = np.maximum((gradients**2).sum(axis=1, keepdims=True), _MIN_SQUARED_SLOPE)
+            positions -= self._distance(positions)[:, None] * gradients / squared_slopes
+        return projected
 
-    def _solid(self, space: Array) -> Array:
-        return self._distance(space) <= self._near / 8
+    def restrict_to_boundary(self, name: str, nodes: Nodes, already_sampled: Container[str] = ()) -> Nodes:
+        """Keep those nodes on the named shape's surface that bound the region, and turn their normals outward.
 
-    def keep_boundary(self, name: str, nodes: Nodes, counted: Container[str] = ()) -> Nodes:
-        """Those points of a shape's surface that bound the region and no `counted` shape, with outward normals."""
+        Nodes that also lie on one of the shapes `already_sampled` are dropped, so a shared surface counts once.
+        """
         if self.is_box:
             return nodes
         assert nodes.normals is not None
-        sign = self.facing(nodes.points, nodes.normals) * self.on_surface(name, nodes.points)
-        for other in self._shapes_near(nodes.points[:, : self.shape_dim]):
-            if other in counted:  # a shared surface counts once
-                sign[self.on_surface(other, nodes.points)] = 0
-        return Nodes(nodes.points, nodes.owners, nodes.weights, nodes.normals * sign[:, None])[sign != 0]
+        signs = self.facing(nodes.points, nodes.normals) * self.on_surface(name, nodes.points)
+        for other_name in self._shapes_near(nodes.points[:, : self.shape_dim]):
+            if other_name in already_sampled:
+                signs[self.on_surface(other_name, nodes.points)] = 0
+        return replace(nodes, normals=nodes.normals * signs[:, None])[signs != 0]
+
+    # The methods below take positions: the spatial coordinates of points, with shape (points, shape_dim).
+
+    def _distance(self, positions: Array) -> Array:
+        if self._solid is None:
+            return np.full(len(positions), -np.inf)
+        return self._solid.distance(positions)
+
+    def _distance_gradients(self, positions: Array) -> Array:
+        """Return ∇d by central differences; shape (points, shape_dim)."""
+        step = DIFFERENCE_STEP * self._distance_tolerance
+        gradients = np.zeros_like(positions)
+        for axis, shift in enumerate(np.eye(self.shape_dim) * step):
+            change = self._distance(positions + shift) - self._distance(positions - shift)
+            gradients[:, axis] = change / (2 * step)
+        return gradients
+
+    def _shapes_near(self, positions: Array) -> list[str]:
+        return [] if self._solid is None else self._solid.names_near(positions)
+
+    def _solid_contains(self, positions: Array) -> Array:
+        """Return whether each position is in the material or on its boundary.
+
+        Where the surfaces of two shapes coincide, d is zero whether or not any material lies beside them. The
+        missing corner of an L-shape, cut from a square, is an example. Such positions need a closer look.
+        """
+        distances = self._distance(positions)
+        is_contained = distances <= self._distance_tolerance
+        at_zero = np.flatnonzero(np.abs(distances) <= self._distance_tolerance)
+        surface_counts = np.zeros(len(at_zero), dtype=int)
+        for name in self._shapes_near(positions[at_zero]):
+            surface_counts += self.on_surface(name, positions[at_zero])
+        ambiguous = at_zero[surface_counts > 1]
+        if len(ambiguous):
+            is_contained[ambiguous] = self._has_material_nearby(positions[ambiguous])
+        return is_contained
+
+    def _has_material_nearby(self, positions: Array) -> Array:
+        """Return whether some neighbour on a tiny sphere around each position is in the material."""
+        unit = np.random.default_rng(0).random((_NEIGHBOUR_COUNT, self.shape_dim))
+        # In the plane, the first coordinate is the angle, so this spaces the neighbours evenly.
+        unit[:, 0] = (np.arange(_NEIGHBOUR_COUNT) + 0.5) / _NEIGHBOUR_COUNT
+        neighbours = positions[:, None] + _NEIGHBOUR_DISTANCE * self._distance_tolerance * directions(unit)
+        is_material = self._distance(neighbours.reshape(-1, self.shape_dim)) < 0
+        return np.asarray(is_material.reshape(len(positions), -1).any(axis=1))

@@ -1,4 +1,4 @@
-"""Any shape, turned about a point."""
+"""This module rotates a shape about a point, in two or three dimensions."""
 
 from __future__ import annotations
 
@@ -12,77 +12,120 @@ from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.shapes import Seam, Shape
 from rfpinn.geometry.shapes.ball import seams_around
 
-_ROUNDING = 1e-14
-"""An entry of a rotation this small is zero, so that a quarter turn leaves flat sides along the coordinates."""
+_INTEGER_ENTRY_TOLERANCE = 1e-14
+"""An entry of a rotation matrix this close to -1, 0 or 1 is set to that value, so that a quarter turn leaves
+axis-aligned faces exactly axis-aligned."""
 
 
 def rotation(degrees: float, axis: Array | None) -> Array:
-    """Anticlockwise in a plane, and by the right-hand rule about an axis in space."""
-    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    """Return the matrix of a rotation by the angle θ, which is given in degrees.
+
+    Without an axis, the rotation is anticlockwise in the plane. In space it follows the right-hand rule about the
+    axis, by Rodrigues' formula R = cos θ I + sin θ K + (1 - cos θ) k kᵀ. Here k is the unit axis, and K v = k × v.
+    """
+    cosine = np.cos(np.radians(degrees))
+    sine = np.sin(np.radians(degrees))
     if axis is None:
         matrix = np.array([[cosine, -sine], [sine, cosine]])
     else:
-        unit = axis / np.linalg.norm(axis)
-        matrix = cosine * np.eye(3) + sine * np.cross(np.eye(3), unit) + (1 - cosine) * np.outer(unit, unit)
-    return np.where(np.abs(matrix - matrix.round()) < _ROUNDING, matrix.round(), matrix)
+        unit_axis = axis / np.linalg.norm(axis)
+        cross_product = np.cross(np.eye(3), unit_axis)
+        matrix = cosine * np.eye(3) + sine * cross_product + (1 - cosine) * np.outer(unit_axis, unit_axis)
+    integers = matrix.round()
+    return np.where(np.abs(matrix - integers) < _INTEGER_ENTRY_TOLERANCE, integers, matrix)
 
 
 class Rotated(Shape):
+    """A Rotated shape is the image of `shape` under x -> about + R (x - about), where R is `matrix`.
+
+    An axis-aligned face of the original remains a seam if it is still axis-aligned after the rotation.
+    Otherwise it becomes a plane among the quadrics.
+    """
+
     def __init__(self, shape: Shape, matrix: Array, about: Array) -> None:
-        self.shape, self.matrix, self.about, self.log_area = shape, matrix, about, shape.log_area
-        self.lo, self.hi = self._hull(shape.lo, shape.hi)
-        dim = len(about)
-        self._walls = [
-            each for each in shape.seams() if not each.clearance and (each.lo < each.hi).sum() == dim - 1
-        ]
-
-    def _turned(self, points: Array) -> Array:
-        return self.about + (points - self.about) @ self.matrix.T
-
-    def _hull(self, lo: Array, hi: Array) -> tuple[Array, Array]:
-        ends = self._turned(np.where(corners(np.ones(len(lo), dtype=bool)), hi, lo))
-        return ends.min(axis=0), ends.max(axis=0)
-
-    def _is_aligned(self, wall: Seam) -> bool:
-        return np.count_nonzero(self.matrix[:, wall.axis]) == 1
+        self.shape = shape
+        self.matrix = matrix
+        self.about = about
+        self.log_area = shape.log_area
+        self.lo, self.hi = self._rotated_bounds(shape.lo, shape.hi)
+        self._flat_faces = [seam for seam in shape.seams() if _is_flat_face(seam)]
 
     def distance(self, points: Array) -> Array:
         return self.shape.distance(self.about + (points - self.about) @ self.matrix)
 
     def surface(self, unit: Array) -> tuple[Array, Array]:
         points, normals = self.shape.surface(unit)
-        return self._turned(points), normals @ self.matrix.T
+        return self._rotate(points), normals @ self.matrix.T
 
     def seams(self) -> list[Seam]:
-        dim, own, seams = len(self.about), self.shape.seams(), []
-        for wall in filter(self._is_aligned, self._walls):
-            axis, (lo, hi) = int(np.abs(self.matrix[:, wall.axis]).argmax()), self._hull(wall.lo, wall.hi)
-            seams.append(Seam.across(axis, lo[axis], lo, hi))
-        for each in (each for each in own if not each.clearance):  # boxes meet at every corner
-            for corner in np.unique(np.where(corners(np.ones(dim, dtype=bool)), each.hi, each.lo), axis=0):
-                point = self._turned(corner)
-                seams += [Seam(axis, point, point) for axis in range(dim)]
-        if any(each.clearance for each in own):
-            seams += seams_around(
-                (self.lo + self.hi) / 2, dict(enumerate((self.hi - self.lo) / 2)), self.lo, self.hi
-            )
+        original_seams = self.shape.seams()
+        seams = [self._rotated_face(face) for face in self._flat_faces if self._stays_axis_aligned(face)]
+        for seam in original_seams:
+            if not seam.clearance:
+                seams += self._seams_through_corners(seam)
+        # Advisory seams mark a round shape. They are laid anew around its rotated bounding box.
+        if any(seam.clearance for seam in original_seams):
+            center = (self.lo + self.hi) / 2
+            radii = dict(enumerate((self.hi - self.lo) / 2))
+            seams += seams_around(center, radii, self.lo, self.hi)
         return seams
 
     def quadrics(self) -> Quadrics:
-        dim, parts = len(self.about), [self.shape.quadrics()]
-        for wall in (each for each in self._walls if not self._is_aligned(each)):
-            plane = np.zeros((1, dim + 1, dim + 1))
-            plane[0, 0, wall.axis + 1] = plane[0, wall.axis + 1, 0] = 1
-            parts.append(Quadrics.of_shape(plane, wall.lo[None], wall.lo[None], wall.hi[None]))
-        own, change = Quadrics.join(parts), np.eye(dim + 1)
-        change[1:, 1:] = self.matrix
-        hulls = np.reshape([self._hull(lo, hi) for lo, hi in zip(own.lo, own.hi, strict=True)], (-1, 2, dim))
+        """Return the original's quadrics and its slanted faces, with each matrix M rotated to Q M Qᵀ, Q = diag(1, R)."""
+        dim = len(self.about)
+        planes = [_plane_of(face) for face in self._flat_faces if not self._stays_axis_aligned(face)]
+        original = Quadrics.join([self.shape.quadrics(), *planes])
+
+        transform = np.eye(dim + 1)
+        transform[1:, 1:] = self.matrix
+        bounds = [self._rotated_bounds(lo, hi) for lo, hi in zip(original.lo, original.hi, strict=True)]
+        bounding_boxes: Array = np.reshape(bounds, (-1, 2, dim))
+        # In space, slanted faces meet along edges that their bounding boxes do not show. Numbering them as
+        # different shapes makes the quadrature compute their intersections.
+        shape_numbers = np.arange(len(original)) if dim > 2 else np.zeros(len(original), dtype=int)
         return replace(
-            own,
-            matrices=change @ own.matrices @ change.T,
-            origins=self._turned(own.origins),
-            lo=hulls[:, 0],
-            hi=hulls[:, 1],
-            # In space, slanted faces meet along edges that their ends do not show.
-            shapes=np.arange(len(own)) * (dim > 2),
+            original,
+            matrices=transform @ original.matrices @ transform.T,
+            origins=self._rotate(original.origins),
+            lo=bounding_boxes[:, 0],
+            hi=bounding_boxes[:, 1],
+            shapes=shape_numbers,
         )
+
+    def _rotate(self, points: Array) -> Array:
+        return self.about + (points - self.about) @ self.matrix.T
+
+    def _rotated_bounds(self, lo: Array, hi: Array) -> tuple[Array, Array]:
+        """Return the bounding box of a box after the rotation."""
+        rotated_corners = self._rotate(_box_corners(lo, hi))
+        return rotated_corners.min(axis=0), rotated_corners.max(axis=0)
+
+    def _stays_axis_aligned(self, face: Seam) -> bool:
+        return np.count_nonzero(self.matrix[:, face.axis]) == 1
+
+    def _rotated_face(self, face: Seam) -> Seam:
+        axis = int(np.abs(self.matrix[:, face.axis]).argmax())
+        lo, hi = self._rotated_bounds(face.lo, face.hi)
+        return Seam.across(axis, lo[axis], lo, hi)
+
+    def _seams_through_corners(self, seam: Seam) -> list[Seam]:
+        """Return seams that make cells meet at every rotated corner of one of the original's seams."""
+        seams = []
+        for corner in np.unique(_box_corners(seam.lo, seam.hi), axis=0):
+            point = self._rotate(corner)
+            seams += [Seam(axis, point, point) for axis in range(len(point))]
+        return seams
+
+
+def _is_flat_face(seam: Seam) -> bool:
+    """Return whether a seam is a face of its shape, as opposed to an edge, a vertex or an advisory seam."""
+    return not seam.clearance and (seam.lo < seam.hi).sum() == len(seam.lo) - 1
+
+
+def _plane_of(face: Seam) -> Quadrics:
+    normal = np.eye(len(face.lo))[face.axis]
+    return Quadrics.planes(normals=normal[None], origins=face.lo[None], lo=face.lo[None], hi=face.hi[None])
+
+
+def _box_corners(lo: Array, hi: Array) -> Array:
+    return np.where(corners(np.ones(len(lo), dtype=bool)), hi, lo)

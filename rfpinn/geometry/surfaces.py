@@ -1,4 +1,9 @@
-"""All the surfaces that do not lie along the coordinates, be they quadrics or any level sets."""
+"""This module puts quadrics and general level sets behind one interface, for cut-cell quadrature.
+
+`Surfaces` holds the curved and slanted surfaces of a whole region, in the user's units. `LocalSurfaces` holds those
+that pass through one box, in its reference coordinates, and is what `dimension_reduction.py` works on.
+Axis-aligned surfaces are in neither, because the cells of a mesh are made to end at them.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +14,23 @@ from functools import partial
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.levels import Level, LevelFunction
+from rfpinn.geometry.level_sets import LevelFunction, LocalLevelSet
 from rfpinn.geometry.quadrics import Quadrics
+from rfpinn.numerics.precision import SMALLEST_NORMAL
 
-STEEP = 1e-3
-"""A plane whose normal has a smaller share along the lines is integrated along another axis."""
+_MIN_TRANSVERSALITY = 1e-3
+"""If a surface's normal has a component along the lines of at most this fraction of its largest one, the lines all
+but miss the surface. The surface integral is then taken with lines along another axis."""
+
+_CURVATURE_WEIGHT = 1e-3
+"""A quadric's second derivatives count with this small weight in the choice of an axis. They decide only if its
+gradient nearly vanishes at the centre of the box."""
 
 
 @dataclass(frozen=True)
 class Surfaces:
+    """Surfaces are a set of quadric pieces and of zero sets of smooth functions, in the user's units."""
+
     quadrics: Quadrics
     functions: Sequence[LevelFunction] = ()
 
@@ -26,128 +39,167 @@ class Surfaces:
 
     @staticmethod
     def join(dim: int, parts: Iterable[Surfaces]) -> Surfaces:
-        """The pieces of different parts get different numbers."""
-        quadrics, functions, first = [Quadrics.none(dim)], list[LevelFunction](), 0
-        for each in parts:
-            quadrics.append(replace(each.quadrics, shapes=each.quadrics.shapes + first))
-            functions += each.functions
-            first += int(each.quadrics.shapes.max(initial=0)) + 1
+        """Concatenate sets of surfaces, and give the quadrics of different parts different shape numbers."""
+        quadrics = [Quadrics.none(dim)]
+        functions: list[LevelFunction] = []
+        first_number = 0
+        for part in parts:
+            quadrics.append(replace(part.quadrics, shapes=part.quadrics.shapes + first_number))
+            functions += part.functions
+            first_number += int(part.quadrics.shapes.max(initial=0)) + 1
         return Surfaces(Quadrics.join(quadrics), functions)
 
     def extruded(self, lo: Array, hi: Array) -> Surfaces:
+        """Return the surfaces extruded along further axes, from `lo` to `hi`. The functions ignore those axes."""
         return Surfaces(self.quadrics.extruded(lo, hi), self.functions)
 
     def bounds(self) -> tuple[Array, Array]:
-        """Of each, as rows. They must not have been extruded."""
-        return (
-            np.vstack([self.quadrics.lo, *(each.lo for each in self.functions)]),
-            np.vstack([self.quadrics.hi, *(each.hi for each in self.functions)]),
-        )
+        """Return the corners of each surface's bounding box; shape (surfaces, dim). They must not be extruded."""
+        lo = np.vstack([self.quadrics.lo, *(function.lo for function in self.functions)])
+        hi = np.vstack([self.quadrics.hi, *(function.hi for function in self.functions)])
+        return lo, hi
 
     def may_cut(self, lo: Array, hi: Array) -> Array:
-        """For many boxes at once, a quick test that errs toward yes."""
-        found = np.zeros(len(lo), dtype=bool)
-        ends = [
-            *zip(self.quadrics.lo, self.quadrics.hi, strict=True),
-            *((each.lo, each.hi) for each in self.functions),
-        ]
-        for least, most in ends:
-            found |= ((least < hi[:, : len(least)]) & (lo[:, : len(most)] < most)).all(axis=1)
-        return found
+        """Return whether each box overlaps the bounding box of some surface. The corners have shape (boxes, dim)."""
+        bounding_boxes = list(zip(self.quadrics.lo, self.quadrics.hi, strict=True))
+        bounding_boxes += [(function.lo, function.hi) for function in self.functions]
+        overlaps = np.zeros(len(lo), dtype=bool)
+        for surface_lo, surface_hi in bounding_boxes:
+            dim = len(surface_lo)
+            overlaps |= ((surface_lo < hi[:, :dim]) & (lo[:, :dim] < surface_hi)).all(axis=1)
+        return overlaps
 
     def functions_in(self, lo: Array, hi: Array) -> list[LevelFunction]:
-        return [each for each in self.functions if each.may_vanish(lo[: len(each.lo)], hi[: len(each.lo)])]
+        """Return the functions that may vanish in one box."""
+        return [
+            function
+            for function in self.functions
+            if function.may_vanish(lo[: len(function.lo)], hi[: len(function.lo)])
+        ]
 
-    def within(self, lo: Array, hi: Array) -> Pieces:
-        levels = [Level.within(each, lo, hi) for each in self.functions_in(lo, hi)] if (lo < hi).any() else []
-        return Pieces(self.quadrics.within(lo, hi), levels)
+    def in_reference_box(self, lo: Array, hi: Array) -> LocalSurfaces:
+        """Return the surfaces that may pass through one box, without the axes along which the box is flat."""
+        is_point = not (lo < hi).any()
+        functions = [] if is_point else self.functions_in(lo, hi)
+        level_sets = [LocalLevelSet.in_reference_box(function, lo, hi) for function in functions]
+        return LocalSurfaces(self.quadrics.in_reference_box(lo, hi), level_sets)
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """Those that may pass through one box, in coordinates that scale it to [-1, 1]. The quadrics count first."""
+class LocalSurfaces:
+    """LocalSurfaces are the surfaces in the reference box [-1, 1]^dim. The quadrics are numbered first."""
 
     quadrics: Quadrics
-    levels: list[Level]
+    level_sets: list[LocalLevelSet]
 
     def __len__(self) -> int:
-        return len(self.quadrics) + len(self.levels)
+        return len(self.quadrics) + len(self.level_sets)
 
-    def __add__(self, other: Pieces) -> Pieces:
-        return Pieces(Quadrics.join([self.quadrics, other.quadrics]), self.levels + other.levels)
+    def __add__(self, other: LocalSurfaces) -> LocalSurfaces:
+        return LocalSurfaces(
+            Quadrics.join([self.quadrics, other.quadrics]), self.level_sets + other.level_sets
+        )
 
     @property
-    def grazing(self) -> Array:
-        return np.append(self.quadrics.grazing, [each.is_grazing for each in self.levels]).astype(bool)
+    def dim(self) -> int:
+        return self.quadrics.lo.shape[1]
+
+    @property
+    def is_silhouette(self) -> Array:
+        """This marks the surfaces that are silhouettes of surfaces in one dimension more; shape (surfaces,)."""
+        of_level_sets = [level_set.is_silhouette for level_set in self.level_sets]
+        return np.append(self.quadrics.grazing, of_level_sets).astype(bool)
 
     @property
     def is_curved(self) -> bool:
-        return bool(self.levels or self.quadrics.matrices[:, 1:, 1:].any())
+        """This is true unless all surfaces are known to be planes."""
+        return bool(self.level_sets or self.quadrics.matrices[:, 1:, 1:].any())
 
     @property
-    def involved(self) -> Array:
-        """The axes along which some piece changes."""
-        return np.any(self.quadrics.matrices[:, 1:] != 0, axis=(0, 2)) | bool(self.levels)
+    def depends_on_axis(self) -> Array:
+        """This marks the axes along which the function of some surface may vary; shape (dim,)."""
+        return np.any(self.quadrics.matrices[:, 1:] != 0, axis=(0, 2)) | bool(self.level_sets)
 
-    def best_axes(self) -> tuple[int, Array]:
-        """The axis that crosses the pieces most squarely; and for each piece, that one unless it all but misses."""
-        matrices, of_levels = np.abs(self.quadrics.matrices), [each.slopes() for each in self.levels]
-        at_middle = np.vstack([matrices[:, 0, 1:] + STEEP * matrices[:, 1:, 1:].max(axis=2), *of_levels])
-        main = int(
-            (at_middle / np.maximum(at_middle.max(axis=1, keepdims=True), np.finfo(float).tiny))
-            .sum(axis=0)
-            .argmax()
-        )
-        slopes = np.vstack([matrices[:, 1:].max(axis=2), *of_levels])
-        return main, np.where(slopes[:, main] > STEEP * slopes.max(axis=1), main, slopes.argmax(axis=1))
+    def choose_height_axes(self) -> tuple[int, Array]:
+        """Return the axis of the lines for the volume integral, and that for the integral over each surface.
 
-    def reordered(self, axes: list[int]) -> Pieces:
-        return Pieces(
-            self.quadrics.reordered(axes), [each.mapped(np.eye(len(axes))[axes]) for each in self.levels]
-        )
+        The first is the axis that crosses the surfaces most squarely, summed over all of them. A surface takes that
+        axis too, unless it is nearly parallel to it. It then takes the axis that crosses it most squarely.
+        """
+        coefficients = np.abs(self.quadrics.matrices)
+        level_set_scores = [level_set.transversality() for level_set in self.level_sets]
 
-    def stretched(self, axis: int, factor: float) -> Pieces:
-        """For the same box, so many times as long."""
-        quadrics = self.quadrics
-        factors = np.where(np.arange(quadrics.lo.shape[1]) == axis, factor, 1.0)
-        matrices = quadrics.matrices * np.outer([1, *factors], [1, *factors])
-        return Pieces(
-            replace(quadrics, matrices=matrices, lo=quadrics.lo / factors, hi=quadrics.hi / factors),
-            [each.mapped(np.diag(factors)) for each in self.levels],
-        )
+        # A quadric's linear coefficients are proportional to its gradient at the centre of the box.
+        at_center = coefficients[:, 0, 1:] + _CURVATURE_WEIGHT * coefficients[:, 1:, 1:].max(axis=2)
+        scores = np.vstack([at_center, *level_set_scores])
+        relative_scores = scores / np.maximum(scores.max(axis=1, keepdims=True), SMALLEST_NORMAL)
+        volume_axis = int(relative_scores.sum(axis=0).argmax())
 
-    def gradients(self, which: Array, points: Array) -> Array:
-        found, count = np.empty(points.shape), len(self.quadrics)
-        found[which < count] = self.quadrics.gradients(which[which < count], points[which < count])
-        for index, level in enumerate(self.levels, count):
-            assert level.gradient is not None
-            found[which == index] = level.gradient(points[which == index])
-        return found
+        # The largest coefficient in a row of its matrix measures that partial derivative over the whole box.
+        slopes = np.vstack([coefficients[:, 1:].max(axis=2), *level_set_scores])
+        is_crossed = slopes[:, volume_axis] > _MIN_TRANSVERSALITY * slopes.max(axis=1)
+        return volume_axis, np.where(is_crossed, volume_axis, slopes.argmax(axis=1))
 
-    def crossings(self, bases: Array) -> Array:
-        """Where lines along the last axis meet each piece: of shape (lines, crossings, pieces), and NaN for a miss."""
-        parts = [self.quadrics.crossings(bases), *(each.crossings(bases)[:, :, None] for each in self.levels)]
-        if len(parts) == 1:
-            return parts[0]
-        most = max(each.shape[1] for each in parts)
+    def reordered(self, axes: list[int]) -> LocalSurfaces:
+        """Return the surfaces in coordinates whose axis i is the present axis `axes[i]`."""
+        level_sets = [level_set.transformed(np.eye(self.dim)[axes]) for level_set in self.level_sets]
+        return LocalSurfaces(self.quadrics.reordered(axes), level_sets)
+
+    def in_taller_box(self, factor: float) -> LocalSurfaces:
+        """Return the surfaces in the reference coordinates of a box `factor` times as long along the last axis."""
+        factors = np.ones(self.dim)
+        factors[-1] = factor
+        level_sets = [level_set.transformed(np.diag(factors)) for level_set in self.level_sets]
+        return LocalSurfaces(self.quadrics.rescaled(factors), level_sets)
+
+    def normal_directions(self, surfaces: Array, points: Array) -> Array:
+        """Return a multiple of ∇φ of the surface `surfaces[i]` at `points[i]`; shape (points, dim)."""
+        directions = np.empty(points.shape)
+        on_quadric = surfaces < len(self.quadrics)
+        directions[on_quadric] = self.quadrics.normal_directions(surfaces[on_quadric], points[on_quadric])
+        for index, level_set in enumerate(self.level_sets, start=len(self.quadrics)):
+            assert level_set.gradient is not None
+            directions[surfaces == index] = level_set.gradient(points[surfaces == index])
+        return directions
+
+    def crossings(self, base_points: Array) -> Array:
+        """Return the heights at which lines along the last axis cross each surface.
+
+        The base points have shape (lines, dim - 1). The result has shape (lines, crossings, surfaces), and is padded
+        with NaN.
+        """
+        of_quadrics = self.quadrics.crossings(base_points)
+        if not self.level_sets:
+            return of_quadrics
+        parts = [
+            of_quadrics,
+            *(level_set.crossings(base_points)[:, :, None] for level_set in self.level_sets),
+        ]
+        max_crossings = max(part.shape[1] for part in parts)
         padded = [
-            np.pad(each, ((0, 0), (0, most - each.shape[1]), (0, 0)), constant_values=np.nan)
-            for each in parts
+            np.pad(part, ((0, 0), (0, max_crossings - part.shape[1]), (0, 0)), constant_values=np.nan)
+            for part in parts
         ]
         return np.concatenate(padded, axis=2)
 
-    def shadows(self) -> Pieces:
-        """In one dimension less: wherever the crossings of lines along the last axis appear, vanish or swap."""
-        quadrics, levels = self.quadrics, [shadow for each in self.levels for shadow in each.shadows()]
-        for index, level in enumerate(self.levels):
-            if level.gradient is not None:  # the meetings of shadows would cost far more than they gain
-                others = [each.crossings for each in self.levels[:index]]
-                others += [partial(_crossings_of, quadrics, each) for each in range(len(quadrics))]
-                levels += [level.meeting(each) for each in others]
-        return Pieces(
-            quadrics.shadows() if len(quadrics) else Quadrics.none(quadrics.lo.shape[1] - 1), levels
-        )
+    def projections(self) -> LocalSurfaces:
+        """Return the surfaces, in one dimension less, on which crossings appear, vanish or pass one another."""
+        level_sets = [projection for level_set in self.level_sets for projection in level_set.projections()]
+        level_sets += self._projected_level_set_intersections()
+        quadrics = self.quadrics.projections() if len(self.quadrics) else Quadrics.none(self.dim - 1)
+        return LocalSurfaces(quadrics, level_sets)
 
+    def _projected_level_set_intersections(self) -> list[LocalLevelSet]:
+        """Return the projected intersection of each level set with every earlier level set and every quadric."""
+        intersections = []
+        for index, level_set in enumerate(self.level_sets):
+            # The intersections of level sets that are themselves projections would cost far more than they gain.
+            if level_set.gradient is None:
+                continue
+            others = [earlier.crossings for earlier in self.level_sets[:index]]
+            others += [partial(self._crossings_of_quadric, piece) for piece in range(len(self.quadrics))]
+            intersections += [level_set.projected_intersection(crossings) for crossings in others]
+        return intersections
 
-def _crossings_of(quadrics: Quadrics, index: int, bases: Array) -> Array:
-    return quadrics.crossings(bases)[:, :, index]
+    def _crossings_of_quadric(self, piece: int, base_points: Array) -> Array:
+        return self.quadrics.crossings(base_points)[:, :, piece]

@@ -1,133 +1,234 @@
-"""The coarsest boxes that respect a problem: they end at its flat surfaces, its corners and its breaks."""
+"""This module builds the coarsest mesh that respects a problem, by recursive binary splitting of the bounding box.
+
+Cells must end wherever the solution may be non-smooth along a coordinate plane: at the axis-aligned faces and the
+corners of the shapes, and at the breaks, which are the coordinates at which the data jump or kink. All of these are
+given as seams. A cell is split at one of the seams that pass through it, until none does. It is then split further
+only if its curved surfaces are too many or too complicated for cut-cell quadrature.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise, product, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.cutting import Cutter
+from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.shapes import Seam
+from rfpinn.geometry.surfaces import Surfaces
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.problem.places import Clause
 from rfpinn.problem.structure import Structure
 
-_MOST_SURFACES = 16
-"""In one box. Each brings a full set of Gauss lines, and is crossed with all of them."""
-_LARGEST_AROUND_HOLE = 8.0
-"""In clearances of a seam that only advises. Halving down to this keeps the boxes near a small hole square."""
-_FINEST_SIMPLE = {2: 1 / 32, 3: 0.3}
-"""By dimension, and of a surface's extent. A box in which it turns too far is halved down to this; at a kink it always does."""
-_MOST_BREAK_CELLS = 4096
-"""Data with more kinks than this, such as a fast square wave, are left to refinement."""
-_STOCKY, _SHORTEST_PIECE = 2.01, 1 / 16
-"""A box is stocky up to this ratio of its sides. None is cut shorter than the second share of the region for that."""
+_MAX_CELLS_FROM_BREAKS = 4096
+"""Breaks are thinned out until they give at most this many cells. Data with more kinks, such as a fast square wave,
+are left to adaptive refinement."""
+
+_MAX_WIDTH_IN_CLEARANCES = 16.0
+"""A cell is split at an advisory seam only once it is at most this many of the seams' clearances wide, which for a
+ball is this many radii. Until then it is bisected, which keeps the cells near a small hole square."""
+
+_MAX_QUADRICS_PER_CELL = 16
+"""A cell with more quadric pieces is split. Each piece brings a full set of quadrature lines, and is intersected
+with the lines of all the others."""
+
+_MIN_LEVEL_SET_CELL_WIDTH = {2: 1 / 32, 3: 0.3}
+"""A cell in which a level-set function is monotonic along no axis is bisected, but only down to this fraction of the
+surface's extent, by spatial dimension. The limit is needed because no cell around a kink ever passes the test."""
+
+_MAX_ASPECT_RATIO = 2.01
+"""A cell counts as having a bounded aspect ratio if its longest side is at most this many times its shortest."""
+
+_MIN_ASPECT_LIMIT = 1 / 16
+"""For the sake of its aspect ratio, a side is divided only if it exceeds this fraction of the region's largest extent."""
+
+
+class _Plane(NamedTuple):
+    """A _Plane is the set x[axis] = level, at which a cell is split."""
+
+    axis: int
+    level: float
 
 
 def first_mesh(
     structure: Structure, cutter: Cutter, slits: Sequence[Clause] = (), levels: Sequence[Sequence[float]] = ()
 ) -> Mesh:
-    """`levels` are further places, by axis, at which boxes should end."""
-    region, dim = structure.region, cutter.dim
-    periodic = [
-        axis for axis in range(dim) if any(each.periodic == axis for each in structure.problem.conditions)
+    """Return the initial mesh of a problem. `levels` lists, for each axis, further coordinates at which cells end."""
+    dim = cutter.dim
+    lo = structure.region.lo[:dim]
+    hi = structure.region.hi[:dim]
+    conditions = structure.problem.conditions
+    periodic_axes = [
+        axis for axis in range(dim) if any(condition.periodic == axis for condition in conditions)
     ]
-    breaks = [[*own, *others] for own, others in zip_longest(structure.breaks, levels, fillvalue=())][:dim]
-    while np.prod([len(each) + 1 for each in breaks]) > _MOST_BREAK_CELLS and not structure.has_interfaces:
-        breaks = [each[1::2] for each in breaks]
-    # No box may face itself; and one that is alone has no trace to hold a level that only an integral fixes.
-    for axis in [*periodic, *([0] if structure.uniform else [])]:
-        breaks[axis] = breaks[axis] or [(region.lo[axis] + region.hi[axis]) / 2]
-    lo, hi = region.lo[:dim], region.hi[:dim]
-    seams = [Seam.across(axis, level, lo, hi) for axis, own in enumerate(breaks) for level in own]
-    return Mesh(cutter, *tiling(cutter, seams), periodic, slits)
+    breaks = _breaks_by_axis(structure, levels, dim)
+
+    # A periodic axis needs two cells, since no element may be its own neighbour. So does a problem with a spatially
+    # uniform unknown: a lone element has no trace to hold a constant that only an integral determines.
+    axes_needing_two_cells = [*periodic_axes, 0] if structure.uniform else periodic_axes
+    for axis in axes_needing_two_cells:
+        if not breaks[axis]:
+            breaks[axis] = [(lo[axis] + hi[axis]) / 2]
+
+    seams = [Seam.across(axis, level, lo, hi) for axis in range(len(breaks)) for level in breaks[axis]]
+    cells_lo, cells_hi = tiling(cutter, seams)
+    return Mesh(cutter, cells_lo, cells_hi, periodic_axes, slits)
+
+
+def _breaks_by_axis(
+    structure: Structure, extra_breaks: Sequence[Sequence[float]], dim: int
+) -> list[list[float]]:
+    """Return the problem's breaks and the extra ones, thinned out if they are too many and none is an interface."""
+    pairs = zip_longest(structure.breaks, extra_breaks, fillvalue=())
+    breaks = [[*of_problem, *extra] for of_problem, extra in pairs][:dim]
+    while np.prod([len(levels) + 1 for levels in breaks]) > _MAX_CELLS_FROM_BREAKS:
+        if structure.has_interfaces:
+            break
+        breaks = [levels[1::2] for levels in breaks]
+    return breaks
 
 
 def tiling(cutter: Cutter, more: Sequence[Seam]) -> tuple[Array, Array]:
-    """The ends of cells that follow the shapes, the materials and some more seams."""
-    region, dim = cutter.region, cutter.dim
-    own = [each for name in region.used for each in region.shapes[name].seams()]
-    own += cutter.materials.seams if cutter.materials else []
-    lo, hi = region.lo[region.shape_dim : dim], region.hi[region.shape_dim : dim]
-    extruded = [
-        Seam(each.axis, np.append(each.lo, lo), np.append(each.hi, hi), each.clearance) for each in own
-    ]
-    seams = _Seams([*extruded, *more], dim)
-    cells, pending = [], [(region.lo[:dim], region.hi[:dim], np.arange(len(seams.axes)))]
+    """Return cells that follow the seams of the shapes and materials, and the given further seams.
+
+    The lowest and the highest corners of the cells each have shape (cells, dim).
+    """
+    region = cutter.region
+    dim = cutter.dim
+    seams = _SeamTable([*_geometry_seams(cutter), *more], dim, tolerances=region.slack[:dim])
+    cells_lo = []
+    cells_hi = []
+    pending = [(region.lo[:dim], region.hi[:dim], np.arange(len(seams.axes)))]
     while pending:
-        lo, hi, near = pending.pop()
-        near = seams.crossing(near, lo, hi, region.slack[:dim])
-        cut = seams.best(near, lo, hi) if len(near) else _uncrowding(cutter, lo, hi)
-        if cut is None:
-            cells.append((lo, hi))
+        lo, hi, candidates = pending.pop()
+        crossing = seams.passing_through(candidates, lo, hi)
+        if len(crossing):
+            plane: _Plane | None = seams.choose_plane(crossing, lo, hi)
         else:
-            on_axis = np.arange(dim) == cut[0]
-            pending += [(np.where(on_axis, cut[1], lo), hi, near), (lo, np.where(on_axis, cut[1], hi), near)]
-    return np.array([lo for lo, _ in cells]), np.array([hi for _, hi in cells])
+            plane = _plane_for_quadrature(cutter.surfaces, lo, hi)
+        if plane is None:
+            cells_lo.append(lo)
+            cells_hi.append(hi)
+        else:
+            is_split_axis = np.arange(dim) == plane.axis
+            pending.append((np.where(is_split_axis, plane.level, lo), hi, crossing))
+            pending.append((lo, np.where(is_split_axis, plane.level, hi), crossing))
+    return np.array(cells_lo), np.array(cells_hi)
+
+
+def _geometry_seams(cutter: Cutter) -> list[Seam]:
+    """Return the seams of the shapes and materials, extruded along the mesh's non-spatial axes."""
+    region = cutter.region
+    seams = [seam for name in region.used for seam in region.shapes[name].seams()]
+    if cutter.materials:
+        seams += cutter.materials.seams
+    other_lo = region.lo[region.shape_dim : cutter.dim]
+    other_hi = region.hi[region.shape_dim : cutter.dim]
+    return [
+        Seam(seam.axis, np.append(seam.lo, other_lo), np.append(seam.hi, other_hi), seam.clearance)
+        for seam in seams
+    ]
+
+
+class _SeamTable:
+    """A _SeamTable holds seams as arrays, so that all of them can be tested against a cell at once."""
+
+    def __init__(self, seams: list[Seam], dim: int, tolerances: Array) -> None:
+        self.axes = np.array([seam.axis for seam in seams], dtype=int)
+        self.lo = np.reshape([seam.lo for seam in seams], (len(seams), dim))
+        self.hi = np.reshape([seam.hi for seam in seams], (len(seams), dim))
+        self.clearances = np.array([seam.clearance for seam in seams])
+        self.levels = self.lo[np.arange(len(seams)), self.axes]
+        self.tolerances = tolerances
+
+    def passing_through(self, candidates: Array, lo: Array, hi: Array) -> Array:
+        """Return the indices of those candidate seams that pass through a cell.
+
+        A seam's plane must be further from the cell's ends than its clearance. Along every other axis the seam must
+        overlap the cell, but where it is flat, as a seam through a vertex is, it need only touch the cell.
+        """
+        seam_lo = self.lo[candidates]
+        seam_hi = self.hi[candidates]
+        axes = self.axes[candidates]
+        margins = np.where(seam_lo == seam_hi, -self.tolerances, self.tolerances)
+        margins[np.arange(len(candidates)), axes] = np.maximum(
+            self.tolerances[axes], self.clearances[candidates]
+        )
+        return candidates[((lo + margins < seam_hi) & (seam_lo < hi - margins)).all(axis=1)]
+
+    def choose_plane(self, crossing: Array, lo: Array, hi: Array) -> _Plane:
+        """Return the plane at which to split a cell that the given seams pass through. Mandatory seams come first."""
+        mandatory = crossing[self.clearances[crossing] == 0]
+        if len(mandatory):
+            return self._most_central(mandatory, lo, hi)
+        axes = self.axes[crossing]
+        widths = (hi - lo)[axes]
+        if widths.max() > _MAX_WIDTH_IN_CLEARANCES * self.clearances[crossing].max():
+            return _bisecting_plane(int(axes[widths.argmax()]), lo, hi)
+        return self._most_central(crossing, lo, hi)
+
+    def _most_central(self, seams: Array, lo: Array, hi: Array) -> _Plane:
+        """Return the plane of the seam that leaves the thinner part of the cell widest."""
+        axes = self.axes[seams]
+        levels = self.levels[seams]
+        best = np.minimum(levels - lo[axes], hi[axes] - levels).argmax()
+        return _Plane(int(axes[best]), float(levels[best]))
+
+
+def _plane_for_quadrature(surfaces: Surfaces, lo: Array, hi: Array) -> _Plane | None:
+    """Return a plane that simplifies a cell for cut-cell quadrature, or None if the cell can stay whole."""
+    for function in surfaces.functions_in(lo, hi):
+        dim = len(function.lo)
+        relative_widths = (hi - lo)[:dim] / (function.hi - function.lo).max()
+        is_divisible = relative_widths.max() > _MIN_LEVEL_SET_CELL_WIDTH[dim]
+        if is_divisible and not function.is_simple(lo[:dim], hi[:dim]):
+            return _bisecting_plane(int(relative_widths.argmax()), lo, hi)
+    return _plane_between_quadrics(surfaces.quadrics, lo, hi)
+
+
+def _plane_between_quadrics(quadrics: Quadrics, lo: Array, hi: Array) -> _Plane | None:
+    """If a cell holds too many pieces, return the plane through their mean along the axis of their widest scatter."""
+    is_in_cell = ((quadrics.lo < hi) & (lo < quadrics.hi)).all(axis=1)
+    if is_in_cell.sum() <= _MAX_QUADRICS_PER_CELL:
+        return None
+    centers = (np.maximum(quadrics.lo[is_in_cell], lo) + np.minimum(quadrics.hi[is_in_cell], hi)) / 2
+    axis = int(np.ptp(centers, axis=0).argmax())
+    are_inseparable = np.ptp(centers[:, axis]) < (hi - lo)[axis] / _MAX_QUADRICS_PER_CELL**2
+    if are_inseparable:
+        return None
+    return _Plane(axis, float(centers[:, axis].mean()))
+
+
+def _bisecting_plane(axis: int, lo: Array, hi: Array) -> _Plane:
+    return _Plane(axis, float(lo[axis] + hi[axis]) / 2)
 
 
 def stocky(mesh: Mesh) -> Mesh:
-    """With slender boxes cut across. Least squares balances each box as a whole, which is enough only for a stocky one."""
+    """Divide slender cells along their long spatial axes, so that their aspect ratios are bounded.
+
+    The least-squares method scales the equations of each element as a whole, which suffices only for such cells.
+    """
     shape_dim = mesh.region.shape_dim
-    widths, counts = (mesh.cells_hi - mesh.cells_lo)[:, :shape_dim], np.ones(mesh.cells_lo.shape, dtype=int)
-    shortest = _SHORTEST_PIECE * (mesh.region.hi - mesh.region.lo)[:shape_dim].max(initial=0)
-    longest = np.maximum(_STOCKY * widths.min(axis=1, keepdims=True, initial=np.inf), shortest)
-    counts[:, :shape_dim] = np.ceil(widths / longest)
+    widths = (mesh.cells_hi - mesh.cells_lo)[:, :shape_dim]
+    shortest_widths = widths.min(axis=1, keepdims=True, initial=np.inf)
+    region_extent = (mesh.region.hi - mesh.region.lo)[:shape_dim].max(initial=0)
+    max_widths = np.maximum(_MAX_ASPECT_RATIO * shortest_widths, _MIN_ASPECT_LIMIT * region_extent)
+    counts = np.ones(mesh.cells_lo.shape, dtype=int)
+    counts[:, :shape_dim] = np.ceil(widths / max_widths)
     return evenly_cut(mesh, counts)
 
 
 def evenly_cut(mesh: Mesh, counts: Array) -> Mesh:
-    """Into so many parts, by cell and axis."""
+    """Divide each cell into equal parts. `counts` gives their number along each axis, with shape (cells, dim)."""
     parts: list[tuple[tuple[float, float], ...]] = []
-    for lo, hi, own in zip(mesh.cells_lo, mesh.cells_hi, counts, strict=True):
-        levels = [np.linspace(start, stop, count + 1) for start, stop, count in zip(lo, hi, own, strict=True)]
-        parts += product(*map(pairwise, levels))
-    return mesh.with_cells(np.array(parts)[:, :, 0], np.array(parts)[:, :, 1])
-
-
-class _Seams:
-    def __init__(self, seams: list[Seam], dim: int) -> None:
-        self.axes = np.array([each.axis for each in seams], dtype=int)
-        self.lo, self.hi = (
-            np.reshape([getattr(each, end) for each in seams], (len(seams), dim)) for end in ("lo", "hi")
-        )
-        self.clearances = np.array([each.clearance for each in seams])
-        self.levels = self.lo[np.arange(len(seams)), self.axes]
-
-    def crossing(self, near: Array, lo: Array, hi: Array, slack: Array) -> Array:
-        """Those of the seams `near` that run through a box. One through a point need only touch it."""
-        least, most, axes = self.lo[near], self.hi[near], self.axes[near]
-        margins = np.where(least == most, -slack, slack)
-        margins[np.arange(len(near)), axes] = np.maximum(slack[axes], self.clearances[near])
-        return near[((lo + margins < most) & (least < hi - margins)).all(axis=1)]
-
-    def best(self, near: Array, lo: Array, hi: Array) -> tuple[int, float]:
-        """The seam that cuts the box most evenly. Those that must be followed come first."""
-        required = near[self.clearances[near] == 0]
-        if len(required):
-            near = required
-        elif (hi - lo)[self.axes[near]].max() > _LARGEST_AROUND_HOLE * 2 * self.clearances[near].max():
-            axis = self.axes[near][(hi - lo)[self.axes[near]].argmax()]
-            return int(axis), float(lo[axis] + hi[axis]) / 2
-        axes, levels = self.axes[near], self.levels[near]
-        best = np.minimum(levels - lo[axes], hi[axes] - levels).argmax()
-        return int(axes[best]), float(levels[best])
-
-
-def _uncrowding(cutter: Cutter, lo: Array, hi: Array) -> tuple[int, float] | None:
-    for function in cutter.surfaces.functions_in(lo, hi):
-        dim = len(function.lo)
-        shares = (hi - lo)[:dim] / (function.hi - function.lo).max()
-        if shares.max() > _FINEST_SIMPLE[dim] and not function.is_simple(lo[:dim], hi[:dim]):
-            return int(shares.argmax()), float((lo + hi)[shares.argmax()] / 2)
-    surfaces = cutter.surfaces.quadrics
-    inside = ((surfaces.lo < hi) & (lo < surfaces.hi)).all(axis=1)
-    if inside.sum() <= _MOST_SURFACES:
-        return None
-    centers = (np.maximum(surfaces.lo[inside], lo) + np.minimum(surfaces.hi[inside], hi)) / 2
-    axis = int(np.ptp(centers, axis=0).argmax())
-    if np.ptp(centers[:, axis]) < (hi - lo)[axis] / _MOST_SURFACES**2:  # no cut would separate them
-        return None
-    return axis, float(centers[:, axis].mean())
+    for lo, hi, cell_counts in zip(mesh.cells_lo, mesh.cells_hi, counts, strict=True):
+        intervals_by_axis = [
+            pairwise(np.linspace(start, stop, count + 1))
+            for start, stop, count in zip(lo, hi, cell_counts, strict=True)
+        ]
+        parts += product(*intervals_by_axis)
+    intervals = np.array(parts)  # The shape is (cells, dim, 2).
+    return mesh.with_cells(intervals[:, :, 0], intervals[:, :, 1])

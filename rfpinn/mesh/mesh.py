@@ -1,56 +1,40 @@
-"""Boxes that tile a region, and the faces and walls between them."""
+"""This module defines `Mesh`: the cells that tile a region, their elements and faces, and quadrature on them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from rfpinn.arrays import Array, runs
-from rfpinn.geometry.cutting import VOID, Cutter, Frame
+from rfpinn.arrays import Array
+from rfpinn.geometry.cutting import VOID, Cutter, MaterialBounds
+from rfpinn.geometry.locator import Locator, MaterialLocator
+from rfpinn.mesh.faces import NO_ELEMENT, Sides, coplanar_pairs, side_overlaps, with_outside_cells  # MOVED
 from rfpinn.numerics.quadrature import Nodes, box_nodes
 from rfpinn.problem.places import Clause
 
-NOTHING = -1
-"""Stands for the box on a side that holds no material."""
-_NEAR_CORNER = 0.2
-"""Of a box's width. The frame of a cut box is not tight enough to ask for less."""
-_FAR = 1e300
-"""Where the outside ends: beyond any region, and finite, so that it can be subtracted."""
+_CORNER_TOLERANCE = 0.2
+"""A vertex is at an end of an element if it lies within this fraction of the element's width. The bounding box of a
+cut element is not tight enough to ask for less."""
 
-
-@dataclass(frozen=True)
-class Sides:
-    """Flat boxes across which two boxes meet (faces), or at which one box ends (walls)."""
-
-    below: Array
-    above: Array
-    axes: Array
-    lo: Array
-    hi: Array
-    """On the plane of the lower box's end, if there is a lower box."""
-    is_filled: Array
-    """Whether all of the flat box counts, and not only a part that a surface cuts off."""
-    kinds: Array
-    """For such a part, the materials below and above it."""
-
-    def __len__(self) -> int:
-        return len(self.axes)
-
-    def __getitem__(self, keep: Array) -> Sides:
-        return Sides(*(each[keep] for each in vars(self).values()))
-
-    @staticmethod
-    def join(parts: Sequence[Sides]) -> Sides:
-        return Sides(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+_INTERFACE_SEARCH_NODES = 2
+"""This many nodes along each axis are used to find out which materials border on an element."""
 
 
 class Mesh:
-    """Cells tile the region's bounding box. Each material in a cell is a box, framed tightly around it.
+    """A Mesh tiles the bounding box of a region with axis-aligned cells, and has an element for each material in each.
 
-    On `slits`, boxes that touch are not joined, and each has a wall.
+    A cell outside the region has no element, and one that an interface crosses has several. An element that does not
+    fill its cell is cut: its `lo` and `hi` are a tight bounding box, and it needs cut-cell quadrature.
+
+    Elements meet on axis-aligned faces between cells, and on curved interfaces within a cell. The boundary consists
+    of axis-aligned boundary faces and of curved surfaces within cut cells. A slit is a flat cut of zero thickness:
+    elements that touch across it are not joined, and each has a boundary face there.
+
+    A mesh has the first `dim` coordinates of its region, in the user's units. It never changes, so refining it
+    returns a new mesh. An argument `counts` gives the Gauss nodes along each axis, with shape (elements, dim).
     """
 
     def __init__(
@@ -61,215 +45,315 @@ class Mesh:
         periodic: Sequence[int],
         slits: Sequence[Clause] = (),
     ) -> None:
+        """The corners of the cells have shape (cells, dim), and `periodic` lists the periodic axes."""
+        self.cutter = cutter
+        self.region = cutter.region
+        self.dim = cutter.dim
+        self.cells_lo = cells_lo
+        self.cells_hi = cells_hi
+        self.periodic = tuple(periodic)
         self.slits = slits
-        self.cutter, self.region, self.dim = cutter, cutter.region, cutter.dim
-        self.cells_lo, self.cells_hi, self.periodic = cells_lo, cells_hi, tuple(periodic)
-        centers, may_cut = (cells_lo + cells_hi) / 2, cutter.surfaces.may_cut(cells_lo, cells_hi)
-        labels = cutter.labels(centers).tolist()
-        boxes: list[tuple[int, int, Frame]] = []
-        for cell, (lo, hi) in enumerate(zip(cells_lo, cells_hi, strict=True)):
-            frames = (
-                cutter.frames(lo, hi) if may_cut[cell] else {labels[cell]: Frame(lo, hi, True, centers[cell])}
-            )
-            boxes += [(cell, label, frame) for label, frame in frames.items() if label != VOID]
-        self._box_of = {(cell, label): box for box, (cell, label, _) in enumerate(boxes)}
-        self.cells, self.labels = np.array(list(self._box_of), dtype=np.int64).reshape(-1, 2).T
-        """The cell and the material of each box."""
-        self.lo, self.hi, self.witnesses = (
-            np.reshape([getattr(frame, name) for _, _, frame in boxes], (len(boxes), self.dim))
-            for name in ("lo", "hi", "witness")
-        )
-        self.cut = np.array([not frame.is_filled for _, _, frame in boxes], dtype=bool)
+
+        elements = self._find_elements()
+        self._element_index = {cell_and_label: index for index, cell_and_label in enumerate(elements)}
+        self.cells = np.array([cell for cell, _ in elements], dtype=np.int64)
+        """Each element lies in the cell with this index; shape (elements,)."""
+        self.labels = np.array([label for _, label in elements], dtype=np.int64)
+        """Each element consists of the material with this label; shape (elements,)."""
+
+        shape = (len(elements), self.dim)
+        self.lo = np.reshape([bounds.lo for bounds in elements.values()], shape)
+        """The lowest corners of the elements' bounding boxes have shape (elements, dim)."""
+        self.hi = np.reshape([bounds.hi for bounds in elements.values()], shape)
+        """The highest corners of the elements' bounding boxes have shape (elements, dim)."""
         self.widths = self.hi - self.lo
+        self.witnesses = np.reshape([bounds.witness for bounds in elements.values()], shape)
+        """The witness of an element is a point well inside its material; shape (elements, dim)."""
+        self.cut = np.array([not bounds.is_whole for bounds in elements.values()], dtype=bool)
+        """This marks the cut elements; shape (elements,)."""
 
     def __len__(self) -> int:
+        """Return the number of elements."""
         return len(self.lo)
 
-    def with_cells(self, lo: Array, hi: Array) -> Mesh:
-        return Mesh(self.cutter, lo, hi, self.periodic, self.slits)
+    def _find_elements(self) -> dict[tuple[int, int], MaterialBounds]:
+        """Return the bounds of every element by its cell and its label, in the order of the cells."""
+        centers = (self.cells_lo + self.cells_hi) / 2
+        center_labels = self.cutter.labels(centers).tolist()
+        may_be_cut = self.cutter.surfaces.may_cut(self.cells_lo, self.cells_hi)
+        elements = {}
+        for cell, (lo, hi) in enumerate(zip(self.cells_lo, self.cells_hi, strict=True)):
+            if may_be_cut[cell]:
+                for label, bounds in self.cutter.survey_cell(lo, hi).items():
+                    elements[cell, label] = bounds
+            elif center_labels[cell] != VOID:
+                elements[cell, center_labels[cell]] = MaterialBounds(
+                    lo, hi, is_whole=True, witness=centers[cell]
+                )
+        return elements
 
-    def on_slits(self, points: Array) -> Array:
-        """Slits last, so the middle of the time span stands for all of it."""
-        region, found = self.region, np.zeros(len(points), dtype=bool)
-        instants = np.tile((region.lo + region.hi)[self.dim :] / 2, (len(points), 1))
-        for slit in self.slits:
-            found |= slit.matches(region, np.column_stack([points, instants]))
-        return found
+    # Geometry of the elements
 
     @cached_property
     def relative_widths(self) -> Array:
-        """As shares of the region's largest extent in space, or of its span along time."""
-        extent = (self.region.hi - self.region.lo)[: self.dim]
-        extent[: self.region.shape_dim] = extent[: self.region.shape_dim].max(initial=0)
-        return self.widths / extent
+        """These are the elements' widths as fractions of the region's extent; shape (elements, dim).
 
-    @cached_property
-    def sides(self) -> Sides:
-        none = np.zeros(0, dtype=int)
-        empty = Sides(none, none, none, self.lo[:0], self.hi[:0], none.astype(bool), none.reshape(0, 2))
-        # Nothing joins the boxes along a varied parameter, and nothing bounds them.
-        axes = [axis for axis in range(self.dim) if not self.region.shape_dim <= axis < self.region.space_dim]
-        sides = Sides.join([empty, *map(self._contacts, axes)])
-        cut = np.append(self.cut, False)
-        plain = ~(cut[sides.below] | cut[sides.above])
-        surveyed = [self._surveyed(sides[each]) for each in np.flatnonzero(~plain)[:, None]]
-        sides = Sides.join([sides[plain], *surveyed])
-        is_slit = self.on_slits((sides.lo + sides.hi) / 2) & (np.minimum(sides.below, sides.above) != NOTHING)
-        slit, nothing = sides[is_slit], np.full(is_slit.sum(), NOTHING)
-        return Sides.join([sides[~is_slit], replace(slit, below=nothing), replace(slit, above=nothing)])
-
-    @cached_property
-    def faces(self) -> Sides:
-        return self.sides[(self.sides.below != NOTHING) & (self.sides.above != NOTHING)]
-
-    @cached_property
-    def walls(self) -> Sides:
-        return self.sides[(self.sides.below == NOTHING) | (self.sides.above == NOTHING)]
-
-    def _wraps(self, sides: Sides) -> Array:
-        at_end = sides.lo[np.arange(len(sides)), sides.axes] == self.region.hi[sides.axes]
-        return at_end & np.isin(sides.axes, self.periodic)
-
-    def _contacts(self, axis: int) -> Sides:
-        """Every pair of cells that touch across an axis, with the outside as one more cell at either end."""
-        first, last = self.region.lo[: self.dim], self.region.hi[: self.dim]
-        lo, hi = np.vstack([self.cells_lo, first, first]), np.vstack([self.cells_hi, last, last])
-        lo[-2:, axis], hi[-2:, axis] = [-_FAR, last[axis]], [first[axis], _FAR]
-        boxes = np.full(len(lo), NOTHING)
-        boxes[self.cells] = np.arange(len(self))
-        starts = lo[:, axis].copy()
-        if axis in self.periodic:
-            starts[starts == first[axis]] = last[axis]
-            starts[-1] = np.inf
-        order = np.argsort(starts, kind="stable")
-        start, stop = (np.searchsorted(starts[order], hi[:, axis], side) for side in ("left", "right"))
-        below, above = np.repeat(np.arange(len(lo)), stop - start), order[runs(start, stop - start)]
-        level = hi[below, axis]
-        lo[self.cells], hi[self.cells] = np.inf, -np.inf
-        np.minimum.at(lo, self.cells, self.lo)
-        np.maximum.at(hi, self.cells, self.hi)
-        reached = (hi[below, axis] == level) & (boxes[below] != NOTHING)
-        reached |= (lo[above, axis] <= level) & (boxes[above] != NOTHING)
-        cut = np.append(self.cut, False)[boxes]
-        lo[cut], hi[cut] = self.cells_lo[cut[:-2]], self.cells_hi[cut[:-2]]
-        least, most = np.maximum(lo[below], lo[above]), np.minimum(hi[below], hi[above])
-        least[:, axis] = most[:, axis] = level
-        # Levels that differ by rounding leave overlaps too thin to hold a polynomial.
-        overlap = most - least > 4 * np.spacing(np.abs(most))
-        keep = reached & np.delete(overlap, axis, axis=1).all(axis=1)
-        count = int(keep.sum())
-        return Sides(
-            boxes[below[keep]],
-            boxes[above[keep]],
-            np.full(count, axis),
-            least[keep],
-            most[keep],
-            np.ones(count, dtype=bool),
-            np.zeros((count, 2), dtype=int),
-        )
-
-    def _surveyed(self, side: Sides) -> Sides:
-        """The parts of one side of a cut cell that are faces, and that are walls."""
-        parts, cells = (
-            [side[np.zeros(0, dtype=int)]],
-            np.append(self.cells, NOTHING)[[side.below[0], side.above[0]]],
-        )
-        for kind, frame in self.cutter.side_frames(side.lo[0], side.hi[0], self._wraps(side)[0]).items():
-            below, above = (
-                self._box_of.get(each, NOTHING) for each in zip(cells.tolist(), kind, strict=True)
-            )
-            if (below != NOTHING, above != NOTHING) == (kind[0] != VOID, kind[1] != VOID):
-                own = below, above, side.axes[0], frame.lo, frame.hi, frame.is_filled, kind
-                parts.append(Sides(*(np.array([each]) for each in own)))
-        return Sides.join(parts)
-
-    def side_nodes(self, sides: Sides, counts: Array) -> Nodes:
-        """Owned by the sides, with normals that point up their axes."""
-        filled = np.flatnonzero(sides.is_filled)
-        parts = [box_nodes(sides.lo[filled], sides.hi[filled], counts[filled], filled)]
-        wraps = self._wraps(sides)
-        for index in np.flatnonzero(~sides.is_filled):
-            kind = tuple(sides.kinds[index].tolist())
-            nodes = self.cutter.side(
-                sides.lo[index], sides.hi[index], wraps[index], kind, counts[index].tolist()
-            )
-            parts.append(replace(nodes, owners=nodes.owners + index))
-        nodes = Nodes.join(parts)
-        return replace(nodes, normals=np.eye(self.dim)[sides.axes[nodes.owners]])
-
-    def _cut_nodes(self, box: int, counts: Array) -> tuple[Nodes, Nodes]:
-        return self.cutter.material(self.lo[box], self.hi[box], int(self.labels[box]), counts.tolist())
-
-    def cut_nodes(self, counts: Array) -> dict[int, Nodes]:
-        """For each cut box, nodes on its material."""
-        return {box: self._cut_nodes(box, counts[box])[0] for box in np.flatnonzero(self.cut).tolist()}
-
-    def _surface(self, box: int, beyond: int, counts: Array) -> Nodes:
-        """Where, inside its cell, a box borders on one material or on the void."""
-        nodes = self._cut_nodes(box, counts)[1]
-        nodes = nodes[nodes.owners == beyond]
-        return replace(nodes, owners=np.full(len(nodes), box))
-
-    @cached_property
-    def interfaces(self) -> Array:
-        """The pairs of boxes that meet inside a cell."""
-        shared = np.flatnonzero(np.bincount(self.cells)[self.cells] > 1).tolist()
-        pairs = [
-            (box, self._box_of.get((int(self.cells[box]), beyond), NOTHING))
-            for box in shared
-            for beyond in np.unique(self._cut_nodes(box, np.full(self.dim, 2))[1].owners).tolist()
-        ]
-        return np.array([each for each in pairs if each[0] < each[1]], dtype=int).reshape(-1, 2)
-
-    def interface_nodes(self, counts: Array) -> list[Nodes]:
-        """For each pair, with normals that point out of its first box."""
-        return [
-            self._surface(box, self.labels[other], counts[box]) for box, other in self.interfaces.tolist()
-        ]
-
-    def boundary_nodes(self, counts: Array) -> Nodes:
-        """On the walls and on the surfaces inside cut boxes, owned by boxes and with outward normals."""
-        boxes = np.maximum(self.walls.below, self.walls.above)
-        nodes = self.side_nodes(self.walls, counts[boxes])
-        assert nodes.normals is not None
-        outward = np.where(self.walls.above == NOTHING, 1.0, -1.0)[nodes.owners, None]
-        parts = [Nodes(nodes.points, boxes[nodes.owners], nodes.weights, nodes.normals * outward)]
-        parts += [self._surface(box, VOID, counts[box]) for box in np.flatnonzero(self.cut).tolist()]
-        return Nodes.join(parts)
+        All spatial axes share the largest spatial extent. Time and each varied parameter have their own.
+        """
+        extents = (self.region.hi - self.region.lo)[: self.dim]
+        extents[: self.region.shape_dim] = extents[: self.region.shape_dim].max(initial=0)
+        return self.widths / extents
 
     @cached_property
     def walled(self) -> Array:
-        """By box and axis, whether the lower and the upper end lie on the boundary."""
-        found, walls = np.zeros((len(self), self.dim, 2), dtype=bool), self.walls
-        found[np.maximum(walls.below, walls.above), walls.axes, (walls.above == NOTHING).astype(int)] = True
-        return found
+        """This marks the lower and upper ends of elements that have a boundary face; shape (elements, dim, 2)."""
+        faces = self.walls
+        elements = np.maximum(faces.below, faces.above)
+        is_upper_end = faces.above == NO_ELEMENT
+        is_on_boundary = np.zeros((len(self), self.dim, 2), dtype=bool)
+        is_on_boundary[elements, faces.axes, is_upper_end.astype(int)] = True
+        return is_on_boundary
 
-    def toward_vertex(self, box: int) -> Array:
-        """By axis, -1 or 1 toward the corner of a box at which a polygon has its only sharp vertex there; else 0."""
-        lo, hi, near = self.lo[box, :2], self.hi[box, :2], _NEAR_CORNER * self.widths[box, :2]
-        ends, vertices = np.zeros(self.dim), self.region.vertices
-        found = vertices[((lo - near < vertices) & (vertices < hi + near)).all(axis=1)]
-        if len(found) == 1:
-            ends[:2] = (found[0] > hi - near).astype(float) - (found[0] < lo + near)
-        return ends
+    def toward_vertex(self, element: int) -> Array:
+        """Return at which end of an element, along each axis, a sharp vertex of the region lies; shape (dim,).
+
+        An entry is -1 for the lower end, 1 for the upper end and 0 for neither. All entries are 0 unless exactly one
+        such vertex is near the element.
+        """
+        lo = self.lo[element, :2]
+        hi = self.hi[element, :2]
+        tolerance = _CORNER_TOLERANCE * self.widths[element, :2]
+        vertices = self.region.sharp_vertices
+        nearby = vertices[((lo - tolerance < vertices) & (vertices < hi + tolerance)).all(axis=1)]
+        direction = np.zeros(self.dim)
+        if len(nearby) == 1:
+            is_at_upper_end = nearby[0] > hi - tolerance
+            is_at_lower_end = nearby[0] < lo + tolerance
+            direction[:2] = is_at_upper_end.astype(float) - is_at_lower_end
+        return direction
+
+    def locate(self, points: Array) -> Array:
+        """Return the index of the element that contains each point, or else of the nearest one; shape (points,)."""
+        materials = self.cutter.materials
+        if materials is None:
+            return Locator(self.lo, self.hi).locate(points)
+        return MaterialLocator(self.lo, self.hi, materials.labels(self.witnesses), materials.labels).locate(
+            points
+        )
+
+    def on_slits(self, points: Array) -> Array:
+        """Return whether each point, of shape (points, dim), lies on a slit."""
+        # A slit lasts for the whole span of time, so the midpoint stands in for any coordinate that the mesh lacks.
+        midpoint = (self.region.lo + self.region.hi)[self.dim :] / 2
+        other_coordinates = np.tile(midpoint, (len(points), 1))
+        is_on_slit = np.zeros(len(points), dtype=bool)
+        for slit in self.slits:
+            is_on_slit |= slit.matches(self.region, np.column_stack([points, other_coordinates]))
+        return is_on_slit
+
+    # Faces and interfaces
+
+    @cached_property
+    def faces(self) -> Sides:
+        """These are the axis-aligned faces between two elements, including periodic ones."""
+        return self._all_faces[self._all_faces.is_interior]
+
+    @cached_property
+    def walls(self) -> Sides:
+        """These are the axis-aligned boundary faces, which have an element on one side only."""
+        return self._all_faces[~self._all_faces.is_interior]
+
+    @cached_property
+    def interfaces(self) -> Array:
+        """These are the pairs of elements that meet within a cell, with the lower index first; shape (pairs, 2)."""
+        counts = np.full(self.dim, _INTERFACE_SEARCH_NODES)
+        shares_cell = np.bincount(self.cells)[self.cells] > 1
+        pairs = []
+        for element in np.flatnonzero(shares_cell).tolist():
+            _, surface_nodes = self._cut_element_nodes(element, counts)
+            for label in np.unique(surface_nodes.owners).tolist():
+                neighbour = self._element_index.get((int(self.cells[element]), label), NO_ELEMENT)
+                if element < neighbour:
+                    pairs.append((element, neighbour))
+        return np.array(pairs, dtype=int).reshape(-1, 2)
+
+    @cached_property
+    def _all_faces(self) -> Sides:
+        # Nothing joins or bounds the elements along a varied parameter.
+        parameter_axes = range(self.region.shape_dim, self.region.space_dim)
+        by_axis = [self._contacts(axis) for axis in range(self.dim) if axis not in parameter_axes]
+        contacts = Sides.join([Sides.none(self.dim), *by_axis])
+
+        is_cut = np.append(self.cut, False)  # The appended entry is the one that NO_ELEMENT indexes.
+        touches_cut_cell = is_cut[contacts.below] | is_cut[contacts.above]
+        parts = [contacts[~touches_cut_cell]]
+        for index in np.flatnonzero(touches_cut_cell):
+            parts += self._split_by_material(contacts[np.array([index])])
+        return self._opened_at_slits(Sides.join(parts))
+
+    def _contacts(self, axis: int) -> Sides:
+        """Return the overlap of every two cells that touch across an axis, if the material of either reaches it.
+
+        Each cell is represented by one of its elements. A contact between uncut cells is already a face.
+        """
+        region_lo = self.region.lo[: self.dim]
+        region_hi = self.region.hi[: self.dim]
+        lo, hi = with_outside_cells(self.cells_lo, self.cells_hi, region_lo, region_hi, axis)
+        below, above = coplanar_pairs(lo[:, axis], hi[:, axis], is_periodic=axis in self.periodic)
+        face_lo, face_hi, has_area = side_overlaps(lo, hi, below, above, axis)
+
+        # The material of a cell extends as far as the bounding boxes of its elements do.
+        material_start = np.full(len(lo), np.inf)
+        material_stop = np.full(len(lo), -np.inf)
+        np.minimum.at(material_start, self.cells, self.lo[:, axis])
+        np.maximum.at(material_stop, self.cells, self.hi[:, axis])
+        levels = hi[below, axis]
+        is_reached = (material_stop[below] == levels) | (material_start[above] <= levels)
+
+        element_of_cell = np.full(len(lo), NO_ELEMENT)
+        element_of_cell[self.cells] = np.arange(len(self))
+        contacts = Sides.uncut(element_of_cell[below], element_of_cell[above], axis, face_lo, face_hi)
+        return contacts[has_area & is_reached]
+
+    def _split_by_material(self, contact: Sides) -> list[Sides]:
+        """Split a single contact of a cut cell into one face for each pair of labels that meet on it.
+
+        A part is dropped if one of its sides has the label of a material, but no element of that material.
+        """
+        cell_of_element = np.append(self.cells, NO_ELEMENT)
+        cell_below = int(cell_of_element[contact.below[0]])
+        cell_above = int(cell_of_element[contact.above[0]])
+        parts = self.cutter.survey_face(contact.lo[0], contact.hi[0], self._is_periodic(contact)[0])
+        faces = []
+        for (label_below, label_above), bounds in parts.items():
+            below = self._element_index.get((cell_below, label_below), NO_ELEMENT)
+            above = self._element_index.get((cell_above, label_above), NO_ELEMENT)
+            lacks_element_below = label_below != VOID and below == NO_ELEMENT
+            lacks_element_above = label_above != VOID and above == NO_ELEMENT
+            if lacks_element_below or lacks_element_above:
+                continue
+            face = Sides(
+                below=np.array([below]),
+                above=np.array([above]),
+                axes=contact.axes,
+                lo=bounds.lo[None],
+                hi=bounds.hi[None],
+                is_filled=np.array([bounds.is_whole]),
+                label_pairs=np.array([[label_below, label_above]]),
+            )
+            faces.append(face)
+        return faces
+
+    def _opened_at_slits(self, faces: Sides) -> Sides:
+        """Replace every interior face on a slit by two boundary faces, one for each of its elements."""
+        is_on_slit = self.on_slits((faces.lo + faces.hi) / 2) & faces.is_interior
+        opened = faces[is_on_slit]
+        no_elements = np.full(len(opened), NO_ELEMENT)
+        return Sides.join(
+            [faces[~is_on_slit], replace(opened, below=no_elements), replace(opened, above=no_elements)]
+        )
+
+    def _is_periodic(self, faces: Sides) -> Array:
+        levels = faces.lo[np.arange(len(faces)), faces.axes]
+        return (levels == self.region.hi[faces.axes]) & np.isin(faces.axes, self.periodic)
+
+    # Quadrature
+
+    def cut_nodes(self, counts: Array) -> dict[int, Nodes]:
+        """Return the volume quadrature of each cut element, by the element's index. All owners are 0."""
+        return {
+            element: self._cut_element_nodes(element, counts[element])[0]
+            for element in np.flatnonzero(self.cut).tolist()
+        }
+
+    def side_nodes(self, sides: Sides, counts: Array) -> Nodes:
+        """Return the quadrature on some faces. Here `counts` has shape (faces, dim).
+
+        The owners are indices into the given faces, and the normals point from below to above.
+        """
+        whole = np.flatnonzero(sides.is_filled)
+        parts = [box_nodes(sides.lo[whole], sides.hi[whole], counts[whole], owners=whole)]
+        is_periodic = self._is_periodic(sides)
+        for face in np.flatnonzero(~sides.is_filled):
+            nodes = self.cutter.face_nodes(
+                lo=sides.lo[face],
+                hi=sides.hi[face],
+                is_periodic=is_periodic[face],
+                pair=tuple(sides.label_pairs[face].tolist()),
+                counts=counts[face].tolist(),
+            )
+            parts.append(replace(nodes, owners=np.full(len(nodes), face)))
+        nodes = Nodes.join(parts)
+        return replace(nodes, normals=np.eye(self.dim)[sides.axes[nodes.owners]])
+
+    def interface_nodes(self, counts: Array) -> list[Nodes]:
+        """Return the quadrature on each of the `interfaces`. The first element owns it, and the normals leave that."""
+        return [
+            self._surface_nodes(element, self.labels[neighbour], counts[element])
+            for element, neighbour in self.interfaces.tolist()
+        ]
+
+    def boundary_nodes(self, counts: Array) -> Nodes:
+        """Return the quadrature on the whole boundary, flat and curved, with elements as owners and outward normals."""
+        faces = self.walls
+        elements = np.maximum(faces.below, faces.above)
+        nodes = self.side_nodes(faces, counts[elements])
+        assert nodes.normals is not None
+        outward_signs = np.where(faces.above == NO_ELEMENT, 1.0, -1.0)[nodes.owners, None]
+        on_faces = replace(nodes, owners=elements[nodes.owners], normals=nodes.normals * outward_signs)
+        on_surfaces = [
+            self._surface_nodes(element, VOID, counts[element])
+            for element in np.flatnonzero(self.cut).tolist()
+        ]
+        return Nodes.join([on_faces, *on_surfaces])
+
+    def _cut_element_nodes(self, element: int, counts: Array) -> tuple[Nodes, Nodes]:
+        label = int(self.labels[element])
+        return self.cutter.element_nodes(self.lo[element], self.hi[element], label, counts.tolist())
+
+    def _surface_nodes(self, element: int, other_label: int, counts: Array) -> Nodes:
+        """Return the quadrature on the surface, within its cell, on which an element borders on the other label."""
+        _, nodes = self._cut_element_nodes(element, counts)
+        nodes = nodes[nodes.owners == other_label]
+        return replace(nodes, owners=np.full(len(nodes), element))
+
+    # Refinement
+
+    def with_cells(self, lo: Array, hi: Array) -> Mesh:
+        """Return a mesh of the same region with other cells. It shares this mesh's cache of cut-cell quadrature."""
+        return Mesh(self.cutter, lo, hi, self.periodic, self.slits)
 
     def halved(self, marked: Array) -> Mesh:
-        """Along the axes that are marked for each box."""
-        axes = np.zeros(self.cells_lo.shape, dtype=bool)
-        np.logical_or.at(axes, self.cells, marked)
-        lo, hi = self.cells_lo, self.cells_hi
-        for axis, along in enumerate(np.eye(self.dim, dtype=bool)):
-            middle, is_cut = (lo + hi) / 2, axes[:, axis]
-            lo = np.vstack([lo, np.where(along, middle, lo)[is_cut]])
-            hi = np.vstack([np.where(along & is_cut[:, None], middle, hi), hi[is_cut]])
-            axes = np.vstack([axes, axes[is_cut]])
+        """Bisect each cell along every axis that is marked for one of its elements; `marked` has shape (elements, dim)."""
+        cell_marks = np.zeros(self.cells_lo.shape, dtype=bool)
+        np.logical_or.at(cell_marks, self.cells, marked)
+        lo = self.cells_lo
+        hi = self.cells_hi
+        for axis in range(self.dim):
+            # The lower half of a cell takes its place, and the upper half is appended.
+            split = np.flatnonzero(cell_marks[:, axis])
+            midpoints = (lo[split, axis] + hi[split, axis]) / 2
+            cell_count = len(lo)
+            lo = np.vstack([lo, lo[split]])
+            hi = np.vstack([hi, hi[split]])
+            cell_marks = np.vstack([cell_marks, cell_marks[split]])
+            hi[split, axis] = midpoints
+            lo[cell_count:, axis] = midpoints
         return self.with_cells(lo, hi)
 
-    def divided(self, boxes: Array, lo: Array, hi: Array) -> tuple[Mesh, Array]:
-        """With the cells of `boxes` replaced by new ones. Also, for each new box, its index in (old boxes, new cells)."""
-        kept = np.ones(len(self.cells_lo), dtype=bool)
-        kept[self.cells[boxes]] = False
-        origins = np.full(len(kept), NOTHING)
-        origins[self.cells] = np.arange(len(self))
-        mesh = self.with_cells(np.vstack([self.cells_lo[kept], lo]), np.vstack([self.cells_hi[kept], hi]))
-        return mesh, np.append(origins[kept], len(self) + np.arange(len(lo)))[mesh.cells]
+    def divided(self, elements: Array, lo: Array, hi: Array) -> tuple[Mesh, Array]:
+        """Replace the cells of some elements by new cells, whose corners have shape (new cells, dim).
+
+        Return the new mesh and the origin of each of its elements. In a kept cell, the origin is the index of an old
+        element of that cell. In the new cell j, it is len(self) + j.
+        """
+        is_kept = np.ones(len(self.cells_lo), dtype=bool)
+        is_kept[self.cells[elements]] = False
+        mesh = self.with_cells(
+            np.vstack([self.cells_lo[is_kept], lo]), np.vstack([self.cells_hi[is_kept], hi])
+        )
+
+        element_of_cell = np.full(len(self.cells_lo), NO_ELEMENT)
+        element_of_cell[self.cells] = np.arange(len(self))
+        cell_origins = np.append(element_of_cell[is_kept], len(self) + np.arange(len(lo)))
+        return mesh, cell_origins[mesh.cells]

@@ -1,4 +1,4 @@
-"""A box whose faces lie along the coordinates."""
+"""This module defines the shape `box`: an interval, a rectangle or a cuboid in any dimension."""
 
 from __future__ import annotations
 
@@ -11,39 +11,54 @@ from rfpinn.geometry.shapes import Reader, Seam, Shape
 
 
 class Box(Shape):
+    """A Box is the axis-aligned solid between the corners `lo` and `hi`."""
+
     def __init__(self, lo: Array, hi: Array) -> None:
-        self.lo, self.hi = lo, hi
-        self.log_area = float(np.log(hi - lo).sum() + np.log((2 / (hi - lo)).sum()))
+        self.lo = lo
+        self.hi = hi
+        # With widths wᵢ and volume V = Π wᵢ, each of the two faces normal to axis i has the area V / wᵢ.
+        widths = hi - lo
+        self.log_area = float(np.log(widths).sum() + np.log((2 / widths).sum()))
 
     def distance(self, points: Array) -> Array:
+        """Return maxᵢ max(loᵢ - xᵢ, xᵢ - hiᵢ), which is the signed distance in the maximum norm."""
         return np.maximum(self.lo - points, points - self.hi).max(axis=1)
 
     def surface(self, unit: Array) -> tuple[Array, Array]:
         count, dim = unit.shape
-        shares = np.cumsum(np.repeat(1 / (self.hi - self.lo), 2))
-        face = np.minimum(np.searchsorted(shares / shares[-1], unit[:, 0], side="right"), 2 * dim - 1)
-        rows, axis, upper = np.arange(count), face // 2, face % 2 == 1
+        rows = np.arange(count)
+
+        # The first coordinate chooses a face, with a probability in proportion to its area.
+        cumulative_areas = np.cumsum(np.repeat(1 / (self.hi - self.lo), 2))
+        faces = np.searchsorted(cumulative_areas / cumulative_areas[-1], unit[:, 0], side="right")
+        faces = np.minimum(faces, 2 * dim - 1)
+        normal_axes = faces // 2
+        is_upper = faces % 2 == 1
+
+        # The coordinate along the face's normal is not needed, so it stands in for the first one.
         fractions = unit.copy()
-        fractions[:, 0] = unit[rows, axis]  # the first column chose the face; the flat axis frees one
+        fractions[:, 0] = unit[rows, normal_axes]
         points = self.lo + fractions * (self.hi - self.lo)
-        points[rows, axis] = np.where(upper, self.hi[axis], self.lo[axis])
+        points[rows, normal_axes] = np.where(is_upper, self.hi[normal_axes], self.lo[normal_axes])
+
         normals = np.zeros_like(points)
-        normals[rows, axis] = np.where(upper, 1.0, -1.0)
+        normals[rows, normal_axes] = np.where(is_upper, 1.0, -1.0)
         return points, normals
 
     def seams(self) -> list[Seam]:
         return [
-            Seam.across(axis, end[axis], self.lo, self.hi)
+            Seam.across(axis, corner[axis], self.lo, self.hi)
             for axis in range(len(self.lo))
-            for end in (self.lo, self.hi)
+            for corner in (self.lo, self.hi)
         ]
 
 
 def read(entry: Any, reader: Reader) -> Box:
-    """A coordinate that is left out spans the domain."""
+    """Read an entry such as `{x: [0, 1], y: [0, 2]}`. A coordinate that is left out spans the domain."""
     given = reader.mapping(entry, reader.names)
     ranges = [
-        reader.interval(given[name]) if name in given else whole
-        for name, whole in zip(reader.names, reader.ranges, strict=True)
+        reader.interval(given[name]) if name in given else domain_range
+        for name, domain_range in zip(reader.names, reader.ranges, strict=True)
     ]
-    return Box(*np.array(ranges).T)
+    lo, hi = np.array(ranges).T
+    return Box(lo, hi)

@@ -1,4 +1,4 @@
-"""A round rod with flat ends, in three dimensions."""
+"""This module defines the shape `cylinder`: a round rod with flat caps, in three dimensions."""
 
 from __future__ import annotations
 
@@ -13,65 +13,82 @@ from rfpinn.geometry.shapes.ball import directions, require_radius, seams_around
 
 
 class Cylinder(Shape):
+    """A Cylinder is a right circular cylinder whose caps are centred at `start` and `end`."""
+
     def __init__(self, start: Array, end: Array, radius: float) -> None:
-        self.ends, self.radius, self.length = (
-            np.array([start, end]),
-            radius,
-            float(np.linalg.norm(end - start)),
-        )
-        self.axis = (end - start) / self.length
-        self.across = np.eye(3) - np.outer(self.axis, self.axis)
-        """Projects onto a cross section."""
-        self.reach = radius * np.sqrt(np.maximum(self.across.diagonal(), 0))
-        """Of a cross section, along each coordinate."""
-        self.lo, self.hi = self.ends.min(axis=0) - self.reach, self.ends.max(axis=0) + self.reach
+        self.cap_centers = np.array([start, end])
+        self.radius = radius
+        self.length = float(np.linalg.norm(end - start))
+        self.direction = (end - start) / self.length
+        """The unit vector a points along the cylinder's axis."""
+        self.radial_projector = np.eye(3) - np.outer(self.direction, self.direction)
+        """The matrix P = I - a aᵀ projects a vector onto the plane of a cross section."""
+        self.cap_half_widths = radius * np.sqrt(np.maximum(self.radial_projector.diagonal(), 0))
+        """A cap extends this far from its centre along each coordinate."""
+        self.is_axis_aligned = np.count_nonzero(self.direction) == 1
+        self.lo = self.cap_centers.min(axis=0) - self.cap_half_widths
+        self.hi = self.cap_centers.max(axis=0) + self.cap_half_widths
         self.log_area = float(np.log(2 * np.pi * radius * (self.length + radius)))
-        self.is_aligned = np.count_nonzero(self.axis) == 1
 
     def distance(self, points: Array) -> Array:
-        offsets = points - self.ends.mean(axis=0)
-        from_side = np.linalg.norm(offsets @ self.across, axis=1) - self.radius
-        return np.maximum(from_side, np.abs(offsets @ self.axis) - self.length / 2)
+        offsets = points - self.cap_centers.mean(axis=0)
+        from_side = np.linalg.norm(offsets @ self.radial_projector, axis=1) - self.radius
+        from_caps = np.abs(offsets @ self.direction) - self.length / 2
+        return np.maximum(from_side, from_caps)
 
     def surface(self, unit: Array) -> tuple[Array, Array]:
-        first = self.across[self.across.diagonal().argmax()]
-        first = first / np.linalg.norm(first)
-        outward = directions(unit[:, 1:]) @ np.array([first, np.cross(self.axis, first)])
-        # Each cap has the area of a stretch of the side that is half a radius long.
-        unrolled = unit[:, 0] * (self.length + self.radius) - self.radius / 2
-        along = np.clip(unrolled, 0, self.length)
-        beyond = unrolled - along
-        radii = self.radius * np.sqrt(np.maximum(1 - 2 * np.abs(beyond) / self.radius, 0))
-        points = self.ends[0] + np.outer(along, self.axis) + radii[:, None] * outward
-        return points, np.where(beyond[:, None] == 0, outward, np.outer(np.sign(beyond), self.axis))
+        radial_directions = directions(unit[:, 1:]) @ self._cross_section_basis()
+
+        # A cap has the same area as a stretch of the side that is half a radius long. So the first coordinate
+        # runs along a side that is extended by that much at either end, and the extensions map onto the caps.
+        extended = unit[:, 0] * (self.length + self.radius) - self.radius / 2
+        along_axis = np.clip(extended, 0, self.length)
+        past_end = extended - along_axis
+        radii = self.radius * np.sqrt(np.maximum(1 - 2 * np.abs(past_end) / self.radius, 0))
+
+        on_axis = self.cap_centers[0] + np.outer(along_axis, self.direction)
+        points = on_axis + radii[:, None] * radial_directions
+        cap_normals = np.outer(np.sign(past_end), self.direction)
+        return points, np.where(past_end[:, None] == 0, radial_directions, cap_normals)
+
+    def _cross_section_basis(self) -> Array:
+        """Return two orthonormal vectors that are perpendicular to the axis; shape (2, 3)."""
+        longest_row = self.radial_projector[self.radial_projector.diagonal().argmax()]
+        first = longest_row / np.linalg.norm(longest_row)
+        return np.array([first, np.cross(self.direction, first)])
 
     def seams(self) -> list[Seam]:
-        radii = {int(each): self.radius for each in np.flatnonzero(self.axis == 0)}
-        seams = seams_around(self.ends[0], radii, self.lo, self.hi)
-        if self.is_aligned:
-            along = int(np.abs(self.axis).argmax())
-            seams += [Seam.across(along, end[along], self.lo, self.hi) for end in self.ends]
+        radii = {int(axis): self.radius for axis in np.flatnonzero(self.direction == 0)}
+        seams = seams_around(self.cap_centers[0], radii, self.lo, self.hi)
+        if self.is_axis_aligned:
+            axis = int(np.abs(self.direction).argmax())
+            seams += [Seam.across(axis, center[axis], self.lo, self.hi) for center in self.cap_centers]
         return seams
 
     def quadrics(self) -> Quadrics:
-        side, cap = np.zeros((2, 1, 4, 4))
-        side[0, 0, 0], side[0, 1:, 1:] = -(self.radius**2), self.across
-        cap[0, 0, 1:] = cap[0, 1:, 0] = self.axis
-        parts = [Quadrics.of_shape(side, self.ends[:1], self.lo[None], self.hi[None])]
-        if not self.is_aligned:
-            parts.append(
-                Quadrics.of_shape(
-                    cap.repeat(2, axis=0), self.ends, self.ends - self.reach, self.ends + self.reach
-                )
-            )
-        return Quadrics.join(parts)
+        """Return the side, (x - start)ᵀ P (x - start) = radius², and the planes of the caps if they are slanted."""
+        matrix = np.zeros((4, 4))
+        matrix[0, 0] = -(self.radius**2)
+        matrix[1:, 1:] = self.radial_projector
+        side = Quadrics.of_shape(matrix[None], self.cap_centers[:1], self.lo[None], self.hi[None])
+        if self.is_axis_aligned:
+            return side
+        caps = Quadrics.planes(
+            normals=np.array([self.direction, self.direction]),
+            origins=self.cap_centers,
+            lo=self.cap_centers - self.cap_half_widths,
+            hi=self.cap_centers + self.cap_half_widths,
+        )
+        return Quadrics.join([side, caps])
 
 
 def read(entry: Any, reader: Reader) -> Cylinder:
+    """Read an entry such as `{from: [0, 0, 0], to: [0, 0, 2], radius: 1}`."""
     given = reader.mapping(entry, ("from", "to", "radius"), required=("from", "to", "radius"))
     if len(reader.names) != 3:
         reader.fail(entry, "a cylinder needs three spatial coordinates; in two, a disc is a ball")
-    start, end = (np.array(reader.numbers(given[key], 3)) for key in ("from", "to"))
+    start = np.array(reader.numbers(given["from"], 3))
+    end = np.array(reader.numbers(given["to"], 3))
     radius = reader.number(given["radius"])
     require_radius(radius, given["radius"], reader)
     if (start == end).all():
