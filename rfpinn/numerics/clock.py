@@ -1,4 +1,4 @@
-"""The time that a solve has spent, and may spend."""
+"""A stopwatch with a time limit, which long computations poll so that they can be stopped."""
 
 from __future__ import annotations
 
@@ -9,45 +9,67 @@ from contextlib import contextmanager
 from rfpinn.numerics.communicator import ALONE, Communicator
 
 _FIRST_FIT_SECONDS = 1.5
-"""What a first fit may take under any limit, so that there is a solution to keep."""
+"""A first fit, which is the step that gives a solve its first solution, may run for this many seconds whatever
+the limit. There is then a solution to return."""
 
 
 class OutOfTime(Exception):
-    """The time limit has passed, or a stop was asked for. The step in hand is dropped."""
+    """The time limit has passed, or a stop was requested. The caller discards the step in progress."""
 
 
 class Clock:
-    """Counts only the time spent inside `running`, so that it can be saved and resumed."""
+    """A Clock measures the wall time of a solve against its limit.
+
+    It counts only the time spent inside `running`, so a solve can be saved and resumed later.
+    """
 
     def __init__(self, limit: float | None) -> None:
-        self.limit, self.spent, self.interrupted = limit, 0.0, False
+        self.limit = limit
+        """The limit is in seconds. None means that there is no limit."""
+        self.spent = 0.0
+        """The `running` blocks that have ended took this many seconds. A checkpoint saves the number."""
+        self.interrupted = False
+        """A signal handler sets this flag to request a stop."""
         self.communicator: Communicator = ALONE
+        """All ranks of this communicator stop together."""
         self.patient = True
-        """Whether the step in hand is a first fit."""
-        self._started: float | None = None
+        """This flag is true during a first fit, which `check` lets overrun a very short limit."""
+        self._started_at: float | None = None
 
     @property
     def seconds(self) -> float:
-        return self.spent + (0.0 if self._started is None else time.perf_counter() - self._started)
+        """Return the time spent so far, including that of a `running` block which is still open."""
+        if self._started_at is None:
+            return self.spent
+        return self.spent + (time.perf_counter() - self._started_at)
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        self._started = time.perf_counter()
+        """Count the time spent in the `with` block."""
+        self._started_at = time.perf_counter()
         try:
             yield
         finally:
-            self.spent, self._started = self.seconds, None
+            self.spent = self.seconds
+            self._started_at = None
 
     def expired(self) -> bool:
-        flags = self.communicator.gather(
-            (self.interrupted, self.limit is not None and self.seconds > self.limit)
-        )
-        self.interrupted |= any(stop for stop, _ in flags)
-        return any(stop or late for stop, late in flags)
+        """Return whether any rank has been interrupted or has passed its limit.
+
+        The call is collective, and passes an interruption of one rank on to all.
+        """
+        is_late = self.limit is not None and self.seconds > self.limit
+        flags = self.communicator.gather((self.interrupted, is_late))
+        self.interrupted |= any(interrupted for interrupted, _ in flags)
+        return any(interrupted or late for interrupted, late in flags)
 
     def check(self) -> None:
-        """Under several ranks they all have to call this together, and in the same order."""
+        """Raise `OutOfTime` if the clock has expired, unless a first fit is still within its grace period.
+
+        The call is collective: all ranks must make it at the same places, and in the same order.
+        """
         if not self.expired():
             return
-        if not any(self.communicator.gather(self.patient and self.seconds < _FIRST_FIT_SECONDS)):
+        is_in_grace_period = self.patient and self.seconds < _FIRST_FIT_SECONDS
+        if not any(self.communicator.gather(is_in_grace_period)):
             raise OutOfTime

@@ -1,4 +1,4 @@
-"""The processes that share one solve."""
+"""Collective operations among the processes (ranks) of a distributed solve, all built on one all-gather."""
 
 from __future__ import annotations
 
@@ -11,28 +11,39 @@ import numpy as np
 from rfpinn.arrays import Array
 
 
-def _alone(value: Any) -> list[Any]:
+def _gather_from_one_process(value: Any) -> list[Any]:
     return [value]
 
 
 @dataclass(frozen=True)
 class Communicator:
-    """Every rank takes the same decisions, because it takes them from gathered values."""
+    """A Communicator joins the ranks that share one solve, as an MPI communicator does.
+
+    `gather`, `sum` and `norm` are collective: every rank must call them in the same order, and every rank
+    gets the same result. Ranks stay in step because they base all decisions on such results.
+    """
 
     rank: int = 0
+    """This process has this number, counted from zero."""
     size: int = 1
-    gather: Callable[[Any], list[Any]] = _alone
+    """This many processes take part."""
+    gather: Callable[[Any], list[Any]] = _gather_from_one_process
+    """This function takes one value from each rank and returns all of them, in order of rank."""
 
     @property
     def share(self) -> slice:
+        """Return the slice that selects this rank's items when a sequence is dealt out round-robin."""
         return slice(self.rank, None, self.size)
 
     def sum(self, value: Any) -> Any:
+        """Return the sum over all ranks of a number, or of arrays of one shape."""
         return np.sum(self.gather(value), axis=0)
 
     def norm(self, vector: Array) -> float:
+        """Return the Euclidean norm of a vector of which each rank holds a part. An overflow gives infinity."""
         with np.errstate(over="ignore", invalid="ignore"):
             return float(np.sqrt(self.sum(vector @ vector)))
 
 
 ALONE = Communicator()
+"""This communicator serves a solve that runs in a single process."""

@@ -1,6 +1,18 @@
-"""Newton's method, damped by the length of the next correction and not by the size of the residual.
+"""A damped Newton method for F(x) = 0, with Deuflhard's natural monotonicity test.
 
-That test (Deuflhard's natural monotonicity) needs no weights on the equations, and Galerkin's method has none to give.
+With the Jacobian J factorised at the iterate x, the Newton correction is Δx = -J⁻¹ F(x). The damped step
+x + λ Δx is accepted if the simplified correction, which reuses the same factors, is shorter:
+
+    |J⁻¹ F(x + λ Δx)| <= (1 - λ/4) |Δx|.
+
+The test measures corrections and never residuals, so it does not depend on how the equations are scaled. That
+matters because a caller may have no sensible weights for its equations. After a full step (λ = 1) the factors
+are reused for as long as the corrections shrink quickly, which is the chord method. A linear system is solved
+with one factorisation and iterative refinement.
+
+The protocols `System` and `FactorisedJacobian` are a seam of the architecture. They are all that this module
+and `continuation` see of a problem: neither ever handles a residual or a matrix. A new discretisation, or a
+new linear solver, gets both algorithms by implementing the two protocols.
 """
 
 from __future__ import annotations
@@ -12,126 +24,197 @@ from typing import Protocol
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.numerics.linalg.multifrontal import Singular
+from rfpinn.numerics.linalg.pivoting import Singular
 
-_CHORD_RATE = 0.25
-"""A factorisation is reused while each correction is this much shorter than the last."""
-_LEAST_DAMPING = 1e-2
-"""Newton's path has then met a fold or a wall, and continuation is the better way on."""
-_NOISE = 1e-6
-"""Corrections that stop shrinking below this are rounding: no smooth nonlinearity shows at that size."""
-_MOST_REFINEMENTS = 4
-"""Of a linear solve. Each gains as many digits as the factorisation has."""
+_MAX_CHORD_CONTRACTION = 0.25
+"""The factors are reused while each correction is shorter than this fraction of the one before."""
 
+_MIN_DAMPING = 1e-2
+"""The iteration gives up if it needs a smaller damping factor. It has then met a fold, or the edge of the
+region where F is defined, and continuation is the better way on."""
 
-class Ending(Enum):
-    SETTLED = auto()
-    UNSETTLED = auto()
-    """No damping helped, or the iterations ran out."""
-    UNDEFINED = auto()
-    """The equations are not finite at the start, or their Jacobian is singular there."""
+_DAMPING_GROWTH = 4
+"""Each iteration first tries this multiple of the last damping factor, up to a full step."""
+
+_ROUNDING_NOISE_NORM = 1e-6
+"""A correction shorter than this that fails the monotonicity test is rounding noise, because no smooth
+nonlinearity shows at that size. The iteration then counts as converged."""
+
+_MAX_REFINEMENTS = 4
+"""A linear solve is refined at most this often. Each pass gains as many digits as the factorisation has."""
 
 
 class FactorisedJacobian(Protocol):
-    """The factorised linearisation near one point."""
+    """A FactorisedJacobian is the Jacobian J of a `System` at one point, ready to be solved with.
+
+    The solve may be direct or iterative. For an overdetermined system it may be a least-squares solve, which
+    turns Newton's method into the Gauss-Newton method.
+    """
 
     @property
-    def is_reusable(self) -> bool: ...
-    def correction(self, point: Array) -> Array: ...
+    def is_reusable(self) -> bool:
+        """Return whether repeating `correction` with these factors leads to the same root as fresh ones would.
+
+        If not, as in a least-squares fit that leaves a residual, no chord steps are taken.
+        """
+
+    def correction(self, point: Array) -> Array:
+        """Return -J⁻¹ F(point); shape (unknowns,).
+
+        F is evaluated anew at `point`, which need not be where J was. Where F is undefined, return NaN or
+        infinite entries and do not raise: the step is then damped.
+        """
 
 
 class System(Protocol):
+    """A System is a set of equations F(x) = 0 in a vector x of shape (unknowns,), with a norm for steps."""
+
     @property
-    def is_linear(self) -> bool: ...
-    def linearise(self, point: Array) -> FactorisedJacobian: ...
-    def length(self, step: Array, point: Array) -> float: ...
+    def is_linear(self) -> bool:
+        """Return whether F is affine, so that one factorisation solves the system."""
+
+    def linearise(self, point: Array) -> FactorisedJacobian:
+        """Evaluate and factorise the Jacobian at `point`.
+
+        Raise `SingularMatrix` or NumPy's `LinAlgError` if it is singular or not finite.
+        """
+
+    def length(self, step: Array, point: Array) -> float:
+        """Return the size of `step` relative to the typical size of the unknowns near `point`.
+
+        The result must be dimensionless, with 1 for a step that changes the solution entirely, because it is
+        compared with fixed thresholds. It must be NaN or infinite if the step is.
+        """
+
+
+class Ending(Enum):
+    """A status says why Newton's method stopped."""
+
+    SETTLED = auto()
+    """The correction fell to the accuracy asked for, or as far as rounding allows."""
+    UNSETTLED = auto()
+    """No damping factor passed the test, a later Jacobian was singular, or the iterations ran out."""
+    UNDEFINED = auto()
+    """The equations are not finite at the starting point, or their Jacobian is singular there."""
 
 
 @dataclass(frozen=True)
 class Root:
+    """A result holds the last iterate of Newton's method, which is a root only if the status says so."""
+
     ending: Ending
     point: Array
+    """The last iterate has shape (unknowns,)."""
     tangent: FactorisedJacobian | None
-    remaining: float
-    """The length of the last correction, which bounds what the iteration left undone."""
+    """The last factorisation is kept for the caller to reuse. It is None if the last attempt failed."""
+    correction_norm: float
+    """The norm of the last correction bounds the error that the iteration has left."""
 
 
 def newton(
-    equations: System, point: Array, accuracy: float, most_jacobians: int, most_full_steps: int = 0
+    system: System, point: Array, accuracy: float, max_jacobians: int, max_full_steps: int = 0
 ) -> Root:
-    """So many steps that need no damping are allowed besides, since each gains only one e-fold on an exponential."""
-    damping, root = 1.0, Root(Ending.UNDEFINED, point, None, np.inf)
-    while most_jacobians:
-        root = replace(root, tangent=None)  # frees the old factors before new ones are made
+    """Iterate from `point` until the norm of the correction is at most `accuracy`.
+
+    At most `max_jacobians` Jacobians are factorised, except that the first `max_full_steps` undamped steps
+    are not counted. Far from the root of an exponential many such steps are needed, since each reduces the
+    residual only by a factor of e.
+    """
+    damping = 1.0
+    result = Root(Ending.UNDEFINED, point, None, np.inf)
+    while max_jacobians:
+        result = replace(result, tangent=None)  # Free the old factors before the new ones are allocated.
         try:
-            tangent = equations.linearise(point)
+            jacobian = system.linearise(point)
         except (Singular, np.linalg.LinAlgError):
-            return root
-        step = tangent.correction(point)
-        length = equations.length(step, point)
-        if not np.isfinite(length):
-            return root
-        if equations.is_linear:
-            return _refined(equations, tangent, point + step, length, accuracy)
-        if length <= accuracy:
-            return Root(Ending.SETTLED, point + step, tangent, length)
-        found = _damped(equations, tangent, point, step, min(1.0, 4 * damping))
-        if found is None:
-            return Root(Ending.SETTLED if length < _NOISE else Ending.UNSETTLED, point, tangent, length)
-        damping, following = found
+            return result
+        step = jacobian.correction(point)
+        norm = system.length(step, point)
+        if not np.isfinite(norm):
+            return result
+        if system.is_linear:
+            return _refine_linear_solution(system, jacobian, point + step, norm, accuracy)
+        if norm <= accuracy:
+            return Root(Ending.SETTLED, point + step, jacobian, norm)
+
+        accepted = _find_damping(system, jacobian, point, step, min(1.0, _DAMPING_GROWTH * damping))
+        if accepted is None:
+            status = Ending.SETTLED if norm < _ROUNDING_NOISE_NORM else Ending.UNSETTLED
+            return Root(status, point, jacobian, norm)
+        damping, simplified_step = accepted
         point = point + damping * step
-        if damping == 1 and tangent.is_reusable:
-            point, length, settled = _chord(equations, tangent, point, following, length, accuracy)
-            if settled:
-                return Root(Ending.SETTLED, point, tangent, length)
-        root = Root(Ending.UNSETTLED, point, tangent, length)
-        del tangent
-        if damping == 1 and most_full_steps:
-            most_full_steps -= 1
+        result = Root(Ending.UNSETTLED, point, jacobian, norm)
+        if damping == 1 and jacobian.is_reusable:
+            result = _take_chord_steps(system, jacobian, point, simplified_step, norm, accuracy)
+            if result.ending is Ending.SETTLED:
+                return result
+            point = result.point
+        del jacobian
+
+        if damping == 1 and max_full_steps:
+            max_full_steps -= 1
         else:
-            most_jacobians -= 1
-    return root
+            max_jacobians -= 1
+    return result
 
 
-def _damped(
-    equations: System, tangent: FactorisedJacobian, point: Array, step: Array, damping: float
+def _find_damping(
+    system: System, jacobian: FactorisedJacobian, point: Array, step: Array, damping: float
 ) -> tuple[float, Array] | None:
-    """The share of the step after which the next correction is shorter, and that correction."""
-    reached = point + step
-    length = equations.length(step, reached)
-    while damping >= _LEAST_DAMPING:
-        following = tangent.correction(point + damping * step)
-        if equations.length(following, reached) <= (1 - damping / 4) * length:
-            return damping, following
-        # The departure from linearity, which is quadratic in the damping, says how far the model holds.
-        best = length * damping**2 / 2 / equations.length(following - (1 - damping) * step, reached)
-        damping = float(np.clip(np.nan_to_num(best), damping / 10, damping / 2))
+    """Return a damping factor that passes the monotonicity test, and the simplified correction after it.
+
+    The search starts at `damping`, and returns None if it falls below `_MIN_DAMPING`. If F were linear, the
+    simplified correction would be (1 - λ) Δx. Its deviation d from that is quadratic in λ, which gives the
+    estimate λ² |Δx| / (2 |d|) of the best factor. The next attempt is that estimate, kept within [λ/10, λ/2].
+    """
+    reference = point + step  # All norms are relative to this one point, so that they can be compared.
+    norm = system.length(step, reference)
+    while damping >= _MIN_DAMPING:
+        simplified_step = jacobian.correction(point + damping * step)
+        if system.length(simplified_step, reference) <= (1 - damping / 4) * norm:
+            return damping, simplified_step
+        deviation = system.length(simplified_step - (1 - damping) * step, reference)
+        estimate = norm * damping**2 / 2 / deviation
+        damping = float(np.clip(np.nan_to_num(estimate), damping / 10, damping / 2))
     return None
 
 
-def _chord(
-    equations: System, tangent: FactorisedJacobian, point: Array, step: Array, before: float, accuracy: float
-) -> tuple[Array, float, bool]:
-    """Go on with the same factors while that pays."""
-    while (length := equations.length(step, point)) < _CHORD_RATE * before:
-        if length * length / before <= accuracy:  # what the step after this one would be
-            return point + step, length * length / before, True
-        following = tangent.correction(point + step)
-        if not equations.length(following, point) < length:
-            break
-        point, step, before = point + step, following, length
-    return point, length, False
-
-
-def _refined(
-    equations: System, tangent: FactorisedJacobian, point: Array, length: float, accuracy: float
+def _take_chord_steps(
+    system: System,
+    jacobian: FactorisedJacobian,
+    point: Array,
+    step: Array,
+    previous_norm: float,
+    accuracy: float,
 ) -> Root:
-    for _ in range(_MOST_REFINEMENTS):
-        if length <= accuracy:
-            break
-        step, before = tangent.correction(point), length
-        length = equations.length(step, point)
-        if not length < before / 2:
+    """Iterate with the same factors while the corrections shrink quickly.
+
+    `step` is the correction at `point`, and `previous_norm` is the norm of the step that led there.
+    """
+    while (norm := system.length(step, point)) < _MAX_CHORD_CONTRACTION * previous_norm:
+        predicted_next_norm = norm * norm / previous_norm
+        if predicted_next_norm <= accuracy:
+            return Root(Ending.SETTLED, point + step, jacobian, predicted_next_norm)
+        next_step = jacobian.correction(point + step)
+        if not system.length(next_step, point) < norm:
             break
         point = point + step
-    return Root(Ending.SETTLED, point, tangent, length)
+        step = next_step
+        previous_norm = norm
+    return Root(Ending.UNSETTLED, point, jacobian, norm)
+
+
+def _refine_linear_solution(
+    system: System, jacobian: FactorisedJacobian, point: Array, norm: float, accuracy: float
+) -> Root:
+    """Apply iterative refinement until the correction reaches `accuracy` or no longer halves."""
+    for _ in range(_MAX_REFINEMENTS):
+        if norm <= accuracy:
+            break
+        previous_norm = norm
+        step = jacobian.correction(point)
+        norm = system.length(step, point)
+        if not norm < previous_norm / 2:
+            break
+        point = point + step
+    return Root(Ending.SETTLED, point, jacobian, norm)

@@ -1,8 +1,10 @@
-"""Who gets the cores.
+"""How the cores of one process are shared between BLAS threads and Python threads.
 
-On small matrices, waking a second BLAS thread costs more than it gives. And NumPy's and SciPy's wheels each
-bring a BLAS whose idle threads spin, and slow the other's threefold. So during a solve all get one thread.
-A large factorisation gets SciPy's threads back, and batches of boxes are shared among as many Python threads.
+On small matrices, waking a second BLAS thread costs more than it gains. Moreover, the wheels of NumPy and
+SciPy each bring their own BLAS, and the idle threads of one spin and slow the other threefold. So during a
+solve every BLAS is limited to one thread. The number of threads that SciPy's BLAS had before is the thread
+budget, and it is spent in two ways: a large dense factorisation gets that many BLAS threads, and independent
+tasks run in that many Python threads.
 """
 
 from __future__ import annotations
@@ -16,56 +18,71 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.linalg  # noqa: F401  loads the BLAS that the controller has to find
+import scipy.linalg  # noqa: F401  The import loads SciPy's BLAS, so that threadpoolctl can find it.
 from threadpoolctl import ThreadpoolController
 
-_THREADED_COLUMNS = 600
-"""From this size on, a dense factorisation gains from threads."""
-_THREADED_FLOPS = 2e7
-"""Tasks smaller than this spend their time in the interpreter, which threads cannot share."""
+_MIN_THREADED_COLUMNS = 600
+"""A dense factorisation gains from BLAS threads once its matrix has this many columns."""
 
-_allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
+_MIN_THREADED_FLOPS = 2e7
+"""A task with fewer flops spends its time in the interpreter, which Python threads cannot share."""
+
+_thread_budget: ContextVar[int | None] = ContextVar("thread_budget", default=None)
+"""The thread budget is None outside a solve."""
+
 Item = TypeVar("Item")
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 
 
 @cache
-def _pools() -> tuple[ThreadpoolController, ThreadpoolController]:
-    """Every BLAS, and the one that SciPy's factorisations run in."""
-    every = ThreadpoolController().select(user_api="blas")
-    paths = [pool.filepath for pool in every.lib_controllers]
-    return every, every.select(
-        filepath=[path for path in paths if "numpy" not in Path(path).parent.name] or paths
-    )
+def _every_blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _scipy_blas() -> ThreadpoolController:
+    """Return the BLAS that SciPy's factorisations run in. It is NumPy's only if no other is loaded."""
+    paths = [library.filepath for library in _every_blas().lib_controllers]
+    outside_numpy = [path for path in paths if "numpy" not in Path(path).parent.name]
+    return _every_blas().select(filepath=outside_numpy or paths)
 
 
 @contextmanager
 def numerics() -> Iterator[None]:
-    """Settings for a solver's step, undone after it."""
-    every, factorising = _pools()
-    token = _allowed.set(
-        _allowed.get() or max((pool.num_threads for pool in factorising.lib_controllers), default=1)
-    )
+    """Limit every BLAS to one thread and silence NumPy's floating-point warnings, within the `with` block.
+
+    Blocks may be nested. The outermost one fixes the thread budget.
+    """
+    budget = _thread_budget.get()
+    if not budget:
+        budget = max((library.num_threads for library in _scipy_blas().lib_controllers), default=1)
+    token = _thread_budget.set(budget)
     try:
-        with every.limit(limits=1), np.errstate(all="ignore"):
+        with _every_blas().limit(limits=1), np.errstate(all="ignore"):
             yield
     finally:
-        _allowed.reset(token)
+        _thread_budget.reset(token)
 
 
 def threads_for(columns: int) -> AbstractContextManager[Any]:
-    if columns >= _THREADED_COLUMNS and _allowed.get():
-        return _pools()[1].limit(limits=_allowed.get())
+    """Return a context that gives SciPy's BLAS the thread budget, if a matrix of this width gains from it."""
+    budget = _thread_budget.get()
+    if budget and columns >= _MIN_THREADED_COLUMNS:
+        return _scipy_blas().limit(limits=budget)
     return nullcontext()
 
 
-def side_by_side(task: Callable[[Item], Found], items: Sequence[Item], flops: float) -> list[Found]:
-    """The task's result for each item, in order. `flops` is a rough count for all of them."""
-    workers = min(_allowed.get() or 1, len(items))
-    if workers < 2 or flops < _THREADED_FLOPS * len(items):
+def side_by_side(task: Callable[[Item], Result], items: Sequence[Item], flops: float) -> list[Result]:
+    """Return `[task(item) for item in items]`, computed in Python threads if that pays.
+
+    `flops` is a rough count for all items together. If a task raises, those not yet started are cancelled.
+    """
+    workers = min(_thread_budget.get() or 1, len(items))
+    if workers < 2 or flops < _MIN_THREADED_FLOPS * len(items):
         return [task(item) for item in items]
     pool = ThreadPoolExecutor(workers)
     try:
+        # A copy of the context carries the thread budget and NumPy's error state into each thread.
         futures = [pool.submit(copy_context().run, task, item) for item in items]
         return [future.result() for future in futures]
     finally:

@@ -1,4 +1,14 @@
-"""Choosing the columns of a least-squares problem that are worth having, from its normal equations."""
+"""Stepwise selection of the columns of a least-squares problem, min |r + J x|², from its normal equations.
+
+Let G = JᵀJ and g = Jᵀr, with the columns of J scaled to unit length.
+
+- Forward selection (orthogonal least squares) adds the column j that lowers the squared residual most. Once
+  the columns already chosen have been eliminated from G and g, that gain is g_j² / G_jj.
+- Backward elimination drops the column j whose loss raises the squared residual least. With β for the fitted
+  coefficients of the columns still chosen, that loss is β_j² / (G⁻¹)_jj.
+
+Both are a Cholesky factorisation with greedily chosen pivots, of G in one case and of G⁻¹ in the other.
+"""
 
 from __future__ import annotations
 
@@ -10,86 +20,126 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from rfpinn.arrays import Array
 
 _RIDGE = 1e-11
-"""On columns of unit length. One that differs less than the root of this from the others adds nothing."""
+"""This ridge is added to the unit diagonal of G, and is the smallest pivot. So a column that lies within its
+square root of the span of the others adds nothing."""
 
 
 @dataclass(frozen=True)
 class Normal:
-    """For the residual r + J x: J^T J and J^T r with J's columns scaled to unit length, those lengths, and r^T r."""
+    """The normal equations of min |r + J x|² are stored with the columns of J scaled to unit length."""
 
     gram: Array
+    """The Gram matrix G = JᵀJ of the scaled columns has shape (columns, columns)."""
     slope: Array
+    """The vector g = Jᵀr of the scaled columns is half the gradient at x = 0; shape (columns,)."""
     lengths: Array
+    """The columns had these norms before scaling, with 1 for a zero column; shape (columns,)."""
     square: float
+    """The squared norm of the residual at x = 0 is rᵀr."""
 
     @staticmethod
-    def of(gram: Array, slope: Array, square: float) -> Normal:
-        lengths = np.sqrt(np.diag(gram))
-        lengths = np.where(lengths > 0, lengths, 1.0)
-        gram /= lengths
-        gram /= lengths[:, None]
-        return Normal(gram, slope / lengths, lengths, square)
+    def of(gram: Array, gradient: Array, squared_residual: float) -> Normal:
+        """Build the equations from the unscaled JᵀJ, Jᵀr and rᵀr. `gram` is scaled in place."""
+        norms = np.sqrt(np.diag(gram))
+        norms = np.where(norms > 0, norms, 1.0)
+        gram /= norms
+        gram /= norms[:, None]
+        return Normal(gram, gradient / norms, norms, squared_residual)
 
-    def factor(self, columns: Array, ridge: float) -> Array:
+    def cholesky_factor(self, columns: Array, ridge: float) -> Array:
+        """Return the lower Cholesky factor of G + ridge I, restricted to the given column indices."""
         block = self.gram[np.ix_(columns, columns)]
         block[np.diag_indices_from(block)] += ridge
         return cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
 
     def step(self, damping: float) -> Array:
-        factor = self.factor(np.arange(len(self.slope)), damping)
+        """Return the Levenberg-Marquardt step -(G + damping I)⁻¹ g, converted to the unscaled columns."""
+        factor = self.cholesky_factor(np.arange(len(self.slope)), damping)
         return -cho_solve((factor, True), self.slope, check_finite=False) / self.lengths
 
 
-class _Elimination:
-    """Gaussian elimination on a symmetric matrix and a vector, with pivots in any order."""
+class _PivotedCholesky:
+    """A _PivotedCholesky eliminates pivots, in any order, from a symmetric matrix M and a vector v.
+
+    Only the diagonal of the Schur complement is kept up to date. A row is computed when it becomes the pivot.
+    """
 
     def __init__(self, matrix: Array, vector: Array) -> None:
-        self.matrix, self.vector, self.diagonal = matrix, vector.copy(), np.diag(matrix).copy()
-        self._rows, self.pivots = np.empty_like(matrix), list[int]()
+        self._matrix = matrix
+        self._vector = vector.copy()
+        self._factor_rows = np.empty_like(matrix)
+        self.diagonal = np.diag(matrix).copy()
+        self.pivots: list[int] = []
 
-    def gains(self, taken: float) -> Array:
-        gains = self.vector**2 / np.maximum(self.diagonal, _RIDGE)
-        gains[self.pivots] = taken
-        return gains
+    def scores(self, at_pivots: float) -> Array:
+        """Return v_j² / M_jj for the reduced M and v, with the value `at_pivots` where j is eliminated."""
+        scores = self._vector**2 / np.maximum(self.diagonal, _RIDGE)
+        scores[self.pivots] = at_pivots
+        return scores
 
     def eliminate(self, pivot: int) -> None:
-        earlier, root = self._rows[: len(self.pivots)], np.sqrt(max(self.diagonal[pivot], _RIDGE))
-        row = self._rows[len(self.pivots)] = (self.matrix[pivot] - earlier[:, pivot] @ earlier) / root
-        self.vector -= row * self.vector[pivot] / root
+        earlier_rows = self._factor_rows[: len(self.pivots)]
+        pivot_root = np.sqrt(max(self.diagonal[pivot], _RIDGE))
+        row = (self._matrix[pivot] - earlier_rows[:, pivot] @ earlier_rows) / pivot_root
+        self._factor_rows[len(self.pivots)] = row
+        self._vector -= row * self._vector[pivot] / pivot_root
         self.diagonal -= row**2
         self.pivots.append(pivot)
 
 
-def add_columns(normal: Normal, is_held: Array, most: int, goal: float) -> tuple[Array, float]:
-    """Beside those held, the best one at a time, until the residual's square is at the goal. And that square."""
-    held, offered = np.flatnonzero(is_held), np.flatnonzero(~is_held)
-    both = np.column_stack([normal.slope[held], normal.gram[np.ix_(held, offered)]])
-    both = solve_triangular(normal.factor(held, _RIDGE), both, lower=True, check_finite=False)
-    along, shared = both[:, 0], both[:, 1:]
-    rest = _Elimination(
-        normal.gram[np.ix_(offered, offered)] - shared.T @ shared, normal.slope[offered] - along @ shared
+def add_columns(normal: Normal, is_included: Array, max_added: int, goal: float) -> tuple[Array, float]:
+    """Add the best column, one at a time, to those that the mask `is_included` marks.
+
+    The selection ends when the squared residual is at most `goal`, when `max_added` columns have been added,
+    or when no column helps. Return the mask of all chosen columns, and the squared residual of their fit.
+    """
+    included = np.flatnonzero(is_included)
+    candidates = np.flatnonzero(~is_included)
+
+    # Express r and the candidates in an orthonormal basis of the included columns, and project that out.
+    products = np.column_stack([normal.slope[included], normal.gram[np.ix_(included, candidates)]])
+    factor = normal.cholesky_factor(included, _RIDGE)
+    coordinates = solve_triangular(factor, products, lower=True, check_finite=False)
+    of_residual = coordinates[:, 0]
+    of_candidates = coordinates[:, 1:]
+    elimination = _PivotedCholesky(
+        normal.gram[np.ix_(candidates, candidates)] - of_candidates.T @ of_candidates,
+        normal.slope[candidates] - of_residual @ of_candidates,
     )
-    square, chosen = normal.square - along @ along, is_held.copy()
-    while square > goal and len(rest.pivots) < min(most, len(offered)):
-        gains = rest.gains(taken=-1.0) * (rest.diagonal > _RIDGE)
+    squared_residual = normal.square - of_residual @ of_residual
+
+    while squared_residual > goal and len(elimination.pivots) < min(max_added, len(candidates)):
+        is_independent = elimination.diagonal > _RIDGE
+        gains = elimination.scores(at_pivots=-1.0) * is_independent
         if not gains.max() > 0:
             break
-        square -= gains.max()
-        rest.eliminate(int(gains.argmax()))
-    chosen[offered[rest.pivots]] = True
-    return chosen, max(float(square), 0.0)
+        squared_residual -= gains.max()
+        elimination.eliminate(int(gains.argmax()))
+
+    is_chosen = is_included.copy()
+    is_chosen[candidates[elimination.pivots]] = True
+    return is_chosen, max(float(squared_residual), 0.0)
 
 
-def drop_columns(normal: Normal, chosen: Array, values: Array, may_go: Array, least: float) -> Array:
-    """Without those whose loss, once the others have adapted, raises the residual's square by less than `least`.
+def drop_columns(
+    normal: Normal, is_chosen: Array, coefficients: Array, may_drop: Array, min_loss: float
+) -> Array:
+    """Drop the least useful of the chosen columns, one at a time, and return the mask of those that stay.
 
-    `values` are the present coefficients of all columns.
+    A column is dropped if `may_drop` marks it, and if refitting without it raises the squared residual by
+    less than `min_loss`. The `coefficients` are those of the unscaled columns at which r was evaluated, so
+    that x is a change to them. The masks and the coefficients have shape (columns,).
     """
-    columns, kept = np.flatnonzero(chosen), chosen.copy()
-    inverse = cho_solve((normal.factor(columns, _RIDGE), True), np.eye(len(columns)), check_finite=False)
-    fitted, free = (values * normal.lengths)[columns] - inverse @ normal.slope[columns], may_go[columns]
-    rest = _Elimination(inverse[np.ix_(free, free)], fitted[free])
-    while (losses := rest.gains(taken=np.inf)).min(initial=np.inf) < least:
-        rest.eliminate(int(losses.argmin()))
-    kept[columns[free][rest.pivots]] = False
-    return kept
+    chosen = np.flatnonzero(is_chosen)
+    factor = normal.cholesky_factor(chosen, _RIDGE)
+    gram_inverse = cho_solve((factor, True), np.eye(len(chosen)), check_finite=False)
+    fitted = (coefficients * normal.lengths)[chosen] - gram_inverse @ normal.slope[chosen]
+
+    is_candidate = may_drop[chosen]
+    elimination = _PivotedCholesky(gram_inverse[np.ix_(is_candidate, is_candidate)], fitted[is_candidate])
+    while (losses := elimination.scores(at_pivots=np.inf)).min(initial=np.inf) < min_loss:
+        elimination.eliminate(int(losses.argmin()))
+
+    is_kept = is_chosen.copy()
+    is_kept[chosen[is_candidate][elimination.pivots]] = False
+    return is_kept

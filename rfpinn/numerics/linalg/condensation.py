@@ -1,4 +1,16 @@
-"""Static condensation: each element's own unknowns are eliminated, and only the shared ones remain coupled."""
+"""Static condensation of a matrix in elemental form.
+
+Each element has local unknowns x, which belong to it alone, and unknowns z, which it shares with others:
+
+    [A  B] [x]   [f]
+    [C  D] [z] = [g].
+
+Eliminating x = A⁻¹ (f - B z) element by element leaves a smaller system in the shared unknowns,
+
+    Σ (D - C A⁻¹ B) z = g - Σ C A⁻¹ f,
+
+where the sums assemble over the elements, and D - C A⁻¹ B is an element's Schur complement.
+"""
 
 from __future__ import annotations
 
@@ -10,63 +22,105 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.numerics.linalg.inversion import inverses
 
-_SHIFT = 4e-15
-"""On the diagonal of normal equations. At the level of rounding, it leaves what nothing determines in place."""
+_RELATIVE_DIAGONAL_SHIFT = 4e-15
+"""The diagonal of condensed normal equations is raised by this fraction. The shift is at the level of
+rounding, and keeps a solve from moving the unknowns in directions that no row determines."""
 
 
 @dataclass(frozen=True)
 class Condensed:
-    """A batch of element matrices [[A, B], [C, D]], as A^-1, A^-1 B and C."""
+    """A condensed batch holds what is needed to eliminate its elements' local unknowns, and to recover them.
+
+    For normal equations A = RᵀR, and A⁻¹ is applied in two halves: R⁻ᵀ before the shared solve, R⁻¹ after it.
+    """
 
     inverse: Array
+    """The inverse is A⁻¹, or R⁻ᵀ for normal equations; shape (elements, local, local)."""
     response: Array
+    """The response is A⁻¹ B, or R⁻ᵀ B for normal equations; shape (elements, local, shared)."""
     coupling: Array
-    finish: Array | None = None
-    """If A is R^T R, the three above have R^-T in place of A^-1, and this is the R^-1 that they leave to do."""
+    """The coupling is C, or C R⁻¹ for normal equations; shape (elements, shared, local)."""
+    back_substitution: Array | None = None
+    """The last factor is R⁻¹ for normal equations, and None otherwise; shape (elements, local, local)."""
 
 
-def condense(matrices: Array, own: int) -> tuple[Condensed, Array]:
-    """Eliminate the first `own` unknowns of each matrix. Also returns the Schur complements."""
-    inverse = inverses(matrices[:, :own, :own])
-    response, coupling = inverse @ matrices[:, :own, own:], matrices[:, own:, :own].copy()
+def condense(matrices: Array, local_count: int) -> tuple[Condensed, Array]:
+    """Eliminate the first `local_count` unknowns from element matrices of shape (elements, n, n).
+
+    Return the condensed batch, and the Schur complements of shape (elements, shared, shared).
+    """
+    local = slice(local_count)
+    shared = slice(local_count, None)
+    inverse = inverses(matrices[:, local, local])
+    response = inverse @ matrices[:, local, shared]
+    coupling = matrices[:, shared, local].copy()  # A view would keep all of `matrices` in memory.
     schur = coupling @ response
-    return Condensed(inverse, response, coupling), np.subtract(matrices[:, own:, own:], schur, out=schur)
+    np.subtract(matrices[:, shared, shared], schur, out=schur)
+    return Condensed(inverse, response, coupling), schur
 
 
-def condense_rows(rows: Array, own: int) -> tuple[Condensed, Array]:
-    """The same for the normal equations of these rows, by QR, so that an element's condition number is not squared."""
+def condense_rows(rows: Array, local_count: int) -> tuple[Condensed, Array]:
+    """Do as `condense` does for the normal matrices JᵀJ, given the `rows` J of shape (elements, rows, n).
+
+    The QR factorisation of J has the triangle [[R, U], [0, V]], so that A = RᵀR, B = RᵀU, and the Schur
+    complement is VᵀV. JᵀJ is never formed, so the condition number of an element is not squared.
+    """
+    local = slice(local_count)
+    shared = slice(local_count, None)
     triangles = np.asarray(np.linalg.qr(rows, mode="r"))
-    finish = np.linalg.inv(triangles[:, :own, :own])
-    response, rest = triangles[:, :own, own:].copy(), triangles[:, own:, own:]
-    schur = rest.swapaxes(1, 2) @ rest
-    np.einsum("bii->bi", schur)[:] *= 1 + _SHIFT
-    return Condensed(finish.swapaxes(1, 2), response, response.swapaxes(1, 2), finish), schur
+    r_inverse = np.linalg.inv(triangles[:, local, local])
+    response = triangles[:, local, shared].copy()
+    shared_triangle = triangles[:, shared, shared]
+    schur = shared_triangle.swapaxes(1, 2) @ shared_triangle
+    diagonals = np.einsum("bii->bi", schur)  # This is a writable view.
+    diagonals *= 1 + _RELATIVE_DIAGONAL_SHIFT
+    condensed = Condensed(
+        inverse=r_inverse.swapaxes(1, 2),
+        response=response,
+        coupling=response.swapaxes(1, 2),
+        back_substitution=r_inverse,
+    )
+    return condensed, schur
 
 
 @dataclass(frozen=True)
 class CondensedSolver:
-    """Vectors hold every element's own unknowns in order, and then the shared ones."""
+    """A CondensedSolver solves the whole system, given a solver for the assembled Schur complement.
+
+    Its vectors hold the local unknowns, batch by batch and element by element, and then the shared unknowns.
+    """
 
     batches: Sequence[Condensed]
     indices: Sequence[Array]
-    """By batch, each element's shared unknowns, counted from the first and padded with their number."""
+    """For each batch, an array of shape (elements, shared) numbers each element's shared unknowns from zero.
+    Unused places hold the total number of shared unknowns."""
     solve_shared: Callable[[Array], Array]
+    """This function solves with the assembled Schur complement."""
 
     def solve(self, rhs: Array) -> Array:
-        result, start, owns = np.zeros(len(rhs) + 1, dtype=rhs.dtype), 0, []
+        """Return the solution for a right-hand side of shape (unknowns,)."""
+        solution = np.zeros(len(rhs) + 1, dtype=rhs.dtype)  # Unused places point at the extra entry.
+        local_parts = []  # Each batch gets a view into `solution`, of shape (elements, local, 1).
+        start = 0
         for batch in self.batches:
-            rows = slice(start, start := start + batch.inverse[..., 0].size)
-            owns.append(result[rows].reshape(len(batch.inverse), -1, 1))
-            np.matmul(batch.inverse, rhs[rows].reshape(owns[-1].shape), out=owns[-1])
-        shared = result[start:]
-        if len(shared) > 1:
+            elements, local_count, _ = batch.inverse.shape
+            stop = start + elements * local_count
+            local = solution[start:stop].reshape(elements, -1, 1)
+            np.matmul(batch.inverse, rhs[start:stop].reshape(local.shape), out=local)
+            local_parts.append(local)
+            start = stop
+
+        if start < len(rhs):
+            shared = solution[start:]
             shared[:-1] = rhs[start:]
-            for batch, indices, own in zip(self.batches, self.indices, owns, strict=True):
-                np.subtract.at(shared, indices.ravel(), (batch.coupling @ own).ravel())
-            shared[:-1], shared[-1] = self.solve_shared(shared[:-1]), 0
-            for batch, indices, own in zip(self.batches, self.indices, owns, strict=True):
-                own -= batch.response @ shared[indices][:, :, None]
-        for batch, own in zip(self.batches, owns, strict=True):
-            if batch.finish is not None:
-                own[:] = batch.finish @ own
-        return result[:-1]
+            for batch, indices, local in zip(self.batches, self.indices, local_parts, strict=True):
+                np.subtract.at(shared, indices.ravel(), (batch.coupling @ local).ravel())
+            shared[:-1] = self.solve_shared(shared[:-1])
+            shared[-1] = 0
+            for batch, indices, local in zip(self.batches, self.indices, local_parts, strict=True):
+                local -= batch.response @ shared[indices][:, :, None]
+
+        for batch, local in zip(self.batches, local_parts, strict=True):
+            if batch.back_substitution is not None:
+                local[:] = batch.back_substitution @ local
+        return solution[:-1]

@@ -1,4 +1,11 @@
-"""The largest eigenvalues of an operator, with their multiplicities."""
+"""The eigenvalues of largest modulus of a linear operator A, with their multiplicities.
+
+Arnoldi's method (ARPACK) sees only one vector of each eigenspace, so it can miss copies of a multiple
+eigenvalue. It is therefore run repeatedly, with deflation. Let the orthonormal columns of Q span the
+eigenvectors found so far. Each further run starts from a random vector and works on (I - QQᴴ) A (I - QQᴴ),
+until that operator has no eigenvalue large enough to be wanted. The eigenpairs returned are the Ritz pairs
+of QᴴAQ.
+"""
 
 from __future__ import annotations
 
@@ -10,56 +17,101 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from rfpinn.arrays import Array, Rng
 
-_SPARE = 2
-"""Eigenvalues beyond those that are needed, so that no close pair is parted."""
-_GLANCE = 1e-3
-"""Accuracy that is enough to see that an eigenvalue is too small to be wanted."""
-_MOST_RESTARTS = 300
-_ZERO = 1e-13
-"""Of the largest eigenvalue."""
+_EXTRA_EIGENVALUES = 2
+"""Each accurate run asks for this many more eigenvalues than it needs, so that no close pair is split."""
+
+_SCREENING_ACCURACY = 1e-3
+"""This relative accuracy is enough to see that the next eigenvalue is too small to be wanted."""
+
+_MAX_RESTARTS = 300
+"""ARPACK is taken to have failed if it needs more restarts than this."""
+
+_ZERO_FRACTION = 1e-13
+"""An eigenvalue counts as zero if its modulus is below this fraction of the largest."""
 
 
 def outer_pairs(
     apply: Callable[[Array], Array],
     start: Array,
     count: int,
-    least: Callable[[Array], float],
+    min_modulus: Callable[[Array], float],
     accuracy: float,
     rng: Rng,
 ) -> tuple[Array, Array]:
-    """At least `count` that are not zero, if there are so many, and all above the `least` modulus that those set.
+    """Return dominant eigenvalues, shape (pairs,), and their unit eigenvectors, shape (size, pairs), unsorted.
 
-    Arnoldi's method sees one vector of each eigenspace. So what it has found is projected out, and it starts
-    again from a random vector, until nothing new is large enough.
+    There are at least `count` pairs, if A has that many nonzero eigenvalues. If ARPACK does not converge,
+    NumPy's `LinAlgError` is raised.
+
+    Args:
+        apply: This function multiplies a vector of shape (size,) by A.
+        start: The first run starts from this vector, whose dtype says whether A is real or complex.
+        count: At least this many eigenvalues are wanted.
+        min_modulus: This function is given the `count` or more eigenvalues found so far, and returns a modulus.
+            Every eigenvalue above that modulus is wanted as well.
+        accuracy: ARPACK computes the eigenvalues to this relative accuracy.
+        rng: The later runs draw their starting vectors from this generator.
     """
-    size, is_complex = len(start), np.iscomplexobj(start)
-    basis, images = np.zeros((2, size, 0), dtype=start.dtype)
+    size = len(start)
+    operator = _DeflatedOperator(apply, size, start.dtype)
 
-    def deflated(vector: Array) -> Array:
-        image = apply(vector.ravel() - basis @ (basis.conj().T @ vector.ravel()))
-        return image - basis @ (basis.conj().T @ image)
+    def random_vector() -> Array:
+        return rng.standard_normal(size).astype(start.dtype)
 
-    def arnoldi(wanted: int, tolerance: float, first: Array) -> tuple[Array, Array]:
-        operator = LinearOperator((size, size), deflated, dtype=start.dtype)
-        try:
-            return eigs(
-                operator, min(wanted, size - 2), v0=deflated(first), tol=tolerance, maxiter=_MOST_RESTARTS
-            )
-        except ArpackNoConvergence as short:
-            raise np.linalg.LinAlgError from short
-
-    found, vectors = arnoldi(count + _SPARE, accuracy, start)
-    floor = _ZERO * np.abs(found).max()
+    new_values, new_vectors = operator.arnoldi(count + _EXTRA_EIGENVALUES, accuracy, start)
+    zero_modulus = _ZERO_FRACTION * np.abs(new_values).max()
     while True:
-        vectors = vectors[:, np.abs(found) > floor]
-        new = orth(vectors if is_complex else np.hstack([vectors.real, vectors.imag]), rcond=np.sqrt(_ZERO))
-        new = np.linalg.qr(new - basis @ (basis.conj().T @ new))[0]
-        basis, images = np.hstack([basis, new]), np.column_stack([images, *map(apply, new.T)])
-        values, mixtures = np.linalg.eig(basis.conj().T @ images)
-        wanted = max(least(values), floor) if len(values) >= count else floor
-        if not new.size or len(values) >= size - 2:
-            return values, basis @ mixtures
-        found, vectors = arnoldi(1, _GLANCE, rng.standard_normal(size).astype(start.dtype))
-        if np.abs(found[0]) * (1 + 2 * _GLANCE) < wanted:
-            return values, basis @ mixtures
-        found, vectors = arnoldi(1 + _SPARE, accuracy, rng.standard_normal(size).astype(start.dtype))
+        added = operator.deflate(new_vectors[:, np.abs(new_values) > zero_modulus])
+        values, coordinates = np.linalg.eig(operator.projection())
+        wanted_modulus = max(min_modulus(values), zero_modulus) if len(values) >= count else zero_modulus
+        if not added or len(values) >= operator.max_eigenvalues:
+            break
+        largest_left, _ = operator.arnoldi(1, _SCREENING_ACCURACY, random_vector())
+        if np.abs(largest_left[0]) * (1 + 2 * _SCREENING_ACCURACY) < wanted_modulus:
+            break
+        new_values, new_vectors = operator.arnoldi(1 + _EXTRA_EIGENVALUES, accuracy, random_vector())
+    return values, operator.basis @ coordinates
+
+
+class _DeflatedOperator:
+    """A _DeflatedOperator is (I - QQᴴ) A (I - QQᴴ), for a basis Q that starts empty and grows."""
+
+    def __init__(self, apply: Callable[[Array], Array], size: int, dtype: np.dtype) -> None:
+        self._apply = apply
+        self._size = size
+        self._dtype = dtype
+        self.max_eigenvalues = size - 2
+        """ARPACK can compute no more eigenvalues than this."""
+        self.basis = np.zeros((size, 0), dtype=dtype)
+        self._images = np.zeros((size, 0), dtype=dtype)
+        """The images are A Q."""
+
+    def _project_out_basis(self, vectors: Array) -> Array:
+        return vectors - self.basis @ (self.basis.conj().T @ vectors)
+
+    def _multiply(self, vector: Array) -> Array:
+        return self._project_out_basis(self._apply(self._project_out_basis(vector.ravel())))
+
+    def arnoldi(self, count: int, accuracy: float, start: Array) -> tuple[Array, Array]:
+        """Return `count` eigenvalues of largest modulus, and their eigenvectors as columns."""
+        operator = LinearOperator((self._size, self._size), self._multiply, dtype=self._dtype)
+        count = min(count, self.max_eigenvalues)
+        try:
+            return eigs(operator, count, v0=self._multiply(start), tol=accuracy, maxiter=_MAX_RESTARTS)
+        except ArpackNoConvergence as error:
+            raise np.linalg.LinAlgError from error
+
+    def deflate(self, vectors: Array) -> int:
+        """Extend Q by the span of the columns of `vectors`, and return the number of columns added."""
+        if not np.iscomplexobj(self.basis):
+            # The real and imaginary parts of an eigenvector span its conjugate too, and keep Q real.
+            vectors = np.hstack([vectors.real, vectors.imag])
+        independent = orth(vectors, rcond=np.sqrt(_ZERO_FRACTION))
+        new_columns = np.linalg.qr(self._project_out_basis(independent))[0]
+        self.basis = np.hstack([self.basis, new_columns])
+        self._images = np.column_stack([self._images, *map(self._apply, new_columns.T)])
+        return new_columns.shape[1]
+
+    def projection(self) -> Array:
+        """Return QᴴAQ."""
+        return self.basis.conj().T @ self._images

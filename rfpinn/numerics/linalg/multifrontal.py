@@ -1,187 +1,129 @@
-"""Sparse LU of a sum of dense element matrices: multifrontal, in the order of nested dissection.
+"""Multifrontal LU factorisation of a matrix in elemental form.
 
-In a plane its cost grows as the number of elements to the power 1.5, and nearly all of it is in matrix products.
+The fronts come from `nested_dissection`. Each is assembled from element matrices and from the Schur
+complements of its children, and is partitioned into eliminated (1) and remaining (2) unknowns:
+
+    [F11  F12]   [F11  0] [I  F11⁻¹ F12]
+    [F21  F22] = [F21  I] [0  S        ],    S = F22 - F21 F11⁻¹ F12.
+
+S goes to the parent front. Pivoting takes place only within F11, after its rows have been equilibrated.
+For elements that tile a plane, the cost grows as their number to the power 1.5, and nearly all of it is in
+matrix products.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from rfpinn.arrays import Array
+from rfpinn.numerics.linalg.nested_dissection import Dissection, Front  # MOVED
+from rfpinn.numerics.linalg.pivoting import Singular, row_scales  # MOVED
 from rfpinn.numerics.threads import threads_for
 
-_LEAF_UNKNOWNS = 256
-"""Elements with no more unknowns than this in all are not divided: a front costs more to visit than to factorise."""
-_FEWEST_ELIMINATED = 32
-"""A front that would eliminate fewer is merged into its parent, for the same reason."""
-_CACHED_ENTRIES = 1 << 14
-"""Are scattered at once, so that their indices stay in the cache."""
+_SCATTER_ENTRIES = 2**14
+"""About this many entries are added into a front at once, so that their indices stay in the cache."""
 
 
-class Singular(ArithmeticError):
-    """A matrix has a zero pivot, or is not finite."""
+class _FrontFactors(NamedTuple):
+    """The factors of one front are kept for the forward and back substitutions."""
 
-
-@dataclass(frozen=True)
-class Front:
     eliminated: Array
     remaining: Array
-    elements: list[tuple[int, Array, Array]]
-    """A batch, some of its members, and where their unknowns stand in this front."""
-    children: list[tuple[int, Array]]
-    """An earlier front, and where its remaining unknowns stand in this one."""
-
-
-@dataclass(frozen=True)
-class _Open:
-    """A part of the mesh, with what still awaits a front."""
-
-    elements: Array
-    children: list[int]
-    unknowns: Array
-    seen: Array
-    """For each unknown, how many of its elements the part holds."""
-
-
-class Dissection:
-    """The order of elimination. By batch, `indices` holds each element's unknowns, padded with `size`."""
-
-    def __init__(self, indices: Sequence[Array], centers: Sequence[Array], size: int) -> None:
-        self.indices, self.size = indices, size
-        self._batch = np.repeat(np.arange(len(indices)), [len(each) for each in indices])
-        self._member = np.concatenate([np.arange(len(each)) for each in indices])
-        self._centers = np.vstack(centers)
-        self._own = [row[row < size] for each in indices for row in each]
-        self._sizes = np.array([len(each) for each in self._own])
-        self._holders = np.bincount(np.concatenate(self._own), minlength=size)
-        self._place = np.zeros(size + 1, dtype=int)
-        self.fronts: list[Front] = []
-        if size:
-            self._close(self._part(np.arange(len(self._own)), *self._links()), is_root=True)
-
-    @property
-    def flops(self) -> float:
-        sizes = [(len(each.eliminated), len(each.remaining)) for each in self.fronts]
-        return sum(2 / 3 * inner**3 + 2 * inner * outer * (inner + outer) for inner, outer in sizes)
-
-    def _links(self) -> tuple[Array, Array]:
-        """Pairs of elements that share unknowns, and how many."""
-        unknowns, count = np.concatenate(self._own), len(self._own)
-        order = np.argsort(unknowns, kind="stable")
-        owners = np.repeat(np.arange(count), self._sizes)[order]
-        shared = np.flatnonzero(np.diff(unknowns[order]) == 0)
-        codes, weights = np.unique(owners[shared] * count + owners[shared + 1], return_counts=True)
-        return np.column_stack(np.divmod(codes, count)), weights
-
-    def _part(self, elements: Array, links: Array, weights: Array) -> _Open:
-        """`links` count from the start of `elements`."""
-        if len(elements) == 1 or self._sizes[elements].sum() <= _LEAF_UNKNOWNS:
-            found = np.concatenate([self._own[each] for each in elements])
-            return _Open(elements, [], *np.unique(found, return_counts=True))
-        first, halves = _bisection(self._centers[elements], links, weights), []
-        for side in (first, ~first):
-            inside = side[links].all(axis=1)
-            part = self._part(elements[side], (np.cumsum(side) - 1)[links[inside]], weights[inside])
-            halves.append(self._close(part))
-        unknowns, where = np.unique(np.concatenate([each.unknowns for each in halves]), return_inverse=True)
-        return _Open(
-            np.concatenate([each.elements for each in halves]),
-            halves[0].children + halves[1].children,
-            unknowns,
-            np.bincount(where, np.concatenate([each.seen for each in halves])),
-        )
-
-    def _close(self, part: _Open, is_root: bool = False) -> _Open:
-        """Make a front that eliminates the unknowns which no element outside the part holds."""
-        inner = part.seen == self._holders[part.unknowns]
-        if inner.sum() < (1 if is_root else _FEWEST_ELIMINATED):
-            return part
-        eliminated, remaining, place = part.unknowns[inner], part.unknowns[~inner], self._place
-        place[np.concatenate([eliminated, remaining, [self.size]])] = np.arange(len(inner) + 1)
-        elements = []
-        for batch in set(self._batch[part.elements].tolist()):
-            members = self._member[part.elements[self._batch[part.elements] == batch]]
-            elements.append((batch, members, place[self.indices[batch][members]]))
-        children = [(child, place[self.fronts[child].remaining]) for child in part.children]
-        self.fronts.append(Front(eliminated, remaining, elements, children))
-        return _Open(part.elements[:0], [len(self.fronts) - 1], remaining, part.seen[~inner])
-
-
-def _bisection(centers: Array, links: Array, weights: Array) -> Array:
-    """The side of the plane that cuts the fewest unknowns for the balance that it gives."""
-    count = len(centers)
-    before = np.arange(1, count)
-    ranks = np.argsort(np.argsort(centers, axis=0, kind="stable"), axis=0).T
-    scores = []
-    for rank in ranks:
-        ends = rank[links]
-        change = np.bincount(ends.min(axis=1), weights, count) - np.bincount(ends.max(axis=1), weights, count)
-        scores.append((np.cumsum(change)[:-1] + 1) / (before * (count - before)))
-    axis, position = np.unravel_index(np.argmin(scores), (len(ranks), count - 1))
-    return ranks[axis] <= position
-
-
-def row_scales(matrices: Array) -> Array:
-    """Pivoting compares rows, which stand for equations in any units."""
-    sizes = np.abs(matrices).max(axis=-1, initial=0)
-    if not (np.isfinite(sizes) & (sizes > 0)).all():
-        raise Singular
-    return 1 / sizes
-
-
-def _add_at(flat: Array, width: int, places: Array, values: Array) -> None:
-    step = max(_CACHED_ENTRIES // max(len(places), 1), 1)
-    for start in range(0, len(places), step):
-        rows = slice(start, start + step)
-        np.add.at(flat, (places[rows, None] * width + places).ravel(), values[rows].ravel())
+    row_scales: Array
+    """The rows of F11 and F12 were multiplied by these numbers."""
+    lu: Array
+    """LAPACK's getrf gave this factorisation of the scaled F11, with the `pivots`."""
+    pivots: Array
+    lower: Array
+    """This block is F21."""
+    upper: Array
+    """This block is F11⁻¹ F12."""
 
 
 class FrontalLU:
-    """`checkpoint` is called between fronts, and may raise to abandon the work."""
+    """A FrontalLU is the LU factorisation of a real or complex matrix in elemental form.
+
+    `matrices` holds an array of shape (elements, n, n) for each batch of the `dissection`. `check_time` is
+    called before each front, and may raise to abandon the work. A zero pivot raises `SingularMatrix`.
+    """
 
     def __init__(
-        self, dissection: Dissection, matrices: Sequence[Array], checkpoint: Callable[[], None]
+        self, dissection: Dissection, matrices: Sequence[Array], check_time: Callable[[], None]
     ) -> None:
-        self._steps = []
-        getrf, self._getrs = get_lapack_funcs(("getrf", "getrs"), (matrices[0],))
-        gemm = get_blas_funcs("gemm", (matrices[0],))
-        updates: dict[int, Array] = {}
-        widest = max((len(each.eliminated) + len(each.remaining) for each in dissection.fronts), default=0)
+        self._getrf, self._getrs = get_lapack_funcs(("getrf", "getrs"), (matrices[0],))
+        self._gemm = get_blas_funcs("gemm", (matrices[0],))
+        self._factors: list[_FrontFactors] = []
+
+        widest = max((len(front.eliminated) + len(front.remaining) for front in dissection.fronts), default=0)
         workspace = np.empty((widest + 1) ** 2, dtype=matrices[0].dtype)
+        schur_complements: dict[int, Array] = {}
         for index, front in enumerate(dissection.fronts):
-            checkpoint()
-            inner, width = len(front.eliminated), len(front.eliminated) + len(front.remaining) + 1
-            flat = workspace[: width * width]  # the last row and column take the padding
-            flat.fill(0)
-            for batch, members, places in front.elements:
-                for member, own in zip(members, places, strict=True):
-                    _add_at(flat, width, own, matrices[batch][member])
-            for child, places in front.children:
-                _add_at(flat, width, places, updates.pop(child))
-            matrix = flat.reshape(width, width)[:-1, :-1]
-            scales = row_scales(matrix[:inner, :inner])
-            matrix[:inner] *= scales[:, None]
-            with threads_for(width):
-                factors, pivots, zero_pivot = getrf(matrix[:inner, :inner])
-                if zero_pivot:
-                    raise Singular
-                lower, upper = matrix[inner:, :inner].copy(), matrix[:inner, inner:].copy(order="F")
-                updates[index] = update = matrix[inner:, inner:].copy()
-                if update.size:
-                    upper = self._getrs(factors, pivots, upper, overwrite_b=True)[0]
-                    # In place, as the transpose, which has Fortran's order.
-                    gemm(-1, upper, lower.T, 1, update.T, trans_a=True, overwrite_c=True)
-            self._steps.append((front.eliminated, front.remaining, scales, factors, pivots, lower, upper))
+            check_time()
+            matrix = _assemble_front(front, matrices, schur_complements, workspace)
+            factors, schur_complements[index] = self._factorise_front(front, matrix)
+            self._factors.append(factors)
+
+    def _factorise_front(self, front: Front, matrix: Array) -> tuple[_FrontFactors, Array]:
+        """Return the factors and the Schur complement of an assembled front, and overwrite `matrix`."""
+        count = len(front.eliminated)
+        scales = row_scales(matrix[:count, :count])
+        matrix[:count] *= scales[:, None]
+        with threads_for(len(matrix) + 1):
+            lu, pivots, has_zero_pivot = self._getrf(matrix[:count, :count])
+            if has_zero_pivot:
+                raise Singular
+            lower = matrix[count:, :count].copy()
+            upper = matrix[:count, count:].copy(order="F")
+            schur = matrix[count:, count:].copy()
+            if schur.size:
+                upper = self._getrs(lu, pivots, upper, overwrite_b=True)[0]
+                # This is schur -= lower @ upper. BLAS works in place on the transpose, which has Fortran order.
+                self._gemm(-1, upper, lower.T, 1, schur.T, trans_a=True, overwrite_c=True)
+        factors = _FrontFactors(
+            eliminated=front.eliminated,
+            remaining=front.remaining,
+            row_scales=scales,
+            lu=lu,
+            pivots=pivots,
+            lower=lower,
+            upper=upper,
+        )
+        return factors, schur
 
     def solve(self, rhs: Array) -> Array:
-        result = rhs.copy()
-        for eliminated, remaining, scales, factors, pivots, lower, _ in self._steps:
-            result[eliminated] = part = self._getrs(factors, pivots, scales * result[eliminated])[0]
-            result[remaining] -= lower @ part
-        for eliminated, remaining, _, _, _, _, upper in reversed(self._steps):
-            result[eliminated] -= upper @ result[remaining]
-        return result
+        """Return the solution for a right-hand side of shape (unknowns,), by forward and back substitution."""
+        solution = rhs.copy()
+        for front in self._factors:
+            part = self._getrs(front.lu, front.pivots, front.row_scales * solution[front.eliminated])[0]
+            solution[front.eliminated] = part
+            solution[front.remaining] -= front.lower @ part
+        for front in reversed(self._factors):
+            solution[front.eliminated] -= front.upper @ solution[front.remaining]
+        return solution
+
+
+def _assemble_front(
+    front: Front, matrices: Sequence[Array], schur_complements: dict[int, Array], workspace: Array
+) -> Array:
+    """Return the front's matrix as a view into `workspace`, and remove its children's Schur complements."""
+    width = len(front.eliminated) + len(front.remaining) + 1  # An extra row and column absorb the padding.
+    flat = workspace[: width * width]
+    flat.fill(0)
+    for batch, members, member_positions in front.elements:
+        for member, positions in zip(members, member_positions, strict=True):
+            _scatter_add(flat, width, positions, matrices[batch][member])
+    for child, positions in front.children:
+        _scatter_add(flat, width, positions, schur_complements.pop(child))
+    return flat.reshape(width, width)[:-1, :-1]
+
+
+def _scatter_add(flat: Array, width: int, positions: Array, block: Array) -> None:
+    """Add `block` to the rows and columns `positions` of a flattened square matrix of the given width."""
+    rows_at_once = max(_SCATTER_ENTRIES // max(len(positions), 1), 1)
+    for start in range(0, len(positions), rows_at_once):
+        rows = slice(start, start + rows_at_once)
+        np.add.at(flat, (positions[rows, None] * width + positions).ravel(), block[rows].ravel())

@@ -1,167 +1,258 @@
-"""Dense least squares by QR. Random features are nearly dependent, so normal equations will not do."""
+"""Dense ridge regression by Householder QR.
+
+The problem is to minimise
+
+    |J x - b|² + ridge² |x - centre|²
+
+for a tall matrix J whose columns may be nearly dependent, so that the normal equations would lose too many
+digits. It is solved in two stages, so that the ridge can change without a new factorisation of J:
+
+1. J = Q R reduces the first term to |R x - Qᵀb|², with a square triangle R.
+2. A second QR factorisation, of R stacked on ridge I, folds the ridge into the triangle.
+
+A matrix that is too large to hold, or whose rows are spread over several ranks, goes through the first stage
+a few blocks of rows at a time (tall-skinny QR). Q is then not kept, so each solve repeats that stage.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from rfpinn.arrays import Array
 from rfpinn.numerics.communicator import Communicator
+from rfpinn.numerics.precision import SMALLEST_NORMAL
 
 WHOLE_ENTRIES = 2**26
-"""A Jacobian up to this size is factorised whole; a larger one streams through in blocks."""
+"""A matrix with at most this many entries (512 MiB) is factorised whole. A larger one is streamed."""
+
+_MAX_WHOLE_ASPECT_RATIO = 5
+"""A matrix with at most this many rows per column is factorised whole too, since streaming would save little."""
+
 _STREAMED_ENTRIES = 2**23
-_SQUARES_KEPT = 5
-"""A Jacobian no larger than this many triangles is kept whole too, since streaming would save little."""
-RIDGE_FLOOR = 2e-16
-"""Of the matrix's norm. Below rounding, a ridge does nothing."""
+"""Streaming takes in about this many entries (64 MiB) at a time, or two rows per column if that is more."""
+
+_MIN_RELATIVE_RIDGE = 2e-16
+"""The ridge is at least this fraction of the Frobenius norm of J. A smaller one would be lost in rounding."""
+
 _RIDGE_SLACK = 100
-"""A ridge that only damps need not be exact, and is kept while within this factor above the one asked for."""
+"""A ridge that only damps need not be exact. So the one already folded in is kept, if it is no smaller than
+the one asked for and at most this many times larger."""
+
 _FLOPS_AT_ONCE = 2e10
-"""About a second's work. A larger factorisation goes in strips, so that a time limit can end it."""
+"""This many flops take about a second. A longer factorisation is split into parts, so that a time limit can end it."""
+
+_MAX_RIDGE_BLOCK_SIZE = 64
+"""LAPACK's block size is at most this while the ridge is folded in."""
 
 
-def _panel(columns: int) -> int:
-    """LAPACK's block size, as measured: wider panels pay on wider matrices."""
+def _block_size(columns: int) -> int:
+    """Return the block size for LAPACK. The values were measured: wider blocks pay on wider matrices."""
     return min(columns, 32 if columns < 800 else 96)
 
 
-class _Householder:
-    """The QR factors of a tall matrix, in its own storage."""
+class _Reflectors(NamedTuple):
+    """These Householder reflectors are in LAPACK's compact WY form, I - V T Vᵀ."""
 
-    def __init__(self, matrix: Array, checkpoint: Callable[[], None]) -> None:
+    start: int
+    """The reflectors leave the rows before this one unchanged."""
+    vectors: Array
+    """The vectors are the columns of V."""
+    block_factors: Array
+    """The block factors are the triangles T."""
+
+
+class _HouseholderQR:
+    """A _HouseholderQR factorises a tall matrix in Fortran order, whose storage it takes over."""
+
+    def __init__(self, matrix: Array, check_time: Callable[[], None]) -> None:
         rows, columns = matrix.shape
-        width = max(int(_FLOPS_AT_ONCE / (4 * rows * columns)), _panel(columns))
-        self._strips: list[tuple[int, Array, Array]] = []
-        if 2 * width >= columns:
-            reflectors, blocks, _ = lapack.dgeqrt(_panel(columns), matrix, overwrite_a=True)
-            self._strips.append((0, reflectors, blocks))
-            self.triangle = np.tril(self._strips[0][1][:columns].T).T
-            return
-        self.triangle = np.zeros((columns, columns), order="F")
-        for start in range(0, columns, width):  # left-looking, so that only one strip is ever copied
-            checkpoint()
-            strip = self.reflect(matrix[:, start : start + width])
-            count = strip.shape[1]
-            factored, reflectors, _ = lapack.dgeqrt(min(_panel(columns), count), strip[start:])
-            self.triangle[:start, start : start + count] = strip[:start]
-            self.triangle[start : start + count, start : start + count] = np.triu(factored[:count])
-            storage = matrix.T[start : start + count].reshape(-1)[: factored.size].reshape(count, -1).T
-            storage[:] = factored
-            self._strips.append((start, storage, reflectors))
+        self._reflectors: list[_Reflectors] = []
+        strip_width = max(int(_FLOPS_AT_ONCE / (4 * rows * columns)), _block_size(columns))
+        if 2 * strip_width >= columns:
+            self.triangle = self._factorise_at_once(matrix)
+        else:
+            self.triangle = self._factorise_in_strips(matrix, strip_width, check_time)
 
-    def reflect(self, columns: Array) -> Array:
-        """Q^T times some columns."""
+    def _factorise_at_once(self, matrix: Array) -> Array:
+        columns = matrix.shape[1]
+        factored, block_factors, _ = lapack.dgeqrt(_block_size(columns), matrix, overwrite_a=True)
+        self._reflectors.append(_Reflectors(0, factored, block_factors))
+        return np.tril(factored[:columns].T).T  # This is the upper triangle, in Fortran order.
+
+    def _factorise_in_strips(self, matrix: Array, strip_width: int, check_time: Callable[[], None]) -> Array:
+        """Factorise strips of columns in left-looking order, so that only one strip is copied at a time."""
+        columns = matrix.shape[1]
+        triangle = np.zeros((columns, columns), order="F")
+        for start in range(0, columns, strip_width):
+            check_time()
+            stop = min(start + strip_width, columns)
+            width = stop - start
+            strip = self.apply_q_transposed(matrix[:, start:stop])
+            factored, block_factors, _ = lapack.dgeqrt(min(_block_size(columns), width), strip[start:])
+            triangle[:start, start:stop] = strip[:start]
+            triangle[start:stop, start:stop] = np.triu(factored[:width])
+            # The strip's own memory in `matrix` is free, and holds its reflectors as a contiguous array.
+            strip_memory = matrix.T[start:stop].reshape(-1)
+            vectors = strip_memory[: factored.size].reshape(width, -1).T
+            vectors[:] = factored
+            self._reflectors.append(_Reflectors(start, vectors, block_factors))
+        return triangle
+
+    def apply_q_transposed(self, columns: Array) -> Array:
+        """Return Qᵀ times an array of shape (rows, k), as a new array of that shape."""
         result = np.array(columns, order="F")
-        for start, factored, reflectors in self._strips:
+        for start, vectors, block_factors in self._reflectors:
             result[start:] = lapack.dgemqrt(
-                factored, reflectors, result[start:], side="L", trans="T", overwrite_c=True
+                vectors, block_factors, result[start:], side="L", trans="T", overwrite_c=True
             )[0]
         return result
 
 
-class RidgedQR:
-    """Minimises |J x - b|^2 + ridge^2 |x - centre|^2, where `write(k, out)` fills in the rows `blocks[k]` of J.
+class _RidgeFactors:
+    """The ridge factors are the QR factorisation of a triangle R stacked on ridge I."""
 
-    J is reduced to a triangle first and the ridge is folded in after, so that it can change cheaply.
-    Each rank of the team has blocks of its own.
-    """
-
-    def __init__(
-        self,
-        write: Callable[[int, Array], None],
-        blocks: Sequence[slice],
-        columns: int,
-        communicator: Communicator,
-        checkpoint: Callable[[], None],
-    ) -> None:
-        self._write, self._blocks, self.columns, self._team = write, blocks, columns, communicator
-        self._checkpoint = (
-            checkpoint if communicator.size == 1 else lambda: None
-        )  # ranks could not check in step
-        rows = blocks[-1].stop if blocks else 0
-        self.is_reusable = communicator.size == 1 and rows * columns <= max(
-            WHOLE_ENTRIES, _SQUARES_KEPT * columns**2
-        )
-        """Whether another right-hand side costs far less than the factorisation."""
-        if self.is_reusable:
-            self._rows = max(rows, columns)
-            matrix = np.empty((self._rows, columns), order="F")
-            matrix[rows:] = 0
-            for index, block in enumerate(blocks):
-                self._checkpoint()
-                write(index, matrix[block])
-            self._whole = _Householder(matrix, self._checkpoint)
-            self._set_triangle(self._whole.triangle)
-
-    def _set_triangle(self, triangle: Array) -> None:
-        self._plain, self._ridge = triangle, -1.0
-        self._norm = float(np.sqrt(np.einsum("ij,ij->", triangle, triangle)))
-
-    def _stream(self, rhs: Array) -> Array:
-        """Reduce [J b] to a triangle a few blocks at a time, then merge the triangles of all ranks."""
-        width, blocks = self.columns + rhs.shape[1], self._blocks
-        triangle, first, most = np.zeros((width, width)), 0, max(_STREAMED_ENTRIES // width, 2 * width)
-        while first < len(blocks):
-            start, last = blocks[first].start, first + 1
-            while last < len(blocks) and blocks[last].stop - start <= most:
-                last += 1
-            matrix = np.empty((width + blocks[last - 1].stop - start, width), order="F")
-            matrix[:width], matrix[width:, self.columns :] = triangle, rhs[start : blocks[last - 1].stop]
-            for index in range(first, last):
-                rows = slice(width + blocks[index].start - start, width + blocks[index].stop - start)
-                self._write(index, matrix[rows, : self.columns])
-            triangle, first = _Householder(matrix, self._checkpoint).triangle, last
-            self._checkpoint()
-        if self._team.size > 1:
-            stacked = np.asfortranarray(np.vstack(self._team.gather(triangle)))
-            triangle = _Householder(stacked, self._checkpoint).triangle
-        self._set_triangle(np.asfortranarray(triangle[: self.columns, : self.columns]))
-        return triangle[: self.columns, self.columns :]
-
-    def _reduce(self, rhs: Array) -> Array:
-        if not self.is_reusable:
-            return self._stream(rhs)
-        return self._whole.reflect(np.pad(rhs, ((0, self._rows - len(rhs)), (0, 0))))[: self.columns]
-
-    def _fold(self, ridge: float) -> None:
-        """Reduce the triangle stacked on the ridge's diagonal, a band of that diagonal at a time."""
-        columns, triangle, self._folds = self.columns, self._plain, []
-        height = max(int(_FLOPS_AT_ONCE / (2 * columns**2)), 1)
-        height = columns if 3 * height >= columns else height  # the whole diagonal costs a third of the sum
-        for start in range(0, columns, height):
-            count = min(height, columns - start)
+    def __init__(self, triangle: Array, ridge: float, check_time: Callable[[], None]) -> None:
+        self.ridge = ridge
+        self._reflectors: list[_Reflectors] = []
+        columns = len(triangle)
+        # The rows of ridge I are folded in a band at a time. All of them at once cost only a third of what
+        # this rate per row suggests, because the later rows meet a smaller corner of the triangle.
+        band_height = max(int(_FLOPS_AT_ONCE / (2 * columns**2)), 1)
+        if 3 * band_height >= columns:
+            band_height = columns
+        for start in range(0, columns, band_height):
             if start:
-                self._checkpoint()
-            band = np.zeros((count, columns - start), order="F")
+                check_time()
+            height = min(band_height, columns - start)
+            band = np.zeros((height, columns - start), order="F")
             np.fill_diagonal(band, ridge)
-            corner, vectors, reflectors, _ = lapack.dtpqrt(
-                count, min(_panel(columns - start), 64), triangle[start:, start:], band, overwrite_b=True
+            block_size = min(_block_size(columns - start), _MAX_RIDGE_BLOCK_SIZE)
+            corner, vectors, block_factors, _ = lapack.dtpqrt(
+                height, block_size, triangle[start:, start:], band, overwrite_b=True
             )
             if start:
                 triangle[start:, start:] = corner
             else:
-                triangle = corner
-            self._folds.append((start, vectors, reflectors))
-        self._triangle, self._ridge = triangle, ridge
+                triangle = corner  # LAPACK has made a copy, so the caller's R stays as it was.
+            self._reflectors.append(_Reflectors(start, vectors, block_factors))
+        self.triangle = triangle
+        """This triangle T satisfies TᵀT = RᵀR + ridge² I."""
+
+    def solve(self, reduced_rhs: Array, centre: Array) -> Array:
+        """Minimise |R x - reduced_rhs|² + ridge² |x - centre|², and overwrite `reduced_rhs`."""
+        for start, vectors, block_factors in self._reflectors:
+            height = len(vectors)
+            band_rhs = self.ridge * centre[start : start + height]
+            reduced_rhs[start:] = lapack.dtpmqrt(
+                height, vectors, block_factors, reduced_rhs[start:], band_rhs, side="L", trans="T"
+            )[0]
+        return solve_triangular(self.triangle, reduced_rhs, check_finite=False)
+
+
+class RidgedQR:
+    """This solver does ridge regression with one matrix J, for any right-hand side, centre and ridge.
+
+    Args:
+        write_block: The call `write_block(k, out)` fills `out` with the rows `blocks[k]` of J.
+        blocks: These consecutive slices cover the rows of J that this rank holds, starting from zero.
+        columns: J has this many columns.
+        communicator: Each rank of the communicator holds different rows, and all get the same solution.
+        check_time: This function is called about once a second, and may raise to abandon the work. With
+            several ranks it is never called, since they could not call it in step.
+    """
+
+    def __init__(
+        self,
+        write_block: Callable[[int, Array], None],
+        blocks: Sequence[slice],
+        columns: int,
+        communicator: Communicator,
+        check_time: Callable[[], None],
+    ) -> None:
+        self._write_block = write_block
+        self._blocks = blocks
+        self.columns = columns
+        self._communicator = communicator
+        self._check_time = check_time if communicator.size == 1 else lambda: None
+        self._ridge_factors: _RidgeFactors | None = None
+
+        rows = blocks[-1].stop if blocks else 0
+        is_small = rows * columns <= max(WHOLE_ENTRIES, _MAX_WHOLE_ASPECT_RATIO * columns**2)
+        self.is_reusable = communicator.size == 1 and is_small
+        """This flag is true if Q is kept, so that a further solve costs far less than the factorisation."""
+        if self.is_reusable:
+            self._padded_rows = max(rows, columns)  # Rows of zeros make a wide matrix square.
+            matrix = np.empty((self._padded_rows, columns), order="F")
+            matrix[rows:] = 0
+            for index, block in enumerate(blocks):
+                self._check_time()
+                write_block(index, matrix[block])
+            self._whole_qr = _HouseholderQR(matrix, self._check_time)
+            self._set_triangle(self._whole_qr.triangle)
 
     def solve(self, rhs: Array, centre: Array, ridge: float) -> Array:
-        """One solution for each column of `rhs` and of `centre`."""
-        reduced = self._reduce(rhs)
-        ridge = max(ridge, RIDGE_FLOOR * self._norm, np.sqrt(np.finfo(float).tiny))
-        if not ridge <= self._ridge <= _RIDGE_SLACK * ridge:
-            self._ridge = -1.0
-            self._fold(ridge)
-        for start, vectors, reflectors in self._folds:
-            pulled = self._ridge * centre[start : start + len(vectors)]
-            reduced[start:] = lapack.dtpmqrt(
-                len(vectors), vectors, reflectors, reduced[start:], pulled, side="L", trans="T"
-            )[0]
-        return solve_triangular(self._triangle, reduced, check_finite=False)
+        """Return the minimisers, shape (columns, k), for `rhs` of shape (rows, k) and `centre` (columns, k).
+
+        The ridge that is used may be larger than `ridge`: see `_MIN_RELATIVE_RIDGE` and `_RIDGE_SLACK`.
+        """
+        if self.is_reusable:
+            padded = np.pad(rhs, ((0, self._padded_rows - len(rhs)), (0, 0)))
+            reduced_rhs = self._whole_qr.apply_q_transposed(padded)[: self.columns]
+        else:
+            reduced_rhs = self._factorise_streaming(rhs)
+        ridge = max(ridge, _MIN_RELATIVE_RIDGE * self._frobenius_norm, np.sqrt(SMALLEST_NORMAL))
+        if self._ridge_factors is None or not ridge <= self._ridge_factors.ridge <= _RIDGE_SLACK * ridge:
+            self._ridge_factors = None  # Free the old factors before the new ones are allocated.
+            self._ridge_factors = _RidgeFactors(self._triangle, ridge, self._check_time)
+        return self._ridge_factors.solve(reduced_rhs, centre)
 
     def invert(self, vector: Array) -> Array:
-        """Apply the inverse of the normal matrix, with the ridge of the last solve."""
-        half = solve_triangular(self._triangle, vector, trans="T", check_finite=False)
-        return solve_triangular(self._triangle, half, check_finite=False)
+        """Return (JᵀJ + ridge² I)⁻¹ times a vector of shape (columns,), with the ridge of the last `solve`."""
+        assert self._ridge_factors is not None
+        triangle = self._ridge_factors.triangle
+        halfway = solve_triangular(triangle, vector, trans="T", check_finite=False)
+        return solve_triangular(triangle, halfway, check_finite=False)
+
+    def _set_triangle(self, triangle: Array) -> None:
+        self._triangle = triangle
+        self._frobenius_norm = float(np.sqrt(np.einsum("ij,ij->", triangle, triangle)))
+        self._ridge_factors = None
+
+    def _factorise_streaming(self, rhs: Array) -> Array:
+        """Reduce [J b] to a triangle, whose first columns are R. Return the rest of its top rows, Qᵀb."""
+        width = self.columns + rhs.shape[1]
+        triangle = np.zeros((width, width))
+        for group in _group_blocks(self._blocks, max_rows=max(_STREAMED_ENTRIES // width, 2 * width)):
+            first_row = self._blocks[group[0]].start
+            end_row = self._blocks[group[-1]].stop
+            stacked = np.empty((width + end_row - first_row, width), order="F")
+            stacked[:width] = triangle
+            new_rows = stacked[width:]
+            new_rows[:, self.columns :] = rhs[first_row:end_row]
+            for index in group:
+                block = self._blocks[index]
+                self._write_block(
+                    index, new_rows[block.start - first_row : block.stop - first_row, : self.columns]
+                )
+            triangle = _HouseholderQR(stacked, self._check_time).triangle
+            self._check_time()
+        if self._communicator.size > 1:
+            stacked = np.asfortranarray(np.vstack(self._communicator.gather(triangle)))
+            triangle = _HouseholderQR(stacked, self._check_time).triangle
+        self._set_triangle(np.asfortranarray(triangle[: self.columns, : self.columns]))
+        return triangle[: self.columns, self.columns :]
+
+
+def _group_blocks(blocks: Sequence[slice], max_rows: int) -> Iterator[range]:
+    """Yield runs of block indices that cover at most `max_rows` rows. A larger block forms a run of its own."""
+    first = 0
+    while first < len(blocks):
+        end = first + 1
+        while end < len(blocks) and blocks[end].stop - blocks[first].start <= max_rows:
+            end += 1
+        yield range(first, end)
+        first = end
