@@ -1,161 +1,148 @@
-"""Unknown constants: their steps, their standard errors, and which of them the data cannot tell apart."""
+"""The Gauss-Newton step of the parameters of an inverse problem, by variable projection.
+
+The residual r(u, p) depends on the degrees of freedom u of the fields and on the parameters p. The fields are
+eliminated first: the caller solves for their response du/dp, with which the equations keep holding as p
+changes. That leaves the reduced Jacobian
+
+    E = ∂r/∂p + (∂r/∂u) (du/dp),
+
+and the step Δp minimises |r + E Δp|. The caller then moves the fields by (du/dp) Δp.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.inverse.regularisation import Posterior, posterior
+from rfpinn.inverse.scaling import CONSTANT_SHARE, observation_weight, relative_shift, unknown_sizes  # noqa: F401 MOVED
+from rfpinn.inverse.uncertainty import (  # MOVED
+    Uncertainty,
+    rank_threshold,
+    uncertainty_of_constants,
+    uncertainty_of_functions,
+)
 from rfpinn.numerics.communicator import Communicator
 from rfpinn.problem.problem import Problem
 
-CONSTANT_SHARE = 0.01
-"""A change of an unknown constant counts this much beside one of a field: a weak one is a hundred times less sharp."""
-_DEPENDENT = 1e-5
-"""Unknowns whose effects are independent by less than this share cannot be told apart."""
-_LEAST_EFFECT = 1e-2
-"""Effects are at most one. If even the largest is below this, the share above is taken of this instead."""
-_MOST_BLUR = 1e-3
-"""Of the largest effect: the most that an unmet equation may count against the responses."""
-_INVOLVED = 1e-2
-"""An unknown with a larger share in an undetermined direction is named."""
-_SIGNIFICANT = 3.0
-"""In standard errors: last coefficients that are larger show a function with more detail than its series has."""
-_IMMATERIAL = 0.03
-"""In standard errors: a step of a function's coefficients that is not worth taking."""
-_VAGUE = 0.1
-"""Of its root mean square: a function with a larger standard error gets a warning."""
-
-
-def observation_weight(tol: float) -> float:
-    """So light that noise, which acts through its square, bends the fields by far less than tol; yet above the ridge."""
-    return 1e-2 * math.sqrt(max(tol, 1e-10))
-
-
-def unknown_sizes(guesses: Array) -> Array:
-    return np.where(guesses != 0, np.abs(guesses), 1.0)
-
-
-def relative_shift(shift: Array, unknowns: Array, sizes: Array) -> Array:
-    """An unknown that has come close to zero is measured against a thousandth of its first guess."""
-    return np.abs(shift) / np.maximum(np.abs(unknowns), 1e-3 * sizes)
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    stderr: list[float | None]
-    """By unknown. Each coefficient of a function has the root mean square standard error of that function."""
-    warnings: list[str]
-    truncations: list[float]
-    """By function: what its last two degrees add to it, if the noise does not account for that."""
+_NEGLIGIBLE_STEP = 0.03
+"""With unknown functions, a step is not worth taking unless it moves some parameter by more than this many
+standard errors."""
 
 
 class Sensitivity:
-    """How the fields respond to each unknown, and what that leaves in the rows.
+    """A Sensitivity holds the reduced Jacobian at one iterate, and gives steps and standard errors from it.
 
-    The fields are eliminated first (variable projection), so the unknowns are fitted to the observations
-    while the equation keeps holding. `observed` is 0 for each row, or 1 + the field that it observes.
+    Each rank passes its own rows, here and to the methods, and every call is collective.
+
+    Args:
+        problem: The problem names the parameters, and says which of them are coefficients of functions.
+        jacobian: This is E, of shape (rows, parameters).
+        column_scales: These are the largest effects that the parameters could have; shape (parameters,).
+            The columns of E are divided by them, so that its rank does not depend on the user's units.
+        responses: This is du/dp, of shape (degrees of freedom, parameters). It is only kept for the caller.
+        row_labels: A row's label is 0 for an equation, or 1 + the index of the field observed; shape (rows,).
+        weight: The rows of the observations have been multiplied by this weight, in E and in every residual.
+            It is divided out again, so that the observations count in full for the parameters.
+        communicator: The rows are spread over the ranks of this communicator.
     """
 
     def __init__(
         self,
         problem: Problem,
-        effects: Array,
-        units: Array,
+        jacobian: Array,
+        column_scales: Array,
         responses: Array,
-        observed: Array,
+        row_labels: Array,
         weight: float,
         communicator: Communicator,
     ) -> None:
-        """`effects` are those of each unknown on the rows once the fields have responded, and `units` the most they could be."""
-        self.problem, self.responses, self._team = problem, responses, communicator
-        self._boost, self._observed = np.where(observed > 0, 1 / weight, 1.0), self._whole(observed)
-        self._units = np.where(units > 0, units, 1.0)
-        self._effects = self._whole(effects * self._boost[:, None] / self._units)
+        self.problem = problem
+        self.responses = responses
+        self._communicator = communicator
+        self._local_row_factors = np.where(row_labels > 0, 1 / weight, 1.0)
+        self._row_labels = self._gather_rows(row_labels)
+        self._column_scales = np.where(column_scales > 0, column_scales, 1.0)
+        scaled_jacobian = jacobian * self._local_row_factors[:, None] / self._column_scales
+        self._scaled_jacobian = self._gather_rows(scaled_jacobian)
 
     @staticmethod
     def of_rows(
         problem: Problem,
-        columns: Array,
+        partials: Array,
         responses: Array,
-        apply: Callable[[Array], Array],
-        observed: Array,
+        apply_field_jacobian: Callable[[Array], Array],
+        row_labels: Array,
         weight: float,
         communicator: Communicator,
     ) -> Sensitivity:
-        """For least squares, in which the equations are rows too."""
-        effects = columns + np.column_stack([apply(response) for response in responses.T])
-        units = np.array([communicator.norm(column) for column in columns.T])
-        return Sensitivity(problem, effects, units, responses, observed, weight, communicator)
+        """Build the sensitivity of a least-squares discretisation, in which the equations are rows of r too.
 
-    def _whole(self, rows: Array) -> Array:
-        return np.concatenate(self._team.gather(rows))
+        The `partials` are ∂r/∂p, of shape (rows, parameters), and `apply_field_jacobian` multiplies a vector by
+        ∂r/∂u. The other arguments are those of the constructor.
+        """
+        through_fields = np.column_stack([apply_field_jacobian(response) for response in responses.T])
+        return Sensitivity(
+            problem=problem,
+            jacobian=partials + through_fields,
+            column_scales=np.array([communicator.norm(column) for column in partials.T]),
+            responses=responses,
+            row_labels=row_labels,
+            weight=weight,
+            communicator=communicator,
+        )
 
-    def _posterior(self, residual: Array, unknowns: Array) -> Posterior:
-        degrees, effects = np.zeros(len(unknowns)), self._effects * self._units
+    def shift(self, residual: Array, parameters: Array) -> Array:
+        """Return the step Δp from `parameters`, given the residual that is left once the fields are solved for.
+
+        Constants alone take a step by the truncated singular value decomposition, which leaves undetermined
+        combinations of them as they are. With unknown functions, the step leads to the posterior mean.
+        """
+        misfit = self._misfit(residual)
+        if self.problem.functions:
+            estimate = self._posterior(misfit, parameters)
+            step = estimate.mean - parameters
+            standard_errors = np.linalg.norm(estimate.covariance_root, axis=1)
+            is_worth_taking = (np.abs(step) > _NEGLIGIBLE_STEP * standard_errors).any()
+            return step * is_worth_taking  # A step that is NaN stays so, for the caller to notice.
+        u, singular_values, directions = np.linalg.svd(self._scaled_jacobian, full_matrices=False)
+        is_kept = singular_values > rank_threshold(singular_values)
+        rotated_misfit = u[:, is_kept].T @ misfit
+        return -(directions[is_kept].T / singular_values[is_kept]) @ rotated_misfit / self._column_scales
+
+    def errors(self, residual: Array, parameters: Array) -> Uncertainty:
+        """Return the standard errors of the fitted `parameters`, given the residual that the fit has left."""
+        misfit = self._misfit(residual)
+        if self.problem.functions:
+            covariance_root = self._posterior(misfit, parameters).covariance_root
+            return uncertainty_of_functions(self.problem.functions, parameters, covariance_root)
+        return uncertainty_of_constants(
+            names=list(self.problem.fitted),
+            jacobian=self._scaled_jacobian,
+            column_scales=self._column_scales,
+            misfit=misfit,
+            row_labels=self._row_labels,
+        )
+
+    def _gather_rows(self, local_rows: Array) -> Array:
+        return np.concatenate(self._communicator.gather(local_rows))
+
+    def _misfit(self, residual: Array) -> Array:
+        """Return the residual of all ranks, with the observations at full weight."""
+        return self._gather_rows(residual * self._local_row_factors)
+
+    def _posterior(self, misfit: Array, parameters: Array) -> Posterior:
+        """Return the posterior of the linearised model E p' = E p - r, whose prior is on p' and not on Δp."""
+        degrees = np.zeros(len(parameters))
         for function in self.problem.functions:
             degrees[function.coefficients] = function.degrees
-        misfit, readings = self._whole(residual * self._boost), int(np.count_nonzero(self._observed))
+        jacobian = self._scaled_jacobian * self._column_scales
         return posterior(
-            effects, effects @ unknowns - misfit, degrees, readings, float(np.linalg.norm(misfit))
+            matrix=jacobian,
+            data=jacobian @ parameters - misfit,
+            degrees=degrees,
+            observation_count=int(np.count_nonzero(self._row_labels)),
+            misfit=float(np.linalg.norm(misfit)),
         )
-
-    def shift(self, residual: Array, unknowns: Array) -> Array:
-        if self.problem.functions:
-            found = self._posterior(residual, unknowns)
-            shift = found.mean - unknowns
-            return shift * (np.abs(shift) > _IMMATERIAL * np.linalg.norm(found.root, axis=1)).any()
-        left, singular, right = np.linalg.svd(self._effects, full_matrices=False)
-        kept = singular > _DEPENDENT * max(singular[0], _LEAST_EFFECT)
-        along = left[:, kept].T @ self._whole(residual * self._boost)
-        return -(right[kept].T / singular[kept]) @ along / self._units
-
-    def errors(self, residual: Array, unknowns: Array) -> Uncertainty:
-        if not self.problem.functions:
-            return Uncertainty(*self._of_constants(residual, list(self.problem.fitted)), [])
-        root = self._posterior(residual, unknowns).root
-        stderr, warnings, truncations = np.linalg.norm(root, axis=1), [], []
-        for function in self.problem.functions:
-            own, is_last = function.coefficients, function.degrees >= function.degree - 1
-            last = function.table[:, is_last]
-            tail, blur = (
-                np.linalg.norm(last @ each[own][is_last]) / np.sqrt(len(last)) for each in (unknowns, root)
-            )
-            truncations.append(float(tail) if tail > _SIGNIFICANT * blur else 0.0)
-            stderr[own] = spread = np.linalg.norm(function.table @ root[own]) / np.sqrt(len(last))
-            if spread > _VAGUE * np.sqrt(np.mean(function.values(unknowns) ** 2)):
-                warnings.append(f"the observations fix {function.name} only roughly, to about {spread:.2g}")
-        return Uncertainty(stderr.tolist(), warnings, truncations)
-
-    def _of_constants(self, residual: Array, names: list[str]) -> tuple[list[float | None], list[str]]:
-        """Standard errors, with each field's noise taken from its own misfit, and warnings."""
-        misfit, measured = self._whole(residual * self._boost), self._observed > 0
-        effects = self._effects[measured] if measured.any() else self._effects
-        effects = np.vstack([effects, np.zeros((len(names), len(names)))])
-        left, singular, right = np.linalg.svd(effects, full_matrices=False)
-        # Rows that the equation itself fills show how far the responses can be trusted.
-        blur = np.linalg.norm(self._effects[~measured] @ right.T, axis=0) if measured.any() else 0
-        free = singular <= np.maximum(
-            _DEPENDENT * max(singular[0], _LEAST_EFFECT), np.minimum(blur, _MOST_BLUR * singular[0])
-        )
-        tangled = np.linalg.norm(right[free], axis=0) > _INVOLVED
-        warnings = []
-        if tangled.any():
-            listed = " and ".join(name for name, each in zip(names, tangled, strict=True) if each)
-            verdict = f"cannot tell {listed} apart" if tangled.sum() > 1 else f"do not determine {listed}"
-            warnings.append(
-                f"the data {verdict}: other values fit as well, so fix one or measure something else"
-            )
-        spare = measured.sum() - (~free).sum()
-        if spare <= 0:
-            return [None] * len(names), warnings
-        noise = np.zeros(len(misfit))
-        for own in (self._observed == each for each in np.unique(self._observed[measured])):
-            noise[own] = (misfit[own] ** 2).mean() * measured.sum() / spare
-        influence = (right[~free].T / singular[~free]) @ left[: measured.sum(), ~free].T
-        stderr = np.sqrt(influence**2 @ noise[measured]) / self._units
-        return [None if each else float(value) for each, value in zip(tangled, stderr, strict=True)], warnings

@@ -1,0 +1,41 @@
+"""How changes of the parameters are measured, and how much the observations weigh beside the equations."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rfpinn.arrays import Array
+
+CONSTANT_SHARE = 0.01
+"""In the norm of a Newton step, a parameter's relative change has this weight beside a field's. A parameter with
+a weak effect is determined about a hundred times less sharply than the fields are."""
+
+_MIN_SIZE_FRACTION = 1e-3
+"""A parameter that has come close to zero is measured against this fraction of its typical size."""
+
+_OBSERVATION_WEIGHT_FACTOR = 1e-2
+"""Observations weigh this times √tol, so that their noise changes the fields by far less than tol."""
+
+_MIN_TOL_FOR_WEIGHT = 1e-10
+"""A smaller tol does not lighten the observations further, so that their weight stays above the ridge."""
+
+
+def observation_weight(tol: float) -> float:
+    """Return the weight of an observation's row in a least-squares fit whose equations have weight one.
+
+    With this weight, the observations fix the parameters without bending the fields away from the equations.
+    Their noise acts on the fields through the square of the weight.
+    """
+    return _OBSERVATION_WEIGHT_FACTOR * math.sqrt(max(tol, _MIN_TOL_FOR_WEIGHT))
+
+
+def unknown_sizes(guesses: Array) -> Array:
+    """Return each parameter's typical size, which is that of its first guess, or 1 if the guess is zero."""
+    return np.where(guesses != 0, np.abs(guesses), 1.0)
+
+
+def relative_shift(change: Array, parameters: Array, typical_sizes: Array) -> Array:
+    """Return the size of each parameter's change relative to its value. All arrays have shape (parameters,)."""
+    return np.abs(change) / np.maximum(np.abs(parameters), _MIN_SIZE_FRACTION * typical_sizes)
