@@ -1,4 +1,14 @@
-"""Integrals and averages: by two Gauss rules on boxes that are halved until those agree, or by sampling."""
+"""Integrals and averages by adaptive Gauss quadrature, in up to three spatial coordinates.
+
+Each cell of a mesh has a coarse and a fine Gauss rule. The fine rule gives the value. The cell's error is the
+difference between the two, plus the estimates from `quadrature_errors` for what both may miss. The cells with
+the largest errors are halved until
+
+    Σ_cells error <= accuracy ∫ |f|.
+
+The error is thus relative to ∫ |f|, and an integral that cancels to zero needs no more work than any other.
+It is an estimate and not a bound: the two rules can agree by accident.
+"""
 
 from __future__ import annotations
 
@@ -6,139 +16,159 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpinn.arrays import Array, Rng
-from rfpinn.geometry.sampling import unit_points
+from rfpinn.arrays import Array
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.numerics.quadrature import Nodes
-from rfpinn.outputs.blind_spots import between_points, by_box, with_fronts
-from rfpinn.outputs.integrand import CHECKING, COUNTING, Integrand, Reduced, spread
-from rfpinn.problem.places import Clause
+from rfpinn.outputs.integrand import COARSE_EXTRA_POINTS, FINE_EXTRA_POINTS, Integrand, repeat_at_stations
+from rfpinn.outputs.quadrature_errors import gauss_rule_errors, narrow_data_errors, sum_by_cell
+from rfpinn.outputs.reduction_result import ReductionResult
 from rfpinn.problem.reductions import INTEGRAL
 
-_MOST_NODES, _MOST_BOXES, _MOST_HALVINGS = 300_000, 2000, 45
-"""Halving ends at these, or at so many more boxes than it began with. Only an integrand that jumps or is infinite gets there."""
-_GUIDING_STATIONS, _LENIENCE = 4, 10.0
-"""Boxes are halved for so many stations, and serve any other whose error is within the second number times the accuracy."""
-_AT_ONCE = 20_000
-"""Stations are taken together up to this many points. One instant alone is evaluated faster."""
-_DRAWS, _DRAWN, _SIGMAS = 8, 2**13, 3.0
-"""Above three dimensions: so many shifted Sobol sets of so many points, and the standard errors that count as the error."""
+_MAX_NODES = 300_000
+"""Refinement stops once the fine rule has more points than this, over the square root of the number of stations.
+Only an integrand that jumps or is infinite reaches this limit, or either of the next two."""
+
+_MAX_ADDED_CELLS = 2000
+"""Refinement stops once it has added more cells than this to the initial mesh."""
+
+_MAX_REFINEMENTS = 45
+"""Refinement stops after this many rounds of halving."""
+
+_REFINEMENT_STATIONS = 4
+"""A mesh that all stations share is refined for only this many of them, to keep each round cheap."""
+
+_SHARED_MESH_SLACK = 10.0
+"""The shared mesh serves every station whose error is within this multiple of the accuracy."""
+
+_FRONT_ACCURACY_SLACK = 10.0
+"""With a front, the accuracy is loosened by this factor, because each digit costs several times the work."""
+
+_POINTS_PER_BATCH = 20_000
+"""Stations are evaluated together only up to about this many points, since the points of a single instant are
+evaluated faster than a mixture."""
 
 
 @dataclass(frozen=True)
-class _Sums:
-    reduced: Reduced
-    sizes: Array
-    """By station, the value if nothing cancelled."""
-    errors: Array
-    """By box and axis: the largest share of that size, at any station."""
+class _Estimate:
+    """An _Estimate is the result of a pair of rules at some stations, with the indicators for refining it."""
+
+    result: ReductionResult
+    scales: Array
+    """The error is relative to these scales, the values that would result if nothing cancelled; shape (stations,)."""
+    indicators: Array
+    """A cell's indicator is its largest relative error at any station. It stands at each axis along which the
+    cell would be halved, with zero at the others; shape (cells, spatial axes)."""
 
 
-class _Rules:
-    """On one mesh."""
+class _RulePair:
+    """A _RulePair holds the coarse and the fine Gauss points for one integrand on one mesh."""
 
     def __init__(self, integrand: Integrand, mesh: Mesh) -> None:
-        self.integrand, self.mesh = integrand, mesh
-        self.coarse, self.fine = (
-            integrand.nodes(mesh, each, integrand.reduction.place) for each in (CHECKING, COUNTING)
+        self.integrand = integrand
+        self.mesh = mesh
+        self.coarse = integrand.gauss_nodes(mesh, COARSE_EXTRA_POINTS, integrand.reduction.place)
+        self.fine = integrand.gauss_nodes(mesh, FINE_EXTRA_POINTS, integrand.reduction.place)
+
+    def estimate(self, stations: Array, function_count: int | None = None) -> _Estimate:
+        """Integrate the first `function_count` functions, or all, and estimate the error of the first."""
+        integrand = self.integrand
+        coarse_terms, coarse_weights = integrand.quadrature_terms(self.coarse, stations, 1)
+        fine_terms, fine_weights = integrand.quadrature_terms(self.fine, stations, function_count)
+        if integrand.reduction.kind == INTEGRAL:
+            measure = float(fine_weights.sum(axis=1).max())
+            divisors = np.ones((len(stations), 1))
+            means = np.zeros((len(stations), 1))
+        else:  # The error of an average is that of the integral of f - mean, divided by the measure of the place.
+            measure = 1.0
+            divisors = fine_weights.sum(axis=1, keepdims=True)
+            means = fine_terms[0].sum(axis=1, keepdims=True) / divisors
+
+        differences = sum_by_cell(fine_terms[0] - means * fine_weights, self.fine, len(self.mesh))
+        differences -= sum_by_cell(coarse_terms[0] - means * coarse_weights, self.coarse, len(self.mesh))
+        of_narrow_data = narrow_data_errors(integrand, self.mesh, stations)
+        of_rules = gauss_rule_errors(integrand, self.mesh, self.fine, stations, differences)
+        errors = of_rules.errors + of_narrow_data.errors
+        axes_to_halve = of_rules.axes_to_halve | of_narrow_data.axes_to_halve
+        axes_to_halve |= ~axes_to_halve.any(axis=1, keepdims=True)
+
+        result = ReductionResult(
+            values=fine_terms.sum(axis=2) / divisors[:, 0],
+            errors=errors.sum(axis=1) / divisors[:, 0],
+            points=repeat_at_stations(self.fine, stations).points,
+            shares=(fine_terms / divisors).reshape(len(fine_terms), -1),
+            measure=measure,
         )
+        # Until the points have found a narrow feature, its error bound is the only sign of its size.
+        scales = np.maximum(np.abs(fine_terms[0]).sum(axis=1), errors.sum(axis=1))[:, None]
+        relative_errors = np.nan_to_num(errors / scales, posinf=0).max(axis=0)
+        return _Estimate(result, (scales / divisors)[:, 0], relative_errors[:, None] * axes_to_halve)
 
-    def sums(self, stations: Array, count: int | None) -> _Sums:
-        integrand, mesh, is_integral = self.integrand, self.mesh, self.integrand.reduction.kind == INTEGRAL
-        coarse, rough = integrand.terms(self.coarse, stations, 1)
-        fine, weights = integrand.terms(self.fine, stations, count)
-        totals = np.ones((len(stations), 1)) if is_integral else weights.sum(axis=1, keepdims=True)
-        # The error of an average is that of the integral of its departures.
-        means = 0.0 if is_integral else fine[0].sum(axis=1, keepdims=True) / totals
-        gaps = by_box(fine[0] - means * weights, self.fine, len(mesh))
-        gaps -= by_box(coarse[0] - means * rough, self.coarse, len(mesh))
-        of_data, across_data = between_points(integrand, mesh, stations)
-        of_rules, across_fronts = with_fronts(integrand, mesh, self.fine, stations, gaps)
-        errors, across = of_rules + of_data, across_data | across_fronts
-        sizes = np.maximum(np.abs(fine[0]).sum(axis=1), errors.sum(axis=1))[:, None]
-        reduced = Reduced(
-            fine.sum(axis=2) / totals[:, 0],
-            errors.sum(axis=1) / totals[:, 0],
-            spread(self.fine, stations).points,
-            (fine / totals).reshape(len(fine), -1),
-            float(weights.sum(axis=1).max()) if is_integral else 1.0,
+
+def integrate_adaptively(integrand: Integrand, stations: Array, accuracy: float) -> ReductionResult:
+    """Return the integral or average at each station, with its estimated error.
+
+    The error exceeds the relative `accuracy` if refinement reaches one of its limits first.
+    """
+    max_nodes = _MAX_NODES / len(stations) ** 0.5
+    if integrand.fronts:
+        accuracy *= _FRONT_ACCURACY_SLACK
+    if integrand.moves_between_stations or integrand.fronts:
+        return ReductionResult.concatenate(
+            [
+                _integrate_at(integrand.frozen_at(station), station, accuracy, max_nodes)
+                for station in stations
+            ]
         )
-        shares = np.nan_to_num(errors / sizes, posinf=0).max(axis=0)
-        return _Sums(
-            reduced, (sizes / totals)[:, 0], shares[:, None] * (across | ~across.any(axis=1, keepdims=True))
-        )
+    return _integrate_on_shared_mesh(integrand, stations, accuracy, max_nodes)
 
 
-def integrated(integrand: Integrand, stations: Array, accuracy: float) -> Reduced:
-    most_nodes = _MOST_NODES / len(stations) ** 0.5
-    if integrand.fronts:  # each digit costs several times the work
-        accuracy *= _LENIENCE
-
-    def alone(own: Integrand, station: Array) -> Reduced:
-        return _adapted(own, station[None], accuracy, most_nodes).sums(station[None], None).reduced
-
-    if integrand.moves or integrand.fronts:
-        return Reduced.join([alone(integrand.at(each), each) for each in stations])
-    rules = _adapted(integrand, _some(stations), accuracy, most_nodes)
-    batches = np.array_split(stations, min(len(stations), len(stations) * len(rules.fine) // _AT_ONCE + 1))
-    sums = [rules.sums(each, None) for each in batches]
-    found, sizes = Reduced.join([each.reduced for each in sums]), np.hstack([each.sizes for each in sums])
-    if len(stations) > 1:  # a kink or a layer may lie elsewhere at each station
-        allowed = _LENIENCE * accuracy * np.sqrt(np.mean(np.nan_to_num(sizes, posinf=0) ** 2))
-        for index in np.flatnonzero(found.errors > allowed):
-            own = alone(integrand, stations[index])
-            found.values[:, index], found.errors[index] = own.values[:, 0], own.errors[0]
-    return found
+def _integrate_at(integrand: Integrand, station: Array, accuracy: float, max_nodes: float) -> ReductionResult:
+    """Integrate at one station, on a mesh that is refined for it alone."""
+    rules = _refine(integrand, station[None], accuracy, max_nodes)
+    return rules.estimate(station[None]).result
 
 
-def _adapted(integrand: Integrand, stations: Array, accuracy: float, most_nodes: float) -> _Rules:
-    rules = _Rules(integrand, integrand.tiler.mesh_for(integrand.reduction))
-    most_boxes = len(rules.mesh) + _MOST_BOXES
-    for _ in range(_MOST_HALVINGS):
-        mesh, errors = rules.mesh, rules.sums(stations, 1).errors
-        if errors.max(axis=1).sum() <= accuracy or len(rules.fine) > most_nodes or len(mesh) > most_boxes:
+def _integrate_on_shared_mesh(
+    integrand: Integrand, stations: Array, accuracy: float, max_nodes: float
+) -> ReductionResult:
+    """Integrate at all stations on one mesh, and then again at any station that this mesh does not suit."""
+    rules = _refine(integrand, _representative_stations(stations), accuracy, max_nodes)
+    batch_count = min(len(stations), len(stations) * len(rules.fine) // _POINTS_PER_BATCH + 1)
+    estimates = [rules.estimate(batch) for batch in np.array_split(stations, batch_count)]
+    result = ReductionResult.concatenate([estimate.result for estimate in estimates])
+    if len(stations) == 1:
+        return result
+
+    # A kink or a layer of the solution may lie elsewhere at each station.
+    scales = np.nan_to_num(np.hstack([estimate.scales for estimate in estimates]), posinf=0)
+    allowed_error = _SHARED_MESH_SLACK * accuracy * np.sqrt(np.mean(scales**2))
+    for index in np.flatnonzero(result.errors > allowed_error):
+        repeated = _integrate_at(integrand, stations[index], accuracy, max_nodes)
+        result.values[:, index] = repeated.values[:, 0]
+        result.errors[index] = repeated.errors[0]
+    return result
+
+
+def _representative_stations(stations: Array) -> Array:
+    """Return a few evenly spaced stations.
+
+    The first of several is left out, since at the initial instant a solution may not meet its boundary conditions.
+    """
+    first = 1 if len(stations) > 1 else 0
+    indices = np.linspace(first, len(stations) - 1, _REFINEMENT_STATIONS).astype(int)
+    return stations[np.unique(indices)]
+
+
+def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: float) -> _RulePair:
+    """Halve cells until the first function's integral meets `accuracy` at the stations, or a limit is reached."""
+    rules = _RulePair(integrand, integrand.meshes.mesh_for(integrand.reduction))
+    max_cells = len(rules.mesh) + _MAX_ADDED_CELLS
+    for _ in range(_MAX_REFINEMENTS):
+        mesh = rules.mesh
+        indicators = rules.estimate(stations, function_count=1).indicators
+        is_accurate = indicators.max(axis=1).sum() <= accuracy
+        if is_accurate or len(rules.fine) > max_nodes or len(mesh) > max_cells:
             break
-        rules = _Rules(integrand, mesh.halved(errors > errors.max() / 2 ** (mesh.dim + 1)))
+        # This is the maximum marking strategy, with the fraction 2^-(dim + 1).
+        is_marked = indicators > indicators.max() / 2 ** (mesh.dim + 1)
+        rules = _RulePair(integrand, mesh.halved(is_marked))
     return rules
-
-
-def _some(stations: Array) -> Array:
-    """Spread evenly, and not the first, where a solution may not yet meet its boundary."""
-    return stations[
-        np.unique(np.linspace(len(stations) > 1, len(stations) - 1, _GUIDING_STATIONS).astype(int))
-    ]
-
-
-def sampled(integrand: Integrand, stations: Array) -> Reduced:
-    if integrand.moves:
-        return Reduced.join([_sampled(integrand.at(each), each[None]) for each in stations])
-    return _sampled(integrand, stations)
-
-
-def _sampled(integrand: Integrand, stations: Array) -> Reduced:
-    rng, is_integral, draws = np.random.default_rng(0), integrand.reduction.kind == INTEGRAL, []
-    for _ in range(_DRAWS):
-        nodes, sums = Nodes.join([_drawn(integrand, each, rng) for each in integrand.reduction.place]), []
-        for station in stations:
-            terms, weights = integrand.terms(nodes, station[None], None)
-            sums.append(terms.sum(axis=(1, 2)) / (1 if is_integral else weights.sum()))
-        draws.append(np.column_stack(sums))
-    values, errors = np.mean(draws, axis=0), _SIGMAS * np.std(draws, axis=0, ddof=1)[0] / np.sqrt(_DRAWS)
-    measure = float(weights.sum()) if is_integral else 1.0
-    return Reduced(values, errors, np.zeros((0, integrand.region.dim)), values[:, :0], measure)
-
-
-def _drawn(integrand: Integrand, clause: Clause, rng: Rng) -> Nodes:
-    """For an average of one clause any even points will do. Otherwise, those of its bounding box measure it."""
-    reduction, region, dim = integrand.reduction, integrand.region, integrand.region.shape_dim
-    if clause.surfaces or reduction.kind != INTEGRAL and len(reduction.place) == 1:
-        nodes = clause.sample(region, _DRAWN, "sobol", rng)
-        return Nodes.scattered(
-            nodes.points[:, :dim], None if nodes.normals is None else nodes.normals[:, :dim]
-        )
-    extent = region.hi - region.lo
-    points = region.lo + unit_points(_DRAWN, region.dim, "sobol", rng) * extent
-    points[:, list(clause.fixed)] = list(clause.fixed.values())
-    points = points[region.contains(points) & clause.matches(region, points)]
-    weights = np.full(len(points), np.delete(extent[:dim], list(clause.fixed)).prod() / _DRAWN)
-    return Nodes(points[:, :dim], np.zeros(len(points), dtype=int), weights, region.normals(points)[:, :dim])

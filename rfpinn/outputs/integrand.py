@@ -1,6 +1,11 @@
-"""One reduction's formula and place, with the points at which it is taken.
+"""A reduction bound to the discrete functions that it is taken of, with the points at which to evaluate it.
 
-A station is a row of the coordinates that a reduction leaves: the varied parameters, and time.
+The data of a formula are its parts that depend on the coordinates alone. Two kinds of feature need care:
+
+- Narrow data have a spike, a pole or a steep step so thin that it could fall between the quadrature points.
+  They are located beforehand, by interval arithmetic.
+- A front is a surface at which the integrand jumps because the solution crosses a threshold, as in
+  `where(u > 1, 1, 0)`. The mesh follows the jumps of the data, but it cannot follow a front.
 """
 
 from __future__ import annotations
@@ -20,124 +25,125 @@ from rfpinn.geometry.region import Region
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.mesh.place_quadrature import place_nodes
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.outputs.tiling import Tiler
+from rfpinn.outputs.integration_mesh import IntegrationMeshes
 from rfpinn.physics.zoom import guides_of, narrow_in_space
 from rfpinn.problem.places import Clause, is_on_place
 from rfpinn.problem.reductions import EXTREMES, Reduction
 
-CHECKING, COUNTING = 1, 3
-"""Gauss points beyond the degree: of the rule that checks, and of the one that counts."""
-_DEGREE_AT_FRONTS = 3
-"""A high degree gains nothing at a jump, and small boxes keep the points near it."""
+COARSE_EXTRA_POINTS = 1
+"""Along each axis, the coarse Gauss rule has this many more points than the polynomial degree of the cell."""
 
+FINE_EXTRA_POINTS = 3
+"""The fine Gauss rule has this many more. It gives the value, and its difference from the coarse rule the error."""
 
-@dataclass(frozen=True)
-class Reduced:
-    values: Array
-    """By trial function and station."""
-    errors: Array
-    """Of the quadrature, by station."""
-    points: Array
-    shares: Array
-    """By trial function, what each of the points adds to the value at its station. Only a few stations have any."""
-    measure: float = 1.0
-    """What an integrand of one would give."""
-
-    @staticmethod
-    def join(parts: Sequence[Reduced]) -> Reduced:
-        """Of one station after another."""
-        return replace(
-            parts[-1],
-            values=np.hstack([each.values for each in parts]),
-            errors=np.hstack([each.errors for each in parts]),
-            measure=max(each.measure for each in parts),
-        )
+_MAX_DEGREE_WITH_FRONTS = 3
+"""An integral with fronts limits the degree to this, in two or more dimensions. A high degree gains nothing at
+a jump, whereas many small cells keep the points close to it."""
 
 
 @dataclass(frozen=True)
 class Integrand:
+    """An Integrand is the formula and the place of one reduction, with the means to evaluate it."""
+
     reduction: Reduction
-    tiler: Tiler
-    values: Callable[[Expr, Array, Array | None, int | None], Array]
-    """Of a formula at points with normals, for so many of the trial functions."""
-    trials: int
+    meshes: IntegrationMeshes
+    evaluate: Callable[[Expr, Array, Array | None, int | None], Array]
+    """The call `evaluate(formula, points, normals, function_count)` returns shape (functions, points). It takes
+    the first `function_count` discrete functions, or all of them for None."""
+    function_count: int
+    """There are this many discrete functions."""
 
     @property
     def region(self) -> Region:
-        return self.tiler.region
+        return self.meshes.region
 
     @property
-    def moves(self) -> bool:
-        """Whether its place, or a switch or a peak in its data, may lie elsewhere at each station."""
-        tests, space = (
-            [test for each in self.reduction.place for test in each.tests],
-            2**self.region.shape_dim,
-        )
-        guides = guides_of([self.reduction.integrand])
-        return any(each.axes >= space for each in tests) or any(
-            each.axes >= space and each.axes % space for each in guides
-        )
+    def moves_between_stations(self) -> bool:
+        """Return whether the place, or a jump or narrow feature of the data, may lie elsewhere at each station."""
+        spatial_bits = (
+            2**self.region.shape_dim - 1
+        )  # A formula's `axes` has a bit for each coordinate it uses.
+        place_tests = [test for clause in self.reduction.place for test in clause.tests]
+        if any(test.axes & ~spatial_bits for test in place_tests):
+            return True
+        sharp_parts = guides_of([self.reduction.integrand])
+        return any(part.axes & ~spatial_bits and part.axes & spatial_bits for part in sharp_parts)
 
-    def at(self, station: Array) -> Integrand:
-        """With the station put into its data, which then stand still."""
-        levels = {coord(axis): const(level) for axis, level in enumerate(station, self.region.shape_dim)}
+    def frozen_at(self, station: Array) -> Integrand:
+        """Return the integrand with the station's coordinates substituted, so that its features stand still."""
+        constants = {coord(axis): const(value) for axis, value in enumerate(station, self.region.shape_dim)}
         try:
             place = tuple(
-                replace(each, tests=tuple(substitute(test, levels) for test in each.tests))
-                for each in self.reduction.place
+                replace(clause, tests=tuple(substitute(test, constants) for test in clause.tests))
+                for clause in self.reduction.place
             )
-            formula = substitute(self.reduction.integrand, levels)
-        except InputError:  # it is not defined there, which its values will show
+            formula = substitute(self.reduction.integrand, constants)
+        except InputError:  # The formula is undefined at this station, which its values will show.
             return self
         return replace(self, reduction=replace(self.reduction, integrand=formula, place=place))
 
     @cached_property
-    def narrow(self) -> list[Cells]:
+    def narrow_features(self) -> list[Cells]:
+        """Return sets of small boxes that cover the narrow data."""
         return narrow_in_space(self.region, self.reduction.place, self.reduction.integrand)
 
     @cached_property
     def fronts(self) -> list[Expr]:
-        """The tests of the solution at which it jumps. No boxes follow those."""
-        tests = walk(jump_tests(self.reduction.integrand), lambda item: item.op in ("and", "or"))
-        return [each for each in tests if each.op in ("lt", "le") and each.has_state]
+        """Return the comparisons, a < b or a <= b, that involve the solution and make the integrand jump."""
+        tests = walk(jump_tests(self.reduction.integrand), lambda test: test.op in ("and", "or"))
+        return [test for test in tests if test.op in ("lt", "le") and test.has_state]
 
     def degrees(self, mesh: Mesh) -> Array:
-        degrees = self.tiler.degrees(mesh)
-        return np.minimum(degrees, _DEGREE_AT_FRONTS) if self._has_long_fronts else degrees
+        """Return the polynomial degrees that the Gauss rules are sized for; shape (cells, spatial axes)."""
+        degrees = self.meshes.degrees(mesh)
+        if self.fronts and self.reduction.kind not in EXTREMES and self.region.shape_dim > 1:
+            return np.minimum(degrees, _MAX_DEGREE_WITH_FRONTS)
+        return degrees
 
-    @property
-    def _has_long_fronts(self) -> bool:
-        return bool(self.fronts) and self.reduction.kind not in EXTREMES and self.region.shape_dim > 1
+    def coarse_spacings(self, mesh: Mesh) -> Array:
+        """Return the mean distance between the points of the coarse rule; shape (cells, spatial axes)."""
+        return mesh.widths / (self.degrees(mesh) + COARSE_EXTRA_POINTS)
 
-    def nodes(self, mesh: Mesh, surplus: int, place: Sequence[Clause]) -> Nodes:
-        middle = (self.region.lo + self.region.hi)[self.region.shape_dim :] / 2
-        return place_nodes(mesh, place, self.degrees(mesh) + surplus, middle)
+    def gauss_nodes(self, mesh: Mesh, extra_points: int, place: Sequence[Clause]) -> Nodes:
+        """Return Gauss points on `place`, in the spatial coordinates, each owned by its cell of the mesh."""
+        middle_station = (self.region.lo + self.region.hi)[self.region.shape_dim :] / 2
+        return place_nodes(mesh, place, self.degrees(mesh) + extra_points, middle_station)
 
-    def probes(self, cells: Cells, place: Sequence[Clause]) -> Nodes:
-        """Those of the cells' probes that lie on the place, each owned by its cell."""
-        dim, probes = self.region.shape_dim, cells.probes(self.region)
-        points, owners = (
-            probes.reshape(-1, self.region.dim),
-            np.repeat(np.arange(len(cells)), probes.shape[1]),
-        )
-        kept = is_on_place(self.region, place, points)
-        normals = self.region.normals(points[kept])[:, :dim]
-        across = (cells.lo == cells.hi)[owners[kept], :dim]  # a slice has its axis as its normal
-        normals = np.where(np.isnan(normals), across, normals)
-        return Nodes(points[kept, :dim], owners[kept], np.ones(len(normals)), normals)
+    def probe_nodes(self, boxes: Cells, place: Sequence[Clause]) -> Nodes:
+        """Return the sample points of the boxes that lie on `place`, each owned by its box and of weight one."""
+        dim = self.region.shape_dim
+        probes = boxes.probes(self.region)
+        points = probes.reshape(-1, self.region.dim)
+        owners = np.repeat(np.arange(len(boxes)), probes.shape[1])
+        is_kept = is_on_place(self.region, place, points)
+        points = points[is_kept]
+        owners = owners[is_kept]
 
-    def terms(self, nodes: Nodes, stations: Array, count: int | None) -> tuple[Array, Array]:
-        """By trial function, station and node: the weighted integrand. And the weights."""
-        every = spread(nodes, stations)
-        weights = every.weights * self.values(self.reduction.weight, every.points, every.normals, 1)[0]
-        values = self.values(self.reduction.integrand, every.points, every.normals, count)
+        # Away from the boundary a point has no normal. On a slice, the axis across the slice serves as one.
+        normals = self.region.normals(points)[:, :dim]
+        is_flat_axis = (boxes.lo == boxes.hi)[owners, :dim]
+        normals = np.where(np.isnan(normals), is_flat_axis, normals)
+        return Nodes(points[:, :dim], owners, np.ones(len(points)), normals)
+
+    def quadrature_terms(
+        self, nodes: Nodes, stations: Array, function_count: int | None
+    ) -> tuple[Array, Array]:
+        """Return the terms w f of the quadrature sum, and the weights w.
+
+        The terms have shape (functions, stations, nodes), and the weights (stations, nodes). The weights include
+        the volume factor of curved coordinates. Where a weight is zero so is the term, even if f is undefined.
+        """
+        repeated = repeat_at_stations(nodes, stations)
+        volume_factors = self.evaluate(self.reduction.weight, repeated.points, repeated.normals, 1)[0]
+        weights = repeated.weights * volume_factors
+        values = self.evaluate(self.reduction.integrand, repeated.points, repeated.normals, function_count)
         terms = np.multiply(values, weights, out=np.zeros_like(values), where=weights != 0)
-        shape = len(stations), len(nodes)
+        shape = (len(stations), len(nodes))
         return terms.reshape(len(terms), *shape), weights.reshape(shape)
 
 
-def spread(nodes: Nodes, stations: Array) -> Nodes:
-    """The same nodes at each station in turn."""
+def repeat_at_stations(nodes: Nodes, stations: Array) -> Nodes:
+    """Return a copy of the spatial nodes for each station in turn, with the station's coordinates appended."""
     repeated = nodes[np.tile(np.arange(len(nodes)), len(stations))]
     points = np.column_stack([repeated.points, np.repeat(stations, len(nodes), axis=0)])
     normals = None if repeated.normals is None else np.pad(repeated.normals, ((0, 0), (0, stations.shape[1])))

@@ -1,4 +1,8 @@
-"""Boxes in space on which an integrand is smooth: they end where it switches, and where the solution's patches do."""
+"""Meshes of space on whose cells an integrand is smooth, so that Gauss quadrature converges quickly.
+
+The cells end at the faces between the solution's elements, wherever the data of the integrand jump or have a
+kink, and at the edges of the place. A flat break becomes a side of the cells, and a curved one cuts them.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import jump_tests
+from rfpinn.formula.expression import Expr
 from rfpinn.geometry.cutting import Cutter
 from rfpinn.geometry.shapes import Seam
 from rfpinn.mesh.initial_mesh import tiling
@@ -17,67 +22,94 @@ from rfpinn.problem.materials import Materials, curved_jumps
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.reductions import Reduction
 
-_SMOOTH_DEGREES = {0: 0, 1: 20, 2: 14, 3: 7}
-"""By dimension, the degree that a global function is taken to have on each box."""
+_GLOBAL_FUNCTION_DEGREES = {0: 0, 1: 20, 2: 14, 3: 7}
+"""A function that has no elements is taken to have this degree on each cell, by the number of spatial axes.
+A higher degree needs fewer cells, but the points in a cell grow as the degree to the power of that number."""
+
+Plane = tuple[int, float]
+"""A plane is given by the axis that it is normal to, and by its coordinate along that axis."""
 
 
-class Tiler:
-    """Remembers its meshes, since most outputs share one."""
+class IntegrationMeshes:
+    """The meshes for one discrete function are built on demand, and cached because most reductions share one."""
 
-    def __init__(self, problem: Problem, trial: DiscreteFunction) -> None:
-        self.problem, self.region, self.dim = problem, problem.region, problem.region.shape_dim
-        self._patches: list[Patches] = [trial.patches] if isinstance(trial, Piecewise) else []
-        if isinstance(trial, Evolution):
-            self._patches = list({id(each.patches): each.patches for each in trial.epochs}.values())
-        self._known: dict[object, Mesh] = {}
+    def __init__(self, problem: Problem, function: DiscreteFunction) -> None:
+        self.problem = problem
+        self.region = problem.region
+        self.dim = problem.region.shape_dim
+        self._element_sets = _element_sets(function)
+        self._cache: dict[tuple[frozenset[Plane], frozenset[Expr]], Mesh] = {}
 
     def mesh_for(self, reduction: Reduction) -> Mesh:
-        region, own = self.region, self.problem.materials
-        tests = [test for clause in reduction.place for test in clause.reduced_tests]
-        if any(clause.taken for clause in reduction.place):
-            tests += [test for clause in self.problem.named_places for test in clause.reduced_tests]
-        breaks = find_breaks([reduction.integrand, *tests], region, range(self.dim, region.dim))
-        planes = {(axis, level) for axis, levels in breaks.items() for level in levels}
-        for clause in (each for each in reduction.place if 0 < len(each.fixed) < self.dim):
-            planes |= {
-                (axis, each)
-                for axis, level in clause.fixed.items()
-                for each in distinct([level], region, axis)
-            }
-        curved = (
-            *(own.switches if own else ()),
-            *curved_jumps([*jump_tests(reduction.integrand), *tests], region),
-        )
-        key = (frozenset(planes), frozenset(curved))
-        if key not in self._known:
-            lo, hi = region.lo[: self.dim], region.hi[: self.dim]
-            cutter = Cutter(region, self.dim, Materials(dict.fromkeys(curved), region) if curved else None)
-            seams = [
-                *(Seam.across(axis, level, lo, hi) for axis, level in sorted(planes)),
-                *self._between_patches(),
-            ]
-            self._known[key] = Mesh(cutter, *tiling(cutter, seams), periodic=())
-        return self._known[key]
-
-    def _between_patches(self) -> list[Seam]:
-        """The side of a frame that no other touches lies in the void."""
-        seams = []
-        for patches in self._patches:
-            lo, hi = patches.lo[:, : self.dim], patches.hi[:, : self.dim]
-            for axis in range(self.dim):
-                sides = np.hstack([lo, hi])[np.isin(hi[:, axis], lo[:, axis])]
-                sides[:, axis] = sides[:, self.dim + axis]
-                seams += [(axis, *each) for each in sides.tolist()]
-        return [Seam(axis, *np.reshape(ends, (2, -1))) for axis, *ends in dict.fromkeys(seams)]
+        """Return the coarsest mesh that follows all the breaks of the reduction's integrand and place."""
+        place_tests = self._place_tests(reduction)
+        planes = self._planes(reduction, place_tests)
+        curved_interfaces = list(self.problem.materials.switches) if self.problem.materials else []
+        curved_interfaces += curved_jumps([*jump_tests(reduction.integrand), *place_tests], self.region)
+        key = (frozenset(planes), frozenset(curved_interfaces))
+        if key not in self._cache:
+            self._cache[key] = self._build(planes, curved_interfaces)
+        return self._cache[key]
 
     def degrees(self, mesh: Mesh) -> Array:
-        """By box and axis."""
-        if not self._patches:
-            return np.full(mesh.lo.shape, _SMOOTH_DEGREES[self.dim])
-        found = np.zeros(mesh.lo.shape, dtype=int)
-        for patches in self._patches:
-            if patches.lo.shape[1] == self.dim:
-                found = np.maximum(found, patches.degrees[patches.locator.locate(mesh.witnesses)])
-            else:
-                found = np.maximum(found, patches.degrees[:, : self.dim].max(axis=0))
-        return found
+        """Return the highest degree that the function has on each cell; shape (cells, spatial axes)."""
+        if not self._element_sets:
+            return np.full(mesh.lo.shape, _GLOBAL_FUNCTION_DEGREES[self.dim])
+        degrees = np.zeros(mesh.lo.shape, dtype=int)
+        for elements in self._element_sets:
+            if elements.lo.shape[1] == self.dim:
+                degrees = np.maximum(degrees, elements.degrees[elements.locator.locate(mesh.witnesses)])
+            else:  # The elements extend along time or a varied parameter too, so many lie over one cell.
+                degrees = np.maximum(degrees, elements.degrees[:, : self.dim].max(axis=0))
+        return degrees
+
+    def _place_tests(self, reduction: Reduction) -> list[Expr]:
+        """Return the inequalities that bound the place. The place `rest` ends wherever a named place does."""
+        clauses = list(reduction.place)
+        if any(clause.taken for clause in clauses):
+            clauses += self.problem.named_places
+        return [test for clause in clauses for test in clause.reduced_tests]
+
+    def _planes(self, reduction: Reduction, place_tests: list[Expr]) -> set[Plane]:
+        """Return the planes at which a formula switches, and those in which a slice or a line of the place lies."""
+        station_axes = range(self.dim, self.region.dim)
+        breaks = find_breaks([reduction.integrand, *place_tests], self.region, station_axes)
+        planes = {(axis, position) for axis, positions in breaks.items() for position in positions}
+        for clause in reduction.place:
+            if len(clause.fixed) < self.dim:  # A single point needs no plane.
+                for axis, position in clause.fixed.items():
+                    planes.update((axis, inner) for inner in distinct([position], self.region, axis))
+        return planes
+
+    def _build(self, planes: set[Plane], curved_interfaces: list[Expr]) -> Mesh:
+        lo = self.region.lo[: self.dim]
+        hi = self.region.hi[: self.dim]
+        materials = Materials(dict.fromkeys(curved_interfaces), self.region) if curved_interfaces else None
+        cutter = Cutter(self.region, self.dim, materials)
+        seams = [Seam.across(axis, position, lo, hi) for axis, position in sorted(planes)]
+        seams += self._faces_between_elements()
+        return Mesh(cutter, *tiling(cutter, seams), periodic=())
+
+    def _faces_between_elements(self) -> list[Seam]:
+        """Return the distinct upper sides of elements that lie in the plane of some element's lower side.
+
+        Any other upper side borders on no element, so the function does not break there.
+        """
+        faces = []  # Each is a tuple of the axis, the lower corner and the upper corner, so that it can be hashed.
+        for elements in self._element_sets:
+            lo = elements.lo[:, : self.dim]
+            hi = elements.hi[:, : self.dim]
+            for axis in range(self.dim):
+                corners = np.hstack([lo, hi])[np.isin(hi[:, axis], lo[:, axis])]
+                corners[:, axis] = corners[:, self.dim + axis]  # This flattens each box onto its upper side.
+                faces += [(axis, *row) for row in corners.tolist()]
+        return [Seam(axis, *np.reshape(corners, (2, -1))) for axis, *corners in dict.fromkeys(faces)]
+
+
+def _element_sets(function: DiscreteFunction) -> list[Patches]:
+    """Return each distinct set of elements that the function uses. A global function has none."""
+    if isinstance(function, Piecewise):
+        return [function.patches]
+    if isinstance(function, Evolution):
+        return list({id(slab.patches): slab.patches for slab in function.epochs}.values())
+    return []

@@ -1,4 +1,12 @@
-"""A problem's outputs for some trial functions: their values, and what their errors are relative to."""
+"""The values of one output, with the error of their quadrature and the sizes that errors are relative to.
+
+An output is a function g(R_1, ..., R_n) of reductions R_i. To first order its quadrature error and its
+magnitude, which is the size that it would have if nothing in it cancelled, are
+
+    error = Σ |∂g/∂R_i| error(R_i),    magnitude = Σ |∂g/∂R_i| magnitude(R_i).
+
+The derivatives are taken by forward differences.
+"""
 
 from __future__ import annotations
 
@@ -9,91 +17,146 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import Expr, leaves
+from rfpinn.numerics.precision import SMALLEST_NORMAL
 from rfpinn.numerics.sobol import sobol_points
-from rfpinn.outputs.integrand import Reduced
 from rfpinn.outputs.reducer import Reducer
+from rfpinn.outputs.reduction_result import ReductionResult
 from rfpinn.problem.problem import Problem
 
-_SHARE_OF_TOL, _TIGHTEST = 0.02, 1e-13
-"""What quadrature may take of an output's error."""
-_STATIONS = {1: 101, 2: 21}
-"""Along each coordinate of a curve, or of a surface. More coordinates get scattered stations."""
-_SCATTERED_DOUBLINGS = 8
-_NUDGE = 1e-6
-"""Of a reduction's magnitude, to see how an output depends on it."""
+_QUADRATURE_FRACTION_OF_TOL = 0.02
+"""Quadrature may use up this fraction of an output's tolerance, which leaves nearly all of it to the solution."""
+
+_DEFAULT_TOL = 1e-6
+"""Quadrature works to this tolerance if the solve was given none."""
+
+_BEST_QUADRATURE_ACCURACY = 1e-13
+"""Quadrature is never asked for a smaller relative error than this, which is close to that of rounding."""
+
+_GRID_POINTS_PER_AXIS = {0: 1, 1: 101, 2: 21}
+"""An output that depends on 0, 1 or 2 coordinates is reported on a grid with this many points along each."""
+
+_LOG2_SCATTERED_POINTS = 8
+"""An output that depends on more coordinates is reported at 2 to this power Sobol points."""
+
+_DIFFERENCE_STEP = 1e-6
+"""To differentiate an output, a reduction is perturbed by this fraction of its magnitude."""
 
 
 def quadrature_accuracy(tol: float | None) -> float:
-    return max(_SHARE_OF_TOL * (tol or _NUDGE), _TIGHTEST)
+    """Return the relative accuracy to which reductions are computed in a solve with the tolerance `tol`."""
+    return max(_QUADRATURE_FRACTION_OF_TOL * (tol or _DEFAULT_TOL), _BEST_QUADRATURE_ACCURACY)
 
 
 @dataclass(frozen=True)
 class Measure:
-    axes: list[int]
-    """The coordinates that the output depends on."""
-    points: Array
-    values: Array
-    """By trial function and point."""
-    magnitudes: Array
-    """What it would be if nothing in it cancelled."""
-    quadrature: Array
-    parts: list[tuple[float, Reduced]]
-    """Each reduction, and how far a unit of it moves the output."""
-    is_held: Array
-    """By point. At the first instant, a flux can be infinite."""
+    """A measured output holds its values at the points where it is reported, in the user's units."""
 
-    def _mean(self, values: Array) -> float:
-        return float(np.sqrt(np.mean(np.abs(values[self.is_held]) ** 2)))
+    axes: list[int]
+    """The output depends on the coordinates with these indices, none of which is spatial."""
+    points: Array
+    """The points have shape (points, coordinates)."""
+    values: Array
+    """The values have shape (functions, points), and are complex if the output is."""
+    magnitudes: Array
+    """The first function's output would have this size if nothing in it cancelled; shape (points,)."""
+    quadrature: Array
+    """These absolute errors of the first function's output come from quadrature; shape (points,)."""
+    parts: list[tuple[float, ReductionResult]]
+    """Each reduction R has a pair: the mean of |∂g/∂R| over the points, and the result of R."""
+    is_held: Array
+    """This mask marks the points that are held to the tolerance; shape (points,). It leaves out the initial
+    instant of a curve in time, where a flux can be infinite."""
 
     def relative(self, errors: Array) -> float:
-        """To its size; or, if even with its error it is nothing beside its magnitude, how little it is."""
-        error, size, tiny = self._mean(errors), self._mean(self.values[0]), np.finfo(float).tiny
-        found = min(error / (size + tiny), (size + error) / (self._mean(self.magnitudes) + tiny))
-        return found if np.isfinite(found) else np.inf
+        """Return one relative error for absolute `errors` of shape (points,), or infinity if it is undefined.
+
+        In root mean squares over the checked points, it is the smaller of error / |value| and
+        (|value| + error) / magnitude. The second applies to an output that cancels to nothing, and says how
+        small that output is known to be.
+        """
+        error = self._root_mean_square(errors)
+        size = self._root_mean_square(self.values[0])
+        magnitude = self._root_mean_square(self.magnitudes)
+        relative_error = min(error / (size + SMALLEST_NORMAL), (size + error) / (magnitude + SMALLEST_NORMAL))
+        return relative_error if np.isfinite(relative_error) else np.inf
+
+    def _root_mean_square(self, values: Array) -> float:
+        return np.sqrt(np.mean(np.abs(values[self.is_held]) ** 2))
 
 
-def stations_of(problem: Problem, formula: Expr, until: float | None = None) -> tuple[list[int], Array]:
+def stations_of(problem: Problem, formula: Expr, valid_until: float | None = None) -> tuple[list[int], Array]:
+    """Return the axes that an output depends on, and the points at which it is reported.
+
+    The points have shape (points, coordinates), and lie at the lower end of every other axis. If `valid_until`
+    is given, time ends there.
+    """
     region = problem.region
-    fields = [problem.components[each.value[0]] for each in leaves([formula], "field")]
-    is_along = [
-        formula.axes >> axis & 1 or any(each.varies(axis) for each in fields) for axis in range(region.dim)
+    components = [problem.components[leaf.value[0]] for leaf in leaves([formula], "field")]
+    axes = [
+        axis
+        for axis in range(region.shape_dim, region.dim)
+        if formula.axes >> axis & 1 or any(component.varies(axis) for component in components)
     ]
-    axes = [axis for axis in range(region.shape_dim, region.dim) if is_along[axis]]
-    if len(axes) > max(_STATIONS):
-        unit = sobol_points(_SCATTERED_DOUBLINGS, len(axes))
-    else:
-        count = _STATIONS.get(len(axes), 1)
-        unit = np.indices((count,) * len(axes)).reshape(len(axes), count ** len(axes)).T / max(count - 1, 1)
-    points, ends = np.tile(region.lo, (len(unit), 1)), region.hi.copy()
-    ends[-1] = ends[-1] if until is None else until
-    points[:, axes] = (1 - unit) * region.lo[axes] + unit * ends[axes]
+    upper_ends = region.hi.copy()
+    if valid_until is not None:
+        upper_ends[-1] = valid_until
+    fractions = _points_in_unit_cube(len(axes))
+    points = np.tile(region.lo, (len(fractions), 1))
+    points[:, axes] = (1 - fractions) * region.lo[axes] + fractions * upper_ends[axes]
     return axes, points
 
 
+def _points_in_unit_cube(dim: int) -> Array:
+    if dim not in _GRID_POINTS_PER_AXIS:
+        return sobol_points(_LOG2_SCATTERED_POINTS, dim)
+    count = _GRID_POINTS_PER_AXIS[dim]
+    return np.indices((count,) * dim).reshape(dim, count**dim).T / max(count - 1, 1)
+
+
 def output_values(
-    reducer: Reducer, formula: Expr, points: Array, shifts: dict[Expr, Array] | None = None
+    evaluator: Reducer, formula: Expr, points: Array, perturbations: dict[Expr, Array] | None = None
 ) -> Array:
-    found = [
-        reducer.values(each, points, None, 1 if shifts else None, shifts) for each in real_parts(formula)
+    """Return the values of a real or complex formula; shape (functions, points).
+
+    With `perturbations`, which are added to the reductions that they name, only the first function is evaluated.
+    """
+    function_count = 1 if perturbations else None
+    parts = [
+        evaluator.values(part, points, None, function_count, perturbations) for part in real_parts(formula)
     ]
-    return found[0] if len(found) == 1 else found[0] + 1j * found[1]
+    return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
 
-def measure(reducer: Reducer, formula: Expr) -> Measure:
-    region = reducer.region
-    axes, points = stations_of(reducer.problem, formula)
-    values, parts = output_values(reducer, formula, points), []
-    magnitudes, quadrature = np.zeros((2, len(points)))
+def measure(evaluator: Reducer, formula: Expr) -> Measure:
+    """Evaluate an output at the points where it is reported, with its magnitude and its quadrature error."""
+    axes, points = stations_of(evaluator.problem, formula)
+    values = output_values(evaluator, formula, points)
+    magnitudes = np.zeros(len(points))
+    quadrature_errors = np.zeros(len(points))
+    reductions = []
     for leaf in leaves([formula], "reduction"):
-        stations, which = reducer.stations_of(leaf.value, points)
-        reduced = reducer.reduced(leaf.value, stations)
-        sizes = np.fmax(reducer.magnitudes(leaf.value, stations), np.abs(reduced.values[0]))[which]
-        moved = np.nan_to_num(
-            np.abs(output_values(reducer, formula, points, {leaf: _NUDGE * sizes})[0] - values[0])
-        )
-        slopes = moved / np.where(sizes > 0, _NUDGE * sizes, 1)
-        magnitudes += slopes * sizes
-        quadrature += slopes * reduced.errors[which]
-        parts.append((float(slopes.mean()), reduced))
-    is_first = (points[:, -1] == region.lo[-1]) & (region.span is not None and region.space_dim in axes)
-    return Measure(axes, points, values, magnitudes, quadrature, parts, ~is_first)
+        stations, station_of_point = evaluator.distinct_stations(leaf.value, points)
+        result = evaluator.reduce(leaf.value, stations)
+        typical_magnitudes = evaluator.typical_magnitudes(leaf.value, stations)
+        sizes = np.fmax(typical_magnitudes, np.abs(result.values[0]))[station_of_point]
+
+        steps = _DIFFERENCE_STEP * sizes
+        perturbed = output_values(evaluator, formula, points, {leaf: steps})[0]
+        derivatives = np.nan_to_num(np.abs(perturbed - values[0])) / np.where(sizes > 0, steps, 1)
+
+        magnitudes += derivatives * sizes
+        quadrature_errors += derivatives * result.errors[station_of_point]
+        reductions.append((float(derivatives.mean()), result))
+
+    region = evaluator.region
+    is_curve_in_time = region.span is not None and region.space_dim in axes
+    is_initial_instant = is_curve_in_time & (points[:, -1] == region.lo[-1])
+    return Measure(
+        axes=axes,
+        points=points,
+        values=values,
+        magnitudes=magnitudes,
+        quadrature=quadrature_errors,
+        parts=reductions,
+        is_held=~is_initial_instant,
+    )

@@ -1,11 +1,12 @@
-"""What two Gauss rules can both miss: a narrow feature between their points, and where exactly a jump lies.
+"""Error estimates for what two Gauss rules can both miss: narrow data, and the exact position of a front.
 
-Each function gives errors by station and box, and for each box the axes along which halving would help.
+`integrand` defines both terms. Each estimate also says along which axes it would help to halve a cell.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,89 +14,146 @@ from rfpinn.arrays import Array
 from rfpinn.formula.expression import ONE, ZERO, Expr, substitute
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.outputs.integrand import CHECKING, COUNTING, Integrand, spread
+from rfpinn.outputs.integrand import FINE_EXTRA_POINTS, Integrand, repeat_at_stations
 from rfpinn.problem.reductions import dimension_in_space
 
-_ACROSS = 0.3
-"""Of the most along any axis: a test that changes less along one has its front run along it."""
+_MIN_CROSSING_FRACTION = 0.3
+"""An axis crosses a front if the level function changes along it by at least this fraction of its largest
+change along any axis. The front runs along the other axes, so halving those would gain little."""
 
 
-def by_box(terms: Array, nodes: Nodes, boxes: int) -> Array:
-    return np.array([np.bincount(nodes.owners, each, boxes) for each in terms])
+class CellErrors(NamedTuple):
+    """The cell errors say where a mesh needs refining for an integral, and in which directions."""
+
+    errors: Array
+    """The absolute errors have shape (stations, cells)."""
+    axes_to_halve: Array
+    """This mask has shape (cells, spatial axes). A cell with no axis marked has no preferred direction."""
 
 
-def _ends(values: Array, owners: Array, count: int) -> tuple[Array, Array]:
-    """By row and owner, the least and the greatest. Both are NaN for an owner of nothing."""
-    least, most = np.full((2, len(values), count), np.nan)
-    for row, own in enumerate(values):
-        np.fmin.at(least[row], owners, own)
-        np.fmax.at(most[row], owners, own)
-    return least, most
+def sum_by_cell(terms: Array, nodes: Nodes, cell_count: int) -> Array:
+    """Sum terms of shape (rows, nodes) over the nodes of each cell, which gives shape (rows, cells)."""
+    return np.array([np.bincount(nodes.owners, row, cell_count) for row in terms])
 
 
-def between_points(integrand: Integrand, mesh: Mesh, stations: Array) -> tuple[Array, Array]:
-    """A cell that is narrower than the points' spacing adds at most its range times its measure."""
-    errors, across = np.zeros((len(stations), len(mesh))), np.zeros(mesh.lo.shape, dtype=bool)
-    place = integrand.reduction.place
-    for cells in integrand.narrow:
-        own, spacings = cells.in_space(mesh.dim), mesh.widths / (integrand.degrees(mesh) + CHECKING)
-        which, boxes = own.overlaps(mesh.lo, mesh.hi)
-        is_between = own.feature_widths[which] < spacings[boxes]
-        if not is_between.any() or not len(probes := integrand.probes(cells, place)):
-            continue
-        least, most = _ends(integrand.terms(probes, stations, 1)[0][0], probes.owners, len(cells))
-        shared = np.minimum(own.hi[which], mesh.hi[boxes]) - np.maximum(own.lo[which], mesh.lo[boxes])
-        measures = np.sort(shared, axis=1)[:, mesh.dim - dimension_in_space(place[0], integrand.region) :]
-        bounds = np.nan_to_num(most - least, posinf=0)[:, which] * measures.prod(axis=1)
-        np.add.at(errors.T, boxes, (bounds * is_between.any(axis=1)).T)
-        np.logical_or.at(across, boxes, is_between)
-    return errors, across
+def _range_by_owner(values: Array, owners: Array, owner_count: int) -> tuple[Array, Array]:
+    """Return the minima and maxima of values (rows, nodes), each of shape (rows, owners).
 
-
-def with_fronts(
-    integrand: Integrand, mesh: Mesh, nodes: Nodes, stations: Array, gaps: Array
-) -> tuple[Array, Array]:
-    """From the `gaps` between the two rules, which at a front can vanish by luck.
-
-    A rule places a jump to half its spacing. Along a front those errors have either sign, and add in squares.
+    NaN values are ignored, and an owner with no other values gets NaN.
     """
-    squares, across = np.zeros(gaps.shape), np.zeros(mesh.lo.shape, dtype=bool)
-    on_front = np.zeros(gaps.shape, dtype=bool)
-    for test in integrand.fronts:
-        every, counts = spread(nodes, stations), integrand.degrees(mesh).min(axis=1) + COUNTING
-        levels = integrand.values(test.args[0] - test.args[1], every.points, every.normals, 1)
-        levels = levels.reshape(len(stations), -1)
-        least, most = _ends(levels, nodes.owners, len(mesh))
-        beyond = (most - least) / counts  # the front may pass outside the outermost points
-        is_cut = (least <= beyond) & (-beyond <= most)
-        near = is_cut.any(axis=0)[nodes.owners]
-        if near.any():
-            jumps = by_box(_jumps(integrand, test, nodes[near], stations), nodes[near], len(mesh))
-            squares += (is_cut * jumps / (2 * counts)) ** 2
-            on_front |= is_cut
-            across |= is_cut.any(axis=0)[:, None] & _steep_axes(mesh, nodes, levels)
-    squares += (gaps * on_front) ** 2
-    total, common = squares.sum(axis=1, keepdims=True), np.abs((gaps * on_front).sum(axis=1, keepdims=True))
-    shared_out = squares / np.where(total > 0, total, 1) * (np.sqrt(total) + common)
-    return np.where(on_front, shared_out, np.abs(gaps)), across
+    minima = np.full((len(values), owner_count), np.nan)
+    maxima = np.full((len(values), owner_count), np.nan)
+    for index, row in enumerate(values):
+        np.fmin.at(minima[index], owners, row)
+        np.fmax.at(maxima[index], owners, row)
+    return minima, maxima
 
 
-def _jumps(integrand: Integrand, test: Expr, nodes: Nodes, stations: Array) -> Array:
-    """By station and node, the weighted change if the test turned. Where a branch is undefined, nothing."""
-    holds, fails = (substitute(integrand.reduction.integrand, {test: each}) for each in (ONE, ZERO))
-    change = replace(integrand, reduction=replace(integrand.reduction, integrand=holds - fails))
-    return np.abs(np.nan_to_num(change.terms(nodes, stations, 1)[0][0], posinf=0, neginf=0))
+def narrow_data_errors(integrand: Integrand, mesh: Mesh, stations: Array) -> CellErrors:
+    """Bound what narrow data may add to the integral between the Gauss points.
 
-
-def _steep_axes(mesh: Mesh, nodes: Nodes, levels: Array) -> Array:
-    """By box, from how far the test's sides differ between its two halves."""
-    upper = nodes.points > (mesh.lo + mesh.hi)[nodes.owners] / 2
-    weights, levels, changes = nodes.weights, np.nan_to_num(levels), np.zeros(mesh.lo.shape)
-    for axis, is_upper in enumerate(upper.T):
-        lower_mean, upper_mean = (
-            by_box(levels * weights * half, nodes, len(mesh))
-            / by_box((weights * half)[None], nodes, len(mesh))
-            for half in (~is_upper, is_upper)
+    A box B around a feature is unresolved in a cell K if it is narrower, along some axis, than the spacing of the
+    coarse rule. It then adds (max f - min f) |B ∩ K| to the error of K, with f sampled at a few points of B.
+    """
+    errors = np.zeros((len(stations), len(mesh)))
+    axes_to_halve = np.zeros(mesh.lo.shape, dtype=bool)
+    place = integrand.reduction.place
+    for boxes in integrand.narrow_features:
+        spatial_boxes = boxes.in_space(mesh.dim)
+        box_of_pair, cell_of_pair = spatial_boxes.overlaps(mesh.lo, mesh.hi)
+        is_unresolved = (
+            spatial_boxes.feature_widths[box_of_pair] < integrand.coarse_spacings(mesh)[cell_of_pair]
         )
-        changes[:, axis] = np.nan_to_num(np.abs(upper_mean - lower_mean)).max(axis=0)
-    return changes >= _ACROSS * changes.max(axis=1, keepdims=True)
+        if not is_unresolved.any():
+            continue
+        probes = integrand.probe_nodes(boxes, place)
+        if not len(probes):
+            continue
+        terms, _ = integrand.quadrature_terms(probes, stations, 1)
+        minima, maxima = _range_by_owner(terms[0], probes.owners, len(boxes))
+
+        # On a place of dimension d, an overlap is measured by its d largest extents.
+        overlap_lo = np.maximum(spatial_boxes.lo[box_of_pair], mesh.lo[cell_of_pair])
+        overlap_hi = np.minimum(spatial_boxes.hi[box_of_pair], mesh.hi[cell_of_pair])
+        codimension = mesh.dim - dimension_in_space(place[0], integrand.region)
+        measures = np.sort(overlap_hi - overlap_lo, axis=1)[:, codimension:].prod(axis=1)
+
+        bounds = np.nan_to_num(maxima - minima, posinf=0)[:, box_of_pair] * measures
+        np.add.at(errors.T, cell_of_pair, (bounds * is_unresolved.any(axis=1)).T)
+        np.logical_or.at(axes_to_halve, cell_of_pair, is_unresolved)
+    return CellErrors(errors, axes_to_halve)
+
+
+def gauss_rule_errors(
+    integrand: Integrand, mesh: Mesh, fine_nodes: Nodes, stations: Array, differences: Array
+) -> CellErrors:
+    """Estimate the error of the fine rule from its `differences` d from the coarse rule, shape (stations, cells).
+
+    In a cell that no front cuts, the error is |d|. At a front d can vanish by luck, so more is counted. A rule
+    with n points along an axis places a jump only to within half its spacing, so a cut cell has the error
+
+        e² = d² + Σ_fronts (J / 2n)²,
+
+    where J is the integral over the cell of the size of the jump. Along a front these errors have either sign,
+    so the cut cells together have the error √(Σ e²) + |Σ d|. It is shared among them in proportion to e².
+    """
+    squared_errors = np.zeros(differences.shape)
+    is_on_any_front = np.zeros(differences.shape, dtype=bool)
+    axes_to_halve = np.zeros(mesh.lo.shape, dtype=bool)
+    for front in integrand.fronts:
+        points_per_axis = integrand.degrees(mesh).min(axis=1) + FINE_EXTRA_POINTS
+        levels = _level_function(integrand, front, fine_nodes, stations)
+        minima, maxima = _range_by_owner(levels, fine_nodes.owners, len(mesh))
+        margin = (maxima - minima) / points_per_axis  # The front may pass outside the outermost points.
+        is_cut = (minima <= margin) & (-margin <= maxima)
+        is_ever_cut = is_cut.any(axis=0)
+        cut_nodes = fine_nodes[is_ever_cut[fine_nodes.owners]]
+        if len(cut_nodes):
+            jumps = sum_by_cell(_weighted_jumps(integrand, front, cut_nodes, stations), cut_nodes, len(mesh))
+            squared_errors += (is_cut * jumps / (2 * points_per_axis)) ** 2
+            is_on_any_front |= is_cut
+            axes_to_halve |= is_ever_cut[:, None] & _axes_across_front(mesh, fine_nodes, levels)
+
+    front_differences = differences * is_on_any_front
+    squared_errors += front_differences**2
+    sum_of_squares = squared_errors.sum(axis=1, keepdims=True)
+    total_error = np.sqrt(sum_of_squares) + np.abs(front_differences.sum(axis=1, keepdims=True))
+    front_errors = squared_errors / np.where(sum_of_squares > 0, sum_of_squares, 1) * total_error
+    return CellErrors(np.where(is_on_any_front, front_errors, np.abs(differences)), axes_to_halve)
+
+
+def _level_function(integrand: Integrand, front: Expr, nodes: Nodes, stations: Array) -> Array:
+    """Return a - b for the comparison a < b, which is zero on the front; shape (stations, nodes)."""
+    repeated = repeat_at_stations(nodes, stations)
+    levels = integrand.evaluate(front.args[0] - front.args[1], repeated.points, repeated.normals, 1)
+    return levels.reshape(len(stations), -1)
+
+
+def _weighted_jumps(integrand: Integrand, front: Expr, nodes: Nodes, stations: Array) -> Array:
+    """Return how much each quadrature term would change if the comparison flipped; shape (stations, nodes).
+
+    The change counts as zero where either branch is undefined.
+    """
+    if_true = substitute(integrand.reduction.integrand, {front: ONE})
+    if_false = substitute(integrand.reduction.integrand, {front: ZERO})
+    jump = replace(integrand, reduction=replace(integrand.reduction, integrand=if_true - if_false))
+    terms, _ = jump.quadrature_terms(nodes, stations, 1)
+    return np.abs(np.nan_to_num(terms[0], posinf=0, neginf=0))
+
+
+def _axes_across_front(mesh: Mesh, nodes: Nodes, levels: Array) -> Array:
+    """Mark the axes along which the level function changes most; shape (cells, spatial axes).
+
+    The change along an axis is the difference between the function's means over the two halves of the cell.
+    """
+    levels = np.nan_to_num(levels)
+
+    def mean_over(is_in_half: Array) -> Array:
+        integrals = sum_by_cell(levels * nodes.weights * is_in_half, nodes, len(mesh))
+        return integrals / sum_by_cell((nodes.weights * is_in_half)[None], nodes, len(mesh))
+
+    is_above_centre = nodes.points > (mesh.lo + mesh.hi)[nodes.owners] / 2
+    changes = np.zeros(mesh.lo.shape)
+    for axis, is_upper in enumerate(is_above_centre.T):
+        changes[:, axis] = np.nan_to_num(np.abs(mean_over(is_upper) - mean_over(~is_upper))).max(axis=0)
+    return changes >= _MIN_CROSSING_FRACTION * changes.max(axis=1, keepdims=True)

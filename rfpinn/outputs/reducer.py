@@ -1,4 +1,4 @@
-"""Formulas with integrals, extremes and point values in them, for several trial functions on the same points."""
+"""Evaluation of formulas that contain reductions, for several discrete functions on the same points."""
 
 from __future__ import annotations
 
@@ -12,106 +12,156 @@ from rfpinn.formula.expression import Expr, field, leaves, substitute
 from rfpinn.formula.program import Program
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.outputs.extremes import extreme
-from rfpinn.outputs.integrals import integrated, sampled
-from rfpinn.outputs.integrand import Integrand, Reduced, spread
-from rfpinn.outputs.tiling import Tiler
+from rfpinn.outputs.adaptive_quadrature import integrate_adaptively
+from rfpinn.outputs.extremes import find_extreme
+from rfpinn.outputs.integrand import Integrand, repeat_at_stations
+from rfpinn.outputs.integration_mesh import IntegrationMeshes
+from rfpinn.outputs.quasi_monte_carlo import integrate_by_sampling
+from rfpinn.outputs.reduction_result import ReductionResult
 from rfpinn.problem.level_sets import MOST_TILED
 from rfpinn.problem.places import Clause, resolve_rest
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.reductions import EXTREMES, VALUE, Reduction
 
-_TYPICAL_POINTS = 128
+_MAGNITUDE_POINTS = 128
+"""An integrand's typical size is its mean over this many points. Only its order of magnitude matters."""
 
 
 class Reducer:
-    """Quadrature follows the first trial function, to `accuracy`. Past the time `until`, there are no values."""
+    """An evaluator computes formulas of some discrete functions, and caches every reduction that it meets.
+
+    Reductions may be nested, since their integrands are evaluated by this same object.
+
+    Args:
+        problem: The problem gives the region, the fields and the named places.
+        functions: All of these are evaluated at the quadrature points that are chosen for the first.
+        accuracy: Adaptive quadrature aims at this relative error.
+        valid_until: If the functions end early, at this time, then reductions at later times are NaN.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        trials: Sequence[DiscreteFunction],
+        functions: Sequence[DiscreteFunction],
         accuracy: float,
-        until: float | None = None,
+        valid_until: float | None = None,
     ) -> None:
-        self.until = until
-        self.problem, self.region, self.trials, self.accuracy = problem, problem.region, trials, accuracy
-        self._tiler = Tiler(problem, trials[0])
-        self._programs: dict[Expr, tuple[Program, list[Expr]]] = {}
-        self._known: dict[tuple[Reduction, bytes], Reduced] = {}
+        self.problem = problem
+        self.region = problem.region
+        self.functions = functions
+        self.accuracy = accuracy
+        self.valid_until = valid_until
+        self._meshes = IntegrationMeshes(problem, functions[0])
+        self._compiled: dict[Expr, tuple[Program, list[Expr]]] = {}
+        self._results: dict[tuple[Reduction, bytes], ReductionResult] = {}
 
     def values(
         self,
         formula: Expr,
         points: Array,
         normals: Array | None = None,
-        count: int | None = None,
-        shifts: dict[Expr, Array] | None = None,
+        function_count: int | None = None,
+        perturbations: dict[Expr, Array] | None = None,
     ) -> Array:
-        """By point, for the first `count` trial functions. `shifts` are added to some reductions."""
-        first = len(self.problem.components)
-        if formula not in self._programs:
-            own = leaves([formula], "reduction")
-            local = substitute(formula, {each: field(index) for index, each in enumerate(own, first)})
-            self._programs[formula] = Program([local]), own
-        program, reductions = self._programs[formula]
-        reduced = [self._at(each.value, points) + (shifts or {}).get(each, 0.0) for each in reductions]
-        bound, results = program.bind(points, normals), np.empty((len(self.trials[:count]), len(points)))
-        for row, trial in enumerate(self.trials[:count]):
-            keys = [key for key in program.keys if key[0] < first]
-            fields = trial.derivatives(points, keys) if keys else {}
-            fields |= {(index, ()): each[row] for index, each in enumerate(reduced, first)}
-            results[row] = program.run(bound, fields, trial.unknowns)[0]
+        """Return the values of a real formula, in the user's units; shape (functions, points).
+
+        The `points` and `normals` have shape (points, coordinates). Only the first `function_count` functions
+        are evaluated, or all for None. `perturbations` maps reductions in the formula to amounts, of shape
+        (points,), that are added to their values.
+        """
+        program, reduction_leaves = self._compile(formula)
+        perturbations = perturbations or {}
+        reduction_values = [
+            self._reduction_at_points(leaf.value, points) + perturbations.get(leaf, 0.0)
+            for leaf in reduction_leaves
+        ]
+        field_count = len(self.problem.components)
+        field_keys = [key for key in program.keys if key[0] < field_count]
+        bound = program.bind(points, normals)
+        functions = self.functions[:function_count]
+        results = np.empty((len(functions), len(points)))
+        for row, function in enumerate(functions):
+            fields = function.derivatives(points, field_keys) if field_keys else {}
+            for index, values in enumerate(reduction_values, field_count):
+                fields[index, ()] = values[row]
+            results[row] = program.run(bound, fields, function.unknowns)[0]
         return results
 
-    def _at(self, reduction: Reduction, points: Array) -> Array:
-        stations, which = self.stations_of(reduction, points)
-        values = self.reduced(reduction, stations).values
-        if self.until is not None:
-            values = np.where(stations[:, -1] > self.until, np.nan, values)
-        return values[:, which]
+    def _compile(self, formula: Expr) -> tuple[Program, list[Expr]]:
+        """Return a program for the formula, and its reductions, which the program takes as extra fields."""
+        if formula not in self._compiled:
+            reduction_leaves = leaves([formula], "reduction")
+            field_count = len(self.problem.components)
+            as_fields = {leaf: field(index) for index, leaf in enumerate(reduction_leaves, field_count)}
+            self._compiled[formula] = (Program([substitute(formula, as_fields)]), reduction_leaves)
+        return self._compiled[formula]
 
-    def stations_of(self, reduction: Reduction, points: Array) -> tuple[Array, Array]:
-        """The distinct ones, and that of each point."""
-        stations = points[:, self.region.shape_dim :].copy()
-        for axis, level in reduction.fixed:
-            stations[:, axis - self.region.shape_dim] = level
+    def _reduction_at_points(self, reduction: Reduction, points: Array) -> Array:
+        """Return the reduction's value at the station of each point; shape (functions, points)."""
+        stations, station_of_point = self.distinct_stations(reduction, points)
+        values = self.reduce(reduction, stations).values
+        if self.valid_until is not None:
+            values = np.where(stations[:, -1] > self.valid_until, np.nan, values)
+        return values[:, station_of_point]
+
+    def distinct_stations(self, reduction: Reduction, points: Array) -> tuple[Array, Array]:
+        """Return the stations at which the points need the reduction, and the index of each point's station.
+
+        The stations have shape (stations, coordinates that are not spatial), and there is always at least one.
+        A coordinate that the reduction fixes, as in `integral(u at t = 1)`, has that value in all of them.
+        """
+        dim = self.region.shape_dim
+        stations = points[:, dim:].copy()
+        for axis, value in reduction.fixed:
+            stations[:, axis - dim] = value
         if not stations.size:
-            return np.zeros((1, stations.shape[1])) + self.region.lo[self.region.shape_dim :], np.zeros(
-                len(points), dtype=int
-            )
-        distinct, which = np.unique(stations, axis=0, return_inverse=True)
-        return distinct, which.ravel()
+            return np.zeros((1, stations.shape[1])) + self.region.lo[dim:], np.zeros(len(points), dtype=int)
+        distinct, station_of_point = np.unique(stations, axis=0, return_inverse=True)
+        return distinct, station_of_point.ravel()
 
-    def reduced(self, reduction: Reduction, stations: Array) -> Reduced:
-        key = reduction, stations.tobytes()
-        if key not in self._known:
-            reduction = replace(reduction, place=resolve_rest(reduction.place, self.problem.named_places))
-            integrand = Integrand(reduction, self._tiler, self.values, len(self.trials))
-            if reduction.kind == VALUE:
-                self._known[key] = self._value(reduction, stations)
-            elif reduction.kind in EXTREMES:
-                self._known[key] = extreme(integrand, stations)
-            elif self.region.shape_dim > MOST_TILED:
-                self._known[key] = sampled(integrand, stations)
-            else:
-                self._known[key] = integrated(integrand, stations, self.accuracy)
-        return self._known[key]
+    def reduce(self, reduction: Reduction, stations: Array) -> ReductionResult:
+        """Return the reduction of every function at the stations."""
+        key = (reduction, stations.tobytes())
+        if key not in self._results:
+            self._results[key] = self._compute(reduction, stations)
+        return self._results[key]
 
-    def magnitudes(self, reduction: Reduction, stations: Array) -> Array:
-        """By station: what it would be if its integrand were everywhere as large as it typically is in the region."""
-        rng, dim = np.random.default_rng(0), self.region.shape_dim
-        inside = Clause().sample(self.region, _TYPICAL_POINTS, "sobol", rng).points[:, :dim]
-        nodes = spread(
-            Nodes.scattered(inside, rng.choice([-1, 1], inside.shape) / np.sqrt(max(dim, 1))), stations
+    def _compute(self, reduction: Reduction, stations: Array) -> ReductionResult:
+        reduction = replace(reduction, place=resolve_rest(reduction.place, self.problem.named_places))
+        if reduction.kind == VALUE:
+            return self._point_value(reduction, stations)
+        integrand = Integrand(
+            reduction=reduction, meshes=self._meshes, evaluate=self.values, function_count=len(self.functions)
         )
-        values = self.values(reduction.integrand, nodes.points, nodes.normals, 1).reshape(len(stations), -1)
-        typical = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=1)
-        return typical * self.reduced(reduction, stations).measure
+        if reduction.kind in EXTREMES:
+            return find_extreme(integrand, stations)
+        if self.region.shape_dim > MOST_TILED:
+            return integrate_by_sampling(integrand, stations)
+        return integrate_adaptively(integrand, stations, self.accuracy)
 
-    def _value(self, reduction: Reduction, stations: Array) -> Reduced:
+    def _point_value(self, reduction: Reduction, stations: Array) -> ReductionResult:
+        dim = self.region.shape_dim
+        # The place is a single point in space, so any sample of it is that point.
         point = reduction.place[0].sample(self.region, 1, "uniform", np.random.default_rng(0)).points[:1]
-        normal = self.region.normals(point)[:, : self.region.shape_dim]
-        nodes = spread(Nodes.scattered(point[:, : self.region.shape_dim], normal), stations)
+        normal = self.region.normals(point)
+        nodes = repeat_at_stations(Nodes.scattered(point[:, :dim], normal[:, :dim]), stations)
         values = self.values(reduction.integrand, nodes.points, nodes.normals)
-        return Reduced(values, np.zeros(len(stations)), nodes.points, values)
+        return ReductionResult(
+            values=values, errors=np.zeros(len(stations)), points=nodes.points, shares=values
+        )
+
+    def typical_magnitudes(self, reduction: Reduction, stations: Array) -> Array:
+        """Return what the reduction would be if its integrand had its typical size everywhere; shape (stations,).
+
+        The typical size is the first function's mean of |integrand| over the whole region, not just the place.
+        So even a reduction over a place where the integrand vanishes has a scale for its error.
+        """
+        rng = np.random.default_rng(0)
+        dim = self.region.shape_dim
+        points = Clause().sample(self.region, _MAGNITUDE_POINTS, "sobol", rng).points[:, :dim]
+        # The integrand may use the normal, which interior points lack. Random unit diagonals stand in for it.
+        normals = rng.choice([-1, 1], points.shape) / np.sqrt(max(dim, 1))
+        nodes = repeat_at_stations(Nodes.scattered(points, normals), stations)
+        values = self.values(reduction.integrand, nodes.points, nodes.normals, 1).reshape(len(stations), -1)
+        typical_sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=1)
+        return typical_sizes * self.reduce(reduction, stations).measure
