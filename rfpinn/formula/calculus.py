@@ -1,4 +1,15 @@
-"""Derivatives of formulas: along a coordinate, and with respect to the fields and unknowns in them."""
+"""This module differentiates formula graphs symbolically.
+
+For a node y = f(a_1, ..., a_n), the chain rule is applied in one of two directions:
+
+    `smooth_derivative` runs forward, along a coordinate x:    dy/dx = Σ_k (∂f/∂a_k) da_k/dx
+    `partials` runs in reverse, from the whole formula R:      ∂R/∂a_k += (∂f/∂a_k) ∂R/∂y
+
+A formula that jumps has no classical derivative at the jump. In d/dx (k u_x) with a piecewise constant k, the
+product rule would give k u_xx, and lose the requirement that the flux k u_x be continuous. `derivative`
+therefore leaves such a derivative unexpanded, as a "flux" node whose argument is the quantity that must be
+continuous. `without_fluxes` expands these nodes for use away from the jumps.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +18,12 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from rfpinn.errors import InputError
+from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.formula.expression import (
-    BESSEL,
-    LAPLACIAN,
     ONE,
     ZERO,
     Expr,
+    Function,
     apply,
     const,
     field,
@@ -22,8 +33,12 @@ from rfpinn.formula.expression import (
     substitute,
     walk,
 )
+from rfpinn.formula.operations import (
+    BESSEL,
+    COMPARISONS,  # MOVED
+)
 
-_UNARY: dict[str, Callable[[Expr, Expr], Expr]] = {
+_UNARY_DERIVATIVES: dict[str, Callable[[Expr, Expr], Expr]] = {
     "sin": lambda x, y: apply("cos", x),
     "cos": lambda x, y: -apply("sin", x),
     "tan": lambda x, y: y * y + 1,
@@ -42,146 +57,216 @@ _UNARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "acosh": lambda x, y: (x * x - 1) ** -0.5,
     "atanh": lambda x, y: ONE / (ONE - x * x),
 }
-COMPARISONS = ("lt", "le", "and", "or")
+"""Each rule gives f'(x) in terms of the argument x and the value y = f(x)."""
 
 
-def _bessel_slope(result: Expr) -> Expr:
-    """From its neighbours, with no order below zero. Where it can, the formula avoids dividing by x."""
-    op, (order, x) = result.op, result.args
-    above = apply(op, order + 1, x) * (1 if op == "besseli" else -1)
+def _bessel_derivative(bessel: Expr) -> Expr:
+    """Return f_ν'(x) for the node f_ν(x), by a recurrence that needs no negative order.
+
+        ν >= 1:    f_ν' = (s f_{ν+1} + t f_{ν-1}) / 2
+        ν < 1:     f_ν' = s f_{ν+1} + ν f_ν / x
+
+    The sign s is +1 for I and -1 for J, Y and K. The sign t is -1 for K and +1 for the others. The first form
+    is preferred because it does not divide by x, and the second does not either when ν = 0.
+    """
+    op = bessel.op
+    order, x = bessel.args
+    higher_term = apply(op, order + 1, x) * (1 if op == "besseli" else -1)
+    if order.value == 0:
+        return higher_term
     if order.value < 1:
-        return above + order * result / x if order.value else above
-    return (above + apply(op, order - 1, x) * (-1 if op == "besselk" else 1)) / 2
+        return higher_term + order * bessel / x
+    lower_term = apply(op, order - 1, x) * (-1 if op == "besselk" else 1)
+    return (higher_term + lower_term) / 2
 
 
-def _chain(result: Expr, index: int, factor: Expr) -> Expr:
-    """`factor` times the derivative of one operation with respect to its argument `index`."""
-    op, args = result.op, result.args
-    left, right = args[0], args[-1]
+def _chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
+    """Return (∂f/∂a_index) * factor for the node `expr` = f(a_0, a_1, ...)."""
+    op = expr.op
     if factor is ZERO or op in COMPARISONS or op == "floor":
         return ZERO
     if op == "given":
-        slope = result.value.slope(index)
-        return ZERO if slope is None else given(slope, *args) * factor
+        function: Function = expr.value
+        partial = function.slope(index)
+        return ZERO if partial is None else given(partial, *expr.args) * factor
     if op in BESSEL:
-        return _bessel_slope(result) * factor if index else ZERO
-    if op in _UNARY:
-        return _UNARY[op](left, result) * factor
-    if op in ("add", "sub"):
-        return -factor if op == "sub" and index else factor
+        return ZERO if index == 0 else _bessel_derivative(expr) * factor  # The order is a constant.
+    if op in _UNARY_DERIVATIVES:
+        return _UNARY_DERIVATIVES[op](expr.args[0], expr) * factor
+    if op in ("add", "sub", "mul", "div", "pow", "atan2"):
+        return _binary_chain_rule(expr, index, factor)
+    return _selection_chain_rule(expr, index, factor)
+
+
+def _binary_chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
+    """Apply `_chain_rule` to arithmetic or to `atan2`."""
+    op = expr.op
+    left, right = expr.args
+    is_left = index == 0
+    if op == "add":
+        return factor
+    if op == "sub":
+        return factor if is_left else -factor
     if op == "mul":
-        return args[1 - index] * factor
+        return (right if is_left else left) * factor
     if op == "div":
-        return -(result / right) * factor if index else factor / right
+        return factor / right if is_left else -(expr / right) * factor
     if op == "pow":
-        return (result * apply("log", left) if index else left ** (right - 1) * right) * factor
-    if op == "atan2":
-        return (-left if index else right) / (left * left + right * right) * factor
-    if op == "where":
+        partial = left ** (right - 1) * right if is_left else expr * apply("log", left)
+        return partial * factor
+    numerator = right if is_left else -left
+    return numerator / (left * left + right * right) * factor
+
+
+def _selection_chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
+    """Apply `_chain_rule` to `where`, `min` or `max`, which pass the factor on only where they select the
+    argument.
+    """
+    if expr.op == "where":
         if index == 0:
             return ZERO
-        test, first = left, index == 1
+        predicate = expr.args[0]
+        is_selected_if_true = index == 1
     else:
-        test, first = (apply("lt", left, right) if op == "min" else apply("lt", right, left)), index == 0
-    return apply("where", test, factor, ZERO) if first else apply("where", test, ZERO, factor)
+        left = expr.args[0]
+        right = expr.args[-1]
+        predicate = apply("lt", left, right) if expr.op == "min" else apply("lt", right, left)
+        is_selected_if_true = index == 0
+    if is_selected_if_true:
+        return apply("where", predicate, factor, ZERO)
+    return apply("where", predicate, ZERO, factor)
 
 
 def smooth_derivative(root: Expr, axis: int, fixed_normal: bool = False) -> Expr:
-    """The derivative along a coordinate, away from any jump. The normal is fixed along time alone."""
+    """Return the total derivative along a coordinate, as it is away from any jump.
 
-    def varies(item: Expr) -> bool:
-        return item.has_field or bool(item.axes >> axis & 1) or item.op == "normal" and not fixed_normal
+    The formula must hold no "flux" nodes. It may hold the normal only with `fixed_normal`, which treats the
+    normal as a constant. That is right along time, since boundaries do not move.
+    """
 
-    found: dict[Expr, Expr] = {}
-    for each in walk([root], varies):
-        if each.op == "normal" and not fixed_normal:
-            raise InputError(
-                "the normal cannot be differentiated; take the derivative first, then multiply by it"
-            )
-        if not varies(each):
-            found[each] = ZERO
-        elif each.op == "coord":
-            found[each] = ONE
-        elif each.op == "delta":
-            raise InputError("delta cannot be differentiated; for a dipole, write two sources close together")
-        elif each.op == "reduction":
-            found[each] = each.value.derivative(axis)
-        elif each.op == "field":
-            found[each] = field(each.value[0], (*each.value[1], axis))
-        elif each.op == "where":
-            found[each] = apply("where", each.args[0], found[each.args[1]], found[each.args[2]])
+    def may_vary(expr: Expr) -> bool:
+        return _depends_on_axis(expr, axis) or (expr.op == "normal" and not fixed_normal)
+
+    derivatives: dict[Expr, Expr] = {}
+    for expr in walk([root], may_vary):
+        if not may_vary(expr):
+            derivatives[expr] = ZERO
+        elif not expr.args:
+            derivatives[expr] = _leaf_derivative(expr, axis)
+        elif expr.op == "where":
+            predicate, if_true, if_false = expr.args
+            derivatives[expr] = apply("where", predicate, derivatives[if_true], derivatives[if_false])
         else:
-            found[each] = reduce(
-                "add", [_chain(each, index, found[arg]) for index, arg in enumerate(each.args)]
-            )
-    return found[root]
+            terms = [_chain_rule(expr, index, derivatives[arg]) for index, arg in enumerate(expr.args)]
+            derivatives[expr] = reduce("add", terms)
+    return derivatives[root]
+
+
+def _depends_on_axis(expr: Expr, axis: int) -> bool:
+    return expr.has_field or bool(expr.axes >> axis & 1)
+
+
+def _leaf_derivative(leaf: Expr, axis: int) -> Expr:
+    """Return the derivative of a leaf that varies along the axis."""
+    if leaf.op == "normal":
+        raise InputError(
+            "the normal cannot be differentiated; take the derivative first, then multiply by it"
+        )
+    if leaf.op == "delta":
+        raise InputError("delta cannot be differentiated; for a dipole, write two sources close together")
+    if leaf.op == "coord":
+        return ONE
+    if leaf.op == "reduction":
+        return leaf.value.derivative(axis)
+    field_index, axes = leaf.value
+    return field(field_index, (*axes, axis))
 
 
 def derivative(root: Expr, axis: int) -> Expr:
-    """The derivative along a coordinate. Across a jump it stays a `flux` node, which marks what must be continuous."""
-    if any(test.has_field or test.axes >> axis & 1 for test in jump_tests(root)):
+    """Return the derivative along a coordinate, or a "flux" node if the formula can jump along that
+    coordinate.
+    """
+    if any(_depends_on_axis(predicate, axis) for predicate in jump_tests(root)):
         return node("flux", (root,), axis)
     return smooth_derivative(without_fluxes(root), axis)
 
 
 def jump_tests(root: Expr) -> list[Expr]:
-    """The comparisons that switch where the formula can jump."""
-    found = []
-    for each in walk([root], lambda item: item.has_jump):
-        if each.op == "where":
-            found.append(each.args[0])
-        elif each.op == "floor":
-            found.append(apply("lt", at_whole_numbers(each.args[0]), ZERO))
-        elif each.op == "given" and each.value.jumps:
-            found += [apply("lt", switch, ZERO) for switch in each.value.switches(*each.args)]
-    return found
+    """Return predicates such that the formula can jump only where one of them changes its truth value."""
+    predicates = []
+    for expr in walk([root], lambda expr: expr.has_jump):
+        if expr.op == "where":
+            predicates.append(expr.args[0])
+        elif expr.op == "floor":
+            predicates.append(apply("lt", at_whole_numbers(expr.args[0]), ZERO))
+        elif expr.op == "given":
+            function: Function = expr.value
+            if function.jumps:
+                predicates += [apply("lt", switch, ZERO) for switch in function.switches(*expr.args)]
+    return predicates
 
 
 def at_whole_numbers(formula: Expr) -> Expr:
-    """What changes sign wherever the formula passes one."""
+    """Return sin(π formula), which changes sign wherever the formula passes an integer."""
     return apply("sin", formula * math.pi)
 
 
 def without_fluxes(root: Expr) -> Expr:
-    """The formula as it reads away from every jump."""
-    expanded: dict[Expr, Expr] = {}
-    for each in walk([root], lambda item: item.has_jump):
-        if each.op == "flux":
-            expanded[each] = smooth_derivative(substitute(each.args[0], expanded), each.value)
-    return substitute(root, expanded) if expanded else root
+    """Return the formula with every "flux" node differentiated out. The result holds away from the jumps."""
+    expansions: dict[Expr, Expr] = {}
+    for expr in walk([root], lambda expr: expr.has_jump):
+        if expr.op == "flux":
+            flux = substitute(expr.args[0], expansions)
+            expansions[expr] = smooth_derivative(flux, axis=expr.value)
+    return substitute(root, expansions) if expansions else root
 
 
 def partials(root: Expr) -> dict[Expr, Expr]:
-    """The partial derivative for each field derivative, unknown, flux and delta, in one backward sweep."""
+    """Return the partial derivative of the formula with respect to each of its variables, in one reverse
+    sweep.
 
-    def opens(item: Expr) -> bool:
-        return (item.has_state or item.has_jump) and item.op != "flux"
+    The variables are its "field", "unknown", "flux" and "delta" nodes, all taken as independent. So u and u_x
+    are different variables, and the sweep does not look inside a flux. Partials that simplify to zero are
+    left out.
+    """
 
-    incoming: dict[Expr, list[Expr]] = defaultdict(list, {root: [ONE]})
-    found = {}
-    for each in reversed(walk([root], opens)):
-        total = reduce("add", incoming.pop(each, []))
-        if total is ZERO:
+    def may_hold_variables(expr: Expr) -> bool:
+        return (expr.has_state or expr.has_jump) and expr.op != "flux"
+
+    adjoint_terms: dict[Expr, list[Expr]] = defaultdict(list, {root: [ONE]})
+    by_variable = {}
+    for expr in reversed(walk([root], may_hold_variables)):
+        adjoint = reduce("add", adjoint_terms.pop(expr, []))  # This is ∂root/∂expr.
+        if adjoint is ZERO:
             continue
-        if each.op in ("field", "unknown", "flux", "delta"):
-            found[each] = total
-        elif opens(each):
-            for index, arg in enumerate(each.args):
-                if opens(arg) or arg.op == "flux":
-                    incoming[arg].append(_chain(each, index, total))
-    return found
+        if expr.op in ("field", "unknown", "flux", "delta"):
+            by_variable[expr] = adjoint
+        elif may_hold_variables(expr):
+            for index, arg in enumerate(expr.args):
+                if may_hold_variables(arg) or arg.op == "flux":
+                    adjoint_terms[arg].append(_chain_rule(expr, index, adjoint))
+    return by_variable
 
 
 def fold_laplacians(root: Expr, space_dim: int) -> Expr:
-    """Replace u_xx, u_yy, ... by the Laplacian wherever the formula depends on their sum alone."""
+    """Replace u_xx, u_yy, ... by the one derivative `LAPLACIAN`, for each field u where only their sum
+    matters.
+
+    Only the sum matters if the formula has the same partial with respect to each of them, and none occurs in
+    a predicate, which partials do not see. Then R(u_xx, u_yy, ...) = R(Δu, 0, ...).
+    """
     if space_dim < 2:
         return root
-    slopes, replacements = partials(root), dict[Expr, Expr]()
-    tested = {each for test in jump_tests(root) for each in walk([test])}
-    for index in sorted({symbol.value[0] for symbol in slopes if symbol.op == "field"}):
-        pure = [field(index, (axis, axis)) for axis in range(space_dim)]
-        if pure[0] in slopes and all(
-            slopes.get(each) is slopes[pure[0]] and each not in tested for each in pure
-        ):
-            replacements |= dict.fromkeys(pure, ZERO) | {pure[0]: field(index, LAPLACIAN)}
+    by_variable = partials(root)
+    in_predicates = {expr for predicate in jump_tests(root) for expr in walk([predicate])}
+    field_indices = {variable.value[0] for variable in by_variable if variable.op == "field"}
+    replacements: dict[Expr, Expr] = {}
+    for index in sorted(field_indices):
+        terms = [field(index, (axis, axis)) for axis in range(space_dim)]
+        coefficient = by_variable.get(terms[0])
+        if coefficient is None or not in_predicates.isdisjoint(terms):
+            continue
+        if all(by_variable.get(term) is coefficient for term in terms):
+            replacements |= dict.fromkeys(terms, ZERO)
+            replacements[terms[0]] = field(index, LAPLACIAN)
     return substitute(root, replacements)

@@ -1,65 +1,95 @@
-"""The real and imaginary parts of a formula. Every solver works on those, and so stays real."""
+"""This module splits a complex formula into its real and imaginary parts, so that every solver can stay real.
+
+A complex number is held as a pair of real formulas. Throughout, z = a + ib and w = c + id.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 from rfpinn.formula.expression import IMAGINARY, ONE, ZERO, Expr, apply, node, walk
 
-Parts = tuple[Expr, Expr]
-_MULTIPLIED_OUT = 16
-"""Whole powers up to this are products, which unlike a logarithm are defined at zero."""
+_Pair: TypeAlias = tuple[Expr, Expr]
+"""A pair holds the real part and then the imaginary part."""
+
+_MAX_MULTIPLIED_POWER = 16
+"""Integer powers up to this one are written as products, which unlike exp(n log z) are defined at z = 0."""
 
 
-def _product(z: Parts, w: Parts) -> Parts:
-    return z[0] * w[0] - z[1] * w[1], z[0] * w[1] + z[1] * w[0]
+def _product(z: _Pair, w: _Pair) -> _Pair:
+    a, b = z
+    c, d = w
+    return a * c - b * d, a * d + b * c
 
 
-def _quotient(z: Parts, w: Parts) -> Parts:
-    if w[1] is ZERO:
-        return z[0] / w[0], z[1] / w[0]
-    real, imaginary = _product(z, (w[0], -w[1]))
-    return real / _square(w), imaginary / _square(w)
+def _quotient(z: _Pair, w: _Pair) -> _Pair:
+    """Return z / w = z conj(w) / |w|²."""
+    a, b = z
+    c, d = w
+    if d is ZERO:
+        return a / c, b / c
+    real, imaginary = _product(z, (c, -d))
+    return real / _squared_modulus(w), imaginary / _squared_modulus(w)
 
 
-def _square(z: Parts) -> Expr:
-    return z[0] ** 2 + z[1] ** 2
+def _squared_modulus(z: _Pair) -> Expr:
+    a, b = z
+    return a**2 + b**2
 
 
-def _exp(z: Parts) -> Parts:
-    return apply("exp", z[0]) * apply("cos", z[1]), apply("exp", z[0]) * apply("sin", z[1])
+def _exp(z: _Pair) -> _Pair:
+    a, b = z
+    return apply("exp", a) * apply("cos", b), apply("exp", a) * apply("sin", b)
 
 
-def _log(z: Parts) -> Parts:
-    return apply("log", _square(z)) / 2, apply("atan2", z[1], z[0])
+def _log(z: _Pair) -> _Pair:
+    """Return the principal logarithm, log |z| + i atan2(b, a)."""
+    a, b = z
+    return apply("log", _squared_modulus(z)) / 2, apply("atan2", b, a)
 
 
-def _power(z: Parts, w: Parts) -> Parts:
-    if w[1] is not ZERO or w[0].op != "const" or abs(w[0].value) not in range(_MULTIPLIED_OUT + 1):
+def _power(z: _Pair, w: _Pair) -> _Pair:
+    """Return z^w, as a repeated product if w is a small integer and otherwise as exp(w log z)."""
+    c, d = w
+    is_small_integer = d is ZERO and c.op == "const" and abs(c.value) in range(_MAX_MULTIPLIED_POWER + 1)
+    if not is_small_integer:
         return _exp(_product(w, _log(z)))
-    result = ONE, ZERO
-    for _ in range(int(abs(w[0].value))):
-        result = _product(result, z)
-    return result if w[0].value > 0 else _quotient((ONE, ZERO), result)
+    power = (ONE, ZERO)
+    for _ in range(int(abs(c.value))):
+        power = _product(power, z)
+    return power if c.value > 0 else _quotient((ONE, ZERO), power)
 
 
-def _sin(z: Parts) -> Parts:
-    return apply("sin", z[0]) * apply("cosh", z[1]), apply("cos", z[0]) * apply("sinh", z[1])
+def _sin(z: _Pair) -> _Pair:
+    a, b = z
+    return apply("sin", a) * apply("cosh", b), apply("cos", a) * apply("sinh", b)
 
 
-def _cos(z: Parts) -> Parts:
-    return apply("cos", z[0]) * apply("cosh", z[1]), -apply("sin", z[0]) * apply("sinh", z[1])
+def _cos(z: _Pair) -> _Pair:
+    a, b = z
+    return apply("cos", a) * apply("cosh", b), -apply("sin", a) * apply("sinh", b)
 
 
-def _sinh(z: Parts) -> Parts:
-    return _sin(z[::-1])[::-1]
+def _sinh(z: _Pair) -> _Pair:
+    """Return sinh(a + ib), which is sin(b + ia) with its two parts exchanged."""
+    a, b = z
+    imaginary, real = _sin((b, a))
+    return real, imaginary
 
 
-def _cosh(z: Parts) -> Parts:
-    return _cos((-z[1], z[0]))
+def _cosh(z: _Pair) -> _Pair:
+    """Return cosh z = cos(iz)."""
+    a, b = z
+    return _cos((-b, a))
 
 
-RULES: dict[str, Callable[..., Parts]] = {
+def _where(predicate: _Pair, z: _Pair, w: _Pair) -> _Pair:
+    holds, _ = predicate
+    return apply("where", holds, z[0], w[0]), apply("where", holds, z[1], w[1])
+
+
+COMPLEX_RULES: dict[str, Callable[..., _Pair]] = {
     "add": lambda z, w: (z[0] + w[0], z[1] + w[1]),
     "sub": lambda z, w: (z[0] - w[0], z[1] - w[1]),
     "mul": _product,
@@ -74,42 +104,64 @@ RULES: dict[str, Callable[..., Parts]] = {
     "sinh": _sinh,
     "cosh": _cosh,
     "tanh": lambda z: _quotient(_sinh(z), _cosh(z)),
-    "where": lambda test, z, w: (apply("where", test[0], z[0], w[0]), apply("where", test[0], z[1], w[1])),
+    "where": _where,
 }
-"""The operations that may take a complex argument."""
+"""Only these operations may take complex arguments.
+
+Each rule maps the arguments' pairs to the result's pair.
+"""
 
 
-def parts(root: Expr) -> Parts:
-    found: dict[Expr, Parts] = {IMAGINARY: (ZERO, ONE)}
-    for each in walk([root], lambda item: item.is_complex):
-        if not each.is_complex:
-            found[each] = each, ZERO
-        elif each.op == "flux":
-            real, imaginary = (
-                part if part is ZERO else node("flux", (part,), each.value) for part in found[each.args[0]]
-            )
-            found[each] = real, imaginary
-        elif each is not IMAGINARY:
-            found[each] = RULES[each.op](*(found[arg] for arg in each.args))
-    return found[root]
+def parts(root: Expr) -> _Pair:
+    """Return the real and the imaginary part of the formula. Neither holds the imaginary unit."""
+    pairs: dict[Expr, _Pair] = {}
+    for expr in walk([root], lambda expr: expr.is_complex):
+        if not expr.is_complex:
+            pairs[expr] = (expr, ZERO)
+        elif expr is IMAGINARY:
+            pairs[expr] = (ZERO, ONE)
+        elif expr.op == "flux":
+            real, imaginary = pairs[expr.args[0]]
+            pairs[expr] = (_flux(real, axis=expr.value), _flux(imaginary, axis=expr.value))
+        else:
+            pairs[expr] = COMPLEX_RULES[expr.op](*(pairs[arg] for arg in expr.args))
+    return pairs[root]
+
+
+def _flux(part: Expr, axis: int) -> Expr:
+    return ZERO if part is ZERO else node("flux", (part,), axis)
 
 
 def joined(real: Expr, imaginary: Expr) -> Expr:
+    """Return the complex formula real + i imaginary."""
     return real + IMAGINARY * imaginary
 
 
 def real_parts(root: Expr) -> list[Expr]:
-    """Two, or the formula itself if it is real."""
+    """Return [real part, imaginary part] for a complex formula, and [the formula] for a real one."""
     return list(parts(root)) if root.is_complex else [root]
 
 
 def modulus(z: Expr) -> Expr:
-    return apply("sqrt", _square(parts(z)))
+    return apply("sqrt", _squared_modulus(parts(z)))
 
 
-OF_PARTS: dict[str, Callable[[Expr], Expr]] = {
+def _conjugate(z: Expr) -> Expr:
+    real, imaginary = parts(z)
+    return joined(real, -imaginary)
+
+
+def _angle(z: Expr) -> Expr:
+    real, imaginary = parts(z)
+    return apply("atan2", imaginary, real)
+
+
+PART_FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "re": lambda z: parts(z)[0],
     "im": lambda z: parts(z)[1],
-    "conj": lambda z: joined(parts(z)[0], -parts(z)[1]),
-    "angle": lambda z: apply("atan2", *parts(z)[::-1]),
+    "conj": _conjugate,
+    "angle": _angle,
 }
+"""These functions of the language are not holomorphic, so they split their argument as soon as they are
+called.
+"""

@@ -1,7 +1,24 @@
-"""Formulas as shared, immutable graphs.
+"""A scalar formula is an immutable directed acyclic graph of `Expr` nodes.
 
-Equal formulas are the same object, so common parts are computed once and `is` compares them.
-SymPy would expand and reorder them, which costs quadratic time in the dimension and has no bound.
+The nodes are hash-consed: building the same operation on the same arguments returns the same object. A common
+subexpression is therefore computed once, and `is` tests two formulas for structural equality. SymPy is not
+used, because its expanding and reordering takes time quadratic in the dimension and cannot be capped.
+
+Most nodes are the pointwise operations of `rfpinn.formula.operations`. The others carry a `value`:
+
+    op           value                  meaning
+    const        a float                a number
+    coord        an axis                a coordinate of the point
+    normal       an axis                a component of the outward normal
+    field        a `Key`                a derivative of a field
+    unknown      an index               an unknown constant, such as a parameter of an inverse problem
+    given        a `Function`           that function of the node's arguments
+    flux         an axis                the unexpanded derivative of the node's argument (see `calculus`)
+    imaginary    None                   the imaginary unit
+    delta        a point                a Dirac delta at that point
+    reduction    what is reduced        an integral, average, extreme or point value over space
+
+Only "given" and "flux" have arguments. The last three are rewritten in other terms before a solver sees them.
 """
 
 from __future__ import annotations
@@ -11,164 +28,164 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
-
-Derivative: TypeAlias = tuple[int, ...]
-"""The axes to differentiate along, sorted: `(0, 0, 1)` is u_xxt when time is axis 1."""
-LAPLACIAN: Derivative = (-1, -1)
-"""The sum of second derivatives in space, which models supply as one derivative."""
-Key: TypeAlias = tuple[int, Derivative]
-"""A field's index and a derivative of it."""
-
-
-def pure_derivatives(derivative: Derivative, space_dim: int) -> list[Derivative]:
-    """The derivative alone, or the terms of the Laplacian."""
-    return [(axis, axis) for axis in range(space_dim)] if derivative == LAPLACIAN else [derivative]
-
-
-NUMPY_NAMES = {
-    name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "atan2")
-}
-UNARY = (
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "exp",
-    "log",
-    "sqrt",
-    "erf",
-    "abs",
-    *list(NUMPY_NAMES)[:-1],
+from rfpinn.formula.derivative_keys import (  # noqa: F401 MOVED
+    LAPLACIAN,
+    Derivative,  # MOVED
+    Key,
+    pure_derivatives,
 )
-BESSEL = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv"}
-"""Each takes an order and an argument, and has this name in SciPy."""
-
-_known: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
-_budget: ContextVar[list[int] | None] = ContextVar("budget", default=None)
+from rfpinn.formula.operations import BESSEL, UNARY, numpy_function  # noqa: F401 MOVED
 
 
 class Function(ABC):
-    """What a `given` node computes: a function that is known by its values, such as a table."""
+    """A `Function` is computed by Python code instead of a formula. An interpolated table is an example."""
 
     name: str
+    """Messages call the function by this name."""
     jumps = False
+    """This flag is true if the function is discontinuous."""
 
     @abstractmethod
-    def __call__(self, *args: Any) -> Any: ...
+    def __call__(self, *args: Any) -> Any:
+        """Return the values at the arguments, which are NumPy arrays or scalars that broadcast together."""
 
     def slope(self, index: int) -> Function | None:
-        """With respect to one argument; nothing if that is zero."""
+        """Return the partial derivative with respect to argument `index`, or None if it is zero."""
         return None
 
     def switches(self, *args: Expr) -> list[Expr]:
-        """Formulas that change sign wherever it jumps or kinks."""
+        """Return formulas that change sign wherever this function of `args` has a jump or a kink."""
         return []
 
     def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
-        """Of its values, from those of its arguments."""
+        """Return (low, high) bounds on the values, given such bounds on each argument."""
         return -np.inf, np.inf
 
 
 class Expr:
-    """One operation. Leaves are `const`, `coord`, `normal`, `unknown` and `field`, told apart by `value`.
+    """An Expr is one node of a formula graph, and stands for the whole formula below it.
 
-    The leaves `imaginary`, `delta` and `reduction` are rewritten before a solver sees them.
+    Build one with the functions of this module or with the arithmetic operators, and never modify it.
     """
 
     __slots__ = (
-        "op",
-        "args",
-        "value",
-        "axes",
-        "has_field",
-        "has_state",
-        "has_jump",
-        "is_complex",
-        "depth",
+        "op", "args", "value",
+        "axes", "has_field", "has_state", "has_jump", "is_complex", "depth",
         "__weakref__",
-    )
+    )  # fmt: skip
     op: str
     args: tuple[Expr, ...]
     value: Any
     axes: int
-    """A bit for each coordinate that appears by name."""
+    """Bit k of this mask is set if the formula depends on coordinate k other than through a field."""
     has_field: bool
     has_state: bool
-    """Whether a field or an unknown appears."""
+    """This flag is true if the formula holds a field, an unknown constant, a delta or a reduction.
+
+    Such a formula cannot be evaluated from the points alone.
+    """
     has_jump: bool
+    """This flag is true if the formula holds a `where`, a `floor` or a discontinuous `Function`."""
     is_complex: bool
     depth: int
+    """The depth is the number of operations on the longest path down to a leaf."""
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Unpickle through `node`, so that equal formulas remain one object."""
         return node, (self.op, self.args, self.value)
 
     def __add__(self, other: Expr | float) -> Expr:
-        return apply("add", self, _lift(other))
+        return apply("add", self, _as_expr(other))
 
     def __sub__(self, other: Expr | float) -> Expr:
-        return apply("sub", self, _lift(other))
+        return apply("sub", self, _as_expr(other))
 
     def __mul__(self, other: Expr | float) -> Expr:
-        return apply("mul", self, _lift(other))
+        return apply("mul", self, _as_expr(other))
 
     def __truediv__(self, other: Expr | float) -> Expr:
-        return apply("div", self, _lift(other))
+        return apply("div", self, _as_expr(other))
 
     def __pow__(self, other: Expr | float) -> Expr:
-        return apply("pow", self, _lift(other))
+        return apply("pow", self, _as_expr(other))
 
     def __neg__(self) -> Expr:
         return self * -1.0
 
 
-def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
-    """The one node with these parts, unsimplified."""
-    budget = _budget.get()
-    if budget is not None:
-        budget[0] -= 1
-        if budget[0] < 0:
-            raise InputError(f"the formulas expand past the limit of {limits.FORMULA_NODES} operations")
-    key = (op, value, *map(id, args))
-    found = _known.get(key)
-    if found is None:
-        found = Expr()
-        found.op, found.args, found.value = op, args, value
-        found.axes = 1 << value if op == "coord" else value.axes if op in ("delta", "reduction") else 0
-        found.has_field, found.has_state = op == "field", op in ("field", "unknown", "delta", "reduction")
-        found.has_jump = op in ("where", "floor") or op == "given" and value.jumps
-        found.is_complex, found.depth = op == "imaginary", 0
-        for arg in args:
-            found.axes |= arg.axes
-            found.has_field |= arg.has_field
-            found.has_state |= arg.has_state
-            found.has_jump |= arg.has_jump
-            found.is_complex |= arg.is_complex
-            found.depth = max(found.depth, arg.depth + 1)
-        if budget is not None and found.depth > limits.FORMULA_DEPTH:
-            raise InputError(
-                f"the formula expands past the limit of {limits.FORMULA_DEPTH} nested operations"
-            )
-        _known[key] = found
-    return found
+@dataclass
+class _NodeBudget:
+    remaining: int
+
+
+_node_budget: ContextVar[_NodeBudget | None] = ContextVar("node_budget", default=None)
+"""The budget counts down the calls of `node` inside a `bounded` block. It is None outside one."""
+
+_live_nodes: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+"""Every node in use is stored under its operation, its value and the identities of its arguments."""
 
 
 @contextmanager
 def bounded() -> Iterator[None]:
-    """Refuse to build formulas past the limits inside this block."""
-    token = _budget.set([limits.FORMULA_NODES])
+    """Raise an InputError if the formulas built inside this block grow too large or too deep."""
+    token = _node_budget.set(_NodeBudget(limits.FORMULA_NODES))
     try:
         yield
     finally:
-        _budget.reset(token)
+        _node_budget.reset(token)
+
+
+def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    """Return the unique node with this operation, arguments and value. Nothing is simplified."""
+    budget = _node_budget.get()
+    if budget is not None:
+        budget.remaining -= 1
+        if budget.remaining < 0:
+            raise InputError(f"the formulas expand past the limit of {limits.FORMULA_NODES} operations")
+    key = (op, value, *map(id, args))
+    expr = _live_nodes.get(key)
+    if expr is None:
+        expr = _new_node(op, args, value)
+        if budget is not None and expr.depth > limits.FORMULA_DEPTH:
+            raise InputError(
+                f"the formula expands past the limit of {limits.FORMULA_DEPTH} nested operations"
+            )
+        _live_nodes[key] = expr
+    return expr
+
+
+def _new_node(op: str, args: tuple[Expr, ...], value: Any) -> Expr:
+    expr = Expr()
+    expr.op = op
+    expr.args = args
+    expr.value = value
+    if op == "coord":
+        expr.axes = 1 << value
+    elif op in ("delta", "reduction"):
+        expr.axes = value.axes
+    else:
+        expr.axes = 0
+    expr.has_field = op == "field"
+    expr.has_state = op in ("field", "unknown", "delta", "reduction")
+    expr.has_jump = op in ("where", "floor") or (op == "given" and value.jumps)
+    expr.is_complex = op == "imaginary"
+    expr.depth = 0
+    for arg in args:
+        expr.axes |= arg.axes
+        expr.has_field |= arg.has_field
+        expr.has_state |= arg.has_state
+        expr.has_jump |= arg.has_jump
+        expr.is_complex |= arg.is_complex
+        expr.depth = max(expr.depth, arg.depth + 1)
+    return expr
 
 
 def const(value: float) -> Expr:
@@ -176,7 +193,7 @@ def const(value: float) -> Expr:
         raise InputError(
             "a constant here is not a finite number (an overflow, a division by zero, or the root or logarithm of a negative number)"
         )
-    return node("const", (), float(value) + 0.0)
+    return node("const", (), float(value) + 0.0)  # Adding zero turns -0.0 into 0.0.
 
 
 def coord(axis: int) -> Expr:
@@ -184,73 +201,89 @@ def coord(axis: int) -> Expr:
 
 
 def field(index: int, derivative: Derivative = ()) -> Expr:
+    """Return the leaf for a derivative of field `index`. The axes of the derivative may come in any order."""
     if len(derivative) > limits.DERIVATIVE_ORDER:
         raise InputError(f"derivatives are limited to order {limits.DERIVATIVE_ORDER}")
     return node("field", (), (index, tuple(sorted(derivative))))
 
 
-ZERO, ONE, IMAGINARY = const(0), const(1), node("imaginary")
+ZERO = const(0)
+ONE = const(1)
+IMAGINARY = node("imaginary")
+
+
+def _as_expr(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else const(value)
 
 
 def given(function: Function, *args: Expr) -> Expr:
+    """Return the formula `function(*args)`, which is evaluated at once if every argument is a constant."""
     if all(arg.op == "const" for arg in args):
         return const(float(function(*(np.float64(arg.value) for arg in args))))
     return node("given", args, function)
 
 
-def _lift(value: Expr | float) -> Expr:
-    return value if isinstance(value, Expr) else const(value)
-
-
-def numpy_function(op: str) -> Callable[..., Any]:
-    if op == "erf" or op in BESSEL:
-        from scipy import special
-
-        return getattr(special, BESSEL.get(op, op))
-    names = {
-        "sub": "subtract",
-        "mul": "multiply",
-        "div": "divide",
-        "pow": "power",
-        "min": "minimum",
-        "max": "maximum",
-    }
-    names |= {"lt": "less", "le": "less_equal", "and": "logical_and", "or": "logical_or"}
-    return getattr(np, (names | NUMPY_NAMES).get(op, op))
-
-
 def apply(op: str, *args: Expr) -> Expr:
-    """The operation on its arguments, with constants folded and identities removed."""
-    first, last = args[0], args[-1]
+    """Return the formula `op(*args)`, with constants folded and identities such as x + 0 = x applied.
+
+    A predicate of constants folds to `ONE` if it is true, and to `ZERO` if it is false.
+    """
     if op == "where":
-        if first.op == "const" or args[1] is last:
-            return last if first is ZERO else args[1]
-    elif all(arg.op == "const" for arg in args):
+        return _where(*args)
+    if all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             return const(float(numpy_function(op)(*(np.float64(arg.value) for arg in args))))
-    elif op in ("and", "or") and "const" in (first.op, last.op):
-        fixed, other = (first, last) if first.op == "const" else (last, first)
-        return fixed if (fixed is ZERO) == (op == "and") else other
-    elif op in ("add", "sub") and last is ZERO or op in ("mul", "div", "pow") and last is ONE:
-        return first
-    elif op == "add" and first is ZERO or op == "mul" and first is ONE:
-        return last
-    elif (
-        op == "mul"
-        and (first is ZERO or last is ZERO)
-        or op == "div"
-        and first is ZERO
-        or op == "sub"
-        and first is last
-    ):
-        return ZERO
-    elif op == "div" and last is ZERO:
-        raise InputError("this divides by zero")
-    elif op == "pow" and last is ZERO:
-        return ONE
-    elif op == "pow" and first.op == "sqrt" and last.op == "const" and _is_sum_of_squares(first.args[0]):
-        return first.args[0] ** (last.value / 2)  # a norm has no slope at zero, but its square has
+    if op in ("and", "or"):
+        return _logical(op, *args)
+    if op in ("add", "sub", "mul", "div"):
+        return _arithmetic(op, *args)
+    if op == "pow":
+        return _power(*args)
     return node(op, args)
+
+
+def _where(predicate: Expr, if_true: Expr, if_false: Expr) -> Expr:
+    if predicate is ZERO:
+        return if_false
+    if predicate.op == "const" or if_true is if_false:
+        return if_true
+    return node("where", (predicate, if_true, if_false))
+
+
+def _logical(op: str, left: Expr, right: Expr) -> Expr:
+    for operand, other in ((left, right), (right, left)):
+        if operand.op == "const":
+            decides_result = operand is ZERO if op == "and" else operand is not ZERO
+            return operand if decides_result else other
+    return node(op, (left, right))
+
+
+def _arithmetic(op: str, left: Expr, right: Expr) -> Expr:
+    neutral = ZERO if op in ("add", "sub") else ONE
+    if right is neutral:
+        return left
+    if left is neutral and op in ("add", "mul"):
+        return right
+    if op == "sub" and left is right:
+        return ZERO
+    if op in ("mul", "div") and left is ZERO:
+        return ZERO
+    if op == "mul" and right is ZERO:
+        return ZERO
+    if op == "div" and right is ZERO:
+        raise InputError("this divides by zero")
+    return node(op, (left, right))
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    if exponent is ONE:
+        return base
+    if exponent is ZERO:
+        return ONE
+    if base.op == "sqrt" and exponent.op == "const" and _is_sum_of_squares(base.args[0]):
+        # Write |v|^p as (v·v)^(p/2). The norm has no derivative at v = 0, but its square has one.
+        return base.args[0] ** (exponent.value / 2)
+    return node("pow", (base, exponent))
 
 
 def _is_sum_of_squares(formula: Expr) -> bool:
@@ -260,7 +293,10 @@ def _is_sum_of_squares(formula: Expr) -> bool:
 
 
 def reduce(op: str, terms: Sequence[Expr]) -> Expr:
-    """Combine terms as a balanced tree, so that depth grows with the logarithm of their number."""
+    """Combine the terms with the binary operation `op`, or return `ZERO` if there are none.
+
+    The result is a balanced tree, so its depth grows only with the logarithm of the number of terms.
+    """
     if len(terms) <= 1:
         return terms[0] if terms else ZERO
     half = len(terms) // 2
@@ -268,34 +304,46 @@ def reduce(op: str, terms: Sequence[Expr]) -> Expr:
 
 
 def walk(roots: Iterable[Expr], enter: Callable[[Expr], bool] = lambda _: True) -> list[Expr]:
-    """Every node once, after its arguments. The arguments of nodes that fail `enter` are left out."""
-    order, seen = [], set()
+    """Return every node of the formulas once, in an order that puts each node after its arguments.
+
+    A node for which `enter` is false is listed, but the search does not descend into its arguments.
+    """
+    order = []
+    seen = set()
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
-        current, done = stack.pop()
-        if done:
-            order.append(current)
-        elif current not in seen:
-            seen.add(current)
-            stack.append((current, True))
-            if enter(current):
-                stack.extend((arg, False) for arg in reversed(current.args))
+        expr, are_args_listed = stack.pop()
+        if are_args_listed:
+            order.append(expr)
+        elif expr not in seen:
+            seen.add(expr)
+            stack.append((expr, True))
+            if enter(expr):
+                stack.extend((arg, False) for arg in reversed(expr.args))
     return order
 
 
 def leaves(roots: Iterable[Expr], op: str) -> list[Expr]:
-    return [each for each in walk(roots) if each.op == op]
+    """Return the nodes of the formulas that have the operation `op`, inner ones first."""
+    return [expr for expr in walk(roots) if expr.op == op]
 
 
 def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
-    new = dict(replacements)
-    for each in walk([root], lambda item: item not in replacements):
-        if each not in new:
-            args = tuple(new[arg] for arg in each.args)
-            if args == each.args:
-                new[each] = each
-            elif each.op == "given":
-                new[each] = given(each.value, *args)
-            else:
-                new[each] = node("flux", args, each.value) if each.op == "flux" else apply(each.op, *args)
-    return new[root]
+    """Return the formula with the given subexpressions replaced, and simplified again above them.
+
+    The replacements are simultaneous: a formula that is put in is not searched for further matches.
+    """
+    rebuilt = dict(replacements)
+    for expr in walk([root], lambda expr: expr not in replacements):
+        if expr in rebuilt:
+            continue
+        args = tuple(rebuilt[arg] for arg in expr.args)
+        if args == expr.args:
+            rebuilt[expr] = expr
+        elif expr.op == "given":
+            rebuilt[expr] = given(expr.value, *args)
+        elif expr.op == "flux":
+            rebuilt[expr] = node("flux", args, expr.value)
+        else:
+            rebuilt[expr] = apply(expr.op, *args)
+    return rebuilt[root]

@@ -1,227 +1,343 @@
-"""grad, div, curl and the normal, in Cartesian, cylindrical and spherical coordinates.
+"""This module writes out grad, div, curl and the normal in Cartesian, cylindrical and spherical coordinates.
 
-Components are along unit vectors. Curved coordinates differ in two ways only: a step along an angle is r times
-as long, and it turns the radial unit vector toward that angle's.
+Vectors and matrices have physical components, which are those along the orthonormal unit vectors e_a. Every
+operator is built from D_a, the derivative per unit length along e_a:
+
+    (grad f)_a  = D_a f                  div V      = Σ_a (D_a V)_a
+    (grad V)_ba = (D_a V)_b              (div S)_b  = Σ_a (D_a S)_ba
+    lap         = div grad               (curl V)_a = (D_b V)_c - (D_c V)_b    for right-handed (a, b, c)
+    dn          = Σ_a n_a D_a
+
+Along a straight direction (x, y, z or r), D_a is the partial derivative ∂_a of each component. A step dθ
+along an angle θ has the length r dθ and turns the unit vectors, with ∂e_r/∂θ = e_θ and ∂e_θ/∂θ = -e_r. So
+
+    D_θ f     = ∂_θ f / r
+    (D_θ V)_r = (∂_θ V_r - V_θ) / r
+    (D_θ V)_θ = (∂_θ V_θ + V_r) / r
+    (D_θ V)_b = ∂_θ V_b / r              for every other direction b,
+
+and a matrix gets the same extra terms for each of its two indices. In cylindrical coordinates this yields the
+familiar div V = ∂_r V_r + (V_r + ∂_θ V_θ) / r + ∂_z V_z.
+
+In spherical coordinates a solution depends on r alone. Both angles then follow the rule above, as they do on
+the equator, which yields div V = ∂_r V_r + 2 V_r / r.
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Mapping, Sequence
+from itertools import permutations, product
 
 from rfpinn.errors import InputError
-from rfpinn.formula import tensors
+from rfpinn.formula import limits, tensors
 from rfpinn.formula.calculus import derivative, without_fluxes
 from rfpinn.formula.complex_parts import real_parts
 from rfpinn.formula.expression import ONE, ZERO, Expr, coord, leaves, node, reduce
-from rfpinn.formula.tensors import Value, described, entries, mapped, number, shape_of
+from rfpinn.formula.tensors import Value, describe_shape, entries, is_matrix, mapped, number, shape_of
 
-CARTESIAN, CYLINDRICAL, SPHERICAL = "cartesian", "cylindrical", "spherical"
-_ANGLES = {CARTESIAN: (), CYLINDRICAL: ("theta",), SPHERICAL: ("theta", "phi")}
-Index = tuple[int, ...]
+CARTESIAN = "cartesian"
+CYLINDRICAL = "cylindrical"
+SPHERICAL = "spherical"
+
+_ANGLE_NAMES = {CARTESIAN: (), CYLINDRICAL: ("theta",), SPHERICAL: ("theta", "phi")}
 
 
 class Frame:
-    """The directions are the spatial coordinates, and then the angles that the domain leaves out.
+    """A `Frame` applies the operators of vector calculus in the spatial coordinates of one problem.
 
-    Vectors have no components along the latter. Matrices do, since a hoop strain needs no motion around the hoop.
+    A domain may omit an angle on which nothing depends, as an axisymmetric problem omits θ. Vectors have no
+    component along an omitted angle. Matrices do have one, because a purely radial displacement u still
+    causes the hoop strain u / r.
     """
 
     def __init__(self, space: Sequence[str] = (), system: str = CARTESIAN) -> None:
-        self.system, self.dim = system, len(space)
-        self.directions = [*space, *(each for each in _ANGLES[system] if each not in space)]
-        self.angles = [self.directions.index(each) for each in _ANGLES[system]]
+        """Set up the system for the spatial coordinates named in `space`, in the order of their axes."""
+        omitted_angles = [name for name in _ANGLE_NAMES[system] if name not in space]
+        self.system = system
+        self.dim = len(space)
+        """A vector has this many components, one for each spatial coordinate."""
+        self.directions = [*space, *omitted_angles]
+        """These names label the rows and columns of a matrix. A direction is an index into this list."""
+        self.angles = [self.directions.index(name) for name in _ANGLE_NAMES[system]]
+        """These directions are angles. Those from `dim` on are omitted from the domain."""
         self.radial = self.directions.index("r") if self.angles else None
+        """This is the axis of r. It is None in Cartesian coordinates."""
+
+        # The remaining attributes record what the formulas parsed so far have used.
         self.divergences: dict[Expr, Expr] = {}
-        """Each derivative in space of a formula with slopes in it, and the `flux` node that says what it is the derivative of."""
+        """This maps an expanded derivative ∂_a F back to the "flux" node of F, if F holds derivatives of
+        fields.
+
+        A weak form uses it to integrate by parts the very flux that the user wrote.
+        """
         self.radial_fields: set[int] = set()
-        """Those that were written as the radial component of a vector."""
+        """The fields with these indices were written as the radial component of a vector."""
         self.is_used = False
+        """This flag is true once a formula has used grad, div, lap or curl."""
 
     def partial(self, operand: Expr, axis: int) -> Expr:
-        result = derivative(number(operand), axis)
-        holds_slope = any(each.value[1] for each in leaves([operand], "field"))
-        if axis < self.dim and holds_slope:
-            for part, inner in zip(real_parts(result), real_parts(operand), strict=False):
-                if part.op not in ("field", "flux", "const"):
-                    self.divergences[part] = node("flux", (inner,), axis)
-        return result
+        """Return the plain partial derivative along a coordinate, and record its flux in `divergences`."""
+        expanded = derivative(number(operand), axis)
+        has_field_derivative = any(leaf.value[1] for leaf in leaves([operand], "field"))
+        if axis < self.dim and has_field_derivative:
+            for expanded_part, flux_part in zip(real_parts(expanded), real_parts(operand), strict=False):
+                if expanded_part.op not in ("field", "flux", "const"):
+                    self.divergences[expanded_part] = node("flux", (flux_part,), axis)
+        return expanded
 
-    def note_vector(self, value: Value) -> None:
-        if self.radial is not None and shape_of(value) == (self.dim,):
-            for part in real_parts(entries(value)[self.radial]):
-                if part.op == "field" and not part.value[1]:
-                    self.radial_fields.add(part.value[0])
+    def differentiate(self, value: Value, axes: Sequence[int]) -> Value:
+        """Return the plain partial derivative of every entry along each of the axes in turn."""
+        for axis in axes:
+            value = mapped(functools.partial(self.partial, axis=axis), value)
+        return value
+
+    def record_radial_field(self, value: Value) -> None:
+        """If the value is a vector whose radial component is a bare field, add that field to `radial_fields`."""
+        if self.radial is None or shape_of(value) != (self.dim,):
+            return
+        for part in real_parts(entries(value)[self.radial]):
+            if part.op == "field":
+                field_index, axes = part.value
+                if not axes:
+                    self.radial_fields.add(field_index)
 
     def measure(self, on_surface: bool) -> Expr:
-        """What an element of the drawing with straight axes stands for, with the angles that are left out."""
+        """Return the weight that turns a volume or area in coordinate space into a physical one.
+
+        Coordinate space treats (r, θ, z) as if they were Cartesian, and the geometry is described in it. The
+        weight includes the integral over any omitted angle:
+
+            Cartesian                1
+            spherical                4π r²
+            cylindrical without θ    2π r
+            cylindrical with θ       r in a volume, and |m| on a surface, with m from `_scaled_normal`
+        """
         if self.radial is None:
             return ONE
         radius = coord(self.radial)
         if self.system == SPHERICAL:
             return radius**2 * (4 * math.pi)
-        if self.angles[0] >= self.dim:
+        if not self._has_angular_coordinate:
             return radius * (2 * math.pi)
-        return tensors.norm(self._unnormalised()) if on_surface else radius
+        return tensors.norm(self._scaled_normal()) if on_surface else radius
 
-    def _entry(self, value: Value, index: Index) -> Expr:
-        for position in index:
-            assert isinstance(value, list)
-            if position >= len(value):
-                return ZERO
-            value = value[position]
-        return number(value)
-
-    def _along(self, value: Value, index: Index, direction: int) -> Expr:
-        """One component of the rate of change along a direction."""
-        slope = self.partial(self._entry(value, index), direction) if direction < self.dim else ZERO
-        if direction not in self.angles:
-            return slope
-        assert self.radial is not None
-        for slot, position in enumerate(index):
-            if position == self.radial:
-                slope -= self._entry(value, (*index[:slot], direction, *index[slot + 1 :]))
-            elif position == direction:
-                slope += self._entry(value, (*index[:slot], self.radial, *index[slot + 1 :]))
-        return slope / coord(self.radial)
-
-    def _require_space(self, name: str) -> None:
-        if not self.dim:
-            raise InputError(f"{name} acts in space, and there is no spatial coordinate here")
-        self.is_used |= name in ("grad", "div", "lap", "curl")
-
-    def _operand(self, name: str, value: Value) -> Value:
-        """A scalar, or a vector that the coordinates can turn."""
-        self._require_space(name)
-        shape = shape_of(value)
-        if shape == (1,) and not (self.angles and self.dim == 1):
-            return number(value)
-        if len(shape) == 2 or shape and self.angles and shape != (self.dim,):
-            raise InputError(
-                f"{name} takes a scalar or a vector of length {self.dim}, but this is {described(value)}"
-            )
-        return value
-
-    def grad(self, value: Value) -> Value:
-        value = self._operand("grad", value)
-        if not isinstance(value, list):
-            return [self._along(value, (), direction) for direction in range(self.dim)]
-        size = len(self.directions)
-        tensors.require_small(max(size, len(value)))
-        return [
-            [self._along(value, (row,), direction) for direction in range(size)]
-            for row in range(size if self.angles else len(value))
-        ]
-
-    def div(self, value: Value) -> Value:
-        self._require_space("div")
-        value, size = value if isinstance(value, list) else [value], len(self.directions)
-        shape = shape_of(value)
-
-        def of_row(*row: int) -> Expr:
-            return reduce("add", [self._along(value, (*row, each), each) for each in range(size)])
-
-        if shape == (self.dim,):
-            return of_row()
-        if shape[1:] == (size,) and (shape[0] == size or not self.angles):
-            return [of_row(row) for row in range(self.dim if self.angles else shape[0])]
-        raise InputError(
-            f"div takes a vector of {self.dim} components, such as k*grad(u), or a matrix of {size} columns, "
-            f"but this is {described(value)}"
-        )
-
-    def lap(self, value: Value) -> Value:
-        value = self._operand("lap", value)
-        if isinstance(value, list) and not self.angles:
-            return mapped(lambda each: number(self.lap(each)), value)
-        return self.div(self.grad(value))
+    @property
+    def _has_angular_coordinate(self) -> bool:
+        return any(angle < self.dim for angle in self.angles)
 
     def normal(self) -> list[Expr]:
-        """The geometry's own normal is that of a drawing with straight axes, in which angles are not lengths."""
+        """Return the physical components of the outward unit normal."""
         self._require_space("n")
-        if not any(angle < self.dim for angle in self.angles):
+        if not self._has_angular_coordinate:
             return [node("normal", (), axis) for axis in range(self.dim)]
-        parts = self._unnormalised()
-        return [part / tensors.norm(parts) for part in parts]
+        scaled_normal = self._scaled_normal()
+        length = tensors.norm(scaled_normal)
+        return [component / length for component in scaled_normal]
 
-    def _unnormalised(self) -> list[Expr]:
+    def _scaled_normal(self) -> list[Expr]:
+        """Return m = (r ν_r, ν_θ, r ν_z), where ν is the unit normal that the geometry gives in coordinate
+        space.
+
+        By Nanson's formula, m points along the physical normal, and |m| is physical area per coordinate area.
+        """
         assert self.radial is not None
         return [
             node("normal", (), axis) * (ONE if axis in self.angles else coord(self.radial))
             for axis in range(self.dim)
         ]
 
+    def _directional_derivative(self, value: Value, index: tuple[int, ...], direction: int) -> Expr:
+        """Return the component `index` of D_direction(value), with D as the module's docstring defines it."""
+        change = self.partial(_entry(value, index), direction) if direction < self.dim else ZERO
+        if direction not in self.angles:
+            return change
+        assert self.radial is not None
+        for slot, component in enumerate(index):
+            before = index[:slot]
+            after = index[slot + 1 :]
+            if component == self.radial:
+                change -= _entry(value, (*before, direction, *after))
+            elif component == direction:
+                change += _entry(value, (*before, self.radial, *after))
+        return change / coord(self.radial)
+
+    def _require_space(self, operator: str) -> None:
+        """Refuse the operator if there is no spatial coordinate, and otherwise record its use."""
+        if not self.dim:
+            raise InputError(f"{operator} acts in space, and there is no spatial coordinate here")
+        if operator in ("grad", "div", "lap", "curl"):
+            self.is_used = True
+
+    def _scalar_or_vector(self, operator: str, value: Value) -> Value:
+        """Check the operand of grad, lap or dn, and return it.
+
+        In Cartesian coordinates a vector may have any length. In curved ones it needs a component for each
+        coordinate. A vector of length one is returned as a scalar, unless r is the only coordinate.
+        """
+        self._require_space(operator)
+        shape = shape_of(value)
+        is_radial_only = bool(self.angles) and self.dim == 1
+        if shape == (1,) and not is_radial_only:
+            return number(value)
+        if is_matrix(value) or (self.angles and shape not in ((), (self.dim,))):
+            raise InputError(
+                f"{operator} takes a scalar or a vector of length {self.dim}, but this is {describe_shape(value)}"
+            )
+        return value
+
+    def grad(self, value: Value) -> Value:
+        """Return the gradient. That of a vector is a matrix with a row for each component."""
+        value = self._scalar_or_vector("grad", value)
+        if not isinstance(value, list):
+            return [self._directional_derivative(value, (), direction) for direction in range(self.dim)]
+        columns = len(self.directions)
+        tensors.check_matrix_size(max(columns, len(value)))
+        rows = columns if self.angles else len(value)
+        return [
+            [self._directional_derivative(value, (row,), direction) for direction in range(columns)]
+            for row in range(rows)
+        ]
+
+    def div(self, value: Value) -> Value:
+        """Return the divergence. That of a matrix is a vector, and contracts the column index."""
+        self._require_space("div")
+        if not isinstance(value, list):
+            value = [value]
+        shape = shape_of(value)
+        columns = len(self.directions)
+        if shape == (self.dim,):
+            return self._contracted_derivative(value, ())
+        if shape[1:] == (columns,) and (shape[0] == columns or not self.angles):
+            rows = self.dim if self.angles else shape[0]
+            return [self._contracted_derivative(value, (row,)) for row in range(rows)]
+        raise InputError(
+            f"div takes a vector of {self.dim} components, such as k*grad(u), or a matrix of {columns} columns, "
+            f"but this is {describe_shape(value)}"
+        )
+
+    def _contracted_derivative(self, value: Value, leading_index: tuple[int, ...]) -> Expr:
+        """Return the sum over all directions a of the component (*leading_index, a) of D_a(value)."""
+        terms = [
+            self._directional_derivative(value, (*leading_index, direction), direction)
+            for direction in range(len(self.directions))
+        ]
+        return reduce("add", terms)
+
+    def lap(self, value: Value) -> Value:
+        """Return the Laplacian. Only in Cartesian coordinates does it act on each component separately."""
+        value = self._scalar_or_vector("lap", value)
+        if isinstance(value, list) and not self.angles:
+            return mapped(lambda component: number(self.lap(component)), value)
+        return self.div(self.grad(value))
+
     def dn(self, value: Value) -> Value:
-        value, normal = self._operand("dn", value), self.normal()
+        """Return the derivative along the outward normal. It ignores jumps, so it holds no "flux" nodes."""
+        value = self._scalar_or_vector("dn", value)
+        normal = self.normal()
 
-        def of(*index: int) -> Expr:
-            slopes = (without_fluxes(self._along(value, index, axis)) for axis in range(self.dim))
-            return reduce("add", [slope * part for slope, part in zip(slopes, normal, strict=True)])
+        def normal_derivative(index: tuple[int, ...]) -> Expr:
+            terms = [
+                without_fluxes(self._directional_derivative(value, index, axis)) * normal[axis]
+                for axis in range(self.dim)
+            ]
+            return reduce("add", terms)
 
-        return [of(row) for row in range(len(value))] if isinstance(value, list) else of()
+        if isinstance(value, list):
+            return [normal_derivative((row,)) for row in range(len(value))]
+        return normal_derivative(())
 
     def dot(self, left: Value, right: Value) -> Value:
-        size, shapes = len(self.directions), {shape_of(left), shape_of(right)}
-        if size == self.dim or shapes != {(self.dim,), (size, size)}:
-            return tensors.dot(left, right)
-        return entries(tensors.dot(self._padded(left), self._padded(right)))[: self.dim]
+        """Return the matrix product.
 
-    def _padded(self, value: Value) -> Value:
-        if len(shape_of(value)) == 2:
+        A vector that meets a full matrix counts as zero along omitted angles.
+        """
+        size = len(self.directions)
+        is_vector_and_matrix = {shape_of(left), shape_of(right)} == {(self.dim,), (size, size)}
+        if size == self.dim or not is_vector_and_matrix:
+            return tensors.dot(left, right)
+        full_vector = tensors.dot(self._pad_vector(left), self._pad_vector(right))
+        return entries(full_vector)[: self.dim]
+
+    def _pad_vector(self, value: Value) -> Value:
+        if is_matrix(value):
             return value
         return entries(value) + [ZERO] * (len(self.directions) - self.dim)
 
     def component(self, value: Value, names: Sequence[str]) -> Value:
+        """Return the component or the row that the directions name, as in `U[x]` or `S[r, theta]`."""
         shape = shape_of(value)
-        if shape == (1,) and not self.angles:
+        if shape == (1,) and not self.angles:  # In one dimension, a vector also serves as a matrix.
             shape = (1,) * len(names)
-        if len(names) > len(shape) or any(each not in (self.dim, len(self.directions)) for each in shape):
-            raise InputError(f"[{', '.join(names)}] names no component of {described(value)}")
+        if len(names) > len(shape) or any(size not in (self.dim, len(self.directions)) for size in shape):
+            raise InputError(f"[{', '.join(names)}] names no component of {describe_shape(value)}")
         for name in names:
             if name not in self.directions:
-                raise InputError(
-                    f"a component is named by a spatial coordinate ({', '.join(self.directions[:8])}), not by '{name}'"
-                )
+                choices = ", ".join(self.directions[: limits.MAX_NAMES_IN_MESSAGE])
+                raise InputError(f"a component is named by a spatial coordinate ({choices}), not by '{name}'")
             if isinstance(value, list):
-                position = self.directions.index(name)
-                value = value[position] if position < len(value) else ZERO
+                direction = self.directions.index(name)
+                value = value[direction] if direction < len(value) else ZERO
         return value
 
-    def _right_handed(self, name: str) -> list[int]:
-        """Three directions. A plane gets one more, along which nothing changes."""
-        self._require_space(name)
-        if self.dim not in (2, 3):
-            raise InputError(f"{name} needs two or three spatial coordinates")
-        if self.system == CARTESIAN:
-            return [0, 1, 2]
-        return [self.directions.index(each) if each in self.directions else 2 for each in ("r", "theta", "z")]
-
-    def _in_three(self, name: str, value: Value) -> list[Expr]:
-        """In a plane, a scalar stands for a vector across it."""
-        if shape_of(value) == (self.dim,):
-            return [*map(number, entries(value)), ZERO][:3]
-        if self.dim == 2 and not shape_of(value):
-            return [ZERO, ZERO, number(value)]
-        raise InputError(f"{name} takes vectors of length {self.dim}, but this is {described(value)}")
-
-    def _turned(self, name: str, terms: dict[Index, Expr], is_across: bool) -> Value:
-        order, parts = self._right_handed(name), [ZERO] * 3
-        for turn in range(3):
-            first, second, third = (order[(turn + step) % 3] for step in range(3))
-            parts[first] = terms[second, third] - terms[third, second]
-        return parts[2] if is_across else parts[: self.dim]
-
     def cross(self, left: Value, right: Value) -> Value:
-        self._right_handed("cross")
-        first, second = self._in_three("cross", left), self._in_three("cross", right)
-        terms: dict[Index, Expr] = {(a, b): first[a] * second[b] for a, b in product(range(3), repeat=2)}
-        return self._turned("cross", terms, self.dim == 2 and shape_of(left) == shape_of(right))
+        """Return the cross product. In a plane, a scalar stands for a vector perpendicular to the plane."""
+        self._require_plane_or_volume("cross")
+        left_vector = self._embed_in_3d("cross", left)
+        right_vector = self._embed_in_3d("cross", right)
+        outer_product = {(a, b): left_vector[a] * right_vector[b] for a, b in product(range(3), repeat=2)}
+        is_out_of_plane = self.dim == 2 and shape_of(left) == shape_of(right)
+        return self._axial_vector(outer_product, is_out_of_plane)
 
     def curl(self, value: Value) -> Value:
-        self._right_handed("curl")
-        parts = self._in_three("curl", value)
-        terms: dict[Index, Expr] = {
-            (a, b): self._along(parts, (b,), a) for a, b in product(range(3), repeat=2) if a != b
+        """Return the curl. In a plane, a scalar stands for a vector perpendicular to the plane."""
+        self._require_plane_or_volume("curl")
+        vector = self._embed_in_3d("curl", value)
+        derivatives = {
+            (a, b): self._directional_derivative(vector, (b,), a) for a, b in permutations(range(3), 2)
         }
-        return self._turned("curl", terms, self.dim == 2 and isinstance(value, list))
+        is_out_of_plane = self.dim == 2 and isinstance(value, list)
+        return self._axial_vector(derivatives, is_out_of_plane)
+
+    def _require_plane_or_volume(self, operator: str) -> None:
+        self._require_space(operator)
+        if self.dim not in (2, 3):
+            raise InputError(f"{operator} needs two or three spatial coordinates")
+
+    def _embed_in_3d(self, operator: str, value: Value) -> list[Expr]:
+        """Return three components. A plane gains direction 2, along which no component varies."""
+        if shape_of(value) == (self.dim,):
+            return [number(entry) for entry in entries(value)] + [ZERO] * (3 - self.dim)
+        if self.dim == 2 and not isinstance(value, list):
+            return [ZERO, ZERO, number(value)]
+        raise InputError(
+            f"{operator} takes vectors of length {self.dim}, but this is {describe_shape(value)}"
+        )
+
+    def _axial_vector(self, matrix: Mapping[tuple[int, int], Expr], is_out_of_plane: bool) -> Value:
+        """Return w with w_a = matrix[b, c] - matrix[c, b] for each right-handed triple of directions (a, b,
+        c).
+
+        If `is_out_of_plane`, the result is the scalar component of w that is perpendicular to the plane.
+        """
+        if self.system == CARTESIAN:
+            first, second, third = range(3)
+        else:
+            first, second, third = (
+                self.directions.index(name) if name in self.directions else 2 for name in ("r", "theta", "z")
+            )
+        vector = [ZERO] * 3
+        for a, b, c in ((first, second, third), (second, third, first), (third, first, second)):
+            vector[a] = matrix[b, c] - matrix[c, b]
+        return vector[2] if is_out_of_plane else vector[: self.dim]
+
+
+def _entry(value: Value, index: tuple[int, ...]) -> Expr:
+    """Return one entry of the value. A vector's component along an omitted angle is zero."""
+    for direction in index:
+        assert isinstance(value, list)
+        if direction >= len(value):
+            return ZERO
+        value = value[direction]
+    return number(value)

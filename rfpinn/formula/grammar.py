@@ -1,278 +1,50 @@
-"""The grammar of formulas. Text is parsed here and never executed."""
+"""This module parses formulas by recursive descent. Text is only ever parsed, and never executed.
+
+The grammar follows, from the loosest binding to the tightest. Braces mean "any number of times", square
+brackets mean "optional", and quoted text is a token in its canonical spelling (see `rfpinn.formula.tokens`).
+
+    equalities  = sum "=" sum { "=" sum }
+    expression  = conjunction { "or" conjunction }
+    conjunction = comparison { "and" comparison }
+    comparison  = sum { ("<" | "<=" | ">" | ">=") sum }
+    sum         = product { ("+" | "-") product }
+    product     = factor { ("*" | "/") factor }
+    factor      = ("+" | "-") factor | postfix [ "^" factor ]
+    postfix     = atom { "'"                                  a derivative, as in u'
+                       | "[" NAME { "," NAME } "]"            a component, as in S[x, y]
+                       | "(" list ")" }                       the arguments of a field, as in u(0, t)
+    atom        = NUMBER
+                | NAME [ "(" list ")" ]                       a value, or a call of a function
+                | SPECIAL_FORM "(" ... ")"                    it parses its own arguments (see `Scope`)
+                | "(" expression ")"
+                | "[" list "]"                                a vector or a matrix
+                | FRACTION [ postfix ]                        du/dx, or d/dx and its operand (see `leibniz`)
+                | ("Δ" | "∇" [ "^" "2" | "*" ]) postfix       lap, grad, lap, and div (∇·) or curl (∇×)
+    list        = expression { "," expression }
+
+So `-2^2` is -4, `2^3^2` is 512, and `a < b < c` means `a < b and b < c`. Juxtaposition is never a product.
+
+There is no syntax tree. Each rule resolves its names in a `Scope` and returns a finished `Value`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from rfpinn.errors import InputError
-from rfpinn.formula.complex_parts import real_parts
-from rfpinn.formula.expression import ZERO, Expr, const, coord
-from rfpinn.formula.leibniz import fraction_at
+from rfpinn.formula.equality import Equality, FixedCoordinates, fixed_coordinates, scalar_residuals
+from rfpinn.formula.expression import ZERO, Expr, const
+from rfpinn.formula.leibniz import match_derivative
 from rfpinn.formula.scope import Scope
-from rfpinn.formula.tensors import Value, described, elementwise, entries, number, shape_of, stacked
+from rfpinn.formula.tensors import Value, elementwise, entries, number, stack
 from rfpinn.formula.tokens import Token, Tokens
 
 KEYWORDS = ("on", "at", "and", "or")
-_DOTS = ("·", "⋅")
-Pinned = frozenset[tuple[int, float]]
-"""The axes that an argument list such as `(0, t)` fixes, with their values."""
-
-
-class Equality(NamedTuple):
-    residuals: list[Expr]
-    """Left side minus right side, for each component, and for its real and imaginary parts."""
-    places: set[Pinned]
-
-
-class Parser:
-    """Recursive descent, from the loosest binding to the tightest."""
-
-    def __init__(self, entry: Any, scope: Scope) -> None:
-        self.tokens, self.scope = Tokens(entry, scope.declared), scope
-        self._places: set[Pinned] | None = None
-        """While a side of a condition is read, the places that its arguments have named."""
-        self._mixing: Token | None = None
-        """The last sign that added a field to every component of a vector."""
-
-    def _apply(self, token: Token, op: str, *values: Value) -> Value:
-        with self.tokens.blaming(token):
-            return elementwise(op, *values)
-
-    def _balanced(self, token: Token, op: str, terms: list[Value]) -> Value:
-        half = len(terms) // 2
-        if not half:
-            return terms[0]
-        return self._apply(
-            token, op, self._balanced(token, op, terms[:half]), self._balanced(token, op, terms[half:])
-        )
-
-    def test(self) -> Value:
-        start, options = self.tokens.peek(), [[self._comparison()]]
-        while word := self.tokens.take("and", "or"):
-            if word.text == "or":
-                options.append([])
-            options[-1].append(self._comparison())
-        return self._balanced(start, "or", [self._balanced(start, "and", parts) for parts in options])
-
-    def _comparison(self) -> Value:
-        start, left = self.tokens.peek(), self.sum()
-        return self._balanced(start, "and", self.inequalities(left) or [left])
-
-    def inequalities(self, left: Value) -> list[Value]:
-        """The links of a chain such as `0 < x <= 1`, whose first operand is already read."""
-        links = []
-        while sign := self.tokens.take("<", "<=", ">", ">="):
-            right = self.sum()
-            pair = (left, right) if sign.text[0] == "<" else (right, left)
-            links.append(self._apply(sign, "le" if "=" in sign.text else "lt", *pair))
-            left = right
-        return links
-
-    def sum(self) -> Value:
-        start, terms = self.tokens.peek(), [self._product()]
-        while sign := self.tokens.take("+", "-"):
-            term = self._product()
-            terms.append(term if sign.text == "+" else self._apply(sign, "mul", term, const(-1)))
-        if any(len(entries(each)) > 1 for each in terms) and any(
-            isinstance(each, Expr) and each.has_field for each in terms
-        ):
-            self._mixing = start
-        return self._balanced(start, "add", terms)
-
-    def number(self) -> Expr:
-        """A scalar that is not a comparison."""
-        start, value = self.tokens.peek(), self.sum()
-        with self.tokens.blaming(start):
-            return number(value)
-
-    def equalities(self, may_name_places: bool = False) -> list[Equality]:
-        """In a chain such as `u = v = 0`, each side equals the last."""
-        sides, signs = [self.side(may_name_places)], []
-        while sign := self.tokens.take("="):
-            signs.append(sign)
-            sides.append(self.side(may_name_places))
-        if not signs:
-            raise self.tokens.unexpected("'='")
-        right, places = sides[-1]
-        return [
-            Equality(self._residuals(sign, left, right), own | places)
-            for sign, (left, own) in zip(signs, sides, strict=False)
-        ]
-
-    def side(self, may_name_places: bool) -> tuple[Value, set[Pinned]]:
-        self._places, self._mixing = set() if may_name_places else None, None
-        start, value = self.tokens.peek(), self.sum()
-        if self._mixing and len(entries(value)) > 1:
-            raise self.tokens.error(
-                self._mixing, "this adds a scalar to a vector; the product of two vectors is dot(a, b)"
-            )
-        places, self._places = self._places or set(), None
-        return self._apply(start, "add", value, ZERO), places
-
-    def _residuals(self, sign: Token, left: Value, right: Value) -> list[Expr]:
-        left, right = (entries(each)[0] if len(entries(each)) == 1 else each for each in (left, right))
-        if shape_of(left) != shape_of(right) and left is not ZERO and right is not ZERO:
-            raise self.tokens.error(
-                sign, f"on the right this is {described(right)}, and on the left {described(left)}"
-            )
-        differences = entries(self._apply(sign, "sub", left, right))
-        with self.tokens.blaming(sign):
-            residuals = dict.fromkeys(part for each in differences for part in real_parts(each))
-        return [each for each in residuals if each is not ZERO] or [ZERO]
-
-    def _product(self) -> Value:
-        value = self._signed()
-        while sign := self.tokens.take("*", "/"):
-            advects = self.tokens.written(sign) in _DOTS and self.tokens.peek().text == "∇"
-            factor = self._signed()
-            if advects and isinstance(value, list) and isinstance(factor, list):
-                with self.tokens.blaming(sign):
-                    value = self.scope.frame.dot(factor, value)
-            else:
-                value = self._apply(sign, "mul" if sign.text == "*" else "div", value, factor)
-        return value
-
-    def _signed(self) -> Value:
-        with self.tokens.nested():
-            if sign := self.tokens.take("+", "-"):
-                return self._apply(sign, "mul", self._signed(), const(-1 if sign.text == "-" else 1))
-            base = self._suffixed()
-            return self._apply(sign, "pow", base, self._signed()) if (sign := self.tokens.take("^")) else base
-
-    def _suffixed(self) -> Value:
-        """An atom with its primes, components and arguments."""
-        start, value = self.tokens.peek(), self._atom()
-        while True:
-            token = self.tokens.peek()
-            with self.tokens.blaming(token):
-                if self.tokens.take("'"):
-                    value = self._primed(value)
-                elif self.tokens.take("["):
-                    value = self.scope.frame.component(value, self._names())
-                elif (
-                    token.text == "("
-                    and start.text != "("
-                    and _holds_field(value)
-                    and self.tokens.peek(-1).text != ")"
-                ):
-                    self.tokens.next()
-                    self._pin(self._list(")"), self.scope.signatures.get(start.text, self.scope.arguments))
-                else:
-                    return value
-
-    def _primed(self, value: Value) -> Value:
-        names = self.scope.coordinates
-        if len(names) != 1:
-            example = f"; write u_{names[0]} or du/d{names[0]}" if names else ""
-            raise InputError(f"a prime is a derivative only where there is one coordinate{example}")
-        return self.scope.differentiated(value, [0])
-
-    def _names(self) -> list[str]:
-        names = [self.tokens.next().text]
-        while self.tokens.take(","):
-            names.append(self.tokens.next().text)
-        self.tokens.expect("]")
-        return names
-
-    def _pin(self, args: list[Value], names: Sequence[str]) -> None:
-        fixed = set()
-        usage = f"arguments are the coordinates ({', '.join(names[:8])}) in that order, each by name or as a constant"
-        if len(args) != len(names):
-            raise InputError(f"{usage}; write a product with *")
-        for name, arg in zip(names, map(number, args), strict=True):
-            axis = self.scope.coordinates.index(name)
-            if arg.op == "const":
-                fixed.add((axis, arg.value))
-            elif arg is not coord(axis):
-                raise InputError(f"{usage}; write a product with *")
-        if fixed and self._places is None:
-            raise InputError("a value at a fixed place can stand only in a condition")
-        if fixed and self._places is not None:
-            self._places.add(frozenset(fixed))
-
-    def _atom(self) -> Value:
-        token, scope = self.tokens.peek(), self.scope
-        if self.tokens.take("("):
-            value = self.test()
-            self.tokens.expect(")")
-            return value
-        with self.tokens.blaming(token):
-            if self.tokens.take("["):
-                value = stacked(self._list("]"))
-                scope.frame.note_vector(value)
-                return value
-            if token.kind == "number":
-                return const(float(self.tokens.next().text))
-            if token.text not in scope.declared and (operated := self._operated(token)) is not None:
-                return operated
-            if token.kind != "name" or token.text in KEYWORDS:
-                raise self.tokens.unexpected("a number, a name or '('")
-            self.tokens.next()
-            is_word = token.text in scope.words and token.text not in (*scope.declared, *scope.tables)
-            if is_word and self.tokens.take("("):
-                return self._word(token.text)
-            if self.tokens.peek().text == "(" and (
-                scope.is_function(token.text) or not self._names_field(token.text)
-            ):
-                self.tokens.next()
-                return scope.call(token.text, self._list(")"))
-            return scope.value(token.text)
-
-    def _word(self, name: str) -> Value:
-        """What stands inside it names no place of the condition around it."""
-        places, self._places = self._places, None
-        value = self.scope.words[name](self)
-        self.tokens.expect(")")
-        self._places = places
-        return value
-
-    def _names_field(self, name: str) -> bool:
-        try:
-            return _holds_field(self.scope.value(name))
-        except InputError:
-            return False
-
-    def _operated(self, token: Token) -> Value | None:
-        """What a derivative written as a fraction, a nabla or a delta gives, if one starts here."""
-        tokens, scope = self.tokens, self.scope
-        is_d = token.text[:1] in ("d", "∂") and not self._names_field(token.text)
-        fraction = fraction_at(tokens.source, token.start, scope.coordinates) if is_d else None
-        if fraction is not None:
-            tokens.skip_to(fraction.end)
-            operand = self._operand() if fraction.operand is None else scope.value(fraction.operand)
-            return scope.differentiated(operand, fraction.axes)
-        if tokens.take("Δ"):
-            return scope.frame.lap(self._operand())
-        if not tokens.take("∇"):
-            return None
-        if tokens.take("^"):
-            tokens.expect("2")
-            return scope.frame.lap(self._operand())
-        if sign := tokens.take("*"):
-            return (scope.frame.curl if tokens.written(sign) == "×" else scope.frame.div)(self._operand())
-        if tokens.peek().text == ")":
-            raise InputError("∇ needs an operand; write (U·∇)V as U·∇V")
-        return scope.frame.grad(self._operand())
-
-    def _operand(self) -> Value:
-        with self.tokens.nested():
-            return self._suffixed()
-
-    def _list(self, closing: str) -> list[Value]:
-        items = [self.test()]
-        while self.tokens.take(","):
-            items.append(self.test())
-        self.tokens.expect(closing)
-        return items
-
-
-def _holds_field(value: Value) -> bool:
-    return any(each.has_field for each in entries(value))
+"""These are the only reserved words. A problem may declare any other name."""
 
 
 def parse_value(entry: Any, scope: Scope) -> Value:
-    """Of any shape, and perhaps a comparison."""
+    """Parse a whole entry as a scalar, a vector, a matrix or a predicate."""
     parser = Parser(entry, scope)
     value = parser.test()
     parser.tokens.finish()
@@ -280,7 +52,295 @@ def parse_value(entry: Any, scope: Scope) -> Value:
 
 
 def parse_formula(entry: Any, scope: Scope) -> Expr:
+    """Parse a whole entry as a scalar that is not a predicate."""
     parser = Parser(entry, scope)
-    value = parser.number()
+    formula = parser.number()
     parser.tokens.finish()
-    return value
+    return formula
+
+
+class Parser:
+    """A Parser reads one entry of a problem file, with a method for each rule of the grammar.
+
+    A method consumes only the tokens of its rule. A caller can therefore go on to read syntax of its own from
+    `tokens`, such as the `on boundary` of a condition.
+    """
+
+    def __init__(self, entry: Any, scope: Scope) -> None:
+        self.tokens = Tokens(entry, scope.declared)
+        self.scope = scope
+        self._places: set[FixedCoordinates] | None = None
+        """This collects the places that arguments such as `u(0, t)` name.
+
+        It is None where they are not allowed.
+        """
+        self._mixed_sum_start: Token | None = None
+        """This token starts the latest sum that added a scalar with a field in it to a vector."""
+
+    def equalities(self, may_name_places: bool = False) -> list[Equality]:
+        """Parse an equation. A chain such as `u = v = 0` sets each side equal to the last."""
+        sides = [self.side(may_name_places)]
+        equals_signs = []
+        while sign := self.tokens.take("="):
+            equals_signs.append(sign)
+            sides.append(self.side(may_name_places))
+        if not equals_signs:
+            raise self.tokens.unexpected("'='")
+        right, right_places = sides.pop()
+        chain = []
+        for sign, (left, left_places) in zip(equals_signs, sides, strict=True):
+            with self.tokens.blaming(sign):
+                chain.append(Equality(scalar_residuals(left, right), left_places | right_places))
+        return chain
+
+    def side(self, may_name_places: bool) -> tuple[Value, set[FixedCoordinates]]:
+        """Parse one side of an equation, and return its value and the places that its arguments name."""
+        self._places = set() if may_name_places else None
+        self._mixed_sum_start = None
+        start = self.tokens.peek()
+        value = self.sum()
+        # In `u_t + b*grad(u)`, broadcasting would silently turn one equation into several.
+        if self._mixed_sum_start and len(entries(value)) > 1:
+            raise self.tokens.error(
+                self._mixed_sum_start,
+                "this adds a scalar to a vector; the product of two vectors is dot(a, b)",
+            )
+        places = self._places or set()
+        self._places = None
+        return self._apply(start, "add", value, ZERO), places  # Adding zero refuses a predicate.
+
+    def test(self) -> Value:
+        """Parse the rule "expression", and with it the rule "conjunction"."""
+        start = self.tokens.peek()
+        alternatives = [[self._comparison()]]
+        while keyword := self.tokens.take("and", "or"):
+            if keyword.text == "or":
+                alternatives.append([])
+            alternatives[-1].append(self._comparison())
+        conjunctions = [self._combine(start, "and", comparisons) for comparisons in alternatives]
+        return self._combine(start, "or", conjunctions)
+
+    def _comparison(self) -> Value:
+        start = self.tokens.peek()
+        left = self.sum()
+        predicates = self.inequalities(left)
+        return self._combine(start, "and", predicates) if predicates else left
+
+    def inequalities(self, left: Value) -> list[Value]:
+        """Parse the rest of a chain such as `0 < x <= 1` after its first operand.
+
+        Return a predicate per sign.
+        """
+        predicates = []
+        while sign := self.tokens.take("<", "<=", ">", ">="):
+            right = self.sum()
+            op = "le" if sign.text.endswith("=") else "lt"
+            operands = (left, right) if sign.text.startswith("<") else (right, left)
+            predicates.append(self._apply(sign, op, *operands))
+            left = right
+        return predicates
+
+    def number(self) -> Expr:
+        """Parse a sum that must be a scalar and not a predicate."""
+        start = self.tokens.peek()
+        value = self.sum()
+        with self.tokens.blaming(start):
+            return number(value)
+
+    def sum(self) -> Value:
+        start = self.tokens.peek()
+        terms = [self._product()]
+        while sign := self.tokens.take("+", "-"):
+            term = self._product()
+            terms.append(term if sign.text == "+" else self._apply(sign, "mul", term, const(-1)))
+        has_vector_term = any(len(entries(term)) > 1 for term in terms)
+        if has_vector_term and any(isinstance(term, Expr) and term.has_field for term in terms):
+            self._mixed_sum_start = start
+        return self._combine(start, "add", terms)
+
+    def _product(self) -> Value:
+        """Parse a product.
+
+        It acts entry by entry, except that `U·∇V` is the advective derivative dot(grad(V), U).
+        """
+        value = self._factor()
+        while sign := self.tokens.take("*", "/"):
+            is_advection = self.tokens.source_text(sign) in ("·", "⋅") and self.tokens.peek().text == "∇"
+            factor = self._factor()
+            if is_advection and isinstance(value, list) and isinstance(factor, list):
+                with self.tokens.blaming(sign):
+                    value = self.scope.frame.dot(factor, value)
+            else:
+                value = self._apply(sign, "mul" if sign.text == "*" else "div", value, factor)
+        return value
+
+    def _factor(self) -> Value:
+        with self.tokens.nested():
+            if sign := self.tokens.take("+", "-"):
+                return self._apply(sign, "mul", self._factor(), const(-1 if sign.text == "-" else 1))
+            base = self._postfix()
+            if caret := self.tokens.take("^"):
+                return self._apply(caret, "pow", base, self._factor())
+            return base
+
+    def _postfix(self) -> Value:
+        start = self.tokens.peek()
+        value = self._atom()
+        while True:
+            with self.tokens.blaming(self.tokens.peek()):
+                if self.tokens.take("'"):
+                    value = self._prime_derivative(value)
+                elif self.tokens.take("["):
+                    value = self.scope.frame.component(value, self._component_names())
+                elif self._are_field_arguments_next(start, value):
+                    self._field_arguments(start.text)
+                else:
+                    return value
+
+    def _prime_derivative(self, value: Value) -> Value:
+        names = self.scope.coordinates
+        if len(names) != 1:
+            example = f"; write u_{names[0]} or du/d{names[0]}" if names else ""
+            raise InputError(f"a prime is a derivative only where there is one coordinate{example}")
+        return self.scope.frame.differentiate(value, [0])
+
+    def _component_names(self) -> list[str]:
+        names = [self.tokens.next().text]
+        while self.tokens.take(","):
+            names.append(self.tokens.next().text)
+        self.tokens.expect("]")
+        return names
+
+    def _are_field_arguments_next(self, start: Token, value: Value) -> bool:
+        """Return whether a bracket opens the arguments of a field.
+
+        In `(u + 1)(x)` and `sin(u)(x)` it does not.
+        """
+        return (
+            self.tokens.peek().text == "("
+            and start.text != "("
+            and self.tokens.peek(-1).text != ")"
+            and _has_field(value)
+        )
+
+    def _field_arguments(self, name: str) -> None:
+        """Parse arguments such as the `(0, t)` of `u(0, t)`.
+
+        They leave the value alone, and only name a place.
+        """
+        self.tokens.expect("(")
+        signature = self.scope.signatures.get(name, self.scope.arguments)
+        place = fixed_coordinates(self._list(")"), signature, self.scope.coordinates)
+        if not place:
+            return
+        if self._places is None:
+            raise InputError("a value at a fixed place can stand only in a condition")
+        self._places.add(place)
+
+    def _atom(self) -> Value:
+        token = self.tokens.peek()
+        if self.tokens.take("("):
+            value = self.test()
+            self.tokens.expect(")")
+            return value
+        with self.tokens.blaming(token):
+            if self.tokens.take("["):
+                value = stack(self._list("]"))
+                self.scope.frame.record_radial_field(value)
+                return value
+            if token.kind == "number":
+                return const(float(self.tokens.next().text))
+            if token.text not in self.scope.declared:
+                if (derivative := self._leibniz_derivative()) is not None:
+                    return derivative
+                if token.text in ("Δ", "∇"):
+                    return self._nabla_operator()
+            if token.kind != "name" or token.text in KEYWORDS:
+                raise self.tokens.unexpected("a number, a name or '('")
+            return self._name_or_call()
+
+    def _name_or_call(self) -> Value:
+        scope = self.scope
+        name = self.tokens.next().text
+        if self.tokens.peek().text != "(":
+            return scope.value(name)
+        if name in scope.words and name not in scope.declared and name not in scope.tables:
+            return self._special_form(name)
+        if not scope.is_function(name) and self._is_field_name(name):
+            return scope.value(name)  # `_postfix` reads the field's arguments.
+        self.tokens.expect("(")
+        return scope.call(name, self._list(")"))
+
+    def _special_form(self, name: str) -> Value:
+        """Let a special form parse its arguments, which cannot name a place for the condition around it."""
+        outer_places = self._places
+        self._places = None
+        self.tokens.expect("(")
+        value = self.scope.words[name](self)
+        self.tokens.expect(")")
+        self._places = outer_places
+        return value
+
+    def _is_field_name(self, name: str) -> bool:
+        """Return whether the name stands for a field, or for a formula with a field in it."""
+        try:
+            return _has_field(self.scope.value(name))
+        except InputError:
+            return False
+
+    def _leibniz_derivative(self) -> Value | None:
+        """Parse a derivative that is written as a fraction, or return None if none starts at the next token."""
+        token = self.tokens.peek()
+        if not token.text.startswith(("d", "∂")) or self._is_field_name(token.text):
+            return None
+        fraction = match_derivative(self.tokens.source, token.start, self.scope.coordinates)
+        if fraction is None:
+            return None
+        self.tokens.skip_to(fraction.end)
+        operand = self._operand() if fraction.operand is None else self.scope.value(fraction.operand)
+        return self.scope.frame.differentiate(operand, fraction.axes)
+
+    def _nabla_operator(self) -> Value:
+        """Parse Δ, ∇², ∇·, ∇× or ∇, and its operand."""
+        operators = self.scope.frame
+        if self.tokens.next().text == "Δ":
+            return operators.lap(self._operand())
+        if self.tokens.take("^"):
+            self.tokens.expect("2")
+            return operators.lap(self._operand())
+        if sign := self.tokens.take("*"):
+            if self.tokens.source_text(sign) == "×":
+                return operators.curl(self._operand())
+            return operators.div(self._operand())
+        if self.tokens.peek().text == ")":
+            raise InputError("∇ needs an operand; write (U·∇)V as U·∇V")
+        return operators.grad(self._operand())
+
+    def _operand(self) -> Value:
+        with self.tokens.nested():
+            return self._postfix()
+
+    def _list(self, closing_bracket: str) -> list[Value]:
+        items = [self.test()]
+        while self.tokens.take(","):
+            items.append(self.test())
+        self.tokens.expect(closing_bracket)
+        return items
+
+    def _apply(self, token: Token, op: str, *values: Value) -> Value:
+        """Apply an operation entry by entry. Any error points at the token."""
+        with self.tokens.blaming(token):
+            return elementwise(op, *values)
+
+    def _combine(self, token: Token, op: str, terms: list[Value]) -> Value:
+        """Combine the terms as a balanced tree, so that a long sum does not reach the limit on depth."""
+        if len(terms) == 1:
+            return terms[0]
+        half = len(terms) // 2
+        left = self._combine(token, op, terms[:half])
+        right = self._combine(token, op, terms[half:])
+        return self._apply(token, op, left, right)
+
+
+def _has_field(value: Value) -> bool:
+    return any(entry.has_field for entry in entries(value))

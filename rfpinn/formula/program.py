@@ -1,4 +1,9 @@
-"""Pointwise evaluation of formulas on NumPy arrays or tensors."""
+"""This module evaluates formula graphs point by point, on NumPy arrays or on torch tensors.
+
+A solver evaluates the same formulas at the same points many times, with different fields. So evaluation has
+two stages. `Program.bind` computes once whatever the points alone determine, such as coefficients and source
+terms. `Program.run` computes the rest for given values of the fields.
+"""
 
 from __future__ import annotations
 
@@ -10,87 +15,62 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.expression import BESSEL, Expr, Key, numpy_function, walk
+from rfpinn.formula.derivative_keys import Key
+from rfpinn.formula.expression import Expr, walk
+from rfpinn.formula.operations import BESSEL, numpy_function
 
-_numpy_function = cache(numpy_function)
+_TORCH_NAMES = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
+"""Torch spells these operations differently.
 
+It has the others under the same name, except the Bessel functions.
+"""
 
-def _not_for_gradients(name: str) -> InputError:
-    return InputError(
-        f"gradient solvers cannot take {name} of a field or an unknown; use solver=gauss_newton"
-    )
-
-
-@cache
-def _torch_function(op: str) -> Callable[..., Any]:
-    import torch
-
-    if op in BESSEL:
-        raise _not_for_gradients(op)
-    names = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
-    return getattr(torch, names.get(op, op))
-
-
-class _Steps:
-    """Operations in order, each with the values that are not needed after it."""
-
-    def __init__(self, nodes: list[Expr], kept: set[Expr]) -> None:
-        last_use = {arg: each for each in nodes for arg in each.args}
-        self.steps = [
-            (each, [arg for arg in set(each.args) if last_use[arg] is each and arg not in kept])
-            for each in nodes
-        ]
-
-    def run(self, values: dict[Expr, Any], leaf: Callable[[Expr], Any], tensors: bool) -> None:
-        function = _torch_function if tensors else _numpy_function
-        with np.errstate(all="ignore"):
-            for each, finished in self.steps:
-                if not each.args:
-                    values[each] = leaf(each)
-                elif each.op == "pow" and each.args[1].op == "const" and each.args[1].value in (2, 3, 4):
-                    base, power = values[each.args[0]], each.args[1].value  # far faster than a general power
-                    square = base * base
-                    values[each] = square if power == 2 else square * (base if power == 3 else square)
-                elif each.op == "given":
-                    if tensors:
-                        raise _not_for_gradients(each.value.name)
-                    values[each] = each.value(*(values[arg] for arg in each.args))
-                else:
-                    values[each] = function(each.op)(*(values[arg] for arg in each.args))
-                for arg in finished:
-                    del values[arg]
+_cached_numpy_function = cache(numpy_function)
 
 
 class Program:
-    """Formulas split into the part that points alone fix, computed once, and the part that fields move."""
+    """A Program evaluates several real formulas together, and computes each shared subexpression once.
+
+    The formulas hold no "flux" nodes. All values are in the user's units. An invalid
+    operation gives NaN or infinity without a warning.
+    """
 
     def __init__(self, outputs: Sequence[Expr], time_axis: int | None = None) -> None:
-        """With `time_axis`, that coordinate is not bound with the points but given to each run."""
+        """Compile the formulas.
+
+        With `time_axis`, that coordinate is passed to each `run` and not to `bind`.
+        """
         self.outputs = tuple(outputs)
 
-        def moves(each: Expr) -> bool:
-            return each.has_state or time_axis is not None and bool(each.axes >> time_axis & 1)
+        def changes_between_runs(expr: Expr) -> bool:
+            return expr.has_state or (time_axis is not None and bool(expr.axes >> time_axis & 1))
 
         nodes = walk(outputs)
-        moving = [each for each in nodes if moves(each)]
-        self._frontier = {arg for each in moving for arg in each.args if not moves(arg)}
-        self._frontier |= {each for each in outputs if not moves(each)}
-        self._fixed = _Steps([each for each in nodes if not moves(each)], self._frontier)
-        self._moving = _Steps(moving, set(outputs))
-        self.keys: list[Key] = sorted(each.value for each in moving if each.op == "field")
+        run_nodes = [expr for expr in nodes if changes_between_runs(expr)]
+        bind_nodes = [expr for expr in nodes if not changes_between_runs(expr)]
+        needed_by_runs = {arg for expr in run_nodes for arg in expr.args}.union(outputs)
+        self._bind_schedule = _Schedule(bind_nodes, results=needed_by_runs)
+        self._run_schedule = _Schedule(run_nodes, results=set(outputs))
+        self.keys: list[Key] = sorted(expr.value for expr in run_nodes if expr.op == "field")
+        """These are the derivatives of fields that `run` needs."""
 
     def bind(self, points: Array, normals: Array | None = None) -> dict[Expr, Any]:
-        """The values that do not depend on fields or unknowns."""
+        """Return the values that the points alone determine, for use in `run`.
 
-        def leaf(each: Expr) -> Any:
-            if each.op == "const":
-                return np.float64(each.value)
-            source = points if each.op == "coord" else normals
-            assert source is not None
-            return np.ascontiguousarray(source[:, each.value])
+        The points have shape (points, dim). The normals have a row for each point and a column for each
+        spatial axis, and are needed only if a formula uses them. Each value has shape (points,), or is a
+        scalar.
+        """
+
+        def leaf_value(leaf: Expr) -> Any:
+            if leaf.op == "const":
+                return np.float64(leaf.value)
+            columns = points if leaf.op == "coord" else normals
+            assert columns is not None
+            return np.ascontiguousarray(columns[:, leaf.value])
 
         values: dict[Expr, Any] = {}
-        self._fixed.run(values, leaf, tensors=False)
+        self._bind_schedule.execute(values, leaf_value, use_torch=False)
         return values
 
     def run(
@@ -101,19 +81,86 @@ class Program:
         tensors: bool = False,
         time: Any = None,
     ) -> list[Any]:
-        """Each output, which is a scalar if it is the same at every point."""
+        """Return the value of each formula. One that does not vary from point to point may be a scalar.
 
-        def leaf(each: Expr) -> Any:
-            if each.op == "coord":
+        `bound` is the result of `bind`, and `fields` gives the values of each of `keys`. These and `time`
+        broadcast together, usually to shape (points,). `unknowns[k]` is the value of unknown constant k. If
+        `tensors` is true, all values are torch tensors, and the results can be differentiated by autograd.
+        """
+
+        def leaf_value(leaf: Expr) -> Any:
+            if leaf.op == "coord":  # Time is the only coordinate that `bind` leaves open.
                 return time
-            return (fields if each.op == "field" else unknowns)[each.value]
+            if leaf.op == "field":
+                return fields[leaf.value]
+            return unknowns[leaf.value]
 
         values = dict(bound)
-        self._moving.run(values, leaf, tensors)
-        return [values[each] for each in self.outputs]
+        self._run_schedule.execute(values, leaf_value, use_torch=tensors)
+        return [values[output] for output in self.outputs]
 
 
 def evaluate(formula: Expr, points: Array) -> Array:
-    """A formula of the coordinates alone, at each point."""
+    """Evaluate a formula of the coordinates alone.
+
+    Points of shape (points, dim) give a read-only (points,).
+    """
     program = Program([formula])
-    return np.broadcast_to(program.run(program.bind(points), {})[0], len(points))
+    (values,) = program.run(program.bind(points), {})
+    return np.broadcast_to(values, len(points))
+
+
+class _Schedule:
+    """A _Schedule computes nodes in order, and frees each intermediate array after its last use."""
+
+    def __init__(self, nodes: list[Expr], results: set[Expr]) -> None:
+        """Plan the nodes, each of which comes after its arguments.
+
+        The values of `results` are never freed.
+        """
+        last_user = {arg: expr for expr in nodes for arg in expr.args}
+        self._steps: list[tuple[Expr, list[Expr]]] = []
+        for expr in nodes:
+            freed = [arg for arg in set(expr.args) if last_user[arg] is expr and arg not in results]
+            self._steps.append((expr, freed))
+
+    def execute(self, values: dict[Expr, Any], leaf_value: Callable[[Expr], Any], use_torch: bool) -> None:
+        """Compute the nodes into `values`, which already holds any argument that is not among the nodes."""
+        function_for = _torch_function if use_torch else _cached_numpy_function
+        with np.errstate(all="ignore"):
+            for expr, freed in self._steps:
+                if not expr.args:
+                    values[expr] = leaf_value(expr)
+                elif expr.op == "pow" and expr.args[1].op == "const" and expr.args[1].value in (2, 3, 4):
+                    # Multiplying out is far faster than the general power function.
+                    base = values[expr.args[0]]
+                    exponent = expr.args[1].value
+                    power = base * base
+                    if exponent == 3:
+                        power = power * base
+                    elif exponent == 4:
+                        power = power * power
+                    values[expr] = power
+                elif expr.op == "given":
+                    if use_torch:
+                        raise _unsupported_in_torch(expr.value.name)
+                    values[expr] = expr.value(*(values[arg] for arg in expr.args))
+                else:
+                    values[expr] = function_for(expr.op)(*(values[arg] for arg in expr.args))
+                for arg in freed:
+                    del values[arg]
+
+
+@cache
+def _torch_function(op: str) -> Callable[..., Any]:
+    import torch
+
+    if op in BESSEL:
+        raise _unsupported_in_torch(op)
+    return getattr(torch, _TORCH_NAMES.get(op, op))
+
+
+def _unsupported_in_torch(function_name: str) -> InputError:
+    return InputError(
+        f"gradient solvers cannot take {function_name} of a field or an unknown; use solver=gauss_newton"
+    )

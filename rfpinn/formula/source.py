@@ -1,4 +1,7 @@
-"""Text that remembers where it was written, so that an error can point at it."""
+"""Strings from a problem file remember where they were written, so that an error message can point at them.
+
+An "entry" is any value read from the file: a string, a number, or a list or mapping of entries.
+"""
 
 from __future__ import annotations
 
@@ -6,55 +9,84 @@ from typing import Any
 
 from rfpinn.errors import InputError
 
+_EXCERPT_LENGTH = 120
+"""An error message quotes at most this many characters of the offending line."""
+
+_EXCERPT_LEAD = 70
+"""The quotation starts at most this many characters before the marked place, so that the mark stays in view.
+"""
+
+_MAX_CARETS = 40
+"""At most this many carets underline the marked place."""
+
 
 class Text(str):
-    """A string from line `line` of `file`, which reads `written` and holds it from `column` on."""
+    """A `Text` is a string that knows its location in a file."""
 
     file: str = ""
+    """The name of the file is empty if the location is not known."""
     line: int = 0
+    """Lines are counted from 1."""
     column: int = 0
+    """The string starts at this index of its line."""
     written: str = ""
+    """This is the text of the whole line."""
 
-    def placed(self, file: str, line: int, column: int, written: str) -> Text:
-        self.file, self.line, self.column, self.written = file, line, column, written
+    def placed(self, file: str, line: int, column: int, line_text: str) -> Text:
+        """Record the location, and return this same string."""
+        self.file = file
+        self.line = line
+        self.column = column
+        self.written = line_text
         return self
 
 
 def fault(entry: Any, message: str, offset: int = 0, length: int = 1) -> InputError:
-    """An error that shows `entry`, or the first text inside it, with a mark `offset` characters in."""
+    """Return an error that quotes `entry` below the message, and underlines `length` characters from
+    `offset`.
+
+    A list or mapping is represented by its first item or key. If that is not a string, nothing is quoted.
+    """
     while isinstance(entry, dict | list | tuple) and entry:
         entry = next(iter(entry))
     if not isinstance(entry, str):
         return InputError(message)
-    prefix, shown = "", str(entry)
+    location = ""
+    quoted = str(entry)
     if isinstance(entry, Text) and entry.file:
-        prefix = f"{entry.file}, line {entry.line}: "
-        if entry.written.startswith(entry, entry.column):
-            shown, offset = entry.written, entry.column + offset
-    start = max(offset - 70, 0)
-    shown = "".join(char if char.isprintable() else " " for char in shown[start : start + 120])
-    return InputError(
-        f"{prefix}{message}\n    {shown}\n    {' ' * (offset - start)}{'^' * max(min(length, 40), 1)}"
-    )
+        location = f"{entry.file}, line {entry.line}: "
+        if entry.written.startswith(entry, entry.column):  # A string that spans lines is quoted by itself.
+            quoted = entry.written
+            offset += entry.column
+    start = max(offset - _EXCERPT_LEAD, 0)
+    excerpt = "".join(char if char.isprintable() else " " for char in quoted[start : start + _EXCERPT_LENGTH])
+    underline = " " * (offset - start) + "^" * max(min(length, _MAX_CARETS), 1)
+    return InputError(f"{location}{message}\n    {excerpt}\n    {underline}")
 
 
 def as_formula(entry: Any) -> Any:
-    """YAML reads `[u, v]` as a list, which this turns back into text. Anything else is left as it is."""
+    """Turn a list back into the text of a vector, since YAML reads `[u, v]` as a list.
+
+    Leave other entries alone.
+    """
     if not isinstance(entry, list):
         return entry
-    parts = [as_formula(each) for each in entry]
-    text = Text(f"[{', '.join(map(str, parts))}]")
-    if parts and isinstance(parts[0], Text):
-        return text.placed(parts[0].file, parts[0].line, max(parts[0].column - 1, 0), parts[0].written)
+    items = [as_formula(item) for item in entry]
+    text = Text(f"[{', '.join(map(str, items))}]")
+    if items and isinstance(first := items[0], Text):
+        bracket_column = max(first.column - 1, 0)
+        return text.placed(first.file, first.line, bracket_column, first.written)
     return text
 
 
 def plain(entry: Any) -> Any:
-    """The entry in built-in types only."""
+    """Return a copy of the entry that is made only of dicts, lists, strings, numbers and None."""
     if isinstance(entry, dict):
         return {str(key): plain(value) for key, value in entry.items()}
     if isinstance(entry, list | tuple):
-        return [plain(value) for value in entry]
+        return [plain(item) for item in entry]
     if hasattr(entry, "tolist"):
         return plain(entry.tolist())
-    return entry if entry is None or isinstance(entry, int | float) else "".join(str(entry))
+    if entry is None or isinstance(entry, int | float):
+        return entry
+    return "".join(str(entry))  # Joining gives an exact `str`, and never a subclass.
