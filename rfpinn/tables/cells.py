@@ -1,70 +1,107 @@
-"""Lines of text as cells, and cells as numbers."""
+"""This module splits a line of text into cells, and reads a cell as a number."""
 
 from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import TypeAlias
 
 from rfpinn.errors import InputError
 
-DELIMITERS = ("\t", ";", ",", "|", " ")
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "—"}
-NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""}
-)
+MAX_QUOTED_LENGTH = 40
+"""A message quotes at most this many characters of a cell."""
+
 SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}\s*[,;\t])", re.IGNORECASE)
+"""A spreadsheet exports these in place of a number.
+
+They start with #, but they are damaged data and not comments.
+"""
+
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+"""A number has an optional decimal point, and may mark its exponent with D, as Fortran does."""
+
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+"""In a cell such as 1.234 or 12,500, the mark could be a thousands separator."""
+
+_SPACE_DELIMITED_CELL = re.compile(
+    r"""
+      "[^"]*"                                   # quoted text
+    | \d+[-./]\d+[-./]\d+[ ]\d+:\S+             # a date and a time
+    | [^\s(\[]+                                 # a word or a number,
+      (?:\s*(?:\([^)]*\)|\[[^\]]*\]))?          # with any unit in brackets
+      (?:\s*@\s*\S+)?                           # and any parameter, as in COMSOL's "u (m/s) @ t=1"
+    """,
+    re.VERBOSE,
+)
+"""Where spaces separate the cells, these are the ways in which one cell may still hold spaces."""
+
+LocatedCell: TypeAlias = tuple[int, str]
+"""A located cell is the pair (line number, text), so that a message can say where the cell is."""
 
 
-def split(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Return the cells of the line, without quotes.
+
+    A space as the delimiter stands for any run of white space.
+    """
     if delimiter == " ":
-        # A unit in brackets stays with the name before it, as in COMSOL's "u (m/s) @ t=1".
-        return [
-            cell.strip('"')
-            for cell in re.findall(
-                r'"[^"]*"|\d+[-./]\d+[-./]\d+ \d+:\S+|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?(?:\s*@\s*\S+)?',
-                line,
-            )
-        ]
+        return [cell.strip('"') for cell in _SPACE_DELIMITED_CELL.findall(line)]
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        ]
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return [line]
+    return [cell.strip() for cell in cells]
+
+
+def filled_columns(cells: Sequence[str]) -> list[int]:
+    """Return the indices of the cells that are not empty."""
+    return [index for index, cell in enumerate(cells) if cell]
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "```")) and not SPREADSHEET_ERROR.match(line.lstrip())
+    """Return whether the line starts with # or %, or is the fence of a Markdown code block."""
+    text = line.lstrip()
+    return text.startswith(("#", "%", "```")) and not SPREADSHEET_ERROR.match(text)
 
 
 def is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell.lstrip("'").replace(",", ".")))
+    """Return whether the cell is a number with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell.lstrip("'").replace(",", ".")))
 
 
-def as_number(cell: str, mark: str) -> float:
-    """NaN if it is none."""
-    text = cell.lstrip("'").replace(mark, ".")
-    return float(text.lower().replace("d", "e")) if NUMBER.fullmatch(text) else float("nan")
+def parse_number(cell: str, decimal_mark: str) -> float:
+    """Return the number in the cell, or NaN.
+
+    A leading apostrophe, which spreadsheets put before text, is ignored.
+    """
+    text = cell.lstrip("'").replace(decimal_mark, ".")
+    if not _NUMBER.fullmatch(text):
+        return float("nan")
+    return float(text.lower().replace("d", "e"))
 
 
-def decimal_mark(source: str, numbered: Iterable[tuple[int, str]], delimiter: str) -> str:
-    """From cells with the numbers of their lines."""
-    cells = list(numbered)
-    seen = {mark: [(number, cell) for number, cell in cells if mark in cell] for mark in ".,"}
-    if seen["."] and seen[","]:
-        (_, dotted), (number, cell) = seen["."][0], seen[","][0]
+def detect_decimal_mark(source: str, cells: Sequence[LocatedCell], delimiter: str) -> str:
+    """Return the decimal mark of the cells, "." or ",". If it is in doubt, raise an error that names
+    `source`.
+    """
+    with_point = [(line_number, text) for line_number, text in cells if "." in text]
+    with_comma = [(line_number, text) for line_number, text in cells if "," in text]
+    if with_point and with_comma:
+        line_number, comma_text = with_comma[0]
+        _, point_text = with_point[0]
         raise InputError(
-            f"{source}, line {number}: '{cell[:40]}' and '{dotted[:40]}' mix commas and points; use one decimal mark and no thousands separators"
+            f"{source}, line {line_number}: '{comma_text[:MAX_QUOTED_LENGTH]}' and '{point_text[:MAX_QUOTED_LENGTH]}' "
+            "mix commas and points; use one decimal mark and no thousands separators"
         )
-    mark = "," if seen[","] else "."
-    # Semicolons go with decimal commas, and anything else with points; the other mark may group thousands.
-    usual = (mark == ",") == (delimiter == ";")
-    if not usual and seen[mark] and all(_GROUPED.fullmatch(cell) for _, cell in seen[mark]):
-        number, cell = seen[mark][0]
+    mark = "," if with_comma else "."
+    marked = with_comma or with_point
+    # Semicolons go with decimal commas, and the rest with points. The other mark may group thousands.
+    usual_mark = "," if delimiter == ";" else "."
+    if mark != usual_mark and marked and all(_MAYBE_THOUSANDS.fullmatch(text) for _, text in marked):
+        line_number, text = marked[0]
         raise InputError(
-            f"{source}, line {number}: '{cell}' could be a decimal or a number of thousands; remove the separator or add a digit"
+            f"{source}, line {line_number}: '{text}' could be a decimal or a number of thousands; "
+            "remove the separator or add a digit"
         )
     return mark

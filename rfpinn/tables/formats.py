@@ -1,9 +1,13 @@
-"""The kinds of file that hold a table. Spreadsheets become lines of text, and so share every rule with text files."""
+"""This module opens the three kinds of table file: text, spreadsheets and NumPy archives.
+
+The sheets of a spreadsheet are written out as tab-separated lines, so they share every later rule with text
+files.
+"""
 
 from __future__ import annotations
 
 import zipfile
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -14,65 +18,101 @@ from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.files import read_text
 from rfpinn.formula import limits
-from rfpinn.tables.cells import TYPOGRAPHY
 from rfpinn.tables.headings import listed
 from rfpinn.tables.table import TableFile
 
-_SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_SPREADSHEET_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
+_SPREADSHEET_SIGNATURES = (b"PK", b"\xd0\xcf")
+"""A real spreadsheet starts with these bytes, as a zip archive or as the compound file of the older Excel."""
+
+_TEXT_DELIMITERS = ("\t", ";", ",", "|", " ")
+"""The delimiters are tried in this order. The semicolon precedes the comma, which could be a decimal mark."""
+
+_TYPOGRAPHY = str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{NARROW NO-BREAK SPACE}": " ",
+        "\N{THIN SPACE}": " ",
+        "\N{ZERO WIDTH SPACE}": "",
+    }
+)
+"""Numbers that were copied from typeset text hold these characters, which are replaced by plain ones."""
 
 
 @dataclass(frozen=True)
 class Page:
+    """A Page holds the lines of a text file, or of one sheet of a spreadsheet."""
+
     source: str
-    """How messages name it."""
+    """Messages call the page by this name."""
     lines: list[str]
-    delimiter: str | None = None
-    """If it is known."""
+    is_sheet: bool = False
+    """This flag is true for a sheet, whose lines are known to have tabs between cells and points in decimals.
+    """
+
+    @property
+    def delimiters(self) -> Sequence[str]:
+        """The page may use any of these delimiters, and an earlier one is preferred."""
+        return ("\t",) if self.is_sheet else _TEXT_DELIMITERS
 
 
-def is_archive(path: Path) -> bool:
+def is_npz(path: Path) -> bool:
     return path.suffix.lower() == ".npz"
 
 
-def pages_of(file: TableFile) -> list[Page]:
-    """A text file's only one, or the sheets that are not empty."""
-    path = file.path
-    if path.suffix.lower() in _SPREADSHEETS and not _is_text(path):
-        return _sheets(file)
+def read_pages(file: TableFile) -> list[Page]:
+    """Return the one page of a text file, or a page for each sheet that is wanted and not empty."""
+    if _is_spreadsheet(file.path):
+        return _read_sheets(file)
+    _refuse_sheet_name(file)
+    text = read_text(file.path, limits.TABLE_BYTES).translate(_TYPOGRAPHY)
+    return [Page(source=str(file.path), lines=text.split("\n"))]
+
+
+def _is_spreadsheet(path: Path) -> bool:
+    """Check the first bytes as well as the suffix, because instruments often write text under a spreadsheet's
+    name.
+    """
+    if path.suffix.lower() not in _SPREADSHEET_SUFFIXES:
+        return False
+    try:
+        with path.open("rb") as stream:
+            return path.is_file() and stream.read(4).startswith(_SPREADSHEET_SIGNATURES)
+    except (OSError, ValueError):  # The reader of text will say why the file cannot be read.
+        return False
+
+
+def _refuse_sheet_name(file: TableFile) -> None:
     if file.sheet is not None:
-        raise InputError(f"{path} is no spreadsheet, so it has no sheet '{file.sheet}'")
-    return [Page(str(path), read_text(path, limits.TABLE_BYTES).translate(TYPOGRAPHY).split("\n"))]
+        raise InputError(f"{file.path} is no spreadsheet, so it has no sheet '{file.sheet}'")
 
 
-def _is_text(path: Path) -> bool:
-    """Instruments often write text under a spreadsheet's name. A file that cannot be read gets its message as text does."""
-    with suppress(OSError, ValueError), path.open("rb") as file:
-        return not file.read(4).startswith((b"PK", b"\xd0\xcf")) if path.is_file() else True
-    return True
-
-
-def _require_small(path: Path) -> None:
+def _check_unpacked_size(path: Path) -> None:
     size = path.stat().st_size
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            size = sum(each.file_size for each in archive.infolist())
+            size = sum(member.file_size for member in archive.infolist())
     if size > limits.TABLE_BYTES:
         raise InputError(f"{path} holds more than the limit of {limits.TABLE_BYTES / 2**20:g} MiB")
 
 
-def _sheets(file: TableFile) -> list[Page]:
+def _read_sheets(file: TableFile) -> list[Page]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        _require_small(file.path)
-        with CalamineWorkbook.from_path(str(file.path)) as book:
-            names = book.sheet_names
+        _check_unpacked_size(file.path)
+        with CalamineWorkbook.from_path(str(file.path)) as workbook:
+            names = workbook.sheet_names
             if file.sheet is not None and file.sheet not in names:
                 raise InputError(
                     f"{file.path} has no sheet '{file.sheet}'. Its sheets are {listed(names)}{suggestion(file.sheet, names)}"
                 )
-            rows = {
-                name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            rows_by_sheet = {
+                # Empty rows at the top are kept, so that messages give the sheet's own row numbers.
+                name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
                 for name in names
                 if file.sheet in (None, name)
             }
@@ -80,40 +120,39 @@ def _sheets(file: TableFile) -> list[Page]:
         raise InputError(
             f"{file.path} is damaged, locked by a password, or no spreadsheet ({error})"
         ) from None
-    pages = [
-        Page(
-            f"{file.path}, sheet '{name}'",
-            ["\t".join(map(_as_text, row)).translate(TYPOGRAPHY) for row in each],
-            "\t",
-        )
-        for name, each in rows.items()
-        if each
-    ]
-    return pages or [Page(str(file.path), [])]
+    pages = []
+    for name, rows in rows_by_sheet.items():
+        lines = ["\t".join(map(_cell_text, row)).translate(_TYPOGRAPHY) for row in rows]
+        if lines:
+            pages.append(Page(source=f"{file.path}, sheet '{name}'", lines=lines, is_sheet=True))
+    return pages or [Page(source=str(file.path), lines=[])]
 
 
-def _as_text(cell: object) -> str:
+def _cell_text(cell: object) -> str:
+    """Write a spreadsheet's cell without tabs, line breaks or double quotes. A duration becomes h:mm:ss."""
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return " ".join(str(cell).replace('"', "'").split())
 
 
-def read_archive(file: TableFile) -> dict[str, Array]:
-    """The arrays of an .npz file. No pickle in it is loaded."""
+def read_npz(file: TableFile) -> dict[str, Array]:
+    """Return the arrays of an .npz file by name.
+
+    Pickled objects are refused, since loading one could run code.
+    """
     path = file.path
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
-    if file.sheet is not None:
-        raise InputError(f"{path} is no spreadsheet, so it has no sheet '{file.sheet}'")
+    _refuse_sheet_name(file)
     try:
-        _require_small(path)
+        _check_unpacked_size(path)
         with zipfile.ZipFile(path) as archive:
             return {
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
                 for name in archive.namelist()
             }
-    except InputError:
+    except InputError:  # It is a ValueError too, but it has its message already.
         raise
     except (zipfile.BadZipFile, OSError, ValueError, EOFError, MemoryError, NotImplementedError) as error:
         raise InputError(f"{path} is damaged, or holds more than plain arrays ({error})") from None

@@ -1,9 +1,13 @@
-"""A table as a function of its arguments. Outside its range it holds the value at the end."""
+"""This module turns the rows of a table into a function that formulas can call and differentiate.
+
+Each argument is clamped to the range of its column, so beyond the table the function holds its value at the
+end.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,190 +15,179 @@ import numpy as np
 
 from rfpinn.arrays import Array, runs
 from rfpinn.errors import InputError
-from rfpinn.formula import limits
 from rfpinn.formula.expression import Expr, Function, given
+from rfpinn.tables.interpolants import (  # noqa: F401 MOVED
+    CUBIC,
+    LINEAR,
+    STEP,  # MOVED
+    GridInterpolant,
+    Interpolant,
+    ScatteredInterpolant,
+)
 
-LINEAR, CUBIC, STEP = "linear", "cubic", "step"
-_DEGREES = {STEP: 0, LINEAR: 1, CUBIC: 3}
-_NEARLY_FULL = 0.8
-"""Rows that fill this share of the grid which their arguments span were meant to fill it."""
-_DIFFERENCE_STEP = 1e-4
-"""Of the range, for the slopes of a cubic through scattered points."""
-_Interpolant = Callable[[Array, tuple[int, ...]], Array]
-"""From points, and the order of the derivative along each argument, to values."""
+_MIN_GRID_FILL = 0.8
+"""Rows that fill at least this fraction of the grid spanned by their arguments were meant to fill all of it.
+
+A missing row is then reported as a mistake. Sparser rows are interpolated as scattered points.
+"""
+
+
+def interpolate(name: str, rows: Array, kind: str) -> Lookup:
+    """Return the function through the rows, which is of the kind `STEP`, `LINEAR` or `CUBIC`.
+
+    The rows have shape (rows, arguments + 1), with the value last. They may come in any order, and may
+    repeat.
+    """
+    rows = np.unique(rows, axis=0)  # This also sorts them, so the rows of a full grid are in C order.
+    points = rows[:, :-1]
+    values = rows[:, -1]
+    _check_single_valued(points, values)
+    grid_lines = [np.unique(column) for column in points.T]
+    grid_shape = [len(lines) for lines in grid_lines]
+    if min(grid_shape) < 2:
+        raise InputError("each argument needs at least two different values")
+    interpolant: Interpolant
+    if len(rows) == math.prod(grid_shape):
+        interpolant = GridInterpolant(grid_lines, values.reshape(grid_shape), kind)
+        knots = [Knots(lines) for lines in grid_lines]
+    elif len(rows) >= _MIN_GRID_FILL * math.prod(grid_shape):
+        missing = _first_missing_grid_point(points, grid_lines)
+        raise InputError(
+            f"the rows form a grid, but the one for the {_describe_arguments(missing)} is missing"
+        )
+    else:
+        interpolant = ScatteredInterpolant(points, values, kind)
+        knots = []
+    return Lookup(
+        name=name,
+        interpolant=interpolant,
+        orders=(0,) * len(grid_lines),
+        jumps=kind == STEP,
+        points=points,
+        knots=knots,
+    )
+
+
+def _check_single_valued(sorted_points: Array, values: Array) -> None:
+    repeated = np.flatnonzero((sorted_points[1:] == sorted_points[:-1]).all(axis=1))
+    if len(repeated):
+        row = repeated[0]
+        raise InputError(
+            f"two rows have the {_describe_arguments(sorted_points[row])}, with the values {values[row]:g} and "
+            f"{values[row + 1]:g}; for a jump, use 'interpolation: step' or move one a little"
+        )
+
+
+def _first_missing_grid_point(sorted_points: Array, grid_lines: Sequence[Array]) -> Array:
+    grid = np.stack(np.meshgrid(*grid_lines, indexing="ij"), axis=-1).reshape(-1, len(grid_lines))
+    differs = (grid[: len(sorted_points)] != sorted_points).any(axis=1)
+    return grid[differs.argmax() if differs.any() else len(sorted_points)]
+
+
+def _describe_arguments(point: Array) -> str:
+    noun = "arguments" if len(point) > 1 else "argument"
+    return f"{noun} {', '.join(f'{coordinate:g}' for coordinate in point)}"
 
 
 @dataclass(frozen=True)
 class Lookup(Function):
-    """One table, or one of its derivatives."""
+    """A `Lookup` is the function that interpolates one table, or a partial derivative of that function."""
 
     name: str
-    interpolant: _Interpolant
+    """This is the table's name, followed by a prime for each derivative."""
+    interpolant: Interpolant
     orders: tuple[int, ...]
-    jumps: bool = field()
+    """The function is differentiated this many times along each argument."""
+    jumps: bool = field()  # The bare `field()` stops the base class's value from becoming a default.
     points: Array = field(compare=False)
+    """The arguments of the table's rows have shape (rows, arguments)."""
     knots: Sequence[Knots] = field(compare=False)
-    """By argument, for a grid."""
+    """A table on a grid has the grid lines of each argument here. A scattered table has an empty list."""
 
     def __call__(self, *args: Any) -> Any:
-        points = np.stack(np.broadcast_arrays(*args), axis=-1)
-        flat = points.reshape(-1, len(args))
-        held = np.clip(np.nan_to_num(flat), self.points.min(axis=0), self.points.max(axis=0))
-        values = self.interpolant(held, self.orders)
-        values[(held != flat)[:, np.flatnonzero(self.orders)].any(axis=1)] = 0
-        values[np.isnan(flat).any(axis=1)] = np.nan
-        return values.reshape(points.shape[:-1])
+        stacked = np.stack(np.broadcast_arrays(*args), axis=-1)
+        points = stacked.reshape(-1, len(args))
+        clamped = np.clip(np.nan_to_num(points), self.points.min(axis=0), self.points.max(axis=0))
+        values = self.interpolant(clamped, self.orders)
+        # Beyond the range of an argument, the function is constant along that argument.
+        differentiated_axes = np.flatnonzero(self.orders)
+        values[(clamped != points)[:, differentiated_axes].any(axis=1)] = 0
+        values[np.isnan(points).any(axis=1)] = np.nan
+        return values.reshape(stacked.shape[:-1])
 
     def slope(self, index: int) -> Lookup | None:
-        if self.jumps:
+        if self.jumps:  # A step is constant between its jumps.
             return None
-        orders = tuple(each + (axis == index) for axis, each in enumerate(self.orders))
-        return replace(self, name=f"{self.name}'", orders=orders)
+        orders = list(self.orders)
+        orders[index] += 1
+        return replace(self, name=f"{self.name}'", orders=tuple(orders))
 
     def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
-        """Of a grid, roughly: from the ends of the arguments, and the rows that lie between those along each."""
+        """Estimate the range of the function over each box of arguments.
+
+        A scattered table has no finite bounds.
+
+        A grid is sampled at the box's lowest and highest corners, and wherever a grid line crosses one of the
+        edges that leave the lowest corner. That is exact for the values of a step or linear table of one
+        argument. In other cases the estimate can be too narrow.
+        """
         if not self.knots:
             return -np.inf, np.inf
-        lo, hi = np.array(np.broadcast_arrays(*(each[end] for end in (0, 1) for each in args))).reshape(
-            2, len(args), -1
-        )
-        ends = self(*lo), self(*hi)
-        least, most = np.minimum(*ends), np.maximum(*ends)
+        ends = np.broadcast_arrays(*(low for low, _ in args), *(high for _, high in args))
+        lo, hi = np.array(ends).reshape(2, len(args), -1)  # Each has shape (arguments, boxes).
+        at_lo = self(*lo)
+        at_hi = self(*hi)
+        minimum = np.minimum(at_lo, at_hi)
+        maximum = np.maximum(at_lo, at_hi)
         for axis, knots in enumerate(self.knots):
-            first, last = np.searchsorted(knots.levels, [lo[axis], hi[axis]], "right")
-            counts = np.maximum(last - first, 0)
-            owners = np.repeat(np.arange(len(counts)), counts)
-            points = lo[:, owners]
-            points[axis] = knots.levels[runs(first, counts)]
-            values = self(*points)
-            np.minimum.at(least, owners, values)
-            np.maximum.at(most, owners, values)
-        return least, most
+            first_line, end_line = np.searchsorted(knots.levels, [lo[axis], hi[axis]], "right")
+            line_counts = np.maximum(end_line - first_line, 0)
+            box_of_sample = np.repeat(np.arange(len(line_counts)), line_counts)
+            samples = lo[:, box_of_sample]
+            samples[axis] = knots.levels[runs(first_line, line_counts)]
+            values = self(*samples)
+            np.minimum.at(minimum, box_of_sample, values)
+            np.maximum.at(maximum, box_of_sample, values)
+        return minimum, maximum
+
+    def switches(self, *args: Expr) -> list[Expr]:
+        if self.knots:
+            return [
+                given(knots, arg) for knots, arg in zip(self.knots, args, strict=True) if arg.op != "const"
+            ]
+        # No formula describes the edges between scattered points. For a step, a copy of the table that is
+        # marked as continuous stands in for one.
+        if self.jumps:
+            return [given(replace(self, jumps=False), *args)]
+        return []
 
     def neighbourhoods(self) -> tuple[Array, Array]:
-        """A box around each row, which reaches halfway to the nearest other."""
+        """Return the corners `lo` and `hi` of a box around each row, each of shape (rows, arguments).
+
+        With every argument scaled by its range, a box's half-width is half the distance to the nearest other
+        row.
+        """
         from scipy.spatial import KDTree
 
         widths = np.ptp(self.points, axis=0)
-        reaches = KDTree(self.points / widths).query(self.points / widths, 2)[0][:, 1:] * widths / 2
-        return self.points - reaches, self.points + reaches
-
-    def switches(self, *args: Expr) -> list[Expr]:
-        if not self.knots:  # the edges between scattered points follow no formula
-            return [given(replace(self, jumps=False), *args)] if self.jumps else []
-        return [given(knots, arg) for knots, arg in zip(self.knots, args, strict=True) if arg.op != "const"]
+        scaled_points = self.points / widths
+        distances, _ = KDTree(scaled_points).query(scaled_points, k=2)  # Each point is its own nearest.
+        half_widths = distances[:, 1:] * widths / 2
+        return self.points - half_widths, self.points + half_widths
 
 
 class Knots(Function):
-    """Changes sign at each of its levels."""
+    """A `Knots` function is +1 or -1, and changes sign at each grid line of one argument of a table.
+
+    It thereby marks the places where the table's interpolant can have a jump or a kink.
+    """
 
     name = "knots"
 
     def __init__(self, levels: Array) -> None:
         self.levels = levels
+        """The positions of the grid lines are in increasing order."""
 
     def __call__(self, *args: Any) -> Any:
-        return 1.0 - 2 * (np.searchsorted(self.levels, args[0], "right") % 2)
-
-
-def interpolate(name: str, rows: Array, kind: str) -> Lookup:
-    """The last column is the value."""
-    rows = np.unique(rows, axis=0)
-    points, values = rows[:, :-1], rows[:, -1]
-    repeated = np.flatnonzero((points[1:] == points[:-1]).all(axis=1))
-    if len(repeated):
-        first = repeated[0]
-        raise InputError(
-            f"two rows have the {_arguments(points[first])}, with the values {values[first]:g} and "
-            f"{values[first + 1]:g}; for a jump, use 'interpolation: step' or move one a little"
-        )
-    levels = [np.unique(column) for column in points.T]
-    if min(map(len, levels)) < 2:
-        raise InputError("each argument needs at least two different values")
-    size, orders = math.prod(map(len, levels)), (0,) * len(levels)
-    if len(rows) == size:
-        spline = _spline(levels, values.reshape([len(each) for each in levels]), _DEGREES[kind])
-        return Lookup(name, spline, orders, kind == STEP, points, [Knots(each) for each in levels])
-    if len(rows) >= _NEARLY_FULL * size:
-        grid = np.stack(np.meshgrid(*levels, indexing="ij"), axis=-1).reshape(size, -1)
-        gap = np.append((grid[: len(points)] != points).any(axis=1), True).argmax()
-        raise InputError(f"the rows form a grid, but the one for the {_arguments(grid[gap])} is missing")
-    return Lookup(name, _Scattered(points, values, kind), orders, kind == STEP, points, [])
-
-
-def _arguments(point: Array) -> str:
-    return f"argument{'s' * (len(point) > 1)} {', '.join(f'{each:g}' for each in point)}"
-
-
-def _spline(levels: Sequence[Array], values: Array, degree: int) -> _Interpolant:
-    """A step holds each value up to the next row."""
-    from scipy.interpolate import NdBSpline, make_interp_spline
-
-    splines = []
-    for along in levels:  # each turn fits the first axis, and moves it to the end
-        splines.append(make_interp_spline(along, values, min(degree, len(along) - 1)))
-        values = np.moveaxis(splines[-1].c, 0, -1)
-    spline = NdBSpline(tuple(each.t for each in splines), values, tuple(each.k for each in splines))
-
-    def at(points: Array, orders: tuple[int, ...]) -> Array:
-        if not degree:
-            return values[
-                *(np.searchsorted(each, x, "right") - 1 for each, x in zip(levels, points.T, strict=True))
-            ]
-        if any(order > each.k for order, each in zip(orders, splines, strict=True)):
-            return np.zeros(len(points))
-        return np.asarray(spline(points, nu=orders))
-
-    return at
-
-
-class _Scattered:
-    """Planes on Delaunay's simplices, a polyharmonic spline, or the nearest value; all on the unit cube."""
-
-    def __init__(self, points: Array, values: Array, kind: str) -> None:
-        from scipy.interpolate import RBFInterpolator
-        from scipy.spatial import Delaunay, KDTree, QhullError
-
-        if kind == CUBIC and len(points) > limits.SCATTERED_CUBIC_ROWS:
-            raise InputError(
-                f"a cubic through scattered points is limited to {limits.SCATTERED_CUBIC_ROWS} rows"
-            )
-        self.lo, self.widths, self.values, self.kind = (
-            points.min(axis=0),
-            np.ptp(points, axis=0),
-            values,
-            kind,
-        )
-        unit = (points - self.lo) / self.widths
-        try:
-            self.simplices = Delaunay(unit)
-        except QhullError:
-            raise InputError("the points lie on one line or plane, so one argument is too many") from None
-        self.nearest = KDTree(unit)
-        self.spline = RBFInterpolator(unit, values, kernel="cubic") if kind == CUBIC else None
-
-    def __call__(self, points: Array, orders: tuple[int, ...]) -> Array:
-        return self._at((points - self.lo) / self.widths, orders) / np.prod(self.widths**orders)
-
-    def _at(self, unit: Array, orders: tuple[int, ...]) -> Array:
-        if self.kind == STEP:
-            return self.values[self.nearest.query(unit)[1]]
-        if self.spline is None:
-            return self._on_planes(unit, orders)
-        if not any(orders):
-            return np.asarray(self.spline(unit))
-        along = np.arange(len(orders)) == np.argmax(orders)
-        lower, step = tuple(np.subtract(orders, along)), _DIFFERENCE_STEP * along
-        return (self._at(unit + step, lower) - self._at(unit - step, lower)) / (2 * _DIFFERENCE_STEP)
-
-    def _on_planes(self, unit: Array, orders: tuple[int, ...]) -> Array:
-        """Beyond the points' hull, the nearest one's value."""
-        if sum(orders) > 1:
-            return np.zeros(len(unit))
-        found = self.simplices.find_simplex(unit)
-        transforms, corners = self.simplices.transform[found], self.values[self.simplices.simplices[found]]
-        slopes = np.einsum("pij,pi->pj", transforms[:, :-1], corners[:, :-1] - corners[:, -1:])
-        if any(orders):
-            return np.where(found < 0, 0.0, slopes[:, np.argmax(orders)])
-        inside = corners[:, -1] + (slopes * (unit - transforms[:, -1])).sum(axis=1)
-        return np.where(found < 0, self.values[self.nearest.query(unit)[1]], inside)
+        lines_passed = np.searchsorted(self.levels, args[0], "right")
+        return 1.0 - 2 * (lines_passed % 2)

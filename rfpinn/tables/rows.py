@@ -1,170 +1,255 @@
-"""The rows below a header, as numbers."""
+"""This module converts the rows below a header into columns of numbers."""
 
 from __future__ import annotations
 
 import io
 import re
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.tables.cells import (
-    MISSING,
+    MAX_QUOTED_LENGTH,
     SPREADSHEET_ERROR,
-    as_number,
-    decimal_mark,
+    LocatedCell,
+    detect_decimal_mark,
     is_comment,
     is_number,
-    split,
+    parse_number,
+    split_line,
 )
 from rfpinn.tables.formats import Page
-from rfpinn.tables.headings import name_and_unit
-from rfpinn.tables.stamps import has_date, is_stamp, seconds_of
+from rfpinn.tables.header_search import Header
+from rfpinn.tables.headings import ColumnRequest, parse_heading
 from rfpinn.tables.table import Table
+from rfpinn.tables.time_stamps import elapsed_seconds, has_date, is_time_stamp
 
-_MORE_HEADER_ROWS = 4
-"""Data loggers put units, and how each column was sampled, under its name."""
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum)|summe|gesamt|somme|suma|totale|σ|合计|总计")
-_STATISTIC = re.compile(
+_MISSING_VALUE_MARKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "—"}
+"""In an optional column, these cells mean "not measured", in any letter case."""
+
+_MAX_SUBHEADER_ROWS = 4
+"""This many rows of text may follow the header.
+
+Data loggers use them for units and for how a column was sampled.
+"""
+
+_TOTAL_LABEL = re.compile(r"(grand |sub-?)?(totals?|sum)|summe|gesamt|somme|suma|totale|σ|合计|总计")
+"""A row with one of these labels is a summary wherever it stands.
+
+Labels are case-folded, which turns Σ into σ.
+"""
+
+_STATISTIC_LABEL = re.compile(
     r"mean|average|avg|median|min(imum)?|max(imum)?|st(d|dev|d dev)|count|mittelwert|moyenne"
 )
-"""These may label readings too, and so mark a summary only in the last few rows."""
-_Row = tuple[int, list[str]]
+"""These words may label ordinary readings too, so they mark summaries only if no row of data follows them."""
+
+_MAX_MAJORITY_SUMMARIES = 4
+"""Up to this many summary rows may outnumber the data.
+
+Beyond that, a label on most rows names a kind of reading.
+"""
+
+_MAX_LISTED_LINES = 8
+"""The remark about summaries lists at most this many line numbers."""
 
 
-@dataclass(frozen=True)
-class Header:
-    start: int
-    """The first line below it."""
-    delimiter: str
+class _Row(NamedTuple):
+    line_number: int
     cells: list[str]
 
 
-def read_rows(page: Page, header: Header, found: Mapping[str, int], required: Container[str]) -> Table:
-    units = {name: name_and_unit(header.cells[index])[1] for name, index in found.items()}
-    ignored = [
-        name_and_unit(each)[0]
-        for index, each in enumerate(header.cells)
-        if each and index not in found.values()
-    ]
-    values, remarks = _read_plain(page.lines[header.start :], header), list[str]()
-    if values is not None:
-        columns = {name: values[:, index] for name, index in found.items()}
+def read_requested_columns(page: Page, header: Header, request: ColumnRequest) -> Table:
+    """Find the request's columns in the header, and read them."""
+    column_indices = request.resolve(f"{page.source}, line {header.data_start}", header.cells)
+    return read_columns(page, header, column_indices, request.required)
+
+
+def read_columns(
+    page: Page, header: Header, column_indices: Mapping[str, int], required: Container[str]
+) -> Table:
+    """Read the column at each index, and return it under its name.
+
+    A column whose name is `required` may hold time stamps instead of numbers, but may have no missing values.
+    """
+    units = {name: parse_heading(header.cells[index]).unit for name, index in column_indices.items()}
+    values = _read_plain_csv(page, header)
+    if values is None:
+        table = _read_cell_by_cell(page, header, column_indices, required, units)
     else:
-        rows = _rows(page, header)
-        for count in range(_MORE_HEADER_ROWS):
-            if not rows or not _is_heading([rows[0][1][index] for index in found.values()]):
-                break
-            cells = rows.pop(0)[1]
-            if not count:
-                units = {name: units[name] or cells[index].strip("()[]-") for name, index in found.items()}
-        rows = _without_summaries(rows, remarks)
-        if not rows:
-            raise InputError(f"{page.source} has no rows of numbers below its header")
-        stamped = {
-            name: index for name, index in found.items() if name in required and is_stamp(rows[0][1][index])
-        }
-        columns = _numbers(
-            page, header, rows, {name: found[name] for name in found if name not in stamped}, required
-        )
-        for name, index in stamped.items():
-            columns[name], first = seconds_of(page.source, _stamps(rows, index))
-            remarks.append(f"{name} is counted in seconds from the time stamp {first}")
-            units[name] = ""
-    return Table(
-        {name: columns[name] for name in found},
-        {name: unit for name, unit in units.items() if unit},
-        ignored,
-        remarks,
-    )
+        table = Table(columns={name: values[:, index] for name, index in column_indices.items()}, units=units)
+    ignored = [
+        parse_heading(cell).name
+        for index, cell in enumerate(header.cells)
+        if cell and index not in column_indices.values()
+    ]
+    return replace(table, units={name: unit for name, unit in table.units.items() if unit}, ignored=ignored)
 
 
-def _read_plain(lines: list[str], header: Header) -> Array | None:
-    """The fast way, for comma-separated plain numbers in every cell."""
+def _read_plain_csv(page: Page, header: Header) -> Array | None:
+    """Take the fast path for comma-separated finite numbers in every cell.
+
+    Return shape (rows, columns), or None.
+    """
+    lines = page.lines[header.data_start :]
     if header.delimiter != "," or not any(line.strip() for line in lines):
         return None
     try:
         values = np.loadtxt(io.StringIO("\n".join(lines)), delimiter=",", comments=None, ndmin=2)
     except ValueError:
         return None
-    return values if values.shape[1] == len(header.cells) and np.isfinite(values).all() else None
+    if values.shape[1] != len(header.cells) or not np.isfinite(values).all():
+        return None
+    return values
 
 
-def _rows(page: Page, header: Header) -> list[_Row]:
-    rows, width, delimiter = [], len(header.cells), header.delimiter
-    for number, line in enumerate(page.lines[header.start :], header.start + 1):
-        cells = split(line, delimiter)
+def _read_cell_by_cell(
+    page: Page,
+    header: Header,
+    column_indices: Mapping[str, int],
+    required: Container[str],
+    heading_units: Mapping[str, str],
+) -> Table:
+    """Take the general path, which allows for rows of units, comments, summaries, gaps and time stamps."""
+    rows = _split_rows(page, header)
+    units = dict(heading_units)
+    subheader_count = _count_subheader_rows(rows, list(column_indices.values()))
+    if subheader_count:
+        for name, index in column_indices.items():
+            units[name] = units[name] or rows[0].cells[index].strip("()[]-")
+    rows = rows[subheader_count:]
+
+    remarks = []
+    if summary_lines := _summary_line_numbers(rows):
+        rows = [row for row in rows if row.line_number not in summary_lines]
+        remarks.append(_summary_remark(summary_lines))
+    if not rows:
+        raise InputError(f"{page.source} has no rows of numbers below its header")
+
+    time_indices = {
+        name: index
+        for name, index in column_indices.items()
+        if name in required and is_time_stamp(rows[0].cells[index])
+    }
+    number_indices = {name: index for name, index in column_indices.items() if name not in time_indices}
+    columns = _parse_numbers(page, header, rows, number_indices)
+    _check_numbers(page, rows, number_indices, columns, required)
+    for name, index in time_indices.items():
+        columns[name], earliest = elapsed_seconds(page.source, _time_stamps(rows, index))
+        remarks.append(f"{name} is counted in seconds from the time stamp {earliest}")
+        units[name] = ""
+    return Table(columns={name: columns[name] for name in column_indices}, units=units, remarks=remarks)
+
+
+def _split_rows(page: Page, header: Header) -> list[_Row]:
+    """Return the rows that are neither blank nor comments, each padded to the width of the header."""
+    width = len(header.cells)
+    delimiter = header.delimiter
+    rows = []
+    for line_number, line in enumerate(page.lines[header.data_start :], start=header.data_start + 1):
+        cells = split_line(line, delimiter)
         if not any(cells) or is_comment(line):
             continue
-        is_short = delimiter == " " and len(cells) < width and any(map(is_number, cells))
-        if (any(cells[width:]) or is_short) and not _is_labelled(cells, _TOTAL):
+        is_too_long = any(cells[width:])
+        # Between spaces an empty cell leaves no trace, so the columns of a short row cannot be told.
+        is_too_short = delimiter == " " and len(cells) < width and any(map(is_number, cells))
+        if (is_too_long or is_too_short) and not _has_label(cells, _TOTAL_LABEL):
             advice = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
             raise InputError(
-                f"{page.source}, line {number}: {len(cells)} cells under a header of {width}{advice}"
+                f"{page.source}, line {line_number}: {len(cells)} cells under a header of {width}{advice}"
             )
-        rows.append((number, cells + [""] * (width - len(cells))))
+        rows.append(_Row(line_number, cells + [""] * (width - len(cells))))
     return rows
 
 
-def _is_heading(cells: Sequence[str]) -> bool:
-    is_data = any(is_number(each) or is_stamp(each) or SPREADSHEET_ERROR.match(each) for each in cells)
-    return not is_data and not any(each.casefold() in ("nan", "inf", "-inf") for each in cells)
+def _count_subheader_rows(rows: Sequence[_Row], indices: Sequence[int]) -> int:
+    """Count the leading rows that have no data in the columns at these indices."""
+    count = 0
+    for row in rows[:_MAX_SUBHEADER_ROWS]:
+        if any(_looks_like_data(row.cells[index]) for index in indices):
+            break
+        count += 1
+    return count
 
 
-def _is_labelled(cells: Sequence[str], words: re.Pattern[str]) -> bool:
-    return any(words.fullmatch(each.casefold().strip("*:. ")) for each in cells)
+def _looks_like_data(cell: str) -> bool:
+    is_invalid_number = bool(SPREADSHEET_ERROR.match(cell)) or cell.casefold() in ("nan", "inf", "-inf")
+    return is_number(cell) or is_time_stamp(cell) or is_invalid_number
 
 
-def _without_summaries(rows: list[_Row], remarks: list[str]) -> list[_Row]:
-    """A label that stands on most rows names a kind of reading."""
-    totals = {number for number, cells in rows if _is_labelled(cells, _TOTAL)}
-    statistics = {number for number, cells in rows if _is_labelled(cells, _STATISTIC)}
-    last = next((number for number, _ in reversed(rows) if number not in totals | statistics), 0)
-    left_out = totals | (statistics if min(statistics, default=0) > last else set())
-    if (
-        not left_out
-        or len(left_out) > len(rows) / 2
-        and len(left_out) > _MORE_HEADER_ROWS
-        or len(left_out) == len(rows)
-    ):
-        return rows
-    numbers = sorted(left_out)
-    remarks.append(
-        f"totals and other summaries are left out: line {', '.join(map(str, numbers[:8]))}{', ...' if numbers[8:] else ''}"
-    )
-    return [each for each in rows if each[0] not in left_out]
+def _has_label(cells: Sequence[str], label: re.Pattern[str]) -> bool:
+    return any(label.fullmatch(cell.casefold().strip("*:. ")) for cell in cells)
 
 
-def _stamps(rows: Sequence[_Row], index: int) -> list[tuple[int, str]]:
-    """With the date from a column of its own, if there is one."""
-    first = rows[0][1]
-    dates = [other for other, cell in enumerate(first) if has_date(cell) and ":" not in cell]
-    if has_date(first[index]) or len(dates) != 1:
-        return [(number, cells[index]) for number, cells in rows]
-    return [(number, f"{cells[dates[0]]} {cells[index]}") for number, cells in rows]
+def _summary_line_numbers(rows: Sequence[_Row]) -> set[int]:
+    """Return the line numbers of the rows that hold totals or closing statistics instead of data."""
+    totals = {row.line_number for row in rows if _has_label(row.cells, _TOTAL_LABEL)}
+    statistics = {row.line_number for row in rows if _has_label(row.cells, _STATISTIC_LABEL)}
+    labelled = totals | statistics
+    last_data_line = max((row.line_number for row in rows if row.line_number not in labelled), default=0)
+    do_statistics_close_table = all(line_number > last_data_line for line_number in statistics)
+    summaries = labelled if do_statistics_close_table else totals
+    are_most_rows = len(summaries) > max(len(rows) / 2, _MAX_MAJORITY_SUMMARIES)
+    if are_most_rows or len(summaries) == len(rows):
+        return set()
+    return summaries
 
 
-def _numbers(
-    page: Page, header: Header, rows: Sequence[_Row], found: Mapping[str, int], required: Container[str]
+def _summary_remark(line_numbers: set[int]) -> str:
+    shown = ", ".join(map(str, sorted(line_numbers)[:_MAX_LISTED_LINES]))
+    ellipsis = ", ..." if len(line_numbers) > _MAX_LISTED_LINES else ""
+    return f"totals and other summaries are left out: line {shown}{ellipsis}"
+
+
+def _time_stamps(rows: Sequence[_Row], index: int) -> list[LocatedCell]:
+    """Return the cells of column `index`.
+
+    If they lack a date and just one other column holds dates, join the two.
+    """
+    first_cells = rows[0].cells
+    date_indices = [other for other, cell in enumerate(first_cells) if has_date(cell) and ":" not in cell]
+    if has_date(first_cells[index]) or len(date_indices) != 1:
+        return [(row.line_number, row.cells[index]) for row in rows]
+    return [(row.line_number, f"{row.cells[date_indices[0]]} {row.cells[index]}") for row in rows]
+
+
+def _parse_numbers(
+    page: Page, header: Header, rows: Sequence[_Row], column_indices: Mapping[str, int]
 ) -> dict[str, Array]:
-    numbered = ((number, cells[index]) for number, cells in rows for index in found.values())
-    # A spreadsheet's numbers were written out here, with points.
-    mark = "." if page.delimiter else decimal_mark(page.source, numbered, header.delimiter)
-    columns = {
-        name: np.array([as_number(cells[index], mark) for _, cells in rows]) for name, index in found.items()
+    """Return each column with shape (rows,), and with NaN for every cell that is not a number."""
+    if page.is_sheet:
+        decimal_mark = "."
+    else:
+        cells = [(row.line_number, row.cells[index]) for row in rows for index in column_indices.values()]
+        decimal_mark = detect_decimal_mark(page.source, cells, header.delimiter)
+    return {
+        name: np.array([parse_number(row.cells[index], decimal_mark) for row in rows])
+        for name, index in column_indices.items()
     }
-    faults = [
-        (row, name)
-        for name, index in found.items()
-        for row in np.flatnonzero(~np.isfinite(columns[name])).tolist()
-        if name in required or rows[row][1][index].casefold() not in MISSING
-    ]
-    if faults:
-        row, name = min(faults, key=lambda each: each[0])
-        number, cell = rows[row][0], rows[row][1][found[name]]
-        cause = f"'{cell[:40]}' is not a plain finite number" if cell else "the cell is empty"
-        raise InputError(f"{page.source}, line {number}, column '{name}': {cause}")
-    return columns
+
+
+def _check_numbers(
+    page: Page,
+    rows: Sequence[_Row],
+    column_indices: Mapping[str, int],
+    columns: Mapping[str, Array],
+    required: Container[str],
+) -> None:
+    """Raise an error for the first cell that is neither a finite number nor a missing value of an optional
+    column.
+    """
+    bad_cells = []
+    for name, index in column_indices.items():
+        for position in np.flatnonzero(~np.isfinite(columns[name])).tolist():
+            cell = rows[position].cells[index]
+            if name in required or cell.casefold() not in _MISSING_VALUE_MARKS:
+                bad_cells.append((rows[position].line_number, name, cell))
+                break
+    if bad_cells:
+        line_number, name, cell = min(bad_cells, key=lambda bad_cell: bad_cell[0])
+        cause = f"'{cell[:MAX_QUOTED_LENGTH]}' is not a plain finite number" if cell else "the cell is empty"
+        raise InputError(f"{page.source}, line {line_number}, column '{name}': {cause}")

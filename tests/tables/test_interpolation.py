@@ -1,0 +1,53 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy.interpolate import LinearNDInterpolator
+
+from rfpinn import InputError
+from rfpinn.tables.interpolation import interpolate
+
+GRID = np.array(list(product([0, 0.3, 1, 1.4, 2], [-1, 0, 0.5, 3])))
+
+
+def test_a_cubic_on_a_grid_reproduces_a_bicubic_and_its_derivatives():
+    table = interpolate("f", np.column_stack([GRID, GRID[:, 0] ** 3 * GRID[:, 1] ** 2]), "cubic")
+    x, y = np.random.default_rng(0).uniform([0, -1], [2, 3], (30, 2)).T
+    assert table(x, y) == pytest.approx(x**3 * y**2)
+    assert table.slope(0).slope(1)(x, y) == pytest.approx(6 * x**2 * y)
+    # Beyond x = 2 the function is constant in x, but still varies with y.
+    assert table.slope(0)(5.0, y).tolist() == [0] * 30
+    assert table.slope(1)(5.0, y) == pytest.approx(16 * y)
+
+
+def test_scattered_linear_interpolation_is_scipys_and_ignores_the_units():
+    rng = np.random.default_rng(1)
+    points = np.vstack([list(product([0, 1], repeat=2)), rng.random((20, 2))])
+    values = rng.random(len(points))
+    x, y = rng.random((2, 50))
+    table = interpolate("f", np.column_stack([points * [1000, 1], values]), "linear")
+    assert table(1000 * x, y) == pytest.approx(LinearNDInterpolator(points, values)(x, y))
+
+
+@pytest.mark.parametrize("kind", ["linear", "cubic"])
+def test_scattered_points_on_a_plane_give_its_gradient(kind):
+    points = np.random.default_rng(2).random((25, 2)) * [10, 1]
+    table = interpolate("f", np.column_stack([points, points @ [2, -3]]), kind)
+    assert [table.slope(axis)(*points.mean(axis=0)) for axis in (0, 1)] == pytest.approx([2, -3], rel=1e-6)
+
+
+def test_the_bounds_of_a_linear_table_of_one_argument_are_its_range():
+    rng = np.random.default_rng(3)
+    x = np.arange(11.0)
+    values = rng.random(11)
+    lo, hi = np.sort(rng.integers(-4, 25, (2, 40)) / 2, axis=0)
+    samples = [np.interp(np.arange(a, b + 0.25, 0.5), x, values) for a, b in zip(lo, hi, strict=True)]
+    low, high = interpolate("f", np.column_stack([x, values]), "linear").bounds((lo, hi))
+    assert low == pytest.approx([min(sample) for sample in samples])
+    assert high == pytest.approx([max(sample) for sample in samples])
+
+
+@pytest.mark.parametrize(("row", "arguments"), [(0, "0, -1"), (6, "0.3, 0.5"), (19, "2, 3")])
+def test_a_gap_in_a_grid_is_named(row, arguments):
+    with pytest.raises(InputError, match=f"the arguments {arguments} is missing"):
+        interpolate("f", np.delete(np.column_stack([GRID, GRID[:, 0]]), row, axis=0), "linear")
