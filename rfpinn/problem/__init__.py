@@ -1,1 +1,22 @@
-"""From text to an immutable Problem, and what follows from it alone."""
+"""This package reads a problem file, checks it, and compiles it to an immutable `Problem`.
+
+A problem file is a mapping, called the *spec*, and any value in it is an *entry*. Compiling turns the
+equations and conditions into residuals: formulas of real components that vanish for the solution.
+Nothing here depends on how the problem is then solved.
+
+Read the files in this order:
+
+1. The result: `problem.py` defines `Problem`, `components.py` its real unknowns, and `places.py` the
+   sets on which conditions hold. `structure.py` derives orders, breakpoints and the kind of evolution.
+2. The input: `document.py` loads the YAML, and `reader.py` checks single entries.
+3. The names: `declarations.py` declares them with `table_functions.py`, `coordinates.py`,
+   `coordinate_systems.py`, `shapes.py`, `geometry_grammar.py`, `variables.py` and `unknown_functions.py`.
+4. The residuals: `equation_system.py` gathers them from `equations.py`, `conditions.py`,
+   `place_grammar.py`, `sources.py`, `reductions.py` and `nonlocal_terms.py`. `validation.py` checks the whole.
+5. The other sections: `observations.py`, `outputs.py` and `field_formulas.py`.
+6. Data that are not smooth: `breakpoints.py` finds where formulas jump, `interfaces.py` what stays
+   continuous there, and `materials.py` the subdomains. `level_sets.py` and `implicit_shape.py` turn
+   formulas into surfaces and solids.
+
+`printing.py` prints a compiled formula.
+"""

@@ -1,4 +1,8 @@
-"""Equations and conditions: each one read, checked and compiled."""
+"""This module compiles the lines under `conditions`: boundary, initial, interior and periodic conditions.
+
+It works in two passes. `read_condition` parses one line. `finalise_conditions` resolves and checks the places
+once all lines are read, because the meaning of `rest` depends on all of them.
+"""
 
 from __future__ import annotations
 
@@ -8,171 +12,186 @@ from typing import Any
 
 import numpy as np
 
-from rfpinn.errors import suggestion
+from rfpinn.errors import InputError, suggestion
 from rfpinn.formula.calculus import without_fluxes
 from rfpinn.formula.expression import Expr, leaves
-from rfpinn.formula.grammar import Parser
+from rfpinn.formula.grammar import Equality, Parser
 from rfpinn.formula.source import fault
+from rfpinn.formula.tokens import Tokens
 from rfpinn.geometry.region import Region
-from rfpinn.problem.interfaces import continuous_across, settle_fluxes
-from rfpinn.problem.places import Clause, parse_place, pinned_place, resolve_rest
-from rfpinn.problem.sources import PointSource, without_sources
-from rfpinn.problem.state import State
+from rfpinn.problem.components import is_uniform
+from rfpinn.problem.equations import is_varied_parameter, require_valid_field_terms
+from rfpinn.problem.place_grammar import clause_from_arguments, parse_place
+from rfpinn.problem.places import REST, Clause, resolve_rest
+from rfpinn.problem.state import Variables
 
-_VARIED = "a varied parameter has no boundary: every condition holds for all its values"
-Rewrite = Callable[[Expr], Expr]
+_NO_PARAMETER_BOUNDARY = "a varied parameter has no boundary: every condition holds for all its values"
+
+_PROBE_POINTS = 32
+"""Each clause of a place is checked at this many random points."""
 
 
 @dataclass(frozen=True)
 class Condition:
-    """`residual` vanishes on `place`. If `periodic` names an axis, its two faces match instead."""
+    """A Condition requires a real, scalar residual to vanish on a place, or makes one axis periodic."""
 
     text: str
+    """This is the line as the user wrote it. One line may give several conditions."""
     residual: Expr | None
+    """The residual is the left side minus the right side. A periodic condition has None."""
     place: tuple[Clause, ...]
+    """The condition holds on the union of these clauses. A periodic one has the lower side and the upper side."""
     periodic: int | None = None
+    """If this is an axis, the solution matches on the two sides of the region that are normal to it."""
 
 
-def read_equations(
-    entry: Any, state: State, localised: Rewrite, first: int
-) -> tuple[list[Expr], list[PointSource]]:
-    """One for each component, counted from `first`; and the sources that were taken out of them."""
-    parser, region, sources = Parser(entry, state.scope), state.region, []
-    start, residuals = parser.tokens.peek(), [each for link in parser.equalities() for each in link.residuals]
-    if parser.tokens.peek().text in ("on", "at"):
-        raise parser.tokens.error(
-            parser.tokens.peek(), "an equation holds everywhere; move this line under 'conditions'"
-        )
-    parser.tokens.finish()
-    with parser.tokens.blaming(start):
-        for index, each in enumerate(residuals):
-            residuals[index], own = without_sources(localised(each), first + index)
-            sources += own
-    _require_fields(entry, residuals, "equation", region)
-    if leaves(residuals, "normal"):
-        raise fault(entry, "the normal n and dn exist only on the boundary, so not in an equation")
-    with parser.tokens.blaming(start):
-        residuals = [settle_fluxes(each, region) for each in residuals]
-        for residual in residuals:
-            for axis in {flux.value for flux in leaves([residual], "flux")}:
-                continuous_across([residual], axis)
-    return residuals, sources
+def is_periodic_condition(tokens: Tokens) -> bool:
+    return tokens.peek().text == "periodic" and tokens.peek(1).text == "in"
 
 
-def _require_fields(entry: Any, residuals: Sequence[Expr], what: str, region: Region) -> None:
-    if not all(each.has_field for each in residuals):
-        raise fault(entry, f"no field is left in {'a part of ' if len(residuals) > 1 else ''}this {what}")
-    axes = {axis for each in leaves(map(without_fluxes, residuals), "field") for axis in each.value[1]}
-    if any(region.shape_dim <= axis < region.space_dim for axis in axes):
-        raise fault(
-            entry, f"no {what} takes a derivative along a parameter; make it a coordinate under 'domain'"
-        )
+def read_condition(entry: Any, variables: Variables, localise: Callable[[Expr], Expr]) -> list[Condition]:
+    """Return one condition for each real, scalar residual of a line. `localise` replaces integrals by components.
 
-
-def read_conditions(entries: Sequence[Any], state: State, localised: Rewrite) -> list[Condition]:
-    """One for each component, and each link of a chain. `settled` makes them ready for use.
-
-    One that is the same throughout space needs no place, and may come back with none.
+    A line that is uniform in space, such as `integral(p) = 1`, needs no place. Its place is then empty.
     """
-    return [each for entry in entries for each in _read_condition(entry, state, localised)]
+    region = variables.region
+    parser = Parser(entry, variables.scope)
+    if is_periodic_condition(parser.tokens):
+        return [_parse_periodic(entry, parser, region)]
 
-
-def named_places(conditions: Sequence[Condition], region: Region) -> list[Clause]:
-    return [clause for condition in conditions for clause in condition.place if clause.names_boundary(region)]
-
-
-def settled(conditions: Sequence[Condition], region: Region) -> tuple[Condition, ...]:
-    named = named_places(conditions, region)
-    checked = (_checked(replace(each, place=resolve_rest(each.place, named)), region) for each in conditions)
-    return tuple(part for each in checked for part in _apart_in_time(each, region))
-
-
-def _apart_in_time(condition: Condition, region: Region) -> list[Condition]:
-    """`u = g on boundary or t = 0` is two conditions, since steps in time treat those differently."""
-    at_instants = tuple(each for each in condition.place if region.space_dim in each.fixed)
-    lasting = tuple(each for each in condition.place if region.space_dim not in each.fixed)
-    return [replace(condition, place=place) for place in (at_instants, lasting) if place]
-
-
-def _read_condition(entry: Any, state: State, localised: Rewrite) -> list[Condition]:
-    scope, region = state.scope, state.region
-    parser = Parser(entry, scope)
-    tokens = parser.tokens
-    if (tokens.peek().text, tokens.peek(1).text) == ("periodic", "in"):
-        tokens.position += 2
-        name = tokens.next()
-        if name.text not in scope.coordinates:
-            raise tokens.error(
-                name, f"unknown coordinate '{name.text}'{suggestion(name.text, scope.coordinates)}"
-            )
-        tokens.finish()
-        axis = scope.coordinates.index(name.text)
-        if region.shape_dim <= axis < region.space_dim:
-            raise tokens.error(name, _VARIED)
-        faces = tuple(Clause(fixed={axis: float(end[axis])}) for end in (region.lo, region.hi))
-        return [Condition(entry, None, faces, axis)]
-    start, links = tokens.peek(), parser.equalities(may_name_places=True)
-    written = [each for link in links for each in link.residuals]
-    if leaves(written, "delta"):
+    start = parser.tokens.peek()
+    equalities = parser.equalities(may_name_places=True)
+    parsed = [residual for equality in equalities for residual in equality.residuals]
+    if leaves(parsed, "delta"):
         raise fault(
             entry,
             "a delta in space stands only in an equation; for one at the start, multiply it by delta(t) there",
         )
-    if any(len(link.places) > 1 for link in links):
-        raise fault(
-            entry, "a condition holds at one place; to match two ends, write 'periodic in' and the coordinate"
-        )
-    if all(link.places for link in links):
-        places = [[pinned_place(fixed, region) for fixed in link.places] for link in links]
-    elif any(link.places for link in links):
-        raise fault(entry, "some sides of this condition name a place in their arguments, and others do not")
-    elif tokens.take("on", "at"):
-        places = [parse_place(parser, region)] * len(links)
-    elif state.space and all(map(state.is_uniform, written)):
-        places = [[]] * len(links)
-    else:
-        raise tokens.unexpected("'on' and a place, as in 'u = 0 on boundary'")
-    tokens.finish()
-    fixed = {axis for place in places for clause in place for axis in clause.fixed}
-    if any(region.shape_dim <= axis < region.space_dim for axis in fixed):
-        raise fault(entry, _VARIED)
-    if region.space_dim in fixed and leaves(written, "reduction"):
+    places = _parse_places(entry, equalities, parser, variables)
+    parser.tokens.finish()
+
+    fixed_axes = {axis for place in places for clause in place for axis in clause.fixed}
+    if any(is_varied_parameter(axis, region) for axis in fixed_axes):
+        raise fault(entry, _NO_PARAMETER_BOUNDARY)
+    is_at_instant = region.space_dim in fixed_axes
+    if is_at_instant and leaves(parsed, "reduction"):
         raise fault(
             entry, "a condition at one instant takes no integral; work it out, and give it as a parameter"
         )
-    with tokens.blaming(start):
+
+    with parser.tokens.blaming(start):
         conditions = [
-            Condition(entry, localised(without_fluxes(residual)), tuple(place))
-            for link, place in zip(links, places, strict=True)
-            for residual in link.residuals
+            Condition(text=entry, residual=localise(without_fluxes(residual)), place=place)
+            for equality, place in zip(equalities, places, strict=True)
+            for residual in equality.residuals
         ]
-    _require_fields(entry, [each.residual for each in conditions if each.residual], "condition", region)
+    require_valid_field_terms(entry, residuals_of(conditions), "condition", region)
     return conditions
 
 
-def _checked(condition: Condition, region: Region) -> Condition:
-    """Refuse a place without points, a normal off the boundary, and periodic faces that differ."""
+def residuals_of(conditions: Sequence[Condition]) -> list[Expr]:
+    """Return the residuals of those conditions that are not periodic."""
+    return [condition.residual for condition in conditions if condition.residual is not None]
+
+
+def _parse_periodic(entry: Any, parser: Parser, region: Region) -> Condition:
+    """Parse `periodic in COORDINATE`."""
+    tokens = parser.tokens
+    coordinates = parser.scope.coordinates
+    tokens.expect("periodic")
+    tokens.expect("in")
+    name = tokens.next()
+    if name.text not in coordinates:
+        raise tokens.error(name, f"unknown coordinate '{name.text}'{suggestion(name.text, coordinates)}")
+    tokens.finish()
+    axis = coordinates.index(name.text)
+    if is_varied_parameter(axis, region):
+        raise tokens.error(name, _NO_PARAMETER_BOUNDARY)
+    lower_side = Clause(fixed={axis: float(region.lo[axis])})
+    upper_side = Clause(fixed={axis: float(region.hi[axis])})
+    return Condition(text=entry, residual=None, place=(lower_side, upper_side), periodic=axis)
+
+
+def _parse_places(
+    entry: Any, equalities: Sequence[Equality], parser: Parser, variables: Variables
+) -> list[tuple[Clause, ...]]:
+    """Return the place of each equality in a chain. It comes from arguments, as in `u(0, t)`, or follows `on`."""
+    region = variables.region
+    if any(len(equality.places) > 1 for equality in equalities):
+        raise fault(
+            entry, "a condition holds at one place; to match two ends, write 'periodic in' and the coordinate"
+        )
+    if all(equality.places for equality in equalities):
+        return [
+            tuple(clause_from_arguments(arguments, region) for arguments in equality.places)
+            for equality in equalities
+        ]
+    if any(equality.places for equality in equalities):
+        raise fault(entry, "some sides of this condition name a place in their arguments, and others do not")
+    if parser.tokens.take("on", "at"):
+        return [tuple(parse_place(parser, region))] * len(equalities)
+
+    residuals = (residual for equality in equalities for residual in equality.residuals)
+    if region.shape_dim and all(is_uniform(residual, variables.components, region) for residual in residuals):
+        return [()] * len(equalities)
+    raise parser.tokens.unexpected("'on' and a place, as in 'u = 0 on boundary'")
+
+
+def claimed_boundary(conditions: Sequence[Condition], region: Region) -> list[Clause]:
+    """Return the clauses of the conditions that `rest` excludes."""
+    return [
+        clause for condition in conditions for clause in condition.place if clause.claims_boundary(region)
+    ]
+
+
+def finalise_conditions(
+    conditions: Sequence[Condition], claimed: Sequence[Clause], region: Region
+) -> tuple[Condition, ...]:
+    """Resolve `rest` against the claimed boundary, check each place, and separate instants from lasting places."""
+    finalised = []
+    for condition in conditions:
+        resolved = replace(condition, place=resolve_rest(condition.place, claimed))
+        _require_valid_place(resolved, region)
+        finalised += _split_by_duration(resolved, region)
+    return tuple(finalised)
+
+
+def _split_by_duration(condition: Condition, region: Region) -> list[Condition]:
+    """Split `u = g on boundary or t = 0` in two, since time stepping treats initial and boundary data differently."""
+    time_axis = region.space_dim
+    at_instants = tuple(clause for clause in condition.place if time_axis in clause.fixed)
+    lasting = tuple(clause for clause in condition.place if time_axis not in clause.fixed)
+    return [replace(condition, place=place) for place in (at_instants, lasting) if place]
+
+
+def _require_valid_place(condition: Condition, region: Region) -> None:
+    """Refuse a clause without points, a normal off the boundary, and periodic sides of different shapes."""
     rng = np.random.default_rng(0)
-    samples = [clause.sample(region, 32, "uniform", rng) for clause in condition.place]
-    keyword = max(condition.text.rfind(each) for each in (" on ", " at ", " in "))
-    mark = keyword + 4 if keyword >= 0 else 0
-
-    def refuse(message: str) -> Exception:
-        return fault(condition.text, message, mark, len(condition.text) - mark)
-
+    samples = [clause.sample(region, _PROBE_POINTS, "uniform", rng) for clause in condition.place]
+    uses_normal = condition.residual is not None and leaves([condition.residual], "normal")
     for clause, nodes in zip(condition.place, samples, strict=True):
         if not len(nodes):
-            cause = ": other conditions already name the whole boundary" if "rest" in clause.surfaces else ""
-            raise refuse(
-                f"the place of this condition{', or a part of it,' if len(samples) > 1 else ''} has no points in it{cause}"
-            )
-        needs_normal = condition.residual is not None and leaves([condition.residual], "normal")
-        has_normal = nodes.normals is not None and nodes.normals.any(axis=1).all()
-        if needs_normal and not has_normal and not clause.may_be_slit(region):
-            raise refuse("this condition uses the normal, but its place is not all on the spatial boundary")
-    if condition.periodic is not None:
-        for nodes, opposite in zip(samples, condition.place[::-1], strict=True):
-            nodes.points[:, condition.periodic] = opposite.fixed[condition.periodic]
+            part = ", or a part of it," if len(samples) > 1 else ""
+            cause = ": other conditions already name the whole boundary" if REST in clause.surfaces else ""
+            raise _place_error(condition, f"the place of this condition{part} has no points in it{cause}")
+        has_normals = nodes.normals is not None and nodes.normals.any(axis=1).all()
+        if uses_normal and not has_normals and not clause.may_be_slit(region):
+            message = "this condition uses the normal, but its place is not all on the spatial boundary"
+            raise _place_error(condition, message)
+
+    axis = condition.periodic
+    if axis is not None:
+        for nodes, opposite_side in zip(samples, reversed(condition.place), strict=True):
+            nodes.points[:, axis] = opposite_side.fixed[axis]
             if not region.contains(nodes.points).all():
-                raise refuse("the two periodic faces of the geometry do not have the same shape")
-    return condition
+                raise _place_error(
+                    condition, "the two periodic faces of the geometry do not have the same shape"
+                )
+
+
+def _place_error(condition: Condition, message: str) -> InputError:
+    """Return an error that marks the text after the last `on`, `at` or `in`, or else the whole line."""
+    text = condition.text
+    keyword_start = max(text.rfind(keyword) for keyword in (" on ", " at ", " in "))
+    place_start = keyword_start + len(" on ") if keyword_start >= 0 else 0
+    return fault(text, message, place_start, len(text) - place_start)

@@ -1,8 +1,13 @@
-"""Everything that the equations and conditions may name, declared in the order in which each needs the others."""
+"""This module declares every name that equations and conditions may use, each after those that it depends on.
+
+How the fields and unknowns are declared depends on the problem's `Traits`, such as being complex. Only the
+formulas show those, and formulas can be parsed only once their names are declared. So the names are first
+declared for a real problem without constraints, and declared again if the formulas show otherwise.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,56 +15,74 @@ from typing import Any
 from rfpinn.formula.expression import Expr, leaves
 from rfpinn.formula.frames import Frame
 from rfpinn.formula.grammar import Parser
+from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import entries
 from rfpinn.formula.tokens import NAME
-from rfpinn.problem.lookups import read_tables
-from rfpinn.problem.reader import Reader
-from rfpinn.problem.reductions import KINDS, read_reduction
-from rfpinn.problem.solids import read_inside, read_region
-from rfpinn.problem.sources import read_delta
-from rfpinn.problem.state import State, Traits
-from rfpinn.problem.systems import read_system
+from rfpinn.problem.conditions import is_periodic_condition
+from rfpinn.problem.coordinate_systems import read_coordinate_system
+from rfpinn.problem.coordinates import declare_coordinates, declare_dim, declare_parameters
+from rfpinn.problem.reader import Reader, as_list
+from rfpinn.problem.reductions import REDUCTION_KINDS, parse_reduction
+from rfpinn.problem.shapes import parse_inside, read_region
+from rfpinn.problem.sources import parse_delta
+from rfpinn.problem.state import Traits, Variables
+from rfpinn.problem.table_functions import declare_tables
 
 
-def declare(spec: Mapping[str, Any], folder: Path, traits: Traits | None = None) -> State:
-    """Unless the `traits` are given, only the formulas tell them. So this may take two tries."""
-    state = _declared(spec, folder, traits or Traits())
-    if traits is not None:
-        return state
-    lines = [*Reader.listed(spec["equations"]), *Reader.listed(spec.get("conditions"))]
-    texts = [*lines, *(each for key in ("parameters", "define") for each in (spec.get(key) or {}).values())]
-    words = {name for text in texts for name in NAME.findall(str(as_formula(text)))} - set(
-        state.scope.declared
-    )
-    is_complex = "i" in words and "i" not in state.scope.tables
-    if is_complex and "i" in state.region.shapes:  # it may only name a place
-        is_complex = any(each.is_complex for line in lines for each in _sides(Parser(line, state.scope)))
-    is_constrained = bool(state.constants and words & set(KINDS)) and spec.get("observations") is None
-    if is_constrained:
-        is_constrained = bool(
-            leaves((each for line in lines for each in _sides(Parser(line, state.scope))), "reduction")
-        )
-    return (
-        _declared(spec, folder, Traits(is_complex, is_constrained)) if is_complex or is_constrained else state
-    )
+def declare_names(spec: Mapping[str, Any], folder: Path, traits: Traits | None = None) -> Variables:
+    """Declare all names of a problem. The traits are inferred from its formulas unless they are given."""
+    if traits is None:
+        variables = _declare_with_traits(spec, folder, Traits())
+        traits = _infer_traits(spec, variables)
+        if traits == Traits():
+            return variables
+    return _declare_with_traits(spec, folder, traits)
 
 
-def _sides(parser: Parser) -> list[Expr]:
-    if (parser.tokens.peek().text, parser.tokens.peek(1).text) == ("periodic", "in"):
-        return []
-    found = entries(parser.side(may_name_places=True)[0])
-    while parser.tokens.take("="):
-        found += entries(parser.side(may_name_places=True)[0])
-    return found
-
-
-def _declared(spec: Mapping[str, Any], folder: Path, traits: Traits) -> State:
+def _declare_with_traits(spec: Mapping[str, Any], folder: Path, traits: Traits) -> Variables:
     reader = Reader(folder)
-    read_tables(reader, spec.get("tables"))
-    span = reader.coordinates(spec, reader.constants(spec))
-    reader.scope.frame = Frame(reader.names, read_system(spec.get("coordinates"), reader.names))
-    region = read_region(reader, spec, span)
-    reader.scope.words = {kind: partial(read_reduction, kind, region) for kind in KINDS}
-    reader.scope.words |= {"delta": partial(read_delta, region), "inside": partial(read_inside, region)}
-    return State(reader, spec, region, traits)
+    declare_tables(reader, spec.get("tables"))
+    dim = declare_dim(reader, spec.get("dim"))
+    declare_parameters(reader, spec, dim)
+    time_span = declare_coordinates(reader, spec, dim)
+    reader.scope.frame = Frame(reader.names, read_coordinate_system(spec.get("coordinates"), reader.names))
+    region = read_region(reader, spec, time_span)
+
+    # These functions of the formula language need the region, and parse their own arguments.
+    reader.scope.words = {kind: partial(parse_reduction, kind, region) for kind in REDUCTION_KINDS}
+    reader.scope.words["delta"] = partial(parse_delta, region)
+    reader.scope.words["inside"] = partial(parse_inside, region)
+    return Variables(reader, spec, region, traits)
+
+
+def _infer_traits(spec: Mapping[str, Any], variables: Variables) -> Traits:
+    """Infer the traits from the words in the formulas, and parse the formulas only if the words leave doubt."""
+    scope = variables.scope
+    lines = [*as_list(spec["equations"]), *as_list(spec.get("conditions"))]
+    texts = [*lines, *(spec.get("parameters") or {}).values(), *(spec.get("define") or {}).values()]
+    words = {word for text in texts for word in NAME.findall(str(as_formula(text)))}
+    undeclared_words = words - set(scope.declared)
+
+    is_complex = "i" in undeclared_words and "i" not in scope.tables
+    if is_complex and "i" in variables.region.shapes:  # The word may only name a place.
+        is_complex = any(side.is_complex for side in _parse_sides(lines, scope))
+
+    has_constrained_constants = False
+    mentions_reduction = not undeclared_words.isdisjoint(REDUCTION_KINDS)
+    if variables.unknown_constants and mentions_reduction and spec.get("observations") is None:
+        has_constrained_constants = bool(leaves(_parse_sides(lines, scope), "reduction"))
+    return Traits(is_complex=is_complex, has_constrained_constants=has_constrained_constants)
+
+
+def _parse_sides(lines: Sequence[Any], scope: Scope) -> Iterator[Expr]:
+    """Yield every scalar on every side of the equations and conditions. Their places are not parsed."""
+    for line in lines:
+        parser = Parser(line, scope)
+        if is_periodic_condition(parser.tokens):
+            continue
+        sides = [parser.side(may_name_places=True)]
+        while parser.tokens.take("="):
+            sides.append(parser.side(may_name_places=True))
+        for value, _ in sides:
+            yield from entries(value)

@@ -1,6 +1,9 @@
-"""A problem file's YAML as dictionaries, lists and placed text.
+"""This module loads the YAML of a problem file as dictionaries, lists and `Text` that knows its line.
 
-Scalars stay text, so `1e-3`, `on` and `no` mean what they say, and no tag or `${...}` is acted on.
+Scalars stay text, so `1e-3`, `on` and `no` mean what they say. No YAML tag or `${...}` is acted on.
+
+In YAML's flow style, a comma ends an entry even between round brackets, so `{a: f(x, y)}` arrives as
+the pieces `f(x` and `y)`. The loader joins such pieces again, so that formulas need no quotes.
 """
 
 from __future__ import annotations
@@ -16,131 +19,162 @@ from rfpinn.files import read_text
 from rfpinn.formula import limits
 from rfpinn.formula.source import Text, fault
 
-# What word processors and web pages put in place of ASCII, mapped one for one to keep columns true.
-_TYPOGRAPHY = str.maketrans(
-    "\u2212\u2013\u2010\u2011\u00a0\u2009\u202f\u201c\u201d\u2018\u2019\t", "----   \"\"'' "
+_ASCII_REPLACEMENTS = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f\t", " ")
+    | dict.fromkeys("\u201c\u201d", '"')
+    | dict.fromkeys("\u2018\u2019", "'")
 )
-_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
-"""Comes along when a problem is pasted from a page or a chat."""
+"""Word processors and web pages put these dashes, spaces and quotes in place of ASCII.
+Each is replaced by one character, so that the columns in error messages stay right."""
+
+_CODE_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
+"""Markdown's code fences are ignored, because they come along when a problem is pasted from a page or a chat."""
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    text = _FENCE.sub("", read_text(path, limits.PROBLEM_BYTES))
-    document = _Builder(text, str(path)).build()
+    """Return the top-level mapping of a problem file. Its keys are not checked here."""
+    text = _CODE_FENCE.sub("", read_text(path, limits.PROBLEM_BYTES))
+    document = _Loader(text, str(path)).load()
     if not isinstance(document, dict):
         raise InputError(f"{path} is not a problem file: it needs the keys domain, fields and equations")
     return document
 
 
-class _Builder:
-    """Reads the parser's events, so that limits hold before anything is expanded."""
+class _Loader:
+    """A loader builds one document from PyYAML's events, so that limits apply before any alias is expanded."""
 
     def __init__(self, text: str, file: str) -> None:
-        self.text, self.file = text.translate(_TYPOGRAPHY), file
-        self.has_tabs = "\n\t" in text
-        self.lines = self.text.split("\n")
-        self.events = yaml.parse(self.text, Loader=yaml.SafeLoader)
+        self.file = file
+        self.has_tab_indents = "\n\t" in text
+        text = text.translate(_ASCII_REPLACEMENTS)
+        self.lines = text.split("\n")
+        self.events = yaml.parse(text, Loader=yaml.SafeLoader)
+        self.node_count = 0
+        """This counts the nodes read so far, with each alias counted as a copy of its anchor."""
         self.anchors: dict[str, tuple[Any, int]] = {}
-        self.nodes = 0
+        """Each anchor maps to its value and to the number of nodes in that value."""
 
-    def build(self) -> Any:
+    def load(self) -> Any:
+        """Return the file's one document, or None if the file is empty."""
         try:
-            roots = [
-                self._node(next(self.events), 0)
-                for event in self.events
-                if isinstance(event, yaml.DocumentStartEvent)
-            ]
+            documents = self._read_documents()
+        except InputError:
+            raise
         except yaml.MarkedYAMLError as error:
             assert error.problem_mark is not None
-            advice = "; indent with spaces, not tabs" if self.has_tabs else ""
-            raise fault(
-                self._placed("", error.problem_mark),
-                f"this is not valid YAML: {error.problem}{advice}",
-            ) from None
+            advice = "; indent with spaces, not tabs" if self.has_tab_indents else ""
+            position = self._text_at("", error.problem_mark)
+            raise fault(position, f"this is not valid YAML: {error.problem}{advice}") from None
         except (yaml.YAMLError, ValueError, OverflowError) as error:
-            if isinstance(error, InputError):
-                raise
             raise InputError(f"{self.file} is not valid YAML: {str(error).splitlines()[0]}") from None
-        roots = [root for root in roots if root is not None]
-        if len(roots) > 1:
-            raise fault(roots[1], "a problem file holds one YAML document")
-        return roots[0] if roots else None
+        if len(documents) > 1:
+            raise fault(documents[1], "a problem file holds one YAML document")
+        return documents[0] if documents else None
 
-    def _placed(self, value: str, mark: Any, skip: int = 0) -> Text:
+    def _read_documents(self) -> list[Any]:
+        documents = []
+        for event in self.events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                documents.append(self._read_node(next(self.events), depth=0))
+        return [document for document in documents if document is not None]
+
+    def _text_at(self, value: str, mark: Any, column_offset: int = 0) -> Text:
+        """Return the string, labelled with the position of one of PyYAML's marks."""
         line = min(mark.line, len(self.lines) - 1)
-        return Text(value).placed(self.file, line + 1, mark.column + skip, self.lines[line])
+        return Text(value).placed(self.file, line + 1, mark.column + column_offset, self.lines[line])
 
-    def _node(self, event: Any, depth: int) -> Any:
-        before = self.nodes
-        self.nodes += 1
-        here = self._placed("", event.start_mark)
+    def _read_node(self, event: Any, depth: int) -> Any:
+        """Return the value that starts with the event, and consume the events of its children."""
+        count_before = self.node_count
+        self.node_count += 1
+        position = self._text_at("", event.start_mark)
         if depth > limits.YAML_DEPTH:
-            raise fault(here, f"the file is nested deeper than the limit of {limits.YAML_DEPTH}")
+            raise fault(position, f"the file is nested deeper than the limit of {limits.YAML_DEPTH}")
+
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
-                raise fault(here, f"the alias *{event.anchor} names nothing that is complete above it")
+                raise fault(position, f"the alias *{event.anchor} names nothing that is complete above it")
             value, size = self.anchors[event.anchor]
-            self.nodes += size
+            self.node_count += size
         elif event.tag is not None:
-            raise fault(here, "YAML tags are not allowed in a problem file")
+            raise fault(position, "YAML tags are not allowed in a problem file")
         elif isinstance(event, yaml.ScalarEvent):
-            empty = event.style is None and event.value in ("", "~", "null")
-            value = None if empty else self._placed(event.value, event.start_mark, event.style in ("'", '"'))
+            value = self._read_scalar(event)
         else:
-            items = []
-            while not isinstance(inner := next(self.events), yaml.CollectionEndEvent):
-                items.append(self._node(inner, depth + 1))
-            value = (
-                self._mapping(items, bool(event.flow_style))
-                if isinstance(event, yaml.MappingStartEvent)
-                else self._sequence(items, event.flow_style)
-            )
-        if self.nodes > limits.YAML_NODES:
-            raise fault(
-                here, f"the file, with its aliases, has more than the limit of {limits.YAML_NODES} entries"
-            )
+            value = self._read_collection(event, depth)
+
+        if self.node_count > limits.YAML_NODES:
+            message = f"the file, with its aliases, has more than the limit of {limits.YAML_NODES} entries"
+            raise fault(position, message)
         if event.anchor and not isinstance(event, yaml.AliasEvent):
-            self.anchors[event.anchor] = value, self.nodes - before
+            self.anchors[event.anchor] = (value, self.node_count - count_before)
         return value
 
-    def _sequence(self, items: list[Any], flow: bool) -> list[Any]:
-        result: list[Any] = []
-        for item in items:
-            if flow and result and _is_open(result[-1]) and isinstance(item, Text):
-                result[-1] = _rejoin(result[-1], item)
-            else:
-                result.append(item)
-        return result
+    def _read_scalar(self, event: yaml.ScalarEvent) -> Text | None:
+        if event.style is None and event.value in ("", "~", "null"):
+            return None
+        is_quoted = event.style in ("'", '"')
+        return self._text_at(event.value, event.start_mark, column_offset=int(is_quoted))
 
-    def _mapping(self, items: list[Any], flow: bool) -> dict[str, Any]:
-        result: dict[str, Any] = {}
-        last, head = "", None
-        for key, value in zip(items[::2], items[1::2], strict=True):
+    def _read_collection(self, start: Any, depth: int) -> dict[str, Any] | list[Any]:
+        children = []
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            children.append(self._read_node(event, depth + 1))
+        if isinstance(start, yaml.MappingStartEvent):
+            return self._build_mapping(children, is_flow_style=bool(start.flow_style))
+        return _join_split_items(children) if start.flow_style else children
+
+    def _build_mapping(self, children: list[Any], is_flow_style: bool) -> dict[str, Any]:
+        """Pair alternating keys and values. A piece that YAML split off at a comma arrives as a key without a value."""
+        mapping: dict[str, Any] = {}
+        previous_key = ""
+        unfinished_key = None
+        for key, value in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key, Text):
                 raise fault(key or value, f"a key in {self.file} is not a name")
-            key, head = key if head is None else _rejoin(head, key), None
-            if flow and value is None and _is_open(result.get(last)):
-                result[last] = _rejoin(result[last], key)
-            elif flow and value is None and _is_open(key) and key is not items[-2]:
-                head = key
-            elif key in result:
+            if unfinished_key is not None:
+                key = _join_at_comma(unfinished_key, key)
+                unfinished_key = None
+
+            may_be_piece = is_flow_style and value is None
+            if may_be_piece and _has_open_bracket(mapping.get(previous_key)):
+                # The piece continues a value, as in {a: f(x, y)}.
+                mapping[previous_key] = _join_at_comma(mapping[previous_key], key)
+            elif may_be_piece and _has_open_bracket(key) and key is not children[-2]:
+                # The piece starts a key, as in {a(x, y): 1}.
+                unfinished_key = key
+            elif key in mapping:
                 raise fault(key, f"the key '{key}' is given twice", length=len(key))
             else:
-                result[key], last = value, key
-        return result
+                mapping[key] = value
+                previous_key = key
+        return mapping
 
 
-def _is_open(entry: Any) -> bool:
-    """YAML splits `{a: f(x, y)}` at the comma, which leaves a bracket open."""
-    return (
-        isinstance(entry, Text)
-        and entry.count("(") > entry.count(")")
-        and len(entry) <= limits.FORMULA_LENGTH
-    )
+def _join_split_items(items: list[Any]) -> list[Any]:
+    """Return the items of a flow-style list, with the formulas that YAML split made whole again."""
+    joined: list[Any] = []
+    for item in items:
+        if joined and _has_open_bracket(joined[-1]) and isinstance(item, Text):
+            joined[-1] = _join_at_comma(joined[-1], item)
+        else:
+            joined.append(item)
+    return joined
 
 
-def _rejoin(head: Text, tail: Text) -> Text:
-    gap = head.written[head.column + len(head) : tail.column] if head.line == tail.line else ""
-    return Text(f"{head}{gap if gap.strip() == ',' else ', '}{tail}").placed(
-        head.file, head.line, head.column, head.written
-    )
+def _has_open_bracket(entry: Any) -> bool:
+    """Return whether the entry is text with an unclosed round bracket, and short enough to be a formula."""
+    if not isinstance(entry, Text):
+        return False
+    return entry.count("(") > entry.count(")") and len(entry) <= limits.FORMULA_LENGTH
+
+
+def _join_at_comma(head: Text, tail: Text) -> Text:
+    """Join two pieces, with the file's own spacing if possible, so that error marks line up with the file."""
+    separator = ", "
+    if head.line == tail.line:
+        gap = head.written[head.column + len(head) : tail.column]
+        if gap.strip() == ",":
+            separator = gap
+    return Text(f"{head}{separator}{tail}").placed(head.file, head.line, head.column, head.written)

@@ -1,204 +1,168 @@
-"""Where formulas jump, and what must stay continuous across a face between patches."""
+"""This module derives the transmission conditions: the quantities that are continuous across a face.
+
+For an equation of order m along an axis, u and its first m - 1 derivatives along that axis are continuous.
+That changes where a coefficient jumps. In d(k u_x)/dx = f with a discontinuous k, the flux k u_x is
+continuous and u_x is not. The parser therefore does not expand a derivative of something that jumps, but
+keeps it as a `flux` node, whose argument is the flux and whose value is the axis.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import at_whole_numbers, jump_tests, partials, without_fluxes
-from rfpinn.formula.expression import ZERO, Expr, field, leaves, reduce, substitute, walk
+from rfpinn.formula.calculus import jump_tests, partials, without_fluxes
+from rfpinn.formula.expression import ZERO, Expr, field, leaves, reduce, substitute
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
-from rfpinn.problem.level_sets import MOST_TILED, Distance
-from rfpinn.tables.interpolation import Knots
+from rfpinn.problem.breakpoints import (  # MOVED
+    aligned_axis,
+    comparisons,
+    find_breaks,
+    is_curved_interface,
+    switches,
+)
+
+from rfpinn.problem.breakpoints import distinct  # noqa: F401 MOVED  # isort: skip
+
+_CONTINUITY_PROBES = 64
+"""A piecewise formula is compared on both sides of each breakpoint at this many random points."""
+
+_CONTINUITY_TOLERANCE = 1e-7
+"""The formula counts as continuous if the two sides agree to this fraction of its size."""
 
 
-def switches(roots: Iterable[Expr]) -> list[Expr]:
-    """Formulas whose change of sign makes a jump or a kink in one of `roots`."""
-    found = []
-    for each in walk(roots):
-        if each.op in ("lt", "le", "min", "max"):
-            found.append(each.args[0] - each.args[1])
-        elif each.op == "abs":
-            found.append(each.args[0])
-        elif each.op == "floor":
-            found.append(at_whole_numbers(each.args[0]))
-        elif each.op == "given":
-            found += each.value.switches(*each.args)
-    return found
-
-
-def comparisons(tests: Iterable[Expr]) -> list[Expr]:
-    """The switches of the tests themselves, without the kinks inside them."""
-    found = walk(tests, lambda item: item.op in ("and", "or"))
-    return [each.args[0] - each.args[1] for each in found if each.op in ("lt", "le")]
-
-
-def is_curved_interface(switch: Expr, region: Region) -> bool:
-    """Whether it marks a curved or slanted surface that stands still, and that boxes can be cut along."""
-    if switch.has_state or switch.has_jump or switch.axes >> region.shape_dim or switch.axes.bit_count() < 2:
-        return False
-    opaque = [
-        each
-        for each in leaves([switch], "given")
-        if each is not switch or not isinstance(each.value, Distance)
-    ]
-    return region.shape_dim <= MOST_TILED and not opaque and not leaves([switch], "normal")
-
-
-def aligned_axis(switch: Expr) -> int | None:
-    """The one coordinate that the switch depends on, if it depends on nothing else."""
-    if switch.has_state or switch.axes.bit_count() != 1 or leaves([switch], "normal"):
-        return None
-    return switch.axes.bit_length() - 1
-
-
-def find_breaks(roots: Iterable[Expr], region: Region, pinned: Container[int] = ()) -> dict[int, list[float]]:
-    """For each axis, the coordinates inside the region at which a formula switches. `pinned` axes are not searched."""
-    found: dict[int, list[float]] = {}
-    for switch in switches(roots):
-        axis = aligned_axis(switch)
-        if axis is not None and axis not in pinned:
-            found.setdefault(axis, []).extend(_sign_changes(switch, axis, region))
-    return {axis: distinct(values, region, axis) for axis, values in found.items() if values}
-
-
-def distinct(values: Iterable[float], region: Region, axis: int) -> list[float]:
-    """The values strictly inside the region's range, sorted, without those that differ by rounding."""
-    kept = [float(region.lo[axis])]
-    for value in sorted(values):
-        if kept[-1] + 10 * region.slack[axis] < value < region.hi[axis] - 10 * region.slack[axis]:
-            kept.append(value)
-    return kept[1:]
-
-
-def _sign_changes(switch: Expr, axis: int, region: Region) -> list[float]:
-    if switch.op == "given" and isinstance(switch.value, Knots) and switch.args[0].op == "coord":
-        return switch.value.levels.tolist()
-    if switch.op == "sub" and (switch.args[0].op, switch.args[1].op) == ("coord", "const"):
-        return [switch.args[1].value]
-
-    def at(values: Array) -> Array:
-        return evaluate(switch, np.broadcast_to(values[:, None], (len(values), region.dim)))
-
-    grid = np.linspace(region.lo[axis], region.hi[axis], 4097)
-    # A layer thinner than the grid shows as a dip of |switch|, so look closer at each dip.
-    for _ in range(3):
-        size = np.abs(at(grid))
-        dips = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]))[:200] + 1
-        grid = np.union1d(grid, np.linspace(grid[dips - 1], grid[dips + 1], 129))
-    negative = at(grid) < 0
-    changes = np.flatnonzero(negative[1:] != negative[:-1])
-    lo, hi = grid[changes], grid[changes + 1]
-    for _ in range(64):
-        middle = (lo + hi) / 2
-        same = (at(middle) < 0) == negative[changes]
-        lo, hi = np.where(same, middle, lo), np.where(same, hi, middle)
-    return [float(value) for value in hi]
-
-
-def settle_fluxes(equation: Expr, region: Region) -> Expr:
-    """Write out derivatives of given formulas that switch without jumping, and refuse jumps that cannot be honoured."""
-    while True:
-        flux = next(
-            (
-                each
-                for each in leaves([equation], "flux")
-                if not each.has_field and _is_continuous(each, region)
-            ),
-            None,
-        )
-        if flux is None:
-            break
-        equation = substitute(equation, {flux: without_fluxes(flux)})
-    for flux in leaves([equation], "flux"):
-        for switch in comparisons(jump_tests(flux.args[0])):
-            crosses = switch.has_field or switch.axes >> flux.value & 1
-            if crosses and aligned_axis(switch) is None and not is_curved_interface(switch, region):
-                raise InputError(
-                    "a derivative is taken across a jump that moves, with time, a parameter or the solution, or that "
-                    "follows no smooth formula of two or three coordinates; smooth this one, for instance with tanh"
-                )
-    return equation
-
-
-def _is_continuous(flux: Expr, region: Region) -> bool:
-    operand, axis = without_fluxes(flux.args[0]), flux.value
-    crossing = [each for each in switches(jump_tests(operand)) if each.axes >> axis & 1]
-    if (
-        operand.has_state
-        or leaves([flux.args[0]], "flux")
-        or any(aligned_axis(each) is None for each in crossing)
-    ):
-        return False
-    points = region.lo + np.random.default_rng(0).random((64, region.dim)) * (region.hi - region.lo)
-    size = np.nanmax(np.abs(evaluate(operand, points)), initial=0)
-    for level in find_breaks([operand], region).get(axis, []):
-        sides = []
-        for step in (-region.slack[axis], region.slack[axis]):
-            points[:, axis] = level + step
-            sides.append(evaluate(operand, points).copy())
-        if not np.allclose(sides[0], sides[1], rtol=1e-7, atol=1e-7 * size):
-            return False
-    return True
-
-
-def orders(formulas: Iterable[Expr], axis: int) -> dict[int, int]:
-    """For each field, the most derivatives that are taken of it along the axis."""
-    found: dict[int, int] = {}
+def derivative_orders(formulas: Iterable[Expr], axis: int) -> dict[int, int]:
+    """Map each component in the formulas to the highest order of its derivatives along the axis."""
+    orders: dict[int, int] = {}
     for symbol in leaves(map(without_fluxes, formulas), "field"):
         index, derivative = symbol.value
-        found[index] = max(found.get(index, 0), derivative.count(axis))
-    return found
+        orders[index] = max(orders.get(index, 0), derivative.count(axis))
+    return orders
 
 
 def continuous_across(equations: Sequence[Expr], axis: int) -> list[Expr]:
-    """What is equal on both sides of a face normal to the axis.
+    """Return the formulas that are equal on both sides of a face normal to the axis.
 
-    That is each field and its derivatives below the equations' order. Where a derivative is taken
-    of something that jumps, as in d(k u_x)/dx, the flux k u_x stands in for the slope u_x.
+    These are each component and its derivatives below the equations' order, followed by the fluxes.
+    A flux such as k u_x replaces the derivative u_x in it. An `InputError` is raised if the equations
+    differentiate a jump in a way that defines no flux.
     """
-    order = orders(equations, axis)
-    fluxes: list[Expr] = []
-    for equation in equations:
-        fluxes += _flux_chain(equation, axis)
+    continuous_count = derivative_orders(equations, axis)
+    fluxes = [flux for equation in equations for flux in _nested_fluxes(equation, axis)]
     for flux in fluxes:
-        for index, inner in orders([flux], axis).items():
-            if inner or order[index] == 1:
-                order[index] = min(order[index], inner)
-    plain = [field(index, (axis,) * count) for index in sorted(order) for count in range(order[index])]
-    return list(dict.fromkeys(plain + fluxes))
+        for index, order_in_flux in derivative_orders([flux], axis).items():
+            # A flux replaces the component's own value only at first order, as in d(c u)/dx.
+            if order_in_flux > 0 or continuous_count[index] == 1:
+                continuous_count[index] = min(continuous_count[index], order_in_flux)
+    derivatives = [
+        field(index, (axis,) * order)
+        for index in sorted(continuous_count)
+        for order in range(continuous_count[index])
+    ]
+    return list(dict.fromkeys(derivatives + fluxes))
 
 
-def _flux_chain(formula: Expr, axis: int) -> list[Expr]:
-    slopes = partials(formula)
-    outer = [each for each in slopes if each.op == "flux" and each.value == axis]
-    if not outer:
+def _nested_fluxes(formula: Expr, axis: int) -> list[Expr]:
+    """Return the formula's flux along the axis, then the flux within that, and so on.
+
+    The formula c dF/dx + ... has the flux F, and Σ c_i dF_i/dx + ... has the flux Σ c_i F_i.
+    For the beam (k u_xx)_xx, the result is the shear force (k u_xx)_x and the bending moment k u_xx.
+    """
+    coefficients = {
+        symbol: partial
+        for symbol, partial in partials(formula).items()
+        if symbol.op == "flux" and symbol.value == axis
+    }
+    if not coefficients:
         return []
-    rest = substitute(formula, dict.fromkeys(outer, ZERO))
-    top = orders([formula], axis)
-    # A mixed derivative with one step across the jump, as in elasticity, stays finite there.
-    competes = any(
-        0 < derivative.count(axis) == top[index] and (top[index] > 1 or len(derivative) == 1)
-        for index, derivative in (each.value for each in leaves([without_fluxes(rest)], "field"))
-    )
-    uneven = len(outer) > 1 and any(slopes[each].has_jump for each in outer)
-    if (
-        competes
-        or uneven
-        or any(leaves([slopes[each]], "flux") for each in outer)
-        or not any(each.has_field for each in outer)
-    ):
+    if not _is_in_divergence_form(formula, coefficients, axis):
         raise InputError(
             "the derivative of a jump has no meaning in this form; "
             "gather the highest derivatives across it under one div(...), as in div(k*grad(u))"
         )
-    flux = (
-        outer[0].args[0]
-        if len(outer) == 1
-        else reduce("add", [slopes[each] * each.args[0] for each in outer])
-    )
-    return [without_fluxes(flux), *_flux_chain(flux, axis)]
+    if len(coefficients) == 1:
+        (flux_node,) = coefficients
+        flux = flux_node.args[0]
+    else:
+        flux = reduce("add", [factor * flux_node.args[0] for flux_node, factor in coefficients.items()])
+    return [without_fluxes(flux), *_nested_fluxes(flux, axis)]
+
+
+def _is_in_divergence_form(formula: Expr, coefficients: Mapping[Expr, Expr], axis: int) -> bool:
+    """Return whether the `flux` nodes, which map to their coefficients, define one flux that is continuous."""
+    if not any(flux_node.has_field for flux_node in coefficients):
+        return False
+    if leaves(coefficients.values(), "flux"):  # The formula is not linear in them.
+        return False
+    if len(coefficients) > 1 and any(factor.has_jump for factor in coefficients.values()):
+        return False
+
+    # No derivative of the highest order may stand outside the flux.
+    highest_orders = derivative_orders([formula], axis)
+    remainder = substitute(formula, dict.fromkeys(coefficients, ZERO))
+    for symbol in leaves([without_fluxes(remainder)], "field"):
+        index, derivative = symbol.value
+        order = derivative.count(axis)
+        # A mixed derivative of first order across the jump, as in elasticity, stays finite there.
+        stays_finite = order == 0 or (order == 1 and len(derivative) > 1)
+        if not stays_finite and order == highest_orders[index]:
+            return False
+    return True
+
+
+def expand_continuous_fluxes(equation: Expr, region: Region) -> Expr:
+    """Expand the `flux` nodes of data that are defined piecewise, but do not in fact jump."""
+    while True:
+        for flux_node in leaves([equation], "flux"):
+            if _has_continuous_data(flux_node, region):
+                equation = substitute(equation, {flux_node: without_fluxes(flux_node)})
+                break  # The substitution changes the nodes around this one, so the search starts again.
+        else:
+            return equation
+
+
+def _has_continuous_data(flux_node: Expr, region: Region) -> bool:
+    """Return whether the node differentiates known data that agree on both sides of every breakpoint."""
+    if flux_node.has_field:
+        return False
+    axis = flux_node.value
+    data = without_fluxes(flux_node.args[0])
+    if data.has_state or leaves([flux_node.args[0]], "flux"):
+        return False
+    crossed = [switch for switch in switches(jump_tests(data)) if switch.axes >> axis & 1]
+    if any(aligned_axis(switch) is None for switch in crossed):
+        return False
+
+    unit_points = np.random.default_rng(0).random((_CONTINUITY_PROBES, region.dim))
+    points = region.lo + unit_points * (region.hi - region.lo)
+    size = np.nanmax(np.abs(evaluate(data, points)), initial=0)
+    for position in find_breaks([data], region).get(axis, []):
+        points[:, axis] = position - region.slack[axis]
+        below = evaluate(data, points).copy()
+        points[:, axis] = position + region.slack[axis]
+        above = evaluate(data, points)
+        if not np.allclose(below, above, rtol=_CONTINUITY_TOLERANCE, atol=_CONTINUITY_TOLERANCE * size):
+            return False
+    return True
+
+
+def require_stationary_jumps(equation: Expr, region: Region) -> None:
+    """Refuse a derivative across a jump that element faces or cut cells cannot follow."""
+    for flux_node in leaves([equation], "flux"):
+        axis = flux_node.value
+        for switch in comparisons(jump_tests(flux_node.args[0])):
+            is_crossed = switch.has_field or switch.axes >> axis & 1
+            if is_crossed and aligned_axis(switch) is None and not is_curved_interface(switch, region):
+                raise InputError(
+                    "a derivative is taken across a jump that moves, with time, a parameter or the solution, or that "
+                    "follows no smooth formula of two or three coordinates; smooth this one, for instance with tanh"
+                )
+
+
+def require_divergence_form(equation: Expr) -> None:
+    """Refuse an equation that differentiates a jump without defining a continuous flux."""
+    for axis in {flux_node.value for flux_node in leaves([equation], "flux")}:
+        _nested_fluxes(equation, axis)

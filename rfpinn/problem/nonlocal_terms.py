@@ -1,100 +1,143 @@
-"""Integrals in equations and conditions. Each becomes one more component, the same throughout space."""
+"""This module makes equations and conditions pointwise by giving each of their integrals a component.
+
+The equation u_t = Δu - ∫u becomes u_t = Δu - I, with a new uniform component I(t) that the solver sets equal
+to ∫u. The same is done for `average` and `value`.
+
+A *constraint* is an equation of uniform components alone, such as I = 1. It usually determines an unknown
+constant or a field like A(t). If there is none left for it, as when `average(p) = 0` fixes the level of a
+pressure, the system has one equation too many. A Lagrange multiplier is then added as a further component,
+and acts as a uniform source term in the equation of the integrated field.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from rfpinn.errors import InputError
 from rfpinn.formula.expression import Expr, leaves, substitute
+from rfpinn.geometry.region import Region
+from rfpinn.problem.components import Component, Role, components_in, is_uniform
 from rfpinn.problem.conditions import Condition
 from rfpinn.problem.level_sets import MOST_TILED
 from rfpinn.problem.reductions import EXTREMES, Reduction
-from rfpinn.problem.state import Component, Role, State
+from rfpinn.problem.state import Variables
 
 
-class Integrals:
-    def __init__(self, state: State) -> None:
-        self.state = state
-        self.by_component: dict[int, Reduction] = {}
-        self._fields: dict[Expr, Expr] = {}
+class Multiplier(NamedTuple):
+    """A Multiplier says where one Lagrange multiplier acts."""
 
-    def localised(self, formula: Expr) -> Expr:
-        """With a component in place of each integral."""
-        found = leaves([formula], "reduction")
-        for each in found:
-            if each not in self._fields:
-                self._add(each)
-        return substitute(formula, self._fields) if found else formula
+    constraint: int
+    """This is the index of the constraint among the problem's equations."""
+    field: int
+    """The multiplier is a source term in the equation of the component with this index."""
 
-    def _add(self, leaf: Expr) -> None:
-        reduction, state = leaf.value, self.state
-        if reduction.kind in EXTREMES:
-            raise InputError(
-                f"{reduction.kind} has no derivative to solve with, and stands only under 'outputs'"
-            )
-        if reduction.fixed or any(
-            test.axes >> state.region.shape_dim for each in reduction.place for test in each.tests
-        ):
-            raise InputError(
-                f"in an equation or a condition, {reduction.kind} acts at the present instant alone"
-            )
-        if state.region.shape_dim > MOST_TILED:
-            raise InputError(
-                f"{reduction.kind} in an equation or a condition takes at most {MOST_TILED} spatial coordinates"
-            )
-        if state.region.shape_dim < state.region.space_dim or not state.space:
-            raise InputError(f"{reduction.kind} in an equation or a condition needs space, and no 'vary'")
-        reduction = replace(reduction, integrand=self.localised(reduction.integrand))
-        name = f"{reduction.kind}{len(self.by_component) + 1}"
-        self._fields[leaf] = state.add(Component(name, Role.INTEGRAL, state.space))
-        self.by_component[len(state.components) - 1] = reduction
-        frame = state.scope.frame
+
+class NonlocalTerms:
+    """NonlocalTerms collects the integrals of one problem, and appends their components to its variables."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self.reductions: dict[int, Reduction] = {}
+        """The index of each added component maps to the reduction that it equals."""
+        self._symbols: dict[Expr, Expr] = {}
+        """Each `reduction` node maps to the symbol of its component."""
+
+    def localise(self, formula: Expr) -> Expr:
+        """Return the formula with a component in place of each reduction. Equal reductions share one."""
+        reduction_nodes = leaves([formula], "reduction")
+        for reduction_node in reduction_nodes:
+            if reduction_node not in self._symbols:
+                self._add_component_for(reduction_node)
+        return substitute(formula, self._symbols) if reduction_nodes else formula
+
+    def _add_component_for(self, reduction_node: Expr) -> None:
+        variables = self.variables
+        reduction: Reduction = reduction_node.value
+        _require_solvable(reduction, variables.region)
+        reduction = replace(reduction, integrand=self.localise(reduction.integrand))
+        name = f"{reduction.kind}{len(self.reductions) + 1}"
+        self.reductions[len(variables.components)] = reduction
+        component = Component(name, Role.INTEGRAL, flat=variables.spatial_axes)
+        self._symbols[reduction_node] = variables.add_component(component)
+
+        # The frame records which terms were written as divergences, and must recognise them after the substitution.
+        frame = variables.scope.frame
         frame.divergences |= {
-            substitute(key, self._fields): substitute(flux, self._fields)
-            for key, flux in frame.divergences.items()
+            substitute(term, self._symbols): substitute(flux_node, self._symbols)
+            for term, flux_node in frame.divergences.items()
         }
 
-    def multipliers(
+    def add_multipliers(
         self, equations: Sequence[Expr], conditions: Sequence[Condition]
-    ) -> dict[int, tuple[int, int]]:
-        """One for each constraint that has nothing of its own to fix.
+    ) -> dict[int, Multiplier]:
+        """Add a Lagrange multiplier for each surplus constraint, and return them by the index of their component.
 
-        By its component: that constraint among the equations, and the field in whose equation it is a source.
+        The constraints that were written last get them, and each field's equation gets at most one.
         """
-        state, found = self.state, dict[int, tuple[int, int]]()
-        uniform = [index for index, each in enumerate(equations) if state.is_uniform(each)]
-        free = sum(each.flat == state.space and each.role is not Role.INTEGRAL for each in state.components)
-        surplus = (
-            len(uniform)
-            + sum(is_evolution(each, state.components, state.region.space_dim) for each in conditions)
-            - free
+        variables = self.variables
+        components = variables.components
+        region = variables.region
+        constraints = [
+            index for index, equation in enumerate(equations) if is_uniform(equation, components, region)
+        ]
+        evolution_count = sum(
+            is_evolution_equation(condition, components, region) for condition in conditions
         )
-        for index in reversed(uniform):
-            held = [
-                field
-                for field in self._integrated(equations[index])
-                if field not in dict(found.values()).values()
+        undetermined_count = sum(
+            component.flat == variables.spatial_axes and component.role is not Role.INTEGRAL
+            for component in components
+        )
+        surplus = len(constraints) + evolution_count - undetermined_count
+
+        multipliers: dict[int, Multiplier] = {}
+        for constraint in reversed(constraints):
+            occupied = {multiplier.field for multiplier in multipliers.values()}
+            available = [
+                index for index in self._fields_under(equations[constraint]) if index not in occupied
             ]
-            if len(found) < surplus and held:
-                state.add(Component(f"multiplier{len(found) + 1}", Role.MULTIPLIER, state.space))
-                found[len(state.components) - 1] = index, held[0]
-        return found
+            if available and len(multipliers) < surplus:
+                multipliers[len(components)] = Multiplier(constraint=constraint, field=available[0])
+                name = f"multiplier{len(multipliers)}"
+                variables.add_component(Component(name, Role.MULTIPLIER, flat=variables.spatial_axes))
+        return multipliers
 
-    def _integrated(self, formula: Expr) -> list[int]:
-        """The fields under the formula's integrals."""
-        found = []
-        for index in (each.value[0] for each in leaves([formula], "field")):
-            if index in self.by_component:
-                found += self._integrated(self.by_component[index].integrand)
-            elif not self.state.components[index].flat:
-                found.append(index)
-        return found
+    def _fields_under(self, formula: Expr) -> list[int]:
+        """Return the components that depend on all coordinates and stand in the formula or under its integrals."""
+        indices = []
+        for index in components_in([formula]):
+            if index in self.reductions:
+                indices += self._fields_under(self.reductions[index].integrand)
+            elif not self.variables.components[index].flat:
+                indices.append(index)
+        return indices
 
 
-def is_evolution(condition: Condition, components: Sequence[Component], time: int) -> bool:
-    """Whether a condition is the equation of a field of fewer coordinates: it holds that field's rate, at all times."""
-    if condition.residual is None or any(time in each.fixed for each in condition.place):
+def _require_solvable(reduction: Reduction, region: Region) -> None:
+    """Refuse a reduction that can be an output, but cannot stand in an equation or a condition."""
+    kind = reduction.kind
+    if kind in EXTREMES:
+        raise InputError(f"{kind} has no derivative to solve with, and stands only under 'outputs'")
+    inequalities = [inequality for clause in reduction.place for inequality in clause.tests]
+    place_moves = any(inequality.axes >> region.shape_dim for inequality in inequalities)
+    if reduction.fixed or place_moves:
+        raise InputError(f"in an equation or a condition, {kind} acts at the present instant alone")
+    if region.shape_dim > MOST_TILED:
+        raise InputError(
+            f"{kind} in an equation or a condition takes at most {MOST_TILED} spatial coordinates"
+        )
+    if region.shape_dim < region.space_dim or not region.shape_dim:
+        raise InputError(f"{kind} in an equation or a condition needs space, and no 'vary'")
+
+
+def is_evolution_equation(condition: Condition, components: Sequence[Component], region: Region) -> bool:
+    """Return whether a condition is the evolution equation of a field of fewer coordinates.
+
+    Such a condition holds at all times and contains that field's time derivative, as `A_t = c_x on x = 0` does.
+    """
+    time_axis = region.space_dim
+    if condition.residual is None or any(time_axis in clause.fixed for clause in condition.place):
         return False
-    keys = [each.value for each in leaves([condition.residual], "field")]
-    return any(components[index].flat and time in derivative for index, derivative in keys)
+    derivatives = (symbol.value for symbol in leaves([condition.residual], "field"))
+    return any(components[index].flat and time_axis in derivative for index, derivative in derivatives)

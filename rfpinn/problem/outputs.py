@@ -1,7 +1,8 @@
-"""The entries of `outputs`."""
+"""This module reads the section `outputs`: formulas that give one number for all of space, such as `maximum(T)`."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -10,36 +11,53 @@ from rfpinn.formula.calculus import without_fluxes
 from rfpinn.formula.expression import ZERO, Expr, leaves
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import as_formula
-from rfpinn.formula.tensors import elementwise, entries, shape_of
-from rfpinn.problem.state import State
+from rfpinn.formula.tensors import Value, elementwise, entries, shape_of
+from rfpinn.problem.components import is_uniform
+from rfpinn.problem.state import Variables
 
 
-def read_outputs(state: State, given: Any) -> dict[str, Expr]:
-    """A vector or a matrix gives one for each component. An output's name serves in later formulas, if it is free."""
-    reader, scope, found = state.reader, state.scope, {}
-    for key, entry in reader.named(given, "outputs").items():
-        name, parser = reader.new_name(key), Parser(as_formula(entry), scope)
-        start, value = parser.tokens.peek(), parser.sum()
-        if parser.tokens.peek().text in ("on", "at"):
-            raise parser.tokens.error(
-                parser.tokens.peek(), "the place stands inside the brackets, as in value(u at x = 1)"
-            )
-        parser.tokens.finish()
-        with parser.tokens.blaming(start):
-            parts = entries(elementwise("add", value, ZERO))
-        if not all(state.is_uniform(each) and not leaves([each], "delta") for each in parts):
-            reader.fail(
-                as_formula(entry),
-                "this changes from place to place; make it one number with integral, average, maximum, minimum or value",
-            )
-        directions = scope.frame.directions
-        labels = [
-            directions[:size] if size <= len(directions) else range(1, size + 1) for size in shape_of(value)
-        ]
-        for label, part in zip(product(*labels), parts, strict=True):
-            found[f"{name}[{', '.join(map(str, label))}]" if len(parts) > 1 else name] = without_fluxes(part)
-        if len(found) > limits.OUTPUTS:
+def read_outputs(variables: Variables, section: Any) -> dict[str, Expr]:
+    """Return the scalar outputs by name. A vector or a matrix gives one for each entry, such as `force[x]`.
+
+    Each output's name is declared for later formulas, unless it already has a meaning.
+    """
+    reader = variables.reader
+    scope = variables.scope
+    outputs = {}
+    for key, entry in reader.section(section, "outputs").items():
+        name = reader.valid_name(key)
+        value, scalars = _parse_output(as_formula(entry), variables)
+        labels = _entry_labels(name, shape_of(value), scope.frame.directions) if len(scalars) > 1 else [name]
+        for label, scalar in zip(labels, scalars, strict=True):
+            outputs[label] = without_fluxes(scalar)
+        if len(outputs) > limits.OUTPUTS:
             reader.fail(key, f"a problem is limited to {limits.OUTPUTS} outputs")
         if not scope.knows(name):
             scope.declared[name] = value
-    return found
+    return outputs
+
+
+def _parse_output(text: Any, variables: Variables) -> tuple[Value, list[Expr]]:
+    """Return the output's scalar, vector or matrix, and the entries of that in row-major order."""
+    parser = Parser(text, variables.scope)
+    tokens = parser.tokens
+    start = tokens.peek()
+    value = parser.sum()
+    if tokens.peek().text in ("on", "at"):
+        raise tokens.error(tokens.peek(), "the place stands inside the brackets, as in value(u at x = 1)")
+    tokens.finish()
+    with tokens.blaming(start):
+        scalars = entries(elementwise("add", value, ZERO))  # The addition refuses a comparison.
+    for scalar in scalars:
+        if not is_uniform(scalar, variables.components, variables.region) or leaves([scalar], "delta"):
+            variables.reader.fail(
+                text,
+                "this changes from place to place; make it one number with integral, average, maximum, minimum or value",
+            )
+    return value, scalars
+
+
+def _entry_labels(name: str, shape: Sequence[int], directions: Sequence[str]) -> list[str]:
+    """Label a tensor's entries by direction, as in `S[x, y]`, or by number from 1 if there are too few directions."""
+    subscripts = [directions[:size] if size <= len(directions) else range(1, size + 1) for size in shape]
+    return [f"{name}[{', '.join(map(str, subscript))}]" for subscript in product(*subscripts)]

@@ -1,11 +1,11 @@
-"""The immutable description of a problem."""
+"""This module defines `Problem`, the immutable, compiled form of a problem file."""
 
 from __future__ import annotations
 
 import copy
 import os
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -16,50 +16,103 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.display import as_html, as_text
 from rfpinn.errors import InputError, suggestion
-from rfpinn.formula.calculus import without_fluxes
 from rfpinn.formula.complex_parts import parts
-from rfpinn.formula.expression import ZERO, Expr, bounded, leaves
-from rfpinn.formula.grammar import parse_formula
+from rfpinn.formula.expression import ZERO, Expr, bounded
+from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import as_formula, plain
 from rfpinn.formula.tensors import scalar
-from rfpinn.problem.declarations import declare
+from rfpinn.geometry.region import Region
+from rfpinn.problem.components import Component
+from rfpinn.problem.conditions import Condition, residuals_of
+from rfpinn.problem.coordinate_systems import coordinate_name_warnings
+from rfpinn.problem.declarations import declare_names
 from rfpinn.problem.document import read_document
-from rfpinn.problem.laws import Laws
-from rfpinn.problem.materials import Materials, materials_of
-from rfpinn.problem.observations import column_name, read_observations
+from rfpinn.problem.equation_system import EquationSystem
+from rfpinn.problem.field_formulas import read_field_formulas
+from rfpinn.problem.materials import Materials, find_materials
+from rfpinn.problem.nonlocal_terms import Multiplier
+from rfpinn.problem.observations import Observations, read_observations
 from rfpinn.problem.outputs import read_outputs
-from rfpinn.problem.reader import Reader
-from rfpinn.problem.soundness import require_counts, require_finite, require_linear_eigenproblem
-from rfpinn.problem.state import Role, Traits
-from rfpinn.problem.systems import doubtful_names
+from rfpinn.problem.places import Clause
+from rfpinn.problem.reader import Reader, as_list
+from rfpinn.problem.reductions import Reduction
+from rfpinn.problem.sources import PointSource
+from rfpinn.problem.state import Eigenvalues, Traits, Variables
+from rfpinn.problem.unknown_functions import UnknownFunction
+from rfpinn.problem.validation import require_determined, require_finite_data, require_linear_eigenproblem
 
 KEYS = (
-    "dim",
-    "domain",
-    "coordinates",
-    "shapes",
-    "geometry",
-    "fields",
-    "parameters",
-    "vary",
-    "tables",
-    "unknowns",
-    "eigenvalues",
-    "define",
-    "equations",
-    "conditions",
-    "observations",
-    "outputs",
-    "guess",
-    "exact",
-)
+    "dim", "domain", "coordinates", "shapes", "geometry", "fields", "parameters", "vary", "tables", "unknowns",
+    "eigenvalues", "define", "equations", "conditions", "observations", "outputs", "guess", "exact",
+)  # fmt: skip
+"""These are the keys of a problem file, and the arguments of `Problem`."""
+
+_MAX_DESCRIBED_COORDINATES = 6
+"""A message shows at most this many coordinates of a point."""
+
+_MAX_LISTED_RANGES = 5
+"""A summary abbreviates the domain if it has more coordinates than this."""
 
 
 class Problem:
-    """Equations, conditions and a geometry. The arguments are the keys of a problem file.
+    """A Problem is a set of equations and conditions on a region. Its arguments are the keys of a problem file.
 
-    The public attributes are `coordinates`, `fields`, `parameters`, `unknowns` and `warnings`.
+    Constructing one parses and checks everything, and raises `InputError` for a mistake. It is then immutable.
+    The attributes `coordinates`, `fields`, `parameters`, `unknowns` and `warnings` are public. The others are
+    for the solvers, and their formulas are in the user's coordinates and units.
     """
+
+    coordinates: tuple[str, ...]
+    """The coordinates' names are in the order of the axes: space, then varied parameters, and time last."""
+    fields: tuple[str, ...]
+    """These are the names of the functions that are solved for."""
+    parameters: Mapping[str, Any]
+    """Each parameter maps to its real or complex value. Those that are varied, or depend on one that is, are absent."""
+    unknowns: Mapping[str, float]
+    """Each unknown constant maps to its initial guess."""
+    warnings: tuple[str, ...]
+    """These messages tell of entries that were accepted, but may not mean what was intended."""
+
+    region: Region
+    """The equations hold on this product of the geometry, the varied parameters' ranges and the time span."""
+    scope: Scope
+    """The scope gives every name its meaning, so that further formulas can be parsed."""
+    components: tuple[Component, ...]
+    """A solver finds these real functions: the parts of the fields, then constrained constants, integrals and multipliers."""
+    component_names: tuple[str, ...]
+    fitted: Mapping[str, float]
+    """A solver finds these real constants, which map to their initial guesses in the order of the `unknown` nodes.
+    They are the eigenvalue, or else the unknown constants and the coefficients of the unknown functions."""
+    functions: tuple[UnknownFunction, ...]
+    """An inverse problem recovers these unknown functions."""
+    eigenvalues: Eigenvalues | None
+    """This says which eigenvalues are wanted, and is None unless the problem is an eigenproblem."""
+
+    equations: tuple[Expr, ...]
+    """These real, scalar residuals vanish in the region, apart from the point sources and the multipliers."""
+    equation_texts: tuple[str, ...]
+    """Each residual in `equations` came from this line."""
+    written_count: int
+    """The first this many `equations` are the user's, including the conditions that need no place.
+    The others, such as A_x = 0, keep a field of fewer coordinates constant along the remaining ones."""
+    conditions: tuple[Condition, ...]
+    """These are the user's conditions that have a place, followed by any regularity conditions on the axis r = 0."""
+    named_places: list[Clause]
+    """Conditions claim these parts of the boundary, so the place `rest` excludes them."""
+    sources: list[PointSource]
+    """These terms with a delta in space belong to the equations, but have been split off their residuals."""
+    integrals: dict[int, Reduction]
+    """The index of each component that stands for an `integral`, `average` or `value` maps to its definition."""
+    multipliers: dict[int, Multiplier]
+    """The index of each component that is a Lagrange multiplier maps to its constraint and its field."""
+
+    guess: dict[int, Expr]
+    """A component's index maps to the formula from which a nonlinear solve starts, if the user gave one."""
+    exact: dict[int, Expr]
+    """A component's index maps to its known solution, if the user gave one. This serves for scoring only."""
+    observations: Observations | None
+    outputs: dict[str, Expr]
+    """The name of each scalar to report maps to its formula, which may contain `reduction` nodes."""
 
     def __init__(
         self,
@@ -83,11 +136,12 @@ class Problem:
         eigenvalues: Mapping[str, float | str] | None = None,
         outputs: Mapping[str, str] | None = None,
     ) -> None:
-        given = locals()
-        self._build(
-            plain({key: dict(given[key]) if isinstance(given[key], Mapping) else given[key] for key in KEYS}),
-            Path(),
-        )
+        arguments = locals()
+        spec = {}
+        for key in KEYS:
+            value = arguments[key]
+            spec[key] = plain(dict(value) if isinstance(value, Mapping) else value)
+        self._compile(spec, folder=Path())
 
     @classmethod
     def from_file(
@@ -97,201 +151,206 @@ class Problem:
         parameters: Mapping[str, float | str] | None = None,
         dim: int | None = None,
     ) -> Problem:
-        """Read a problem file, with other values for some of its parameters or for its `dim`."""
+        """Read a problem file, optionally with other values for some of its parameters or for its `dim`."""
         spec = read_document(Path(path))
+        declared = spec["parameters"] if isinstance(spec.get("parameters"), dict) else {}
         for name, value in (parameters or {}).items():
-            known = spec.get("parameters")
-            if not isinstance(known, dict) or name not in known:
-                raise InputError(
-                    f"{path} has no parameter '{name}'{suggestion(name, known if isinstance(known, dict) else ())}"
-                )
-            known[name] = plain(value)
+            if name not in declared:
+                raise InputError(f"{path} has no parameter '{name}'{suggestion(name, declared)}")
+            declared[name] = plain(value)
         return from_spec(spec, Path(path).parent, dim)
 
-    def _build(self, spec: dict[str, Any], folder: Path, traits: Traits | None = None) -> None:
+    def _compile(self, spec: dict[str, Any], folder: Path, traits: Traits | None = None) -> None:
+        """Set all attributes from the spec, and freeze the problem."""
         Reader(folder).mapping(spec, KEYS, required=("domain", "fields", "equations"))
         with bounded():
-            state = declare(spec, folder, traits)
-            reader, laws = state.reader, Laws(state, spec)
-            self.region, self.scope = state.region, state.scope
-            self.coordinates, self.fields = tuple(self.scope.coordinates), tuple(state.fields)
-            self.unknowns = MappingProxyType(state.constants)
-            self.parameters = MappingProxyType(
-                self._constants(map(reader.new_name, spec.get("parameters") or ()))
-            )
-
-            self.components = tuple(state.components)
-            """What a solver takes for fields: the parts of the user's, and those that integrals add."""
-            self.component_names = tuple(each.name for each in self.components)
-            self.fitted = MappingProxyType(state.fitted)
-            """What a solver takes for unknown constants, with first guesses."""
-            self.functions, self.eigenvalues = tuple(state.functions), state.eigenvalues
-            self.equations, self.equation_texts = tuple(laws.equations), tuple(laws.texts)
-            self.written_count, self.conditions, self.named_places = (
-                len(laws.written),
-                laws.conditions,
-                laws.named,
-            )
-            self.sources, self.integrals, self.multipliers = laws.sources, laws.integrals, laws.multipliers
-            self.exact = self._by_component(reader, spec.get("exact"), "exact")
-            self.guess = self._by_component(reader, spec.get("guess"), "guess")
-            self.observations = self._observations(reader, spec.get("observations"))
-            require_counts(state, laws, spec)
-            require_finite(state, laws, self.guess, self.describe)
+            variables = declare_names(spec, folder, traits)
+            system = EquationSystem(variables, spec)
+            self._store_variables(variables, spec)
+            self._store_system(system)
+            self.exact = read_field_formulas(variables, spec.get("exact"), "exact")
+            self.guess = read_field_formulas(variables, spec.get("guess"), "guess")
+            self.observations = read_observations(variables, spec.get("observations"), self.describe)
+            require_determined(variables, system, spec)
+            require_finite_data(variables, system, self.guess, self.describe)
+            # Traits are given only when a problem that has passed this check is compiled for complex modes.
             if self.eigenvalues is not None and traits is None:
-                require_linear_eigenproblem(state, laws, spec)
-            self.outputs = read_outputs(state, spec.get("outputs"))
-        self.warnings = (*reader.warnings, *doubtful_names(self.scope, spec.get("coordinates") is not None))
-        self._spec = plain({key: value for key, value in spec.items() if value is not None})
-        for key, entries in reader.written.items():
-            self._spec[key] = self._spec[key] | plain(entries) if key != "observations" else entries
-        self._frozen = True
+                require_linear_eigenproblem(variables, system, spec)
+            self.outputs = read_outputs(variables, spec.get("outputs"))
+        name_warnings = coordinate_name_warnings(
+            self.scope, is_system_given=spec.get("coordinates") is not None
+        )
+        self.warnings = (*variables.reader.warnings, *name_warnings)
+        self._spec = _self_contained(spec, variables.reader.resolved_entries)
+        self._is_frozen = True
 
-    def _constants(self, names: Iterable[str]) -> dict[str, Any]:
-        """Those that are numbers, and not formulas of a varied parameter."""
-        found = {}
-        for name in names:
+    def _store_variables(self, variables: Variables, spec: Mapping[str, Any]) -> None:
+        self.region = variables.region
+        self.scope = variables.scope
+        self.coordinates = tuple(variables.scope.coordinates)
+        self.fields = tuple(variables.field_names)
+        self.unknowns = MappingProxyType(variables.unknown_constants)
+        self.components = tuple(variables.components)
+        self.component_names = tuple(component.name for component in self.components)
+        self.fitted = MappingProxyType(variables.fitted_constants)
+        self.functions = tuple(variables.unknown_functions)
+        self.eigenvalues = variables.eigenvalue_request
+
+        values = {}
+        for name in map(variables.reader.valid_name, spec.get("parameters") or ()):
             real, imaginary = parts(self.formula_of(name))
             if real.op == imaginary.op == "const":
-                found[name] = real.value if imaginary is ZERO else complex(real.value, imaginary.value)
-        return found
+                values[name] = real.value if imaginary is ZERO else complex(real.value, imaginary.value)
+        self.parameters = MappingProxyType(values)
 
-    def formula_of(self, name: str) -> Expr:
-        return scalar(self.scope.declared[name])
+    def _store_system(self, system: EquationSystem) -> None:
+        self.equations = tuple(system.equations)
+        self.equation_texts = tuple(system.equation_texts)
+        self.written_count = len(system.user_equations)
+        self.conditions = system.conditions
+        self.named_places = system.claimed_boundary
+        self.sources = system.point_sources
+        self.integrals = system.integrals
+        self.multipliers = system.multipliers
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if getattr(self, "_frozen", False):
+        if getattr(self, "_is_frozen", False):
             raise AttributeError("a Problem is immutable; build another from to_dict()")
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the spec alone. Unpickling compiles it again."""
         return from_spec, (self._spec,)
 
     def to_dict(self) -> dict[str, Any]:
-        """The arguments that build this problem again, with every table written out."""
+        """Return the arguments that build this problem again, with the contents of every table file written out."""
         return copy.deepcopy(self._spec)
 
-    def _by_component(self, reader: Reader, entry: Any, what: str) -> dict[int, Expr]:
-        found: dict[int, Expr] = {}
-        for key, text in reader.named(entry, what).items():
-            name = reader.new_name(key)
-            if name not in self.fields:
-                reader.fail(key, f"'{key}' under '{what}' is not a field{suggestion(key, self.fields)}")
-            formula = without_fluxes(parse_formula(text, self.scope))
-            if formula.has_state or leaves([formula], "normal"):
-                reader.fail(text, f"'{what}' may depend on the coordinates and parameters only")
-            own = leaves([self.formula_of(name)], "field")
-            if len(own) == 1 and parts(formula)[1] is not ZERO:
-                reader.fail(text, f"this is complex, but no equation or condition makes {name} so")
-            found |= {symbol.value[0]: part for symbol, part in zip(own, parts(formula), strict=False)}
-        return found
-
-    def _observations(self, reader: Reader, entry: Any) -> tuple[Array, Array] | None:
-        """The points, and a value or NaN for each component at each."""
-        if entry is None:
-            return None
-        names = [column_name(each.name) for each in self.components if each.role is Role.FIELD]
-        points, values = read_observations(reader, entry, names, self.region, self.describe)
-        columns = zip([*self.coordinates, *names], np.hstack([points, values]).T.tolist(), strict=True)
-        reader.written["observations"] = {
-            name: [None if np.isnan(x) else x for x in each] for name, each in columns
-        }
-        return points, np.pad(
-            values, ((0, 0), (0, len(self.components) - len(names))), constant_values=np.nan
-        )
+    def formula_of(self, name: str) -> Expr:
+        """Return the formula that a declared scalar name stands for."""
+        return scalar(self.scope.declared[name])
 
     @cached_property
     def formulas(self) -> list[Expr]:
-        """The residuals of all equations and conditions."""
-        return [*self.equations, *(each.residual for each in self.conditions if each.residual is not None)]
+        """These are the residuals of all equations and conditions."""
+        return [*self.equations, *residuals_of(self.conditions)]
 
     @cached_property
     def materials(self) -> Materials | None:
-        order = max(len(each.value[1]) for each in leaves(map(without_fluxes, self.equations), "field"))
-        return materials_of(self.equations, self.region, order)
+        """Curved or slanted jumps in the equations divide the region into these materials, if there are several."""
+        return find_materials(self.equations, self.region)
 
     @cached_property
     def for_complex_modes(self) -> Problem:
-        """The same text, in which the fields and the eigenvalue have two parts each."""
+        """This is the same eigenproblem, compiled with a real and an imaginary part for each field and the eigenvalue."""
         problem = Problem.__new__(Problem)
-        problem._build(self._spec, Path(), Traits(is_complex=True, has_complex_eigenvalue=True))
+        problem._compile(self._spec, Path(), Traits(is_complex=True, has_complex_eigenvalue=True))
         return problem
 
     @cached_property
     def shown(self) -> tuple[str, ...]:
-        """What is evaluated by default: the fields, and the unknown functions."""
-        return *self.fields, *(each.name for each in self.functions)
+        """A solution evaluates these names by default: the fields, and then the unknown functions."""
+        return *self.fields, *(function.name for function in self.functions)
 
     def describe(self, point: Array) -> str:
-        """A point in words, such as 'x = 0.5, t = 1'."""
-        scale = (self.region.hi - self.region.lo) / 1e6
-        shown = [
-            f"{name} = {round(value / unit) * unit if np.isfinite(value) else value:.6g}"
-            for name, value, unit in zip(self.coordinates[:6], point, scale, strict=False)
-        ]
-        return ", ".join(shown) + (", ..." if len(point) > 6 else "")
+        """Return text such as 'x = 0.5, t = 1' for a point of shape (coordinates,), to a millionth of each range."""
+        resolutions = (self.region.hi - self.region.lo) / 1e6
+        names = self.coordinates[:_MAX_DESCRIBED_COORDINATES]
+        texts = []
+        for name, value, resolution in zip(names, point, resolutions, strict=False):
+            rounded = round(value / resolution) * resolution if np.isfinite(value) else value
+            texts.append(f"{name} = {rounded:.6g}")
+        if len(point) > _MAX_DESCRIBED_COORDINATES:
+            texts.append("...")
+        return ", ".join(texts)
 
     def __str__(self) -> str:
-        """The problem as it was understood."""
-        return as_text(self._lines())
+        """Return a summary of the problem as it was understood."""
+        return as_text(self._summary())
 
     def __repr__(self) -> str:
-        equations = "; ".join(dict.fromkeys(self.equation_texts[: self.written_count]))
-        return (
-            f"<Problem for {', '.join(self.fields)}: {textwrap.shorten(equations, 70, placeholder=' ...')}>"
-        )
+        equations = textwrap.shorten("; ".join(self._equation_lines()), width=70, placeholder=" ...")
+        return f"<Problem for {', '.join(self.fields)}: {equations}>"
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return as_html(self._lines())
+        return as_html(self._summary())
 
-    def _lines(self) -> list[tuple[str, str]]:
-        region, names = self.region, self.coordinates
-        ranges = [
-            f"{name} in [{lo:g}, {hi:g}]" for name, lo, hi in zip(names, region.lo, region.hi, strict=True)
+    def _equation_lines(self) -> list[str]:
+        return list(dict.fromkeys(self.equation_texts[: self.written_count]))
+
+    def _summary(self) -> list[tuple[str, str]]:
+        """Return the rows of the summary, each a label and a text."""
+        rows = [*self._region_rows(), *self._declaration_rows()]
+        rows += [("equation", text) for text in self._equation_lines()]
+        rows += [
+            ("condition", text) for text in dict.fromkeys(condition.text for condition in self.conditions)
         ]
-        if len(ranges) > 5:
-            ranges = [ranges[0], "...", *ranges[region.space_dim - 1 :]]
-        lines = [("domain", ", ".join(ranges))]
-        lines += [(key, self._spec[key]) for key in ("coordinates", "geometry") if key in self._spec]
-        lines += [("vary", ", ".join(self._spec["vary"]))] if self._spec.get("vary") else []
-        complexity = "" if self.components[0].partner is None else " (complex)"
-        lines += [("fields", ", ".join(Reader.listed(self._spec["fields"])) + complexity)]
-        for label, values in (("parameters", self.parameters), ("unknowns", self.unknowns)):
-            lines += (
-                [(label, ", ".join(f"{name} = {value:.6g}" for name, value in values.items()))]
-                if values
-                else []
-            )
-        lines += [
-            ("define", f"{name} = {as_formula(text)}") for name, text in self._spec.get("define", {}).items()
-        ]
-        lines += [("unknown", f"{each.name}, a function of degree {each.degree}") for each in self.functions]
-        lines += [
-            ("table", f"{name}, {len(each['rows'])} rows, {each['interpolation']}")
-            for name, each in self._spec.get("tables", {}).items()
-        ]
-        if wanted := self.eigenvalues:
-            lines += [("eigenvalues", f"the {wanted.count} of {wanted.name} nearest to {wanted.near:g}")]
-        lines += [("equation", text) for text in dict.fromkeys(self.equation_texts[: self.written_count])]
-        lines += [("condition", text) for text in dict.fromkeys(each.text for each in self.conditions)]
-        lines += [
-            ("output", f"{name} = {as_formula(text)}") for name, text in self._spec.get("outputs", {}).items()
-        ]
+        for name, entry in self._spec.get("outputs", {}).items():
+            rows.append(("output", f"{name} = {as_formula(entry)}"))
         if self.observations is not None:
-            lines += [("observed", f"{np.isfinite(self.observations[1]).sum()} values")]
-        return lines
+            rows.append(("observed", f"{np.isfinite(self.observations.values).sum()} values"))
+        return rows
+
+    def _region_rows(self) -> Iterator[tuple[str, str]]:
+        region = self.region
+        ranges = [
+            f"{name} in [{lo:g}, {hi:g}]"
+            for name, lo, hi in zip(self.coordinates, region.lo, region.hi, strict=True)
+        ]
+        if len(ranges) > _MAX_LISTED_RANGES:
+            ranges = [ranges[0], "...", *ranges[region.space_dim - 1 :]]
+        yield "domain", ", ".join(ranges)
+        for key in ("coordinates", "geometry"):
+            if key in self._spec:
+                yield key, self._spec[key]
+        if self._spec.get("vary"):
+            yield "vary", ", ".join(self._spec["vary"])
+
+    def _declaration_rows(self) -> Iterator[tuple[str, str]]:
+        is_complex = self.components[0].partner is not None
+        yield "fields", ", ".join(as_list(self._spec["fields"])) + (" (complex)" if is_complex else "")
+        for label, values in (("parameters", self.parameters), ("unknowns", self.unknowns)):
+            if values:
+                yield label, ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+        for name, entry in self._spec.get("define", {}).items():
+            yield "define", f"{name} = {as_formula(entry)}"
+        for function in self.functions:
+            yield "unknown", f"{function.name}, a function of degree {function.degree}"
+        for name, table in self._spec.get("tables", {}).items():
+            yield "table", f"{name}, {len(table['rows'])} rows, {table['interpolation']}"
+        if request := self.eigenvalues:
+            yield "eigenvalues", f"the {request.count} of {request.name} nearest to {request.near:g}"
 
 
 def from_spec(spec: Mapping[str, Any], folder: Path = Path(), dim: int | None = None) -> Problem:
-    """Build from a file's entries, whose texts may know their lines. Paths are relative to `folder`."""
-    scalable = spec.get("dim") is not None
+    """Build a problem from the mapping of a problem file, whose paths are relative to `folder`.
+
+    Unlike `Problem(**spec)`, this keeps the line numbers of texts from `read_document` for error messages.
+    `dim` replaces the spec's own. If the spec has none, `dim` must equal the number of spatial coordinates.
+    """
+    spec = dict(spec)
+    if dim is not None and spec.get("dim") is not None:
+        spec["dim"] = dim
     problem = Problem.__new__(Problem)
-    problem._build(dict(spec) | ({"dim": dim} if scalable and dim is not None else {}), folder)
+    problem._compile(spec, folder)
     if dim is not None and dim != problem.region.shape_dim:
         raise InputError(
             f"dim={dim} does not fit this problem, whose dimension is fixed at {problem.region.shape_dim}"
         )
     return problem
+
+
+def _self_contained(
+    spec: Mapping[str, Any], resolved_entries: Mapping[str, dict[str, Any]]
+) -> dict[str, Any]:
+    """Return the spec in built-in types, with the resolved entries in place of those that name files."""
+    result = plain({key: value for key, value in spec.items() if value is not None})
+    for key, entries in resolved_entries.items():
+        if key == "observations":  # The whole section is replaced, and is in built-in types already.
+            result[key] = entries
+        else:
+            result[key] |= plain(entries)
+    return result

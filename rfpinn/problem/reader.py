@@ -1,65 +1,98 @@
-"""Reading the declarations of a problem: its names, constants and coordinates."""
+"""This module checks single entries of a problem file and converts them to numbers, names and tables."""
 
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.errors import InputError, suggestion
-from rfpinn.formula import limits
+from rfpinn.errors import suggestion
 from rfpinn.formula.complex_parts import parts
-from rfpinn.formula.expression import ZERO, Expr, const, coord
+from rfpinn.formula.expression import ZERO
 from rfpinn.formula.grammar import KEYWORDS, parse_formula
 from rfpinn.formula.leibniz import operand_at
-from rfpinn.formula.scope import NO_INFINITY, Scope
+from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import fault
 from rfpinn.formula.tensors import Value
 from rfpinn.formula.tokens import NAME, Tokens, normal_name
-from rfpinn.problem.places import MOVING_BOUNDARY
 from rfpinn.tables.outlines import read_outline
 from rfpinn.tables.table import TableFile
 
-TIME = "t"
+_MIN_RELATIVE_LENGTH = 1e-11
+"""A range must be at least this long relative to its distance from zero, or float64 has too few points in it."""
+
+_MIN_LENGTH = 1e-30
+"""A range must be longer than this. Derivatives scale with powers of its length, which must stay within float64."""
+
+_MAX_LENGTH = 1e30
+"""A range must be shorter than this, for the same reason."""
+
+_MAX_NAME_LENGTH = 100
+"""A name has at most this many characters."""
+
+
+def as_list(entry: Any) -> list[Any]:
+    """Return the items of an entry that may be a list, a single item, or missing."""
+    if entry is None:
+        return []
+    return entry if isinstance(entry, list) else [entry]
 
 
 class Reader:
-    """Fills a scope from a problem's entries, checking each as it is read."""
+    """A Reader converts the entries of one problem, and collects the names and warnings that they give rise to.
+
+    Every method refuses a bad entry with an `InputError` that points at its line. The `read(entry, reader)`
+    function of a shape uses `names`, `ranges`, `number`, `numbers`, `interval`, `mapping`, `rows` and `fail`.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.scope = folder, Scope()
+        self.folder = folder
+        """Paths in the problem are relative to this folder."""
+        self.scope = Scope()
+        """The scope holds the names declared so far."""
         self.names: list[str] = []
+        """These are the names of the spatial coordinates, without time and the varied parameters."""
         self.ranges: list[tuple[float, float]] = []
+        """Each spatial coordinate has this range under `domain`."""
+        self.varied_parameters: dict[str, Any] = {}
+        """Each name under `vary` maps to the entry for its range."""
         self.warnings: list[str] = []
-        self.written: dict[str, dict[str, Any]] = {}
-        """By key and name, entries with their files and defaults written out, which a saved problem keeps."""
-        self.varied: dict[str, Any] = {}
+        self.resolved_entries: dict[str, dict[str, Any]] = {}
+        """These entries, by section and name, have their files and defaults written out.
+        They replace the user's in a saved problem, which then needs no other file."""
 
     def fail(self, entry: Any, message: str) -> NoReturn:
+        """Raise an `InputError` that shows the message and marks the entry."""
         raise fault(entry, message, length=len(entry) if isinstance(entry, str) else 1)
 
     def number(self, entry: Any) -> float:
-        value = parse_formula(entry, self.scope)
-        if value.is_complex:
-            value = self._real(entry, value)
-        if value.op != "const":
-            varied = "varied parameter, " if self.varied else ""
+        """Return the value of a real, constant formula such as `2*pi`."""
+        formula = parse_formula(entry, self.scope)
+        if formula.is_complex:
+            formula, imaginary = parts(formula)
+            if imaginary is not ZERO:
+                self.fail(entry, "expected a real number, but this is complex")
+        if formula.op != "const":
+            varied = "varied parameter, " if self.varied_parameters else ""
             self.fail(
                 entry, f"expected a constant, but this depends on a {varied}coordinate, field or unknown"
             )
-        return float(value.value)
+        return float(formula.value)
 
-    def _real(self, entry: Any, value: Expr) -> Expr:
-        real, imaginary = parts(value)
-        if imaginary is not ZERO:
-            self.fail(entry, "expected a real number, but this is complex")
-        return real
+    def positive_integer(self, entry: Any, key: str, maximum: int) -> int:
+        """Return a whole number from 1 to `maximum`. The key names it in the error message."""
+        value = self.number(entry)
+        if value != int(value) or not 1 <= value <= maximum:
+            self.fail(entry, f"{key} must be a whole number from 1 to {maximum}, not {value:g}")
+        return int(value)
 
     def numbers(self, entry: Any, count: int) -> list[float]:
+        """Return a list of exactly `count` numbers. A single number needs no brackets."""
         if count == 1 and not isinstance(entry, list):
             entry = [entry]
         if not isinstance(entry, list) or len(entry) != count:
@@ -67,10 +100,12 @@ class Reader:
         return [self.number(item) for item in entry]
 
     def interval(self, entry: Any) -> tuple[float, float]:
+        """Return the ends of a range `[lo, hi]` that double precision can resolve."""
         lo, hi = self.numbers(entry, 2)
         if lo >= hi:
             self.fail(entry, f"the range [{lo:g}, {hi:g}] is {'reversed' if lo > hi else 'empty'}")
-        if hi - lo < 1e-11 * max(abs(lo), abs(hi)) or not 1e-30 < hi - lo < 1e30:
+        length = hi - lo
+        if length < _MIN_RELATIVE_LENGTH * max(abs(lo), abs(hi)) or not _MIN_LENGTH < length < _MAX_LENGTH:
             self.fail(
                 entry,
                 f"the range [{lo!r}, {hi!r}] cannot be resolved in double precision; shift or rescale it",
@@ -78,35 +113,36 @@ class Reader:
         return lo, hi
 
     def mapping(self, entry: Any, keys: Sequence[str], required: Sequence[str] = ()) -> Mapping[str, Any]:
-        listed = ", ".join(keys[:20])
+        """Return a mapping that has no keys but `keys`, and a value for each of the required ones."""
+        known = ", ".join(keys[:20])
         if not isinstance(entry, dict):
-            self.fail(entry, f"expected a mapping with the keys {listed}")
+            self.fail(entry, f"expected a mapping with the keys {known}")
         for key in entry:
             if key not in keys:
-                self.fail(key, f"unknown key '{key}' (known: {listed}){suggestion(str(key), keys)}")
+                self.fail(key, f"unknown key '{key}' (known: {known}){suggestion(str(key), keys)}")
         for key in required:
             if entry.get(key) is None:
                 self.fail(entry, f"the key '{key}' is missing")
         return entry
 
-    def named(self, entry: Any, what: str) -> dict[str, Any]:
-        """A section that maps names of the user's choice to values."""
-        if not isinstance(entry, dict | None):
-            self.fail(entry, f"'{what}' must map names to values, as in {{a: 1}}")
-        for key, value in (entry or {}).items():
+    def section(self, entry: Any, title: str) -> dict[str, Any]:
+        """Return a section such as `parameters`, whose keys the user chooses. A missing section is empty."""
+        if entry is None:
+            return {}
+        if not isinstance(entry, dict):
+            self.fail(entry, f"'{title}' must map names to values, as in {{a: 1}}")
+        for key, value in entry.items():
             if value is None:
                 self.fail(
                     key,
                     f"'{key}' has no value; write 'name: value', with a space after the colon and a point for decimals",
                 )
-        return entry or {}
+        return entry
 
-    @staticmethod
-    def listed(entry: Any) -> list[Any]:
-        return [] if entry is None else entry if isinstance(entry, list) else [entry]
-
-    def new_name(self, entry: Any) -> str:
-        if not isinstance(entry, str) or not NAME.fullmatch(entry) or entry in KEYWORDS or len(entry) > 100:
+    def valid_name(self, entry: Any) -> str:
+        """Return the entry as a name, in Unicode's normal form."""
+        is_identifier = isinstance(entry, str) and NAME.fullmatch(entry)
+        if not is_identifier or entry in KEYWORDS or len(entry) > _MAX_NAME_LENGTH:
             self.fail(
                 entry,
                 f"'{str(entry)[:40]}' cannot be a name: use letters, digits and _, and none of {', '.join(KEYWORDS)}",
@@ -114,121 +150,69 @@ class Reader:
         return normal_name(entry)
 
     def declare(self, entry: Any, value: Value) -> str:
-        name = self.new_name(entry)
+        """Bind a new name to a value in the scope, and return the name."""
+        name = self.valid_name(entry)
         if name in self.scope.declared or name in self.scope.tables:
             self.fail(entry, f"the name '{name}' is declared twice")
         self.scope.declared[name] = value
         return name
 
-    def in_order(self, entries: Mapping[str, Any]) -> list[str]:
-        """The keys, each after those that its formula names."""
-        keys = {self.new_name(key): key for key in entries}
-        if len(keys) < len(entries):
-            self.fail(entries, "two names here differ only in how their letters are encoded")
-        needs = {
-            key: [keys[name] for name in self._names_in(value, keys) if name in keys]
-            for key, value in entries.items()
-        }
+    def dependency_order(self, formulas: Mapping[str, Any]) -> list[str]:
+        """Return the keys sorted topologically, so that each follows the keys that its formula uses."""
+        key_of_name = {self.valid_name(key): key for key in formulas}
+        if len(key_of_name) < len(formulas):
+            self.fail(formulas, "two names here differ only in how their letters are encoded")
+        dependencies = {}
+        for key, formula in formulas.items():
+            used = self.names_used(formula, undeclared=key_of_name)
+            dependencies[key] = [key_of_name[name] for name in used if name in key_of_name]
         try:
-            return list(graphlib.TopologicalSorter(needs).static_order())
+            return list(graphlib.TopologicalSorter(dependencies).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
             self.fail(cycle[0], f"circular definition: {' -> '.join(cycle[:12])}")
 
-    def _names_in(self, entry: Any, coming: Container[str]) -> Iterator[str | None]:
-        tokens = Tokens(entry)
-        for token, following in zip(tokens.items, tokens.items[1:], strict=False):
-            if token.text in coming or token.text in self.scope.declared:
-                yield token.text if following.text != "(" else None
-            else:
-                yield operand_at(tokens.source, token.start) or token.text.removeprefix("Δ")
+    def names_used(self, formula: Any, undeclared: Container[str] = ()) -> list[str]:
+        """Return a list that includes every name whose value a formula uses, without parsing the formula.
 
-    def _range(self, entry: Any) -> tuple[float, float]:
-        for end in entry if isinstance(entry, list) else ():
-            if isinstance(end, str) and TIME not in self.scope.declared and TIME in self._names_in(end, ()):
-                self.fail(end, f"a range cannot change in time; {MOVING_BOUNDARY}")
-            if isinstance(end, float) and np.isinf(end) or str(end).lstrip("+-").casefold() == ".inf":
-                self.fail(entry, f"this range has no end{NO_INFINITY}")
-        return self.interval(entry)
-
-    def constants(self, spec: Mapping[str, Any]) -> int | None:
-        """Declare `dim` and the parameters, of which those under `vary` are coordinates; return `dim`."""
-        dim = None
-        if spec.get("dim") is not None:
-            value = self.number(spec["dim"])
-            if value != int(value) or not 1 <= value <= limits.DIMENSION:
-                self.fail(
-                    spec["dim"], f"dim must be a whole number from 1 to {limits.DIMENSION}, not {value:g}"
-                )
-            dim = int(value)
-            self.declare("dim", const(dim))
-        self.varied = self.named(spec.get("vary"), "vary")
-        first = dim or sum(key != TIME for key in self.named(spec["domain"], "domain"))
-        for axis, key in enumerate(self.varied, first):
-            if key == TIME:
-                self.fail(key, "t is time; give the parameter another name")
-            self.declare(key, coord(axis))
-        given = self.named(spec.get("parameters"), "parameters")
-        parameters = {key: entry for key, entry in given.items() if key not in self.varied}
-        for key in self.in_order(parameters):
-            try:
-                self.declare(key, parse_formula(parameters[key], self.scope))
-            except InputError as error:
-                head, _, place = str(error).partition("\n")
-                if "unknown name" not in head or "did you mean" in head:
-                    raise
-                raise InputError(
-                    f"{head}; a parameter is constant, and formulas of coordinates go under 'define'\n{place}"
-                ) from None
-        return dim
-
-    def coordinates(self, spec: Mapping[str, Any], dim: int | None) -> tuple[float, float] | None:
-        """Declare them, and return the span of time."""
-        domain = self.named(spec["domain"], "domain")
-        ranges = {key: self._range(value) for key, value in domain.items()}
-        space = [key for key in ranges if key != TIME]
-        if not ranges or len(ranges) > limits.DIMENSION:
-            self.fail(domain, f"the domain needs from 1 to {limits.DIMENSION} coordinates")
-        if dim is not None:
-            if len(space) != 1:
-                self.fail(spec["dim"], "with dim, the domain has one spatial range, as in {x: [0, 1]}")
-            self.declare(space[0], [coord(axis) for axis in range(dim)])
-            ranges |= {f"{space[0]}{axis + 1}": ranges[space[0]] for axis in range(dim)}
-            space = [f"{space[0]}{axis + 1}" for axis in range(dim)]
-        self.names = [self.declare(key, coord(axis)) for axis, key in enumerate(space)]
-        self.ranges = [ranges[key] for key in space]
-        names = [*self.names, *map(normal_name, self.varied)]
-        names += [self.declare(key, coord(len(names))) for key in ranges if key == TIME]
-        self.scope.coordinates = names
-        own = [name for name in names if name in self.names or name == TIME]
-        self.scope.arguments = own if dim is not None else [normal_name(key) for key in domain]
-        return ranges.get(TIME)
+        The `undeclared` names are about to be declared. Like declared names, they are taken as they stand.
+        Any other token may hide a name, as `dq/dx` and `Δq` hide q.
+        """
+        tokens = Tokens(formula)
+        names = []
+        for token, following in pairwise(tokens.items):
+            if token.text not in undeclared and token.text not in self.scope.declared:
+                names.append(operand_at(tokens.source, token.start) or token.text.removeprefix("Δ"))
+            elif following.text != "(":  # Before a bracket, the name means a function.
+                names.append(token.text)
+        return names
 
     @staticmethod
     def names_file(entry: Any) -> bool:
-        return isinstance(entry, str) or isinstance(entry, dict) and isinstance(entry.get("file"), str)
+        """Return whether the entry refers to a table file, as opposed to holding the numbers itself."""
+        path = entry.get("file") if isinstance(entry, dict) else entry
+        return isinstance(path, str)
 
     def table_file(self, entry: Any, names: Sequence[str]) -> TableFile:
-        """A path, or `{file:, columns:, sheet:}`, where `columns` gives the headings of some of the names."""
-        given = self.mapping(
-            entry if isinstance(entry, dict) else {"file": entry}, ("file", "columns", "sheet")
-        )
-        headings = self.mapping(given.get("columns") or {}, names)
+        """Convert a path, or `{file:, columns:, sheet:}`, where `columns` maps some of the names to headings."""
+        if not isinstance(entry, dict):
+            entry = {"file": entry}
+        options = self.mapping(entry, ("file", "columns", "sheet"))
+        headings = self.mapping(options.get("columns") or {}, names)
         for name, heading in headings.items():
             if not isinstance(heading, str):
                 self.fail(
                     name,
                     f"give the heading of the column for '{name}'; put one with brackets or commas in quotes",
                 )
-        sheet = given.get("sheet")
-        return TableFile(self.folder / given["file"], headings, None if sheet is None else str(sheet))
+        sheet = options.get("sheet")
+        return TableFile(self.folder / options["file"], headings, None if sheet is None else str(sheet))
 
     def rows(self, entry: Any, columns: Sequence[str]) -> Array:
-        """An outline's points, written out or in a table file."""
+        """Return the vertices of an outline, written out or in a table file, with shape (vertices, columns)."""
         if not self.names_file(entry):
-            return np.array([self.numbers(row, len(columns)) for row in self.listed(entry)]).reshape(
-                -1, len(columns)
-            )
+            vertices = [self.numbers(row, len(columns)) for row in as_list(entry)]
+            return np.array(vertices).reshape(-1, len(columns))
         file = self.table_file(entry, columns)
         table = read_outline(file, columns)
         self.warnings += table.notes(file.path.name)

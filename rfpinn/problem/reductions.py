@@ -1,11 +1,20 @@
-"""`integral`, `average`, `maximum`, `minimum` and `value`: a formula over a place in space, as one number."""
+"""This module parses the *reductions*, which turn a formula f over a place P in space into one number.
+
+    integral(f on P) = ∫_P f w          maximum(f on P) = max_P f          value(f at x) = f(x)
+    average(f on P)  = ∫_P f w / ∫_P w  minimum(f on P) = min_P f
+
+The weight w is the volume or area element of the coordinate system, such as 2πr. Without `on`, the place is
+the whole geometry. Each reduction becomes a `reduction` node, and nothing is evaluated here.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import smooth_derivative, without_fluxes
 from rfpinn.formula.complex_parts import joined, real_parts
@@ -15,114 +24,161 @@ from rfpinn.formula.grammar import Parser
 from rfpinn.formula.tensors import Value, mapped, number
 from rfpinn.geometry.region import Region
 from rfpinn.problem.level_sets import MOST_TILED
-from rfpinn.problem.places import Clause, parse_place
+from rfpinn.problem.place_grammar import parse_place
+from rfpinn.problem.places import Clause
 
-INTEGRAL, AVERAGE, MAXIMUM, MINIMUM, VALUE = KINDS = "integral", "average", "maximum", "minimum", "value"
+INTEGRAL = "integral"
+AVERAGE = "average"
+MAXIMUM = "maximum"
+MINIMUM = "minimum"
+VALUE = "value"
+REDUCTION_KINDS = (INTEGRAL, AVERAGE, MAXIMUM, MINIMUM, VALUE)
 EXTREMES = (MAXIMUM, MINIMUM)
-_SAMPLES = 32
+
+_PROBE_POINTS = 32
+"""Each clause of a place is checked, for being empty and for having normals, at this many random points."""
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """It is still a function of time and of the varied parameters, unless those are `fixed`."""
+    """A Reduction is the value of a `reduction` node. It may remain a function of time and the varied parameters."""
 
     kind: str
+    """The kind is one of `REDUCTION_KINDS`."""
     integrand: Expr
+    """This is the real, scalar formula f, for every kind."""
     weight: Expr
-    """From curved coordinates."""
+    """This is the weight w. It is 1 in Cartesian coordinates, and for the kinds that do not integrate."""
     place: tuple[Clause, ...]
+    """These clauses fix spatial coordinates only."""
     fixed: tuple[tuple[int, float], ...]
+    """These pairs of an axis and a value fix time or varied parameters, as in `average(u at t = 1)`."""
     axes: int
-    """A bit for each coordinate that it depends on."""
+    """This bit mask marks the coordinates on which the result still depends."""
 
     def derivative(self, axis: int) -> Expr:
-        if self.kind in EXTREMES or any(test.axes >> axis & 1 for each in self.place for test in each.tests):
+        """Return the derivative along time or a varied parameter, by differentiating the integrand."""
+        place_moves = any(inequality.axes >> axis & 1 for clause in self.place for inequality in clause.tests)
+        if self.kind in EXTREMES or place_moves:
             raise InputError(f"this {self.kind} cannot be differentiated; take the derivative inside it")
-        slope = smooth_derivative(self.integrand, axis, fixed_normal=True)
-        return ZERO if slope is ZERO else node("reduction", (), replace(self, integrand=slope))
+        return self.node_for(smooth_derivative(self.integrand, axis, fixed_normal=True))
+
+    def node_for(self, integrand: Expr) -> Expr:
+        """Return the formula for the same reduction of another real integrand."""
+        if integrand is ZERO:
+            return ZERO
+        return node("reduction", (), replace(self, integrand=integrand))
 
 
 def dimension_in_space(clause: Clause, region: Region) -> int:
-    """Of a clause that fixes spatial coordinates alone."""
+    """Return the spatial dimension of a clause that fixes neither time nor a varied parameter."""
     return clause.dimension(region) - (region.dim - region.shape_dim)
 
 
-def read_reduction(kind: str, region: Region, parser: Parser) -> Value:
+def parse_reduction(kind: str, region: Region, parser: Parser) -> Value:
+    """Parse `FORMULA [on PLACE]` between a reduction's brackets. A vector or a matrix is reduced entry by entry."""
     operand = parser.sum()
     place = parse_place(parser, region) if parser.tokens.take("on", "at") else [Clause()]
     if parser.tokens.peek().text == ",":
         raise InputError(f"{kind} takes one formula, and then 'on' and a place, as in {kind}(u on x = 1)")
-    fixed = {
-        tuple(sorted(each for each in clause.fixed.items() if each[0] >= region.shape_dim))
-        for clause in place
-    }
-    if len(fixed) > 1:
-        raise InputError("the parts of this place lie at different instants or parameters; bracket the 'or'")
-    place = [
-        replace(each, fixed={axis: level for axis, level in each.fixed.items() if axis < region.shape_dim})
-        for each in place
-    ]
-    levels, dimension = fixed.pop(), _dimension(kind, place, region, parser)
-    for axis, level in levels:
-        if not region.lo[axis] <= level <= region.hi[axis]:
-            raise InputError(f"{parser.scope.coordinates[axis]} = {level:g} lies outside the domain")
-    axes = sum(1 << axis for axis in range(region.shape_dim, region.dim) if axis not in dict(levels))
-    is_surface = dimension == region.shape_dim - 1
-    weight = (
-        parser.scope.frame.measure(is_surface) if kind == INTEGRAL or kind == AVERAGE and dimension else ONE
+
+    names = parser.scope.coordinates
+    spatial_place, fixed = _split_off_nonspatial(place, region)
+    dimension = _place_dimension(kind, spatial_place, region)
+    _require_points(kind, spatial_place, dimension, region, names)
+    for axis, value in fixed:
+        if not region.lo[axis] <= value <= region.hi[axis]:
+            raise InputError(f"{names[axis]} = {value:g} lies outside the domain")
+
+    weight = ONE
+    if kind == INTEGRAL or (kind == AVERAGE and dimension > 0):
+        is_surface = dimension == region.shape_dim - 1
+        weight = parser.scope.frame.measure(is_surface)
+    remaining_axes = sum(1 << axis for axis in range(region.shape_dim, region.dim) if axis not in dict(fixed))
+    template = Reduction(
+        kind=kind, integrand=ZERO, weight=weight, place=spatial_place, fixed=fixed, axes=remaining_axes
     )
-
-    def reduced(entry: Expr) -> Expr:
-        entry = without_fluxes(real(number(entry), kind) if kind in EXTREMES else number(entry))
-        if leaves([entry], "normal") and not _has_normals(place, region):
-            raise InputError(f"this uses the normal, so it needs a surface, as in {kind}(... on boundary)")
-        if leaves([entry], "delta"):
-            raise InputError("delta stands only in an equation; for a formula at a point, use value")
-        parts = [
-            part
-            if part is ZERO
-            else node("reduction", (), Reduction(kind, part, weight, tuple(place), levels, axes))
-            for part in real_parts(entry)
-        ]
-        return joined(*parts) if len(parts) == 2 else parts[0]
-
-    return mapped(reduced, operand)
+    return mapped(lambda scalar: _reduce_scalar(scalar, template, region), operand)
 
 
-def _dimension(kind: str, place: list[Clause], region: Region, parser: Parser) -> int:
+def _reduce_scalar(operand: Expr, template: Reduction, region: Region) -> Expr:
+    """Apply the template's reduction to a scalar. The parts of a complex one are reduced separately."""
+    kind = template.kind
+    operand = number(operand)
+    if kind in EXTREMES:
+        operand = real(operand, kind)
+    operand = without_fluxes(operand)
+    if leaves([operand], "normal") and not all(_has_normals(clause, region) for clause in template.place):
+        raise InputError(f"this uses the normal, so it needs a surface, as in {kind}(... on boundary)")
+    if leaves([operand], "delta"):
+        raise InputError("delta stands only in an equation; for a formula at a point, use value")
+    parts = [template.node_for(part) for part in real_parts(operand)]
+    return joined(*parts) if len(parts) == 2 else parts[0]
+
+
+def _split_off_nonspatial(
+    place: Sequence[Clause], region: Region
+) -> tuple[tuple[Clause, ...], tuple[tuple[int, float], ...]]:
+    """Return the place in space, and the values of time and the varied parameters that all its clauses fix."""
+    spatial_clauses = []
+    nonspatial_values = set()
+    for clause in place:
+        spatial = {axis: value for axis, value in clause.fixed.items() if axis < region.shape_dim}
+        spatial_clauses.append(replace(clause, fixed=spatial))
+        nonspatial_values.add(tuple(sorted(clause.fixed.items() - spatial.items())))
+    if len(nonspatial_values) > 1:
+        raise InputError("the parts of this place lie at different instants or parameters; bracket the 'or'")
+    return tuple(spatial_clauses), nonspatial_values.pop()
+
+
+def _place_dimension(kind: str, place: Sequence[Clause], region: Region) -> int:
+    """Return the spatial dimension of the place, and refuse a reduction that cannot be computed over it."""
     if kind != VALUE and not region.shape_dim:
         raise InputError(f"{kind} acts over space, and there is no spatial coordinate here")
-    if kind in EXTREMES and region.shape_dim > MOST_TILED:
+    has_no_mesh = region.shape_dim > MOST_TILED
+    if kind in EXTREMES and has_no_mesh:
         raise InputError(f"{kind} is searched for in at most {MOST_TILED} spatial coordinates")
-    dimensions = {dimension_in_space(each, region) for each in place}
+    dimensions = {dimension_in_space(clause, region) for clause in place}
     if len(dimensions) > 1:
         raise InputError("the parts of this place differ in dimension; take each apart")
-    is_sampled = region.shape_dim > MOST_TILED and any(each.surfaces for each in place)
-    if is_sampled and (kind == INTEGRAL or len(place) > 1):
+    needs_areas = any(clause.surfaces for clause in place) and (kind == INTEGRAL or len(place) > 1)
+    if has_no_mesh and needs_areas:
         raise InputError(
             f"above {MOST_TILED} spatial coordinates, the area of a surface is not known; take one average on it"
         )
-    found = [each.sample(region, _SAMPLES, "uniform", np.random.default_rng(0)).points for each in place]
-    for clause, points in zip(place, found, strict=True):
+    return dimensions.pop()
+
+
+def _require_points(
+    kind: str, place: Sequence[Clause], dimension: int, region: Region, names: Sequence[str]
+) -> None:
+    """Refuse a place with an empty clause, and a `value` at more than one point."""
+    samples = [_probe_points(clause, region) for clause in place]
+    for clause, points in zip(place, samples, strict=True):
         if not len(points):
             unused = [name for name in clause.surfaces if name in region.shapes and name not in region.used]
             advice = (
                 f": '{unused[0]}' bounds nothing, and its inside is inside({unused[0]})" if unused else ""
             )
             raise InputError(f"the place of this {kind} has no points in it{advice}")
-    if kind == VALUE and (
-        dimensions != {0} or len(np.unique(np.vstack(found)[:, : region.shape_dim], axis=0)) > 1
-    ):
-        point = " and ".join(f"{name} = ..." for name in parser.scope.coordinates[: min(region.shape_dim, 3)])
-        raise InputError(f"value takes one point, as in value(u at {point}); for more, use average")
-    return dimensions.pop()
+    if kind != VALUE:
+        return
+    spatial_points = np.vstack(samples)[:, : region.shape_dim]
+    if dimension != 0 or len(np.unique(spatial_points, axis=0)) > 1:
+        usage = " and ".join(f"{name} = ..." for name in names[: min(region.shape_dim, 3)])
+        raise InputError(f"value takes one point, as in value(u at {usage}); for more, use average")
 
 
-def _has_normals(place: list[Clause], region: Region) -> bool:
-    """A slice through the inside has its axis as its normal."""
-    for clause in place:
-        if dimension_in_space(clause, region) != region.shape_dim - 1:
-            points = clause.sample(region, _SAMPLES, "uniform", np.random.default_rng(0)).points
-            if not clause.fixed or np.isnan(region.normals(points)).any():
-                return False
-    return True
+def _has_normals(clause: Clause, region: Region) -> bool:
+    """Return whether the normal is defined on the clause.
+
+    It is on any surface, since a slice through the interior has its axis as its normal.
+    An edge or a point has a normal only if it lies on the boundary.
+    """
+    if dimension_in_space(clause, region) == region.shape_dim - 1:
+        return True
+    return bool(clause.fixed) and not np.isnan(region.normals(_probe_points(clause, region))).any()
+
+
+def _probe_points(clause: Clause, region: Region) -> Array:
+    return clause.sample(region, _PROBE_POINTS, "uniform", np.random.default_rng(0)).points

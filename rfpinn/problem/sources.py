@@ -1,4 +1,11 @@
-"""`delta`: a source at a point in space, or a kick at an instant."""
+"""This module handles the Dirac `delta`: a point source in space, or a kick (an impulse) in time.
+
+A delta in space is parsed to a `delta` node, and then split off its equation, so that the residual reads
+
+    R(u) + Σ_k s_k δ(x - x_k),
+
+with a regular part R and strengths s_k. A delta in time is replaced by a very short rectangular pulse.
+"""
 
 from __future__ import annotations
 
@@ -13,22 +20,26 @@ from rfpinn.formula.expression import ZERO, Expr, Function, coord, given, leaves
 from rfpinn.formula.grammar import Parser
 from rfpinn.geometry.region import Region
 
-_KICK_SLACKS = 30
-"""The length of a kick, in roundings of the span: the shortest whose two ends stay two instants."""
+_KICK_DURATION = 30
+"""A kick lasts this many times the rounding tolerance of the time span.
+That is the shortest pulse whose start and end remain two distinct instants."""
 
 
 @dataclass(frozen=True)
-class Point:
-    levels: tuple[float, ...]
+class DeltaLocation:
+    """A DeltaLocation is the value of a `delta` node, and holds the spatial coordinates of the source."""
+
+    point: tuple[float, ...]
 
     @property
     def axes(self) -> int:
-        return 2 ** len(self.levels) - 1
+        """This bit mask says that the node depends on every spatial coordinate."""
+        return (1 << len(self.point)) - 1
 
 
 @dataclass(frozen=True)
 class PointSource:
-    """The residual of one equation holds `strength` times a delta at the point."""
+    """A PointSource is the term `strength` * δ(x - `point`) in the residual whose index is `equation`."""
 
     equation: int
     strength: Expr
@@ -37,7 +48,10 @@ class PointSource:
 
 @dataclass(frozen=True)
 class Kick(Function):
-    """A pulse of unit area, too short for any tol to notice. Steps in time end at its edges as at any switch."""
+    """A Kick is a rectangular pulse in time with unit area, too short for any tolerance to tell it from a delta.
+
+    Time steps end at its start and its end, as they do at any other breakpoint.
+    """
 
     start: float
     end: float
@@ -45,68 +59,91 @@ class Kick(Function):
     jumps = True
 
     def __call__(self, *args: Any) -> Any:
-        return ((self.start <= args[0]) & (args[0] < self.end)) / (self.end - self.start)
+        (time,) = args
+        return ((self.start <= time) & (time < self.end)) / (self.end - self.start)
 
     def switches(self, *args: Expr) -> list[Expr]:
-        return [args[0] - self.start, args[0] - self.end]
+        (time,) = args
+        return [time - self.start, time - self.end]
 
 
-def read_delta(region: Region, parser: Parser) -> Expr:
-    args, names, dim = [parser.number()], parser.scope.coordinates, region.shape_dim
+def parse_delta(region: Region, parser: Parser) -> Expr:
+    """Parse the arguments of `delta`, and return the formula for it. It uses δ(a x + b) = δ(x + b/a) / |a|."""
+    arguments = [parser.number()]
     while parser.tokens.take(","):
-        args.append(parser.number())
-    roots, factor = {}, 1.0
-    for each in args:
-        axis = each.axes.bit_length() - 1
-        is_plain = (
-            each.axes.bit_count() == 1 and not each.has_state and not each.is_complex and not each.has_jump
-        )
-        slope = smooth_derivative(each, axis) if is_plain else ZERO
-        if slope.op != "const" or slope is ZERO:
-            raise InputError("each argument of delta is a coordinate less a constant, such as x - 0.5")
-        roots[axis] = -substitute(each, {coord(axis): ZERO}).value / slope.value
-        factor /= abs(slope.value)
-    if len(args) == 1 and list(roots) == [region.space_dim]:
-        return _kick(roots[region.space_dim], region) * factor
-    if len(args) != dim or sorted(roots) != list(range(dim)):
-        usage = ", ".join(f"{name} - ..." for name in names[: min(dim, 3)] or "t")
+        arguments.append(parser.number())
+    roots = {}
+    factor = 1.0
+    for argument in arguments:
+        axis, slope, intercept = _affine_coefficients(argument)
+        roots[axis] = -intercept / slope
+        factor /= abs(slope)
+
+    time_axis = region.space_dim
+    if len(arguments) == 1 and time_axis in roots:
+        return given(_kick_at(roots[time_axis], region), coord(time_axis)) * factor
+
+    dim = region.shape_dim
+    if len(arguments) != dim or sorted(roots) != list(range(dim)):
+        names = parser.scope.coordinates[: min(dim, 3)] or ["t"]
+        usage = ", ".join(f"{name} - ..." for name in names)
         raise InputError(
             f"delta takes one argument for each spatial coordinate, as in delta({usage}), or t alone"
         )
-    if dim < region.space_dim:
+    point = tuple(float(roots[axis]) for axis in range(dim))
+    _require_valid_source_point(point, region, radial_axis=parser.scope.frame.radial)
+    return node("delta", (), DeltaLocation(point)) * factor
+
+
+def _affine_coefficients(argument: Expr) -> tuple[int, float, float]:
+    """Return the axis of x, and a and b, for an argument a x + b with a constant a other than zero."""
+    is_of_one_coordinate = argument.axes.bit_count() == 1 and not argument.has_state
+    if is_of_one_coordinate and not argument.is_complex and not argument.has_jump:
+        axis = argument.axes.bit_length() - 1
+        slope = smooth_derivative(argument, axis)
+        if slope.op == "const" and slope is not ZERO:
+            return axis, slope.value, substitute(argument, {coord(axis): ZERO}).value
+    raise InputError("each argument of delta is a coordinate less a constant, such as x - 0.5")
+
+
+def _require_valid_source_point(point: tuple[float, ...], region: Region, radial_axis: int | None) -> None:
+    if region.shape_dim < region.space_dim:
         raise InputError("a delta in space cannot be combined with 'vary'; sweep the parameter instead")
-    point, radial = (
-        np.append([roots[axis] for axis in range(dim)], region.lo[dim:]),
-        parser.scope.frame.radial,
-    )
-    if not region.contains(point[None])[0]:
+    at_initial_time = np.append(point, region.lo[region.shape_dim :])
+    if not region.contains(at_initial_time[None])[0]:
         raise InputError("the point of this delta lies outside the domain")
-    if radial is not None and point[radial] <= region.slack[radial]:
+    if radial_axis is not None and point[radial_axis] <= region.slack[radial_axis]:
         raise InputError(
             "a delta cannot lie on the axis; cut out a small radius, and give the flux through it"
         )
-    return node("delta", (), Point(tuple(point[:dim].tolist()))) * factor
 
 
-def _kick(time: float, region: Region) -> Expr:
-    first, last, half = float(region.lo[-1]), float(region.hi[-1]), _KICK_SLACKS * float(region.slack[-1]) / 2
-    if not first <= time <= last:
+def _kick_at(time: float, region: Region) -> Kick:
+    """Return a pulse centred on the instant. Near an end of the time span, it is moved to lie wholly inside."""
+    initial_time = float(region.lo[-1])
+    final_time = float(region.hi[-1])
+    duration = _KICK_DURATION * float(region.slack[-1])
+    if not initial_time <= time <= final_time:
         raise InputError(f"the kick at t = {time:g} lies outside the time span")
-    if time - 2 * half < first:
-        return given(Kick(first, first + 2 * half), coord(region.space_dim))
-    if time + 2 * half > last:
-        return given(Kick(last - 2 * half, last), coord(region.space_dim))
-    return given(Kick(time - half, time + half), coord(region.space_dim))
+    if time - duration < initial_time:
+        return Kick(initial_time, initial_time + duration)
+    if time + duration > final_time:
+        return Kick(final_time - duration, final_time)
+    return Kick(time - duration / 2, time + duration / 2)
 
 
-def without_sources(equation: Expr, index: int) -> tuple[Expr, list[PointSource]]:
-    deltas = leaves([equation], "delta")
+def split_off_sources(residual: Expr, equation_index: int) -> tuple[Expr, list[PointSource]]:
+    """Return the residual without its deltas in space, and the point sources that they stand for."""
+    deltas = leaves([residual], "delta")
     if not deltas:
-        return equation, []
-    strengths = partials(equation)
-    if any(each not in strengths or leaves([strengths[each]], "delta") for each in deltas):
+        return residual, []
+    strengths = partials(residual)
+    if any(delta not in strengths or leaves([strengths[delta]], "delta") for delta in deltas):
         raise InputError(
             "delta can only be multiplied by a strength and added; it cannot stand inside a function"
         )
-    sources = [PointSource(index, strengths[each], each.value.levels) for each in deltas]
-    return substitute(equation, dict.fromkeys(deltas, ZERO)), sources
+    sources = [
+        PointSource(equation=equation_index, strength=strengths[delta], point=delta.value.point)
+        for delta in deltas
+    ]
+    return substitute(residual, dict.fromkeys(deltas, ZERO)), sources

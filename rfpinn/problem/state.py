@@ -1,12 +1,15 @@
-"""What is solved for. The user's fields and unknowns become real components, and constants to fit."""
+"""This module declares what is solved for: the entries `fields`, `eigenvalues`, `unknowns` and `define`.
+
+Each such name becomes a formula of two kinds of symbol. A `field` node stands for a component, which is a
+real function. An `unknown` node stands for a fitted constant, which is an eigenvalue, an unknown constant
+of an inverse problem, or a coefficient of an unknown function.
+"""
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -19,45 +22,18 @@ from rfpinn.formula.grammar import parse_formula, parse_value
 from rfpinn.formula.source import Text, as_formula
 from rfpinn.formula.tokens import normal_name
 from rfpinn.geometry.region import Region
-from rfpinn.problem.reader import Reader
-from rfpinn.problem.unknown_functions import DEGREES, MOST_COEFFICIENTS, UnknownFunction
+from rfpinn.problem.components import Component, Role  # MOVED
+from rfpinn.problem.reader import Reader, as_list
+from rfpinn.problem.unknown_functions import DEFAULT_DEGREES, UnknownFunction, max_degree
 
-_SIGNATURE = re.compile(r"([^()\s]+)\s*\(([^()]*)\)")
-
-
-class Role(Enum):
-    FIELD = auto()
-    CONSTANT = auto()
-    """An unknown that an integral constraint fixes."""
-    INTEGRAL = auto()
-    MULTIPLIER = auto()
-    """A source that lets a constraint hold. It comes out as zero, unless the constraint contradicts the rest."""
-
-
-@dataclass(frozen=True)
-class Component:
-    """A real function that a solver finds. It does not change along its `flat` axes."""
-
-    name: str
-    role: Role = Role.FIELD
-    flat: frozenset[int] = frozenset()
-    partner: int | None = None
-    """The other part of a complex field."""
-    start: float = 0.0
-
-    def varies(self, axis: int) -> bool:
-        return self.role is not Role.CONSTANT and axis not in self.flat
-
-
-def is_uniform(formula: Expr, components: Sequence[Component], region: Region) -> bool:
-    """Whether nothing in it changes from place to place."""
-    space = set(range(region.shape_dim))
-    is_flat = all(space <= components[each.value[0]].flat for each in leaves([formula], "field"))
-    return is_flat and not formula.axes % 2**region.shape_dim and not leaves([formula], "normal")
+_SIGNATURE = re.compile(r"(?P<name>[^()\s]+)\s*\((?P<arguments>[^()]*)\)")
+"""This matches a name with arguments, such as `A(t)` or `k(x, y)`."""
 
 
 @dataclass(frozen=True)
 class Eigenvalues:
+    """This request of an eigenproblem asks for the `count` values of the constant `name` that are nearest to `near`."""
+
     name: str
     count: int
     near: float
@@ -65,132 +41,157 @@ class Eigenvalues:
 
 @dataclass(frozen=True)
 class Traits:
+    """Traits are the properties of a problem that decide how its fields and unknowns are declared."""
+
     is_complex: bool = False
-    is_constrained: bool = False
-    """By integrals, and not by observations. Unknown constants are then components too."""
+    """If this is true, each field has a real and an imaginary component."""
+    has_constrained_constants: bool = False
+    """If this is true, integral constraints and not observations determine the unknown constants,
+    which then become components."""
     has_complex_eigenvalue: bool = False
+    """If this is true, the eigenvalue's real and imaginary parts are two fitted constants."""
 
 
-class State:
-    """Declares the fields, the unknowns and what is defined from them."""
+class Variables:
+    """The Variables of a problem are its fields and unknowns. Constructing them declares them in the scope."""
 
     def __init__(self, reader: Reader, spec: Mapping[str, Any], region: Region, traits: Traits) -> None:
-        self.reader, self.region, self.scope = reader, region, reader.scope
-        self.space = frozenset(range(region.shape_dim))
+        self.reader = reader
+        self.scope = reader.scope
+        self.region = region
+        self.traits = traits
+        self.spatial_axes = frozenset(range(region.shape_dim))
         self.components: list[Component] = []
-        self.fitted: dict[str, float] = {}
-        self.constants: dict[str, float] = {}
-        self.functions: list[UnknownFunction] = []
-        entries = reader.listed(spec["fields"])
-        if not 1 <= len(entries) <= limits.FIELDS:
-            reader.fail(entries, f"a problem has from 1 to {limits.FIELDS} fields")
-        self.fields = [self._field(entry, traits.is_complex) for entry in entries]
-        self.eigenvalues = self._eigenvalues(spec.get("eigenvalues"))
-        if self.eigenvalues is not None and traits.has_complex_eigenvalue:
-            self.scope.declared[self.eigenvalues.name] = joined(
-                node("unknown", (), 0), node("unknown", (), 1)
-            )
-            self.fitted[f"im({self.eigenvalues.name})"] = 0.0
-        for key, guess in reader.named(spec.get("unknowns"), "unknowns").items():
-            self._unknown(key, guess, traits.is_constrained)
-        self.scope.fields = [*self.fields, *(each.name for each in self.functions)]
-        formulas = {key: as_formula(each) for key, each in reader.named(spec.get("define"), "define").items()}
-        for key in reader.in_order(formulas):
-            reader.declare(key, parse_value(formulas[key], self.scope))
+        """The components of the fields come first. Compiling the equations may append more."""
+        self.fitted_constants: dict[str, float] = {}
+        """The name of each `unknown` node maps to its initial guess, in the order of the nodes' indices."""
+        self.unknown_constants: dict[str, float] = {}
+        """Each constant under `unknowns` maps to its initial guess, be it fitted or a component."""
+        self.unknown_functions: list[UnknownFunction] = []
 
-    def add(self, component: Component) -> Expr:
+        field_entries = as_list(spec["fields"])
+        if not 1 <= len(field_entries) <= limits.FIELDS:
+            reader.fail(field_entries, f"a problem has from 1 to {limits.FIELDS} fields")
+        self.field_names = [self._declare_field(entry) for entry in field_entries]
+        self.eigenvalue_request = self._declare_eigenvalue(spec.get("eigenvalues"))
+        self._declare_unknowns(spec.get("unknowns"))
+        self._declare_definitions(spec.get("define"))
+
+    def add_component(self, component: Component) -> Expr:
+        """Append a component, and return the symbol that stands for it in formulas."""
         self.components.append(component)
         return field(len(self.components) - 1)
 
-    def is_uniform(self, formula: Expr) -> bool:
-        return is_uniform(formula, self.components, self.region)
+    def _add_fitted_constant(self, entry: Any, guess: float) -> str:
+        """Declare a name for the next `unknown` node, and return the name."""
+        name = self.reader.declare(entry, node("unknown", (), len(self.fitted_constants)))
+        self.fitted_constants[name] = guess
+        return name
 
-    def _signature(self, entry: Any) -> tuple[Any, list[int] | None]:
-        """The name in `A(t)`, and the axes of its arguments."""
+    def _read_signature(self, entry: Any) -> tuple[Any, list[int] | None]:
+        """Split `A(t)` into an entry for its name and the axes of its arguments. A bare name has None for axes."""
         match = _SIGNATURE.fullmatch(entry) if isinstance(entry, str) else None
         if match is None:
             return entry, None
-        names, known = [normal_name(each.strip()) for each in match[2].split(",")], self.scope.coordinates
-        for name in names:
-            if name not in known or names.count(name) > 1:
+        coordinates = self.scope.coordinates
+        arguments = [normal_name(argument.strip()) for argument in match["arguments"].split(",")]
+        for argument in arguments:
+            if argument not in coordinates or arguments.count(argument) > 1:
+                advice = "" if argument in coordinates else suggestion(argument, coordinates)
                 self.reader.fail(
                     entry,
-                    f"the arguments of {match[1]} are different coordinates ({', '.join(known[:8])})"
-                    + ("" if name in known else suggestion(name, known)),
+                    f"the arguments of {match['name']} are different coordinates ({', '.join(coordinates[:8])}){advice}",
                 )
-        self.scope.signatures[normal_name(match[1])] = names
-        name = Text(match[1])
+        self.scope.signatures[normal_name(match["name"])] = arguments
+        name_entry = Text(match["name"])
         if isinstance(entry, Text):
-            name.placed(entry.file, entry.line, entry.column, entry.written)
-        return name, [known.index(each) for each in names]
+            name_entry.placed(entry.file, entry.line, entry.column, entry.written)
+        return name_entry, [coordinates.index(argument) for argument in arguments]
 
-    def _field(self, entry: Any, is_complex: bool) -> str:
-        (name, axes), region = self._signature(entry), self.region
-        every = {*self.space, *range(region.space_dim, region.dim)}  # every field depends on what is varied
-        flat, plain, first = (
-            frozenset(every - set(axes or every)),
-            self.reader.new_name(name),
-            len(self.components),
-        )
-        if not is_complex:
-            return self.reader.declare(name, self.add(Component(plain, flat=flat)))
-        real = self.add(Component(f"re({plain})", flat=flat, partner=first + 1))
-        imaginary = self.add(Component(f"im({plain})", flat=flat, partner=first))
-        return self.reader.declare(name, joined(real, imaginary))
+    def _declare_field(self, entry: Any) -> str:
+        name_entry, argument_axes = self._read_signature(entry)
+        name = self.reader.valid_name(name_entry)
+        constant_axes: frozenset[int] = frozenset()
+        if argument_axes is not None:
+            # Every field depends on the varied parameters, whether or not they are among its arguments.
+            time_axes = range(self.region.space_dim, self.region.dim)
+            constant_axes = self.spatial_axes.union(time_axes).difference(argument_axes)
 
-    def _fit(self, name: Any, guess: float) -> str:
-        plain = self.reader.declare(name, node("unknown", (), len(self.fitted)))
-        self.fitted[plain] = guess
-        return plain
+        if not self.traits.is_complex:
+            return self.reader.declare(name_entry, self.add_component(Component(name, flat=constant_axes)))
+        real_index = len(self.components)
+        real = self.add_component(Component(f"re({name})", flat=constant_axes, partner=real_index + 1))
+        imaginary = self.add_component(Component(f"im({name})", flat=constant_axes, partner=real_index))
+        return self.reader.declare(name_entry, joined(real, imaginary))
 
-    def _eigenvalues(self, entry: Any) -> Eigenvalues | None:
+    def _declare_eigenvalue(self, entry: Any) -> Eigenvalues | None:
+        """Declare the eigenvalue as fitted constant 0. Its imaginary part, if it has one, is constant 1."""
         if entry is None:
             return None
-        given = self.reader.mapping(entry, ("name", "count", "near"), required=("name",))
-        count, near = (
-            self._whole(given, "count", 1, limits.EIGENVALUES),
-            self.reader.number(given.get("near") or 0),
-        )
-        return Eigenvalues(self._fit(given["name"], near), count, near)
+        options = self.reader.mapping(entry, ("name", "count", "near"), required=("name",))
+        count = 1
+        if options.get("count") is not None:
+            count = self.reader.positive_integer(options["count"], "count", limits.EIGENVALUES)
+        near = self.reader.number(options.get("near") or 0)
+        name = self._add_fitted_constant(options["name"], near)
+        if self.traits.has_complex_eigenvalue:
+            self.scope.declared[name] = joined(node("unknown", (), 0), node("unknown", (), 1))
+            self.fitted_constants[f"im({name})"] = 0.0
+        return Eigenvalues(name=name, count=count, near=near)
 
-    def _whole(self, given: Mapping[str, Any], key: str, default: int, most: int) -> int:
-        value = default if given.get(key) is None else self.reader.number(given[key])
-        if value != int(value) or not 1 <= value <= most:
-            self.reader.fail(given[key], f"{key} must be a whole number from 1 to {most}, not {value:g}")
-        return int(value)
+    def _declare_unknowns(self, section: Any) -> None:
+        for key, entry in self.reader.section(section, "unknowns").items():
+            name_entry, argument_axes = self._read_signature(key)
+            if argument_axes is None:
+                self._declare_unknown_constant(name_entry, guess=self.reader.number(entry))
+            else:
+                self._declare_unknown_function(key, name_entry, argument_axes, entry)
+        # A suffix such as _x differentiates an unknown function as it does a field.
+        self.scope.fields = [*self.field_names, *(function.name for function in self.unknown_functions)]
 
-    def _unknown(self, key: Any, entry: Any, is_constrained: bool) -> None:
-        name, axes = self._signature(key)
-        if axes is not None:
-            self._function(key, name, axes, entry)
-            return
-        guess = self.reader.number(entry)
-        if is_constrained:
-            component = Component(self.reader.new_name(name), Role.CONSTANT, self.space, start=guess)
-            self.constants[self.reader.declare(name, self.add(component))] = guess
+    def _declare_unknown_constant(self, name_entry: Any, guess: float) -> None:
+        if self.traits.has_constrained_constants:
+            name = self.reader.valid_name(name_entry)
+            component = Component(name, Role.CONSTANT, flat=self.spatial_axes, start=guess)
+            self.reader.declare(name_entry, self.add_component(component))
         else:
-            self.constants[self._fit(name, guess)] = guess
+            name = self._add_fitted_constant(name_entry, guess)
+        self.unknown_constants[name] = guess
 
-    def _function(self, key: Any, name: Any, axes: Sequence[int], entry: Any) -> None:
+    def _declare_unknown_function(self, key: Any, name_entry: Any, axes: Sequence[int], entry: Any) -> None:
+        """Declare `key: guess` or `key: {guess:, degree:}`, where the key is a signature such as `a(x)`."""
         reader = self.reader
-        if len(axes) not in DEGREES:
-            reader.fail(key, f"an unknown function has at most {max(DEGREES)} arguments")
-        given = reader.mapping(
-            entry if isinstance(entry, dict) else {"guess": entry}, ("guess", "degree"), ["guess"]
-        )
-        most = max(each for each in range(100) if math.comb(each + len(axes), each) <= MOST_COEFFICIENTS)
-        degree, guess = (
-            self._whole(given, "degree", DEGREES[len(axes)], most),
-            parse_formula(given["guess"], self.scope),
-        )
-        is_plain = not guess.has_state and not guess.is_complex and not leaves([guess], "normal")
-        if not is_plain or guess.axes & ~sum(1 << axis for axis in axes):
-            reader.fail(given["guess"], f"the guess for {key} is a real formula of its arguments alone")
+        if len(axes) not in DEFAULT_DEGREES:
+            reader.fail(key, f"an unknown function has at most {max(DEFAULT_DEGREES)} arguments")
+        if not isinstance(entry, dict):
+            entry = {"guess": entry}
+        options = reader.mapping(entry, ("guess", "degree"), required=("guess",))
+        degree = DEFAULT_DEGREES[len(axes)]
+        if options.get("degree") is not None:
+            degree = reader.positive_integer(options["degree"], "degree", max_degree(len(axes)))
+
+        guess = parse_formula(options["guess"], self.scope)
+        uses_other_axes = guess.axes & ~sum(1 << axis for axis in axes)
+        if guess.has_state or guess.is_complex or leaves([guess], "normal") or uses_other_axes:
+            reader.fail(options["guess"], f"the guess for {key} is a real formula of its arguments alone")
+
         with np.errstate(all="ignore"):
             function = UnknownFunction(
-                reader.new_name(name), axes, guess, degree, len(self.fitted), self.region
+                name=reader.valid_name(name_entry),
+                axes=axes,
+                guess=guess,
+                degree=degree,
+                first_index=len(self.fitted_constants),
+                region=self.region,
             )
-        reader.declare(name, function.formula)
-        self.functions.append(function)
-        self.fitted |= {f"{function.name}[{index}]": 0.0 for index in range(len(function.degrees))}
-        reader.written.setdefault("unknowns", {})[str(key)] = {"guess": given["guess"], "degree": degree}
+        reader.declare(name_entry, function.formula)
+        self.unknown_functions.append(function)
+        for index in range(len(function.degrees)):
+            self.fitted_constants[f"{function.name}[{index}]"] = 0.0
+        resolved = reader.resolved_entries.setdefault("unknowns", {})
+        resolved[str(key)] = {"guess": options["guess"], "degree": degree}
+
+    def _declare_definitions(self, section: Any) -> None:
+        formulas = {key: as_formula(entry) for key, entry in self.reader.section(section, "define").items()}
+        for key in self.reader.dependency_order(formulas):
+            self.reader.declare(key, parse_value(formulas[key], self.scope))

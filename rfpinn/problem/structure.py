@@ -1,181 +1,270 @@
-"""What follows from a problem alone: its orders, its kind of evolution, and where its data break."""
+"""This module derives the facts about a problem on which the choice of a method and of a mesh rests.
+
+They are the orders of the equations, the kind of evolution in time, and where the data are not smooth.
+All follow from the problem alone, and most are computed once, on first use.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from rfpinn.formula.calculus import jump_tests, without_fluxes
+from rfpinn.formula.calculus import without_fluxes
 from rfpinn.formula.expression import Expr, leaves
-from rfpinn.problem.conditions import Condition
-from rfpinn.problem.interfaces import comparisons, distinct, find_breaks, orders
-from rfpinn.problem.materials import curved_jumps
-from rfpinn.problem.nonlocal_terms import is_evolution
+from rfpinn.problem.breakpoints import comparisons, distinct, find_breaks
+from rfpinn.problem.components import is_uniform
+from rfpinn.problem.conditions import Condition, residuals_of
+from rfpinn.problem.interfaces import derivative_orders
+from rfpinn.problem.materials import Materials, curved_jumps, differentiated_jumps
+from rfpinn.problem.nonlocal_terms import is_evolution_equation
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.sources import Kick
-from rfpinn.problem.state import is_uniform
 
-_SLIT_POINTS = 64
+_SLIT_PROBES = 64
+"""A line or plane counts as a slit if any of this many points on it lies in the interior."""
+
+
+class InitialConditionCounts(NamedTuple):
+    """These are the numbers of scalar initial conditions that the equations need and that the problem gives."""
+
+    needed: int
+    given: int
 
 
 class Structure:
+    """The Structure of a problem answers questions about its form, without solving it."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.region = problem, problem.region
-        self._orders: dict[int, list[int]] = {}
+        self.problem = problem
+        self.region = problem.region
+        self._time_axis = problem.region.space_dim
+        """In a steady problem, no coordinate has this index."""
+        self._orders_by_axis: dict[int, list[int]] = {}
+
+    # Orders
 
     def orders_along(self, axis: int) -> list[int]:
-        """For each field, the most derivatives that the equations take of it along the axis."""
-        if axis not in self._orders:
-            found = orders(self._evolving if axis == self.region.space_dim else self._derivatives, axis)
-            self._orders[axis] = [found.get(index, 0) for index in range(len(self.problem.components))]
-        return self._orders[axis]
+        """Return, for each component, the highest order of its derivatives along the axis in the equations."""
+        if axis not in self._orders_by_axis:
+            formulas = self._evolution_equations if axis == self._time_axis else self._field_symbols
+            orders = derivative_orders(formulas, axis)
+            self._orders_by_axis[axis] = [
+                orders.get(index, 0) for index in range(len(self.problem.components))
+            ]
+        return self._orders_by_axis[axis]
 
     @property
     def time_orders(self) -> list[int]:
-        return self.orders_along(self.region.space_dim)
+        """Each component has this order in time. All are zero in a steady problem."""
+        return self.orders_along(self._time_axis)
 
     @cached_property
-    def _derivatives(self) -> list[Expr]:
-        """Those that the equations name. A walk for each axis would cost the square of the dimension."""
+    def _field_symbols(self) -> list[Expr]:
+        """The equations use these derivatives. Walking the equations for each axis would cost dimension squared."""
         return leaves(map(without_fluxes, self.problem.equations), "field")
 
     @cached_property
-    def _evolving(self) -> list[Expr]:
-        """The equations, with those that stand among the conditions."""
+    def _evolution_equations(self) -> list[Expr]:
+        """These are the equations, and the conditions that govern a field such as A(t)."""
         problem = self.problem
-        own = [
-            each
-            for each in problem.conditions
-            if is_evolution(each, problem.components, self.region.space_dim)
+        conditions = [
+            condition
+            for condition in problem.conditions
+            if is_evolution_equation(condition, problem.components, self.region)
         ]
-        return [*problem.equations, *(each.residual for each in own if each.residual is not None)]
+        return [*problem.equations, *residuals_of(conditions)]
+
+    # Components that are uniform in space
 
     @cached_property
     def uniform(self) -> list[int]:
-        """The components that are the same throughout space, and free to change in time."""
-        space = frozenset(range(self.region.space_dim))
-        return [index for index, each in enumerate(self.problem.components) if space and each.flat == space]
+        """These are the indices of the components that are constant along all axes but time.
+
+        The list is empty if the problem has no space, or has varied parameters.
+        """
+        axes = frozenset(range(self.region.space_dim))
+        if not axes:
+            return []
+        return [index for index, component in enumerate(self.problem.components) if component.flat == axes]
 
     def is_uniform(self, formula: Expr) -> bool:
+        """Return whether the problem has uniform components, and the formula has one value throughout space."""
         return bool(self.uniform) and is_uniform(formula, self.problem.components, self.region)
 
     def is_balance(self, condition: Condition) -> bool:
-        """Whether it is an equation of uniform components, and no condition on the others."""
+        """Return whether a condition is an equation for uniform components, and so no boundary condition."""
         if condition.residual is None or not self.uniform or self.is_initial(condition):
             return False
-        is_own = is_evolution(condition, self.problem.components, self.region.space_dim)
-        return is_own or self.is_uniform(condition.residual)
-
-    @cached_property
-    def _crossed(self) -> list[Expr]:
-        """The tests of the jumps that a derivative is taken across."""
-        return [test for each in leaves(self.problem.equations, "flux") for test in jump_tests(each)]
-
-    @cached_property
-    def may_have_cross_points(self) -> bool:
-        """Whether three materials, or two and the boundary, could meet. Round inclusions that lie apart do not."""
-        region, materials = self.region, self.problem.materials
-        if region.dim < 2 or not self._crossed:
-            return False
-        if materials is None or not set(comparisons(self._crossed)) <= set(materials.switches):
+        if is_evolution_equation(condition, self.problem.components, self.region):
             return True
-        (lo, hi), dim = materials.surfaces.bounds(), region.shape_dim
-        overlaps = ((lo[:, None] <= hi) & (lo <= hi[:, None])).all(axis=2).sum(axis=1) > 1
-        corners = np.concatenate([np.where(each, hi, lo) for each in np.ndindex((2,) * dim)])
-        is_clear = region.is_solid(corners).all() and not region.surfaces.may_cut(lo, hi).any()
-        return bool(overlaps.any() or not is_clear or len(lo) != len(materials.switches))
+        return self.is_uniform(condition.residual)
 
-    @cached_property
-    def galerkin_feature(self) -> str | None:
-        """What the problem has that only Galerkin's method on patches can take, in words."""
-        problem = self.problem
-        given = leaves([*problem.formulas, *(each.strength for each in problem.sources)], "given")
-        features = {
-            "an eigenproblem": problem.eigenvalues,
-            "an integral in an equation or a condition": problem.integrals,
-            "a delta": problem.sources or any(isinstance(each.value, Kick) for each in given),
-            "a derivative across a curved or slanted jump": curved_jumps(self._crossed, self.region),
-        }
-        return next((name for name, has in features.items() if has), None)
-
-    @cached_property
-    def has_interfaces(self) -> bool:
-        """Whether a derivative is taken across a jump or a slit, which no smooth trial function can honour."""
-        return bool(leaves(self.problem.equations, "flux")) or self.needs_both_sides
-
-    @cached_property
-    def needs_both_sides(self) -> bool:
-        """Whether a condition on a slit uses the normal, which points into the slit from either side."""
-        return any(
-            each.residual is not None and leaves([each.residual], "normal") and self.is_on_slit(each)
-            for each in self.problem.conditions
-        )
-
-    def is_on_slit(self, condition: Condition) -> bool:
-        return any(clause in self.slits for clause in condition.place)
+    # Evolution in time
 
     def is_initial(self, condition: Condition) -> bool:
-        """Whether a condition holds at one instant, away from the boundary too."""
-        region = self.region
-        return condition.periodic is None and any(
-            region.space_dim in clause.fixed and not clause.flat_space(region) and not clause.surfaces
+        """Return whether a condition holds in the interior at one instant, which need not be the first."""
+        if condition.periodic is not None:
+            return False
+        return any(
+            self._time_axis in clause.fixed and not clause.flat_space(self.region) and not clause.surfaces
             for clause in condition.place
         )
 
     @cached_property
-    def initial_conditions(self) -> tuple[int, int]:
-        """How many the equations need, and how many are given."""
-        time, problem = self.region.space_dim, self.problem
-        by_equation = sum(max(orders([each], time).values()) for each in self._evolving)
-        needed = min(sum(self.time_orders), by_equation)
-        if any(each.periodic == time for each in problem.conditions):
-            return needed, needed
-        return needed, sum(map(self.is_initial, problem.conditions))
+    def initial_conditions(self) -> InitialConditionCounts:
+        """These are the numbers of initial conditions needed and given. Periodicity in time gives all that are needed.
+
+        The number needed is the sum of the orders in time, over the components or over the equations,
+        whichever is smaller. For example, u_t + v_t = f with u = v needs only one.
+        """
+        conditions = self.problem.conditions
+        sum_over_equations = sum(
+            max(derivative_orders([equation], self._time_axis).values())
+            for equation in self._evolution_equations
+        )
+        needed = min(sum(self.time_orders), sum_over_equations)
+        if any(condition.periodic == self._time_axis for condition in conditions):
+            return InitialConditionCounts(needed=needed, given=needed)
+        return InitialConditionCounts(needed=needed, given=sum(map(self.is_initial, conditions)))
 
     @cached_property
     def evolves(self) -> bool:
-        """Whether the past alone fixes the solution, so that time can be taken in steps."""
-        span, time, problem = self.region.span, self.region.space_dim, self.problem
-        if span is None or problem.fitted or problem.observations is not None:
+        """This is true for an initial value problem, whose past alone fixes its solution, so that time can be stepped.
+
+        It is false if a condition holds at a later instant, or if anything is fitted or observed.
+        """
+        problem = self.problem
+        if self.region.span is None or problem.fitted or problem.observations is not None:
             return False
+        initial_time, _ = self.region.span
         instants = {
-            clause.fixed[time] for each in problem.conditions for clause in each.place if time in clause.fixed
+            clause.fixed[self._time_axis]
+            for clause in self._condition_clauses
+            if self._time_axis in clause.fixed
         }
-        return instants == {span[0]} and any(self.time_orders)
+        return instants == {initial_time} and any(self.time_orders)
+
+    @cached_property
+    def _condition_clauses(self) -> list[Clause]:
+        return [clause for condition in self.problem.conditions for clause in condition.place]
+
+    # Slits and interfaces
 
     @cached_property
     def slits(self) -> list[Clause]:
-        """Places on a line or plane that may run through the inside. On a line, the equation holds at every point."""
-        region, found = self.region, []
-        for clause in (clause for each in self.problem.conditions for clause in each.place):
-            if clause.may_be_slit(region):
-                nodes = clause.sample(region, _SLIT_POINTS, "sobol", np.random.default_rng(0))
-                if nodes.normals is not None and not nodes.normals.any(axis=1).all():
-                    found.append(clause)
-        return found
+        """Conditions hold on these lines or planes, which run through the interior and cut the domain.
+
+        A one-dimensional domain has none, because its equation holds at every point.
+        """
+        slits = []
+        for clause in self._condition_clauses:
+            if clause.may_be_slit(self.region):
+                normals = clause.sample(self.region, _SLIT_PROBES, "sobol", np.random.default_rng(0)).normals
+                if normals is not None and not normals.any(axis=1).all():  # Normals are zero in the interior.
+                    slits.append(clause)
+        return slits
+
+    def is_on_slit(self, condition: Condition) -> bool:
+        return any(clause in self.slits for clause in condition.place)
+
+    @cached_property
+    def needs_both_sides(self) -> bool:
+        """This is true if a condition on a slit uses the normal, which points into the slit from either side."""
+        return any(
+            condition.residual is not None
+            and leaves([condition.residual], "normal")
+            and self.is_on_slit(condition)
+            for condition in self.problem.conditions
+        )
+
+    @cached_property
+    def has_interfaces(self) -> bool:
+        """This is true if a derivative is taken across a jump or a slit, which no globally smooth function can satisfy."""
+        return bool(leaves(self.problem.equations, "flux")) or self.needs_both_sides
+
+    @cached_property
+    def _differentiated_jumps(self) -> list[Expr]:
+        return differentiated_jumps(self.problem.equations)
+
+    @cached_property
+    def may_have_cross_points(self) -> bool:
+        """This is true if three materials, or two and the boundary, may meet at a point.
+
+        It errs toward true. In two or more dimensions, only curved inclusions that lie apart are cleared.
+        """
+        materials = self.problem.materials
+        if self.region.dim < 2 or not self._differentiated_jumps:
+            return False
+        if materials is None or not set(comparisons(self._differentiated_jumps)) <= set(materials.switches):
+            return True
+        return not self._are_separate_inclusions(materials)
+
+    def _are_separate_inclusions(self, materials: Materials) -> bool:
+        """Return whether each interface is one surface, whose bounding box meets no other and not the boundary."""
+        region = self.region
+        lo, hi = materials.surfaces.bounds()  # Both have shape (surfaces, spatial coordinates).
+        if len(lo) != len(materials.switches):
+            return False
+        boxes_meet = ((lo[:, None] <= hi) & (lo <= hi[:, None])).all(axis=2)
+        if (boxes_meet.sum(axis=1) > 1).any():  # Every box meets itself.
+            return False
+        corners = np.concatenate(
+            [np.where(is_upper, hi, lo) for is_upper in np.ndindex((2,) * region.shape_dim)]
+        )
+        return bool(region.is_solid(corners).all() and not region.surfaces.may_cut(lo, hi).any())
+
+    @cached_property
+    def galerkin_feature(self) -> str | None:
+        """This phrase names a feature of the problem that only the Galerkin method on elements supports, if any."""
+        problem = self.problem
+        if problem.eigenvalues is not None:
+            return "an eigenproblem"
+        if problem.integrals:
+            return "an integral in an equation or a condition"
+        has_kick = any(isinstance(function.value, Kick) for function in leaves(problem.formulas, "given"))
+        if problem.sources or has_kick:
+            return "a delta"
+        if curved_jumps(self._differentiated_jumps, self.region):
+            return "a derivative across a curved or slanted jump"
+        return None
+
+    # Breakpoints
 
     @cached_property
     def breaks(self) -> list[list[float]]:
-        """By axis, the coordinates at which the data jump or kink, or a condition's place ends."""
-        problem, region = self.problem, self.region
-        clauses = [clause for each in problem.conditions for clause in each.place]
-        clauses += [clause for each in problem.integrals.values() for clause in each.place]
-        formulas = [*problem.equations, *(test for each in clauses for test in each.reduced_tests)]
-        formulas += [
-            *(each.integrand for each in problem.integrals.values()),
-            *(each.strength for each in problem.sources),
+        """For each axis, these are the sorted interior positions at which the solution may not be smooth.
+
+        There the data jump or have a kink, a point source lies, or the place of a condition or an integral
+        ends or cuts through the region. A condition at a single point gives none.
+        """
+        problem = self.problem
+        region = self.region
+        clauses = list(self._condition_clauses)
+        clauses += [clause for reduction in problem.integrals.values() for clause in reduction.place]
+        formulas = [
+            *problem.equations,
+            *(inequality for clause in clauses for inequality in clause.reduced_tests),
+            *(reduction.integrand for reduction in problem.integrals.values()),
+            *(source.strength for source in problem.sources),
         ]
-        searches = [find_breaks(formulas, region)]
-        searches += [{axis: [level] for axis, level in enumerate(each.point)} for each in problem.sources]
-        for each in problem.conditions:
-            if each.residual is not None:
-                pinned = set.intersection(*(set(clause.fixed) for clause in each.place))
-                searches.append(find_breaks([each.residual], region, pinned))
-        breaks = []
+
+        candidates = [find_breaks(formulas, region)]
+        for source in problem.sources:
+            candidates.append({axis: [position] for axis, position in enumerate(source.point)})
+        for condition in problem.conditions:
+            if condition.residual is not None:
+                # Along an axis that the whole place fixes, the condition's data are used at single positions only.
+                fixed_axes = set.intersection(*(set(clause.fixed) for clause in condition.place))
+                candidates.append(find_breaks([condition.residual], region, fixed_axes))
+        for clause in clauses:
+            if len(clause.fixed) == 1:
+                candidates.append({axis: [position] for axis, position in clause.fixed.items()})
+
+        breakpoints = []
         for axis in range(region.dim):
-            levels = [level for found in searches for level in found.get(axis, ())]
-            levels += [clause.fixed[axis] for clause in clauses if list(clause.fixed) == [axis]]
-            breaks.append(distinct(levels, region, axis))
-        return breaks
+            positions = [position for by_axis in candidates for position in by_axis.get(axis, ())]
+            breakpoints.append(distinct(positions, region, axis))
+        return breakpoints

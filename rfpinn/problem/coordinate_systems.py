@@ -1,0 +1,147 @@
+"""This module reads the entry `coordinates`, and adds the regularity conditions on the axis r = 0.
+
+In cylindrical and spherical coordinates, the axis is a side of the region but no physical boundary. A field
+that is smooth there satisfies u = 0 if it is a radial or azimuthal component of a vector, and u_r = 0
+otherwise. The differential operators themselves are in `rfpinn.formula.frames`.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.errors import suggestion
+from rfpinn.formula.calculus import partials, without_fluxes
+from rfpinn.formula.expression import ZERO, Expr, field
+from rfpinn.formula.frames import CARTESIAN, CYLINDRICAL, SPHERICAL
+from rfpinn.formula.program import Program
+from rfpinn.formula.scope import Scope
+from rfpinn.formula.source import fault
+from rfpinn.problem.components import components_in
+from rfpinn.problem.conditions import Condition, residuals_of
+from rfpinn.problem.interfaces import derivative_orders
+from rfpinn.problem.places import Clause
+from rfpinn.problem.state import Variables
+
+_SYSTEM_OF_NAME = {CARTESIAN: CARTESIAN, CYLINDRICAL: CYLINDRICAL, "polar": CYLINDRICAL, SPHERICAL: SPHERICAL}
+
+_ALLOWED_COORDINATES = {CYLINDRICAL: {"r", "theta", "z"}, SPHERICAL: {"r"}}
+"""The spatial coordinates of a curved system are some of these, and always include r."""
+
+_PROBE_RADIUS = 1e-12
+"""An equation's coefficients are compared at this fraction of the largest radius.
+So near the axis, each power of 1/r dwarfs the one before."""
+
+
+def read_coordinate_system(entry: Any, spatial_names: Sequence[str]) -> str:
+    """Return the coordinate system, and refuse one that does not fit the names of the spatial coordinates."""
+    if entry is None:
+        return CARTESIAN
+    if not isinstance(entry, str) or entry not in _SYSTEM_OF_NAME:
+        advice = suggestion(str(entry), _SYSTEM_OF_NAME)
+        raise fault(entry, f"'coordinates' is one of {', '.join(_SYSTEM_OF_NAME)}{advice}")
+    system = _SYSTEM_OF_NAME[entry]
+    if system != CARTESIAN and not {"r"} <= set(spatial_names) <= _ALLOWED_COORDINATES[system]:
+        allowed = "r, with theta and z if they are needed" if system == CYLINDRICAL else "r alone"
+        actual = ", ".join(spatial_names[:8]) or "none"
+        raise fault(entry, f"{entry} coordinates are {allowed}, but the domain has {actual}")
+    return system
+
+
+def coordinate_name_warnings(scope: Scope, is_system_given: bool) -> list[str]:
+    """Return warnings about coordinates whose names suggest a meaning that they do not have."""
+    warnings = []
+    if not is_system_given and scope.frame.is_used and "r" in scope.coordinates:
+        warnings.append(
+            "grad, div and lap treat r as a Cartesian coordinate; if it is a radius, add 'coordinates: cylindrical' "
+            "or 'coordinates: spherical', and otherwise 'coordinates: cartesian'"
+        )
+    if name := scope.misnamed_time():
+        warnings.append(f"'{name}' counts as a coordinate of space; time is always named t")
+    return warnings
+
+
+def with_axis_conditions(
+    entry: Any, conditions: Sequence[Condition], equations: Sequence[Expr], variables: Variables
+) -> list[Condition]:
+    """Return the conditions with the axis excluded from their surfaces, followed by the regularity conditions.
+
+    Nothing changes unless the region reaches r = 0. Errors point at `entry`, the value of `coordinates`.
+    """
+    region = variables.region
+    frame = variables.scope.frame
+    radial = frame.radial
+    if radial is None or region.lo[radial] > region.slack[radial]:
+        return list(conditions)
+    if region.lo[radial] < 0:
+        raise fault(entry, f"a radius is not negative, but the geometry reaches to r = {region.lo[radial]:g}")
+
+    axis_clause = Clause(fixed={radial: float(region.lo[radial])})
+    user_conditions = [_exclude_axis(condition, axis_clause) for condition in conditions]
+    probe = axis_clause.sample(region, 1, "uniform", np.random.default_rng(0)).points
+    if not len(probe):
+        return user_conditions
+    probe[:, radial] = _PROBE_RADIUS * region.hi[radial]
+
+    on_axis = [condition for condition in user_conditions if axis_clause in condition.place]
+    already_constrained = components_in(residuals_of(on_axis))
+    added = []
+    for index, order in sorted(derivative_orders(equations, radial).items()):
+        component = variables.components[index]
+        name = component.name
+        if order > 2:
+            raise fault(
+                entry, f"on the axis, orders above two lose all digits; add a field, as in m = lap({name})"
+            )
+        if index in already_constrained or order == 0 or radial in component.flat:
+            continue
+        if index in frame.radial_fields or _has_inverse_square_term(index, equations, radial, probe):
+            added.append(Condition(f"{name} = 0 on r = 0", residual=field(index), place=(axis_clause,)))
+        elif order == 2:
+            added.append(
+                Condition(f"{name}_r = 0 on r = 0", residual=field(index, (radial,)), place=(axis_clause,))
+            )
+
+    has_angular_coordinate = any(angle < frame.dim for angle in frame.angles)
+    if added and has_angular_coordinate:
+        raise fault(
+            entry,
+            "with theta as a coordinate, r must start above 0 or have its conditions at r = 0; "
+            "for a whole disc, use x and y, and a ball",
+        )
+    return user_conditions + added
+
+
+def _exclude_axis(condition: Condition, axis_clause: Clause) -> Condition:
+    """Remove the axis from each surface in the condition's place, unless the clause says `r = 0` itself."""
+    place = []
+    for clause in condition.place:
+        lies_on_axis = axis_clause.fixed.items() <= clause.fixed.items()
+        place.append(clause.excluding([axis_clause]) if clause.surfaces and not lies_on_axis else clause)
+    return replace(condition, place=tuple(place))
+
+
+def _has_inverse_square_term(index: int, equations: Sequence[Expr], radial: int, probe: Array) -> bool:
+    """Return whether an equation has the form a u_rr + c u + ... with c/a of order 1/r², as that of a swirl does.
+
+    By Frobenius' method, a bounded u then vanishes on the axis. The coefficients a and c are the partials of
+    the residual at the probe, which has shape (1, dim). There |c/a| r² is of order one for such a term and
+    of order `_PROBE_RADIUS` or less otherwise, so the threshold is the geometric mean of the two.
+    """
+    radius = probe[0, radial]
+    for equation in equations:
+        coefficients = partials(without_fluxes(equation))
+        symbols = (field(index), field(index, (radial, radial)))
+        program = Program([coefficients.get(symbol, ZERO) for symbol in symbols])
+        # Nonlinear coefficients are evaluated with all components equal to r, and all derivatives and unknowns 1.
+        field_values = {(component, axes): 1.0 if axes else radius for component, axes in program.keys}
+        values = program.run(program.bind(probe), field_values, defaultdict(lambda: 1.0))
+        c, a = np.abs(np.hstack(values))
+        if c * radius**2 > np.sqrt(_PROBE_RADIUS) * a > 0:
+            return True
+    return False
