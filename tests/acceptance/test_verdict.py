@@ -98,14 +98,10 @@ def test_the_time_limit_keeps_the_best_solution(builtin):
 def test_a_huge_narrow_source_does_not_make_the_field_pass_for_constant(make):
     define = {"g": "exp(-((x - 0.41)/1e-3)^2) + sin(3*x)"}
     conditions = ["u = g on boundary", "u_x = dx(g) on boundary"]
-    try:
-        result = rfpinn.solve(
-            make("u_xxxx = lap(lap(g))", conditions, on="x", define=define, exact="g"), 1e-4
-        ).result
-    except rfpinn.NotConverged as short:
-        result = short.solution.result
+    problem = make("u_xxxx = lap(lap(g))", conditions, on="x", define=define, exact="g")
+    result = rfpinn.solve(problem, 1e-4).result
     assert not result.warnings
-    assert result.status == "not_converged" or result.rel_l2_centered < 3e-4
+    assert result.rel_l2_centered < 1e-4
 
 
 def test_smooth_features_refuse_a_jump(make):
