@@ -1,4 +1,4 @@
-# The first natural frequencies of a steel ruler that is clamped at one end.
+# This eigenproblem gives the first three natural frequencies of a steel ruler that is clamped at one end.
 domain: {x: [0, 0.3]}
 fields: [w]
 parameters: {E: 210e9, rho: 7850, thickness: 0.001}

@@ -1,5 +1,5 @@
-# Viscous Burgers flow. A sine wave steepens into a front about 0.005 wide at x = 0,
-# which the solver follows with patches and steps in time.
+# In this viscous Burgers flow, a sine wave steepens into a front about 0.005 wide at x = 0.
+# The solver resolves the front with adaptive elements and time steps.
 domain: {x: [-1, 1], t: [0, 1]}
 fields: [u]
 parameters: {nu: 0.01/pi}

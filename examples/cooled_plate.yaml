@@ -1,4 +1,4 @@
-# A steel plate with a hot pipe through it, held cold along one edge. SI units.
+# A hot pipe runs through a steel plate, whose left edge is held at room temperature. The units are SI.
 domain: {x: [0, 0.1], y: [0, 0.05]}
 shapes: {pipe: {ball: {center: [0.06, 0.025], radius: 0.01}}}
 geometry: domain - pipe

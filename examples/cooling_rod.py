@@ -1,4 +1,4 @@
-"""The Python API: state a problem, solve it, and use the solution."""
+"""This example states a heat conduction problem in Python, solves it, and evaluates, plots and saves the solution."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-# A mass on a damped spring, as it would stand on a blackboard.
+# A mass swings on a damped spring. The equation and its initial conditions are in textbook notation.
 domain: {t: [0, 10]}
 fields: [y]
 equations:

@@ -1,4 +1,4 @@
-# How a round membrane vibrates. The eigenvalues are the squared zeros of Bessel functions.
+# This eigenproblem gives the modes of a round membrane. The eigenvalues are the squared zeros of Bessel functions.
 domain: {x: [-1, 1], y: [-1, 1]}
 shapes: {skin: {ball: {center: [0, 0], radius: 1}}}
 geometry: skin

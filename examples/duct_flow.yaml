@@ -1,4 +1,5 @@
-# The pressure gradient G that drives a given flow of oil through a square duct.
+# Oil flows through a square duct. The integral condition fixes the flow rate Q,
+# and so determines the unknown pressure gradient G.
 domain: {x: [0, 0.02], y: [0, 0.02]}
 fields: [w]
 parameters: {mu: 0.1, Q: 1e-4}

@@ -1,4 +1,4 @@
-# One solve gives a fin's efficiency for every value of m.
+# The key `vary` makes the fin parameter m a coordinate, so one solve gives the fin's efficiency for the whole range of m.
 domain: {x: [0, 1]}
 vary: {m: [0.2, 4]}
 fields: [T]

@@ -1,4 +1,5 @@
-# One cell of a square array of fibres. Its effective conductivity is the mean flux under a unit gradient.
+# The domain is one periodic cell of a square array of fibres.
+# The effective conductivity is the mean flux under a unit temperature gradient.
 domain: {x: [0, 1], y: [0, 1]}
 shapes: {fibre: {ball: {center: [0.5, 0.5], radius: 0.25}}}
 fields: [w]

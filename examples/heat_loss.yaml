@@ -1,4 +1,5 @@
-# A steam pipe under insulation whose conductivity is tabulated against temperature. How much heat does a metre lose?
+# A steam pipe is wrapped in insulation whose conductivity is tabulated against temperature.
+# The outputs are the heat lost per metre of pipe, and the temperature of the outer surface.
 domain: {r: [0.05, 0.09]}
 coordinates: cylindrical
 fields: [T]

@@ -1,4 +1,5 @@
-# Where is a rod heated? The readings were made from q = 30*sin(pi*x)^2, with noise of 0.005.
+# This inverse problem recovers the heat source q(x) in a rod from temperature readings.
+# The readings were simulated with q = 30*sin(pi*x)^2 and noise of 0.005.
 domain: {x: [0, 1]}
 fields: [T]
 unknowns: {q(x): 10}

@@ -1,4 +1,4 @@
-# Brick behind mineral wool. The conductivity jumps, and the heat flux stays continuous.
+# A brick wall is insulated with mineral wool. The conductivity jumps between them, and the heat flux stays continuous.
 domain: {x: [0, 0.3]}
 fields: [T]
 parameters:
@@ -10,7 +10,7 @@ define:
 equations:
   - div(k*grad(T)) = 0
 conditions:
-  - -k*dn(T) = 8*(T - 20) at x = 0   # room air
+  - -k*dn(T) = 8*(T - 20) at x = 0   # This side exchanges heat with the room's air.
   - T = -5 at x = 0.3
 exact:
   T: 20 - flux*(1/8 + min(x, 0.2)/brick + max(x - 0.2, 0)/wool)

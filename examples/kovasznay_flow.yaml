@@ -1,4 +1,5 @@
-# Steady Navier-Stokes flow behind a grid (Kovasznay, 1948): three fields, pressure fixed at a point.
+# This is the steady Navier-Stokes flow behind a grid (Kovasznay, 1948).
+# It has three fields, and a condition at one point fixes the level of the pressure.
 domain: {x: [-0.5, 1], y: [-0.5, 1.5]}
 fields: [u, v, p]
 parameters:

@@ -1,4 +1,4 @@
-# A simply supported beam under a point load.
+# A simply supported beam carries a point load P at x = a.
 domain: {x: [0, L]}
 fields: [w]
 parameters: {L: 4, a: 1.5, P: 2000, EI: 3.5e5}

@@ -1,4 +1,4 @@
-# Diffusion between insulated walls in ten dimensions, from a start that varies along every one.
+# Heat diffuses in a ten-dimensional cube with insulated walls. The initial values vary along every coordinate.
 dim: 10
 domain: {x: [0, 1], t: [0, 0.1]}
 fields: [u]

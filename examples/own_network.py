@@ -1,4 +1,4 @@
-"""A network of your own, in a Trainer of your own."""
+"""This example trains a plain torch module as a PINN, in a Lightning Trainer that the script builds itself."""
 
 import torch
 from lightning.pytorch import Trainer
@@ -8,7 +8,7 @@ from rfpinn.training import LBFGS, CollocationData, GradientModule
 
 
 class SineNetwork(torch.nn.Module):
-    """Takes coordinates scaled to [-1, 1], and returns a column of order one for each field."""
+    """A SineNetwork maps coordinates, scaled to [-1, 1], to one column of order one for each field."""
 
     def __init__(self) -> None:
         super().__init__()

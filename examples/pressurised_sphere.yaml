@@ -1,4 +1,4 @@
-# A thick steel sphere under inner pressure, in textbook form. S[theta, theta] is the hoop stress.
+# A thick steel sphere is under internal pressure. S is the stress tensor, and S[theta, theta] is the hoop stress.
 domain: {r: [a, b]}
 coordinates: spherical
 fields: [u]
@@ -12,4 +12,4 @@ conditions:
   - dot(S, n) = -P*n on r = a
   - dot(S, n) = 0 on r = b
 exact:
-  u: P*a^3/(E*(b^3 - a^3))*((1 - 2*nu)*r + (1 + nu)*b^3/(2*r^2))  # Lamé
+  u: P*a^3/(E*(b^3 - a^3))*((1 - 2*nu)*r + (1 + nu)*b^3/(2*r^2))  # This is Lamé's solution.

@@ -1,4 +1,4 @@
-# A hot ball in a small stirred bath, whose temperature W is a field of time alone.
+# A hot ball cools in a small stirred bath. The bath's temperature W is a field that depends on time alone.
 domain: {r: [0, 0.02], t: [0, 300]}
 coordinates: spherical
 fields: [T, W(t)]

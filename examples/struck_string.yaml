@@ -1,4 +1,5 @@
-# A guitar string that starts flat and moving: second order in time needs two initial conditions.
+# A guitar string starts flat, with an initial velocity.
+# The equation is of second order in time, so it needs two initial conditions.
 domain: {x: [0, L], t: [0, 0.005]}
 fields: [u]
 parameters: {L: 0.65, c: 286, speed: 0.4}

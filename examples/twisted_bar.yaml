@@ -1,4 +1,5 @@
-# Prandtl's stress function on an elliptic section, given by an inequality and turned by 30 degrees.
+# The field phi is Prandtl's stress function for a bar under torsion.
+# The bar's elliptic cross-section is given by an inequality, and rotated by 30 degrees.
 domain: {x: [-2.5, 2.5], y: [-2.5, 2.5]}
 shapes: {section: {formula: x^2/4 + y^2 < 1, rotate: 30}}
 geometry: section

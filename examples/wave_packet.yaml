@@ -1,4 +1,4 @@
-# A free quantum particle, which drifts and spreads.
+# The wave packet of a free quantum particle drifts and spreads. The field is complex because the problem uses i.
 domain: {x: [-12, 16], t: [0, 1.5]}
 fields: [psi]
 equations: [i*psi_t = -psi_xx/2]
