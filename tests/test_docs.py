@@ -1,4 +1,4 @@
-"""The commands and code in the docs, run in order as a reader would."""
+"""These tests run the commands and code in the docs in order, as a reader would, and follow the links."""
 
 import re
 import shlex
@@ -13,40 +13,71 @@ import rfpinn
 import rfpinn.training
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-SMALLER = {
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+CHEAPER_OVERRIDES = {
     "train": ["logger=csv", "plots=false"],
     "experiment": ["trainer.max_steps=2", "data.interior=40", "seed=0"],
+    "elm,pinn": ["trainer.max_steps=20", "data.interior=200"],
 }
+"""A command that contains one of these keys gets its overrides, so that the test stays quick."""
+
+MINIMAL_PROBLEM = "domain: {x: [0, 0.1], y: [0, 0.05]}\nfields: u\nequations: lap(u) = 0\n"
+"""These lines complete a YAML sample that shows only a part of a problem file."""
+
+
+def samples_of(page):
+    """Return the language and the text of each fenced sample that can be run."""
+    samples = re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    return [(language, text) for language, text in samples if language in ("python", "yaml", "sh")]
+
+
+def save_and_read_problem(text):
+    """Save the sample as plate.yaml, which is the name that the page's later commands use."""
+    if "domain:" not in text:
+        text = MINIMAL_PROBLEM + text
+    Path("plate.yaml").write_text(text)
+    rfpinn.Problem.from_file("plate.yaml")
+
+
+def run_command(line, cli):
+    """Run an rfpinn command. For a make command, check only that the target exists."""
+    as_installed = re.sub(r"^\S*python scripts/(\w+)\.py", r"rfpinn \1", line)
+    words = shlex.split(as_installed, comments=True)
+    if words[:1] == ["make"]:
+        assert re.search(rf"^{words[1]}:", (ROOT / "Makefile").read_text(), flags=re.MULTILINE)
+    elif words[:1] == ["rfpinn"]:
+        arguments = words[1:]
+        for key, overrides in CHEAPER_OVERRIDES.items():
+            if key in line:
+                arguments += overrides
+        finished = cli(*arguments)
+        # After only two steps, an experiment's run may count as diverged, which exits with 3.
+        allowed_codes = (0, 3) if "experiment" in line else (0,)
+        assert finished.code in allowed_codes, (line, finished.err)
 
 
 def run_page(page, cli, monkeypatch):
-    module, ran = types.ModuleType("page"), 0
+    """Run the page's samples in order, and return the names that its Python samples define."""
+    module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
-    for language, text in re.findall(
-        r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL
-    ):
+    samples = samples_of(page)
+    assert samples
+    for language, text in samples:
         if language == "python":
             exec(compile(text, str(page), "exec"), vars(module))
         elif language == "yaml":
-            head = (
-                ""
-                if "domain:" in text
-                else "domain: {x: [0, 0.1], y: [0, 0.05]}\nfields: u\nequations: lap(u) = 0\n"
-            )
-            Path("plate.yaml").write_text(head + text)
-            rfpinn.Problem.from_file("plate.yaml")
-        for line in text.splitlines() * (language == "sh"):
-            words = shlex.split(re.sub(r"^\S*python scripts/(\w+)\.py", r"rfpinn \1", line), comments=True)
-            if words[:1] == ["make"]:
-                assert re.search(rf"^{words[1]}:", (ROOT / "Makefile").read_text(), flags=re.MULTILINE)
-            elif words[:1] == ["rfpinn"]:
-                done = cli(
-                    *words[1:], *(each for key, extra in SMALLER.items() if key in line for each in extra)
-                )
-                assert done.code == 0 or done.code == 3 and "experiment" in line, (line, done.err)
-        ran += 1
-    return vars(module), ran
+            save_and_read_problem(text)
+        else:
+            for line in text.splitlines():
+                run_command(line, cli)
+    return vars(module)
+
+
+def anchors_of(page):
+    """Return the anchors that GitHub gives to the page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), flags=re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -56,12 +87,13 @@ def run_page(page, cli, monkeypatch):
     ids=lambda page: page.name,
 )
 def test_every_sample_runs(page, cli, monkeypatch):
-    assert run_page(page, cli, monkeypatch)[1] > 0
+    run_page(page, cli, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_extensions_in_contributing_work(cli, monkeypatch, builtin):
-    names, problem = run_page(ROOT / "CONTRIBUTING.md", cli, monkeypatch)[0], builtin("advection_diffusion")
+    names = run_page(ROOT / "CONTRIBUTING.md", cli, monkeypatch)
+    problem = builtin("advection_diffusion")
     assert rfpinn.solve(problem, model=names["UniformWaves"]()).result.rel_l2 < 3e-5
     module = rfpinn.training.GradientModule(problem, names["UniformWaves"](50), names["RMSprop"]())
     Trainer(max_epochs=50, logger=False, enable_checkpointing=False).fit(
@@ -77,6 +109,13 @@ def test_links_lead_somewhere(page):
         for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
         if not (page.parent / link).exists()
     ] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_name_a_heading(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert anchor in anchors_of(target), f"{path}#{anchor}"
 
 
 def test_every_public_name_is_documented():
