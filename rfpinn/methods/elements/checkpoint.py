@@ -1,128 +1,134 @@
-"""This module writes and reads the part of a checkpoint that belongs to the element method. Its keys are format 2."""
+"""This module writes and reads the part of a checkpoint that belongs to the element method.
+
+The keys belong to format 2, which is released. They must not change, even where the attributes have other names.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
+from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.base import Saved
-from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import Layout
 from rfpinn.methods.elements.adaptivity.saturation import Round
-from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.eigen.refinement import ModeRefinement
 from rfpinn.methods.elements.steady.refinement import Refinement
-from rfpinn.methods.elements.transient.local_error import Aim
 from rfpinn.methods.elements.transient.marching import Marching
-from rfpinn.methods.elements.transient.time_steps import Instant
+from rfpinn.methods.elements.transient.pace import Pace
+from rfpinn.methods.elements.transient.stepper_pair import StatePair
+from rfpinn.methods.elements.transient.tolerance import LocalTolerance
+from rfpinn.methods.elements.transient.workspace import TimeLevel
 from rfpinn.methods.records import dump_function, dump_scales, load_function, load_scales
-from rfpinn.models.piecewise import Evolution
+from rfpinn.physics.scaling import Scales
+from rfpinn.problem.problem import Problem
 from rfpinn.verify.estimate import Moments
 
-KINDS = ("patches", "modes", "steps")
+ElementState: TypeAlias = Refinement | ModeRefinement | Marching
+
+_STEADY = "patches"
+_EIGEN = "modes"
+_TRANSIENT = "steps"
+KINDS = (_STEADY, _EIGEN, _TRANSIENT)
+"""One of these is stored under the key "kind", and says which kind of state the other keys describe."""
 
 
-def dump(state: Refinement | ModeRefinement | Marching, context: Context) -> dict[str, Any]:
-    if isinstance(state, ModeRefinement):
-        return {
-            "kind": "modes",
-            "layout": _dump_layout(state.layout),
-            "errors": state.errors,
-            "failures": state.failures,
-        }
+def dump(state: ElementState, problem: Problem) -> dict[str, Any]:
+    """Return `state` as plain containers, numbers and arrays."""
     if isinstance(state, Refinement):
-        before = state.before
-        return {
-            "kind": "patches",
-            "scales": dump_scales(state.scales),
-            "layout": _dump_layout(state.layout),
-            "start": dump_function(state.start),
-            "separate": state.is_separate,
-            "errors": state.errors,
-            "reached": state.reached,
-            "before": before
-            and {"correction": before.correction, "energy": before.energy, "margin": before.margin},
-        }
-    now, moments, scales = state.now, state.moments, state.aim.scales
+        return _dump_steady(state)
+    if isinstance(state, ModeRefinement):
+        return _dump_eigen(state)
+    return _dump_transient(state, has_outputs=bool(problem.outputs))
+
+
+def load(saved: Saved, problem: Problem, scales: Scales, first_mesh: Mesh) -> ElementState:
+    """Return the state that `dump` wrote. The problem's `scales` and `first_mesh` supply what is not stored."""
+    layout = _load_layout(saved["layout"], first_mesh)
+    if saved["kind"] == _EIGEN:
+        return _load_eigen(saved, layout)
+    scales = load_scales(saved["scales"], scales)
+    if saved["kind"] == _STEADY:
+        return _load_steady(saved, problem, scales, layout)
+    return _load_transient(saved, problem, scales, layout)
+
+
+def _dump_steady(state: Refinement) -> dict[str, Any]:
     return {
-        "kind": "steps",
-        "scales": dump_scales(scales),
-        "target": state.aim.target,
-        "follows_decay": state.aim.follows_decay,
-        "pointwise": state.aim.pointwise,
+        "kind": _STEADY,
+        "scales": dump_scales(state.scales),
         "layout": _dump_layout(state.layout),
-        "now": now
-        and {
-            "time": now.time,
-            "length": now.length,
-            "pasts": now.pasts,
-            "reach": now.reach,
-            "spare": now.spare,
-            "hidden": now.hidden,
-            "disturbed": now.is_disturbed,
-            "smoothed_at": now.smoothed_at,
-        },
-        "so_far": dump_function(Evolution(state.epochs, scales.offsets, scales.unknowns)),
-        "moments": moments
-        and {
-            "weight": moments.weight,
-            "first": moments.first,
-            "second": moments.second,
-            "error": moments.error,
-        },
-        "estimates": state.estimates,
-        "pace": state.pace,
-        "worst": state.worst,
-        "earlier": state.earlier,
-        "checks": dump_function(
-            Evolution(state.checks if context.problem.outputs else (), scales.offsets, scales.unknowns)
-        ),
+        "start": dump_function(state.start),
+        "separate": state.is_separate,
+        "errors": state.errors,
+        "reached": state.reached,
+        "before": None if state.before is None else _dump_round(state.before),
     }
 
 
-def load(
-    saved: Saved, context: Context, discretisation: Discretisation
-) -> Refinement | ModeRefinement | Marching:
-    if saved["kind"] == "modes":
-        return ModeRefinement(
-            _load_layout(saved["layout"], context, discretisation), tuple(saved["errors"]), saved["failures"]
-        )
-    scales, layout = (
-        load_scales(saved["scales"], context.scales),
-        _load_layout(saved["layout"], context, discretisation),
+def _load_steady(saved: Saved, problem: Problem, scales: Scales, layout: Layout) -> Refinement:
+    return Refinement(
+        scales=scales,
+        layout=layout,
+        start=load_function(saved["start"], problem),
+        is_separate=saved["separate"],
+        errors=tuple(saved["errors"]),
+        reached=tuple(saved["reached"]),
+        before=None if saved["before"] is None else _load_round(saved["before"]),
     )
-    if saved["kind"] == "patches":
-        before = saved["before"]
-        return Refinement(
-            scales,
-            layout,
-            load_function(saved["start"], context.problem),
-            saved["separate"],
-            tuple(saved["errors"]),
-            tuple(saved["reached"]),
-            before and Round(before["correction"], before["energy"], before["margin"]),
-        )
-    now, moments = saved["now"], saved["moments"]
+
+
+def _dump_eigen(state: ModeRefinement) -> dict[str, Any]:
+    return {
+        "kind": _EIGEN,
+        "layout": _dump_layout(state.layout),
+        "errors": state.errors,
+        "failures": state.failures,
+    }
+
+
+def _load_eigen(saved: Saved, layout: Layout) -> ModeRefinement:
+    return ModeRefinement(layout=layout, errors=tuple(saved["errors"]), failures=saved["failures"])
+
+
+def _dump_transient(state: Marching, has_outputs: bool) -> dict[str, Any]:
+    tolerance = state.tolerance
+    return {
+        "kind": _TRANSIENT,
+        "scales": dump_scales(tolerance.scales),
+        "target": tolerance.target,
+        "follows_decay": tolerance.follows_decay,
+        "pointwise": tolerance.pointwise,
+        "layout": _dump_layout(state.layout),
+        "now": None if state.level is None else _dump_level(state.level),
+        "so_far": dump_function(state.as_function(state.base_slabs)),
+        "moments": None if state.moments is None else _dump_moments(state.moments),
+        "estimates": state.earlier_estimates,
+        "pace": state.pace.samples,
+        "worst": state.worst,
+        "earlier": state.earlier_values,
+        "checks": dump_function(state.as_function(state.enriched_slabs if has_outputs else ())),
+    }
+
+
+def _load_transient(saved: Saved, problem: Problem, scales: Scales, layout: Layout) -> Marching:
+    """Return the state of a transient solve. Files of early releases lack the keys "checks" and "earlier"."""
+    tolerance = LocalTolerance(
+        scales=scales,
+        target=saved["target"],
+        follows_decay=saved["follows_decay"],
+        pointwise=saved["pointwise"],
+    )
     return Marching(
-        Aim(scales, saved["target"], saved["follows_decay"], saved["pointwise"]),
-        layout,
-        now
-        and Instant(
-            now["time"],
-            now["length"],
-            tuple(now["pasts"]),
-            now["reach"],
-            now["spare"],
-            now["hidden"],
-            now["disturbed"],
-            now["smoothed_at"],
-        ),
-        load_function(saved["so_far"], context.problem).epochs,
-        moments and Moments(moments["weight"], moments["first"], moments["second"], moments["error"]),
-        tuple(saved["estimates"]),
-        tuple(map(tuple, saved["pace"])),
-        saved["worst"],
-        load_function(saved["checks"], context.problem).epochs if "checks" in saved else (),
-        earlier=saved.get("earlier"),
+        tolerance=tolerance,
+        layout=layout,
+        level=None if saved["now"] is None else _load_level(saved["now"]),
+        base_slabs=load_function(saved["so_far"], problem).epochs,
+        enriched_slabs=load_function(saved["checks"], problem).epochs if "checks" in saved else (),
+        moments=None if saved["moments"] is None else _load_moments(saved["moments"]),
+        pace=Pace(tuple((seconds, time) for seconds, time in saved["pace"])),
+        worst=saved["worst"],
+        earlier_estimates=tuple(saved["estimates"]),
+        earlier_values=saved.get("earlier"),
     )
 
 
@@ -130,5 +136,53 @@ def _dump_layout(layout: Layout) -> dict[str, Any]:
     return {"lo": layout.mesh.cells_lo, "hi": layout.mesh.cells_hi, "degrees": layout.degrees}
 
 
-def _load_layout(saved: Saved, context: Context, discretisation: Discretisation) -> Layout:
-    return Layout(discretisation.first_mesh.with_cells(saved["lo"], saved["hi"]), saved["degrees"])
+def _load_layout(saved: Saved, first_mesh: Mesh) -> Layout:
+    return Layout(mesh=first_mesh.with_cells(saved["lo"], saved["hi"]), degrees=saved["degrees"])
+
+
+def _dump_round(last_round: Round) -> dict[str, Any]:
+    return {"correction": last_round.correction, "energy": last_round.energy, "margin": last_round.margin}
+
+
+def _load_round(saved: Saved) -> Round:
+    return Round(correction=saved["correction"], energy=saved["energy"], margin=saved["margin"])
+
+
+def _dump_level(level: TimeLevel) -> dict[str, Any]:
+    return {
+        "time": level.time,
+        "length": level.next_length,
+        "pasts": (level.states.base, level.states.enriched),
+        "reach": level.magnitudes,
+        "spare": level.rough_budget,
+        "hidden": level.missed_error,
+        "disturbed": level.is_perturbed,
+        "smoothed_at": level.smoothed_at,
+    }
+
+
+def _load_level(saved: Saved) -> TimeLevel:
+    base, enriched = saved["pasts"]
+    return TimeLevel(
+        time=saved["time"],
+        next_length=saved["length"],
+        states=StatePair(base, enriched),
+        magnitudes=saved["reach"],
+        rough_budget=saved["spare"],
+        missed_error=saved["hidden"],
+        is_perturbed=saved["disturbed"],
+        smoothed_at=saved["smoothed_at"],
+    )
+
+
+def _dump_moments(moments: Moments) -> dict[str, Any]:
+    return {
+        "weight": moments.weight,
+        "first": moments.first,
+        "second": moments.second,
+        "error": moments.error,
+    }
+
+
+def _load_moments(saved: Saved) -> Moments:
+    return Moments(weight=saved["weight"], first=saved["first"], second=saved["second"], error=saved["error"])

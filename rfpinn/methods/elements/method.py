@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 from rfpinn.arrays import Rng
 from rfpinn.errors import InputError
@@ -12,12 +12,14 @@ from rfpinn.methods.base import Method, Outcome, Request, Saved, WarmStart
 from rfpinn.methods.context import Context
 from rfpinn.methods.elements import checkpoint
 from rfpinn.methods.elements.applicability import read_weak_form
+from rfpinn.methods.elements.checkpoint import ElementState
 from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart, discretise
 from rfpinn.methods.elements.eigen.refinement import ModeRefinement
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.options import ElementOptions
 from rfpinn.methods.elements.steady.refinement import Refinement
 from rfpinn.methods.elements.transient.marching import Marching
+from rfpinn.methods.elements.transient.pace import fraction_of_span
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.model import MAX_MESH_DIMENSION, FeatureModel
 from rfpinn.models.piecewise import Eigenmodes, Evolution, Piecewise
@@ -27,8 +29,6 @@ from rfpinn.verify.acceptance import final_objection
 from rfpinn.verify.estimate import Candidate
 
 __all__ = ["ElementMethod", "read_weak_form"]
-
-ElementState: TypeAlias = Refinement | ModeRefinement | Marching
 
 
 class ElementMethod(Method[ElementState]):
@@ -115,7 +115,7 @@ class ElementMethod(Method[ElementState]):
             return state.step(self._context, self.discretisation, self._smooth_start, rng)
         if isinstance(state, ModeRefinement):
             return state.step(self._context, self.discretisation, rng)
-        state, outcome = state.step(self._context, self.discretisation, rng)
+        state, outcome = state.step(self._context, self.discretisation)
         return state, replace(outcome, worst=state.worst)
 
     def objection(self, function: DiscreteFunction) -> causes.Verdict | None:
@@ -137,27 +137,28 @@ class ElementMethod(Method[ElementState]):
         )
 
     def dump(self, state: ElementState) -> dict[str, Any]:
-        return checkpoint.dump(state, self._context)
+        return checkpoint.dump(state, self._context.problem)
 
     def load(self, saved: Saved) -> ElementState:
-        return checkpoint.load(saved, self._context, self.discretisation)
+        context = self._context
+        return checkpoint.load(saved, context.problem, context.scales, self.discretisation.first_mesh)
 
     def progress(self, state: ElementState) -> tuple[float, str] | None:
         if not isinstance(state, Marching):
             return None
         region = self._context.problem.region
-        start = region.lo[-1]
-        fraction = 0.0 if state.now is None else (state.now.time - start) / (region.hi[-1] - start)
-        prefix = f"pass {len(state.estimates) + 1}: " if state.estimates else ""
-        return float(fraction), prefix
+        fraction = 0.0 if state.level is None else fraction_of_span(region, state.level.time)
+        passes_done = len(state.earlier_estimates)
+        prefix = f"pass {passes_done + 1}: " if passes_done else ""
+        return fraction, prefix
 
     def time_limit_verdict(self, state: ElementState) -> causes.Verdict | None:
         if not isinstance(state, Marching):
             return None
-        return state.out_of_time(self._context, self.discretisation)
+        return state.time_limit_verdict(self._context.problem, self._context.clock)
 
     def partial_solution(self, state: ElementState) -> Candidate | None:
         if not isinstance(state, Marching):
             return None
-        candidate = state.so_far(self._context, self.discretisation)
+        candidate = state.candidate(self._context.problem)
         return None if candidate is None or candidate.valid_until is None else candidate

@@ -1,11 +1,13 @@
-"""Fewer boxes, once a front has passed or a layer has spread: those that the present state alone would ask for."""
+"""This module looks for a coarser mesh, once a front has passed or a layer has spread.
+
+No elements are merged. The search starts again from the first mesh, and refines it for the present state alone.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, refine
 from rfpinn.methods.elements.adaptivity.modal_decay import read_tails
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
@@ -14,58 +16,67 @@ from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
 from rfpinn.methods.elements.space.polynomial_space import Space
 from rfpinn.methods.elements.space.quadrature_basis import interior_site
-from rfpinn.methods.elements.transient.stepper_pair import trial_of
+from rfpinn.methods.elements.transient.element_stepper import as_function
 from rfpinn.models.expansion import field_values
 from rfpinn.models.piecewise import Piecewise
-
-_DEAR = 5000
-"""Unknowns. With fewer, a step costs less than looking for other boxes does."""
-_WORTH_A_CHANGE = 0.6
-"""Of the unknowns: new boxes must have fewer than this, since the next steps will add some again."""
-_MOST_ROUNDS = 12
+from rfpinn.numerics.clock import Clock
 
 
-def merged(
-    context: Context,
+def coarser_layout(
     discretisation: Discretisation,
     enriched: Galerkin,
-    state: Array,
-    reach: Array,
-    target: float,
+    dofs: Array,
+    magnitudes: Array,
+    allowed: float,
+    tol: float,
+    clock: Clock,
 ) -> Layout | None:
-    """Nothing unless far fewer unknowns hold the richer solution's `state` to within `target` of its `reach`."""
-    if enriched.space.size < _DEAR:
+    """Return a layout that holds the enriched function `dofs` with far fewer degrees of freedom, or None.
+
+    The error must be within `allowed`, relative to the `magnitudes` of the fields. `tol` sets the first degrees.
+    """
+    options = discretisation.options.transient
+    fine_space = enriched.space
+    if fine_space.size < options.coarsening_min_dofs:
         return None
-    trial, layout = (
-        trial_of(enriched, state),
-        Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees),
-    )
-    for _ in range(_MOST_ROUNDS):
-        context.clock.check()
-        space = Space(
-            layout.mesh, layout.degrees + EXTRA_DEGREES, enriched.space.lowered, enriched.space.nonlinear
-        )
-        if space.size > _WORTH_A_CHANGE * enriched.space.size:
+    function = as_function(enriched, dofs)
+    field_count = len(magnitudes)
+    layout = Layout.first(discretisation.first_mesh, tol, discretisation.degrees)
+    for _ in range(options.max_coarsening_rounds):
+        clock.check()
+        space = Space(layout.mesh, layout.degrees + EXTRA_DEGREES, fine_space.lowered, fine_space.nonlinear)
+        if space.size > options.coarsening_ratio * fine_space.size:
             return None
-        modes = _projection(space, trial, enriched.scales.sizes)
-        weights = np.broadcast_to(reach**-2.0, (len(layout.mesh), len(reach)))
-        tails = read_tails(space, modes, weights, np.zeros((*layout.degrees.shape, 2, len(reach))))
-        if tails.errors.sum() <= target**2:
-            return layout if _loss(enriched, trial, space, modes, reach) <= target else None
-        layout = refine(layout, ErrorIndicators.of_tails(tails), target, discretisation.degrees, in_time=True)
+        projection = _project(function, space, enriched.scales.sizes)
+        weights = np.broadcast_to(magnitudes**-2.0, (len(layout.mesh), field_count))
+        no_layers = np.zeros((*layout.degrees.shape, 2, field_count))
+        decay = read_tails(space, projection, weights, no_layers)
+        if decay.errors.sum() <= allowed**2:
+            errors = _projection_errors(enriched, function, space, projection[0])
+            return layout if (errors / magnitudes).max() <= allowed else None
+        layout = refine(
+            layout, ErrorIndicators.of_tails(decay), allowed, discretisation.degrees, in_time=True
+        )
     return None
 
 
-def _projection(space: Space, trial: Piecewise, sizes: Array) -> Array:
-    site = interior_site(space)
-    values = field_values(trial, site.nodes.points, len(sizes)) - trial.offsets[:, None]
-    return DofMap(space, [Block(0.0, size) for size in sizes]).project(site, list(values[:, None]))
+def _project(function: Piecewise, space: Space, sizes: Array) -> Array:
+    """Return the L² projection of `function` onto `space`, in units of the fields' `sizes`; shape (1, degrees of freedom)."""
+    basis = interior_site(space)
+    values = field_values(function, basis.nodes.points, len(sizes)) - function.offsets[:, None]
+    dof_map = DofMap(space, [Block(0.0, size) for size in sizes])
+    return dof_map.project(basis, list(values[:, None]))
 
 
-def _loss(enriched: Galerkin, trial: Piecewise, space: Space, modes: Array, reach: Array) -> float:
-    """At the old points, since the new ones could step over a narrow feature."""
-    nodes, sizes = enriched.interior.site.nodes, enriched.scales.sizes
-    coefficients = space.to_legendre(modes[0]) * sizes[:, None]
-    coarse = Piecewise(space.patches, coefficients, trial.offsets, trial.unknowns, trial.space_dim)
-    gaps = field_values(trial, nodes.points, len(sizes)) - field_values(coarse, nodes.points, len(sizes))
-    return float((np.sqrt(gaps**2 @ nodes.weights / nodes.weights.sum()) / sizes / reach).max())
+def _projection_errors(enriched: Galerkin, function: Piecewise, space: Space, projection: Array) -> Array:
+    """Return the root mean square error of the projection, in units of the fields' sizes; shape (fields,).
+
+    It is measured at the quadrature points of the fine mesh, since those of the coarse one could miss a narrow feature.
+    """
+    nodes = enriched.interior.site.nodes
+    sizes = enriched.scales.sizes
+    coefficients = space.to_legendre(projection) * sizes[:, None]
+    coarse = Piecewise(space.patches, coefficients, function.offsets, function.unknowns, function.space_dim)
+    fine_values = field_values(function, nodes.points, len(sizes))
+    coarse_values = field_values(coarse, nodes.points, len(sizes))
+    return np.sqrt((fine_values - coarse_values) ** 2 @ nodes.weights / nodes.weights.sum()) / sizes

@@ -1,165 +1,160 @@
-"""One step's own error, read from the last modes of the richer solution: in time, and in space by box and axis."""
+"""This module estimates the local error of one step, from the highest modes of the enriched solution.
+
+Over a step, the enriched solution is Σ_k a_k(x) L_k(t) for k = 0, ..., s + 1, with orthonormal Legendre polynomials L_k.
+The base solution has s stages and lacks the last of these modes, so its error in time is estimated by
+
+    max over the fields of ||a_(s+1)||,
+
+which is proportional to h^(s+1) for a step of length h. `tolerance.py` defines the norm. Collocation is not the best
+approximation of its degree, so on a short step the true error is a fixed multiple of this: 5.2 for two stages, 3.3 for
+three, and 2.4 for eight. The estimate only steers the steps. The verdict rests on `global_error.py`.
+
+Likewise the error in space is estimated by the modes beyond the base degrees, element by element and axis by axis.
+
+Narrow data are features of a formula, such as a short pulse, that could fall between the stages or the quadrature
+points. No mode shows them, so a bound on the error of missing them is counted as well.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers, read_tails
-from rfpinn.methods.elements.discretisation import Discretisation
-from rfpinn.methods.elements.forms.galerkin import Jumps
-from rfpinn.methods.elements.transient.radau import Step, Stepper
-from rfpinn.methods.elements.transient.stepper_pair import epoch_of
+from rfpinn.methods.elements.forms.galerkin import Galerkin, Jumps
+from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_time_slab
+from rfpinn.methods.elements.transient.tolerance import LocalTolerance
+from rfpinn.methods.elements.transient.workspace import Workspace
 from rfpinn.models.piecewise import Evolution
-from rfpinn.physics.scaling import Scales
+from rfpinn.numerics.radau import RadauStep
 from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.narrow_guard import NarrowDataGuard
 
 _ROUGH_DECAY = 0.3
-"""If a step's last mode is above this share of the one before, the step holds a jump or a root."""
-_LEAST_SHARE = 1e-3
-"""Of the span. Hidden errors are allowed as if a step were no shorter, or none could cross a jump in a function of the fields."""
-_POINTWISE, STRICTEST_POINTWISE = 1e-2, 1e-4
-"""Of the fields: the error allowed in every box, however small, where the mean square is not enough. It may be
-lowered to the second."""
-FASTEST_FADING, _FAINTEST = 1e-3, 1e-100
-"""A step that is right shrinks no field by more than the first. Squares of the second are still numbers."""
+"""If the last mode in time is above this fraction of the one before, the step holds a jump or a root singularity."""
+_MIN_SPAN_SHARE = 1e-3
+"""For the error of missing narrow data, a step counts as at least this fraction of the span.
+Otherwise no step, however short, could cross a jump in a function of the fields."""
 
 
 @dataclass(frozen=True)
-class Aim:
-    """What a pass holds fixed."""
+class LocalError:
+    """A LocalError holds the estimated errors of one step and what it was allowed, all relative to `magnitudes`."""
 
-    scales: Scales
-    target: float
-    """For each step's own error, in space and in time, relative to the fields' reach."""
-    follows_decay: bool = False
-    pointwise: float | None = None
-    """Is set if an overshoot in a thin layer could take the equations' coefficients out of their range."""
-
-    @property
-    def is_pointwise(self) -> bool:
-        return self.pointwise is not None
-
-    def more_careful(self) -> Aim:
-        return replace(
-            self, pointwise=max(self.pointwise / 10, STRICTEST_POINTWISE) if self.pointwise else _POINTWISE
-        )
-
-    def emphasis(self, stepper: Stepper, allowed: float) -> Array:
-        """By box, on its squared error. Without diffusion too, only a wave that is resolved has the right speed."""
-        shares = stepper.space.volumes / stepper.space.volumes.sum()
-        if self.is_pointwise or stepper.galerkin.form.steepens:
-            return np.maximum((allowed / (self.pointwise or _POINTWISE)) ** 2 / shares, 1)
-        return np.ones(len(shares))
-
-    def reach(self, enriched: Stepper, modes: Array, before: Array) -> Array:
-        """By field, its largest root mean square so far, over its size, and at least one.
-
-        A pass that follows decay takes the present one instead, however small, since it may grow again.
-        """
-        present = _magnitudes(enriched, modes)
-        if not self.follows_decay:
-            return np.maximum(before, present)
-        faded = np.maximum(present, np.maximum(FASTEST_FADING * before, _FAINTEST))
-        return np.where((self.scales.offsets == 0) & (present > 0), faded, np.maximum(before, present))
-
-    def measure(self, enriched: Stepper, past: Array, reach: Array) -> Array:
-        """What the errors so far are relative to."""
-        return np.where(
-            (self.scales.offsets == 0) & self.follows_decay, _magnitudes(enriched, past[:1]), reach
-        )
-
-
-def _magnitudes(enriched: Stepper, modes: Array) -> Array:
-    return np.sqrt((modes[:, : enriched.space.size] ** 2).sum(axis=0) @ enriched.space.mean_square_weights)
-
-
-@dataclass(frozen=True)
-class StepErrors:
-    """All relative to `reach`."""
-
-    reach: Array
+    magnitudes: Array
+    """The magnitudes of the fields have shape (fields,), and take this step into account."""
     last_mode: float
-    is_rough: bool
-    hidden: Array
-    """By box and axis, with time last: what data too narrow for the step or the box could do over the whole span."""
+    """This is the norm of the last mode in time."""
+    missed: Array
+    """Narrow data that this step misses could add this error to the mean over the whole span.
+    The shape is (elements, coordinates), with time as the last coordinate."""
     span_share: float
-
-    @staticmethod
-    def of(
-        context: Context,
-        discretisation: Discretisation,
-        aim: Aim,
-        enriched: Stepper,
-        step: Step,
-        start: float,
-        reach: Array,
-    ) -> StepErrors:
-        form, region = enriched.galerkin.form, context.problem.region
-        reach = aim.reach(enriched, step.modes, reach)
-        squares = step.modes**2
-        if aim.is_pointwise:
-            squares *= aim.emphasis(enriched, aim.target)[enriched.space.labels[0]]
-        sizes = np.sqrt(squares @ enriched.space.mean_square_weights) / reach * aim.scales.counted
-        # A multiplier has no say: whenever the boxes change, it jumps to restore its constraint.
-        sizes[:, list(form.fluxes.multipliers)] = 0
-        is_algebraic = np.array(form.structure.time_orders) == 0
-        last, before = (float(np.where(is_algebraic, sizes[row - 1], sizes[row]).max()) for row in (-1, -2))
-        hidden, share = (
-            _hidden(context, discretisation, enriched, step, start, reach),
-            step.length / (region.hi - region.lo)[-1],
-        )
-        return StepErrors(reach, last, last > _ROUGH_DECAY * before, hidden, float(share))
+    """The step covers this fraction of the time span."""
+    indicators: ErrorIndicators
+    """The error indicators share out the squared error in space among the elements and their axes."""
+    rough_budget: float
+    """The step may draw on this budget, which `timeline.py` defines."""
+    allowed: float
+    """The step may make this error in time, and this error again in space."""
 
     @property
     def in_time(self) -> float:
-        return max(
-            self.last_mode, float(self.hidden[:, -1].sum() / np.sqrt(max(self.span_share, _LEAST_SHARE)))
-        )
+        missed_in_step = self.missed[:, -1].sum() / np.sqrt(max(self.span_share, _MIN_SPAN_SHARE))
+        return max(self.last_mode, float(missed_in_step))
 
-    def needs(self, enriched: Stepper, step: Step, emphasis: Array) -> ErrorIndicators:
-        assert enriched.linear is not None
-        jumps, hidden = (
-            list(enriched.linear.jumps(step.states[:, -1:], step.times[-1, 0])),
-            self.hidden[:, :-1],
-        )
-        unseen = hidden * hidden.sum() / self.span_share
-        return replace(needs_in_space(enriched, step.modes, self.reach, emphasis, jumps), unseen=unseen)
+    @property
+    def in_space(self) -> float:
+        return math.sqrt(self.indicators.total.sum())
 
 
-def needs_in_space(
-    enriched: Stepper, modes: Array, reach: Array, emphasis: Array, jumps: list[Jumps]
-) -> ErrorIndicators:
-    space, weights = enriched.space, emphasis[:, None] / reach**2
-    if not space.mesh.dim:
-        return ErrorIndicators.of_tails(ModalDecay.blank((1, 0)))
-    tails = read_tails(space, modes, weights, hidden_layers(space, jumps, enriched.galerkin.scales.sizes))
-    return ErrorIndicators.of_tails(tails)
+def estimate_local_error(workspace: Workspace, step: RadauStep) -> LocalError:
+    """Return the error of the enriched `step`, which has just been taken from the workspace's time level."""
+    tolerance = workspace.tolerance
+    level = workspace.level
+    enriched = workspace.pair.enriched
+    magnitudes = tolerance.updated_magnitudes(enriched.space, step.modes, level.magnitudes)
+    next_to_last_mode, last_mode = last_mode_norms(enriched.galerkin, tolerance, step.modes, magnitudes)
+    missed = _missed_errors(workspace.discretisation.guard, enriched, step, level.time, magnitudes)
+    span_share = float(step.length / workspace.timeline.span)
+    rough_budget = workspace.rough_budget(is_rough=last_mode > _ROUGH_DECAY * next_to_last_mode)
+    allowed = workspace.allowed_error(step.length, rough_budget)
 
-
-def _hidden(
-    context: Context,
-    discretisation: Discretisation,
-    enriched: Stepper,
-    step: Step,
-    start: float,
-    reach: Array,
-) -> Array:
-    space, scales, end = enriched.space, enriched.galerkin.scales, start + step.length
-    mesh, count = space.mesh, len(space.mesh)
-    if not discretisation.guard.has_features:
-        return np.zeros((count, mesh.dim + 1))
-    trial = Evolution(
-        (epoch_of(enriched.galerkin, [start, end], [step.modes]),), scales.offsets, scales.unknowns
+    assert enriched.jacobians is not None
+    jumps = enriched.jacobians.linearisation.jumps(step.stage_states[:, -1:], step.times[-1, 0])
+    element_weights = tolerance.element_weights(enriched.galerkin, allowed)
+    indicators = spatial_indicators(enriched.galerkin, step.modes, magnitudes, element_weights, jumps)
+    # Missed errors add up linearly. These shares sum to the square of their sum, as a mean over this step alone.
+    missed_in_space = missed[:, :-1]
+    missed_shares = missed_in_space * missed_in_space.sum() / span_share
+    return LocalError(
+        magnitudes=magnitudes,
+        last_mode=last_mode,
+        missed=missed,
+        span_share=span_share,
+        indicators=replace(indicators, unseen=missed_shares),
+        rough_budget=rough_budget,
+        allowed=allowed,
     )
-    sampling = Sampling(
-        np.column_stack([mesh.lo, np.full(count, start)]),
-        np.column_stack([mesh.hi, np.full(count, end)]),
-        np.column_stack([space.counts, np.full(count, len(enriched.tableau.nodes))]),
+
+
+def last_mode_norms(
+    galerkin: Galerkin, tolerance: LocalTolerance, modes: Array, magnitudes: Array
+) -> tuple[float, float]:
+    """Return the norms of the next to last and of the last mode in time, each for the field where it is largest."""
+    space = galerkin.space
+    squares = modes**2
+    if tolerance.is_pointwise:
+        element_of_dof, _, _ = space.labels
+        squares *= tolerance.element_weights(galerkin, tolerance.target)[element_of_dof]
+    norms = np.sqrt(squares @ space.mean_square_weights) / magnitudes * tolerance.scales.counted
+    # A Lagrange multiplier does not count, since it jumps to restore its constraint whenever the mesh changes.
+    norms[:, list(galerkin.form.fluxes.multipliers)] = 0
+    # The polynomial of an algebraic field ends one mode earlier.
+    is_algebraic = np.array(galerkin.form.structure.time_orders) == 0
+    next_to_last = np.where(is_algebraic, norms[-3], norms[-2])
+    last = np.where(is_algebraic, norms[-2], norms[-1])
+    return float(next_to_last.max()), float(last.max())
+
+
+def spatial_indicators(
+    galerkin: Galerkin, modes: Array, magnitudes: Array, element_weights: Array, jumps: Iterable[Jumps]
+) -> ErrorIndicators:
+    """Return the error indicators in space of an enriched function, which has one row of `modes` for each mode in time.
+
+    The `jumps` across faces and at the boundary reveal layers that are too thin for the modes to show.
+    """
+    space = galerkin.space
+    if not space.mesh.dim:  # A system of ordinary differential equations has one element, with no axes.
+        return ErrorIndicators.of_tails(ModalDecay.blank((1, 0)))
+    weights = element_weights[:, None] / magnitudes**2
+    layers = hidden_layers(space, jumps, galerkin.scales.sizes)
+    return ErrorIndicators.of_tails(read_tails(space, modes, weights, layers))
+
+
+def _missed_errors(
+    guard: NarrowDataGuard, enriched: ElementStepper, step: RadauStep, start: float, magnitudes: Array
+) -> Array:
+    """Return the error that narrow data between the step's points could cause; shape (elements, coordinates)."""
+    mesh = enriched.space.mesh
+    if not guard.has_features:
+        return np.zeros((len(mesh), mesh.dim + 1))
+
+    def with_time_column(columns: Array, value: float) -> Array:
+        return np.column_stack([columns, np.full(len(mesh), value)])
+
+    scales = enriched.galerkin.scales
+    end = start + step.length
+    slab = as_time_slab(enriched.galerkin, [start, end], [step.modes])
+    grid = Sampling(
+        with_time_column(mesh.lo, start),
+        with_time_column(mesh.hi, end),
+        with_time_column(enriched.space.counts, enriched.stages),
         stages=(step.times[:, 0] - start) / step.length,
     )
-    return discretisation.guard.hidden_errors(trial, scales.sizes * reach, sampling)
+    function = Evolution((slab,), scales.offsets, scales.unknowns)
+    return guard.hidden_errors(function, scales.sizes * magnitudes, grid)

@@ -1,148 +1,156 @@
-"""The two solutions that march side by side: the one that is kept, and a richer one that checks it."""
+"""This module pairs the steppers of the base and the enriched solution, and passes data between their spaces."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.marking import Layout
 from rfpinn.methods.elements.algebra.initial_values import initial_past
 from rfpinn.methods.elements.algebra.systems import projected
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
-from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.forms.galerkin import Galerkin
-from rfpinn.methods.elements.transient.radau import Step, Stepper, legendre_at
-from rfpinn.models.piecewise import Piecewise, TimeSlab
+from rfpinn.methods.elements.forms.weak_form import WeakForm
+from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_function
+from rfpinn.numerics.clock import Clock
+from rfpinn.numerics.radau import RadauStep, legendre_basis
 from rfpinn.physics.scaling import Scales
 
 _PREDICTOR_DEGREE = 4
-"""Higher modes of one step, carried into the next, amplify its error more than they foresee."""
-_FORESIGHT = 2.0
-"""In lengths of the step before. Beyond this, only its straight line is carried on."""
+"""A step is extrapolated into the next with at most this degree. Higher modes amplify its error more than they predict."""
+_MAX_PREDICTOR_RANGE = 2.0
+"""If the next step is at least this many times as long as the last, the extrapolation is only linear."""
+_INHERITED_ERROR = 0.2
+"""The enriched iteration starts from the base step, and may leave at most this fraction of its first correction
+undone. Otherwise the two solutions could agree merely because one was the guess for the other."""
 
-Pasts = tuple[Array, Array]
-"""Of the kept solution, and of the richer one."""
+
+@dataclass(frozen=True)
+class StatePair:
+    """A StatePair holds both solutions at one time. Each state has shape (order in time, its degrees of freedom)."""
+
+    base: Array
+    enriched: Array
 
 
 @dataclass(frozen=True)
 class StepperPair:
+    """A StepperPair advances both solutions on one mesh, between two breakpoints of the timeline."""
+
     layout: Layout
-    until: float
-    """The next instant at which the data switch, and with them perhaps the places of conditions."""
-    base: Stepper
-    enriched: Stepper
+    valid_until: float
+    """At this next breakpoint the data switch, and with them perhaps the places where the conditions hold."""
+    base: ElementStepper
+    enriched: ElementStepper
 
     @staticmethod
-    def between(
-        context: Context,
-        discretisation: Discretisation,
+    def build(
+        form: WeakForm,
         layout: Layout,
         scales: Scales,
         stages: int,
-        since: float,
-        until: float,
+        interval: tuple[float, float],
+        clock: Clock,
     ) -> StepperPair:
-        assert discretisation.form is not None
-        middle = (since + until) / 2
-        base = Galerkin(discretisation.form, layout.mesh, layout.degrees, scales, middle)
-        enriched = Galerkin(discretisation.form, layout.mesh, layout.degrees + EXTRA_DEGREES, scales, middle)
+        """Discretise for the times in `interval`. The base solution gets the layout's degrees and these `stages`."""
+        start, end = interval
+        middle = (start + end) / 2
+        base = Galerkin(form, layout.mesh, layout.degrees, scales, middle)
+        enriched = Galerkin(form, layout.mesh, layout.degrees + EXTRA_DEGREES, scales, middle)
         return StepperPair(
-            layout,
-            until,
-            Stepper(base, stages, context.clock),
-            Stepper(enriched, stages + 1, context.clock, is_check=True),
+            layout=layout,
+            valid_until=end,
+            base=ElementStepper(base, stages, clock),
+            enriched=ElementStepper(enriched, stages + 1, clock, relative_tolerance=_INHERITED_ERROR),
         )
 
     @property
-    def stages(self) -> int:
-        return len(self.base.tableau.nodes)
-
-    @property
     def matrices_held(self) -> int:
-        """In real numbers: factors for each stage of either solution, and the mass and stiffness that they come from."""
-        return self.stages + (self.stages + 1) + 2
+        """Return how many real matrices are in memory: a factor for each stage, and the mass and stiffness matrices."""
+        return self.base.stages + self.enriched.stages + 2
 
     def forget_jacobians(self) -> None:
-        self.base.forget_jacobian()
-        self.enriched.forget_jacobian()
+        self.base.forget_jacobians()
+        self.enriched.forget_jacobians()
 
     def release(self) -> None:
         self.base.release()
         self.enriched.release()
 
-    def initial_pasts(self) -> Pasts:
-        base, enriched = initial_past(self.base.galerkin), initial_past(self.enriched.galerkin)
+    def initial_states(self) -> StatePair:
+        """Return the projections of the problem's initial values."""
+        base = initial_past(self.base.galerkin)
+        enriched = initial_past(self.enriched.galerkin)
         assert base is not None and enriched is not None
-        return base, enriched
+        return StatePair(base, enriched)
 
-    def inherit(self, before: StepperPair, pasts: Pasts, time: float) -> Pasts:
-        """The pasts of another pair, projected onto these boxes."""
-        return (
-            _transferred(before.base.galerkin, self.base.galerkin, pasts[0], time),
-            _transferred(before.enriched.galerkin, self.enriched.galerkin, pasts[1], time),
+    def projected_states(self, source: StepperPair, states: StatePair, time: float) -> StatePair:
+        """Return the `states` of the pair `source`, projected onto this pair's mesh."""
+        return StatePair(
+            base=_project_state(source.base.galerkin, self.base.galerkin, states.base, time),
+            enriched=_project_state(source.enriched.galerkin, self.enriched.galerkin, states.enriched, time),
         )
 
-    def predicted_rise(self, before: Step | None, length: float) -> Array:
-        """Of the kept solution's stages, from its last step."""
-        tableau = self.base.tableau
-        if before is None or self.base.galerkin.form.is_constant:
-            return np.zeros((self.stages, self.base.galerkin.unknowns.size))
-        degree = min(self.stages - 1, _PREDICTOR_DEGREE if length < _FORESIGHT * before.length else 1)
-        ahead = legendre_at(1 + np.append(0, tableau.nodes) * length / before.length, degree)
-        return (ahead[1:] - ahead[0]) @ tableau.stages_to_modes[: degree + 1] @ before.values
+    def base_guess(self, previous: RadauStep | None, length: float) -> Array:
+        """Return a guess of the base increments over a step of this length, by extrapolating the `previous` step."""
+        base = self.base
+        if previous is None or base.system.has_constant_jacobians:
+            return np.zeros((base.stages, base.galerkin.unknowns.size))
+        is_near = length < _MAX_PREDICTOR_RANGE * previous.length
+        degree = min(base.stages - 1, _PREDICTOR_DEGREE if is_near else 1)
+        # The start and the stages of the new step are measured on the previous one, which spans [0, 1].
+        fractions = 1 + np.append(0, base.tableau.nodes) * length / previous.length
+        basis = legendre_basis(fractions, degree)
+        return (basis[1:] - basis[0]) @ base.tableau.stages_to_modes[: degree + 1] @ previous.values
 
-    def richer_rise(self, kept: Step | None) -> Array:
-        """Of the richer solution's stages, from the kept one's over the same step."""
-        base, enriched = self.base, self.enriched
-        if kept is None:
-            return np.zeros((self.stages + 1, enriched.galerkin.unknowns.size))
-        at_nodes = legendre_at(enriched.tableau.nodes, self.stages) @ base.tableau.to_modes
-        return enriched.galerkin.unknowns.embed(
-            base.galerkin.unknowns, at_nodes @ (kept.values - kept.values[0])
-        )
+    def enriched_guess(self, base_step: RadauStep | None) -> Array:
+        """Return a guess of the enriched increments, by interpolating the base solution over the same step."""
+        base = self.base
+        enriched = self.enriched
+        if base_step is None:
+            return np.zeros((enriched.stages, enriched.galerkin.unknowns.size))
+        interpolation = legendre_basis(enriched.tableau.nodes, base.stages) @ base.tableau.to_modes
+        increments = interpolation @ (base_step.values - base_step.values[0])
+        return enriched.galerkin.unknowns.embed(base.galerkin.unknowns, increments)
 
-    def disturbed(self, pasts: Pasts, shape: Array, sizes: Array) -> Pasts:
-        """With a past of the kept solution's space added to the richer one, as large as `sizes` allow in every field."""
+    def perturbed(self, states: StatePair, mode: Array, max_sizes: Array) -> StatePair:
+        """Add a multiple of `mode`, which is a state of the base space, to the enriched state.
+
+        The multiple is the largest for which no field's root mean square exceeds `max_sizes`, of shape (fields,).
+        """
         space = self.base.space
-        found = np.sqrt(shape[0, : space.size] ** 2 @ space.mean_square_weights)
-        shape = self.enriched.galerkin.unknowns.embed(self.base.galerkin.unknowns, shape)
-        return pasts[0], pasts[1] + shape * (sizes[found > 0] / found[found > 0]).min()
+        mode_sizes = np.sqrt(mode[0, : space.size] ** 2 @ space.mean_square_weights)
+        is_present = mode_sizes > 0
+        amplitude = (max_sizes[is_present] / mode_sizes[is_present]).min()
+        embedded = self.enriched.galerkin.unknowns.embed(self.base.galerkin.unknowns, mode)
+        return StatePair(states.base, states.enriched + embedded * amplitude)
 
-    def rounded(self, past: Array) -> Array:
-        """The richer solution, off by one rounding of each offset. Or a field could vanish beside it in both alike."""
-        space, scales, past = self.enriched.space, self.enriched.galerkin.scales, past.copy()
-        _, fields, within = space.labels
-        past[0, : space.size] += (within == 0) * (np.spacing(scales.offsets) / scales.sizes)[fields]
-        return past
+    def end_states(self, base_step: RadauStep, enriched_step: RadauStep) -> StatePair:
+        """Return the states after a step, with each enriched field shifted by one rounding error of its offset.
 
-    def mean_square_difference(self, kept: Step, richer: Step) -> Array:
-        """By field."""
-        difference = richer.modes.copy()
-        difference[:-1] -= self.enriched.space.embed(self.base.space, kept.modes)
-        return (
-            (difference**2).sum(axis=0)
-            @ self.enriched.space.mean_square_weights
-            * self.enriched.galerkin.scales.counted
-        )
+        Without that shift, a field far below its offset could be rounded away in both solutions alike.
+        """
+        space = self.enriched.space
+        scales = self.enriched.galerkin.scales
+        _, field_of_dof, mode_of_dof = space.labels
+        shifts = np.spacing(scales.offsets) / scales.sizes
+        enriched = enriched_step.end_state.copy()
+        enriched[0, : space.size] += (mode_of_dof == 0) * shifts[field_of_dof]
+        return StatePair(base_step.end_state, enriched)
 
+    def mean_square_difference(self, base_step: RadauStep, enriched_step: RadauStep) -> Array:
+        """Return the mean square difference of the solutions over the domain and one step; shape (fields,).
 
-def epoch_of(galerkin: Galerkin, times: Sequence[float], modes: Sequence[Array]) -> TimeSlab:
-    """Steps on one space as a function. `times` has the start of each and the end of the last."""
-    space = galerkin.space
-    return TimeSlab(
-        space.patches, np.array(times), space.to_legendre(np.array(modes)) * galerkin.scales.sizes[:, None]
-    )
-
-
-def trial_of(galerkin: Galerkin, vector: Array) -> Piecewise:
-    scales, space = galerkin.scales, galerkin.space
-    coefficients = space.to_legendre(vector) * scales.sizes[:, None]
-    return Piecewise(space.patches, coefficients, scales.offsets, scales.unknowns, galerkin.form.dim)
+        It is relative to the squared sizes of the fields, and zero for a field that is not held to `tol`.
+        """
+        space = self.enriched.space
+        difference = enriched_step.modes.copy()
+        difference[:-1] -= space.embed(self.base.space, base_step.modes)
+        return (difference**2).sum(axis=0) @ space.mean_square_weights * self.enriched.galerkin.scales.counted
 
 
-def _transferred(source: Galerkin, target: Galerkin, past: Array, time: float) -> Array:
-    return target.with_traces(np.array([projected(target, trial_of(source, row), time) for row in past]))
+def _project_state(source: Galerkin, target: Galerkin, state: Array, time: float) -> Array:
+    rows = [projected(target, as_function(source, dofs), time) for dofs in state]
+    return target.with_traces(np.array(rows))

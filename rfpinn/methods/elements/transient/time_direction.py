@@ -1,4 +1,12 @@
-"""Whether an evolution is well posed, from the sign of its highest derivatives."""
+"""This module detects an ill-posed initial value problem, such as the backward heat equation.
+
+Suppose that the highest derivatives in a field's linearised equation are
+
+    b ∂^r u/∂t^r + a ∂^m u/∂x^m,    with r = 1 or 2 and an even m.
+
+A wave exp(λt + ikx) then has λ^r = -(-1)^(m/2) (a / b) k^m. If (-1)^(m/2) a b < 0, some λ is positive and grows
+without bound with k, so ever shorter waves grow ever faster.
+"""
 
 from __future__ import annotations
 
@@ -7,26 +15,38 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 
-_NEGLIGIBLE = 1e-9
-"""Of the largest ratio: a coefficient that vanishes may come out on either side of zero."""
-_MOST = 0.5
-"""Of the points. On coarse boxes, a coefficient that depends on the state can dip below zero beside a front."""
+_NEGLIGIBLE_COEFFICIENT = 1e-9
+"""A product a b below this fraction of the largest has no sign, since a zero may be computed on either side of zero."""
+_MAX_WRONG_SHARE = 0.5
+"""The sign must be wrong at more than this fraction of the quadrature points.
+On a coarse mesh, a coefficient that depends on the state can dip below zero beside a front."""
 
 
-def runs_backward(galerkin: Galerkin, past: Array, time: float) -> bool:
-    """Whether, for a field that no other drives at its highest order, short waves grow ever faster."""
-    form, term = galerkin.form, galerkin.interior
-    state = np.vstack([past, np.zeros_like(past[:1])])[:, None]
-    fields = galerkin.unknowns.evaluate(term.site, galerkin.unknowns.gather(state), term.operator.keys)
-    for index, slopes in enumerate(term.slopes(fields, time)):
-        order, rate = form.fluxes.orders[index], form.structure.time_orders[index]
-        is_alone = all(key[0] == index or len(key[1]) < order for key in slopes)
-        if order and order % 2 == 0 and rate in (1, 2) and is_alone:
-            inertia = slopes.get((index, (form.dim,) * rate), 0.0)
-            for axis in range(form.dim):
-                ratio = np.nan_to_num(
-                    (-1) ** (order // 2) * slopes.get((index, (axis,) * order), 0.0) * inertia
-                )
-                if np.mean(ratio < -_NEGLIGIBLE * np.max(np.abs(ratio))) > _MOST:
-                    return True
+def is_ill_posed(galerkin: Galerkin, state: Array, time: float) -> bool:
+    """Return whether some equation, linearised at `state`, has the wrong sign along some axis.
+
+    An equation is judged only if no other field enters it with a derivative of its highest order.
+    """
+    form = galerkin.form
+    interior = galerkin.interior
+    dof_map = galerkin.unknowns
+    time_axis = form.dim
+    stage_state = np.vstack([state, np.zeros_like(state[:1])])[:, None]
+    derivatives = dof_map.evaluate(interior.site, dof_map.gather(stage_state), interior.operator.keys)
+    for field, partials in enumerate(interior.slopes(derivatives, time)):
+        space_order = form.fluxes.orders[field]
+        time_order = form.structure.time_orders[field]
+        is_coupled = any(other != field and len(derivative) >= space_order for other, derivative in partials)
+        if is_coupled or not space_order or space_order % 2 or time_order not in (1, 2):
+            continue
+        in_time = partials.get((field, (time_axis,) * time_order), 0.0)
+        for axis in range(form.dim):
+            in_space = partials.get((field, (axis,) * space_order), 0.0)
+            if _is_mostly_negative(np.nan_to_num((-1) ** (space_order // 2) * in_space * in_time)):
+                return True
     return False
+
+
+def _is_mostly_negative(values: Array) -> bool:
+    is_negative = values < -_NEGLIGIBLE_COEFFICIENT * np.max(np.abs(values))
+    return bool(np.mean(is_negative) > _MAX_WRONG_SHARE)
