@@ -1,10 +1,16 @@
-"""Whether Galerkin's method can take a problem. If not, least squares does."""
+"""This module decides whether Galerkin's method can take a problem. If it cannot, least squares is used.
+
+The decision has two stages. `read_weak_form` looks only at the formulas, and is cheap enough to guide the choice
+of method. `refusal_on_mesh` then tries the conditions on the first mesh.
+A refusal is a clause for the user, which can follow the word "because".
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from rfpinn.formula.expression import leaves
+from rfpinn.geometry.region import Region
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.algebra.initial_values import initial_past
 from rfpinn.methods.elements.forms.galerkin import Galerkin, conditions_at
@@ -15,61 +21,50 @@ from rfpinn.problem.interfaces import aligned_axis, switches
 from rfpinn.problem.places import Clause
 from rfpinn.problem.structure import Structure
 
-_HIGHEST_CURVED_ORDER = 4
-"""Above it, the terms on the boundary are right only where the normal lies along an axis."""
+_MAX_ORDER_ON_CURVED_BOUNDARY = 4
+"""For equations of a higher order, the boundary terms are right only where the normal lies along an axis."""
+_PROBES_PER_AXIS = 2
+"""A face is probed for the conditions that hold on it at this many Gauss points along each axis."""
 
 
 def read_weak_form(structure: Structure) -> WeakForm | str:
     """Return the weak form of a problem, or a clause that says why its formulas give none."""
-    problem = structure.problem
     region = structure.region
     if region.span and not structure.evolves:
         return "the problem has a time but is not an initial value problem"
-    if not _fixes_unknowns(structure):
+    if not _unknowns_suit_galerkin(structure):
         return "the unknowns or the observations have to be fitted together with the fields"
+
     fluxes = fluxes_or_reason(structure)
     if isinstance(fluxes, str):
         return fluxes
-    if max(fluxes.orders) > _HIGHEST_CURVED_ORDER and len(region.surfaces):
-        return f"an equation is above order {_HIGHEST_CURVED_ORDER}, and a boundary is curved or slanted"
-    if any(source.equation not in fluxes.origins for source in problem.sources):
+    if max(fluxes.orders) > _MAX_ORDER_ON_CURVED_BOUNDARY and len(region.surfaces):
+        return (
+            f"an equation is above order {_MAX_ORDER_ON_CURVED_BOUNDARY}, and a boundary is curved or slanted"
+        )
+    if any(source.equation not in fluxes.origins for source in structure.problem.sources):
         return "a delta stands in an equation that does not vary in space"
+
     form = WeakForm(structure, fluxes)
     if len(form.balances) != len(form.shared):
         return "the unknowns that are constant in space do not have exactly one equation or integral constraint each"
     return _refusal_of_conditions(form) or form
 
 
-def _refusal_of_conditions(form: WeakForm) -> str | None:
-    structure = form.structure
-    conditions = structure.problem.conditions
-    for index in form.boundary_conditions:
-        text = " ".join(conditions[index].text.split())
-        if not form.traces:
-            return f"'{text}' holds on a boundary, and no equation has a derivative in space"
-        if not all(_is_a_side(structure, clause) for clause in conditions[index].place):
-            return f"'{text}' holds neither at the start, nor on a side, nor at a single point"
-    slit_ends = switches(test for slit in structure.slits for test in slit.reduced_tests)
-    if any(aligned_axis(end) in (None, structure.region.space_dim) for end in slit_ends):
-        return "a slit has an end that moves or that does not lie along the coordinates, so no element can end there"
-    for index in (*form.boundary_conditions, *form.pins):
-        if not all(_stays(structure, clause) for clause in conditions[index].place):
-            text = " ".join(conditions[index].text.split())
-            return f"the place of '{text}' moves, or exists only at one instant"
-    return None
-
-
 def refusal_on_mesh(form: WeakForm, mesh: Mesh, scales: Scales) -> str | None:
     """Return a clause that says why the weak form cannot be used on the first mesh, or None if it can."""
     structure = form.structure
-    if has_conditions_inside(form, mesh):
+    if _has_condition_between_elements(form, mesh):
         return "a condition holds inside the domain"
-    has_inner_data = structure.slits or structure.problem.observations is not None
-    if has_inner_data and not encloses(form, mesh):
+    has_data_inside = structure.slits or structure.problem.observations is not None
+    if has_data_inside and not _has_all_boundary_conditions(form, mesh):
         return "a part of the boundary lacks conditions, for which data inside the domain must stand in"
-    galerkin = lowest_galerkin(form, mesh, scales)
+
+    # Degree one is too coarse to solve with, but it shows the structure of the equations.
+    degrees = np.ones(mesh.lo.shape, dtype=int)
+    galerkin = Galerkin(form, mesh, degrees, scales, _middle_of_time_span(mesh.region))
     try:
-        if not honours_conditions(galerkin):
+        if not _enforces_all_conditions(galerkin):
             return (
                 "the conditions on a part of the boundary do not pair up with the fields' values and fluxes"
             )
@@ -80,64 +75,107 @@ def refusal_on_mesh(form: WeakForm, mesh: Mesh, scales: Scales) -> str | None:
     return None
 
 
-def _fixes_unknowns(structure: Structure) -> bool:
-    """Galerkin's fields ignore the observations, so the conditions alone must hold them.
+def _unknowns_suit_galerkin(structure: Structure) -> bool:
+    """Return whether Galerkin's method should take the problem, as far as its unknowns and observations decide.
 
-    Least squares needs no such thing, and is preferred wherever it is as good.
+    In Galerkin's method the observations fit only the unknowns, so the conditions alone must determine the fields.
+    Least squares does not need that, and is preferred for an inverse problem wherever it is as good.
     """
     problem = structure.problem
     if problem.observations is None:
         return not problem.fitted or problem.eigenvalues is not None
-    is_held = any(not each.value[1] for each in leaves(problem.formulas[len(problem.equations) :], "field"))
-    return bool(problem.fitted and (problem.functions and is_held or structure.galerkin_feature))
+    if not problem.fitted:
+        return False
+    if structure.galerkin_feature:
+        return True
+    condition_formulas = problem.formulas[len(problem.equations) :]
+    derivatives = [leaf.value[1] for leaf in leaves(condition_formulas, "field")]
+    has_condition_on_values = any(not derivative for derivative in derivatives)
+    return bool(problem.functions) and has_condition_on_values
 
 
-def _is_a_side(structure: Structure, clause: Clause) -> bool:
-    return clause.dimension(structure.region) == structure.region.dim - 1
+def _refusal_of_conditions(form: WeakForm) -> str | None:
+    """Return a clause that names a condition whose place the faces of a fixed mesh cannot follow, or None."""
+    structure = form.structure
+    region = structure.region
+    conditions = structure.problem.conditions
+    for index in form.boundary_conditions:
+        text = _on_one_line(conditions[index].text)
+        if not form.traces:
+            return f"'{text}' holds on a boundary, and no equation has a derivative in space"
+        if not all(clause.dimension(region) == region.dim - 1 for clause in conditions[index].place):
+            return f"'{text}' holds neither at the start, nor on a side, nor at a single point"
+
+    time_axis = region.space_dim
+    slit_ends = switches(test for slit in structure.slits for test in slit.reduced_tests)
+    if any(aligned_axis(end) in (None, time_axis) for end in slit_ends):
+        return "a slit has an end that moves or that does not lie along the coordinates, so no element can end there"
+
+    for index in (*form.boundary_conditions, *form.pins):
+        if not all(_is_stationary(clause, time_axis) for clause in conditions[index].place):
+            text = _on_one_line(conditions[index].text)
+            return f"the place of '{text}' moves, or exists only at one instant"
+    return None
 
 
-def _stays(structure: Structure, clause: Clause) -> bool:
-    """Whether a place lasts, and changes only at certain instants."""
-    time = structure.region.space_dim
-    moving = (each for each in switches(clause.tests) if each.axes >> time & 1)
-    return time not in clause.fixed and all(aligned_axis(each) == time for each in moving)
+def _on_one_line(text: str) -> str:
+    return " ".join(text.split())
 
 
-def has_conditions_inside(form: WeakForm, mesh: Mesh) -> bool:
-    """Whether a condition holds on a face between boxes, or on periodic sides."""
-    region, faces = mesh.region, mesh.faces
-    nodes = mesh.side_nodes(faces, np.full(faces.lo.shape, 2))
+def _is_stationary(clause: Clause, time_axis: int) -> bool:
+    """Return whether a place lasts for more than an instant, and changes at most at fixed times."""
+    if time_axis in clause.fixed:
+        return False
+    time_dependent = (switch for switch in switches(clause.tests) if switch.axes >> time_axis & 1)
+    return all(aligned_axis(switch) == time_axis for switch in time_dependent)
+
+
+def _middle_of_time_span(region: Region) -> float:
+    """Return the instant at which the places of the conditions are read. A steady problem ignores it."""
+    return float(region.lo[-1] + region.hi[-1]) / 2
+
+
+def _has_condition_between_elements(form: WeakForm, mesh: Mesh) -> bool:
+    """Return whether a boundary condition holds on a face between elements, periodic faces included."""
+    region = mesh.region
+    nodes = mesh.side_nodes(mesh.faces, np.full(mesh.faces.lo.shape, _PROBES_PER_AXIS))
     assert nodes.normals is not None
+
+    # A periodic face is stored at the upper end of the region, and lies at the lower end as well.
     wraps = (nodes.normals > 0) & (nodes.points == region.hi[: mesh.dim])
-    points = np.vstack([nodes.points, np.where(wraps, region.lo[: mesh.dim], nodes.points)])
-    points = np.column_stack([points, np.tile((region.lo + region.hi)[mesh.dim :] / 2, (len(points), 1))])
-    at_ends = np.tile(wraps.any(axis=1), 2)
-    return any(
-        clause.matches(region, points[at_ends] if clause.surfaces else points).any()
-        for index in form.boundary_conditions
-        for clause in form.structure.problem.conditions[index].place
-    )
+    periodic_images = np.where(wraps, region.lo[: mesh.dim], nodes.points)
+    points = np.vstack([nodes.points, periodic_images])
+    is_periodic = np.tile(wraps.any(axis=1), 2)
+    times = np.tile((region.lo + region.hi)[mesh.dim :] / 2, (len(points), 1))
+    points = np.column_stack([points, times])
+
+    for index in form.boundary_conditions:
+        for clause in form.structure.problem.conditions[index].place:
+            # Only a periodic face can lie on a named surface, since those bound the domain.
+            probes = points[is_periodic] if clause.surfaces else points
+            if clause.matches(region, probes).any():
+                return True
+    return False
 
 
-def encloses(form: WeakForm, mesh: Mesh) -> bool:
-    """Whether all the boundary, slits included, has its conditions. If not, those inside may stand in for the others."""
-    points = mesh.boundary_nodes(np.full(mesh.lo.shape, 2)).points
-    given = conditions_at(form, mesh, points, float(mesh.region.lo[-1] + mesh.region.hi[-1]) / 2).sum(axis=1)
-    return bool((given >= len(form.traces)).all())
+def _has_all_boundary_conditions(form: WeakForm, mesh: Mesh) -> bool:
+    """Return whether the whole boundary, slits included, has at least one condition for each trace."""
+    points = mesh.boundary_nodes(np.full(mesh.lo.shape, _PROBES_PER_AXIS)).points
+    condition_counts = conditions_at(form, mesh, points, _middle_of_time_span(mesh.region)).sum(axis=1)
+    return bool((condition_counts >= len(form.traces)).all())
 
 
-def lowest_galerkin(form: WeakForm, mesh: Mesh, scales: Scales) -> Galerkin:
-    """Too coarse to solve with, and enough to ask about."""
-    middle = float(mesh.region.lo[-1] + mesh.region.hi[-1]) / 2
-    return Galerkin(form, mesh, np.ones(mesh.lo.shape, dtype=int), scales, middle)
-
-
-def honours_conditions(galerkin: Galerkin) -> bool:
-    site, scales = galerkin.interior.site, galerkin.scales
-    generic = [np.full((1, len(site)), each) for each in scales.generic.offsets - scales.offsets]
+def _enforces_all_conditions(galerkin: Galerkin) -> bool:
+    """Return whether the boundary terms enforce every condition, when they are linearised at a generic state."""
+    basis = galerkin.interior.site
+    scales = galerkin.scales
+    generic_values = [np.full((1, len(basis)), value) for value in scales.generic.offsets - scales.offsets]
     state = np.zeros((galerkin.form.time_order + 1, 1, galerkin.unknowns.size))
-    state[0] = galerkin.unknowns.project(site, generic)
-    boundaries = [each.boundary for each in galerkin.linearise(state, galerkin.time).terms if each.boundary]
+    state[0] = galerkin.unknowns.project(basis, generic_values)
+
+    terms = galerkin.linearise(state, galerkin.time).terms
+    boundaries = [term.boundary for term in terms if term.boundary]
     return all(
-        each.honours(len(pattern)) for each, pattern in zip(boundaries, galerkin.patterns, strict=True)
+        boundary.honours(len(conditions))
+        for boundary, conditions in zip(boundaries, galerkin.patterns, strict=True)
     )

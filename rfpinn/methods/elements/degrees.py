@@ -4,44 +4,48 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.methods.elements.options.adaptivity import AdaptivityOptions
 
 EXTRA_DEGREES = 2
-"""Of the check: one even and one odd, since symmetry can silence either."""
-_FIRST_DEGREES = {0: 0.0, 1: 6.0, 2: 1.5, 3: 0.3, 4: 0.0}
-"""By dimension, to which one degree is added for each digit wanted."""
-_HIGHEST_DEGREES, _SYSTEM_RELIEF = {0: 0, 1: 18, 2: 14, 3: 7, 4: 5}, 2
-"""Beyond these, a box's own matrix costs more than the faces of several smaller ones; with several fields, sooner."""
-_CUT_EXTRA = 1
-"""A cut box has only the modes of bounded total degree, and makes up for that."""
+"""The enriched space exceeds the base space by this many degrees along every axis.
+It adds one even and one odd mode, since a symmetry of the solution can make either vanish."""
 
 
 @dataclass(frozen=True)
-class Degrees:
-    """The range of degrees for a problem."""
+class HpStrategy:
+    """An HpStrategy is the `AdaptivityOptions` applied to one problem. It gives the degrees of the base space."""
 
     dim: int
-    fields: int
+    """The mesh has this many axes."""
+    field_count: int
     order: int
-    bonus: int = 0
-    """On the highest degree, where solves count for more than factorisations do."""
+    """This is the highest order of a derivative in the equations."""
+    options: AdaptivityOptions = AdaptivityOptions()
+    degree_bonus: int = 0
+    """This is added to `max_degree`. It pays where the linear solves cost more than the factorisations."""
 
     @property
-    def lowest(self) -> int:
+    def min_degree(self) -> int:
         return max(self.order, 2) + 1
 
     @property
-    def highest(self) -> int:
-        relief = _SYSTEM_RELIEF if self.fields > 1 and self.dim > 1 else 0
-        return max(_HIGHEST_DEGREES[self.dim] - relief + self.bonus, self.lowest + EXTRA_DEGREES)
+    def max_degree(self) -> int:
+        """Return the degree beyond which an element is split rather than raised further."""
+        degree = self.options.max_degrees[self.dim] + self.degree_bonus
+        if self.field_count > 1 and self.dim > 1:
+            degree -= self.options.system_degree_reduction
+        return max(degree, self.min_degree + EXTRA_DEGREES)
 
-    def first(self, accuracy: float) -> int:
-        wanted = round(_FIRST_DEGREES[self.dim] - math.log10(accuracy)) + max(self.order - 2, 0)
-        return max(min(wanted, self.highest - EXTRA_DEGREES), self.lowest)
+    def initial_degree(self, tol: float) -> int:
+        """Return the degree of the first mesh. It grows by one for each digit of `tol`, and for each order above two."""
+        degree = round(self.options.initial_degree_offsets[self.dim] - math.log10(tol))
+        degree += max(self.order - 2, 0)
+        return max(min(degree, self.max_degree - EXTRA_DEGREES), self.min_degree)
 
-    def extra(self, is_cut: Any) -> Array:
-        return np.where(is_cut, _CUT_EXTRA, 0)
+    def extra_degrees_if_cut(self, is_cut: Array) -> Array:
+        """Return what is added to the initial and the highest degree of each element, given whether a surface cuts it."""
+        return np.where(is_cut, self.options.cut_element_extra_degrees, 0)

@@ -10,7 +10,7 @@ from rfpinn.geometry.cutting import Cutter
 from rfpinn.mesh.initial_mesh import first_mesh, stocky
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.applicability import refusal_on_mesh
-from rfpinn.methods.elements.degrees import Degrees
+from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.options import ElementOptions
 from rfpinn.models.expansion import DiscreteFunction
@@ -32,9 +32,11 @@ class Discretisation:
     """If `form` is None, this clause says why Galerkin's method cannot take the problem."""
     first_mesh: Mesh
     """The coarsest mesh covers space for Galerkin's method, and space and time for least squares."""
-    degrees: Degrees
+    degrees: HpStrategy
+    """The strategy holds the range of degrees, and the options by which elements are refined."""
     guard: NarrowDataGuard
-    """This guard leaves out the interfaces between materials, which the mesh follows."""
+    """The guard bounds the error from features of the formulas that fall between the quadrature points.
+    For Galerkin's method it leaves out the interfaces between materials, which the mesh follows."""
     options: ElementOptions
 
 
@@ -52,17 +54,29 @@ def discretise(
     structure = physics.structure
     region = physics.region
     materials = physics.problem.materials
+    singular_coordinates = guard.survey.levels
+
+    form = None
     if isinstance(weak_form, str):
         refusal: str | None = weak_form
     else:
         cutter = Cutter(region, region.space_dim, materials)
-        mesh = first_mesh(structure, cutter, structure.slits, guard.survey.levels)
+        mesh = first_mesh(structure, cutter, structure.slits, singular_coordinates)
         refusal = refusal_on_mesh(weak_form, mesh, scales)
         if refusal is None:
-            degrees = Degrees(mesh.dim, physics.fields, physics.order)
+            form = weak_form
             guard = guard.ignoring(materials.switches if materials else [])
-            return Discretisation(weak_form, None, mesh, degrees, guard, options)
-    mesh = stocky(first_mesh(structure, Cutter(region, region.dim), levels=guard.survey.levels))
+    if form is None:
+        # Least squares treats time as one more axis, and starts from elements of bounded aspect ratio.
+        mesh = stocky(first_mesh(structure, Cutter(region, region.dim), levels=singular_coordinates))
+
     return Discretisation(
-        None, refusal, mesh, Degrees(mesh.dim, physics.fields, physics.order), guard, options
+        form=form,
+        galerkin_refusal=refusal,
+        first_mesh=mesh,
+        degrees=HpStrategy(
+            dim=mesh.dim, field_count=physics.fields, order=physics.order, options=options.adaptivity
+        ),
+        guard=guard,
+        options=options,
     )

@@ -1,114 +1,158 @@
-"""Boxes for sharp data, found without solving.
+"""This module refines a layout for sharp data, without solving the problem.
 
-Where Gauss points integrate a source badly, the error is felt everywhere, and a check cannot tell whence it comes.
-The source's own modes can. Gauss's rule is exact to twice their degree, where they have fallen twice as far.
+*Narrow data* are features of a formula, such as a spike in a source term, that could fall between the quadrature points.
+Elements are halved until their points see them.
+
+A source term that the points do see may still be integrated badly. That error spreads over the whole region, so the
+enriched solution cannot tell where it comes from, but the modes of the source term can. On an element K, let the
+scaled source term have the mean square S, of which E_a lies in the last band of modes along the axis a.
+Gauss quadrature is exact to about twice their degree, where the modes have fallen by sqrt(E_a / S) once more.
+So the quadrature error in the load of K is predicted as
+
+    (|K| / |Ω|) E_a / sqrt(S).
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, refine
+from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators, missed_load_indicators
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.adaptivity.marking import refine
+from rfpinn.methods.elements.adaptivity.mean_squares import element_mean_squares, volume_fractions
 from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
-from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, by_box, plain_tails
-from rfpinn.methods.elements.degrees import EXTRA_DEGREES
-from rfpinn.methods.elements.discretisation import Discretisation
+from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, unweighted_modal_decay
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES, HpStrategy
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
 from rfpinn.methods.elements.space.polynomial_space import Space
 from rfpinn.methods.elements.space.quadrature_basis import interior_site
 from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.quadrature import Nodes
+from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import EQUATION, Rows
-from rfpinn.physics.scaling import slopes_at_rest
+from rfpinn.physics.scaling import Scales, slopes_at_rest
 from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.narrow_guard import NarrowDataGuard
 
-_MOST_ROUNDS = 16
-"""More are left until a solve has shown that they are needed."""
-_UNCERTAINTY = 3.0
-"""Of the error of integration that the modes foretell."""
-_GAIN = 1.5
-"""A degree gains twice as much in integration as in the modes, once they fall evenly, and less before."""
+_QUADRATURE_ERROR_UNCERTAINTY = 3.0
+"""The true quadrature error may be this many times the predicted one."""
+_QUADRATURE_DECAY_POWER = 1.5
+"""The quadrature error falls by the decay ratio of the modes to this power.
+The power is 2 once the modes fall evenly, and lower before that."""
 
 
-def for_narrow_data(
-    context: Context,
-    discretisation: Discretisation,
-    layout: Layout,
-    trial: DiscreteFunction,
-    sizes: Array,
-    target: float,
-) -> Layout:
-    """Halved until their points feel the loads that `trial` has missed."""
-    for _ in range(_MOST_ROUNDS):
-        context.clock.check()
-        sampling = Sampling(layout.mesh.lo, layout.mesh.hi, layout.degrees + 2 * EXTRA_DEGREES)
-        hidden = discretisation.guard.hidden_errors(trial, sizes, sampling)
-        if hidden.sum() <= target:
-            break
-        needs = replace(
-            ErrorIndicators.of_tails(ModalDecay.blank(hidden.shape)), unseen=hidden * hidden.sum()
+@dataclass(frozen=True)
+class DataRefiner:
+    """A DataRefiner adapts layouts to the data of one problem.
+
+    In its methods, `sizes` has shape (fields,) and is in the user's units. Errors and targets are relative to it.
+    """
+
+    physics: Physics
+    scales: Scales
+    guard: NarrowDataGuard
+    strategy: HpStrategy
+    clock: Clock
+
+    def resolve_narrow_data(
+        self, layout: Layout, function: DiscreteFunction, sizes: Array, target: float
+    ) -> Layout:
+        """Halve elements until the loads that their points miss, at the solution `function`, are within `target`."""
+
+        def indicators_on(layout: Layout) -> ErrorIndicators | None:
+            point_counts = layout.degrees + 2 * EXTRA_DEGREES
+            sampling = Sampling(layout.mesh.lo, layout.mesh.hi, point_counts)
+            errors = self.guard.hidden_errors(function, sizes, sampling)
+            if errors.sum() <= target:
+                return None
+            return ErrorIndicators.from_unseen(missed_load_indicators(errors))
+
+        return self._refine_repeatedly(layout, indicators_on, target)
+
+    def resolve_sources(self, layout: Layout, sizes: Array, target: float) -> Layout:
+        """Refine until the quadrature errors in the source terms would move the fields by at most `target`."""
+
+        def indicators_on(layout: Layout) -> ErrorIndicators | None:
+            quadrature = self._quadrature_errors(layout, sizes)
+            if quadrature.errors.sum() <= target**2:
+                return None
+            return ErrorIndicators.of_tails(quadrature)
+
+        return self._refine_repeatedly(layout, indicators_on, target)
+
+    def attribute_pollution_to_sources(
+        self, layout: Layout, sizes: Array, indicators: ErrorIndicators
+    ) -> ErrorIndicators:
+        """Return the indicators with as much pollution charged to quadrature errors as those can account for."""
+        quadrature = self._quadrature_errors(layout, sizes)
+        total_pollution = indicators.pollution.sum()
+        total_quadrature = quadrature.errors.sum()
+        explained_fraction = min(
+            _QUADRATURE_ERROR_UNCERTAINTY**2 * total_quadrature / (total_pollution or np.inf), 1
         )
-        before, layout = layout, refine(layout, needs, target, discretisation.degrees)
-        if layout.equals(before) or not fits_in_memory(layout, context.physics.fields):
-            return before
-    return layout
+        explained = explained_fraction * total_pollution * quadrature.errors / (total_quadrature or 1)
+        unexplained = (1 - explained_fraction) * indicators.pollution
 
-
-def for_sources(
-    context: Context, discretisation: Discretisation, layout: Layout, sizes: Array, target: float
-) -> Layout:
-    """Refined until the errors of integration would move fields of these sizes by `target` of them."""
-    for _ in range(_MOST_ROUNDS):
-        context.clock.check()
-        tails = _integration_errors(context, discretisation, layout, sizes)
-        if tails.errors.sum() <= target**2:
-            break
-        before, layout = (
-            layout,
-            refine(layout, ErrorIndicators.of_tails(tails), target, discretisation.degrees),
+        # Where quadrature is the main cause, the smoothness of the source term decides how to refine.
+        is_main_cause = explained > indicators.tails.errors + unexplained
+        return ErrorIndicators(
+            tails=indicators.tails.with_smoothness_of(quadrature, where=is_main_cause),
+            pollution=unexplained + explained,
+            unseen=indicators.unseen,
         )
-        if layout.equals(before) or not fits_in_memory(layout, context.physics.fields):
-            return before
-    return layout
 
+    def _refine_repeatedly(
+        self, layout: Layout, indicators_on: Callable[[Layout], ErrorIndicators | None], target: float
+    ) -> Layout:
+        """Refine until `indicators_on` returns None, or until no finer layout is possible.
 
-def blaming_sources(
-    context: Context, discretisation: Discretisation, layout: Layout, sizes: Array, needs: ErrorIndicators
-) -> ErrorIndicators:
-    """With the error that is felt far from its cause put down to integration, as far as that can account for it."""
-    tails, felt = _integration_errors(context, discretisation, layout, sizes), needs.felt_elsewhere
-    share = min(_UNCERTAINTY**2 * tails.errors.sum() / (felt.sum() or np.inf), 1)
-    blamed = share * felt.sum() * tails.errors / (tails.errors.sum() or 1)
-    is_cause = blamed > needs.tails.errors + (1 - share) * felt
-    return ErrorIndicators(needs.tails.where(is_cause, tails), (1 - share) * felt + blamed, needs.unseen)
+        If nothing is refined, the result is the very object `layout`.
+        """
+        for _ in range(self.strategy.options.max_data_rounds):
+            self.clock.check()
+            indicators = indicators_on(layout)
+            if indicators is None:
+                break
+            refined = refine(layout, indicators, target, self.strategy)
+            if refined.equals(layout) or not fits_in_memory(refined, self.physics.fields):
+                break
+            layout = refined
+        return layout
 
+    def _quadrature_errors(self, layout: Layout, sizes: Array) -> ModalDecay:
+        """Return the modal decay of the source terms, with the squared errors and the decay of their quadrature."""
+        space = Space(layout.mesh, layout.enriched().degrees, (0,), nonlinear=False)
+        basis = interior_site(space)
+        sources = self._scaled_sources(basis.nodes, sizes)
+        coefficients = DofMap(space, [Block(0.0, 1.0)]).project(basis, [sources])
 
-def _integration_errors(
-    context: Context, discretisation: Discretisation, layout: Layout, sizes: Array
-) -> ModalDecay:
-    space = Space(layout.mesh, layout.degrees + EXTRA_DEGREES, (0,), nonlinear=False)
-    site = interior_site(space)
-    modes = DofMap(space, [Block(0.0, 1.0)]).project(
-        site, [_loads(context, discretisation, site.nodes, sizes)]
-    )
-    tails, squares = plain_tails(space, modes), by_box(space, (modes**2).sum(axis=0))
-    shares = space.volumes[:, None] / space.volumes.sum()
-    return replace(
-        tails, errors=shares * tails.errors**2 / np.where(squares > 0, squares, 1), decay=tails.decay**_GAIN
-    )
+        # The last band and the mean squares each hold one factor |K| / |Ω| already.
+        modal_decay = unweighted_modal_decay(space, coefficients)
+        mean_squares = element_mean_squares(space, (coefficients**2).sum(axis=0))
+        divisors = np.where(mean_squares > 0, mean_squares, 1)
+        return replace(
+            modal_decay,
+            errors=volume_fractions(space)[:, None] * modal_decay.errors**2 / divisors,
+            decay_ratio=modal_decay.decay_ratio**_QUADRATURE_DECAY_POWER,
+        )
 
+    def _scaled_sources(self, nodes: Nodes, sizes: Array) -> Array:
+        """Return the source term of each equation at the nodes; shape (equations, points).
 
-def _loads(context: Context, discretisation: Discretisation, nodes: Nodes, sizes: Array) -> Array:
-    """By equation: the source, over the one that would move the fields by their sizes if it filled the region."""
-    physics, region = context.physics, context.problem.region
-    rows = Rows(EQUATION, physics.equations, replace(nodes, normals=None))
-    slopes = slopes_at_rest(rows, context.scales.rest)
-    frequencies = np.full((1, region.dim), np.pi / (region.hi - region.lo).max())
-    gains = np.linalg.norm(
-        slopes.gains(frequencies, physics.fields, region.space_dim) * sizes[:, None], axis=1
-    )
-    return np.nan_to_num(slopes.values / np.median(gains, axis=1, keepdims=True), posinf=0, neginf=0)
+        The source term is the residual of the fields at rest.
+        Its unit is the source that would move the fields by their `sizes` if it filled the region.
+        """
+        physics = self.physics
+        region = physics.region
+        rows = Rows(EQUATION, physics.equations, replace(nodes, normals=None))
+        partials = slopes_at_rest(rows, self.scales.rest)
+
+        lowest_frequencies = np.full((1, region.dim), np.pi / (region.hi - region.lo).max())
+        gains = partials.gains(lowest_frequencies, physics.fields, region.space_dim)
+        unit_sources = np.median(np.linalg.norm(gains * sizes[:, None], axis=1), axis=1, keepdims=True)
+        return np.nan_to_num(partials.values / unit_sources, posinf=0, neginf=0)

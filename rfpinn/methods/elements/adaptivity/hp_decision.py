@@ -1,196 +1,248 @@
-"""What becomes of one box whose error is too large: higher degrees, or cuts, and where.
+"""This module decides, axis by axis, whether a marked element gets a higher degree (p) or is split (h).
 
-Along each axis, the last modes tell what is wrong. If they fall slowly and point to an end, something singular sits
-there, and the box is cut toward it in a geometric series, at once as deep as their rate asks. If they fall fast, more
-of them will do. Otherwise the box is too large, and is halved. The numbers here were set on the benchmarks.
-They steer only the cost: whatever they choose is checked.
+    the highest modes                        the element
+    fall fast                                gets a higher degree
+    fall slowly, and point to an end         is graded toward that end, unless a degree or two are enough
+    fall slowly otherwise                    is halved
+
+Let the error have to fall by the factor X, and let the modes fall by the ratio ρ from the degree p to p + 2.
+If the solution is smooth, they go on falling geometrically, and the degree has to rise by
+
+    Δp = 2 log X / log(1 / ρ).
+
+Beside a singularity the error behaves as (h / p²)^r, so doubling the degree gains as much as quartering the width h.
+The modes then give the rate, and with it the degrees or the levels of grading by the ratio σ that are needed:
+
+    r = log(1 / ρ) / (2 log(1 + 2 / p)),        Δp = p (X^(1 / 2r) - 1),        levels = log X / (r log(1 / σ)).
+
+These predictions steer only the cost, since the error of the next solution is estimated anew.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from itertools import pairwise, product
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.mesh.mesh import Mesh
+from rfpinn.methods.elements.adaptivity.grading import Cell, GeometricGrading
+from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators
+from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay
-from rfpinn.methods.elements.degrees import EXTRA_DEGREES, Degrees
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES, HpStrategy
+from rfpinn.methods.elements.options.adaptivity import AdaptivityOptions
+from rfpinn.numerics.precision import MACHINE_EPSILON, SMALLEST_NORMAL
 
-_LARGEST_RAISE = 4
-"""The fall of the modes is not extrapolated further."""
-_ACCELERATION = 3
-"""Degrees by which that extrapolation may overshoot the highest: modes of a smooth function fall ever faster."""
-_GRADING = 0.17
-"""The best ratio for a geometric series of boxes (Gui and Babuska, Numer. Math. 49, 1986)."""
-_GAIN_BESIDE = (1 + math.sqrt(_GRADING)) / (1 - math.sqrt(_GRADING))
-"""What each degree then gains in a box of the series, by the Bernstein ellipse through the singularity."""
-_OUTER_SHARE = 0.05
-"""Of a singular box's error: what its outermost part keeps after the cut, at the same degree."""
-_DEEPEST = {1: 6, 2: 5, 3: 2, 4: 1}
-"""By dimension, the most cuts toward one point in one round."""
-_DEEPEST_IN_TIME = 2
-"""A layer that diffusion has spread is resolved sooner than its rate foretells, and cuts are seldom taken back."""
-_SPREAD_SHARE = 0.35
-"""Of the degrees that its rate asks for, likewise."""
-_DEEPEST_ABOVE_SECOND_ORDER = 1
-"""There each cut costs over two digits in rounding, so none is made on a forecast."""
-_STRONGEST, _WEAKEST = 1.0, 3.5
-"""Powers of the box's size at which the error beside a singularity falls: from a jump to a corner of a cube.
-Modes that fall faster than the second would have it hide no singularity worth a cut."""
-_SMOOTH_DECAY = 0.5
-"""Modes that fall more slowly do not yet follow the solution."""
-_CLEAR = 0.7
-"""A correlation or a share above this is taken as a yes."""
-_WORTH_A_CUT = 0.4
-"""A cut further from its end than this share of the width would only halve the box."""
-_ROOM, _ROOM_ON_A_LINE = 1e3, 3.0
-"""The thinnest box, in units of the region's rounding. Its Gauss points must be told from its sides."""
+_MAX_DECAY_RATIO = 0.95
+"""Modes that fall more slowly, or that rise, count as falling by this ratio, so that every rate is positive."""
+_MIN_WIDTH = 1e3
+"""No element is thinner than this many times the rounding error of the region's coordinates,
+since its Gauss points must be told apart from its faces."""
+_MIN_WIDTH_1D = 3.0
+"""This takes the place of `_MIN_WIDTH` in one dimension."""
+_END_SIGNS = (-1, 1)
+"""These are the directions toward the lower and the upper end of an axis."""
 
 
 @dataclass(frozen=True)
-class Cell:
-    lo: Array
-    hi: Array
-    degrees: Array
+class _ErrorProfile:
+    """An _ErrorProfile describes the error of one element. The arrays have shape (axes,), except for `singular_ends`."""
+
+    excess: Array
+    """The error has to fall by this factor, which is 1 along an axis that is not marked."""
+    decay_ratio: Array
+    singular_ends: Array
+    """This says whether the error lies at the lower and at the upper end of each axis; shape (axes, 2)."""
+    is_layer: Array
+    """Here most of the error is that of a layer too thin for the polynomials, which shows only as a jump."""
+    is_anisotropic: Array
+    """Here the error is smooth along the other axes, so it lies along a whole side and not at a corner."""
+    is_unseen: Array
+    """Here the modes miss most of the error and say nothing of its nature, so the element is halved."""
+
+    @property
+    def log_decay(self) -> Array:
+        """Return log(1 / ρ)."""
+        return -np.log(np.clip(self.decay_ratio, MACHINE_EPSILON, _MAX_DECAY_RATIO))
+
+    @property
+    def is_at_an_end(self) -> Array:
+        return self.singular_ends.any(axis=1) & ~self.is_unseen
 
 
-def plan(
-    mesh: Mesh,
-    box: int,
-    degrees: Array,
-    tails: ModalDecay,
+def refine_element(
+    layout: Layout,
+    element: int,
+    indicators: ErrorIndicators,
     excess: Array,
-    is_layer: Array,
-    is_unseen: Array,
-    limits: Degrees,
+    strategy: HpStrategy,
     in_time: bool,
 ) -> list[Cell]:
-    """`excess` is each axis's error over its goal, and 1 where it is to be left alone.
+    """Return the cells that replace the cell of a marked element. There is just one if only the degrees change.
 
-    `in_time`, no degree is lowered, so that the new boxes hold the present state exactly.
+    `excess` has shape (axes,), and is what `mark` returned for the element. If `in_time`, no degree is lowered.
     """
-    decay, is_flat = tails.decay[box], is_layer | (tails.flatness[box] > _CLEAR)
-    ends = _troubled_ends(tails, box, is_layer)
-    is_spreading = in_time and mesh.dim > 1  # on a line, cuts are cheap enough to take as they come
-    if is_spreading:
-        # What sits at a face is passing through it, and only the boundary holds a layer in place
-        ends &= mesh.walled[box]
-        is_layer = is_layer & ends.any(axis=1)
-    if mesh.cut[box]:  # its modes belong to no axis, except that of a varied parameter
-        axes = np.arange(mesh.dim)
-        mixed = (axes < mesh.region.shape_dim) | (axes >= mesh.region.space_dim)
-        excess, is_unseen = (
-            np.where(mixed, excess[mixed].max(), excess),
-            np.where(mixed, is_unseen[mixed].any(), is_unseen),
+    mesh = layout.mesh
+    options = strategy.options
+    degrees = layout.degrees[element]
+    max_degrees = np.maximum(strategy.max_degree + strategy.extra_degrees_if_cut(mesh.cut[element]), degrees)
+    # In time, layers move and spread. In one dimension splits are cheap enough to be made regardless.
+    layers_spread = in_time and mesh.dim > 1
+
+    profile = _error_profile(mesh, element, indicators, excess, layers_spread, options)
+    rates = _singular_rates(profile, degrees, options)
+    raised, raising_suffices = _raised_degrees(profile, rates, degrees, max_degrees, layers_spread, options)
+    levels_left = _levels_above_rounding(mesh, element, options)
+    is_split = (profile.excess > 1) & ~raising_suffices & (levels_left >= 1)
+    is_graded = is_split & profile.is_at_an_end & (rates < 2 * options.max_singular_rate)
+
+    cell = mesh.cells[element]
+    cells = [Cell(mesh.cells_lo[cell], mesh.cells_hi[cell], degrees=np.where(is_split, degrees, raised))]
+    for axes in _grading_groups(is_graded, profile.is_anisotropic):
+        rate = float(np.maximum(rates[axes].min(), options.min_singular_rate))
+        worst_excess = float(profile.excess[axes].max())
+        max_depth = min(_max_grading_depth(strategy, in_time), levels_left[axes].min())
+        wanted_depth = math.ceil(math.log(worst_excess) / rate / -math.log(options.grading_ratio))
+        grading = GeometricGrading(
+            mesh=mesh,
+            element=element,
+            singular_ends=profile.singular_ends & axes[:, None],
+            depth=int(np.clip(wanted_depth, 1, max_depth)),
+            rate=rate,
+            excess=worst_excess,
+            min_degrees=degrees if in_time else strategy.min_degree,
+            max_degrees=max_degrees,
+            options=options,
         )
-        mean = np.average(decay[mixed], weights=tails.errors[box, mixed] + np.finfo(float).tiny)
-        decay = np.where(mixed, mean, decay)
-        ends = np.where(mixed[:, None], mesh.toward_vertex(box)[:, None] == [-1, 1], ends)
-        is_layer, is_flat = is_layer & ~mixed, ~mixed
-    fall = -np.log(np.clip(decay, np.finfo(float).eps, 1 - _OUTER_SHARE))
-    # Beside a singularity, doubling the degree gains as much as quartering the box.
-    rates = np.where(is_layer, _STRONGEST, fall / (2 * np.log(1 + EXTRA_DEGREES / degrees)))
-    is_singular = ends.any(axis=1) & (rates < _WEAKEST) & ~is_unseen
-    highest = np.maximum(limits.highest + limits.extra(mesh.cut[box]), degrees)
-    wanted, reach = EXTRA_DEGREES * np.log(excess) / fall, highest - degrees + _ACCELERATION
-    if (
-        is_spreading
-    ):  # such a layer has a thickness, and polynomials resolve one that is 1 / degree^2 of their box
-        wanted = np.where(is_singular, _SPREAD_SHARE * degrees * (np.sqrt(excess) - 1), wanted)
-        is_followed = is_singular | ~is_layer & (decay < _SMOOTH_DECAY)
+        cells = [part for whole in cells for part in grading.split(whole)]
+
+    centre = (mesh.lo[element] + mesh.hi[element]) / 2
+    is_halved = is_split & ~is_graded
+    cuts = [[centre[axis]] if is_halved[axis] else [] for axis in range(mesh.dim)]
+    return [part for whole in cells for part in whole.split(cuts)]
+
+
+def _error_profile(
+    mesh: Mesh,
+    element: int,
+    indicators: ErrorIndicators,
+    excess: Array,
+    layers_spread: bool,
+    options: AdaptivityOptions,
+) -> _ErrorProfile:
+    modal_decay = indicators.tails
+    is_layer = indicators.is_mostly_layer[element]
+    is_anisotropic = is_layer | (modal_decay.anisotropy[element] > options.evidence_threshold)
+    singular_ends = _singular_ends(modal_decay, element, is_layer, options.evidence_threshold)
+    if layers_spread:
+        # A front at a face between elements is only passing through. Only the boundary holds a layer in place.
+        singular_ends &= mesh.walled[element]
+        is_layer = is_layer & singular_ends.any(axis=1)
+
+    profile = _ErrorProfile(
+        excess=excess,
+        decay_ratio=modal_decay.decay_ratio[element],
+        singular_ends=singular_ends,
+        is_layer=is_layer,
+        is_anisotropic=is_anisotropic,
+        is_unseen=indicators.is_mostly_unseen[element],
+    )
+    if mesh.cut[element]:
+        return _pooled_over_axes(profile, mesh, element, modal_decay.errors[element])
+    return profile
+
+
+def _singular_ends(modal_decay: ModalDecay, element: int, is_layer: Array, threshold: float) -> Array:
+    """Return whether the error lies at the lower and at the upper end of each axis; shape (axes, 2)."""
+    lag1 = modal_decay.lag1_correlation[element, :, None]
+    lag2 = modal_decay.lag2_correlation[element, :, None]
+    points_to_one_end = np.abs(lag1) > threshold
+    ends_by_modes = np.where(points_to_one_end, lag1 * _END_SIGNS > 0, lag2 > threshold)
+
+    layer_errors = modal_decay.layers[element]
+    ends_by_jumps = layer_errors >= (1 - threshold) * layer_errors.sum(axis=1, keepdims=True)
+    return np.where(is_layer[:, None], ends_by_jumps, ends_by_modes)
+
+
+def _pooled_over_axes(profile: _ErrorProfile, mesh: Mesh, element: int, errors: Array) -> _ErrorProfile:
+    """Return the profile of a cut element, which is the same along all its axes.
+
+    Its modes are orthonormalised on the material, which mixes all axes except those of varied parameters.
+    The modes then locate nothing, so only a sharp vertex of a polygon counts as a singular end.
+    """
+    axes = np.arange(mesh.dim)
+    is_mixed = (axes < mesh.region.shape_dim) | (axes >= mesh.region.space_dim)
+    mean_decay_ratio = np.average(profile.decay_ratio[is_mixed], weights=errors[is_mixed] + SMALLEST_NORMAL)
+    ends_at_vertex = mesh.toward_vertex(element)[:, None] == _END_SIGNS
+    return replace(
+        profile,
+        excess=np.where(is_mixed, profile.excess[is_mixed].max(), profile.excess),
+        decay_ratio=np.where(is_mixed, mean_decay_ratio, profile.decay_ratio),
+        singular_ends=np.where(is_mixed[:, None], ends_at_vertex, profile.singular_ends),
+        is_layer=profile.is_layer & ~is_mixed,
+        is_anisotropic=~is_mixed,
+        is_unseen=np.where(is_mixed, profile.is_unseen[is_mixed].any(), profile.is_unseen),
+    )
+
+
+def _singular_rates(profile: _ErrorProfile, degrees: Array, options: AdaptivityOptions) -> Array:
+    """Return the rate r of the singularity that would explain the decay along each axis. A layer counts as a jump."""
+    rates = profile.log_decay / (2 * np.log(1 + EXTRA_DEGREES / degrees))
+    return np.where(profile.is_layer, options.min_singular_rate, rates)
+
+
+def _raised_degrees(
+    profile: _ErrorProfile,
+    rates: Array,
+    degrees: Array,
+    max_degrees: Array,
+    layers_spread: bool,
+    options: AdaptivityOptions,
+) -> tuple[Array, Array]:
+    """Return the degrees for the axes that are not split, and along which axes higher degrees can reach the goal."""
+    excess = profile.excess
+    is_singular = profile.is_at_an_end & (rates < options.max_singular_rate)
+    is_smooth = profile.decay_ratio < options.smooth_decay_ratio
+    headroom = max_degrees - degrees
+
+    max_increase = headroom + options.degree_overshoot
+    if layers_spread:
+        # Such a layer has a thickness, and polynomials resolve one that is 1 / p² of their element.
+        increase_if_singular = options.spreading_layer_fraction * degrees * (np.sqrt(excess) - 1)
+        is_predictable = is_singular | (is_smooth & ~profile.is_layer)
     else:
-        wanted = np.where(is_singular, degrees * (excess ** (1 / np.maximum(2 * rates, 1)) - 1), wanted)
-        reach = np.where(is_singular, np.minimum(highest - degrees, EXTRA_DEGREES), reach)
-        is_followed = ~is_layer & (is_singular | (decay < _SMOOTH_DECAY))
-    is_raised = is_followed & (wanted <= reach) & (degrees < highest) & ~is_unseen
-    thinnest = mesh.region.slack[: mesh.dim] * (_ROOM if mesh.dim > 1 else _ROOM_ON_A_LINE)
-    room = np.floor(np.log(mesh.widths[box] / thinnest) / -math.log(_GRADING))
-    is_cut = (excess > 1) & ~is_raised & (room >= 1)
-    raised = np.minimum(degrees + np.ceil(wanted).clip(0, _LARGEST_RAISE).astype(int), highest)
+        increase_if_singular = degrees * (excess ** (1 / np.maximum(2 * rates, 1)) - 1)
+        is_predictable = (is_singular | is_smooth) & ~profile.is_layer
+        max_increase = np.where(is_singular, np.minimum(headroom, EXTRA_DEGREES), max_increase)
+    increase_if_smooth = EXTRA_DEGREES * np.log(excess) / profile.log_decay
+    increase = np.where(is_singular, increase_if_singular, increase_if_smooth)
 
-    cell = mesh.cells[box]
-    cells = [Cell(mesh.cells_lo[cell], mesh.cells_hi[cell], np.where(is_cut, degrees, raised))]
-    graded = is_cut & ends.any(axis=1) & (rates < 2 * _WEAKEST) & ~is_unseen
-    groups = [graded & ~is_flat, *(np.eye(mesh.dim, dtype=bool)[graded & is_flat])]
-    for axes in (each for each in groups if each.any()):
-        rate, worst = float(np.maximum(rates[axes].min(), _STRONGEST)), float(excess[axes].max())
-        depth = math.ceil(math.log(worst) / rate / -math.log(_GRADING))
-        deepest = _DEEPEST_IN_TIME if in_time else _DEEPEST[mesh.dim]
-        if limits.order > 2:
-            deepest = _DEEPEST_ABOVE_SECOND_ORDER
-        depth = int(np.clip(depth, 1, min(deepest, room[axes].min())))
-        series = _Series(
-            mesh,
-            box,
-            ends & axes[:, None],
-            depth,
-            rate,
-            worst,
-            degrees if in_time else limits.lowest,
-            highest,
-        )
-        cells = [part for each in cells for part in series.cut(each, 1)]
-    middle = (mesh.lo[box] + mesh.hi[box]) / 2
-    levels = [[level] if is_halved else [] for level, is_halved in zip(middle, is_cut & ~graded, strict=True)]
-    return [part for each in cells for part in _parts(each, levels)]
+    suffices = is_predictable & (increase <= max_increase) & (headroom > 0) & ~profile.is_unseen
+    granted_increase = np.ceil(increase).clip(0, options.max_degree_increase).astype(int)
+    return np.minimum(degrees + granted_increase, max_degrees), suffices
 
 
-def _troubled_ends(tails: ModalDecay, box: int, is_layer: Array) -> Array:
-    """By axis, whether the lower and the upper end hold the trouble."""
-    lean, layers = tails.lean[box, :, None], tails.layers[box]
-    by_modes = np.where(np.abs(lean) > _CLEAR, lean * [-1, 1] > 0, tails.at_ends[box, :, None] > _CLEAR)
-    by_layers = layers >= (1 - _CLEAR) * layers.sum(axis=1, keepdims=True)
-    return np.where(is_layer[:, None], by_layers, by_modes)
+def _levels_above_rounding(mesh: Mesh, element: int, options: AdaptivityOptions) -> Array:
+    """Return how many levels of grading each axis can take before an element gets too thin for double precision."""
+    min_widths = mesh.region.slack[: mesh.dim] * (_MIN_WIDTH if mesh.dim > 1 else _MIN_WIDTH_1D)
+    return np.floor(np.log(mesh.widths[element] / min_widths) / -math.log(options.grading_ratio))
 
 
-@dataclass(frozen=True)
-class _Series:
-    """Geometric cuts toward the corners, edges or sides where the marked `ends` of a box meet."""
+def _grading_groups(is_graded: Array, is_anisotropic: Array) -> list[Array]:
+    """Return masks of the axes that are graded together.
 
-    mesh: Mesh
-    box: int
-    ends: Array
-    depth: int
-    rate: float
-    excess: float
-    lowest: Array | int
-    highest: Array
-
-    def cut(self, cell: Cell, level: int) -> list[Cell]:
-        mesh, axes = self.mesh, self.ends.any(axis=1)
-        lo, hi, widths = mesh.lo[self.box], mesh.hi[self.box], mesh.relative_widths[self.box]
-        shares = _GRADING**level * widths[axes].max() / widths  # a corner looks the same along every axis
-        marks = np.column_stack([lo + shares * (hi - lo), hi - shares * (hi - lo)])
-        is_cut = axes & (shares < _WORTH_A_CUT)
-        inside = self.ends & is_cut[:, None] & (cell.lo[:, None] < marks) & (marks < cell.hi[:, None])
-        cells = []
-        for part in _parts(cell, [each[keep].tolist() for each, keep in zip(marks, inside, strict=True)]):
-            within = np.column_stack([part.hi <= marks[:, 0], part.lo >= marks[:, 1]])
-            is_near = np.any(self.ends & within, axis=1)
-            is_innermost = bool(is_near[is_cut].all())
-            if is_innermost and level < self.depth:
-                cells += self.cut(part, level + 1)
-            else:
-                cells.append(Cell(part.lo, part.hi, self._degrees(part, level, is_innermost, is_near)))
-        return cells
-
-    def _degrees(self, part: Cell, level: int, is_innermost: bool, is_near: Array) -> Array:
-        """Each box of the series holds less of the error than the one before, and needs a lower degree."""
-        error = _OUTER_SHARE * self.excess * _GRADING ** (self.rate * (level - 1))
-        change = min(round(math.log(error) / math.log(_GAIN_BESIDE)), _LARGEST_RAISE)
-        if is_innermost:
-            return part.degrees
-        # The outermost part also holds all that is smooth in the box, and keeps its degree along its long axes.
-        changes = np.where(is_near, change - 1, change if level > 1 else max(change, 0))
-        graded = np.clip(part.degrees + changes, self.lowest, self.highest)
-        return np.where(self.ends.any(axis=1), graded, part.degrees)
+    The axes that meet at a singular corner or edge form one group. An axis across a layer is graded alone.
+    """
+    corner_axes = is_graded & ~is_anisotropic
+    layer_axes = np.eye(len(is_graded), dtype=bool)[is_graded & is_anisotropic]
+    return [axes for axes in (corner_axes, *layer_axes) if axes.any()]
 
 
-def _parts(cell: Cell, levels: list[list[float]]) -> list[Cell]:
-    edges = [[lo, *cuts, hi] for lo, cuts, hi in zip(cell.lo, levels, cell.hi, strict=True)]
-    return [
-        Cell(each[:, 0], each[:, 1], cell.degrees) for each in map(np.array, product(*map(pairwise, edges)))
-    ]
+def _max_grading_depth(strategy: HpStrategy, in_time: bool) -> int:
+    if strategy.order > 2:
+        return strategy.options.max_grading_depth_high_order
+    if in_time:
+        return strategy.options.max_grading_depth_in_time
+    return strategy.options.max_grading_depths[strategy.dim]

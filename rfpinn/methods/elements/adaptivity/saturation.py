@@ -1,40 +1,85 @@
-"""From a correction to the error, by the rate at which the rounds of refinement have converged.
+"""This module gives the saturation factor, by which the correction in the enriched space is multiplied to bound the error.
 
-Beside a singularity, higher degrees share most of the error, and the correction shows only a part of it. But that
-part is the same on every mesh, so what a finer mesh has removed gives the rest, as in Aitken's extrapolation.
+The correction c is the distance from the base solution to the enriched one. If the enriched solution keeps the fraction
+β of the error (the saturation assumption), then the error is at most c / (1 - β). There are two ways to the factor.
+
+The modes give β as the mean of their decay ratios, weighted by the error indicators.
+
+The rounds of refinement give the factor too. Beside a singularity, higher degrees share most of the error, and the
+correction shows only a part of it. But that part is the same on every mesh. So let the error have fallen by the ratio q
+in the last round, while the enriched solution moved by d. As in Aitken's extrapolation, the enriched solution
+then still has the error d q / (1 - q), and the factor is
+
+    1 + d q / ((1 - q) c).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-_SAFETY = 1.25
-"""On an extrapolated error, since the rate comes from only two rounds."""
-_LEAST_FALL = 0.25
-"""A correction that falls by less than this share in a round gives no rate. No margin falls by more."""
-_SLOWEST = 0.8
-"""The most that an error is taken to keep over a round that has lowered its correction."""
-CROSS_POINT_MARGIN, _WIDEST_MARGIN = 30.0, 100.0
-"""They suit errors that go as a box's width to the powers 0.1 and 0.03. The first is assumed until a rate is seen."""
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.methods.elements.adaptivity.modal_decay import DIVISOR_FLOOR, ModalDecay
+from rfpinn.methods.elements.degrees import EXTRA_DEGREES
+
+_SAFETY_FACTOR = 1.25
+"""Both factors are multiplied by this, since β is itself an estimate, and q comes from only two rounds."""
+_MAX_DECAY_RATIO = 0.7
+"""β is at most this. It is about the ratio of a jump, the roughest function with an L2 norm that is met in practice."""
+_POLLUTION_RATE = 3
+"""Pollution comes from singularities, and is taken to fall no faster than the degree to minus this power."""
+_MAX_INFORMATIVE_RATIO = 0.75
+"""A correction must fall below this fraction of the last one to give a rate."""
+_MIN_KEPT_FRACTION = 0.75
+"""An extrapolated factor keeps at least this fraction of its value from one round to the next."""
+_MAX_ENERGY_RATIO = 0.8
+"""If a round has lowered the correction, the energy does not raise q above this."""
+CROSS_POINT_FACTOR = 30.0
+"""At a cross point of materials, this factor is assumed until a rate is seen. It suits an error that falls as h^0.1."""
+_MAX_FACTOR = 100.0
+"""No extrapolated factor is larger. It suits an error that falls as h^0.03 with the width h of the elements."""
+
+
+def modal_saturation_factor(modal_decay: ModalDecay, pollution: Array, degrees: Array) -> float:
+    """Return the factor that holds if further corrections fall as the modes do in the elements that cause the error.
+
+    `pollution` and the `degrees` of the base space have shape (elements, axes).
+    """
+    algebraic_ratios = (degrees / (degrees + EXTRA_DEGREES)) ** _POLLUTION_RATE
+    pollution_ratios = np.maximum(modal_decay.decay_ratio, algebraic_ratios)
+    ratios = np.minimum([modal_decay.decay_ratio, pollution_ratios], _MAX_DECAY_RATIO)
+    weights = np.array([modal_decay.errors, pollution])
+    mean_ratio = float((ratios * weights).sum() / (weights.sum() + DIVISOR_FLOOR))
+    return _SAFETY_FACTOR / (1 - mean_ratio)
+
+
+def unconfirmed_saturation_factor(modal_factor: float) -> float:
+    """Return the factor to use when no earlier round confirms the modal one. It has (1 - β)² in place of 1 - β."""
+    return modal_factor**2 / _SAFETY_FACTOR
 
 
 @dataclass(frozen=True)
 class Round:
+    """A RoundSummary keeps what the next round of refinement needs in order to extrapolate the error."""
+
     correction: float
+    """This is the root mean square of the correction, relative to the fields' sizes."""
     energy: float
-    """Of the last modes. Where materials meet, it follows the error that is felt far away when nothing else does."""
+    """This is the energy of the highest modes if the problem may have cross points, and otherwise zero.
+    There it follows the pollution when nothing else does."""
     margin: float
-    """The error over the correction, as last observed."""
+    """This is the ratio of the error to the correction, as it was last observed."""
 
-    def margin_after(self, moved: float, correction: float, energy: float) -> float:
-        """For the next round, whose corrected solution has `moved` so far from this one's."""
-        if not 0 < correction < (1 - _LEAST_FALL) * self.correction:
+    def extrapolated_factor(self, distance: float, correction: float, energy: float) -> float:
+        """Return the saturation factor of the next round, which has this `correction` and `energy`.
+
+        `distance` is the d between the enriched solutions of the two rounds, scaled as the correction is.
+        """
+        if not 0 < correction < _MAX_INFORMATIVE_RATIO * self.correction:
             return self.margin
-        kept = max(correction / self.correction, min(energy / (self.energy or 1), _SLOWEST))
-        found = _SAFETY * (1 + moved * kept / (1 - kept) / correction)
-        return min(max(found, (1 - _LEAST_FALL) * self.margin), _WIDEST_MARGIN)
-
-
-def untried_margin(margin: float) -> float:
-    """Before there are two rounds, the slowness of the modes' fall counts twice."""
-    return margin**2 / _SAFETY
+        energy_ratio = min(energy / (self.energy or 1), _MAX_ENERGY_RATIO)
+        error_ratio = max(correction / self.correction, energy_ratio)
+        remaining_error = distance * error_ratio / (1 - error_ratio)
+        factor = _SAFETY_FACTOR * (1 + remaining_error / correction)
+        return min(max(factor, _MIN_KEPT_FRACTION * self.margin), _MAX_FACTOR)

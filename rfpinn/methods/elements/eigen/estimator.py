@@ -1,4 +1,19 @@
-"""The modes on one set of patches, normalised, and checked against those of two degrees more."""
+"""This module estimates the errors of eigenvalues and eigenfunctions from those of the enriched space.
+
+Let λ_i and u_i be the base pairs, and μ_j the enriched eigenvalues, both in order of distance from the user's number τ.
+With the shift σ, the change of an eigenvalue is
+
+    e_i = max(min_j |λ_i - μ_j|, ||λ_i - τ| - |μ_i - τ||) + 1e-13 |λ_i - σ|.
+
+The second term of the maximum sees an eigenvalue that the base space has skipped, and the last term is rounding.
+Eigenfunctions of close eigenvalues mix freely, so u_i is compared with its projection P_i u_i on the enriched
+eigenfunctions of all the μ_j in a cluster around λ_i. The correction, and the estimate of the relative error, are
+
+    c = max_i max(‖P_i u_i - u_i‖ / ‖u_i‖, e_i / |λ_i|),        η = sqrt(C² c² + L) + H.
+
+C is the saturation factor from the decay of the modes, L is the mean square error of layers too thin for the
+polynomials, and H is the error from narrow data, which are features of the formulas between the quadrature points.
+"""
 
 from __future__ import annotations
 
@@ -7,179 +22,213 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.program import evaluate
-from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, energies, pollution
+from rfpinn.methods.elements.adaptivity.indicators import (
+    ErrorIndicators,
+    attribute_pollution,
+    missed_load_indicators,
+)
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers, read_tails
-from rfpinn.methods.elements.adaptivity.saturation import untried_margin
-from rfpinn.methods.elements.discretisation import Discretisation
-from rfpinn.methods.elements.eigen.pencil import Pairs, Pencil
-from rfpinn.methods.elements.steady.estimator import GALERKIN, patch_settings
-from rfpinn.models.expansion import field_values
+from rfpinn.methods.elements.adaptivity.saturation import (
+    modal_saturation_factor,
+    unconfirmed_saturation_factor,
+)
+from rfpinn.methods.elements.eigen.eigenfunctions import EIGENVALUE_ROUNDING, normalise_wanted, to_eigenmodes
+from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
+from rfpinn.methods.elements.result_settings import GALERKIN, patch_settings
 from rfpinn.models.piecewise import Eigenmodes, Piecewise
+from rfpinn.problem.problem import Problem
 from rfpinn.verify.estimate import EPSILON, Candidate
 from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.output_errors import check_outputs
 
-_CLUSTER_ERRORS = 10.0
-"""Eigenvalues within so many of their errors are one to the patches, and any mixture of their modes is a mode."""
-_ROUNDING = 1e-13
-"""Of an eigenvalue. Modes that are a gap apart mix by this over the gap."""
-_ZERO = 1e-8
-"""Of a typical eigenvalue. One that is smaller, and within its error of zero, is measured by the typical one."""
-_SAME = 0.1
-"""Of tol. Modes whose eigenvalues are nearer are made orthogonal, and an imaginary part that is smaller is dropped."""
+_CLUSTER_RADIUS = 10.0
+"""The discretisation cannot tell apart eigenvalues that lie within this many times their error of each other.
+Any mixture of their eigenfunctions counts as an eigenfunction."""
+_MAX_ZERO_EIGENVALUE = 1e-8
+"""An eigenvalue counts as zero if it is below this fraction of a typical one, and cannot be told apart from zero.
+Its error is then relative to the typical eigenvalue."""
 
 
 @dataclass(frozen=True)
-class CheckedModes:
+class EigenEstimate:
+    """An EigenEstimate says how large the errors of the wanted eigenpairs are, and where they come from."""
+
     candidate: Candidate
-    needs: ErrorIndicators
-    margin: float
+    """The candidate holds the normalised base pairs, with an estimate that covers them all and their outputs."""
+    indicators: ErrorIndicators
+    saturation_factor: float
+
+    @property
+    def value(self) -> float:
+        return self.candidate.estimate or 0.0
+
+    @property
+    def misses_data(self) -> bool:
+        """Return whether most of the error comes from narrow data that the quadrature points have missed."""
+        return bool(self.indicators.unseen.sum() > self.indicators.total.sum() / 2)
 
 
-def check_modes(
-    context: Context,
-    discretisation: Discretisation,
+@dataclass(frozen=True)
+class _Comparison:
+    """A _Comparison matches each wanted base pair with the enriched ones. The arrays have one row for each such pair."""
+
+    changes: Array
+    """These are the changes e_i of the eigenvalues."""
+    sizes: Array
+    """Each change is relative to this size, which is |λ_i| unless that counts as zero."""
+    matched: Eigenpairs
+    """These are the nearest enriched eigenvalues, and the projections P_i u_i."""
+    base_norms: Array
+    """These are the norms ‖u_i‖."""
+    correction: float
+    """This is c."""
+
+
+def estimate_eigenpair_errors(
+    problem: Problem,
+    guard: NarrowDataGuard,
+    tol: float,
     base: Pencil,
+    base_pairs: Eigenpairs,
     enriched: Pencil,
-    ours: Pairs,
-    theirs: Pairs,
-    unit: float,
-) -> CheckedModes:
-    count, near, space = base.wanted.count, base.wanted.near, enriched.space
-    ours = _normalised(context, discretisation, base, ours, unit)
-    values, embedded = ours.values, enriched.embed(base, ours.vectors)
-    distances = np.abs(values[:, None] - theirs.values)
-    # The second term sees an eigenvalue that the poorer patches have skipped.
-    errors = np.maximum(
-        distances.min(axis=1), np.abs(np.abs(values - near) - np.abs(theirs.values[:count] - near))
+    enriched_pairs: Eigenpairs,
+) -> EigenEstimate:
+    """Normalise the wanted base pairs, and estimate their errors. Both pencils must have given enough pairs."""
+    space = enriched.space
+    base_pairs = normalise_wanted(base, base_pairs, tol)
+    comparison = _compare(base, base_pairs, enriched, enriched_pairs, tol)
+    unit_pairs = Eigenpairs(base_pairs.values, comparison.matched.vectors / comparison.base_norms[:, None])
+    modal_decay = _joint_modal_decay(enriched, unit_pairs)
+    missed_load_errors = _missed_load_errors(guard, enriched, unit_pairs)
+
+    pollution = attribute_pollution(space, modal_decay, comparison.correction**2 - modal_decay.errors.sum())
+    factor = unconfirmed_saturation_factor(
+        modal_saturation_factor(modal_decay, pollution, base.space.degrees)
     )
-    errors += _ROUNDING * np.abs(values - base.shift)
-    is_zero = np.abs(values) < np.minimum(_ZERO * unit, _CLUSTER_ERRORS * (errors + _ROUNDING * unit))
-    sizes = np.where(is_zero, unit, np.abs(values))
-    clusters = (
-        distances <= (_CLUSTER_ERRORS * errors + max(context.tol, _ROUNDING / context.tol) * sizes)[:, None]
+    layer_error = np.sqrt(modal_decay.layers.sum())
+    error = float(np.hypot(factor * comparison.correction, layer_error) + missed_load_errors.sum())
+    eigenvalue_errors = factor * comparison.changes + missed_load_errors.sum() * comparison.sizes
+    indicators = ErrorIndicators(
+        tails=modal_decay, pollution=pollution, unseen=missed_load_indicators(missed_load_errors)
     )
-    better = np.array(
+
+    candidate = Candidate(
+        trial=to_eigenmodes(base, base_pairs),
+        estimate=max(error, EPSILON),
+        settings=patch_settings(GALERKIN, base.space.patches),
+        worst=f"the error is largest near {problem.describe(indicators.worst_centre(space.mesh))}",
+        stderr=eigenvalue_errors.tolist(),
+    )
+    enriched_modes = _enriched_eigenmodes(enriched, comparison.matched, np.iscomplexobj(base_pairs.values))
+    candidate = _with_output_errors(problem, tol, candidate, enriched_modes, factor)
+
+    # Whatever the outputs have added to the estimate has no known source, and so counts as pollution.
+    squared_output_error = ((candidate.estimate or 0.0) ** 2 - error**2) / factor**2
+    pollution = pollution + attribute_pollution(space, modal_decay, squared_output_error)
+    return EigenEstimate(
+        candidate=replace(candidate, richer=enriched_modes),
+        indicators=replace(indicators, pollution=pollution),
+        saturation_factor=factor,
+    )
+
+
+def _compare(
+    base: Pencil, base_pairs: Eigenpairs, enriched: Pencil, enriched_pairs: Eigenpairs, tol: float
+) -> _Comparison:
+    values = base_pairs.values
+    near = base.wanted.near
+    scale = base.eigenvalue_scale
+    distances = np.abs(values[:, None] - enriched_pairs.values)
+    changes_in_order = np.abs(np.abs(values - near) - np.abs(enriched_pairs.values[: len(values)] - near))
+    changes = np.maximum(distances.min(axis=1), changes_in_order)
+    changes += EIGENVALUE_ROUNDING * np.abs(values - base.shift)
+
+    distance_from_zero = _CLUSTER_RADIUS * (changes + EIGENVALUE_ROUNDING * scale)
+    is_zero = np.abs(values) < np.minimum(_MAX_ZERO_EIGENVALUE * scale, distance_from_zero)
+    sizes = np.where(is_zero, scale, np.abs(values))
+
+    # A cluster also takes in eigenvalues within tol, and those so close that rounding mixes their functions by tol.
+    radii = _CLUSTER_RADIUS * changes + max(tol, EIGENVALUE_ROUNDING / tol) * sizes
+    clusters = distances <= radii[:, None]
+    embedded = enriched.embed(base, base_pairs.vectors)
+    projections = np.array(
         [
-            np.linalg.lstsq(theirs.vectors[own].T, vector)[0] @ theirs.vectors[own]
-            for own, vector in zip(clusters, embedded, strict=True)
+            _projection(vector, enriched_pairs.vectors[cluster])
+            for vector, cluster in zip(embedded, clusters, strict=True)
         ]
     )
-    norms = np.linalg.norm(embedded, axis=1)
-    corrections = np.linalg.norm(better - embedded, axis=1) / norms
-    tails, hidden = _tails(context, discretisation, enriched, Pairs(values, better / norms[:, None]))
-    correction = float(max(corrections.max(), (errors / sizes).max()))
-    polluted = pollution(energies(space, tails), correction**2 - tails.errors.sum())
-    margin = untried_margin(tails.margin(polluted, base.space.degrees))
-    estimate = float(np.hypot(margin * correction, np.sqrt(tails.layers.sum())) + hidden.sum())
-    needs = ErrorIndicators(tails, polluted, hidden * hidden.sum())
-    worst = context.problem.describe((space.mesh.lo + space.mesh.hi)[needs.total.sum(axis=1).argmax()] / 2)
-    candidate = Candidate(
-        _modes(base, ours),
-        max(estimate, EPSILON),
-        patch_settings(GALERKIN, base.space.patches),
-        f"the error is largest near {worst}",
-        (margin * errors + hidden.sum() * sizes).tolist(),
-    )
-    matched = theirs.values[distances.argmin(axis=1)]
-    if np.iscomplexobj(values):
-        richer = _modes(enriched, Pairs(matched, better))
-    else:
-        richer = _modes(enriched, Pairs(matched.real, better if enriched.is_complex else better.real))
-    candidate = replace(_with_outputs(context, discretisation, candidate, richer, margin), richer=richer)
-    short = ((candidate.estimate or 0.0) ** 2 - estimate**2) / margin**2
-    return CheckedModes(
-        candidate, replace(needs, felt_elsewhere=polluted + pollution(energies(space, tails), short)), margin
+
+    base_norms = np.linalg.norm(embedded, axis=1)
+    function_changes = np.linalg.norm(projections - embedded, axis=1) / base_norms
+    return _Comparison(
+        changes=changes,
+        sizes=sizes,
+        matched=Eigenpairs(enriched_pairs.values[distances.argmin(axis=1)], projections),
+        base_norms=base_norms,
+        correction=float(max(function_changes.max(), (changes / sizes).max())),
     )
 
 
-def _with_outputs(
-    context: Context, discretisation: Discretisation, candidate: Candidate, richer: Eigenmodes, margin: float
+def _projection(vector: Array, rows: Array) -> Array:
+    """Return the orthogonal projection of `vector` on the span of `rows`, which need not be orthogonal."""
+    coefficients = np.linalg.lstsq(rows.T, vector)[0]
+    return coefficients @ rows
+
+
+def _joint_modal_decay(enriched: Pencil, pairs: Eigenpairs) -> ModalDecay:
+    """Return the modal decay of all eigenfunctions together. The error of a layer is the largest that any of them has."""
+    space = enriched.space
+    sizes = enriched.galerkin.scales.sizes
+    dofs = enriched.to_dofs(pairs.vectors)
+    layer_errors = np.zeros((*space.degrees.shape, 2, len(sizes)))
+    for value, real_dofs in zip(pairs.values, dofs.real, strict=True):
+        # The jumps need the traces, which one more solve recovers.
+        with_traces = enriched.response(real_dofs) * np.abs(value - enriched.shift)
+        jumps = enriched.linearisation.jumps(with_traces[None, None], value.real)
+        layer_errors = np.maximum(layer_errors, hidden_layers(space, jumps, sizes))
+
+    rows = np.vstack([dofs.real, dofs.imag]) if np.iscomplexobj(dofs) else dofs
+    return read_tails(space, rows, np.ones((len(space.mesh), len(sizes))), layer_errors)
+
+
+def _missed_load_errors(guard: NarrowDataGuard, enriched: Pencil, pairs: Eigenpairs) -> Array:
+    """Return the largest error that narrow data could cause in any eigenfunction; shape (elements, axes)."""
+    space = enriched.space
+    errors = np.zeros(space.degrees.shape)
+    if not guard.survey.found:
+        return errors
+    sizes = enriched.galerkin.scales.sizes
+    sampling = Sampling(space.mesh.lo, space.mesh.hi, space.counts)
+    for value, real_dofs in zip(pairs.values, enriched.to_dofs(pairs.vectors).real, strict=True):
+        coefficients = space.to_legendre(real_dofs) * sizes[:, None]
+        offsets = np.zeros_like(sizes)
+        function = Piecewise(space.patches, coefficients, offsets, np.array([value.real]), space.mesh.dim)
+        errors = np.maximum(errors, guard.hidden_errors(function, sizes, sampling))
+    return errors
+
+
+def _enriched_eigenmodes(enriched: Pencil, matched: Eigenpairs, has_complex_values: bool) -> Eigenmodes:
+    """Return the matched enriched pairs as functions, with real eigenvalues if the base ones are real."""
+    if has_complex_values:
+        return to_eigenmodes(enriched, matched)
+    vectors = matched.vectors if enriched.is_complex else matched.vectors.real
+    return to_eigenmodes(enriched, Eigenpairs(matched.values.real, vectors))
+
+
+def _with_output_errors(
+    problem: Problem, tol: float, candidate: Candidate, enriched_modes: Eigenmodes, saturation_factor: float
 ) -> Candidate:
-    modes = candidate.trial
-    assert isinstance(modes, Eigenmodes)
-    problem = context.problem.for_complex_modes if modes.is_complex else context.problem
-    checked = [
-        check_outputs(problem, context.tol, replace(candidate, trial=own), [other], margin).candidate
-        for own, other in zip(modes.each, richer.each, strict=True)
-    ]
-    worst = max(checked, key=lambda each: (each.objection is not None, each.estimate or 0.0))
-    errors = {name: [each.output_errors[name][0] for each in checked] for name in worst.output_errors}
-    return replace(worst, trial=modes, output_errors=errors, output_values={})
+    """Return the candidate with the errors of each eigenfunction's outputs, and with the worst of them in its estimate."""
+    base_modes = candidate.trial
+    assert isinstance(base_modes, Eigenmodes)
+    if base_modes.is_complex:
+        problem = problem.for_complex_modes
 
-
-def _modes(pencil: Pencil, pairs: Pairs) -> Eigenmodes:
-    """With complex eigenvalues, every field and every eigenvalue has two parts."""
-    space, unknowns, sizes = (
-        pencil.space,
-        pencil.unknowns_of(pairs.vectors),
-        pencil.galerkin.scales.sizes[:, None],
-    )
-    coefficients, values = space.to_legendre(unknowns.real) * sizes, pairs.values.real[:, None]
-    if np.iscomplexobj(pairs.values):
-        values = np.column_stack([values, pairs.values.imag])
-        if not pencil.is_complex:
-            both = np.stack([coefficients, space.to_legendre(unknowns.imag) * sizes], axis=2)
-            coefficients = both.reshape(len(both), -1, both.shape[-1])
-    return Eigenmodes(space.patches, coefficients, values)
-
-
-def _normalised(
-    context: Context, discretisation: Discretisation, pencil: Pencil, pairs: Pairs, unit: float
-) -> Pairs:
-    """The wanted ones. The integral of each one's square is one, and it is real and positive where it is largest."""
-    values, vectors = pairs.values[: pencil.wanted.count], pairs.vectors[: pencil.wanted.count]
-    closeness = np.maximum(_SAME * context.tol * np.abs(values), _ROUNDING * unit)
-    if (np.abs(values.imag) <= closeness).all():
-        if not pencil.is_complex:  # a double eigenvalue may have come as a conjugate pair
-            vectors = np.where(values.imag[:, None] > 0, vectors.imag, vectors.real)
-        values = values.real
-    nodes, fields = pencil.space.interior, context.physics.fields
-    held = [index for index in range(fields) if index not in pencil.galerkin.form.fluxes.multipliers]
-    roots = np.sqrt(nodes.weights * evaluate(context.problem.scope.frame.measure(False), nodes.points))
-    modes, vectors, done = _modes(pencil, Pairs(values, vectors)), vectors.copy(), list[Array]()
-    for index, mode in enumerate(modes.each):
-        found = field_values(mode, nodes.points, len(mode.offsets))
-        if pencil.is_complex:
-            found = found[held][::2] + 1j * found[held][1::2]
-        else:
-            found = (found[::2] + 1j * found[1::2] if modes.is_complex else found)[held]
-        weighted = found * roots
-        for other in np.flatnonzero(np.abs(values[:index] - values[index]) <= closeness[index]):
-            overlap = np.vdot(done[other], weighted)
-            weighted, vectors[index] = (
-                weighted - overlap * done[other],
-                vectors[index] - overlap * vectors[other],
-            )
-        peak = weighted.flat[np.abs(weighted / roots).argmax()]
-        factor = np.abs(peak) / peak / np.linalg.norm(weighted)
-        vectors[index] *= factor
-        done.append(weighted * factor)
-    return Pairs(values, vectors)
-
-
-def _tails(
-    context: Context, discretisation: Discretisation, enriched: Pencil, pairs: Pairs
-) -> tuple[ModalDecay, Array]:
-    """Of all the modes together, each of unit size; and what data too narrow for the boxes could do to them."""
-    space, sizes = enriched.space, enriched.galerkin.scales.sizes
-    unknowns, layers = enriched.unknowns_of(pairs.vectors), np.zeros((*space.degrees.shape, 2, len(sizes)))
-    hidden, sampling = np.zeros(space.degrees.shape), Sampling(space.mesh.lo, space.mesh.hi, space.counts)
-    for value, own in zip(pairs.values, unknowns.real, strict=True):
-        state = enriched.response(own) * np.abs(value - enriched.shift)
-        layers = np.maximum(
-            layers, hidden_layers(space, enriched.linear.jumps(state[None, None], value.real), sizes)
-        )
-        if discretisation.guard.survey.found:
-            trial = Piecewise(
-                space.patches,
-                space.to_legendre(own) * sizes[:, None],
-                0 * sizes,
-                np.array([value.real]),
-                space.mesh.dim,
-            )
-            hidden = np.maximum(hidden, discretisation.guard.hidden_errors(trial, sizes, sampling))
-    rows = np.vstack([unknowns.real, unknowns.imag]) if np.iscomplexobj(unknowns) else unknowns
-    return read_tails(space, rows, np.ones((len(space.mesh), len(sizes))), layers), hidden
+    checked = []
+    for function, enriched_function in zip(base_modes.each, enriched_modes.each, strict=True):
+        single = replace(candidate, trial=function)
+        checked.append(check_outputs(problem, tol, single, [enriched_function], saturation_factor).candidate)
+    worst = max(checked, key=lambda single: (single.objection is not None, single.estimate or 0.0))
+    errors = {name: [single.output_errors[name][0] for single in checked] for name in worst.output_errors}
+    return replace(worst, trial=base_modes, output_errors=errors, output_values={})

@@ -1,6 +1,16 @@
-"""The eigenvalues nearest a given one, on one set of patches, by shifting and inverting.
+"""This module finds the eigenvalues nearest a given number on one layout, by shift-and-invert Arnoldi.
 
-To the weak form the eigenvalue is one more number that each run is given, as time is in a step.
+The weak form takes the eigenvalue λ as an argument, in the place that time has in a time step.
+Its Jacobian A is linear in λ, so with a shift σ the discrete problem is the matrix pencil
+
+    A(λ) x = A(σ) x + (λ - σ) A' x = 0.
+
+The operator T = -A(σ)⁻¹ A' has the same eigenvectors, with the eigenvalues 1 / (λ - σ).
+Arnoldi's method finds the largest of those, which belong to the λ nearest the shift.
+
+An eigenvector is held in two ways. Its *dofs* are the degrees of freedom of the elements, without the traces.
+Its *vector* is what Arnoldi's method works on. That is scaled so that its Euclidean norm is the root mean square of the
+scaled fields, and for a complex problem it joins the real and the imaginary part of each dof into one entry.
 """
 
 from __future__ import annotations
@@ -16,114 +26,153 @@ from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.linalg.eigen import outer_pairs
 from rfpinn.problem.state import Eigenvalues
 
-_ARNOLDI_SHARE, _TIGHTEST = 1e-3, 1e-14
-"""Of tol."""
-_MOST_REFINEMENTS = 3
+_ARNOLDI_TOL_FRACTION = 1e-3
+"""Arnoldi's method converges to this fraction of `tol`, so that its error is negligible in the estimate."""
+_MIN_ARNOLDI_TOLERANCE = 1e-14
+"""It is never asked for more accuracy than this, which is near the limit of double precision."""
+_MAX_REFINEMENT_STEPS = 3
+"""A linear solve takes at most this many steps of iterative refinement, each of which costs another solve."""
 
 
 @dataclass(frozen=True)
-class Pairs:
-    """Nearest first. There may be more than were asked for."""
+class Eigenpairs:
+    """The Eigenpairs are ordered by their distance from the user's `near`. There may be more than were asked for."""
 
     values: Array
+    """The eigenvalues have shape (pairs,)."""
     vectors: Array
-    """By rows, of unit mean square. For a complex problem, each entry joins the two parts of one unknown."""
+    """The eigenvectors have shape (pairs, entries), and are vectors as the module's docstring defines them."""
 
 
 class Pencil:
-    """`offset` moves the shift off `near`, which is often an eigenvalue itself. `unit` is a typical eigenvalue."""
+    """A Pencil is the discrete eigenproblem on one layout, factorised at its shift."""
 
     def __init__(
-        self, galerkin: Galerkin, wanted: Eigenvalues, offset: float, unit: float, clock: Clock
+        self, galerkin: Galerkin, wanted: Eigenvalues, shift: float, eigenvalue_scale: float, clock: Clock
     ) -> None:
-        self.galerkin, self.space, self.wanted, self.clock = galerkin, galerkin.space, wanted, clock
-        self.shift = wanted.near - offset
-        state = np.zeros((1, 1, galerkin.unknowns.size))
-        self.linear = linear = galerkin.linearise(state, self.shift)
-        self._factors = eliminate(
-            galerkin.unknowns, lambda batch: linear.relaxed(batch, linear.matrices(batch)[0]), clock
-        )
-        self._slope = _slope(linear, galerkin.linearise(state, self.shift + unit), unit)
-        self._refinements = 0
+        """Assemble and factorise A(σ). `eigenvalue_scale` is the size of a typical eigenvalue."""
+        self.galerkin = galerkin
+        self.space = galerkin.space
+        self.wanted = wanted
+        self.shift = shift
+        self.eigenvalue_scale = eigenvalue_scale
         self.is_complex = galerkin.form.structure.problem.components[0].partner is not None
-        fields = self.space.labels[1]
-        self._real, self._imaginary = np.flatnonzero(fields % 2 == 0), np.flatnonzero(fields % 2 == 1)
+        """This is true if the problem itself is complex. Its fields then alternate between real and imaginary parts."""
+        self._clock = clock
+
+        zero_state = np.zeros((1, 1, galerkin.unknowns.size))
+        self.linearisation = galerkin.linearise(zero_state, shift)
+        """This is A(σ)."""
+        self._factors = eliminate(galerkin.unknowns, self._element_matrices, clock)
+        further = galerkin.linearise(zero_state, shift + eigenvalue_scale)
+        self._derivative = _difference_quotient(self.linearisation, further, eigenvalue_scale)
+        self._refinement_steps = 0
+
+        _, fields, _ = self.space.labels
+        self._real_dofs = np.flatnonzero(fields % 2 == 0)
+        self._imaginary_dofs = np.flatnonzero(fields % 2 == 1)
         weights = self.space.mean_square_weights.sum(axis=1)
-        self._roots = np.sqrt(weights[self._real] if self.is_complex else weights)
+        self._root_weights = np.sqrt(weights[self._real_dofs] if self.is_complex else weights)
 
-    def unknowns_of(self, vectors: Array) -> Array:
-        """Those of the boxes. They are complex only for a complex eigenvalue of a real problem."""
-        vectors = vectors / self._roots
-        if not self.is_complex:
-            return vectors
-        found = np.zeros((*vectors.shape[:-1], self.space.size))
-        found[..., self._real], found[..., self._imaginary] = vectors.real, vectors.imag
-        return found
+    def eigenpairs(self, tol: float, rng: Rng) -> Eigenpairs:
+        """Return the wanted eigenpairs, or all that have finite eigenvalues if those are fewer."""
+        near = self.wanted.near
+        count = self.wanted.count
 
-    def vectors_of(self, unknowns: Array) -> Array:
-        if self.is_complex:
-            unknowns = unknowns[..., self._real] + 1j * unknowns[..., self._imaginary]
-        return unknowns * self._roots
+        def smallest_wanted_modulus(inverses: Array) -> float:
+            """Return the modulus below which no eigenvalue of T can be among the wanted ones, given those found."""
+            radius = np.sort(np.abs(self.shift + 1 / inverses - near))[count - 1]
+            return float(1 / (radius + abs(near - self.shift)))
 
-    def embed(self, poorer: Pencil, vectors: Array) -> Array:
-        unknowns = poorer.unknowns_of(vectors)
-        real, imaginary = (self.space.embed(poorer.space, each) for each in (unknowns.real, unknowns.imag))
-        return self.vectors_of(real + 1j * imaginary if np.iscomplexobj(unknowns) else real)
-
-    def response(self, unknowns: Array) -> Array:
-        """With its traces. For a mode, it is that mode over its eigenvalue's distance from the shift."""
-        self.clock.check()
-        load = -self._slope.apply(
-            np.pad(unknowns, (0, self.galerkin.unknowns.size - self.space.size))[None, None]
-        )[0]
-        found = self._factors.solve(load)
-        for _ in range(self._refinements):
-            found += self._factors.solve(load - self.linear.apply(found[None, None])[0])
-        return found
-
-    def round_trip(self, change: Array) -> Array:
-        return self._factors.solve(self.linear.apply(change[None, None])[0])
-
-    def _apply(self, vector: Array) -> Array:
-        return self.vectors_of(self.response(self.unknowns_of(vector))[: self.space.size])
-
-    def _calibrate(self, start: Array, accuracy: float) -> None:
-        """Factors of high orders or of loosened constraints lose digits. Iteration wins them back, if that is needed."""
-        smooth, change = self._apply(start), np.inf
-        before = self._apply(smooth)
-        while self._refinements < _MOST_REFINEMENTS:
-            self._refinements += 1
-            after, earlier = self._apply(smooth), change
-            change = float(np.linalg.norm(after - before))
-            if not accuracy * np.linalg.norm(after) < change < earlier / 2:
-                self._refinements -= 1
-                break
-            before = after
-
-    def pairs(self, tol: float, rng: Rng) -> Pairs:
-        near, count = self.wanted.near, self.wanted.count
-
-        def least(inverses: Array) -> float:
-            farthest = np.sort(np.abs(self.shift + 1 / inverses - near))[count - 1]
-            return float(1 / (farthest + abs(near - self.shift)))
-
-        start = rng.standard_normal(len(self._roots)).astype(complex if self.is_complex else float)
-        accuracy = max(_ARNOLDI_SHARE * tol, _TIGHTEST)
-        self._calibrate(start, accuracy)
-        inverses, vectors = outer_pairs(self._apply, start, count, least, accuracy, rng)
+        start = rng.standard_normal(len(self._root_weights)).astype(complex if self.is_complex else float)
+        accuracy = max(_ARNOLDI_TOL_FRACTION * tol, _MIN_ARNOLDI_TOLERANCE)
+        self._choose_refinement_steps(start, accuracy)
+        inverses, vectors = outer_pairs(self._apply, start, count, smallest_wanted_modulus, accuracy, rng)
         values = self.shift + 1 / inverses
         order = np.lexsort((values.imag, values.real, np.abs(values - near)))
-        return Pairs(values[order], vectors.T[order])
+        return Eigenpairs(values[order], vectors.T[order])
+
+    def to_dofs(self, vectors: Array) -> Array:
+        """Return the dofs of vectors; shape (..., dofs). They are complex only for a real problem's complex eigenvalue."""
+        unscaled = vectors / self._root_weights
+        if not self.is_complex:
+            return unscaled
+        dofs = np.zeros((*unscaled.shape[:-1], self.space.size))
+        dofs[..., self._real_dofs] = unscaled.real
+        dofs[..., self._imaginary_dofs] = unscaled.imag
+        return dofs
+
+    def to_vectors(self, dofs: Array) -> Array:
+        """Return the vectors that have these dofs; shape (..., entries)."""
+        if self.is_complex:
+            dofs = dofs[..., self._real_dofs] + 1j * dofs[..., self._imaginary_dofs]
+        return dofs * self._root_weights
+
+    def embed(self, base: Pencil, vectors: Array) -> Array:
+        """Return vectors of the `base` pencil as vectors of this one, which has higher degrees on the same mesh."""
+        base_dofs = base.to_dofs(vectors)
+        dofs = self.space.embed(base.space, base_dofs.real)
+        if np.iscomplexobj(base_dofs):
+            dofs = dofs + 1j * self.space.embed(base.space, base_dofs.imag)
+        return self.to_vectors(dofs)
+
+    def response(self, dofs: Array) -> Array:
+        """Return T applied to `dofs`, followed by the traces. For an eigenvector x, this is x / (λ - σ)."""
+        self._clock.check()
+        with_zero_traces = np.pad(dofs, (0, self.galerkin.unknowns.size - self.space.size))
+        load = -_product(self._derivative, with_zero_traces)
+        response = self._factors.solve(load)
+        for _ in range(self._refinement_steps):
+            response += self._factors.solve(load - _product(self.linearisation, response))
+        return response
+
+    def round_trip(self, change: Array) -> Array:
+        """Multiply by A(σ) and solve with its factors. Without rounding, this would return `change`."""
+        return self._factors.solve(_product(self.linearisation, change))
+
+    def _element_matrices(self, batch: int) -> Array:
+        return self.linearisation.relaxed(batch, self.linearisation.matrices(batch)[0])
+
+    def _apply(self, vector: Array) -> Array:
+        """Return T applied to a vector."""
+        return self.to_vectors(self.response(self.to_dofs(vector))[: self.space.size])
+
+    def _choose_refinement_steps(self, start: Array, accuracy: float) -> None:
+        """Find how many steps of iterative refinement the linear solves need.
+
+        The factors lose digits for equations of high order, and where constraints were relaxed. A step is added as long
+        as it changes the result for a smooth vector by more than `accuracy`, and by under half of what the last step did.
+        """
+        smooth = self._apply(start)
+        image = self._apply(smooth)
+        last_change = np.inf
+        while self._refinement_steps < _MAX_REFINEMENT_STEPS:
+            self._refinement_steps += 1
+            refined_image = self._apply(smooth)
+            change = float(np.linalg.norm(refined_image - image))
+            if not accuracy * np.linalg.norm(refined_image) < change < last_change / 2:
+                self._refinement_steps -= 1
+                break
+            image = refined_image
+            last_change = change
 
 
-def _slope(here: Linearisation, there: Linearisation, distance: float) -> Linearisation:
-    """With respect to the eigenvalue, in which the coefficients are linear. The test functions stay as they are."""
+def _product(matrix: Linearisation, column: Array) -> Array:
+    """Multiply by a linearisation, which takes a state of the shape (orders in time, stages, dofs)."""
+    return matrix.apply(column[None, None])[0]
+
+
+def _difference_quotient(at_shift: Linearisation, further: Linearisation, distance: float) -> Linearisation:
+    """Return A' from A(σ) and A(σ + distance). It is exact, since the coefficients are linear in the eigenvalue.
+
+    The test functions stay those of A(σ). Terms that do not depend on the eigenvalue are dropped.
+    """
     terms = []
-    for first, second in zip(here.terms, there.terms, strict=True):
-        slopes = [
-            {key: (other[key] - each) / distance for key, each in own.items() if np.any(other[key] != each)}
-            for own, other in zip(first.slopes, second.slopes, strict=True)
-        ]
-        if any(slopes):
-            terms.append(replace(first, slopes=slopes))
-    return replace(here, terms=terms)
+    for term, further_term in zip(at_shift.terms, further.terms, strict=True):
+        quotients = []
+        for partials, further_partials in zip(term.slopes, further_term.slopes, strict=True):
+            changing = [key for key in partials if np.any(further_partials[key] != partials[key])]
+            quotients.append({key: (further_partials[key] - partials[key]) / distance for key in changing})
+        if any(quotients):
+            terms.append(replace(term, slopes=quotients))
+    return replace(at_shift, terms=terms)

@@ -1,4 +1,8 @@
-"""Eigenproblems: one set of patches for all the modes, refined until they and their eigenvalues meet tol."""
+"""This module runs the adaptive loop of an eigenproblem. Each step of the method is one round of it.
+
+A round finds the wanted eigenpairs in the base and in the enriched space, and compares them.
+One layout serves all the eigenfunctions, and is refined until they and their eigenvalues meet `tol`.
+"""
 
 from __future__ import annotations
 
@@ -9,93 +13,112 @@ import numpy as np
 from rfpinn.arrays import Rng
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import Layout, halved, refine
+from rfpinn.methods.elements.adaptivity.convergence import (
+    MAX_ROUNDING_ERROR,
+    extended_history,
+    refinement_target,
+    round_label,
+    stall_verdict,
+)
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.adaptivity.marking import halved, refine
 from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.algebra.locking import locked_by_rounding
-from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.discretisation import Discretisation
-from rfpinn.methods.elements.eigen.estimator import check_modes
+from rfpinn.methods.elements.eigen.estimator import EigenEstimate, estimate_eigenpair_errors
 from rfpinn.methods.elements.eigen.pencil import Pencil
 from rfpinn.methods.elements.forms.galerkin import Galerkin
-from rfpinn.methods.elements.steady.refinement import PATIENCE, ROUNDING, aim_of, idle_rounds
+from rfpinn.methods.elements.options.steady import EigenOptions
 from rfpinn.numerics.linalg.multifrontal import Singular
 from rfpinn.physics.scaling import typical_eigenvalue
 from rfpinn.verify import causes
 
-_OFFSET = 0.0137
-"""Of a typical eigenvalue: how far the shift lies from `near`. No round number, or it could hit an eigenvalue too."""
-_UNKNOWNS_PER_MODE = 4
-"""With fewer, the highest of the modes mean nothing, and Arnoldi's method has no room."""
-_FEWEST_UNKNOWNS = 8
-_MOST_FAILURES = 4
-_DEGREE_BONUS = 2
-"""Each factorisation serves a hundred solves, which favours few unknowns."""
-
 
 @dataclass(frozen=True)
 class ModeRefinement:
+    """An EigenRefinement is the state of the solve of an eigenproblem between two rounds."""
+
     layout: Layout
+    """The next round solves on this layout."""
     errors: tuple[float, ...] = ()
+    """These are the estimates of the rounds so far, by which progress is judged."""
     failures: int = 0
-    """Rounds in a row that found too few eigenvalues."""
+    """So many of the latest rounds in a row have found too few eigenvalues."""
 
     @staticmethod
     def first(context: Context, discretisation: Discretisation) -> ModeRefinement:
-        assert context.problem.eigenvalues is not None
+        """Return the state before the first round, with a layout that has room for all the wanted eigenfunctions."""
+        wanted = context.problem.eigenvalues
+        assert wanted is not None
+        options = discretisation.options.eigen
+        min_dofs = options.spare_dofs + options.dofs_per_mode * wanted.count
         layout = Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees)
-        while (
-            layout.degrees.prod(axis=1).sum()
-            < _FEWEST_UNKNOWNS + _UNKNOWNS_PER_MODE * context.problem.eigenvalues.count
-        ):
+        while layout.degrees.prod(axis=1).sum() < min_dofs:
             layout = halved(layout)
         return ModeRefinement(layout)
 
     def step(
         self, context: Context, discretisation: Discretisation, rng: Rng
     ) -> tuple[ModeRefinement, Outcome]:
-        wanted, layout, label = context.problem.eigenvalues, self.layout, f"{len(self.layout.mesh)} patches"
-        assert wanted is not None and discretisation.form is not None
-        if not fits_in_memory(layout, context.physics.fields):
-            return self, Outcome(label, stop=causes.MEMORY)
-        unit = typical_eigenvalue(context.physics, context.validation.holdout.rows, context.scales)
-        try:
-            base, enriched = (
-                Pencil(
-                    Galerkin(discretisation.form, layout.mesh, degrees, context.scales),
-                    wanted,
-                    _OFFSET * unit,
-                    unit,
-                    context.clock,
-                )
-                for degrees in (layout.degrees, layout.degrees + EXTRA_DEGREES)
-            )
-            ours, theirs = base.pairs(context.tol, rng), enriched.pairs(context.tol, rng)
-        except (Singular, np.linalg.LinAlgError):
-            return self._after_failure(label, causes.NO_EIGENVALUES)
-        found = min(len(ours.values), len(theirs.values))
-        if found < wanted.count:
-            return self._after_failure(label, causes.few_eigenvalues(found))
-        checked = check_modes(context, discretisation, base, enriched, ours, theirs, unit)
-        estimate = checked.candidate.estimate or 0.0
-        outcome = Outcome(label, estimate, checked.candidate)
-        if estimate <= context.tol:
-            objection = checked.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
-            return self, replace(outcome, candidate=replace(checked.candidate, objection=objection))
-        finer = refine(
-            layout,
-            checked.needs,
-            aim_of(context, discretisation) / checked.margin,
-            replace(discretisation.degrees, bonus=_DEGREE_BONUS),
-        )
-        # The hunt for narrow data halves boxes until it ends, and the error means little until then.
-        is_unfelt = checked.needs.unseen.sum() > checked.needs.total.sum() / 2
-        errors, stop = (*(() if is_unfelt else self.errors), estimate), None
-        if finer.equals(layout):
-            stop = causes.SINGULAR
-        elif idle_rounds(errors) >= PATIENCE:
-            stop = causes.ROUNDING if min(errors) < ROUNDING else causes.STALLED
-        return ModeRefinement(finer, errors), replace(outcome, stop=stop)
+        """Run one round, and return the next state and what the round found."""
+        label = round_label(self.layout)
+        options = discretisation.options.eigen
+        if not fits_in_memory(self.layout, context.physics.fields):
+            return self, Outcome(label=label, stop=causes.MEMORY)
 
-    def _after_failure(self, label: str, why: causes.Verdict) -> tuple[ModeRefinement, Outcome]:
+        scale = typical_eigenvalue(context.physics, context.validation.holdout.rows, context.scales)
+        try:
+            base = build_pencil(context, discretisation, self.layout, scale)
+            enriched = build_pencil(context, discretisation, self.layout.enriched(), scale)
+            base_pairs = base.eigenpairs(context.tol, rng)
+            enriched_pairs = enriched.eigenpairs(context.tol, rng)
+        except (Singular, np.linalg.LinAlgError):
+            return self._after_failure(causes.NO_EIGENVALUES, options)
+        pair_count = min(len(base_pairs.values), len(enriched_pairs.values))
+        if pair_count < base.wanted.count:
+            return self._after_failure(causes.few_eigenvalues(pair_count), options)
+
+        estimate = estimate_eigenpair_errors(
+            context.problem, discretisation.guard, context.tol, base, base_pairs, enriched, enriched_pairs
+        )
+        if estimate.value <= context.tol:
+            objection = estimate.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
+            candidate = replace(estimate.candidate, objection=objection)
+            return self, Outcome(label=label, estimate=estimate.value, candidate=candidate)
+        return self._refined(discretisation, estimate, context.tol)
+
+    def _refined(
+        self, discretisation: Discretisation, estimate: EigenEstimate, tol: float
+    ) -> tuple[ModeRefinement, Outcome]:
+        """Refine by the error indicators, and end the solve if the rounds have stalled."""
+        strategy = replace(discretisation.degrees, degree_bonus=discretisation.options.eigen.degree_bonus)
+        target = refinement_target(tol, estimate.saturation_factor, strategy)
+        layout = refine(self.layout, estimate.indicators, target, strategy)
+        estimates = extended_history(self.errors, estimate.value, estimate.misses_data)
+
+        stop = stall_verdict(estimates, self.layout, layout, strategy.options)
+        if stop == causes.STALLED and min(estimates) < MAX_ROUNDING_ERROR:
+            stop = causes.ROUNDING
+        outcome = Outcome(
+            label=round_label(self.layout), estimate=estimate.value, candidate=estimate.candidate, stop=stop
+        )
+        return ModeRefinement(layout, estimates), outcome
+
+    def _after_failure(
+        self, verdict: causes.Verdict, options: EigenOptions
+    ) -> tuple[ModeRefinement, Outcome]:
+        """Halve the elements, and end the solve with the `verdict` if too many rounds in a row have failed."""
         state = replace(self, layout=halved(self.layout), failures=self.failures + 1)
-        return state, Outcome(label, stop=why if state.failures >= _MOST_FAILURES else None)
+        stop = verdict if state.failures >= options.max_failures else None
+        return state, Outcome(label=round_label(self.layout), stop=stop)
+
+
+def build_pencil(
+    context: Context, discretisation: Discretisation, layout: Layout, eigenvalue_scale: float
+) -> Pencil:
+    """Return the factorised eigenproblem on a layout. `eigenvalue_scale` is the size of a typical eigenvalue."""
+    wanted = context.problem.eigenvalues
+    assert wanted is not None and discretisation.form is not None
+    galerkin = Galerkin(discretisation.form, layout.mesh, layout.degrees, context.scales)
+    shift = wanted.near - discretisation.options.eigen.shift_offset * eigenvalue_scale
+    return Pencil(galerkin, wanted, shift, eigenvalue_scale, context.clock)

@@ -1,298 +1,323 @@
-"""The check of a steady solution on patches: its correction at higher degrees, and what that says about refining."""
+"""This module estimates the error of a steady solution from its correction in the enriched space.
+
+This is a hierarchical error estimator. The estimate of the relative error is
+
+    η = max_f sqrt(C² ‖δ_f‖² + L_f) / s_f  +  H.
+
+    δ_f    is the correction of the field f, from `enrichment.py`.
+    ‖·‖    is the root mean square over the region, with the weights of `error_weights.py`.
+    C      is the saturation factor, from `adaptivity/saturation.py`.
+    L_f    is the mean square error of layers too thin for the polynomials, from `hidden_layers`.
+    s_f    is the error scale of the field, which is as a rule its standard deviation over the region.
+    H      is the error from narrow data, which are features of the formulas that fall between the quadrature points.
+
+For least squares, η is at least a fraction of the residual norm. The estimate that is reported is the largest of η,
+the errors of the unknown constants and functions, and the errors of the outputs.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.region import Region
-from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, energies, pollution
-from rfpinn.methods.elements.adaptivity.modal_decay import (
-    ModalDecay,
-    by_box,
-    hidden_layers,
-    moments_of,
-    read_tails,
+from rfpinn.methods.elements.adaptivity.indicators import (
+    ErrorIndicators,
+    error_energies,
+    missed_load_indicators,
 )
-from rfpinn.methods.elements.adaptivity.saturation import CROSS_POINT_MARGIN, Round, untried_margin
-from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian, LeastSquaresJacobian
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.adaptivity.mean_squares import element_mean_squares, moments_of, volume_fractions
+from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers
+from rfpinn.methods.elements.adaptivity.saturation import (
+    CROSS_POINT_FACTOR,
+    Round,
+    modal_saturation_factor,
+    unconfirmed_saturation_factor,
+)
+from rfpinn.methods.elements.algebra.systems import ElementSystem, LeastSquaresJacobian
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.discretisation import Discretisation
-from rfpinn.methods.elements.forms.galerkin import Galerkin, Jumps
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.result_settings import GALERKIN, LEAST_SQUARES, patch_settings  # MOVED
+from rfpinn.methods.elements.steady.enrichment import (
+    ElementJacobian,
+    EnrichedSolution,
+    correct_in_enriched_space,
+)
+from rfpinn.methods.elements.steady.error_sources import locate_error
+from rfpinn.methods.elements.steady.error_weights import error_weights
 from rfpinn.methods.elements.steady.nonlinear_solve import equations_on
 from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.models.piecewise import Patches
-from rfpinn.numerics.linalg.multifrontal import Singular
 from rfpinn.numerics.newton import Root
+from rfpinn.problem.problem import Problem
 from rfpinn.verify.estimate import EPSILON, Candidate, ErrorScales, with_unknowns
 from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.output_errors import check_outputs
 from rfpinn.verify.residual_floor import residual_floor
 
-GALERKIN, LEAST_SQUARES = "Galerkin on patches", "least squares on patches"
-_RESIDUAL_SHARE = 0.1
-"""A residual on patches is scaled for their roughest polynomials, and overstates the error by about this."""
-_CLASH, _CLASH_REACH = 0.1, 0.1
-"""Boundary values that the fields miss by this share of their size jump there. Within the second share of the
-region from such a place, a multiplier counts in proportion to its distance."""
-
-_MOST_AMPLIFICATION = 1e4
-"""From the error of the fields to that of an unknown function, as far as one round acts on it."""
-_Tangent = GalerkinJacobian | LeastSquaresJacobian
+_ERROR_PER_RESIDUAL = 0.1
+"""A least-squares residual is scaled for the roughest polynomials, so the error is only about this fraction of it."""
 
 
 @dataclass(frozen=True)
-class Checked:
+class PreviousRound:
+    """A PreviousRound is what the estimator compares with, in order to see how fast the rounds converge."""
+
+    solution: DiscreteFunction
+    summary: Round
+
+
+@dataclass(frozen=True)
+class SteadyEstimate:
+    """A SteadyEstimate says how large the error of a steady solution is, and where it comes from."""
+
     candidate: Candidate
-    field_error: float
-    """The estimate without the outputs."""
+    """The candidate holds the base solution, with an estimate that covers the fields, the unknowns and the outputs."""
+    error_without_outputs: float
+    """This estimate covers only the fields and the unknowns."""
     error_scales: ErrorScales
-    needs: ErrorIndicators
-    margin: float
-    """By which the correction was enlarged."""
-    round: Round
-    is_unfelt: bool
-    """Whether the error is mostly from data that the points have missed."""
-    residual: float
-    """Of least squares, relative to the fields."""
-    better: DiscreteFunction
-    """The best that is known, to start the next round from."""
-    enriched: ElementSystem
-    tangents: tuple[_Tangent, _Tangent]
+    indicators: ErrorIndicators
+    error_per_indicator: float
+    """The next estimate is expected to be this many times the error that its indicators show."""
+    summary: Round
+    misses_data: bool
+    """This is true if most of the estimate comes from narrow data that the quadrature points have missed."""
+    residual_norm: float
+    """For least squares, this is the residual norm of the enriched solution, relative to the fields. Otherwise it is 0."""
+    enriched: EnrichedSolution
+    base_jacobian: ElementJacobian
+
+    @property
+    def value(self) -> float:
+        return self.candidate.estimate or 0.0
+
+    @property
+    def best_solution(self) -> DiscreteFunction:
+        """Return the solution that the next round should start from."""
+        if self.enriched.has_contracted and self.candidate.richer is not None:
+            return self.candidate.richer
+        return self.candidate.trial
 
 
-def check(
+@dataclass(frozen=True)
+class _MeasuredCorrection:
+    """A _MeasuredCorrection holds the size of the correction, and the weights with which it enters the estimate."""
+
+    squares: Array
+    """Each element contributes this to the mean square of each field's scaled correction; shape (elements, fields)."""
+    layer_errors: Array
+    """These are the errors of unresolved layers, scaled likewise; shape (elements, axes, 2, fields)."""
+    weights: Array
+    """The weights discount the places where a field is infinite; shape (elements, fields)."""
+    sizes: Array
+    """These are the error scales s_f as far as the bare correction tells them, in the user's units; shape (fields,)."""
+    rescaling: Array
+    """This factor turns a scaled square of each field into one that is relative to `sizes`; shape (fields,)."""
+    warnings: list[str]
+
+    @property
+    def norm(self) -> float:
+        """Return max_f ‖δ_f‖ / s_f."""
+        return float(np.sqrt((self.squares * self.weights * self.rescaling).sum(axis=0).max()))
+
+
+@dataclass(frozen=True)
+class _Saturation:
+    """A _Saturation holds the saturation factors of one round."""
+
+    factor: float
+    """This is the C of the present estimate."""
+    next_factor: float
+    """The next round is expected to have this C. It can be the smaller, since that round has this one to compare with."""
+    summary: Round
+
+
+@dataclass(frozen=True)
+class _FieldError:
+    """A _FieldError holds η, and the parts of it that the modes do not show."""
+
+    value: float
+    error_scales: ErrorScales
+    missed_load_error: float
+    """This is the term H."""
+    residual_norm: float
+    unseen: Array
+    """These squared indicators come from narrow data and from the residual; shape (elements, axes)."""
+
+
+def estimate_error(
     context: Context,
     discretisation: Discretisation,
     base: ElementSystem,
     root: Root,
     is_separate: bool,
-    earlier: tuple[DiscreteFunction, Round] | None,
-) -> Checked:
-    """`earlier` is the round before, with its corrected solution."""
-    assert isinstance(root.tangent, _Tangent)
-    scales, mesh, problem = base.scales, base.space.mesh, context.problem
-    layout = Layout(mesh, base.space.degrees + EXTRA_DEGREES)
-    enriched = equations_on(context, discretisation, layout, scales, is_separate, root.tangent.elimination)
-    space, point = enriched.space, enriched.embed(base, root.point)
-    tangent = enriched.linearise(point)
-    change, contracts = _correction(enriched, tangent, point)
-    better, squares = point + change, by_box(space, change**2) * scales.counted
-    sizes = ErrorScales.of(moments_of(space, better[None], squares.sum(axis=0), scales), scales).sizes
-    ratios, shares = (scales.sizes / sizes) ** 2, space.volumes / space.volumes.sum()
-
-    jumps = (
-        list(tangent.linear.jumps(better[None, None, : enriched.size]))
-        if isinstance(tangent, GalerkinJacobian)
-        else []
-    )
-    layers = hidden_layers(space, jumps, scales.sizes)
-    weights, warnings = _away_from_clashes(context, discretisation, space, jumps, sizes)
-    if problem.sources and mesh.dim > 2:
-        points = np.array([each.point for each in problem.sources])
-        weights, warnings = (
-            weights * _nearness(mesh, points),
-            [
-                *warnings,
-                _counted_less(context, discretisation, "a point source lies", points, "the solution"),
-            ],
-        )
-    tails, felt_elsewhere = _sources(enriched, tangent, better, change, weights * ratios, layers)
-    margin = tails.margin(felt_elsewhere, base.space.degrees)
-    correction = float(np.sqrt((squares * weights * ratios).sum(axis=0).max()))
-    # At a corner the solution goes as r^(1/4) at worst, but where materials meet the power can be near zero.
+    previous: PreviousRound | None,
+) -> SteadyEstimate:
+    """Estimate the error of a root of the base system. This raises `Singular` or `LinAlgError` if enrichment fails."""
+    assert isinstance(root.tangent, ElementJacobian)
+    problem = context.problem
+    mesh = base.space.mesh
     has_cross_points = context.physics.structure.may_have_cross_points
-    energy = float(energies(space, tails).sum()) if has_cross_points else 0.0
-    if earlier is None:
-        far_share = min(float(np.sqrt(felt_elsewhere.sum())) / (correction or 1), 1)
-        observed = CROSS_POINT_MARGIN * far_share if has_cross_points else 1.0
-        widest = max(untried_margin(margin), observed)
+    layout = Layout(mesh, base.space.degrees).enriched()
+    system = equations_on(context, discretisation, layout, base.scales, is_separate, root.tangent.elimination)
+    enriched = correct_in_enriched_space(system, base, root.point)
+
+    measured = _measure_correction(problem, enriched)
+    modal_decay, pollution = locate_error(
+        enriched, measured.weights * measured.rescaling, measured.layer_errors
+    )
+    saturation = _saturation(enriched, measured, modal_decay, pollution, previous, has_cross_points)
+    field_error = _field_error(enriched, measured, saturation.factor, discretisation.guard)
+    indicators = ErrorIndicators(tails=modal_decay, pollution=pollution, unseen=field_error.unseen)
+    if has_cross_points:
+        indicators = indicators.spread_around_cross_points(mesh, discretisation.first_mesh)
+
+    candidate = Candidate(
+        trial=base.trial(root.point),
+        estimate=field_error.value,
+        settings=patch_settings(GALERKIN if discretisation.form else LEAST_SQUARES, base.space.patches),
+        worst=f"the error is largest near {problem.describe(indicators.worst_centre(mesh))}",
+        warnings=field_error.error_scales.warnings(problem.component_names) + measured.warnings,
+        richer=enriched.function(),
+    )
+    candidate = _with_errors_of_unknowns(problem, candidate, enriched, context.tol, is_separate)
+    error_without_outputs = candidate.estimate or 0.0
+    error_per_indicator = saturation.next_factor
+    if problem.functions and enriched.jacobian.sensitivity is not None:
+        # If an unknown function is so many times less accurate than the fields, the fields must gain as much.
+        amplification = error_without_outputs / max(field_error.value, EPSILON)
+        error_per_indicator *= min(amplification, discretisation.options.steady.max_amplification)
+    if problem.outputs:
+        others = [enriched.function(), enriched.truncated_function(base.space)]
+        outputs = check_outputs(problem, context.tol, candidate, others, saturation.factor)
+        candidate = outputs.candidate
+        indicators = indicators.with_output_errors(enriched.space, *outputs.by_box(enriched.space.patches))
+
+    return SteadyEstimate(
+        candidate=candidate,
+        error_without_outputs=error_without_outputs,
+        error_scales=field_error.error_scales,
+        indicators=indicators,
+        error_per_indicator=error_per_indicator,
+        summary=saturation.summary,
+        misses_data=field_error.missed_load_error > field_error.value / 2,
+        residual_norm=field_error.residual_norm,
+        enriched=enriched,
+        base_jacobian=root.tangent,
+    )
+
+
+def _measure_correction(problem: Problem, enriched: EnrichedSolution) -> _MeasuredCorrection:
+    space = enriched.space
+    scales = enriched.system.scales
+    squares = element_mean_squares(space, enriched.correction**2) * scales.counted
+    moments = moments_of(space, enriched.corrected[None], squares.sum(axis=0), scales)
+    sizes = ErrorScales.of(moments, scales).sizes
+
+    jumps = enriched.jumps()
+    weights, warnings = error_weights(problem, space, jumps, sizes, scales.counted)
+    return _MeasuredCorrection(
+        squares=squares,
+        layer_errors=hidden_layers(space, jumps, scales.sizes),
+        weights=weights,
+        sizes=sizes,
+        rescaling=(scales.sizes / sizes) ** 2,
+        warnings=warnings,
+    )
+
+
+def _saturation(
+    enriched: EnrichedSolution,
+    measured: _MeasuredCorrection,
+    modal_decay: ModalDecay,
+    pollution: Array,
+    previous: PreviousRound | None,
+    has_cross_points: bool,
+) -> _Saturation:
+    """Take the larger of the saturation factors that the modes and the rounds give.
+
+    At a corner of the boundary the solution behaves as r^(1/4) at worst. At a cross point of materials the power can be
+    near zero, so there a large factor is assumed for the pollution until two rounds give a rate.
+    """
+    base_degrees = enriched.space.degrees - EXTRA_DEGREES
+    modal_factor = modal_saturation_factor(modal_decay, pollution, base_degrees)
+    correction = measured.norm
+    energy = float(error_energies(enriched.space, modal_decay).sum()) if has_cross_points else 0.0
+
+    if previous is None:
+        pollution_fraction = min(float(np.sqrt(pollution.sum())) / (correction or 1), 1)
+        observed_factor = CROSS_POINT_FACTOR * pollution_fraction if has_cross_points else 1.0
+        factor = max(unconfirmed_saturation_factor(modal_factor), observed_factor)
+        next_factor = modal_factor
     else:
-        moved = float(np.sqrt((_moved(enriched, earlier[0], better) * weights / sizes**2).sum(axis=0).max()))
-        observed = earlier[1].margin_after(moved, correction, energy)
-        widest = margin = max(margin, observed)
-    errors = widest**2 * (squares * weights).sum(axis=0) + (layers.sum(axis=(1, 2)) * weights).sum(axis=0)
-    moments = moments_of(space, better[None], errors, scales)
+        squares = enriched.squared_distances(previous.solution) * measured.weights / measured.sizes**2
+        distance = float(np.sqrt(squares.sum(axis=0).max()))
+        observed_factor = previous.summary.extrapolated_factor(distance, correction, energy)
+        factor = max(modal_factor, observed_factor)
+        next_factor = factor
+
+    summary = Round(correction=correction, energy=energy, margin=observed_factor)
+    return _Saturation(factor=factor, next_factor=next_factor, summary=summary)
+
+
+def _field_error(
+    enriched: EnrichedSolution,
+    measured: _MeasuredCorrection,
+    saturation_factor: float,
+    guard: NarrowDataGuard,
+) -> _FieldError:
+    """Evaluate the formula for η."""
+    space = enriched.space
+    scales = enriched.system.scales
+    squared_corrections = (measured.squares * measured.weights).sum(axis=0)
+    layer_errors = (measured.layer_errors.sum(axis=(1, 2)) * measured.weights).sum(axis=0)
+    squared_errors = saturation_factor**2 * squared_corrections + layer_errors
+    moments = moments_of(space, enriched.corrected[None], squared_errors, scales)
     error_scales = ErrorScales.of(moments, scales)
 
-    sampling, residual = Sampling(mesh.lo, mesh.hi, space.counts), 0.0
-    hidden = discretisation.guard.hidden_errors(enriched.trial(better), sizes, sampling)
-    estimate, unseen = error_scales.relative(moments) + float(hidden.sum()), hidden * hidden.sum()
-    if isinstance(tangent, LeastSquaresJacobian):
-        before, after = (
-            tangent.linear.local_misfits(each[: enriched.size], each[enriched.size :]) * shares * ratios.min()
-            for each in (point, better)
-        )
-        residual = float(np.sqrt(after.sum()))
-        estimate = max(estimate, _RESIDUAL_SHARE * residual_floor(float(np.sqrt(before.sum())), residual))
-        unseen += _RESIDUAL_SHARE**4 * after[:, None]
-    needs = ErrorIndicators(tails, felt_elsewhere, unseen)
-    if has_cross_points:
-        needs = needs.toward_cross_points(mesh, discretisation.first_mesh)
-    worst = problem.describe((mesh.lo + mesh.hi)[needs.total.sum(axis=1).argmax()] / 2)
-    candidate = Candidate(
-        base.trial(root.point),
-        estimate,
-        patch_settings(GALERKIN if discretisation.form else LEAST_SQUARES, base.space.patches),
-        f"the error is largest near {worst}",
-        warnings=error_scales.warnings(problem.component_names) + warnings,
-        richer=enriched.trial(better),
-    )
-    if tangent.sensitivity is not None:
-        found = tangent.sensitivity.errors(tangent.residual(better), better[enriched.size :])
-        candidate = with_unknowns(
-            problem, candidate, better[enriched.size :], found, context.tol, not is_separate
-        )
-        if problem.functions:  # they need the fields as much more accurate as they are less so
-            margin *= min((candidate.estimate or 0.0) / max(estimate, EPSILON), _MOST_AMPLIFICATION)
-    of_fields = candidate
-    if problem.outputs:
-        others = [enriched.trial(better), enriched.trial(_truncated(enriched, base, better))]
-        outputs = check_outputs(problem, context.tol, candidate, others, widest)
-        candidate, needs = outputs.candidate, needs.for_outputs(space, *outputs.by_box(space.patches))
-    start = candidate.richer if contracts and candidate.richer else candidate.trial
-    is_unfelt, tangents = bool(hidden.sum() > estimate / 2), (root.tangent, tangent)
-    return Checked(
-        candidate,
-        of_fields.estimate or 0.0,
-        error_scales,
-        needs,
-        margin,
-        Round(correction, energy, observed),
-        is_unfelt,
-        residual,
-        start,
-        enriched,
-        tangents,
+    sampling = Sampling(space.mesh.lo, space.mesh.hi, space.counts)
+    missed_load_errors = guard.hidden_errors(enriched.function(), measured.sizes, sampling)
+    missed_load_error = float(missed_load_errors.sum())
+    value = error_scales.relative(moments) + missed_load_error
+    unseen = missed_load_indicators(missed_load_errors)
+
+    residual_norm = 0.0
+    if isinstance(enriched.jacobian, LeastSquaresJacobian):
+        base_squares = _squared_residuals(enriched, enriched.embedded, measured.rescaling)
+        enriched_squares = _squared_residuals(enriched, enriched.corrected, measured.rescaling)
+        base_residual_norm = float(np.sqrt(base_squares.sum()))
+        residual_norm = float(np.sqrt(enriched_squares.sum()))
+        value = max(value, _ERROR_PER_RESIDUAL * residual_floor(base_residual_norm, residual_norm))
+        # In the indicators the residual is discounted twice, and then squared.
+        unseen += _ERROR_PER_RESIDUAL**4 * enriched_squares[:, None]
+
+    return _FieldError(
+        value=value,
+        error_scales=error_scales,
+        missed_load_error=missed_load_error,
+        residual_norm=residual_norm,
+        unseen=unseen,
     )
 
 
-def patch_settings(method: str, patches: Patches) -> dict[str, Any]:
-    degrees = [int(patches.degrees.min()), int(patches.degrees.max())] if patches.degrees.size else [0, 0]
-    return {
-        "method": method,
-        "features": int(patches.counts.max()),
-        "patches": len(patches),
-        "degrees": degrees,
-    }
+def _squared_residuals(enriched: EnrichedSolution, point: Array, rescaling: Array) -> Array:
+    """Return each element's contribution to the squared least-squares residual norm at `point`; shape (elements,)."""
+    assert isinstance(enriched.jacobian, LeastSquaresJacobian)
+    size = enriched.system.size
+    mean_squares = enriched.jacobian.linear.local_misfits(point[:size], point[size:])
+    return mean_squares * volume_fractions(enriched.space) * rescaling.min()
 
 
-def _correction(enriched: ElementSystem, tangent: _Tangent, point: Array) -> tuple[Array, bool]:
-    """Up to two steps of Newton's method, and whether the second was the shorter."""
-    first = tangent.correction(point)
-    length = enriched.length(first, point)
-    if not np.isfinite(length):
-        raise Singular
-    if enriched.is_linear and length > np.sqrt(
-        np.finfo(float).eps
-    ):  # a second step could only remove rounding
-        return first, True
-    second = tangent.correction(point + first)
-    return (first + second, True) if enriched.length(second, point) < length else (first, False)
-
-
-def _truncated(enriched: ElementSystem, base: ElementSystem, point: Array) -> Array:
-    """Without the modes that the poorer space lacks."""
-    (boxes, fields, within), counts = (
-        enriched.space.labels,
-        np.zeros((len(base.space.mesh), len(base.space.lowered))),
-    )
-    np.add.at(counts, base.space.labels[:2], 1)
-    return np.append(
-        point[: enriched.space.size] * (within < counts[boxes, fields]), point[enriched.space.size :]
-    )
-
-
-def _moved(enriched: ElementSystem, before: DiscreteFunction, now: Array) -> Array:
-    """By box and field, shares of the mean square difference."""
-    site, unknowns, count = (
-        enriched.method.interior.site,
-        enriched.method.unknowns,
-        len(enriched.space.lowered),
-    )
-    keys = [(index, ()) for index in range(count)]
-    ours = unknowns.evaluate(site, unknowns.gather(now[None, None, : enriched.size]), keys)
-    theirs, nodes = before.derivatives(site.nodes.points, keys), site.nodes
-    shares = nodes.weights / nodes.weights.sum()
-    return np.column_stack(
-        [np.bincount(nodes.owners, shares * (ours[key][0] - theirs[key]) ** 2) for key in keys]
-    )
-
-
-def _sources(
-    enriched: ElementSystem, tangent: _Tangent, better: Array, change: Array, weights: Array, layers: Array
-) -> tuple[ModalDecay, Array]:
-    """Each box's own error, and its share in the error elsewhere."""
-    space = enriched.space
-    tails = felt = read_tails(space, better[None], weights, layers)
-    unexplained = float((by_box(space, change**2) * weights).sum() - tails.errors.sum())
-    through_pins = np.zeros_like(tails.errors)
-    if isinstance(tangent, GalerkinJacobian):
-        if weights.shape[1] > 1:  # a small field suffers from the errors of the large ones that drive it
-            driving = (weights[:, :, None] * tangent.linear.couplings() ** 2).max(axis=1)
-            felt = read_tails(space, better[None], driving, layers)
-        through_pins, at_pins = _through_pins(tangent.linear.galerkin, better, change, weights, layers)
-        tails = tails.where(through_pins > tails.errors, at_pins)
-    polluted = pollution(energies(space, felt), unexplained - through_pins.sum())
-    return tails.where(polluted > tails.errors + through_pins, felt), polluted + through_pins
-
-
-def _through_pins(
-    galerkin: Galerkin, better: Array, change: Array, weights: Array, layers: Array
-) -> tuple[Array, ModalDecay]:
-    """A pin passes its field's error at one point on to all others, as a shift of the mean."""
-    space, pinned = galerkin.space, np.zeros_like(weights)
-    if not galerkin.pins:
-        return np.zeros(space.degrees.shape), ModalDecay.blank(space.degrees.shape)
-    for pin in galerkin.pins:
-        fields = [index for index, _ in pin.operator.keys if index < weights.shape[1]]
-        pinned[pin.site.nodes.owners[:, None], fields] = weights.max(axis=0)[fields]
-    means = (change[: space.size] * (space.labels[2] == 0)) @ space.mean_square_weights
-    tails = read_tails(space, better[None], pinned, layers)
-    return means**2 @ pinned.max(axis=0) * tails.errors / (tails.errors.sum() or 1), tails
-
-
-def _away_from_clashes(
-    context: Context, discretisation: Discretisation, space: Space, jumps: list[Jumps], sizes: Array
-) -> tuple[Array, list[str]]:
-    """Weights by box and field. Where a wall's velocity jumps, pressure grows as 1/r, and has no L2 norm to be held in."""
-    mesh, multipliers = space.mesh, np.flatnonzero(np.equal(space.lowered, 1))
-    weights = np.ones((len(mesh), len(sizes))) * context.scales.counted
-    missed = [
-        each.nodes.points[(_CLASH * sizes < np.abs(each.values).T).any(axis=1)]
-        for each in jumps
-        if each.on_boundary
-    ]
-    if not len(multipliers) or not sum(map(len, missed)):
-        return weights, []
-    points = np.vstack(missed)
-    weights[:, multipliers] = _nearness(mesh, points)
-    names = " and ".join(context.problem.component_names[index] for index in multipliers)
-    return weights, [_counted_less(context, discretisation, "the boundary values jump", points, names)]
-
-
-def _reach(region: Region) -> float:
-    return _CLASH_REACH * float((region.hi - region.lo)[: region.shape_dim].min())
-
-
-def _nearness(mesh: Mesh, points: Array) -> Array:
-    """A column of weights on squared errors, for a field that grows as 1/r toward the points."""
-    farthest = np.maximum(np.abs(mesh.lo[:, None] - points), np.abs(mesh.hi[:, None] - points))
-    return (
-        np.minimum(np.linalg.norm(farthest, axis=2).min(axis=1, keepdims=True) / _reach(mesh.region), 1) ** 2
-    )
-
-
-def _counted_less(
-    context: Context, discretisation: Discretisation, cause: str, points: Array, names: str
-) -> str:
-    return (
-        f"{cause} near {context.problem.describe(points[0])}, where {names} is infinite; within "
-        f"{_reach(context.problem.region):.2g} of such a place, its error counts in proportion to the distance"
-    )
+def _with_errors_of_unknowns(
+    problem: Problem, candidate: Candidate, enriched: EnrichedSolution, tol: float, is_separate: bool
+) -> Candidate:
+    """Return the candidate with the errors of an inverse problem's unknowns in its estimate and its standard errors."""
+    jacobian = enriched.jacobian
+    if jacobian.sensitivity is None:
+        return candidate
+    unknowns = enriched.corrected[enriched.system.size :]
+    uncertainty = jacobian.sensitivity.errors(jacobian.residual(enriched.corrected), unknowns)
+    return with_unknowns(problem, candidate, unknowns, uncertainty, tol, not is_separate)

@@ -1,4 +1,10 @@
-"""One solve of a steady problem on patches, from the best start that works."""
+"""This module solves the discrete equations of a steady problem on one layout.
+
+Damped Newton's method is tried from several starts in turn: the solution of the last round, the user's guess,
+a smooth function that meets the conditions, and a constant. The first time that it fails to converge from a start other
+than the last solution, pseudo-arclength continuation in the data is tried from that start.
+If that path turns back at a fold, Newton's method is finally started from distant constants.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +13,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from rfpinn.arrays import Rng
+from rfpinn.arrays import Array, Rng
 from rfpinn.inverse.sensitivity import observation_weight
 from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import Layout
+from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.algebra.elimination import Elimination
-from rfpinn.methods.elements.algebra.systems import (
-    ElementSystem,
-    GalerkinSystem,
-    LeastSquaresSystem,
-)
+from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinSystem, LeastSquaresSystem
 from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.least_squares import LeastSquares
+from rfpinn.methods.elements.options.steady import SteadyOptions
 from rfpinn.models.expansion import Constant, DiscreteFunction
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.continuation import Path, continued
@@ -28,14 +31,9 @@ from rfpinn.physics.guess import Guessed
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.scaling import Scales
 
-_NEWTON_SHARE = 0.01
-"""Of tol: what Newton's method may leave undone."""
-_MOST_JACOBIANS, _MOST_FULL_STEPS = 12, 200
-"""Damped steps that have not settled by then seldom do. Full ones may have to come down e^200."""
-_FAR_STARTS = (1e3, -1e3, 1e6, -1e6)
-"""In sizes. Past a fold, a source that saturates has a distant solution, which is easily reached from beyond."""
-_CHECK_EMPHASIS = 3.0
-"""On the conditions of a least-squares check, so that it cannot share the solve's compromise."""
+_ENRICHED_CONDITION_WEIGHT = 3.0
+"""In least squares, the conditions of the enriched system get this weight, and those of the base system the weight 1.
+So the two solutions cannot agree on the same compromise between the equations and the conditions."""
 
 
 def equations_on(
@@ -44,55 +42,77 @@ def equations_on(
     layout: Layout,
     scales: Scales,
     is_separate: bool,
-    poorer: Elimination | None = None,
+    base_elimination: Elimination | None = None,
 ) -> ElementSystem:
+    """Return the discrete equations on a layout, by Galerkin's method or by least squares.
+
+    If `is_separate`, observations get so little weight that they fix only the unknown constants, and not the fields.
+    An enriched system is given the factors of the base system as `base_elimination`, and may precondition with them.
+    """
     if discretisation.form is not None:
-        return GalerkinSystem(
-            Galerkin(discretisation.form, layout.mesh, layout.degrees, scales), context.clock, poorer
-        )
-    emphasis, weight = (
-        _CHECK_EMPHASIS if poorer else 1.0,
-        observation_weight(context.tol) if is_separate else 1.0,
+        galerkin = Galerkin(discretisation.form, layout.mesh, layout.degrees, scales)
+        return GalerkinSystem(galerkin, context.clock, base_elimination)
+
+    weight_of_conditions = 1.0 if base_elimination is None else _ENRICHED_CONDITION_WEIGHT
+    weight_of_observations = observation_weight(context.tol) if is_separate else 1.0
+    least_squares = LeastSquares(
+        context.physics, layout.mesh, layout.degrees, scales, weight_of_conditions, weight_of_observations
     )
-    method = LeastSquares(context.physics, layout.mesh, layout.degrees, scales, emphasis, weight)
-    return LeastSquaresSystem(method, context.clock, poorer)
+    return LeastSquaresSystem(least_squares, context.clock, base_elimination)
 
 
-def solve(
-    context: Context,
+def solve_system(
+    system: ElementSystem,
+    physics: Physics,
+    last_solution: DiscreteFunction | None,
     smooth_start: SmoothStart,
-    equations: ElementSystem,
-    start: DiscreteFunction | None,
+    tol: float,
+    options: SteadyOptions,
     rng: Rng,
 ) -> Path:
-    accuracy = _NEWTON_SHARE * context.tol
-    path = Path(Root(Ending.UNDEFINED, np.zeros(equations.size), None, np.inf), 0.0)
-    for trial in _starts(context.physics, smooth_start, equations.scales, start, rng):
-        point = equations.nearest(trial)
-        root = newton(equations, point, accuracy, _MOST_JACOBIANS, _MOST_FULL_STEPS)
+    """Return the first root that is found. If there is none, the result says how far continuation came."""
+    accuracy = options.newton_tol_fraction * tol
+    scales = system.scales
+    path = Path(Root(Ending.UNDEFINED, np.zeros(system.size), None, np.inf), 0.0)
+
+    for start in _starts(physics, scales, last_solution, smooth_start, rng):
+        point = system.nearest(start)
+        root = newton(system, point, accuracy, options.max_damped_steps, options.max_full_steps)
         if root.ending is Ending.SETTLED:
             return Path(root)
-        if root.ending is Ending.UNSETTLED and trial is not start and path.root.ending is Ending.UNDEFINED:
-            weights = equations.space.mean_square_weights.sum(axis=1)
-            path = continued(equations, point, np.pad(weights, (0, len(point) - len(weights))), accuracy)
+        has_tried_continuation = path.root.ending is not Ending.UNDEFINED
+        if root.ending is Ending.UNSETTLED and start is not last_solution and not has_tried_continuation:
+            path = continued(system, point, _arclength_weights(system, len(point)), accuracy)
             if path.root.ending is Ending.SETTLED:
                 return path
-    for distance in _FAR_STARTS if path.has_turned else ():
-        scales = equations.scales
-        point = equations.nearest(Constant(scales.offsets + distance * scales.sizes, scales.unknowns))
-        root = newton(equations, point, accuracy, _MOST_JACOBIANS)
-        if root.ending is Ending.SETTLED:
-            return Path(root)
+
+    if path.has_turned:
+        for distance in options.distant_starts:
+            point = system.nearest(Constant(scales.offsets + distance * scales.sizes, scales.unknowns))
+            root = newton(system, point, accuracy, options.max_damped_steps)
+            if root.ending is Ending.SETTLED:
+                return Path(root)
     return path
 
 
 def _starts(
-    physics: Physics, smooth_start: SmoothStart, scales: Scales, start: DiscreteFunction | None, rng: Rng
+    physics: Physics,
+    scales: Scales,
+    last_solution: DiscreteFunction | None,
+    smooth_start: SmoothStart,
+    rng: Rng,
 ) -> Iterator[DiscreteFunction]:
-    if start is not None and not physics.is_linear:
-        yield start
+    """Yield the starts for Newton's method, the most promising first. A linear problem needs only one."""
+    if last_solution is not None and not physics.is_linear:
+        yield last_solution
     yield Guessed(physics, scales.rest)
     if not physics.is_linear:
         with suppress(Breakdown):
             yield smooth_start(scales, rng)
         yield Constant(scales.offsets + scales.sizes, scales.unknowns)
+
+
+def _arclength_weights(system: ElementSystem, size: int) -> Array:
+    """Return weights that measure a point by the mean square of its fields, without its traces and unknown constants."""
+    weights = system.space.mean_square_weights.sum(axis=1)
+    return np.pad(weights, (0, size - len(weights)))

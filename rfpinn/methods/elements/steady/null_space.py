@@ -1,4 +1,10 @@
-"""This module looks for a piecewise polynomial that no equation or condition notices."""
+"""This module looks for a near-null vector: a piecewise polynomial that no equation or condition notices.
+
+If the solution is not unique, the base and the enriched solution can still agree, so the error estimate says nothing.
+The test is one step of inverse iteration in each space. The response J⁻¹ f to a random load f is dominated by a
+near-null vector, if there is one. Its size is then set only by truncation and rounding errors, which differ from
+one degree to the next. So the two responses disagree, whereas those of a well-posed problem converge.
+"""
 
 from __future__ import annotations
 
@@ -7,60 +13,103 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian, LeastSquaresJacobian
+from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian
+from rfpinn.methods.elements.steady.enrichment import ElementJacobian, EnrichedSolution
 
-_LOOSE, _LOOSE_IF_TRIVIAL = 0.5, 0.05
-"""A response that changes by this share when the degrees rise is held by the discretisation, and not by the problem.
-A solution that is zero asks for no refinement, so there the response itself has to be resolved."""
-_CANCELLED = 1e-14
-"""A sum that is this share of its terms is rounding."""
+_MIN_DISAGREEMENT = 0.5
+"""A response that enrichment changes by this fraction is determined by the discretisation, and not by the problem."""
+_MIN_DISAGREEMENT_IF_TRIVIAL = 0.05
+"""A solution that is zero asks for no refinement, so there the response itself has to be resolved this well."""
+_STIFFNESS_OF_ROUNDING = 1e-14
+"""A sum that is less than this fraction of its terms is rounding error."""
 
 
 @dataclass(frozen=True)
 class NearNullVector:
-    mode: Array
+    """A NearNullVector is a function that can be added to the solution almost without changing any residual."""
+
+    vector: Array
+    """The vector lies in the enriched space, and its scaled fields together have a mean square of one."""
     stiffness: float
-    """The load that holds it, as a share of the terms that have to cancel, in the box where that is largest."""
+    """This is the load that holds the function, as a fraction of the terms of the equations that cancel to give that
+    load. It is taken in the element where it is largest."""
 
 
-def loose_mode(
-    equations: tuple[ElementSystem, ElementSystem],
-    tangents: tuple[GalerkinJacobian | LeastSquaresJacobian, GalerkinJacobian | LeastSquaresJacobian],
+def find_near_null_vector(
+    base: ElementSystem,
+    base_jacobian: ElementJacobian,
+    enriched: EnrichedSolution,
     is_trivial: bool,
     rng: Rng,
 ) -> NearNullVector | None:
-    """For patches at two degrees: the response to a random load, if the two disagree on its size.
+    """Return the response to a random load if the discretisation determines it, and None if the problem does.
 
-    Where a solution is free, only truncation and rounding hold it, and they differ from one degree to the next.
+    `is_trivial` says that the solution of the problem is zero.
     """
-    (base, enriched), (factors, richer) = equations, tangents
-    own, (_, fields, within) = base.space.size, base.space.labels
-    reactions = base.method.reactions
-    # Smooth, and yet with every symmetry. A constraint gets a constant load alone.
-    strengths = np.where(np.array(base.space.lowered)[fields] > 0, within == 0, 1 / (1.0 + within) ** 2)
-    loads = np.zeros((len(reactions) + 1, base.size))
-    loads[:, :own] = rng.standard_normal((len(loads), own)) * strengths
-    units = np.bincount(fields, np.abs(factors.apply(loads[0])[:own]))[fields]  # each equation has its own
-    loads[:, :own] *= units * base.space.mean_square_weights.sum(axis=1)
-    responses = np.array([factors.solve(load) for load in loads])
-    # A load that leans on a pin has a singular response, so the loads are combined to balance.
-    shares = np.linalg.svd(responses[:, reactions].T)[2][-1] if len(reactions) else np.ones(1)
-    load, response = shares @ loads, shares @ responses
-    mode = enriched.embed(base, response)
-    change = richer.solve(enriched.embed(base, load) - richer.apply(mode))
+    load, response = _balanced_load_and_response(base, base_jacobian, rng)
+    embedded = enriched.system.embed(base, response)
+    residual = enriched.system.embed(base, load) - enriched.jacobian.apply(embedded)
+    correction = enriched.jacobian.solve(residual)
+    stiffness = _stiffness(base, base_jacobian, load, response, rng)
+
     weights = enriched.space.mean_square_weights.sum(axis=1)
-    size, moved, total = (
-        np.sqrt(each[: len(weights)] ** 2 @ weights) for each in (mode, change, mode + change)
-    )
-    boxes, terms = base.space.labels[0], factors.apply(response * rng.standard_normal(base.size))
-    stiffness = float(
-        (np.bincount(boxes, np.abs(load[:own])) / np.bincount(boxes, np.abs(terms[:own]))).max()
-    )
-    if moved >= (_LOOSE_IF_TRIVIAL if is_trivial else _LOOSE) * size:
-        return NearNullVector((mode + change) / total, stiffness)
-    # Two responses that rounding sets can agree by accident.
-    return (
-        NearNullVector(mode / size, stiffness)
-        if isinstance(factors, GalerkinJacobian) and stiffness < _CANCELLED
-        else None
-    )
+
+    def norm(vector: Array) -> float:
+        return np.sqrt(vector[: len(weights)] ** 2 @ weights)
+
+    min_disagreement = _MIN_DISAGREEMENT_IF_TRIVIAL if is_trivial else _MIN_DISAGREEMENT
+    if norm(correction) >= min_disagreement * norm(embedded):
+        corrected = embedded + correction
+        return NearNullVector(corrected / norm(corrected), stiffness)
+    if isinstance(base_jacobian, GalerkinJacobian) and stiffness < _STIFFNESS_OF_ROUNDING:
+        # Two responses that rounding determines can agree by accident.
+        return NearNullVector(embedded / norm(embedded), stiffness)
+    return None
+
+
+def _balanced_load_and_response(
+    system: ElementSystem, jacobian: ElementJacobian, rng: Rng
+) -> tuple[Array, Array]:
+    """Return a random load that leaves the reactions of all pins at zero, and the response to it.
+
+    A pin is a condition at a single point, and a load that it has to bear gives a singular response.
+    So one more load is drawn than there are reactions, and the loads are combined such that the reactions cancel.
+    """
+    reactions = system.method.reactions
+    loads = _random_loads(system, jacobian, len(reactions) + 1, rng)
+    responses = np.array([jacobian.solve(load) for load in loads])
+    if len(reactions):
+        _, _, right_singular_vectors = np.linalg.svd(responses[:, reactions].T)
+        combination = right_singular_vectors[-1]
+    else:
+        combination = np.ones(1)
+    return combination @ loads, combination @ responses
+
+
+def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, rng: Rng) -> Array:
+    """Return loads on the elements that are smooth, and yet have a part of every symmetry; shape (count, dofs)."""
+    space = system.space
+    _, fields, mode_numbers = space.labels
+    # The equation of a field of lowered degree is a constraint, and gets only a constant load.
+    is_constraint = np.array(space.lowered)[fields] > 0
+    amplitudes = np.where(is_constraint, mode_numbers == 0, 1 / (1.0 + mode_numbers) ** 2)
+    loads = np.zeros((count, system.size))
+    loads[:, : space.size] = rng.standard_normal((count, space.size)) * amplitudes
+
+    # Each equation has a unit of its own, which the Jacobian shows when it is applied to a random function.
+    equation_units = np.bincount(fields, np.abs(jacobian.apply(loads[0])[: space.size]))
+    loads[:, : space.size] *= equation_units[fields] * space.mean_square_weights.sum(axis=1)
+    return loads
+
+
+def _stiffness(
+    system: ElementSystem, jacobian: ElementJacobian, load: Array, response: Array, rng: Rng
+) -> float:
+    """Return the largest ratio, over the elements, of the load to the terms of J · response that sum to it."""
+    elements, _, _ = system.space.labels
+    size = system.space.size
+    # Random factors on the response keep the terms from cancelling, so the product shows how large they are.
+    terms = jacobian.apply(response * rng.standard_normal(system.size))
+    load_sizes = np.bincount(elements, np.abs(load[:size]))
+    term_sizes = np.bincount(elements, np.abs(terms[:size]))
+    return float((load_sizes / term_sizes).max())

@@ -1,8 +1,15 @@
-"""One set of patches over the whole region, refined until the estimate meets tol."""
+"""This module runs the adaptive loop of a steady problem. Each step of the method is one round of it.
+
+A round solves the discrete equations, estimates the error, and ends in one of four ways:
+
+- Newton's method has failed. The mesh is refined without an estimate, and the next round tries again.
+- A near-null vector puts the solution in doubt. The mesh is refined until it shows whether that vector is real.
+- The estimate meets `tol`. The solution is offered to the driver.
+- The estimate is above `tol`. The mesh is refined by the error indicators, unless the rounds have stalled.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,17 +17,28 @@ import numpy as np
 from rfpinn.arrays import Rng
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.data_refinement import blaming_sources, for_narrow_data, for_sources
-from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, halved, refine
+from rfpinn.methods.elements.adaptivity.convergence import (
+    extended_history,
+    refinement_target,
+    round_label,
+    stall_verdict,
+)
+from rfpinn.methods.elements.adaptivity.data_refinement import DataRefiner
+from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.adaptivity.marking import halved, refine
 from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
-from rfpinn.methods.elements.adaptivity.modal_decay import plain_tails
+from rfpinn.methods.elements.adaptivity.modal_decay import unweighted_modal_decay
 from rfpinn.methods.elements.adaptivity.saturation import Round
 from rfpinn.methods.elements.algebra.locking import locked_by_rounding
-from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian
+from rfpinn.methods.elements.algebra.systems import GalerkinJacobian
+from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart
-from rfpinn.methods.elements.steady.estimator import Checked, check
-from rfpinn.methods.elements.steady.nonlinear_solve import equations_on, solve
-from rfpinn.methods.elements.steady.null_space import NearNullVector, loose_mode
+from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.steady import diagnosis
+from rfpinn.methods.elements.steady.estimator import PreviousRound, SteadyEstimate, estimate_error
+from rfpinn.methods.elements.steady.nonlinear_solve import equations_on, solve_system
+from rfpinn.methods.elements.steady.null_space import NearNullVector, find_near_null_vector
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.numerics.continuation import Path
 from rfpinn.numerics.linalg.multifrontal import Singular
@@ -28,57 +46,29 @@ from rfpinn.numerics.newton import Ending
 from rfpinn.physics.guess import Guessed
 from rfpinn.physics.scaling import Scales
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import ROUGHLY_RIGHT, learned
+from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate, learned
 from rfpinn.verify.undefined import undefined_at_start
-from rfpinn.verify.uniqueness import not_unique
-
-_AIM, _AIM_ON_A_LINE = 0.7, 0.05
-"""Of tol. Aiming short of it saves a last small round; on a line, where rounds are cheap, thin layers gain too."""
-_MOST_FAILURES = 6
-"""Rounds in a row in which Newton's method fails, each on finer boxes."""
-_SAME_FOLD, _RESOLVED_PATH = 0.1, 1e-2
-"""A path that turns back at the same share of the data to within the first, on two meshes whose last modes there
-are below the second, has met a true fold. The share is known only as well as the steps along the path allow."""
-_RESOLVED_MODE, _SLACK_MODE = 1e-5, 1e-8
-"""The stiffness of a function is off by the square of its error. So a free one with the first error shows less than the second."""
-_FELT_SHARE = 1e-3
-"""Of a load that the points missed: once no more than this is left, it is time to solve again."""
-_STIFFEST_BOX = 1e-8
-"""Of a box's width to the equations' order. Beside a thinner box, rounding alone can loosen a function."""
-_PROGRESS, PATIENCE, _SHORT_PATIENCE = 0.7, 8, 2
-"""The error must fall to this share within so many rounds, since near a layer it can rise for several before it falls;
-or within fewer, if the boxes plainly are not to blame."""
-_BLAMELESS = 1e-3
-"""Last modes this far below the error show boxes that resolve the function, so that something else is at fault."""
-ROUNDING = 1e-8
-"""What is at fault then is rounding, unless least squares leaves a residual above this."""
-
-
-def aim_of(context: Context, discretisation: Discretisation) -> float:
-    return context.tol * (_AIM if discretisation.first_mesh.dim > 1 else _AIM_ON_A_LINE)
-
-
-def idle_rounds(errors: Sequence[float]) -> int:
-    """Since the last that made progress."""
-    best = 0
-    for index, error in enumerate(errors):
-        if error < _PROGRESS * errors[best]:
-            best = index
-    return len(errors) - 1 - best
 
 
 @dataclass(frozen=True)
 class Refinement:
+    """A SteadyRefinement is the state of a steady solve between two rounds."""
+
     scales: Scales
+    """The scales follow the solution's own sizes once that is roughly right."""
     layout: Layout
+    """The next round solves on this layout."""
     start: DiscreteFunction | None = None
+    """This is the best solution so far, from which Newton's method starts."""
     is_separate: bool = False
-    """Whether observations have stopped shaping the fields, and now fix the unknowns alone."""
+    """In an inverse problem, this is true once the observations fix only the unknown constants, and not the fields."""
     errors: tuple[float, ...] = ()
+    """These are the estimates of the rounds so far, by which progress is judged."""
     reached: tuple[float, ...] = ()
-    """For each round in a row in which Newton's method failed, the share of the data at a resolved fold, or zero."""
+    """There is one entry for each of the latest rounds in a row in which Newton's method failed.
+    It is the fraction of the data at which continuation met a resolved fold, or zero if it met none."""
     before: Round | None = None
-    """The round that led to `start`, if it gives a rate to go by."""
+    """This summarises the round that gave `start`, if that was accurate enough to extrapolate from."""
 
     @staticmethod
     def first(
@@ -88,178 +78,207 @@ class Refinement:
         start: DiscreteFunction | None,
         is_separate: bool = False,
     ) -> Refinement:
-        layout = Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees)
-        if (
-            not discretisation.guard.survey.found and not context.physics.structure.has_interfaces
-        ):  # steep data are not waves
-            wavy = Layout.for_waves(
-                discretisation.first_mesh, scales.frequencies, context.tol, discretisation.degrees
-            )
-            layout = wavy if fits_in_memory(wavy, context.physics.fields) else layout
-        return Refinement(scales, layout, start, is_separate or discretisation.form is not None)
+        """Return the state before the first round. Oscillatory data get a mesh that resolves them from the outset."""
+        mesh = discretisation.first_mesh
+        strategy = discretisation.degrees
+        layout = Layout.first(mesh, context.tol, strategy)
+        # Steep data have high frequencies too, but they are not waves, and need only local refinement.
+        has_steep_data = discretisation.guard.survey.found or context.physics.structure.has_interfaces
+        if not has_steep_data:
+            wave_layout = Layout.for_waves(mesh, scales.frequencies, context.tol, strategy)
+            if fits_in_memory(wave_layout, context.physics.fields):
+                layout = wave_layout
+        # In Galerkin's method the observations never act on the fields.
+        is_separate = is_separate or discretisation.form is not None
+        return Refinement(scales=scales, layout=layout, start=start, is_separate=is_separate)
 
     def step(
         self, context: Context, discretisation: Discretisation, smooth_start: SmoothStart, rng: Rng
     ) -> tuple[Refinement, Outcome]:
-        label = f"{len(self.layout.mesh)} patches"
+        """Run one round, and return the next state and what the round found."""
+        label = round_label(self.layout)
         if not fits_in_memory(self.layout, context.physics.fields):
-            return self, Outcome(label, stop=causes.MEMORY)
+            return self, Outcome(label=label, stop=causes.MEMORY)
+
         base = equations_on(context, discretisation, self.layout, self.scales, self.is_separate)
-        path = solve(context, smooth_start, base, self.start, rng)
+        options = discretisation.options.steady
+        path = solve_system(base, context.physics, self.start, smooth_start, context.tol, options, rng)
         root = path.root
         if root.ending is not Ending.SETTLED:
-            return self._after_failure(context, discretisation, base, path, label)
+            return self._after_failure(context, discretisation, base.space, path)
         if context.problem.observations is not None and not self.is_separate:
-            return replace(self, start=base.trial(root.point), is_separate=True, reached=()), Outcome(label)
+            # The joint fit of the fields and the unknowns serves only as a start for the separate one.
+            state = replace(self, start=base.trial(root.point), is_separate=True, reached=())
+            return state, Outcome(label=label)
+
         try:
-            earlier = None if self.start is None or self.before is None else (self.start, self.before)
-            checked = check(context, discretisation, base, root, self.is_separate, earlier)
+            estimate = estimate_error(context, discretisation, base, root, self.is_separate, self._previous)
         except (Singular, np.linalg.LinAlgError):
-            return self._after_failure(
-                context, discretisation, base, Path(replace(root, ending=Ending.UNDEFINED), 0.0), label
-            )
-        estimate = checked.candidate.estimate or 0.0
-        if estimate <= context.tol or not checked.field_error < ROUGHLY_RIGHT:
-            loose = loose_mode(
-                (base, checked.enriched), checked.tangents, checked.error_scales.is_trivial, rng
-            )
-            if loose is not None:
-                return self._after_loose(context, discretisation, checked, loose, label)
-        outcome = Outcome(label, estimate, checked.candidate)
-        if estimate <= context.tol:
-            tangent, objection = checked.tangents[0], checked.candidate.objection
-            if objection is None and isinstance(tangent, GalerkinJacobian):
-                objection = locked_by_rounding(tangent.linear.galerkin, tangent.round_trip)
-            return self, replace(outcome, candidate=replace(checked.candidate, objection=objection))
-        return self._refined(context, discretisation, checked, checked.needs, outcome)
+            failed_path = Path(replace(root, ending=Ending.UNDEFINED), 0.0)
+            return self._after_failure(context, discretisation, base.space, failed_path)
+
+        # Uniqueness is tested before a solution is accepted, and whenever its lack could explain a large error.
+        meets_tol = estimate.value <= context.tol
+        if meets_tol or not estimate.error_without_outputs < ROUGHLY_RIGHT:
+            is_trivial = estimate.error_scales.is_trivial
+            null = find_near_null_vector(base, estimate.base_jacobian, estimate.enriched, is_trivial, rng)
+            if null is not None:
+                return self._after_near_null_vector(context, discretisation, estimate, null)
+        if meets_tol:
+            candidate = _tested_for_locking(estimate)
+            return self, Outcome(label=label, estimate=estimate.value, candidate=candidate)
+        return self._refined(context, discretisation, estimate, estimate.indicators, estimate.value)
+
+    @property
+    def _previous(self) -> PreviousRound | None:
+        if self.start is None or self.before is None:
+            return None
+        return PreviousRound(solution=self.start, summary=self.before)
 
     def _refined(
         self,
         context: Context,
         discretisation: Discretisation,
-        checked: Checked,
-        needs: ErrorIndicators,
-        outcome: Outcome,
+        estimate: SteadyEstimate,
+        indicators: ErrorIndicators,
+        reported_error: float,
     ) -> tuple[Refinement, Outcome]:
-        aim = aim_of(context, discretisation) / checked.margin
-        is_loose = outcome.estimate != checked.candidate.estimate
-        estimate, layout = (outcome.estimate or 0.0) if is_loose else checked.field_error, self.layout
-        is_lost = checked.is_unfelt or estimate > ROUGHLY_RIGHT
-        is_sharp = any(
-            each.operator is context.physics.equations for each in discretisation.guard.survey.found
-        )
-        sizes = np.minimum(checked.error_scales.sizes, self.scales.sizes)
-        if checked.is_unfelt:  # a solution that lacks its main source is far too small to measure by
-            sizes = checked.error_scales.sizes * max(estimate, 1.0)
-            layout = for_narrow_data(
-                context,
-                discretisation,
-                layout,
-                checked.better,
-                sizes,
-                max(aim, _FELT_SHARE * min(estimate, 1)),
-            )
-        if layout is self.layout:
-            needs = (
-                blaming_sources(context, discretisation, layout, sizes, needs)
-                if is_sharp and not is_lost
-                else needs
-            )
-            layout = refine(layout, needs, aim, discretisation.degrees)
-        if is_sharp and is_lost:
-            layout = for_sources(context, discretisation, layout, sizes, aim)
+        """Refine by the `indicators`, and end the solve if the rounds have stalled.
+
+        `reported_error` is the value of the estimate, unless a near-null vector has raised it.
+        """
+        was_raised = reported_error != estimate.value
+        error = reported_error if was_raised else estimate.error_without_outputs
+        is_far_off = estimate.misses_data or error > ROUGHLY_RIGHT
+        without_outputs = replace(estimate.candidate, estimate=estimate.error_without_outputs)
+        layout = self._refined_layout(context, discretisation, estimate, indicators, error, is_far_off)
         state = Refinement(
-            learned(
-                self.scales, checked.error_scales, replace(checked.candidate, estimate=checked.field_error)
-            ),
-            layout,
-            checked.better,
-            self.is_separate,
-            # The hunt for narrow data halves boxes until it ends, and the error means little until then.
-            (*(() if checked.is_unfelt else self.errors), outcome.estimate or 0.0),
-            before=None if is_lost else checked.round,
+            scales=learned(self.scales, estimate.error_scales, without_outputs),
+            layout=layout,
+            start=estimate.best_solution,
+            is_separate=self.is_separate,
+            errors=extended_history(self.errors, reported_error, estimate.misses_data),
+            before=None if is_far_off else estimate.summary,
         )
-        return state, replace(outcome, stop=state._stall(context, discretisation, self.layout, checked))
+
+        options = discretisation.options
+        stop = diagnosis.early_stall_verdict(context.physics.structure, state.errors, estimate, options)
+        if stop is None:
+            stop = stall_verdict(state.errors, self.layout, layout, options.adaptivity)
+        return state, self._outcome(estimate, reported_error, stop)
+
+    def _refined_layout(
+        self,
+        context: Context,
+        discretisation: Discretisation,
+        estimate: SteadyEstimate,
+        indicators: ErrorIndicators,
+        error: float,
+        is_far_off: bool,
+    ) -> Layout:
+        """Return the next layout. While the solution `is_far_off`, sharp data guide refinement better than it can."""
+        strategy = discretisation.degrees
+        guard = discretisation.guard
+        refiner = DataRefiner(
+            physics=context.physics,
+            scales=context.scales,
+            guard=guard,
+            strategy=strategy,
+            clock=context.clock,
+        )
+        has_sharp_source = any(data.operator is context.physics.equations for data in guard.survey.found)
+        target = refinement_target(context.tol, estimate.error_per_indicator, strategy)
+
+        layout = self.layout
+        if estimate.misses_data:
+            # A solution that lacks its main source is far too small to measure errors by.
+            sizes = estimate.error_scales.sizes * max(error, 1.0)
+            missed_load_target = discretisation.options.steady.missed_load_fraction * min(error, 1)
+            layout = refiner.resolve_narrow_data(
+                layout, estimate.best_solution, sizes, max(target, missed_load_target)
+            )
+        else:
+            sizes = np.minimum(estimate.error_scales.sizes, self.scales.sizes)
+
+        # The indicators belong to the present layout, and so can be used only if that is unchanged.
+        if layout is self.layout:
+            if has_sharp_source and not is_far_off:
+                indicators = refiner.attribute_pollution_to_sources(layout, sizes, indicators)
+            layout = refine(layout, indicators, target, strategy)
+        if has_sharp_source and is_far_off:
+            layout = refiner.resolve_sources(layout, sizes, target)
+        return layout
+
+    def _after_near_null_vector(
+        self, context: Context, discretisation: Discretisation, estimate: SteadyEstimate, null: NearNullVector
+    ) -> tuple[Refinement, Outcome]:
+        """End the solve if the vector is a true null vector, and otherwise refine. The error counts as 100% or more."""
+        reported_error = max(estimate.value, 1.0)
+        null_decay = unweighted_modal_decay(estimate.enriched.space, null.vector[None])
+        points = context.validation.holdout.points
+        stop = diagnosis.uniqueness_verdict(context.physics, estimate, null, null_decay, points)
+        if stop is not None:
+            return self, self._outcome(estimate, reported_error, stop)
+
+        indicators = estimate.indicators
+        if estimate.value <= context.tol:
+            # Only the vector is left to resolve. Its errors are scaled so that refining toward tol
+            # resolves it at least as far as the verdict needs.
+            emphasis = max(context.tol / diagnosis.RESOLVED_NULL_VECTOR_ERROR, 1) ** 2
+            indicators = ErrorIndicators.of_tails(replace(null_decay, errors=null_decay.errors * emphasis))
+        return self._refined(context, discretisation, estimate, indicators, reported_error)
 
     def _after_failure(
-        self,
-        context: Context,
-        discretisation: Discretisation,
-        equations: ElementSystem,
-        path: Path,
-        label: str,
+        self, context: Context, discretisation: Discretisation, space: Space, path: Path
     ) -> tuple[Refinement, Outcome]:
-        """A path that ends on boxes too coarse for its last solution says nothing about the problem."""
-        layout, fold = halved(self.layout), 0.0
-        if path.share:
-            space, point = equations.space, path.root.point
-            size = np.sqrt(np.mean(point[: space.size] ** 2 @ space.mean_square_weights))
-            tails = plain_tails(space, point[None] / size)
-            if tails.errors.sum() > _RESOLVED_PATH**2:
-                layout = refine(
-                    self.layout, ErrorIndicators.of_tails(tails), _RESOLVED_PATH / 2, discretisation.degrees
-                )
-            elif path.has_turned:
-                fold = path.share
-        state, stop = replace(self, layout=layout, reached=(*self.reached, fold), before=None), None
-        if path.root.ending is Ending.UNDEFINED and self.reached:
-            stop = undefined_at_start(
-                context.physics, context.validation.holdout, Guessed(context.physics, self.scales.rest)
-            )
-        elif self.reached and abs(fold - self.reached[-1]) < _SAME_FOLD * fold:
+        """Refine after a round without a solution, and end the solve if the failures agree or go on for too long."""
+        layout, fold = _layout_after_failure(self.layout, space, path, discretisation.degrees)
+        state = replace(self, layout=layout, reached=(*self.reached, fold), before=None)
+
+        has_failed_before = bool(self.reached)
+        stop = None
+        if has_failed_before and path.root.ending is Ending.UNDEFINED:
+            guess = Guessed(context.physics, self.scales.rest)
+            stop = undefined_at_start(context.physics, context.validation.holdout, guess)
+        elif has_failed_before and diagnosis.is_same_fold(fold, self.reached[-1]):
             stop = causes.FOLD
-        elif len(state.reached) >= _MOST_FAILURES:
+        elif len(state.reached) >= discretisation.options.steady.max_failures:
             stop = causes.UNSETTLED
-        return state, Outcome(label, stop=stop)
+        return state, Outcome(label=round_label(self.layout), stop=stop)
 
-    def _after_loose(
-        self,
-        context: Context,
-        discretisation: Discretisation,
-        checked: Checked,
-        loose: NearNullVector,
-        label: str,
-    ) -> tuple[Refinement, Outcome]:
-        """If the boxes resolve the function that they cannot hold, nothing holds it."""
-        space, estimate = checked.enriched.space, checked.candidate.estimate or 0.0
-        outcome = Outcome(label, max(estimate, 1.0), replace(checked.candidate, estimate=max(estimate, 1.0)))
-        tails = plain_tails(space, loose.mode[None])
-        if tails.errors.sum() < _RESOLVED_MODE**2 and loose.stiffness < _SLACK_MODE:
-            free = replace(checked.enriched.trial(loose.mode), offsets=np.zeros(context.physics.fields))
-            is_consistent = estimate < _BLAMELESS
-            is_sound = self.layout.mesh.relative_widths.min() ** context.physics.order > _STIFFEST_BOX
-            stop = not_unique(
-                context.physics.structure,
-                free,
-                context.validation.holdout.points,
-                self.scales.sizes,
-                is_consistent,
-                is_sound,
-            )
-            return self, replace(outcome, stop=stop)
-        needs = checked.needs
-        if (
-            estimate <= context.tol
-        ):  # only the free function is left to resolve, and as far as the claim needs
-            needs = ErrorIndicators.of_tails(
-                replace(tails, errors=tails.errors * max(context.tol / _RESOLVED_MODE, 1) ** 2)
-            )
-        return self._refined(context, discretisation, checked, needs, outcome)
+    def _outcome(
+        self, estimate: SteadyEstimate, reported_error: float, stop: causes.Verdict | None
+    ) -> Outcome:
+        candidate = replace(estimate.candidate, estimate=reported_error)
+        return Outcome(
+            label=round_label(self.layout), estimate=reported_error, candidate=candidate, stop=stop
+        )
 
-    def _stall(
-        self, context: Context, discretisation: Discretisation, before: Layout, checked: Checked
-    ) -> causes.Verdict | None:
-        idle, tails = idle_rounds(self.errors), checked.needs.tails
-        best = self.errors[-1 - idle]
-        unresolved = np.sqrt(tails.errors.sum() + tails.layers.sum())
-        is_blameless = unresolved < _BLAMELESS * self.errors[-1]
-        is_left = is_blameless and checked.residual > max(ROUNDING, _BLAMELESS * self.errors[-1])
-        # More boxes would only spread such a residual over more faces, until it passed for small.
-        is_plain = unresolved < _BLAMELESS * checked.residual and context.problem.observations is None
-        if is_left and (idle >= _SHORT_PATIENCE or is_plain and not checked.is_unfelt):
-            return causes.UNCUT if context.physics.structure.slits else causes.INCONSISTENT
-        if idle >= _SHORT_PATIENCE and (best < ROUNDING**1.5 or best < ROUNDING and is_blameless):
-            return causes.ROUNDING
-        if self.layout.equals(before):
-            return causes.SINGULAR
-        return causes.STALLED if idle >= PATIENCE else None
+
+def _layout_after_failure(
+    layout: Layout, space: Space, path: Path, strategy: HpStrategy
+) -> tuple[Layout, float]:
+    """Return a finer layout, and the fraction of the data at which the path met a resolved fold, or zero.
+
+    A path that ends on a mesh too coarse for its last solution says nothing about the problem.
+    The mesh is then refined for that solution. Otherwise it is halved.
+    """
+    if not path.share:
+        return halved(layout), 0.0
+    point = path.root.point
+    size = np.sqrt(np.mean(point[: space.size] ** 2 @ space.mean_square_weights))
+    modal_decay = unweighted_modal_decay(space, point[None] / size)
+    if modal_decay.errors.sum() > diagnosis.RESOLVED_PATH_ERROR**2:
+        indicators = ErrorIndicators.of_tails(modal_decay)
+        return refine(layout, indicators, diagnosis.RESOLVED_PATH_ERROR / 2, strategy), 0.0
+    fold = path.share if path.has_turned else 0.0
+    return halved(layout), fold
+
+
+def _tested_for_locking(estimate: SteadyEstimate) -> Candidate:
+    """Return the candidate, with an objection if rounding holds a part of the solution fixed in both spaces."""
+    candidate = estimate.candidate
+    jacobian = estimate.base_jacobian
+    if candidate.objection is None and isinstance(jacobian, GalerkinJacobian):
+        return replace(candidate, objection=locked_by_rounding(jacobian.linear.galerkin, jacobian.round_trip))
+    return candidate

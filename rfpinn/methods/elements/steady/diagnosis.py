@@ -1,0 +1,100 @@
+"""This module says why a steady solve cannot reach `tol`.
+
+A claim about the problem, that it has no solution or many, is made only if the mesh resolves the evidence for it.
+Otherwise these functions return None, and the loop refines and tries again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.methods.elements.adaptivity.convergence import MAX_ROUNDING_ERROR, rounds_without_progress
+from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay
+from rfpinn.methods.elements.options import ElementOptions
+from rfpinn.methods.elements.steady.estimator import SteadyEstimate
+from rfpinn.methods.elements.steady.null_space import NearNullVector
+from rfpinn.physics.operator import Physics
+from rfpinn.problem.structure import Structure
+from rfpinn.verify import causes
+from rfpinn.verify.uniqueness import not_unique
+
+RESOLVED_PATH_ERROR = 1e-2
+"""The mesh resolves the end of a continuation path if the highest modes there are below this fraction of the solution."""
+_FOLD_AGREEMENT = 0.1
+"""Two resolved paths have met the same fold if the fractions of the data at which they turn agree this well.
+That fraction is known only as well as the steps along the path allow."""
+RESOLVED_NULL_VECTOR_ERROR = 1e-5
+"""The mesh resolves a near-null vector if its highest modes are below this fraction of it."""
+_MAX_NULL_STIFFNESS = 1e-8
+"""A stiffness is off by the square of its function's error, so a resolved null vector shows less than this."""
+_MAX_CONSISTENT_ERROR = 1e-3
+"""If a problem with a null vector has a smaller estimate than this, it has many solutions. Otherwise it may have none."""
+_MIN_WIDTH_POWER = 1e-8
+"""Beside an element whose relative width, to the power of the equations' order, is below this,
+rounding alone can make a function seem free."""
+_NEGLIGIBLE_FRACTION = 1e-3
+"""A part of the error is not its cause if it is below this fraction of it.
+In particular, highest modes that are so small show that the mesh resolves the solution."""
+_SURE_ROUNDING_ERROR = MAX_ROUNDING_ERROR**1.5
+"""An estimate that stops falling below this is put down to rounding, whatever the highest modes show."""
+
+
+def is_same_fold(fold: float, previous_fold: float) -> bool:
+    """Return whether two paths turned back at the same fraction of the data. Zero stands for no resolved fold."""
+    return abs(fold - previous_fold) < _FOLD_AGREEMENT * fold
+
+
+def uniqueness_verdict(
+    physics: Physics, estimate: SteadyEstimate, null: NearNullVector, null_decay: ModalDecay, points: Array
+) -> causes.Verdict | None:
+    """Return a verdict if the mesh resolves the near-null vector and yet nothing holds it, and otherwise None.
+
+    `null_decay` is the modal decay of that vector. It is evaluated at `points`, to describe it to the user.
+    """
+    is_resolved = null_decay.errors.sum() < RESOLVED_NULL_VECTOR_ERROR**2
+    if not (is_resolved and null.stiffness < _MAX_NULL_STIFFNESS):
+        return None
+    system = estimate.enriched.system
+    free_function = replace(system.trial(null.vector), offsets=np.zeros(physics.fields))
+    is_consistent = estimate.value < _MAX_CONSISTENT_ERROR
+    is_safe_from_rounding = system.space.mesh.relative_widths.min() ** physics.order > _MIN_WIDTH_POWER
+    return not_unique(
+        physics.structure, free_function, points, system.scales.sizes, is_consistent, is_safe_from_rounding
+    )
+
+
+def early_stall_verdict(
+    structure: Structure, estimates: Sequence[float], latest: SteadyEstimate, options: ElementOptions
+) -> causes.Verdict | None:
+    """Return a verdict if something other than the mesh keeps the error up, and otherwise None.
+
+    That is either a least-squares residual that no function can remove, or rounding.
+    `estimates` ends with the estimate of the round that `latest` describes.
+    """
+    idle_rounds = rounds_without_progress(estimates, options.adaptivity)
+    has_stopped_falling = idle_rounds >= options.steady.short_patience
+    modal_decay = latest.indicators.tails
+    discretisation_error = np.sqrt(modal_decay.errors.sum() + modal_decay.layers.sum())
+    negligible_error = _NEGLIGIBLE_FRACTION * estimates[-1]
+    is_resolved = discretisation_error < negligible_error
+
+    if is_resolved and latest.residual_norm > max(MAX_ROUNDING_ERROR, negligible_error):
+        # A residual far above the discretisation error ends the solve at once.
+        # More elements would only spread it over more faces, until it passed for small.
+        is_conclusive = (
+            discretisation_error < _NEGLIGIBLE_FRACTION * latest.residual_norm
+            and structure.problem.observations is None
+            and not latest.misses_data
+        )
+        if has_stopped_falling or is_conclusive:
+            return causes.UNCUT if structure.slits else causes.INCONSISTENT
+
+    plateau = estimates[-1 - idle_rounds]
+    is_rounding = plateau < _SURE_ROUNDING_ERROR or (plateau < MAX_ROUNDING_ERROR and is_resolved)
+    if has_stopped_falling and is_rounding:
+        return causes.ROUNDING
+    return None
