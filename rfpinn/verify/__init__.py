@@ -1,1 +1,17 @@
-"""The verdict: error estimates, checks of the data, well-posedness, and the causes of stopping."""
+"""This package holds what all methods share in judging a solution, and in saying why a solve has ended.
+
+Every method solves twice, the second time in an enriched space, and estimates its error from the difference.
+Read these files first:
+
+    causes.py             defines the verdict of a solve, and words every way in which one can end
+    candidate.py          holds a solution together with what is known of its error
+    estimate.py           turns the difference of two solutions into the relative error that `tol` bounds
+    output_errors.py      extends that estimate to the outputs
+    parameter_errors.py   extends it to the unknown constants and functions of an inverse problem
+
+Two solutions can share a mistake, and a problem can be ill-posed. The other files guard against that.
+`diagnosis.py`, `counting.py` and `compatibility.py` examine the problem before it is solved.
+`residual_floor.py` and `narrow_guard.py` raise an estimate that would miss a part of the error.
+`acceptance.py` and `consistency.py` test a solution whose estimate meets `tol`, at the points of `validation.py`.
+`uniqueness.py`, `undefined.py` and `table_ranges.py` tell the user where something has gone wrong.
+"""

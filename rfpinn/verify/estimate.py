@@ -1,92 +1,108 @@
-"""What an error is measured by: the moments of a solution and of its correction, and the yardstick of each field."""
+"""This module defines the relative error that `tol` bounds.
+
+For fields u_i with errors e_i, the estimate is
+
+    max_i rms(e_i) / s_i,
+
+where rms is the root mean square over the domain and the time span. The error scale s_i is the standard deviation
+rms(u_i - mean(u_i)), so that a large offset hides no error. `ErrorScales` lists the exceptions to that rule.
+
+A method supplies the integrals of u_i, u_i² and e_i² as `Moments`. It usually takes e_i to be the difference between
+its base and its enriched solution, times a safety margin.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.sensitivity import Uncertainty, relative_shift, unknown_sizes
-from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.physics.scaling import Scales
-from rfpinn.problem.problem import Problem
 from rfpinn.problem.state import Role
-from rfpinn.verify.causes import Verdict, function_unresolved
+from rfpinn.verify.candidate import ROUGHLY_RIGHT, Candidate  # MOVED
+from rfpinn.verify.parameter_errors import with_unknowns  # noqa: F401 MOVED
 
 EPSILON = 1e-16
-"""No estimate is smaller."""
-ROUGHLY_RIGHT = 0.3
-"""A solution with a smaller error knows its own sizes better than the data do."""
-_FLAT_SHARE, _FLAT_ERRORS, _FLAT_FLOOR = 1e-8, 30.0, 1e-13
-"""A field is flat if its spread is below this share of its natural size, and within so many errors or this floor."""
-_OFFSET_ROUNDING, _VARIANCE_ROUNDING = 1e-15, 3e-8
-"""A spread is lost in rounding below these shares: of the offset, and of the mean, which a variance squares."""
-_LESSER_PART = 1e-2
-"""One part of a complex field is measured by no less than this share of the other's spread, since it may be zero."""
-_SMALL_CONSTANT = 1e-3
-"""Of its first guess: the least that an unknown constant is measured by."""
-_WEAK_FACTORS, _WEAK_ERROR = (3.0, 100.0), 1e-5
-"""A weak unknown is less accurate than the fields. It may be off by 3 tol, or by up to 100 tol below 1e-5."""
-_HIDDEN_BY_NOISE = 20.0
-"""A change of an unknown this many times below its standard error does not matter."""
+"""No estimate of a relative error is smaller than this, which is about the unit round-off."""
 
+_MAX_NEGLIGIBLE_FRACTION = 1e-8
+"""A standard deviation or a mean is negligible only below this fraction of the field's initial size."""
 
-@dataclass(frozen=True)
-class Candidate:
-    """A solution, with what is known of it."""
+_NEGLIGIBLE_ERRORS = 30.0
+"""To be negligible, it must also be within this many times the field's error. So a faint but resolved variation
+still counts."""
 
-    trial: DiscreteFunction
-    estimate: float | None = None
-    settings: dict[str, Any] = field(default_factory=dict)
-    worst: str = ""
-    """Where it is least right, in words."""
-    stderr: Sequence[float | None] = ()
-    warnings: Sequence[str] = ()
-    valid_until: float | None = None
-    """The last time that it covers, if that is short of the end."""
-    output_errors: dict[str, list[float]] = field(default_factory=dict)
-    output_values: dict[str, Array] = field(default_factory=dict)
-    """If they are known to full accuracy. They are not saved, since the trial function gives them again."""
-    objection: Verdict | None = None
-    """What stands against it even if its estimate meets tol, and no refinement would mend."""
-    richer: DiscreteFunction | None = None
-    """The solution that checked it, for a picture of the error. It is not saved."""
+_ALWAYS_NEGLIGIBLE_FRACTION = 1e-13
+"""Below this fraction of the field's initial size, it is negligible however small the error is."""
+
+_OFFSET_ROUNDING = 1e-15
+"""A standard deviation below this fraction of the field's offset is lost in the rounding of the field's values."""
+
+_VARIANCE_ROUNDING = 3e-8
+"""A standard deviation below this fraction of the mean is lost in the rounding of mean(u²) - mean(u)². The number
+is a few times the square root of the unit round-off."""
+
+_MIN_SCALE_FRACTION = EPSILON**6
+"""Every error scale is at least this fraction of the field's initial size, only so that it can be divided by."""
+
+_MIN_COMPLEX_PART_FRACTION = 1e-2
+"""The real or the imaginary part of a field may be zero. Its error scale is therefore at least this fraction of
+the other part's standard deviation."""
+
+_MIN_CONSTANT_FRACTION = 1e-3
+"""The error scale of an unknown constant is at least this fraction of its first guess, since it may be zero."""
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted sums over some part of the region, for each field. Parts add up."""
+    """Moments are integrals of each field u and of its error e over a part of the region, such as a time step.
+
+    The arrays have shape (fields,), and are in the user's units. The moments of disjoint parts add up.
+    """
 
     weight: float
+    """The weight is ∫ 1. Only ratios to it are used, so the measure can have any constant factor."""
     first: Array
+    """The first moment is ∫ (u - offset), where the offset is that of the field's `Scales`."""
     second: Array
-    """Of the distance from the field's offset."""
+    """The second moment is ∫ (u - offset)²."""
     error: Array
-    """Of the squared error."""
+    """The squared error is ∫ e²."""
 
     @staticmethod
     def at_points(values: Array, others: Array, offsets: Array, margin: float) -> Moments:
-        """From two solutions at evenly spread points. The error is their difference times the margin."""
+        """Return the moments of `values`, whose error is taken to be `margin` times their distance from `others`.
+
+        Both have shape (fields, points), and the points must be distributed uniformly over the region.
+        """
         centred = values - offsets[:, None]
         mean = centred.mean(axis=1)
         return Moments(
-            1.0, mean, centred.var(axis=1) + mean**2, margin**2 * ((values - others) ** 2).mean(axis=1)
+            weight=1.0,
+            first=mean,
+            second=centred.var(axis=1) + mean**2,
+            error=margin**2 * ((values - others) ** 2).mean(axis=1),
         )
 
     def __add__(self, other: Moments) -> Moments:
         return Moments(
-            self.weight + other.weight,
-            self.first + other.first,
-            self.second + other.second,
-            self.error + other.error,
+            weight=self.weight + other.weight,
+            first=self.first + other.first,
+            second=self.second + other.second,
+            error=self.error + other.error,
         )
 
     @property
+    def mean(self) -> Array:
+        """Return the mean of u - offset."""
+        return self.first / self.weight
+
+    @property
     def deviation(self) -> Array:
-        return np.sqrt(np.maximum(self.second / self.weight - (self.first / self.weight) ** 2, 0))
+        """Return the standard deviation of u."""
+        return np.sqrt(np.maximum(self.second / self.weight - self.mean**2, 0))
 
     @property
     def rms_error(self) -> Array:
@@ -95,43 +111,60 @@ class Moments:
 
 @dataclass(frozen=True)
 class ErrorScales:
-    """What each field's error is relative to: its spread about its mean, so that an offset hides nothing.
+    """ErrorScales are the sizes that the errors of a problem's components are relative to.
 
-    A field that is constant to within its own error, and far below its natural size, is measured by that size.
+    The scale of a field is its standard deviation, with three exceptions:
+
+    - A constant field has none. Its scale is its initial size, which the problem's data suggested.
+    - One part of a complex field is measured against the other part, if it is much the smaller.
+    - An unknown constant, an integral or a Lagrange multiplier is a number, and is measured against its magnitude.
     """
 
     sizes: Array
-    flat: Array
+    """The scales have shape (fields,), and are in the user's units."""
+    is_constant: Array
+    """This mask, of shape (fields,), marks the fields that are constant to within their error."""
     is_trivial: bool
-    """Whether every field is zero."""
+    """This is true if every component is zero."""
 
     @staticmethod
     def of(moments: Moments, scales: Scales) -> ErrorScales:
-        natural, deviation = scales.natural, moments.deviation
-        rounding = _OFFSET_ROUNDING * np.abs(scales.offsets) + _VARIANCE_ROUNDING * np.abs(
-            moments.first / moments.weight
-        )
+        """Return the error scales of the solution that has these moments."""
+        initial_sizes = scales.natural
+        deviations = moments.deviation
+        magnitudes = np.abs(scales.offsets + moments.mean)
+
         negligible = np.minimum(
-            _FLAT_SHARE * natural, _FLAT_ERRORS * moments.rms_error + _FLAT_FLOOR * natural
+            _MAX_NEGLIGIBLE_FRACTION * initial_sizes,
+            _NEGLIGIBLE_ERRORS * moments.rms_error + _ALWAYS_NEGLIGIBLE_FRACTION * initial_sizes,
         )
-        flat = (deviation <= np.maximum(negligible, rounding)) & scales.may_be_flat
-        is_zero = flat & (np.abs(scales.offsets + moments.first / moments.weight) <= negligible)
-        sizes = np.maximum(deviation, np.where(flat, natural, EPSILON**6 * natural))
-        means = np.abs(scales.offsets + moments.first / moments.weight)
-        for index, each in enumerate(scales.components):
-            if each.role is not Role.FIELD:  # it is a number, and has no spread to be measured by
-                least = natural[index] * (_SMALL_CONSTANT if each.role is Role.CONSTANT else 1)
-                sizes[index], flat[index] = max(deviation[index], means[index], least), False
-                is_zero[index] = means[index] <= negligible[index]
-            elif each.partner is not None and deviation[index] < _LESSER_PART * deviation[each.partner]:
-                sizes[index], flat[index] = _LESSER_PART * deviation[each.partner], False
-        return ErrorScales(sizes, flat, bool(is_zero.all()))
+        rounding = _OFFSET_ROUNDING * np.abs(scales.offsets) + _VARIANCE_ROUNDING * np.abs(moments.mean)
+        is_constant = (deviations <= np.maximum(negligible, rounding)) & scales.may_be_flat
+        is_zero = is_constant & (magnitudes <= negligible)
+        sizes = np.maximum(
+            deviations, np.where(is_constant, initial_sizes, _MIN_SCALE_FRACTION * initial_sizes)
+        )
+
+        for index, component in enumerate(scales.components):
+            if component.role is not Role.FIELD:
+                min_fraction = _MIN_CONSTANT_FRACTION if component.role is Role.CONSTANT else 1
+                sizes[index] = max(deviations[index], magnitudes[index], initial_sizes[index] * min_fraction)
+                is_constant[index] = False
+                is_zero[index] = magnitudes[index] <= negligible[index]
+            elif component.partner is not None:
+                min_size = _MIN_COMPLEX_PART_FRACTION * deviations[component.partner]
+                if deviations[index] < min_size:
+                    sizes[index] = min_size
+                    is_constant[index] = False
+        return ErrorScales(sizes=sizes, is_constant=is_constant, is_trivial=bool(is_zero.all()))
 
     def relative(self, moments: Moments) -> float:
+        """Return the largest relative error of any component, or infinity if one is not finite."""
         error = float((moments.rms_error / self.sizes).max())
         return max(error, EPSILON) if np.isfinite(error) else np.inf
 
     def warnings(self, names: Sequence[str]) -> list[str]:
+        """Return warnings about a solution that is zero or has constant fields, given the components' names."""
         if self.is_trivial:
             return [
                 "this is the trivial solution, zero, since nothing drives the problem; "
@@ -139,48 +172,13 @@ class ErrorScales:
             ]
         return [
             f"{name} is constant to within its error, which is therefore relative to {size:.3g} and not to its spread"
-            for name, is_flat, size in zip(names, self.flat, self.sizes, strict=True)
-            if is_flat
+            for name, is_constant, size in zip(names, self.is_constant, self.sizes, strict=True)
+            if is_constant
         ]
 
 
 def learned(scales: Scales, error_scales: ErrorScales, candidate: Candidate) -> Scales:
-    """Once a solution is roughly right, its own sizes and unknowns are better than the first guesses."""
+    """Return the scales with the candidate's sizes and unknown constants, if the candidate is roughly right."""
     if (candidate.estimate or 0) < ROUGHLY_RIGHT:
         return replace(scales, sizes=error_scales.sizes, unknowns=candidate.trial.unknowns)
     return scales
-
-
-def with_unknowns(
-    problem: Problem,
-    candidate: Candidate,
-    richer: Array,
-    uncertainty: Uncertainty,
-    tol: float,
-    is_joint: bool,
-) -> Candidate:
-    """Count the change of the unknowns that their standard errors do not hide, and widen those by it."""
-    values, stderr = candidate.trial.unknowns, uncertainty.stderr
-    change = np.abs(values - richer)
-    errors = relative_shift(change, values, unknown_sizes(np.array(list(problem.fitted.values()))))
-    errors /= np.clip(_WEAK_ERROR / tol, *_WEAK_FACTORS)
-    for function, truncation in zip(problem.functions, uncertainty.truncations, strict=True):
-        moved, size = (
-            np.sqrt(np.mean((function.values(values) - function.values(richer)) ** 2)),
-            function.size(values),
-        )
-        change[function.coefficients], errors[function.coefficients] = moved, moved / size
-        if truncation > tol * size:
-            candidate = replace(
-                candidate, objection=function_unresolved(function.name, function.degree, truncation / size)
-            )
-    counted = [
-        is_joint or each is not None and each < _HIDDEN_BY_NOISE * moved
-        for each, moved in zip(stderr, change, strict=True)
-    ]
-    return replace(
-        candidate,
-        estimate=max(candidate.estimate or 0.0, float(errors[counted].max(initial=0))),
-        stderr=[each and float(np.hypot(each, moved)) for each, moved in zip(stderr, change, strict=True)],
-        warnings=[*candidate.warnings, *uncertainty.warnings],
-    )

@@ -1,4 +1,14 @@
-"""Outputs are held to tol as the fields are: by how far a richer solution moves them."""
+"""This module extends an error estimate to the outputs, which are held to `tol` as the fields are.
+
+Let u be the base solution, u⁺ the enriched one, and u⁻ the enriched one without the modes that the base space lacks.
+The absolute error of an output Q is estimated as
+
+    1.5 m max(|Q(u⁺) - Q(u)|, 0.1 |Q(u⁺) - Q(u⁻)|) + q + 1e-15 M + η |Q(u)|.
+
+Here m is the safety margin of the fields' estimate, q is the error of the quadrature, and M is the size that Q would
+have if nothing in it cancelled. η is a relative error that all the solutions may share. A method that has no u⁻
+leaves its term out.
+"""
 
 from __future__ import annotations
 
@@ -14,40 +24,55 @@ from rfpinn.outputs.measures import Measure, measure, quadrature_accuracy
 from rfpinn.outputs.reducer import Reducer
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import EPSILON, ROUGHLY_RIGHT, Candidate
+from rfpinn.verify.candidate import ROUGHLY_RIGHT, Candidate
+from rfpinn.verify.estimate import EPSILON
 
-_SAFETY = 1.5
-"""On the fields' margin, since slopes and point values converge more slowly than a mean square does."""
-_LEAST_SHARE = 0.1
-"""Two numbers can agree by accident. So this share of what the last modes alone add counts too."""
-_ROUNDING = 1e-15
+_EXTRA_MARGIN = 1.5
+"""This factor multiplies the fields' margin, because derivatives and point values converge more slowly than a mean
+square does."""
+
+_HIGHEST_MODES_FRACTION = 0.1
+"""Two values of an output can agree by accident. Their difference therefore counts as at least this fraction of
+what the highest modes alone add to the output."""
+
+_SUMMATION_ROUNDING = 1e-15
+"""Rounding changes an output by this fraction of the size that it would have if nothing in it cancelled."""
+
+# An output is evaluated for the solutions u, u⁺ and u⁻ at once, and its arrays hold them in these rows.
+_BASE = 0
+_ENRICHED = 1
+_TRUNCATED = 2
 
 
 @dataclass(frozen=True)
 class OutputCheck:
+    """An OutputCheck holds a candidate whose estimate covers its outputs, and the error of each of them."""
+
     candidate: Candidate
-    errors: list[tuple[Measure, float]]
-    """Each output that was measured, with its relative error before any margin."""
+    relative_errors: list[tuple[Measure, float]]
+    """Each output that raised no objection is paired with its relative error, divided by the fields' margin."""
 
     @property
     def worst(self) -> float:
-        return max((error for _, error in self.errors), default=0.0)
+        """Return the largest of the `relative_errors`, or zero if there are none."""
+        return max((error for _, error in self.relative_errors), default=0.0)
 
     def by_box(self, patches: Patches) -> tuple[Array, float]:
-        """Mean square errors: those that the last modes of each box account for, and the rest, which comes from afar."""
-        local, distant = np.zeros(len(patches)), 0.0
-        for each, error in self.errors:
-            shares = np.zeros(len(patches))
-            for slope, reduced in each.parts:
-                boxes = patches.locator.locate(reduced.points)
-                shares += slope * np.abs(
-                    np.bincount(boxes, np.nan_to_num(reduced.shares[1] - reduced.shares[2]), len(patches))
-                )
-            own, whole = (np.abs(each.values[1] - each.values[other]).mean() for other in (2, 0))
-            nearby = min(own / whole, 1.0) if whole > 0 else 1.0
-            local += (nearby * error) ** 2 * shares / (shares.sum() or 1)
-            distant += (1 - nearby**2 * bool(shares.any())) * error**2
-        return local, distant
+        """Split the sum of the squared relative errors into a local part for each element, and the rest.
+
+        The fraction θ = min(|Q(u⁺) - Q(u⁻)| / |Q(u⁺) - Q(u)|, 1) of an output's error e is local: it comes from the
+        highest modes of the elements in which the output is evaluated. Those elements share (θ e)², in an array of
+        shape (elements,). The rest, (1 - θ²) e², is pollution from elsewhere. The check must have been given u⁻.
+        """
+        local = np.zeros(len(patches))
+        pollution = 0.0
+        for output, error in self.relative_errors:
+            effects = _effects_of_highest_modes(output, patches)
+            local_fraction = _local_fraction(output)
+            local += (local_fraction * error) ** 2 * effects / (effects.sum() or 1)
+            assigned_fraction = local_fraction**2 if effects.any() else 0.0
+            pollution += (1 - assigned_fraction) * error**2
+        return local, pollution
 
 
 def check_outputs(
@@ -58,36 +83,84 @@ def check_outputs(
     margin: float,
     unseen: float = 0.0,
 ) -> OutputCheck:
-    """`others` are the richer solution, and perhaps that without its last modes. The estimate then covers the outputs.
+    """Estimate the errors of a candidate's outputs, and raise its estimate to the largest of them.
 
-    `unseen` is a relative error that all of them may share.
+    `others` holds u⁺, and may hold u⁻ after it. `margin` is m, and `unseen` is η. A candidate whose fields are not yet
+    roughly right is returned as it is.
     """
     estimate = candidate.estimate or 0.0
-    if not problem.outputs or not estimate <= max(ROUGHLY_RIGHT, tol):
+    is_worth_checking = estimate <= max(ROUGHLY_RIGHT, tol)
+    if not problem.outputs or not is_worth_checking:
         return OutputCheck(candidate, [])
-    accuracy = quadrature_accuracy(tol if estimate <= tol else estimate)
-    reducer, found, measured = Reducer(problem, [candidate.trial, *others], accuracy), {}, []
-    values, is_final = {}, estimate <= tol
+
+    # While the fields miss tol, the quadrature need only be more accurate than they are.
+    fields_meet_tol = estimate <= tol
+    accuracy = quadrature_accuracy(tol if fields_meet_tol else estimate)
+    evaluator = Reducer(problem, [candidate.trial, *others], accuracy)
+
+    values = {}
+    absolute_errors = {}
+    relative_errors = []
     for name, formula in problem.outputs.items():
-        each = measure(reducer, formula)
-        gaps, values[name] = np.abs(each.values[1] - each.values[0]), each.values[0]
-        if len(others) > 1:
-            gaps = np.maximum(gaps, _LEAST_SHARE * np.abs(each.values[1] - each.values[2]))
-        errors = _SAFETY * margin * gaps + each.quadrature + _ROUNDING * each.magnitudes
-        errors += unseen * np.abs(each.values[0])
-        found[name], relative = errors.tolist(), max(each.relative(errors), EPSILON)
-        if not np.isfinite(each.values[:, each.is_held]).all():
-            candidate = replace(candidate, objection=causes.output_undefined(name))
-        elif is_final and each.relative(each.quadrature) > tol:
-            candidate = replace(
-                candidate, objection=causes.output_unsummed(name, each.relative(each.quadrature))
-            )
-        else:
-            measured.append((each, relative / margin))
-            if relative > estimate:
-                estimate = relative
-                candidate = replace(candidate, worst=f"the error is largest in the output '{name}'")
-    return OutputCheck(
-        replace(candidate, estimate=estimate, output_errors=found, output_values=values if is_final else {}),
-        measured,
+        output = measure(evaluator, formula)
+        errors = _absolute_errors(output, margin, unseen)
+        values[name] = output.values[_BASE]
+        absolute_errors[name] = errors.tolist()
+
+        objection = _objection(name, output, max_quadrature_error=tol if fields_meet_tol else np.inf)
+        if objection is not None:
+            candidate = replace(candidate, objection=objection)
+            continue
+        relative_error = max(output.relative(errors), EPSILON)
+        relative_errors.append((output, relative_error / margin))
+        if relative_error > estimate:
+            estimate = relative_error
+            candidate = replace(candidate, worst=f"the error is largest in the output '{name}'")
+
+    candidate = replace(
+        candidate,
+        estimate=estimate,
+        output_errors=absolute_errors,
+        output_values=values if fields_meet_tol else {},
     )
+    return OutputCheck(candidate, relative_errors)
+
+
+def _absolute_errors(output: Measure, margin: float, shared_error: float) -> Array:
+    """Return the module's formula at each point where the output is reported."""
+    values = output.values
+    changes = np.abs(values[_ENRICHED] - values[_BASE])
+    if len(values) > _TRUNCATED:
+        changes = np.maximum(
+            changes, _HIGHEST_MODES_FRACTION * np.abs(values[_ENRICHED] - values[_TRUNCATED])
+        )
+    errors = _EXTRA_MARGIN * margin * changes + output.quadrature + _SUMMATION_ROUNDING * output.magnitudes
+    return errors + shared_error * np.abs(values[_BASE])
+
+
+def _objection(name: str, output: Measure, max_quadrature_error: float) -> causes.Verdict | None:
+    """Return a verdict on an output that more accurate fields would not mend, or None."""
+    if not np.isfinite(output.values[:, output.is_held]).all():
+        return causes.output_undefined(name)
+    quadrature_error = output.relative(output.quadrature)
+    if quadrature_error > max_quadrature_error:
+        return causes.output_quadrature_failed(name, quadrature_error)
+    return None
+
+
+def _effects_of_highest_modes(output: Measure, elements: Patches) -> Array:
+    """Return how much each element's highest modes change the output, to first order; shape (elements,)."""
+    effects = np.zeros(len(elements))
+    for sensitivity, reduction in output.parts:
+        element_of_point = elements.locator.locate(reduction.points)
+        changes = np.nan_to_num(reduction.shares[_ENRICHED] - reduction.shares[_TRUNCATED])
+        effects += sensitivity * np.abs(np.bincount(element_of_point, changes, minlength=len(elements)))
+    return effects
+
+
+def _local_fraction(output: Measure) -> float:
+    """Return θ, with each difference averaged over the points where the output is reported."""
+    values = output.values
+    local_change = np.abs(values[_ENRICHED] - values[_TRUNCATED]).mean()
+    total_change = np.abs(values[_ENRICHED] - values[_BASE]).mean()
+    return min(local_change / total_change, 1.0) if total_change > 0 else 1.0

@@ -1,22 +1,42 @@
-"""This module gives the least error that a least-squares residual stands for."""
+"""This module bounds an error estimate from below by the residual of a least-squares fit.
+
+If the equations and conditions contradict each other, the base and the enriched solution can settle on the same
+compromise. Their difference is then small, and only the residual shows the error. With r for the scaled residual norm
+of the base solution, the estimate is at least
+
+    c r clip(r / 1e-3, 0.15, 1),
+
+where c is 0.2 if the enriched solution lowers the residual, and 2 if the residual stagnates. These three factors
+were chosen on the calibration problems.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-_STUCK_RATIOS = (0.5, 1.05)
-"""A residual that the check leaves between these shares has not fallen. Above them, the check was the worse draw."""
+_MIN_STAGNANT_RATIO = 0.5
+"""The residual stagnates if the enriched solution leaves more than this fraction of it."""
+
+_MAX_STAGNANT_RATIO = 1.05
+"""If a small residual grows by this factor or more, the enriched basis was an unlucky draw, which proves nothing."""
+
 _LARGE_RESIDUAL = 1e-3
-"""A smaller residual is mostly peaks at corners, which say little about the error."""
-_FLOOR_FACTORS, _LEAST_FLOOR_SHARE = (0.2, 2.0), 0.15
-"""From a residual to an error, if it falls and if it does not; and the least that a small one counts. From the calibration."""
+"""A smaller residual consists mostly of peaks at corners, which say little about the error, and is discounted."""
+
+_MIN_DISCOUNT_FACTOR = 0.15
+"""However small a residual is, at least this fraction of it counts."""
+
+_FALLING_FACTOR = 0.2
+"""This factor turns a residual that the enriched solution lowers into an error."""
+
+_STAGNANT_FACTOR = 2.0
+"""This factor turns a residual that stagnates into an error."""
 
 
 def residual_floor(before: float, after: float) -> float:
-    """A residual that will not go away is an error, whatever the correction says."""
-    stays = after > _STUCK_RATIOS[0] * before and (
-        after < _STUCK_RATIOS[1] * before or before > _LARGE_RESIDUAL
-    )
-    return (
-        before * _FLOOR_FACTORS[bool(stays)] * float(np.clip(before / _LARGE_RESIDUAL, _LEAST_FLOOR_SHARE, 1))
-    )
+    """Return the least relative error, given the scaled residual norms of the base and of the enriched solution."""
+    stays_large = after > _MIN_STAGNANT_RATIO * before
+    is_conclusive = after < _MAX_STAGNANT_RATIO * before or before > _LARGE_RESIDUAL
+    factor = _STAGNANT_FACTOR if stays_large and is_conclusive else _FALLING_FACTOR
+    discount = float(np.clip(before / _LARGE_RESIDUAL, _MIN_DISCOUNT_FACTOR, 1))
+    return before * factor * discount

@@ -1,7 +1,9 @@
-"""Whether the conditions fix the solution.
+"""This module gives the verdict on a null function, which can be added to a solution without changing any residual.
 
-Two solves can agree on a problem with too few conditions, since both pick the smallest solution.
-So inverse iteration looks for a function that no equation notices.
+The base and the enriched solution can agree on a problem with too few conditions, since both are the smallest of its
+solutions. Each method therefore looks for a null function by inverse iteration. Finding one does not yet prove that
+the solution is not unique, because in an extremely ill-conditioned problem a function can be null to within rounding.
+Such a function is steep, and that tells the two cases apart.
 """
 
 from __future__ import annotations
@@ -10,16 +12,18 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import counted
+from rfpinn.geometry.region import Region
 from rfpinn.models.expansion import DiscreteFunction, field_values
 from rfpinn.models.model import MAX_MESH_DIMENSION
 from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
 
-_STEEP = 18.0
-"""In e-folds across the region. Solutions that grow so fast lose the eight digits that make a function seem free,
-so only a gentler one is evidence against the problem."""
-_CONSTANT = 1e-2
-"""A free function whose spread is below this share of its size is called a constant."""
+_MAX_GROWTH_EXPONENT = 18.0
+"""A function that grows by e¹⁸ across the region loses the eight digits that make it seem null. Only a gentler
+function is evidence against the problem."""
+
+_MAX_CONSTANT_VARIATION = 1e-2
+"""A null function counts as a constant if it varies by less than this fraction of its largest value."""
 
 
 def not_unique(
@@ -30,23 +34,46 @@ def not_unique(
     is_consistent: bool,
     is_sound: bool = True,
 ) -> causes.Verdict:
-    """`mode` can be added to the solution without changing any residual. Unless `is_sound`, rounding may be why."""
+    """Return a verdict that names the field that is left free, and says where and what to do.
+
+    Args:
+        structure: This is the structure of the problem.
+        mode: This is the null function.
+        points: The null function is examined at these points; shape (points, coordinates).
+        sizes: The fields are compared relative to these sizes; shape (fields,).
+        is_consistent: This says that the residual is small, so that at least one solution exists.
+        is_sound: If this is false, the discretisation itself is so ill-conditioned that rounding can make a function
+            null. Only a constant is then evidence against the problem.
+    """
     problem = structure.problem
     values = field_values(mode, points, len(sizes)) / sizes[:, None]
-    index, point = np.unravel_index(np.abs(values).argmax(), values.shape)
-    name = problem.component_names[index]
-    region = structure.region
-    if region.dim <= MAX_MESH_DIMENSION:
-        slopes = mode.derivatives(points, [(int(index), (axis,)) for axis in range(region.dim)])
-        steepest = (np.abs(list(slopes.values())).max(axis=1) * (region.hi - region.lo)).max() / sizes[index]
-        if steepest > (_STEEP if is_sound else _CONSTANT) * np.abs(values[index, point]):
-            return causes.barely_fixed(name, problem.describe(points[point]))
-    if values[index].std() < _CONSTANT * np.abs(values[index]).max():
-        how = f"any constant can be added to {name}; fix its value at one point"
+    field, peak = np.unravel_index(np.abs(values).argmax(), values.shape)
+    amplitude = np.abs(values[field, peak])
+    name = problem.component_names[field]
+    place = problem.describe(points[peak])
+
+    if structure.region.dim <= MAX_MESH_DIMENSION:
+        steepness = _steepness(mode, int(field), points, structure.region) / sizes[field]
+        max_steepness = _MAX_GROWTH_EXPONENT if is_sound else _MAX_CONSTANT_VARIATION
+        if steepness > max_steepness * amplitude:
+            return causes.ill_conditioned(name, place)
+
+    if values[field].std() < _MAX_CONSTANT_VARIATION * amplitude:
+        explanation = f"any constant can be added to {name}; fix its value at one point"
     else:
-        advice = "add a condition, or check whether a parameter sits at a resonance"
-        needed, given = structure.initial_conditions
-        if given < needed:
-            advice = f"the equations need {counted(needed, 'initial condition')}, and have {given}"
-        how = f"{name} can change freely, most near {problem.describe(points[point])}; {advice}"
-    return causes.many_solutions(how) if is_consistent else causes.none_or_many(how)
+        explanation = f"{name} can change freely, most near {place}; {_advice(structure)}"
+    return causes.many_solutions(explanation) if is_consistent else causes.none_or_many(explanation)
+
+
+def _steepness(function: DiscreteFunction, field: int, points: Array, region: Region) -> float:
+    """Return the largest |∂u/∂x_a| L_a over the points and the axes a, where L_a is the extent of the region."""
+    gradient = function.derivatives(points, [(field, (axis,)) for axis in range(region.dim)])
+    largest_by_axis = np.abs(list(gradient.values())).max(axis=1)
+    return (largest_by_axis * (region.hi - region.lo)).max()
+
+
+def _advice(structure: Structure) -> str:
+    needed, given = structure.initial_conditions
+    if given < needed:
+        return f"the equations need {counted(needed, 'initial condition')}, and have {given}"
+    return "add a condition, or check whether a parameter sits at a resonance"
