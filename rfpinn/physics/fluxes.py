@@ -1,44 +1,82 @@
-"""The flux of each equation, read from its strong form. Galerkin's method needs nothing more."""
+"""This module reads the flux of each equation from its strong form. The Galerkin method needs no other weak form.
+
+Each equation is paired with one field, whose test functions it gets. Its residual is then read as
+
+    R_i = div F_i + terms of lower order in space.
+
+The flux F_i comes from the partials of R_i. Below, e_a is one derivative along the axis a, and |α| counts the
+derivatives in space of the multi-index α.
+
+- A term c ∂_a G, which the user wrote as the derivative of a formula G, adds c G to the component F_ia. So the flux
+  of -div(k grad(u)) is -k ∇u, and it is this that the method keeps continuous where k jumps.
+- A term c ∂^α u_j with |α| >= 2 adds (α_a / |α|) c ∂^(α - e_a) u_j to each F_ia. So u_xy has the flux (u_y, u_x) / 2.
+- A multiplier p, such as a pressure, is in the flux from |α| = 1 on. So p_x has the flux (p, 0).
+- Any other derivative, such as u_x or u_t, stays outside the flux, and only its coefficient is recorded.
+
+An equation of order m has fluxes of the levels l = 0, ..., ⌈m/2⌉ - 1, which act on the l-th normal derivative of the
+test function. Level 0 is F_i. Level l is what the highest terms c ∂^α u_j of F_ia leave on a face after l more
+integrations by parts:
+
+    F^l_ia = (-1)^l Σ c ∂^(α - l e_a) u_j,    over the terms with |α| >= 2l and α_a >= l.
+
+For the plate equation Δ²u = f, these are the shear force F⁰ = ∇Δu and the bending moment F¹_a = -Δu.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 from rfpinn.formula.calculus import partials, without_fluxes
-from rfpinn.formula.expression import ONE, ZERO, Derivative, Expr, field, leaves, reduce, substitute
+from rfpinn.formula.expression import ONE, ZERO, Derivative, Expr, Key, field, leaves, reduce, substitute
 from rfpinn.problem.structure import Structure
 from rfpinn.tables.interpolation import Lookup
 
-_SPACE_WEIGHT, _TIME_WEIGHT = 4, 6
-"""In pairing equations with fields: a derivative in time outweighs one in space, and two in space outweigh both."""
+_SPACE_WEIGHT = 4
+"""In pairing equations with fields, a field of order m in space scores this times m²."""
+
+_TIME_WEIGHT = 6
+"""A derivative in time scores this much. It outweighs one derivative in space, and two in space outweigh both."""
+
+
+class Pairing(NamedTuple):
+    """A Pairing says what has become of one of the problem's equations."""
+
+    field: int
+    """The equation is tested with the functions of this field."""
+    divisor: Expr
+    """The equation has been divided by this coefficient, which is usually one."""
 
 
 @dataclass(frozen=True)
 class Fluxes:
-    """Equation i is tested with the functions of field i. For a uniform field, it is that field alone."""
+    """Fluxes are a problem's equations in flux form. They are ordered so that equation i is paired with field i."""
 
     equations: tuple[Expr, ...]
+    """These are the residuals R_i. The entry of a component that is uniform in space is only that component itself."""
     orders: tuple[int, ...]
-    """In space, by field. A field that has no values of its own on faces has order zero."""
+    """Each field has this order in space. A field that has no trace on the faces, such as a multiplier, has zero."""
     multipliers: tuple[int, ...]
-    """Fields that enforce a constraint, as pressure does. They are part of the others' flux."""
+    """These fields enforce a constraint, as a pressure does. They are a part of the other fields' fluxes."""
     fluxes: Mapping[tuple[int, int, int], Expr]
-    """By equation, level and axis. Level 0 is the flux, and level 1 the bending moment of a higher order."""
+    """The key (i, l, a) maps to the component F^l_ia. Components that are zero are left out."""
     drifts: Mapping[tuple[int, int, Derivative], Expr]
-    """By equation, field and derivative: coefficients outside the flux, of at most one derivative in space."""
-    origins: Mapping[int, tuple[int, Expr]]
-    """For each of the problem's equations that holds at points: the field that tests it, and what it was divided by."""
+    """The key (i, j, α) maps to the coefficient of ∂^α u_j in R_i, for each derivative outside the flux.
+    Such a derivative is at most of first order in space, and may be of any order in time."""
+    origins: Mapping[int, Pairing]
+    """Each of the problem's equations that varies in space has a pairing, under its index in the problem."""
     kinked: Mapping[tuple[int, int], Expr]
-    """By equation and axis, the part of the flux that has kinks which no boxes can follow."""
+    """The key (i, a) maps to the part of F_ia that has kinks which no mesh can follow, if there is such a part."""
 
     def levels(self, index: int) -> int:
-        """How many derivatives of a field, from the zeroth, are held continuous by values on faces."""
-        return (self.orders[index] + 1) // 2
+        """Return the number of a field's traces, which keep its value and its lowest normal derivatives continuous."""
+        return _level_count(self.orders[index])
 
 
 def in_space(derivative: Derivative, space_dim: int) -> Derivative:
+    """Return a derivative without its differentiations in time."""
     return tuple(axis for axis in derivative if axis < space_dim)
 
 
@@ -50,170 +88,255 @@ def read_fluxes(structure: Structure) -> Fluxes | None:
 
 def fluxes_or_reason(structure: Structure) -> Fluxes | str:
     """Return the flux of each equation, or a clause that says why the equations have no flux form."""
-    problem, dim = structure.problem, structure.region.space_dim
-    count, uniform = len(problem.components), structure.uniform
-    local = [index for index in range(count) if index not in uniform]
+    problem = structure.problem
+    dim = structure.region.space_dim
+    component_count = len(problem.components)
+    fields = [index for index in range(component_count) if index not in structure.uniform]
     rows = [row for row in range(problem.written_count) if not structure.is_uniform(problem.equations[row])]
-    if len(rows) != len(local) or not local:
+    if len(rows) != len(fields) or not fields:
         return "there is not exactly one equation for each field that varies in space"
-    if any(problem.components[index].flat for index in local):
+    if any(problem.components[index].flat for index in fields):
         return "a field depends on only some of the coordinates"
-    found = [
-        {each.value for each in leaves([without_fluxes(problem.equations[row])], "field")} for row in rows
-    ]
-    paired = dict(zip(local, _pair(found, local, dim), strict=True))
-    equations = [
-        problem.equations[rows[paired[index]]] if index in paired else field(index) for index in range(count)
-    ]
-    keys = [
-        {key for key in found[paired[index]] if key[0] in local} if index in paired else set()
-        for index in range(count)
-    ]
-    for multiplier, (_, index) in problem.multipliers.items():
-        equations[index] += field(multiplier)
-    orders = [_order((key for row in keys for key in row if key[0] == index), dim) for index in range(count)]
-    multipliers = [
-        index
-        for index in local
-        if orders[index] <= 1
-        and not structure.time_orders[index]
-        and all(owner != index for owner, _ in keys[index])
-    ]
-    orders = [0 if index in multipliers else order for index, order in enumerate(orders)]
-    for index, order in enumerate(orders):
-        if order and order != _order(keys[index], dim):
-            return f"the highest derivative of {problem.component_names[index]} is not the highest in an equation of its own"
-        if order % 2 and structure.time_orders[index] != 1:  # only time tells upwind from downwind
-            return (
-                f"{problem.component_names[index]} is of odd order in space, and not of first order in time"
-            )
-    if dim and not any(orders) and multipliers:
-        return "no field is of high enough order in space to carry a flux"
-    fluxes: dict[tuple[int, int, int], Expr] = {}
-    drifts: dict[tuple[int, int, Derivative], Expr] = {}
-    origins, kinked = {}, dict[tuple[int, int], Expr]()
-    for row in local:
-        terms, divisor = _terms(equations[row], problem.scope.frame.divergences, multipliers, dim)
-        text = " ".join(problem.equation_texts[rows[paired[row]]].split())
-        if not terms:
-            return f"'{text}' is not linear in its highest derivatives, or a coefficient of theirs jumps outside a divergence"
-        if orders[row] > 2 and any(each.has_jump for each in terms):
-            return f"'{text}' is above second order, and has a jump under a derivative"
-        equations[row], origins[rows[paired[row]]] = equations[row] / divisor, (row, divisor)
-        for symbol, slope in terms.items():
-            if (
-                symbol.op == "flux"
-                and slope.op == "const"
-                and orders[row] == 2
-                and _is_kinked(symbol.args[0])
-            ):
-                part = slope * without_fluxes(symbol.args[0])
-                kinked[row, symbol.value] = kinked.get((row, symbol.value), ZERO) + part
-        by_axis, outside = _gather(terms, multipliers, dim)
-        drifts |= {(row, *key): slope for key, slope in outside.items()}
-        for level, axis in product(range(max((orders[row] + 1) // 2, 1)), range(dim)):
-            flux = _lowered(by_axis[axis], level, axis, dim)
-            if flux is not ZERO:
-                fluxes[row, level, axis] = flux
-    return Fluxes(tuple(equations), tuple(orders), tuple(multipliers), fluxes, drifts, origins, kinked)
+
+    keys_by_row = {row: {key for key in _keys_in(problem.equations[row]) if key[0] in fields} for row in rows}
+    row_of_field = _pair(fields, keys_by_row, dim)
+    paired_keys = {index: keys_by_row[row] for index, row in row_of_field.items()}
+    orders, multipliers = _orders_and_multipliers(structure, paired_keys)
+    reason = _refusal_of_orders(structure, paired_keys, orders, multipliers)
+    return reason or _read_equations(structure, row_of_field, orders, multipliers)
 
 
-def _is_kinked(formula: Expr) -> bool:
-    """By a table of the fields, or of scattered points."""
-    tables = (each for each in leaves([formula], "given") if isinstance(each.value, Lookup))
-    return any(each.has_state or not each.value.knots for each in tables)
+def _keys_in(formula: Expr) -> set[Key]:
+    """Return the derivatives of fields that a formula holds once all its derivatives are carried out."""
+    return {leaf.value for leaf in leaves([without_fluxes(formula)], "field")}
 
 
-def _order(keys: Iterable[tuple[int, Derivative]], dim: int) -> int:
+def _spatial_order(keys: Iterable[Key], dim: int) -> int:
     return max((len(in_space(derivative, dim)) for _, derivative in keys), default=0)
 
 
-def _formula_order(formula: Expr, dim: int) -> int:
-    return _order((each.value for each in leaves([without_fluxes(formula)], "field")), dim)
+def _level_count(order: int) -> int:
+    return (order + 1) // 2
 
 
-def _pair(keys: list[set[tuple[int, Derivative]]], fields: list[int], dim: int) -> list[int]:
-    """For each of the fields, the equation in which it leads."""
-    if len(keys) == 1:
-        return [0]
+def _pair(fields: Sequence[int], keys_by_row: Mapping[int, set[Key]], dim: int) -> dict[int, int]:
+    """Map each field to the equation in which it is dominant, by a bipartite matching of the greatest total weight."""
+    rows = list(keys_by_row)
+    if len(rows) == 1:
+        return {fields[0]: rows[0]}
+    # A problem with one equation is spared the time that this import takes.
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    def weight(index: int, row: int) -> int:
-        """A whole number, since SciPy's matching can loop for ever on rounded ties."""
-        own = [key for key in keys[row] if key[0] == fields[index]]
-        in_time = any(dim in derivative for _, derivative in own)
-        rank = bool(own) + _SPACE_WEIGHT * _order(own, dim) ** 2 + (_TIME_WEIGHT if in_time else 0)
-        pure = any(len(derivative) > 1 and len(set(derivative)) == 1 for _, derivative in own)
-        return 4 * len(keys) * (1 + rank) + 2 * pure + (index == row)  # the last two only break ties
+    def weight(field_position: int, row_position: int) -> int:
+        """Return a positive integer, since SciPy's matching can loop for ever on ties between rounded weights."""
+        keys = [key for key in keys_by_row[rows[row_position]] if key[0] == fields[field_position]]
+        has_time_derivative = any(dim in derivative for _, derivative in keys)
+        score = (
+            bool(keys) + _SPACE_WEIGHT * _spatial_order(keys, dim) ** 2 + _TIME_WEIGHT * has_time_derivative
+        )
 
-    weights = [[weight(index, row) for row in range(len(keys))] for index in range(len(keys))]
-    return min_weight_full_bipartite_matching(csr_array(weights), maximize=True)[1].tolist()
+        # Ties go to an unmixed derivative such as u_xx, and then to the order in which the user wrote the equations.
+        # These bonuses are below 4 for each pair, so together they cannot outweigh one point of the score.
+        has_unmixed = any(len(derivative) > 1 and len(set(derivative)) == 1 for _, derivative in keys)
+        bonus = 2 * has_unmixed + (field_position == row_position)
+        return 4 * len(rows) * (1 + score) + bonus
+
+    positions = range(len(rows))
+    weights = [
+        [weight(field_position, row_position) for row_position in positions] for field_position in positions
+    ]
+    _, matches = min_weight_full_bipartite_matching(csr_array(weights), maximize=True)
+    return {index: rows[match] for index, match in zip(fields, matches.tolist(), strict=True)}
 
 
-def _is_in_flux(symbol: Expr, multipliers: list[int], dim: int) -> bool:
-    if symbol.op != "field":
-        return symbol.op == "flux"
-    return len(in_space(symbol.value[1], dim)) > (0 if symbol.value[0] in multipliers else 1)
+def _orders_and_multipliers(
+    structure: Structure, paired_keys: Mapping[int, set[Key]]
+) -> tuple[list[int], list[int]]:
+    """Return each component's order in space, and the multipliers. `paired_keys` has the keys of each field's equation.
 
-
-def _terms(
-    equation: Expr, divergences: Mapping[Expr, Expr], multipliers: list[int], dim: int
-) -> tuple[dict[Expr, Expr], Expr]:
-    """The coefficient of each field derivative, and of each derivative of a formula as the user wrote it.
-
-    There are none if the flux cannot be read. Also, the coefficient that jumps if the equation has to be divided by one.
+    A multiplier is absent from its own equation, which is thus a constraint on the other fields. It has no derivative in
+    time, and at most one in space.
     """
-    if any(each.value >= dim for each in leaves([equation], "flux")):
-        return {}, ONE
-    order = _formula_order(equation, dim)
-    kept = {each: each for each in leaves([equation], "flux")}
-    for written in (substitute(equation, {**divergences, **kept}), equation):
-        terms = partials(written)
-        leading = [slope for symbol, slope in terms.items() if _is_in_flux(symbol, multipliers, dim)]
-        if any(_formula_order(slope, dim) >= order for slope in leading):
+    dim = structure.region.space_dim
+    all_keys = [key for keys in paired_keys.values() for key in keys]
+    orders = [0] * len(structure.problem.components)
+    multipliers = []
+    for index, keys in paired_keys.items():
+        order = _spatial_order((key for key in all_keys if key[0] == index), dim)
+        is_in_own_equation = any(key[0] == index for key in keys)
+        if order <= 1 and not structure.time_orders[index] and not is_in_own_equation:
+            multipliers.append(index)
+        else:
+            orders[index] = order
+    return orders, multipliers
+
+
+def _refusal_of_orders(
+    structure: Structure,
+    paired_keys: Mapping[int, set[Key]],
+    orders: Sequence[int],
+    multipliers: Sequence[int],
+) -> str | None:
+    dim = structure.region.space_dim
+    for index, order in enumerate(orders):
+        name = structure.problem.component_names[index]
+        if order and order != _spatial_order(paired_keys[index], dim):
+            return f"the highest derivative of {name} is not the highest in an equation of its own"
+        # An odd order needs upwinding, and only the direction of time tells upwind from downwind.
+        if order % 2 and structure.time_orders[index] != 1:
+            return f"{name} is of odd order in space, and not of first order in time"
+    if dim and multipliers and not any(orders):
+        return "no field is of high enough order in space to carry a flux"
+    return None
+
+
+def _read_equations(
+    structure: Structure, row_of_field: Mapping[int, int], orders: Sequence[int], multipliers: Sequence[int]
+) -> Fluxes | str:
+    """Return the flux form of equations that have been paired with fields, or a clause that says why there is none."""
+    problem = structure.problem
+    dim = structure.region.space_dim
+    equations = _paired_equations(structure, row_of_field)
+    components: dict[tuple[int, int, int], Expr] = {}
+    outside_coefficients: dict[tuple[int, int, Derivative], Expr] = {}
+    pairings: dict[int, Pairing] = {}
+    kinked: dict[tuple[int, int], Expr] = {}
+    for index, row in row_of_field.items():
+        text = " ".join(problem.equation_texts[row].split())
+        terms, divisor = _read_terms(equations[index], problem.scope.frame.divergences, multipliers, dim)
+        if not terms:
+            return f"'{text}' is not linear in its highest derivatives, or a coefficient of theirs jumps outside a divergence"
+        if orders[index] > 2 and any(variable.has_jump for variable in terms):
+            return f"'{text}' is above second order, and has a jump under a derivative"
+
+        equations[index] = equations[index] / divisor
+        pairings[row] = Pairing(field=index, divisor=divisor)
+        if orders[index] == 2:
+            kinked |= {(index, axis): part for axis, part in _kinked_parts(terms).items()}
+        flux, outside = _split_terms(terms, multipliers, dim)
+        outside_coefficients |= {(index, *key): coefficient for key, coefficient in outside.items()}
+        for level, axis in product(range(max(_level_count(orders[index]), 1)), range(dim)):
+            component = _flux_at_level(flux[axis], level, axis, dim)
+            if component is not ZERO:
+                components[index, level, axis] = component
+    return Fluxes(
+        equations=tuple(equations),
+        orders=tuple(orders),
+        multipliers=tuple(multipliers),
+        fluxes=components,
+        drifts=outside_coefficients,
+        origins=pairings,
+        kinked=kinked,
+    )
+
+
+def _paired_equations(structure: Structure, row_of_field: Mapping[int, int]) -> list[Expr]:
+    """Return each component's residual, with the Lagrange multipliers of integral constraints as source terms."""
+    problem = structure.problem
+    equations = [
+        problem.equations[row_of_field[index]] if index in row_of_field else field(index)
+        for index in range(len(problem.components))
+    ]
+    for multiplier, (_, index) in problem.multipliers.items():
+        equations[index] += field(multiplier)
+    return equations
+
+
+def _read_terms(
+    equation: Expr, flux_forms: Mapping[Expr, Expr], multipliers: Sequence[int], dim: int
+) -> tuple[dict[Expr, Expr], Expr]:
+    """Return the coefficient of each variable of an equation, and the divisor that the coefficients have been divided by.
+
+    A variable is a derivative of a field, or a "flux" node that stands for the derivative ∂_a G of a formula.
+    `flux_forms` leads back from each derivative that the parser has carried out to its "flux" node.
+    There are no coefficients if no flux can be read.
+    """
+    flux_nodes = leaves([equation], "flux")
+    if any(node.value >= dim for node in flux_nodes):
+        return {}, ONE  # A formula that jumps is differentiated in time.
+    order = _spatial_order(_keys_in(equation), dim)
+
+    # Mapping a node to itself keeps the substitution out of its argument.
+    as_written = substitute(equation, {**flux_forms, **{node: node for node in flux_nodes}})
+    for formula in (as_written, equation):
+        terms = partials(formula)
+        leading = [
+            coefficient for variable, coefficient in terms.items() if _is_in_flux(variable, multipliers, dim)
+        ]
+        is_quasilinear = all(_spatial_order(_keys_in(coefficient), dim) < order for coefficient in leading)
+        if not is_quasilinear:
             continue
-        if not any(slope.has_jump for slope in leading):
+        if not any(coefficient.has_jump for coefficient in leading):
             return terms, ONE
-        if len(set(leading)) == 1:  # in k*lap(u), it is the slope that is continuous and not k times it
-            return {symbol: slope / leading[0] for symbol, slope in terms.items()}, leading[0]
+        if len(set(leading)) == 1:
+            # If k jumps in k*lap(u), then ∇u is continuous and k ∇u is not. So the equation is divided by k.
+            divisor = leading[0]
+            return {variable: coefficient / divisor for variable, coefficient in terms.items()}, divisor
     return {}, ONE
 
 
-def _gather(
-    terms: Mapping[Expr, Expr], multipliers: list[int], dim: int
-) -> tuple[list[Expr], dict[tuple[int, Derivative], Expr]]:
-    """The flux along each axis, and the coefficients that stay outside it."""
-    parts: list[list[Expr]] = [[] for _ in range(dim)]
+def _is_in_flux(variable: Expr, multipliers: Sequence[int], dim: int) -> bool:
+    if variable.op != "field":
+        return variable.op == "flux"
+    index, derivative = variable.value
+    min_order = 1 if index in multipliers else 2
+    return len(in_space(derivative, dim)) >= min_order
+
+
+def _kinked_parts(terms: Mapping[Expr, Expr]) -> dict[int, Expr]:
+    """Return, for each axis a that has any, the sum of c G over the terms c ∂_a G with a constant c and a kinked G."""
+    parts: dict[int, Expr] = {}
+    for variable, coefficient in terms.items():
+        if variable.op == "flux" and coefficient.op == "const" and _is_kinked(variable.args[0]):
+            axis = variable.value
+            parts[axis] = parts.get(axis, ZERO) + coefficient * without_fluxes(variable.args[0])
+    return parts
+
+
+def _is_kinked(formula: Expr) -> bool:
+    """Return whether a formula uses a table of the fields or of scattered points, whose kinks follow no grid lines."""
+    tables = (node for node in leaves([formula], "given") if isinstance(node.value, Lookup))
+    return any(table.has_state or not table.value.knots for table in tables)
+
+
+def _split_terms(
+    terms: Mapping[Expr, Expr], multipliers: Sequence[int], dim: int
+) -> tuple[list[Expr], dict[Key, Expr]]:
+    """Return the flux along each axis, and the coefficient of each derivative that stays outside the flux."""
+    addends_by_axis: list[list[Expr]] = [[] for _ in range(dim)]
     outside = {}
-    for symbol, slope in terms.items():
-        if symbol.op == "flux":
-            parts[symbol.value].append(slope * without_fluxes(symbol.args[0]))
-        elif _is_in_flux(symbol, multipliers, dim):
-            index, derivative = symbol.value
-            spatial = in_space(derivative, dim)
-            for axis in set(spatial):  # a mixed derivative is shared among its axes
-                share = spatial.count(axis) / len(spatial)
-                parts[axis].append(slope * share * field(index, _without(derivative, axis, 1)))
-        elif symbol.op == "field" and symbol.value[1]:
-            outside[symbol.value] = without_fluxes(slope)
-    return [without_fluxes(reduce("add", each)) for each in parts], outside
+    for variable, coefficient in terms.items():
+        if variable.op == "flux":
+            addends_by_axis[variable.value].append(coefficient * without_fluxes(variable.args[0]))
+        elif variable.op == "field":
+            index, derivative = variable.value
+            if _is_in_flux(variable, multipliers, dim):
+                spatial = in_space(derivative, dim)
+                for axis in set(spatial):
+                    fraction = spatial.count(axis) / len(spatial)
+                    lowered = field(index, _lower(derivative, axis, times=1))
+                    addends_by_axis[axis].append(coefficient * fraction * lowered)
+            elif derivative:
+                outside[index, derivative] = without_fluxes(coefficient)
+    return [without_fluxes(reduce("add", addends)) for addends in addends_by_axis], outside
 
 
-def _lowered(flux: Expr, level: int, axis: int, dim: int) -> Expr:
-    """What is left of the flux's highest terms after integrating by parts `level` times more."""
-    if not level:
+def _flux_at_level(flux: Expr, level: int, axis: int, dim: int) -> Expr:
+    """Return F^l_a, given the component F_a of the flux along the axis."""
+    if level == 0:
         return flux
-    terms = [
-        slope * field(symbol.value[0], _without(symbol.value[1], axis, level))
-        for symbol, slope in partials(flux).items()
-        if symbol.op == "field"
-        and len(in_space(symbol.value[1], dim)) >= 2 * level
-        and symbol.value[1].count(axis) >= level
-    ]
-    return reduce("add", terms) * (-1.0) ** level
+    addends = []
+    for variable, coefficient in partials(flux).items():
+        if variable.op != "field":
+            continue
+        index, derivative = variable.value
+        if len(in_space(derivative, dim)) >= 2 * level and derivative.count(axis) >= level:
+            addends.append(coefficient * field(index, _lower(derivative, axis, times=level)))
+    return reduce("add", addends) * (-1.0) ** level
 
 
-def _without(derivative: Derivative, axis: int, times: int) -> Derivative:
+def _lower(derivative: Derivative, axis: int, times: int) -> Derivative:
+    """Return the derivative with this many fewer differentiations along the axis."""
     first = derivative.index(axis)
     return derivative[:first] + derivative[first + times :]
