@@ -1,4 +1,12 @@
-"""The verdict on a trial function that another method found."""
+"""This module estimates the error of a function that has no estimate of its own, such as a trained network.
+
+The problem is solved once more with the default settings, and ten times more accurately than `tol` asks. With u_ref
+for that reference solution, the triangle inequality gives the estimate
+
+    error(u) = relative distance of u from u_ref + estimated error of u_ref.
+
+The errors of the outputs are added up in the same way.
+"""
 
 from __future__ import annotations
 
@@ -7,50 +15,78 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rfpinn.methods.base import Request
+from rfpinn.methods.context import Context
 from rfpinn.methods.driver import Driver
 from rfpinn.models.expansion import DiscreteFunction, field_values
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import Candidate, ErrorScales, Moments
+from rfpinn.verify.candidate import Candidate
+from rfpinn.verify.estimate import ErrorScales, Moments
 from rfpinn.verify.output_errors import check_outputs
 
-_SHARPER, _LOOSEST = 10, 0.1
-"""The reference is so many times as accurate as tol, or as this if tol is looser."""
+_ACCURACY_FACTOR = 10
+"""The reference is this many times as accurate as `tol`, so that its own error takes little of the tolerance."""
+
+_MAX_TOL = 0.1
+"""A looser `tol` does not make the reference any less accurate than this one does."""
 
 
 @dataclass(frozen=True)
 class Judgement:
+    """A Judgement is the outcome of comparing a function with a reference solution."""
+
     verdict: causes.Verdict
     estimate: float | None
+    """This is the function's estimated relative error, or None if the solve for the reference has failed."""
     seconds: float
+    """The solve for the reference took this long."""
     output_errors: dict[str, list[float]] = field(default_factory=dict)
+    """Each output, by name, has an estimated absolute error at each of the points where it is reported."""
     reference: DiscreteFunction | None = None
 
 
 def judge(
     problem: Problem, trial: DiscreteFunction, tol: float, time_limit: float | None, seed: int
 ) -> Judgement:
-    driver = Driver(
-        problem, Request(RandomFeatures(), Points(), min(tol, _LOOSEST) / _SHARPER), time_limit, seed
-    )
+    """Solve for a reference within `time_limit` seconds, and judge whether the function `trial` is within `tol`."""
+    request = Request(model=RandomFeatures(), points=Points(), tol=min(tol, _MAX_TOL) / _ACCURACY_FACTOR)
+    driver = Driver(problem, request, time_limit, seed)
     while not driver.done:
         driver.step()
-    context, reference, seconds = driver.context, driver.result(), driver.clock.seconds
+    reference = driver.result()
+    seconds = driver.clock.seconds
     if driver.progress.verdict != causes.WITHIN_TOL or reference.estimate is None:
-        return Judgement(causes.no_reference(driver.progress.verdict or causes.UNFINISHED), None, seconds)
-    ours, theirs = (
-        field_values(each, context.validation.even_points, len(problem.components))
-        for each in (reference.trial, trial)
-    )
-    moments = Moments.at_points(ours, theirs, context.scales.offsets, margin=1.0)
-    estimate = ErrorScales.of(moments, context.scales).relative(moments) + reference.estimate
-    checked = check_outputs(problem, tol, Candidate(trial, estimate), [reference.trial], 1.0).candidate
+        failure = causes.no_reference(driver.progress.verdict or causes.UNFINISHED)
+        return Judgement(verdict=failure, estimate=None, seconds=seconds)
+
+    field_error = _relative_distance(driver.context, trial, reference.trial) + reference.estimate
+    checked = check_outputs(
+        problem, tol, Candidate(trial, field_error), [reference.trial], margin=1.0
+    ).candidate
     estimate = checked.estimate or 0.0
-    errors = {
-        name: np.add(own, reference.output_errors[name]).tolist()
-        for name, own in checked.output_errors.items()
+    output_errors = {
+        name: np.add(errors, reference.output_errors[name]).tolist()
+        for name, errors in checked.output_errors.items()
     }
-    verdict = checked.objection or causes.WITHIN_TOL if estimate <= tol else causes.TOO_FEW_EPOCHS
-    return Judgement(verdict, estimate, seconds, errors, reference.trial)
+    verdict = causes.TOO_FEW_EPOCHS
+    if estimate <= tol:
+        verdict = checked.objection or causes.WITHIN_TOL
+    return Judgement(
+        verdict=verdict,
+        estimate=estimate,
+        seconds=seconds,
+        output_errors=output_errors,
+        reference=reference.trial,
+    )
+
+
+def _relative_distance(context: Context, function: DiscreteFunction, reference: DiscreteFunction) -> float:
+    """Return the largest root mean square difference of any field, relative to the reference's error scale."""
+    points = context.validation.even_points
+    field_count = len(context.problem.components)
+    reference_values = field_values(reference, points, field_count)
+    values = field_values(function, points, field_count)
+    moments = Moments.at_points(reference_values, values, context.scales.offsets, margin=1.0)
+    return ErrorScales.of(moments, context.scales).relative(moments)

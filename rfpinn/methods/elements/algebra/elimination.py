@@ -1,8 +1,16 @@
-"""Linear solves on patches: condense inside each box, and then solve for what couples the boxes."""
+"""This module factorises a matrix that is given element by element.
+
+Static condensation first eliminates the DOFs that belong to a single element. That leaves the Schur complement on
+the skeleton, which holds the traces and whatever else the elements share. The skeleton is solved in one of two ways:
+
+- A multifrontal LU factorisation in nested dissection order is the default.
+- An enriched space in three or more dimensions uses two-level GMRES. Its coarse level is the skeleton of the base
+  space, which is already factorised. The solve is rough, which is enough for an error estimate.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from rfpinn.arrays import Array
@@ -13,16 +21,22 @@ from rfpinn.numerics.linalg.multifrontal import FrontalLU
 from rfpinn.numerics.linalg.two_level import TwoLevel
 from rfpinn.numerics.threads import side_by_side
 
-_CHEAP_FLOPS = 3e9
-"""A skeleton that costs less is factorised outright, as is any in a plane: iterating on it would take longer."""
+_MIN_ITERATIVE_FLOPS = 3e9
+"""A skeleton whose factorisation takes fewer operations is factorised, since iterating would take longer."""
+
+_MIN_ITERATIVE_DIMENSION = 3
+"""In fewer dimensions, factorising the skeleton is faster than iterating at any size."""
 
 
 @dataclass(frozen=True)
 class Elimination:
-    unknowns: DofMap
+    """An Elimination is a factorised matrix, together with the numbering of its rows and columns."""
+
+    dof_map: DofMap
     solver: CondensedSolver
 
     def solve(self, rhs: Array) -> Array:
+        """Return the solution for a right-hand side. Both have shape (DOFs,)."""
         return self.solver.solve(rhs)
 
 
@@ -33,34 +47,63 @@ def eliminate(
     poorer: Elimination | None = None,
     condenser: Callable[[Array, int], tuple[Condensed, Array]] = condense,
 ) -> Elimination:
-    """`matrices` gives one batch's element matrices, which are dropped as soon as they are condensed.
+    """Condense each element, and prepare a solver for the skeleton.
 
-    With the elimination of the same problem at lower degrees, the skeleton needs no factorisation of its own.
+    Args:
+        unknowns: This map numbers the rows and the columns.
+        matrices: Given the index of a batch, this function returns its element matrices, with shape (elements, rows,
+            local DOFs). They are dropped as soon as they are condensed, so all batches are never in memory at once.
+        clock: The work raises `OutOfTime` if this clock runs out.
+        poorer: This is the elimination of the same problem on the same mesh at lower degrees, if there is one.
+        condenser: The default condenses square matrices. `condense_rows` condenses the normal equations of
+            rectangular ones.
     """
     batches = unknowns.space.batches
 
-    def condensed(index: int) -> tuple[Condensed, Array]:
-        if clock.communicator.size == 1:
-            clock.check()
-        return condenser(matrices(index), sum(batches[index].sizes))
+    def condense_batch(batch_index: int) -> tuple[Condensed, Array]:
+        _check_if_single_process(clock)
+        interior_count = sum(batches[batch_index].sizes)
+        return condenser(matrices(batch_index), interior_count)
 
-    flops = sum(len(each) * each.shape[1] ** 3 for each in unknowns.indices)
-    inner, schurs = zip(*side_by_side(condensed, range(len(batches)), flops), strict=True)
-    dissection = unknowns.dissection
+    flops = sum(len(indices) * indices.shape[1] ** 3 for indices in unknowns.indices)
+    condensed, schur_complements = zip(*side_by_side(condense_batch, range(len(batches)), flops), strict=True)
+    solve_skeleton = _skeleton_solver(unknowns, schur_complements, clock, poorer)
+    return Elimination(unknowns, CondensedSolver(condensed, unknowns.dissection.indices, solve_skeleton))
 
-    def factorised() -> Callable[[Array], Array]:
-        return FrontalLU(dissection, schurs, clock.check).solve
 
-    is_local = not any(each.is_shared for each in unknowns.blocks)
-    if poorer is None or not is_local or unknowns.dim < 3 or dissection.flops < _CHEAP_FLOPS:
-        solve_shared = factorised()
-    else:
-        groups, low = unknowns.skeleton_pieces, unknowns.low_traces(poorer.unknowns) - unknowns.space.size
+def _skeleton_solver(
+    dof_map: DofMap, schur_complements: Sequence[Array], clock: Clock, base: Elimination | None
+) -> Callable[[Array], Array]:
+    """Return a function that solves with the assembled Schur complements."""
 
-        def coarse(rhs: Array) -> Array:
-            if clock.communicator.size == 1:
-                clock.check()
-            return poorer.solver.solve_shared(rhs)
+    def factorise() -> Callable[[Array], Array]:
+        return FrontalLU(dof_map.dissection, schur_complements, clock.check).solve
 
-        solve_shared = TwoLevel(schurs, dissection.indices, groups, low, coarse, factorised).solve
-    return Elimination(unknowns, CondensedSolver(inner, dissection.indices, solve_shared))
+    if base is None or not _suits_iteration(dof_map):
+        return factorise()
+
+    def solve_coarse(rhs: Array) -> Array:
+        _check_if_single_process(clock)
+        return base.solver.solve_shared(rhs)
+
+    return TwoLevel(
+        matrices=schur_complements,
+        indices=dof_map.dissection.indices,
+        block_labels=dof_map.skeleton_pieces,
+        coarse_unknowns=dof_map.low_traces(base.dof_map) - dof_map.space.size,
+        solve_coarse=solve_coarse,
+        factorise=factorise,
+    ).solve
+
+
+def _suits_iteration(dof_map: DofMap) -> bool:
+    """Return whether the skeleton is expensive to factorise, and has no DOF that all elements share."""
+    if any(block.is_shared for block in dof_map.blocks):
+        return False
+    return dof_map.dim >= _MIN_ITERATIVE_DIMENSION and dof_map.dissection.flops >= _MIN_ITERATIVE_FLOPS
+
+
+def _check_if_single_process(clock: Clock) -> None:
+    """Check the clock, unless that is a collective call, which all processes would have to make in step."""
+    if clock.communicator.size == 1:
+        clock.check()

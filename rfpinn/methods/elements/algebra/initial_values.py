@@ -1,6 +1,19 @@
-"""The state at the first instant, from initial conditions in any form."""
+"""This module computes the state from which time stepping starts, from initial conditions in any form.
+
+A field of order m in time needs the values of u, u_t, ... up to the derivative of order m - 1. The conditions may give
+them implicitly, as u + v = f and u³ = g do. The state is found in three steps:
+
+1. At each quadrature point, the conditions are solved for those values by the Gauss-Newton method.
+2. The values are projected onto the elements' polynomials in L². A condition such as u_t = -u_x takes its derivative
+   in space from the projection of a first pass, so the first two steps then run twice.
+3. A boundary condition with a time derivative gives the boundary a capacity. The projection is then corrected, so that
+   the initial value on the boundary counts with that capacity.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,127 +21,214 @@ from rfpinn.arrays import Array
 from rfpinn.formula.expression import Key
 from rfpinn.methods.elements.forms.boundary_terms import rank
 from rfpinn.methods.elements.forms.galerkin import Galerkin
+from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm
 from rfpinn.methods.elements.forms.terms import Term, tested
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
 from rfpinn.physics.fluxes import in_space
 
-_MOST_ITERATIONS = 50
-_SETTLED = 1e-13
+_MAX_ITERATIONS = 50
+"""The Gauss-Newton method stops after this many iterations, whether or not it has converged."""
+
+_TOLERANCE = 1e-13
+"""A step or a value below this fraction of its unknown's typical size is taken for rounding."""
+
+_RIDGE = 1e-13
+"""This is added to the diagonal of the normal equations, so that an unknown that no condition fixes stays as it is."""
+
+_START_DIVISOR = 3
+"""Each unknown starts from its rest value plus its typical size over this number. That keeps it away from zero, where
+a square or a root has no usable derivative."""
+
+
+@dataclass(frozen=True)
+class _InitialCondition:
+    """An InitialCondition is one condition's residual at those quadrature points where it holds."""
+
+    term: Term
+    holds: Array
+    """This mask marks those points; shape (points,)."""
 
 
 def initial_past(galerkin: Galerkin) -> Array | None:
-    """The fields and their derivatives in time below the order. Nothing if the conditions do not fix them.
+    """Return the DOFs of the fields and of their time derivatives at the first instant; shape (time orders, DOFs).
 
-    The conditions are solved at each point by Newton's method, and the values projected. A condition such as
-    u_t = -u_x takes its slope from the projection before.
+    Return None if the initial conditions do not determine them.
     """
-    form, site = galerkin.form, galerkin.interior.site
-    past = np.zeros((form.time_order, galerkin.unknowns.size))
+    form = galerkin.form
+    interior = galerkin.interior.site
     keys = [key for index in form.initial_conditions for key in form.conditions((index,), rates=False).keys]
-    for _ in range(2 if any(in_space(derivative, form.dim) for _, derivative in keys) else 1):
-        values = _values_at(galerkin, site, past)
+    has_spatial_derivatives = any(in_space(derivative, form.dim) for _, derivative in keys)
+
+    state = np.zeros((form.time_order, galerkin.unknowns.size))
+    for _ in range(2 if has_spatial_derivatives else 1):
+        values = _pointwise_values(galerkin, interior, state)
         if values is None:
             return None
-        past = galerkin.unknowns.project(site, values)
-    return galerkin.with_traces(past + _held_by_boundary(galerkin, past))
+        state = galerkin.unknowns.project(interior, values)
+    return galerkin.with_traces(state + _boundary_correction(galerkin, state))
 
 
-def _held_by_boundary(galerkin: Galerkin, past: Array) -> Array:
-    """A boundary whose condition has a rate stores something, so its own initial value counts in the projection."""
-    form, unknowns, change = galerkin.form, galerkin.unknowns, np.zeros_like(past)
-    rates = [(index, (form.dim,)) for index in range(form.fields)]
-    if form.time_order > 1 or not any(
-        key in rates for term in galerkin.boundary for key in term.operator.keys
-    ):
-        return change
-    state = np.vstack([past, change])[:, None]
-    linear, loads = galerkin.linearise(state, form.structure.region.lo[-1]), []
-    for each in (each for each in linear.terms if each.boundary is not None):
-        site, keys = each.term.site, [(index, ()) for index in range(form.fields)]
-        projected = unknowns.evaluate(site, unknowns.gather(state), keys, offsets=False)
-        given = _values_at(galerkin, site, past) or [projected[key] for key in keys]
-        rows = [
-            sum(
-                slope.get(rate, 0.0) * (value - projected[key])
-                for rate, key, value in zip(rates, keys, given, strict=True)
-            )
-            for slope in each.slopes
-        ]
-        loads.append(tested(site, each.tests, rows, 1))
-    load = np.nan_to_num(unknowns.integrate(loads)[0])
-    for index, batch in enumerate(galerkin.space.batches):
-        own = sum(batch.sizes)
-        places, masses = unknowns.indices[index][:, :own], linear.matrices(index)[1][:, :own, :own]
-        change[0, places] = (np.linalg.pinv(masses) @ load[places, None])[:, :, 0]
-    return change
+def _pointwise_values(galerkin: Galerkin, basis: QuadratureBasis, state: Array) -> list[Array] | None:
+    """Solve the initial conditions at the points of a basis, with any derivatives in space taken from `state`.
 
+    Each field gets an array of shape (time orders, points), in the user's units and with the field's offset subtracted.
+    Return None if the conditions leave a needed value open at some point.
+    """
+    form = galerkin.form
+    scales = galerkin.scales
+    dof_map = galerkin.unknowns
+    time_axis = form.dim
+    start = form.structure.region.lo[-1]
+    duration = form.structure.region.hi[-1] - start
 
-def _values_at(galerkin: Galerkin, site: QuadratureBasis, past: Array) -> list[Array] | None:
-    """By field, of shape (orders in time, points), and less the offsets."""
-    form, scales = galerkin.form, galerkin.scales
-    problem, dim, orders = form.structure.problem, form.dim, form.structure.time_orders
-    start, end = problem.region.lo[-1], problem.region.hi[-1]
-    needed: list[Key] = [(index, (dim,) * k) for index, order in enumerate(orders) for k in range(order)]
-    keys = needed + [(index, ()) for index, order in enumerate(orders) if not order]
-    points, conditions = np.column_stack([site.nodes.points, np.full(len(site), start)]), []
-    for index in form.initial_conditions:
-        operator = form.conditions((index,), rates=False)
-        # A condition on anything else is one too many. It is judged when the solve is over.
-        if all((key[0], key[1][len(key[1]) - key[1].count(dim) :]) in keys for key in operator.keys):
-            holds = np.any(
-                [each.matches(problem.region, points) for each in problem.conditions[index].place], 0
-            )
-            bound = operator.with_slopes.bind(site.nodes.points[holds])
-            conditions.append((Term(site, operator, bound), holds))
-    slopes = sorted({key for term, _ in conditions for key in term.operator.keys} - set(keys))
-    units = np.array([scales.sizes[index] / (end - start) ** len(derivative) for index, derivative in keys])
-    rest = np.array([0.0 if derivative else scales.offsets[index] for index, derivative in keys])
-    known = galerkin.unknowns.evaluate(site, galerkin.unknowns.gather(past[:, None]), slopes)
-    values, jacobian = _solve(
-        conditions, keys, {key: each[0] for key, each in known.items()}, rest, units, start
+    # A field without a time derivative needs no initial value, but a condition may still mention it.
+    time_orders = list(enumerate(form.structure.time_orders))
+    needed: list[Key] = [(field, (time_axis,) * k) for field, order in time_orders for k in range(order)]
+    keys = needed + [(field, ()) for field, order in time_orders if not order]
+    sizes = np.array([scales.sizes[field] / duration ** len(derivative) for field, derivative in keys])
+    rest_values = np.array([0.0 if derivative else scales.offsets[field] for field, derivative in keys])
+
+    conditions = _usable_conditions(galerkin, basis, keys)
+    spatial_keys = sorted(
+        {key for condition in conditions for key in condition.term.operator.keys} - set(keys)
     )
-    if (rank(jacobian[:, :, : len(needed)]) < len(needed)).any():
+    evaluated = dof_map.evaluate(basis, dof_map.gather(state[:, None]), spatial_keys)
+    spatial_derivatives = {key: stages[0] for key, stages in evaluated.items()}
+
+    values, jacobians = _solve_pointwise(conditions, keys, spatial_derivatives, rest_values, sizes, start)
+    if (rank(jacobians[:, :, : len(needed)]) < len(needed)).any():
         return None
-    by_key = dict(zip(keys, (values - rest).T, strict=True))
+    by_key = dict(zip(keys, (values - rest_values).T, strict=True))
+    zeros = np.zeros(len(basis))
     return [
-        np.array([by_key.get((index, (dim,) * k), np.zeros(len(site))) for k in range(len(past))])
-        for index in range(form.fields)
+        np.array([by_key.get((field, (time_axis,) * k), zeros) for k in range(len(state))])
+        for field in range(form.fields)
     ]
 
 
-def _solve(
-    conditions: list[tuple[Term, Array]],
-    keys: list[Key],
-    known: dict[Key, Array],
-    rest: Array,
-    units: Array,
+def _usable_conditions(
+    galerkin: Galerkin, basis: QuadratureBasis, keys: Sequence[Key]
+) -> list[_InitialCondition]:
+    """Return the initial conditions that involve only the keys and their derivatives in space.
+
+    A condition on a higher time derivative is one too many. It is checked when the solve is over.
+    """
+    form = galerkin.form
+    problem = form.structure.problem
+    time_axis = form.dim
+    points = np.column_stack([basis.nodes.points, np.full(len(basis), problem.region.lo[-1])])
+    conditions = []
+    for index in form.initial_conditions:
+        operator = form.conditions((index,), rates=False)
+        time_keys = [
+            (field, (time_axis,) * derivative.count(time_axis)) for field, derivative in operator.keys
+        ]
+        if all(key in keys for key in time_keys):
+            place = problem.conditions[index].place
+            holds = np.any([clause.matches(problem.region, points) for clause in place], axis=0)
+            point_values = operator.with_slopes.bind(basis.nodes.points[holds])
+            conditions.append(_InitialCondition(Term(basis, operator, point_values), holds))
+    return conditions
+
+
+def _solve_pointwise(
+    conditions: Sequence[_InitialCondition],
+    keys: Sequence[Key],
+    spatial_derivatives: Mapping[Key, Array],
+    rest_values: Array,
+    sizes: Array,
     time: float,
 ) -> tuple[Array, Array]:
-    count = len(conditions[0][1]) if conditions else 1
-    values = np.tile(rest + units / 3, (count, 1))  # off zero, where a square or a root has no slope
-    jacobian = np.zeros((count, max(len(conditions), 1), len(keys)))
-    is_settled = False
-    for iteration in range(_MOST_ITERATIONS):
-        residual = np.zeros((*jacobian.shape[:2], 1))
-        for row, (term, holds) in enumerate(conditions):
-            fields = {key: each[holds] for key, each in [*known.items(), *zip(keys, values.T, strict=True)]}
-            residual[holds, row, 0] = term.values(fields, time)[0]
-            for key, slope in term.slopes(fields, time)[0].items():
+    """Solve the conditions for the values of the keys, at all points at once.
+
+    Return the values, of shape (points, keys), and the Jacobians with respect to the values over their `sizes`, of
+    shape (points, conditions, keys). A value that no condition involves is left at rest.
+    """
+    point_count = len(conditions[0].holds) if conditions else 1
+    values = np.tile(rest_values + sizes / _START_DIVISOR, (point_count, 1))
+    jacobians = np.zeros((point_count, max(len(conditions), 1), len(keys)))
+    is_last_step = False
+    for iteration in range(_MAX_ITERATIONS):
+        all_values = {**spatial_derivatives, **dict(zip(keys, values.T, strict=True))}
+        residuals = np.zeros((*jacobians.shape[:2], 1))
+        for row, condition in enumerate(conditions):
+            holds = condition.holds
+            fields = {key: at_points[holds] for key, at_points in all_values.items()}
+            residuals[holds, row, 0] = condition.term.values(fields, time)[0]
+            for key, partial in condition.term.slopes(fields, time)[0].items():
                 if key in keys:
-                    jacobian[holds, row, keys.index(key)] = slope * units[keys.index(key)]
-        lengths = np.linalg.norm(jacobian, axis=2, keepdims=True)
-        lengths[lengths == 0] = 1
-        unit = jacobian / lengths
-        normal = unit.swapaxes(1, 2) @ unit + _SETTLED * np.eye(len(keys))
-        step = np.linalg.solve(normal, unit.swapaxes(1, 2) @ (residual / lengths))[:, :, 0]
-        values -= step * units
-        if is_settled:
+                    column = keys.index(key)
+                    jacobians[holds, row, column] = partial * sizes[column]
+
+        step = _gauss_newton_step(jacobians, residuals)
+        values -= step * sizes
+        if is_last_step:
             break
-        is_settled = bool(iteration) and not np.abs(step).max() > _SETTLED * (
-            1 + np.abs(values / units).max()
-        )
-        if (
-            is_settled
-        ):  # the last step starts from zero where it can, since even a trace of the start could grow
-            values[np.abs(values) < _SETTLED * units] = 0
-    return np.where(jacobian.any(axis=1), values, rest), np.nan_to_num(jacobian)
+        is_moving = np.abs(step).max() > _TOLERANCE * (1 + np.abs(values / sizes).max())
+        is_last_step = iteration > 0 and not is_moving
+        if is_last_step:
+            # A value that should be zero must be exactly so, since an unstable problem would amplify any remainder.
+            values[np.abs(values) < _TOLERANCE * sizes] = 0
+    return np.where(jacobians.any(axis=1), values, rest_values), np.nan_to_num(jacobians)
+
+
+def _gauss_newton_step(jacobians: Array, residuals: Array) -> Array:
+    """Return (JᵀJ + ridge I)⁻¹ Jᵀ r at each point, with each row scaled so that J's has norm one; shape (points, keys)."""
+    row_norms = np.linalg.norm(jacobians, axis=2, keepdims=True)
+    row_norms[row_norms == 0] = 1
+    scaled = jacobians / row_norms
+    transposed = scaled.swapaxes(1, 2)
+    normal_matrices = transposed @ scaled + _RIDGE * np.eye(jacobians.shape[2])
+    return np.linalg.solve(normal_matrices, transposed @ (residuals / row_norms))[:, :, 0]
+
+
+def _boundary_correction(galerkin: Galerkin, state: Array) -> Array:
+    """Return the change δ that makes the projected `state` respect the initial values on boundaries with a capacity.
+
+    Let u⁰ be the pointwise initial values and Πu⁰ their projection. On each element, δ solves
+
+        M δ = Σ_c ∫_boundary Σ_j ∂B_c/∂(∂_t u_j) (u⁰_j - Πu⁰_j) T_c v,
+
+    where B_c is a boundary condition and T_c its test operator. M is the element's matrix of the time derivative, with
+    the boundary terms included. The change is zero above first order in time.
+    """
+    form = galerkin.form
+    dof_map = galerkin.unknowns
+    correction = np.zeros_like(state)
+    rate_keys = [(field, (form.dim,)) for field in range(form.fields)]
+    has_capacity = any(key in rate_keys for term in galerkin.boundary for key in term.operator.keys)
+    if form.time_order > 1 or not has_capacity:
+        return correction
+
+    with_zero_rates = np.vstack([state, np.zeros_like(state)])[:, None]
+    linearisation = galerkin.linearise(with_zero_rates, form.structure.region.lo[-1])
+    loads = [
+        _capacity_loads(galerkin, term, state) for term in linearisation.terms if term.boundary is not None
+    ]
+    load = np.nan_to_num(dof_map.integrate(loads)[0])
+    for batch_index, batch in enumerate(galerkin.space.batches):
+        interior_count = sum(batch.sizes)
+        dofs = dof_map.indices[batch_index][:, :interior_count]
+        masses = linearisation.matrices(batch_index)[1][:, :interior_count, :interior_count]
+        # M is singular if a field has no time derivative.
+        correction[0, dofs] = (np.linalg.pinv(masses) @ load[dofs, None])[:, :, 0]
+    return correction
+
+
+def _capacity_loads(
+    galerkin: Galerkin, boundary: LinearisedTerm, state: Array
+) -> tuple[QuadratureBasis, dict[Key, Array]]:
+    """Return one boundary term's part of the right-hand side in `_boundary_correction`."""
+    form = galerkin.form
+    dof_map = galerkin.unknowns
+    basis = boundary.term.site
+    keys: list[Key] = [(field, ()) for field in range(form.fields)]
+    evaluated = dof_map.evaluate(basis, dof_map.gather(state[:, None]), keys, offsets=False)
+    projections = [evaluated[key] for key in keys]
+    pointwise = _pointwise_values(galerkin, basis, state) or projections
+    mismatches = [value - projection for value, projection in zip(pointwise, projections, strict=True)]
+    residuals = [
+        sum(partials.get((field, (form.dim,)), 0.0) * mismatch for field, mismatch in enumerate(mismatches))
+        for partials in boundary.slopes
+    ]
+    return tested(basis, boundary.tests, residuals, stages=1)

@@ -1,8 +1,13 @@
-"""Whether rounding has pinned the solution.
+"""This module tests whether rounding holds a part of a Galerkin solution fixed.
 
-A box that is very thin, or of a very stiff material, should move freely as a whole. But the rounding of its large
-entries acts as a spring to the ground. If that is stiffer than what truly holds the box, both solves leave it at rest,
-and agree. So the factors are given the load of a known shift, and must find that shift again.
+An element that is very thin, or of a very stiff material, should be free to move as a whole. But the rounding errors
+of its large matrix entries act like a spring that ties it to the ground. If that spring is stiffer than what truly
+holds the element, the base and the enriched solution both leave it at rest. They agree, and the estimate sees no error.
+
+The test takes a vector s that shifts every field by its size. It applies the Jacobian J to s without assembling J,
+and solves with the factors of the assembled J. The result must be s again.
+
+Least squares needs no such test, because the force of the spring stays in its residual.
 """
 
 from __future__ import annotations
@@ -15,19 +20,27 @@ from rfpinn.arrays import Array
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.verify import causes
 
-_MOST_LOST = 0.1
-"""Of the shift, in any box. Factors that lose less give corrections that are right to within the estimate's margin."""
+_MAX_SHIFT_ERROR = 0.1
+"""The shift must come back to within this fraction in every element. Factors that pass give corrections that are
+right to within the margin of the error estimate."""
 
 
 def locked_by_rounding(galerkin: Galerkin, round_trip: Callable[[Array], Array]) -> causes.Verdict | None:
-    """`round_trip` applies the Jacobian, and then its factors. Least squares needs no test: the spring's force stays in its residual."""
-    space, problem = galerkin.space, galerkin.form.structure.problem
-    boxes, fields, within = space.labels
-    means = (within == 0) & np.equal(space.lowered, 0)[fields]
-    shift = galerkin.with_traces(means[None].astype(float))[0]
-    lost = np.abs(round_trip(shift) - shift)[: space.size] * means
-    worst = lost.argmax()
-    if lost[worst] <= _MOST_LOST:
+    """Return a verdict that names the field and the place that rounding holds fixed, or None if there is none.
+
+    `round_trip` multiplies a vector of shape (DOFs,) by the Jacobian, and then solves with the Jacobian's factors.
+    """
+    space = galerkin.space
+    dof_elements, dof_fields, dof_modes = space.labels
+    # The first mode of an element is its mean. Multipliers and uniform components have lower degrees, and stay at rest.
+    has_full_degree = np.equal(space.lowered, 0)
+    is_shifted = (dof_modes == 0) & has_full_degree[dof_fields]
+    shift = galerkin.with_traces(is_shifted[None].astype(float))[0]
+
+    errors = np.abs(round_trip(shift) - shift)[: space.size] * is_shifted
+    worst_dof = errors.argmax()
+    if errors[worst_dof] <= _MAX_SHIFT_ERROR:
         return None
-    center = (space.mesh.lo + space.mesh.hi)[boxes[worst]] / 2
-    return causes.locked(problem.component_names[fields[worst]], problem.describe(center))
+    problem = galerkin.form.structure.problem
+    center = (space.mesh.lo + space.mesh.hi)[dof_elements[worst_dof]] / 2
+    return causes.fixed_by_rounding(problem.component_names[dof_fields[worst_dof]], problem.describe(center))

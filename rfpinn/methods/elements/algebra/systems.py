@@ -1,6 +1,14 @@
-"""A steady problem on one set of patches, as equations for Newton's method.
+"""This module presents a steady problem on one mesh as a `System` for Newton's method.
 
-A point holds the unknowns of the boxes, then the traces, and then any unknown constants.
+A point x = (u, p) holds the DOFs u of the elements and of the skeleton, and then any unknown constants p. The DOFs are
+relative to the fields' sizes, and the constants are in the user's units. With the constants held fixed, the
+correction of the DOFs is
+
+    Δu = -J⁻¹ R(u, p)            for the Galerkin equations R = 0, with J = ∂R/∂u,
+    Δu = -(JᵀJ)⁻¹ Jᵀ r(u, p)     for the least-squares rows r, with J = ∂r/∂u.
+
+The constants then take a Gauss-Newton step Δp on the residual that Δu leaves, and the DOFs follow them by
+(du/dp) Δp. That is variable projection; see `rfpinn.inverse.sensitivity`.
 """
 
 from __future__ import annotations
@@ -13,7 +21,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.sensitivity import CONSTANT_SHARE, Sensitivity, relative_shift, unknown_sizes
+from rfpinn.inverse.scaling import CONSTANT_SHARE, relative_shift, unknown_sizes
+from rfpinn.inverse.sensitivity import Sensitivity
 from rfpinn.methods.elements.algebra.elimination import Elimination, eliminate
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Linearisation
 from rfpinn.methods.elements.forms.least_squares import LeastSquares, Weighted
@@ -24,134 +33,193 @@ from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.communicator import ALONE
 from rfpinn.numerics.linalg.condensation import condense_rows
 
-_KRYLOV_ACCURACY, _KRYLOV_STEPS = 1e-8, 20
-"""Directions that the factors all but miss show only faintly in a residual. Each costs a step or two."""
+_MAX_DIRECT_ORDER = 2
+"""Up to this order in space, the factors alone solve the Galerkin equations. Above it, those of thin elements are
+wrong in a few directions, and GMRES corrects them."""
+
+_GMRES_TOLERANCE = 1e-8
+"""GMRES stops at this relative residual. It is small because a direction that the factors all but miss shows only
+faintly in a residual."""
+
+_MAX_GMRES_ITERATIONS = 20
+"""GMRES takes at most this many iterations. Each wrong direction costs one or two."""
 
 
 def projected(method: Galerkin | LeastSquares, trial: DiscreteFunction, time: float | None = None) -> Array:
-    """The nearest unknowns to a function, with the traces left at rest."""
-    site, offsets = method.interior.site, method.scales.offsets
-    points = site.nodes.points
+    """Return the DOFs of the L² projection of a function, with a zero skeleton; shape (DOFs,).
+
+    If the mesh covers only space and the function depends on time too, the function is taken at `time`.
+    """
+    interior = method.interior.site
+    offsets = method.scales.offsets
+    points = interior.nodes.points
     if time is not None:
         points = np.column_stack([points, np.full(len(points), time)])
-    found = trial.derivatives(points, [(index, ()) for index in range(len(offsets))])
-    return method.unknowns.project(
-        site, [found[index, ()][None] - each for index, each in enumerate(offsets)]
-    )[0]
+    values = trial.derivatives(points, [(field, ()) for field in range(len(offsets))])
+    centred = [values[field, ()][None] - offset for field, offset in enumerate(offsets)]
+    return method.unknowns.project(interior, centred)[0]
 
 
 class ElementSystem(ABC):
-    """`poorer` is the elimination of the same problem at lower degrees, if this one only checks it."""
+    """An ElementSystem is the set of discrete equations on one mesh, at one choice of degrees.
+
+    Args:
+        method: This is the Galerkin or the least-squares discretisation.
+        clock: A factorisation raises `OutOfTime` if this clock runs out.
+        poorer: An enriched system is given the base system's factors, which can spare it factorising its skeleton.
+    """
 
     def __init__(self, method: Galerkin | LeastSquares, clock: Clock, poorer: Elimination | None) -> None:
-        self.method, self.clock, self.poorer = method, clock, poorer
-        self.space, self.size, self.scales = method.space, method.unknowns.size, method.scales
+        self.method = method
+        self.clock = clock
+        self.space = method.space
+        self.scales = method.scales
+        self.size = method.unknowns.size
+        """A point has this many DOFs, and the unknown constants follow them."""
+        self._base_elimination = poorer
 
     @property
     @abstractmethod
-    def is_linear(self) -> bool: ...
+    def is_linear(self) -> bool:
+        """Return whether one factorisation solves the system."""
 
     @abstractmethod
-    def linearise(self, point: Array) -> GalerkinJacobian | LeastSquaresJacobian: ...
+    def linearise(self, point: Array) -> GalerkinJacobian | LeastSquaresJacobian:
+        """Assemble and factorise the Jacobian at a point."""
 
     def length(self, step: Array, point: Array) -> float:
-        """The largest root mean square of any field's change, over its size or over the field if that is larger."""
-        own, weights = self.space.size, self.space.mean_square_weights
-        fields = np.sqrt((step[:own] ** 2 @ weights / np.maximum(point[:own] ** 2 @ weights, 1)).max())
-        constants = relative_shift(step[self.size :], point[self.size :], unknown_sizes(self.scales.unknowns))
-        return float(np.max([fields, *(CONSTANT_SHARE * constants)]))
+        """Return the largest relative change that a step makes to any field or, with less weight, to any constant.
 
-    def nearest(self, trial: DiscreteFunction) -> Array:
-        return np.append(projected(self.method, trial), trial.unknowns)
+        The change of a field is rms(Δu) / max(size, rms(u - offset)), in root mean squares over the domain.
+        """
+        element_dofs = slice(self.space.size)
+        weights = self.space.mean_square_weights
+        step_squares = step[element_dofs] ** 2 @ weights
+        field_squares = point[element_dofs] ** 2 @ weights
+        field_change = np.sqrt((step_squares / np.maximum(field_squares, 1)).max())
 
-    def embed(self, poorer: ElementSystem, point: Array) -> Array:
-        """A point of the equations at lower degrees."""
-        vector = self.method.unknowns.embed(poorer.method.unknowns, point[: poorer.size])
-        return np.append(vector, point[poorer.size :])
+        constants = slice(self.size, None)
+        constant_changes = relative_shift(
+            step[constants], point[constants], unknown_sizes(self.scales.unknowns)
+        )
+        return float(np.max([field_change, *(CONSTANT_SHARE * constant_changes)]))
+
+    def nearest(self, function: DiscreteFunction) -> Array:
+        """Return the point that holds a function's L² projection and its unknown constants."""
+        return np.append(projected(self.method, function), function.unknowns)
+
+    def embed(self, base: ElementSystem, point: Array) -> Array:
+        """Return the point of this system that equals a point of `base`, which has the same mesh and lower degrees."""
+        dofs = self.method.unknowns.embed(base.method.unknowns, point[: base.size])
+        return np.append(dofs, point[base.size :])
 
     def trial(self, point: Array) -> Piecewise:
+        """Return the piecewise polynomial that a point stands for, in the user's units."""
         coefficients = self.space.to_legendre(point) * self.scales.sizes[:, None]
+        constants = point[self.size :]
         space_dim = self.space.mesh.region.space_dim
-        return Piecewise(self.space.patches, coefficients, self.scales.offsets, point[self.size :], space_dim)
+        return Piecewise(self.space.patches, coefficients, self.scales.offsets, constants, space_dim)
 
 
 class GalerkinSystem(ElementSystem):
+    """A GalerkinSystem has one equation for each DOF. Any observations determine only the unknown constants."""
+
     method: Galerkin
 
     @property
     def is_linear(self) -> bool:
-        return self.method.form.is_linear and self._readings is None
+        return self.method.form.is_linear and self._observations is None
 
     @cached_property
-    def _readings(self) -> Readings | None:
-        return None if self.method.form.structure.problem.observations is None else Readings(self.method)
+    def _observations(self) -> Readings | None:
+        problem = self.method.form.structure.problem
+        return None if problem.observations is None else Readings(self.method)
 
     def linearise(self, point: Array) -> GalerkinJacobian:
-        linear = self.method.linearise(point[None, None, : self.size], constants=point[self.size :])
+        linearisation = self.method.linearise(point[None, None, : self.size], constants=point[self.size :])
 
-        def matrices(batch: int) -> Array:
-            return linear.relaxed(batch, linear.matrices(batch)[0])
+        def element_matrices(batch_index: int) -> Array:
+            return linearisation.relaxed(batch_index, linearisation.matrices(batch_index)[0])
 
-        elimination = eliminate(
-            self.method.unknowns, matrices, self.clock, None if self._readings else self.poorer
-        )
-        return GalerkinJacobian(linear, elimination, self._readings)
+        # The sensitivity to the constants needs accurate solves, which the iteration on the base factors does not give.
+        base = self._base_elimination if self._observations is None else None
+        elimination = eliminate(self.method.unknowns, element_matrices, self.clock, base)
+        return GalerkinJacobian(linearisation, elimination, self._observations)
 
 
 @dataclass(frozen=True)
 class GalerkinJacobian:
-    """With `readings`, the fields follow the unknown constants, and those take steps of Gauss-Newton."""
+    """A GalerkinJacobian is the factorised J = ∂R/∂u at one point. Its vectors have shape (DOFs,)."""
 
     linear: Linearisation
     elimination: Elimination
-    readings: Readings | None = None
+    observations: Readings | None = None
+    """In an inverse problem, the constants are fitted to these observations."""
 
     @property
     def is_reusable(self) -> bool:
-        return self.readings is None
+        """Return False for an inverse problem, whose constants an outdated sensitivity would leave slightly wrong."""
+        return self.observations is None
 
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
-        if self.readings is None:
+        """The sensitivity says how the observed values depend on the constants, through du/dp = -J⁻¹ ∂R/∂p."""
+        if self.observations is None:
             return None
-        responses = np.column_stack([-self.solve(each) for each in self.linear.constant_columns()])
-        effects = np.column_stack([self.readings.apply(each) for each in responses.T])
-        weights = self.linear.galerkin.space.mean_square_weights.sum(axis=1)
-        units = np.sqrt(weights @ responses[: len(weights)] ** 2)
-        problem = self.linear.galerkin.form.structure.problem
-        return Sensitivity(problem, effects, units, responses, self.readings.observed, 1.0, ALONE)
+        galerkin = self.linear.galerkin
+        responses = np.column_stack([-self.solve(partials) for partials in self.linear.constant_columns()])
+        weights = galerkin.space.mean_square_weights.sum(axis=1)
+        return Sensitivity(
+            problem=galerkin.form.structure.problem,
+            jacobian=np.column_stack([self.observations.apply(response) for response in responses.T]),
+            column_scales=np.sqrt(weights @ responses[: len(weights)] ** 2),
+            responses=responses,
+            row_labels=self.observations.observed,
+            weight=1.0,
+            communicator=ALONE,
+        )
 
     def residual(self, point: Array) -> Array:
-        """Of the readings."""
-        assert self.readings is not None
-        return self.readings.misfit(point[: self.elimination.unknowns.size])
+        """Return the residual that the constants minimise, which is the misfit of the observations."""
+        assert self.observations is not None
+        return self.observations.misfit(point[: self.elimination.dof_map.size])
 
     def correction(self, point: Array) -> Array:
-        vector, constants = np.split(point, [self.elimination.unknowns.size])
-        change = -self.solve(self.linear.residual(vector[None, None], constants=constants)[0])
+        """Return the Newton correction of the DOFs, followed by the Gauss-Newton step of any constants."""
+        dofs, constants = np.split(point, [self.elimination.dof_map.size])
+        change = -self.solve(self.linear.residual(dofs[None, None], constants=constants)[0])
         if self.sensitivity is None:
             return change
-        shift = self.sensitivity.shift(self.residual(vector + change), constants)
-        return np.append(change + self.sensitivity.responses @ shift, shift)
+        return _with_parameter_step(self.sensitivity, change, self.residual(dofs + change), constants)
 
     def apply(self, change: Array) -> Array:
+        """Return J times a change of the DOFs."""
         return self.linear.apply(change[None, None])[0]
 
     def solve(self, load: Array) -> Array:
-        """At high orders, the factors of thin boxes are wrong in a few directions, which GMRES finds."""
-        rough = self.elimination.solve(load)
-        if max(self.linear.galerkin.form.fluxes.orders) <= 2 or not np.isfinite(rough).all():
-            return rough
-        operator = LinearOperator(
-            (len(load),) * 2, lambda change: self.elimination.solve(self.apply(change)), dtype=float
+        """Return J⁻¹ times a load. For equations of high order, the factors are the left preconditioner of GMRES."""
+        direct = self.elimination.solve(load)
+        order = max(self.linear.galerkin.form.fluxes.orders)
+        if order <= _MAX_DIRECT_ORDER or not np.isfinite(direct).all():
+            return direct
+        preconditioned = LinearOperator(
+            shape=(len(load), len(load)),
+            matvec=lambda change: self.elimination.solve(self.apply(change)),
+            dtype=float,
         )
-        return gmres(operator, rough, rough, rtol=_KRYLOV_ACCURACY, restart=_KRYLOV_STEPS, maxiter=1)[0]
+        improved, _ = gmres(
+            preconditioned, direct, x0=direct, rtol=_GMRES_TOLERANCE, restart=_MAX_GMRES_ITERATIONS, maxiter=1
+        )
+        return improved
 
     def round_trip(self, change: Array) -> Array:
+        """Return J⁻¹ J times a change, which differs from that change by the error of the solve."""
         return self.solve(self.apply(change))
 
 
 class LeastSquaresSystem(ElementSystem):
+    """A LeastSquaresSystem minimises the sum of squares of the equations, the conditions and any observations."""
+
     method: LeastSquares
 
     @property
@@ -159,61 +227,78 @@ class LeastSquaresSystem(ElementSystem):
         return self.method.physics.is_linear
 
     def linearise(self, point: Array) -> LeastSquaresJacobian:
-        linear = self.method.linearise(point[: self.size], point[self.size :])
-        return LeastSquaresJacobian(
-            linear, eliminate(self.method.unknowns, linear.jacobians, self.clock, self.poorer, condense_rows)
+        linearisation = self.method.linearise(point[: self.size], point[self.size :])
+        elimination = eliminate(
+            self.method.unknowns, linearisation.jacobians, self.clock, self._base_elimination, condense_rows
         )
+        return LeastSquaresJacobian(linearisation, elimination)
 
 
 @dataclass(frozen=True)
 class LeastSquaresJacobian:
-    """Its corrections are those of Gauss-Newton."""
+    """A LeastSquaresJacobian is J = ∂r/∂u at one point, with its normal matrix JᵀJ factorised."""
 
     linear: Weighted
     elimination: Elimination
 
     @property
     def is_reusable(self) -> bool:
-        """Noise leaves a residual, and with it old sensitivities would settle on slightly wrong unknowns."""
+        """Return False if there are observations.
+
+        Their noise leaves a residual, and an outdated Jacobian would then converge to slightly wrong constants.
+        """
         return not self.linear.system.observed.any()
-
-    def solve(self, load: Array) -> Array:
-        """Of the normal equations."""
-        return self.elimination.solve(load)
-
-    def _fit(self, rows: Array) -> Array:
-        """The change that cancels most of the rows. A second pass wins back digits that the normal equations lost."""
-        change = -self.elimination.solve(self.linear.apply_transposed(rows))
-        return change - self.elimination.solve(self.linear.apply_transposed(rows + self.linear.apply(change)))
 
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
-        system = self.linear.system
-        if not len(system.scales.unknowns):
+        """The sensitivity says how the rows depend on the constants, through du/dp = -(JᵀJ)⁻¹ Jᵀ ∂r/∂p."""
+        least_squares = self.linear.system
+        if not len(least_squares.scales.unknowns):
             return None
-        columns = self.linear.constant_columns()
-        responses = np.column_stack([self._fit(column) for column in columns.T])
+        partials = self.linear.constant_columns()
         return Sensitivity.of_rows(
-            system.physics.problem,
-            columns,
-            responses,
-            self.linear.apply,
-            system.observed,
-            system.observation_weight,
-            ALONE,
+            problem=least_squares.physics.problem,
+            partials=partials,
+            responses=np.column_stack([self._minimiser(column) for column in partials.T]),
+            apply_field_jacobian=self.linear.apply,
+            row_labels=least_squares.observed,
+            weight=least_squares.observation_weight,
+            communicator=ALONE,
         )
 
     def residual(self, point: Array) -> Array:
-        size = self.linear.system.unknowns.size
-        return self.linear.residual(point[:size], point[size:])
+        """Return the rows r at a point; shape (rows,)."""
+        dof_count = self.elimination.dof_map.size
+        return self.linear.residual(point[:dof_count], point[dof_count:])
 
     def correction(self, point: Array) -> Array:
+        """Return the Gauss-Newton step of the DOFs, followed by that of any constants."""
         residual = self.residual(point)
-        change = self._fit(residual)
+        change = self._minimiser(residual)
         if self.sensitivity is None:
             return change
-        shift = self.sensitivity.shift(residual + self.linear.apply(change), point[len(change) :])
-        return np.append(change + self.sensitivity.responses @ shift, shift)
+        constants = point[len(change) :]
+        return _with_parameter_step(self.sensitivity, change, residual + self.linear.apply(change), constants)
 
     def apply(self, change: Array) -> Array:
+        """Return JᵀJ times a change of the DOFs; shape (DOFs,)."""
         return self.linear.apply_transposed(self.linear.apply(change))
+
+    def solve(self, load: Array) -> Array:
+        """Return (JᵀJ)⁻¹ times a load; shape (DOFs,)."""
+        return self.elimination.solve(load)
+
+    def _minimiser(self, rows: Array) -> Array:
+        """Return the change Δu that minimises |rows + J Δu|.
+
+        One step of iterative refinement wins back digits that the normal equations have lost.
+        """
+        change = -self.solve(self.linear.apply_transposed(rows))
+        remainder = rows + self.linear.apply(change)
+        return change - self.solve(self.linear.apply_transposed(remainder))
+
+
+def _with_parameter_step(sensitivity: Sensitivity, change: Array, residual: Array, constants: Array) -> Array:
+    """Return (Δu + (du/dp) Δp, Δp), given the `change` Δu and the `residual` that it leaves."""
+    step = sensitivity.shift(residual, constants)
+    return np.append(change + sensitivity.responses @ step, step)
