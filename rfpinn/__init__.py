@@ -1,6 +1,22 @@
-"""A mesh-free PDE solver on random features: write the equation, name the accuracy.
+"""rfpinn solves partial differential equations from their formulas, to a tolerance that the user names.
 
-Names are imported on first use, so that the command line starts at once and `load` stays light.
+Describe a `Problem`, pass it to `solve`, and call the `Solution` with coordinates:
+
+    problem = rfpinn.Problem(
+        domain={"x": [0, 1], "t": [0, 1]},
+        fields=["u"],
+        equations=["u_t = 0.1*u_xx"],
+        conditions=["u = sin(pi*x) at t = 0", "u = 0 on boundary"],
+    )
+    solution = rfpinn.solve(problem, tol=1e-8)
+    print(solution(x=0.5, t=1), solution.result.estimated_error)
+
+The solver chooses among global random features, low-rank polynomials and hp-adaptive elements. It estimates its own
+error, and raises `NotConverged` with the reason if it cannot reach the tolerance. `rfpinn.training` trains the same
+problems with Lightning, by gradient descent too.
+
+The names in `__all__` are public, and so are those of `rfpinn.training`. To read the source, begin with
+`solution/solve.py`, and follow it to `methods/driver.py` and `methods/selection.py`.
 """
 
 from importlib import import_module
@@ -45,7 +61,7 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "errors": ("InputError", "RfpinnError"),
     "models.autograd": ("divergence", "gradient", "laplacian", "partial"),
     "models.elm": ("ELM",),
@@ -59,10 +75,13 @@ _HOMES = {
     "solution.solution": ("Solution", "load"),
     "solution.solve": ("Interrupted", "NotConverged", "solve"),
 }
+"""Each module is imported only when one of its names is first used. So the command line starts at once, and `load`
+imports no solver."""
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    """Import a public name from its module."""
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(f"rfpinn.{module}"), name)
     raise AttributeError(f"module 'rfpinn' has no attribute '{name}'")

@@ -1,1 +1,5 @@
-"""This package holds the record of a solve, and evaluates formulas of its solution."""
+"""This package holds what both a `Solution` and its plots need to report on a solve.
+
+`result.py` defines the record that becomes result.json, and `summary.py` puts that record into words.
+`evaluation.py` evaluates formulas of a solution at given points.
+"""

@@ -1,4 +1,4 @@
-"""The true error, where the problem gives `exact`, and the result of a finished solve. Nothing here feeds back."""
+"""This module builds the `Solution` that the user gets, from the best candidate of a solve and its verdict."""
 
 from __future__ import annotations
 
@@ -7,44 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from rfpinn.arrays import Array
-from rfpinn.formula.program import evaluate
 from rfpinn.models.expansion import DiscreteFunction, field_values
 from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.numerics.threads import numerics
-from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.results.result import Result
 from rfpinn.solution.numbers import eigenvalues_of, finite, outputs_of, unknowns_of
 from rfpinn.solution.solution import Solution
+from rfpinn.solution.true_errors import TEST_POINTS, scoring_points, true_errors  # MOVED
+from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Verdict
-from rfpinn.verify.estimate import Candidate
 from rfpinn.verify.table_ranges import tables_overrun
-
-TEST_POINTS = 4096
-
-
-def scoring_points(problem: Problem, count: int, seed: int) -> Array:
-    return Clause().sample(problem.region, count, "uniform", np.random.default_rng([seed, 0, 99])).points
-
-
-def true_errors(problem: Problem, trial: DiscreteFunction, points: Array) -> dict[str, float | None]:
-    """The worst field's mean squared error, and its L2 error relative to its norm and to its spread."""
-    if not problem.exact:
-        return {}
-    with np.errstate(all="ignore"):
-        truth = np.array([evaluate(formula, points) for formula in problem.exact.values()])
-        squares = (
-            (field_values(trial, points, len(problem.components))[list(problem.exact)] - truth) ** 2
-        ).mean(axis=1)
-        norms = np.where(truth.any(axis=1), (truth**2).mean(axis=1), 1.0)
-        spreads = np.where(truth.var(axis=1) > 1e-28 * norms, truth.var(axis=1), norms)
-        found = {
-            "test_mse": squares.max(),
-            "rel_l2": np.sqrt(squares / norms).max(),
-            "rel_l2_centered": np.sqrt(squares / spreads).max(),
-        }
-    return {name: finite(value) for name, value in found.items()}
 
 
 def conclude(
@@ -56,42 +29,53 @@ def conclude(
     settings: dict[str, Any],
     test_points: int = TEST_POINTS,
 ) -> Solution:
-    trial, started = candidate.trial, time.perf_counter()
-    if isinstance(trial, Eigenmodes) and trial.is_complex:
+    """Compute the outputs, the misfit and the true errors of a candidate, and return it as a Solution.
+
+    `seconds` is the time that the solve took, and the time for the outputs is added to it. `settings` describes the
+    solve, and must hold its "seed". The true errors are measured at `test_points` random points.
+    """
+    function = candidate.trial
+    start_time = time.perf_counter()
+    if isinstance(function, Eigenmodes) and function.is_complex:
         problem = problem.for_complex_modes
     with numerics():
         outputs = outputs_of(problem, candidate, tol)
-        overrun = tables_overrun(problem, trial, candidate.valid_until)
+        table_warnings = tables_overrun(problem, function, candidate.valid_until)
     if problem.outputs:
-        seconds += time.perf_counter() - started
-    misfit = {}
-    if problem.observations is not None:
-        gaps = (
-            field_values(trial, problem.observations[0], len(problem.components)) - problem.observations[1].T
-        )
-        measured = np.isfinite(problem.observations[1].T)
-        misfit = {
-            name: float(np.sqrt((gap[known] ** 2).mean()))
-            for name, gap, known in zip(problem.component_names, gaps, measured, strict=True)
-            if known.any()
-        }
+        seconds += time.perf_counter() - start_time
+
     errors: dict[str, Any] = {}
     if problem.exact and candidate.valid_until is None:
-        errors = true_errors(problem, trial, scoring_points(problem, test_points, settings["seed"]))
+        errors = true_errors(problem, function, scoring_points(problem, test_points, settings["seed"]))
     result = Result(
-        verdict.status,
-        verdict.reason,
-        tol,
-        finite(candidate.estimate),
+        status=verdict.status,
+        reason=verdict.reason,
+        tol=tol,
+        estimated_error=finite(candidate.estimate),
         **errors,
         solve_seconds=seconds,
         unknowns=unknowns_of(problem, candidate),
-        misfit=misfit,
-        warnings=[*candidate.warnings, *overrun],
+        misfit=_misfits(problem, function),
+        warnings=[*candidate.warnings, *table_warnings],
         settings=settings | candidate.settings,
         valid_until=candidate.valid_until,
-        cause=verdict.cause and verdict.cause.value,
+        cause=None if verdict.cause is None else verdict.cause.value,
         outputs=outputs,
         eigenvalues=eigenvalues_of(candidate),
     )
-    return Solution(problem, trial, result, candidate.richer)
+    return Solution(problem, function, result, enriched=candidate.richer)
+
+
+def _misfits(problem: Problem, function: DiscreteFunction) -> dict[str, float]:
+    """Return the root mean square distance of each observed field from its observations, in the user's units."""
+    if problem.observations is None:
+        return {}
+    points, observed = problem.observations
+    predicted = field_values(function, points, len(problem.components))
+    misfits = {}
+    for name, predictions, observations in zip(problem.component_names, predicted, observed.T, strict=True):
+        is_observed = np.isfinite(observations)
+        if is_observed.any():
+            differences = (predictions - observations)[is_observed]
+            misfits[name] = float(np.sqrt((differences**2).mean()))
+    return misfits

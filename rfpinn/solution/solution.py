@@ -1,4 +1,7 @@
-"""A solved problem, to evaluate, plot and save."""
+"""This module defines `Solution`, with which the user evaluates, plots and saves a solved problem, and `load`.
+
+PyTorch and Matplotlib are imported only by the calls that need them, so that loading and evaluating stay light.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,117 +32,102 @@ from rfpinn.solution.coordinates import by_name, is_tensor, rounded_inward, roun
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from torch import Tensor
 
 
 class Solution:
-    """Made by `solve`, `load` or a Lightning module. The public attributes are `problem` and `result`."""
+    """A Solution is a solved problem. Call it with coordinates to get the fields, and print it to get a summary.
+
+    Solutions come from `solve`, from `load`, and from the `solution()` of a Lightning module. The constructor is
+    internal. The solution of an eigenproblem holds all its modes, and `mode` picks one of them.
+
+    Attributes:
+        problem: This is the `Problem` that was solved.
+        result: This `Result` holds the status, the estimated error, the outputs and all else in result.json.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        trial: DiscreteFunction,
+        function: DiscreteFunction,
         result: Result,
-        richer: DiscreteFunction | None = None,
+        enriched: DiscreteFunction | None = None,
     ) -> None:
-        self.problem, self.result, self._trial, self._richer = problem, result, trial, richer
-
-    def __repr__(self) -> str:
-        estimate = self.result.estimated_error
-        return f"<Solution of {', '.join(self.problem.fields)}: {self.result.status}" + (
-            ">" if estimate is None else f", estimated error {estimate:.1e}>"
-        )
-
-    def _lines(self) -> list[tuple[str, str]]:
-        return [("fields", ", ".join(self.problem.fields)), *summary(self.result)]
-
-    def __str__(self) -> str:
-        return as_text(self._lines())
-
-    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
-        printer.text(str(self))
-
-    def _repr_html_(self) -> str:
-        return as_html(self._lines())
+        self.problem = problem
+        self.result = result
+        self._trial = function
+        self._enriched = enriched
+        """The error was estimated against this more accurate function. A loaded solution has none."""
 
     def __call__(self, points: Any = None, /, **coordinates: Any) -> Any:
-        """The field at the broadcast coordinates, or a dictionary of fields if there are several.
+        """Return the fields at some points.
 
-        An array of points has along its last axis those of `problem.coordinates` that are not given by name.
+        Args:
+            points: This array or tensor has the coordinates along its last axis, in the order of
+                `problem.coordinates`. Those that are given by name are left out of it.
+            **coordinates: Each coordinate is a number, an array or a tensor, and they broadcast together. In a problem
+                with `dim`, pass `x1`, `x2`, ... or `x` with the components along its last axis. A coordinate that the
+                fields do not depend on may be left out.
+
+        Returns:
+            One field gives an array in the broadcast shape of the coordinates, and several give a dictionary of such
+            arrays by name. If any coordinate is a tensor, the values are float64 tensors, which autograd can
+            differentiate with respect to the coordinates. Points outside the domain give NaN and a `RuntimeWarning`.
+
+        Raises:
+            InputError: A coordinate is missing or unknown, or the shapes do not broadcast.
         """
-        values = self._at(self.problem.shown, points, coordinates)
-        return values[0] if len(values) == 1 else dict(zip(self.problem.shown, values, strict=True))
+        names = self.problem.shown
+        values = self._evaluate_formulas(names, points, coordinates)
+        return values[0] if len(values) == 1 else dict(zip(names, values, strict=True))
 
     def evaluate(self, formula: str, points: Any = None, /, **coordinates: Any) -> Any:
-        """Any formula of the problem's names, such as "-k*grad(T)" or "average(T)". Components come last."""
-        return self._at([formula], points, coordinates)[0]
+        """Return the values of any formula in the problem's names.
+
+        Args:
+            formula: The formula is written as in a problem file, such as "-k*grad(T)" or "average(T)".
+            points: The points are given as in a call of the solution.
+            **coordinates: The coordinates are given as in a call of the solution. Those that the formula does not
+                depend on may be left out, so an integral over a steady problem's domain needs none.
+
+        Returns:
+            The array or tensor has the broadcast shape of the coordinates, followed by the shape of the formula if
+            that is a vector or a matrix.
+
+        Raises:
+            InputError: The formula cannot be read, or the coordinates are wrong.
+        """
+        return self._evaluate_formulas([formula], points, coordinates)[0]
 
     def mode(self, index: int) -> Solution:
-        """That of `result.eigenvalues[index]`. The integral of its square is one."""
+        """Return one mode of an eigenproblem, normalised so that the integral of its square is one.
+
+        Args:
+            index: The mode belongs to `result.eigenvalues[index]`. The index counts from 0.
+
+        Returns:
+            The result of the returned solution holds only that eigenvalue, and the outputs of that mode.
+
+        Raises:
+            InputError: The problem is no eigenproblem, or there is no such mode.
+        """
         modes = self._trial
         if not isinstance(modes, Eigenmodes):
             raise InputError(
                 "this solution has no modes: that takes a solved problem with the key 'eigenvalues'"
             )
         require_count("the mode's index", index, least=0, optional=False)
-        if index >= len(modes.each):
-            raise InputError(
-                f"the modes are numbered from 0 to {len(modes.each) - 1}, so there is no {index}"
-            )
+        mode_count = len(modes.each)
+        if index >= mode_count:
+            raise InputError(f"the modes are numbered from 0 to {mode_count - 1}, so there is no {index}")
+
         outputs = {
-            name: {"value": [each["value"][index]], "error": [each["error"][index]], "mode": [0]}
-            for name, each in self.result.outputs.items()
+            name: {"value": [output["value"][index]], "error": [output["error"][index]], "mode": [0]}
+            for name, output in self.result.outputs.items()
         }
         result = replace(self.result, eigenvalues=[self.result.eigenvalues[index]], outputs=outputs)
-        own = Eigenmodes(modes.patches, modes.coefficients[[index]], modes.eigenvalues[[index]])
-        return Solution(self.problem, own, result)
-
-    def _evaluator(self, formulas: Sequence[str | Expr]) -> Evaluator:
-        return Evaluator(self.problem, self._trial, formulas, self.result)
-
-    def _at(self, formulas: Sequence[str], points: Any, coordinates: Mapping[str, Any]) -> list[Any]:
-        evaluator, names = self._evaluator(formulas), self.problem.coordinates
-        given = by_name(names, points, coordinates)
-        for axis, name in enumerate(names):
-            if name not in given and evaluator.depends_on(axis):
-                raise InputError(f"the coordinate '{name}' is missing")
-        columns = [given[name] if name in given else self._anywhere[axis] for axis, name in enumerate(names)]
-        roundings, region = np.array(list(map(rounding_of, columns))), self.problem.region
-        values: Any
-        stack: Any
-        if tensors := list(filter(is_tensor, columns)):
-            import torch
-
-            from rfpinn.solution.differentiable import differentiable
-
-            parts = [torch.as_tensor(each, dtype=torch.float64, device=tensors[0].device) for each in columns]
-            points, stack = torch.stack(torch.broadcast_tensors(*parts), dim=-1), partial(torch.stack, dim=-1)
-            flat = points.reshape(-1, len(names))
-            if roundings.any():
-                moved = rounded_inward(region, flat.detach().cpu().numpy(), roundings)
-                flat = flat - flat.detach() + flat.new_tensor(moved)
-            axes = [axis for axis, each in enumerate(parts) if each.requires_grad]
-            values = differentiable(flat, evaluator, self._evaluator, axes)
-        else:
-            points, stack = (
-                np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=float),
-                partial(np.stack, axis=-1),
-            )
-            flat = points.reshape(-1, len(names))
-            values = evaluator(rounded_inward(region, flat, roundings) if roundings.any() else flat)
-        if evaluator.outside:
-            warnings.warn(evaluator.complaint(), RuntimeWarning, stacklevel=3)
-        pairs = zip(evaluator.components(values), evaluator.shapes, strict=True)
-        return [
-            (stack(own) if shape else own[0]).reshape((*points.shape[:-1], *shape))[()]
-            for own, shape in pairs
-        ]
-
-    @cached_property
-    def _anywhere(self) -> Array:
-        """A point of the region, at the first instant."""
-        region = self.problem.region
-        inside = Clause().sample(region, 1, "uniform", np.random.default_rng(0)).points[0]
-        return np.append(inside[: region.shape_dim], region.lo[region.shape_dim :])
+        single_mode = Eigenmodes(modes.patches, modes.coefficients[[index]], modes.eigenvalues[[index]])
+        return Solution(self.problem, single_mode, result)
 
     def plot(
         self,
@@ -151,10 +139,17 @@ class Solution:
         time: float | Sequence[float] | None = None,
         ax: Axes | Sequence[Axes] | None = None,
     ) -> Figure:
-        """Draw the fields, or any formulas: on the slice `at` some coordinates, along a `line` between two points, at a `time`.
+        """Draw the fields, or any formulas of them, and return the Matplotlib figure.
 
-        With a path the picture is written there, and a .gif runs through time. With `ax` it goes into your own axes.
-        With neither it is a pyplot figure, for `plt.show()`.
+        Args:
+            path: The picture is written to this .png, .svg, .pdf or .jpg file. A .gif runs through time. With neither
+                `path` nor `ax`, the figure belongs to pyplot, so that `plt.show()` shows it.
+            formula: One or several formulas are drawn in place of the fields. A vector shows its length, with
+                streamlines.
+            at: These coordinates are held fixed, as in {"z": 0.5}, which gives a slice.
+            line: The values are drawn along the straight line between these two points in space.
+            time: One or several instants are drawn.
+            ax: The picture goes into these Matplotlib axes, which get one panel of each field or formula.
         """
         from rfpinn.plotting.request import read_request
         from rfpinn.plotting.showing import show
@@ -163,20 +158,150 @@ class Solution:
         return show(request, None if path is None else Path(path), ax)
 
     def plot_diagnostics(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw where the error lies, on the scale of tol, with the patches. A loaded solution shows its residual instead."""
+        """Draw where the estimated error lies, on the scale of `tol` and with any elements, and return the figure.
+
+        That takes the enriched solution, which is not saved. A loaded solution shows its residual instead.
+
+        Args:
+            path: The picture is written to this file. Without one, the figure belongs to pyplot.
+        """
         from rfpinn.plotting.canvas import save_figure
         from rfpinn.plotting.diagnostics import diagnostics
 
-        figure = diagnostics(self.problem, self._trial, self._richer, self.result, managed=path is None)
+        figure = diagnostics(self.problem, self._trial, self._enriched, self.result, managed=path is None)
         if path is not None:
             save_figure(figure, Path(path))
         return figure
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file that holds the problem too."""
+        """Write the solution, its problem and its result to one safetensors file, which `load` opens.
+
+        The file holds no code, so a solution whose model is the user's own `nn.Module` cannot be saved.
+
+        Args:
+            path: An existing file at this path is replaced. If the path is a folder, the file is
+                solution.safetensors in it.
+        """
         storage.save(Path(path), self.problem, self._trial, self.result)
+
+    def __repr__(self) -> str:
+        estimate = self.result.estimated_error
+        accuracy = "" if estimate is None else f", estimated error {estimate:.1e}"
+        return f"<Solution of {', '.join(self.problem.fields)}: {self.result.status}{accuracy}>"
+
+    def __str__(self) -> str:
+        return as_text(self._summary_lines())
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        """Show the summary in IPython's terminal."""
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        """Return the summary as a table for notebooks."""
+        return as_html(self._summary_lines())
+
+    def _summary_lines(self) -> list[tuple[str, str]]:
+        return [("fields", ", ".join(self.problem.fields)), *summary(self.result)]
+
+    def _evaluator(self, formulas: Sequence[str | Expr]) -> Evaluator:
+        return Evaluator(self.problem, self._trial, formulas, self.result)
+
+    def _evaluate_formulas(
+        self, formulas: Sequence[str], points: Any, coordinates: Mapping[str, Any]
+    ) -> list[Any]:
+        """Return an array or a tensor for each formula, in the shape that `evaluate` describes."""
+        evaluator = self._evaluator(formulas)
+        columns = self._coordinate_columns(evaluator, points, coordinates)
+        epsilons = np.array([rounding_of(column) for column in columns])
+        values: Any
+        stack: Any
+        if any(is_tensor(column) for column in columns):
+            import torch
+
+            values, point_shape = self._evaluate_tensors(evaluator, columns, epsilons)
+            stack = torch.stack
+        else:
+            values, point_shape = self._evaluate_arrays(evaluator, columns, epsilons)
+            stack = np.stack
+        if evaluator.outside:
+            # The warning points at the user's line, which called `__call__` or `evaluate`.
+            warnings.warn(evaluator.complaint(), RuntimeWarning, stacklevel=3)
+
+        by_formula = []
+        for entries, formula_shape in zip(evaluator.components(values), evaluator.shapes, strict=True):
+            flat = stack(entries, -1) if formula_shape else entries[0]
+            # Indexing with () turns an array without axes into a scalar.
+            by_formula.append(flat.reshape((*point_shape, *formula_shape))[()])
+        return by_formula
+
+    def _coordinate_columns(
+        self, evaluator: Evaluator, points: Any, coordinates: Mapping[str, Any]
+    ) -> list[Any]:
+        """Return an array or a tensor for each coordinate. One that is left out and not needed gets a default value."""
+        given = by_name(self.problem.coordinates, points, coordinates)
+        columns = []
+        for axis, name in enumerate(self.problem.coordinates):
+            if name in given:
+                columns.append(given[name])
+            elif evaluator.depends_on(axis):
+                raise InputError(f"the coordinate '{name}' is missing")
+            else:
+                columns.append(self._default_point[axis])
+        return columns
+
+    @cached_property
+    def _default_point(self) -> Array:
+        """This point lies inside the domain, at the first instant and at the lowest value of any varied parameter."""
+        region = self.problem.region
+        inside = Clause().sample(region, 1, "uniform", np.random.default_rng(0)).points[0]
+        return np.append(inside[: region.shape_dim], region.lo[region.shape_dim :])
+
+    def _evaluate_arrays(
+        self, evaluator: Evaluator, columns: Sequence[Any], epsilons: Array
+    ) -> tuple[Array, tuple[int, ...]]:
+        """Return the evaluator's values, of shape (real formulas, points), and the broadcast shape of the columns.
+
+        `epsilons` holds the machine epsilon of each column that is coarser than float64, and zero for the others.
+        A point that only such rounding has put outside the domain is moved onto the boundary.
+        """
+        grid = np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=float)
+        points = grid.reshape(-1, len(columns))
+        if epsilons.any():
+            points = rounded_inward(self.problem.region, points, epsilons)
+        return evaluator(points), grid.shape[:-1]
+
+    def _evaluate_tensors(
+        self, evaluator: Evaluator, columns: Sequence[Any], epsilons: Array
+    ) -> tuple[Tensor, tuple[int, ...]]:
+        """Do as `_evaluate_arrays` does, on the device of the first tensor and with a graph for autograd."""
+        import torch
+
+        from rfpinn.solution.differentiable import differentiable
+
+        device = next(column.device for column in columns if is_tensor(column))
+        tensors = [torch.as_tensor(column, dtype=torch.float64, device=device) for column in columns]
+        grid = torch.stack(torch.broadcast_tensors(*tensors), dim=-1)
+        points = grid.reshape(-1, len(columns))
+        if epsilons.any():
+            snapped = rounded_inward(self.problem.region, points.detach().cpu().numpy(), epsilons)
+            # The sum has the snapped values, and passes gradients on to the original points.
+            points = points - points.detach() + points.new_tensor(snapped)
+        differentiated_axes = [axis for axis, tensor in enumerate(tensors) if tensor.requires_grad]
+        return differentiable(points, evaluator, self._evaluator, differentiated_axes), grid.shape[:-1]
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
-    """Open a solution file, or the one in a run's folder. No code in it is run."""
-    return Solution(*storage.load(Path(path)))
+    """Open a saved solution. This runs no code from the file, and opens no other file.
+
+    Args:
+        path: This is a file that `Solution.save` wrote, or the folder of a run that holds solution.safetensors.
+            Files from earlier releases can be opened too.
+
+    Returns:
+        The solution has the `problem` and the `result` that it was saved with.
+
+    Raises:
+        InputError: The file is missing, damaged, not a solution, or in a newer format than this release can read.
+    """
+    problem, function, result = storage.load(Path(path))
+    return Solution(problem, function, result)

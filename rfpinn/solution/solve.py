@@ -1,4 +1,4 @@
-"""Solving from Python, without Lightning."""
+"""This module defines `solve`, which solves a problem from Python without importing PyTorch or Lightning."""
 
 from __future__ import annotations
 
@@ -13,13 +13,18 @@ from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.progress import ProgressBar, progress_of
-from rfpinn.solution.scoring import TEST_POINTS, conclude
+from rfpinn.solution.scoring import conclude
 from rfpinn.solution.solution import Solution
+from rfpinn.solution.true_errors import TEST_POINTS
 from rfpinn.verify.causes import NOT_CONVERGED, STOPPED, UNFINISHED
 
 
 class NotConverged(RfpinnError):
-    """`tol` was not reached. `solution` is the best that was found, and the message says why."""
+    """NotConverged is raised by a solve that does not reach `tol`. Its message says why, and what to do.
+
+    Attributes:
+        solution: This is the best solution that was found. Its `result.cause` gives the reason in one word.
+    """
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
@@ -30,10 +35,16 @@ class NotConverged(RfpinnError):
 
 
 class Interrupted(NotConverged, KeyboardInterrupt):
-    """Ctrl-C ended the solve. It is caught as either of its bases, and if by neither it ends the program as usual."""
+    """Interrupted is raised when Ctrl-C ends a solve, and holds the best `solution` so far.
+
+    It can be caught as a `NotConverged` or as a `KeyboardInterrupt`. If it is not caught, it ends the program.
+    """
 
     def __str__(self) -> str:
-        return f"{super().__str__()}. The best solution so far is this error's .solution, or in a notebook sys.last_value.solution"
+        return (
+            f"{super().__str__()}. The best solution so far is this error's .solution, "
+            "or in a notebook sys.last_value.solution"
+        )
 
 
 def solve(
@@ -47,11 +58,43 @@ def solve(
     seed: int = 0,
     progress: bool = False,
 ) -> Solution:
-    """Solve by Gauss-Newton until the estimated relative L2 error of every field is within `tol`.
+    """Solve a problem, and refine the solution until its estimated relative error is within `tol`.
 
-    `model` is `RandomFeatures()` by default, or an `ELM()`, `Products()` or `SparsePolynomials()`. With `tol=None` the given features and
-    points are fitted and the error is not estimated. Raises `NotConverged` if `tol` is not reached,
-    and `Interrupted` on Ctrl-C; both hold the best solution.
+    Args:
+        problem: This is the problem, from `Problem(...)` or `Problem.from_file(path)`.
+        tol: This bounds the root mean square error of every field, relative to that field's standard deviation over
+            the domain and the time span. Outputs and eigenvalues are held to it too, relative to their own size.
+            It must lie between 0 and 1. With None, the sizes in `model` and `points` are fitted once, and the error
+            is not estimated.
+        model: This is `RandomFeatures()`, which is the default, or `ELM()`, `Products()` or `SparsePolynomials()`.
+            The solver chooses every setting of the model that is None. A `PINN` is trained by gradient descent
+            instead, with `rfpinn.training.GradientModule`.
+        points: This says how many collocation points to use, and how to draw them. By default the solver chooses.
+        method: This is "features" for global random features, "lowrank" for sums of products and sparse polynomials,
+            or "elements" for hp-adaptive elements. A method that is named runs alone. With "auto" the solver
+            chooses, and may change from features to elements on the way; `result.settings["method_reasons"]` says
+            why. It considers elements only if there is a `tol`, and `model` and `points` have their defaults.
+        time_limit: The solve stops after about this many seconds. With None it has no limit.
+        seed: This seeds all random numbers. The same seed and number of threads give the same solution, unless the
+            time limit is reached.
+        progress: If this is true, a progress bar is shown on standard error.
+
+    Returns:
+        The solution's `result.status` is "converged", or "finished" if there was no `tol`.
+
+    Raises:
+        InputError: An argument is invalid, or no permitted method can take the problem.
+        NotConverged: `tol` was not reached, or the solve diverged or ran out of time. The error holds the best
+            `solution`.
+        Interrupted: Ctrl-C was pressed. The error holds the best `solution` so far.
+
+    Example:
+        >>> problem = Problem(
+        ...     domain={"x": [0, 1]}, fields=["u"], equations=["-u_xx = 2"], conditions=["u = 0 on boundary"]
+        ... )
+        >>> solution = solve(problem, tol=1e-8)
+        >>> print(f"{solution(x=0.5):.6f}")
+        0.250000
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem; read a file with Problem.from_file(path)")
@@ -59,29 +102,35 @@ def solve(
         raise InputError(
             f"model is RandomFeatures(...), ELM(...), Products(...) or SparsePolynomials(...), not {model!r}"
         )
-    driver = Driver(
-        problem, Request(model or RandomFeatures(), points or Points(), tol), time_limit, seed, method
-    )
-    bar = ProgressBar() if progress else None
-    try:
-        while not driver.done:
-            outcome = driver.step()
-            if bar is not None:
-                bar.update(*progress_of(driver, outcome), driver.clock.seconds, driver.done)
-    except KeyboardInterrupt:
-        driver.stop(STOPPED)
-        raise Interrupted(solution_of(driver)) from None
-    finally:
-        if bar is not None:
-            bar.close()
+    request = Request(model=model or RandomFeatures(), points=points or Points(), tol=tol)
+    driver = Driver(problem, request, time_limit, seed, method)
+    _run(driver, ProgressBar() if progress else None)
     solution = solution_of(driver)
     if solution.result.status == NOT_CONVERGED:
         raise NotConverged(solution)
     return solution
 
 
+def _run(driver: Driver, bar: ProgressBar | None) -> None:
+    """Take steps until the driver has a verdict, and turn Ctrl-C into `Interrupted`."""
+    try:
+        while not driver.done:
+            outcome = driver.step()
+            if bar is not None:
+                fraction, text = progress_of(driver, outcome)
+                bar.update(fraction, text, driver.clock.seconds, driver.done)
+    except KeyboardInterrupt:
+        driver.stop(STOPPED)
+        raise Interrupted(solution_of(driver)) from None
+    finally:
+        if bar is not None:
+            bar.close()
+
+
 def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
-    context, progress = driver.context, driver.progress
+    """Return the driver's best solution so far, whose true errors are measured at `test_points` random points."""
+    context = driver.context
+    progress = driver.progress
     settings: dict[str, Any] = {
         "model": driver.request.model.name,
         "solver": "gauss_newton",
@@ -91,13 +140,12 @@ def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
     }
     if progress.reasons:
         settings["method_reasons"] = list(progress.reasons)
-    verdict = progress.verdict or UNFINISHED
     return conclude(
-        context.problem,
-        driver.result(),
-        verdict,
-        driver.request.tol,
-        driver.clock.seconds,
-        settings,
-        test_points,
+        problem=context.problem,
+        candidate=driver.result(),
+        verdict=progress.verdict or UNFINISHED,
+        tol=driver.request.tol,
+        seconds=driver.clock.seconds,
+        settings=settings,
+        test_points=test_points,
     )

@@ -1,0 +1,53 @@
+"""This module measures the true error of a solution, if the problem gives the exact one. No solver sees the result.
+
+For a field u with the exact solution u*, and with means over uniformly random test points, the three errors are
+
+    test_mse = mean((u - u*)²),    rel_l2 = √(test_mse / mean(u*²)),    rel_l2_centered = √(test_mse / var(u*)).
+
+If u* is constant, mean(u*²) takes the place of its variance. If u* is zero, both denominators are 1.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.formula.program import evaluate
+from rfpinn.models.expansion import DiscreteFunction, field_values
+from rfpinn.problem.places import Clause
+from rfpinn.problem.problem import Problem
+from rfpinn.solution.numbers import finite
+
+TEST_POINTS = 4096
+"""By default the errors are measured at this many points. More would lower the sampling error, and take longer."""
+
+_TEST_POINT_STREAM = (0, 99)
+"""The test points come from this stream of random numbers, which no solver draws from."""
+
+_MAX_CONSTANT_VARIANCE = 1e-28
+"""An exact solution is constant up to rounding if its variance is at most this fraction of its mean square."""
+
+
+def scoring_points(problem: Problem, count: int, seed: int) -> Array:
+    """Return uniformly random points of the region, with shape (count, coordinates)."""
+    rng = np.random.default_rng([seed, *_TEST_POINT_STREAM])
+    return Clause().sample(problem.region, count, "uniform", rng).points
+
+
+def true_errors(problem: Problem, trial: DiscreteFunction, points: Array) -> dict[str, float | None]:
+    """Return the largest of each error over the fields that have an exact solution, or nothing if none has."""
+    if not problem.exact:
+        return {}
+    with np.errstate(all="ignore"):
+        exact = np.array([evaluate(formula, points) for formula in problem.exact.values()])
+        computed = field_values(trial, points, len(problem.components))[list(problem.exact)]
+        squared_errors = ((computed - exact) ** 2).mean(axis=1)
+
+        mean_squares = np.where(exact.any(axis=1), (exact**2).mean(axis=1), 1.0)
+        variances = exact.var(axis=1)
+        variances = np.where(variances > _MAX_CONSTANT_VARIANCE * mean_squares, variances, mean_squares)
+        return {
+            "test_mse": finite(squared_errors.max()),
+            "rel_l2": finite(np.sqrt(squared_errors / mean_squares).max()),
+            "rel_l2_centered": finite(np.sqrt(squared_errors / variances).max()),
+        }
