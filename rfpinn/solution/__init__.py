@@ -4,7 +4,7 @@ Read these files first:
 
     solve.py      defines `solve`, which runs the driver to its verdict
     solution.py   defines `Solution`, which evaluates, plots and saves what a solve has found, and `load`
-    scoring.py    builds a `Solution` and its `Result` from the best candidate of a solve
+    scoring.py   builds a `Solution` and its `Result` from the best candidate of a solve
 
 The other files serve those three. `progress.py` shows how far a solve has come. `numbers.py` and `true_errors.py`
 compute the numbers in a result. `coordinates.py` reads the points that a solution is called with, and

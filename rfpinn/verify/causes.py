@@ -151,7 +151,7 @@ def time_limit(seconds: float) -> Verdict:
 def time_limit_in_steps(limit: float, share: float, seconds: float, earlier_passes: int) -> Verdict:
     """Return the verdict on time stepping that has reached the `limit`, which is in seconds.
 
-    `share` is the part of the time span that is done, and `seconds` is how long the rest would take.
+    `fraction_done` is the part of the time span that is done, and `remaining_seconds` is how long the rest would take.
     `earlier_passes` counts the passes through the span that came before the present one.
     """
     which_pass = f" in pass {earlier_passes + 1}" if earlier_passes else ""

@@ -38,11 +38,11 @@ def not_unique(
 
     Args:
         structure: This is the structure of the problem.
-        mode: This is the null function.
+        null_function: This function has one component for each field, and no offsets.
         points: The null function is examined at these points; shape (points, coordinates).
         sizes: The fields are compared relative to these sizes; shape (fields,).
         is_consistent: This says that the residual is small, so that at least one solution exists.
-        is_sound: If this is false, the discretisation itself is so ill-conditioned that rounding can make a function
+        is_well_conditioned: If this is false, the discretisation is so ill-conditioned that rounding can make a function
             null. Only a constant is then evidence against the problem.
     """
     problem = structure.problem

@@ -50,11 +50,11 @@ def eliminate(
     """Condense each element, and prepare a solver for the skeleton.
 
     Args:
-        unknowns: This map numbers the rows and the columns.
+        dof_map: This map numbers the rows and the columns.
         matrices: Given the index of a batch, this function returns its element matrices, with shape (elements, rows,
             local DOFs). They are dropped as soon as they are condensed, so all batches are never in memory at once.
         clock: The work raises `OutOfTime` if this clock runs out.
-        poorer: This is the elimination of the same problem on the same mesh at lower degrees, if there is one.
+        base: This is the elimination of the same problem on the same mesh at lower degrees, if there is one.
         condenser: The default condenses square matrices. `condense_rows` condenses the normal equations of
             rectangular ones.
     """

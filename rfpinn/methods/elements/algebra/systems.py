@@ -64,9 +64,9 @@ class ElementSystem(ABC):
     """An ElementSystem is the set of discrete equations on one mesh, at one choice of degrees.
 
     Args:
-        method: This is the Galerkin or the least-squares discretisation.
+        scheme: This is the Galerkin or the least-squares discretisation.
         clock: A factorisation raises `OutOfTime` if this clock runs out.
-        poorer: An enriched system is given the base system's factors, which can spare it factorising its skeleton.
+        base_elimination: An enriched system gets the base factors, which can spare it factorising its skeleton.
     """
 
     def __init__(self, method: Galerkin | LeastSquares, clock: Clock, poorer: Elimination | None) -> None:
