@@ -34,14 +34,15 @@ def test_a_latent_heat_is_not_stepped_over(make, name):
     assert solution(t=1.0) == pytest.approx(1, abs=1e-3)
 
 
-def test_a_narrow_bump_in_a_conductivity_is_not_called_absent(make):
-    problem = make(
-        "div((1 + exp(-((u - 0.43)/1e-3)^2)/(1e-3*sqrt(pi)))*grad(u)) = 0", "u = x on boundary", on="x"
-    )
-    try:
-        assert rfpinn.solve(problem, 1e-3).evaluate("u_x", x=1.0) == pytest.approx(2, rel=1e-2)
-    except rfpinn.NotConverged as short:
-        assert short.solution.result.cause in ("no_start", "stalled")
+NO_START = pytest.mark.xfail(raises=rfpinn.NotConverged, strict=True, reason="Newton's method finds no start")
+
+
+@pytest.mark.parametrize("width", [3e-2, 1e-2, pytest.param(1e-3, marks=NO_START)])
+def test_a_narrow_bump_in_a_conductivity_doubles_the_flux(make, width):
+    """The flux is the integral of the conductivity over the range of u, to which the bump adds one."""
+    conductivity = f"1 + exp(-((u - 0.43)/{width})^2)/({width}*sqrt(pi))"
+    solution = rfpinn.solve(make(f"div(({conductivity})*grad(u)) = 0", "u = x on boundary", on="x"), 1e-3)
+    assert solution.evaluate("u_x", x=1.0) == pytest.approx(2, rel=1e-3)
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])

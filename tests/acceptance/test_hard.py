@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 import rfpinn
 from benchmarks.calibration import measure
 from benchmarks.problems import PROBLEMS
+from rfpinn.methods.elements.options import ElementOptions, TransientOptions
 
 SQUARE = {"x": [-1, 1], "y": [-1, 1]}
 NOTCH = {"on": SQUARE, "shapes": {"n": {"box": {"x": [0, 1], "y": [-1, 0]}}}, "geometry": "domain - n"}
@@ -152,9 +153,9 @@ def test_manufactured_problems_of_the_calibration(index):
 
 
 def test_boxes_are_merged_once_a_narrow_start_has_spread(make, monkeypatch):
-    monkeypatch.setattr(
-        "rfpinn.methods.elements.transient.coarsening._DEAR", 0
-    )  # or a problem this small would not be worth it
+    # By default, a problem this small is not worth coarsening.
+    options = ElementOptions(transient=TransientOptions(coarsening_min_dofs=0))
+    monkeypatch.setattr("rfpinn.methods.elements.method.ElementOptions", lambda: options)
     exact = "exp(-((x - 0.4)^2 + (y - 0.55)^2)/(4*(t + 3e-4)))/(t + 3e-4)"
     conditions = [f"u = {exact} at t = 0", f"u = {exact} on boundary"]
     solution = rfpinn.solve(
