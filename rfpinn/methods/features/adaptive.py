@@ -1,4 +1,19 @@
-"""Global features, more of them each round. Each round's fit checks the round before."""
+"""This module fits more and more random features, until the estimated error meets the tolerance.
+
+The first step fits a base solution. Every later step is a *check*:
+
+1. Draw an enriched basis, with the count from `sizing.py` and the frequencies from `spectrum.py`, and fit it.
+2. Estimate the error of the base solution from the difference of the two (`estimator.py`).
+3. Test that the solution is unique (`null_space.py`).
+4. If the estimate meets the tolerance, offer the base solution, since that is the one that was checked.
+   Otherwise the enriched solution becomes the next base, so that every fit serves twice.
+
+If the user has fixed the count or the points, an enriched fit breaks those settings and cannot become the base.
+Steps that fit a new base then alternate with checks.
+
+The search hands the solve over to the fallback method, if there is one, for three kinds of reason: the sizing rule
+gives up, a check meets something that global features cannot judge, or the equations are not finite at any start.
+"""
 
 from __future__ import annotations
 
@@ -8,236 +23,354 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.methods.base import Outcome
+from rfpinn.methods.base import HandOver, Outcome, WarmStart
 from rfpinn.methods.context import Context
-from rfpinn.methods.features.estimator import assess
-from rfpinn.methods.features.fitting import Learned, feature_settings, finish, make_fit
-from rfpinn.methods.features.gauss_newton import Iterate
-from rfpinn.methods.features.null_space import DOUBTFUL, free_mode
+from rfpinn.methods.features.adaptive_state import AdaptiveState
+from rfpinn.methods.features.cross_validation import cross_validate_bandwidth
+from rfpinn.methods.features.estimator import ErrorEstimate, estimate_error, narrow_data_error
+from rfpinn.methods.features.fitting import Fitter, Knowledge, feature_settings
+from rfpinn.methods.features.iterate import Iterate
+from rfpinn.methods.features.null_space import NullSpaceSearch, search_null_space
 from rfpinn.methods.features.request import FeatureRequest
-from rfpinn.methods.features.sizing import LEARNING_GAIN, Sizing
-from rfpinn.methods.features.spectrum import cross_validate, needed_by, needed_radii, next_spectrum
-from rfpinn.methods.features.starting import begin
-from rfpinn.models.expansion import Expansion
-from rfpinn.models.model import LOW_DIMENSION
+from rfpinn.methods.features.sizing import Sizing, SizingRule
+from rfpinn.methods.features.spectrum import (
+    aligned_spectrum,
+    band_spectrum,
+    radii_covering,
+    radii_for_solution,
+    scale_spectrum,
+    scaled_gradients,
+)
+from rfpinn.methods.features.starting import start_iteration
+from rfpinn.models.expansion import DiscreteFunction, Expansion
+from rfpinn.models.model import LOW_DIMENSION, Spectrum
+from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.collocation import Points
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate, ErrorScales, learned
-from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
 from rfpinn.verify.output_errors import check_outputs
 from rfpinn.verify.uniqueness import not_unique
 
-_TUNED_COLUMNS, _TUNING_RATIO = 700, 1.6
-"""Cross-validation costs several fits, so only small ones are tuned, and by small steps from a good default."""
-_GOOD_START = 0.03
-"""A fit with a smaller residual starts the next."""
-_CHECK_GROWTH, _CHECK_EXTRA = 1.4, 8
-"""The size of a check that only checks, because the user fixed the fit's."""
 _OUTPUT_MARGIN = 2.0
-"""On the difference that a richer basis makes to an output."""
-_CONSISTENT = 1e-3
-"""A smaller residual shows that the equations can be met."""
-_ROUNDING, _MOST_AMPLIFICATION = 1e-11, 1e8
-"""An error below the first is the features' rounding. A ratio of error to residual above the second is noise."""
+"""The error of an output is estimated with this margin on the change that the enriched solution makes to it."""
+_NULL_FUNCTION_CONFIRMATIONS = 2
+"""A problem is declared to have no unique solution once this many checks in a row have found a null function."""
+_CONSISTENT_RESIDUAL = 1e-3
+"""A smaller residual norm shows that the equations and conditions can all be met."""
+_ROUNDING_ERROR = 1e-11
+"""A search that stalls with a smaller estimate has met the rounding error of the features."""
+_LIMITING_SETTINGS = ("features", "sigma", "range", "kernel")
+"""If the user has fixed any of these settings of the model, they are blamed for a search that stalls."""
 
 
 @dataclass(frozen=True)
-class MoreFeatures:
-    learned: Learned
-    sizing: Sizing
-    needed: Array
-    """The band that the data, and then the solution, ask for."""
-    bandwidth: float = 1.0
-    """What cross-validation has made of the default."""
-    unchecked: Expansion | None = None
-    latest: Expansion | None = None
-    start: Expansion | None = None
-    """The latest solution, if it is good enough to start from."""
-    free_checks: int = 0
-    """Checks in a row that found the solution not to be unique."""
+class _Check:
+    """A _Check holds all that the comparison of a base solution with an enriched fit has shown."""
 
-    @staticmethod
-    def first(context: Context, request: FeatureRequest) -> MoreFeatures:
-        needed = needed_radii(context.scales.frequencies)
-        return MoreFeatures(Learned(context.scales), Sizing.first(context, request, needed), needed)
+    base: Expansion
+    enriched: Iterate
+    estimate: ErrorEstimate
+    null_function: DiscreteFunction | None
+    reason_to_hand_over: str | None
 
-    def step(self, context: Context, request: FeatureRequest, rng: Rng) -> tuple[MoreFeatures, Outcome]:
-        if self.unchecked is not None:
-            return self._check(context, request, self.unchecked, rng)
-        state, now = self._begin(context, request, self.sizing.count, request.points, rng, may_tune=True)
-        state, now = state._finish(context, request, now)
-        candidate = Candidate(now.solution, None, feature_settings(context, request, now.solution))
-        return state._keep(context, request, now, now.level()), Outcome(
-            f"{now.solution.basis.width} features", None, candidate
-        )
 
-    def _is_worth_tuning(self, context: Context, request: FeatureRequest, count: int) -> bool:
-        levels, stalls, is_low = (
-            self.sizing.levels,
-            self.sizing.stalls,
-            context.problem.region.dim <= LOW_DIMENSION,
-        )
-        if (
-            request.model.scale_is_given
-            or request.model.fills_band
-            and is_low
-            and (request.fallback is not None or not stalls)
-        ):
-            return False
-        is_learning = not is_low and (len(levels) < 2 or levels[-1] < levels[-2] / LEARNING_GAIN)
-        return (
-            stalls == 1
-            or not is_learning
-            and (count * context.physics.fields <= _TUNED_COLUMNS or not levels)
-        )
+class AdaptiveSearch:
+    """An AdaptiveSearch takes the steps of one solve to a tolerance. All that changes is in the `AdaptiveState`."""
 
-    def _begin(
-        self, context: Context, request: FeatureRequest, count: int, points: Points, rng: Rng, may_tune: bool
-    ) -> tuple[MoreFeatures, Iterate]:
-        reached, factor = min([1.0, *self.sizing.levels]), 1.0
-        spectrum = next_spectrum(context, self.learned.scales, count, self.needed, reached, self.latest)
-        spectrum = replace(spectrum, radii=spectrum.radii * self.bandwidth)
-        if may_tune and self._is_worth_tuning(context, request, count):
-            factor = cross_validate(
-                context, request, self.learned, count, spectrum, rng, self.start, _TUNING_RATIO
-            )
-        basis = request.model.draw(
-            context.problem.region, count, replace(spectrum, radii=spectrum.radii * factor), rng
-        )
-        rows = context.sampler.rows(points.for_features(count, context.physics), rng)
-        now = begin(make_fit(context, self.learned, basis, rows, reweigh=rng), self.start)
-        return replace(self, bandwidth=self.bandwidth * factor), now
-
-    def _finish(
-        self, context: Context, request: FeatureRequest, now: Iterate
-    ) -> tuple[MoreFeatures, Iterate]:
-        has_other_way = request.has_cheap_fallback
-        now, taught = finish(now, self.learned, may_rescue=not has_other_way)
-        return replace(self, learned=taught), now
-
-    def _keep(self, context: Context, request: FeatureRequest, now: Iterate, level: float) -> MoreFeatures:
-        solution, needed = now.solution, self.needed
-        start = solution if level < _GOOD_START and not now.struggled else None
-        if start is not None and context.problem.region.dim <= LOW_DIMENSION:
-            needed = needed_by(context, self.learned.scales, start)
-        sizing = self.sizing.after(context, request, solution.basis.width, level)
-        return replace(self, sizing=sizing, needed=needed, unchecked=solution, latest=solution, start=start)
-
-    def _assess(
-        self, context: Context, request: FeatureRequest, solution: Expansion, is_reused: bool, rng: Rng
-    ) -> tuple[MoreFeatures, Iterate, Candidate, ErrorScales]:
-        """Where success is likely, one Gauss-Newton step of the richer basis is tried first."""
-        count = (
-            self.sizing.count if is_reused else math.ceil(_CHECK_GROWTH * solution.basis.width) + _CHECK_EXTRA
-        )
-        is_near = self.start is not None and self.sizing.expects_success(context.tol)
-        state, check = self._begin(context, request, count, Points(), rng, may_tune=is_reused and not is_near)
+    def __init__(self, context: Context, request: FeatureRequest) -> None:
         region = context.problem.region
-        counts = (check.solution.basis.frequencies() * (region.hi - region.lo) / np.pi).astype(int) + 1
-        sampling = Sampling(region.lo[None], region.hi[None], counts[None], is_gauss=False)
-        sizes = self.learned.scales.sizes
-        hidden = float(context.guard.hidden_errors(solution, sizes, sampling).sum())
-
-        def assessed(now: Iterate) -> tuple[Candidate, ErrorScales]:
-            residual = (
-                now.direction.linear.residual_of(solution) if self.start is None else now.first_residual
-            )
-            return assess(
-                solution, self.sizing.levels[-1], residual, now, context.validation.even_points, hidden
-            )
-
-        if is_near:
-            candidate, error_scales = assessed(check)
-            if check.done or (candidate.estimate or 0) <= context.tol:
-                return state, check, candidate, error_scales
-        state, check = state._finish(context, request, check)
-        return state, check, *assessed(check)
-
-    def _check(
-        self, context: Context, request: FeatureRequest, solution: Expansion, rng: Rng
-    ) -> tuple[MoreFeatures, Outcome]:
-        is_reused = request.model.features is None and request.points.is_open
-        state, check, candidate, error_scales = self._assess(context, request, solution, is_reused, rng)
-        mode, gain = free_mode(check.direction, check.trial, context.sampler, rng)
-        # Galerkin's method tells a free function from a weakly held one, and steps in time follow fast growth.
-        is_doubtful = gain < DOUBTFUL or error_scales.is_trivial
-        referral = None
-        if request.fallback is not None and is_doubtful and request.fallback.uses_galerkin:
-            referral = "random features cannot tell whether the conditions fix the solution"
-        elif request.fallback is not None and context.guard.meets_bump(solution):
-            referral = "the solution passes through a narrow feature of a coefficient"
-        is_referred = referral is not None
-        estimate = max(candidate.estimate or 0.0, 1.0 if is_referred or mode is not None else 0.0)
-        candidate = replace(
-            candidate, estimate=estimate, settings=feature_settings(context, request, solution)
+        self._context = context
+        self._request = request
+        self._options = request.options
+        self._is_low_dimensional = region.dim <= LOW_DIMENSION
+        self._enriched_becomes_base = request.model.features is None and request.points.is_open
+        self._fitter = Fitter(context.physics, context.clock, context.tol, request.options)
+        self._sizing_rule = SizingRule(
+            dim=region.dim,
+            field_count=context.physics.fields,
+            tol=context.tol,
+            options=request.options,
+            has_time=region.span is not None,
+            given_count=request.model.features,
+            has_fallback=request.fallback is not None,
+            has_cheap_fallback=request.has_cheap_fallback,
         )
-        candidate = check_outputs(
-            context.problem, context.tol, candidate, [check.solution], _OUTPUT_MARGIN
-        ).candidate
-        estimate = candidate.estimate or 0.0
-        outcome = Outcome(f"{solution.basis.width} features", estimate, candidate)
-        state = replace(state, free_checks=0 if mode is None else self.free_checks + 1)
-        if is_referred:
-            return replace(state, sizing=replace(state.sizing, exhausted=referral)), outcome
-        if mode is not None and state.free_checks >= 2:
-            sizes, is_consistent = self.learned.scales.sizes, check.level() < _CONSISTENT
-            stop = not_unique(
-                context.physics.structure, mode, context.validation.holdout.points, sizes, is_consistent
-            )
-            return state, replace(outcome, stop=stop)
-        is_joint = context.problem.observations is not None and not self.learned.is_separate
-        if mode is None and is_joint and (estimate <= context.tol or self._has_settled(solution, check)):
-            return state._separated(solution, check), Outcome(
-                outcome.label, None, replace(candidate, estimate=None)
-            )
-        if estimate <= context.tol:
-            return state, outcome
-        state, shrink = state._rescaled(candidate, error_scales)
-        if not is_reused:
-            state = replace(state, unchecked=None)
-        else:
-            if check.level() * shrink < state.sizing.levels[-1] and mode is None:
-                better = replace(
-                    candidate,
-                    trial=check.solution,
-                    output_values={},
-                    richer=None,
-                    settings=feature_settings(context, request, check.solution),
-                )
-                outcome = replace(outcome, candidate=better)
-            state = state._keep(context, request, check, check.level() * shrink)
-        if state.sizing.exhausted and request.fallback is None:
-            outcome = replace(outcome, stop=state._why(context, request, estimate))
+
+    def first_state(self) -> AdaptiveState:
+        scales = self._context.scales
+        required_radii = radii_covering(scales.frequencies)
+        return AdaptiveState(Knowledge(scales), self._sizing_rule.first(required_radii), required_radii)
+
+    def step(self, state: AdaptiveState, rng: Rng) -> tuple[AdaptiveState, Outcome]:
+        """Fit a base solution, or check the one that there is."""
+        has_fallback = self._request.fallback is not None
+        try:
+            if state.base is None:
+                state, outcome = self._fit_base(state, rng)
+            else:
+                state, check = self._check(state, state.base, rng)
+                state, outcome = self._conclude(state, check)
+        except Breakdown:
+            if not has_fallback:
+                raise
+            reason = "the equations are not finite at any start that random features could find"
+            return state, Outcome(label="breakdown", hand_over=_hand_over(reason, state.knowledge, None))
+
+        if has_fallback and outcome.hand_over is None and state.sizing.reason_to_give_up is not None:
+            hand_over = _hand_over(state.sizing.reason_to_give_up, state.knowledge, state.warm_start)
+            outcome = replace(outcome, hand_over=hand_over)
         return state, outcome
 
-    def _has_settled(self, solution: Expansion, check: Iterate) -> bool:
-        moved = np.abs(check.trial.unknowns - solution.unknowns) > ROUGHLY_RIGHT * np.abs(solution.unknowns)
-        return not check.struggled and (not moved.any() or len(self.sizing.levels) > 1)
+    # Fitting.
 
-    def _separated(self, solution: Expansion, check: Iterate) -> MoreFeatures:
-        """The joint fit has found the unknowns roughly. From here on, noise must not shape the fields."""
-        sizing = replace(
-            self.sizing, count=solution.basis.width, levels=(), counts=(), stalls=0, exhausted=None
+    def _fit_base(self, state: AdaptiveState, rng: Rng) -> tuple[AdaptiveState, Outcome]:
+        count = state.sizing.next_count
+        state, iterate = self._start_fit(state, count, self._request.points, rng, may_cross_validate=True)
+        state, iterate = self._finish_fit(state, iterate)
+        solution = iterate.solution
+        outcome = Outcome(label=_label(solution), candidate=self._with_settings(Candidate(solution)))
+        return self._with_new_base(state, iterate, iterate.residual_norm()), outcome
+
+    def _start_fit(
+        self, state: AdaptiveState, count: int, points: Points, rng: Rng, may_cross_validate: bool
+    ) -> tuple[AdaptiveState, Iterate]:
+        """Draw features, collocation points and weights, and take the first Gauss-Newton step."""
+        context = self._context
+        spectrum = scale_spectrum(self._default_spectrum(state, count), state.bandwidth_factor)
+        if may_cross_validate and self._is_worth_cross_validating(state.sizing, count):
+            factor = cross_validate_bandwidth(
+                context,
+                self._request,
+                state.knowledge,
+                count,
+                spectrum,
+                rng,
+                ratio=self._options.cross_validation_ratio,
+                warm_start=state.warm_start,
+            )
+            spectrum = scale_spectrum(spectrum, factor)
+            state = replace(state, bandwidth_factor=state.bandwidth_factor * factor)
+
+        basis = self._request.model.draw(context.problem.region, count, spectrum, rng)
+        rows = context.sampler.rows(points.for_features(count, context.physics), rng)
+        fit = self._fitter.set_up(basis, rows, state.knowledge, weights_rng=rng)
+        return state, start_iteration(fit, state.warm_start)
+
+    def _finish_fit(self, state: AdaptiveState, iterate: Iterate) -> tuple[AdaptiveState, Iterate]:
+        may_retry = not self._request.has_cheap_fallback
+        iterate, knowledge = self._fitter.finish(iterate, state.knowledge, may_retry)
+        return replace(state, knowledge=knowledge), iterate
+
+    def _with_new_base(self, state: AdaptiveState, iterate: Iterate, residual_norm: float) -> AdaptiveState:
+        """Make a finished fit the base solution, and choose the count and the band of the next fit from it."""
+        solution = iterate.solution
+        is_good_start = residual_norm < self._options.warm_start_residual and not iterate.has_failed
+        required_radii = state.required_radii
+        if is_good_start and self._is_low_dimensional:
+            gradients = self._gradients(state, solution)
+            required_radii = radii_for_solution(gradients, state.knowledge.scales.frequencies)
+        return replace(
+            state,
+            sizing=self._sizing_rule.after_fit(state.sizing, solution.basis.width, residual_norm),
+            required_radii=required_radii,
+            base=solution,
+            latest=solution,
+            warm_start=solution if is_good_start else None,
         )
-        taught = replace(self.learned, is_separate=True)
-        return replace(self, learned=taught, sizing=sizing, unchecked=None, start=check.solution)
 
-    def _rescaled(self, candidate: Candidate, error_scales: ErrorScales) -> tuple[MoreFeatures, float]:
-        """With the solution's own sizes, and the factor by which these change scaled residuals."""
-        scales = learned(self.learned.scales, error_scales, candidate)
-        shrink = float(np.exp(np.log(self.learned.scales.sizes / scales.sizes).mean()))
-        levels = tuple(each * shrink for each in self.sizing.levels)
-        amplification = (candidate.estimate or 0.0) / max(
-            levels[-1], (candidate.estimate or 1.0) / _MOST_AMPLIFICATION
+    # Choosing the frequencies.
+
+    def _default_spectrum(self, state: AdaptiveState, count: int) -> Spectrum:
+        if self._is_low_dimensional:
+            best_residual = min([1.0, *state.sizing.residual_norms])
+            return band_spectrum(count, state.required_radii, self._context.tol, best_residual, self._options)
+        gradients = None if state.latest is None else self._gradients(state, state.latest)
+        return aligned_spectrum(count, self._context.problem.region.dim, gradients, self._options)
+
+    def _gradients(self, state: AdaptiveState, solution: Expansion) -> Array:
+        context = self._context
+        sizes = state.knowledge.scales.sizes
+        return scaled_gradients(solution, context.problem.region, context.validation.even_points, sizes)
+
+    def _is_worth_cross_validating(self, sizing: Sizing, count: int) -> bool:
+        model = self._request.model
+        if model.scale_is_given:
+            return False
+        # The radius of a band follows from the count. It is doubted only after a stall, and if there is no fallback.
+        has_known_radius = model.fills_band and self._is_low_dimensional
+        if has_known_radius and (sizing.stalls == 0 or self._request.fallback is not None):
+            return False
+        if sizing.stalls == 1:
+            return True
+
+        norms = sizing.residual_norms
+        gains_quickly = len(norms) < 2 or norms[-1] < norms[-2] / self._options.learning_gain
+        if gains_quickly and not self._is_low_dimensional:
+            return False  # The directions of the frequencies are still being learnt.
+        is_first_fit = not norms
+        return (
+            is_first_fit or count * self._context.physics.fields <= self._options.max_cross_validated_columns
         )
-        sizing = replace(self.sizing, levels=levels, amplification=min(_MOST_AMPLIFICATION, amplification))
-        return replace(self, learned=replace(self.learned, scales=scales), sizing=sizing), shrink
 
-    def _why(self, context: Context, request: FeatureRequest, estimate: float) -> causes.Verdict:
-        if estimate < _ROUNDING:
+    # Checking.
+
+    def _check(self, state: AdaptiveState, base: Expansion, rng: Rng) -> tuple[AdaptiveState, _Check]:
+        """Estimate the error of the base solution and of its outputs, and test that it is unique."""
+        context = self._context
+        state, enriched, estimate = self._fit_enriched(state, base, rng)
+        null_space = search_null_space(enriched.jacobian, enriched.function, context.sampler, rng)
+        reason = self._reason_to_distrust(base, estimate, null_space)
+
+        candidate = self._with_settings(estimate.candidate)
+        if reason is not None or null_space.null_function is not None:
+            # The two fits may agree on a wrong answer, so no digit of it is vouched for.
+            candidate = replace(candidate, estimate=max(estimate.value, 1.0))
+        outputs = check_outputs(context.problem, context.tol, candidate, [enriched.solution], _OUTPUT_MARGIN)
+
+        streak = 0 if null_space.null_function is None else state.null_function_streak + 1
+        check = _Check(
+            base=base,
+            enriched=enriched,
+            estimate=replace(estimate, candidate=outputs.candidate),
+            null_function=null_space.null_function,
+            reason_to_hand_over=reason,
+        )
+        return replace(state, null_function_streak=streak), check
+
+    def _fit_enriched(
+        self, state: AdaptiveState, base: Expansion, rng: Rng
+    ) -> tuple[AdaptiveState, Iterate, ErrorEstimate]:
+        """Fit an enriched basis, and estimate the error of `base`. If success is likely, one step may be enough."""
+        context = self._context
+        options = self._options
+        if self._enriched_becomes_base:
+            count = state.sizing.next_count
+        else:
+            count = math.ceil(options.enrichment_growth * base.basis.width) + options.enrichment_extra
+        starts_from_base = state.warm_start is not None
+        expects_success = (
+            starts_from_base and state.sizing.predicted_error < options.quick_check_range * context.tol
+        )
+        fitted_norm = state.sizing.residual_norms[-1]
+
+        may_cross_validate = self._enriched_becomes_base and not expects_success
+        state, enriched = self._start_fit(state, count, Points(), rng, may_cross_validate)
+        narrow_error = narrow_data_error(context.guard, base, enriched.fit)
+
+        def estimate_from(iterate: Iterate) -> ErrorEstimate:
+            if starts_from_base:
+                base_residual = iterate.initial_residual
+            else:
+                base_residual = iterate.jacobian.linearisation.residual_of(base)
+            return estimate_error(
+                base,
+                iterate,
+                fitted_norm=fitted_norm,
+                base_residual=base_residual,
+                points=context.validation.even_points,
+                narrow_error=narrow_error,
+            )
+
+        if expects_success:
+            estimate = estimate_from(enriched)
+            if enriched.is_done or estimate.value <= context.tol:
+                return state, enriched, estimate
+        state, enriched = self._finish_fit(state, enriched)
+        return state, enriched, estimate_from(enriched)
+
+    def _reason_to_distrust(
+        self, base: Expansion, estimate: ErrorEstimate, null_space: NullSpaceSearch
+    ) -> str | None:
+        """Return a clause that names something which the fallback method can judge and global features cannot."""
+        fallback = self._request.fallback
+        if fallback is None:
+            return None
+        # Galerkin's method tells a null function from a weakly determined one, and its time steps follow fast growth.
+        may_not_be_unique = null_space.is_doubtful or estimate.error_scales.is_trivial
+        if may_not_be_unique and fallback.uses_galerkin:
+            return "random features cannot tell whether the conditions fix the solution"
+        if self._context.guard.meets_bump(base):
+            return "the solution passes through a narrow feature of a coefficient"
+        return None
+
+    # Acting on a check.
+
+    def _conclude(self, state: AdaptiveState, check: _Check) -> tuple[AdaptiveState, Outcome]:
+        """Hand over, stop, change the phase of an inverse problem, succeed, or prepare the next fit."""
+        estimate = check.estimate
+        outcome = Outcome(label=_label(check.base), estimate=estimate.value, candidate=estimate.candidate)
+        if check.reason_to_hand_over is not None:
+            hand_over = _hand_over(check.reason_to_hand_over, state.knowledge, state.warm_start)
+            return state, replace(outcome, hand_over=hand_over)
+        if state.null_function_streak >= _NULL_FUNCTION_CONFIRMATIONS:
+            return state, replace(outcome, stop=self._not_unique_verdict(state, check))
+        if self._ends_joint_phase(state, check):
+            # The estimate is withheld, because it is that of a solution which the noise has bent.
+            outcome = Outcome(label=outcome.label, candidate=replace(estimate.candidate, estimate=None))
+            return state.separated(check.base.basis.width, check.enriched.solution), outcome
+        if estimate.value <= self._context.tol:
+            return state, outcome
+
+        state, candidate = self._prepare_next_fit(state, check)
+        outcome = replace(outcome, candidate=candidate)
+        if state.sizing.reason_to_give_up is not None and self._request.fallback is None:
+            outcome = replace(outcome, stop=self._stalled_verdict(state.sizing, estimate.value))
+        return state, outcome
+
+    def _ends_joint_phase(self, state: AdaptiveState, check: _Check) -> bool:
+        """Return whether the joint phase of an inverse problem has found the unknown constants roughly."""
+        is_joint = self._context.problem.observations is not None and not state.knowledge.is_separate
+        if not is_joint or check.null_function is not None:
+            return False
+        if check.estimate.value <= self._context.tol:
+            return True
+        unknowns = check.base.unknowns
+        have_moved = np.abs(check.enriched.function.unknowns - unknowns) > ROUGHLY_RIGHT * np.abs(unknowns)
+        is_first_check = len(state.sizing.residual_norms) <= 1
+        return not check.enriched.has_failed and not (is_first_check and have_moved.any())
+
+    def _prepare_next_fit(self, state: AdaptiveState, check: _Check) -> tuple[AdaptiveState, Candidate]:
+        """Return the next state after a check that missed the tolerance, and the better solution to keep meanwhile."""
+        state, norm_factor = state.calibrated(check.estimate)
+        candidate = check.estimate.candidate
+        if not self._enriched_becomes_base:
+            return replace(state, base=None), candidate
+
+        enriched_norm = check.enriched.residual_norm() * norm_factor
+        if enriched_norm < state.sizing.residual_norms[-1] and check.null_function is None:
+            # The enriched solution is likely the more accurate, so the estimate of the base serves for it too.
+            candidate = replace(candidate, trial=check.enriched.solution, output_values={}, richer=None)
+            candidate = self._with_settings(candidate)
+        return self._with_new_base(state, check.enriched, enriched_norm), candidate
+
+    def _not_unique_verdict(self, state: AdaptiveState, check: _Check) -> causes.Verdict:
+        assert check.null_function is not None
+        return not_unique(
+            self._context.physics.structure,
+            check.null_function,
+            self._context.validation.holdout.points,
+            state.knowledge.scales.sizes,
+            is_consistent=check.enriched.residual_norm() < _CONSISTENT_RESIDUAL,
+        )
+
+    def _stalled_verdict(self, sizing: Sizing, estimate: float) -> causes.Verdict:
+        if estimate < _ROUNDING_ERROR:
             return causes.ROUNDING
-        names = ("features", "sigma", "range", "kernel")
-        given = [f"model.{name}" for name in names if getattr(request.model, name, None) is not None]
-        if not request.points.is_open:
+        model = self._request.model
+        given = [f"model.{name}" for name in _LIMITING_SETTINGS if getattr(model, name, None) is not None]
+        if not self._request.points.is_open:
             given.append("the numbers of points")
-        return causes.given_settings(given) if given else causes.features_exhausted(self.sizing.counts[-1])
+        return causes.given_settings(given) if given else causes.features_exhausted(sizing.counts[-1])
+
+    def _with_settings(self, candidate: Candidate) -> Candidate:
+        assert isinstance(candidate.trial, Expansion)
+        settings = feature_settings(self._context.physics, self._request, candidate.trial.basis)
+        return replace(candidate, settings=settings)
+
+
+def _label(solution: Expansion) -> str:
+    return f"{solution.basis.width} features"
+
+
+def _hand_over(reason: str, knowledge: Knowledge, function: Expansion | None) -> HandOver:
+    return HandOver(reason, WarmStart(knowledge.scales, function, knowledge.is_separate))

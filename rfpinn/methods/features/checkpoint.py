@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from rfpinn.methods.base import Saved
-from rfpinn.methods.features.adaptive import MoreFeatures
-from rfpinn.methods.features.fitting import Learned
-from rfpinn.methods.features.fixed_budget import Budget
+from rfpinn.methods.features.adaptive_state import AdaptiveState
+from rfpinn.methods.features.fitting import Knowledge
+from rfpinn.methods.features.fixed_budget import FixedBudgetState
 from rfpinn.methods.features.sizing import STALLED, Sizing
 from rfpinn.methods.records import dump_function, dump_scales, load_function, load_scales
 from rfpinn.physics.scaling import Scales
@@ -16,65 +16,65 @@ from rfpinn.problem.problem import Problem
 KINDS = ("budget", "features")
 
 
-def dump(state: Budget | MoreFeatures) -> dict[str, Any]:
-    learned = {
-        "scales": dump_scales(state.learned.scales),
-        "separate": state.learned.is_separate,
-        "rescues": state.learned.rescues,
+def dump(state: FixedBudgetState | AdaptiveState) -> dict[str, Any]:
+    knowledge = {
+        "scales": dump_scales(state.knowledge.scales),
+        "separate": state.knowledge.is_separate,
+        "rescues": state.knowledge.continuations,
     }
-    if isinstance(state, Budget):
+    if isinstance(state, FixedBudgetState):
         return {
             "kind": "budget",
-            "learned": learned,
+            "learned": knowledge,
             "solution": dump_function(state.solution),
-            "finished": state.finished,
+            "finished": state.is_finished,
         }
     sizing = state.sizing
     return {
         "kind": "features",
-        "learned": learned,
-        "next_count": sizing.count,
-        "most": sizing.most,
-        "expected": sizing.expected,
-        "residuals": sizing.levels,
+        "learned": knowledge,
+        "next_count": sizing.next_count,
+        "most": sizing.max_count,
+        "expected": sizing.expected_count,
+        "residuals": sizing.residual_norms,
         "counts": sizing.counts,
         "amplification": sizing.amplification,
         "stalls": sizing.stalls,
-        "exhausted": sizing.exhausted is not None,
-        "band": state.needed,
-        "bandwidth": state.bandwidth,
+        "exhausted": sizing.reason_to_give_up is not None,
+        "band": state.required_radii,
+        "bandwidth": state.bandwidth_factor,
         "latest": dump_function(state.latest),
-        "unchecked": dump_function(state.unchecked),
-        "start": dump_function(state.start),
-        "free_checks": state.free_checks,
+        "unchecked": dump_function(state.base),
+        "start": dump_function(state.warm_start),
+        "free_checks": state.null_function_streak,
     }
 
 
-def load(saved: Saved, problem: Problem, initial_scales: Scales) -> Budget | MoreFeatures:
-    learned = Learned(
+def load(saved: Saved, problem: Problem, initial_scales: Scales) -> FixedBudgetState | AdaptiveState:
+    knowledge = Knowledge(
         scales=load_scales(saved["learned"]["scales"], initial_scales),
         is_separate=saved["learned"]["separate"],
-        rescues=saved["learned"]["rescues"],
+        continuations=saved["learned"]["rescues"],
     )
     if saved["kind"] == "budget":
-        return Budget(learned, load_function(saved["solution"], problem), saved["finished"])
+        return FixedBudgetState(knowledge, load_function(saved["solution"], problem), saved["finished"])
     sizing = Sizing(
-        count=saved["next_count"],
-        most=saved["most"],
-        expected=saved["expected"],
-        levels=tuple(saved["residuals"]),
+        next_count=saved["next_count"],
+        max_count=saved["most"],
+        expected_count=saved["expected"],
+        residual_norms=tuple(saved["residuals"]),
         counts=tuple(saved["counts"]),
         amplification=saved["amplification"],
         stalls=saved["stalls"],
-        exhausted=STALLED if saved["exhausted"] else None,
+        reason_to_give_up=STALLED if saved["exhausted"] else None,
     )
-    return MoreFeatures(
-        learned=learned,
+    return AdaptiveState(
+        knowledge=knowledge,
         sizing=sizing,
-        needed=saved["band"],
-        bandwidth=saved["bandwidth"],
-        unchecked=load_function(saved["unchecked"], problem),
+        required_radii=saved["band"],
+        bandwidth_factor=saved["bandwidth"],
+        base=load_function(saved["unchecked"], problem),
         latest=load_function(saved["latest"], problem),
-        start=load_function(saved["start"], problem),
-        free_checks=saved["free_checks"],
+        warm_start=load_function(saved["start"], problem),
+        null_function_streak=saved["free_checks"],
     )

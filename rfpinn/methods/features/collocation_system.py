@@ -1,10 +1,36 @@
-"""Global functions at scattered points: the weighted residual and its Jacobian, for least squares."""
+"""This module evaluates the weighted residual r of the least-squares objective, and its Jacobian J.
+
+**Columns.** Field f has an offset and a typical size s_f, and all fields share one basis φ_k:
+
+    u_f(x) = offset_f + s_f Σ_k c_fk φ_k(x).
+
+The *scaled coefficients* c therefore have no units. They are stored field by field in one vector.
+
+**Rows.** Row i evaluates a formula F at a point x_i. The formula is an equation, a condition, or a field minus
+its observed value. By the chain rule, with the derivatives D^α of the features in closed form,
+
+    r_i = w_i F(u)(x_i),        J_i,fk = w_i s_f Σ_α ∂F/∂(D^α u_f) D^α φ_k(x_i).
+
+A periodic condition is evaluated on two opposite sides of the domain, and its row is the difference.
+
+**Weights.** The paper has one weight for the equation and one for the conditions, and the user chooses them.
+Here every row is equilibrated instead:
+
+    w_i = κ exp(t·(x_i - lo)) / (g_i √M).
+
+- M is the number of points of that equation or condition, so that each contributes its mean square.
+- The gain g_i says how far the row moves if the fields change by waves of size s_f, whose frequency is typical of
+  the basis. Dividing by it makes all rows of order one, in any units. It is recomputed at each linearisation.
+- The factor κ depends on the kind of row, and the vector t tilts the weights across the basis's box, whose lower
+  corner is lo. By default κ = 1 and t = 0. See `fitting.py` for why they vary.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,41 +43,67 @@ from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import OBSERVED, Rows, Slopes, difference, slopes_of, stacked
 from rfpinn.physics.scaling import Scales
 
-CHUNK = 2048
-"""Points handled at once. Also the unit in which processes share out the rows."""
-_KEPT_ENTRIES = 2**25
-"""Tables of features up to this size in all are kept from step to step."""
-_MEAN_SHARE = 0.2
-"""No point is scaled by less than this share of the typical gain, or a coefficient's zero would rule the fit."""
+_CHUNK_POINTS = 2048
+"""Rows are evaluated in chunks of at most this many points. Ranks divide the rows among them by whole chunks."""
+
+_MAX_CACHED_ENTRIES = 2**25
+"""The basis stays tabulated from step to step if points times features is at most this, which bounds the memory."""
+
+_GAIN_FLOOR = 0.2
+"""No row's gain is much below this fraction of the root mean square gain of its formula.
+Otherwise a point at which a coefficient of the equation vanishes would get a huge weight, and dominate the fit."""
+
+_SIDE_SIGNS = (1, -1)
+"""A row is its formula on the first side minus, if it is periodic, its formula on the second."""
 
 
 class _Side:
-    """One side of some rows, with what stays the same from step to step."""
+    """A _Side evaluates an operator at one set of points, and caches what stays the same from step to step."""
 
-    def __init__(self, operator: Operator, nodes: Nodes, basis: Basis, keep: bool) -> None:
-        self.operator, self.nodes, self.basis, self.keep = operator, nodes, basis, keep
-        self.bound = operator.with_slopes.bind(nodes.points, nodes.normals)
+    def __init__(self, operator: Operator, nodes: Nodes, basis: Basis, caches_table: bool) -> None:
+        self.nodes = nodes
+        self._operator = operator
+        self._basis = basis
+        self._caches_table = caches_table
+        self._bound = operator.with_slopes.bind(nodes.points, nodes.normals)
         self._table: Table | None = None
 
     def table(self) -> Table:
-        table = self._table or self.basis.table(self.nodes.points)
-        self._table = table if self.keep else None
+        if self._table is not None:
+            return self._table
+        table = self._basis.table(self.nodes.points)
+        if self._caches_table:
+            self._table = table
         return table
 
-    def fields(self, trial: DiscreteFunction) -> dict[Key, Array]:
-        if isinstance(trial, Expansion) and trial.basis is self.basis:
-            return trial.on(self.table(), self.operator.keys)
-        return trial.derivatives(self.nodes.points, self.operator.keys)
+    def derivatives(self, function: DiscreteFunction) -> dict[Key, Array]:
+        """Return the derivatives of the fields that the operator reads, each with shape (points,)."""
+        if isinstance(function, Expansion) and function.basis is self._basis:
+            return function.on(self.table(), self._operator.keys)
+        return function.derivatives(self.nodes.points, self._operator.keys)
 
-    def values(self, trial: DiscreteFunction) -> Array:
-        outputs = self.operator.values.run(self.bound, self.fields(trial), trial.unknowns)
+    def formula_values(self, function: DiscreteFunction) -> Array:
+        """Return the operator's formulas, with shape (formulas, points)."""
+        outputs = self._operator.values.run(self._bound, self.derivatives(function), function.unknowns)
         return stacked(outputs, len(self.nodes))
 
+    def partials(self, derivatives: Mapping[Key, Array], unknowns: Array) -> Slopes:
+        return slopes_of(self._operator, self._bound, derivatives, unknowns, len(self.nodes))
 
-class Collocated:
-    """Residuals are vectors over chunks of rows, then formulas, then points. Each rank holds its share of chunks.
 
-    `emphasis` multiplies the weight of each kind of row, and exp(`tilt` . x) that of each point.
+class CollocationSystem:
+    """A CollocationSystem holds the rows of one fit, and evaluates any discrete function in them.
+
+    A vector over the rows is ordered by chunk, then by formula, then by point. Each rank holds only the rows of
+    its own chunks, so norms go through the communicator.
+
+    Args:
+        basis: The columns belong to this basis.
+        rows: The first block of rows lies in the interior of the domain.
+        scales: These give the offsets and the sizes s_f of the fields.
+        kind_weights: These are the factors κ, by the kind of row. A kind that is missing has κ = 1.
+        communicator: The chunks are divided among its ranks.
+        tilt: This is the vector t, of shape (coordinates,), in the reciprocals of the user's units.
     """
 
     def __init__(
@@ -59,190 +111,249 @@ class Collocated:
         basis: Basis,
         rows: Sequence[Rows],
         scales: Scales,
-        emphasis: Mapping[str, float] | None = None,
+        kind_weights: Mapping[str, float] | None = None,
         communicator: Communicator = ALONE,
         tilt: Array | None = None,
     ) -> None:
-        self.basis, self.rows, self.scales, self.communicator, self.tilt = (
-            basis,
-            rows,
-            scales,
-            communicator,
-            tilt,
-        )
-        self.emphasis, self.shape = dict(emphasis or {}), (len(scales.sizes), basis.width)
-        chunks = [chunk for each in rows for chunk in each.chunks(CHUNK)]
-        self.chunks = chunks[communicator.share]
-        keep = sum(len(chunk.nodes) for chunk in self.chunks) * basis.width <= _KEPT_ENTRIES
+        self.basis = basis
+        self.rows = rows
+        self.scales = scales
+        self.kind_weights = dict(kind_weights or {})
+        self.communicator = communicator
+        self._tilt = tilt
+        self._coefficient_shape = (len(scales.sizes), basis.width)
+        self.column_count = len(scales.sizes) * basis.width
+
+        all_chunks = [chunk for block in rows for chunk in block.chunks(_CHUNK_POINTS)]
+        self.chunks = all_chunks[communicator.share]
+        point_count = sum(len(chunk.nodes) for chunk in self.chunks)
+        caches_tables = point_count * basis.width <= _MAX_CACHED_ENTRIES
         self.sides = [
-            [_Side(each.operator, nodes, basis, keep) for nodes in each.sides] for each in self.chunks
+            [_Side(chunk.operator, nodes, basis, caches_tables) for nodes in chunk.sides]
+            for chunk in self.chunks
         ]
-        ends = np.cumsum([0] + [len(chunk.nodes) * len(chunk.operator.names) for chunk in self.chunks])
-        self.slices = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
-        self.size = int(ends[-1])
-        # Functions are measured on one chunk of the interior, and on the same one by every rank.
-        self._measured = (
-            _Side(chunks[0].operator, chunks[0].nodes, basis, True) if communicator.rank else self.sides[0][0]
-        )
+        """Each chunk has one side, or two if it is periodic."""
 
-    def spread(self, scaled: Array) -> float:
-        """The largest root mean square of any scaled field with these coefficients."""
-        table = self._measured.table()
-        return float(
-            np.sqrt(
-                np.max([(table.values(each, [()])[0] ** 2).mean() for each in scaled.reshape(self.shape)])
-            )
-        )
+        row_counts = [len(chunk.nodes) * len(chunk.operator.names) for chunk in self.chunks]
+        edges = np.cumsum([0, *row_counts])
+        self.row_slices = [slice(start, stop) for start, stop in pairwise(edges)]
+        """Each chunk has this slice of a vector over the rows."""
+        self.row_count = int(edges[-1])
 
-    def mass(self, scaled: Array) -> Array:
-        """The gradient of the fields' mean square with respect to their coefficients."""
-        table, terms = self._measured.table(), np.empty((self.basis.width, len(self._measured.nodes)))
-        result = np.empty(self.shape)
-        for row, coefficients in zip(result, scaled.reshape(self.shape), strict=True):
-            table.combine({(): table.values(coefficients, [()])[0]}, terms)
-            row[:] = terms.mean(axis=1)
-        return result.ravel()
+        # Every rank measures functions on the first chunk of the interior, so that all get the same norms.
+        if communicator.rank == 0:
+            self._interior = self.sides[0][0]
+        else:
+            self._interior = _Side(all_chunks[0].operator, all_chunks[0].nodes, basis, caches_table=True)
 
-    def expansion(self, scaled: Array, unknowns: Array) -> Expansion:
-        coefficients = scaled.reshape(self.shape) * self.scales.sizes[:, None]
-        return Expansion(self.basis, coefficients, self.scales.offsets, unknowns)
+    def expansion(self, coefficients: Array, unknowns: Array) -> Expansion:
+        """Return the function that has these scaled coefficients, of shape (columns,)."""
+        return Expansion(self.basis, self._unscaled(coefficients), self.scales.offsets, unknowns)
 
-    def scaled(self, expansion: Expansion) -> Array:
+    def perturbation(self, coefficients: Array) -> Expansion:
+        """Return the change of the fields that a change of the scaled coefficients makes. It has no offsets."""
+        no_offsets = np.zeros(len(self.scales.offsets))
+        return Expansion(self.basis, self._unscaled(coefficients), no_offsets, unknowns=np.zeros(0))
+
+    def scaled_coefficients(self, expansion: Expansion) -> Array:
+        """Return the scaled coefficients of a function in this basis; shape (columns,)."""
         return (expansion.coefficients / self.scales.sizes[:, None]).ravel()
 
+    def _unscaled(self, coefficients: Array) -> Array:
+        return coefficients.reshape(self._coefficient_shape) * self.scales.sizes[:, None]
+
+    def function_norm(self, coefficients: Array) -> float:
+        """Return the root mean square of Σ_k c_fk φ_k over the interior, for the field in which it is largest."""
+        table = self._interior.table()
+        mean_squares = [
+            (_values(table, field_coefficients) ** 2).mean()
+            for field_coefficients in coefficients.reshape(self._coefficient_shape)
+        ]
+        return float(np.sqrt(np.max(mean_squares)))
+
+    def apply_mass_matrix(self, coefficients: Array) -> Array:
+        """Multiply each field's coefficients by the matrix of the means of φ_j φ_k over the interior."""
+        table = self._interior.table()
+        integrands = np.empty((self.basis.width, len(self._interior.nodes)))
+        product = np.empty(self._coefficient_shape)
+        for field, field_coefficients in enumerate(coefficients.reshape(self._coefficient_shape)):
+            table.combine({(): _values(table, field_coefficients)}, integrands)
+            product[field] = integrands.mean(axis=1)
+        return product.ravel()
+
     @cached_property
-    def observed(self) -> Array:
-        """For each row, 1 + the field that it observes, or 0."""
-        return _joined(
-            [
-                np.full(
-                    rows.stop - rows.start, chunk.operator.keys[0][0] + 1 if chunk.kind == OBSERVED else 0
-                )
-                for chunk, rows in zip(self.chunks, self.slices, strict=True)
-            ]
-        )
+    def observation_labels(self) -> Array:
+        """Return for each row 1 + the index of the field that it observes, or 0 if it is no observation."""
+        labels = []
+        for chunk, rows in zip(self.chunks, self.row_slices, strict=True):
+            label = _observed_field(chunk) + 1 if chunk.kind == OBSERVED else 0
+            labels.append(np.full(rows.stop - rows.start, label))
+        return _concatenate(labels)
 
-    def level(self, residual: Array) -> float:
-        """The size of a weighted residual, without the observations."""
-        return self.communicator.norm(residual[self.observed == 0])
+    def residual_norm(self, residual: Array) -> float:
+        """Return the norm of a weighted residual in the equations and conditions, without the observations."""
+        return self.communicator.norm(residual[self.observation_labels == 0])
 
-    def residual(self, trial: DiscreteFunction) -> Array:
-        """Unweighted, in the user's units."""
-        return _joined(
-            [
-                difference(chunk, [side.values(trial) for side in sides])
-                for chunk, sides in zip(self.chunks, self.sides, strict=True)
-            ]
-        )
+    def unweighted_residual(self, function: DiscreteFunction) -> Array:
+        """Return F(u)(x_i) for each row, in the user's units."""
+        parts = [
+            difference(chunk, [side.formula_values(function) for side in sides])
+            for chunk, sides in zip(self.chunks, self.sides, strict=True)
+        ]
+        return _concatenate(parts)
 
-    def linearise(self, trial: DiscreteFunction) -> Linearisation:
-        slopes, weights, residuals, reaches, offsets = [], [], [], [], self.scales.offsets
+    def linearise(self, function: DiscreteFunction) -> Linearisation:
+        """Linearise the rows at a function, which need not lie in this basis."""
+        all_partials = []
+        all_weights = []
+        residuals = []
+        function_parts = []
         for chunk, sides in zip(self.chunks, self.sides, strict=True):
-            fields = [side.fields(trial) for side in sides]
-            found = [
-                slopes_of(chunk.operator, side.bound, each, trial.unknowns, len(side.nodes))
-                for side, each in zip(sides, fields, strict=True)
+            derivatives = [side.derivatives(function) for side in sides]
+            partials = [
+                side.partials(side_derivatives, function.unknowns)
+                for side, side_derivatives in zip(sides, derivatives, strict=True)
             ]
-            centred = [
-                {key: values if key[1] else values - offsets[key[0]] for key, values in each.items()}
-                for each in fields
-            ]
-            slopes.append(found)
-            weights.append(self._weights(chunk, found))
-            residuals.append(weights[-1] * difference(chunk, [each.values for each in found]))
-            reaches.append(weights[-1] * _change(found, centred))
-        return Linearisation(self, slopes, _joined(weights), _joined(residuals), _joined(reaches))
+            weights = self._weights(chunk, partials)
+            centred = [self._without_offsets(side_derivatives) for side_derivatives in derivatives]
 
-    def _weights(self, chunk: Rows, sides: Sequence[Slopes]) -> Array:
-        """Each row is divided by how far a typical function of the basis moves it, so that all are of order one."""
-        sizes, frequencies = self.scales.sizes, self.basis.frequencies()[None]
-        gains = np.zeros_like(sides[0].values)
-        for side in sides:
-            squares = (
-                (side.gains(frequencies, len(sizes), chunk.operator.space_dim) * sizes[:, None]) ** 2
-            ).sum(1)
-            squares = np.nan_to_num(squares, nan=0, posinf=0)
-            floored = (squares + _MEAN_SHARE**2 * squares.mean(axis=1, keepdims=True)) / (1 + _MEAN_SHARE**2)
-            gains = np.maximum(gains, np.sqrt(floored))
-        weights = (
-            self.emphasis.get(chunk.kind, 1.0)
-            * np.sqrt(chunk.nodes.weights)
-            / np.where(gains > 0, gains, 1.0)
-        )
-        if chunk.kind == OBSERVED:  # noisy data must weigh the same in every solve, or the fits would differ
-            index = chunk.operator.keys[0][0]
-            return weights * sizes[index] / self.scales.natural[index]
-        return (
-            weights
-            if self.tilt is None
-            else weights * np.exp((chunk.nodes.points - self.basis.lo) @ self.tilt)
+            all_partials.append(partials)
+            all_weights.append(weights)
+            residuals.append(weights * difference(chunk, [side.values for side in partials]))
+            function_parts.append(weights * _apply_partials(partials, centred))
+        return Linearisation(
+            system=self,
+            partials=all_partials,
+            weights=_concatenate(all_weights),
+            residual=_concatenate(residuals),
+            function_part=_concatenate(function_parts),
         )
 
+    def _without_offsets(self, derivatives: Mapping[Key, Array]) -> dict[Key, Array]:
+        return {
+            (field, derivative): values if derivative else values - self.scales.offsets[field]
+            for (field, derivative), values in derivatives.items()
+        }
 
-def _joined(parts: Sequence[Array]) -> Array:
-    return np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])
+    def _weights(self, chunk: Rows, partials: Sequence[Slopes]) -> Array:
+        """Return the weights w of one chunk, given the partials on each of its sides; shape (formulas, points)."""
+        gains = np.zeros_like(partials[0].values)
+        for side in partials:
+            gains = np.maximum(gains, self._gains(side, chunk.operator.space_dim))
+        kind_weight = self.kind_weights.get(chunk.kind, 1.0)
+        weights = kind_weight * np.sqrt(chunk.nodes.weights) / np.where(gains > 0, gains, 1.0)
 
+        if chunk.kind == OBSERVED:
+            # Fits of noisy data agree only if the data weigh the same in all of them. So observations are not
+            # tilted, and their gain s_f gives way to the field's initial size, which never changes.
+            field = _observed_field(chunk)
+            return weights * self.scales.sizes[field] / self.scales.natural[field]
+        if self._tilt is None:
+            return weights
+        return weights * np.exp((chunk.nodes.points - self.basis.lo) @ self._tilt)
 
-def _change(sides: Sequence[Slopes], fields: Sequence[Mapping[Key, Array]]) -> Array:
-    """The first-order change of the rows for a change of the fields."""
-    change = np.zeros_like(sides[0].values)
-    for sign, side, values in zip((1, -1), sides, fields, strict=False):
-        for (row, index), slopes in side.fields.items():
-            for derivative, slope in slopes.items():
-                change[row] += sign * slope * values[index, derivative]
-    return change
+    def _gains(self, partials: Slopes, space_dim: int) -> Array:
+        """Return the gains g on one side; shape (formulas, points).
+
+        With the typical frequencies k of the basis, the floor β, and the mean taken over the chunk's points,
+
+            G² = Σ_f Σ_α (s_f k^α ∂F/∂(D^α u_f))²,        g² = (G² + β² mean(G²)) / (1 + β²).
+        """
+        sizes = self.scales.sizes
+        unit_gains = partials.gains(self.basis.frequencies()[None], len(sizes), space_dim)
+        squares = ((unit_gains * sizes[:, None]) ** 2).sum(axis=1)
+        squares = np.nan_to_num(squares, nan=0, posinf=0)
+        floor = _GAIN_FLOOR**2 * squares.mean(axis=1, keepdims=True)
+        return np.sqrt((squares + floor) / (1 + _GAIN_FLOOR**2))
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """The weighted rows near a trial function, in coefficients scaled by the fields' sizes."""
+    """A Linearisation holds the weights, the residual and the Jacobian at a function u. Arrays have shape (rows,)."""
 
-    system: Collocated
-    slopes: list[list[Slopes]]
+    system: CollocationSystem
+    partials: list[list[Slopes]]
+    """The partials ∂F/∂(D^α u_f) and ∂F/∂θ are listed by chunk, and then by side."""
     weights: Array
     residual: Array
-    reach: Array
-    """The part of the residual that the trial function itself accounts for, to first order."""
+    """This is the weighted residual r of u."""
+    function_part: Array
+    """This is the weighted, linearised operator applied to u minus its offsets. It equals J c if u lies in the basis.
+    For any u, the linearised residual of the coefficients c is `residual` - `function_part` + J c."""
 
-    def write(self, chunk: int, out: Array) -> None:
-        """Fill in one chunk's rows of the Jacobian."""
-        system, width = self.system, self.system.basis.width
-        weights = self.weights[system.slices[chunk]].reshape(-1, len(system.chunks[chunk].nodes))
-        tables = [side.table() for side in system.sides[chunk]]
-        for row, own in enumerate(weights):
-            for index, size in enumerate(system.scales.sizes):
-                part = out[row * len(own) : (row + 1) * len(own), index * width : (index + 1) * width].T
-                if (row, index) not in self.slopes[chunk][0].fields:
-                    part[:] = 0
-                    continue
-                targets = [part, np.empty(part.shape)] if len(tables) == 2 else [part]
-                for table, side, target in zip(tables, self.slopes[chunk], targets, strict=True):
-                    table.combine(
-                        {key: each * size * own for key, each in side.fields[row, index].items()}, target
-                    )
-                if len(targets) == 2:
-                    part -= targets[1]
+    def residual_of(self, function: DiscreteFunction) -> Array:
+        """Return the exact residual of another function, with the weights of this linearisation."""
+        return self.weights * self.system.unweighted_residual(function)
 
-    def apply(self, scaled: Array) -> Array:
-        """The Jacobian times a vector."""
-        system, none = self.system, np.zeros(0)
-        change = Expansion(
-            system.basis, system.expansion(scaled, none).coefficients, 0 * system.scales.offsets, none
-        )
+    def apply_jacobian(self, coefficients: Array) -> Array:
+        """Return J times a vector of shape (columns,), without forming J."""
+        perturbation = self.system.perturbation(coefficients)
         parts = [
-            _change(slopes, [side.fields(change) for side in sides])
-            for slopes, sides in zip(self.slopes, system.sides, strict=True)
+            _apply_partials(partials, [side.derivatives(perturbation) for side in sides])
+            for partials, sides in zip(self.partials, self.system.sides, strict=True)
         ]
-        return self.weights * _joined(parts)
+        return self.weights * _concatenate(parts)
 
-    def residual_of(self, trial: DiscreteFunction) -> Array:
-        return self.weights * self.system.residual(trial)
+    def write_jacobian(self, chunk_index: int, out: Array) -> None:
+        """Write one chunk's rows of J into `out`, which has shape (rows of the chunk, columns)."""
+        system = self.system
+        width = system.basis.width
+        point_count = len(system.chunks[chunk_index].nodes)
+        weights = self.weights[system.row_slices[chunk_index]].reshape(-1, point_count)
+        tables = [side.table() for side in system.sides[chunk_index]]
+        partials = self.partials[chunk_index]
 
-    def unknown_columns(self) -> Array:
-        """The Jacobian with respect to the unknown constants, of shape (rows, unknowns)."""
-        columns = np.zeros((self.system.size, len(self.system.scales.unknowns)))
-        for rows, sides in zip(self.system.slices, self.slopes, strict=True):
-            for sign, side in zip((1, -1), sides, strict=False):
-                for (row, index), slope in side.unknowns.items():
-                    columns[rows].reshape(*side.values.shape, -1)[row, :, index] += sign * slope
-        return self.weights[:, None] * columns
+        def write_side(side: int, formula: int, field: int, block: Array) -> None:
+            factors = {
+                derivative: partial * system.scales.sizes[field] * weights[formula]
+                for derivative, partial in partials[side].fields[formula, field].items()
+            }
+            tables[side].combine(factors, block)
+
+        for formula, field in np.ndindex(len(weights), len(system.scales.sizes)):
+            rows = slice(formula * point_count, (formula + 1) * point_count)
+            columns = slice(field * width, (field + 1) * width)
+            block = out[rows, columns].T
+            if (formula, field) not in partials[0].fields:
+                block[:] = 0
+                continue
+            write_side(0, formula, field, block)
+            if len(tables) == 2:
+                opposite_side = np.empty(block.shape)
+                write_side(1, formula, field, opposite_side)
+                block -= opposite_side
+
+    def unknowns_jacobian(self) -> Array:
+        """Return ∂r/∂θ for the unknown constants θ; shape (rows, unknowns)."""
+        jacobian = np.zeros((self.system.row_count, len(self.system.scales.unknowns)))
+        for rows, partials in zip(self.system.row_slices, self.partials, strict=True):
+            for sign, side in zip(_SIDE_SIGNS, partials, strict=False):
+                for (formula, unknown), partial in side.unknowns.items():
+                    by_formula = jacobian[rows].reshape(*side.values.shape, -1)
+                    by_formula[formula, :, unknown] += sign * partial
+        return self.weights[:, None] * jacobian
+
+
+def _apply_partials(partials: Sequence[Slopes], derivatives: Sequence[Mapping[Key, Array]]) -> Array:
+    """Return Σ_f Σ_α ∂F/∂(D^α u_f) D^α v_f, given both factors on each side; shape (formulas, points)."""
+    total = np.zeros_like(partials[0].values)
+    for sign, side, side_derivatives in zip(_SIDE_SIGNS, partials, derivatives, strict=False):
+        for (formula, field), by_derivative in side.fields.items():
+            for derivative, partial in by_derivative.items():
+                total[formula] += sign * partial * side_derivatives[field, derivative]
+    return total
+
+
+def _values(table: Table, coefficients: Array) -> Array:
+    """Return Σ_k c_k φ_k at the table's points. The empty tuple stands for the derivative of order zero."""
+    return table.values(coefficients, [()])[0]
+
+
+def _observed_field(chunk: Rows) -> int:
+    field, _ = chunk.operator.keys[0]
+    return field
+
+
+def _concatenate(parts: Sequence[Array]) -> Array:
+    """Flatten the parts into one vector, which is empty on a rank that has no chunk."""
+    return np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])

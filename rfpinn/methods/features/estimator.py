@@ -1,95 +1,194 @@
-"""The error of global features, from the correction that a richer, independently drawn set makes to them."""
+"""This module estimates the error of a fit by comparing it with an enriched fit.
+
+The *base* solution u is the one that is judged. The *enriched* solution ũ has more features, and shares nothing
+random with u: its frequencies, its collocation points and the weights of its rows are all drawn anew. If ũ is much
+more accurate than u, then u - ũ is nearly the error of u. The estimate of the relative error is
+
+    η = max( m max_f rms(u_f - ũ_f) / σ_f,   η_floor min_f s_f / σ_f ).
+
+The root mean square is taken at validation points that are spread evenly over the domain. The error scale σ_f is
+normally the standard deviation of field f (see `ErrorScales`), and s_f is its size in the fit.
+
+The *margin* m allows for the error of ũ itself, which is inferred from how far the residual has fallen.
+
+The floor η_floor covers errors that both solutions may share. It is the largest of four terms:
+
+- a multiple of the base solution's residual norm, which is larger if the enriched fit could not lower it;
+- the effect of narrow data, that is, of features of a formula that could lie between the collocation points;
+- the length of a last Gauss-Newton step that the enriched fit could not take;
+- the effect of rounding the coordinates and the offsets.
+
+In an inverse problem, the change of the unknown constants counts too. The estimate is a calibrated heuristic, and
+not a bound.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from rfpinn.arrays import Array, Rng
-from rfpinn.methods.features.direction import Fit
-from rfpinn.methods.features.gauss_newton import Iterate
+from rfpinn.arrays import Array
+from rfpinn.methods.features.iterate import Iterate
+from rfpinn.methods.features.least_squares import Fit
 from rfpinn.models.expansion import DiscreteFunction, Expansion, field_values
-from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import EQUATION, OBSERVED, Rows
 from rfpinn.verify.estimate import EPSILON, Candidate, ErrorScales, Moments, with_unknowns
+from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.residual_floor import residual_floor
 
-_CONDITION_WEIGHTS, _TILT = (1.0, 3.0), 0.7
-"""A check weighs its conditions by a factor from this range, and one corner of the region e^tilt times the opposite."""
-_MARGINS = (1.5, 4.0)
-"""On a correction: when the richer basis lowers the residual a lot, and when not at all. From the calibration."""
-_LEAST_SHARE = 0.05
-"""Of a correction: what counts even if the check was a far worse draw than the solution."""
+_MIN_MARGIN = 1.5
+"""The margin has this value if the enriched fit lowers the residual a lot. It comes from the calibration."""
+_MAX_MARGIN = 4.0
+"""The margin has this value if the enriched fit does not lower the residual at all. It comes from the calibration."""
+_WORSE_DRAW_RATIO = 2
+"""An enriched fit whose residual is more than this many times the base solution's was an unlucky draw."""
+_MIN_DISCOUNT = 0.05
+"""However unlucky that draw was, the margin keeps at least this fraction of its value."""
 
 
-def other_weights(rng: Rng, extent: Array) -> tuple[dict[str, float], Array]:
-    """An emphasis and a tilt for the rows of a check.
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """An ErrorEstimate holds the base solution as a candidate with its estimate η, and the error scales σ."""
 
-    Where rows contradict one another, least squares settles on a compromise that depends on their
-    weights. With the same weights, two bases would agree on the same wrong answer.
+    candidate: Candidate
+    error_scales: ErrorScales
+
+    @property
+    def value(self) -> float:
+        assert self.candidate.estimate is not None
+        return self.candidate.estimate
+
+
+def estimate_error(
+    base: DiscreteFunction,
+    enriched: Iterate,
+    *,
+    fitted_norm: float,
+    base_residual: Array,
+    points: Array,
+    narrow_error: float,
+) -> ErrorEstimate:
+    """Estimate the relative error of `base`.
+
+    Args:
+        base: This is the solution u.
+        enriched: This is the iterate of the enriched fit, whose function is ũ.
+        fitted_norm: The base solution left this residual norm on its own collocation points.
+        base_residual: This is the weighted residual of the base solution in the rows of the enriched fit.
+        points: The solutions are compared at these points, of shape (points, coordinates), in the user's units.
+        narrow_error: This is the result of `narrow_data_error`.
     """
-    emphasis, direction = {CONDITION: rng.uniform(*_CONDITION_WEIGHTS)}, rng.standard_normal(len(extent))
-    return emphasis, _TILT * direction / np.abs(direction).sum() / extent
+    fit = enriched.fit
+    scales = fit.system.scales
+    base_norm = fit.system.residual_norm(base_residual)
+    enriched_norm = enriched.residual_norm()
 
-
-def margin(fitted: float, before: float, after: float) -> float:
-    """How much to enlarge a correction, from the solution's residual on its own points, on the check's, and the check's own.
-
-    If the richer basis does little better, the two solutions share most of their error. If it does
-    worse, as an unlucky draw can, the difference is mostly its own error.
-    """
-    least, most = _MARGINS
-    if not min(fitted, before) > 0:
-        return least
-    shared = min(after / min(fitted, before), 1.0)
-    return (least + (most - least) * shared**2) * float(np.clip(2 * before / (after or 1.0), _LEAST_SHARE, 1))
-
-
-def _rounding_floor(solution: Expansion, sizes: Array) -> float:
-    """What the rounding of coordinates and offsets does to the fields, relative to their sizes."""
-    basis = solution.basis
-    lever = (np.maximum(np.abs(basis.lo), np.abs(basis.hi)) * basis.frequencies()).max()
-    return EPSILON / 2 * float(lever + np.abs(solution.offsets / sizes).max())
-
-
-def worst_place(fit: Fit, residual: Array) -> str:
-    """Where a weighted residual is largest, and of what."""
-    system, physics, best = fit.system, fit.physics, (-1.0, "")
-    for chunk, rows in zip(system.chunks, system.slices, strict=True):
-        sizes = np.abs(residual[rows].reshape(-1, len(chunk.nodes))) / np.sqrt(chunk.nodes.weights)
-        if chunk.kind != OBSERVED and sizes.max() > best[0]:
-            formula, point = np.unravel_index(sizes.argmax(), sizes.shape)
-            if chunk.kind == EQUATION:
-                text = physics.problem.equation_texts[formula]
-            else:
-                text = physics.problem.conditions[physics.conditions.index(chunk.operator)].text
-            place = physics.problem.describe(chunk.nodes.points[point])
-            best = float(sizes.max()), f"the residual is largest near {place}, of '{' '.join(text.split())}'"
-    return max(system.communicator.gather(best))[1]
-
-
-def assess(
-    trial: DiscreteFunction, fitted: float, residual: Array, check: Iterate, points: Array, hidden: float
-) -> tuple[Candidate, ErrorScales]:
-    """Judge `trial`, whose residual was `fitted` on its own points and is `residual` on those of the check."""
-    fit, scales, problem = check.fit, check.fit.system.scales, check.fit.physics.problem
-    before, after = fit.system.level(residual), check.level()
-    values, richer = (field_values(each, points, len(problem.components)) for each in (trial, check.trial))
-    moments = Moments.at_points(values, richer, scales.offsets, margin(fitted, before, after))
+    moments = Moments.at_points(
+        field_values(base, points, fit.physics.fields),
+        field_values(enriched.function, points, fit.physics.fields),
+        scales.offsets,
+        margin(fitted_norm, base_norm, enriched_norm),
+    )
     error_scales = ErrorScales.of(moments, scales)
     floor = max(
-        residual_floor(before, after), hidden, check.refused, _rounding_floor(check.solution, scales.sizes)
+        residual_floor(base_norm, enriched_norm),
+        narrow_error,
+        enriched.refused_length,
+        _rounding_error(enriched.solution, scales.sizes),
     )
-    estimate = max(error_scales.relative(moments), floor * float((scales.sizes / error_scales.sizes).min()))
+    relative_floor = floor * float((scales.sizes / error_scales.sizes).min())
+
     candidate = Candidate(
-        trial,
-        estimate,
-        {},
-        worst_place(fit, residual),
-        (),
-        error_scales.warnings(problem.component_names),
-        richer=check.trial,
+        trial=base,
+        estimate=max(error_scales.relative(moments), relative_floor),
+        worst=describe_largest_residual(fit, base_residual),
+        warnings=error_scales.warnings(fit.physics.problem.component_names),
+        richer=enriched.function,
     )
-    if check.direction.sensitivity is not None:
-        errors = check.direction.sensitivity.errors(check.residual, check.trial.unknowns)
-        is_joint = fit.observation_weight == 1
-        candidate = with_unknowns(problem, candidate, check.trial.unknowns, errors, fit.accuracy, is_joint)
-    return candidate, error_scales
+    return ErrorEstimate(_with_errors_of_unknowns(candidate, enriched), error_scales)
+
+
+def margin(fitted_norm: float, base_norm: float, enriched_norm: float) -> float:
+    """Return the factor m on the difference of the two solutions.
+
+    The base solution has the residual norm R_fitted on its own points, and R_base on those of the enriched fit,
+    where the enriched solution has R_enriched. Then
+
+        m = (1.5 + 2.5 q²) clip(2 R_base / R_enriched, 0.05, 1),        q = min(R_enriched / min(R_fitted, R_base), 1).
+
+    If q is near one, the two solutions may share most of their error, and their difference understates it. The last
+    factor is a discount for an unlucky enriched draw, when the difference is mostly the enriched solution's error.
+    """
+    smaller_base_norm = min(fitted_norm, base_norm)
+    if not smaller_base_norm > 0:
+        return _MIN_MARGIN
+    remaining_fraction = min(enriched_norm / smaller_base_norm, 1.0)
+    discount = np.clip(_WORSE_DRAW_RATIO * base_norm / (enriched_norm or 1.0), _MIN_DISCOUNT, 1)
+    return (_MIN_MARGIN + (_MAX_MARGIN - _MIN_MARGIN) * remaining_fraction**2) * float(discount)
+
+
+def narrow_data_error(guard: NarrowDataGuard, base: DiscreteFunction, enriched_fit: Fit) -> float:
+    """Return the error that data too narrow for the enriched features could cause, relative to the fields' sizes.
+
+    The features are taken to resolve as much as a grid with one point for each half of their typical wavelength.
+    """
+    region = enriched_fit.physics.region
+    system = enriched_fit.system
+    half_waves = system.basis.frequencies() * (region.hi - region.lo) / np.pi
+    counts = half_waves.astype(int) + 1
+    grid = Sampling(lo=region.lo[None], hi=region.hi[None], counts=counts[None], is_gauss=False)
+    return float(guard.hidden_errors(base, system.scales.sizes, grid).sum())
+
+
+def _rounding_error(solution: Expansion, sizes: Array) -> float:
+    """Return the error from rounding x in each phase ω·x and from adding the offsets, relative to the fields' sizes."""
+    basis = solution.basis
+    largest_coordinates = np.maximum(np.abs(basis.lo), np.abs(basis.hi))
+    largest_phase = (largest_coordinates * basis.frequencies()).max()
+    largest_offset = np.abs(solution.offsets / sizes).max()
+    return EPSILON / 2 * float(largest_phase + largest_offset)
+
+
+def _with_errors_of_unknowns(candidate: Candidate, enriched: Iterate) -> Candidate:
+    """Add the standard errors of any unknown constants, and count their change in the estimate."""
+    sensitivity = enriched.jacobian.sensitivity
+    if sensitivity is None:
+        return candidate
+    fit = enriched.fit
+    unknowns = enriched.function.unknowns
+    uncertainty = sensitivity.errors(enriched.residual, unknowns)
+    return with_unknowns(
+        fit.physics.problem, candidate, unknowns, uncertainty, fit.tol, is_joint=not fit.is_separated
+    )
+
+
+def describe_largest_residual(fit: Fit, residual: Array) -> str:
+    """Return a clause that says where a weighted residual is largest, and in which equation or condition."""
+    system = fit.system
+    largest = -1.0
+    clause = ""
+    for chunk, rows in zip(system.chunks, system.row_slices, strict=True):
+        if chunk.kind == OBSERVED:
+            continue
+        # Without the factor 1/√M, blocks with different numbers of points can be compared.
+        magnitudes = np.abs(residual[rows].reshape(-1, len(chunk.nodes))) / np.sqrt(chunk.nodes.weights)
+        if magnitudes.max() > largest:
+            largest = float(magnitudes.max())
+            formula, point = np.unravel_index(magnitudes.argmax(), magnitudes.shape)
+            place = fit.physics.problem.describe(chunk.nodes.points[point])
+            text = _formula_text(fit.physics, chunk, int(formula))
+            clause = f"the residual is largest near {place}, of '{text}'"
+    _, clause = max(system.communicator.gather((largest, clause)))
+    return clause
+
+
+def _formula_text(physics: Physics, chunk: Rows, formula: int) -> str:
+    """Return an equation or a condition as the user wrote it, on one line."""
+    if chunk.kind == EQUATION:
+        text = physics.problem.equation_texts[formula]
+    else:
+        text = physics.problem.conditions[physics.conditions.index(chunk.operator)].text
+    return " ".join(text.split())

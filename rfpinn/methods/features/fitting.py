@@ -1,72 +1,114 @@
-"""Setting up and finishing one fit of global features."""
+"""This module sets up one fit, runs it to its end, and describes it for the result.
+
+An inverse problem is fitted in two phases. In the *joint* phase the observations weigh as much as the equations,
+so that they pull the fields toward the solution even from a poor guess of the unknown constants. Their noise then
+bends the fields too. In the *separated* phase the observations are so light that they fix only the constants.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from rfpinn.arrays import Rng
-from rfpinn.inverse.sensitivity import observation_weight
-from rfpinn.methods.context import Context
-from rfpinn.methods.features.collocation_system import Collocated
-from rfpinn.methods.features.direction import Fit
-from rfpinn.methods.features.estimator import other_weights
-from rfpinn.methods.features.gauss_newton import Iterate, iterate
+import numpy as np
+
+from rfpinn.arrays import Array, Rng
+from rfpinn.inverse.scaling import observation_weight
+from rfpinn.methods.features.collocation_system import CollocationSystem
+from rfpinn.methods.features.continuation import needs_continuation, retry_by_continuation
+from rfpinn.methods.features.gauss_newton import converge
+from rfpinn.methods.features.iterate import Iterate
+from rfpinn.methods.features.least_squares import Fit
+from rfpinn.methods.features.options import FeatureOptions
 from rfpinn.methods.features.request import FeatureRequest
-from rfpinn.methods.features.starting import needs_rescue, rescued
-from rfpinn.models.expansion import Basis, Expansion
+from rfpinn.models.expansion import Basis
 from rfpinn.models.ridge import RidgeBasis
-from rfpinn.physics.collocation import Points
-from rfpinn.physics.rows import OBSERVED, Rows
+from rfpinn.numerics.clock import Clock
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import CONDITION, OBSERVED, Rows
 from rfpinn.physics.scaling import Scales
 
 FEATURES = "global features"
-_MOST_RESCUES = 4
-"""Continuation costs a dozen solves. If it has been needed this often, more features are the likelier cure."""
+"""The result names this method so, under `settings.method`."""
+
+_CONDITION_WEIGHT_RANGE = (1.0, 3.0)
+"""A fit with random weights multiplies those of its conditions by one factor, drawn uniformly from this range."""
+
+_TILT = 0.7
+"""In a fit with random weights, one corner of the domain's box weighs exp(0.7), or twice, as much as the opposite."""
 
 
 @dataclass(frozen=True)
-class Learned:
-    """What earlier fits have taught."""
+class Knowledge:
+    """Knowledge holds what earlier fits have found out, and what therefore shapes the next."""
 
     scales: Scales
+    """These are the best known offsets and sizes of the fields, and values of the unknown constants."""
     is_separate: bool = False
-    """Whether observations have stopped shaping the fields, and now fix the unknowns alone."""
-    rescues: int = 0
+    """This is true in the separated phase of an inverse problem."""
+    continuations: int = 0
+    """This many fits have been retried by continuation."""
 
 
-def make_fit(
-    context: Context, learned: Learned, basis: Basis, rows: list[Rows], reweigh: Rng | None = None
-) -> Fit:
-    """With `reweigh`, the rows get random weights, as those of a check must."""
-    region = context.problem.region
-    emphasis, tilt = other_weights(reweigh, region.hi - region.lo) if reweigh else ({}, None)
-    if learned.is_separate:
-        emphasis[OBSERVED] = observation_weight(context.tol)
-    system = Collocated(basis, rows, learned.scales, emphasis, context.clock.communicator, tilt)
-    return Fit(context.physics, system, context.clock, context.tol, context.physics.is_linear)
+@dataclass(frozen=True)
+class Fitter:
+    """A Fitter sets up and finishes the fits of one solve."""
+
+    physics: Physics
+    clock: Clock
+    tol: float
+    options: FeatureOptions
+
+    def set_up(
+        self, basis: Basis, rows: list[Rows], knowledge: Knowledge, weights_rng: Rng | None = None
+    ) -> Fit:
+        """Return the least-squares problem of these features and rows. With `weights_rng`, its weights are random.
+
+        Fits that are compared to estimate an error need random weights. Where rows contradict one another, least
+        squares settles on a compromise that depends on their weights. With the same weights, two bases would agree
+        on the same wrong answer.
+        """
+        kind_weights = {}
+        tilt = None
+        if weights_rng is not None:
+            kind_weights[CONDITION] = weights_rng.uniform(*_CONDITION_WEIGHT_RANGE)
+            tilt = self._random_tilt(weights_rng)
+        if knowledge.is_separate:
+            kind_weights[OBSERVED] = observation_weight(self.tol)
+        system = CollocationSystem(basis, rows, knowledge.scales, kind_weights, self.clock.communicator, tilt)
+        return Fit(self.physics, system, self.clock, self.tol)
+
+    def _random_tilt(self, rng: Rng) -> Array:
+        region = self.physics.region
+        direction = rng.standard_normal(region.dim)
+        return _TILT * direction / np.abs(direction).sum() / (region.hi - region.lo)
+
+    def finish(
+        self, iterate: Iterate, knowledge: Knowledge, may_retry: bool = True
+    ) -> tuple[Iterate, Knowledge]:
+        """Run the iteration to its end. If it fails and `may_retry`, try continuation, and count that attempt."""
+        options = self.options
+        iterate = converge(iterate, options.max_steps, options.max_factorisations)
+        if may_retry and knowledge.continuations < options.max_continuations and needs_continuation(iterate):
+            return retry_by_continuation(iterate), replace(
+                knowledge, continuations=knowledge.continuations + 1
+            )
+        return iterate, knowledge
 
 
-def finish(now: Iterate, learned: Learned, may_rescue: bool = True) -> tuple[Iterate, Learned]:
-    now = iterate(now.fit, now)
-    if may_rescue and learned.rescues < _MOST_RESCUES and needs_rescue(now):
-        return rescued(now), Learned(learned.scales, learned.is_separate, learned.rescues + 1)
-    return now, learned
-
-
-def feature_settings(context: Context, request: FeatureRequest, solution: Expansion) -> dict[str, Any]:
-    basis, region = solution.basis, context.problem.region
+def feature_settings(physics: Physics, request: FeatureRequest, basis: Basis) -> dict[str, Any]:
+    """Return the `settings` of a result whose solution lies in this basis. The keys are released."""
     assert isinstance(basis, RidgeBasis)
-    points: Points = request.points.for_features(basis.width, context.physics)
-    counts = {
-        "interior": points.interior,
-        "boundary": points.boundary if region.shape_dim else 0,
-        "initial": points.initial if region.span else 0,
-    }
+    region = physics.region
+    points = request.points.for_features(basis.width, physics)
     return {
         "method": FEATURES,
         "features": basis.width,
         "patches": 1,
         **request.model.describe(basis),
-        "points": counts,
+        "points": {
+            "interior": points.interior,
+            "boundary": points.boundary if region.shape_dim else 0,
+            "initial": points.initial if region.span else 0,
+        },
     }

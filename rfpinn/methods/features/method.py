@@ -6,20 +6,26 @@ from dataclasses import replace
 from typing import Any, ClassVar, TypeAlias
 
 from rfpinn.arrays import Rng
-from rfpinn.methods.base import HandOver, Method, Outcome, Request, ResidualHistory, Saved, WarmStart
+from rfpinn.methods.base import Method, Outcome, Request, ResidualHistory, Saved, WarmStart
 from rfpinn.methods.context import Context, random_stream
 from rfpinn.methods.features import checkpoint
-from rfpinn.methods.features.adaptive import MoreFeatures
-from rfpinn.methods.features.fitting import FEATURES, Learned, make_fit
-from rfpinn.methods.features.fixed_budget import DEFAULT_FEATURES, Budget, choose_basis
+from rfpinn.methods.features.adaptive import AdaptiveSearch
+from rfpinn.methods.features.adaptive_state import AdaptiveState
+from rfpinn.methods.features.fitting import FEATURES, Fitter, Knowledge
+from rfpinn.methods.features.fixed_budget import (
+    DEFAULT_FEATURES,
+    FixedBudgetSolver,
+    FixedBudgetState,
+    choose_basis,
+)
+from rfpinn.methods.features.options import FeatureOptions
 from rfpinn.methods.features.request import Fallback, FeatureRequest
-from rfpinn.methods.features.spectrum import first_spectrum
+from rfpinn.methods.features.spectrum import initial_spectrum
 from rfpinn.methods.features.starting import cold_start
 from rfpinn.models.expansion import DiscreteFunction, Expansion
 from rfpinn.models.model import FeatureModel
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.models.ridge import RidgeBasis
-from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.scaling import Scales
 from rfpinn.problem.structure import Structure
@@ -27,9 +33,16 @@ from rfpinn.verify.acceptance import final_objection
 from rfpinn.verify.causes import Verdict
 from rfpinn.verify.diagnosis import refusal_of_smooth_functions
 
-__all__ = ["DEFAULT_FEATURES", "FEATURES", "FeatureMethod", "basis_for_descent", "harmonic_start"]
+__all__ = [
+    "DEFAULT_FEATURES",
+    "FEATURES",
+    "FeatureMethod",
+    "FeatureOptions",
+    "basis_for_descent",
+    "harmonic_start",
+]
 
-FeatureState: TypeAlias = Budget | MoreFeatures
+FeatureState: TypeAlias = FixedBudgetState | AdaptiveState
 
 _HARMONIC_START_FEATURES = 60
 """A harmonic start has only to be roughly right, so these few features are enough."""
@@ -45,10 +58,18 @@ class FeatureMethod(Method[FeatureState]):
     checkpoint_kinds: ClassVar[tuple[str, ...]] = checkpoint.KINDS
     finishes_first_step = True
 
-    def __init__(self, context: Context, request: Request, fallback: Fallback | None = None) -> None:
+    def __init__(
+        self,
+        context: Context,
+        request: Request,
+        fallback: Fallback | None = None,
+        options: FeatureOptions | None = None,
+    ) -> None:
         assert isinstance(request.model, FeatureModel)
         self._context = context
-        self._request = FeatureRequest(request.model, request.points, fallback)
+        feature_request = FeatureRequest(request.model, request.points, options or FeatureOptions(), fallback)
+        self._adaptive = AdaptiveSearch(context, feature_request)
+        self._fixed_budget = FixedBudgetSolver(context, feature_request)
 
     @staticmethod
     def refusal(structure: Structure, request: Request) -> str | None:
@@ -58,37 +79,33 @@ class FeatureMethod(Method[FeatureState]):
 
     def reason_to_skip(self) -> str | None:
         """Return a clause that says why the fallback will be cheaper, if the data alone show it."""
-        return MoreFeatures.first(self._context, self._request).sizing.exhausted
+        return self._adaptive.first_state().sizing.reason_to_give_up
 
     def start(self, warm: WarmStart) -> FeatureState:
-        learned = Learned(warm.scales, warm.is_separate)
+        knowledge = Knowledge(warm.scales, warm.is_separate)
         start = warm.function if isinstance(warm.function, Expansion) else None
         if not self._context.tol:
-            return Budget(learned, start)
-        state = MoreFeatures.first(self._context, self._request)
+            return FixedBudgetState(knowledge, start)
+        state = self._adaptive.first_state()
         if start is None:
             return state
-        return replace(state, learned=learned, start=start, latest=start)
+        return replace(state, knowledge=knowledge, warm_start=start, latest=start)
 
     def step(self, state: FeatureState, rng: Rng) -> tuple[FeatureState, Outcome]:
-        if isinstance(state, Budget) or self._request.fallback is None:
-            return state.step(self._context, self._request, rng)
-        try:
-            state, outcome = state.step(self._context, self._request, rng)
-        except Breakdown:
-            reason = "the equations are not finite at any start that random features could find"
-            return state, Outcome("breakdown", hand_over=_hand_over(reason, state.learned, None))
-        if state.sizing.exhausted:
-            outcome = replace(
-                outcome, hand_over=_hand_over(state.sizing.exhausted, state.learned, state.start)
-            )
-        return state, outcome
+        if isinstance(state, FixedBudgetState):
+            return self._fixed_budget.step(state, rng)
+        return self._adaptive.step(state, rng)
 
     def history(self, state: FeatureState) -> ResidualHistory:
         """Return how the residual has fallen so far, for a race against other methods."""
-        assert isinstance(state, MoreFeatures)
+        assert isinstance(state, AdaptiveState)
         sizing = state.sizing
-        return ResidualHistory(sizing.counts, sizing.levels, sizing.amplification, sizing.count)
+        return ResidualHistory(
+            sizes=sizing.counts,
+            residuals=sizing.residual_norms,
+            amplification=sizing.amplification,
+            next_size=sizing.next_count,
+        )
 
     def objection(self, function: DiscreteFunction) -> Verdict | None:
         context = self._context
@@ -101,22 +118,20 @@ class FeatureMethod(Method[FeatureState]):
         return checkpoint.load(saved, self._context.problem, self._context.scales)
 
 
-def _hand_over(reason: str, learned: Learned, function: Expansion | None) -> HandOver:
-    return HandOver(reason, WarmStart(learned.scales, function, learned.is_separate))
-
-
 def harmonic_start(context: Context, scales: Scales, rng: Rng) -> DiscreteFunction:
     """Return a smooth function that roughly meets the conditions, as a start for Newton's method in any other method.
 
     It raises `Breakdown` if the conditions cannot be evaluated.
     """
-    count = _HARMONIC_START_FEATURES
-    basis = RandomFeatures().draw(context.problem.region, count, first_spectrum(context, count), rng)
+    options = FeatureOptions()
+    spectrum = initial_spectrum(_HARMONIC_START_FEATURES, context.scales.frequencies, options)
+    basis = RandomFeatures().draw(context.problem.region, _HARMONIC_START_FEATURES, spectrum, rng)
     rows = context.sampler.rows(Points().for_features(basis.width, context.physics), rng)
-    return cold_start(make_fit(context, Learned(scales), basis, rows))
+    fitter = Fitter(context.physics, context.clock, context.tol, options)
+    return cold_start(fitter.set_up(basis, rows, Knowledge(scales)))
 
 
 def basis_for_descent(context: Context, model: FeatureModel) -> RidgeBasis:
     """Draw the features for a gradient solver, and cross-validate their bandwidth unless the model gives it."""
     rng = random_stream(context.seed, 0)
-    return choose_basis(context, FeatureRequest(model, Points()), rng, for_descent=True)
+    return choose_basis(context, FeatureRequest(model, Points(), FeatureOptions()), rng, for_descent=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from rfpinn.methods.features.options import FeatureOptions
 from rfpinn.models.model import FeatureModel
 from rfpinn.physics.collocation import Points
 
@@ -23,10 +24,11 @@ class Fallback(Protocol):
 
 @dataclass(frozen=True)
 class FeatureRequest:
-    """A FeatureRequest holds the user's model and points, and the method to hand over to, if there is one."""
+    """A FeatureRequest holds the user's model, points and options, and the method to hand over to, if there is one."""
 
     model: FeatureModel
     points: Points
+    options: FeatureOptions
     fallback: Fallback | None = None
 
     @property

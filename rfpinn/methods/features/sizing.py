@@ -1,7 +1,18 @@
-"""How many global features to try next, and when more are no longer worth it.
+"""This module chooses the number of features of each fit, and says when more are no longer worth their cost.
 
-The numbers here were set on the paper's problems and on the calibration. They steer only the cost: whatever
-they choose is checked.
+The first count is the one that fits the frequencies of the data to the tolerance, by the law in `resolution.py`.
+After that the count is extrapolated. On a smooth solution, the residual norm R falls exponentially in the degree
+p ∝ N^(1/d) of N features in d coordinates. The error is about A R, where the *amplification* A is measured by each
+error estimate. So the residual has yet to fall by the *shortfall*
+
+    S = max(ln(safety A R / tol), 0)
+
+factors of e, and the next fit should have the degree
+
+    p + S (p - p_previous) / ln(R_best / R),
+
+where R_best is the smallest residual norm of the earlier fits. The growth of N is then kept within fixed bounds.
+These choices affect only the cost, since every fit is checked. Their constants are in `FeatureOptions`.
 """
 
 from __future__ import annotations
@@ -9,140 +20,227 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from rfpinn.arrays import Array
 from rfpinn.memory import memory_limit
-from rfpinn.methods.context import Context
-from rfpinn.methods.features.request import FeatureRequest
-from rfpinn.methods.features.spectrum import count_of, degree_for, degree_of
+from rfpinn.methods.features.options import FeatureOptions
+from rfpinn.methods.features.resolution import (
+    count_of_degree,
+    degree_of_count,
+    degrees_for_accuracy,
+    geometric_mean,
+)
 from rfpinn.models.model import LOW_DIMENSION, MAX_MESH_DIMENSION
 
-_BEFORE_GALERKIN = {1: 100, 2: 900, 3: 300, 4: 0}
-_BEFORE_LEAST_SQUARES = {1: 160, 2: 2000, 3: 2200, 4: 5000}
-"""By the number of coordinates, the features past which each method on patches is the cheaper way."""
-_MOST_COLUMNS, _SQUARES_IN_MEMORY = 12_000, 16
-"""A fit this wide takes minutes. It and its check hold so many square matrices between them."""
-_FEWEST = {1: 16, 2: 60, 3: 150}
-"""By dimension: fewer features cost no less, and say nothing about their rate."""
-_FIRST_IN_HIGH_DIMENSION, _PER_DIMENSION = 200, 1.5
-"""Enough to learn the covariance of the gradient, which needs more features than dimensions."""
-_FIRST_IN_THREE = 400
-"""A cheap trial, since slow data often need far fewer than their band suggests."""
-_SPARE = 3.0
-"""Each fit aims this far below tol, and a round that gains less than this has stalled."""
-_PACE, _LEAST_GAIN = 0.7, 0.1
-"""Degrees for each factor e in the residual, until measured; and the least gain that is taken at its word."""
-_LEAST_GROWTH, _MOST_GROWTH, _MOST_GROWTH_ON_A_LINE = 1.25, 2.2, 1.6
-"""Of the count in one round. A check must be richer, and an extrapolation holds only so far."""
-LEARNING_GAIN, _LEARNING_GROWTH = 30.0, 1.15
-"""In high dimension, while rounds gain this much, learning the covariance is cheaper than adding features."""
-_UNRESOLVED = 1e-3
-"""Above this residual the features do not yet follow the solution, and their rate means nothing."""
-_ROUNDING = 1e-12
-"""A residual that stalls below this has met rounding."""
-_REACH = 1.5
-"""Times the most features: a need beyond this will not be met by a lucky draw."""
-
-
 STALLED = "more random features no longer lower the residual"
+"""This is the reason for giving up when there is no more specific one."""
+
+_BYTES_PER_FLOAT = 8
+_SQUARE_MATRICES_IN_MEMORY = 16
+"""A fit and its check together hold about this many matrices of shape (columns, columns)."""
+
+_MIN_LOG_GAIN = 0.1
+"""A smaller measured fall ln(R_best / R) is raised to this, which keeps the extrapolation finite."""
+_ROUNDING_RESIDUAL = 1e-12
+"""A residual norm that stalls below this has met rounding."""
+_MIN_RESIDUAL = _ROUNDING_RESIDUAL**2
+"""A smaller residual norm is raised to this before its logarithm is taken."""
+
+_TRIAL_COUNT_DIVISOR = 3
+"""If the data ask for more than the largest count, the first fit tries the largest divided by this."""
+_SMALL_COUNT_DIVISOR = 4
+"""A count below the largest divided by this is small, so that it costs little to go on."""
+_TRUSTED_COUNT_DIVISOR = 8
+"""A slow fallback takes over on the strength of an extrapolation only above the largest count divided by this."""
 
 
 @dataclass(frozen=True)
 class Sizing:
-    count: int
-    most: int
-    expected: int
-    """What the frequencies in the data suggest."""
-    levels: tuple[float, ...] = ()
-    """The residual of each fit so far."""
+    """A Sizing records the fits of a search so far, and holds the count that the rule has chosen for the next."""
+
+    next_count: int
+    max_count: int
+    """Beyond this count, a fit takes too much time or memory, or costs more than the fallback method."""
+    expected_count: int
+    """The frequencies of the data suggest this count. It is zero if that is out of reach and there is no fallback."""
+    amplification: float
+    """This is the latest ratio A of the estimated error to the residual norm."""
     counts: tuple[int, ...] = ()
-    amplification: float = 10.0
-    """Error over residual, as last measured."""
+    residual_norms: tuple[float, ...] = ()
+    """Each fit left this residual norm, on its own collocation points."""
     stalls: int = 0
-    exhausted: str | None = None
-    """Once more features are not worth trying, this clause says why."""
+    """The last so many fits have each failed to lower the residual norm appreciably."""
+    reason_to_give_up: str | None = None
+    """Once the rule finds that more features are not worth trying, this clause tells the user why."""
 
-    @staticmethod
-    def first(context: Context, request: FeatureRequest, needed: Array) -> Sizing:
-        dim, fields = context.problem.region.dim, context.physics.fields
-        if dim > LOW_DIMENSION:
-            expected = max(
-                _FIRST_IN_HIGH_DIMENSION, int(_PER_DIMENSION * dim) + _FIRST_IN_HIGH_DIMENSION // 2
-            )
+    @property
+    def predicted_error(self) -> float:
+        """Return A R for the latest fit."""
+        return self.amplification * self.residual_norms[-1]
+
+
+@dataclass(frozen=True)
+class SizingRule:
+    """A SizingRule chooses the counts of features for one solve."""
+
+    dim: int
+    """The problem has this many coordinates, time included."""
+    field_count: int
+    tol: float
+    options: FeatureOptions
+    has_time: bool = False
+    given_count: int | None = None
+    """If the user has fixed the count, every fit keeps it."""
+    has_fallback: bool = False
+    """This is true if another method can take over."""
+    has_cheap_fallback: bool = False
+    """This is true if that method has a weak form of the problem."""
+
+    def first(self, required_radii: Array) -> Sizing:
+        """Return the sizing before the first fit, for data that need a band of these radii."""
+        options = self.options
+        expected_count = self._expected_count(required_radii)
+        max_count = self._max_count()
+        count = expected_count
+        if self.dim == LOW_DIMENSION:
+            count = min(count, options.max_first_count_in_3d)
+
+        reason = None
+        if not self.has_fallback:
+            if expected_count > max_count:
+                count = max_count // _TRIAL_COUNT_DIVISOR
+                expected_count = 0
+            count = self.given_count or max(count, options.min_first_count[0] // 2)
+        elif not self.has_cheap_fallback:
+            count = min(count, max_count // 2)
+        elif options.min_growth * expected_count > max_count:  # There is no room for the fit that checks it.
+            reason = f"the data would need about {expected_count} random features, which costs more"
+        return Sizing(
+            next_count=count,
+            max_count=max_count,
+            expected_count=expected_count,
+            amplification=options.initial_amplification,
+            reason_to_give_up=reason,
+        )
+
+    def _expected_count(self, required_radii: Array) -> int:
+        options = self.options
+        if self.dim > LOW_DIMENSION:
+            fewest = options.first_count_in_high_dimension
+            return max(fewest, int(options.first_count_per_coordinate * self.dim) + fewest // 2)
+        degrees = degrees_for_accuracy(required_radii, self.tol / options.target_safety)
+        return max(count_of_degree(geometric_mean(degrees), self.dim), options.min_first_count[self.dim - 1])
+
+    def _max_count(self) -> int:
+        options = self.options
+        columns_in_memory = int(math.sqrt(memory_limit() / _BYTES_PER_FLOAT / _SQUARE_MATRICES_IN_MEMORY))
+        affordable = min(options.max_columns, columns_in_memory) // self.field_count
+        if not self.has_fallback:
+            return affordable
+
+        before_least_squares = options.max_count_before_least_squares[self.dim - 1]
+        if not self.has_cheap_fallback:
+            break_even = int(before_least_squares / math.sqrt(self.field_count))
+        elif self.dim == MAX_MESH_DIMENSION and not self.has_time:
+            # Galerkin's method needs a mesh in all four coordinates here, and is given the limit of least squares.
+            break_even = before_least_squares // self.field_count
         else:
-            degree = float(np.exp(np.log(degree_for(needed, context.tol / _SPARE)).mean()))
-            expected = max(count_of(degree, dim), _FEWEST[dim])
-        most = min(_MOST_COLUMNS, int(math.sqrt(memory_limit() / 8 / _SQUARES_IN_MEMORY))) // fields
-        count = min(expected, _FIRST_IN_THREE) if dim == LOW_DIMENSION else expected
-        if request.fallback is None:
-            if expected > most:
-                count, expected = most // 3, 0
-            return Sizing(request.model.features or max(count, _FEWEST[1] // 2), most, expected)
-        if not request.has_cheap_fallback:
-            most = min(int(_BEFORE_LEAST_SQUARES[dim] / math.sqrt(fields)), most)
-            return Sizing(min(count, most // 2), most, expected)
-        is_steady_in_4d = dim == MAX_MESH_DIMENSION and context.problem.region.span is None
-        most = min((_BEFORE_LEAST_SQUARES if is_steady_in_4d else _BEFORE_GALERKIN)[dim] // fields, most)
-        if _LEAST_GROWTH * expected > most:
-            return Sizing(
-                count,
-                most,
-                expected,
-                exhausted=f"the data would need about {expected} random features, which costs more",
-            )
-        return Sizing(count, most, expected)
+            break_even = options.max_count_before_galerkin[self.dim - 1] // self.field_count
+        return min(break_even, affordable)
 
-    def after(self, context: Context, request: FeatureRequest, count: int, level: float) -> Sizing:
-        """Extrapolate the fall of the residual to the size that should meet tol, and see whether that is in reach."""
-        dim, given = min(context.problem.region.dim, MAX_MESH_DIMENSION), request.model.features
-        degree, short = (
-            degree_of(count, dim),
-            math.log(max(_SPARE * self.amplification * level / context.tol, 1.0)),
+    def after_fit(self, sizing: Sizing, count: int, residual_norm: float) -> Sizing:
+        """Record a fit of `count` features, choose the next count, and decide whether to give up."""
+        options = self.options
+        log_gain = math.inf
+        if sizing.residual_norms:
+            best_norm = min(sizing.residual_norms)
+            log_gain = math.log(max(best_norm, _MIN_RESIDUAL) / max(residual_norm, _MIN_RESIDUAL))
+        has_improved = log_gain > math.log(options.stall_gain)
+        shortfall = math.log(
+            max(options.target_safety * sizing.amplification * residual_norm / self.tol, 1.0)
         )
-        gain, pace, stalls = math.inf, _PACE, 0
-        if self.levels:
-            gain = math.log(max(min(self.levels), _ROUNDING**2) / max(level, _ROUNDING**2))
-            stalls = 0 if gain > math.log(_SPARE) else self.stalls + 1
-            pace = max(degree - degree_of(self.counts[-1], dim), 0) / max(gain, _LEAST_GAIN) or pace
-        wanted = count_of(degree + short * pace, dim)
-        largest = int((_MOST_GROWTH if dim > 1 else _MOST_GROWTH_ON_A_LINE) * count)
-        following = min(max(wanted, math.ceil(_LEAST_GROWTH * count)), largest)
-        if dim > LOW_DIMENSION and gain > math.log(LEARNING_GAIN):
-            following = int(_LEARNING_GROWTH * count)
-        elif level > _UNRESOLVED:
-            following = max(following, self.expected)
-        following = given or min(following + following % 2, max(self.most, int(_LEAST_GROWTH * count)))
-        state = replace(
-            self, count=following, levels=(*self.levels, level), counts=(*self.counts, count), stalls=stalls
-        )
-        return replace(state, exhausted=state._is_exhausted(context, request, wanted, bool(short)))
+        needed_count = self._extrapolate(sizing, count, log_gain, shortfall)
 
-    def _is_exhausted(
-        self, context: Context, request: FeatureRequest, wanted: int, is_short: bool
-    ) -> str | None:
-        count, level, dim = self.counts[-1], self.levels[-1], context.problem.region.dim
-        is_small = count < self.most / 4
-        if request.fallback is None:
-            stalled = self.stalls >= (2 if request.model.features else 3)
-            may_resolve = level > _UNRESOLVED and request.model.features is None and is_small
-            return STALLED if count >= self.most or stalled and not may_resolve else None
-        if count >= self.most * (1 if is_short else _REACH):
+        sizing = replace(
+            sizing,
+            counts=(*sizing.counts, count),
+            residual_norms=(*sizing.residual_norms, residual_norm),
+            stalls=0 if has_improved else sizing.stalls + 1,
+        )
+        if self.has_fallback:
+            reason = self._reason_to_hand_over(sizing, needed_count, falls_short=shortfall > 0)
+        else:
+            reason = self._reason_to_stop(sizing)
+        next_count = self.given_count or self._bounded_count(sizing, needed_count, log_gain)
+        return replace(sizing, next_count=next_count, reason_to_give_up=reason)
+
+    def _extrapolate(self, earlier: Sizing, count: int, log_gain: float, shortfall: float) -> int:
+        """Return the count at which the residual should meet its target. More than four coordinates count as four."""
+        dim = min(self.dim, MAX_MESH_DIMENSION)
+        degree = degree_of_count(count, dim)
+        degrees_per_e_fold = self.options.initial_degrees_per_e_fold
+        if earlier.counts:
+            added_degrees = degree - degree_of_count(earlier.counts[-1], dim)
+            if added_degrees > 0:
+                degrees_per_e_fold = added_degrees / max(log_gain, _MIN_LOG_GAIN)
+        return count_of_degree(degree + shortfall * degrees_per_e_fold, dim)
+
+    def _bounded_count(self, sizing: Sizing, needed_count: int, log_gain: float) -> int:
+        """Return the count nearest to `needed_count` that the limits on growth allow."""
+        options = self.options
+        count = sizing.counts[-1]
+        if self.dim > LOW_DIMENSION and log_gain > math.log(options.learning_gain):
+            next_count = int(options.learning_growth * count)
+        else:
+            max_growth = options.max_growth if self.dim > 1 else options.max_growth_in_1d
+            next_count = max(needed_count, math.ceil(options.min_growth * count))
+            next_count = min(next_count, int(max_growth * count))
+            if sizing.residual_norms[-1] > options.unresolved_residual:
+                next_count = max(next_count, sizing.expected_count)
+
+        next_count += next_count % 2  # Cosines and sines come in pairs.
+        # Even a fit of the largest count must be checked by a richer one.
+        return min(next_count, max(sizing.max_count, int(options.min_growth * count)))
+
+    def _reason_to_stop(self, sizing: Sizing) -> str | None:
+        """Return why the solve should end, when no other method can take over, or None to go on."""
+        options = self.options
+        if sizing.counts[-1] >= sizing.max_count:
+            return STALLED
+        if self.given_count:
+            return STALLED if sizing.stalls >= options.max_stalls_at_given_count else None
+        # Too few features do not follow the solution at all, so their stalling says nothing about more.
+        may_yet_resolve = sizing.residual_norms[-1] > options.unresolved_residual and _is_small(sizing)
+        return STALLED if sizing.stalls >= options.max_stalls and not may_yet_resolve else None
+
+    def _reason_to_hand_over(self, sizing: Sizing, needed_count: int, falls_short: bool) -> str | None:
+        """Return why the fallback will be cheaper, or None to go on. A fit `falls_short` if S > 0."""
+        options = self.options
+        count = sizing.counts[-1]
+        residual_norm = sizing.residual_norms[-1]
+        out_of_reach = options.max_overshoot * sizing.max_count
+        if count >= (sizing.max_count if falls_short else out_of_reach):
             return f"{count} random features have not reached tol, and more would cost too much"
-        if dim == MAX_MESH_DIMENSION and is_small:
+        if self.dim == MAX_MESH_DIMENSION and _is_small(sizing):
             return None
-        too_many = f"at their rate of convergence, tol would need about {wanted} random features"
-        if request.has_cheap_fallback and is_short:
-            # As many features as the data ask for should give half the digits, if the solution is as smooth as they.
-            if level > math.sqrt(context.tol):
-                return f"{count} random features leave a residual of {level:.1e}, so the solution is less smooth than the data"
-            if wanted > self.most:
-                return too_many
-            return STALLED if self.stalls > 0 else None
-        hopeless = dim > 1 and len(self.levels) > 1 and wanted > _REACH * self.most and count > self.most / 8
-        if hopeless:
-            return too_many
-        return STALLED if self.stalls >= 2 or self.stalls > 0 and level < _ROUNDING else None
 
-    def expects_success(self, tol: float) -> bool:
-        return self.amplification * self.levels[-1] < LEARNING_GAIN * tol
+        too_slow = f"at their rate of convergence, tol would need about {needed_count} random features"
+        if self.has_cheap_fallback and falls_short:
+            # As many features as the data ask for should give half the digits, if the solution is as smooth as the data.
+            if residual_norm > math.sqrt(self.tol):
+                return (
+                    f"{count} random features leave a residual of {residual_norm:.1e}, "
+                    "so the solution is less smooth than the data"
+                )
+            if needed_count > sizing.max_count:
+                return too_slow
+            return STALLED if sizing.stalls > 0 else None
+
+        is_rate_known = len(sizing.counts) > 1 and count > sizing.max_count / _TRUSTED_COUNT_DIVISOR
+        if self.dim > 1 and is_rate_known and needed_count > out_of_reach:
+            return too_slow
+        has_met_rounding = sizing.stalls > 0 and residual_norm < _ROUNDING_RESIDUAL
+        return STALLED if sizing.stalls >= options.max_stalls_before_hand_over or has_met_rounding else None
+
+
+def _is_small(sizing: Sizing) -> bool:
+    return sizing.counts[-1] < sizing.max_count / _SMALL_COUNT_DIVISOR

@@ -1,189 +1,150 @@
-"""Choosing the frequencies of global features: from their number, the last fit, and held-out residuals."""
+"""This module chooses the frequencies of the features. All refer to coordinates that are scaled to [-1, 1].
+
+**In up to three coordinates** the frequencies fill an ellipsoid, the band. Its shape follows the *required radii*,
+which cover the typical frequencies of the data at first, and those of the latest solution later. Its size follows
+from the number of features by the law in `resolution.py`: it is the widest band in which they still reach the
+accuracy that is wanted. A narrower band would waste features, which become linearly dependent, and a wider one could
+not even fit smooth functions to that accuracy.
+
+**In more coordinates** no affordable number of features fills a band. The frequencies are then Gaussian, and follow
+the covariance of the latest solution's gradient,
+
+    C = mean(∇u ∇uᵀ) / mean(|∇u|²).
+
+A solution that varies along few directions thus gets most of its features along those.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
-from scipy.special import lambertw
 
-from rfpinn.arrays import Array, Rng
-from rfpinn.methods.context import Context
-from rfpinn.methods.features.fitting import Learned, make_fit
-from rfpinn.methods.features.gauss_newton import iterate
-from rfpinn.methods.features.request import FeatureRequest
-from rfpinn.methods.features.starting import begin
+from rfpinn.arrays import Array
+from rfpinn.geometry.region import Region
+from rfpinn.methods.features.options import FeatureOptions
+from rfpinn.methods.features.resolution import (
+    degree_of_count,
+    degrees_for_accuracy,
+    geometric_mean,
+    radii_for_accuracy,
+)
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.models.model import LOW_DIMENSION, Spectrum
-from rfpinn.numerics.breakdown import Breakdown
-from rfpinn.physics.collocation import Points
-from rfpinn.physics.scaling import Scales
 from rfpinn.verify.estimate import EPSILON
 
-_RATE, _RATE_SLOPE, _RATE_DEGREES = 0.62, 0.0025, 80
-"""At degree p and radius r, a band fits waves to (r/p)^(rate p). The rate was measured, and falls up to that degree."""
-_HALF_BAND_DEGREE = 60
-"""At this degree a band may be half as wide as the degree, and still fit smooth functions. Measured likewise."""
-_NEXT_GAIN, _WIDE_GAIN = 300.0, 30.0
-"""Over the residual reached: what the next band aims for, and what one wider than that must still promise."""
 _BEST_ACCURACY = 1e-13
-"""What a fit with no tolerance aims for: rounding, with the features' large coefficients."""
-_BAND_MARGIN = 1.05
-_HIGH_RADIUS, _HIGH_COUNT, _HIGH_GROWTH, _ISOTROPY = 4.0, 200, 0.2, 0.4
-"""In high dimension, from the paper's Poisson problem: the radius times the dimension at that count, its power of the
-count, and the share of frequencies that ignore the covariance."""
+"""A fit without a tolerance aims at this accuracy, which is rounding magnified by the features' large coefficients."""
+_TOL_TO_BAND_ACCURACY = 10
+"""A band aims at an accuracy at least this many times below the tolerance."""
+_HALF_BAND_DEGREE = 60
+"""At this degree a band may be half as wide as the degree, and still fit smooth functions. This was measured."""
+_RADIUS_MARGIN = 1.05
+"""A required radius exceeds the frequency that it covers by this factor, and then by one more unit."""
+
+_REFERENCE_COUNT = 200
+"""In high dimension, the bandwidth has its initial value at this number of features."""
+
 _GRADIENT_POINTS = 512
-"""Enough for a covariance, unless the dimension is of the same order."""
-_FLAT = 1e-4
-"""Of its size: a field with a smaller spread has no say in the frequencies."""
-_TUNING_STEPS, _TUNING_FACTORISATIONS, _TUNING_POWERS = 12, 6, 6
-"""Bounds on the cost of cross-validation: for each fit, and in steps from the default."""
+"""This many points are enough for a covariance, unless the dimension is of the same order."""
+_MANY_COORDINATES = 200
+"""From this dimension on, the gradient is sampled at all the points that are offered."""
+_MIN_RELATIVE_DEVIATION = 1e-4
+"""A field whose standard deviation is below this fraction of its size is nearly constant.
+Its gradient is divided by that much instead, so that its errors have no say in the frequencies."""
 
 
-def _density(dim: int) -> float:
-    """Independent waves on [-1, 1]^dim with frequencies in the unit ball."""
-    return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / math.pi**dim
+def initial_spectrum(count: int, data_frequencies: Array, options: FeatureOptions) -> Spectrum:
+    """Return the spectrum for a fit that has no tolerance and no earlier solution to go by.
 
-
-def degree_of(count: int, dim: int) -> float:
-    """The highest frequency that `count` features could follow, with no accuracy to spare."""
-    return (count / _density(dim)) ** (1 / dim)
-
-
-def count_of(degree: float, dim: int) -> int:
-    return 2 * math.ceil(_density(dim) * degree**dim / 2)
-
-
-def _rate(degrees: Array) -> Array:
-    return _RATE - _RATE_SLOPE * np.minimum(degrees, _RATE_DEGREES)
-
-
-def band_radii(count: int, needed: Array, accuracy: float, reached: float = 1.0) -> Array:
-    """The widest band in which `count` features can represent everything to `accuracy`.
-
-    A narrower band wastes features, which become dependent; a wider one cannot even fit smooth functions. Too few features
-    for the accuracy get a band toward the `needed` one instead, as long as that beats what was `reached`.
+    The typical frequencies of the problem's data have shape (coordinates,).
     """
-    stretch = degree_for(needed, accuracy)
-    degrees = degree_of(count, len(needed)) * stretch / np.exp(np.log(stretch).mean())
-    widest = np.minimum(
-        degrees**2 / (degrees + _HALF_BAND_DEGREE), degrees * (reached / _WIDE_GAIN) ** (2 / degrees)
-    )
-    return np.maximum(degrees * accuracy ** (1 / (_rate(degrees) * degrees)), np.minimum(needed, widest))
-
-
-def degree_for(radii: Array, accuracy: float) -> Array:
-    """The degree along each axis at which a band of these radii reaches the accuracy."""
-    degrees = radii
-    for _ in range(3):
-        digits = -math.log(accuracy) / _rate(degrees)
-        degrees = digits / lambertw(digits / radii).real
-    return degrees
-
-
-def needed_radii(frequencies: Array) -> Array:
-    """The band for a function with these typical frequencies along each axis."""
-    return np.minimum(np.linalg.norm(frequencies), 2 * frequencies) * _BAND_MARGIN + 1
-
-
-def _gradients(context: Context, scales: Scales, trial: DiscreteFunction) -> Array:
-    """Of shape (fields, points, axes), on coordinates scaled to [-1, 1], each field over its own spread."""
-    region, fields = context.problem.region, context.physics.fields
-    points = (
-        context.validation.even_points[:_GRADIENT_POINTS]
-        if region.dim < _HIGH_COUNT
-        else context.validation.even_points
-    )
-    keys = [
-        (index, axes) for index in range(fields) for axes in [(), *((axis,) for axis in range(region.dim))]
-    ]
-    found = np.array(list(map(trial.derivatives(points, keys).get, keys))).reshape(fields, region.dim + 1, -1)
-    spreads = np.maximum(found[:, 0].std(axis=1), _FLAT * scales.sizes)
-    return np.nan_to_num(found[:, 1:].swapaxes(1, 2) * (region.hi - region.lo) / 2 / spreads[:, None, None])
-
-
-def needed_by(context: Context, scales: Scales, trial: DiscreteFunction) -> Array:
-    """The band for a solution, widened toward the data's."""
-    typical = np.sqrt((_gradients(context, scales, trial) ** 2).mean(axis=1)).max(axis=0)
-    return needed_radii(np.maximum(typical, np.minimum(scales.frequencies, 2 * typical)))
-
-
-def first_spectrum(context: Context, count: int) -> Spectrum:
-    """With no tolerance, the accuracy is the best that the features can reach on the band of the data."""
-    dim = context.problem.region.dim
+    dim = len(data_frequencies)
     if dim > LOW_DIMENSION:
-        return Spectrum(np.full(dim, _HIGH_RADIUS / dim))
-    return Spectrum(band_radii(count, needed_radii(context.scales.frequencies), _BEST_ACCURACY))
+        return Spectrum(_high_dimension_radii(dim, options))
+    promise = 1 / options.wide_band_gain  # Before any fit, the residual counts as one.
+    return Spectrum(band_radii(count, radii_covering(data_frequencies), _BEST_ACCURACY, promise))
 
 
-def next_spectrum(
-    context: Context,
-    scales: Scales,
-    count: int,
-    needed: Array,
-    reached: float,
-    latest: DiscreteFunction | None,
+def band_spectrum(
+    count: int, required_radii: Array, tol: float, best_residual: float, options: FeatureOptions
 ) -> Spectrum:
-    """For a search that has `reached` a residual with its `latest` fit."""
-    dim = context.problem.region.dim
-    if dim <= LOW_DIMENSION:
-        accuracy = max(min(context.tol / 10, (reached + EPSILON) / _NEXT_GAIN), EPSILON)
-        return Spectrum(band_radii(count, needed, accuracy, reached + EPSILON))
-    radii = first_spectrum(context, count).radii * (count / _HIGH_COUNT) ** _HIGH_GROWTH
-    slopes = np.zeros((1, dim)) if latest is None else _gradients(context, scales, latest).reshape(-1, dim)
-    if not slopes.any():
+    """Return the next spectrum of a search in low dimension, given the smallest residual norm that it has reached."""
+    residual = best_residual + EPSILON
+    accuracy = min(tol / _TOL_TO_BAND_ACCURACY, residual / options.band_target_gain)
+    radii = band_radii(count, required_radii, max(accuracy, EPSILON), residual / options.wide_band_gain)
+    return Spectrum(radii)
+
+
+def aligned_spectrum(count: int, dim: int, gradients: Array | None, options: FeatureOptions) -> Spectrum:
+    """Return the next spectrum of a search in high dimension, given the `scaled_gradients` of its latest solution."""
+    growth = (count / _REFERENCE_COUNT) ** options.high_dimension_radius_exponent
+    radii = _high_dimension_radii(dim, options) * growth
+    if gradients is None or not gradients.any():
         return Spectrum(radii)
-    outer = slopes.T @ slopes
-    return Spectrum(radii, outer / outer.trace(), _ISOTROPY)
+    samples = gradients.reshape(-1, dim)
+    covariance = samples.T @ samples
+    return Spectrum(radii, covariance / covariance.trace(), options.high_dimension_isotropy)
 
 
-def cross_validate(
-    context: Context,
-    request: FeatureRequest,
-    learned: Learned,
-    count: int,
-    spectrum: Spectrum,
-    rng: Rng,
-    start: DiscreteFunction | None = None,
-    ratio: float = 2.0,
-    least_ridge: float = 0.0,
-) -> float:
-    """The factor on the spectrum that gives the smallest residual on held-out points."""
-    given, enough = (each.for_features(count, context.physics) for each in (request.points, Points()))
-    assert given.interior and enough.interior
-    rows = context.sampler.rows(enough if given.interior > 4 * enough.interior else given, rng)
-    seed = rng.integers(2**32)
-
-    def score(power: int) -> float:
-        scaled = replace(spectrum, radii=spectrum.radii * ratio**power)
-        basis = request.model.draw(context.problem.region, count, scaled, np.random.default_rng(seed))
-        fit = replace(make_fit(context, learned, basis, rows), least_ridge=least_ridge)
-        try:
-            now = begin(fit, start)
-            if start is None:
-                now = iterate(fit, now, _TUNING_STEPS, _TUNING_FACTORISATIONS)
-        except Breakdown:
-            return math.inf
-        return context.validation.holdout.score(now.trial)
-
-    return ratio ** _descend(score)
+def _high_dimension_radii(dim: int, options: FeatureOptions) -> Array:
+    return np.full(dim, options.high_dimension_radius / dim)
 
 
-def _descend(score: Callable[[int], float]) -> float:
-    """Walk downhill on the integers, then place the minimum by a parabola through the logarithms."""
-    scores = {power: score(power) for power in (0, -1, 1)}
-    while True:
-        best = min(scores, key=scores.__getitem__)
-        untried = [
-            power for power in (best - 1, best + 1) if power not in scores and abs(power) <= _TUNING_POWERS
-        ]
-        if not untried:
-            break
-        scores[untried[0]] = score(untried[0])
-    left, middle, right = (
-        np.log(scores.get(best + step, np.inf) + np.finfo(float).tiny) for step in (-1, 0, 1)
-    )
-    offset = (left - right) / (2 * (left - 2 * middle + right))
-    return best + (float(offset) if np.isfinite(offset) else 0.0)
+def band_radii(count: int, required_radii: Array, accuracy: float, min_accuracy: float) -> Array:
+    """Return the radii of the widest band that `count` features fit to `accuracy`; shape (coordinates,).
+
+    If the features are too few, that band is narrower than the required one, and would miss part of the solution. It is
+    then widened toward the required one, within two limits on the radius r at the degree p:
+
+    - r ≤ p² / (p + 60), so that smooth functions can still be fitted;
+    - (r / p)^(p/2) ≤ `min_accuracy`, so that the fit still promises to improve on the last.
+    """
+    required_degrees = degrees_for_accuracy(required_radii, accuracy)
+    mean_degree = degree_of_count(count, len(required_radii))
+    degrees = mean_degree * required_degrees / geometric_mean(required_degrees)
+
+    smoothness_limit = degrees**2 / (degrees + _HALF_BAND_DEGREE)
+    accuracy_limit = degrees * min_accuracy ** (2 / degrees)
+    widened = np.minimum(required_radii, np.minimum(smoothness_limit, accuracy_limit))
+    return np.maximum(radii_for_accuracy(degrees, accuracy), widened)
+
+
+def radii_covering(frequencies: Array) -> Array:
+    """Return the required radii of a function with the typical frequencies k; both have shape (coordinates,).
+
+    A ball of radius |k| contains the wave k, and so does the ellipsoid with radii 2 k_a in up to four coordinates.
+    Each axis gets the smaller of the two, with a margin.
+    """
+    return np.minimum(np.linalg.norm(frequencies), 2 * frequencies) * _RADIUS_MARGIN + 1
+
+
+def radii_for_solution(gradients: Array, data_frequencies: Array) -> Array:
+    """Return the required radii of a solution with these `scaled_gradients`.
+
+    Its typical frequency along axis a is rms(∂u/∂x_a) / std(u), for the field in which that is largest.
+    Where the data have a higher frequency, that counts instead, up to twice the solution's.
+    """
+    frequencies = np.sqrt((gradients**2).mean(axis=1)).max(axis=0)
+    return radii_covering(np.maximum(frequencies, np.minimum(data_frequencies, 2 * frequencies)))
+
+
+def scaled_gradients(function: DiscreteFunction, region: Region, points: Array, sizes: Array) -> Array:
+    """Return each field's gradient on scaled coordinates, over its standard deviation; shape (fields, points, axes).
+
+    The `points` are spread evenly over the region, and `sizes` are the fields' typical sizes. Both are in the user's
+    units. Only the first points may be used.
+    """
+    if region.dim < _MANY_COORDINATES:
+        points = points[:_GRADIENT_POINTS]
+    value_and_gradient = [(), *((axis,) for axis in range(region.dim))]
+    keys = [(field, derivative) for field in range(len(sizes)) for derivative in value_and_gradient]
+    derivatives = function.derivatives(points, keys)
+    samples = np.array([derivatives[key] for key in keys]).reshape(len(sizes), region.dim + 1, -1)
+
+    deviations = np.maximum(samples[:, 0].std(axis=1), _MIN_RELATIVE_DEVIATION * sizes)
+    gradients = samples[:, 1:].swapaxes(1, 2)
+    return np.nan_to_num(gradients * (region.hi - region.lo) / 2 / deviations[:, None, None])
+
+
+def scale_spectrum(spectrum: Spectrum, factor: float) -> Spectrum:
+    """Return the spectrum with all its frequencies multiplied by a factor."""
+    return Spectrum(spectrum.radii * factor, spectrum.covariance, spectrum.isotropy)

@@ -1,105 +1,79 @@
-"""Getting Gauss-Newton to converge: a sound start, and continuation where that is not enough."""
+"""This module finds a start for the Gauss-Newton iteration.
+
+A constant is a poor start for a nonlinear problem. In the paper's Poisson problem, for example, the coefficient
+u² - u vanishes at u = 0, and so does the linearised equation. So the conditions are first extended over the domain
+by fitting an easy linear equation: Laplace's for a steady problem, and u_t = 0 for an initial value problem.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
-from rfpinn.methods.features.collocation_system import Collocated
-from rfpinn.methods.features.direction import Fit
-from rfpinn.methods.features.gauss_newton import Iterate, advance, fit_once, iterate
+from rfpinn.methods.features.collocation_system import CollocationSystem
+from rfpinn.methods.features.gauss_newton import first_step
+from rfpinn.methods.features.iterate import Iterate
+from rfpinn.methods.features.least_squares import Fit, solve_linearised_at_rest
 from rfpinn.models.expansion import Constant, DiscreteFunction
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.guess import Guessed
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import EQUATION
 
-_SMOOTHING_WEIGHT, _SMOOTHING_RIDGE = 0.1, 1e-6
-"""A start has to meet the conditions; being harmonic and of moderate size only picks one among many."""
-_FIRST_DECADES, _FIRST_STRIDE, _SHORTEST_STRIDE = 3.5, 0.7, 0.08
-"""Powers of ten by which diffusion is raised. At the first, a Reynolds number of thousands is about one."""
-_MOST_STAGES, _STAGE_STEPS, _STAGE_FACTORISATIONS = 14, 20, 6
-"""Enough to come down at a third of the first stride. A stage that needs more than this was too long."""
-_SOLVED = 1e-6
-"""A residual this small belongs to a solution, however the iteration got there."""
+_LAPLACE_WEIGHT = 0.1
+"""Laplace's equation has this low weight in a start. The start has to meet the conditions, and being harmonic
+only picks one of the many functions that do."""
+
+_EXTENSION_RIDGE = 1e-6
+"""This ridge keeps the coefficients of a start moderate, at little cost to the conditions."""
 
 
-def _with_equations(fit: Fit, operator: Operator, emphasis: Mapping[str, float]) -> Fit:
-    system = fit.system
-    rows = [replace(each, operator=operator) if each.kind == EQUATION else each for each in system.rows]
-    return replace(fit, system=Collocated(system.basis, rows, system.scales, emphasis, system.communicator))
+def start_iteration(fit: Fit, warm_start: DiscreteFunction | None) -> Iterate:
+    """Take the first step from `warm_start`, or else from the first cold start at which the equations are finite.
+
+    It raises `Breakdown` if there is no such start.
+    """
+    if warm_start is not None:
+        with suppress(Breakdown):
+            return first_step(fit, warm_start)
+
+    scales = fit.system.scales
+    away_from_rest = Constant(scales.offsets + scales.sizes, scales.unknowns)
+    for start in (cold_start(fit), scales.rest, away_from_rest):
+        with suppress(Breakdown):
+            return first_step(fit, start, is_damped=True)
+    raise Breakdown
 
 
 def cold_start(fit: Fit) -> DiscreteFunction:
-    """A smooth function that meets the conditions.
+    """Return the user's guess for each field that has one, and a smooth extension of the conditions for the others.
 
-    Zero is a poor start: a coefficient such as u^2 - u vanishes there, and the linearised equation with it.
+    A linear problem is solved from any start, and gets the state of rest.
     """
     physics = fit.physics
     start: DiscreteFunction = fit.system.scales.rest
     if physics.is_linear:
         return start
     if len(physics.problem.guess) < physics.fields:
-        weight = 1.0 if physics.structure.evolves else _SMOOTHING_WEIGHT
-        easy = _with_equations(fit, physics.smoothing, {EQUATION: weight})
-        if easy.system.communicator.norm(easy.system.residual(start)):
-            start = easy.system.expansion(fit_once(easy, _SMOOTHING_RIDGE), start.unknowns)
+        start = _extend_conditions(fit)
     return Guessed(physics, start) if physics.problem.guess else start
 
 
-def begin(fit: Fit, start: DiscreteFunction | None) -> Iterate:
-    """Take the first step from `start`, or from the first of the cold starts at which the equations are finite."""
-    scales = fit.system.scales
-
-    def starts() -> Iterator[Iterate]:
-        if start is not None:
-            yield Iterate(start)
-        for trial in (cold_start(fit), scales.rest, Constant(scales.offsets + scales.sizes, scales.unknowns)):
-            yield Iterate(trial, is_cold=True)
-
-    for each in starts():
-        with suppress(Breakdown):
-            return advance(fit, each)
-    raise Breakdown
+def _extend_conditions(fit: Fit) -> DiscreteFunction:
+    physics = fit.physics
+    rest = fit.system.scales.rest
+    equation_weight = 1.0 if physics.structure.evolves else _LAPLACE_WEIGHT
+    extension = with_equations(fit, physics.smoothing, {EQUATION: equation_weight})
+    system = extension.system
+    if system.communicator.norm(system.unweighted_residual(rest)) == 0:
+        return rest
+    return system.expansion(solve_linearised_at_rest(extension, _EXTENSION_RIDGE), rest.unknowns)
 
 
-def needs_rescue(now: Iterate) -> bool:
-    return now.struggled and not now.level() < _SOLVED and not now.fit.physics.structure.evolves
-
-
-def rescued(now: Iterate) -> Iterate:
-    """The better of an iteration that went badly and of continuation in the diffusion."""
-    try:
-        other = _continuation(now.fit)
-    except Breakdown:
-        return now
-    if other is None:
-        return now
-    ours, theirs = (
-        now.fit.system.communicator.norm(other.direction.linear.residual_of(each.trial))
-        for each in (now, other)
-    )
-    return other if theirs < ours else now
-
-
-def _continuation(fit: Fit) -> Iterate | None:
-    """Raise the diffusion until the problem is nearly linear, then lower it in steps that Gauss-Newton can follow.
-
-    Unlike continuation in the data, this also smooths the solution, which global functions need.
-    """
-    trial, reached, stride = cold_start(fit), _FIRST_DECADES, _FIRST_STRIDE
-    for _ in range(_MOST_STAGES):
-        power = max(reached - stride, 0.0)
-        if power:
-            eased = _with_equations(fit, fit.physics.diffused(10**power), fit.system.emphasis)
-            now = iterate(eased, Iterate(trial), _STAGE_STEPS, _STAGE_FACTORISATIONS)
-        else:
-            now = iterate(fit, Iterate(trial), _STAGE_STEPS, 2 * _STAGE_FACTORISATIONS)
-        if not now.struggled:
-            if not power:
-                return now
-            trial, reached = now.trial, power
-        elif (stride := stride / 2) < _SHORTEST_STRIDE:
-            break
-    return None
+def with_equations(fit: Fit, equations: Operator, kind_weights: Mapping[str, float]) -> Fit:
+    """Return a fit of other equations with the same basis, points and conditions. Its weights are not tilted."""
+    system = fit.system
+    rows = [replace(block, operator=equations) if block.kind == EQUATION else block for block in system.rows]
+    new_system = CollocationSystem(system.basis, rows, system.scales, kind_weights, system.communicator)
+    return replace(fit, system=new_system)
