@@ -1,59 +1,65 @@
-"""The W&B dashboard, defined in code."""
+"""This module defines the Weights & Biases (W&B) workspace that shows the runs of a `WandbTracker`."""
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any
 
 from rfpinn.errors import InputError, import_extra
-from rfpinn.training.tracking import has_key
+from rfpinn.training.tracking import describe_error, has_api_key
 
 
 def build_dashboard(entity: str, project: str) -> Any:
-    """The workspace, built without contacting the service."""
-    spaces = import_extra("wandb_workspaces.workspaces", "dashboard")
-    panels = import_extra("wandb_workspaces.reports.v2", "dashboard")
-    error = panels.SummaryMetric("rel_l2")
-    against = {
-        "time": panels.SummaryMetric("solve_seconds"),
-        "features": panels.Config("features"),
-        "dimension": panels.Config("dim"),
+    """Return the workspace, without contacting the service."""
+    workspaces = import_extra("wandb_workspaces.workspaces", "dashboard")
+    reports = import_extra("wandb_workspaces.reports.v2", "dashboard")
+    panels_by_section = {
+        "Accuracy": _accuracy_panels(reports),
+        "Residuals": _history_panels(reports),
+        "Pictures": [reports.MediaBrowser(media_keys=[key]) for key in ("solution", "history")],
     }
-    accuracy = [
-        panels.ScatterPlot(title=f"Error against {name}", x=x, y=error, log_x=True, log_y=True)
-        for name, x in against.items()
+    sections = [
+        workspaces.Section(name=name, panels=panels, is_open=True)
+        for name, panels in panels_by_section.items()
     ]
-    accuracy.append(
-        panels.ScatterPlot(
-            title="True against estimated error",
-            x=panels.SummaryMetric("estimated_error"),
-            y=panels.SummaryMetric("rel_l2_centered"),
-            log_x=True,
-            log_y=True,
-        )
-    )
-    curves = [
-        panels.LinePlot(title="Residuals", x="seconds", metric_regex="^residual/.*", log_y=True),
-        panels.LinePlot(title="Estimated error", x="seconds", y=["estimated_error"], log_y=True),
-        panels.LinePlot(title="Loss", x="step", y=["loss", "validation/loss"], log_y=True),
-    ]
-    pictures = [panels.MediaBrowser(media_keys=[name]) for name in ("solution", "history")]
-    sections = {"Accuracy": accuracy, "Residuals": curves, "Pictures": pictures}
-    return spaces.Workspace(
-        name="rfpinn",
-        entity=entity,
-        project=project,
-        sections=[spaces.Section(name=name, panels=each, is_open=True) for name, each in sections.items()],
-    )
+    return workspaces.Workspace(name="rfpinn", entity=entity, project=project, sections=sections)
 
 
 def publish_dashboard(entity: str, project: str) -> str:
-    """Save the workspace to W&B, and return its address."""
+    """Save the workspace to W&B, and return its URL."""
     workspace = build_dashboard(entity, project)
-    if not has_key():
+    if not has_api_key():
         raise InputError("publishing the dashboard needs a W&B key: run 'wandb login' or set WANDB_API_KEY")
     try:
         return str(workspace.save().url)
     except Exception as error:
-        raise InputError(
-            f"W&B did not accept the dashboard ({type(error).__name__}: {str(error)[:200]})"
-        ) from None
+        raise InputError(f"W&B did not accept the dashboard ({describe_error(error)})") from None
+
+
+def _accuracy_panels(reports: ModuleType) -> list[Any]:
+    """Return scatter plots of the true error, with one point for each run."""
+
+    def log_log_plot(title: str, x: Any, y: Any) -> Any:
+        return reports.ScatterPlot(title=title, x=x, y=y, log_x=True, log_y=True)
+
+    error = reports.SummaryMetric("rel_l2")
+    return [
+        log_log_plot("Error against time", x=reports.SummaryMetric("solve_seconds"), y=error),
+        log_log_plot("Error against features", x=reports.Config("features"), y=error),
+        log_log_plot("Error against dimension", x=reports.Config("dim"), y=error),
+        # The estimate is relative to a field's standard deviation, as the centred error is.
+        log_log_plot(
+            "True against estimated error",
+            x=reports.SummaryMetric("estimated_error"),
+            y=reports.SummaryMetric("rel_l2_centered"),
+        ),
+    ]
+
+
+def _history_panels(reports: ModuleType) -> list[Any]:
+    """Return line plots of the metrics over the course of each run."""
+    return [
+        reports.LinePlot(title="Residuals", x="seconds", metric_regex="^residual/.*", log_y=True),
+        reports.LinePlot(title="Estimated error", x="seconds", y=["estimated_error"], log_y=True),
+        reports.LinePlot(title="Loss", x="step", y=["loss", "validation/loss"], log_y=True),
+    ]

@@ -1,4 +1,8 @@
-"""Weights & Biases, which must never prompt, never wait without bound, and never cost a finished solve."""
+"""This module holds a Lightning logger for Weights & Biases (W&B) that is safe in unattended runs.
+
+The logger never prompts for a key, never waits for the service without a limit, and never lets a failure of W&B
+end a solve. `wandb` is imported only where it is used, so a run with another logger does not load it.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +16,36 @@ from lightning.pytorch.loggers import Logger
 from rfpinn.errors import InputError, require_choice, require_positive
 
 MODES = ("online", "offline", "disabled")
+"""`logger.mode` takes these values, which mean what they mean to `wandb.init`."""
+
 _DEFAULT_PROJECT = "rfpinn"
+"""A run goes to this project if neither the tracker nor W&B's own settings name one."""
+
+_EARLY_FAILURES_KEPT = 2
+"""Only this many first failures and the latest are kept, since a broken service may fail at every step."""
+
+_MAX_ERROR_LENGTH = 200
+"""An error from W&B is cut to this many characters, so that it fits into a short message."""
 
 
-def has_key() -> bool:
-    """Wherever W&B looks for one. It neither prompts nor asks the service."""
+def has_api_key() -> bool:
+    """Return whether W&B finds a key in any of its usual places. This neither prompts nor contacts the service."""
     import wandb
 
     return bool(wandb.login(prompt=False, verify=False))
 
 
-class WandbTracker(Logger):
-    """One W&B run. What is left `None` is W&B's own setting. Whatever fails becomes an entry of `failures`.
+def describe_error(error: Exception) -> str:
+    """Return the type and the text of an error from W&B, shortened to one line."""
+    one_line = " ".join(f"{type(error).__name__}: {error}".split())
+    return one_line[:_MAX_ERROR_LENGTH]
 
-    `timeout` is the most seconds to wait for the service, at the start and again at the end.
+
+class WandbTracker(Logger):
+    """A WandbTracker logs to one W&B run, which lasts from `start` to `finish`. At other times it logs nothing.
+
+    An argument that is None is left to W&B's own settings. `timeout` is the longest wait for the service in
+    seconds, once at the start and once at the end.
     """
 
     def __init__(
@@ -40,19 +60,20 @@ class WandbTracker(Logger):
         if mode is not None:
             require_choice("logger.mode", mode, MODES)
         require_positive("logger.timeout", timeout, optional=False)
-        tags = list(tags) if isinstance(tags, list | tuple) else [] if tags is None else [tags]  # type: ignore[list-item]
-        if not all(isinstance(each, str | int | float) for each in tags):
-            raise InputError(
-                f"logger.tags is a word, or a list of words such as [baseline,small], not {tags!r}"
-            )
-        self.project, self.entity, self.mode, self.timeout = project, entity, mode, timeout
-        self.tags = [str(each) for each in tags]
+        self.project = project
+        self.entity = entity
+        self.mode = mode
+        self.tags = _parse_tags(tags)
+        self.timeout = timeout
         self.failures: list[str] = []
+        """A failure of W&B raises nothing, and adds a message for the user to this list."""
         self.has_logged = False
+        """This flag is set once this process has passed metrics to a run."""
         self._run: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_run": None}  # spawned ranks do not log; their parent does afterwards
+        """Pickle the tracker without its run. Spawned ranks do not log, and their parent does so afterwards."""
+        return vars(self) | {"_run": None}
 
     @property
     def name(self) -> str:
@@ -62,95 +83,51 @@ class WandbTracker(Logger):
     def version(self) -> str:
         return ""
 
-    @contextmanager
-    def _guarded(self, consequence: str = "") -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-            self.failures = [*self.failures[:2], f"W&B failed ({cause}){consequence}"]
-
     def start(
         self, folder: Path, name: str, group: str | None, config: Mapping[str, Any], job_type: str = "solve"
     ) -> None:
-        arguments = {
-            "dir": str(
-                folder.absolute()
-            ),  # W&B writes from a process of its own, which may have started elsewhere
+        """Start a run that keeps its files in `folder`. If it cannot start online, it starts offline."""
+        run_arguments = {
+            # W&B writes from a process of its own, which may have another working directory.
+            "dir": str(folder.absolute()),
             "name": name,
             "group": group,
             "job_type": job_type,
             "config": dict(config),
         }
-        mode = "offline"
-        with self._guarded(", so the run was kept offline"):
-            mode = self._resolved_mode()
+        local_mode = "offline"
+        with self._recording_failure(consequence=", so the run was kept offline"):
+            mode = self._resolve_mode()
             if mode == "online":
-                mode = "offline"
-                self._run = self._init("online", arguments)
+                self._run = self._init_run(mode, run_arguments)
+            else:
+                local_mode = mode
         if self._run is None:
-            with self._guarded():
-                self._run = self._init(mode, arguments)
-
-    def _resolved_mode(self) -> str:
-        """Online only with credentials, since without them W&B would prompt."""
-        import wandb
-
-        mode = self.mode or wandb.setup().settings.mode
-        if mode in ("offline", "dryrun", "disabled"):
-            return "disabled" if mode == "disabled" else "offline"
-        if has_key():
-            return "online"
-        if self.mode == "online":
-            self.failures.append("W&B has no key, so the run was kept offline")
-        return "offline"
-
-    def _init(self, mode: Any, arguments: Mapping[str, Any]) -> Any:
-        import wandb
-
-        own = wandb.setup().settings
-        settings = wandb.Settings(
-            silent=True,
-            console="off",
-            disable_git=True,
-            save_code=False,
-            init_timeout=self.timeout,
-            finish_timeout=self.timeout,
-            finish_timeout_raises=True,
-            x_disable_stats=True,
-            x_disable_meta=True,
-            x_save_requirements=False,
-        )
-        return wandb.init(
-            **{
-                **arguments,
-                "name": own.run_name or arguments["name"],
-                "group": own.run_group or arguments["group"],
-            },
-            project=self.project or own.project or _DEFAULT_PROJECT,
-            entity=self.entity,
-            tags=self.tags or None,
-            mode=mode,
-            settings=settings,
-            reinit="create_new",
-        )
+            with self._recording_failure():
+                self._run = self._init_run(local_mode, run_arguments)
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        if self._run is not None:
-            with self._guarded():
-                self._run.config.update(dict(params), allow_val_change=True)
+        if self._run is None:
+            return
+        with self._recording_failure():
+            self._run.config.update(dict(params), allow_val_change=True)
 
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
-        if self._run is not None:
-            self.has_logged = True
-            with self._guarded():
-                self._run.log({**metrics, **({} if step is None else {"step": step + 1})})
+        if self._run is None:
+            return
+        self.has_logged = True
+        with self._recording_failure():
+            row = dict(metrics)
+            if step is not None:
+                row["step"] = step + 1  # Lightning counts steps from 0, and a run's history from 1.
+            self._run.log(row)
 
     def log_table(self, name: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-        with self._guarded():
+        with self._recording_failure():
             import wandb
 
-            self.log_metrics({name: wandb.Table(columns=list(columns), data=[list(row) for row in rows])})
+            table = wandb.Table(columns=list(columns), data=[list(row) for row in rows])
+            self.log_metrics({name: table})
 
     def finish(
         self,
@@ -159,18 +136,91 @@ class WandbTracker(Logger):
         solution: Path | None = None,
         exit_code: int = 0,
     ) -> None:
-        run, self._run = self._run, None
+        """Log the summary, the pictures and the solution file, and end the run. Missing files are skipped."""
+        run = self._run
         if run is None:
             return
+        self._run = None
         import wandb
 
-        with self._guarded():
+        with self._recording_failure():
             run.summary.update(dict(summary))
             run.log({path.stem: wandb.Image(str(path)) for path in pictures if path.exists()})
             if solution is not None and solution.exists():
                 artifact = wandb.Artifact(f"solution-{run.id}", type="solution")
                 artifact.add_file(str(solution), skip_cache=True, policy="immutable")
                 run.log_artifact(artifact)
-        # Without this, the jobs of a sweep would share one run.
-        with self._guarded(f"; upload the run later with: wandb sync {Path(run.dir).parent}"):
+
+        # The run must end even if the logging above has failed, or the jobs of a sweep would share one run.
+        with self._recording_failure(
+            consequence=f"; upload the run later with: wandb sync {Path(run.dir).parent}"
+        ):
             run.finish(exit_code=exit_code)
+
+    @contextmanager
+    def _recording_failure(self, consequence: str = "") -> Iterator[None]:
+        """Turn any exception in the `with` block into a message in `failures`, which ends with `consequence`."""
+        try:
+            yield
+        except Exception as error:
+            message = f"W&B failed ({describe_error(error)}){consequence}"
+            self.failures = [*self.failures[:_EARLY_FAILURES_KEPT], message]
+
+    def _resolve_mode(self) -> str:
+        """Return the mode to start in. It is online only if there is a key, since W&B would prompt for one."""
+        import wandb
+
+        requested = self.mode or wandb.setup().settings.mode
+        if requested == "disabled":
+            return "disabled"
+        if requested in ("offline", "dryrun"):
+            return "offline"
+        if has_api_key():
+            return "online"
+        if self.mode == "online":
+            self.failures.append("W&B has no key, so the run was kept offline")
+        return "offline"
+
+    def _init_run(self, mode: Any, run_arguments: Mapping[str, Any]) -> Any:
+        """Call `wandb.init`. A name or a group in W&B's own settings overrides the one in `run_arguments`."""
+        import wandb
+
+        user_settings = wandb.setup().settings
+        arguments = dict(run_arguments)
+        arguments["name"] = user_settings.run_name or arguments["name"]
+        arguments["group"] = user_settings.run_group or arguments["group"]
+
+        # W&B is to print nothing, and to collect nothing about the code or the machine.
+        run_settings = wandb.Settings(
+            silent=True,
+            console="off",
+            disable_git=True,
+            save_code=False,
+            x_disable_stats=True,
+            x_disable_meta=True,
+            x_save_requirements=False,
+            init_timeout=self.timeout,
+            finish_timeout=self.timeout,
+            finish_timeout_raises=True,
+        )
+        return wandb.init(
+            **arguments,
+            project=self.project or user_settings.project or _DEFAULT_PROJECT,
+            entity=self.entity,
+            tags=self.tags or None,
+            mode=mode,
+            settings=run_settings,
+            reinit="create_new",
+        )
+
+
+def _parse_tags(tags: Any) -> list[str]:
+    """Return a list of strings for no tag, one tag or several. Hydra gives a tag such as 2 as a number."""
+    if tags is None:
+        return []
+    tag_list = list(tags) if isinstance(tags, list | tuple) else [tags]
+    if not all(isinstance(tag, str | int | float) for tag in tag_list):
+        raise InputError(
+            f"logger.tags is a word, or a list of words such as [baseline,small], not {tag_list!r}"
+        )
+    return [str(tag) for tag in tag_list]
