@@ -1,4 +1,7 @@
-"""Checkpoints, signals and the record of a run."""
+"""These callbacks keep a checkpoint, handle signals and record the metrics of a run from the command line.
+
+Lightning stores a callback's state in checkpoints under the name of its class, so the names must not change.
+"""
 
 from __future__ import annotations
 
@@ -12,69 +15,44 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
-import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins import CheckpointIO
 
-from rfpinn.errors import InputError
-from rfpinn.files import csv_text, replacing, write_text
+from rfpinn.files import csv_text, write_text
+from rfpinn.training.checkpoint_io import WholeFiles, read_checkpoint  # noqa: F401 MOVED
 from rfpinn.training.module import SolverModule
 
-
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Only tensors and plain values are read, so no code in the file can run."""
-    if not path.is_file():
-        raise InputError(f"there is no checkpoint at {path}")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # a foreign file fails in any number of ways
-        raise InputError(
-            f"{path} is truncated, or is not an rfpinn checkpoint ({type(error).__name__})"
-        ) from None
-    if not isinstance(checkpoint, dict) or "rfpinn" not in checkpoint:
-        raise InputError(f"{path} is not an rfpinn checkpoint")
-    return checkpoint
-
-
-class WholeFiles(CheckpointIO):
-    """Lightning's own writer is atomic only if the temporary folder is on the same file system."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(Path(path)) as partial:
-            partial.write_bytes(buffer.getbuffer())
-
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
-        checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
-        return checkpoint
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
+_SIGNAL_EXIT_CODE_BASE = 128
+"""By the shell's convention, a process that a signal ends exits with this code plus the signal's number."""
 
 
 class Keeper(Checkpoint):
-    """Keeps one checkpoint up to date. A failure to write it is noted, and the solve goes on."""
+    """A Keeper is a checkpoint callback that keeps one file up to date.
+
+    It saves after an epoch if `seconds` have passed since it last did, and again at the end of the fit. In a
+    single process, a failure to write does not end the run.
+    """
 
     def __init__(self, path: Path, seconds: float) -> None:
-        self.path, self.seconds, self.failure = path, seconds, ""
-        self._last = 0.0
+        self.path = path
+        self.seconds = seconds
+        self.failure = ""
+        """This message says why the last save failed. It is empty if that save succeeded."""
+        self._last_save_time = 0.0
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self._last = time.monotonic()
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._last_save_time = time.monotonic()
 
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.strategy.broadcast(time.monotonic() - self._last >= self.seconds):
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        is_due = time.monotonic() - self._last_save_time >= self.seconds
+        if trainer.strategy.broadcast(is_due):  # All ranks must save together, so rank zero decides.
             self._save(trainer)
 
-    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
@@ -82,79 +60,114 @@ class Keeper(Checkpoint):
             trainer.save_checkpoint(self.path, weights_only=False)
             self.failure = ""
         except OSError as error:
-            if trainer.world_size > 1:  # the other ranks are waiting at a barrier
+            if trainer.world_size > 1:  # The other ranks are waiting at a barrier that this one has missed.
                 raise
             self.failure = f"the checkpoint could not be written: {error.strerror}"
-        self._last = time.monotonic()
+        self._last_save_time = time.monotonic()
 
 
 class Interrupts(Callback):
-    """Ctrl-C and SIGTERM end the solve at its next safe point. A second one ends the process at once."""
+    """An Interrupts callback turns Ctrl-C and SIGTERM into a request that the module stop at its next safe point.
+
+    The run then ends as usual, with a checkpoint and a solution. A second signal ends the process at once.
+    """
 
     def __init__(self, module: SolverModule) -> None:
-        self.module, self.received = module, 0
-
-    def _handle(self, number: int, frame: Any) -> None:
-        if self.received and multiprocessing.parent_process() is None:
-            raise SystemExit(128 + number)
-        self.received, self.module.clock.interrupted = number, True
-        for rank in multiprocessing.active_children():
-            if rank.pid is not None and rank.name.startswith("SpawnProcess"):
-                os.kill(rank.pid, number)
-
-    def _install(self) -> dict[int, Any]:
-        if threading.current_thread() is not threading.main_thread():
-            return {}
-        return {number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)}
+        self.module = module
+        self.received = 0
+        """This is the number of the signal that was received, or 0 if there was none."""
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        before = self._install()
+        """Handle the signals during the `with` block, and then restore the handlers from before it."""
+        previous_handlers = self._install_handlers()
         try:
             yield
         finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+            for signal_number, handler in previous_handlers.items():
+                signal.signal(signal_number, handler)
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self._install()  # in place of Lightning's, which would leave the loop without a checkpoint
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Lightning has installed a handler of its own, which would leave the loop without a checkpoint.
+        self._install_handlers()
+
+    def _install_handlers(self) -> dict[int, Any]:
+        """Install the handlers, and return those that they replace. Python allows this only in the main thread."""
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        return {
+            signal_number: signal.signal(signal_number, self._handle_signal)
+            for signal_number in (signal.SIGINT, signal.SIGTERM)
+        }
+
+    def _handle_signal(self, signal_number: int, frame: FrameType | None) -> None:
+        # A spawned rank never exits here, since it gets one Ctrl-C twice: from the terminal and from its parent.
+        is_main_process = multiprocessing.parent_process() is None
+        if self.received and is_main_process:
+            raise SystemExit(_SIGNAL_EXIT_CODE_BASE + signal_number)
+
+        self.received = signal_number
+        self.module.clock.interrupted = True
+        for child in multiprocessing.active_children():
+            if child.pid is not None and child.name.startswith("SpawnProcess"):
+                os.kill(child.pid, signal_number)
 
 
-class _Notes(Logger):
-    """Holds what callbacks log, until the history takes it."""
+class _BufferLogger(Logger):
+    """A _BufferLogger holds the latest value of each logged metric until a `History` takes it."""
 
-    name, version = "", ""
+    name = ""
+    version = ""
 
     def __init__(self) -> None:
         super().__init__()
-        self.latest: dict[str, float] = {}
+        self._metrics: dict[str, float] = {}
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """The run's folder has them already."""
+        """Ignore the hyperparameters, which the run's folder holds already."""
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self.latest |= {name: value for name, value in metrics.items() if name != "epoch"}
+        self._metrics |= {name: value for name, value in metrics.items() if name != "epoch"}
+
+    def take_metrics(self) -> dict[str, float]:
+        """Return the metrics that were logged since the last call."""
+        metrics = self._metrics
+        self._metrics = {}
+        return metrics
 
 
 class History(Callback):
-    """The metrics of every logged step, kept through checkpoints."""
+    """A History records a `SolverModule`'s metrics as a table, which a resumed run continues.
+
+    It adds a row after the first epoch, after the last, and after each that reaches a new multiple of `every`
+    steps.
+    """
 
     def __init__(self, every: int) -> None:
-        self.every, self.rows = every, list[dict[str, float]]()
-        self.logger = _Notes()
+        self.every = every
+        self.rows: list[dict[str, float]] = []
+        """Each row holds "step" and the metrics at that step. Rows may differ in the metrics that they have."""
+        self.logger = _BufferLogger()
+        """If the Trainer uses this logger, the rows also get what callbacks such as LearningRateMonitor log."""
 
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if not self._is_row_due(trainer):
+            return
+        module_metrics = pl_module.metrics()
+        if module_metrics:
+            metrics = self.logger.take_metrics() | module_metrics
+            self.rows.append({"step": trainer.global_step} | {name: float(metrics[name]) for name in metrics})
+
+    def _is_row_due(self, trainer: Trainer) -> bool:
         step = trainer.global_step
-        last = (
+        is_last_epoch = (
             trainer.should_stop
             or trainer.current_epoch + 1 == trainer.max_epochs
             or step == trainer.max_steps
         )
-        if (not self.rows or last or step // self.every > self.rows[-1]["step"] // self.every) and (
-            metrics := module.metrics()
-        ):
-            metrics, self.logger.latest = self.logger.latest | metrics, {}
-            self.rows.append({"step": step} | {name: float(value) for name, value in metrics.items()})
+        if is_last_epoch or not self.rows:
+            return True
+        return step // self.every > self.rows[-1]["step"] // self.every
 
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows}
@@ -163,11 +176,13 @@ class History(Callback):
         self.rows = list(state_dict["rows"])
 
     def write(self, path: Path) -> None:
-        names, text = (
-            list(dict.fromkeys(name for row in [{"step": 0.0}, *self.rows] for name in row)),
-            io.StringIO(),
-        )
-        csv.writer(text, lineterminator="\n").writerows(
-            [list(map(csv_text, names)), *([row.get(name, "") for name in names] for row in self.rows)]
-        )
+        """Write the table as CSV, with the columns in order of first appearance and blanks for missing values."""
+        names = ["step", *(name for row in self.rows for name in row)]
+        columns = list(dict.fromkeys(names))
+
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow([csv_text(column) for column in columns])
+        for row in self.rows:
+            writer.writerow([row.get(column, "") for column in columns])
         write_text(path, text.getvalue())

@@ -1,63 +1,89 @@
-"""What the two Lightning modules share: a clock, metrics, testing and a checkpoint format."""
+"""This module holds the base class of the two LightningModules."""
 
 from __future__ import annotations
 
-import json
 import os
 from abc import abstractmethod
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.files import strict_json
 from rfpinn.models.expansion import DiscreteFunction
 from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.communicator import ALONE, Communicator
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.scoring import TEST_POINTS, true_errors
 from rfpinn.solution.solution import Solution
+from rfpinn.training.checkpoint_format import (
+    CHECKPOINT_KEY,
+    CHECKPOINT_VERSION,
+    arrays_to_tensors,
+    decode_entry,
+    encode_entry,
+    tensors_to_arrays,
+)
 
-CHECKPOINT_VERSION = 2
-_OUTCOME = "outcome"
+_FINAL_STATE_KEY = "outcome"
+"""A worker process adds its final solver state to the `state_dict` under this key."""
 
 
 class SolverModule(LightningModule):
+    """A SolverModule is a LightningModule that solves one problem.
+
+    This class tests against the exact solution, connects the ranks under DDP, and saves the solver state. That
+    state is all that changes during a run and is neither a parameter nor a buffer.
+    """
+
     clock: Clock
+    """The clock measures the run against its time limit, and carries requests to stop."""
     takes_batches = True
+    """A subclass that draws its own points sets this to False, and `CollocationData` then draws none for it."""
 
     def __init__(self, problem: Problem, identity: dict[str, Any]) -> None:
         super().__init__()
-        self.problem, self.identity = problem, identity
-        self.progress = 0.0, ""
-        """For a progress bar: the share that is done, and a few words on the step just taken."""
-        self._home, self._is_leaving = os.getpid(), False
+        self.problem = problem
+        self.identity = identity
+        """A checkpoint is loaded only if it was made with these settings, and for the same problem."""
+        self.progress = (0.0, "")
+        """A progress bar shows this pair: the fraction of the run that is done, and a label for the last step."""
+        self._main_process_id = os.getpid()
+        self._is_finished_worker = False
 
     @abstractmethod
     def solution(self, test_points: int = TEST_POINTS) -> Solution:
-        """The solution as it stands, with its status."""
+        """Return the current solution with its status. An exact solution is compared at `test_points` points."""
 
     @abstractmethod
     def metrics(self) -> dict[str, float]:
-        """Of the step just taken."""
+        """Return the metrics of the last training step, by name."""
 
     @abstractmethod
     def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
-        """Refuse a Trainer's settings for gradients if this solver cannot honour them."""
+        """Raise an InputError unless the solver can honour these settings of the Trainer.
+
+        `clipping` is its `gradient_clip_val`, and `accumulated` its `accumulate_grad_batches`.
+        """
 
     @abstractmethod
-    def _adopt_outcome(self) -> None:
-        """Take the state just restored as the end of the run, and not as one to go on from."""
+    def _discrete_function(self) -> DiscreteFunction:
+        """Return the current fields as a function on NumPy arrays."""
 
     @abstractmethod
-    def _trial(self) -> DiscreteFunction: ...
+    def _solver_state(self) -> dict[str, Any]:
+        """Return the solver state as plain values and NumPy arrays. Its keys are part of the checkpoint format."""
+
     @abstractmethod
-    def _state(self) -> dict[str, Any]: ...
+    def _load_solver_state(self, state: dict[str, Any], version: int) -> None:
+        """Load a solver state of the given format version, and make the run ready to go on from it."""
+
     @abstractmethod
-    def _restore(self, state: dict[str, Any], version: int) -> None: ...
+    def _restore_ending(self) -> None:
+        """Treat the state that was just loaded as the end of the run, by restoring why the run stopped."""
+
+    # Lightning's hooks
 
     def setup(self, stage: str) -> None:
         if stage == "fit":
@@ -65,93 +91,58 @@ class SolverModule(LightningModule):
 
     def on_train_start(self) -> None:
         trainer = self.trainer
-        self.clock.communicator = (
-            Communicator(trainer.global_rank, trainer.world_size, _all_gather)
-            if trainer.world_size > 1
-            else ALONE
-        )
+        if trainer.world_size > 1:
+            self.clock.communicator = Communicator(trainer.global_rank, trainer.world_size, _all_gather)
+        else:
+            self.clock.communicator = ALONE
 
     def on_train_end(self) -> None:
         self.clock.communicator = ALONE
 
+    def test_step(self, points: Array, batch_idx: int) -> None:
+        """Log the true errors at points of shape (points, coordinates), if the problem has an exact solution."""
+        errors = true_errors(self.problem, self._discrete_function(), points)
+        known_errors = {name: error for name, error in errors.items() if error is not None}
+        self.log_dict(known_errors, batch_size=len(points))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[CHECKPOINT_KEY] = encode_entry(self.problem, self.identity, self._solver_state())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Load the solver state. Raise an InputError if the checkpoint is foreign, damaged or of another run."""
+        entry = checkpoint.get(CHECKPOINT_KEY)
+        if not isinstance(entry, dict):
+            raise InputError("the checkpoint was not written by rfpinn")
+        try:
+            state, version = decode_entry(entry, self.problem, self.identity)
+            self._load_solver_state(state, version)
+        except (KeyError, TypeError, AttributeError, IndexError) as error:
+            raise InputError(f"the checkpoint is damaged ({type(error).__name__}: {error})") from None
+
+    # Under `ddp_spawn` and `ddp_fork`, training runs in worker processes, and Lightning copies only the
+    # `state_dict` back to the module in the main process. So that `solution` works there, a worker that has
+    # finished fitting puts its solver state into the `state_dict`, and the main process takes it out again.
+
     def teardown(self, stage: str) -> None:
-        self._is_leaving = stage == "fit" and os.getpid() != self._home
+        self._is_finished_worker = stage == "fit" and os.getpid() != self._main_process_id
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        """All that Lightning brings home from a process that it has spawned or forked is the state dictionary."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._is_leaving:
-            destination[prefix + _OUTCOME] = _convert(self._state())
+        if self._is_finished_worker:
+            destination[prefix + _FINAL_STATE_KEY] = arrays_to_tensors(self._solver_state())
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        if prefix + _OUTCOME in state_dict:
-            self._restore(_convert(state_dict.pop(prefix + _OUTCOME)), CHECKPOINT_VERSION)
-            self._adopt_outcome()
+        final_state = state_dict.pop(prefix + _FINAL_STATE_KEY, None)
+        if final_state is not None:
+            self._load_solver_state(tensors_to_arrays(final_state), CHECKPOINT_VERSION)
+            self._restore_ending()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def test_step(self, points: Array, batch_index: int) -> None:
-        errors = true_errors(self.problem, self._trial(), points)
-        self.log_dict(
-            {name: value for name, value in errors.items() if value is not None}, batch_size=len(points)
-        )
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["rfpinn"] = {
-            "format_version": CHECKPOINT_VERSION,
-            "identity": strict_json(self._identity()),
-            "state": _convert(self._state()),
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint.get("rfpinn")
-        if not isinstance(saved, dict):
-            raise InputError("the checkpoint was not written by rfpinn")
-        try:
-            if saved["format_version"] > CHECKPOINT_VERSION:
-                raise InputError(
-                    f"the checkpoint has format version {saved['format_version']}, and this rfpinn reads up to {CHECKPOINT_VERSION}; upgrade rfpinn"
-                )
-            theirs = json.loads(saved["identity"])
-            for name, ours in json.loads(strict_json(self._identity())).items():
-                if theirs.get(name, ours) != ours:
-                    detail = "" if name == "problem" else f" ({theirs[name]}, not {ours})"
-                    raise InputError(
-                        f"the checkpoint is of another {name}{detail}; resume with the settings that it was made with"
-                    )
-            self._restore(_convert(saved["state"]), saved["format_version"])
-        except (KeyError, TypeError, AttributeError, IndexError) as error:
-            raise InputError(f"the checkpoint is damaged ({type(error).__name__}: {error})") from None
-
-    def _identity(self) -> dict[str, Any]:
-        return {"problem": _canonical(self.problem.to_dict()), **self.identity}
-
-
-def _canonical(entry: Any) -> Any:
-    """Numbers as numbers, whether a file gave them as text or Hydra as values."""
-    if isinstance(entry, dict):
-        return {key: _canonical(value) for key, value in entry.items()}
-    if isinstance(entry, list):
-        return [_canonical(value) for value in entry]
-    try:
-        return float(entry)
-    except (TypeError, ValueError):
-        return entry
 
 
 def _all_gather(value: Any) -> list[Any]:
+    """Return one picklable value from each rank, in order of rank."""
     values: list[Any] = [None] * torch.distributed.get_world_size()
     torch.distributed.all_gather_object(values, value)
     return values
-
-
-def _convert(state: Any) -> Any:
-    """Arrays to tensors and back, since a checkpoint that loads without running code holds only tensors."""
-    if isinstance(state, dict):
-        return {key: _convert(value) for key, value in state.items()}
-    if isinstance(state, list):
-        return [_convert(value) for value in state]
-    if isinstance(state, np.ndarray):
-        return torch.from_numpy(state.copy())
-    return state.cpu().numpy() if isinstance(state, torch.Tensor) else state

@@ -1,4 +1,8 @@
-"""The settings of each gradient solver, with the weights of the objective that it minimises."""
+"""This module defines the gradient solvers, whose fields are the `solver.*` keys of the configuration.
+
+A solver holds settings and no state. It builds a torch optimiser, schedules its learning rate, and gives the
+weights of the objective that `objective.py` defines.
+"""
 
 from __future__ import annotations
 
@@ -13,53 +17,82 @@ from torch.optim import Optimizer
 
 from rfpinn.errors import InputError, require_choice, require_count, require_positive
 
+_ADAM_EPSILON = 1e-14
+"""Adam adds this to the root mean square gradient that it divides by. The usual value would stall a loss that
+falls to 1e-8."""
+
+_LBFGS_EXTRA_EVALUATIONS = 25
+"""A step of L-BFGS may evaluate the loss this many times more than it has iterations, for its line searches."""
+
+_LBFGS_GRADIENT_TOLERANCE = 1e-16
+"""A step of L-BFGS ends early if no entry of the gradient exceeds this. PyTorch's tolerances are absolute, so
+they must lie far below the losses that are to be reached."""
+
+_LBFGS_CHANGE_TOLERANCE = 1e-24
+"""A step of L-BFGS also ends early if an iteration changes the loss, or all parameters, by less than this."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class GradientSolver(ABC):
-    """Minimises interior_weight * mean(equation^2) + boundary_weight * mean(condition^2) + ridge * |parameters|^2.
+    """A GradientSolver holds the settings of an optimiser, and the weights of the objective
 
-    Every `balance_every` steps, the weights move toward those that give all terms gradients of one length.
-    With `causality`, an instant counts by exp(-causality * the squared residuals before it).
+        interior_weight * mean(equation²) + boundary_weight * mean(condition²) + ridge * ‖parameters‖².
+
+    A subclass sets `name` and implements `build`. The argument `progress` of the other methods is the fraction
+    of the run that is done, from 0 to 1.
     """
 
     name: ClassVar[str]
+    """Results and checkpoints identify the solver by this name."""
     lr: float = 1e-2
+    """The learning rate starts at this value."""
     schedule: str = "cosine"
+    """The learning rate is `constant`, or falls to zero as lr (1 + cos(π progress)) / 2 under `cosine`."""
     interior_weight: float = 1.0
+    """Each equation has this weight, and so has each observed field."""
     boundary_weight: float = 10.0
+    """Each condition has this weight, initial conditions included."""
     ridge: float = 0.0
+    """The squared norm of the network's parameters has this weight."""
     balance_every: int | None = None
+    """If this is set, weights that equalise the norms of the terms' gradients replace the first two above. They
+    are updated at this interval of steps."""
     causality: float = 0.0
+    """The equations at each time are weighted by exp(-causality * their squared residuals at earlier times)."""
 
     def __post_init__(self) -> None:
         require_count("solver.balance_every", self.balance_every)
-        for name in ("lr", "interior_weight", "boundary_weight", "ridge", "causality"):
-            require_positive(f"solver.{name}", getattr(self, name), zero=name != "lr", optional=False)
+        require_positive("solver.lr", self.lr, optional=False)
+        for name in ("interior_weight", "boundary_weight", "ridge", "causality"):
+            require_positive(f"solver.{name}", getattr(self, name), zero=True, optional=False)
         require_choice("solver.schedule", self.schedule, ("cosine", "constant"))
 
     @abstractmethod
-    def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer: ...
+    def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
+        """Return a new optimiser for these parameters."""
 
     def searches_lines(self, progress: float) -> bool:
-        """At this share of the run. Such a search needs the objective to stay as it is, and each gradient whole."""
+        """Return whether the optimiser uses a line search at this point of the run.
+
+        A line search needs a fixed objective and its true gradient. While this is true, the module stops
+        balancing, causal weighting, residual-based resampling and gradient clipping.
+        """
         return False
 
     def pace(self, optimizer: Optimizer, progress: float) -> None:
-        """Set the optimiser for a step that is this share of the way through the run."""
+        """Set the learning rate for the next step.
+
+        This takes the place of a torch scheduler, because a run may be measured in seconds instead of steps.
+        """
+        factor = (1 + math.cos(math.pi * progress)) / 2 if self.schedule == "cosine" else 1
         for group in optimizer.param_groups:
-            group["lr"] = self.lr * (
-                (1 + math.cos(math.pi * progress)) / 2 if self.schedule == "cosine" else 1
-            )
-
-
-def _require_fraction(what: str, value: float) -> None:
-    require_positive(what, value, zero=True, optional=False)
-    if value >= 1:
-        raise InputError(f"{what} must be below 1, not {value!r}")
+            group["lr"] = self.lr * factor
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adam(GradientSolver):
+    """This solver uses `torch.optim.Adam`, whose `betas` are `beta1` and `beta2`."""
+
     name: ClassVar[str] = "adam"
     beta1: float = 0.9
     beta2: float = 0.999
@@ -70,12 +103,15 @@ class Adam(GradientSolver):
         _require_fraction("solver.beta2", self.beta2)
 
     def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
-        # The usual epsilon would stall a loss that falls to 1e-8.
-        return torch.optim.Adam(parameters, self.lr, (self.beta1, self.beta2), eps=1e-14, fused=True)
+        return torch.optim.Adam(
+            parameters, lr=self.lr, betas=(self.beta1, self.beta2), eps=_ADAM_EPSILON, fused=True
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class SGD(GradientSolver):
+    """This solver uses `torch.optim.SGD` with momentum."""
+
     name: ClassVar[str] = "sgd"
     lr: float = 1e-3
     momentum: float = 0.9
@@ -85,18 +121,20 @@ class SGD(GradientSolver):
         _require_fraction("solver.momentum", self.momentum)
 
     def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
-        return torch.optim.SGD(parameters, self.lr, self.momentum)
+        return torch.optim.SGD(parameters, lr=self.lr, momentum=self.momentum)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LBFGS(GradientSolver):
-    """One training step is `iterations` iterations, each with a strong Wolfe line search."""
+    """This solver uses `torch.optim.LBFGS` with a strong Wolfe line search."""
 
     name: ClassVar[str] = "lbfgs"
     lr: float = 1.0
     schedule: str = "constant"
     iterations: int = 5
+    """One training step takes up to this many iterations."""
     history: int = 50
+    """The inverse Hessian is approximated from this many past iterations."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,67 +142,94 @@ class LBFGS(GradientSolver):
         require_count("solver.history", self.history, optional=False)
         if self.balance_every or self.causality:
             raise InputError(
-                "solver.balance_every and solver.causality change the objective, which lbfgs cannot follow; use adam_lbfgs"
+                "solver.balance_every and solver.causality change the objective, which lbfgs cannot follow; "
+                "use adam_lbfgs"
             )
-
-    def searches_lines(self, progress: float) -> bool:
-        return True
 
     def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
         return torch.optim.LBFGS(
             parameters,
-            self.lr,
-            self.iterations,
-            self.iterations + 25,
-            1e-16,
-            1e-24,
-            self.history,
-            "strong_wolfe",
+            lr=self.lr,
+            max_iter=self.iterations,
+            max_eval=self.iterations + _LBFGS_EXTRA_EVALUATIONS,
+            tolerance_grad=_LBFGS_GRADIENT_TOLERANCE,
+            tolerance_change=_LBFGS_CHANGE_TOLERANCE,
+            history_size=self.history,
+            line_search_fn="strong_wolfe",
         )
+
+    def searches_lines(self, progress: float) -> bool:
+        return True
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdamThenLBFGS(Adam):
-    """Adam for the first `adam_share` of the steps, and L-BFGS for the rest."""
+    """This solver starts with Adam, and switches to L-BFGS for the rest of the run.
+
+    `lr` and `schedule` apply to Adam alone, and `iterations` and `history` are those of `LBFGS`.
+    """
 
     name: ClassVar[str] = "adam_lbfgs"
     adam_share: float = 0.5
+    """Adam takes this fraction of the run, and goes through its whole schedule in it."""
     iterations: int = 5
     history: int = 50
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _require_fraction("solver.adam_share", self.adam_share)
-        LBFGS(iterations=self.iterations, history=self.history)
+        self._lbfgs_solver()  # Creating the solver checks its settings.
 
     def build(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
-        return _Relay(
-            super().build(parameters),
-            LBFGS(iterations=self.iterations, history=self.history).build(parameters),
-        )
+        return _Relay(adam=super().build(parameters), lbfgs=self._lbfgs_solver().build(parameters))
 
     def searches_lines(self, progress: float) -> bool:
         return progress >= self.adam_share
 
     def pace(self, optimizer: Optimizer, progress: float) -> None:
+        """Choose the optimiser for the next step, and set its learning rate if it is Adam."""
         assert isinstance(optimizer, _Relay)
-        optimizer.turn = int(self.searches_lines(progress))
-        optimizer.param_groups = optimizer.runners[optimizer.turn].param_groups
-        if not optimizer.turn:
-            super().pace(optimizer.runners[0], progress / self.adam_share)
+        if self.searches_lines(progress):
+            optimizer.switch_to(optimizer.lbfgs)
+        else:
+            optimizer.switch_to(optimizer.adam)
+            super().pace(optimizer.adam, progress / self.adam_share)
+
+    def _lbfgs_solver(self) -> LBFGS:
+        return LBFGS(iterations=self.iterations, history=self.history)
 
 
 class _Relay(Optimizer):
-    def __init__(self, *runners: Optimizer) -> None:
-        super().__init__(runners[0].param_groups[0]["params"], {})
-        self.runners, self.turn, self.param_groups = runners, 0, runners[0].param_groups
+    """A _Relay is an optimiser that passes each step on to either Adam or L-BFGS.
+
+    Lightning's automatic optimisation allows only one optimiser. LearningRateMonitor puts the name of this class
+    into the name of its metric, so the name must not change.
+    """
+
+    def __init__(self, adam: Optimizer, lbfgs: Optimizer) -> None:
+        super().__init__(adam.param_groups[0]["params"], defaults={})
+        self.adam = adam
+        self.lbfgs = lbfgs
+        self.switch_to(adam)
+
+    def switch_to(self, optimizer: Optimizer) -> None:
+        self._active = optimizer
+        self.param_groups = optimizer.param_groups  # Callbacks read the learning rate from here.
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        return self.runners[self.turn].step(closure)
+        return self._active.step(closure)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"runners": [each.state_dict() for each in self.runners]}
+        return {"runners": [self.adam.state_dict(), self.lbfgs.state_dict()]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        for runner, state in zip(self.runners, state_dict["runners"], strict=True):
-            runner.load_state_dict(state)
+        adam_state, lbfgs_state = state_dict["runners"]
+        self.adam.load_state_dict(adam_state)
+        self.lbfgs.load_state_dict(lbfgs_state)
+
+
+def _require_fraction(key: str, value: float) -> None:
+    """Raise an InputError unless 0 <= value < 1."""
+    require_positive(key, value, zero=True, optional=False)
+    if value >= 1:
+        raise InputError(f"{key} must be below 1, not {value!r}")

@@ -93,10 +93,10 @@ def test_balancing_gives_every_term_a_gradient_of_one_length(rod):
         CollocationData(rod, interior=50),
     )
     Trainer(max_epochs=1, **QUIET).fit(module, datamodule=data)
-    squares, lengths = module._squares_of(data.training_batches()[0]).steering, []
+    squares, lengths = module._mean_squares(data.training_batches()[0]).steering, []
     for name, square in squares.items():
         gradients = torch.autograd.grad(
-            module._balance[name] * square,
+            module._objective.balanced_weights[name] * square,
             list(module.fields.parameters()),
             allow_unused=True,
             retain_graph=True,

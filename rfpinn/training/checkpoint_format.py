@@ -1,0 +1,110 @@
+"""This module defines the entry that rfpinn adds to a Lightning checkpoint.
+
+    checkpoint["rfpinn"] = {
+        "format_version": an integer,
+        "identity": JSON text with the problem, and the settings that a resumed run must share,
+        "state": the module's solver state,
+    }
+
+The entry holds only tensors and plain values, so that `torch.load(weights_only=True)` can read it without
+running code. Later releases must still read it, so changing a key needs a new format version.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from rfpinn.errors import InputError
+from rfpinn.files import strict_json
+from rfpinn.problem.problem import Problem
+
+CHECKPOINT_KEY = "rfpinn"
+"""The entry is stored under this key, beside Lightning's own."""
+
+CHECKPOINT_VERSION = 2
+"""This release writes this format version, and reads all up to it."""
+
+
+def prefixed(group: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Name settings as the configuration does, such as "model.width", for use in an identity."""
+    return {f"{group}.{name}": value for name, value in settings.items()}
+
+
+def encode_entry(problem: Problem, identity: Mapping[str, Any], state: dict[str, Any]) -> dict[str, Any]:
+    """Return the checkpoint entry of a module with this problem, identity and solver state."""
+    return {
+        "format_version": CHECKPOINT_VERSION,
+        "identity": _identity_json(problem, identity),
+        "state": arrays_to_tensors(state),
+    }
+
+
+def decode_entry(
+    entry: Mapping[str, Any], problem: Problem, identity: Mapping[str, Any]
+) -> tuple[dict[str, Any], int]:
+    """Return the solver state in a checkpoint entry, and its format version.
+
+    Raise an InputError if the format is too new, or if the entry is of another problem or identity. A setting
+    that the entry lacks is not compared, so a release may add settings and still read older checkpoints.
+    """
+    version = entry["format_version"]
+    if version > CHECKPOINT_VERSION:
+        raise InputError(
+            f"the checkpoint has format version {version}, and this rfpinn reads up to {CHECKPOINT_VERSION}; "
+            "upgrade rfpinn"
+        )
+
+    # Both sides pass through JSON, so that a tuple, for example, equals the list that it was saved as.
+    saved = json.loads(entry["identity"])
+    current = json.loads(_identity_json(problem, identity))
+    for name, value in current.items():
+        if saved.get(name, value) != value:
+            difference = "" if name == "problem" else f" ({saved[name]}, not {value})"
+            raise InputError(
+                f"the checkpoint is of another {name}{difference}; resume with the settings that it was made with"
+            )
+    return tensors_to_arrays(entry["state"]), version
+
+
+def arrays_to_tensors(state: Any) -> Any:
+    """Copy nested dictionaries and lists, with a tensor in place of each NumPy array."""
+    return _map_leaves(_tensor_if_array, state)
+
+
+def tensors_to_arrays(state: Any) -> Any:
+    """Copy nested dictionaries and lists, with a NumPy array in place of each tensor."""
+    return _map_leaves(_array_if_tensor, state)
+
+
+def _identity_json(problem: Problem, identity: Mapping[str, Any]) -> str:
+    # A problem file may give a number as text where Hydra gives it as a value. Both are the same problem.
+    definition = _map_leaves(_float_if_number, problem.to_dict())
+    return strict_json({"problem": definition, **identity})
+
+
+def _map_leaves(convert: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _map_leaves(convert, value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [_map_leaves(convert, value) for value in tree]
+    return convert(tree)
+
+
+def _tensor_if_array(value: Any) -> Any:
+    return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+
+
+def _array_if_tensor(value: Any) -> Any:
+    return value.cpu().numpy() if isinstance(value, torch.Tensor) else value
+
+
+def _float_if_number(value: Any) -> Any:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return value

@@ -1,0 +1,334 @@
+"""This module holds the LightningModule of the gradient solvers. A training step is one optimiser step on
+
+    J = Σ_r λ_r mean((F_r / s_r)²) + ridge ‖θ‖²,
+
+where F_r are the residuals of the equations, conditions and observations at a batch of collocation points, s_r
+their scales, λ_r their weights, and θ the parameters of the network. `objective.py` has the details.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rfpinn.arrays import Array
+from rfpinn.errors import InputError, require_count, require_positive
+from rfpinn.inverse.sensitivity import unknown_sizes
+from rfpinn.memory import require_memory
+from rfpinn.methods.context import prepare_context
+from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.fields import FieldNetwork, as_tensor
+from rfpinn.models.model import Model
+from rfpinn.numerics.clock import Clock
+from rfpinn.numerics.threads import numerics
+from rfpinn.physics.collocation import Points
+from rfpinn.physics.loss import PhysicsLoss
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.rows import Rows
+from rfpinn.problem.problem import Problem
+from rfpinn.solution.scoring import TEST_POINTS, conclude
+from rfpinn.solution.solution import Solution
+from rfpinn.training.balancing import update_balanced_weights
+from rfpinn.training.checkpoint_format import prefixed
+from rfpinn.training.data import Batch
+from rfpinn.training.module import SolverModule
+from rfpinn.training.network_builder import build_field_network, estimate_training_floats, require_trainable
+from rfpinn.training.objective import Loss, Objective
+from rfpinn.training.optimizers import Adam, GradientSolver
+from rfpinn.training.verdict import RunSummary, assess_run
+from rfpinn.verify.diagnosis import diagnose
+from rfpinn.verify.estimate import Candidate
+
+
+class GradientModule(SolverModule):
+    """A GradientModule trains a model by gradient descent, on the points of a `CollocationData`.
+
+    `model` is one of rfpinn's models, or any `nn.Module`. Such a module is given coordinates scaled to [-1, 1],
+    with time last, and returns a column of order one for each field. `solver` chooses the optimiser and the
+    weights of the loss, and defaults to `Adam()`.
+
+    `time_limit` ends training with the first epoch that exceeds so many seconds. `tol` never ends training:
+    `solution` uses it to judge the trained fields against a Gauss-Newton solve.
+    """
+
+    fields: FieldNetwork
+    """This network maps points to the values of all fields."""
+    shifts: nn.Parameter
+    """An inverse problem trains each unknown constant as guess + size * shift, so that one learning rate suits
+    constants of any size. The shifts have shape (constants,)."""
+    guesses: Tensor
+    """This buffer has shape (2, constants). Its rows are the initial guesses and the typical sizes."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model | nn.Module,
+        solver: GradientSolver | None = None,
+        *,
+        tol: float | None = None,
+        time_limit: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        solver = solver or Adam()
+        model_name = model.name if isinstance(model, Model) else type(model).__name__
+        super().__init__(problem, identity={"solver": solver.name, "model": model_name, "seed": seed})
+        require_positive("tol", tol)
+        require_positive("time_limit", time_limit)
+        require_count("seed", seed, least=0, optional=False)
+        if solver.causality and problem.region.span is None:
+            raise InputError("solver.causality orders the instants of time, and this problem has no t")
+
+        self.solver = solver
+        self.tol = tol
+        self.seed = seed
+        self.clock = Clock(time_limit)
+        self.settings = self.identity | {"dim": problem.region.shape_dim, "method": "network"}
+        """The result reports these settings."""
+        if isinstance(model, Model):
+            self.identity |= prefixed("model", vars(model))
+        with self.clock.running(), numerics():
+            self._build_model(model)
+
+        self.steps = 0
+        """The optimiser has taken this many steps, including those before a resume."""
+        self.failed = False
+        """This flag is set when the loss becomes NaN or infinite."""
+        self.cut_short = False
+        """This flag is set when the time limit or a signal ends the run before its last step."""
+        self._stopped_early = False
+        self._saved_interrupted = False
+        self._total_steps = math.inf
+        self._run_fraction = 0.0
+        self._last_step_time = 0.0
+        self._first_loss = math.nan
+        self._last_loss = math.nan
+        self._last_mean_squares: dict[str, Tensor] = {}
+        self._validation_metrics: dict[str, float] = {}
+
+    def _build_model(self, model: Model | nn.Module) -> None:
+        """Estimate the problem's scales, and create the network, the unknown constants and the objective."""
+        physics = Physics(self.problem)
+        require_trainable(physics)
+        context = prepare_context(physics, tol=None, seed=self.seed, clock=Clock(None))
+
+        self.fields, model_settings = build_field_network(context, model)
+        self.settings |= model_settings
+        self.warnings = diagnose(self.problem)
+        self._objective = Objective(context.validation.holdout, self.problem.region.span)
+
+        constant_count = len(self.problem.fitted)
+        self.shifts = nn.Parameter(as_tensor(np.zeros(constant_count)), requires_grad=constant_count > 0)
+        guesses = context.scales.unknowns
+        self.register_buffer("guesses", as_tensor([guesses, unknown_sizes(guesses)]))
+
+    # The model and its loss
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Map points of shape (points, coordinates) to values of shape (points, fields), in the user's units."""
+        return self.fields(points)
+
+    def loss(self, batch: Batch) -> Loss:
+        """Return the objective, the loss that is logged, and the mean square of each scaled residual."""
+        return self._objective.total(self._mean_squares(batch), self.fields, self.solver)
+
+    def residual_sizes(self, rows: Rows) -> Array:
+        """Return the norm of the scaled residuals at each point, up to a common factor; shape (points,)."""
+        return self._objective.pointwise_residuals(rows, self.fields, self._unknown_constants())
+
+    @property
+    def holds_objective(self) -> bool:
+        """Return whether the objective must stay fixed at this step, because the optimiser uses a line search."""
+        return self.solver.searches_lines(self._run_fraction)
+
+    def _mean_squares(self, batch: Batch) -> PhysicsLoss:
+        causality = 0.0 if self.holds_objective else self.solver.causality
+        return self._objective.mean_squares(batch, self.fields, self._unknown_constants(), causality)
+
+    def _unknown_constants(self) -> Tensor:
+        if len(self.shifts) == 0:
+            return self.shifts
+        guesses, sizes = self.guesses
+        return torch.addcmul(guesses, sizes, self.shifts)
+
+    def _trainable_parameters(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    # Lightning's hooks
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.solver.build(self._trainable_parameters())
+
+    def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
+        """Clip as the Trainer asks, except during a line search, which needs the true gradient."""
+        if not self.holds_objective:
+            super().configure_gradient_clipping(*args, **kwargs)
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self.cut_short = False
+        self._total_steps = self.trainer.estimated_stepping_batches
+        self._last_step_time = time.perf_counter()
+        self._advance_schedule()
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        self._validation_metrics = {}
+        interval = self.solver.balance_every
+        if interval and self.global_step % interval == 0 and not self.holds_objective:
+            self._objective.balanced_weights = update_balanced_weights(
+                weights=self._objective.balanced_weights,
+                terms=self._mean_squares(batch).steering,
+                parameters=self._trainable_parameters(),
+                communicator=self.clock.communicator,
+            )
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        objective, reported, self._last_mean_squares = self.loss(batch)
+        if self.trainer.world_size > 1:
+            # DDP averages only the gradients, and a line search must also see the same value on every rank.
+            # The objective therefore takes the mean over the ranks as its value, and keeps its own gradient.
+            mean_objective, reported = self.trainer.strategy.reduce(
+                torch.stack([objective.detach(), reported])
+            )
+            objective = objective + (mean_objective - objective.detach())
+        self._last_loss = reported.item()
+        return objective
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        self.steps = self.global_step
+        step_time = time.perf_counter()
+        self.clock.spent += step_time - self._last_step_time
+        self._last_step_time = step_time
+
+        if math.isnan(self._first_loss):
+            self._first_loss = self._last_loss
+        if not math.isfinite(self._last_loss):
+            self.failed = True
+            self.trainer.should_stop = True
+
+        if self._should_log():
+            self.log_dict(self.metrics(), batch_size=1)
+        self._advance_schedule()
+        self.progress = (self._run_fraction, f"step {self.steps}, loss {self._last_loss:.2e}")
+
+    def on_train_epoch_end(self) -> None:
+        if self.clock.expired() and self.steps != self._total_steps:
+            self.cut_short = True
+            self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        self._stopped_early = self.trainer.should_stop and self.steps != self._total_steps
+        super().on_train_end()
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        loss = self.loss(batch)
+        self._validation_metrics = {"validation/loss": loss.reported.item()}
+        for name, mean_square in loss.mean_squares.items():
+            self._validation_metrics[f"validation/{name}"] = mean_square.sqrt().item()
+        self.log_dict(self._validation_metrics, batch_size=1)
+
+    def _advance_schedule(self) -> None:
+        """Tell the solver what fraction of the run is done, so that it can set the learning rate.
+
+        The fraction counts steps if the Trainer limits them, and otherwise seconds of the time limit.
+        """
+        if 0 < self._total_steps < math.inf:
+            self._run_fraction = self.global_step / self._total_steps
+        elif self.clock.limit:
+            seconds_of_rank_zero = self.clock.communicator.gather(self.clock.seconds)[0]
+            self._run_fraction = min(seconds_of_rank_zero / self.clock.limit, 1.0)
+        self.solver.pace(self.trainer.optimizers[0], self._run_fraction)
+
+    def _should_log(self) -> bool:
+        """Return whether to log this step. A callback that monitors a metric, as EarlyStopping does, needs all."""
+        trainer: Any = (
+            self.trainer
+        )  # The Trainer's type declares neither of the two attributes that are read here.
+        is_monitored = any(getattr(callback, "monitor", None) for callback in trainer.callbacks)
+        return is_monitored or self.steps % max(trainer.log_every_n_steps, 1) == 0
+
+    # Checks before a run
+
+    def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
+        # Clipping is merely switched off if a line search starts later in the run. Accumulation cannot be.
+        if accumulated != 1 and self.solver.searches_lines(progress=1.0):
+            setting = "accumulate_grad_batches"
+        elif clipping and self.solver.searches_lines(progress=0.0):
+            setting = "gradient_clip_val"
+        else:
+            return
+        raise InputError(
+            f"solver={self.solver.name} searches along lines, which trainer.{setting} would mislead"
+        )
+
+    def require_room(self, points: Points, batch_size: int | None) -> None:
+        """Raise an InputError if training on these points cannot fit in memory, and else add them to `settings`."""
+        region = self.problem.region
+        floats = estimate_training_floats(self.fields, region.dim, points, batch_size)
+        require_memory(floats, "data.interior, data.batch_size or the size of the model")
+        self.settings["points"] = {
+            "interior": points.interior,
+            "boundary": points.boundary,
+            "initial": points.initial if region.span else 0,
+        }
+
+    # Results and checkpoints
+
+    def metrics(self) -> dict[str, float]:
+        metrics = {"seconds": self.clock.seconds, "loss": self._last_loss}
+        for name, mean_square in self._last_mean_squares.items():
+            metrics[f"residual/{name}"] = math.sqrt(mean_square.item())
+        return metrics | self._validation_metrics
+
+    def solution(self, test_points: int = TEST_POINTS) -> Solution:
+        run = RunSummary(
+            steps=self.steps,
+            first_loss=self._first_loss,
+            last_loss=self._last_loss,
+            has_nonfinite_loss=self.failed,
+            has_nonfinite_parameters=not all(parameter.isfinite().all() for parameter in self.parameters()),
+            cut_short=self.cut_short,
+            interrupted=self.clock.interrupted,
+            stopped_early=self._stopped_early,
+            time_limit=self.clock.limit,
+        )
+        trained = Candidate(self._discrete_function(), warnings=self.warnings)
+        verdict, candidate, reference_seconds = assess_run(run, self.problem, trained, self.tol, self.seed)
+        seconds = self.clock.seconds + reference_seconds
+        settings = self.settings | {"steps": self.steps}
+        return conclude(self.problem, candidate, verdict, self.tol, seconds, settings, test_points)
+
+    def _discrete_function(self) -> DiscreteFunction:
+        return self.fields.frozen(self._unknown_constants().detach().cpu().numpy().copy())
+
+    def _solver_state(self) -> dict[str, Any]:
+        return {
+            "steps": self.steps,
+            "failure": self.failed,
+            "cut_short": self.cut_short,
+            "first_loss": self._first_loss,
+            "loss": self._last_loss,
+            "seconds": self.clock.seconds,
+            "interrupted": self.clock.interrupted,
+            "balance": self._objective.balanced_weights,
+            "ended_early": self._stopped_early,
+        }
+
+    def _load_solver_state(self, state: dict[str, Any], version: int) -> None:
+        self.steps = state["steps"]
+        self.failed = bool(state["failure"])  # Version 1 stores a message, which is empty if nothing failed.
+        self.cut_short = state["cut_short"]
+        self._first_loss = state["first_loss"]
+        self._last_loss = state["loss"]
+        self.clock.spent = state["seconds"]
+        self._saved_interrupted = state["interrupted"]
+        # Some released checkpoints lack these two keys.
+        self._objective.balanced_weights = dict(state.get("balance", {}))
+        self._stopped_early = state.get("ended_early", False)
+
+    def _restore_ending(self) -> None:
+        self.clock.interrupted = self._saved_interrupted
