@@ -1,1 +1,22 @@
-"""This package fits sums of products, sparse polynomials and radial polynomials in many coordinates."""
+"""This package solves problems in many coordinates with sums of products, sparse polynomials and radial polynomials.
+
+Such a *structured function* is fitted by least-squares collocation at random points. To meet a tolerance it grows
+by greedy enrichment, one *round* at a time, and each enriched function estimates the error of the one before.
+Since the structure of the solution is not known beforehand, several greedy *runs* race each other. The files are
+best read in this order.
+
+    method.py               presents the package as a `Method`. `request.py` and `options.py` hold its inputs.
+    collocation_system.py   states the least-squares problem, and fits a function to it.
+    sampling.py             draws the collocation points, and scales the residuals.
+    importance_sampling.py  finds proposal densities for functions that uniform points would miss.
+    initial_functions.py    builds the functions that fits start from.
+    fixed_budget.py         fits the sizes that the user gave, once.
+    greedy.py               performs the rounds of one run.
+    enrichment.py           selects the polynomial coefficients to add and to drop.
+    candidate_terms.py      lists and screens the sparse terms among which that selection chooses.
+    new_product.py          finds starting values for one more product.
+    estimator.py            estimates the error.
+    outcome.py              reports a round to the driver.
+    race.py                 shares the work among the runs.
+    checkpoint.py           saves and restores the state.
+"""

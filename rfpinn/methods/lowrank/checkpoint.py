@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from rfpinn.methods.base import Saved
-from rfpinn.methods.lowrank.fixed_budget import StructureBudget
-from rfpinn.methods.lowrank.greedy import Lane
+from rfpinn.methods.lowrank.fixed_budget import FixedBudgetFit
+from rfpinn.methods.lowrank.greedy import GreedyRun
+from rfpinn.methods.lowrank.race import Race
 from rfpinn.methods.lowrank.request import Competitor
-from rfpinn.methods.lowrank.search import StructureSearch
 from rfpinn.methods.records import dump_function, load_function
 from rfpinn.models.structured.settings import Limits
 from rfpinn.problem.problem import Problem
@@ -16,50 +16,52 @@ from rfpinn.problem.problem import Problem
 KINDS = ("structure budget", "structure")
 
 
-def dump(state: StructureSearch | StructureBudget, competitor: Competitor | None) -> dict[str, Any]:
-    if isinstance(state, StructureBudget):
+def dump(state: Race | FixedBudgetFit, competitor: Competitor | None) -> dict[str, Any]:
+    if isinstance(state, FixedBudgetFit):
         return {"kind": "structure budget", "finished": state.finished}
-    is_racing = competitor is not None and state.features is not None
+    competitor_state = None
+    if competitor is not None and state.competitor_state is not None:
+        competitor_state = competitor.dump(state.competitor_state)
     return {
         "kind": "structure",
-        "lanes": [_dump_lane(lane) for lane in state.lanes],
-        "features": competitor.dump(state.features) if competitor and is_racing else None,
-        "joined": state.joined,
+        "lanes": [_dump_run(run) for run in state.runs],
+        "features": competitor_state,
+        "joined": state.never_copied,
     }
 
 
-def load(saved: Saved, problem: Problem, competitor: Competitor | None) -> StructureSearch | StructureBudget:
+def load(saved: Saved, problem: Problem, competitor: Competitor | None) -> Race | FixedBudgetFit:
     if saved["kind"] == "structure budget":
-        return StructureBudget(saved["finished"])
-    features = None
+        return FixedBudgetFit(saved["finished"])
+    competitor_state = None
     if competitor is not None and saved["features"] is not None:
-        features = competitor.load(saved["features"])
-    lanes = tuple(_load_lane(lane, problem) for lane in saved["lanes"])
-    return StructureSearch(lanes, features, tuple(saved["joined"]))
+        competitor_state = competitor.load(saved["features"])
+    runs = tuple(_load_run(run, problem) for run in saved["lanes"])
+    return Race(runs=runs, competitor_state=competitor_state, never_copied=tuple(saved["joined"]))
 
 
-def _dump_lane(lane: Lane) -> dict[str, Any]:
-    limits = lane.limits
+def _dump_run(run: GreedyRun) -> dict[str, Any]:
+    limits = run.limits
     return {
         "limits": [limits.rank, limits.axes, limits.degree, limits.bubble, limits.radial],
-        "trial": dump_function(lane.trial),
-        "sizes": lane.sizes,
-        "counts": lane.counts,
-        "gains": lane.gains,
-        "level": lane.level,
-        "work": lane.work,
-        "oversampling": lane.oversampling,
+        "trial": dump_function(run.function),
+        "sizes": run.field_sizes,
+        "counts": run.parameter_counts,
+        "gains": run.gains,
+        "level": run.residual_norm,
+        "work": run.work,
+        "oversampling": run.oversampling,
     }
 
 
-def _load_lane(saved: Saved, problem: Problem) -> Lane:
-    return Lane(
-        Limits(*saved["limits"]),
-        load_function(saved["trial"], problem),
-        saved["sizes"],
-        tuple(saved["counts"]),
-        tuple(saved["gains"]),
-        saved["level"],
-        saved["work"],
-        saved["oversampling"],
+def _load_run(saved: Saved, problem: Problem) -> GreedyRun:
+    return GreedyRun(
+        limits=Limits(*saved["limits"]),
+        function=load_function(saved["trial"], problem),
+        field_sizes=saved["sizes"],
+        parameter_counts=tuple(saved["counts"]),
+        gains=tuple(saved["gains"]),
+        residual_norm=saved["level"],
+        work=saved["work"],
+        oversampling=saved["oversampling"],
     )

@@ -1,11 +1,21 @@
-"""Structured functions at scattered points: the weighted residual and its normal equations.
+"""This module states the least-squares problem that a structured function is fitted to.
 
-Their polynomials are orthonormal, so that unlike random features they need no QR.
+The function u has the parameters c. Each formula F of an equation or a condition is evaluated at scattered points
+x_i, whose weights w_i sum to about one, and is divided by its residual scale s_F. The objective is
+
+    |r(c)|² = Σ_F Σ_i w_i (F[u](x_i) / s_F)²,
+
+a sum of Monte Carlo estimates of mean squares. By the chain rule, the Jacobian has the entries
+
+    ∂r_i/∂c_j = sqrt(w_i) / s_F Σ_α ∂F/∂(D^α u) D^α(∂u/∂c_j)(x_i).
+
+It is formed one chunk of points at a time, and only the normal equations are kept. They are accurate enough here
+because the polynomials are orthonormal, whereas random features need a QR factorisation.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,145 +23,250 @@ from scipy.linalg.blas import dsyrk
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Derivative
-from rfpinn.models.structured.axes import AxisTable
+from rfpinn.models.structured.axes import AxisPolynomials, AxisTable
 from rfpinn.models.structured.sums import Structured, chunk_size
 from rfpinn.models.structured.terms import TermSum
+from rfpinn.numerics.levenberg_marquardt import MIN_DAMPING, LeastSquaresResult, levenberg_marquardt
 from rfpinn.numerics.linalg.column_selection import Normal
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.numerics.threads import threads_for
+from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import Rows, Slopes, difference, slopes_of, stacked
 
-_KEPT_ENTRIES = 2**24
-"""Tables of polynomials up to this size, for each derivative, are kept from step to step."""
-_ENTRY_COST = 1000
-"""An entry of the Jacobian takes as long as so many operations of a matrix product."""
-_TERMS_AT_ONCE = 256
-_FEWEST_POINTS = 256
-"""In a chunk. With fewer, adding to the normal equations takes longer than multiplying."""
+_MAX_CACHED_ENTRIES = 2**24
+"""The polynomials at the points are cached if each of their derivatives takes at most this many numbers (128 MiB)."""
+
+_MIN_CHUNK_POINTS = 256
+"""A chunk may always hold this many points. With fewer, adding to JᵀJ would take longer than multiplying."""
+
+_SCREENING_BATCH = 256
+"""About this many candidate terms are screened at once, which bounds the size of the temporary arrays."""
+
+_JACOBIAN_ENTRY_COST = 1000
+"""One entry of the Jacobian takes as long as this many operations of a matrix product."""
+
+_SCREENING_ENTRY_COST = _JACOBIAN_ENTRY_COST / 4
+"""One candidate term at one row counts as this many operations."""
 
 
-class _Side:
-    def __init__(self, rows: Rows, nodes: Nodes, first: Structured, keep: bool) -> None:
-        self.operator, self.nodes, self.basis = rows.operator, nodes, first.basis
-        self.bound = rows.operator.with_slopes.bind(nodes.points, nodes.normals)
-        self._table = self.basis.table(nodes.points) if keep else None
+def has_derivatives(operator: Operator) -> bool:
+    """Return whether any of the operator's formulas differentiates a field."""
+    return any(derivative for _, derivative in operator.keys)
+
+
+class _BoundOperator:
+    """A _BoundOperator is an operator at fixed points, where all that depends on the points alone is computed once."""
+
+    def __init__(self, operator: Operator, nodes: Nodes, basis: AxisPolynomials, cache_table: bool) -> None:
+        self._operator = operator
+        self._nodes = nodes
+        self._basis = basis
+        self._bound = operator.with_slopes.bind(nodes.points, nodes.normals)
+        self._cached_table = basis.table(nodes.points) if cache_table else None
 
     def table(self) -> AxisTable:
-        return self._table or self.basis.table(self.nodes.points)
+        return self._cached_table or self._basis.table(self._nodes.points)
 
-    def values(self, trial: Structured) -> Array:
-        outputs = self.operator.values.run(
-            self.bound, trial.on(self.table(), self.operator.keys), trial.unknowns
-        )
-        return stacked(outputs, len(self.nodes))
+    def formula_values(self, function: Structured) -> Array:
+        """Return the values of the formulas, with shape (formulas, points)."""
+        derivatives = function.on(self.table(), self._operator.keys)
+        outputs = self._operator.values.run(self._bound, derivatives, function.unknowns)
+        return stacked(outputs, len(self._nodes))
 
-    def slopes(self, trial: Structured) -> Slopes:
-        fields = trial.on(self.table(), self.operator.keys)
-        return slopes_of(self.operator, self.bound, fields, trial.unknowns, len(self.nodes))
-
-
-class Sampled:
-    """`gains` divide the formulas of each of the rows. `checkpoint` is called often, and may raise."""
-
-    def __init__(
-        self, rows: Sequence[Rows], gains: Sequence[Array], first: Structured, checkpoint: Callable[[], None]
-    ) -> None:
-        self.rows, self.gains, self.checkpoint = rows, gains, checkpoint
-        size = max(chunk_size(first.size), _FEWEST_POINTS)
-        pairs = [(chunk, gain) for each, gain in zip(rows, gains, strict=True) for chunk in each.chunks(size)]
-        self.chunks = [chunk for chunk, _ in pairs]
-        self.weights = [np.sqrt(chunk.nodes.weights) / gain[:, None] for chunk, gain in pairs]
-        self.work = 0.0
-        """Roughly the operations spent on it so far. Unlike seconds, they are the same in every run."""
-        self.count = sum(each.size for each in self.weights)
-        keep = sum(each.nodes.points.size for each in rows) * (first.degree + 1) <= _KEPT_ENTRIES
-        self.sides = [[_Side(chunk, nodes, first, keep) for nodes in chunk.sides] for chunk in self.chunks]
-
-    def levels(self, trial: Structured) -> Array:
-        """The length of the weighted residual: of the formulas that hold no derivative, and of the others."""
-        squares = np.zeros(2)
-        for chunk, sides, weights in zip(self.chunks, self.sides, self.weights, strict=True):
-            self.checkpoint()
-            residual = weights * difference(chunk, [side.values(trial) for side in sides])
-            squares[int(any(derivative for _, derivative in chunk.operator.keys))] += (residual**2).sum()
-        return np.where(np.isfinite(squares), np.sqrt(squares), np.inf)
-
-    def level(self, trial: Structured) -> float:
-        return float(np.linalg.norm(self.levels(trial)))
-
-    def linearise(self, trial: Structured) -> FactorisedJacobian:
-        blocks = []
-        for chunk, sides, weights in zip(self.chunks, self.sides, self.weights, strict=True):
-            self.checkpoint()
-            found = [side.slopes(trial) for side in sides]
-            for row, residual in enumerate(weights * difference(chunk, [each.values for each in found])):
-                forms = [
-                    (side, field, {key: sign * weights[row] * slope for key, slope in by_derivative.items()})
-                    for sign, side, slopes in zip((1, -1), sides, found, strict=False)
-                    for (formula, field), by_derivative in slopes.fields.items()
-                    if formula == row
-                ]
-                blocks.append(_Block(residual, forms))
-        return FactorisedJacobian(self, blocks)
+    def formula_partials(self, function: Structured) -> Slopes:
+        derivatives = function.on(self.table(), self._operator.keys)
+        return slopes_of(self._operator, self._bound, derivatives, function.unknowns, len(self._nodes))
 
 
 @dataclass(frozen=True)
-class _Block:
-    """One formula on one chunk."""
+class _Chunk:
+    """A _Chunk holds as many points of one equation or condition as are processed at once."""
+
+    rows: Rows
+    row_weights: Array
+    """The weights sqrt(w_i) / s_F have shape (formulas, points)."""
+    sides: Sequence[_BoundOperator]
+    """A periodic condition has two sides, and its residual is their difference. All other rows have one."""
+
+
+@dataclass(frozen=True)
+class _LinearTerm:
+    """A _LinearTerm is the linear operator Σ_α a_α D^α by which a residual responds to one field on one side."""
+
+    side: _BoundOperator
+    field: int
+    coefficients: Mapping[Derivative, Array]
+    """Each a_α has shape (points,), and includes the row weights and the sign of the side."""
+
+
+@dataclass(frozen=True)
+class _LinearisedFormula:
+    """A _LinearisedFormula holds the weighted residual of one formula on one chunk, and its linear terms."""
 
     residual: Array
-    forms: Sequence[tuple[_Side, int, Mapping[Derivative, Array]]]
-    """For each side and field, the weights on its derivatives."""
+    linear_terms: Sequence[_LinearTerm]
+
+
+class CollocationSystem:
+    """A CollocationSystem is the weighted residual at fixed points, as a `LeastSquaresProblem` in structured functions.
+
+    Args:
+        rows: There is one block of rows for the equations, which comes first, and one for each condition.
+        residual_scales: Each block has scales s_F of shape (formulas,), in the units of its residual.
+        function: All functions must share its basis. Its size and degree decide how points are chunked and cached.
+        check_clock: This is called once for each chunk, and may raise to end the solve.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[Rows],
+        residual_scales: Sequence[Array],
+        function: Structured,
+        check_clock: Callable[[], None],
+    ) -> None:
+        self.rows = rows
+        self.residual_scales = residual_scales
+        self.check_clock = check_clock
+        self.work = 0.0
+        """This roughly counts the operations spent on the system. Unlike seconds, they are the same in every solve."""
+
+        points_per_chunk = max(chunk_size(function.size), _MIN_CHUNK_POINTS)
+        table_entries = sum(block.nodes.points.size for block in rows) * (function.degree + 1)
+        cache_tables = table_entries <= _MAX_CACHED_ENTRIES
+        self._chunks: list[_Chunk] = []
+        for block, scales in zip(rows, residual_scales, strict=True):
+            for chunk in block.chunks(points_per_chunk):
+                row_weights = np.sqrt(chunk.nodes.weights) / scales[:, None]
+                sides = [
+                    _BoundOperator(chunk.operator, nodes, function.basis, cache_tables)
+                    for nodes in chunk.sides
+                ]
+                self._chunks.append(_Chunk(chunk, row_weights, sides))
+        self.row_count = sum(chunk.row_weights.size for chunk in self._chunks)
+
+    @property
+    def interior(self) -> Nodes:
+        """Return the weighted points of the equations."""
+        return self.rows[0].nodes
+
+    def norms_by_kind(self, function: Structured) -> Array:
+        """Return the residual norm of the blocks without derivatives and that of the others; shape (2,).
+
+        A norm is infinite in place of NaN.
+        """
+        squares = np.zeros(2)
+        for chunk in self._chunks:
+            self.check_clock()
+            side_values = [side.formula_values(function) for side in chunk.sides]
+            residual = chunk.row_weights * difference(chunk.rows, side_values)
+            kind = 1 if has_derivatives(chunk.rows.operator) else 0
+            squares[kind] += (residual**2).sum()
+        return np.where(np.isfinite(squares), np.sqrt(squares), np.inf)
+
+    def residual_norm(self, iterate: Structured) -> float:
+        return float(np.linalg.norm(self.norms_by_kind(iterate)))
+
+    def normal_equations(self, iterate: Structured) -> Normal:
+        return self.linearise(iterate).normal_equations(iterate)
+
+    def apply_step(self, iterate: Structured, step: Array) -> Structured:
+        return iterate.with_parameters(iterate.parameters + step)
+
+    def linearise(self, function: Structured) -> Linearisation:
+        formulas: list[_LinearisedFormula] = []
+        for chunk in self._chunks:
+            self.check_clock()
+            formulas += _linearise_chunk(chunk, function)
+        return Linearisation(self, formulas)
+
+    def fit(
+        self, start: Structured, damping: float, max_steps: int, goal: float = 0.0
+    ) -> LeastSquaresResult[Structured]:
+        """Minimise the residual norm over the parameters of `start`, by the Levenberg-Marquardt method.
+
+        A function without products is linear in its parameters, so its fit ignores `damping` and starts with the least.
+        """
+        if start.rank:
+            return levenberg_marquardt(self, start, damping, max_steps, goal)
+        return levenberg_marquardt(self, start, MIN_DAMPING, max_steps, goal, is_nearly_linear=True)
+
+
+def _linearise_chunk(chunk: _Chunk, function: Structured) -> list[_LinearisedFormula]:
+    side_partials = [side.formula_partials(function) for side in chunk.sides]
+    residuals = chunk.row_weights * difference(chunk.rows, [partials.values for partials in side_partials])
+
+    linear_terms: list[list[_LinearTerm]] = [[] for _ in residuals]
+    for sign, side, partials in zip((1, -1), chunk.sides, side_partials, strict=False):
+        for (formula, field), by_derivative in partials.fields.items():
+            weights = sign * chunk.row_weights[formula]
+            coefficients = {derivative: weights * partial for derivative, partial in by_derivative.items()}
+            linear_terms[formula].append(_LinearTerm(side, field, coefficients))
+    return [_LinearisedFormula(*pair) for pair in zip(residuals, linear_terms, strict=True)]
 
 
 @dataclass(frozen=True)
-class FactorisedJacobian:
-    """The rows near one function. They serve any parameters in which that function can be written."""
+class Linearisation:
+    """A Linearisation holds the residual at one function u, and the linear operator by which it responds to changes.
 
-    system: Sampled
-    blocks: list[_Block]
+    It does not depend on how u is parametrised. So it also gives the Jacobian for parameters that u does not use
+    yet, which is how they are judged before they are added.
+    """
 
-    @property
-    def square(self) -> float:
-        return float(sum(each.residual @ each.residual for each in self.blocks))
+    system: CollocationSystem
+    formulas: Sequence[_LinearisedFormula]
 
-    def _jacobians(self, trial: Structured) -> Iterator[tuple[Array, Array]]:
-        size = trial.size
-        for block in self.blocks:
-            self.system.checkpoint()
-            jacobian = np.zeros((size, len(block.residual)))
-            for side, field, weights in block.forms:
-                table = side.table()
-                for (owner, part), own in zip(trial.parts, trial.split(jacobian), strict=True):
-                    if owner == field and len(own):
-                        own += part.jacobian(table, weights)
-            yield jacobian, block.residual
-
-    def normal(self, trial: Structured) -> Normal:
-        gram, slope = np.zeros((trial.size, trial.size), order="F"), np.zeros(trial.size)
-        with threads_for(trial.size):
-            for jacobian, residual in self._jacobians(trial):
-                gram = dsyrk(1.0, jacobian.T, 1.0, gram, trans=1, overwrite_c=True)
-                slope += jacobian @ residual
-        self.system.work += self.system.count * trial.size * (trial.size + _ENTRY_COST)
+    def normal_equations(self, parametrised: Structured) -> Normal:
+        """Return JᵀJ, Jᵀr and rᵀr, where J has a column for each parameter of the given function."""
+        size = parametrised.size
+        gram = np.zeros((size, size), order="F")
+        gradient = np.zeros(size)
+        with threads_for(size):
+            for formula in self.formulas:
+                self.system.check_clock()
+                transposed = _transposed_jacobian(formula, parametrised, size)
+                # This symmetric rank-k update adds JᵀJ to the upper triangle alone, in place.
+                gram = dsyrk(alpha=1.0, a=transposed.T, beta=1.0, c=gram, trans=1, overwrite_c=True)
+                gradient += transposed @ formula.residual
         gram += np.triu(gram, 1).T
-        return Normal.of(gram.T, slope, self.square)
+        self.system.work += self.system.row_count * size * (size + _JACOBIAN_ENTRY_COST)
+        squared_residual = float(sum(formula.residual @ formula.residual for formula in self.formulas))
+        return Normal.of(gram.T, gradient, squared_residual)
 
-    def gains(self, field: int, terms: TermSum) -> Array:
-        """By how much each of the terms alone would lower the residual's square."""
-        slopes, squares = np.zeros((2, len(terms.terms)))
-        indices = np.array_split(np.arange(len(slopes)), len(slopes) // _TERMS_AT_ONCE + 1)
-        batches = [(own, terms.keeping(own)) for own in indices if len(own)]
-        for block in self.blocks:
-            self.system.checkpoint()
-            forms = [
-                terms.form(side.table(), weights) for side, owner, weights in block.forms if owner == field
+    def term_scores(self, field: int, candidates: TermSum) -> Array:
+        """Return by how much each candidate term alone could lower the squared residual; shape (terms,).
+
+        For a term of the given field whose column of the Jacobian is j, that is (jᵀr)² / jᵀj.
+        """
+        term_count = len(candidates.terms)
+        correlations = np.zeros(term_count)
+        squared_norms = np.zeros(term_count)
+        index_batches = np.array_split(np.arange(term_count), term_count // _SCREENING_BATCH + 1)
+        batches = [(indices, candidates.keeping(indices)) for indices in index_batches if len(indices)]
+        for formula in self.formulas:
+            self.system.check_clock()
+            operators = [
+                candidates.form(linear_term.side.table(), linear_term.coefficients)
+                for linear_term in formula.linear_terms
+                if linear_term.field == field
             ]
-            for own, batch in batches if forms else ():
-                columns = batch.columns(forms[0])
-                for form in forms[1:]:
-                    columns += batch.columns(form)
-                slopes[own] += columns @ block.residual
-                squares[own] += np.einsum("tp,tp->t", columns, columns)
-        self.system.work += self.system.count * len(slopes) * _ENTRY_COST / 4
-        return slopes**2 / np.where(squares > 0, squares, 1)
+            if not operators:
+                continue
+            for indices, batch in batches:
+                columns = batch.columns(operators[0])
+                for operator in operators[1:]:
+                    columns += batch.columns(operator)
+                correlations[indices] += columns @ formula.residual
+                squared_norms[indices] += np.einsum("tp,tp->t", columns, columns)
+        self.system.work += self.system.row_count * term_count * _SCREENING_ENTRY_COST
+        return correlations**2 / np.where(squared_norms > 0, squared_norms, 1)
+
+
+def _transposed_jacobian(formula: _LinearisedFormula, function: Structured, parameter_count: int) -> Array:
+    """Return one formula's rows of the Jacobian, transposed to the shape (parameters, points)."""
+    transposed = np.zeros((parameter_count, len(formula.residual)))
+    for linear_term in formula.linear_terms:
+        table = linear_term.side.table()
+        for (field, part), part_view in zip(function.parts, function.split(transposed), strict=True):
+            if field == linear_term.field and len(part_view):
+                part_view += part.jacobian(table, linear_term.coefficients)
+    return transposed

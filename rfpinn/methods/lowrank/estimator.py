@@ -1,7 +1,24 @@
-"""The error of a structured function, from a richer one that was fitted at other points.
+"""This module estimates the error of a base function u from an enriched one ũ, at points that neither was fitted to.
 
-The richer one grew out of it, and so may share its error. What they share shows in the residual that the richer one
-keeps, and a residual causes at most so much error as the problem's weakest held function tells.
+The difference of the two is most of the error. But ũ grew out of u, so they may share an error that the difference
+does not show. That error shows in the residual that ũ still has. For each field, the estimated error is
+
+    η = 1.5 d + M θ ρ_0 + clip(m, M θ⁶, M) ρ_1,
+
+and the result is the largest ratio of η to a field's error scale, which is usually its standard deviation. Here
+
+    d         is the root mean square of u - ũ over the region;
+    θ         is min(|r(ũ)| / |r(u)|, 1), the fraction of the residual norm that remains;
+    ρ_0, ρ_1  are the residual norms of the better of u and ũ, in the blocks without and with derivatives;
+    M         is 0.5 A σ, the error that a residual of norm one typically causes at worst, for a field of size σ;
+    A         is the amplification, an estimate of the norm of the inverse of the linearised operator;
+    m         is d / sqrt(|r(u)|² - |r(ũ)|²), the error per residual that the enrichment was seen to remove.
+
+A residual in values, as of a Dirichlet condition, passes into the solution undamped. A residual in derivatives causes
+the less error the rougher it is, and m measures how much. If ũ has removed next to nothing, then m means little, and
+the lower bound M θ⁶ takes over.
+
+The estimate is a calibrated heuristic, and no bound.
 """
 
 from __future__ import annotations
@@ -11,90 +28,144 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from rfpinn.methods.lowrank.collocation_system import Sampled
-from rfpinn.models.expansion import field_values
+from rfpinn.arrays import Array
+from rfpinn.methods.lowrank.collocation_system import CollocationSystem
+from rfpinn.models.discrete_function import field_values
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
 from rfpinn.models.structured.sums import Part, Structured
 from rfpinn.models.structured.terms import BASE, TermSum, as_terms
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify.estimate import ErrorScales, Moments
 
-MARGIN = 1.5
-"""On the correction, as for every other method."""
-_TYPICAL = 0.5
-"""Of that most. Least squares has taken the slow waves out of the residual, and what is left causes less error."""
-_STUCK_POWER = 6
-"""On the share of the residual that stays: near one only if hardly any has gone. From the calibration."""
-FREE = 1e6
-"""A function that causes so many times less residual than its size is held by nothing."""
-_PROBE_DEGREE, _PROBE_COLUMNS = 4, 400
-"""Slow waves along one axis are probed up to this degree, as far as so many columns allow."""
-_RIDGE = 1e-14
+SAFETY_FACTOR = 1.5
+"""The difference between the base and the enriched function counts this many times, as in the other methods."""
+
+_TYPICAL_AMPLIFICATION_FRACTION = 0.5
+"""A residual is taken to cause at most this fraction of the error that the amplification allows. Least squares has
+taken the slow waves out of it, and what is left causes less error."""
+
+_STAGNATION_POWER = 6
+"""This power of θ is near one only if hardly any of the residual has gone. The value comes from the calibration."""
+
+_MAX_PROBE_DEGREE = 4
+"""The amplification is probed with polynomials of one coordinate up to this degree, which stand for the slow waves."""
+
+_MAX_PROBE_TERMS = 400
+"""In many coordinates that degree is lowered, down to one, so that a field has at most about this many such terms."""
+
+_MIN_SQUARED_RESPONSE = 1e-14
+"""A smaller eigenvalue of the normal equations is lost in rounding. This caps the amplification at 1e7."""
+
+_MIN_MASS_EIGENVALUE = 1e-7
+"""A combination of normalised probe functions with a smaller mean square is a linear dependence, and is left out."""
 
 
 @dataclass(frozen=True)
-class Weakest:
+class WeakestMode:
+    """A WeakestMode is the perturbation of a solution that changes the residual least, for its size."""
+
     function: Structured
     amplification: float
-    """Its size over the residual that it causes."""
+    """This is its root mean square, relative to the fields' sizes, over the residual norm that it causes."""
 
 
-def weakest(system: Sampled, values: Sampled, trial: Structured) -> Weakest:
-    """Among slow waves, the bubble, and the solution's own products. `values` measures the fields."""
-    dim = len(trial.basis.lo)
-    degrees = np.arange(1, np.clip(_PROBE_COLUMNS // dim, 1, _PROBE_DEGREE) + 1)
-    terms = as_terms(np.append(0, BASE * np.arange(dim)[:, None] + degrees)[:, None])
+def find_weakest_mode(
+    system: CollocationSystem, value_system: CollocationSystem, function: Structured
+) -> WeakestMode:
+    """Maximise |v| / |J v| over a small space of perturbations v, by the Rayleigh-Ritz method.
+
+    J is the Jacobian of `system` at the function. The residual of `value_system` must be the fields over their
+    sizes, which defines |v|. Since only a subspace is searched, the amplification is a lower bound of the true one.
+    """
+    probe = _probe_space(function)
+    stiffness = system.linearise(function).normal_equations(probe)
+    mass = value_system.linearise(function).normal_equations(probe)
+
+    # The columns of this matrix hold the parameters of orthonormal functions that span the probe space.
+    mass_eigenvalues, mass_eigenvectors = eigh(mass.gram)
+    is_independent = mass_eigenvalues > _MIN_MASS_EIGENVALUE
+    orthonormal = mass_eigenvectors[:, is_independent] / np.sqrt(mass_eigenvalues[is_independent])
+    orthonormal = orthonormal / mass.lengths[:, None]
+
+    scaled = orthonormal * stiffness.lengths[:, None]  # Each Gram matrix has a column scaling of its own.
+    squared_responses, modes = eigh(scaled.T @ np.nan_to_num(stiffness.gram) @ scaled)
+    weakest = probe.with_parameters(orthonormal @ modes[:, 0])
+    return WeakestMode(
+        function=replace(weakest, offsets=0 * function.offsets),
+        amplification=float(max(squared_responses[0], _MIN_SQUARED_RESPONSE) ** -0.5),
+    )
+
+
+def _probe_space(function: Structured) -> Structured:
+    """Return a function that is linear in its parameters, which span the perturbations to be searched.
+
+    These are the constant, low degrees of each single coordinate, the bubble, the function's radial terms, and its
+    products with only the first factor varied.
+    """
+    dim = len(function.basis.lo)
+    degree = np.clip(_MAX_PROBE_TERMS // dim, 1, _MAX_PROBE_DEGREE)
+    single_axis_codes = BASE * np.arange(dim)[:, None] + np.arange(1, degree + 1)
+    slow_terms = as_terms(np.append(0, single_axis_codes)[:, None])  # The constant comes first.
+
     parts: list[Part] = []
-    for _, part in trial.parts:
+    for _, part in function.parts:
         if isinstance(part, ProductSum):
-            parts.append(
-                ProductSum(
-                    part.coefficients, part.is_free & (np.arange(len(part.is_free)) == 0)[:, None, None, None]
-                )
-            )
+            is_free = part.is_free.copy()
+            is_free[1:] = False
+            parts.append(ProductSum(part.coefficients, is_free))
         elif isinstance(part, RadialSum):
             parts.append(part)
         else:
-            own = terms if part.bubble is None else terms[:1]
-            parts.append(TermSum(own, np.zeros(len(own)), part.bubble))
-    probe = trial.with_parts(parts)
-    stiffness, mass = (each.linearise(trial).normal(probe) for each in (system, values))
-    sizes, directions = eigh(mass.gram)
-    distinct = (
-        directions[:, sizes > np.sqrt(_RIDGE)]
-        / np.sqrt(sizes[sizes > np.sqrt(_RIDGE)])
-        / mass.lengths[:, None]
-    )
-    scaled = distinct * stiffness.lengths[:, None]
-    squares, mixtures = eigh(scaled.T @ np.nan_to_num(stiffness.gram) @ scaled)
-    function = replace(probe.with_parameters(distinct @ mixtures[:, 0]), offsets=0 * trial.offsets)
-    return Weakest(function, float(max(squares[0], _RIDGE) ** -0.5))
+            terms = slow_terms if part.bubble is None else slow_terms[:1]
+            parts.append(TermSum(terms, np.zeros(len(terms)), part.bubble))
+    return function.with_parts(parts)
 
 
-def assess(
-    system: Sampled, trial: Structured, richer: Structured, amplification: float, scales: Scales
-) -> tuple[float, ErrorScales]:
-    """On rows that neither was fitted to.
+def shared_error(rms_difference: Array, base_norms: Array, enriched_norms: Array, worst_case: Array) -> Array:
+    """Return M θ ρ_0 + clip(m, M θ⁶, M) ρ_1, the error that both functions may have; shape (fields,).
 
-    A residual in values passes into the solution as it is. One in derivatives causes the less error the rougher it is,
-    and the part that the richer function has removed shows how much, unless it has removed next to nothing.
+    The `rms_difference` d and the `worst_case` M have shape (fields,), and are in the units of the fields. Each pair of
+    residual norms holds that of the blocks without derivatives, and that of the others.
     """
-    nodes = system.rows[0].nodes
-    ours, theirs = (
-        field_values(each, nodes.points, len(scales.sizes)) - scales.offsets[:, None]
-        for each in (trial, richer)
-    )
+    base_norm = np.linalg.norm(base_norms)
+    remaining_fraction = min(float(np.linalg.norm(enriched_norms) / (base_norm or 1)), 1.0)
+    value_norm, derivative_norm = enriched_norms if remaining_fraction < 1 else base_norms
+
+    removed_norm = base_norm * np.sqrt(1 - remaining_fraction**2)
+    observed_ratio = rms_difference / (removed_norm or np.inf)
+    min_ratio = worst_case * remaining_fraction**_STAGNATION_POWER
+    error_per_residual = np.clip(observed_ratio, min_ratio, worst_case)
+    return worst_case * remaining_fraction * value_norm + error_per_residual * derivative_norm
+
+
+def estimate_error(
+    validation: CollocationSystem,
+    base: Structured,
+    enriched: Structured,
+    amplification: float,
+    scales: Scales,
+) -> tuple[float, ErrorScales]:
+    """Return the estimated relative error of `base`, and the error scales that it is relative to.
+
+    The sizes in `scales` must be the σ from which the residual scales of `validation` were computed.
+    """
+    nodes = validation.interior
     weights = nodes.weights / nodes.weights.sum()
-    correction, mean = np.sqrt((ours - theirs) ** 2 @ weights), theirs @ weights
-    before, after = system.levels(trial), system.levels(richer)
-    shared = min(float(np.linalg.norm(after) / (np.linalg.norm(before) or 1)), 1.0)
-    in_values, in_derivatives = after if shared < 1 else before
-    most = _TYPICAL * amplification * scales.sizes
-    seen = correction / (np.linalg.norm(before) * np.sqrt(1 - shared**2) or np.inf)
-    left = most * shared * in_values + np.clip(seen, most * shared**_STUCK_POWER, most) * in_derivatives
-    moments = Moments(
-        1.0, mean, (theirs - mean[:, None]) ** 2 @ weights + mean**2, (MARGIN * correction + left) ** 2
+    field_count = len(scales.sizes)
+    base_values = field_values(base, nodes.points, field_count) - scales.offsets[:, None]
+    enriched_values = field_values(enriched, nodes.points, field_count) - scales.offsets[:, None]
+
+    rms_difference = np.sqrt((base_values - enriched_values) ** 2 @ weights)
+    errors = SAFETY_FACTOR * rms_difference + shared_error(
+        rms_difference,
+        base_norms=validation.norms_by_kind(base),
+        enriched_norms=validation.norms_by_kind(enriched),
+        worst_case=_TYPICAL_AMPLIFICATION_FRACTION * amplification * scales.sizes,
     )
+
+    mean = enriched_values @ weights
+    variance = (enriched_values - mean[:, None]) ** 2 @ weights
+    moments = Moments(1.0, mean, variance + mean**2, errors**2)
     error_scales = ErrorScales.of(moments, scales)
     return error_scales.relative(moments), error_scales

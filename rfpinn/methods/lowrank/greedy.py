@@ -1,6 +1,13 @@
-"""One line of attack on a problem in many coordinates: a structured function that grows round by round.
+"""This module grows one structured function by greedy enrichment. One round does the following.
 
-Each round tries its moves at new points, and keeps the one that does best at yet others. That one checks the round before.
+1. It draws new collocation points, and an independent set of validation points.
+2. It builds up to two enriched functions, and fits all their parameters. One has more polynomial coefficients. The
+   other has one more product and then more coefficients. The validation points choose between them.
+3. The chosen function estimates the error of the *base* function, which the round started from. So the candidate
+   that a round reports is the result of the round before.
+4. The chosen function becomes the next base function, if it has the smaller residual norm at the validation points.
+
+The *gain* of a round is the factor by which it lowers that residual norm.
 """
 
 from __future__ import annotations
@@ -8,233 +15,231 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
-from rfpinn.methods.lowrank.collocation_system import Sampled
-from rfpinn.methods.lowrank.enrichment import room_for, with_polynomials, with_product
-from rfpinn.methods.lowrank.estimator import FREE, MARGIN, assess, weakest
-from rfpinn.methods.lowrank.marquardt import COLD, WARM, Fitted, marquardt
+from rfpinn.methods.lowrank.collocation_system import CollocationSystem
+from rfpinn.methods.lowrank.enrichment import enrich_polynomials
+from rfpinn.methods.lowrank.initial_functions import constant_function, with_empty_parts
+from rfpinn.methods.lowrank.new_product import starts_with_new_product
+from rfpinn.methods.lowrank.options import GreedyOptions, LowRankOptions
+from rfpinn.methods.lowrank.outcome import assess_round
 from rfpinn.methods.lowrank.request import LowRankRequest
-from rfpinn.methods.lowrank.sampling import Sampler, fixes_values
-from rfpinn.models.expansion import field_values
-from rfpinn.models.structured.axes import AxisPolynomials
-from rfpinn.models.structured.radial import RadialSum
-from rfpinn.models.structured.settings import Limits, constant_term
-from rfpinn.models.structured.sums import Part, Structured
-from rfpinn.models.structured.terms import TermSum, bubble_of
+from rfpinn.methods.lowrank.sampling import RoundSampler
+from rfpinn.models.structured.settings import Limits
+from rfpinn.models.structured.sums import Structured
 from rfpinn.numerics.breakdown import Breakdown
-from rfpinn.physics.guess import Guessed
-from rfpinn.verify.estimate import Candidate
-from rfpinn.verify.narrow_data import Sampling
-from rfpinn.verify.output_errors import check_outputs
-from rfpinn.verify.uniqueness import not_unique
-
-MOST_PARAMETERS = 4000
-"""A round with more takes minutes."""
-GOOD_GAIN = 2.0
-"""While more polynomials lower the residual by this in a round, nothing else is tried."""
-_TRIAL_STEPS, _MOST_STEPS = 5, 60
-"""For each start of a product, and for the one that is kept."""
-_LEAST_GAIN, _PATIENCE = 1.25, 3
-"""A round that gains less is idle, and so many in a row end a lane."""
-_FORECAST_ROUNDS, _FORECAST_FROM, _HOPELESS = 3, 400, 10.0
-"""The rate over so many rounds, once there are so many parameters, may show that this many times the most are needed."""
-_OVERFITTED, _MORE_POINTS, _MOST_OVERSAMPLING = 1.5, 1.4, 3.0
-"""A residual so many times larger at new points than at its own asks for more points, by the second factor, up to the third."""
-_ENOUGH, _ENOUGH_GAIN = 0.01, 30.0
-"""A check need go no further than this share of tol, once it has gained so much."""
-_CONSISTENT = 1e-3
-"""A smaller residual shows that the equations can be met."""
-_MEANINGLESS = 10.0
-"""A larger estimate only says that no spread has been found to measure by."""
+from rfpinn.numerics.levenberg_marquardt import COLD_START_DAMPING, WARM_START_DAMPING
+from rfpinn.physics.operator import Physics
+from rfpinn.physics.scales.field_scales import Scales
 
 
-def structure_settings(trial: Structured) -> dict[str, Any]:
-    terms = sum(len(part.terms) for _, part in trial.parts if isinstance(part, TermSum))
-    is_radial = any(isinstance(part, RadialSum) and len(part.parameters) for _, part in trial.parts)
-    used = {
-        "products": trial.rank,
-        "radial polynomials": is_radial,
-        "sparse polynomials": terms > len(trial.offsets),
-    }
-    return {
-        "method": ", ".join(name for name, is_used in used.items() if is_used) or "a constant",
-        "features": trial.size // len(trial.offsets),
-        "rank": trial.rank,
-        "degree": trial.degree,
-    }
+def is_out_of_reach(
+    old_size: int, size: int, gain: float, needed_gain: float, options: GreedyOptions
+) -> bool:
+    """Forecast whether a further gain of `needed_gain` would take far more parameters than are allowed.
 
-
-def is_out_of_reach(before: int, count: int, gain: float, excess: float) -> bool:
-    """Whether a residual that goes on falling as this power of the parameters would need far too many to lose its excess."""
-    needed = math.log(count / before) * math.log(max(excess, 1))
-    return needed > math.log(max(gain, 1)) * math.log(_HOPELESS * MOST_PARAMETERS / count)
-
-
-def with_empty_parts(context: Context, trial: Structured, limits: Limits) -> Structured:
-    """For a trial function of constants and products alone: the other parts that the limits allow, with no terms yet."""
-    region, parts = context.problem.region, list[Part]()
-    if limits.radial and region.shape_dim > 1:
-        parts.append(RadialSum(np.zeros((0, 2), dtype=int), np.zeros(0), region.shape_dim))
-    if limits.bubble and fixes_values(context.physics) and (bubble := bubble_of(region)) is not None:
-        parts.append(TermSum(constant_term().terms[:0], np.zeros(0), bubble))
-    return replace(
-        trial, parts=(*trial.parts, *((field, part) for field in range(len(trial.offsets)) for part in parts))
-    )
+    Growing from `old_size` to `size` parameters has brought `gain`. If the residual norm goes on falling as n^(-s) in
+    the number n of parameters, then s = log(gain) / log(size / old_size), and size * needed_gain^(1/s) are needed.
+    The comparison is made in logarithms and without a division, since s may be zero or infinite.
+    """
+    affordable_growth = options.forecast_margin * options.max_parameters / size
+    needed = math.log(size / old_size) * math.log(max(needed_gain, 1))
+    return needed > math.log(max(gain, 1)) * math.log(affordable_growth)
 
 
 @dataclass(frozen=True)
-class Lane:
+class GreedyRun:
+    """A GreedyRun is one function that grows within given limits, with the history of its rounds."""
+
     limits: Limits
-    trial: Structured
-    sizes: Array
-    """Of the fields."""
-    counts: tuple[int, ...] = ()
+    function: Structured
+    """This is the base function of the next round."""
+    field_sizes: Array
+    """These are the best known sizes of the fields, with shape (fields,) and in the fields' units."""
+    parameter_counts: tuple[int, ...] = ()
+    """The enriched function of each round so far had this many parameters."""
     gains: tuple[float, ...] = ()
-    """Of each round so far: its parameters, and the factor by which it lowered the residual."""
-    level: float = 1.0
-    """The last residual, relative to the fields' spread."""
+    """Each round so far had this gain, which is recorded as one if the residual norm rose."""
+    residual_norm: float = 1.0
+    """This is the latest residual norm at validation points, relative to the fields' sizes and at most one."""
     work: float = 0.0
+    """The fits so far have taken about this many operations."""
     oversampling: float = 1.0
+    """The next round draws this multiple of the usual number of points."""
 
     @staticmethod
-    def first(context: Context, request: LowRankRequest, limits: Limits) -> Lane:
-        scales, constants = (
-            context.scales,
-            tuple((field, constant_term()) for field in range(context.physics.fields)),
-        )
-        trial = Structured(
-            AxisPolynomials.of(context.problem.region), constants, scales.offsets, scales.unknowns
-        )
-        return Lane(limits, with_empty_parts(context, trial, limits), scales.sizes)
+    def first(physics: Physics, scales: Scales, limits: Limits) -> GreedyRun:
+        """Return a run whose function is constant."""
+        function = with_empty_parts(physics, constant_function(physics, scales), limits)
+        return GreedyRun(limits=limits, function=function, field_sizes=scales.sizes)
 
-    def is_exhausted(self, tol: float) -> bool:
-        is_idle = len(self.gains) >= _PATIENCE and max(self.gains[-_PATIENCE:]) < _LEAST_GAIN
-        if is_idle or self.trial.size > MOST_PARAMETERS:
+    def is_exhausted(self, tol: float, options: GreedyOptions) -> bool:
+        """Return whether the run has stalled, has grown too large, or converges too slowly to reach `tol`."""
+        round_count = len(self.gains)
+        if round_count >= options.patience and max(self.gains[-options.patience :]) < options.min_gain:
             return True
-        if len(self.gains) <= _FORECAST_ROUNDS or self.trial.size < _FORECAST_FROM:
+        if self.function.size > options.max_parameters:
+            return True
+        if round_count <= options.forecast_rounds or self.function.size < options.forecast_min_parameters:
             return False
-        gain = math.prod(self.gains[-_FORECAST_ROUNDS:])
-        return is_out_of_reach(self.counts[-1 - _FORECAST_ROUNDS], self.counts[-1], gain, self.level / tol)
-
-    def step(self, context: Context, request: LowRankRequest, rng: Rng) -> tuple[Lane, Outcome]:
-        sampler, count = (
-            Sampler.around(context, request, self.trial, self.sizes, rng),
-            self.trial.size + room_for(self.trial),
+        return is_out_of_reach(
+            old_size=self.parameter_counts[-1 - options.forecast_rounds],
+            size=self.parameter_counts[-1],
+            gain=math.prod(self.gains[-options.forecast_rounds :]),
+            needed_gain=self.residual_norm / tol,
+            options=options,
         )
-        system = sampler.system(count, self.oversampling, rng)
-        if not self.gains and context.problem.guess:
-            targets = field_values(
-                Guessed(context.physics, self.trial), system.rows[0].nodes.points, len(self.sizes)
-            )
-            start = sampler.of_values(system, targets)
-            trial, _ = self._grown(context, request, start, start, start.level(self.trial), rng)
-            return replace(
-                self, trial=trial, counts=(trial.size,), gains=(GOOD_GAIN,), work=start.work
-            ), Outcome("the guess")
-        judge = sampler.system(count / 2, self.oversampling, rng, like=system)
-        before = judge.level(self.trial)
-        if not np.isfinite(before):
-            if self.gains or self.trial.parameters.any():
-                raise Breakdown
-            return replace(self, trial=self.trial.with_parameters(self.sizes)), Outcome("another start")
-        richer, after = self._grown(context, request, system, judge, before, rng)
-        outcome, sizes = self._checked(context, request, sampler, judge, richer, after)
-        gain = max(before / after, 1.0) if after else GOOD_GAIN
-        is_overfitted = after > _OVERFITTED * system.level(richer) or gain < _LEAST_GAIN
-        lane = Lane(
-            self.limits,
-            richer if after < before else self.trial,
-            sizes if gain > GOOD_GAIN else self.sizes,
-            (*self.counts, richer.size),
-            (*self.gains, gain),
-            min(min(before, after) * float((self.sizes / sizes).max()), 1.0),
-            self.work + system.work,
-            min(self.oversampling * (_MORE_POINTS if is_overfitted else 1), _MOST_OVERSAMPLING),
-        )
-        return lane, outcome
 
-    def _checked(
+    def step(self, context: Context, request: LowRankRequest, rng: Rng) -> tuple[GreedyRun, Outcome]:
+        """Perform one round. If the problem has a `guess`, the first round fits that in place of the equations."""
+        options = request.options
+        base = self.function
+        sampler = RoundSampler.for_function(context, request, base, self.field_sizes, rng)
+        enriched_size = base.size + options.enrichment.max_added(base.size, context.problem.region.dim)
+        system = sampler.fitting_system(enriched_size, self.oversampling, rng)
+        if context.problem.guess and not self.gains:
+            return self._fit_guess(context, options, sampler.guess_system(system), rng)
+
+        # Nothing is fitted to the validation points, so they are drawn as if for half the parameters.
+        validation = sampler.validation_system(system, enriched_size / 2, self.oversampling, rng)
+        base_norm = validation.residual_norm(base)
+        if not np.isfinite(base_norm):
+            return self._with_shifted_start(), Outcome(label="another start")
+
+        enricher = self._enricher(context, options, system, base_norm, rng)
+        enriched, enriched_norm = enricher.best_enrichment(base, validation, base_norm)
+        outcome, new_sizes = assess_round(context, sampler, validation, enriched, enriched_norm)
+        return self._after_round(
+            options.greedy, system, base_norm, enriched, enriched_norm, new_sizes
+        ), outcome
+
+    def _enricher(
+        self, context: Context, options: LowRankOptions, system: CollocationSystem, base_norm: float, rng: Rng
+    ) -> _Enricher:
+        greedy = options.greedy
+        return _Enricher(
+            physics=context.physics,
+            system=system,
+            limits=self.limits,
+            options=options,
+            goal=min(greedy.goal_fraction_of_tol * context.tol, base_norm / greedy.sufficient_gain),
+            search_widely=bool(self.gains) and self.gains[-1] < greedy.good_gain,
+            rng=rng,
+        )
+
+    def _fit_guess(
+        self, context: Context, options: LowRankOptions, guess_system: CollocationSystem, rng: Rng
+    ) -> tuple[GreedyRun, Outcome]:
+        """Enrich the function toward the guess, without validation points. The round is recorded as a good one."""
+        base_norm = guess_system.residual_norm(self.function)
+        enricher = self._enricher(context, options, guess_system, base_norm, rng)
+        function, _ = enricher.best_enrichment(self.function, guess_system, base_norm)
+        run = replace(
+            self,
+            function=function,
+            parameter_counts=(function.size,),
+            gains=(options.greedy.good_gain,),
+            work=guess_system.work,
+        )
+        return run, Outcome(label="the guess")
+
+    def _with_shifted_start(self) -> GreedyRun:
+        """Raise each constant field by its size, because a formula such as log(u) is undefined at the offsets.
+
+        This is tried once, and only at the start. Later, a residual that is not finite is a `Breakdown`.
+        """
+        if self.gains or self.function.parameters.any():
+            raise Breakdown
+        return replace(self, function=self.function.with_parameters(self.field_sizes))
+
+    def _after_round(
         self,
-        context: Context,
-        request: LowRankRequest,
-        sampler: Sampler,
-        judge: Sampled,
-        richer: Structured,
-        level: float,
-    ) -> tuple[Outcome, Array]:
-        """With the sizes of the richer function."""
-        region, settings, scales = (
-            context.problem.region,
-            structure_settings(self.trial),
-            replace(context.scales, sizes=self.sizes),
-        )
-        found = weakest(judge, sampler.of_values(judge), richer)
-        estimate, error_scales = assess(judge, self.trial, richer, found.amplification, scales)
-        label = f"{settings['method']}: {self.trial.size} coefficients"
-        if found.amplification > FREE:
-            stop = not_unique(
-                context.physics.structure,
-                found.function,
-                context.validation.holdout.points,
-                self.sizes,
-                level < _CONSISTENT,
-            )
-            return Outcome(label, None, Candidate(richer, None, structure_settings(richer)), stop), self.sizes
-        if not estimate < _MEANINGLESS:
-            return Outcome(label), self.sizes
-        sampling = Sampling(
-            region.lo[None], region.hi[None], np.full((1, region.dim), self.trial.degree + 1), is_gauss=False
-        )
-        estimate += float(context.guard.hidden_errors(self.trial, error_scales.sizes, sampling).sum())
-        candidate = Candidate(
-            self.trial,
-            estimate,
-            settings,
-            warnings=error_scales.warnings(context.problem.component_names),
-            richer=richer,
-        )
-        candidate = check_outputs(context.problem, context.tol, candidate, [richer], MARGIN).candidate
-        return Outcome(label, candidate.estimate, candidate), error_scales.sizes
+        options: GreedyOptions,
+        system: CollocationSystem,
+        base_norm: float,
+        enriched: Structured,
+        enriched_norm: float,
+        new_sizes: Array,
+    ) -> GreedyRun:
+        """Record a round. Both norms are those at the validation points, and `system` is the one that was fitted."""
+        gain = max(base_norm / enriched_norm, 1.0) if enriched_norm else options.good_gain
+        is_overfitted = enriched_norm > options.overfit_ratio * system.residual_norm(enriched)
+        oversampling = self.oversampling
+        if is_overfitted or gain < options.min_gain:
+            oversampling *= options.oversampling_growth
 
-    def _grown(
-        self,
-        context: Context,
-        request: LowRankRequest,
-        system: Sampled,
-        judge: Sampled,
-        before: float,
-        rng: Rng,
+        # The norms are relative to the old sizes. Runs are compared by norms relative to the new ones.
+        rescaled_norm = min(base_norm, enriched_norm) * float((self.field_sizes / new_sizes).max())
+        return GreedyRun(
+            limits=self.limits,
+            function=enriched if enriched_norm < base_norm else self.function,
+            field_sizes=new_sizes if gain > options.good_gain else self.field_sizes,
+            parameter_counts=(*self.parameter_counts, enriched.size),
+            gains=(*self.gains, gain),
+            residual_norm=min(rescaled_norm, 1.0),
+            work=self.work + system.work,
+            oversampling=min(oversampling, options.max_oversampling),
+        )
+
+
+@dataclass(frozen=True)
+class _Enricher:
+    """An _Enricher builds and fits the enriched functions of one round."""
+
+    physics: Physics
+    system: CollocationSystem
+    limits: Limits
+    options: LowRankOptions
+    goal: float
+    """A fit ends once its residual norm is this small."""
+    search_widely: bool
+    """If this is true, more distant sparse terms are considered."""
+    rng: Rng
+
+    def best_enrichment(
+        self, base: Structured, validation: CollocationSystem, base_norm: float
     ) -> tuple[Structured, float]:
-        """After the better move, with its residual on the judge's rows."""
-        goal, is_deep = (
-            min(_ENOUGH * context.tol, before / _ENOUGH_GAIN),
-            bool(self.gains) and self.gains[-1] < GOOD_GAIN,
+        """Return the better enriched function, and its residual norm in `validation`, where `base` has `base_norm`."""
+        same_rank = self._with_more_coefficients(base)
+        same_rank_norm = validation.residual_norm(same_rank)
+        is_rank_sufficient = base.rank > 0 and same_rank_norm * self.options.greedy.good_gain < base_norm
+        if base.rank >= self.limits.rank or is_rank_sufficient:
+            return same_rank, same_rank_norm
+
+        higher_rank = self._with_another_product(base)
+        if higher_rank is None:
+            return same_rank, same_rank_norm
+        higher_rank = self._with_more_coefficients(higher_rank)
+        higher_rank_norm = validation.residual_norm(higher_rank)
+
+        # A product must lower the residual norm by a larger factor than it raises the size, unless it is the first.
+        is_worth_its_size = higher_rank_norm * higher_rank.size < same_rank_norm * same_rank.size
+        is_helpful_first_product = base.rank == 0 and higher_rank_norm < same_rank_norm
+        if is_worth_its_size or is_helpful_first_product:
+            return higher_rank, higher_rank_norm
+        return same_rank, same_rank_norm
+
+    def _with_more_coefficients(self, function: Structured) -> Structured:
+        options = self.options
+        start = enrich_polynomials(
+            self.system, function, self.limits, options.enrichment, self.search_widely, self.rng
         )
+        return self.system.fit(start, WARM_START_DAMPING, options.greedy.max_steps, self.goal).iterate
 
-        def widened(trial: Structured) -> Structured:
-            return marquardt(
-                system, with_polynomials(system, trial, self.limits, is_deep, rng), WARM, _MOST_STEPS, goal
-            ).trial
-
-        grown = widened(self.trial)
-        level = judge.level(grown)
-        if self.trial.rank >= self.limits.rank or self.trial.rank and level * GOOD_GAIN < before:
-            return grown, level
-        fits: list[Fitted] = []
-        for start in with_product(context.physics, system, self.trial, self.limits):
+    def _with_another_product(self, function: Structured) -> Structured | None:
+        """Fit each start briefly, and then the best one fully. Return None if there is no usable start."""
+        options = self.options.greedy
+        brief_fits = []
+        for start in starts_with_new_product(self.physics, self.system, function, self.limits.degree):
             with suppress(Breakdown):
-                fits.append(marquardt(system, start, COLD, _TRIAL_STEPS, goal))
-        if not fits:
-            return grown, level
-        product = widened(
-            marquardt(system, min(fits, key=lambda each: each.level).trial, COLD, _MOST_STEPS, goal).trial
-        )
-        other = judge.level(product)
-        is_better = other * product.size < level * grown.size or other < level and not self.trial.rank
-        return (product, other) if is_better else (grown, level)
+                brief_fits.append(
+                    self.system.fit(start, COLD_START_DAMPING, options.steps_per_start, self.goal)
+                )
+        if not brief_fits:
+            return None
+        best = min(brief_fits, key=lambda fit: fit.residual_norm)
+        return self.system.fit(best.iterate, COLD_START_DAMPING, options.max_steps, self.goal).iterate

@@ -8,12 +8,14 @@ from rfpinn.arrays import Rng
 from rfpinn.methods.base import Method, Outcome, Request, Saved, WarmStart
 from rfpinn.methods.context import Context, Stream, random_stream
 from rfpinn.methods.lowrank import checkpoint
-from rfpinn.methods.lowrank.fixed_budget import StructureBudget, as_given
-from rfpinn.methods.lowrank.greedy import structure_settings
-from rfpinn.methods.lowrank.importance_sampling import SEARCH_POINTS, toward_data
+from rfpinn.methods.lowrank.fixed_budget import FixedBudgetFit
+from rfpinn.methods.lowrank.importance_sampling import SEARCH_POINTS, densities_for_data
+from rfpinn.methods.lowrank.initial_functions import as_given
+from rfpinn.methods.lowrank.options import LowRankOptions
+from rfpinn.methods.lowrank.outcome import structure_settings
+from rfpinn.methods.lowrank.race import Race
 from rfpinn.methods.lowrank.request import Competitor, LowRankRequest
-from rfpinn.methods.lowrank.search import StructureSearch
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import FeatureModel
 from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.problem.structure import Structure
@@ -21,9 +23,9 @@ from rfpinn.verify.acceptance import final_objection
 from rfpinn.verify.causes import Verdict
 from rfpinn.verify.diagnosis import refusal_of_smooth_functions
 
-__all__ = ["LowRankMethod", "as_given", "structure_settings"]
+__all__ = ["LowRankMethod", "LowRankOptions", "as_given", "structure_settings"]
 
-LowRankState: TypeAlias = StructureSearch | StructureBudget
+LowRankState: TypeAlias = Race | FixedBudgetFit
 
 
 class LowRankMethod(Method[LowRankState]):
@@ -36,14 +38,21 @@ class LowRankMethod(Method[LowRankState]):
     checkpoint_kinds: ClassVar[tuple[str, ...]] = checkpoint.KINDS
     finishes_first_step = True
 
-    def __init__(self, context: Context, request: Request, competitor: Competitor | None = None) -> None:
+    def __init__(
+        self,
+        context: Context,
+        request: Request,
+        competitor: Competitor | None = None,
+        options: LowRankOptions | None = None,
+    ) -> None:
         rng = random_stream(context.seed, *Stream.PROPOSAL_DENSITIES)
-        densities = toward_data(context.physics, context.sampler.rows(SEARCH_POINTS, rng), rng)
+        densities = densities_for_data(context.physics, context.sampler.rows(SEARCH_POINTS, rng), rng)
         self._context = context
         self._request = LowRankRequest(
             model=request.model if isinstance(request.model, StructuredModel) else None,
             points=request.points,
-            data_tilts=densities,
+            data_densities=densities,
+            options=options or LowRankOptions(),
             competitor=competitor,
         )
 
@@ -65,8 +74,8 @@ class LowRankMethod(Method[LowRankState]):
 
     def start(self, warm: WarmStart) -> LowRankState:
         if not self._context.tol:
-            return StructureBudget()
-        return StructureSearch.first(self._context, self._request, warm)
+            return FixedBudgetFit()
+        return Race.first(self._context, self._request, warm)
 
     def step(self, state: LowRankState, rng: Rng) -> tuple[LowRankState, Outcome]:
         return state.step(self._context, self._request, rng)
@@ -76,7 +85,7 @@ class LowRankMethod(Method[LowRankState]):
         return final_objection(context.physics, context.scales, context.validation, function, context.tol)
 
     def notes(self) -> tuple[str, ...]:
-        if self._request.competitor is not None and self._request.data_tilts:
+        if self._request.competitor is not None and self._request.data_densities:
             return (
                 "Random features stay out of the race, because their evenly spread points would miss the data.",
             )

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from rfpinn.methods.base import Method, ResidualHistory
 from rfpinn.methods.lowrank.importance_sampling import ProposalDensity
+from rfpinn.methods.lowrank.options import LowRankOptions
 from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.physics.collocation import Points
 
@@ -25,6 +26,7 @@ class LowRankRequest:
     model: StructuredModel | None
     """Without a model, products and sparse polynomials are both tried."""
     points: Points
-    data_tilts: Sequence[ProposalDensity]
+    data_densities: Sequence[ProposalDensity]
     """These densities crowd points toward the parts of the data that evenly spread points would miss."""
+    options: LowRankOptions
     competitor: Competitor | None = None

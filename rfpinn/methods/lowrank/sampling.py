@@ -1,4 +1,21 @@
-"""The rows on which structured functions are fitted and judged: where they lie, and how they weigh."""
+"""This module draws the collocation systems of one round: it places the points, and scales the residuals.
+
+Points are placed in three stages, of which the last two reweight them so that weighted sums stay unbiased.
+
+1. A pool of several times the wanted points is drawn uniformly.
+2. Some are redrawn from proposal densities that follow the data, the present function and its residuals.
+3. The pool is thinned, in favour of points where polynomials of high degree are large. Such a polynomial has most
+   of its square in rare places, and a fit without points there would leave it free. This imitates the optimal
+   sampling for weighted least squares of Cohen and Migliorati (2017).
+
+The residual scale s_F of a formula F is how far F moves when each field f is perturbed by a wave of the amplitude
+σ_f, the field's size, and of the lowest frequencies that the region admits:
+
+    s_F² = mean over the points of Σ_f (G_Ff σ_f)²,
+
+where G_Ff is the size of the linearised operator's symbol at those frequencies. A residual causes the largest error
+through that wave, so a scaled residual is comparable to a relative error.
+"""
 
 from __future__ import annotations
 
@@ -11,162 +28,201 @@ import numpy as np
 
 from rfpinn.arrays import Array, Rng
 from rfpinn.methods.context import Context
-from rfpinn.methods.lowrank.collocation_system import Sampled
+from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.importance_sampling import SEARCH_POINTS, ProposalDensity, find_tilt, tilted
+from rfpinn.methods.lowrank.initial_functions import has_dirichlet_condition, radial_parts
+from rfpinn.methods.lowrank.options import SamplingOptions
 from rfpinn.methods.lowrank.request import LowRankRequest
-from rfpinn.models.expansion import field_values
-from rfpinn.models.structured.radial import RadialSum
+from rfpinn.models.discrete_function import field_values
 from rfpinn.models.structured.sums import Structured, chunk_size
+from rfpinn.numerics.precision import SMALLEST_NORMAL
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.holdout import residual_of
+from rfpinn.physics.guess import Guessed
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows, slopes_of
+from rfpinn.physics.rows import EQUATION, Rows, linearise_operator, residual_of
 
-_POINTS_PER_PARAMETER, _POINTS_PER_AXIS, _FEWEST_POINTS = 3.5, 24, 2000
-"""Inside, and as many again on the boundary, where each face needs a few."""
-_POOL, _RESCALINGS = 8, 8
-"""Times the points that are wanted: so many are drawn to choose from."""
-_SLOWEST_WAVE = 0.75
-"""Its frequency along an axis, times the standard deviation of that coordinate: between a box's and a ball's."""
+_LOWEST_FREQUENCY_TIMES_DEVIATION = 0.75
+"""The lowest frequency along an axis is taken as this number over the standard deviation of that coordinate.
+The value lies between that of a box and that of a ball."""
 
+_RESIDUAL_SCALE_POINTS = 2000
+"""A residual scale is a mean over a subsample of at least this many points, or over all if there are fewer."""
 
-def fixes_values(physics: Physics) -> bool:
-    """Whether some condition on the boundary holds no derivative."""
-    pairs = zip(physics.problem.conditions, physics.conditions, strict=True)
-    return any(
-        each.periodic is None
-        and not physics.structure.is_initial(each)
-        and not any(key[1] for key in operator.keys)
-        for each, operator in pairs
-    )
+_MAX_UNTHINNED_POINTS = 250
+"""A block of rows with at most this many points is cheap, and is kept whole."""
 
+_THINNING_ENTRIES_PER_AXIS = 8
+"""In choosing a chunk size for thinning, a point is taken to need this many numbers for each coordinate."""
 
-def _slowest_frequencies(context: Context) -> Array:
-    """A residual causes the largest error through the slowest wave. Between insulated walls, that varies along one axis."""
-    region, frequencies = context.problem.region, _SLOWEST_WAVE / context.validation.even_points.std(axis=0)
-    if not fixes_values(context.physics):
-        frequencies[: region.shape_dim] /= math.sqrt(max(region.shape_dim, 1))
-    return frequencies
+_PROBABILITY_RESCALINGS = 8
+"""The probabilities of keeping the points are rescaled and capped at one this often. Each pass hands the excess of
+the capped points to the others."""
+
+_LOOK_AHEAD_DEGREES = 2
+"""Thinning looks at this many degrees above those in use, so that it sees an even and an odd polynomial."""
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """For one round, in which all fits start from `trial`."""
+class RoundSampler:
+    """A RoundSampler draws collocation systems that suit one function, from which all fits of a round start."""
 
     context: Context
-    request: LowRankRequest
-    trial: Structured
-    sizes: Array
-    tilts: Sequence[ProposalDensity]
+    options: SamplingOptions
+    user_points: Points
+    function: Structured
+    field_sizes: Array
+    """The sizes σ_f have shape (fields,), and are in the units of the fields."""
+    densities: Sequence[ProposalDensity]
 
     @staticmethod
-    def around(
-        context: Context, request: LowRankRequest, trial: Structured, sizes: Array, rng: Rng
-    ) -> Sampler:
-        """With tilts toward the solution and toward each residual, wherever even points would miss them."""
+    def for_function(
+        context: Context, request: LowRankRequest, function: Structured, field_sizes: Array, rng: Rng
+    ) -> RoundSampler:
+        """Add proposal densities to those of the data, wherever the function or a residual needs one."""
+        region = context.problem.region
+        densities = list(request.data_densities)
+        if region.is_box and radial_parts(function):
+            # A radial polynomial is largest in the corners.
+            densities.append(ProposalDensity.toward_corners(region.dim))
 
-        def variation(rows: Rows) -> Array:
-            values = field_values(trial, rows.nodes.points, len(sizes)) / sizes[:, None]
-            means = np.average(values, axis=1, weights=rows.nodes.weights, keepdims=True)
-            return ((values - means) ** 2).sum(axis=0)
-
-        def misfit(gains: Array, rows: Rows) -> Array:
-            return ((residual_of(rows, trial) / gains[:, None]) ** 2).sum(axis=0)
-
-        tilts = list(request.data_tilts)
-        sampler, rows = (
-            Sampler(context, request, trial, sizes, tilts),
-            context.sampler.rows(SEARCH_POINTS, rng),
-        )
-        if context.problem.region.is_box and any(
-            isinstance(part, RadialSum) and len(part.parameters) for _, part in trial.parts
-        ):
-            tilts.append(
-                ProposalDensity.toward_corners(context.problem.region.dim)
-            )  # where a radial polynomial is largest
-        searches: list[tuple[Rows, Callable[[Rows], Array]]] = [(rows[0], variation)]
-        searches += [(each, partial(misfit, sampler._gains(each))) for each in rows]
-        for each, squares in searches:
-            context.clock.check()
-            if (tilt := find_tilt(context.physics, each, squares, tilts, rng)) is not None:
-                tilts.append(tilt)
-        return sampler
-
-    def _gains(self, rows: Rows) -> Array:
-        """By formula, how far it moves when the fields stray by their sizes along the slowest wave."""
-        operator, nodes = rows.operator, rows.nodes[:: max(len(rows.nodes) // _FEWEST_POINTS, 1)]
-        bound, fields = (
-            operator.with_slopes.bind(nodes.points, nodes.normals),
-            self.trial.derivatives(nodes.points, operator.keys),
-        )
-        slopes = slopes_of(operator, bound, fields, self.trial.unknowns, len(nodes))
-        gains = (
-            slopes.gains(_slowest_frequencies(self.context)[None], len(self.sizes), operator.space_dim)
-            * self.sizes[:, None]
-        )
-        gains = np.sqrt(np.nan_to_num(gains**2, posinf=0).sum(axis=1).mean(axis=1))
-        return np.where(gains > 0, gains, 1.0)
-
-    def system(
-        self, parameters: float, oversampling: float, rng: Rng, like: Sampled | None = None
-    ) -> Sampled:
-        """With enough points for so many parameters, unless the user gave their numbers."""
-        context, given = self.context, self.request.points if like is None else Points()
-        count = max(
-            _POINTS_PER_PARAMETER * parameters / len(self.sizes),
-            _POINTS_PER_AXIS * context.problem.region.dim,
-            _FEWEST_POINTS,
-        )
-        pool = _POOL if given.is_open else 1
-        count = math.ceil(count * oversampling * pool)
-        points = Points(
-            given.interior or count,
-            given.boundary or count,
-            given.initial or count,
-            given.sampling or "uniform",
-        )
-        rows = [
-            self._thinned(tilted(context.physics, each, self.tilts, rng), len(each.nodes) / pool, rng)
-            for each in context.sampler.rows(points, rng)
+        blocks = context.sampler.rows(SEARCH_POINTS, rng)
+        searches: list[tuple[Rows, Callable[[Rows], Array]]] = [
+            (blocks[0], partial(_squared_deviation, function, field_sizes))
         ]
-        return Sampled(
-            rows, like.gains if like else list(map(self._gains, rows)), self.trial, context.clock.check
+        for block in blocks:
+            scales = _residual_scales(context, block, function, field_sizes)
+            searches.append((block, partial(_squared_residual, function, scales)))
+        for block, squares in searches:
+            context.clock.check()
+            density = find_tilt(context.physics, block, squares, densities, rng)
+            if density is not None:
+                densities.append(density)
+        return RoundSampler(
+            context=context,
+            options=request.options.sampling,
+            user_points=request.points,
+            function=function,
+            field_sizes=field_sizes,
+            densities=densities,
         )
 
-    def _thinned(self, rows: Rows, count: float, rng: Rng) -> Rows:
-        """About so many of the rows, the likelier the larger the polynomials are there (Cohen and Migliorati, 2017).
+    def fitting_system(self, parameter_count: int, oversampling: float, rng: Rng) -> CollocationSystem:
+        """Draw `oversampling` times the usual points for so many parameters, except where the user gave a number."""
+        blocks = self._draw_rows(self.user_points, parameter_count, oversampling, rng)
+        scales = [_residual_scales(self.context, block, self.function, self.field_sizes) for block in blocks]
+        return CollocationSystem(blocks, scales, self.function, self.context.clock.check)
 
-        A polynomial of high degree has its square in rare places, and would be free to do anything there.
+    def validation_system(
+        self, fitting: CollocationSystem, parameter_count: float, oversampling: float, rng: Rng
+    ) -> CollocationSystem:
+        """Draw new points, whatever numbers the user gave, and scale their residuals as those of `fitting` are."""
+        blocks = self._draw_rows(Points(), parameter_count, oversampling, rng)
+        return CollocationSystem(blocks, fitting.residual_scales, self.function, self.context.clock.check)
+
+    def value_system(self, system: CollocationSystem, targets: Array | None = None) -> CollocationSystem:
+        """Return the system with the residuals (u_f - target_f) / σ_f, at the interior points of another one.
+
+        The targets have shape (fields, points), and default to zero.
         """
-        if len(rows.nodes) <= max(count, _FEWEST_POINTS / 8):
-            return rows
-        self.context.clock.check()
-        sizes = np.hstack(
-            [
-                self._highest_squares(each.nodes.points)
-                for each in rows.chunks(chunk_size(self.context.problem.region.dim * _POOL))
-            ]
-        )
-        chances = 1 + (sizes / np.maximum(np.median(sizes, axis=1, keepdims=True), np.finfo(float).tiny)).sum(
-            axis=0
-        )
-        for _ in range(_RESCALINGS):  # what a certain point cannot use goes to the others
-            chances = np.minimum(chances * count / chances.sum(), 1)
-        kept = rng.random(len(chances)) < chances
-        return replace(rows, nodes=replace(rows.nodes, weights=rows.nodes.weights / chances))[kept]
-
-    def _highest_squares(self, points: Array) -> Array:
-        """How large the next polynomials of one coordinate are at each point, and in a second row the radial ones."""
-        table = self.trial.basis.table(points)
-        found = [np.linalg.norm(np.square(table.of(0, self.trial.degree + 2)[:, -2:]).sum(axis=1), axis=0)]
-        for _, part in self.trial.parts:
-            if isinstance(part, RadialSum) and len(part.parameters):
-                found.append(
-                    (part.widened(2, 0).jacobian(table, {(): np.ones(len(points))}) ** 2).sum(axis=0)
-                )
-        return np.array(found)
-
-    def of_values(self, system: Sampled, targets: Array | None = None) -> Sampled:
-        """The fields themselves at a system's inner points, over their sizes."""
         rows = replace(system.rows[0], kind=EQUATION, operator=self.context.physics.identity, targets=targets)
-        return Sampled([rows], [self.sizes], self.trial, system.checkpoint)
+        return CollocationSystem([rows], [self.field_sizes], self.function, system.check_clock)
+
+    def guess_system(self, system: CollocationSystem) -> CollocationSystem:
+        """Return the system that fits a function to the problem's `guess`, at the interior points of another one."""
+        guess = Guessed(self.context.physics, self.function)
+        return self.value_system(system, field_values(guess, system.interior.points, len(self.field_sizes)))
+
+    def _draw_rows(self, given: Points, parameter_count: float, oversampling: float, rng: Rng) -> list[Rows]:
+        """Run the three stages. If the user has set anything about the points, none are thinned out."""
+        context = self.context
+        options = self.options
+        wanted = max(
+            options.points_per_parameter * parameter_count / len(self.field_sizes),
+            options.points_per_axis * context.problem.region.dim,
+            options.min_points,
+        )
+        pool_factor = options.pool_factor if given.is_open else 1
+        pool_size = math.ceil(wanted * oversampling * pool_factor)
+        points = Points(
+            interior=given.interior or pool_size,
+            boundary=given.boundary or pool_size,
+            initial=given.initial or pool_size,
+            sampling=given.sampling or "uniform",
+        )
+
+        blocks = []
+        for uniform_block in context.sampler.rows(points, rng):
+            block = tilted(context.physics, uniform_block, self.densities, rng)
+            kept_count = len(uniform_block.nodes) / pool_factor
+            if len(block.nodes) > max(kept_count, _MAX_UNTHINNED_POINTS):
+                context.clock.check()
+                block = thin_rows(block, self.function, kept_count, rng)
+            blocks.append(block)
+        return blocks
+
+
+def _squared_deviation(function: Structured, field_sizes: Array, rows: Rows) -> Array:
+    """Return Σ_f ((u_f - mean u_f) / σ_f)², with shape (points,)."""
+    values = field_values(function, rows.nodes.points, len(field_sizes)) / field_sizes[:, None]
+    means = np.average(values, axis=1, weights=rows.nodes.weights, keepdims=True)
+    return ((values - means) ** 2).sum(axis=0)
+
+
+def _squared_residual(function: Structured, residual_scales: Array, rows: Rows) -> Array:
+    """Return Σ_F (F[u] / s_F)², with shape (points,)."""
+    return ((residual_of(rows, function) / residual_scales[:, None]) ** 2).sum(axis=0)
+
+
+def _residual_scales(context: Context, rows: Rows, function: Structured, field_sizes: Array) -> Array:
+    """Return s_F for each formula, with shape (formulas,). A formula that does not respond to the fields gets one."""
+    stride = max(len(rows.nodes) // _RESIDUAL_SCALE_POINTS, 1)
+    nodes = rows.nodes[::stride]
+    partials = linearise_operator(rows.operator, function, nodes.points, nodes.normals)
+    frequencies = _lowest_frequencies(context.physics, context.validation.even_points)
+    symbol_sizes = partials.gains(frequencies[None], len(field_sizes), rows.operator.space_dim)
+    responses = symbol_sizes * field_sizes[:, None]
+    scales = np.sqrt(np.nan_to_num(responses**2, posinf=0).sum(axis=1).mean(axis=1))
+    return np.where(scales > 0, scales, 1.0)
+
+
+def _lowest_frequencies(physics: Physics, uniform_points: Array) -> Array:
+    """Return the angular frequencies of the slowest wave that the boundary conditions admit; shape (dim,)."""
+    frequencies = _LOWEST_FREQUENCY_TIMES_DEVIATION / uniform_points.std(axis=0)
+    if not has_dirichlet_condition(physics):
+        # That wave then varies along a single axis. Its squared frequency is shared out among all axes of the shape.
+        shape_dim = physics.region.shape_dim
+        frequencies[:shape_dim] /= math.sqrt(max(shape_dim, 1))
+    return frequencies
+
+
+def thin_rows(rows: Rows, function: Structured, count: float, rng: Rng) -> Rows:
+    """Keep about `count` of the points, and divide the weight of each by its probability of being kept.
+
+    That probability is proportional to 1 + Σ_k m_k(x) / median(m_k), but at most one. Each m_k measures how large
+    one family of the polynomials that the function may get next is at x.
+    """
+    dim = len(function.basis.lo)
+    chunks = rows.chunks(chunk_size(dim * _THINNING_ENTRIES_PER_AXIS))
+    magnitudes = np.hstack([_next_polynomial_magnitudes(function, chunk.nodes.points) for chunk in chunks])
+    medians = np.maximum(np.median(magnitudes, axis=1, keepdims=True), SMALLEST_NORMAL)
+    probabilities = 1 + (magnitudes / medians).sum(axis=0)
+    for _ in range(_PROBABILITY_RESCALINGS):
+        probabilities = np.minimum(probabilities * count / probabilities.sum(), 1)
+    is_kept = rng.random(len(probabilities)) < probabilities
+    reweighted = replace(rows.nodes, weights=rows.nodes.weights / probabilities)
+    return replace(rows, nodes=reweighted)[is_kept]
+
+
+def _next_polynomial_magnitudes(function: Structured, points: Array) -> Array:
+    """Return the m_k of `thin_rows`, with shape (families, points).
+
+    For a function of degree n, the first is the Euclidean norm over the axes i of p_(n+1)(x_i)² + p_(n+2)(x_i)².
+    Each radial part adds one more: the sum of the squares of its terms, with those of the next two degrees.
+    """
+    table = function.basis.table(points)
+    next_polynomials = table.of(0, function.degree + _LOOK_AHEAD_DEGREES)[:, -_LOOK_AHEAD_DEGREES:]
+    magnitudes = [np.linalg.norm(np.square(next_polynomials).sum(axis=1), axis=0)]
+    for part in radial_parts(function):
+        term_values = part.widened(_LOOK_AHEAD_DEGREES, 0).jacobian(table, {(): np.ones(len(points))})
+        magnitudes.append((term_values**2).sum(axis=0))
+    return np.array(magnitudes)
