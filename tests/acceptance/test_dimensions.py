@@ -40,14 +40,27 @@ def test_a_product_whose_square_lies_in_a_millionth_of_the_volume(make):
     assert solution(x=np.full(40, 0.5)) == pytest.approx(1, rel=1e-3)
 
 
-def test_a_peak_that_no_even_point_meets_is_not_overlooked(make):
+def test_a_narrow_peak_on_top_of_a_polynomial_is_resolved(make):
+    # The square of the peak lies in (pi/24)^5 = 4e-5 of the volume.
+    define = {"g": "sum(x^2) + 3e3*exp(-12*sum((x - 0.4)^2))"}
+    solution = rfpinn.solve(make("lap(u) = lap(g)", "u = g on boundary", on="x", dim=10, define=define), 1e-3)
+    rng = np.random.default_rng(0)
+    in_the_peak = np.clip(rng.normal(0.4, 48**-0.5, (2000, 10)), 0, 1)
+    for x in (in_the_peak, rng.random((2000, 10))):
+        exact = (x**2).sum(axis=1) + 3e3 * np.exp(-12 * ((x - 0.4) ** 2).sum(axis=1))
+        assert np.sqrt(np.mean((solution(x=x) - exact) ** 2)) < 1e-3 * exact.std()
+
+
+@pytest.mark.xfail(raises=rfpinn.NotConverged, strict=True, reason="the search stalls at a constant")
+def test_a_peak_that_no_even_point_meets_is_resolved_in_a_nonlinear_equation(make):
+    """Giving up is a known limit of the solver. Claiming a solution without the peak fails the test."""
     problem = manufactured(make, "sum(x^2) + 3e3*exp(-30*sum((x - 0.4)^2))", 14)
     try:
         solution = rfpinn.solve(problem, 1e-3, time_limit=15)
     except rfpinn.NotConverged as short:
         assert short.solution.result.cause in ("stalled", "time_limit")
-    else:
-        assert solution(x=np.full(14, 0.4)) == pytest.approx(3e3, rel=0.05)
+        raise
+    assert solution(x=np.full(14, 0.4)) == pytest.approx(3e3, rel=0.05)
 
 
 def test_pairs_in_a_ball():
