@@ -146,7 +146,7 @@ def _within_limits(terms: Array, limits: Limits) -> Array:
 
 
 def _new_terms(known: Array, groups: Iterable[Array]) -> Array:
-    """Return the terms of the groups in their order, without repeats and without the `known` ones, which must be distinct."""
+    """Return the terms of the groups in order, without repeats or `known` ones. The latter must be distinct."""
     terms = np.vstack([known, *groups])
     if not len(terms):
         return terms

@@ -83,8 +83,9 @@ class ProposalDensity:
 
     @staticmethod
     def from_moments(unit_points: Array, weights: Array) -> ProposalDensity:
-        """Match the weighted mean m and variance v along each axis: α = κ m and β = κ (1 - m), with κ = m (1 - m) / v - 1.
+        """Match the weighted mean m and variance v along each axis.
 
+        That gives α = κ m and β = κ (1 - m), with κ = m (1 - m) / v - 1, unless they are too small.
         Both arguments have shape (points, dim). An axis whose weights are all zero gets the uniform density.
         """
         totals = weights.sum(axis=0)
