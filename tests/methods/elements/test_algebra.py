@@ -21,7 +21,7 @@ from rfpinn.physics.scaling import estimate_scales
 POINTS = np.linspace(0.05, 0.95, 6)
 
 
-def system_of(problem, degree, base_elimination=None):
+def system_of(problem, degree, base_elimination=None) -> GalerkinSystem:
     """Return the Galerkin system on the first mesh, halved once along each axis."""
     physics = Physics(problem)
     structure = physics.structure
