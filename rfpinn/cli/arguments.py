@@ -1,4 +1,4 @@
-"""argparse, with mistakes reported like every other bad input."""
+"""This module parses the flags of every subcommand but `train`, and raises an InputError for any mistake."""
 
 import argparse
 import math
@@ -8,37 +8,50 @@ from typing import NoReturn
 
 from rfpinn.errors import InputError
 
+_COMMA_BEFORE_ASSIGNMENT = re.compile(r",\s*(?=\w+\s*=)")
+"""This pattern matches a comma that `NAME=` follows. Any other comma is part of a value."""
 
-class Parser(argparse.ArgumentParser):
+
+class ArgumentParser(argparse.ArgumentParser):
+    """This ArgumentParser raises an InputError where argparse's own would print the usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def with_signed_values(argv: Sequence[str], options: Container[str]) -> list[str]:
-    """A formula or a number may begin with a minus sign, which argparse would take for an option."""
-    joined: list[str] = []
-    for word in argv:
-        if joined and joined[-1] in options:
-            joined[-1] += f"={word}"
+def attach_values(argv: Sequence[str], flags: Container[str]) -> list[str]:
+    """Rewrite `--flag value` as `--flag=value` for the given flags.
+
+    A formula or a number may begin with a minus sign, and argparse would then take it for another flag.
+    """
+    attached: list[str] = []
+    for argument in argv:
+        if attached and attached[-1] in flags:
+            attached[-1] += f"={argument}"
         else:
-            joined.append(word)
-    return joined
+            attached.append(argument)
+    return attached
 
 
-def numbers(option: str, text: str) -> list[float]:
+def parse_numbers(flag: str, text: str) -> list[float]:
+    """Parse finite numbers that are separated by commas. The flag's name is used in the error message."""
+    message = f"{flag} takes numbers with commas between them, not '{text}'"
     try:
-        found = [float(each) for each in text.split(",")]
+        numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        found = [math.nan]
-    if not all(map(math.isfinite, found)):
-        raise InputError(f"{option} takes numbers with commas between them, not '{text}'")
-    return found
+        raise InputError(message) from None
+    if not all(math.isfinite(number) for number in numbers):
+        raise InputError(message)
+    return numbers
 
 
-def pairs(option: str, items: Sequence[str]) -> dict[str, str]:
-    """From NAME=VALUE, each given on its own or with commas between them."""
-    parts = [each for item in items for each in re.split(r",\s*(?=\w+\s*=)", item)]
-    for each in parts:
-        if "=" not in each:
-            raise InputError(f"{option} takes NAME=VALUE, not '{each}'")
-    return {name.strip(): value.strip() for name, _, value in (each.partition("=") for each in parts)}
+def parse_assignments(flag: str, texts: Sequence[str]) -> dict[str, str]:
+    """Parse the values of a repeatable flag, each of the form `NAME=VALUE` or `NAME=VALUE,NAME=VALUE,...`."""
+    assignments = {}
+    for text in texts:
+        for assignment in _COMMA_BEFORE_ASSIGNMENT.split(text):
+            name, equals_sign, value = assignment.partition("=")
+            if not equals_sign:
+                raise InputError(f"{flag} takes NAME=VALUE, not '{assignment}'")
+            assignments[name.strip()] = value.strip()
+    return assignments

@@ -1,15 +1,19 @@
-"""`rfpinn check`: a problem as it is understood, without solving it."""
+"""`rfpinn check` prints a problem as rfpinn understands it, names the method and draws the geometry.
+
+The problem is not solved. The numerical packages are imported only after the arguments have been parsed.
+"""
 
 from __future__ import annotations
 
+import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rfpinn.cli import exits
-from rfpinn.cli.arguments import Parser
-from rfpinn.cli.groups import CONF, options
+from rfpinn.cli import exit_codes
+from rfpinn.cli.arguments import ArgumentParser
+from rfpinn.cli.config_groups import group_options, option_path
 from rfpinn.display import as_text
 from rfpinn.errors import InputError
 
@@ -18,51 +22,58 @@ if TYPE_CHECKING:
 
 
 def run(argv: Sequence[str]) -> int:
-    parser = Parser(
+    arguments = _parse_arguments(argv)
+
+    from rfpinn.problem.problem import Problem
+    from rfpinn.verify.diagnosis import diagnose
+
+    is_built_in = arguments.file in group_options("pde")
+    path = option_path("pde", arguments.file) if is_built_in else Path(arguments.file)
+    problem = Problem.from_file(path)
+    print(f"{problem}\n")
+    _print_residuals(problem)
+    print(f"\n{as_text(_choice_of_method(problem))}")
+    for warning in diagnose(problem):
+        print(f"warning: {warning}", file=sys.stderr)
+
+    picture = arguments.out or Path("outputs") / f"{path.stem}-check.png"
+    _draw(problem, picture)
+    print(f"\npicture     {picture}")
+    return exit_codes.DONE
+
+
+def _parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser = ArgumentParser(
         prog="rfpinn check",
-        description="Print a problem as it is understood, and draw its geometry and places.",
+        description=(
+            "Print a problem as it is understood, and draw its geometry and where its conditions hold. "
+            "Also print which method 'rfpinn train' chooses with method=auto, "
+            "and why any other value of method= would be refused."
+        ),
     )
     parser.add_argument("file", help="a problem file, or the name of a built-in problem")
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="the picture (default: outputs/NAME-check.png)"
     )
-    arguments = parser.parse_args(argv)
+    return parser.parse_args(argv)
 
+
+def _print_residuals(problem: Problem) -> None:
+    """Print the equations and conditions with all definitions expanded, then any point sources and integrals."""
     import numpy as np
 
-    from rfpinn.files import require_writable
-    from rfpinn.problem.problem import Problem
     from rfpinn.problem.writing import written_out
-    from rfpinn.verify.diagnosis import diagnose
 
-    path = (
-        CONF / "pde" / f"{arguments.file}.yaml" if arguments.file in options("pde") else Path(arguments.file)
-    )
-    problem = Problem.from_file(path)
-    print(f"{problem}\n\nwritten out, each equal to zero:")
-    for formula in problem.formulas:
-        print(f"  {written_out(formula, problem)}")
-    for each in problem.sources:
-        place = problem.describe(np.array(each.point))
-        print(
-            f"  with, in line {each.equation + 1}, a delta at {place} times {written_out(each.strength, problem)}"
-        )
-    for index, integral in problem.integrals.items():
-        print(
-            f"  where {problem.component_names[index]} is that of {written_out(integral.integrand, problem)}"
-        )
-    print(f"\n{as_text(_choice_of_method(problem))}")
-    for warning in diagnose(problem):
-        print(f"warning: {warning}", file=sys.stderr)
-
-    from rfpinn.plotting.canvas import save_figure
-    from rfpinn.plotting.sketch import sketch
-
-    picture = arguments.out or Path("outputs") / f"{path.stem}-check.png"
-    require_writable(picture.parent)
-    save_figure(sketch(problem), picture)
-    print(f"\npicture     {picture}")
-    return exits.DONE
+    print("written out, each equal to zero:")
+    for residual in problem.formulas:
+        print(f"  {written_out(residual, problem)}")
+    for source in problem.sources:
+        location = problem.describe(np.array(source.point))
+        strength = written_out(source.strength, problem)
+        print(f"  line {source.equation + 1} also has a point source: a delta at {location} times {strength}")
+    for component, integral in problem.integrals.items():
+        integrand = written_out(integral.integrand, problem)
+        print(f"  where {problem.component_names[component]} is the integral of {integrand}")
 
 
 def _choice_of_method(problem: Problem) -> list[tuple[str, str]]:
@@ -87,3 +98,12 @@ def _choice_of_method(problem: Problem) -> list[tuple[str, str]]:
         if refusal is not None:
             lines.append(("refused", f"method={name} cannot take it, because {refusal}."))
     return lines
+
+
+def _draw(problem: Problem, path: Path) -> None:
+    from rfpinn.files import require_writable
+    from rfpinn.plotting.canvas import save_figure
+    from rfpinn.plotting.sketch import sketch
+
+    require_writable(path.parent)
+    save_figure(sketch(problem), path)

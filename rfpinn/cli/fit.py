@@ -1,97 +1,165 @@
-"""A job in Lightning's Trainer."""
+"""This module assembles a job's Lightning objects and calls `Trainer.fit`.
+
+Importing it imports torch and Lightning, so `task.py` does that only once there is something to train.
+"""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
-from rfpinn.cli import exits
-from rfpinn.cli.console import Progress, show_problem
-from rfpinn.cli.folder import CHECKPOINT, RunFolder
+from rfpinn.cli import exit_codes
+from rfpinn.cli.console import ProgressCallback
+from rfpinn.cli.instantiation import instantiate
 from rfpinn.cli.job import Job
-from rfpinn.cli.launch import environment, launched_from_outside, silence_libraries
-from rfpinn.cli.objects import instantiate
-from rfpinn.cli.outputs import flat_config, write_outputs
-from rfpinn.cli.trainer import build_trainer, lightning_object, trainer_arguments
+from rfpinn.cli.loggers import abort_logging, start_logging
+from rfpinn.cli.process import environment_defaults, silence_logs_and_warnings
+from rfpinn.cli.run_folder import RunFolder
+from rfpinn.cli.saving import save_run
+from rfpinn.cli.trainer import (
+    build_configured_callbacks,
+    build_logger,
+    build_trainer,
+    spawns_ranks,
+    trainer_arguments,
+)
 from rfpinn.errors import InputError
 from rfpinn.training import CollocationData, GaussNewtonModule, GradientModule
-from rfpinn.training.callbacks import History, Interrupts, Keeper, read_checkpoint
+from rfpinn.training.callbacks import History, Interrupts, Keeper
+from rfpinn.training.checkpoint_io import read_checkpoint
 from rfpinn.training.module import SolverModule
-from rfpinn.training.tracking import WandbTracker
 
 
-class Hush(Callback):
-    """A spawned rank starts with the libraries' own settings."""
+class TrainingRun:
+    """A TrainingRun holds a job's LightningDataModule, LightningModule, logger, callbacks and Trainer.
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _hushed, ()
+    The constructor builds them all, and so finds the config's remaining mistakes before `run` changes any file.
+    With `brief`, which a sweep uses, the console gets one line for the result and no progress bar.
+    """
 
-
-def _hushed() -> Hush:
-    silence_libraries()
-    return Hush()
-
-
-def fit(job: Job, folder: RunFolder, brief: bool) -> int:
-    config = job.config
-    data = instantiate("data", config["data"], CollocationData, problem=job.problem, seed=config["seed"])
-    module = _module(job, data)
-    if job.checkpoint:
-        # Refuse a wrong one before the folder is touched.
-        module.on_load_checkpoint(read_checkpoint(job.checkpoint))
-    logger = lightning_object("logger", config["logger"], Logger, folder.path)
-    arguments = trainer_arguments(job, folder.path)
-    module.require_fit_for(arguments.get("gradient_clip_val"), arguments.get("accumulate_grad_batches", 1))
-    history, interrupts = History(arguments["log_every_n_steps"]), Interrupts(module)
-    keeper = Keeper(folder.path / CHECKPOINT, config["checkpoint_seconds"])
-    spawning = not isinstance(arguments["strategy"], str | dict) and not launched_from_outside()
-    callbacks: list[Callback] = [Hush(), interrupts, history]
-    for name, node in config["callbacks"].items():
-        if node is not None and (own := lightning_object(f"callbacks.{name}", node, Callback, folder.path)):
-            callbacks.append(own)
-    if arguments.pop("enable_progress_bar", True) and not brief:
-        callbacks.append(Progress())
-    arguments["enable_checkpointing"] = arguments.get("enable_checkpointing", True) or spawning
-    if arguments["enable_checkpointing"]:
-        callbacks.append(keeper)
-    # Callbacks such as LearningRateMonitor need a logger, and metrics.csv is one.
-    trainer = build_trainer(
-        arguments, callbacks, logger or (history.logger if config["callbacks"] else None), folder.path
-    )
-    folder.claim(config, job.record)
-    if folder.writes and not brief:
-        show_problem(job.problem)
-    with interrupts.listening():
-        if isinstance(logger, WandbTracker) and folder.writes:
-            logger.start(folder.path, job.name, job.record["sweep"], flat_config(job))
-        elif logger is not None and folder.writes:
-            logger.log_hyperparams(flat_config(job))
-        try:
-            _fit(trainer, module, data, job, spawning)
-        except BaseException:
-            if isinstance(logger, WandbTracker):
-                logger.finish({"status": "failed"}, exit_code=exits.FAILED)
-            raise
-        if spawning:
-            history.load_state_dict(read_checkpoint(keeper.path)["callbacks"][history.state_key])
-        if not folder.writes:
-            return exits.DONE
-        solution = module.solution(data.test)
-        return write_outputs(
-            job, folder, solution, history, logger, [keeper.failure], interrupts.received, brief
+    def __init__(self, job: Job, folder: RunFolder, brief: bool) -> None:
+        config = job.config
+        self._job = job
+        self._folder = folder
+        self._brief = brief
+        self._data: CollocationData = instantiate(
+            "data",
+            config["data"],
+            target=CollocationData,
+            fixed={"problem": job.problem, "seed": config["seed"]},
         )
+        self._module = _build_module(job, self._data)
+        self._ckpt_path = folder.starting_checkpoint(config)
+        if self._ckpt_path is not None:
+            # The Trainer loads the checkpoint again. Loading it here refuses a wrong one in time.
+            self._module.on_load_checkpoint(read_checkpoint(self._ckpt_path))
+        self._logger = build_logger(config, folder.path)
+
+        arguments = trainer_arguments(job, folder.path)
+        self._module.require_fit_for(
+            arguments.get("gradient_clip_val"), arguments.get("accumulate_grad_batches", 1)
+        )
+        self._spawns_ranks = spawns_ranks(arguments)
+        self._history = History(arguments["log_every_n_steps"])
+        self._interrupts = Interrupts(self._module)
+        self._checkpointer = Keeper(folder.checkpoint_path, config["checkpoint_seconds"])
+        self._trainer = self._build_trainer(arguments)
+
+    def _build_trainer(self, arguments: dict[str, Any]) -> Trainer:
+        config = self._job.config
+        callbacks: list[Callback] = [_SilenceSpawnedRank(), self._interrupts, self._history]
+        callbacks += build_configured_callbacks(config, self._folder.path)
+        wants_progress_bar = arguments.pop("enable_progress_bar", True)
+        if wants_progress_bar and not self._brief:
+            callbacks.append(ProgressCallback())
+        # Spawned ranks pass their history back through the checkpoint, so they always write one.
+        arguments["enable_checkpointing"] = arguments.get("enable_checkpointing", True) or self._spawns_ranks
+        if arguments["enable_checkpointing"]:
+            callbacks.append(self._checkpointer)
+        logger = self._logger
+        if logger is None and config["callbacks"]:
+            # Callbacks such as LearningRateMonitor need a logger. This one passes their values to metrics.csv.
+            logger = self._history.logger
+        return build_trainer(arguments, callbacks, logger, self._folder.path)
+
+    def run(self) -> int:
+        """Train, save the results and return the exit code."""
+        job = self._job
+        folder = self._folder
+        folder.begin_run(job.config, job.record)
+        if folder.is_writer and not self._brief:
+            print(f"{job.problem}\n", flush=True)
+        # The handlers stay in place until the files are written, so that a first signal cannot lose them.
+        with self._interrupts.listening():
+            if folder.is_writer:
+                start_logging(self._logger, job, folder.path)
+            self._fit()
+            if not folder.is_writer:
+                return exit_codes.DONE
+            return save_run(
+                job,
+                folder,
+                self._module.solution(self._data.test),
+                history=self._history,
+                logger=self._logger,
+                checkpoint_failure=self._checkpointer.failure,
+                received_signal=self._interrupts.received,
+                brief=self._brief,
+            )
+
+    def _fit(self) -> None:
+        environment = _environment_for_ranks(self._trainer.world_size) if self._spawns_ranks else {}
+        try:
+            with _reword_fit_errors(), environment_defaults(environment):
+                self._trainer.fit(self._module, datamodule=self._data, ckpt_path=self._ckpt_path)
+        except BaseException:
+            abort_logging(self._logger)
+            raise
+        if self._spawns_ranks:
+            # Lightning copies the module's state back from a spawned rank, but not that of the callbacks.
+            callback_states = read_checkpoint(self._folder.checkpoint_path)["callbacks"]
+            self._history.load_state_dict(callback_states[self._history.state_key])
 
 
-def _fit(trainer: Trainer, module: SolverModule, data: CollocationData, job: Job, spawning: bool) -> None:
+def _build_module(job: Job, data: CollocationData) -> SolverModule:
+    config = job.config
+    common_arguments = {"tol": job.tol, "time_limit": job.time_limit, "seed": config["seed"]}
+    if not job.has_gradient_solver:
+        return GaussNewtonModule(
+            job.problem, job.model, points=data.points, method=config["method"], **common_arguments
+        )
+    solver = instantiate("solver", config["solver"])
+    module = GradientModule(job.problem, job.model, solver, **common_arguments)
+    module.require_room(data.descent_points, data.batch_size)
+    return module
+
+
+def _environment_for_ranks(world_size: int) -> dict[str, str]:
+    """Return the variables that divide the threads among spawned ranks, and connect the ranks over loopback."""
+    threads_per_rank = str(max(torch.get_num_threads() // world_size, 1))
+    environment = {
+        "OMP_NUM_THREADS": threads_per_rank,
+        "OPENBLAS_NUM_THREADS": threads_per_rank,
+        "MASTER_ADDR": "127.0.0.1",
+    }
+    # Only Linux calls its loopback interface "lo". Unlike Path.is_dir, this test cannot raise a PermissionError.
+    if os.path.isdir("/sys/class/net/lo"):  # noqa: PTH112
+        environment["GLOO_SOCKET_IFNAME"] = "lo"
+    return environment
+
+
+@contextmanager
+def _reword_fit_errors() -> Iterator[None]:
+    """Turn a dead rank, or a mistake that Lightning finds only while fitting, into an error of one line."""
     try:
-        with environment(_for_ranks(trainer.world_size) if spawning else {}):
-            trainer.fit(module, datamodule=data, ckpt_path=job.checkpoint or None)
+        yield
     except (ProcessExitedException, ProcessRaisedException) as error:
         cause = str(error).strip().splitlines()[-1]
         raise ChildProcessError(
@@ -100,28 +168,22 @@ def _fit(trainer: Trainer, module: SolverModule, data: CollocationData, job: Job
     except MisconfigurationException as error:
         raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
     except RuntimeError as error:
+        # EarlyStopping raises a plain RuntimeError if it monitors a metric that is not logged.
         if str(error).startswith("Early stopping conditioned on"):
             raise InputError(f"callbacks: {error}") from None
         raise
 
 
-def _module(job: Job, data: CollocationData) -> SolverModule:
-    shared = {"tol": job.tol, "time_limit": job.time_limit, "seed": job.config["seed"]}
-    if not job.is_descent:
-        return GaussNewtonModule(
-            job.problem, job.model, points=data.points, method=job.config["method"], **shared
-        )
-    module = GradientModule(job.problem, job.model, instantiate("solver", job.config["solver"]), **shared)
-    module.require_room(data.descent_points, data.batch_size)
-    return module
+class _SilenceSpawnedRank(Callback):
+    """This callback silences the libraries in a spawned rank, which starts with their default settings.
+
+    It acts when the new process unpickles it, which is earlier than any of Lightning's hooks.
+    """
+
+    def __reduce__(self) -> tuple[Callable[[], Callback], tuple[()]]:
+        return _silence_on_unpickling, ()
 
 
-def _for_ranks(ranks: int) -> dict[str, str]:
-    threads = str(max(torch.get_num_threads() // ranks, 1))
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if os.path.isdir("/sys/class/net/lo") else {}  # noqa: PTH112
-    return {
-        "OMP_NUM_THREADS": threads,
-        "OPENBLAS_NUM_THREADS": threads,
-        "MASTER_ADDR": "127.0.0.1",
-        **loopback,
-    }
+def _silence_on_unpickling() -> Callback:
+    silence_logs_and_warnings()
+    return _SilenceSpawnedRank()

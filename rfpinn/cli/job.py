@@ -1,159 +1,185 @@
-"""A composed config: the objects that it describes, checked before anything heavy is imported."""
+"""This module validates a job's config, and builds its problem and its model.
+
+Lightning is not imported yet, so a mistake that is found here is reported at once.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from rfpinn.cli import exits
-from rfpinn.cli.folder import CHECKPOINT, RunFolder
-from rfpinn.cli.objects import AUTO, instantiate, target_of
-from rfpinn.cli.overrides import file_entries
+from rfpinn.cli.config import AUTO, Config
+from rfpinn.cli.instantiation import import_target, instantiate
+from rfpinn.cli.option_registry import DEFERRED_ERROR_KEY
+from rfpinn.cli.problem_files import PARAMETER_PREFIX, build_problem
+from rfpinn.cli.run_folder import JobRecord
 from rfpinn.errors import InputError, require_count, require_flag, require_positive
-from rfpinn.files import read_json
-from rfpinn.reports.layout import JOB, RESULT
 
 if TYPE_CHECKING:
     from rfpinn.problem.problem import Problem
 
+_AUTO_TOL = 1e-5
+"""Gauss-Newton uses this for `tol=auto`. It repeats the default of `rfpinn.solve`, which is slow to import."""
 
-def _overlay(written: Any, untouched: Any, composed: Any) -> Any:
-    """What the file wrote, which knows its lines, except where the command line changed it."""
-    if composed == untouched:
-        return written
-    if isinstance(written, dict) and isinstance(composed, dict):
-        keys = {key: key for key in composed} | {key: key for key in written}
-        return {
-            keys[key]: _overlay(written.get(key), untouched.get(key), value)
-            for key, value in composed.items()
-        }
-    return composed
+_AUTO_TIME_LIMIT = 300.0
+"""A run with a tolerance gets this many seconds for `time_limit=auto`, as it does in `rfpinn.solve`."""
+
+_PREFIXES_IN_NAME = ("dim=", "pde.", "model.", "solver.", "data.", "tol=")
+"""An override that begins with one of these changes what is computed, so the run's default name shows it."""
+
+_TRAINER_MINIMA = {"max_epochs": -1, "max_steps": -1, "log_every_n_steps": 1, "check_val_every_n_epoch": 1}
+"""These arguments of the Trainer are integers with these lower bounds. Lightning takes -1 for no limit."""
 
 
-def _require_method_of_descent(method: Any, model: Any) -> None:
-    """Refuse a `method` other than the one that the model stands for, since a gradient solver only trains the model."""
-    from rfpinn.models.model import FeatureModel
+@dataclass(frozen=True)
+class Job:
+    """A Job is one validated run of `rfpinn train`, on its own or in a sweep."""
+
+    config: Config
+    options: Mapping[str, str]
+    """This maps the groups `pde`, `model` and `solver` to the names of their chosen options."""
+    record: JobRecord
+    problem: Problem
+    model: Any
+    """The model is one of rfpinn's `Model` classes, which hold settings, or a user's `nn.Module`."""
+    has_gradient_solver: bool
+    """This is true for Adam, SGD and L-BFGS, and false for Gauss-Newton."""
+    tol: float | None
+    """This is the config's `tol` with `auto` resolved. None asks for no particular accuracy."""
+    time_limit: float | None
+    """This is the config's `time_limit` in seconds, with `auto` resolved. None means no limit."""
+
+
+def describe_job(config: Config, options: Mapping[str, str], overrides: Sequence[str]) -> JobRecord:
+    """Return the entries of job.json that identify a job. The config need not be valid."""
+    name = str(config["name"]) if config["name"] else _default_name(config, options, overrides)
+    copied_entries = {key: config[key] for key in ("seed", "row", "study", "paper_mse")}
+    return {"name": name, **options, **copied_entries}
+
+
+def _default_name(config: Config, options: Mapping[str, str], overrides: Sequence[str]) -> str:
+    """Return a name that tells the jobs of a sweep apart, such as "allen_cahn rf gauss_newton a=10 seed=0"."""
+    words = [options["pde"]]
+    if config["row"]:
+        words.append(config["row"])
+    else:
+        words += [options["model"], options["solver"]]
+    for override in overrides:
+        if override.startswith(_PREFIXES_IN_NAME):
+            words.append(override.replace(PARAMETER_PREFIX, ""))
+    if config["method"] != AUTO:
+        words.append(f"method={config['method']}")
+    words.append(f"seed={config['seed']}")
+    return " ".join(words)
+
+
+def build_job(config: Config, options: Mapping[str, str], record: JobRecord) -> Job:
+    """Return the job that a config describes, or raise an InputError for its first mistake."""
+    _raise_deferred_error(config)
+    # Gauss-Newton is the only solver without a class.
+    has_gradient_solver = config["solver"].get("_target_") is not None
+    if not has_gradient_solver:
+        instantiate("solver", config["solver"])  # This builds nothing, but refuses any setting.
+
+    tol = config["tol"]
+    if tol == AUTO:
+        tol = None if has_gradient_solver else _AUTO_TOL
+    time_limit = config["time_limit"]
+    if time_limit == AUTO:
+        time_limit = None if tol is None else _AUTO_TIME_LIMIT
+    require_positive("tol", tol)
+    require_positive("time_limit", time_limit)
+    _validate_top_level(config)
+    _validate_trainer(config["trainer"])
+    _validate_data(config["data"], has_gradient_solver)
+
+    problem = build_problem(config["pde"], config["dim"])
+    model = _build_model(config["model"], problem, config["seed"])
+    _require_solver_can_fit(model, config["method"], has_gradient_solver)
+    return Job(
+        config=config,
+        options=options,
+        record=record,
+        problem=problem,
+        model=model,
+        has_gradient_solver=has_gradient_solver,
+        tol=tol,
+        time_limit=time_limit,
+    )
+
+
+def _raise_deferred_error(config: Config) -> None:
+    """Raise the error of an invalid choice in a sweep, which `OptionRegistry` has left for this job."""
+    for node in config.values():
+        if isinstance(node, dict) and DEFERRED_ERROR_KEY in node:
+            raise InputError(str(node[DEFERRED_ERROR_KEY]))
+
+
+def _validate_top_level(config: Config) -> None:
+    require_positive("checkpoint_seconds", config["checkpoint_seconds"], zero=True, optional=False)
+    require_count("seed", config["seed"], least=0, optional=False)
+    for key in ("dim", "threads"):
+        require_count(key, config[key])
+    for key in ("overwrite", "resume", "plots"):
+        require_flag(key, config[key])
+
+
+def _validate_trainer(node: Config) -> None:
+    for key, minimum in _TRAINER_MINIMA.items():
+        if node.get(key, AUTO) != AUTO:
+            require_count(f"trainer.{key}", node[key], minimum)
+
+
+def _validate_data(node: Config, has_gradient_solver: bool) -> None:
+    for key in ("interior", "boundary", "initial", "batch_size", "resample_every"):
+        if node[key] != AUTO:
+            require_count(f"data.{key}", node[key])
+    if not has_gradient_solver and (node["batch_size"] or node["resample_every"]):
+        raise InputError(
+            "data.batch_size and data.resample_every are for gradient solvers, "
+            "and solver=gauss_newton uses every point in each step"
+        )
+
+
+def _build_model(node: Config, problem: Problem, seed: int) -> Any:
+    """Return one of rfpinn's models, or a user's `nn.Module` with weights that are drawn from the seed."""
+    if node.get("_target_") is None:
+        raise InputError("name your module's class, as in model._target_=my_networks.Net")
+
+    from rfpinn.models.model import Model
+
+    target = import_target("model", node)
+    if isinstance(target, type) and issubclass(target, Model):
+        return instantiate("model", node, target=target)
+
+    import torch
+
+    layer_sizes = {"inputs": problem.region.dim, "outputs": len(problem.fields)}
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return instantiate("model", node, target=target, defaults=layer_sizes)
+
+
+def _require_solver_can_fit(model: Any, method: Any, has_gradient_solver: bool) -> None:
+    """Refuse a model that Gauss-Newton cannot fit, or a `method` that a gradient solver cannot follow.
+
+    A gradient solver only trains the model that it is given. It therefore accepts `method=auto`, or the method
+    to which that model belongs.
+    """
+    from rfpinn.models.model import FeatureModel, require_gauss_newton
+
+    if not has_gradient_solver:
+        require_gauss_newton(model)
+        return
+
     from rfpinn.models.structured.settings import StructuredModel
 
-    trained = {"features": FeatureModel, "lowrank": StructuredModel}
-    if method != AUTO and not isinstance(model, trained.get(str(method), ())):
+    matches_model = (method == "features" and isinstance(model, FeatureModel)) or (
+        method == "lowrank" and isinstance(model, StructuredModel)
+    )
+    if method != AUTO and not matches_model:
         raise InputError(
             f"a gradient solver trains the model that it is given, so it cannot honour method={method}; "
             "use solver=gauss_newton, or leave method on auto"
         )
-
-
-class Job:
-    def __init__(self, config: dict[str, Any], choices: Mapping[str, str], record: dict[str, Any]) -> None:
-        self.config, self.choices, self.record = config, choices, record
-        shown = [
-            each
-            for each in record["overrides"]
-            if each.startswith(("dim=", "pde.", "model.", "solver.", "data.", "tol=", "method="))
-        ]
-        parts = [
-            choices["pde"],
-            *([config["row"]] if config["row"] else [choices["model"], choices["solver"]]),
-        ]
-        self.name = str(config["name"] or "") or " ".join(
-            [*parts, *(each.replace("pde.parameters.", "") for each in shown), f"seed={config['seed']}"]
-        )
-        record |= {
-            "name": self.name,
-            **choices,
-            **{key: config[key] for key in ("seed", "row", "study", "paper_mse")},
-        }
-
-    def _check(self) -> None:
-        config = self.config
-        for node in config.values():
-            if isinstance(node, dict) and "_error_" in node:
-                raise InputError(str(node["_error_"]))
-        self.is_descent = config["solver"].get("_target_") is not None
-        if not self.is_descent:
-            instantiate("solver", config["solver"])
-        self.tol = (None if self.is_descent else 1e-5) if config["tol"] == AUTO else config["tol"]
-        self.time_limit = (
-            (None if self.tol is None else 300.0) if config["time_limit"] == AUTO else config["time_limit"]
-        )
-        require_positive("tol", self.tol)
-        require_positive("time_limit", self.time_limit)
-        require_positive("checkpoint_seconds", config["checkpoint_seconds"], zero=True, optional=False)
-        require_count("seed", config["seed"], least=0, optional=False)
-        for key in ("dim", "threads"):
-            require_count(key, config[key])
-        for key in ("overwrite", "resume", "plots"):
-            require_flag(key, config[key])
-        for key, least in (
-            ("max_epochs", -1),
-            ("max_steps", -1),
-            ("log_every_n_steps", 1),
-            ("check_val_every_n_epoch", 1),
-        ):
-            if config["trainer"].get(key, AUTO) != AUTO:
-                require_count(f"trainer.{key}", config["trainer"][key], least)
-        for key in ("interior", "boundary", "initial", "batch_size", "resample_every"):
-            if config["data"][key] != AUTO:
-                require_count(f"data.{key}", config["data"][key])
-        if not self.is_descent and (config["data"]["batch_size"] or config["data"]["resample_every"]):
-            raise InputError(
-                "data.batch_size and data.resample_every are for gradient solvers, and solver=gauss_newton uses every point in each step"
-            )
-
-    def _problem(self) -> Problem:
-        from rfpinn.problem.problem import from_spec
-
-        spec, folder = dict(self.config["pde"]), Path()
-        if "_file_" in spec:
-            path = Path(spec.pop("_file_"))
-            # A saved config holds the whole problem, and may outlive its file.
-            spec, folder = _overlay(*file_entries(path), spec) if path.exists() else spec, path.parent
-        return from_spec(spec, folder, self.config["dim"])
-
-    def _model(self) -> Any:
-        node = self.config["model"]
-        if node.get("_target_") is None:
-            raise InputError("name your module's class, as in model._target_=my_networks.Net")
-        from rfpinn.models.model import Model
-
-        target = target_of("model", node)
-        if isinstance(target, type) and issubclass(target, Model):
-            return instantiate("model", node, target)
-        import torch
-
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(self.config["seed"])
-            sizes = {"inputs": self.problem.region.dim, "outputs": len(self.problem.fields)}
-            return instantiate("model", node, target, sizes)
-
-    def prepare(self, folder: RunFolder) -> int | None:
-        """Read the problem and claim the folder. If the run there is already finished, return its exit code."""
-        self._check()
-        config = self.config
-        self.problem = self._problem()
-        self.model = self._model()
-        if not self.is_descent:
-            from rfpinn.models.model import require_gauss_newton
-
-            require_gauss_newton(self.model)
-        else:
-            _require_method_of_descent(config["method"], self.model)
-        folder.lock()
-        folder.require_free(config)
-        self.checkpoint = config["ckpt_path"] and Path(config["ckpt_path"])
-        if self.checkpoint and self.checkpoint.is_dir():
-            self.checkpoint /= CHECKPOINT
-        if config["resume"] and not config["overwrite"]:
-            code = read_json(folder.path / JOB).get("exit_code")
-            if (
-                code in (exits.DONE, exits.SHORT_OF_TOL)
-                and (folder.path / RESULT).exists()
-                and not folder.is_extended_by(config)
-            ):
-                print(f"already finished: {folder.path}", flush=True)
-                return int(code)
-            self.checkpoint = self.checkpoint or (
-                folder.path / CHECKPOINT if (folder.path / CHECKPOINT).exists() else None
-            )
-        return None

@@ -1,4 +1,4 @@
-"""`rfpinn predict`: evaluate a solution and export the values."""
+"""`rfpinn predict` evaluates a saved solution on a grid or at given points, and exports the values."""
 
 from __future__ import annotations
 
@@ -7,20 +7,51 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from rfpinn.cli import exits
-from rfpinn.cli.arguments import Parser, numbers, pairs, with_signed_values
+from rfpinn.cli import exit_codes
+from rfpinn.cli.arguments import ArgumentParser, attach_values, parse_assignments, parse_numbers
 from rfpinn.errors import InputError, suggestion
 
 
-def _arguments(argv: Sequence[str]) -> argparse.Namespace:
-    parser = Parser(prog="rfpinn predict", description="Evaluate a solution at points, and write the values.")
+def run(argv: Sequence[str]) -> int:
+    arguments = _parse_arguments(argv)
+    times = None if arguments.time is None else parse_numbers("--time", arguments.time)
+
+    from rfpinn.solution.prediction import Prediction
+    from rfpinn.solution.solution import load
+    from rfpinn.tables.table import TableFile
+
+    solution = load(arguments.run)
+    if arguments.mode is not None:
+        solution = solution.mode(arguments.mode)
+    prediction = Prediction(solution, arguments.expr, arguments.out, times)
+    if arguments.points is None:
+        if arguments.columns or arguments.sheet:
+            raise InputError("--columns and --sheet belong to --points")
+        point_count = prediction.on_grid(parse_numbers("--grid", arguments.grid))
+    else:
+        headings = _parse_headings(arguments.columns, solution.problem.coordinates)
+        point_count = prediction.at_points(TableFile(arguments.points, headings, arguments.sheet))
+    for note in prediction.notes():
+        print(f"warning: {note}", file=sys.stderr)
+    print(f"wrote {point_count} points to {arguments.out}")
+    return exit_codes.DONE
+
+
+def _parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser = ArgumentParser(
+        prog="rfpinn predict", description="Evaluate a solution at points, and write the values."
+    )
     parser.add_argument("run", type=Path, help="a run's folder, or a solution file")
-    where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument(
+    points_or_grid = parser.add_mutually_exclusive_group(required=True)
+    points_or_grid.add_argument(
         "--points", type=Path, metavar="FILE", help="a table with a column for each coordinate"
     )
-    where.add_argument("--grid", metavar="N[,N...]", help="points along every coordinate, or along each")
-    parser.add_argument("--time", metavar="T[,T...]", help="the instants")
+    points_or_grid.add_argument(
+        "--grid",
+        metavar="N[,N...]",
+        help="the number of grid points: one number for all coordinates, or one for each",
+    )
+    parser.add_argument("--time", metavar="T[,T...]", help="the times at which to evaluate the solution")
     parser.add_argument(
         "--expr",
         action="append",
@@ -28,45 +59,26 @@ def _arguments(argv: Sequence[str]) -> argparse.Namespace:
         metavar="FORMULA",
         help='add a formula, such as "-k*grad(T)"; may be repeated',
     )
-    parser.add_argument("--mode", type=int, metavar="K", help="of an eigenproblem, counted from 0")
+    parser.add_argument("--mode", type=int, metavar="K", help="the mode of an eigenproblem, counted from 0")
     parser.add_argument(
         "--columns",
         action="append",
         default=[],
         metavar="NAME=HEADING",
-        help="which column of --points is a coordinate",
+        help="read the coordinate NAME from the column HEADING of --points",
     )
-    parser.add_argument("--sheet", help="of a spreadsheet under --points")
+    parser.add_argument("--sheet", help="the sheet to read, if --points is a spreadsheet")
     parser.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help="a .csv, .npz, .vtu or .pvd file"
     )
-    return parser.parse_args(with_signed_values(argv, ("--expr", "--time")))
+    return parser.parse_args(attach_values(argv, ("--expr", "--time")))
 
 
-def run(argv: Sequence[str]) -> int:
-    arguments = _arguments(argv)
-    times = None if arguments.time is None else numbers("--time", arguments.time)
-
-    from rfpinn.solution.prediction import Prediction
-    from rfpinn.solution.solution import load
-    from rfpinn.tables.table import TableFile
-
-    solution = load(arguments.run)
-    solution = solution if arguments.mode is None else solution.mode(arguments.mode)
-    prediction, names = (
-        Prediction(solution, arguments.expr, arguments.out, times),
-        solution.problem.coordinates,
-    )
-    if arguments.points is None:
-        if arguments.columns or arguments.sheet:
-            raise InputError("--columns and --sheet belong to --points")
-        count = prediction.on_grid(numbers("--grid", arguments.grid))
-    else:
-        headings = pairs("--columns", arguments.columns)
-        for name in headings.keys() - names:
-            raise InputError(f"--columns names '{name}', which is no coordinate{suggestion(name, names)}")
-        count = prediction.at_points(TableFile(arguments.points, headings, arguments.sheet))
-    for note in prediction.notes():
-        print(f"warning: {note}", file=sys.stderr)
-    print(f"wrote {count} points to {arguments.out}")
-    return exits.DONE
+def _parse_headings(texts: Sequence[str], coordinates: Sequence[str]) -> dict[str, str]:
+    """Return the column heading that `--columns` gives to each coordinate that it names."""
+    headings = parse_assignments("--columns", texts)
+    for name in headings:
+        if name not in coordinates:
+            hint = suggestion(name, coordinates)
+            raise InputError(f"--columns names '{name}', which is no coordinate{hint}")
+    return headings

@@ -1,32 +1,24 @@
-"""`rfpinn report`: tables and plots from finished runs."""
+"""`rfpinn report` compares finished runs in tables and plots, which `rfpinn.reports` makes."""
 
 from __future__ import annotations
 
+import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from rfpinn.cli import exits
-from rfpinn.cli.arguments import Parser
+from rfpinn.cli import exit_codes
+from rfpinn.cli.arguments import ArgumentParser
+
+if TYPE_CHECKING:
+    from rfpinn.reports.table_formats import Table
 
 
 def run(argv: Sequence[str]) -> int:
-    parser = Parser(
-        prog="rfpinn report",
-        description="Tables (console, Markdown, CSV, LaTeX) and plots from finished runs.",
-    )
-    parser.add_argument(
-        "sweeps", nargs="+", type=Path, metavar="SWEEP", help="the folder of a sweep or of a run"
-    )
-    parser.add_argument(
-        "--out", type=Path, metavar="FOLDER", help="default: report/ in the first sweep's folder"
-    )
-    parser.add_argument("--wandb", action="store_true", help="also log the table and plots to W&B")
-    parser.add_argument("--project", help="the W&B project; default: W&B's own setting, or rfpinn")
-    parser.add_argument("--entity", help="the W&B user or team")
-    arguments = parser.parse_args(argv)
+    arguments = _parse_arguments(argv)
 
-    from rfpinn.files import require_writable, write_text
+    from rfpinn.files import require_writable
     from rfpinn.plotting.canvas import save_figure
     from rfpinn.reports import tables
     from rfpinn.reports.convergence import find_series
@@ -34,46 +26,83 @@ def run(argv: Sequence[str]) -> int:
     from rfpinn.reports.runs import gather
     from rfpinn.reports.trends import find_trends
 
-    groups = gather(arguments.sweeps)
+    run_groups = gather(arguments.sweeps)
     folder = arguments.out or arguments.sweeps[0] / "report"
     require_writable(folder)
-    table, series, outputs = tables.comparison(groups), find_series(groups), tables.outputs(groups)
-    for name, each in {
-        "table": table,
-        "rates": tables.rates(series) if series else None,
-        "outputs": outputs,
-    }.items():
-        if each is None:
-            continue
-        print(f"{each.console()}\n")
-        for suffix, text in (("md", each.markdown()), ("csv", each.csv()), ("tex", each.latex())):
-            write_text(folder / f"{name}.{suffix}", text)
+    comparison_table = tables.comparison(run_groups)
+    convergence_series = find_series(run_groups)
+    outputs_table = tables.outputs(run_groups)
+
+    _print_and_write(comparison_table, folder, "table")
+    if convergence_series:
+        _print_and_write(tables.rates(convergence_series), folder, "rates")
+    if outputs_table is not None:
+        _print_and_write(outputs_table, folder, "outputs")
+
+    figures = [
+        *comparison_figures(run_groups, convergence_series),
+        *output_figures(run_groups, find_trends(run_groups)),
+    ]
     pictures = []
-    for name, figure in (*comparison_figures(groups, series), *output_figures(groups, find_trends(groups))):
-        pictures.append(folder / f"{name}.png")
-        save_figure(figure, pictures[-1])
-    for line in tables.failures(groups):
+    for name, figure in figures:
+        picture = folder / f"{name}.png"
+        save_figure(figure, picture)
+        pictures.append(picture)
+
+    for line in tables.failures(run_groups):
         print(line)
     print(f"files       {folder}")
     if not arguments.wandb:
-        return exits.DONE
+        return exit_codes.DONE
+    logged_tables = {"comparison": comparison_table, "outputs": outputs_table}
+    return _log_to_wandb(arguments, folder, logged_tables, pictures)
 
-    from rfpinn.cli.launch import quiet
+
+def _parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser = ArgumentParser(
+        prog="rfpinn report",
+        description="Make tables (console, Markdown, CSV, LaTeX) and plots from finished runs.",
+    )
+    parser.add_argument(
+        "sweeps", nargs="+", type=Path, metavar="SWEEP", help="the folder of a sweep or of a run"
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="FOLDER",
+        help="the folder for the report (default: report/ in the first sweep's folder)",
+    )
+    parser.add_argument("--wandb", action="store_true", help="also log the tables and plots to W&B")
+    parser.add_argument("--project", help="the W&B project (default: W&B's own setting, or rfpinn)")
+    parser.add_argument("--entity", help="the W&B user or team")
+    return parser.parse_args(argv)
+
+
+def _print_and_write(table: Table, folder: Path, name: str) -> None:
+    from rfpinn.files import write_text
+
+    print(f"{table.console()}\n")
+    write_text(folder / f"{name}.md", table.markdown())
+    write_text(folder / f"{name}.csv", table.csv())
+    write_text(folder / f"{name}.tex", table.latex())
+
+
+def _log_to_wandb(
+    arguments: argparse.Namespace, folder: Path, tables: Mapping[str, Table | None], pictures: Sequence[Path]
+) -> int:
+    """Log the report as a W&B run in the group of the first sweep's runs, and return the exit code."""
+    from rfpinn.cli.process import quiet_libraries
     from rfpinn.training.tracking import WandbTracker
 
-    tracker, name = WandbTracker(arguments.project, arguments.entity), arguments.sweeps[0].resolve().name
-    with quiet(None):
-        tracker.start(
-            folder,
-            f"report {name}",
-            name,
-            {"sweeps": [each.name for each in arguments.sweeps]},
-            job_type="report",
-        )
-        tracker.log_table("comparison", table.columns, table.values)
-        if outputs is not None:
-            tracker.log_table("outputs", outputs.columns, outputs.values)
+    tracker = WandbTracker(arguments.project, arguments.entity)
+    sweep_name = arguments.sweeps[0].resolve().name
+    run_config = {"sweeps": [sweep.name for sweep in arguments.sweeps]}
+    with quiet_libraries():
+        tracker.start(folder, f"report {sweep_name}", sweep_name, run_config, job_type="report")
+        for name, table in tables.items():
+            if table is not None:
+                tracker.log_table(name, table.columns, table.values)
         tracker.finish({}, pictures)
     for failure in tracker.failures:
         print(f"error: {failure}", file=sys.stderr)
-    return exits.FAILED if tracker.failures else exits.DONE
+    return exit_codes.FAILED if tracker.failures else exit_codes.DONE

@@ -1,84 +1,103 @@
-"""One job of Hydra's, from its config to its exit code."""
+"""This module holds Hydra's task function, which takes one job from its composed config to its exit code."""
 
 from __future__ import annotations
 
 import sys
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from rfpinn.cli import exits
-from rfpinn.cli.folder import RunFolder
-from rfpinn.cli.groups import CONF
-from rfpinn.cli.job import Job
-from rfpinn.cli.launch import global_rank, importing, quiet
-from rfpinn.cli.overrides import explain
-from rfpinn.cli.settings import choices_of, plain_values
+from rfpinn.cli import exit_codes
+from rfpinn.cli.cluster import global_rank
+from rfpinn.cli.config import Config, option_names, resolve_config
+from rfpinn.cli.hydra_errors import HYDRA_ERRORS, one_line_message
+from rfpinn.cli.job import Job, build_job, describe_job
+from rfpinn.cli.process import limit_threads, pause_gc_for_imports, quiet_libraries
+from rfpinn.cli.run_folder import JobRecord, RunFolder
 from rfpinn.errors import InputError, require_choice
 
 
-def task(config: DictConfig) -> None:
-    """A job of a sweep records its failure and returns, so that the others still run."""
-    hydra = HydraConfig.get()
-    sweeping = hydra.mode == RunMode.MULTIRUN
+def run_job(composed: DictConfig) -> None:
+    """Run one job, and raise SystemExit with its exit code.
+
+    A job of a sweep returns instead, so that the other jobs still run, and leaves its exit code in its folder
+    for `SweepGuard`. It raises SystemExit only after a signal, which is meant to end the whole sweep.
+    """
+    hydra_config = HydraConfig.get()
+    is_sweep = hydra_config.mode == RunMode.MULTIRUN
+    output_dir = _output_dir(composed)
+    path = Path(hydra_config.runtime.output_dir) if is_sweep else output_dir
+    folder = RunFolder(path, is_writer=global_rank() == 0)
+    overrides = list(hydra_config.overrides.task)
+    record: JobRecord = {"overrides": overrides, "sweep": output_dir.name if is_sweep else None}
+    prefix = f"[{hydra_config.job.num}] " if is_sweep else ""
     try:
-        output_dir = str(config.output_dir)
-    except OmegaConfBaseException as error:
-        raise InputError(f"the output folder: {explain(error, CONF)}") from None
-    folder = RunFolder(Path(hydra.runtime.output_dir if sweeping else output_dir), writes=global_rank() == 0)
-    overrides = list(hydra.overrides.task)
-    record: dict[str, Any] = {
-        "overrides": overrides,
-        "sweep": Path(output_dir).name if sweeping else None,
-    }
-    try:
-        job = _compose_job(config, overrides, dict(hydra.runtime.choices), record)
-        if sweeping:
-            print(f"[{hydra.job.num}] {job.name}", flush=True)
-        code = _run(job, folder, brief=sweeping)
+        config, options = _final_config(composed, overrides)
+        record |= describe_job(config, options, overrides)
+        if is_sweep:
+            print(f"{prefix}{record['name']}", flush=True)
+        exit_code = _fit_unless_finished(build_job(config, options, record), folder, brief=is_sweep)
     except Exception as error:
-        code, message = exits.for_error(error)
+        exit_code, message = exit_codes.for_error(error)
         if not isinstance(error, InputError | OSError | MemoryError):
-            traceback.print_exc()
-        print(f"{f'[{hydra.job.num}] ' if sweeping else ''}error: {message}", file=sys.stderr, flush=True)
-        if sweeping:
-            folder.record_failure(record | {"exit_code": code, "failure": message})
+            traceback.print_exc()  # Any other exception is a bug.
+        print(f"{prefix}error: {message}", file=sys.stderr, flush=True)
+        if is_sweep:
+            folder.write_failure_record(record | {"exit_code": exit_code, "failure": message})
     finally:
         folder.release()
-    if not sweeping or code > 128:
-        raise SystemExit(code)
+    if not is_sweep or exit_codes.is_from_signal(exit_code):
+        raise SystemExit(exit_code)
 
 
-def _run(job: Job, folder: RunFolder, brief: bool) -> int:
-    finished = job.prepare(folder)
-    if finished is not None:
-        return finished
-    with importing():
-        from rfpinn.cli.fit import fit
-    with quiet(job.config["threads"]):
-        return fit(job, folder, brief)
-
-
-def _compose_job(
-    config: DictConfig, overrides: list[str], choices: dict[str, Any], record: dict[str, Any]
-) -> Job:
+def _output_dir(composed: DictConfig) -> Path:
+    """Return the folder of the run, or of the whole sweep."""
     try:
-        if config.get("row") is not None and "rows" in config:  # a saved config has its row applied
-            require_choice("row", config.row, map(str, config.rows))
-            # The command line has the last word, so that a whole table can be run at another size.
-            merged = {each.partition("=")[0]: each for each in [*config.rows[config.row].split(), *overrides]}
-            config = compose("config", list(merged.values()), return_hydra_config=True)
-            choices = dict(config.hydra.runtime.choices)
-        values = plain_values(
-            config, [each[1:].partition("=")[0] for each in overrides if each.startswith("~")]
-        )
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(explain(error, CONF)) from None
-    return Job(values, choices_of(values, choices), record)
+        return Path(str(composed.output_dir))
+    except OmegaConfBaseException as error:
+        raise InputError(f"the output folder: {one_line_message(error)}") from None
+
+
+def _final_config(composed: DictConfig, overrides: Sequence[str]) -> tuple[Config, dict[str, str]]:
+    """Return the job's resolved config, and the names of its `pde`, `model` and `solver`."""
+    hydra_choices = dict(HydraConfig.get().runtime.choices)
+    deleted_keys = [override[1:].partition("=")[0] for override in overrides if override.startswith("~")]
+    try:
+        # A saved config has a `row` but no `rows`, because the row has been applied to it.
+        if composed.get("row") is not None and "rows" in composed:
+            composed = _compose_with_row(composed, overrides)
+            hydra_choices = dict(composed.hydra.runtime.choices)
+        config = resolve_config(composed, deleted_keys)
+    except HYDRA_ERRORS as error:
+        raise InputError(one_line_message(error)) from None
+    return config, option_names(config, hydra_choices)
+
+
+def _compose_with_row(composed: DictConfig, overrides: Sequence[str]) -> DictConfig:
+    """Compose the config again, with the overrides that an experiment lists for the chosen row of its table.
+
+    The command line takes precedence over the row, so that a whole table can be run at another size.
+    """
+    require_choice("row", composed.row, map(str, composed.rows))
+    row_overrides = composed.rows[composed.row].split()
+    last_by_key = {override.partition("=")[0]: override for override in [*row_overrides, *overrides]}
+    return compose("config", list(last_by_key.values()), return_hydra_config=True)
+
+
+def _fit_unless_finished(job: Job, folder: RunFolder, brief: bool) -> int:
+    folder.lock()
+    folder.require_available(job.config)
+    earlier_exit_code = folder.finished_exit_code(job.config)
+    if earlier_exit_code is not None:
+        print(f"already finished: {folder.path}", flush=True)
+        return earlier_exit_code
+    with pause_gc_for_imports():
+        from rfpinn.cli.fit import TrainingRun
+    with quiet_libraries(), limit_threads(job.config["threads"]):
+        return TrainingRun(job, folder, brief).run()

@@ -1,13 +1,14 @@
-"""`rfpinn train`: the Hydra application."""
+"""`rfpinn train` starts the Hydra application that solves a problem, or a sweep of problems."""
 
 from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from rfpinn.cli import exits
-from rfpinn.cli.groups import CONF, GROUPS, options
+from rfpinn.cli import exit_codes
+from rfpinn.cli.config_groups import CONFIG_DIR, GROUPS, group_options
 from rfpinn.errors import InputError
 
 _HELP = """usage: rfpinn train [-m] KEY=VALUE...
@@ -22,9 +23,11 @@ Solve a problem. With -m, values separated by commas are swept.
   pde=         {pde}, or the path of a problem file
                pde.parameters.a=10 sets a parameter, and dim=8 the dimension
   solver=      {solver}
-  tol=         relative L2 error wanted (default 1e-5); null runs the given budget
+  method=      auto (default), features, lowrank, elements: how gauss_newton discretises the problem
+               rfpinn check FILE prints what auto chooses, and which methods refuse the problem
+  tol=         relative L2 error wanted (default 1e-5); null solves with the given sizes or epochs
   time_limit=  seconds (default 300)
-  data.interior=, data.boundary=, data.initial=  numbers of points
+  data.interior=, data.boundary=, data.initial=  numbers of collocation points
   logger=      {logger}
   callbacks=   {callbacks}; several as [a,b]
   experiment=  {experiment}
@@ -32,34 +35,49 @@ Solve a problem. With -m, values separated by commas are swept.
 
 --cfg job prints every key, and --hydra-help lists Hydra's own flags.
 Exit codes: 0 done, 1 failed, 2 bad input, 3 tol not reached, 130 and 143 interrupted."""
+"""This text replaces Hydra's help. Each name in braces is filled with the options of that config group."""
+
+_FULL_ERROR_VARIABLE = "HYDRA_FULL_ERROR"
+"""While this environment variable is 1, Hydra raises its errors instead of printing them and exiting."""
 
 
 def run(argv: Sequence[str]) -> int:
     if "-h" in argv or "--help" in argv:
-        print(_HELP.format(**{group: ", ".join(options(group)) for group in GROUPS}))
-        return exits.DONE
+        options = {group: ", ".join(group_options(group)) for group in GROUPS}
+        print(_HELP.format(**options))
+        return exit_codes.DONE
+
     import hydra
-    from hydra.errors import HydraException
-    from omegaconf.errors import OmegaConfBaseException
 
-    from rfpinn.cli.overrides import explain, prepare
-    from rfpinn.cli.settings import defaults
-    from rfpinn.cli.task import task
+    from rfpinn.cli.hydra_errors import HYDRA_ERRORS, one_line_message
+    from rfpinn.cli.overrides import to_hydra_arguments
+    from rfpinn.cli.task import run_job
 
-    saved_arguments, saved_setting = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = [
-        "rfpinn train",
-        *prepare(argv, {group: options(group) for group in GROUPS}, defaults().keys() - GROUPS),
-    ]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, which we then word
     try:
-        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(task)()
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(explain(error, CONF)) from None
-    except SystemExit as stop:
-        return stop.code if isinstance(stop.code, int) else exits.FAILED
+        with _hydra_command_line(to_hydra_arguments(argv)):
+            decorator = hydra.main(config_path=str(CONFIG_DIR), config_name="config", version_base="1.3")
+            application = decorator(run_job)
+            application()
+    except HYDRA_ERRORS as error:
+        raise InputError(one_line_message(error)) from None
+    except SystemExit as system_exit:
+        # `hydra.main` discards what the task function returns, so an exit code arrives as this exception.
+        return system_exit.code if isinstance(system_exit.code, int) else exit_codes.FAILED
+    return exit_codes.DONE
+
+
+@contextmanager
+def _hydra_command_line(arguments: Sequence[str]) -> Iterator[None]:
+    """Put the arguments in `sys.argv`, where `hydra.main` reads them, and make Hydra raise its errors."""
+    previous_argv = sys.argv
+    previous_setting = os.environ.get(_FULL_ERROR_VARIABLE)
+    sys.argv = ["rfpinn train", *arguments]
+    os.environ[_FULL_ERROR_VARIABLE] = "1"
+    try:
+        yield
     finally:
-        sys.argv = saved_arguments
-        os.environ.pop("HYDRA_FULL_ERROR")
-        os.environ.update({"HYDRA_FULL_ERROR": saved_setting} if saved_setting else {})
-    return exits.DONE
+        sys.argv = previous_argv
+        if previous_setting:
+            os.environ[_FULL_ERROR_VARIABLE] = previous_setting
+        else:
+            del os.environ[_FULL_ERROR_VARIABLE]

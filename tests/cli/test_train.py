@@ -1,3 +1,5 @@
+"""These tests cover `rfpinn train`: its files, its messages, its sweeps and the guard on a run's folder."""
+
 import json
 import os
 import re
@@ -9,8 +11,9 @@ import pytest
 import yaml
 
 import rfpinn
-from rfpinn.cli.folder import RunFolder
-from rfpinn.cli.train import options
+from rfpinn.cli.config_groups import group_options
+from rfpinn.cli.run_folder import RunFolder
+from rfpinn.methods.selection import METHODS
 
 LINE = "domain: {x: [0, 1]}\nfields: [u]\nparameters: {a: 1}\nequations: [u_xx = 0]\nconditions: [u = a*x on boundary]\n"
 
@@ -19,54 +22,60 @@ def result(folder):
     return json.loads(Path(folder, "result.json").read_text(), parse_constant=pytest.fail)
 
 
-@pytest.fixture
-def offline_run():
-    """A real offline W&B run, read back from its file."""
+def wandb_records(folder):
+    """Return the records that an offline W&B run has written so far.
 
-    def written(folder):
-        from wandb.proto.wandb_internal_pb2 import Record
+    The file has LevelDB's log format. It consists of blocks of 32 KiB, and a record is split into fragments that
+    each fit in a block. A fragment's header holds a checksum, a length and a type.
+    """
+    from wandb.proto.wandb_internal_pb2 import Record
 
-        data, records, pending, position = (
-            next(Path(folder).glob("wandb/offline-run-*/*.wandb")).read_bytes(),
-            [],
-            b"",
-            7,
-        )
-        while position + 7 <= len(data):  # LevelDB's log format: blocks of 32 KiB, with 7-byte headers
-            position += room if (room := -position % 32768) < 7 else 0
-            length, kind = int.from_bytes(data[position + 4 : position + 6], "little"), data[position + 6]
-            if position + 7 + length > len(data):
-                break
-            pending, position = pending + data[position + 7 : position + 7 + length], position + 7 + length
-            if kind in (1, 4):
-                records.append(Record.FromString(pending))
-                pending = b""
-        return records
-
-    def read(folder):
-        deadline = time.monotonic() + 60  # W&B's own process may still be writing after the run has finished
-        while not any(each.HasField("exit") for each in written(folder)) and time.monotonic() < deadline:
-            time.sleep(0.1)
-        records = written(folder)
-
-        def merged(items):
-            return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
-
-        run = next(each.run for each in records if each.HasField("run"))
-        return {
-            "run": run,
-            "config": merged(
-                [*run.config.update, *(item for each in records for item in each.config.update)]
-            ),
-            "summary": merged(item for each in records for item in each.summary.update),
-            "history": merged(item for each in records for item in each.history.item),
-            "artifacts": [each.artifact.type for each in records if each.HasField("artifact")],
-        }
-
-    return read
+    block_bytes = 32768
+    header_bytes = 7
+    final_types = (1, 4)  # A fragment of these types is a whole record, or the last part of one.
+    data = next(Path(folder).glob("wandb/offline-run-*/*.wandb")).read_bytes()
+    records = []
+    pending = b""
+    position = header_bytes  # The file has a header of the same size.
+    while position + header_bytes <= len(data):
+        left_in_block = -position % block_bytes
+        if left_in_block < header_bytes:
+            position += left_in_block
+        length = int.from_bytes(data[position + 4 : position + 6], "little")
+        end = position + header_bytes + length
+        if end > len(data):
+            break
+        pending += data[position + header_bytes : end]
+        if data[position + 6] in final_types:
+            records.append(Record.FromString(pending))
+            pending = b""
+        position = end
+    return records
 
 
-def test_the_headline_command(python, root, offline_run):
+def offline_run(folder):
+    """Read back a real offline W&B run, once W&B's own process has finished writing it."""
+    deadline = time.monotonic() + 60
+    records = wandb_records(folder)
+    while not any(record.HasField("exit") for record in records) and time.monotonic() < deadline:
+        time.sleep(0.1)
+        records = wandb_records(folder)
+
+    def as_dict(items):
+        return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+    run = next(record.run for record in records if record.HasField("run"))
+    config_updates = [item for record in records for item in record.config.update]
+    return {
+        "run": run,
+        "config": as_dict([*run.config.update, *config_updates]),
+        "summary": as_dict(item for record in records for item in record.summary.update),
+        "history": as_dict(item for record in records for item in record.history.item),
+        "artifacts": [record.artifact.type for record in records if record.HasField("artifact")],
+    }
+
+
+def test_the_headline_command(python, root):
     done = python(root / "scripts/train.py", "model=rf", "pde=poisson", "dim=8")
     (folder,) = Path("outputs").iterdir()
     assert done.code == 0 and "-div((u^2 - u)*grad(u)) = f" in done.out and str(folder) in done.out
@@ -152,7 +161,7 @@ def test_a_diverging_run_is_not_a_success(cli, lr):
     assert done.code == 3 and "diverged" in result("run")["reason"] and not result("run")["warnings"]
 
 
-def test_a_sweep_outlives_bad_jobs_and_logs_one_wandb_run_for_each_good_one(cli, offline_run):
+def test_a_sweep_outlives_bad_jobs_and_logs_one_wandb_run_for_each_good_one(cli):
     Path("line.yaml").write_text(LINE)
     done = cli(
         "train",
@@ -206,14 +215,45 @@ def test_a_resumed_sweep_runs_only_what_is_missing(train):
     assert Path("sweep/0/result.json").read_bytes() == kept and result("sweep/1")["status"] == "converged"
 
 
-@pytest.mark.parametrize("experiment", options("experiment"))
+def test_a_sweep_over_methods_runs_and_names_them_apart(train):
+    Path("line.yaml").write_text(LINE)
+    assert train("-m", "pde=line.yaml", "method=auto,features,elements", "output_dir=sweep").code == 0
+    assert [json.loads(Path(f"sweep/{job}/job.json").read_text())["name"] for job in range(3)] == [
+        "line rf gauss_newton seed=0",
+        "line rf gauss_newton method=features seed=0",
+        "line rf gauss_newton method=elements seed=0",
+    ]
+    assert "degrees" in result("sweep/2")["settings"] and "degrees" not in result("sweep/1")["settings"]
+
+
+def test_a_run_whose_saved_config_has_no_method_reruns_and_resumes_as_auto(train, cli):
+    arguments = ("pde=elliptic", "tol=1e-6", "output_dir=run")
+    assert train(*arguments, "trainer.max_steps=1").code == 3
+    saved = Path("run/.hydra/config.yaml")
+    config = yaml.safe_load(saved.read_text())
+    del config["method"]
+    saved.write_text(yaml.safe_dump(config, sort_keys=False))
+
+    assert cli("train", "trainer.max_steps=-1", "output_dir=again", "-cp", "run/.hydra").code == 0
+    assert "holds a run with another 'method'" in train(*arguments, "resume=true", "method=elements").err
+    assert train(*arguments, "resume=true").code == 0
+    assert result("run")["rel_l2"] == pytest.approx(result("again")["rel_l2"], rel=1e-6)
+
+
+def test_the_help_lists_every_method(cli):
+    (line,) = [line for line in cli("train", "--help").out.splitlines() if line.startswith("  method=")]
+    assert all(name in line for name in ("auto", *METHODS))
+
+
+@pytest.mark.parametrize("experiment", group_options("experiment"))
 def test_an_experiment_sweeps_over_all_its_rows_and_each_is_valid(train, root, experiment):
     written = yaml.safe_load((root / "conf/experiment" / f"{experiment}.yaml").read_text())
     rows = written["rows"]
     assert written["hydra"]["sweeper"]["params"]["row"].replace(" ", "").split(",") == list(rows)
     # Rows that differ only in their numbers are run once.
     distinct = {
-        tuple(re.sub(r"=[-+.\de]+$", "", each) for each in line.split()): name for name, line in rows.items()
+        tuple(re.sub(r"=[-+.\de]+$", "", override) for override in line.split()): name
+        for name, line in rows.items()
     }
     small = [
         "seed=0",
