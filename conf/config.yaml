@@ -1,3 +1,5 @@
+# This is the primary config of `rfpinn train`. docs/configuration.md describes every key.
+# The value `auto`, here and in the groups, leaves a setting to rfpinn.
 defaults:
   - _self_
   - pde: poisson
@@ -11,29 +13,47 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-dim: null         # for problems that have a dim
-tol: auto         # 1e-5 under gauss_newton, otherwise null: run the given budget
-method: auto      # or features, lowrank, elements; a named method never hands over to another
-time_limit: auto  # seconds; 300 when tol is set
+# This changes the dimension of a problem that has the key `dim`.
+dim: null
+# The tolerance is the L2 error wanted, relative to the field's standard deviation over the domain.
+# With null, the solve uses the given sizes or epochs. `auto` is 1e-5 for gauss_newton, and otherwise null.
+tol: auto
+# The method is `features` (global random features), `lowrank` (products or sparse polynomials) or `elements`
+# (piecewise polynomials on an adaptive mesh). A named method runs alone. With `auto`, gauss_newton chooses one,
+# and may hand over to another during the solve. `rfpinn check` prints that choice.
+method: auto
+# The time limit is in seconds. `auto` is 300 if there is a tolerance, and otherwise no limit.
+time_limit: auto
 seed: 0
-threads: null     # for BLAS and torch; null leaves them as they are
+# BLAS and torch use this many threads. With null, they keep their own settings.
+threads: null
 
-name: null        # of the run, in W&B and in job.json; null makes one from the settings
-output_dir: null  # null is a new folder under outputs/
-overwrite: false  # replace a run that is already there
-resume: false     # skip a finished run in output_dir; continue an unfinished one, or one given more time or epochs
-ckpt_path: null   # continue from this checkpoint
+# The run has this name in W&B and in job.json. With null, the name is made from the settings.
+name: null
+# With null, the run gets a new folder under outputs/.
+output_dir: null
+# If this is true, a run that is already in output_dir is replaced.
+overwrite: false
+# If this is true, a finished run in output_dir is skipped, and an unfinished one is continued.
+# A finished run is also continued if it is given another tol or time_limit, or more epochs.
+resume: false
+# The run continues from this checkpoint, or from the last.ckpt in this folder.
+ckpt_path: null
+# The file last.ckpt is rewritten after this many seconds, and at the end.
 checkpoint_seconds: 20
+# If this is false, no pictures are drawn.
 plots: true
 
-# An experiment may list `rows`, each a line of overrides, and sweep over `row`.
+# An experiment describes a table. `rows` maps each row's name to a line of overrides, and `row` chooses one.
 row: null
 rows: {}
-paper_mse: null   # shown beside the result in reports
-study: null       # features or points: the convergence plot that the run belongs to
+# Reports show this mean squared error from Liao's paper beside the run's own.
+paper_mse: null
+# The study is `features` or `points`, and names the convergence plot to which the run belongs.
+study: null
 
 hydra:
-  # rfpinn makes the run's folder itself, so that it can refuse one that is taken.
+  # rfpinn creates the run's folder itself, so that it can refuse one that already holds a run.
   run: {dir: .}
   sweep: {dir: "${output_dir}", subdir: "${hydra.job.num}"}
   output_subdir: null

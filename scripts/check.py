@@ -1,4 +1,4 @@
-"""The same as `rfpinn check`."""
+"""This script runs `rfpinn check` from a checkout."""
 
 import sys
 

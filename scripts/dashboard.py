@@ -1,4 +1,4 @@
-"""The same as `rfpinn dashboard`."""
+"""This script runs `rfpinn dashboard` from a checkout."""
 
 import sys
 

@@ -1,10 +1,24 @@
-"""Print each lower bound in pyproject.toml as a pin, for `make test-lowest`."""
+"""This script prints each lower bound in pyproject.toml as an exact pin, for `make test-lowest`."""
 
 import re
 import tomllib
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-groups = [project["dependencies"], *project["optional-dependencies"].values()]
-bounds = (re.match(r"([\w-]+)>=([\d.]+)", requirement) for group in groups for requirement in group)
-print("\n".join(sorted({f"{bound[1]}=={bound[2]}" for bound in bounds if bound})))
+PYPROJECT = Path(__file__).parents[1] / "pyproject.toml"
+
+
+def lowest_pins() -> list[str]:
+    """Return `name==version` for each required or optional dependency that is written `name>=version`."""
+    project = tomllib.loads(PYPROJECT.read_text())["project"]
+    requirements = list(project["dependencies"])
+    for extra in project["optional-dependencies"].values():
+        requirements += extra
+    pins = set()
+    for requirement in requirements:
+        if match := re.match(r"(?P<name>[\w-]+)>=(?P<version>[\d.]+)", requirement):
+            pins.add(f"{match['name']}=={match['version']}")
+    return sorted(pins)
+
+
+if __name__ == "__main__":
+    print("\n".join(lowest_pins()))

@@ -1,4 +1,4 @@
-"""The same as `rfpinn plot`."""
+"""This script runs `rfpinn plot` from a checkout."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""The same as `rfpinn predict`."""
+"""This script runs `rfpinn predict` from a checkout."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""The same as `rfpinn report`."""
+"""This script runs `rfpinn report` from a checkout."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""The same as `rfpinn train`."""
+"""This script runs `rfpinn train` from a checkout."""
 
 import sys
 

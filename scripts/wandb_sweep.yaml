@@ -1,4 +1,5 @@
-# wandb sweep scripts/wandb_sweep.yaml, and then the wandb agent command that it prints.
+# This W&B sweep searches a PINN's hyperparameters at random.
+# Run `wandb sweep scripts/wandb_sweep.yaml`, and then the `wandb agent` command that it prints.
 program: scripts/train.py
 method: random
 run_cap: 20

@@ -1,6 +1,6 @@
 model_checkpoint:
   _target_: lightning.pytorch.callbacks.ModelCheckpoint
-  dirpath: auto  # checkpoints/ in the run's folder
+  dirpath: auto  # `auto` is checkpoints/ in the run's folder.
   monitor: loss
   save_top_k: 1
   every_n_epochs: 10

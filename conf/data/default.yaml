@@ -1,9 +1,16 @@
+# These are the numbers of collocation points in the interior, on the boundary and at the initial time.
 interior: auto
 boundary: auto
 initial: auto
-sampling: auto        # uniform, sobol or grid
-validation: 512       # interior points, for gradient solvers
-test: 4096            # points on which `exact` is compared
-batch_size: null      # interior points in a mini-batch, for gradient solvers
-resample_every: null  # epochs, for gradient solvers
-resample_by: chance   # or residual
+# The sampling is uniform, sobol or grid.
+sampling: auto
+# A gradient solver is validated on this many interior points.
+validation: 512
+# The solution is compared with the problem's `exact` on this many points.
+test: 4096
+# A gradient solver's mini-batch has this many interior points. With null, it has all of them.
+batch_size: null
+# A gradient solver draws new points after this many epochs. With null, it keeps the first ones.
+resample_every: null
+# With `chance`, new points are drawn like the first. With `residual`, more fall where the residual is large.
+resample_by: chance

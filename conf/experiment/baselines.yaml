@@ -1,6 +1,7 @@
 # @package _global_
-# RF, the paper's PINN and three modern PINNs, each with the same seconds.
-# The PINNs run until the time limit. Their tol only asks for an estimate of the error, since Burgers has no exact solution.
+# This experiment gives the same time to random features, the PINN of Liao's paper and three modern PINNs.
+# The PINNs run until the time limit. Their tol only asks for an estimate of the error,
+# which is needed because the Burgers problem has no exact solution.
 time_limit: 15
 threads: 1
 tol: 1e-4

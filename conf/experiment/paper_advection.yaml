@@ -1,6 +1,6 @@
 # @package _global_
-# Liao, table 6: the advection-diffusion problem.
-# The rows without a paper_mse are added: a cross-validated ELM, and a PINN finished by L-BFGS.
+# This experiment repeats table 6 of Liao's paper, on the advection-diffusion problem.
+# Rows without a paper_mse are not in the paper. They add a cross-validated ELM and a PINN finished by L-BFGS.
 defaults:
   - override /pde: advection_diffusion
 

@@ -1,7 +1,7 @@
 # @package _global_
-# Liao, table 5: the Allen-Cahn problem.
-# The rows without a paper_mse are added: a cross-validated ELM, and a PINN finished by L-BFGS.
-# At a = 10, 200 features cannot represent the solution; the last row has enough.
+# This experiment repeats table 5 of Liao's paper, on the Allen-Cahn problem.
+# Rows without a paper_mse are not in the paper. They add a cross-validated ELM and a PINN finished by L-BFGS.
+# At a = 10, 200 features cannot represent the solution, so the last row uses 2000.
 defaults:
   - override /pde: allen_cahn
 

@@ -1,5 +1,6 @@
 # @package _global_
-# Liao's eight convergence plots: RF by least squares against points and against features, 10 seeds each.
+# This experiment repeats the eight convergence plots of Liao's paper. They show the error of random features,
+# fitted by least squares, against the number of points and the number of features. Each row runs with 10 seeds.
 data: {sampling: sobol}
 plots: false
 tol: null

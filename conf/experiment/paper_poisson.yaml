@@ -1,6 +1,7 @@
 # @package _global_
-# Liao, table 4: the nonlinear Poisson problem. The paper gives no sigma, so it is cross-validated.
-# The rows without a paper_mse are added: a cross-validated ELM, and a PINN finished by L-BFGS.
+# This experiment repeats table 4 of Liao's paper, on the nonlinear Poisson problem.
+# The paper gives no sigma, so sigma is cross-validated.
+# Rows without a paper_mse are not in the paper. They add a cross-validated ELM and a PINN finished by L-BFGS.
 defaults:
   - override /pde: poisson
 

@@ -1,6 +1,7 @@
 # @package _global_
-# Liao, table 3: the variance of the frequencies, on the Poisson problem in 8 dimensions.
-# Narrow frequencies need large coefficients, and so larger and more steps.
+# This experiment repeats table 3 of Liao's paper, which varies the variance of the frequencies
+# on the Poisson problem in 8 dimensions.
+# A small variance needs large coefficients, so those rows take larger steps and more of them.
 defaults:
   - override /pde: poisson
 

@@ -1,2 +1,2 @@
-# No W&B. Every run writes metrics.csv, whatever the logger.
+# This option uses no logger. The run still writes metrics.csv, as every run does.
 _target_: null

@@ -1,5 +1,5 @@
-# Needs the 'tensorboard' extra.
+# This logger needs the 'tensorboard' extra.
 _target_: lightning.pytorch.loggers.TensorBoardLogger
-save_dir: auto  # the run's folder
+save_dir: auto  # `auto` is the run's folder.
 name: tensorboard
 default_hp_metric: false

@@ -1,7 +1,10 @@
-# What is left auto or null is W&B's own setting, from its environment variables, `wandb login` and `wandb offline`.
+# A setting that is `auto` or null is taken from W&B's environment variables, `wandb login` or `wandb offline`.
 _target_: rfpinn.training.tracking.WandbTracker
-project: auto  # rfpinn, if W&B has none
+# If W&B names no project either, the project is rfpinn.
+project: auto
 entity: null
-mode: auto     # offline without a key
+# The mode is online, offline or disabled. Without an API key, a run stays offline.
+mode: auto
 tags: []
-timeout: 20    # seconds to wait for the service, at the start and again at the end
+# A run waits at most this many seconds for the service at its start, and as long again at its end.
+timeout: 20

@@ -1,5 +1,9 @@
+# An extreme learning machine has one hidden layer with fixed random weights. Only its output layer is fitted.
 _target_: rfpinn.models.elm.ELM
+# The hidden layer has this many neurons.
 features: auto
-range: auto  # weights and biases are uniform in [-range, range]
+# The weights and biases are uniform in [-range, range].
+range: auto
 bias: true
-activation: tanh  # or sin, gelu, silu
+# The activation is tanh, sin, gelu or silu.
+activation: tanh

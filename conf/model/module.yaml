@@ -1,5 +1,5 @@
 # @package _global_
-# Your own nn.Module: model=module model._target_=my_networks.Net +model.width=32
+# This option trains your own nn.Module, as in: model=module model._target_=my_networks.Net +model.width=32
 defaults:
   - override /solver: adam
 

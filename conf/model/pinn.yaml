@@ -1,4 +1,5 @@
 # @package _global_
+# A physics-informed neural network is a multilayer perceptron whose weights are all trained.
 defaults:
   - override /solver: adam
 
@@ -6,8 +7,13 @@ model:
   _target_: rfpinn.models.pinn.PINN
   width: 64
   depth: 2
-  activation: tanh     # or sin, gelu, silu
-  fourier_features: 0  # frequencies whose sines and cosines replace the inputs
-  fourier_scale: auto  # their standard deviation, on coordinates scaled to [-1, 1]
-  gated: false         # the modified MLP, in which two encoders gate every layer
-  precision: float64   # or float32, inside the network
+  # The activation is tanh, sin, gelu or silu.
+  activation: tanh
+  # If this is positive, the sines and cosines of this many random frequencies replace the inputs.
+  fourier_features: 0
+  # Those frequencies have this standard deviation, on coordinates scaled to [-1, 1].
+  fourier_scale: auto
+  # If this is true, the network is the "modified MLP", in which two encoders gate every layer.
+  gated: false
+  # The network's own layers compute in float64 or float32. The residual is always in float64.
+  precision: float64

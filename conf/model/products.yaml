@@ -1,3 +1,6 @@
+# This model is a sum of products, in which each factor is a polynomial in one coordinate.
 _target_: rfpinn.models.structured.settings.Products
-rank: auto    # the number of products
-degree: auto  # of each factor
+# The rank is the number of products.
+rank: auto
+# Each factor has this degree.
+degree: auto

@@ -1,6 +1,13 @@
+# This model is a linear combination of random Fourier features.
 _target_: rfpinn.models.random_features.RandomFeatures
+# The model has this many features.
 features: auto
-sigma: auto        # standard deviation of the frequencies, in the user's units
-kernel: auto       # band, gaussian or laplace; gaussian once sigma is given
-feature_map: auto  # cosine, or fourier for cosine and sine pairs
-patches: true      # allow polynomials on patches when tol needs them
+# Sigma is the standard deviation of the frequencies (their scale for the laplace kernel), in the user's units.
+sigma: auto
+# The kernel is band, gaussian or laplace. `auto` is band, or gaussian if sigma is given.
+kernel: auto
+# With `cosine`, each feature is a cosine with a random phase. With `fourier`, each frequency has a cosine and a sine.
+feature_map: auto
+# "Patches" are elements: the cells of an adaptive mesh, each with its own polynomials. If this is true and the
+# settings above are `auto`, the solver may use elements, or low-rank polynomials, where tol needs them.
+patches: true

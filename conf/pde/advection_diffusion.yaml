@@ -1,4 +1,4 @@
-# Advection-diffusion equation (Liao, section 3.4).
+# This is the advection-diffusion equation from section 3.4 of Liao's paper.
 domain: {x: [-1, 1], t: [0, 1]}
 fields: [u]
 define:

@@ -1,4 +1,4 @@
-# Stationary Allen-Cahn equation with a source (Liao, section 3.3).
+# This is the stationary Allen-Cahn equation with a source term, from section 3.3 of Liao's paper.
 domain: {x: [0, 1], y: [0, 1]}
 fields: [u]
 parameters: {a: 1, gamma: 1, m: 3}

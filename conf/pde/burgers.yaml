@@ -1,4 +1,4 @@
-# Viscous Burgers flow, whose sine wave steepens into a front about 0.005 wide.
+# This is the viscous Burgers equation. Its initial sine wave steepens into a front about 0.005 wide.
 domain: {x: [-1, 1], t: [0, 1]}
 fields: [u]
 parameters: {nu: 0.01/pi}

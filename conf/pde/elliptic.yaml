@@ -1,4 +1,4 @@
-# Nonlinear elliptic equation (Liao, section 3.1).
+# This is the nonlinear elliptic equation from section 3.1 of Liao's paper.
 domain: {x: [0, 1], y: [0, 1]}
 fields: [u]
 define:

@@ -1,4 +1,4 @@
-# Nonlinear Poisson equation in any dimension (Liao, section 3.2).
+# This is the nonlinear Poisson equation in any dimension, from section 3.2 of Liao's paper.
 dim: 2
 domain: {x: [-1, 1]}
 fields: [u]

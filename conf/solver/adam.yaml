@@ -1,10 +1,14 @@
 _target_: rfpinn.training.optimizers.Adam
 lr: 1e-2
-schedule: cosine  # or constant
+# The schedule of the learning rate is cosine or constant.
+schedule: cosine
 beta1: 0.9
 beta2: 0.999
+# The loss is interior_weight * mean(equation^2) + boundary_weight * mean(condition^2) + ridge * |parameters|^2.
 interior_weight: 1.0
 boundary_weight: 10.0
 ridge: 0.0
-balance_every: null  # steps between updates of weights that even out the terms' gradients
-causality: 0.0       # an instant counts by exp(-causality * the squared residuals before it)
+# After this many steps, the weights of the loss move toward those that give its terms gradients of equal norm.
+balance_every: null
+# The residuals at time t are weighted by exp(-causality * the squared residuals at earlier times).
+causality: 0.0

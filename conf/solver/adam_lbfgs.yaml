@@ -2,6 +2,9 @@ defaults:
   - adam
 
 _target_: rfpinn.training.optimizers.AdamThenLBFGS
-adam_share: 0.5  # of the steps; L-BFGS takes the rest
+# Adam takes this fraction of the steps, and L-BFGS takes the rest.
+adam_share: 0.5
+# One training step has this many iterations of L-BFGS.
 iterations: 5
+# L-BFGS remembers this many of its updates.
 history: 50

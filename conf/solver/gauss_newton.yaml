@@ -1,2 +1,2 @@
-# Gauss-Newton has no settings of its own: tol and time_limit steer it.
+# Gauss-Newton has no settings of its own. The top-level keys tol, method and time_limit control it.
 _target_: null
