@@ -1,3 +1,5 @@
+"""These tests check that signals, dead ranks, full disks and bad checkpoints lose no work, and that DDP agrees."""
+
 import errno
 import json
 import pickle
@@ -29,7 +31,7 @@ ADAM = [
 
 @pytest.fixture
 def start(root):
-    """Start a run, and return once it has a checkpoint that `ready` accepts."""
+    """Yield a function that starts a run in a new process, and returns once `ready` accepts its checkpoint."""
     processes = []
 
     def launch(*arguments, ready=lambda checkpoint: True):
@@ -54,8 +56,9 @@ def start(root):
 
 
 def assert_same_solution(first, second):
-    ours, theirs = (load_file(f"{folder}/solution.safetensors") for folder in (first, second))
-    assert all(np.array_equal(ours[name], theirs[name]) for name in theirs)
+    actual = load_file(f"{first}/solution.safetensors")
+    expected = load_file(f"{second}/solution.safetensors")
+    assert all(np.array_equal(actual[name], expected[name]) for name in expected)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
@@ -111,12 +114,12 @@ def test_an_unwritable_folder_is_found_before_solving(train):
 
 
 def test_a_full_disk_does_not_lose_the_solution(train, monkeypatch, tmp_path):
-    real = storage.save
+    real_save = storage.save
 
     def save(path, *parts):
         if path.parent.name == "run":
             raise OSError(errno.ENOSPC, "No space left on device")
-        real(path, *parts)
+        real_save(path, *parts)
 
     monkeypatch.setattr(storage, "save", save)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
@@ -175,8 +178,8 @@ def test_a_rank_that_dies_ends_the_run_with_a_message(start):
     process = start(
         "pde=elliptic", "model=pinn", "model.width=8", "trainer.max_epochs=1000000", "trainer.devices=2"
     )
-    [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())][
-        -1
-    ].kill()
+    children = psutil.Process(process.pid).children()
+    ranks = [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+    ranks[-1].kill()
     error = process.communicate(timeout=120)[1]
     assert process.returncode == 1 and "died" in error and "Traceback" not in error

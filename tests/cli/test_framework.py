@@ -1,4 +1,4 @@
-"""What users of Lightning and Hydra expect to work, or to be refused in one line."""
+"""These tests check that what users of Lightning and Hydra expect either works, or is refused in one line."""
 
 import json
 import os
@@ -74,8 +74,8 @@ def test_a_run_needs_no_logger(cli, argument):
 def test_the_arguments_of_a_wandb_agent_and_the_sweep_file_are_taken(train, root):
     sweep = yaml.safe_load((root / "scripts/wandb_sweep.yaml").read_text())
     values = {
-        key: each.get("value", each.get("values", [each.get("min")])[-1])
-        for key, each in sweep["parameters"].items()
+        key: choices.get("value", choices.get("values", [choices.get("min")])[-1])
+        for key, choices in sweep["parameters"].items()
     }
     arguments = [f"--{key}={value}" for key, value in values.items()]
     assert train(*arguments, "--trainer.max_epochs=2", "--tol=None", "--output_dir=run").code == 0
@@ -91,7 +91,7 @@ def test_a_saved_config_runs_again_without_its_problem_file(train, cli):
     Path("rod.yaml").unlink()
     assert cli("train", "--config-path", "first/.hydra", "--config-name=config", "output_dir=again").code == 0
     assert rfpinn.load("again")(x=0.3) == rfpinn.load("first")(x=0.3) == pytest.approx(0.09)
-    assert sorted(each.name for each in Path().iterdir() if each.name[0] != ".") == ["again", "first"]
+    assert sorted(path.name for path in Path().iterdir() if path.name[0] != ".") == ["again", "first"]
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_lightnings_loggers_drop_in(train, cli, arguments):
     assert np.isfinite(rows["loss"]).sum() >= 2 and rows["rel_l2"][-1] == result()["rel_l2"]
     assert cli("train", *arguments, "logger=tensorboard", "plots=false", "output_dir=board").code == 0
     assert b"residual/equation" in b"".join(
-        each.read_bytes() for each in Path("board/tensorboard").rglob("events.*")
+        path.read_bytes() for path in Path("board/tensorboard").rglob("events.*")
     )
 
 
@@ -148,7 +148,7 @@ def test_clipping_and_accumulation_act_on_adam(train):
         "summed": ["+trainer.accumulate_grad_batches=2"],
     }.items():
         assert train(*PINN, "data.batch_size=32", *more, f"output_dir={folder}").code == 0
-    assert [result(each)["settings"]["steps"] for each in ("plain", "summed")] == [60, 30]
+    assert [result(folder)["settings"]["steps"] for folder in ("plain", "summed")] == [60, 30]
     assert result("clipped")["rel_l2"] > 2 * result("plain")["rel_l2"]
 
 
@@ -199,20 +199,14 @@ def test_two_tasks_of_srun_need_no_settings(root):
     }
     shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo"}
     command = [sys.executable, root / "scripts/train.py", "logger=csv", "plots=false", "output_dir=run"]
-    ranks = [
-        subprocess.Popen(
-            command,
-            env=os.environ
-            | {
-                name: str(value)
-                for name, value in (shared | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}).items()
-            },
-        )
-        for rank in range(2)
-    ]
+    ranks = []
+    for rank in range(2):
+        variables = shared | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}
+        environment = os.environ | {name: str(value) for name, value in variables.items()}
+        ranks.append(subprocess.Popen(command, env=environment))
     try:
-        assert [each.wait(timeout=200) for each in ranks] == [0, 0]
+        assert [process.wait(timeout=200) for process in ranks] == [0, 0]
     finally:
-        for each in ranks:
-            each.kill()
+        for process in ranks:
+            process.kill()
     assert result()["rel_l2"] < 1e-5

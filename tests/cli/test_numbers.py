@@ -1,4 +1,4 @@
-"""Outputs, eigenvalues and the new kinds, through every command."""
+"""These tests follow outputs, eigenvalues and each kind of problem through every subcommand."""
 
 import csv
 import json
@@ -20,11 +20,11 @@ def test_a_kind_is_checked_trained_drawn_and_exported(cli, root, name):
     done = cli("train", f"pde={file}", "logger=csv", "tol=1e-4", "output_dir=run")
     assert done.code == 0 and "could not be written" not in done.err and Path("run/solution.png").exists()
     solution = rfpinn.load("run")
-    assert all(f"{each} = " in done.out for each in solution.result.outputs)
+    assert all(f"{key} = " in done.out for key in solution.result.outputs)
     assert cli("predict", "run", "--grid", 5, "--out", "grid.npz").code == 0
     table, first = np.load("grid.npz"), solution.problem.fields[0]
     assert table[first] == pytest.approx(
-        solution.evaluate(first, **{each: table[each] for each in solution.problem.coordinates})
+        solution.evaluate(first, **{key: table[key] for key in solution.problem.coordinates})
     )
 
 
@@ -70,8 +70,9 @@ def test_a_resumed_solve_gives_the_same_numbers(train, root, name):
     assert train(*arguments, "output_dir=whole").code == 0
     assert train(*arguments, "output_dir=parts", "trainer.max_steps=1").code in (0, 3)
     assert train(*arguments, "output_dir=parts", "resume=true", "trainer.max_steps=1000").code == 0
-    whole, parts = (rfpinn.load(each).result.outputs for each in ("whole", "parts"))
-    assert all(parts[key]["value"] == pytest.approx(each["value"], rel=1e-9) for key, each in whole.items())
+    whole, parts = (rfpinn.load(folder).result.outputs for folder in ("whole", "parts"))
+    for key, output in whole.items():
+        assert parts[key]["value"] == pytest.approx(output["value"], rel=1e-9)
 
 
 def test_a_confirming_pass_resumes_with_the_pass_that_it_confirms(train):

@@ -1,3 +1,5 @@
+"""These tests cover `rfpinn predict` and `rfpinn check`, and which libraries the quick commands import."""
+
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -62,7 +64,7 @@ def test_a_series_has_one_file_for_each_instant_and_cells_that_follow_the_rim(cl
     arguments = "--grid 30,20 --time 0,0.25 --expr -grad(u) --out out/disc.pvd"
     assert cli("predict", "disc", *arguments.split()).code == 0
     entries = ElementTree.parse("out/disc.pvd").findall("Collection/DataSet")
-    assert [each.get("timestep") for each in entries] == ["0.0", "0.25"]
+    assert [entry.get("timestep") for entry in entries] == ["0.0", "0.25"]
     mesh, area = meshio.read(Path("out") / entries[1].get("file")), 0
     for cells in mesh.cells_dict.values():
         x, y, z = mesh.points[cells].T

@@ -1,4 +1,4 @@
-"""W&B's online path, against a mock of its service on loopback."""
+"""These tests run W&B's online mode against a mock of its service on the loopback interface."""
 
 import gzip
 import json
@@ -14,11 +14,13 @@ KEY = "0123456789" * 4
 
 
 class Service(ThreadingHTTPServer):
-    """Answers just enough, and goes silent on the requests that `stalls` picks."""
+    """A Service answers just enough for W&B's client, and never answers a request for which `stalls` is true."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.url, self.requests, self.released = f"http://127.0.0.1:{self.server_port}", [], threading.Event()
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.requests = []
+        self.released = threading.Event()
         self.stalls = lambda path, body: False
 
     def runs(self):
@@ -30,7 +32,7 @@ class Service(ThreadingHTTPServer):
             for path, body in self.requests
             if path.endswith("file_stream")
         )
-        return [json.loads(line) for each in files for line in each.get("content", [])]
+        return [json.loads(line) for file in files for line in file.get("content", [])]
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -97,7 +99,10 @@ def service(monkeypatch, tmp_path):
 
 @pytest.fixture
 def run(root):
-    """In a process of its own, since W&B reads its settings once. Both streams come as one, in their order."""
+    """Return a function that trains in a new process, since W&B reads its settings only once.
+
+    The function returns stdout and stderr as one text, in the order in which they were written.
+    """
 
     def launch(*arguments):
         command = [sys.executable, root / "scripts/train.py", "plots=false", "output_dir=run", *arguments]
