@@ -18,9 +18,9 @@ import rfpinn
 from benchmarks.generated import FAMILIES, draw_case, family_of
 from benchmarks.generated.case import Array, Case
 from rfpinn.formula.program import evaluate
-from rfpinn.numerics.quadrature import gauss
-from rfpinn.reports.tables import Table
-from rfpinn.solution.scoring import scoring_points
+from rfpinn.numerics.quadrature import gauss_rule
+from rfpinn.reports.table_formats import Table
+from rfpinn.solution.true_errors import sample_test_points
 
 PUBLISHED_SEED = 104729
 """Keep it for measuring. Tune, and test, on others."""
@@ -73,7 +73,11 @@ class Measurement:
 
 def _graded_points(singular: tuple[Sequence[float], ...]) -> tuple[Array, Array]:
     """Gauss points and their weights, on pieces of a unit box that halve toward the given levels."""
-    lines, steps, rule = [], np.outer([-1, 1], 0.5 ** np.arange(_HALVINGS)).ravel(), gauss(_POINTS_ON_A_PIECE)
+    lines, steps, rule = (
+        [],
+        np.outer([-1, 1], 0.5 ** np.arange(_HALVINGS)).ravel(),
+        gauss_rule(_POINTS_ON_A_PIECE),
+    )
     for levels in singular:
         edges = np.unique(np.clip(np.append(np.add.outer(levels, steps), np.linspace(0, 1, 17)), 0, 1))
         widths = np.diff(edges)[:, None]
@@ -98,7 +102,7 @@ def _true_error(case: Case, solution: rfpinn.Solution, seed: int) -> float:
 def _field_error(case: Case, solution: rfpinn.Solution, seed: int) -> float:
     problem = case.problem
     points, weights = (
-        _graded_points(case.singular) if case.singular else (scoring_points(problem, _POINTS, seed), None)
+        _graded_points(case.singular) if case.singular else (sample_test_points(problem, _POINTS, seed), None)
     )
     truth = np.array(
         [case.truth(points)] if case.truth else [evaluate(each, points) for each in problem.exact.values()]

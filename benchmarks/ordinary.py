@@ -19,7 +19,7 @@ from scipy.integrate import solve_bvp, solve_ivp
 from threadpoolctl import threadpool_limits
 
 import rfpinn
-from rfpinn.reports.tables import Table
+from rfpinn.reports.table_formats import Table
 
 Array = Any
 TOL = 1e-6

@@ -19,13 +19,13 @@ from benchmarks.problems import chain_spec
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.base import Request
 from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import Layout
+from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.method import ElementMethod
-from rfpinn.methods.elements.steady.nonlinear_solve import equations_on
+from rfpinn.methods.elements.steady.nonlinear_solve import build_system
 from rfpinn.methods.selection import select
 from rfpinn.numerics.clock import Clock
-from rfpinn.numerics.threads import numerics
+from rfpinn.numerics.threads import solver_environment
 from rfpinn.problem.problem import from_spec
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -139,9 +139,9 @@ def many_patches() -> None:
 
     def newton_step(side: int) -> None:
         corners = np.indices((side, side)).reshape(2, -1).T
-        mesh = Mesh(discretisation.first_mesh.cutter, corners / side, (corners + 1) / side, [])
-        with numerics():
-            equations = equations_on(
+        mesh = Mesh(discretisation.initial_mesh.cut_quadrature, corners / side, (corners + 1) / side, [])
+        with solver_environment():
+            equations = build_system(
                 context, discretisation, Layout(mesh, np.full(corners.shape, 8)), context.scales, False
             )
             equations.linearise(np.zeros(equations.size)).correction(np.zeros(equations.size))
@@ -184,7 +184,7 @@ def many_shapes() -> None:
                 equations=["-lap(u) = 1"],
                 conditions=["u = 0 on boundary"],
             )
-        )[1].first_mesh
+        )[1].initial_mesh
 
     counts = (20, 60, 200)
     growth("reading and first boxes, with holes", counts, [seconds(partial(load, each)) for each in counts])

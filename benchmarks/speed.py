@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.problems import PROBLEMS, distance
 from benchmarks.settings import AGREEING, REFERENCES, SETTINGS
 from benchmarks.worker import Worker
-from rfpinn.plotting.canvas import panels, save_figure
-from rfpinn.reports.tables import Table
+from rfpinn.plotting.canvas import save_figure, subplot_grid
+from rfpinn.reports.table_formats import Table
 
 _SLOW_SECONDS = 8
 """A run that takes longer is made once."""
@@ -143,7 +143,7 @@ def pinn_at_equal_time(workers: dict[str, Worker], truths: dict[str, Any], point
 
 
 def draw(points: list[Point], path: Path) -> None:
-    figure, plots = panels(3, 5)
+    figure, plots = subplot_grid(3, 5)
     for plot, (problem, known) in zip(plots.ravel(), PROBLEMS.items(), strict=False):
         for index, solver in enumerate(each for each in SETTINGS if not each.endswith(AGREEING)):
             curve = [

@@ -12,7 +12,7 @@ Rng: TypeAlias = np.random.Generator
 """Every random draw comes from a seeded generator that the caller passes in, and never from global state."""
 
 
-def alike(rows: Array) -> list[tuple[tuple[int, ...], Array]]:
+def group_equal_rows(rows: Array) -> list[tuple[tuple[int, ...], Array]]:
     """Group the equal rows of a two-dimensional integer array.
 
     Return each distinct row, as a tuple, with the indices at which it occurs. The groups are in the order
@@ -24,7 +24,7 @@ def alike(rows: Array) -> list[tuple[tuple[int, ...], Array]]:
     return [(row, np.array(indices)) for row, indices in groups.items()]
 
 
-def runs(starts: Array, lengths: Array) -> Array:
+def concatenated_ranges(starts: Array, lengths: Array) -> Array:
     """Concatenate `arange(start, start + length)` for each start and length, without a Python loop.
 
     For example, the starts [5, 0] and the lengths [2, 3] give [5, 6, 0, 1, 2].

@@ -41,7 +41,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean '{spellings[matches[0]]}'?"
 
 
-def counted(count: int, singular: str, plural: str | None = None) -> str:
+def count_with_noun(count: int, singular: str, plural: str | None = None) -> str:
     """Return a number with its noun, such as "1 field" or "3 fields". The default plural adds an s."""
     if count == 1:
         return f"{count} {singular}"
@@ -56,24 +56,24 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"unknown {name} '{value}' (choose from {', '.join(allowed)}){hint}")
 
 
-def require_count(name: str, value: object, least: int = 1, optional: bool = True) -> None:
+def require_count(name: str, value: object, minimum: int = 1, optional: bool = True) -> None:
     """Require an integer that is not below the given minimum. NumPy's integers qualify, and booleans do not."""
     if value is None and optional:
         return
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
 
 
-def require_positive(name: str, value: object, zero: bool = False, optional: bool = True) -> None:
+def require_positive(name: str, value: object, allow_zero: bool = False, optional: bool = True) -> None:
     """Require a finite number above zero, or equal to zero where that is allowed. Booleans do not qualify."""
     if value is None and optional:
         return
     if isinstance(value, int | float) and not isinstance(value, bool):
         if 0 < value < math.inf:
             return
-        if zero and value == 0:
+        if allow_zero and value == 0:
             return
-    expected = "non-negative" if zero else "positive"
+    expected = "non-negative" if allow_zero else "positive"
     raise InputError(f"{name} must be a {expected} number, not {value!r}")
 
 

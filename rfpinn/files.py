@@ -120,7 +120,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path to write to, and rename it to `path` when the `with` block succeeds.
 
     The temporary file is hidden, lies in the same folder, and is flushed to disk before it is renamed, so
@@ -142,7 +142,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     """Write the text atomically, as UTF-8, and leave its line endings as they are on every platform."""
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
@@ -179,7 +179,7 @@ def _to_json_types(value: Any) -> Any:
     return value
 
 
-def csv_text(cell: str) -> str:
+def escape_csv_formula(cell: str) -> str:
     """Put an apostrophe before a text cell that a spreadsheet would otherwise evaluate as a formula."""
     if cell.lstrip().startswith(_FORMULA_PREFIXES):
         return f"'{cell}"

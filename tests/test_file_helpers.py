@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rfpinn.errors import InputError
-from rfpinn.files import csv_text, read_text, replacing, strict_json
+from rfpinn.files import atomic_write, escape_csv_formula, read_text, strict_json
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def test_a_large_or_binary_file_is_refused(tmp_path, data, message):
 def test_a_failed_write_leaves_the_old_file_and_names_it(tmp_path):
     path = tmp_path / "result.json"
     path.write_text("old")
-    with pytest.raises(OSError, match="result.json"), replacing(path) as temporary:
+    with pytest.raises(OSError, match="result.json"), atomic_write(path) as temporary:
         temporary.write_text("half")
         raise OSError(28, "No space left on device")
     assert list(tmp_path.iterdir()) == [path]
@@ -44,4 +44,4 @@ def test_json_has_no_nan_and_spells_out_complex_numbers():
 
 
 def test_only_cells_that_look_like_formulas_are_escaped():
-    assert [csv_text(cell) for cell in [" =1+1", "-x", "x-1", ""]] == ["' =1+1", "'-x", "x-1", ""]
+    assert [escape_csv_formula(cell) for cell in [" =1+1", "-x", "x-1", ""]] == ["' =1+1", "'-x", "x-1", ""]

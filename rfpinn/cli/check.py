@@ -62,17 +62,17 @@ def _print_residuals(problem: Problem) -> None:
     """Print the equations and conditions with all definitions expanded, then any point sources and integrals."""
     import numpy as np
 
-    from rfpinn.problem.writing import written_out
+    from rfpinn.problem.printing import format_formula
 
     print("written out, each equal to zero:")
-    for residual in problem.formulas:
-        print(f"  {written_out(residual, problem)}")
-    for source in problem.sources:
-        location = problem.describe(np.array(source.point))
-        strength = written_out(source.strength, problem)
+    for residual in problem.residuals:
+        print(f"  {format_formula(residual, problem)}")
+    for source in problem.point_sources:
+        location = problem.describe_point(np.array(source.point))
+        strength = format_formula(source.strength, problem)
         print(f"  line {source.equation + 1} also has a point source: a delta at {location} times {strength}")
     for component, integral in problem.integrals.items():
-        integrand = written_out(integral.integrand, problem)
+        integrand = format_formula(integral.integrand, problem)
         print(f"  where {problem.component_names[component]} is the integral of {integrand}")
 
 
@@ -83,12 +83,12 @@ def _choice_of_method(problem: Problem) -> list[tuple[str, str]]:
     from rfpinn.methods.selection import AUTO, refusals, select
     from rfpinn.models.random_features import RandomFeatures
     from rfpinn.numerics.clock import Clock
-    from rfpinn.numerics.threads import numerics
+    from rfpinn.numerics.threads import solver_environment
     from rfpinn.physics.collocation import Points
 
     request = Request(RandomFeatures(), Points(), DEFAULT_TOL)
     try:
-        with numerics():
+        with solver_environment():
             selection = select(problem, request, AUTO, seed=0, clock=Clock(None))
     except InputError as error:
         return [("method", f"none: {error}")]
@@ -103,7 +103,7 @@ def _choice_of_method(problem: Problem) -> list[tuple[str, str]]:
 def _draw(problem: Problem, path: Path) -> None:
     from rfpinn.files import require_writable
     from rfpinn.plotting.canvas import save_figure
-    from rfpinn.plotting.sketch import sketch
+    from rfpinn.plotting.sketch import sketch_problem
 
     require_writable(path.parent)
-    save_figure(sketch(problem), path)
+    save_figure(sketch_problem(problem), path)

@@ -11,7 +11,7 @@ from rfpinn.display import as_text
 from rfpinn.results.result import Result
 from rfpinn.results.summary import findings, how_solved
 from rfpinn.solution.progress import ProgressBar
-from rfpinn.training.module import SolverModule
+from rfpinn.training.solver_module import SolverModule
 
 
 def print_result(result: Result, folder: Path, brief: bool) -> None:

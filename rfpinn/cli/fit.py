@@ -34,7 +34,7 @@ from rfpinn.errors import InputError
 from rfpinn.training import CollocationData, GaussNewtonModule, GradientModule
 from rfpinn.training.callbacks import History, Interrupts, Keeper
 from rfpinn.training.checkpoint_io import read_checkpoint
-from rfpinn.training.module import SolverModule
+from rfpinn.training.solver_module import SolverModule
 
 
 class TrainingRun:
@@ -110,7 +110,7 @@ class TrainingRun:
                 history=self._history,
                 logger=self._logger,
                 checkpoint_failure=self._checkpointer.failure,
-                received_signal=self._interrupts.received,
+                received_signal=self._interrupts.signal_number,
                 brief=self._brief,
             )
 

@@ -117,8 +117,8 @@ def _raise_deferred_error(config: Config) -> None:
 
 
 def _validate_top_level(config: Config) -> None:
-    require_positive("checkpoint_seconds", config["checkpoint_seconds"], zero=True, optional=False)
-    require_count("seed", config["seed"], least=0, optional=False)
+    require_positive("checkpoint_seconds", config["checkpoint_seconds"], allow_zero=True, optional=False)
+    require_count("seed", config["seed"], minimum=0, optional=False)
     for key in ("dim", "threads"):
         require_count(key, config[key])
     for key in ("overwrite", "resume", "plots"):

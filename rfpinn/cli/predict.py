@@ -27,10 +27,10 @@ def run(argv: Sequence[str]) -> int:
     if arguments.points is None:
         if arguments.columns or arguments.sheet:
             raise InputError("--columns and --sheet belong to --points")
-        point_count = prediction.on_grid(parse_numbers("--grid", arguments.grid))
+        point_count = prediction.write_on_grid(parse_numbers("--grid", arguments.grid))
     else:
         headings = _parse_headings(arguments.columns, solution.problem.coordinates)
-        point_count = prediction.at_points(TableFile(arguments.points, headings, arguments.sheet))
+        point_count = prediction.write_at_points(TableFile(arguments.points, headings, arguments.sheet))
     for note in prediction.notes():
         print(f"warning: {note}", file=sys.stderr)
     print(f"wrote {point_count} points to {arguments.out}")

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import OmegaConf
 
 from rfpinn.cli.escaping import escape_config
-from rfpinn.formula.source import plain
+from rfpinn.formula.source import to_builtin_types
 from rfpinn.problem.document import read_document
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def is_problem_file_name(text: str) -> bool:
 
 def read_as_node(path: Path) -> dict[str, Any]:
     """Return a problem file's content as the `pde` node of a config. Nothing in it is escaped yet."""
-    return plain(read_document(path)) | {SOURCE_FILE_KEY: str(path)}
+    return to_builtin_types(read_document(path)) | {SOURCE_FILE_KEY: str(path)}
 
 
 def build_problem(node: dict[str, Any], dim: int | None) -> Problem:
@@ -53,7 +53,7 @@ def build_problem(node: dict[str, Any], dim: int | None) -> Problem:
 
 def _through_omegaconf(document: dict[str, Any]) -> Any:
     """Return the document as it comes back from Hydra when no override touches it."""
-    config = OmegaConf.create(escape_config(plain(document)))
+    config = OmegaConf.create(escape_config(to_builtin_types(document)))
     return OmegaConf.to_container(config, resolve=True)
 
 

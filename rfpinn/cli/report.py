@@ -23,19 +23,19 @@ def run(argv: Sequence[str]) -> int:
     from rfpinn.reports import tables
     from rfpinn.reports.convergence import find_series
     from rfpinn.reports.figures import comparison_figures, output_figures
-    from rfpinn.reports.runs import gather
+    from rfpinn.reports.runs import read_run_groups
     from rfpinn.reports.trends import find_trends
 
-    run_groups = gather(arguments.sweeps)
+    run_groups = read_run_groups(arguments.sweeps)
     folder = arguments.out or arguments.sweeps[0] / "report"
     require_writable(folder)
-    comparison_table = tables.comparison(run_groups)
+    comparison_table = tables.comparison_table(run_groups)
     convergence_series = find_series(run_groups)
-    outputs_table = tables.outputs(run_groups)
+    outputs_table = tables.outputs_table(run_groups)
 
     _print_and_write(comparison_table, folder, "table")
     if convergence_series:
-        _print_and_write(tables.rates(convergence_series), folder, "rates")
+        _print_and_write(tables.rates_table(convergence_series), folder, "rates")
     if outputs_table is not None:
         _print_and_write(outputs_table, folder, "outputs")
 
@@ -49,7 +49,7 @@ def run(argv: Sequence[str]) -> int:
         save_figure(figure, picture)
         pictures.append(picture)
 
-    for line in tables.failures(run_groups):
+    for line in tables.failure_lines(run_groups):
         print(line)
     print(f"files       {folder}")
     if not arguments.wandb:
@@ -101,7 +101,7 @@ def _log_to_wandb(
         tracker.start(folder, f"report {sweep_name}", sweep_name, run_config, job_type="report")
         for name, table in tables.items():
             if table is not None:
-                tracker.log_table(name, table.columns, table.values)
+                tracker.log_table(name, table.columns, table.rows)
         tracker.finish({}, pictures)
     for failure in tracker.failures:
         print(f"error: {failure}", file=sys.stderr)

@@ -25,7 +25,7 @@ from rfpinn.cli.config import AUTO, Config
 from rfpinn.cli.escaping import escape_config
 from rfpinn.errors import InputError
 from rfpinn.files import read_json, require_writable, strict_json, write_text
-from rfpinn.reports.layout import HOUSEKEEPING, JOB, RESULT
+from rfpinn.reports.layout import HOUSEKEEPING_KEYS, JOB_FILE, RESULT_FILE
 
 JobRecord = dict[str, Any]
 """A JobRecord is the content of job.json. It holds the job's `overrides`, the name of its `sweep` and the entries
@@ -117,8 +117,10 @@ class RunFolder:
         """Return the exit code of the run in this folder if the config resumes it and nothing is left to do."""
         if not _resumes(config):
             return None
-        exit_code = read_json(self.path / JOB).get("exit_code")
-        has_ended = exit_code in (exit_codes.DONE, exit_codes.NOT_CONVERGED) and (self.path / RESULT).exists()
+        exit_code = read_json(self.path / JOB_FILE).get("exit_code")
+        has_ended = (
+            exit_code in (exit_codes.DONE, exit_codes.NOT_CONVERGED) and (self.path / RESULT_FILE).exists()
+        )
         if not has_ended or self._can_extend(config):
             return None
         return exit_code
@@ -153,16 +155,16 @@ class RunFolder:
 
     def write_record(self, record: JobRecord) -> None:
         if self.is_writer:
-            write_json(self.path / JOB, record)
+            write_json(self.path / JOB_FILE, record)
 
     def write_failure_record(self, record: JobRecord) -> None:
         """Write the record of a failed job if that is possible, but never over the record of an earlier run."""
         with suppress(OSError):
             belongs_to_earlier_run = not self._has_begun and self._holds_run()
-            write_json(self.path / (REFUSED_FILE if belongs_to_earlier_run else JOB), record)
+            write_json(self.path / (REFUSED_FILE if belongs_to_earlier_run else JOB_FILE), record)
 
     def _holds_run(self) -> bool:
-        return any((self.path / name).exists() for name in (RESULT, SOLUTION_FILE, CHECKPOINT_FILE))
+        return any((self.path / name).exists() for name in (RESULT_FILE, SOLUTION_FILE, CHECKPOINT_FILE))
 
     def _is_own_checkpoint(self, ckpt_path: Path) -> bool:
         return ckpt_path.resolve() in (self.path.resolve(), self.checkpoint_path.resolve())
@@ -186,7 +188,7 @@ class RunFolder:
         return {"method": AUTO} | saved
 
     def _delete_earlier_run(self, keep_checkpoint: bool) -> None:
-        for name in (RESULT, SOLUTION_FILE, *PICTURES, METRICS_FILE):
+        for name in (RESULT_FILE, SOLUTION_FILE, *PICTURES, METRICS_FILE):
             (self.path / name).unlink(missing_ok=True)
         if not keep_checkpoint:
             self.checkpoint_path.unlink(missing_ok=True)
@@ -218,7 +220,7 @@ def _first_changed_key(saved: Config, config: Config) -> str | None:
     """Return a top-level key whose change forbids resuming the saved run, or None if there is none."""
     saved = _without_stopping_criteria(saved)
     for key, value in _without_stopping_criteria(config).items():
-        if key in saved and key not in HOUSEKEEPING and not _is_unchanged(saved[key], value):
+        if key in saved and key not in HOUSEKEEPING_KEYS and not _is_unchanged(saved[key], value):
             return key
     return None
 

@@ -32,10 +32,10 @@ from rfpinn.cli.run_folder import (
     RunFolder,
     write_json,
 )
-from rfpinn.models.archive import NeedsCode
+from rfpinn.models.archive import NotStorableError
 from rfpinn.plotting.canvas import save_figure
-from rfpinn.reports.figures import history_figure
-from rfpinn.reports.layout import RESULT
+from rfpinn.reports.history import history_figure
+from rfpinn.reports.layout import RESULT_FILE
 from rfpinn.results.result import Result
 from rfpinn.solution.solution import Solution
 from rfpinn.training.callbacks import History
@@ -127,7 +127,7 @@ class _FileWriter:
     def write_solution(self) -> None:
         try:
             self._solution_error = _save_with_fallback(self._solution, self._folder / SOLUTION_FILE)
-        except NeedsCode:
+        except NotStorableError:
             self.warnings.append(
                 f"a solution file holds no code, so your module's weights are in {CHECKPOINT_FILE} alone"
             )
@@ -136,7 +136,7 @@ class _FileWriter:
         """Write result.json, with the warnings so far added to those of the solve."""
         result = self._solution.result
         result = replace(result, warnings=result.warnings + self.warnings)
-        self.try_to_write(RESULT, lambda path: write_json(path, asdict(result)))
+        self.try_to_write(RESULT_FILE, lambda path: write_json(path, asdict(result)))
 
     def write_pictures(self, history: History, tol: float | None) -> None:
         self.try_to_write(SOLUTION_PICTURE, self._solution.plot)
@@ -155,8 +155,8 @@ class _FileWriter:
         """Return a message if the solution file could not be written in the folder, or result.json is missing."""
         if self._solution_error is not None:
             return self._solution_error
-        if not (self._folder / RESULT).exists():
-            return f"cannot write {self._folder / RESULT}; the solution itself is saved"
+        if not (self._folder / RESULT_FILE).exists():
+            return f"cannot write {self._folder / RESULT_FILE}; the solution itself is saved"
         return None
 
 

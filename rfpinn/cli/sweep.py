@@ -13,7 +13,7 @@ from rfpinn.cli import exit_codes
 from rfpinn.cli.run_folder import REFUSED_FILE, JobRecord
 from rfpinn.errors import InputError
 from rfpinn.files import read_json, require_writable
-from rfpinn.reports.layout import JOB
+from rfpinn.reports.layout import JOB_FILE
 
 
 class SweepGuard(Callback):
@@ -68,7 +68,7 @@ def _read_records(folder: Path) -> dict[str, JobRecord]:
     names = [path.name for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
     records = {}
     for name in sorted(names, key=lambda name: (len(name), name)):
-        record = read_json(folder / name / REFUSED_FILE) or read_json(folder / name / JOB)
+        record = read_json(folder / name / REFUSED_FILE) or read_json(folder / name / JOB_FILE)
         if record:
             records[name] = record
     return records

@@ -23,7 +23,7 @@ from rfpinn.cli.instantiation import instantiate
 from rfpinn.cli.job import Job
 from rfpinn.cli.process import environment_defaults
 from rfpinn.errors import InputError, require_choice
-from rfpinn.training.checkpoint_io import WholeFiles
+from rfpinn.training.checkpoint_io import AtomicCheckpointIO
 
 _GRADIENT_SOLVER_EPOCHS = 1000
 """A gradient solver runs this many epochs if neither `max_epochs` nor `max_steps` is given, as in Lightning."""
@@ -155,7 +155,7 @@ def build_trainer(
     arguments: dict[str, Any], callbacks: list[Callback], logger: Logger | None, folder: Path
 ) -> Trainer:
     """Build the Trainer from the result of `trainer_arguments`, and the arguments that no config may set."""
-    plugins: list[Any] = [WholeFiles()]
+    plugins: list[Any] = [AtomicCheckpointIO()]
     environment = {}
     if not is_launched_externally():
         # A single process may still run inside a Slurm job, whose variables Lightning would otherwise follow.

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from rfpinn.errors import InputError, counted
+from rfpinn.errors import InputError, count_with_noun
 from rfpinn.formula import limits, tensors
-from rfpinn.formula.expression import Expr, reduce
-from rfpinn.formula.frames import Frame
+from rfpinn.formula.coordinate_systems import CoordinateSystem
+from rfpinn.formula.expression import Expr, balanced_reduce
 from rfpinn.formula.functions import SCALAR_ARITIES
-from rfpinn.formula.tensors import Value, elementwise, entries, number, shape_of
+from rfpinn.formula.tensors import Value, as_number, elementwise, entries, shape_of
 
 _VECTOR_REDUCTIONS = {"sum": "add", "mean": "add", "prod": "mul", "min": "min", "max": "max"}
 """Each of these functions combines the entries of one vector with the given binary operation."""
@@ -25,14 +25,14 @@ TENSOR_FUNCTIONS: dict[str, Callable[..., Value]] = {
 """These functions of vectors and matrices are the same in every coordinate system."""
 
 _COORDINATE_OPERATORS: dict[str, Callable[..., Value]] = {
-    "grad": Frame.grad,
-    "div": Frame.div,
-    "lap": Frame.lap,
-    "laplacian": Frame.lap,
-    "dn": Frame.dn,
-    "curl": Frame.curl,
-    "cross": Frame.cross,
-    "dot": Frame.dot,
+    "grad": CoordinateSystem.grad,
+    "div": CoordinateSystem.div,
+    "lap": CoordinateSystem.lap,
+    "laplacian": CoordinateSystem.lap,
+    "dn": CoordinateSystem.dn,
+    "curl": CoordinateSystem.curl,
+    "cross": CoordinateSystem.cross,
+    "dot": CoordinateSystem.dot,
 }
 """These functions take the coordinate system as their first argument."""
 
@@ -48,10 +48,10 @@ BUILTIN_ARITIES: dict[str, int | None] = {
 
 def check_arity(name: str, arity: int | None, args: Sequence[Value]) -> None:
     if arity is not None and len(args) != arity:
-        raise InputError(f"{name} takes {counted(arity, 'argument')}, not {len(args)}")
+        raise InputError(f"{name} takes {count_with_noun(arity, 'argument')}, not {len(args)}")
 
 
-def call_builtin(name: str, args: list[Value], coordinate_system: Frame) -> Value:
+def call_builtin(name: str, args: list[Value], coordinate_system: CoordinateSystem) -> Value:
     """Return the value of `name(*args)`, for a name in `BUILTIN_ARITIES`."""
     check_arity(name, BUILTIN_ARITIES[name], args)
     if name == "diff":
@@ -74,8 +74,8 @@ def _reduce_vector(name: str, vector: Value) -> Expr:
         if name in _SPATIAL_COUNTERPARTS:
             message += f"; over the geometry, write {_SPATIAL_COUNTERPARTS[name]}(...)"
         raise InputError(message)
-    components = [number(entry) for entry in entries(vector)]
-    combined = reduce(_VECTOR_REDUCTIONS[name], components)
+    components = [as_number(entry) for entry in entries(vector)]
+    combined = balanced_reduce(_VECTOR_REDUCTIONS[name], components)
     return combined / len(components) if name == "mean" else combined
 
 
@@ -86,8 +86,8 @@ def _diff_axes(args: Sequence[Value]) -> list[int]:
         raise InputError(usage)
     axes: list[int] = []
     follows_coordinate = False
-    for arg in map(number, args):
-        is_order = arg.op == "const" and arg.value in range(1, limits.DERIVATIVE_ORDER + 1)
+    for arg in map(as_number, args):
+        is_order = arg.op == "const" and arg.value in range(1, limits.MAX_DERIVATIVE_ORDER + 1)
         if arg.op == "coord":
             axes.append(arg.value)
         elif is_order and follows_coordinate:

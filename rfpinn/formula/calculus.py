@@ -8,7 +8,7 @@ For a node y = f(a_1, ..., a_n), the chain rule is applied in one of two directi
 A formula that jumps has no classical derivative at the jump. In d/dx (k u_x) with a piecewise constant k, the
 product rule would give k u_xx, and lose the requirement that the flux k u_x be continuous. `derivative`
 therefore leaves such a derivative unexpanded, as a "flux" node whose argument is the quantity that must be
-continuous. `without_fluxes` expands these nodes for use away from the jumps.
+continuous. `expand_fluxes` expands these nodes for use away from the jumps.
 """
 
 from __future__ import annotations
@@ -23,19 +23,19 @@ from rfpinn.formula.expression import (
     ONE,
     ZERO,
     Expr,
-    Function,
+    NumericFunction,
     apply,
+    apply_function,
+    balanced_reduce,
     const,
     field,
-    given,
     node,
-    reduce,
     substitute,
-    walk,
+    topological_order,
 )
 from rfpinn.formula.operations import (
-    BESSEL,
-    COMPARISONS,  # MOVED
+    BESSEL_FUNCTIONS,
+    PREDICATE_OPS,
 )
 
 _UNARY_DERIVATIVES: dict[str, Callable[[Expr, Expr], Expr]] = {
@@ -83,13 +83,13 @@ def _bessel_derivative(bessel: Expr) -> Expr:
 def _chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
     """Return (∂f/∂a_index) * factor for the node `expr` = f(a_0, a_1, ...)."""
     op = expr.op
-    if factor is ZERO or op in COMPARISONS or op == "floor":
+    if factor is ZERO or op in PREDICATE_OPS or op == "floor":
         return ZERO
     if op == "given":
-        function: Function = expr.value
-        partial = function.slope(index)
-        return ZERO if partial is None else given(partial, *expr.args) * factor
-    if op in BESSEL:
+        function: NumericFunction = expr.value
+        partial = function.derivative(index)
+        return ZERO if partial is None else apply_function(partial, *expr.args) * factor
+    if op in BESSEL_FUNCTIONS:
         return ZERO if index == 0 else _bessel_derivative(expr) * factor  # The order is a constant.
     if op in _UNARY_DERIVATIVES:
         return _UNARY_DERIVATIVES[op](expr.args[0], expr) * factor
@@ -148,7 +148,7 @@ def smooth_derivative(root: Expr, axis: int, fixed_normal: bool = False) -> Expr
         return _depends_on_axis(expr, axis) or (expr.op == "normal" and not fixed_normal)
 
     derivatives: dict[Expr, Expr] = {}
-    for expr in walk([root], may_vary):
+    for expr in topological_order([root], may_vary):
         if not may_vary(expr):
             derivatives[expr] = ZERO
         elif not expr.args:
@@ -158,7 +158,7 @@ def smooth_derivative(root: Expr, axis: int, fixed_normal: bool = False) -> Expr
             derivatives[expr] = apply("where", predicate, derivatives[if_true], derivatives[if_false])
         else:
             terms = [_chain_rule(expr, index, derivatives[arg]) for index, arg in enumerate(expr.args)]
-            derivatives[expr] = reduce("add", terms)
+            derivatives[expr] = balanced_reduce("add", terms)
     return derivatives[root]
 
 
@@ -186,35 +186,35 @@ def derivative(root: Expr, axis: int) -> Expr:
     """Return the derivative along a coordinate, or a "flux" node if the formula can jump along that
     coordinate.
     """
-    if any(_depends_on_axis(predicate, axis) for predicate in jump_tests(root)):
+    if any(_depends_on_axis(predicate, axis) for predicate in jump_predicates(root)):
         return node("flux", (root,), axis)
-    return smooth_derivative(without_fluxes(root), axis)
+    return smooth_derivative(expand_fluxes(root), axis)
 
 
-def jump_tests(root: Expr) -> list[Expr]:
+def jump_predicates(root: Expr) -> list[Expr]:
     """Return predicates such that the formula can jump only where one of them changes its truth value."""
     predicates = []
-    for expr in walk([root], lambda expr: expr.has_jump):
+    for expr in topological_order([root], lambda expr: expr.has_jump):
         if expr.op == "where":
             predicates.append(expr.args[0])
         elif expr.op == "floor":
-            predicates.append(apply("lt", at_whole_numbers(expr.args[0]), ZERO))
+            predicates.append(apply("lt", integer_level_set(expr.args[0]), ZERO))
         elif expr.op == "given":
-            function: Function = expr.value
+            function: NumericFunction = expr.value
             if function.jumps:
                 predicates += [apply("lt", switch, ZERO) for switch in function.switches(*expr.args)]
     return predicates
 
 
-def at_whole_numbers(formula: Expr) -> Expr:
+def integer_level_set(formula: Expr) -> Expr:
     """Return sin(π formula), which changes sign wherever the formula passes an integer."""
     return apply("sin", formula * math.pi)
 
 
-def without_fluxes(root: Expr) -> Expr:
+def expand_fluxes(root: Expr) -> Expr:
     """Return the formula with every "flux" node differentiated out. The result holds away from the jumps."""
     expansions: dict[Expr, Expr] = {}
-    for expr in walk([root], lambda expr: expr.has_jump):
+    for expr in topological_order([root], lambda expr: expr.has_jump):
         if expr.op == "flux":
             flux = substitute(expr.args[0], expansions)
             expansions[expr] = smooth_derivative(flux, axis=expr.value)
@@ -235,8 +235,8 @@ def partials(root: Expr) -> dict[Expr, Expr]:
 
     adjoint_terms: dict[Expr, list[Expr]] = defaultdict(list, {root: [ONE]})
     by_variable = {}
-    for expr in reversed(walk([root], may_hold_variables)):
-        adjoint = reduce("add", adjoint_terms.pop(expr, []))  # This is ∂root/∂expr.
+    for expr in reversed(topological_order([root], may_hold_variables)):
+        adjoint = balanced_reduce("add", adjoint_terms.pop(expr, []))  # This is ∂root/∂expr.
         if adjoint is ZERO:
             continue
         if expr.op in ("field", "unknown", "flux", "delta"):
@@ -258,7 +258,7 @@ def fold_laplacians(root: Expr, space_dim: int) -> Expr:
     if space_dim < 2:
         return root
     by_variable = partials(root)
-    in_predicates = {expr for predicate in jump_tests(root) for expr in walk([predicate])}
+    in_predicates = {expr for predicate in jump_predicates(root) for expr in topological_order([predicate])}
     field_indices = {variable.value[0] for variable in by_variable if variable.op == "field"}
     replacements: dict[Expr, Expr] = {}
     for index in sorted(field_indices):

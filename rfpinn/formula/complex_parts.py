@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
-from rfpinn.formula.expression import IMAGINARY, ONE, ZERO, Expr, apply, node, walk
+from rfpinn.formula.expression import IMAGINARY, ONE, ZERO, Expr, apply, node, topological_order
 
 _Pair: TypeAlias = tuple[Expr, Expr]
 """A pair holds the real part and then the imaginary part."""
@@ -112,10 +112,10 @@ Each rule maps the arguments' pairs to the result's pair.
 """
 
 
-def parts(root: Expr) -> _Pair:
+def real_and_imaginary(root: Expr) -> _Pair:
     """Return the real and the imaginary part of the formula. Neither holds the imaginary unit."""
     pairs: dict[Expr, _Pair] = {}
-    for expr in walk([root], lambda expr: expr.is_complex):
+    for expr in topological_order([root], lambda expr: expr.is_complex):
         if not expr.is_complex:
             pairs[expr] = (expr, ZERO)
         elif expr is IMAGINARY:
@@ -132,33 +132,33 @@ def _flux(part: Expr, axis: int) -> Expr:
     return ZERO if part is ZERO else node("flux", (part,), axis)
 
 
-def joined(real: Expr, imaginary: Expr) -> Expr:
+def complex_from_parts(real: Expr, imaginary: Expr) -> Expr:
     """Return the complex formula real + i imaginary."""
     return real + IMAGINARY * imaginary
 
 
-def real_parts(root: Expr) -> list[Expr]:
+def real_components(root: Expr) -> list[Expr]:
     """Return [real part, imaginary part] for a complex formula, and [the formula] for a real one."""
-    return list(parts(root)) if root.is_complex else [root]
+    return list(real_and_imaginary(root)) if root.is_complex else [root]
 
 
 def modulus(z: Expr) -> Expr:
-    return apply("sqrt", _squared_modulus(parts(z)))
+    return apply("sqrt", _squared_modulus(real_and_imaginary(z)))
 
 
 def _conjugate(z: Expr) -> Expr:
-    real, imaginary = parts(z)
-    return joined(real, -imaginary)
+    real, imaginary = real_and_imaginary(z)
+    return complex_from_parts(real, -imaginary)
 
 
 def _angle(z: Expr) -> Expr:
-    real, imaginary = parts(z)
+    real, imaginary = real_and_imaginary(z)
     return apply("atan2", imaginary, real)
 
 
 PART_FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
-    "re": lambda z: parts(z)[0],
-    "im": lambda z: parts(z)[1],
+    "re": lambda z: real_and_imaginary(z)[0],
+    "im": lambda z: real_and_imaginary(z)[1],
     "conj": _conjugate,
     "angle": _angle,
 }

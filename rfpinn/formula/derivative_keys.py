@@ -15,7 +15,7 @@ With x as axis 0 and t as axis 1, `(0, 0, 1)` means u_xxt. The empty tuple means
 LAPLACIAN: Derivative = (-1, -1)
 """This special derivative is the sum of the second derivatives in space. Models supply it in one piece."""
 
-Key: TypeAlias = tuple[int, Derivative]
+DerivativeKey: TypeAlias = tuple[int, Derivative]
 """A key names one derivative of one field, as the pair (index of the field, derivative)."""
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
-from rfpinn.formula.complex_parts import real_parts
+from rfpinn.formula.complex_parts import real_components
 from rfpinn.formula.expression import ZERO, Expr, coord
-from rfpinn.formula.tensors import Value, describe_shape, elementwise, entries, number, shape_of
+from rfpinn.formula.tensors import Value, as_number, describe_shape, elementwise, entries, shape_of
 
 FixedCoordinates: TypeAlias = frozenset[tuple[int, float]]
 """These (axis, value) pairs say which coordinates the arguments of a field fix, as `u(0, t)` fixes x = 0."""
@@ -37,7 +37,7 @@ def scalar_residuals(left: Value, right: Value) -> list[Expr]:
             f"on the right this is {describe_shape(right)}, and on the left {describe_shape(left)}"
         )
     differences = entries(elementwise("sub", left, right))
-    distinct = dict.fromkeys(part for difference in differences for part in real_parts(difference))
+    distinct = dict.fromkeys(part for difference in differences for part in real_components(difference))
     residuals = [residual for residual in distinct if residual is not ZERO]
     return residuals or [ZERO]
 
@@ -62,7 +62,7 @@ def fixed_coordinates(
     if len(args) != len(signature):
         raise InputError(usage)
     fixed = set()
-    for name, arg in zip(signature, map(number, args), strict=True):
+    for name, arg in zip(signature, map(as_number, args), strict=True):
         axis = coordinates.index(name)
         if arg.op == "const":
             fixed.add((axis, arg.value))

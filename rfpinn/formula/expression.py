@@ -10,9 +10,9 @@ Most nodes are the pointwise operations of `rfpinn.formula.operations`. The othe
     const        a float                a number
     coord        an axis                a coordinate of the point
     normal       an axis                a component of the outward normal
-    field        a `Key`                a derivative of a field
+    field        a `DerivativeKey`                a derivative of a field
     unknown      an index               an unknown constant, such as a parameter of an inverse problem
-    given        a `Function`           that function of the node's arguments
+    given        a `NumericFunction`           that function of the node's arguments
     flux         an axis                the unexpanded derivative of the node's argument (see `calculus`)
     imaginary    None                   the imaginary unit
     delta        a point                a Dirac delta at that point
@@ -36,17 +36,14 @@ import numpy as np
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
-from rfpinn.formula.derivative_keys import (  # noqa: F401 MOVED
-    LAPLACIAN,
-    Derivative,  # MOVED
-    Key,
-    pure_derivatives,
+from rfpinn.formula.derivative_keys import (
+    Derivative,
 )
-from rfpinn.formula.operations import BESSEL, UNARY, numpy_function  # noqa: F401 MOVED
+from rfpinn.formula.operations import numpy_function
 
 
-class Function(ABC):
-    """A `Function` is computed by Python code instead of a formula. An interpolated table is an example."""
+class NumericFunction(ABC):
+    """A `NumericFunction` is computed by Python code instead of a formula. An interpolated table is an example."""
 
     name: str
     """Messages call the function by this name."""
@@ -57,7 +54,7 @@ class Function(ABC):
     def __call__(self, *args: Any) -> Any:
         """Return the values at the arguments, which are NumPy arrays or scalars that broadcast together."""
 
-    def slope(self, index: int) -> Function | None:
+    def derivative(self, index: int) -> NumericFunction | None:
         """Return the partial derivative with respect to argument `index`, or None if it is zero."""
         return None
 
@@ -93,7 +90,7 @@ class Expr:
     Such a formula cannot be evaluated from the points alone.
     """
     has_jump: bool
-    """This flag is true if the formula holds a `where`, a `floor` or a discontinuous `Function`."""
+    """This flag is true if the formula holds a `where`, a `floor` or a discontinuous `NumericFunction`."""
     is_complex: bool
     depth: int
     """The depth is the number of operations on the longest path down to a leaf."""
@@ -127,16 +124,16 @@ class _NodeBudget:
 
 
 _node_budget: ContextVar[_NodeBudget | None] = ContextVar("node_budget", default=None)
-"""The budget counts down the calls of `node` inside a `bounded` block. It is None outside one."""
+"""The budget counts down the calls of `node` inside a `enforce_size_limits` block. It is None outside one."""
 
 _live_nodes: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 """Every node in use is stored under its operation, its value and the identities of its arguments."""
 
 
 @contextmanager
-def bounded() -> Iterator[None]:
+def enforce_size_limits() -> Iterator[None]:
     """Raise an InputError if the formulas built inside this block grow too large or too deep."""
-    token = _node_budget.set(_NodeBudget(limits.FORMULA_NODES))
+    token = _node_budget.set(_NodeBudget(limits.MAX_FORMULA_NODES))
     try:
         yield
     finally:
@@ -149,14 +146,14 @@ def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
     if budget is not None:
         budget.remaining -= 1
         if budget.remaining < 0:
-            raise InputError(f"the formulas expand past the limit of {limits.FORMULA_NODES} operations")
+            raise InputError(f"the formulas expand past the limit of {limits.MAX_FORMULA_NODES} operations")
     key = (op, value, *map(id, args))
     expr = _live_nodes.get(key)
     if expr is None:
         expr = _new_node(op, args, value)
-        if budget is not None and expr.depth > limits.FORMULA_DEPTH:
+        if budget is not None and expr.depth > limits.MAX_FORMULA_DEPTH:
             raise InputError(
-                f"the formula expands past the limit of {limits.FORMULA_DEPTH} nested operations"
+                f"the formula expands past the limit of {limits.MAX_FORMULA_DEPTH} nested operations"
             )
         _live_nodes[key] = expr
     return expr
@@ -202,8 +199,8 @@ def coord(axis: int) -> Expr:
 
 def field(index: int, derivative: Derivative = ()) -> Expr:
     """Return the leaf for a derivative of field `index`. The axes of the derivative may come in any order."""
-    if len(derivative) > limits.DERIVATIVE_ORDER:
-        raise InputError(f"derivatives are limited to order {limits.DERIVATIVE_ORDER}")
+    if len(derivative) > limits.MAX_DERIVATIVE_ORDER:
+        raise InputError(f"derivatives are limited to order {limits.MAX_DERIVATIVE_ORDER}")
     return node("field", (), (index, tuple(sorted(derivative))))
 
 
@@ -216,7 +213,7 @@ def _as_expr(value: Expr | float) -> Expr:
     return value if isinstance(value, Expr) else const(value)
 
 
-def given(function: Function, *args: Expr) -> Expr:
+def apply_function(function: NumericFunction, *args: Expr) -> Expr:
     """Return the formula `function(*args)`, which is evaluated at once if every argument is a constant."""
     if all(arg.op == "const" for arg in args):
         return const(float(function(*(np.float64(arg.value) for arg in args))))
@@ -292,7 +289,7 @@ def _is_sum_of_squares(formula: Expr) -> bool:
     return formula.op == "pow" and formula.args[1] is const(2) and not formula.is_complex
 
 
-def reduce(op: str, terms: Sequence[Expr]) -> Expr:
+def balanced_reduce(op: str, terms: Sequence[Expr]) -> Expr:
     """Combine the terms with the binary operation `op`, or return `ZERO` if there are none.
 
     The result is a balanced tree, so its depth grows only with the logarithm of the number of terms.
@@ -300,10 +297,10 @@ def reduce(op: str, terms: Sequence[Expr]) -> Expr:
     if len(terms) <= 1:
         return terms[0] if terms else ZERO
     half = len(terms) // 2
-    return apply(op, reduce(op, terms[:half]), reduce(op, terms[half:]))
+    return apply(op, balanced_reduce(op, terms[:half]), balanced_reduce(op, terms[half:]))
 
 
-def walk(roots: Iterable[Expr], enter: Callable[[Expr], bool] = lambda _: True) -> list[Expr]:
+def topological_order(roots: Iterable[Expr], enter: Callable[[Expr], bool] = lambda _: True) -> list[Expr]:
     """Return every node of the formulas once, in an order that puts each node after its arguments.
 
     A node for which `enter` is false is listed, but the search does not descend into its arguments.
@@ -323,9 +320,9 @@ def walk(roots: Iterable[Expr], enter: Callable[[Expr], bool] = lambda _: True) 
     return order
 
 
-def leaves(roots: Iterable[Expr], op: str) -> list[Expr]:
+def find_nodes(roots: Iterable[Expr], op: str) -> list[Expr]:
     """Return the nodes of the formulas that have the operation `op`, inner ones first."""
-    return [expr for expr in walk(roots) if expr.op == op]
+    return [expr for expr in topological_order(roots) if expr.op == op]
 
 
 def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
@@ -334,14 +331,14 @@ def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     The replacements are simultaneous: a formula that is put in is not searched for further matches.
     """
     rebuilt = dict(replacements)
-    for expr in walk([root], lambda expr: expr not in replacements):
+    for expr in topological_order([root], lambda expr: expr not in replacements):
         if expr in rebuilt:
             continue
         args = tuple(rebuilt[arg] for arg in expr.args)
         if args == expr.args:
             rebuilt[expr] = expr
         elif expr.op == "given":
-            rebuilt[expr] = given(expr.value, *args)
+            rebuilt[expr] = apply_function(expr.value, *args)
         elif expr.op == "flux":
             rebuilt[expr] = node("flux", args, expr.value)
         else:

@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 
 from rfpinn.errors import InputError
-from rfpinn.formula.complex_parts import COMPLEX_RULES, PART_FUNCTIONS, modulus, parts
+from rfpinn.formula.complex_parts import COMPLEX_RULES, PART_FUNCTIONS, modulus, real_and_imaginary
 from rfpinn.formula.expression import ONE, ZERO, Expr, apply
-from rfpinn.formula.operations import BESSEL, UNARY
+from rfpinn.formula.operations import BESSEL_FUNCTIONS, UNARY_FUNCTIONS
 
 
 def _sign(x: Expr) -> Expr:
@@ -30,8 +30,8 @@ _COMPOSITE_FUNCTIONS: dict[str, Callable[..., Expr]] = {
 """
 
 SCALAR_ARITIES: dict[str, int | None] = {
-    **dict.fromkeys([*UNARY, *_COMPOSITE_FUNCTIONS, *PART_FUNCTIONS, "floor"], 1),
-    **dict.fromkeys(["atan2", "mod", *BESSEL], 2),
+    **dict.fromkeys([*UNARY_FUNCTIONS, *_COMPOSITE_FUNCTIONS, *PART_FUNCTIONS, "floor"], 1),
+    **dict.fromkeys(["atan2", "mod", *BESSEL_FUNCTIONS], 2),
     "where": 3,
     "min": None,
     "max": None,
@@ -42,12 +42,12 @@ _TAKES_COMPLEX_ARGUMENTS = (*COMPLEX_RULES, "ln", "log10", "log2", "sech")
 """These operations have a complex rule, or are composed of operations that have one."""
 
 
-def real(value: Expr, consumer: str) -> Expr:
+def require_real(value: Expr, consumer: str) -> Expr:
     """Return the value as a real formula.
 
     If it has an imaginary part, raise an error that names `consumer`.
     """
-    real_part, imaginary_part = parts(value)
+    real_part, imaginary_part = real_and_imaginary(value)
     if imaginary_part is not ZERO:
         raise InputError(f"{consumer} takes real numbers; use re, im or abs")
     return real_part
@@ -61,8 +61,8 @@ def pointwise(op: str, *args: Expr) -> Expr:
         return modulus(*args)
     if op not in _TAKES_COMPLEX_ARGUMENTS:
         consumer = "a comparison" if op in ("lt", "le") else op
-        args = tuple(real(arg, consumer) for arg in args)
-    if op in BESSEL and (args[0].op != "const" or args[0].value < 0):
+        args = tuple(require_real(arg, consumer) for arg in args)
+    if op in BESSEL_FUNCTIONS and (args[0].op != "const" or args[0].value < 0):
         raise InputError(f"the order comes first, and is a constant of at least zero, as in {op}(0, x)")
     if op in _COMPOSITE_FUNCTIONS:
         return _COMPOSITE_FUNCTIONS[op](*args)

@@ -36,8 +36,8 @@ from rfpinn.formula.equality import Equality, FixedCoordinates, fixed_coordinate
 from rfpinn.formula.expression import ZERO, Expr, const
 from rfpinn.formula.leibniz import match_derivative
 from rfpinn.formula.scope import Scope
-from rfpinn.formula.tensors import Value, elementwise, entries, number, stack
-from rfpinn.formula.tokens import Token, Tokens
+from rfpinn.formula.tensors import Value, as_number, elementwise, entries, stack
+from rfpinn.formula.tokens import Token, TokenStream
 
 KEYWORDS = ("on", "at", "and", "or")
 """These are the only reserved words. A problem may declare any other name."""
@@ -46,16 +46,16 @@ KEYWORDS = ("on", "at", "and", "or")
 def parse_value(entry: Any, scope: Scope) -> Value:
     """Parse a whole entry as a scalar, a vector, a matrix or a predicate."""
     parser = Parser(entry, scope)
-    value = parser.test()
-    parser.tokens.finish()
+    value = parser.expression()
+    parser.tokens.expect_end()
     return value
 
 
 def parse_formula(entry: Any, scope: Scope) -> Expr:
     """Parse a whole entry as a scalar that is not a predicate."""
     parser = Parser(entry, scope)
-    formula = parser.number()
-    parser.tokens.finish()
+    formula = parser.scalar()
+    parser.tokens.expect_end()
     return formula
 
 
@@ -67,7 +67,7 @@ class Parser:
     """
 
     def __init__(self, entry: Any, scope: Scope) -> None:
-        self.tokens = Tokens(entry, scope.declared)
+        self.tokens = TokenStream(entry, scope.declared)
         self.scope = scope
         self._places: set[FixedCoordinates] | None = None
         """This collects the places that arguments such as `u(0, t)` name.
@@ -79,21 +79,21 @@ class Parser:
 
     def equalities(self, may_name_places: bool = False) -> list[Equality]:
         """Parse an equation. A chain such as `u = v = 0` sets each side equal to the last."""
-        sides = [self.side(may_name_places)]
+        sides = [self.equation_side(may_name_places)]
         equals_signs = []
-        while sign := self.tokens.take("="):
+        while sign := self.tokens.accept("="):
             equals_signs.append(sign)
-            sides.append(self.side(may_name_places))
+            sides.append(self.equation_side(may_name_places))
         if not equals_signs:
             raise self.tokens.unexpected("'='")
         right, right_places = sides.pop()
         chain = []
         for sign, (left, left_places) in zip(equals_signs, sides, strict=True):
-            with self.tokens.blaming(sign):
+            with self.tokens.errors_at(sign):
                 chain.append(Equality(scalar_residuals(left, right), left_places | right_places))
         return chain
 
-    def side(self, may_name_places: bool) -> tuple[Value, set[FixedCoordinates]]:
+    def equation_side(self, may_name_places: bool) -> tuple[Value, set[FixedCoordinates]]:
         """Parse one side of an equation, and return its value and the places that its arguments name."""
         self._places = set() if may_name_places else None
         self._mixed_sum_start = None
@@ -109,11 +109,11 @@ class Parser:
         self._places = None
         return self._apply(start, "add", value, ZERO), places  # Adding zero refuses a predicate.
 
-    def test(self) -> Value:
+    def expression(self) -> Value:
         """Parse the rule "expression", and with it the rule "conjunction"."""
         start = self.tokens.peek()
         alternatives = [[self._comparison()]]
-        while keyword := self.tokens.take("and", "or"):
+        while keyword := self.tokens.accept("and", "or"):
             if keyword.text == "or":
                 alternatives.append([])
             alternatives[-1].append(self._comparison())
@@ -132,7 +132,7 @@ class Parser:
         Return a predicate per sign.
         """
         predicates = []
-        while sign := self.tokens.take("<", "<=", ">", ">="):
+        while sign := self.tokens.accept("<", "<=", ">", ">="):
             right = self.sum()
             op = "le" if sign.text.endswith("=") else "lt"
             operands = (left, right) if sign.text.startswith("<") else (right, left)
@@ -140,17 +140,17 @@ class Parser:
             left = right
         return predicates
 
-    def number(self) -> Expr:
+    def scalar(self) -> Expr:
         """Parse a sum that must be a scalar and not a predicate."""
         start = self.tokens.peek()
         value = self.sum()
-        with self.tokens.blaming(start):
-            return number(value)
+        with self.tokens.errors_at(start):
+            return as_number(value)
 
     def sum(self) -> Value:
         start = self.tokens.peek()
         terms = [self._product()]
-        while sign := self.tokens.take("+", "-"):
+        while sign := self.tokens.accept("+", "-"):
             term = self._product()
             terms.append(term if sign.text == "+" else self._apply(sign, "mul", term, const(-1)))
         has_vector_term = any(len(entries(term)) > 1 for term in terms)
@@ -164,22 +164,22 @@ class Parser:
         It acts entry by entry, except that `U·∇V` is the advective derivative dot(grad(V), U).
         """
         value = self._factor()
-        while sign := self.tokens.take("*", "/"):
+        while sign := self.tokens.accept("*", "/"):
             is_advection = self.tokens.source_text(sign) in ("·", "⋅") and self.tokens.peek().text == "∇"
             factor = self._factor()
             if is_advection and isinstance(value, list) and isinstance(factor, list):
-                with self.tokens.blaming(sign):
-                    value = self.scope.frame.dot(factor, value)
+                with self.tokens.errors_at(sign):
+                    value = self.scope.coordinate_system.dot(factor, value)
             else:
                 value = self._apply(sign, "mul" if sign.text == "*" else "div", value, factor)
         return value
 
     def _factor(self) -> Value:
         with self.tokens.nested():
-            if sign := self.tokens.take("+", "-"):
+            if sign := self.tokens.accept("+", "-"):
                 return self._apply(sign, "mul", self._factor(), const(-1 if sign.text == "-" else 1))
             base = self._postfix()
-            if caret := self.tokens.take("^"):
+            if caret := self.tokens.accept("^"):
                 return self._apply(caret, "pow", base, self._factor())
             return base
 
@@ -187,11 +187,11 @@ class Parser:
         start = self.tokens.peek()
         value = self._atom()
         while True:
-            with self.tokens.blaming(self.tokens.peek()):
-                if self.tokens.take("'"):
+            with self.tokens.errors_at(self.tokens.peek()):
+                if self.tokens.accept("'"):
                     value = self._prime_derivative(value)
-                elif self.tokens.take("["):
-                    value = self.scope.frame.component(value, self._component_names())
+                elif self.tokens.accept("["):
+                    value = self.scope.coordinate_system.component(value, self._component_names())
                 elif self._are_field_arguments_next(start, value):
                     self._field_arguments(start.text)
                 else:
@@ -202,11 +202,11 @@ class Parser:
         if len(names) != 1:
             example = f"; write u_{names[0]} or du/d{names[0]}" if names else ""
             raise InputError(f"a prime is a derivative only where there is one coordinate{example}")
-        return self.scope.frame.differentiate(value, [0])
+        return self.scope.coordinate_system.differentiate(value, [0])
 
     def _component_names(self) -> list[str]:
         names = [self.tokens.next().text]
-        while self.tokens.take(","):
+        while self.tokens.accept(","):
             names.append(self.tokens.next().text)
         self.tokens.expect("]")
         return names
@@ -229,7 +229,7 @@ class Parser:
         They leave the value alone, and only name a place.
         """
         self.tokens.expect("(")
-        signature = self.scope.signatures.get(name, self.scope.arguments)
+        signature = self.scope.signatures.get(name, self.scope.argument_order)
         place = fixed_coordinates(self._list(")"), signature, self.scope.coordinates)
         if not place:
             return
@@ -239,14 +239,14 @@ class Parser:
 
     def _atom(self) -> Value:
         token = self.tokens.peek()
-        if self.tokens.take("("):
-            value = self.test()
+        if self.tokens.accept("("):
+            value = self.expression()
             self.tokens.expect(")")
             return value
-        with self.tokens.blaming(token):
-            if self.tokens.take("["):
+        with self.tokens.errors_at(token):
+            if self.tokens.accept("["):
                 value = stack(self._list("]"))
-                self.scope.frame.record_radial_field(value)
+                self.scope.coordinate_system.record_radial_field(value)
                 return value
             if token.kind == "number":
                 return const(float(self.tokens.next().text))
@@ -264,7 +264,7 @@ class Parser:
         name = self.tokens.next().text
         if self.tokens.peek().text != "(":
             return scope.value(name)
-        if name in scope.words and name not in scope.declared and name not in scope.tables:
+        if name in scope.special_forms and name not in scope.declared and name not in scope.tables:
             return self._special_form(name)
         if not scope.is_function(name) and self._is_field_name(name):
             return scope.value(name)  # `_postfix` reads the field's arguments.
@@ -276,7 +276,7 @@ class Parser:
         outer_places = self._places
         self._places = None
         self.tokens.expect("(")
-        value = self.scope.words[name](self)
+        value = self.scope.special_forms[name](self)
         self.tokens.expect(")")
         self._places = outer_places
         return value
@@ -298,17 +298,17 @@ class Parser:
             return None
         self.tokens.skip_to(fraction.end)
         operand = self._operand() if fraction.operand is None else self.scope.value(fraction.operand)
-        return self.scope.frame.differentiate(operand, fraction.axes)
+        return self.scope.coordinate_system.differentiate(operand, fraction.axes)
 
     def _nabla_operator(self) -> Value:
         """Parse Δ, ∇², ∇·, ∇× or ∇, and its operand."""
-        operators = self.scope.frame
+        operators = self.scope.coordinate_system
         if self.tokens.next().text == "Δ":
             return operators.lap(self._operand())
-        if self.tokens.take("^"):
+        if self.tokens.accept("^"):
             self.tokens.expect("2")
             return operators.lap(self._operand())
-        if sign := self.tokens.take("*"):
+        if sign := self.tokens.accept("*"):
             if self.tokens.source_text(sign) == "×":
                 return operators.curl(self._operand())
             return operators.div(self._operand())
@@ -321,15 +321,15 @@ class Parser:
             return self._postfix()
 
     def _list(self, closing_bracket: str) -> list[Value]:
-        items = [self.test()]
-        while self.tokens.take(","):
-            items.append(self.test())
+        items = [self.expression()]
+        while self.tokens.accept(","):
+            items.append(self.expression())
         self.tokens.expect(closing_bracket)
         return items
 
     def _apply(self, token: Token, op: str, *values: Value) -> Value:
         """Apply an operation entry by entry. Any error points at the token."""
-        with self.tokens.blaming(token):
+        with self.tokens.errors_at(token):
             return elementwise(op, *values)
 
     def _combine(self, token: Token, op: str, terms: list[Value]) -> Value:

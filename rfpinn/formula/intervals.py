@@ -15,7 +15,7 @@ their functions. Where a function is undefined on part of an interval, as sqrt i
 ignored.
 
 The bounds can be too wide, because two occurrences of one variable are treated as independent. They are not
-rounded outwards, so they can be too narrow by rounding error. A `Function` supplies bounds of its own.
+rounded outwards, so they can be too narrow by rounding error. A `NumericFunction` supplies bounds of its own.
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, Function, walk
-from rfpinn.formula.operations import BESSEL, numpy_function
+from rfpinn.formula.expression import Expr, NumericFunction, topological_order
+from rfpinn.formula.operations import BESSEL_FUNCTIONS, numpy_function
 
 _Interval: TypeAlias = tuple[Any, Any]
 """An interval is a pair (low, high). Each end is a scalar or has shape (boxes,)."""
@@ -44,22 +44,22 @@ _DOMAINS = {
 """These monotone functions are real only between the given ends, so their arguments are clipped to them."""
 
 
-class Bounds:
-    """A `Bounds` object encloses the values of real formulas that depend on the coordinates alone.
+class FormulaBounds:
+    """A `FormulaBounds` object encloses the values of real formulas that depend on the coordinates alone.
 
     Its methods take boxes by their corners `lo` and `hi`, each of shape (boxes, dim) and in the user's units.
     """
 
     def __init__(self, *formulas: Expr) -> None:
         self._formulas = formulas
-        self._nodes = walk(formulas)
+        self._nodes = topological_order(formulas)
 
-    def over(self, lo: Array, hi: Array) -> tuple[Array, Array]:
+    def enclose(self, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Return the lower and the upper bounds of the first formula, each of shape (boxes,)."""
-        low, high = self.of_each(lo, hi)
+        low, high = self.enclose_all(lo, hi)
         return low[0], high[0]
 
-    def of_each(self, lo: Array, hi: Array) -> tuple[Array, Array]:
+    def enclose_all(self, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, each of shape (formulas, boxes).
 
         An unknown bound is infinite.
@@ -88,9 +88,9 @@ def _enclosure(expr: Expr, args: list[_Interval]) -> _Interval:
     if op == "pow" and expr.args[1].op == "const" and expr.args[1].value.is_integer():
         return _integer_power(args[0], exponent=expr.args[1].value)
     if op == "given":
-        function: Function = expr.value
+        function: NumericFunction = expr.value
         return function.bounds(*args)
-    if op in BESSEL:
+    if op in BESSEL_FUNCTIONS:
         return _bessel(op, order=expr.args[0].value, x=args[1])
     if op in _RULES:
         return _RULES[op](*args)

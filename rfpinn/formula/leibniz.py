@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
-from rfpinn.formula.tokens import NAME, normal_name
+from rfpinn.formula.tokens import NAME_PATTERN, normalise_name
 
-_NUMERATOR = re.compile(rf"[d∂](?P<order>\^?[1-9]|[²³⁴⁵⁶⁷⁸])?\s*(?P<operand>{NAME.pattern})?\s*/\s*(?=[d∂])")
+_NUMERATOR = re.compile(
+    rf"[d∂](?P<order>\^?[1-9]|[²³⁴⁵⁶⁷⁸])?\s*(?P<operand>{NAME_PATTERN.pattern})?\s*/\s*(?=[d∂])"
+)
 """A numerator is `d`, an optional order and an optional operand. The match includes the slash after it."""
 
 _DENOMINATOR = re.compile(r"(?:[d∂]|\s+∂)(?:\^[1-9]|[\w∂]|\s+(?=[d∂]))+")
@@ -31,12 +33,12 @@ class LeibnizDerivative(NamedTuple):
     """The fraction ends just before this index of the text."""
 
 
-def operand_at(text: str, start: int) -> str | None:
+def numerator_name_at(text: str, start: int) -> str | None:
     """Return the name in the numerator of a fraction that starts at index `start`, if there is one."""
     numerator = _NUMERATOR.match(text, start)
     if numerator is None or not numerator["operand"]:
         return None
-    return normal_name(numerator["operand"])
+    return normalise_name(numerator["operand"])
 
 
 def match_derivative(text: str, start: int, coordinates: Sequence[str]) -> LeibnizDerivative | None:
@@ -48,12 +50,12 @@ def match_derivative(text: str, start: int, coordinates: Sequence[str]) -> Leibn
     if denominator is None:
         return None
     axes = _denominator_axes(denominator.group(), coordinates)
-    order = int(normal_name(numerator["order"] or "1").lstrip("^"))
+    order = int(normalise_name(numerator["order"] or "1").lstrip("^"))
     if order != len(axes):
         raise InputError(
             f"this derivative is of order {order} above the line, and of order {len(axes)} below it"
         )
-    return LeibnizDerivative(operand=operand_at(text, start), axes=tuple(axes), end=denominator.end())
+    return LeibnizDerivative(operand=numerator_name_at(text, start), axes=tuple(axes), end=denominator.end())
 
 
 def _denominator_axes(denominator: str, coordinates: Sequence[str]) -> list[int]:
@@ -61,7 +63,7 @@ def _denominator_axes(denominator: str, coordinates: Sequence[str]) -> list[int]
 
     The longest name wins, so `dx2` is along x2 if that exists.
     """
-    unread = normal_name("".join(denominator.split())).replace("^", "")
+    unread = normalise_name("".join(denominator.split())).replace("^", "")
     axes: list[int] = []
     while unread:
         matching_names = [name for name in coordinates if unread.startswith(name, 1)]

@@ -4,55 +4,55 @@ They lie far above real use. Input past a limit is refused before it can exhaust
 lists them in docs/problem-file.md.
 """
 
-PROBLEM_BYTES = 2**20
+MAX_PROBLEM_BYTES = 2**20
 """A problem file holds at most this many bytes."""
 
-TABLE_BYTES = 2**30
+MAX_TABLE_BYTES = 2**30
 """A table file holds at most this many bytes. A zipped file is measured as if it were unpacked."""
 
-YAML_NODES = 100_000
+MAX_YAML_NODES = 100_000
 """A problem file has at most this many entries once its YAML aliases are expanded."""
 
-YAML_DEPTH = 20
+MAX_YAML_DEPTH = 20
 """The lists and mappings of a problem file nest at most this deep."""
 
-FORMULA_LENGTH = 20_000
+MAX_FORMULA_LENGTH = 20_000
 """The text of one formula has at most this many characters."""
 
-NESTING = 50
+MAX_NESTING = 50
 """Brackets and calls nest at most this deep, and so do names that are defined through one another."""
 
-FORMULA_DEPTH = 250
+MAX_FORMULA_DEPTH = 250
 """No chain of operations in a formula is longer than this, once its names and derivatives are written out."""
 
-FORMULA_NODES = 300_000
+MAX_FORMULA_NODES = 300_000
 """At most this many graph nodes are built for one problem, including those of its derivatives."""
 
-DERIVATIVE_ORDER = 8
+MAX_DERIVATIVE_ORDER = 8
 """A derivative of a field has at most this order."""
 
-DIMENSION = 2_000
+MAX_DIMENSION = 2_000
 """A domain has at most this many coordinates."""
 
-FIELDS = 64
+MAX_FIELDS = 64
 """A problem has at most this many fields."""
 
-MATRIX_SIZE = 64
+MAX_MATRIX_SIZE = 64
 """A matrix in a formula has at most this many rows, and at most this many columns."""
 
-PLACE_CLAUSES = 256
+MAX_PLACE_CLAUSES = 256
 """The place of a condition expands to at most this many alternatives joined by `or`."""
 
-OUTPUTS = 256
+MAX_OUTPUTS = 256
 """A problem asks for at most this many outputs."""
 
-EIGENVALUES = 200
+MAX_EIGENVALUES = 200
 """An eigenproblem asks for at most this many eigenvalues."""
 
-TABLE_ARGUMENTS = 4
+MAX_TABLE_ARGUMENTS = 4
 """A function that is interpolated from a table has at most this many arguments."""
 
-SCATTERED_CUBIC_ROWS = 5_000
+MAX_SCATTERED_CUBIC_ROWS = 5_000
 """A cubic interpolant of scattered points takes at most this many rows, since fitting it is a dense solve."""
 
 MAX_NAMES_IN_MESSAGE = 8

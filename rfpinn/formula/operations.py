@@ -17,17 +17,17 @@ from typing import Any
 
 import numpy as np
 
-UNARY = (
+UNARY_FUNCTIONS = (
     "sin", "cos", "tan", "sinh", "cosh", "tanh",
     "exp", "log", "sqrt", "erf", "abs",
     "asin", "acos", "atan", "asinh", "acosh", "atanh",
 )  # fmt: skip
 """These are the elementary functions of one argument. Unlike `floor`, none of them has steps."""
 
-BESSEL = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv"}
+BESSEL_FUNCTIONS = {"besselj": "jv", "bessely": "yv", "besseli": "iv", "besselk": "kv"}
 """Each Bessel function takes an order and an argument, and is mapped here to its name in `scipy.special`."""
 
-COMPARISONS = ("lt", "le", "and", "or")
+PREDICATE_OPS = ("lt", "le", "and", "or")
 """These operations give a truth value and not a number. A node with one of them is called a predicate."""
 
 _NUMPY_NAMES = {
@@ -54,8 +54,8 @@ _NUMPY_NAMES = {
 
 def numpy_function(op: str) -> Callable[..., Any]:
     """Return the function that computes the operation `op` on NumPy arrays."""
-    if op == "erf" or op in BESSEL:
+    if op == "erf" or op in BESSEL_FUNCTIONS:
         from scipy import special
 
-        return getattr(special, BESSEL.get(op, op))
+        return getattr(special, BESSEL_FUNCTIONS.get(op, op))
     return getattr(np, _NUMPY_NAMES.get(op, op))

@@ -15,9 +15,9 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.derivative_keys import Key
-from rfpinn.formula.expression import Expr, walk
-from rfpinn.formula.operations import BESSEL, numpy_function
+from rfpinn.formula.derivative_keys import DerivativeKey
+from rfpinn.formula.expression import Expr, topological_order
+from rfpinn.formula.operations import BESSEL_FUNCTIONS, numpy_function
 
 _TORCH_NAMES = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
 """Torch spells these operations differently.
@@ -45,13 +45,13 @@ class Program:
         def changes_between_runs(expr: Expr) -> bool:
             return expr.has_state or (time_axis is not None and bool(expr.axes >> time_axis & 1))
 
-        nodes = walk(outputs)
+        nodes = topological_order(outputs)
         run_nodes = [expr for expr in nodes if changes_between_runs(expr)]
         bind_nodes = [expr for expr in nodes if not changes_between_runs(expr)]
         needed_by_runs = {arg for expr in run_nodes for arg in expr.args}.union(outputs)
         self._bind_schedule = _Schedule(bind_nodes, results=needed_by_runs)
         self._run_schedule = _Schedule(run_nodes, results=set(outputs))
-        self.keys: list[Key] = sorted(expr.value for expr in run_nodes if expr.op == "field")
+        self.keys: list[DerivativeKey] = sorted(expr.value for expr in run_nodes if expr.op == "field")
         """These are the derivatives of fields that `run` needs."""
 
     def bind(self, points: Array, normals: Array | None = None) -> dict[Expr, Any]:
@@ -76,16 +76,16 @@ class Program:
     def run(
         self,
         bound: Mapping[Expr, Any],
-        fields: Mapping[Key, Any],
+        fields: Mapping[DerivativeKey, Any],
         unknowns: Any = (),
-        tensors: bool = False,
+        use_torch: bool = False,
         time: Any = None,
     ) -> list[Any]:
         """Return the value of each formula. One that does not vary from point to point may be a scalar.
 
         `bound` is the result of `bind`, and `fields` gives the values of each of `keys`. These and `time`
         broadcast together, usually to shape (points,). `unknowns[k]` is the value of unknown constant k. If
-        `tensors` is true, all values are torch tensors, and the results can be differentiated by autograd.
+        `use_torch` is true, all values are torch tensors, and the results can be differentiated by autograd.
         """
 
         def leaf_value(leaf: Expr) -> Any:
@@ -96,7 +96,7 @@ class Program:
             return unknowns[leaf.value]
 
         values = dict(bound)
-        self._run_schedule.execute(values, leaf_value, use_torch=tensors)
+        self._run_schedule.execute(values, leaf_value, use_torch=use_torch)
         return [values[output] for output in self.outputs]
 
 
@@ -155,7 +155,7 @@ class _Schedule:
 def _torch_function(op: str) -> Callable[..., Any]:
     import torch
 
-    if op in BESSEL:
+    if op in BESSEL_FUNCTIONS:
         raise _unsupported_in_torch(op)
     return getattr(torch, _TORCH_NAMES.get(op, op))
 

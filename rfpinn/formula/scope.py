@@ -10,16 +10,16 @@ from rfpinn.errors import InputError, suggestion
 from rfpinn.formula import limits, tensors
 from rfpinn.formula.builtin_calls import BUILTIN_ARITIES, TENSOR_FUNCTIONS, call_builtin, check_arity
 from rfpinn.formula.complex_parts import PART_FUNCTIONS
-from rfpinn.formula.expression import IMAGINARY, Function, const, coord, given
-from rfpinn.formula.frames import Frame
-from rfpinn.formula.functions import real
-from rfpinn.formula.operations import BESSEL
+from rfpinn.formula.coordinate_systems import CoordinateSystem
+from rfpinn.formula.expression import IMAGINARY, NumericFunction, apply_function, const, coord
+from rfpinn.formula.functions import require_real
+from rfpinn.formula.operations import BESSEL_FUNCTIONS
 from rfpinn.formula.subscripts import subscript_axes
-from rfpinn.formula.tensors import Value, number
+from rfpinn.formula.tensors import Value, as_number
 
 _SHADOWED_BY_FIELDS = {
     *TENSOR_FUNCTIONS,
-    *BESSEL,
+    *BESSEL_FUNCTIONS,
     "laplacian",
     "curl",
     "cross",
@@ -34,12 +34,12 @@ The first release did not have these functions, so its problem files may write `
 mod.
 """
 
-NO_INFINITY = ": ranges are finite, so end the domain where the solution has died away, or map the range onto a finite one"
+INFINITY_ADVICE = ": ranges are finite, so end the domain where the solution has died away, or map the range onto a finite one"
 """This advice ends every message that refuses an infinite value."""
 
 _ADVICE_BY_NAME = {
     "e": ": write exp(x) for e^x, or declare e under 'parameters'",
-    **dict.fromkeys(("inf", "Inf", "infinity", "Infinity", "oo"), NO_INFINITY),
+    **dict.fromkeys(("inf", "Inf", "infinity", "Infinity", "oo"), INFINITY_ADVICE),
     **dict.fromkeys(("j", "I"), ": the imaginary unit is i"),
 }
 """Other languages predefine these names, so the message that refuses one says what to write instead."""
@@ -62,17 +62,17 @@ class Scope:
         """This maps each coordinate, parameter, field, unknown and definition to its value."""
         self.coordinates: Sequence[str] = ()
         """The coordinates are listed in the order of their axes, with the spatial ones first."""
-        self.arguments: Sequence[str] = ()
+        self.argument_order: Sequence[str] = ()
         """The coordinates are listed here in the order of `domain`, which the arguments of `u(0, t)` follow.
         """
-        self.frame = Frame()
+        self.coordinate_system = CoordinateSystem()
         self.fields: Sequence[str] = ()
         """These names take a derivative as a subscript. They are the fields and the unknown functions."""
         self.signatures: dict[str, Sequence[str]] = {}
         """This maps each name that was declared with arguments, such as `A(t)`, to those arguments."""
-        self.tables: dict[str, tuple[Function, int]] = {}
+        self.tables: dict[str, tuple[NumericFunction, int]] = {}
         """This maps the name of each table to its interpolant and its number of arguments."""
-        self.words: dict[str, Callable[[Any], Value]] = {}
+        self.special_forms: dict[str, Callable[[Any], Value]] = {}
         """Special forms are functions that need the geometry and have their own syntax, as `integral(u on
         wall)`.
 
@@ -90,11 +90,11 @@ class Scope:
             if name.startswith(f"{field_name}_"):
                 axes = subscript_axes(name.removeprefix(f"{field_name}_"), self.coordinates)
                 if axes:
-                    return self.frame.differentiate(self.declared[field_name], axes)
+                    return self.coordinate_system.differentiate(self.declared[field_name], axes)
         return self._predefined_value(name)
 
     def _predefined_value(self, name: str) -> Value:
-        space_dim = self.frame.dim
+        space_dim = self.coordinate_system.dim
         initial = name[0]
         rest = name[1:]
         if name == "i":
@@ -102,14 +102,14 @@ class Scope:
         if name in ("pi", "π"):
             return const(math.pi)
         if initial == "n" and rest in self.coordinates[:space_dim]:
-            return self.frame.normal()[self.coordinates.index(rest)]
+            return self.coordinate_system.normal()[self.coordinates.index(rest)]
         if name == "n" and space_dim:
-            return self.frame.normal()
+            return self.coordinate_system.normal()
         if name == "identity" and space_dim:
-            return tensors.identity(len(self.frame.directions))
+            return tensors.identity(len(self.coordinate_system.directions))
         # Δ is a letter, so `Δu` and `ΔΔu` arrive as single names.
         if initial == "Δ" and (rest in self.declared or rest.lstrip("Δ") in self.fields):
-            return self.frame.lap(self.value(rest))
+            return self.coordinate_system.lap(self.value(rest))
         raise InputError(f"unknown name '{name}'{self._unknown_name_advice(name)}")
 
     def knows(self, name: str) -> bool:
@@ -117,7 +117,7 @@ class Scope:
         try:
             self.value(name)
         except InputError:
-            return name in self.words or self.is_function(name)
+            return name in self.special_forms or self.is_function(name)
         return True
 
     def is_function(self, name: str) -> bool:
@@ -141,13 +141,13 @@ class Scope:
         if name in self.tables:
             interpolant, arity = self.tables[name]
             check_arity(f"the table {name}", arity, args)
-            return given(interpolant, *(real(number(arg), "a table") for arg in args))
+            return apply_function(interpolant, *(require_real(as_number(arg), "a table") for arg in args))
         if not self.is_function(name):
             raise self._not_a_function(name)
         if self._is_derivative_function(name):
             check_arity(name, 1, args)
-            return self.frame.differentiate(args[0], [self.coordinates.index(name[1:])])
-        return call_builtin(name, args, self.frame)
+            return self.coordinate_system.differentiate(args[0], [self.coordinates.index(name[1:])])
+        return call_builtin(name, args, self.coordinate_system)
 
     def misnamed_time(self) -> str | None:
         """Return a coordinate that is called "time", if there is one.
@@ -160,14 +160,14 @@ class Scope:
         if name in self.declared:
             return InputError(f"'{name}' is not a function; write a product with *")
         derivatives = [f"d{coordinate}" for coordinate in self.coordinates[:_SUGGESTED_DERIVATIVE_FUNCTIONS]]
-        function_names = [*BUILTIN_ARITIES, *self.tables, *self.words, *derivatives]
+        function_names = [*BUILTIN_ARITIES, *self.tables, *self.special_forms, *derivatives]
         return InputError(f"unknown function '{name}'{suggestion(name, function_names)}")
 
     def _unknown_name_advice(self, name: str) -> str:
         """Return the end of the message for an unknown name, which guesses what the user meant."""
         if advice := self._derivative_advice(name):
             return advice
-        if name in BUILTIN_ARITIES or name in self.tables or name in self.words:
+        if name in BUILTIN_ARITIES or name in self.tables or name in self.special_forms:
             return f": it is a function, so write {name}(...)"
         if name in _ADVICE_BY_NAME:
             return _ADVICE_BY_NAME[name]

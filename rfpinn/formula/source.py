@@ -20,8 +20,8 @@ _MAX_CARETS = 40
 """At most this many carets underline the marked place."""
 
 
-class Text(str):
-    """A `Text` is a string that knows its location in a file."""
+class LocatedText(str):
+    """A `LocatedText` is a string that knows its location in a file."""
 
     file: str = ""
     """The name of the file is empty if the location is not known."""
@@ -29,19 +29,19 @@ class Text(str):
     """Lines are counted from 1."""
     column: int = 0
     """The string starts at this index of its line."""
-    written: str = ""
+    line_text: str = ""
     """This is the text of the whole line."""
 
-    def placed(self, file: str, line: int, column: int, line_text: str) -> Text:
+    def set_location(self, file: str, line: int, column: int, line_text: str) -> LocatedText:
         """Record the location, and return this same string."""
         self.file = file
         self.line = line
         self.column = column
-        self.written = line_text
+        self.line_text = line_text
         return self
 
 
-def fault(entry: Any, message: str, offset: int = 0, length: int = 1) -> InputError:
+def error_at(entry: Any, message: str, offset: int = 0, length: int = 1) -> InputError:
     """Return an error that quotes `entry` below the message, and underlines `length` characters from
     `offset`.
 
@@ -53,10 +53,10 @@ def fault(entry: Any, message: str, offset: int = 0, length: int = 1) -> InputEr
         return InputError(message)
     location = ""
     quoted = str(entry)
-    if isinstance(entry, Text) and entry.file:
+    if isinstance(entry, LocatedText) and entry.file:
         location = f"{entry.file}, line {entry.line}: "
-        if entry.written.startswith(entry, entry.column):  # A string that spans lines is quoted by itself.
-            quoted = entry.written
+        if entry.line_text.startswith(entry, entry.column):  # A string that spans lines is quoted by itself.
+            quoted = entry.line_text
             offset += entry.column
     start = max(offset - _EXCERPT_LEAD, 0)
     excerpt = "".join(char if char.isprintable() else " " for char in quoted[start : start + _EXCERPT_LENGTH])
@@ -72,21 +72,21 @@ def as_formula(entry: Any) -> Any:
     if not isinstance(entry, list):
         return entry
     items = [as_formula(item) for item in entry]
-    text = Text(f"[{', '.join(map(str, items))}]")
-    if items and isinstance(first := items[0], Text):
+    text = LocatedText(f"[{', '.join(map(str, items))}]")
+    if items and isinstance(first := items[0], LocatedText):
         bracket_column = max(first.column - 1, 0)
-        return text.placed(first.file, first.line, bracket_column, first.written)
+        return text.set_location(first.file, first.line, bracket_column, first.line_text)
     return text
 
 
-def plain(entry: Any) -> Any:
+def to_builtin_types(entry: Any) -> Any:
     """Return a copy of the entry that is made only of dicts, lists, strings, numbers and None."""
     if isinstance(entry, dict):
-        return {str(key): plain(value) for key, value in entry.items()}
+        return {str(key): to_builtin_types(value) for key, value in entry.items()}
     if isinstance(entry, list | tuple):
-        return [plain(item) for item in entry]
+        return [to_builtin_types(item) for item in entry]
     if hasattr(entry, "tolist"):
-        return plain(entry.tolist())
+        return to_builtin_types(entry.tolist())
     if entry is None or isinstance(entry, int | float):
         return entry
     return "".join(str(entry))  # Joining gives an exact `str`, and never a subclass.

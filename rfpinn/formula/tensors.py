@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
-from rfpinn.formula.complex_parts import real_parts
-from rfpinn.formula.expression import ONE, ZERO, Expr, apply, reduce
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.expression import ONE, ZERO, Expr, apply, balanced_reduce
 from rfpinn.formula.functions import pointwise
-from rfpinn.formula.operations import COMPARISONS
+from rfpinn.formula.operations import PREDICATE_OPS
 
 Value: TypeAlias = "Expr | list[Any]"
 """A value is a scalar `Expr`, a vector as a list of scalars, or a matrix as a list of rows.
@@ -44,14 +44,14 @@ def entries(value: Value) -> list[Expr]:
     return [value]
 
 
-def mapped(function: Callable[[Expr], Expr], value: Value) -> Value:
+def map_entries(function: Callable[[Expr], Expr], value: Value) -> Value:
     """Apply the function to every entry, and keep the shape."""
     if isinstance(value, list):
-        return [mapped(function, item) for item in value]
+        return [map_entries(function, item) for item in value]
     return function(value)
 
 
-def scalar(value: Value) -> Expr:
+def as_scalar(value: Value) -> Expr:
     """Return the only entry of the value, which may be a predicate. Raise an error if there are several."""
     all_entries = entries(value)
     if len(all_entries) == 1:
@@ -63,9 +63,9 @@ def scalar(value: Value) -> Expr:
     raise InputError("expected a scalar, but this is a vector; reduce it with sum, mean, prod, dot or div")
 
 
-def number(value: Value) -> Expr:
+def as_number(value: Value) -> Expr:
     """Return the only entry of the value. Raise an error if there are several, or if it is a predicate."""
-    return scalar(elementwise("add", value, ZERO))  # Adding zero changes nothing, but checks the operand.
+    return as_scalar(elementwise("add", value, ZERO))  # Adding zero changes nothing, but checks the operand.
 
 
 def stack(items: Sequence[Value]) -> Value:
@@ -73,7 +73,7 @@ def stack(items: Sequence[Value]) -> Value:
     rows.
     """
     if all(len(entries(item)) == 1 for item in items):
-        return [scalar(item) for item in items]
+        return [as_scalar(item) for item in items]
     shapes = {shape_of(item) for item in items}
     if len(shapes) > 1 or is_matrix(items[0]):
         kinds = " and ".join(dict.fromkeys(map(describe_shape, items)))
@@ -83,8 +83,8 @@ def stack(items: Sequence[Value]) -> Value:
 
 
 def check_matrix_size(size: int) -> None:
-    if size > limits.MATRIX_SIZE:
-        raise InputError(f"a matrix is limited to {limits.MATRIX_SIZE} rows and columns")
+    if size > limits.MAX_MATRIX_SIZE:
+        raise InputError(f"a matrix is limited to {limits.MAX_MATRIX_SIZE} rows and columns")
 
 
 def elementwise(op: str, *values: Value) -> Value:
@@ -105,7 +105,7 @@ def elementwise(op: str, *values: Value) -> Value:
 def _broadcast(op: str, values: Sequence[Value]) -> Value:
     length = next((len(value) for value in values if isinstance(value, list)), 0)
     if not length:
-        operands = [scalar(value) for value in values]
+        operands = [as_scalar(value) for value in values]
         _check_predicates(op, operands)
         return pointwise(op, *operands)
     results = []
@@ -123,7 +123,7 @@ def _check_predicates(op: str, operands: Sequence[Expr]) -> None:
         ):  # A constant may be either, since a comparison of constants folds to 0 or 1.
             continue
         needs_predicate = op in ("and", "or") or (op == "where" and index == 0)
-        is_predicate = operand.op in COMPARISONS
+        is_predicate = operand.op in PREDICATE_OPS
         if needs_predicate and not is_predicate:
             raise InputError("expected a comparison such as x < 0.5")
         if is_predicate and not needs_predicate:
@@ -166,20 +166,20 @@ def transpose(value: Value) -> Value:
 
 def trace(value: Value) -> Expr:
     if shape_of(value) == (1,):
-        return scalar(value)
+        return as_scalar(value)
     rows = _matrix_rows("trace", value)
     if len(rows) != len(rows[0]):
         raise InputError(f"trace takes a square matrix, but this is {describe_shape(value)}")
-    return reduce("add", [number(row[index]) for index, row in enumerate(rows)])
+    return balanced_reduce("add", [as_number(row[index]) for index, row in enumerate(rows)])
 
 
 def norm(value: Value) -> Expr:
     """Return sqrt(Σ |entry|²), which is the Euclidean norm of a vector and the Frobenius norm of a matrix."""
-    components = [number(entry) for entry in entries(value)]
+    components = [as_number(entry) for entry in entries(value)]
     if len(components) == 1:
         return pointwise("abs", components[0])
-    squares = [part**2 for component in components for part in real_parts(component)]
-    return apply("sqrt", reduce("add", squares))
+    squares = [part**2 for component in components for part in real_components(component)]
+    return apply("sqrt", balanced_reduce("add", squares))
 
 
 def dot(left: Value, right: Value) -> Value:
@@ -195,4 +195,4 @@ def dot(left: Value, right: Value) -> Value:
         return [dot(row, right) for row in left]
     if is_matrix(right):
         return [dot(left, list(column)) for column in zip(*right, strict=True)]
-    return reduce("add", entries(elementwise("mul", left, right)))
+    return balanced_reduce("add", entries(elementwise("mul", left, right)))

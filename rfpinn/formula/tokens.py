@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
-from rfpinn.formula.source import fault
+from rfpinn.formula.source import error_at
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 
-NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}](?:(?![{_SUPERSCRIPTS}])[\w\u0300-\u036f])*")
+NAME_PATTERN = re.compile(rf"[^\W\d{_SUPERSCRIPTS}](?:(?![{_SUPERSCRIPTS}])[\w\u0300-\u036f])*")
 """A name starts with a letter of any script or an underscore. Digits and combining accents may follow too.
 
 A superscript digit ends the name, because it is an exponent.
@@ -26,7 +26,7 @@ A superscript digit ends the name, because it is an exponent.
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})"
+    rf"|(?P<name>{NAME_PATTERN.pattern})"
     rf"|(?P<superscript>[{_SUPERSCRIPTS}]+)"
     r"|(?P<sign>\*\*|<=|>=|==|[-+*/^()\[\],=<>&≤≥'∂∇])"
     r"|(?P<space>\s+)"
@@ -55,7 +55,7 @@ _CHARACTER_ADVICE = {
 """The message that refuses one of these characters ends with this advice."""
 
 
-def normal_name(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Return the NFKC form of the name, in which look-alikes such as the micro sign and the Greek mu are
     equal.
     """
@@ -75,8 +75,8 @@ class Token(NamedTuple):
     """The token covers this many characters of the source."""
 
 
-class Tokens:
-    """`Tokens` is a cursor over the tokens of one formula.
+class TokenStream:
+    """`TokenStream` is a cursor over the tokens of one formula.
 
     The errors that it makes point into the formula.
     """
@@ -84,10 +84,12 @@ class Tokens:
     def __init__(self, entry: Any, declared: Container[str] = ()) -> None:
         """Scan `entry`, a string or a number. A name in `declared` is never taken for a unit in a message."""
         if isinstance(entry, bool) or not isinstance(entry, str | int | float):
-            raise fault(entry, f"expected a number or a formula, but found {_describe_entry(entry)}")
+            raise error_at(entry, f"expected a number or a formula, but found {_describe_entry(entry)}")
         self.source = entry if isinstance(entry, str) else str(entry)
-        if len(self.source) > limits.FORMULA_LENGTH:
-            raise fault(entry, f"the formula is longer than the limit of {limits.FORMULA_LENGTH} characters")
+        if len(self.source) > limits.MAX_FORMULA_LENGTH:
+            raise error_at(
+                entry, f"the formula is longer than the limit of {limits.MAX_FORMULA_LENGTH} characters"
+            )
         self.items = list(_scan(self.source))
         """The list holds every token, and closes with one of the kind "end"."""
         self.position = 0
@@ -104,16 +106,16 @@ class Tokens:
         self.position += 1
         return self.peek(-1)
 
-    def take(self, *texts: str) -> Token | None:
+    def accept(self, *texts: str) -> Token | None:
         """Consume and return the next token if it is one of `texts`, and otherwise return None."""
         return self.next() if self.peek().text in texts else None
 
     def expect(self, text: str) -> None:
         """Consume the next token, which must be `text`."""
-        if not self.take(text):
+        if not self.accept(text):
             raise self.unexpected(f"'{text}'")
 
-    def finish(self) -> None:
+    def expect_end(self) -> None:
         """Raise an error unless every token has been consumed."""
         if self.peek().kind != "end":
             raise self.unexpected("the end")
@@ -129,7 +131,7 @@ class Tokens:
 
     def error(self, token: Token, message: str) -> InputError:
         """Return an error that underlines the token."""
-        return fault(self.source, message, token.start, token.length)
+        return error_at(self.source, message, token.start, token.length)
 
     def unexpected(self, expected: str) -> InputError:
         """Return an error which says that the next token is not what was `expected`."""
@@ -149,7 +151,7 @@ class Tokens:
         return "; write a product with *"
 
     @contextmanager
-    def blaming(self, token: Token) -> Iterator[None]:
+    def errors_at(self, token: Token) -> Iterator[None]:
         """Make any InputError from this block point at the token, unless it points somewhere already."""
         try:
             yield
@@ -163,8 +165,10 @@ class Tokens:
     def nested(self) -> Iterator[None]:
         """Count one level of a parser's recursion, and refuse the formula before Python's stack overflows."""
         self._nesting_depth += 1
-        if self._nesting_depth > limits.NESTING:
-            raise self.error(self.peek(), f"the formula is nested deeper than the limit of {limits.NESTING}")
+        if self._nesting_depth > limits.MAX_NESTING:
+            raise self.error(
+                self.peek(), f"the formula is nested deeper than the limit of {limits.MAX_NESTING}"
+            )
         yield
         self._nesting_depth -= 1
 
@@ -176,9 +180,11 @@ def _scan(source: str) -> Iterator[Token]:
         match = _TOKEN.match(text, start)
         if match is None:
             advice = _CHARACTER_ADVICE.get(text[start], "")
-            raise fault(source, f"the character {text[start]!r} has no meaning in a formula{advice}", start)
+            raise error_at(
+                source, f"the character {text[start]!r} has no meaning in a formula{advice}", start
+            )
         kind = str(match.lastgroup)
-        spelling = normal_name(match.group())  # This also turns superscripts into ordinary digits.
+        spelling = normalise_name(match.group())  # This also turns superscripts into ordinary digits.
         length = len(match.group())
         if kind == "superscript":
             yield Token("sign", "^", start, length)

@@ -34,7 +34,7 @@ class CutGrid:
     points: Array
     """The points have shape (points, dim). All points of the grid come first, even those outside the region, in
     the order of `grid_points`. The crossings with the boundary follow."""
-    boxes: Array
+    whole_cells: Array
     """Each whole cell lists its corners in the order of `np.ndindex`; shape (cells, 2^dim)."""
     simplices: Array
     """The simplices fill what is left of the other cells, and are positively oriented; shape (simplices, dim + 1)."""
@@ -42,7 +42,7 @@ class CutGrid:
     @property
     def all_simplices(self) -> Array:
         """These simplices cover the whole mesh, with the whole cells triangulated too; shape (simplices, dim + 1)."""
-        in_whole_cells = _kuhn_simplices(self.boxes, self.points.shape[1])
+        in_whole_cells = _kuhn_simplices(self.whole_cells, self.points.shape[1])
         return np.vstack([_positively_oriented(self.points, in_whole_cells), self.simplices])
 
 
@@ -72,7 +72,7 @@ def cut_grid(lines: Sequence[Array], contains: Callable[[Array], Array]) -> CutG
     points, simplices = _place_vertices(points, vertex_edges, contains)
     simplices = _positively_oriented(points, simplices)
     has_centroid_inside = contains(points[simplices].mean(axis=1))
-    return CutGrid(points=points, boxes=cells[is_whole], simplices=simplices[has_centroid_inside])
+    return CutGrid(points=points, whole_cells=cells[is_whole], simplices=simplices[has_centroid_inside])
 
 
 def _cell_corners(point_counts: list[int]) -> Array:

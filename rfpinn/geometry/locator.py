@@ -98,14 +98,14 @@ class Locator:
 class MaterialLocator:
     """A MaterialLocator locates points among boxes that may overlap, provided that their materials differ.
 
-    `labels` holds the material of each box, and the function `label` gives the material at each of some points.
+    `labels` holds the material of each box, and the function `labels_at` gives the material at each of some points.
     A point is looked up among the boxes of its own material.
     """
 
-    def __init__(self, lo: Array, hi: Array, labels: Array, label: Callable[[Array], Array]) -> None:
+    def __init__(self, lo: Array, hi: Array, labels: Array, labels_at: Callable[[Array], Array]) -> None:
         self.lo = lo
         self.hi = hi
-        self._materials_at = label
+        self._materials_at = labels_at
         self._boxes = {
             material: np.flatnonzero(labels == material) for material in np.unique(labels).tolist()
         }

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.geometry.csg import CsgTree, Solid, bounding_box, enclosing_shape_names, shape_names
 from rfpinn.geometry.shapes import Shape
 from rfpinn.geometry.shapes.ball import Ball, directions
 from rfpinn.geometry.shapes.box import Box
-from rfpinn.geometry.solid import Recipe, Solid, bounding_box, enclosing_shape_names, shape_names
 from rfpinn.geometry.surfaces import Surfaces
 from rfpinn.numerics.quadrature import Nodes
 
@@ -74,8 +74,8 @@ class Region:
     def __init__(
         self,
         shapes: Mapping[str, Shape],
-        recipe: Recipe | None,
-        span: tuple[float, float] | None,
+        tree: CsgTree | None,
+        time_span: tuple[float, float] | None,
         varied: Sequence[tuple[float, float]] = (),
     ) -> None:
         """Combine the named shapes by a CSG tree, which is None if the problem has no spatial coordinate.
@@ -83,14 +83,14 @@ class Region:
         `varied` holds the range of each parameter that is treated as a coordinate.
         """
         self.shapes = dict(shapes)
-        self._tree = recipe
-        self.span = span
+        self._tree = tree
+        self.time_span = time_span
         """Time runs over this interval. It is None for a steady problem."""
-        self.used = list(dict.fromkeys(shape_names(recipe))) if recipe else []
+        self.used_shapes = list(dict.fromkeys(shape_names(tree))) if tree else []
         """These names occur in the CSG tree. Any other shape does not affect the region."""
 
-        solid_lo, solid_hi = bounding_box(self.shapes, recipe) if recipe else (np.zeros(0), np.zeros(0))
-        time_ranges = [span] if span else []
+        solid_lo, solid_hi = bounding_box(self.shapes, tree) if tree else (np.zeros(0), np.zeros(0))
+        time_ranges = [time_span] if time_span else []
         other_ranges = np.reshape([*varied, *time_ranges], (-1, 2))
         self.lo = np.append(solid_lo, other_ranges[:, 0])
         """The lowest corner of the bounding box has shape (dim,)."""
@@ -105,33 +105,35 @@ class Region:
         """This counts all coordinates."""
 
         magnitudes = np.maximum(np.abs(self.lo), np.abs(self.hi))
-        self.slack = _TOLERANCE_PER_EXTENT * (self.hi - self.lo) + _TOLERANCE_PER_MAGNITUDE * magnitudes
+        self.boundary_tolerance = (
+            _TOLERANCE_PER_EXTENT * (self.hi - self.lo) + _TOLERANCE_PER_MAGNITUDE * magnitudes
+        )
         """A point may be this far off along each coordinate and still count as on the boundary; shape (dim,)."""
-        self._distance_tolerance = float(self.slack[: self.shape_dim].max(initial=0))
-        self.probe = _PROBE_STEP * self._distance_tolerance
+        self._distance_tolerance = float(self.boundary_tolerance[: self.shape_dim].max(initial=0))
+        self.probe_step = _PROBE_STEP * self._distance_tolerance
         """A step of this length along the normal leaves the boundary, whatever the rounding."""
 
-        self.is_box = recipe is None or (isinstance(recipe, str) and isinstance(self.shapes[recipe], Box))
+        self.is_box = tree is None or (isinstance(tree, str) and isinstance(self.shapes[tree], Box))
         """This is true if the solid is absent or is a single `Box`, so that the region is its own bounding box."""
         margin = 2 * DIFFERENCE_STEP * self._distance_tolerance
-        self._solid = Solid(self.shapes, recipe, margin) if recipe else None
+        self._solid = Solid(self.shapes, tree, margin) if tree else None
 
     @cached_property
     def surfaces(self) -> Surfaces:
         """These are the curved and slanted surfaces of the shapes, in the spatial coordinates."""
-        return Surfaces.join(self.shape_dim, [self.shapes[name].surfaces() for name in self.used])
+        return Surfaces.join(self.shape_dim, [self.shapes[name].surfaces() for name in self.used_shapes])
 
     @cached_property
     def sharp_vertices(self) -> Array:
         """These are the corners of polygons and of rotated shapes, in the first two coordinates; shape (vertices, 2)."""
         if self.shape_dim < 2:
             return np.zeros((0, 2))
-        seams = [seam for name in self.used for seam in self.shapes[name].seams()]
+        seams = [seam for name in self.used_shapes for seam in self.shapes[name].seams()]
         vertices = [seam.lo[:2] for seam in seams if (seam.lo[:2] == seam.hi[:2]).all()]
         return np.unique(np.reshape(vertices, (-1, 2)), axis=0)
 
     @cached_property
-    def hull(self) -> Ball | None:
+    def bounding_ball(self) -> Ball | None:
         """This ball contains all the material and fits it far better than the bounding box, if there is such a ball."""
         if self._tree is None or self.shape_dim <= _MAX_DIM_SAMPLED_IN_BOX:
             return None
@@ -143,29 +145,31 @@ class Region:
         return None
 
     @cached_property
-    def log_share(self) -> float:
+    def log_volume_fraction(self) -> float:
         """This is the logarithm of the fraction of the bounding box that the material fills, by Monte Carlo."""
         if self.is_box:
             return 0.0
         dim = self.shape_dim
         unit = np.random.default_rng(0).random((_VOLUME_SAMPLES, dim))
-        if self.hull is None:
+        if self.bounding_ball is None:
             points = self.lo[:dim] + unit * (self.hi - self.lo)[:dim]
             log_sampled_fraction = 0.0
         else:
-            points = self.hull.interior(unit)
+            points = self.bounding_ball.interior(unit)
             # A ball in d dimensions fills the fraction (π/4)^(d/2) / Γ(d/2 + 1) of its bounding box.
             log_sampled_fraction = dim / 2 * math.log(math.pi / 4) - math.lgamma(dim / 2 + 1)
-        hit_fraction = max(self.is_solid(points).mean(), 1 / _VOLUME_SAMPLES)
+        hit_fraction = max(self.is_in_material(points).mean(), 1 / _VOLUME_SAMPLES)
         return math.log(hit_fraction) + log_sampled_fraction
 
-    def is_solid(self, points: Array) -> Array:
+    def is_in_material(self, points: Array) -> Array:
         """Return whether each point has d < 0, with no tolerance. Only the spatial coordinates are read."""
         return self._distance(points[:, : self.shape_dim]) < 0
 
     def contains(self, points: Array) -> Array:
         """Return whether each point is inside the region, or on its boundary up to the tolerance."""
-        is_inside: Any = ((self.lo - self.slack <= points) & (points <= self.hi + self.slack)).all(axis=1)
+        is_inside: Any = (
+            (self.lo - self.boundary_tolerance <= points) & (points <= self.hi + self.boundary_tolerance)
+        ).all(axis=1)
         if not self.is_box:
             is_inside[is_inside] = self._solid_contains(points[is_inside, : self.shape_dim])
         return is_inside
@@ -174,7 +178,9 @@ class Region:
         """Return whether each point is on the surface of the named shape, be that part of the boundary or not."""
         shape = self.shapes[name]
         positions = points[:, : self.shape_dim]
-        is_near = np.all((shape.lo - self.probe <= positions) & (positions <= shape.hi + self.probe), axis=1)
+        is_near = np.all(
+            (shape.lo - self.probe_step <= positions) & (positions <= shape.hi + self.probe_step), axis=1
+        )
         is_on_surface = np.zeros(len(points), dtype=bool)
         is_on_surface[is_near] = np.abs(shape.distance(positions[is_near])) <= self._distance_tolerance
         return is_on_surface
@@ -186,10 +192,10 @@ class Region:
             is_on_surface |= self.on_surface(name, points)
         return is_on_surface
 
-    def facing(self, points: Array, normals: Array) -> Array:
+    def outward_sign(self, points: Array, normals: Array) -> Array:
         """Return +1 where a unit vector points out of the region, -1 where it points in, and 0 off the boundary."""
         positions = points[:, : self.shape_dim]
-        steps = self.probe * normals[:, : self.shape_dim]
+        steps = self.probe_step * normals[:, : self.shape_dim]
         margin = _PROBE_MARGIN * self._distance_tolerance
         has_material_behind = self._distance(positions - steps) <= margin
         has_material_ahead = self._distance(positions + steps) <= margin
@@ -211,7 +217,7 @@ class Region:
             normals[np.abs(slopes[:, 0] - 1) > _CORNER_SLOPE_ERROR] = np.nan
         return normals
 
-    def onto_boundary(self, points: Array) -> Array:
+    def project_onto_boundary(self, points: Array) -> Array:
         """Project points that are near the boundary onto it, by the Newton steps x -> x - d ∇d / |∇d|²."""
         projected = points.copy()
         positions = projected[:, : self.shape_dim]  # This is a view, so the steps below change `projected`.
@@ -229,7 +235,7 @@ class Region:
         if self.is_box:
             return nodes
         assert nodes.normals is not None
-        signs = self.facing(nodes.points, nodes.normals) * self.on_surface(name, nodes.points)
+        signs = self.outward_sign(nodes.points, nodes.normals) * self.on_surface(name, nodes.points)
         for other_name in self._shapes_near(nodes.points[:, : self.shape_dim]):
             if other_name in already_sampled:
                 signs[self.on_surface(other_name, nodes.points)] = 0

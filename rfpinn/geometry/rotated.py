@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.cells import corners
 from rfpinn.geometry.quadrics import Quadrics
+from rfpinn.geometry.search_boxes import corner_masks
 from rfpinn.geometry.shapes import Seam, Shape
 from rfpinn.geometry.shapes.ball import seams_around
 
@@ -17,7 +17,7 @@ _INTEGER_ENTRY_TOLERANCE = 1e-14
 axis-aligned faces exactly axis-aligned."""
 
 
-def rotation(degrees: float, axis: Array | None) -> Array:
+def rotation_matrix(degrees: float, axis: Array | None) -> Array:
     """Return the matrix of a rotation by the angle θ, which is given in degrees.
 
     Without an axis, the rotation is anticlockwise in the plane. In space it follows the right-hand rule about the
@@ -128,4 +128,4 @@ def _plane_of(face: Seam) -> Quadrics:
 
 
 def _box_corners(lo: Array, hi: Array) -> Array:
-    return np.where(corners(np.ones(len(lo), dtype=bool)), hi, lo)
+    return np.where(corner_masks(np.ones(len(lo), dtype=bool)), hi, lo)

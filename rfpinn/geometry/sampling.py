@@ -13,7 +13,7 @@ from rfpinn.geometry.shapes import Shape
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.numerics.sobol import sobol_points
 
-METHODS = ("uniform", "sobol", "grid")
+SAMPLING_METHODS = ("uniform", "sobol", "grid")
 """Points can be independent and uniform, a randomly shifted Sobol sequence, or the cell centres of a lattice."""
 
 _UNIFORM_FRACTION = 0.15
@@ -35,7 +35,7 @@ _GROWTH_AFTER_EMPTY_DRAW = 16
 
 
 def unit_points(count: int, dim: int, method: str, rng: Rng) -> Array:
-    """Return `count` points of the unit cube by one of the `METHODS`; shape (points, dim).
+    """Return `count` points of the unit cube by one of the `SAMPLING_METHODS`; shape (points, dim).
 
     The method "grid" rounds the count to that of a whole lattice. If the lattice would be a single point, Sobol
     points are used instead. A cube of dimension zero is one point.
@@ -54,7 +54,7 @@ def unit_points(count: int, dim: int, method: str, rng: Rng) -> Array:
     return (sobol_points(doublings, dim)[:count] + rng.random(dim)) % 1
 
 
-def toward_edges(unit: Array) -> Array:
+def crowd_toward_faces(unit: Array) -> Array:
     """Crowd points of the unit cube toward its faces, where least squares on smooth features needs them most.
 
     Each coordinate u is mapped to a blend of u and sin²(π u / 2). The latter alone gives the Chebyshev density.
@@ -68,7 +68,7 @@ def boundary_points(region: Region, count: int, method: str, rng: Rng, only: str
     About `count` points are drawn on the surfaces of the shapes, and those that do not bound the region are
     dropped, so fewer may remain. The points have all the region's coordinates and outward normals.
     """
-    names = region.used if only is None else [only]
+    names = region.used_shapes if only is None else [only]
     log_areas = np.array([region.shapes[name].log_area for name in names])
     relative_areas = np.exp(log_areas - log_areas.max())
     parts = []
@@ -98,14 +98,14 @@ def _surface_points(region: Region, shape: Shape, count: int, method: str, rng: 
     )
 
 
-def gather(draw: Callable[[int], Nodes], count: int, width: int, rng: Rng) -> Nodes:
+def rejection_sample(draw: Callable[[int], Nodes], count: int, dim: int, rng: Rng) -> Nodes:
     """Return `count` equally weighted points by rejection sampling, or as many as can be found.
 
-    `draw(n)` draws n candidates, each with `width` coordinates, and returns those that it accepts. It is called
+    `draw(n)` draws n candidates, each with `dim` coordinates, and returns those that it accepts. It is called
     with ever larger n until one call yields enough. Calls are never pooled, so that the points come from a single
     lattice or Sobol sequence. A surplus is discarded at random.
     """
-    max_candidates = max(_MAX_DRAWN_COORDINATES // width, _MIN_OVERSAMPLING_LIMIT * count)
+    max_candidates = max(_MAX_DRAWN_COORDINATES // dim, _MIN_OVERSAMPLING_LIMIT * count)
     candidates = count
     nodes = draw(candidates)
     while len(nodes) < count and candidates < max_candidates:

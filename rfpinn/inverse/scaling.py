@@ -8,7 +8,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 
-CONSTANT_SHARE = 0.01
+PARAMETER_STEP_WEIGHT = 0.01
 """In the norm of a Newton step, a parameter's relative change has this weight beside a field's. A parameter with
 a weak effect is determined about a hundred times less sharply than the fields are."""
 
@@ -31,11 +31,11 @@ def observation_weight(tol: float) -> float:
     return _OBSERVATION_WEIGHT_FACTOR * math.sqrt(max(tol, _MIN_TOL_FOR_WEIGHT))
 
 
-def unknown_sizes(guesses: Array) -> Array:
+def typical_parameter_sizes(guesses: Array) -> Array:
     """Return each parameter's typical size, which is that of its first guess, or 1 if the guess is zero."""
     return np.where(guesses != 0, np.abs(guesses), 1.0)
 
 
-def relative_shift(change: Array, parameters: Array, typical_sizes: Array) -> Array:
+def relative_parameter_change(change: Array, parameters: Array, typical_sizes: Array) -> Array:
     """Return the size of each parameter's change relative to its value. All arrays have shape (parameters,)."""
     return np.abs(change) / np.maximum(np.abs(parameters), _MIN_SIZE_FRACTION * typical_sizes)

@@ -17,8 +17,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.inverse.regularisation import Posterior, posterior
-from rfpinn.inverse.scaling import CONSTANT_SHARE, observation_weight, relative_shift, unknown_sizes  # noqa: F401 MOVED
-from rfpinn.inverse.uncertainty import (  # MOVED
+from rfpinn.inverse.uncertainty import (
     Uncertainty,
     rank_threshold,
     uncertainty_of_constants,
@@ -69,7 +68,7 @@ class Sensitivity:
         self._scaled_jacobian = self._gather_rows(scaled_jacobian)
 
     @staticmethod
-    def of_rows(
+    def from_least_squares(
         problem: Problem,
         partials: Array,
         responses: Array,
@@ -94,14 +93,14 @@ class Sensitivity:
             communicator=communicator,
         )
 
-    def shift(self, residual: Array, parameters: Array) -> Array:
+    def parameter_step(self, residual: Array, parameters: Array) -> Array:
         """Return the step Δp from `parameters`, given the residual that is left once the fields are solved for.
 
         Constants alone take a step by the truncated singular value decomposition, which leaves undetermined
         combinations of them as they are. With unknown functions, the step leads to the posterior mean.
         """
         misfit = self._misfit(residual)
-        if self.problem.functions:
+        if self.problem.unknown_functions:
             estimate = self._posterior(misfit, parameters)
             step = estimate.mean - parameters
             standard_errors = np.linalg.norm(estimate.covariance_root, axis=1)
@@ -112,14 +111,14 @@ class Sensitivity:
         rotated_misfit = u[:, is_kept].T @ misfit
         return -(directions[is_kept].T / singular_values[is_kept]) @ rotated_misfit / self._column_scales
 
-    def errors(self, residual: Array, parameters: Array) -> Uncertainty:
+    def uncertainty(self, residual: Array, parameters: Array) -> Uncertainty:
         """Return the standard errors of the fitted `parameters`, given the residual that the fit has left."""
         misfit = self._misfit(residual)
-        if self.problem.functions:
+        if self.problem.unknown_functions:
             covariance_root = self._posterior(misfit, parameters).covariance_root
-            return uncertainty_of_functions(self.problem.functions, parameters, covariance_root)
+            return uncertainty_of_functions(self.problem.unknown_functions, parameters, covariance_root)
         return uncertainty_of_constants(
-            names=list(self.problem.fitted),
+            names=list(self.problem.fitted_constants),
             jacobian=self._scaled_jacobian,
             column_scales=self._column_scales,
             misfit=misfit,
@@ -136,8 +135,8 @@ class Sensitivity:
     def _posterior(self, misfit: Array, parameters: Array) -> Posterior:
         """Return the posterior of the linearised model E p' = E p - r, whose prior is on p' and not on Δp."""
         degrees = np.zeros(len(parameters))
-        for function in self.problem.functions:
-            degrees[function.coefficients] = function.degrees
+        for function in self.problem.unknown_functions:
+            degrees[function.coefficient_slice] = function.term_degrees
         jacobian = self._scaled_jacobian * self._column_scales
         return posterior(
             matrix=jacobian,

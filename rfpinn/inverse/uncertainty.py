@@ -51,7 +51,7 @@ class Uncertainty:
     carries the root mean square, over the domain, of that function's standard error."""
     warnings: list[str]
     """These messages are for the user."""
-    truncations: list[float]
+    truncation_errors: list[float]
     """Each unknown function has an estimate of its truncation error, which is the root mean square of the two
     highest degrees of its series. The estimate is zero if noise accounts for those terms."""
 
@@ -88,7 +88,7 @@ def uncertainty_of_constants(
 
     redundancy = observation_count - (~is_null).sum()
     if redundancy <= 0:
-        return Uncertainty(stderr=[None] * len(names), warnings=warnings, truncations=[])
+        return Uncertainty(stderr=[None] * len(names), warnings=warnings, truncation_errors=[])
     noise_variances = np.zeros(len(misfit))
     for label in np.unique(row_labels[is_observation]):
         of_field = row_labels == label
@@ -96,7 +96,7 @@ def uncertainty_of_constants(
     pseudo_inverse = (directions[~is_null].T / singular_values[~is_null]) @ u[:observation_count, ~is_null].T
     errors = np.sqrt(pseudo_inverse**2 @ noise_variances[is_observation]) / column_scales
     stderr = [None if is_undetermined[index] else float(error) for index, error in enumerate(errors)]
-    return Uncertainty(stderr=stderr, warnings=warnings, truncations=[])
+    return Uncertainty(stderr=stderr, warnings=warnings, truncation_errors=[])
 
 
 def _warn_of_undetermined(names: Sequence[str]) -> list[str]:
@@ -115,20 +115,20 @@ def uncertainty_of_functions(
     warnings = []
     truncations = []
     for function in functions:
-        coefficients = parameters[function.coefficients]
-        root = covariance_root[function.coefficients]
+        coefficients = parameters[function.coefficient_slice]
+        root = covariance_root[function.coefficient_slice]
 
-        is_in_tail = function.degrees >= function.degree - 1
-        tail_basis = function.table[:, is_in_tail]
+        is_in_tail = function.term_degrees >= function.degree - 1
+        tail_basis = function.basis_values[:, is_in_tail]
         tail = _root_mean_square(tail_basis @ coefficients[is_in_tail])
         tail_error = _root_mean_square(tail_basis @ root[is_in_tail])
         truncations.append(tail if tail > _SIGNIFICANT_STANDARD_ERRORS * tail_error else 0.0)
 
-        error = _root_mean_square(function.table @ root)
-        stderr[function.coefficients] = error
+        error = _root_mean_square(function.basis_values @ root)
+        stderr[function.coefficient_slice] = error
         if error > _MAX_RELATIVE_STANDARD_ERROR * np.sqrt(np.mean(function.values(parameters) ** 2)):
             warnings.append(f"the observations fix {function.name} only roughly, to about {error:.2g}")
-    return Uncertainty(stderr=stderr.tolist(), warnings=warnings, truncations=truncations)
+    return Uncertainty(stderr=stderr.tolist(), warnings=warnings, truncation_errors=truncations)
 
 
 def _root_mean_square(rows: Array) -> float:

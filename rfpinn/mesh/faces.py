@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from rfpinn.arrays import Array, runs
+from rfpinn.arrays import Array, concatenated_ranges
 
 NO_ELEMENT = -1
 """This stands for the element on a side of a face that holds no material."""
@@ -25,7 +25,7 @@ leave overlaps too thin to hold a polynomial."""
 
 
 @dataclass(frozen=True)
-class Sides:
+class Faces:
     """This class holds axis-aligned faces, each a flat box between two elements or between an element and the outside.
 
     "Below" and "above" refer to a face's normal axis. Unless stated, arrays have shape (faces,).
@@ -41,7 +41,7 @@ class Sides:
     """The lowest corners have shape (faces, dim). A periodic face lies at the upper end of its axis."""
     hi: Array
     """The highest corners have shape (faces, dim), and equal the lowest along the normal axis."""
-    is_filled: Array
+    is_whole: Array
     """This is true for a face that is its whole flat box, and false for one that a surface cuts out of its box."""
     label_pairs: Array
     """A cut face is the part of its box that has these material labels below and above it; shape (faces, 2)."""
@@ -49,32 +49,32 @@ class Sides:
     def __len__(self) -> int:
         return len(self.axes)
 
-    def __getitem__(self, keep: Array) -> Sides:
-        return Sides(*(getattr(self, name)[keep] for name in _FIELD_NAMES))
+    def __getitem__(self, keep: Array) -> Faces:
+        return Faces(*(getattr(self, name)[keep] for name in _FIELD_NAMES))
 
     @staticmethod
-    def none(dim: int) -> Sides:
+    def none(dim: int) -> Faces:
         no_indices = np.zeros(0, dtype=int)
         no_corners = np.zeros((0, dim))
-        return Sides.uncut(below=no_indices, above=no_indices, axis=0, lo=no_corners, hi=no_corners)
+        return Faces.uncut(below=no_indices, above=no_indices, axis=0, lo=no_corners, hi=no_corners)
 
     @staticmethod
-    def uncut(below: Array, above: Array, axis: int, lo: Array, hi: Array) -> Sides:
+    def uncut(below: Array, above: Array, axis: int, lo: Array, hi: Array) -> Faces:
         """Return faces that are whole flat boxes, all normal to one axis."""
         count = len(below)
-        return Sides(
+        return Faces(
             below=below,
             above=above,
             axes=np.full(count, axis),
             lo=lo,
             hi=hi,
-            is_filled=np.ones(count, dtype=bool),
+            is_whole=np.ones(count, dtype=bool),
             label_pairs=np.zeros((count, 2), dtype=int),
         )
 
     @staticmethod
-    def join(parts: Sequence[Sides]) -> Sides:
-        return Sides(*(np.concatenate([getattr(part, name) for part in parts]) for name in _FIELD_NAMES))
+    def join(parts: Sequence[Faces]) -> Faces:
+        return Faces(*(np.concatenate([getattr(part, name) for part in parts]) for name in _FIELD_NAMES))
 
     @property
     def is_interior(self) -> Array:
@@ -82,7 +82,7 @@ class Sides:
         return (self.below != NO_ELEMENT) & (self.above != NO_ELEMENT)
 
 
-_FIELD_NAMES = [field.name for field in fields(Sides)]
+_FIELD_NAMES = [field.name for field in fields(Faces)]
 
 
 def with_outside_cells(
@@ -115,7 +115,7 @@ def coplanar_pairs(starts: Array, stops: Array, is_periodic: bool) -> tuple[Arra
     first_matches = np.searchsorted(starts[order], stops, "left")
     match_counts = np.searchsorted(starts[order], stops, "right") - first_matches
     below = np.repeat(np.arange(len(starts)), match_counts)
-    above = order[runs(first_matches, match_counts)]
+    above = order[concatenated_ranges(first_matches, match_counts)]
     return below, above
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.cutting import Cutter
+from rfpinn.geometry.cut_cells import CutCellQuadrature
 from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.shapes import Seam
 from rfpinn.geometry.surfaces import Surfaces
@@ -53,36 +53,39 @@ class _Plane(NamedTuple):
     level: float
 
 
-def first_mesh(
-    structure: Structure, cutter: Cutter, slits: Sequence[Clause] = (), levels: Sequence[Sequence[float]] = ()
+def build_initial_mesh(
+    structure: Structure,
+    cut_quadrature: CutCellQuadrature,
+    slits: Sequence[Clause] = (),
+    extra_breaks: Sequence[Sequence[float]] = (),
 ) -> Mesh:
-    """Return the initial mesh of a problem. `levels` lists, for each axis, further coordinates at which cells end."""
-    dim = cutter.dim
+    """Return the initial mesh of a problem. `extra_breaks` lists, for each axis, further coordinates at which cells end."""
+    dim = cut_quadrature.dim
     lo = structure.region.lo[:dim]
     hi = structure.region.hi[:dim]
     conditions = structure.problem.conditions
     periodic_axes = [
-        axis for axis in range(dim) if any(condition.periodic == axis for condition in conditions)
+        axis for axis in range(dim) if any(condition.periodic_axis == axis for condition in conditions)
     ]
-    breaks = _breaks_by_axis(structure, levels, dim)
+    breaks = _breaks_by_axis(structure, extra_breaks, dim)
 
     # A periodic axis needs two cells, since no element may be its own neighbour. So does a problem with a spatially
     # uniform unknown: a lone element has no trace to hold a constant that only an integral determines.
-    axes_needing_two_cells = [*periodic_axes, 0] if structure.uniform else periodic_axes
+    axes_needing_two_cells = [*periodic_axes, 0] if structure.uniform_components else periodic_axes
     for axis in axes_needing_two_cells:
         if not breaks[axis]:
             breaks[axis] = [(lo[axis] + hi[axis]) / 2]
 
     seams = [Seam.across(axis, level, lo, hi) for axis in range(len(breaks)) for level in breaks[axis]]
-    cells_lo, cells_hi = tiling(cutter, seams)
-    return Mesh(cutter, cells_lo, cells_hi, periodic_axes, slits)
+    cells_lo, cells_hi = tile_region(cut_quadrature, seams)
+    return Mesh(cut_quadrature, cells_lo, cells_hi, periodic_axes, slits)
 
 
 def _breaks_by_axis(
     structure: Structure, extra_breaks: Sequence[Sequence[float]], dim: int
 ) -> list[list[float]]:
     """Return the problem's breaks and the extra ones, thinned out if they are too many and none is an interface."""
-    pairs = zip_longest(structure.breaks, extra_breaks, fillvalue=())
+    pairs = zip_longest(structure.breakpoints, extra_breaks, fillvalue=())
     breaks = [[*of_problem, *extra] for of_problem, extra in pairs][:dim]
     while np.prod([len(levels) + 1 for levels in breaks]) > _MAX_CELLS_FROM_BREAKS:
         if structure.has_interfaces:
@@ -91,14 +94,16 @@ def _breaks_by_axis(
     return breaks
 
 
-def tiling(cutter: Cutter, more: Sequence[Seam]) -> tuple[Array, Array]:
+def tile_region(cut_quadrature: CutCellQuadrature, extra_seams: Sequence[Seam]) -> tuple[Array, Array]:
     """Return cells that follow the seams of the shapes and materials, and the given further seams.
 
     The lowest and the highest corners of the cells each have shape (cells, dim).
     """
-    region = cutter.region
-    dim = cutter.dim
-    seams = _SeamTable([*_geometry_seams(cutter), *more], dim, tolerances=region.slack[:dim])
+    region = cut_quadrature.region
+    dim = cut_quadrature.dim
+    seams = _SeamTable(
+        [*_geometry_seams(cut_quadrature), *extra_seams], dim, tolerances=region.boundary_tolerance[:dim]
+    )
     cells_lo = []
     cells_hi = []
     pending = [(region.lo[:dim], region.hi[:dim], np.arange(len(seams.axes)))]
@@ -108,7 +113,7 @@ def tiling(cutter: Cutter, more: Sequence[Seam]) -> tuple[Array, Array]:
         if len(crossing):
             plane: _Plane | None = seams.choose_plane(crossing, lo, hi)
         else:
-            plane = _plane_for_quadrature(cutter.surfaces, lo, hi)
+            plane = _plane_for_quadrature(cut_quadrature.surfaces, lo, hi)
         if plane is None:
             cells_lo.append(lo)
             cells_hi.append(hi)
@@ -119,14 +124,14 @@ def tiling(cutter: Cutter, more: Sequence[Seam]) -> tuple[Array, Array]:
     return np.array(cells_lo), np.array(cells_hi)
 
 
-def _geometry_seams(cutter: Cutter) -> list[Seam]:
+def _geometry_seams(cut_quadrature: CutCellQuadrature) -> list[Seam]:
     """Return the seams of the shapes and materials, extruded along the mesh's non-spatial axes."""
-    region = cutter.region
-    seams = [seam for name in region.used for seam in region.shapes[name].seams()]
-    if cutter.materials:
-        seams += cutter.materials.seams
-    other_lo = region.lo[region.shape_dim : cutter.dim]
-    other_hi = region.hi[region.shape_dim : cutter.dim]
+    region = cut_quadrature.region
+    seams = [seam for name in region.used_shapes for seam in region.shapes[name].seams()]
+    if cut_quadrature.materials:
+        seams += cut_quadrature.materials.seams
+    other_lo = region.lo[region.shape_dim : cut_quadrature.dim]
+    other_hi = region.hi[region.shape_dim : cut_quadrature.dim]
     return [
         Seam(seam.axis, np.append(seam.lo, other_lo), np.append(seam.hi, other_hi), seam.clearance)
         for seam in seams
@@ -206,7 +211,7 @@ def _bisecting_plane(axis: int, lo: Array, hi: Array) -> _Plane:
     return _Plane(axis, float(lo[axis] + hi[axis]) / 2)
 
 
-def stocky(mesh: Mesh) -> Mesh:
+def with_bounded_aspect_ratio(mesh: Mesh) -> Mesh:
     """Divide slender cells along their long spatial axes, so that their aspect ratios are bounded.
 
     The least-squares method scales the equations of each element as a whole, which suffices only for such cells.
@@ -218,10 +223,10 @@ def stocky(mesh: Mesh) -> Mesh:
     max_widths = np.maximum(_MAX_ASPECT_RATIO * shortest_widths, _MIN_ASPECT_LIMIT * region_extent)
     counts = np.ones(mesh.cells_lo.shape, dtype=int)
     counts[:, :shape_dim] = np.ceil(widths / max_widths)
-    return evenly_cut(mesh, counts)
+    return subdivide_evenly(mesh, counts)
 
 
-def evenly_cut(mesh: Mesh, counts: Array) -> Mesh:
+def subdivide_evenly(mesh: Mesh, counts: Array) -> Mesh:
     """Divide each cell into equal parts. `counts` gives their number along each axis, with shape (cells, dim)."""
     parts: list[tuple[tuple[float, float], ...]] = []
     for lo, hi, cell_counts in zip(mesh.cells_lo, mesh.cells_hi, counts, strict=True):

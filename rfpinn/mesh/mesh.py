@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.cutting import VOID, Cutter, MaterialBounds
+from rfpinn.geometry.cut_cells import VOID, CutCellQuadrature, MaterialBounds
 from rfpinn.geometry.locator import Locator, MaterialLocator
-from rfpinn.mesh.faces import NO_ELEMENT, Sides, coplanar_pairs, side_overlaps, with_outside_cells  # MOVED
-from rfpinn.numerics.quadrature import Nodes, box_nodes
+from rfpinn.mesh.faces import NO_ELEMENT, Faces, coplanar_pairs, side_overlaps, with_outside_cells
+from rfpinn.numerics.quadrature import Nodes, gauss_nodes_in_boxes
 from rfpinn.problem.places import Clause
 
 _CORNER_TOLERANCE = 0.2
@@ -39,24 +39,24 @@ class Mesh:
 
     def __init__(
         self,
-        cutter: Cutter,
+        cut_quadrature: CutCellQuadrature,
         cells_lo: Array,
         cells_hi: Array,
         periodic: Sequence[int],
         slits: Sequence[Clause] = (),
     ) -> None:
         """The corners of the cells have shape (cells, dim), and `periodic` lists the periodic axes."""
-        self.cutter = cutter
-        self.region = cutter.region
-        self.dim = cutter.dim
+        self.cut_quadrature = cut_quadrature
+        self.region = cut_quadrature.region
+        self.dim = cut_quadrature.dim
         self.cells_lo = cells_lo
         self.cells_hi = cells_hi
-        self.periodic = tuple(periodic)
+        self.periodic_axes = tuple(periodic)
         self.slits = slits
 
         elements = self._find_elements()
         self._element_index = {cell_and_label: index for index, cell_and_label in enumerate(elements)}
-        self.cells = np.array([cell for cell, _ in elements], dtype=np.int64)
+        self.cell_of_element = np.array([cell for cell, _ in elements], dtype=np.int64)
         """Each element lies in the cell with this index; shape (elements,)."""
         self.labels = np.array([label for _, label in elements], dtype=np.int64)
         """Each element consists of the material with this label; shape (elements,)."""
@@ -69,7 +69,7 @@ class Mesh:
         self.widths = self.hi - self.lo
         self.witnesses = np.reshape([bounds.witness for bounds in elements.values()], shape)
         """The witness of an element is a point well inside its material; shape (elements, dim)."""
-        self.cut = np.array([not bounds.is_whole for bounds in elements.values()], dtype=bool)
+        self.is_cut = np.array([not bounds.is_whole for bounds in elements.values()], dtype=bool)
         """This marks the cut elements; shape (elements,)."""
 
     def __len__(self) -> int:
@@ -79,12 +79,12 @@ class Mesh:
     def _find_elements(self) -> dict[tuple[int, int], MaterialBounds]:
         """Return the bounds of every element by its cell and its label, in the order of the cells."""
         centers = (self.cells_lo + self.cells_hi) / 2
-        center_labels = self.cutter.labels(centers).tolist()
-        may_be_cut = self.cutter.surfaces.may_cut(self.cells_lo, self.cells_hi)
+        center_labels = self.cut_quadrature.labels(centers).tolist()
+        may_be_cut = self.cut_quadrature.surfaces.may_cut(self.cells_lo, self.cells_hi)
         elements = {}
         for cell, (lo, hi) in enumerate(zip(self.cells_lo, self.cells_hi, strict=True)):
             if may_be_cut[cell]:
-                for label, bounds in self.cutter.survey_cell(lo, hi).items():
+                for label, bounds in self.cut_quadrature.survey_cell(lo, hi).items():
                     elements[cell, label] = bounds
             elif center_labels[cell] != VOID:
                 elements[cell, center_labels[cell]] = MaterialBounds(
@@ -105,16 +105,16 @@ class Mesh:
         return self.widths / extents
 
     @cached_property
-    def walled(self) -> Array:
+    def has_boundary_face(self) -> Array:
         """This marks the lower and upper ends of elements that have a boundary face; shape (elements, dim, 2)."""
-        faces = self.walls
+        faces = self.boundary_faces
         elements = np.maximum(faces.below, faces.above)
         is_upper_end = faces.above == NO_ELEMENT
         is_on_boundary = np.zeros((len(self), self.dim, 2), dtype=bool)
         is_on_boundary[elements, faces.axes, is_upper_end.astype(int)] = True
         return is_on_boundary
 
-    def toward_vertex(self, element: int) -> Array:
+    def direction_to_vertex(self, element: int) -> Array:
         """Return at which end of an element, along each axis, a sharp vertex of the region lies; shape (dim,).
 
         An entry is -1 for the lower end, 1 for the upper end and 0 for neither. All entries are 0 unless exactly one
@@ -134,7 +134,7 @@ class Mesh:
 
     def locate(self, points: Array) -> Array:
         """Return the index of the element that contains each point, or else of the nearest one; shape (points,)."""
-        materials = self.cutter.materials
+        materials = self.cut_quadrature.materials
         if materials is None:
             return Locator(self.lo, self.hi).locate(points)
         return MaterialLocator(self.lo, self.hi, materials.labels(self.witnesses), materials.labels).locate(
@@ -154,12 +154,12 @@ class Mesh:
     # Faces and interfaces
 
     @cached_property
-    def faces(self) -> Sides:
+    def faces(self) -> Faces:
         """These are the axis-aligned faces between two elements, including periodic ones."""
         return self._all_faces[self._all_faces.is_interior]
 
     @cached_property
-    def walls(self) -> Sides:
+    def boundary_faces(self) -> Faces:
         """These are the axis-aligned boundary faces, which have an element on one side only."""
         return self._all_faces[~self._all_faces.is_interior]
 
@@ -167,31 +167,31 @@ class Mesh:
     def interfaces(self) -> Array:
         """These are the pairs of elements that meet within a cell, with the lower index first; shape (pairs, 2)."""
         counts = np.full(self.dim, _INTERFACE_SEARCH_NODES)
-        shares_cell = np.bincount(self.cells)[self.cells] > 1
+        shares_cell = np.bincount(self.cell_of_element)[self.cell_of_element] > 1
         pairs = []
         for element in np.flatnonzero(shares_cell).tolist():
             _, surface_nodes = self._cut_element_nodes(element, counts)
             for label in np.unique(surface_nodes.owners).tolist():
-                neighbour = self._element_index.get((int(self.cells[element]), label), NO_ELEMENT)
+                neighbour = self._element_index.get((int(self.cell_of_element[element]), label), NO_ELEMENT)
                 if element < neighbour:
                     pairs.append((element, neighbour))
         return np.array(pairs, dtype=int).reshape(-1, 2)
 
     @cached_property
-    def _all_faces(self) -> Sides:
+    def _all_faces(self) -> Faces:
         # Nothing joins or bounds the elements along a varied parameter.
         parameter_axes = range(self.region.shape_dim, self.region.space_dim)
         by_axis = [self._contacts(axis) for axis in range(self.dim) if axis not in parameter_axes]
-        contacts = Sides.join([Sides.none(self.dim), *by_axis])
+        contacts = Faces.join([Faces.none(self.dim), *by_axis])
 
-        is_cut = np.append(self.cut, False)  # The appended entry is the one that NO_ELEMENT indexes.
+        is_cut = np.append(self.is_cut, False)  # The appended entry is the one that NO_ELEMENT indexes.
         touches_cut_cell = is_cut[contacts.below] | is_cut[contacts.above]
         parts = [contacts[~touches_cut_cell]]
         for index in np.flatnonzero(touches_cut_cell):
             parts += self._split_by_material(contacts[np.array([index])])
-        return self._opened_at_slits(Sides.join(parts))
+        return self._opened_at_slits(Faces.join(parts))
 
-    def _contacts(self, axis: int) -> Sides:
+    def _contacts(self, axis: int) -> Faces:
         """Return the overlap of every two cells that touch across an axis, if the material of either reaches it.
 
         Each cell is represented by one of its elements. A contact between uncut cells is already a face.
@@ -199,31 +199,31 @@ class Mesh:
         region_lo = self.region.lo[: self.dim]
         region_hi = self.region.hi[: self.dim]
         lo, hi = with_outside_cells(self.cells_lo, self.cells_hi, region_lo, region_hi, axis)
-        below, above = coplanar_pairs(lo[:, axis], hi[:, axis], is_periodic=axis in self.periodic)
+        below, above = coplanar_pairs(lo[:, axis], hi[:, axis], is_periodic=axis in self.periodic_axes)
         face_lo, face_hi, has_area = side_overlaps(lo, hi, below, above, axis)
 
         # The material of a cell extends as far as the bounding boxes of its elements do.
         material_start = np.full(len(lo), np.inf)
         material_stop = np.full(len(lo), -np.inf)
-        np.minimum.at(material_start, self.cells, self.lo[:, axis])
-        np.maximum.at(material_stop, self.cells, self.hi[:, axis])
+        np.minimum.at(material_start, self.cell_of_element, self.lo[:, axis])
+        np.maximum.at(material_stop, self.cell_of_element, self.hi[:, axis])
         levels = hi[below, axis]
         is_reached = (material_stop[below] == levels) | (material_start[above] <= levels)
 
         element_of_cell = np.full(len(lo), NO_ELEMENT)
-        element_of_cell[self.cells] = np.arange(len(self))
-        contacts = Sides.uncut(element_of_cell[below], element_of_cell[above], axis, face_lo, face_hi)
+        element_of_cell[self.cell_of_element] = np.arange(len(self))
+        contacts = Faces.uncut(element_of_cell[below], element_of_cell[above], axis, face_lo, face_hi)
         return contacts[has_area & is_reached]
 
-    def _split_by_material(self, contact: Sides) -> list[Sides]:
+    def _split_by_material(self, contact: Faces) -> list[Faces]:
         """Split a single contact of a cut cell into one face for each pair of labels that meet on it.
 
         A part is dropped if one of its sides has the label of a material, but no element of that material.
         """
-        cell_of_element = np.append(self.cells, NO_ELEMENT)
+        cell_of_element = np.append(self.cell_of_element, NO_ELEMENT)
         cell_below = int(cell_of_element[contact.below[0]])
         cell_above = int(cell_of_element[contact.above[0]])
-        parts = self.cutter.survey_face(contact.lo[0], contact.hi[0], self._is_periodic(contact)[0])
+        parts = self.cut_quadrature.survey_face(contact.lo[0], contact.hi[0], self._is_periodic(contact)[0])
         faces = []
         for (label_below, label_above), bounds in parts.items():
             below = self._element_index.get((cell_below, label_below), NO_ELEMENT)
@@ -232,59 +232,59 @@ class Mesh:
             lacks_element_above = label_above != VOID and above == NO_ELEMENT
             if lacks_element_below or lacks_element_above:
                 continue
-            face = Sides(
+            face = Faces(
                 below=np.array([below]),
                 above=np.array([above]),
                 axes=contact.axes,
                 lo=bounds.lo[None],
                 hi=bounds.hi[None],
-                is_filled=np.array([bounds.is_whole]),
+                is_whole=np.array([bounds.is_whole]),
                 label_pairs=np.array([[label_below, label_above]]),
             )
             faces.append(face)
         return faces
 
-    def _opened_at_slits(self, faces: Sides) -> Sides:
+    def _opened_at_slits(self, faces: Faces) -> Faces:
         """Replace every interior face on a slit by two boundary faces, one for each of its elements."""
         is_on_slit = self.on_slits((faces.lo + faces.hi) / 2) & faces.is_interior
         opened = faces[is_on_slit]
         no_elements = np.full(len(opened), NO_ELEMENT)
-        return Sides.join(
+        return Faces.join(
             [faces[~is_on_slit], replace(opened, below=no_elements), replace(opened, above=no_elements)]
         )
 
-    def _is_periodic(self, faces: Sides) -> Array:
+    def _is_periodic(self, faces: Faces) -> Array:
         levels = faces.lo[np.arange(len(faces)), faces.axes]
-        return (levels == self.region.hi[faces.axes]) & np.isin(faces.axes, self.periodic)
+        return (levels == self.region.hi[faces.axes]) & np.isin(faces.axes, self.periodic_axes)
 
     # Quadrature
 
-    def cut_nodes(self, counts: Array) -> dict[int, Nodes]:
+    def cut_volume_nodes(self, counts: Array) -> dict[int, Nodes]:
         """Return the volume quadrature of each cut element, by the element's index. All owners are 0."""
         return {
             element: self._cut_element_nodes(element, counts[element])[0]
-            for element in np.flatnonzero(self.cut).tolist()
+            for element in np.flatnonzero(self.is_cut).tolist()
         }
 
-    def side_nodes(self, sides: Sides, counts: Array) -> Nodes:
+    def face_nodes(self, faces: Faces, counts: Array) -> Nodes:
         """Return the quadrature on some faces. Here `counts` has shape (faces, dim).
 
         The owners are indices into the given faces, and the normals point from below to above.
         """
-        whole = np.flatnonzero(sides.is_filled)
-        parts = [box_nodes(sides.lo[whole], sides.hi[whole], counts[whole], owners=whole)]
-        is_periodic = self._is_periodic(sides)
-        for face in np.flatnonzero(~sides.is_filled):
-            nodes = self.cutter.face_nodes(
-                lo=sides.lo[face],
-                hi=sides.hi[face],
+        whole = np.flatnonzero(faces.is_whole)
+        parts = [gauss_nodes_in_boxes(faces.lo[whole], faces.hi[whole], counts[whole], owners=whole)]
+        is_periodic = self._is_periodic(faces)
+        for face in np.flatnonzero(~faces.is_whole):
+            nodes = self.cut_quadrature.face_nodes(
+                lo=faces.lo[face],
+                hi=faces.hi[face],
                 is_periodic=is_periodic[face],
-                pair=tuple(sides.label_pairs[face].tolist()),
+                pair=tuple(faces.label_pairs[face].tolist()),
                 counts=counts[face].tolist(),
             )
             parts.append(replace(nodes, owners=np.full(len(nodes), face)))
         nodes = Nodes.join(parts)
-        return replace(nodes, normals=np.eye(self.dim)[sides.axes[nodes.owners]])
+        return replace(nodes, normals=np.eye(self.dim)[faces.axes[nodes.owners]])
 
     def interface_nodes(self, counts: Array) -> list[Nodes]:
         """Return the quadrature on each of the `interfaces`. The first element owns it, and the normals leave that."""
@@ -295,21 +295,21 @@ class Mesh:
 
     def boundary_nodes(self, counts: Array) -> Nodes:
         """Return the quadrature on the whole boundary, flat and curved, with elements as owners and outward normals."""
-        faces = self.walls
+        faces = self.boundary_faces
         elements = np.maximum(faces.below, faces.above)
-        nodes = self.side_nodes(faces, counts[elements])
+        nodes = self.face_nodes(faces, counts[elements])
         assert nodes.normals is not None
         outward_signs = np.where(faces.above == NO_ELEMENT, 1.0, -1.0)[nodes.owners, None]
         on_faces = replace(nodes, owners=elements[nodes.owners], normals=nodes.normals * outward_signs)
         on_surfaces = [
             self._surface_nodes(element, VOID, counts[element])
-            for element in np.flatnonzero(self.cut).tolist()
+            for element in np.flatnonzero(self.is_cut).tolist()
         ]
         return Nodes.join([on_faces, *on_surfaces])
 
     def _cut_element_nodes(self, element: int, counts: Array) -> tuple[Nodes, Nodes]:
         label = int(self.labels[element])
-        return self.cutter.element_nodes(self.lo[element], self.hi[element], label, counts.tolist())
+        return self.cut_quadrature.element_nodes(self.lo[element], self.hi[element], label, counts.tolist())
 
     def _surface_nodes(self, element: int, other_label: int, counts: Array) -> Nodes:
         """Return the quadrature on the surface, within its cell, on which an element borders on the other label."""
@@ -321,12 +321,12 @@ class Mesh:
 
     def with_cells(self, lo: Array, hi: Array) -> Mesh:
         """Return a mesh of the same region with other cells. It shares this mesh's cache of cut-cell quadrature."""
-        return Mesh(self.cutter, lo, hi, self.periodic, self.slits)
+        return Mesh(self.cut_quadrature, lo, hi, self.periodic_axes, self.slits)
 
     def halved(self, marked: Array) -> Mesh:
         """Bisect each cell along every axis that is marked for one of its elements; `marked` has shape (elements, dim)."""
         cell_marks = np.zeros(self.cells_lo.shape, dtype=bool)
-        np.logical_or.at(cell_marks, self.cells, marked)
+        np.logical_or.at(cell_marks, self.cell_of_element, marked)
         lo = self.cells_lo
         hi = self.cells_hi
         for axis in range(self.dim):
@@ -341,19 +341,19 @@ class Mesh:
             lo[cell_count:, axis] = midpoints
         return self.with_cells(lo, hi)
 
-    def divided(self, elements: Array, lo: Array, hi: Array) -> tuple[Mesh, Array]:
+    def with_replaced_cells(self, elements: Array, lo: Array, hi: Array) -> tuple[Mesh, Array]:
         """Replace the cells of some elements by new cells, whose corners have shape (new cells, dim).
 
         Return the new mesh and the origin of each of its elements. In a kept cell, the origin is the index of an old
         element of that cell. In the new cell j, it is len(self) + j.
         """
         is_kept = np.ones(len(self.cells_lo), dtype=bool)
-        is_kept[self.cells[elements]] = False
+        is_kept[self.cell_of_element[elements]] = False
         mesh = self.with_cells(
             np.vstack([self.cells_lo[is_kept], lo]), np.vstack([self.cells_hi[is_kept], hi])
         )
 
         element_of_cell = np.full(len(self.cells_lo), NO_ELEMENT)
-        element_of_cell[self.cells] = np.arange(len(self))
+        element_of_cell[self.cell_of_element] = np.arange(len(self))
         cell_origins = np.append(element_of_cell[is_kept], len(self) + np.arange(len(lo)))
-        return mesh, cell_origins[mesh.cells]
+        return mesh, cell_origins[mesh.cell_of_element]

@@ -14,7 +14,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.numerics.quadrature import Nodes, box_nodes
+from rfpinn.numerics.quadrature import Nodes, gauss_nodes_in_boxes
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reductions import dimension_in_space
 
@@ -25,17 +25,17 @@ _ISOLATED_POINT_SAMPLES = 8
 """A clause that consists of isolated points is asked for this many samples, whose distinct positions are kept."""
 
 
-def place_nodes(mesh: Mesh, place: Sequence[Clause], counts: Array, station: Array) -> Nodes:
+def place_nodes(mesh: Mesh, place: Sequence[Clause], counts: Array, other_coordinates: Array) -> Nodes:
     """Return the quadrature on a place, with the mesh's coordinates and with its elements as owners.
 
     `counts` gives the Gauss nodes along each axis, with shape (elements, dim). The clauses are tested with the
-    coordinates that the mesh lacks, such as time, set to the values in `station`. Where clauses overlap, only the
+    coordinates that the mesh lacks, such as time, set to the values in `other_coordinates`. Where clauses overlap, only the
     first one counts. An isolated point has the weight one.
     """
     parts = []
     for index, clause in enumerate(place):
         nodes = _candidate_nodes(mesh, clause, counts)
-        points = _with_other_coordinates(nodes.points, station)
+        points = _with_other_coordinates(nodes.points, other_coordinates)
         keep = clause.matches(mesh.region, points)
         for earlier in place[:index]:
             is_covered = earlier.matches(mesh.region, points)
@@ -59,9 +59,9 @@ def _candidate_nodes(mesh: Mesh, clause: Clause, counts: Array) -> Nodes:
 
 
 def _volume_nodes(mesh: Mesh, counts: Array) -> Nodes:
-    uncut = np.flatnonzero(~mesh.cut)
-    parts = [box_nodes(mesh.lo[uncut], mesh.hi[uncut], counts[uncut], owners=uncut)]
-    for element, nodes in mesh.cut_nodes(counts).items():
+    uncut = np.flatnonzero(~mesh.is_cut)
+    parts = [gauss_nodes_in_boxes(mesh.lo[uncut], mesh.hi[uncut], counts[uncut], owners=uncut)]
+    for element, nodes in mesh.cut_volume_nodes(counts).items():
         parts.append(replace(nodes, owners=np.full(len(nodes), element)))
     return Nodes.join(parts)
 
@@ -86,12 +86,14 @@ def _cross_section_nodes(mesh: Mesh, axis: int, level: float, counts: Array) -> 
     reversed, so that the normals point outward at either end.
     """
     region = mesh.region
-    is_periodic_start = axis in mesh.periodic and level == region.lo[axis]
+    is_periodic_start = axis in mesh.periodic_axes and level == region.lo[axis]
     face_level = region.hi[axis] if is_periodic_start else level
-    is_in_plane = np.abs(mesh.faces.lo[:, axis] - face_level) <= _PLANE_TOLERANCE * region.slack[axis]
+    is_in_plane = (
+        np.abs(mesh.faces.lo[:, axis] - face_level) <= _PLANE_TOLERANCE * region.boundary_tolerance[axis]
+    )
     faces = mesh.faces[(mesh.faces.axes == axis) & is_in_plane]
     elements = faces.above if is_periodic_start else faces.below
-    nodes = mesh.side_nodes(faces, counts[elements])
+    nodes = mesh.face_nodes(faces, counts[elements])
     assert nodes.normals is not None
     nodes.points[:, axis] = level
     normals = -nodes.normals if is_periodic_start else nodes.normals
@@ -111,7 +113,7 @@ def _line_nodes(mesh: Mesh, clause: Clause, counts: Array) -> Nodes:
     hi = lo.copy()
     lo[:, free_axis] = ends[:-1]
     hi[:, free_axis] = ends[1:]
-    nodes = box_nodes(lo, hi, np.full(lo.shape, counts[is_met].max()), owners=np.arange(len(lo)))
+    nodes = gauss_nodes_in_boxes(lo, hi, np.full(lo.shape, counts[is_met].max()), owners=np.arange(len(lo)))
     return _located_nodes(mesh, nodes.points, nodes.weights)
 
 

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeVar
 
 from rfpinn.arrays import Rng
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import Model
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.structure import Structure
+from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Verdict
-from rfpinn.verify.estimate import Candidate
 
 State = TypeVar("State")
 

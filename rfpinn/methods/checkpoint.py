@@ -16,8 +16,8 @@ from rfpinn.methods.driver import Progress
 from rfpinn.methods.records import dump_function, load_function
 from rfpinn.methods.selection import Selection
 from rfpinn.problem.problem import Problem
+from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Cause, Verdict
-from rfpinn.verify.estimate import Candidate
 
 
 def write(progress: Progress) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def _owner(kind: str, selection: Selection) -> Method[Any]:
 
 def _dump_candidate(candidate: Candidate) -> dict[str, Any]:
     return {
-        "trial": dump_function(candidate.trial),
+        "trial": dump_function(candidate.function),
         "estimate": candidate.estimate,
         "settings": candidate.settings,
         "worst": candidate.worst,
@@ -70,7 +70,7 @@ def _dump_candidate(candidate: Candidate) -> dict[str, Any]:
 
 def _load_candidate(saved: Saved, problem: Problem) -> Candidate:
     return Candidate(
-        trial=load_function(saved["trial"], problem),
+        function=load_function(saved["trial"], problem),
         estimate=saved["estimate"],
         settings=saved["settings"],
         worst=saved["worst"],

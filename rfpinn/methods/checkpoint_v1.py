@@ -10,12 +10,12 @@ from rfpinn.methods.base import Saved, WarmStart
 from rfpinn.methods.driver import Progress
 from rfpinn.methods.selection import Selection
 from rfpinn.models.archive import from_arrays
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
+from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 
-_VERDICTS = {causes.CONVERGED: causes.WITHIN_TOL, causes.FINISHED: causes.BUDGET_RUN}
+_VERDICTS = {causes.CONVERGED: causes.WITHIN_TOL, causes.FINISHED: causes.BUDGET_SPENT}
 """Only these endings are final. A solve that fell short is tried again, since the present methods may do better."""
 _FEATURE_PHASE = "Ladder"
 """The search with global features has this type. Any other phase of a solve with a tolerance had left them behind."""
@@ -34,8 +34,8 @@ def read(saved: Saved, selection: Selection) -> Progress:
         reasons = method.notes()
 
     has_fixed_budget = not context.tol
-    is_roughly_right = best.estimate is not None and best.estimate < ROUGHLY_RIGHT
-    function = best.trial if has_fixed_budget or is_roughly_right else None
+    is_roughly_right = best.estimate is not None and best.estimate < ROUGH_SOLUTION_ERROR
+    function = best.function if has_fixed_budget or is_roughly_right else None
     return Progress(
         method=method,
         state=method.start(WarmStart(context.scales, function, saved["separate"])),
@@ -48,7 +48,7 @@ def read(saved: Saved, selection: Selection) -> Progress:
 
 def _load_candidate(parts: Saved, problem: Problem) -> Candidate:
     return Candidate(
-        trial=_load_function(parts["trial"], problem),
+        function=_load_function(parts["trial"], problem),
         estimate=parts["estimate"],
         settings=parts["settings"],
         worst=parts["worst"],

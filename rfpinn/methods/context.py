@@ -9,9 +9,10 @@ import numpy as np
 from rfpinn.arrays import Rng
 from rfpinn.numerics.clock import Clock
 from rfpinn.physics.collocation import CollocationSampler
+from rfpinn.physics.narrow.survey import Survey, survey_narrow_data
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import Scales, estimate_scales
-from rfpinn.physics.survey import Survey, survey
+from rfpinn.physics.scales.estimate import estimate_scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.validation import ValidationSet
@@ -68,9 +69,9 @@ def prepare_context(
     if tol is None:
         narrow = Survey([], [], [[] for _ in physics.problem.coordinates], [])
     else:
-        narrow = survey(physics, mesh_follows_breaks)
+        narrow = survey_narrow_data(physics, mesh_follows_breaks)
     sampler = CollocationSampler(physics)
-    scales = estimate_scales(physics, sampler, narrow.found)
+    scales = estimate_scales(physics, sampler, narrow.narrow_data)
     validation = ValidationSet(
         sampler,
         scales,

@@ -7,11 +7,11 @@ from typing import Any
 from rfpinn.memory import require_memory
 from rfpinn.methods.context import Context
 from rfpinn.methods.features.method import DEFAULT_FEATURES, FEATURES, basis_for_descent
-from rfpinn.methods.lowrank.method import as_given, structure_settings
+from rfpinn.methods.lowrank.method import function_with_given_sizes, structure_settings
 from rfpinn.models.model import FeatureModel
 from rfpinn.models.ridge import RidgeBasis
+from rfpinn.models.structured.function import StructuredFunction
 from rfpinn.models.structured.settings import StructuredModel
-from rfpinn.models.structured.sums import Structured
 
 _FLOATS_PER_FEATURE = 8
 """Besides its frequency, a feature takes this many floats for its phase, its coefficient and the optimiser's state."""
@@ -27,14 +27,16 @@ def initial_features(context: Context, model: FeatureModel) -> tuple[RidgeBasis,
     if model.scale_is_given:
         floats = count * (context.problem.region.dim + _FLOATS_PER_FEATURE)
     else:
-        floats = _MATRICES_PER_FIT * (count * context.physics.fields) ** 2
+        floats = _MATRICES_PER_FIT * (count * context.physics.field_count) ** 2
     require_memory(floats, "model.features")
     basis = basis_for_descent(context, model)
     return basis, {"method": FEATURES, "features": basis.width, **model.describe(basis)}
 
 
-def initial_low_rank(context: Context, model: StructuredModel) -> tuple[Structured, dict[str, Any]]:
+def initial_low_rank(context: Context, model: StructuredModel) -> tuple[StructuredFunction, dict[str, Any]]:
     """Return products or sparse polynomials at the model's sizes, and their settings for the result."""
-    require_memory(_FLOATS_PER_TERM * model.count(context.problem.region.dim), "the sizes of the model")
-    function = as_given(context, model)
+    require_memory(
+        _FLOATS_PER_TERM * model.parameter_count(context.problem.region.dim), "the sizes of the model"
+    )
+    function = function_with_given_sizes(context, model)
     return function, structure_settings(function)

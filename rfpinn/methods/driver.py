@@ -16,14 +16,14 @@ from rfpinn.methods.memory_check import require_room
 from rfpinn.methods.selection import AUTO, select
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.clock import Clock, OutOfTime
-from rfpinn.numerics.threads import numerics
-from rfpinn.physics.guess import Guessed
+from rfpinn.numerics.threads import solver_environment
+from rfpinn.physics.guess import InitialGuess
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
+from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 from rfpinn.verify.causes import NOT_CONVERGED, Verdict
+from rfpinn.verify.compatibility import incompatible_data_warnings
 from rfpinn.verify.counting import too_few_conditions
-from rfpinn.verify.diagnosis import disagreements
-from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
 from rfpinn.verify.undefined import undefined_at_start
 
 DEFAULT_TOL = 1e-5
@@ -56,13 +56,13 @@ class Driver:
     ) -> None:
         require_positive("tol", request.tol)
         require_positive("time_limit", time_limit)
-        require_count("seed", seed, least=0, optional=False)
+        require_count("seed", seed, minimum=0, optional=False)
         if request.tol is not None and request.tol >= 1:
             raise InputError(f"tol is a relative error, and must be below 1, not {request.tol!r}")
         require_room(problem, request)
         self.request = request
         self.clock = Clock(time_limit)
-        with self.clock.running(), numerics():
+        with self.clock.running(), solver_environment():
             self.selection = select(problem, request, method, seed, self.clock)
             self.context = self.selection.context
             self._missing_condition = too_few_conditions(self.context.physics, self.context.scales)
@@ -71,7 +71,7 @@ class Driver:
             self.progress = Progress(
                 method=first,
                 state=first.start(WarmStart(self.context.scales)),
-                best=Candidate(self.context.scales.rest),
+                best=Candidate(self.context.scales.rest_state),
                 reasons=self.selection.reasons,
             )
 
@@ -84,8 +84,8 @@ class Driver:
         progress = self.progress
         method = progress.method
         rng = random_stream(self.context.seed, progress.steps + 1)
-        with self.clock.running(), numerics():
-            self.clock.patient = progress.steps == 0 and method.finishes_first_step
+        with self.clock.running(), solver_environment():
+            self.clock.is_first_fit = progress.steps == 0 and method.finishes_first_step
             try:
                 self.clock.check()
                 state, outcome = method.step(progress.state, rng)
@@ -106,7 +106,9 @@ class Driver:
             verdict = self.progress.method.time_limit_verdict(self.progress.state)
         if verdict is None:
             verdict = causes.time_limit(self.clock.limit or 0.0)
-        self.progress = replace(self.progress, verdict=verdict.near(self.result().worst), cut_short=True)
+        self.progress = replace(
+            self.progress, verdict=verdict.with_location(self.result().worst), cut_short=True
+        )
 
     def result(self) -> Candidate:
         """Return the best solution so far, with all warnings.
@@ -115,7 +117,7 @@ class Driver:
         """
         progress = self.progress
         best = progress.best
-        is_poor = best.estimate is None or best.estimate > ROUGHLY_RIGHT
+        is_poor = best.estimate is None or best.estimate > ROUGH_SOLUTION_ERROR
         if is_poor and progress.verdict != causes.WITHIN_TOL:
             partial = progress.method.partial_solution(progress.state)
             if partial is not None:
@@ -129,11 +131,11 @@ class Driver:
         verdict = progress.verdict
         meets_tol = self._meets_tol(progress.best)
         has_failed = verdict is not None and verdict.status == NOT_CONVERGED and not progress.cut_short
-        if verdict == causes.BUDGET_RUN or (has_failed and not meets_tol):
+        if verdict == causes.BUDGET_SPENT or (has_failed and not meets_tol):
             return
         self.progress = replace(progress, verdict=None, cut_short=False)
         if meets_tol:
-            with numerics():
+            with solver_environment():
                 outcome = Outcome("resumed", progress.best.estimate, progress.best)
                 self.progress = self._judged(self.progress, outcome)
 
@@ -147,7 +149,7 @@ class Driver:
 
         if candidate is not None and candidate.valid_until is None:
             if self._meets_tol(candidate):
-                objection = candidate.objection or progress.method.objection(candidate.trial)
+                objection = candidate.objection or progress.method.objection(candidate.function)
                 if objection is None:
                     return replace(progress, best=candidate, verdict=causes.WITHIN_TOL)
                 return replace(progress, best=replace(candidate, estimate=None), verdict=objection)
@@ -156,7 +158,7 @@ class Driver:
 
         if outcome.stop is not None:
             worst = (candidate or progress.best).worst if outcome.worst is None else outcome.worst
-            return replace(progress, verdict=outcome.stop.near(worst))
+            return replace(progress, verdict=outcome.stop.with_location(worst))
         if outcome.hand_over is not None:
             return self._handed_over(progress, outcome.hand_over)
         return progress
@@ -180,7 +182,7 @@ class Driver:
         context = self.context
         warnings = [
             *context.problem.warnings,
-            *disagreements(context.physics, context.scales),
+            *incompatible_data_warnings(context.physics, context.scales),
             *context.guard.survey.warnings,
         ]
         if self._missing_condition is not None and self.request.tol is None:
@@ -190,8 +192,8 @@ class Driver:
     def _breakdown_verdict(self) -> Verdict:
         """Name the formula that is NaN or infinite at the initial guess."""
         context = self.context
-        start = Guessed(context.physics, context.scales.rest)
-        return undefined_at_start(context.physics, context.validation.holdout, start)
+        start = InitialGuess(context.physics, context.scales.rest_state)
+        return undefined_at_start(context.physics, context.validation.residuals, start)
 
 
 def _is_better(candidate: Candidate, best: Candidate) -> bool:

@@ -28,7 +28,7 @@ def require_room(problem: Problem, request: Request) -> None:
         columns = (model.features or DEFAULT_FEATURES) * fields * enrichment
         require_memory(_MATRICES_PER_FIT * columns**2, "model.features")
     elif isinstance(model, StructuredModel) and request.tol is None:
-        columns = model.count(problem.region.dim) * fields
+        columns = model.parameter_count(problem.region.dim) * fields
         require_memory(_MATRICES_PER_FIT * columns**2, "the sizes of the model")
 
     points = request.points

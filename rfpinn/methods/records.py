@@ -10,8 +10,8 @@ from typing import Any
 
 from rfpinn.methods.base import Saved
 from rfpinn.models.archive import from_arrays, to_arrays
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.physics.scaling import Scales
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 
 

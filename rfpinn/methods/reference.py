@@ -17,7 +17,7 @@ import numpy as np
 from rfpinn.methods.base import Request
 from rfpinn.methods.context import Context
 from rfpinn.methods.driver import Driver
-from rfpinn.models.expansion import DiscreteFunction, field_values
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
@@ -34,8 +34,8 @@ _MAX_TOL = 0.1
 
 
 @dataclass(frozen=True)
-class Judgement:
-    """A Judgement is the outcome of comparing a function with a reference solution."""
+class ReferenceCheck:
+    """A ReferenceCheck is the outcome of comparing a function with a reference solution."""
 
     verdict: causes.Verdict
     estimate: float | None
@@ -47,10 +47,10 @@ class Judgement:
     reference: DiscreteFunction | None = None
 
 
-def judge(
-    problem: Problem, trial: DiscreteFunction, tol: float, time_limit: float | None, seed: int
-) -> Judgement:
-    """Solve for a reference within `time_limit` seconds, and judge whether the function `trial` is within `tol`."""
+def check_against_reference(
+    problem: Problem, function: DiscreteFunction, tol: float, time_limit: float | None, seed: int
+) -> ReferenceCheck:
+    """Solve for a reference within `time_limit` seconds, and judge whether the function `function` is within `tol`."""
     request = Request(model=RandomFeatures(), points=Points(), tol=min(tol, _MAX_TOL) / _ACCURACY_FACTOR)
     driver = Driver(problem, request, time_limit, seed)
     while not driver.done:
@@ -59,11 +59,11 @@ def judge(
     seconds = driver.clock.seconds
     if driver.progress.verdict != causes.WITHIN_TOL or reference.estimate is None:
         failure = causes.no_reference(driver.progress.verdict or causes.UNFINISHED)
-        return Judgement(verdict=failure, estimate=None, seconds=seconds)
+        return ReferenceCheck(verdict=failure, estimate=None, seconds=seconds)
 
-    field_error = _relative_distance(driver.context, trial, reference.trial) + reference.estimate
+    field_error = _relative_distance(driver.context, function, reference.function) + reference.estimate
     checked = check_outputs(
-        problem, tol, Candidate(trial, field_error), [reference.trial], margin=1.0
+        problem, tol, Candidate(function, field_error), [reference.function], margin=1.0
     ).candidate
     estimate = checked.estimate or 0.0
     output_errors = {
@@ -73,12 +73,12 @@ def judge(
     verdict = causes.TOO_FEW_EPOCHS
     if estimate <= tol:
         verdict = checked.objection or causes.WITHIN_TOL
-    return Judgement(
+    return ReferenceCheck(
         verdict=verdict,
         estimate=estimate,
         seconds=seconds,
         output_errors=output_errors,
-        reference=reference.trial,
+        reference=reference.function,
     )
 
 
@@ -88,5 +88,5 @@ def _relative_distance(context: Context, function: DiscreteFunction, reference: 
     field_count = len(context.problem.components)
     reference_values = field_values(reference, points, field_count)
     values = field_values(function, points, field_count)
-    moments = Moments.at_points(reference_values, values, context.scales.offsets, margin=1.0)
-    return ErrorScales.of(moments, context.scales).relative(moments)
+    moments = Moments.from_samples(reference_values, values, context.scales.offsets, margin=1.0)
+    return ErrorScales.from_moments(moments, context.scales).relative_error(moments)

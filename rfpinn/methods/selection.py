@@ -16,7 +16,7 @@ from functools import partial
 from typing import Any
 
 from rfpinn.errors import InputError, require_choice
-from rfpinn.formula.expression import leaves
+from rfpinn.formula.expression import find_nodes
 from rfpinn.methods.base import Method, Request
 from rfpinn.methods.context import Context, prepare_context
 from rfpinn.methods.elements.method import ElementMethod, read_weak_form
@@ -27,8 +27,8 @@ from rfpinn.numerics.clock import Clock
 from rfpinn.physics.operator import Physics
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
-from rfpinn.tables.interpolation import Lookup
-from rfpinn.verify.diagnosis import boundary_starts_apart, disagreements
+from rfpinn.tables.interpolation import TableFunction
+from rfpinn.verify.compatibility import boundary_has_own_initial_value, incompatible_data_warnings
 
 AUTO = "auto"
 METHODS: dict[str, type[Method[Any]]] = {
@@ -109,7 +109,7 @@ def _allowed_methods(
         wanted = [LowRankMethod.name]
     elif problem.region.dim <= MAX_MESH_DIMENSION:
         wanted = [FeatureMethod.name, ElementMethod.name]
-    elif request.tol is not None and model.allows_patches and request.points.is_open:
+    elif request.tol is not None and model.allows_patches and request.points.is_automatic:
         wanted = [FeatureMethod.name, LowRankMethod.name]
     else:
         wanted = [FeatureMethod.name]
@@ -145,26 +145,28 @@ def _roughness(context: Context, elements: ElementMethod) -> str | None:
     physics = context.physics
     problem = physics.problem
     structure = physics.structure
-    tables = [leaf for leaf in leaves(problem.formulas, "given") if isinstance(leaf.value, Lookup)]
+    tables = [
+        leaf for leaf in find_nodes(problem.residuals, "given") if isinstance(leaf.value, TableFunction)
+    ]
     if any(not table.has_state for table in tables):
         return "data from a table are not smooth"
-    if problem.functions:
+    if problem.unknown_functions:
         return "an unknown function is fitted best on Galerkin's solution" if elements.uses_galerkin else None
     if not elements.has_weak_form:
         # Least squares on elements is slow, so features are worth a try even on rough data.
         return None
-    if any(structure.breaks):
+    if any(structure.breakpoints):
         return "the data have a jump or a kink"
-    if structure.uniform:
+    if structure.uniform_components:
         return "the problem has an unknown that is constant in space"
     if tables:
         return "a coefficient from a table is not smooth"
     if problem.materials:
         return "the domain has several materials"
-    if len(structure.region.used) > 1:
+    if len(structure.region.used_shapes) > 1:
         return "the domain is made of several shapes, which leaves holes or corners"
-    if disagreements(physics, context.scales):
+    if incompatible_data_warnings(physics, context.scales):
         return "the initial values and the boundary values disagree"
-    if boundary_starts_apart(physics, context.scales):
+    if boundary_has_own_initial_value(physics, context.scales):
         return "a boundary starts from an initial value of its own"
     return None

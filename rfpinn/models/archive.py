@@ -31,40 +31,48 @@ from rfpinn.geometry.region import Region
 from rfpinn.models.activations import ACTIVATIONS
 from rfpinn.models.discrete_function import Constant, DiscreteFunction
 from rfpinn.models.expansion import Expansion
-from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, modes, normalisation_factors
-from rfpinn.models.piecewise import Eigenmodes, Evolution, Patches, Piecewise, TimeSlab
+from rfpinn.models.legendre import (
+    EUCLIDEAN_DEGREE,
+    TENSOR_PRODUCT,
+    TOTAL_DEGREE,
+    legendre_modes,
+    normalisation_factors,
+)
+from rfpinn.models.piecewise import Eigenmodes, Elements, PiecewisePolynomial, TimeSlab, TransientFunction
 from rfpinn.models.ridge import RIDGE_ACTIVATIONS, RidgeBasis
 from rfpinn.models.structured.archive import structured_from_arrays, structured_to_arrays
-from rfpinn.models.structured.sums import Structured
+from rfpinn.models.structured.function import StructuredFunction
 from rfpinn.problem.problem import Problem
 
 _MAX_MODES_PER_ELEMENT = 10**6
 """A file that asks for more modes in one element is damaged. It is refused, since listing them would take long."""
 
 
-class NeedsCode(InputError):
-    """`NeedsCode` reports a function that arrays alone cannot describe, such as a user's own torch module."""
+class NotStorableError(InputError):
+    """`NotStorableError` reports a function that arrays alone cannot describe, such as a user's own torch module."""
 
 
 def to_arrays(function: DiscreteFunction) -> tuple[str, dict[str, Array]]:
     """Return the kind of a discrete function and its named arrays, from which `from_arrays` rebuilds it."""
     if isinstance(function, Eigenmodes):
         eigenpairs = {"coefficients": function.coefficients, "eigenvalues": function.eigenvalues}
-        return "modes", _element_arrays(function.patches) | eigenpairs
-    if not isinstance(function, Constant | Expansion | Piecewise | Evolution | Structured):
+        return "modes", _element_arrays(function.elements) | eigenpairs
+    if not isinstance(
+        function, Constant | Expansion | PiecewisePolynomial | TransientFunction | StructuredFunction
+    ):
         return _network_to_arrays(function)
 
     arrays = {"offsets": function.offsets, "unknowns": function.unknowns}
     if isinstance(function, Constant):
         return "constant", arrays
-    if isinstance(function, Structured):
+    if isinstance(function, StructuredFunction):
         return "structured", arrays | structured_to_arrays(function)
-    if isinstance(function, Piecewise):
-        arrays |= _element_arrays(function.patches)
+    if isinstance(function, PiecewisePolynomial):
+        arrays |= _element_arrays(function.elements)
         arrays["coefficients"] = function.coefficients
         return "polynomials", arrays
-    if isinstance(function, Evolution):
-        for index, slab in enumerate(function.epochs):
+    if isinstance(function, TransientFunction):
+        for index, slab in enumerate(function.slabs):
             arrays |= _slab_arrays(slab, prefix=f"epochs.{index}.")
         return "evolution", arrays
 
@@ -75,25 +83,30 @@ def to_arrays(function: DiscreteFunction) -> tuple[str, dict[str, Array]]:
     return basis.activation, arrays
 
 
-def _element_arrays(elements: Patches) -> dict[str, Array]:
-    arrays = {"lo": elements.lo, "hi": elements.hi, "degrees": elements.degrees, "norms": elements.norms}
-    if elements.materials is not None and elements.witnesses is not None:
-        arrays["witnesses"] = elements.witnesses
+def _element_arrays(elements: Elements) -> dict[str, Array]:
+    arrays = {
+        "lo": elements.lo,
+        "hi": elements.hi,
+        "degrees": elements.degrees,
+        "norms": elements.degree_norms,
+    }
+    if elements.materials is not None and elements.material_points is not None:
+        arrays["witnesses"] = elements.material_points
     return arrays
 
 
 def _slab_arrays(slab: TimeSlab, prefix: str) -> dict[str, Array]:
-    arrays = _element_arrays(slab.patches) | {"times": slab.times, "coefficients": slab.coefficients}
+    arrays = _element_arrays(slab.elements) | {"times": slab.times, "coefficients": slab.coefficients}
     return {prefix + name: array for name, array in arrays.items()}
 
 
 def _network_to_arrays(function: DiscreteFunction) -> tuple[str, dict[str, Array]]:
-    from rfpinn.models.fields import FrozenNetwork
+    from rfpinn.models.field_networks import FrozenNetwork
     from rfpinn.models.perceptron import Perceptron
 
     # A subclass of Perceptron is refused too, because it may compute something else from the same weights.
     if not isinstance(function, FrozenNetwork) or type(function.fields.network) is not Perceptron:
-        raise NeedsCode(
+        raise NotStorableError(
             "a solution file holds no code, so it cannot hold a module of your own; keep that in a Lightning checkpoint"
         )
     state = function.fields.state_dict()
@@ -128,23 +141,23 @@ def from_arrays(kind: str, arrays: Mapping[str, Array], problem: Problem) -> Dis
         return Expansion(basis, coefficients, offsets, unknowns)
     if kind == "polynomials":
         elements = _read_elements(arrays, region.dim, problem)
-        coefficients = arrays["coefficients"].reshape(field_count, elements.counts.sum())
-        return Piecewise(elements, coefficients, offsets, unknowns, region.space_dim)
+        coefficients = arrays["coefficients"].reshape(field_count, elements.mode_counts.sum())
+        return PiecewisePolynomial(elements, coefficients, offsets, unknowns, region.space_dim)
     if kind == "patches":
         elements, coefficients = _convert_version_1_polynomials(arrays, region.dim, field_count)
-        return Piecewise(elements, coefficients, offsets, unknowns, region.space_dim)
+        return PiecewisePolynomial(elements, coefficients, offsets, unknowns, region.space_dim)
     if kind == "evolution":
         slab_count = sum(name.endswith(".times") for name in arrays)
         slabs = tuple(_read_slab(arrays, problem, prefix=f"epochs.{index}.") for index in range(slab_count))
-        return Evolution(slabs, offsets, unknowns)
+        return TransientFunction(slabs, offsets, unknowns)
 
     family, _, activation = kind.partition(".")
     if family == "perceptron" and activation in ("", *ACTIVATIONS):
-        from rfpinn.models.fields import NetworkFields
+        from rfpinn.models.field_networks import ScaledNetwork
         from rfpinn.models.perceptron import Perceptron
 
         network = Perceptron(arrays, activation or "tanh")
-        return NetworkFields(network, region, offsets, arrays["sizes"]).frozen(unknowns)
+        return ScaledNetwork(network, region, offsets, arrays["sizes"]).frozen(unknowns)
     raise ValueError(f"the solution is of the unknown kind '{kind}'")
 
 
@@ -159,7 +172,7 @@ def _read_ridge_basis(arrays: Mapping[str, Array], region: Region, activation: s
     )
 
 
-def _read_elements(arrays: Mapping[str, Array], dim: int, problem: Problem, prefix: str = "") -> Patches:
+def _read_elements(arrays: Mapping[str, Array], dim: int, problem: Problem, prefix: str = "") -> Elements:
     norms = arrays[f"{prefix}norms"].astype(int)
     shape = (len(norms), dim)
     lo = arrays[f"{prefix}lo"].reshape(shape)
@@ -167,33 +180,33 @@ def _read_elements(arrays: Mapping[str, Array], dim: int, problem: Problem, pref
     degrees = arrays[f"{prefix}degrees"].reshape(shape)
     if not ((degrees >= 0).all() and (degrees + 1).prod(axis=1).max() <= _MAX_MODES_PER_ELEMENT):
         raise ValueError("its degrees are out of range")
-    if not np.isin(norms, (TOTAL, EUCLIDEAN, TENSOR)).all():
+    if not np.isin(norms, (TOTAL_DEGREE, EUCLIDEAN_DEGREE, TENSOR_PRODUCT)).all():
         raise ValueError("its modes are of no known kind")
 
     if f"{prefix}witnesses" not in arrays:
-        return Patches(lo, hi, degrees.astype(int), norms)
+        return Elements(lo, hi, degrees.astype(int), norms)
     material_points = arrays[f"{prefix}witnesses"].reshape(shape)
-    return Patches(lo, hi, degrees.astype(int), norms, material_points, problem.materials)
+    return Elements(lo, hi, degrees.astype(int), norms, material_points, problem.materials)
 
 
 def _read_eigenmodes(arrays: Mapping[str, Array], problem: Problem) -> Eigenmodes:
     elements = _read_elements(arrays, problem.region.dim, problem)
     eigenvalues = arrays["eigenvalues"]
     # The number of fields is left open, because complex modes have twice as many as the problem.
-    coefficients = arrays["coefficients"].reshape(len(eigenvalues), -1, elements.counts.sum())
+    coefficients = arrays["coefficients"].reshape(len(eigenvalues), -1, elements.mode_counts.sum())
     return Eigenmodes(elements, coefficients, eigenvalues)
 
 
 def _read_slab(arrays: Mapping[str, Array], problem: Problem, prefix: str) -> TimeSlab:
     elements = _read_elements(arrays, problem.region.space_dim, problem, prefix)
     times = arrays[f"{prefix}times"]
-    shape = (len(times) - 1, -1, len(problem.components), elements.counts.sum())
+    shape = (len(times) - 1, -1, len(problem.components), elements.mode_counts.sum())
     return TimeSlab(elements, times, arrays[f"{prefix}coefficients"].reshape(shape))
 
 
 def _convert_version_1_polynomials(
     arrays: Mapping[str, Array], dim: int, field_count: int
-) -> tuple[Patches, Array]:
+) -> tuple[Elements, Array]:
     """Convert the piecewise functions of format version 1 to elements and their Legendre coefficients.
 
     Version 1 stored n functions g_j of one variable, each as a Legendre series in a column of "modes". An
@@ -218,7 +231,7 @@ def _convert_version_1_polynomials(
         # Each pass converts the first remaining axis and moves it to the end, so the order is restored at last.
         tensors = np.tensordot(tensors, normalised_series, axes=(2, 1))
 
-    elements = Patches(lo, hi, np.full(lo.shape, degree), np.full(element_count, TENSOR))
-    indices = modes((degree,) * dim, TENSOR).indices
+    elements = Elements(lo, hi, np.full(lo.shape, degree), np.full(element_count, TENSOR_PRODUCT))
+    indices = legendre_modes((degree,) * dim, TENSOR_PRODUCT).indices
     coefficients = tensors[:, :, *indices.T]  # This has shape (elements, fields, modes).
     return elements, coefficients.swapaxes(0, 1).reshape(field_count, -1)

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from rfpinn.formula.expression import LAPLACIAN, Derivative, Key
+from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative, DerivativeKey
 
 _NO_GRAPH_MESSAGE = (
     "autograd cannot trace these values back to the points. Call points.requires_grad_() first, and compute the "
@@ -79,8 +79,8 @@ def laplacian(values: Tensor, points: Tensor, space_dim: int | None = None) -> T
 
 
 def derivatives(
-    function: Callable[[Tensor], Tensor], points: Tensor, keys: Sequence[Key], space_dim: int
-) -> dict[Key, Tensor]:
+    function: Callable[[Tensor], Tensor], points: Tensor, keys: Sequence[DerivativeKey], space_dim: int
+) -> dict[DerivativeKey, Tensor]:
     """Evaluate each (field, derivative) key of a function that maps (points, dim) to (points, fields).
 
     Each result has shape (points,). The points need no `requires_grad`. Every gradient is computed only once,
@@ -90,7 +90,7 @@ def derivatives(
         needs_graph = any(derivative for _, derivative in keys)
         points = points.detach().clone().requires_grad_(needs_graph)
         values = function(points)
-        gradients: dict[Key, Tensor] = {}
+        gradients: dict[DerivativeKey, Tensor] = {}
 
         def differentiate(field: int, derivative: Derivative) -> Tensor:
             if derivative == LAPLACIAN:

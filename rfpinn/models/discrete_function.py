@@ -17,7 +17,7 @@ from typing import Protocol
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 
 
 class DiscreteFunction(Protocol):
@@ -27,7 +27,7 @@ class DiscreteFunction(Protocol):
     def unknowns(self) -> Array:
         """Return the values of the problem's unknown constants, as a flat array that is empty if it has none."""
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         """Evaluate each key at points of shape (points, dim), as an array of shape (points,).
 
         The points and the results are in the user's units.
@@ -41,18 +41,20 @@ class Constant:
     offsets: Array
     unknowns: Array
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         return offset_derivatives(self.offsets, keys, len(points))
 
 
-def field_values(function: DiscreteFunction, points: Array, fields: int) -> Array:
-    """Return the values of the first `fields` fields at the points, with shape (fields, points)."""
-    keys: list[Key] = [(field, ()) for field in range(fields)]
+def field_values(function: DiscreteFunction, points: Array, field_count: int) -> Array:
+    """Return the values of the first `field_count` fields at the points, with shape (fields, points)."""
+    keys: list[DerivativeKey] = [(field, ()) for field in range(field_count)]
     values = function.derivatives(points, keys)
     return np.array([values[key] for key in keys])
 
 
-def offset_derivatives(offsets: Array, keys: Sequence[Key], point_count: int) -> dict[Key, Array]:
+def offset_derivatives(
+    offsets: Array, keys: Sequence[DerivativeKey], point_count: int
+) -> dict[DerivativeKey, Array]:
     """Evaluate the keys for fields that equal their offsets, in new arrays of shape (points,)."""
     return {
         (field, derivative): np.full(point_count, 0.0 if derivative else offsets[field])
@@ -60,7 +62,7 @@ def offset_derivatives(offsets: Array, keys: Sequence[Key], point_count: int) ->
     }
 
 
-def add_offsets(results: Mapping[Key, Array], offsets: Array) -> dict[Key, Array]:
+def add_offsets(results: Mapping[DerivativeKey, Array], offsets: Array) -> dict[DerivativeKey, Array]:
     """Add each field's offset to its values, and leave its derivatives as they are."""
     return {
         (field, derivative): values if derivative else values + offsets[field]
@@ -69,8 +71,11 @@ def add_offsets(results: Mapping[Key, Array], offsets: Array) -> dict[Key, Array
 
 
 def evaluate_in_chunks(
-    evaluate: Callable[[Array], Mapping[Key, Array]], points: Array, keys: Sequence[Key], chunk_size: int
-) -> dict[Key, Array]:
+    evaluate: Callable[[Array], Mapping[DerivativeKey, Array]],
+    points: Array,
+    keys: Sequence[DerivativeKey],
+    chunk_size: int,
+) -> dict[DerivativeKey, Array]:
     """Call `evaluate` on `chunk_size` points at a time and join the results, to bound its temporary arrays."""
     results = {key: np.empty(len(points)) for key in keys}
     for start in range(0, len(points), chunk_size):

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative, Key
-from rfpinn.models.discrete_function import Constant, DiscreteFunction, field_values  # noqa: F401 MOVED
-
-# isort: split
-from rfpinn.models.discrete_function import add_offsets, evaluate_in_chunks
+from rfpinn.formula.derivative_keys import Derivative, DerivativeKey
+from rfpinn.models.discrete_function import (
+    add_offsets,
+    evaluate_in_chunks,
+)
 
 _CHUNK_ENTRIES = 2**18
 """Points are evaluated in chunks whose table has about this many entries (2 MiB), which bounds the memory."""
@@ -35,20 +35,20 @@ class Basis(Protocol):
     width: int
     """The width is the number of basis functions."""
 
-    def table(self, points: Array) -> Table:
+    def table(self, points: Array) -> BasisTable:
         """Prepare to evaluate the basis at points of shape (points, dim), in the user's units."""
 
     def frequencies(self) -> Array:
         """Return the typical ratio |∂φ/∂x_i| / |φ| for each axis i, with shape (dim,), in the user's units."""
 
 
-class Table(Protocol):
-    """A `Table` is a basis tabulated at fixed points, so that repeated evaluations there are cheap."""
+class BasisTable(Protocol):
+    """A `BasisTable` is a basis tabulated at fixed points, so that repeated evaluations there are cheap."""
 
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
         """Return each derivative of Σ_k c_k φ_k, with shape (points,). The coefficients have shape (width,)."""
 
-    def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
+    def apply_operator(self, factors: Mapping[Derivative, Array], out: Array) -> None:
         """Apply a linear differential operator to every basis function: out[k, p] = Σ_α a_α(x_p) ∂^α φ_k(x_p).
 
         `factors` maps each derivative α to its coefficient a_α, of shape (points,), and `out` has shape
@@ -66,18 +66,18 @@ class Expansion:
     offsets: Array
     unknowns: Array
 
-    def on(self, table: Table, keys: Sequence[Key]) -> dict[Key, Array]:
+    def evaluate_on(self, table: BasisTable, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         """Evaluate the keys at the points where the basis has been tabulated, each with shape (points,)."""
-        results: dict[Key, Array] = {}
+        results: dict[DerivativeKey, Array] = {}
         for field in {field for field, _ in keys}:
             field_keys = [key for key in keys if key[0] == field]
             values = table.values(self.coefficients[field], [derivative for _, derivative in field_keys])
             results.update(zip(field_keys, values, strict=True))
         return add_offsets(results, self.offsets)
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        def evaluate(chunk: Array) -> dict[Key, Array]:
-            return self.on(self.basis.table(chunk), keys)
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
+        def evaluate(chunk: Array) -> dict[DerivativeKey, Array]:
+            return self.evaluate_on(self.basis.table(chunk), keys)
 
         chunk_size = max(_CHUNK_ENTRIES // self.basis.width, _MIN_CHUNK_POINTS)
         return evaluate_in_chunks(evaluate, points, keys, chunk_size)

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rfpinn.formula.expression import LAPLACIAN, Derivative, pure_derivatives
+from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative, pure_derivatives
 
 TORCH_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,

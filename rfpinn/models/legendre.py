@@ -19,15 +19,15 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative
+from rfpinn.formula.derivative_keys import Derivative
 
-TENSOR = 0
+TENSOR_PRODUCT = 0
 """The maximum norm gives the full tensor product: k_i <= p_i along every axis."""
 
-TOTAL = 1
+TOTAL_DEGREE = 1
 """The 1-norm bounds the total degree: Σ k_i / p_i <= 1."""
 
-EUCLIDEAN = 2
+EUCLIDEAN_DEGREE = 2
 """The 2-norm lies between those two: Σ (k_i / (p_i + 1/2))² <= 1, with every k_i <= p_i.
 The extra half degree admits products of the highest degree along one axis with a linear factor along another."""
 
@@ -39,8 +39,8 @@ _BLOCK_ENTRIES = 2**15
 
 
 @dataclass(frozen=True)
-class Modes:
-    """`Modes` lists the modes of a polynomial space in hierarchical order.
+class ModeSet:
+    """`ModeSet` lists the modes of a polynomial space in hierarchical order.
 
     If the degrees along all axes are lowered by the same amount, the modes of the smaller space are the
     leading ones of this list, in the same order.
@@ -48,19 +48,19 @@ class Modes:
 
     indices: Array
     """The multi-indices have shape (modes, dim), and give each mode's degree along each axis."""
-    depths: Array
+    degree_margins: Array
     """This array has shape (modes,). A mode stays in the space if all degrees are lowered by up to this much."""
 
     def __len__(self) -> int:
         return len(self.indices)
 
-    def count(self, lowered: int) -> int:
+    def count_after_lowering(self, lowered: int) -> int:
         """Count the modes that remain when all degrees are lowered by this much. The constant always remains."""
-        return max(int((self.depths >= lowered).sum()), 1)
+        return max(int((self.degree_margins >= lowered).sum()), 1)
 
 
 @cache
-def modes(degrees: tuple[int, ...], norm: int) -> Modes:
+def legendre_modes(degrees: tuple[int, ...], norm: int) -> ModeSet:
     """Return the modes of the space with these highest degrees along the axes, and this degree norm.
 
     Lowering a degree stops at zero. An axis may therefore have degree zero, as the normal of a face does,
@@ -73,14 +73,14 @@ def modes(degrees: tuple[int, ...], norm: int) -> Modes:
         margins[_is_in_space(indices, np.maximum(highest - lowered, 0), norm)] = lowered
     mode_count = (margins >= 0).sum()
     order = np.argsort(-margins, kind="stable")[:mode_count]
-    return Modes(indices[order], margins[order])
+    return ModeSet(indices[order], margins[order])
 
 
 def _is_in_space(indices: Array, degrees: Array, norm: int) -> Array:
     is_inside = np.all(indices <= degrees, axis=1)
-    if norm == TOTAL:
+    if norm == TOTAL_DEGREE:
         is_inside &= (indices / np.maximum(degrees, 1)).sum(axis=1) <= 1 + _TOTAL_DEGREE_SLACK
-    elif norm == EUCLIDEAN:
+    elif norm == EUCLIDEAN_DEGREE:
         is_inside &= ((indices / (degrees + 0.5)) ** 2).sum(axis=1) <= 1
     return is_inside
 
@@ -99,12 +99,12 @@ def _derivative_series(degree: int, order: int) -> Array:
 
 
 @lru_cache(maxsize=128)
-def differentiation(degrees: tuple[int, ...], norm: int, derivative: Derivative) -> Array:
+def differentiation_matrix(degrees: tuple[int, ...], norm: int, derivative: Derivative) -> Array:
     """Return the matrix D, of shape (modes, modes), for which ∂^α ψ_j = Σ_k D_jk ψ_k on the unit cube.
 
     The derivative α is a plain tuple of axes, and cannot be `LAPLACIAN`.
     """
-    indices = modes(degrees, norm).indices
+    indices = legendre_modes(degrees, norm).indices
     matrix = np.ones((len(indices), len(indices)))
     for axis, mode_degrees in enumerate(indices.T):
         degree = degrees[axis]
@@ -129,8 +129,8 @@ def _legendre_values(scaled_points: Array, degree: int) -> Array:
     return values
 
 
-class Factors:
-    """`Factors` tabulates the Legendre polynomials along each axis at fixed points, and multiplies them into modes.
+class LegendreTable:
+    """`LegendreTable` tabulates the Legendre polynomials along each axis at fixed points, and multiplies them into modes.
 
     `points` has shape (points, dim). The corners `lo` and `hi` have the same shape if each point has its own
     box, or the shape (1, dim) if all share one. A box may have zero width along an axis, as a face does.
@@ -157,27 +157,27 @@ class Factors:
         return self._cache[axis, order]
 
     def products(
-        self, indices: Array, derivative: Derivative = (), part: Array | slice = slice(None)
+        self, indices: Array, derivative: Derivative = (), selection: Array | slice = slice(None)
     ) -> Array:
         """Return a derivative of the modes with the given multi-indices, with shape (modes, selected points).
 
         The last argument selects some of the points, and by default all. The derivative cannot be `LAPLACIAN`.
         """
         point_count = self._legendre_values.shape[2]
-        selected_count = len(np.empty(point_count, dtype=bool)[part])
+        selected_count = len(np.empty(point_count, dtype=bool)[selection])
         table = np.empty((len(indices), selected_count))
-        self.fill(indices, table, derivative, part)
+        self.write_products(indices, table, derivative, selection)
         return table
 
-    def fill(
-        self, indices: Array, out: Array, derivative: Derivative = (), part: Array | slice = slice(None)
+    def write_products(
+        self, indices: Array, out: Array, derivative: Derivative = (), selection: Array | slice = slice(None)
     ) -> None:
         """Write the result of `products` into an existing array."""
         dim = indices.shape[1]
         if dim == 0:  # A problem in time alone has no spatial axes, and its only mode is the constant.
             out[: len(indices)] = 1.0
             return
-        axis_tables = [self.along(axis, derivative.count(axis))[:, part] for axis in range(dim)]
+        axis_tables = [self.along(axis, derivative.count(axis))[:, selection] for axis in range(dim)]
         block_rows = max(_BLOCK_ENTRIES // max(out.shape[1], 1), 1)
         for start in range(0, len(indices), block_rows):
             rows = slice(start, start + block_rows)

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.models.jets import Jet
 
 _MAX_INPUT_WEIGHT_SCALE = 15.0
@@ -64,8 +64,8 @@ class Perceptron(nn.Module):
         return self._propagate(Jet.without_derivatives(inputs), wants_first_derivatives=False).values
 
     def derivatives(
-        self, inputs: Tensor, axis_scales: Tensor, keys: Sequence[Key], space_dim: int
-    ) -> dict[Key, Tensor]:
+        self, inputs: Tensor, axis_scales: Tensor, keys: Sequence[DerivativeKey], space_dim: int
+    ) -> dict[DerivativeKey, Tensor]:
         """Evaluate (field, derivative) keys of order at most two in one forward pass, each with shape (points,).
 
         `axis_scales` holds dξ_i/dx_i, and the derivatives are taken with respect to the unscaled coordinates x.

@@ -20,12 +20,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rfpinn.arrays import Array, alike
-from rfpinn.formula.expression import Key, pure_derivatives
-from rfpinn.geometry.cutting import Materials
+from rfpinn.arrays import Array, group_equal_rows
+from rfpinn.formula.derivative_keys import DerivativeKey, pure_derivatives
+from rfpinn.geometry.cut_cells import Materials
 from rfpinn.geometry.locator import Locator, MaterialLocator
 from rfpinn.models.discrete_function import add_offsets
-from rfpinn.models.legendre import Factors, Modes, modes
+from rfpinn.models.legendre import LegendreTable, ModeSet, legendre_modes
 
 _CHUNK_ENTRIES = 2**17
 """Points are evaluated in chunks whose table of modes has about this many entries, so that it stays in cache."""
@@ -40,7 +40,7 @@ vector. The result has the same shape, and is differentiated `time_order` times 
 
 
 @dataclass(frozen=True)
-class Patches:
+class Elements:
     """The elements of a mesh are described here by their boxes and by the polynomial space on each.
 
     A field's coefficients form one vector. It lists the elements in order, and within an element the modes.
@@ -52,9 +52,9 @@ class Patches:
     """The upper corners have the same shape and units."""
     degrees: Array
     """The degrees have shape (elements, dim), and give each element's highest degree along each axis."""
-    norms: Array
-    """The degree norms have shape (elements,). Each is `TOTAL`, `EUCLIDEAN` or `TENSOR`."""
-    witnesses: Array | None = None
+    degree_norms: Array
+    """The degree norms have shape (elements,). Each is `TOTAL_DEGREE`, `EUCLIDEAN_DEGREE` or `TENSOR_PRODUCT`."""
+    material_points: Array | None = None
     """This array has shape (elements, dim), and holds a point in each element's material.
     The boxes of different materials may overlap, so a box alone does not tell which points an element owns."""
     materials: Materials | None = None
@@ -64,37 +64,37 @@ class Patches:
         return len(self.lo)
 
     @cached_property
-    def kinds(self) -> list[tuple[Modes, Array]]:
+    def mode_groups(self) -> list[tuple[ModeSet, Array]]:
         """Return each distinct set of modes, with the indices of the elements that have it."""
         groups = []
-        for (*degrees, norm), members in alike(np.column_stack([self.degrees, self.norms])):
-            groups.append((modes(tuple(degrees), norm), members))
+        for (*degrees, norm), members in group_equal_rows(np.column_stack([self.degrees, self.degree_norms])):
+            groups.append((legendre_modes(tuple(degrees), norm), members))
         return groups
 
     @cached_property
-    def counts(self) -> Array:
+    def mode_counts(self) -> Array:
         """Return the number of modes of each element, with shape (elements,)."""
         counts = np.zeros(len(self), dtype=int)
-        for group_modes, members in self.kinds:
+        for group_modes, members in self.mode_groups:
             counts[members] = len(group_modes)
         return counts
 
     @cached_property
-    def starts(self) -> Array:
+    def mode_starts(self) -> Array:
         """Return the position of each element's first mode in the coefficient vector, with shape (elements,)."""
-        return np.cumsum(self.counts) - self.counts
+        return np.cumsum(self.mode_counts) - self.mode_counts
 
     @cached_property
     def locator(self) -> Locator | MaterialLocator:
         """Return the search structure that finds the element in which a point lies."""
-        if self.materials is None or self.witnesses is None:
+        if self.materials is None or self.material_points is None:
             return Locator(self.lo, self.hi)
-        element_materials = self.materials.labels(self.witnesses)
+        element_materials = self.materials.labels(self.material_points)
         return MaterialLocator(self.lo, self.hi, element_materials, self.materials.labels)
 
     def evaluate(
-        self, points: Array, keys: Sequence[Key], space_dim: int, lookup: CoefficientLookup
-    ) -> dict[Key, Array]:
+        self, points: Array, keys: Sequence[DerivativeKey], space_dim: int, lookup: CoefficientLookup
+    ) -> dict[DerivativeKey, Array]:
         """Sum the Legendre series for each key, without the offsets. Each result has shape (points,).
 
         The points may have one more coordinate than the elements, which is then time. In that case the modes
@@ -104,7 +104,7 @@ class Patches:
         results = {key: np.zeros(len(points)) for key in keys}
         owners = self.locator.locate(points[:, :dim])
 
-        for group_modes, members in self.kinds:
+        for group_modes, members in self.mode_groups:
             group_points = np.flatnonzero(np.isin(owners, members))
             degree = int(group_modes.indices.max(initial=0))
             chunk_size = max(_CHUNK_ENTRIES // len(group_modes), _MIN_CHUNK_POINTS)
@@ -112,8 +112,10 @@ class Patches:
             for start in range(0, len(group_points), chunk_size):
                 chunk = group_points[start : start + chunk_size]
                 chunk_owners = owners[chunk]
-                table = Factors(points[chunk, :dim], self.lo[chunk_owners], self.hi[chunk_owners], degree)
-                columns = self.starts[chunk_owners] + np.arange(len(group_modes))[:, None]
+                table = LegendreTable(
+                    points[chunk, :dim], self.lo[chunk_owners], self.hi[chunk_owners], degree
+                )
+                columns = self.mode_starts[chunk_owners] + np.arange(len(group_modes))[:, None]
 
                 for key in keys:
                     field, derivative = key
@@ -126,13 +128,13 @@ class Patches:
 
 
 @dataclass(frozen=True)
-class Piecewise:
-    """A `Piecewise` is a discrete function with one polynomial for each field on each element.
+class PiecewisePolynomial:
+    """A `PiecewisePolynomial` is a discrete function with one polynomial for each field on each element.
 
     The elements may span time as one more axis. If they do not, the function is constant in time.
     """
 
-    patches: Patches
+    elements: Elements
     coefficients: Array
     """The coefficients have shape (fields, modes of all elements), and are in the units of their fields."""
     offsets: Array
@@ -140,32 +142,32 @@ class Piecewise:
     space_dim: int
     """The Laplacian covers this many leading axes."""
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         def lookup(field: int, time_order: int, point_indices: Array, columns: Array) -> Array:
             if time_order:
                 return np.zeros(columns.shape)
             return self.coefficients[field][columns]
 
-        return add_offsets(self.patches.evaluate(points, keys, self.space_dim, lookup), self.offsets)
+        return add_offsets(self.elements.evaluate(points, keys, self.space_dim, lookup), self.offsets)
 
 
 @dataclass(frozen=True)
 class TimeSlab:
     """A TimeSlab is a run of time steps on one spatial mesh, with a polynomial in time on each step."""
 
-    patches: Patches
+    elements: Elements
     times: Array
     """The times have shape (steps + 1,), and are the increasing ends of the steps."""
     coefficients: Array
     """The coefficients have shape (steps, modes in time, fields, modes of all elements)."""
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         """Evaluate the keys without the offsets. An instant that two steps share belongs to the earlier one."""
         instants = points[:, -1]
         last_step = len(self.times) - 2
         steps = np.clip(np.searchsorted(self.times, instants) - 1, 0, last_step)
         time_degree = self.coefficients.shape[1] - 1
-        time_table = Factors(
+        time_table = LegendreTable(
             points[:, -1:], self.times[steps, None], self.times[steps + 1, None], time_degree
         )
 
@@ -181,25 +183,25 @@ class TimeSlab:
                 total += self.coefficients[steps[point_indices], mode, field, columns] * values[point_indices]
             return total
 
-        return self.patches.evaluate(points, keys, space_dim=points.shape[1] - 1, lookup=lookup)
+        return self.elements.evaluate(points, keys, space_dim=points.shape[1] - 1, lookup=lookup)
 
 
 @dataclass(frozen=True)
-class Evolution:
+class TransientFunction:
     """This discrete function of space and time consists of consecutive time slabs."""
 
-    epochs: tuple[TimeSlab, ...]
+    slabs: tuple[TimeSlab, ...]
     """The slabs are in order of time, and each has its own mesh. A shared instant belongs to the earlier slab."""
     offsets: Array
     unknowns: Array
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         results = {key: np.empty(len(points)) for key in keys}
-        later_starts = [slab.times[0] for slab in self.epochs[1:]]
+        later_starts = [slab.times[0] for slab in self.slabs[1:]]
         slab_indices = np.searchsorted(later_starts, points[:, -1])
         for index in np.unique(slab_indices):
             in_slab = np.flatnonzero(slab_indices == index)
-            for key, values in self.epochs[index].derivatives(points[in_slab], keys).items():
+            for key, values in self.slabs[index].derivatives(points[in_slab], keys).items():
                 results[key][in_slab] = values
         return add_offsets(results, self.offsets)
 
@@ -208,7 +210,7 @@ class Evolution:
 class Eigenmodes:
     """Eigenmodes holds several eigenpairs on one mesh. As a discrete function, it acts as the first of them."""
 
-    patches: Patches
+    elements: Elements
     coefficients: Array
     """The coefficients have shape (eigenvalues, fields, modes of all elements)."""
     eigenvalues: Array
@@ -220,12 +222,12 @@ class Eigenmodes:
         return self.eigenvalues.shape[1] == 2
 
     @cached_property
-    def each(self) -> list[Piecewise]:
+    def eigenfunctions(self) -> list[PiecewisePolynomial]:
         """Return the eigenfunctions. Each has zero offsets, and its eigenvalue as its unknown constant."""
         offsets = np.zeros(self.coefficients.shape[1])
-        dim = self.patches.lo.shape[1]
+        dim = self.elements.lo.shape[1]
         return [
-            Piecewise(self.patches, coefficients, offsets, unknowns=eigenvalue, space_dim=dim)
+            PiecewisePolynomial(self.elements, coefficients, offsets, unknowns=eigenvalue, space_dim=dim)
             for coefficients, eigenvalue in zip(self.coefficients, self.eigenvalues, strict=True)
         ]
 
@@ -233,24 +235,24 @@ class Eigenmodes:
     def unknowns(self) -> Array:
         return self.eigenvalues[0]
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        return self.each[0].derivatives(points, keys)
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
+        return self.eigenfunctions[0].derivatives(points, keys)
 
 
-def patch_boxes(function: object) -> tuple[Array, Array] | None:
+def element_boxes_of(function: object) -> tuple[Array, Array] | None:
     """Return the lower and upper corners of a function's elements, or None if it has no elements.
 
     Both arrays have shape (elements, dim). An element of a time slab gets a last coordinate for time, along
     which it spans the whole slab.
     """
-    if isinstance(function, Piecewise | Eigenmodes):
-        return function.patches.lo, function.patches.hi
-    if not isinstance(function, Evolution):
+    if isinstance(function, PiecewisePolynomial | Eigenmodes):
+        return function.elements.lo, function.elements.hi
+    if not isinstance(function, TransientFunction):
         return None
     lower_corners = []
     upper_corners = []
-    for slab in function.epochs:
-        count = len(slab.patches)
-        lower_corners.append(np.column_stack([slab.patches.lo, np.full(count, slab.times[0])]))
-        upper_corners.append(np.column_stack([slab.patches.hi, np.full(count, slab.times[-1])]))
+    for slab in function.slabs:
+        count = len(slab.elements)
+        lower_corners.append(np.column_stack([slab.elements.lo, np.full(count, slab.times[0])]))
+        upper_corners.append(np.column_stack([slab.elements.hi, np.full(count, slab.times[-1])]))
     return np.vstack(lower_corners), np.vstack(upper_corners)

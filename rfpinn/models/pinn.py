@@ -54,7 +54,7 @@ class PINN(NetworkModel):
         require_count("model.width", self.width, optional=False)
         require_count("model.depth", self.depth, optional=False)
         require_choice("model.activation", self.activation, ACTIVATIONS)
-        require_count("model.fourier_features", self.fourier_features, least=0, optional=False)
+        require_count("model.fourier_features", self.fourier_features, minimum=0, optional=False)
         require_positive("model.fourier_scale", self.fourier_scale)
         require_flag("model.gated", self.gated)
         require_choice("model.precision", self.precision, ("float64", "float32"))

@@ -75,7 +75,7 @@ def regress(
     `ridge=0` that is least squares, or the minimum-norm interpolant if the features outnumber the points.
     The other arguments are those of `feature_map`.
     """
-    require_positive("ridge", ridge, zero=True, optional=False)
+    require_positive("ridge", ridge, allow_zero=True, optional=False)
     points = _as_points(x)
     values = np.asarray(y, dtype=float)
     has_matching_rows = len(points) > 0 and values.shape[:1] == (len(points),)

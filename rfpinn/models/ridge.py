@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import LAPLACIAN, Derivative
+from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative
 from rfpinn.models.activations import gelu_or_silu_derivative, tanh_derivative
 
 RIDGE_ACTIVATIONS = ("cos", "tanh", "gelu", "silu")
@@ -147,7 +147,7 @@ class RidgeTable:
             results.update(zip(group.positions, rows, strict=True))
         return [results[position] for position in range(len(derivatives))]
 
-    def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
+    def apply_operator(self, factors: Mapping[Derivative, Array], out: Array) -> None:
         """Write Σ_α a_α(x_p) ∂^α φ_k(x_p) into out[k, p], where `factors` maps α to a_α."""
         all_factors = list(factors.values())
         block_rows = max(_BLOCK_ENTRIES // max(out.shape[1], 1), _MIN_OPERATOR_BLOCK_ROWS)

@@ -24,7 +24,7 @@ _RIDGE = 1e-10
 """This ridge keeps the normal equations for γ, whose diagonal is one, solvable when columns are dependent."""
 
 
-class Anderson:
+class AndersonAccelerator:
     """An accelerator remembers the recent steps of one fixed-point iteration, and extrapolates from them.
 
     The `weights` broadcast against a step, and scale its entries so that its Euclidean norm is meaningful.
@@ -36,7 +36,7 @@ class Anderson:
         self._step_differences: deque[Array] = deque(maxlen=_HISTORY_LENGTH)
         self._image_differences: deque[Array] = deque(maxlen=_HISTORY_LENGTH)
 
-    def next(self, point: Array, step: Array) -> Array:
+    def next_iterate(self, point: Array, step: Array) -> Array:
         """Return the iterate that follows `point`, given the plain iteration's `step` = g(point) - point.
 
         The two arrays and the result share one shape, which may have any number of axes.

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rfpinn.numerics.communicator import ALONE, Communicator
+from rfpinn.numerics.communicator import SINGLE_PROCESS, Communicator
 
 _FIRST_FIT_SECONDS = 1.5
 """A first fit, which is the step that gives a solve its first solution, may run for this many seconds whatever
@@ -30,9 +30,9 @@ class Clock:
         """The `running` blocks that have ended took this many seconds. A checkpoint saves the number."""
         self.interrupted = False
         """A signal handler sets this flag to request a stop."""
-        self.communicator: Communicator = ALONE
+        self.communicator: Communicator = SINGLE_PROCESS
         """All ranks of this communicator stop together."""
-        self.patient = True
+        self.is_first_fit = True
         """This flag is true during a first fit, which `check` lets overrun a very short limit."""
         self._started_at: float | None = None
 
@@ -70,6 +70,6 @@ class Clock:
         """
         if not self.expired():
             return
-        is_in_grace_period = self.patient and self.seconds < _FIRST_FIT_SECONDS
+        is_in_grace_period = self.is_first_fit and self.seconds < _FIRST_FIT_SECONDS
         if not any(self.communicator.gather(is_in_grace_period)):
             raise OutOfTime

@@ -31,7 +31,7 @@ class Communicator:
     """This function takes one value from each rank and returns all of them, in order of rank."""
 
     @property
-    def share(self) -> slice:
+    def local_slice(self) -> slice:
         """Return the slice that selects this rank's items when a sequence is dealt out round-robin."""
         return slice(self.rank, None, self.size)
 
@@ -45,5 +45,5 @@ class Communicator:
             return float(np.sqrt(self.sum(vector @ vector)))
 
 
-ALONE = Communicator()
+SINGLE_PROCESS = Communicator()
 """This communicator serves a solve that runs in a single process."""

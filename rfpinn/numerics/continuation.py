@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.numerics.newton import Ending, FactorisedJacobian, Root, System, newton
+from rfpinn.numerics.newton import FactorisedJacobian, NewtonResult, NewtonStatus, System, newton
 
 _MIN_LOAD_SCALE = 0.1
 """A change of s is measured relative to |s|, or to this if it is larger. So the first step aims at this s."""
@@ -57,18 +57,20 @@ _MIN_LOAD_FACTOR = -1e9
 
 
 @dataclass(frozen=True)
-class Path:
+class ContinuationResult:
     """A result says how far continuation got."""
 
-    root: Root
+    newton_result: NewtonResult
     """If this has converged, its point solves F(x) = 0. Otherwise its point is that of the largest s."""
-    share: float = 1.0
+    load_factor: float = 1.0
     """The load factor s reached this largest value."""
-    has_turned: bool = False
+    has_passed_fold: bool = False
     """This flag is true if the path passed a fold, and s was still falling when the path was abandoned."""
 
 
-def continued(system: System, start: Array, weights: Array, accuracy: float) -> Path:
+def solve_by_continuation(
+    system: System, start: Array, weights: Array, accuracy: float
+) -> ContinuationResult:
     """Follow the homotopy from `start`, and solve `system` to `accuracy` if the path reaches s = 1.
 
     The `weights` have shape (unknowns,) and define the arclength. They are such that `weights @ x**2` is the
@@ -80,8 +82,8 @@ def continued(system: System, start: Array, weights: Array, accuracy: float) -> 
         step = follower.predictor_step(metric)
         if follower.point[-1] + step[-1] >= 1:
             result = follower.try_full_load(step, accuracy)
-            if result.ending is Ending.SETTLED:
-                return Path(result)
+            if result.status is NewtonStatus.CONVERGED:
+                return ContinuationResult(result)
         else:
             follower.try_step(step, metric)
         if follower.step_length < _MIN_STEP_LENGTH or follower.point[-1] < _MIN_LOAD_FACTOR:
@@ -112,12 +114,12 @@ class _PathFollower:
     def predictor_step(self, metric: Array) -> Array:
         return self.step_length * self.direction / np.sqrt(metric @ self.direction**2)
 
-    def try_full_load(self, step: Array, accuracy: float) -> Root:
+    def try_full_load(self, step: Array, accuracy: float) -> NewtonResult:
         """Solve F(x) = 0 from where `step` crosses s = 1. After a failure, aim only halfway there."""
         fraction = (1 - self.point[-1]) / step[-1]
         prediction = self.point + fraction * step
         result = newton(self.system, prediction[:-1], accuracy, _FINAL_JACOBIANS)
-        if result.ending is not Ending.SETTLED:
+        if result.status is not NewtonStatus.CONVERGED:
             self.step_length *= min(abs(fraction), 1) / 2
         return result
 
@@ -129,26 +131,26 @@ class _PathFollower:
         # The first step is exempt, because it does not predict x.
         is_first_step = self.point[-1] == 0
         is_near = is_first_step or metric @ (result.point - self.point - step) ** 2 < self.step_length**2
-        if not (result.ending is Ending.SETTLED and is_near and result.point[-1] < 1):
+        if not (result.status is NewtonStatus.CONVERGED and is_near and result.point[-1] < 1):
             self.step_length /= _STEP_REDUCTION
             return
 
-        assert isinstance(result.tangent, _BorderedJacobian)
-        self.direction = np.append(result.tangent.load_derivative, 1)
+        assert isinstance(result.jacobian, _BorderedJacobian)
+        self.direction = np.append(result.jacobian.load_derivative, 1)
         self.direction *= np.sign(corrector.normal @ self.direction)  # Past a fold, forward means smaller s.
         self.point = result.point
         self.step_length = min(_STEP_GROWTH * self.step_length, _MAX_STEP_LENGTH)
         if self.point[-1] > self.highest_point[-1]:
             self.highest_point = self.point
 
-    def partial_result(self) -> Path:
+    def partial_result(self) -> ContinuationResult:
         """Return the result for a path that did not reach s = 1."""
         largest_load = self.highest_point[-1]
         has_fallen = self.point[-1] < _FOLD_FRACTION * largest_load
-        return Path(
-            root=Root(Ending.UNSETTLED, self.highest_point[:-1], None, 1.0),
-            share=float(largest_load),
-            has_turned=bool(has_fallen and self.direction[-1] < 0),
+        return ContinuationResult(
+            newton_result=NewtonResult(NewtonStatus.NOT_CONVERGED, self.highest_point[:-1], None, 1.0),
+            load_factor=float(largest_load),
+            has_passed_fold=bool(has_fallen and self.direction[-1] < 0),
         )
 
 
@@ -165,9 +167,9 @@ class _CorrectorSystem:
         jacobian = self.system.linearise(point[:-1])
         return _BorderedJacobian(jacobian, jacobian.correction(self.start), self.normal)
 
-    def length(self, step: Array, point: Array) -> float:
+    def step_norm(self, step: Array, point: Array) -> float:
         load_change = abs(step[-1]) / max(abs(point[-1]), _MIN_LOAD_SCALE)
-        return max(self.system.length(step[:-1], point[:-1]), load_change)
+        return max(self.system.step_norm(step[:-1], point[:-1]), load_change)
 
 
 @dataclass(frozen=True)

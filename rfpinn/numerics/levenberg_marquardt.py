@@ -22,8 +22,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.numerics.breakdown import Breakdown
-from rfpinn.numerics.linalg.column_selection import Normal
-from rfpinn.numerics.threads import threads_for
+from rfpinn.numerics.linalg.column_selection import NormalEquations
+from rfpinn.numerics.threads import blas_threads_for
 
 Iterate = TypeVar("Iterate")
 """An iterate is a vector of parameters, or any immutable object that holds one."""
@@ -63,7 +63,7 @@ class LeastSquaresProblem(Protocol[Iterate]):
     def residual_norm(self, iterate: Iterate) -> float:
         """Return |r|. Where r is undefined, return NaN or infinity and do not raise: the step is then damped."""
 
-    def normal_equations(self, iterate: Iterate) -> Normal:
+    def normal_equations(self, iterate: Iterate) -> NormalEquations:
         """Return JᵀJ, Jᵀr and rᵀr."""
 
     def apply_step(self, iterate: Iterate, step: Array) -> Iterate:
@@ -117,12 +117,12 @@ def levenberg_marquardt(
     norms: list[float] = []
     for _ in range(max_steps):
         equations = problem.normal_equations(iterate)
-        if not np.isfinite(equations.square + equations.gram.sum()):
+        if not np.isfinite(equations.squared_residual + equations.gram.sum()):
             if not norms:
                 raise Breakdown
             break
         if not norms:
-            norms.append(float(np.sqrt(equations.square)))
+            norms.append(float(np.sqrt(equations.squared_residual)))
 
         step = _find_step(problem, iterate, equations, norms[-1], damping)
         if step is None:
@@ -139,21 +139,23 @@ def levenberg_marquardt(
 def _find_step(
     problem: LeastSquaresProblem[Iterate],
     iterate: Iterate,
-    equations: Normal,
+    equations: NormalEquations,
     residual_norm: float,
     damping: float,
 ) -> _AcceptedStep[Iterate] | None:
     """Raise the damping until a step does not increase the residual norm. Return None if no useful step does."""
     while damping < _MAX_DAMPING:
         try:
-            with threads_for(len(equations.slope)):
-                step = equations.step(damping)
+            with blas_threads_for(len(equations.gradient)):
+                step = equations.damped_step(damping)
         except np.linalg.LinAlgError:  # Rounding has left the damped matrix indefinite.
             damping *= _DAMPING_INCREASE
             continue
         new_iterate = problem.apply_step(iterate, step)
         new_norm = problem.residual_norm(new_iterate)
-        predicted_norm = max(equations.square + (step * equations.lengths) @ equations.slope, 0.0) ** 0.5
+        predicted_norm = (
+            max(equations.squared_residual + (step * equations.column_norms) @ equations.gradient, 0.0) ** 0.5
+        )
         if new_norm <= residual_norm:
             return _AcceptedStep(
                 iterate=new_iterate, residual_norm=new_norm, predicted_norm=predicted_norm, damping=damping

@@ -24,7 +24,7 @@ from typing import Protocol
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.numerics.linalg.pivoting import Singular
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
 
 _MAX_CHORD_CONTRACTION = 0.25
 """The factors are reused while each correction is shorter than this fraction of the one before."""
@@ -79,7 +79,7 @@ class System(Protocol):
         Raise `SingularMatrix` or NumPy's `LinAlgError` if it is singular or not finite.
         """
 
-    def length(self, step: Array, point: Array) -> float:
+    def step_norm(self, step: Array, point: Array) -> float:
         """Return the size of `step` relative to the typical size of the unknowns near `point`.
 
         The result must be dimensionless, with 1 for a step that changes the solution entirely, because it is
@@ -87,25 +87,25 @@ class System(Protocol):
         """
 
 
-class Ending(Enum):
+class NewtonStatus(Enum):
     """A status says why Newton's method stopped."""
 
-    SETTLED = auto()
+    CONVERGED = auto()
     """The correction fell to the accuracy asked for, or as far as rounding allows."""
-    UNSETTLED = auto()
+    NOT_CONVERGED = auto()
     """No damping factor passed the test, a later Jacobian was singular, or the iterations ran out."""
     UNDEFINED = auto()
     """The equations are not finite at the starting point, or their Jacobian is singular there."""
 
 
 @dataclass(frozen=True)
-class Root:
+class NewtonResult:
     """A result holds the last iterate of Newton's method, which is a root only if the status says so."""
 
-    ending: Ending
+    status: NewtonStatus
     point: Array
     """The last iterate has shape (unknowns,)."""
-    tangent: FactorisedJacobian | None
+    jacobian: FactorisedJacobian | None
     """The last factorisation is kept for the caller to reuse. It is None if the last attempt failed."""
     correction_norm: float
     """The norm of the last correction bounds the error that the iteration has left."""
@@ -113,7 +113,7 @@ class Root:
 
 def newton(
     system: System, point: Array, accuracy: float, max_jacobians: int, max_full_steps: int = 0
-) -> Root:
+) -> NewtonResult:
     """Iterate from `point` until the norm of the correction is at most `accuracy`.
 
     At most `max_jacobians` Jacobians are factorised, except that the first `max_full_steps` undamped steps
@@ -121,32 +121,32 @@ def newton(
     residual only by a factor of e.
     """
     damping = 1.0
-    result = Root(Ending.UNDEFINED, point, None, np.inf)
+    result = NewtonResult(NewtonStatus.UNDEFINED, point, None, np.inf)
     while max_jacobians:
-        result = replace(result, tangent=None)  # Free the old factors before the new ones are allocated.
+        result = replace(result, jacobian=None)  # Free the old factors before the new ones are allocated.
         try:
             jacobian = system.linearise(point)
-        except (Singular, np.linalg.LinAlgError):
+        except (SingularMatrix, np.linalg.LinAlgError):
             return result
         step = jacobian.correction(point)
-        norm = system.length(step, point)
+        norm = system.step_norm(step, point)
         if not np.isfinite(norm):
             return result
         if system.is_linear:
             return _refine_linear_solution(system, jacobian, point + step, norm, accuracy)
         if norm <= accuracy:
-            return Root(Ending.SETTLED, point + step, jacobian, norm)
+            return NewtonResult(NewtonStatus.CONVERGED, point + step, jacobian, norm)
 
         accepted = _find_damping(system, jacobian, point, step, min(1.0, _DAMPING_GROWTH * damping))
         if accepted is None:
-            status = Ending.SETTLED if norm < _ROUNDING_NOISE_NORM else Ending.UNSETTLED
-            return Root(status, point, jacobian, norm)
+            status = NewtonStatus.CONVERGED if norm < _ROUNDING_NOISE_NORM else NewtonStatus.NOT_CONVERGED
+            return NewtonResult(status, point, jacobian, norm)
         damping, simplified_step = accepted
         point = point + damping * step
-        result = Root(Ending.UNSETTLED, point, jacobian, norm)
+        result = NewtonResult(NewtonStatus.NOT_CONVERGED, point, jacobian, norm)
         if damping == 1 and jacobian.is_reusable:
             result = _take_chord_steps(system, jacobian, point, simplified_step, norm, accuracy)
-            if result.ending is Ending.SETTLED:
+            if result.status is NewtonStatus.CONVERGED:
                 return result
             point = result.point
         del jacobian
@@ -168,12 +168,12 @@ def _find_damping(
     estimate λ² |Δx| / (2 |d|) of the best factor. The next attempt is that estimate, kept within [λ/10, λ/2].
     """
     reference = point + step  # All norms are relative to this one point, so that they can be compared.
-    norm = system.length(step, reference)
+    norm = system.step_norm(step, reference)
     while damping >= _MIN_DAMPING:
         simplified_step = jacobian.correction(point + damping * step)
-        if system.length(simplified_step, reference) <= (1 - damping / 4) * norm:
+        if system.step_norm(simplified_step, reference) <= (1 - damping / 4) * norm:
             return damping, simplified_step
-        deviation = system.length(simplified_step - (1 - damping) * step, reference)
+        deviation = system.step_norm(simplified_step - (1 - damping) * step, reference)
         estimate = norm * damping**2 / 2 / deviation
         damping = float(np.clip(np.nan_to_num(estimate), damping / 10, damping / 2))
     return None
@@ -186,35 +186,35 @@ def _take_chord_steps(
     step: Array,
     previous_norm: float,
     accuracy: float,
-) -> Root:
+) -> NewtonResult:
     """Iterate with the same factors while the corrections shrink quickly.
 
     `step` is the correction at `point`, and `previous_norm` is the norm of the step that led there.
     """
-    while (norm := system.length(step, point)) < _MAX_CHORD_CONTRACTION * previous_norm:
+    while (norm := system.step_norm(step, point)) < _MAX_CHORD_CONTRACTION * previous_norm:
         predicted_next_norm = norm * norm / previous_norm
         if predicted_next_norm <= accuracy:
-            return Root(Ending.SETTLED, point + step, jacobian, predicted_next_norm)
+            return NewtonResult(NewtonStatus.CONVERGED, point + step, jacobian, predicted_next_norm)
         next_step = jacobian.correction(point + step)
-        if not system.length(next_step, point) < norm:
+        if not system.step_norm(next_step, point) < norm:
             break
         point = point + step
         step = next_step
         previous_norm = norm
-    return Root(Ending.UNSETTLED, point, jacobian, norm)
+    return NewtonResult(NewtonStatus.NOT_CONVERGED, point, jacobian, norm)
 
 
 def _refine_linear_solution(
     system: System, jacobian: FactorisedJacobian, point: Array, norm: float, accuracy: float
-) -> Root:
+) -> NewtonResult:
     """Apply iterative refinement until the correction reaches `accuracy` or no longer halves."""
     for _ in range(_MAX_REFINEMENTS):
         if norm <= accuracy:
             break
         previous_norm = norm
         step = jacobian.correction(point)
-        norm = system.length(step, point)
+        norm = system.step_norm(step, point)
         if not norm < previous_norm / 2:
             break
         point = point + step
-    return Root(Ending.SETTLED, point, jacobian, norm)
+    return NewtonResult(NewtonStatus.CONVERGED, point, jacobian, norm)

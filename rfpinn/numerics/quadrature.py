@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from rfpinn.arrays import Array, alike
+from rfpinn.arrays import Array, group_equal_rows
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,14 @@ class QuadratureRule:
 
 
 @cache
-def gauss(count: int) -> QuadratureRule:
+def gauss_rule(count: int) -> QuadratureRule:
     """Return the Gauss-Legendre rule with `count` nodes on [0, 1]. Callers share it and must not modify it."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return QuadratureRule((nodes + 1) / 2, weights / 2)
 
 
 @cache
-def tensor_gauss(counts: tuple[int, ...]) -> QuadratureRule:
+def tensor_gauss_rule(counts: tuple[int, ...]) -> QuadratureRule:
     """Return the Gauss-Legendre rule on the unit cube that has `counts[i]` nodes along axis i.
 
     The last axis varies fastest. Callers share the rule and must not modify it.
@@ -85,13 +85,13 @@ def tensor_gauss(counts: tuple[int, ...]) -> QuadratureRule:
     nodes = np.zeros((1, 0))
     weights = np.ones(1)
     for count in counts:
-        rule = gauss(count)
+        rule = gauss_rule(count)
         nodes = np.column_stack([np.repeat(nodes, count, axis=0), np.tile(rule.nodes, len(nodes))])
         weights = np.outer(weights, rule.weights).ravel()
     return QuadratureRule(nodes, weights)
 
 
-def box_nodes(lo: Array, hi: Array, counts: Array, owners: Array) -> Nodes:
+def gauss_nodes_in_boxes(lo: Array, hi: Array, counts: Array, owners: Array) -> Nodes:
     """Return tensor-product Gauss nodes in many boxes, sorted by owner.
 
     The corners `lo` and `hi` and the numbers of nodes `counts` have shape (boxes, dim). The nodes of box i get
@@ -102,8 +102,8 @@ def box_nodes(lo: Array, hi: Array, counts: Array, owners: Array) -> Nodes:
     counts = np.where(widths > 0, counts, 1)
     measures = np.where(widths > 0, widths, 1.0).prod(axis=1)
     parts = [Nodes(lo[:0], owners[:0], np.zeros(0))]  # This empty part covers the case of no boxes.
-    for shared_counts, boxes in alike(counts):
-        rule = tensor_gauss(shared_counts)
+    for shared_counts, boxes in group_equal_rows(counts):
+        rule = tensor_gauss_rule(shared_counts)
         points = lo[boxes, None] + rule.nodes * widths[boxes, None]
         weights = np.outer(measures[boxes], rule.weights).ravel()
         parts.append(

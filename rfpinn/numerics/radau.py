@@ -28,9 +28,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from rfpinn.arrays import Array
-from rfpinn.numerics.anderson import Anderson
+from rfpinn.numerics.anderson import AndersonAccelerator
 from rfpinn.numerics.implicit_system import ImplicitSystem, JacobiansT, LinearMap
-from rfpinn.numerics.linalg.multifrontal import Singular
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
 
 _MAX_ITERATIONS = 14
 """A step fails after this many iterations. The number trades further iterations against a new Jacobian or a shorter step."""
@@ -163,7 +163,7 @@ class RadauStepper(Generic[JacobiansT]):
         for _ in range(2 if may_be_stale else 1):
             try:
                 step = self._iterate(state, time, length, guess, weights)
-            except (Singular, np.linalg.LinAlgError):
+            except (SingularMatrix, np.linalg.LinAlgError):
                 step = None
             if step is not None:
                 return step
@@ -189,14 +189,14 @@ class RadauStepper(Generic[JacobiansT]):
         stage_states = self._stage_states(state, increments, length)
         is_fresh = self.jacobians is None or self.system.has_constant_jacobians
         jacobians = self._prepare(stage_states, times, length)
-        accelerator = Anderson(weights)
+        accelerator = AndersonAccelerator(weights)
         correction_norms: list[float] = []
         for iteration in range(1, _MAX_ITERATIONS + 1):
             correction = -self._solve(jacobians.residual(stage_states, times))
             correction_norms.append(float(np.linalg.norm(correction * weights)))
             if not np.isfinite(correction_norms[-1]):
                 return None
-            increments = accelerator.next(increments, correction)
+            increments = accelerator.next_iterate(increments, correction)
             stage_states = self._stage_states(state, increments, length)
             solution_norm = float(np.linalg.norm(stage_states[0] * weights))
             if self._has_converged(correction_norms, solution_norm, is_fresh):

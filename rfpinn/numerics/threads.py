@@ -48,7 +48,7 @@ def _scipy_blas() -> ThreadpoolController:
 
 
 @contextmanager
-def numerics() -> Iterator[None]:
+def solver_environment() -> Iterator[None]:
     """Limit every BLAS to one thread and silence NumPy's floating-point warnings, within the `with` block.
 
     Blocks may be nested. The outermost one fixes the thread budget.
@@ -64,7 +64,7 @@ def numerics() -> Iterator[None]:
         _thread_budget.reset(token)
 
 
-def threads_for(columns: int) -> AbstractContextManager[Any]:
+def blas_threads_for(columns: int) -> AbstractContextManager[Any]:
     """Return a context that gives SciPy's BLAS the thread budget, if a matrix of this width gains from it."""
     budget = _thread_budget.get()
     if budget and columns >= _MIN_THREADED_COLUMNS:
@@ -72,7 +72,7 @@ def threads_for(columns: int) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def side_by_side(task: Callable[[Item], Result], items: Sequence[Item], flops: float) -> list[Result]:
+def parallel_map(task: Callable[[Item], Result], items: Sequence[Item], flops: float) -> list[Result]:
     """Return `[task(item) for item in items]`, computed in Python threads if that pays.
 
     `flops` is a rough count for all items together. If a task raises, those not yet started are cancelled.

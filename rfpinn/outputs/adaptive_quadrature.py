@@ -94,7 +94,7 @@ class _RulePair:
             values=fine_terms.sum(axis=2) / divisors[:, 0],
             errors=errors.sum(axis=1) / divisors[:, 0],
             points=repeat_at_stations(self.fine, stations).points,
-            shares=(fine_terms / divisors).reshape(len(fine_terms), -1),
+            contributions=(fine_terms / divisors).reshape(len(fine_terms), -1),
             measure=measure,
         )
         # Until the points have found a narrow feature, its error bound is the only sign of its size.

@@ -82,7 +82,9 @@ def _find_extreme(integrand: Integrand, stations: Array) -> ReductionResult:
         locations = np.where(is_new_maximum[:, None], peaks.points[highest], locations)
         maxima = np.maximum(maxima, values.reshape(len(maxima), -1, _STARTS).max(axis=2))
     extremes = sign * np.where(maxima == -np.inf, np.nan, maxima)
-    return ReductionResult(values=extremes, errors=np.zeros(len(stations)), points=locations, shares=extremes)
+    return ReductionResult(
+        values=extremes, errors=np.zeros(len(stations)), points=locations, contributions=extremes
+    )
 
 
 def _candidate_sets(integrand: Integrand) -> Iterator[_Candidates]:
@@ -159,7 +161,7 @@ def _project_onto_clause(points: Array, region: Region, clause: Clause) -> Array
     points = np.clip(points, region.lo, region.hi)
     is_surface = bool(clause.surfaces and not clause.fixed)
     needs_projection = ~region.contains(points) | is_surface
-    points[needs_projection] = region.onto_boundary(points[needs_projection])
+    points[needs_projection] = region.project_onto_boundary(points[needs_projection])
     points[:, list(clause.fixed)] = list(clause.fixed.values())
     return points
 

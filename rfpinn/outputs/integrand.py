@@ -18,15 +18,16 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import jump_tests
-from rfpinn.formula.expression import Expr, const, coord, substitute, walk
-from rfpinn.geometry.cells import Cells
+from rfpinn.formula.calculus import jump_predicates
+from rfpinn.formula.expression import Expr, const, coord, substitute, topological_order
 from rfpinn.geometry.region import Region
+from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.mesh.place_quadrature import place_nodes
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.integration_mesh import IntegrationMeshes
-from rfpinn.physics.zoom import guides_of, narrow_in_space
+from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
+from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
 from rfpinn.problem.places import Clause, is_on_place
 from rfpinn.problem.reductions import EXTREMES, Reduction
 
@@ -63,10 +64,10 @@ class Integrand:
         spatial_bits = (
             2**self.region.shape_dim - 1
         )  # A formula's `axes` has a bit for each coordinate it uses.
-        place_tests = [test for clause in self.reduction.place for test in clause.tests]
+        place_tests = [test for clause in self.reduction.place for test in clause.inequalities]
         if any(test.axes & ~spatial_bits for test in place_tests):
             return True
-        sharp_parts = guides_of([self.reduction.integrand])
+        sharp_parts = find_sharp_subformulas([self.reduction.integrand])
         return any(part.axes & ~spatial_bits and part.axes & spatial_bits for part in sharp_parts)
 
     def frozen_at(self, station: Array) -> Integrand:
@@ -74,7 +75,9 @@ class Integrand:
         constants = {coord(axis): const(value) for axis, value in enumerate(station, self.region.shape_dim)}
         try:
             place = tuple(
-                replace(clause, tests=tuple(substitute(test, constants) for test in clause.tests))
+                replace(
+                    clause, inequalities=tuple(substitute(test, constants) for test in clause.inequalities)
+                )
                 for clause in self.reduction.place
             )
             formula = substitute(self.reduction.integrand, constants)
@@ -83,14 +86,16 @@ class Integrand:
         return replace(self, reduction=replace(self.reduction, integrand=formula, place=place))
 
     @cached_property
-    def narrow_features(self) -> list[Cells]:
+    def narrow_features(self) -> list[SearchBoxes]:
         """Return sets of small boxes that cover the narrow data."""
-        return narrow_in_space(self.region, self.reduction.place, self.reduction.integrand)
+        return find_narrow_cells_in_space(self.region, self.reduction.place, self.reduction.integrand)
 
     @cached_property
     def fronts(self) -> list[Expr]:
         """Return the comparisons, a < b or a <= b, that involve the solution and make the integrand jump."""
-        tests = walk(jump_tests(self.reduction.integrand), lambda test: test.op in ("and", "or"))
+        tests = topological_order(
+            jump_predicates(self.reduction.integrand), lambda test: test.op in ("and", "or")
+        )
         return [test for test in tests if test.op in ("lt", "le") and test.has_state]
 
     def degrees(self, mesh: Mesh) -> Array:
@@ -109,7 +114,7 @@ class Integrand:
         middle_station = (self.region.lo + self.region.hi)[self.region.shape_dim :] / 2
         return place_nodes(mesh, place, self.degrees(mesh) + extra_points, middle_station)
 
-    def probe_nodes(self, boxes: Cells, place: Sequence[Clause]) -> Nodes:
+    def probe_nodes(self, boxes: SearchBoxes, place: Sequence[Clause]) -> Nodes:
         """Return the sample points of the boxes that lie on `place`, each owned by its box and of weight one."""
         dim = self.region.shape_dim
         probes = boxes.probes(self.region)

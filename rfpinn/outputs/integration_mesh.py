@@ -9,16 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import jump_tests
+from rfpinn.formula.calculus import jump_predicates
 from rfpinn.formula.expression import Expr
-from rfpinn.geometry.cutting import Cutter
+from rfpinn.geometry.cut_cells import CutCellQuadrature
 from rfpinn.geometry.shapes import Seam
-from rfpinn.mesh.initial_mesh import tiling
+from rfpinn.mesh.initial_mesh import tile_region
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.models.piecewise import Evolution, Patches, Piecewise
-from rfpinn.problem.interfaces import distinct, find_breaks
-from rfpinn.problem.materials import Materials, curved_jumps
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.piecewise import Elements, PiecewisePolynomial, TransientFunction
+from rfpinn.problem.breakpoints import distinct_breakpoints, find_breakpoints
+from rfpinn.problem.materials import Materials, curved_interface_switches
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.reductions import Reduction
 
@@ -45,7 +45,9 @@ class IntegrationMeshes:
         place_tests = self._place_tests(reduction)
         planes = self._planes(reduction, place_tests)
         curved_interfaces = list(self.problem.materials.switches) if self.problem.materials else []
-        curved_interfaces += curved_jumps([*jump_tests(reduction.integrand), *place_tests], self.region)
+        curved_interfaces += curved_interface_switches(
+            [*jump_predicates(reduction.integrand), *place_tests], self.region
+        )
         key = (frozenset(planes), frozenset(curved_interfaces))
         if key not in self._cache:
             self._cache[key] = self._build(planes, curved_interfaces)
@@ -66,29 +68,31 @@ class IntegrationMeshes:
     def _place_tests(self, reduction: Reduction) -> list[Expr]:
         """Return the inequalities that bound the place. The place `rest` ends wherever a named place does."""
         clauses = list(reduction.place)
-        if any(clause.taken for clause in clauses):
-            clauses += self.problem.named_places
-        return [test for clause in clauses for test in clause.reduced_tests]
+        if any(clause.excluded for clause in clauses):
+            clauses += self.problem.claimed_boundary
+        return [test for clause in clauses for test in clause.inequalities_on_slice]
 
     def _planes(self, reduction: Reduction, place_tests: list[Expr]) -> set[Plane]:
         """Return the planes at which a formula switches, and those in which a slice or a line of the place lies."""
         station_axes = range(self.dim, self.region.dim)
-        breaks = find_breaks([reduction.integrand, *place_tests], self.region, station_axes)
+        breaks = find_breakpoints([reduction.integrand, *place_tests], self.region, station_axes)
         planes = {(axis, position) for axis, positions in breaks.items() for position in positions}
         for clause in reduction.place:
             if len(clause.fixed) < self.dim:  # A single point needs no plane.
                 for axis, position in clause.fixed.items():
-                    planes.update((axis, inner) for inner in distinct([position], self.region, axis))
+                    planes.update(
+                        (axis, inner) for inner in distinct_breakpoints([position], self.region, axis)
+                    )
         return planes
 
     def _build(self, planes: set[Plane], curved_interfaces: list[Expr]) -> Mesh:
         lo = self.region.lo[: self.dim]
         hi = self.region.hi[: self.dim]
         materials = Materials(dict.fromkeys(curved_interfaces), self.region) if curved_interfaces else None
-        cutter = Cutter(self.region, self.dim, materials)
+        cutter = CutCellQuadrature(self.region, self.dim, materials)
         seams = [Seam.across(axis, position, lo, hi) for axis, position in sorted(planes)]
         seams += self._faces_between_elements()
-        return Mesh(cutter, *tiling(cutter, seams), periodic=())
+        return Mesh(cutter, *tile_region(cutter, seams), periodic=())
 
     def _faces_between_elements(self) -> list[Seam]:
         """Return the distinct upper sides of elements that lie in the plane of some element's lower side.
@@ -106,10 +110,10 @@ class IntegrationMeshes:
         return [Seam(axis, *np.reshape(corners, (2, -1))) for axis, *corners in dict.fromkeys(faces)]
 
 
-def _element_sets(function: DiscreteFunction) -> list[Patches]:
+def _element_sets(function: DiscreteFunction) -> list[Elements]:
     """Return each distinct set of elements that the function uses. A global function has none."""
-    if isinstance(function, Piecewise):
-        return [function.patches]
-    if isinstance(function, Evolution):
-        return list({id(slab.patches): slab.patches for slab in function.epochs}.values())
+    if isinstance(function, PiecewisePolynomial):
+        return [function.elements]
+    if isinstance(function, TransientFunction):
+        return list({id(slab.elements): slab.elements for slab in function.slabs}.values())
     return []

@@ -59,8 +59,8 @@ def narrow_data_errors(integrand: Integrand, mesh: Mesh, stations: Array) -> Cel
     axes_to_halve = np.zeros(mesh.lo.shape, dtype=bool)
     place = integrand.reduction.place
     for boxes in integrand.narrow_features:
-        spatial_boxes = boxes.in_space(mesh.dim)
-        box_of_pair, cell_of_pair = spatial_boxes.overlaps(mesh.lo, mesh.hi)
+        spatial_boxes = boxes.projected(mesh.dim)
+        box_of_pair, cell_of_pair = spatial_boxes.overlapping_pairs(mesh.lo, mesh.hi)
         is_unresolved = (
             spatial_boxes.feature_widths[box_of_pair] < integrand.coarse_spacings(mesh)[cell_of_pair]
         )

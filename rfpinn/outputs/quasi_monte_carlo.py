@@ -51,7 +51,7 @@ def _sample(integrand: Integrand, stations: Array) -> ReductionResult:
         values=values,
         errors=_STANDARD_ERRORS * replicates.std(axis=0, ddof=1)[0] / np.sqrt(_REPLICATES),
         points=np.zeros((0, integrand.region.dim)),
-        shares=values[:, :0],
+        contributions=values[:, :0],
         measure=float(weights.sum()) if is_integral else 1.0,
     )
 

@@ -21,7 +21,7 @@ class ReductionResult:
     points: Array
     """The values were taken at these points; shape (points, coordinates). The points serve to locate an error,
     so they may cover only the last few stations, and quasi-Monte Carlo integration keeps none."""
-    shares: Array
+    contributions: Array
     """Each point adds this much to the value at its station; shape (functions, points)."""
     measure: float = 1.0
     """An integrand of one would give this value: the measure of the place for an integral, and otherwise 1."""

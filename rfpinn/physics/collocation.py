@@ -9,11 +9,11 @@ import numpy as np
 
 from rfpinn.arrays import Rng
 from rfpinn.errors import require_choice, require_count
-from rfpinn.geometry.sampling import METHODS
+from rfpinn.geometry.sampling import SAMPLING_METHODS
 from rfpinn.models.model import LOW_DIMENSION
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
+from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, CollocationRows
 from rfpinn.problem.places import Clause
 
 # An oversampling is a number of points per feature. A larger one makes a least-squares fit more reliable
@@ -64,10 +64,10 @@ class Points:
         for name in ("interior", "boundary", "initial"):
             require_count(f"data.{name}", getattr(self, name))
         if self.sampling is not None:
-            require_choice("data.sampling", self.sampling, METHODS)
+            require_choice("data.sampling", self.sampling, SAMPLING_METHODS)
 
     @property
-    def is_open(self) -> bool:
+    def is_automatic(self) -> bool:
         """Return whether every setting is left to the solver."""
         return self == Points()
 
@@ -119,7 +119,7 @@ class CollocationSampler:
         """Draw about `count` points of the region. With `crowd`, they are denser toward the sides of its box."""
         return Clause().sample(self.region, count, method, rng, crowd)
 
-    def rows(self, points: Points, rng: Rng) -> list[Rows]:
+    def rows(self, points: Points, rng: Rng) -> list[CollocationRows]:
         """Draw the rows of the equations, then those of each condition in order, then those of the observations.
 
         All three counts in `points` must be set.
@@ -130,18 +130,22 @@ class CollocationSampler:
         crowd = points.sampling is None and self.region.dim <= LOW_DIMENSION
 
         interior = self.interior(points.interior, rng, method, crowd and self.region.is_box)
-        blocks = [Rows(EQUATION, physics.equations, interior)]
+        blocks = [CollocationRows(EQUATION, physics.equations, interior)]
         for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
             # A periodic condition is sampled on its lower side alone, and those points are copied across.
-            place = condition.place if condition.periodic is None else condition.place[:1]
+            place = condition.place if condition.periodic_axis is None else condition.place[:1]
             samples = [
                 clause.sample(self.region, self._point_count(clause, points), method, rng, crowd)
                 for clause in place
             ]
             joined = Nodes.join(samples)
             nodes = Nodes.scattered(joined.points, joined.normals)  # All points get the same weight.
-            images = None if condition.periodic is None else self._periodic_images(nodes, condition.periodic)
-            blocks.append(Rows(CONDITION, operator, nodes, images))
+            images = (
+                None
+                if condition.periodic_axis is None
+                else self._periodic_images(nodes, condition.periodic_axis)
+            )
+            blocks.append(CollocationRows(CONDITION, operator, nodes, images))
         return blocks + observed_rows(physics)
 
     def _periodic_images(self, nodes: Nodes, axis: int) -> Nodes:
@@ -153,7 +157,7 @@ class CollocationSampler:
         """Return how many points one clause of a condition's place gets."""
         assert points.boundary and points.initial and points.interior
         region = self.region
-        fills_space = not clause.surfaces and not clause.flat_space(region)
+        fills_space = not clause.surfaces and not clause.fixed_spatial_axes(region)
         if fills_space:
             # It is an instant if it fixes a coordinate, and otherwise a part of the interior.
             return points.initial if clause.fixed else max(points.interior // 2, 1)
@@ -168,15 +172,15 @@ class CollocationSampler:
         return max(round(area_share * points.boundary), fewest, 1)
 
 
-def observed_rows(physics: Physics) -> list[Rows]:
+def observed_rows(physics: Physics) -> list[CollocationRows]:
     """Return a block of rows for each field that has observations, with the observed values as targets."""
     if physics.problem.observations is None:
         return []
     points, values = physics.problem.observations
     blocks = []
-    for operator, field_values in zip(physics.identities, values.T, strict=True):
+    for operator, field_values in zip(physics.observation_operators, values.T, strict=True):
         is_observed = np.isfinite(field_values)
         if is_observed.any():
             nodes = Nodes.scattered(points[is_observed])
-            blocks.append(Rows(OBSERVED, operator, nodes, targets=field_values[None, is_observed]))
+            blocks.append(CollocationRows(OBSERVED, operator, nodes, targets=field_values[None, is_observed]))
     return blocks

@@ -29,10 +29,11 @@ from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
-from rfpinn.formula.calculus import partials, without_fluxes
-from rfpinn.formula.expression import ONE, ZERO, Derivative, Expr, Key, field, leaves, reduce, substitute
+from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.derivative_keys import Derivative, DerivativeKey
+from rfpinn.formula.expression import ONE, ZERO, Expr, balanced_reduce, field, find_nodes, substitute
 from rfpinn.problem.structure import Structure
-from rfpinn.tables.interpolation import Lookup
+from rfpinn.tables.interpolation import TableFunction
 
 _SPACE_WEIGHT = 4
 """In pairing equations with fields, a field of order m in space scores this times m²."""
@@ -60,22 +61,22 @@ class Fluxes:
     """Each field has this order in space. A field that has no trace on the faces, such as a multiplier, has zero."""
     multipliers: tuple[int, ...]
     """These fields enforce a constraint, as a pressure does. They are a part of the other fields' fluxes."""
-    fluxes: Mapping[tuple[int, int, int], Expr]
+    components: Mapping[tuple[int, int, int], Expr]
     """The key (i, l, a) maps to the component F^l_ia. Components that are zero are left out."""
-    drifts: Mapping[tuple[int, int, Derivative], Expr]
+    first_order_coefficients: Mapping[tuple[int, int, Derivative], Expr]
     """The key (i, j, α) maps to the coefficient of ∂^α u_j in R_i, for each derivative outside the flux.
     Such a derivative is at most of first order in space, and may be of any order in time."""
-    origins: Mapping[int, Pairing]
+    pairings: Mapping[int, Pairing]
     """Each of the problem's equations that varies in space has a pairing, under its index in the problem."""
     kinked: Mapping[tuple[int, int], Expr]
     """The key (i, a) maps to the part of F_ia that has kinks which no mesh can follow, if there is such a part."""
 
-    def levels(self, index: int) -> int:
+    def trace_count(self, index: int) -> int:
         """Return the number of a field's traces, which keep its value and its lowest normal derivatives continuous."""
         return _level_count(self.orders[index])
 
 
-def in_space(derivative: Derivative, space_dim: int) -> Derivative:
+def spatial_part(derivative: Derivative, space_dim: int) -> Derivative:
     """Return a derivative without its differentiations in time."""
     return tuple(axis for axis in derivative if axis < space_dim)
 
@@ -91,11 +92,13 @@ def fluxes_or_reason(structure: Structure) -> Fluxes | str:
     problem = structure.problem
     dim = structure.region.space_dim
     component_count = len(problem.components)
-    fields = [index for index in range(component_count) if index not in structure.uniform]
-    rows = [row for row in range(problem.written_count) if not structure.is_uniform(problem.equations[row])]
+    fields = [index for index in range(component_count) if index not in structure.uniform_components]
+    rows = [
+        row for row in range(problem.user_equation_count) if not structure.is_uniform(problem.equations[row])
+    ]
     if len(rows) != len(fields) or not fields:
         return "there is not exactly one equation for each field that varies in space"
-    if any(problem.components[index].flat for index in fields):
+    if any(problem.components[index].constant_axes for index in fields):
         return "a field depends on only some of the coordinates"
 
     keys_by_row = {row: {key for key in _keys_in(problem.equations[row]) if key[0] in fields} for row in rows}
@@ -106,20 +109,20 @@ def fluxes_or_reason(structure: Structure) -> Fluxes | str:
     return reason or _read_equations(structure, row_of_field, orders, multipliers)
 
 
-def _keys_in(formula: Expr) -> set[Key]:
+def _keys_in(formula: Expr) -> set[DerivativeKey]:
     """Return the derivatives of fields that a formula holds once all its derivatives are carried out."""
-    return {leaf.value for leaf in leaves([without_fluxes(formula)], "field")}
+    return {leaf.value for leaf in find_nodes([expand_fluxes(formula)], "field")}
 
 
-def _spatial_order(keys: Iterable[Key], dim: int) -> int:
-    return max((len(in_space(derivative, dim)) for _, derivative in keys), default=0)
+def _spatial_order(keys: Iterable[DerivativeKey], dim: int) -> int:
+    return max((len(spatial_part(derivative, dim)) for _, derivative in keys), default=0)
 
 
 def _level_count(order: int) -> int:
     return (order + 1) // 2
 
 
-def _pair(fields: Sequence[int], keys_by_row: Mapping[int, set[Key]], dim: int) -> dict[int, int]:
+def _pair(fields: Sequence[int], keys_by_row: Mapping[int, set[DerivativeKey]], dim: int) -> dict[int, int]:
     """Map each field to the equation in which it is dominant, by a bipartite matching of the greatest total weight."""
     rows = list(keys_by_row)
     if len(rows) == 1:
@@ -151,7 +154,7 @@ def _pair(fields: Sequence[int], keys_by_row: Mapping[int, set[Key]], dim: int) 
 
 
 def _orders_and_multipliers(
-    structure: Structure, paired_keys: Mapping[int, set[Key]]
+    structure: Structure, paired_keys: Mapping[int, set[DerivativeKey]]
 ) -> tuple[list[int], list[int]]:
     """Return each component's order in space, and the multipliers. `paired_keys` has the keys of each field's equation.
 
@@ -174,7 +177,7 @@ def _orders_and_multipliers(
 
 def _refusal_of_orders(
     structure: Structure,
-    paired_keys: Mapping[int, set[Key]],
+    paired_keys: Mapping[int, set[DerivativeKey]],
     orders: Sequence[int],
     multipliers: Sequence[int],
 ) -> str | None:
@@ -204,7 +207,9 @@ def _read_equations(
     kinked: dict[tuple[int, int], Expr] = {}
     for index, row in row_of_field.items():
         text = " ".join(problem.equation_texts[row].split())
-        terms, divisor = _read_terms(equations[index], problem.scope.frame.divergences, multipliers, dim)
+        terms, divisor = _read_terms(
+            equations[index], problem.scope.coordinate_system.flux_forms, multipliers, dim
+        )
         if not terms:
             return f"'{text}' is not linear in its highest derivatives, or a coefficient of theirs jumps outside a divergence"
         if orders[index] > 2 and any(variable.has_jump for variable in terms):
@@ -224,9 +229,9 @@ def _read_equations(
         equations=tuple(equations),
         orders=tuple(orders),
         multipliers=tuple(multipliers),
-        fluxes=components,
-        drifts=outside_coefficients,
-        origins=pairings,
+        components=components,
+        first_order_coefficients=outside_coefficients,
+        pairings=pairings,
         kinked=kinked,
     )
 
@@ -252,7 +257,7 @@ def _read_terms(
     `flux_forms` leads back from each derivative that the parser has carried out to its "flux" node.
     There are no coefficients if no flux can be read.
     """
-    flux_nodes = leaves([equation], "flux")
+    flux_nodes = find_nodes([equation], "flux")
     if any(node.value >= dim for node in flux_nodes):
         return {}, ONE  # A formula that jumps is differentiated in time.
     order = _spatial_order(_keys_in(equation), dim)
@@ -281,7 +286,7 @@ def _is_in_flux(variable: Expr, multipliers: Sequence[int], dim: int) -> bool:
         return variable.op == "flux"
     index, derivative = variable.value
     min_order = 1 if index in multipliers else 2
-    return len(in_space(derivative, dim)) >= min_order
+    return len(spatial_part(derivative, dim)) >= min_order
 
 
 def _kinked_parts(terms: Mapping[Expr, Expr]) -> dict[int, Expr]:
@@ -290,36 +295,36 @@ def _kinked_parts(terms: Mapping[Expr, Expr]) -> dict[int, Expr]:
     for variable, coefficient in terms.items():
         if variable.op == "flux" and coefficient.op == "const" and _is_kinked(variable.args[0]):
             axis = variable.value
-            parts[axis] = parts.get(axis, ZERO) + coefficient * without_fluxes(variable.args[0])
+            parts[axis] = parts.get(axis, ZERO) + coefficient * expand_fluxes(variable.args[0])
     return parts
 
 
 def _is_kinked(formula: Expr) -> bool:
     """Return whether a formula uses a table of the fields or of scattered points, whose kinks follow no grid lines."""
-    tables = (node for node in leaves([formula], "given") if isinstance(node.value, Lookup))
+    tables = (node for node in find_nodes([formula], "given") if isinstance(node.value, TableFunction))
     return any(table.has_state or not table.value.knots for table in tables)
 
 
 def _split_terms(
     terms: Mapping[Expr, Expr], multipliers: Sequence[int], dim: int
-) -> tuple[list[Expr], dict[Key, Expr]]:
+) -> tuple[list[Expr], dict[DerivativeKey, Expr]]:
     """Return the flux along each axis, and the coefficient of each derivative that stays outside the flux."""
     addends_by_axis: list[list[Expr]] = [[] for _ in range(dim)]
     outside = {}
     for variable, coefficient in terms.items():
         if variable.op == "flux":
-            addends_by_axis[variable.value].append(coefficient * without_fluxes(variable.args[0]))
+            addends_by_axis[variable.value].append(coefficient * expand_fluxes(variable.args[0]))
         elif variable.op == "field":
             index, derivative = variable.value
             if _is_in_flux(variable, multipliers, dim):
-                spatial = in_space(derivative, dim)
+                spatial = spatial_part(derivative, dim)
                 for axis in set(spatial):
                     fraction = spatial.count(axis) / len(spatial)
                     lowered = field(index, _lower(derivative, axis, times=1))
                     addends_by_axis[axis].append(coefficient * fraction * lowered)
             elif derivative:
-                outside[index, derivative] = without_fluxes(coefficient)
-    return [without_fluxes(reduce("add", addends)) for addends in addends_by_axis], outside
+                outside[index, derivative] = expand_fluxes(coefficient)
+    return [expand_fluxes(balanced_reduce("add", addends)) for addends in addends_by_axis], outside
 
 
 def _flux_at_level(flux: Expr, level: int, axis: int, dim: int) -> Expr:
@@ -331,9 +336,9 @@ def _flux_at_level(flux: Expr, level: int, axis: int, dim: int) -> Expr:
         if variable.op != "field":
             continue
         index, derivative = variable.value
-        if len(in_space(derivative, dim)) >= 2 * level and derivative.count(axis) >= level:
+        if len(spatial_part(derivative, dim)) >= 2 * level and derivative.count(axis) >= level:
             addends.append(coefficient * field(index, _lower(derivative, axis, times=level)))
-    return reduce("add", addends) * (-1.0) ** level
+    return balanced_reduce("add", addends) * (-1.0) ** level
 
 
 def _lower(derivative: Derivative, axis: int, times: int) -> Derivative:

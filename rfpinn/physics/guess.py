@@ -9,14 +9,15 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import Derivative, Expr, Key, pure_derivatives, reduce
+from rfpinn.formula.derivative_keys import Derivative, DerivativeKey, pure_derivatives
+from rfpinn.formula.expression import Expr, balanced_reduce
 from rfpinn.formula.program import evaluate
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.physics.operator import Physics
 
 
 @dataclass(frozen=True)
-class Guessed:
+class InitialGuess:
     """This discrete function follows the problem's `guess` formulas, in the fields that have one."""
 
     physics: Physics
@@ -27,7 +28,7 @@ class Guessed:
     def unknowns(self) -> Array:
         return self.fallback.unknowns
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         """Return each (field, derivative) at the points, with shape (points,) and in the user's units."""
         guesses = self.physics.problem.guess
         values = self.fallback.derivatives(points, keys)
@@ -46,4 +47,4 @@ def _differentiate(formula: Expr, derivative: Derivative, space_dim: int) -> Exp
         for axis in axes:
             term = smooth_derivative(term, axis)
         terms.append(term)
-    return reduce("add", terms)
+    return balanced_reduce("add", terms)

@@ -24,8 +24,8 @@ import torch
 from torch import Tensor
 
 from rfpinn.arrays import Array
-from rfpinn.models.fields import FieldNetwork
-from rfpinn.physics.rows import EQUATION, Rows
+from rfpinn.models.field_networks import FieldNetwork
+from rfpinn.physics.rows import EQUATION, CollocationRows
 
 _CAUSAL_SLICES = 16
 """Causal training cuts the time span into this many equal slices. More slices order time more finely, but
@@ -39,7 +39,11 @@ class LossTerm:
     """
 
     def __init__(
-        self, rows: Rows, sizes: Array, fields: FieldNetwork, span: tuple[float, float] | None = None
+        self,
+        rows: CollocationRows,
+        sizes: Array,
+        fields: FieldNetwork,
+        span: tuple[float, float] | None = None,
     ) -> None:
         """Prepare the rows for the network `fields`.
 
@@ -58,18 +62,18 @@ class LossTerm:
         inner_edges = np.linspace(start, end, _CAUSAL_SLICES + 1)[1:-1]
         self._slice_of_point = on_device(np.searchsorted(inner_edges, rows.nodes.points[:, -1]))
 
-        program = rows.operator.values
+        program = rows.operator.value_program
         self._sides = []
         for nodes in rows.sides:
             prepared = fields.prepare(nodes.points, program.keys)
             bound = program.bind(nodes.points, nodes.normals)
             self._sides.append((prepared, {formula: on_device(value) for formula, value in bound.items()}))
 
-    def squares(self, fields: FieldNetwork, unknowns: Tensor) -> list[Tensor]:
+    def weighted_squares(self, fields: FieldNetwork, unknowns: Tensor) -> list[Tensor]:
         """Return w_p (F_r(x_p) / s_r)², as one tensor of shape (points,) for each formula r."""
-        program = self.operator.values
+        program = self.operator.value_program
         sides = [
-            program.run(bound, fields.derivatives(prepared, program.keys), unknowns, tensors=True)
+            program.run(bound, fields.derivatives(prepared, program.keys), unknowns, use_torch=True)
             for prepared, bound in self._sides
         ]
         residuals = sides[0]
@@ -93,15 +97,15 @@ class LossTerm:
 class PhysicsLoss:
     """A PhysicsLoss holds the mean square of each scaled residual, as a scalar tensor under the formula's name."""
 
-    plain: dict[str, Tensor]
+    reported: dict[str, Tensor]
     """These mean squares are reported. They carry no gradient and no causal factor."""
-    steering: dict[str, Tensor]
+    minimised: dict[str, Tensor]
     """These mean squares are minimised. They carry gradients, and the causal factors if there are any."""
     kinds: dict[str, str]
     """Each name belongs to rows of this kind: an equation, a condition or an observation."""
 
     @staticmethod
-    def of(
+    def evaluate(
         terms: Sequence[LossTerm], fields: FieldNetwork, unknowns: Tensor, causality: float
     ) -> PhysicsLoss:
         """Evaluate all terms for a network and its unknown constants. A `causality` of 0 weights all times alike."""
@@ -109,7 +113,7 @@ class PhysicsLoss:
         minimised: dict[str, Tensor] = {}
         kinds: dict[str, str] = {}
         for term in terms:
-            squares_by_formula = term.squares(fields, unknowns)
+            squares_by_formula = term.weighted_squares(fields, unknowns)
             causal_weights = None
             if causality and term.kind == EQUATION:
                 causal_weights = term.causal_weights(squares_by_formula, causality)
@@ -120,7 +124,7 @@ class PhysicsLoss:
                     minimised, name, mean_square if causal_weights is None else squares @ causal_weights
                 )
                 kinds[name] = term.kind
-        return PhysicsLoss(plain=reported, steering=minimised, kinds=kinds)
+        return PhysicsLoss(reported=reported, minimised=minimised, kinds=kinds)
 
     def total(
         self, sums: Mapping[str, Tensor], by_kind: Mapping[str, float], by_name: Mapping[str, float]

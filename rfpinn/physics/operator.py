@@ -16,8 +16,9 @@ from functools import cached_property
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import fold_laplacians, jump_tests, partials, without_fluxes
-from rfpinn.formula.expression import LAPLACIAN, ZERO, Expr, field, leaves, reduce, substitute
+from rfpinn.formula.calculus import expand_fluxes, fold_laplacians, jump_predicates, partials
+from rfpinn.formula.derivative_keys import LAPLACIAN
+from rfpinn.formula.expression import ZERO, Expr, balanced_reduce, field, find_nodes, substitute
 from rfpinn.formula.program import Program
 from rfpinn.problem.interfaces import continuous_across
 from rfpinn.problem.places import Clause, is_on_place
@@ -43,27 +44,27 @@ class Operator:
         """
         self.names = tuple(names)
         self.space_dim = space_dim
-        self.formulas = [fold_laplacians(without_fluxes(formula), space_dim) for formula in formulas]
+        self.formulas = [fold_laplacians(expand_fluxes(formula), space_dim) for formula in formulas]
 
-        self.slopes: list[Expr] = []
+        self.partials: list[Expr] = []
         """The formulas of all partials that are not identically zero are listed here."""
-        self.symbols: list[tuple[int, Expr]] = []
+        self.partial_labels: list[tuple[int, Expr]] = []
         """Each partial is labelled by the index of its formula, and by the field derivative or unknown
         constant with respect to which it is taken."""
         for row, formula in enumerate(self.formulas):
             for variable, partial in partials(formula).items():
-                self.slopes.append(partial)
-                self.symbols.append((row, variable))
+                self.partials.append(partial)
+                self.partial_labels.append((row, variable))
 
-        self.values = Program(self.formulas, time_axis)
+        self.value_program = Program(self.formulas, time_axis)
         """This program computes the formulas alone."""
-        self.with_slopes = Program(self.formulas + self.slopes, time_axis)
+        self.partials_program = Program(self.formulas + self.partials, time_axis)
         """This program computes the formulas and then the partials. What it binds serves both programs."""
-        self.keys = self.values.keys
+        self.keys = self.value_program.keys
         """The formulas read these (field, derivative) pairs, in sorted order."""
 
-        switches = [test for formula in self.formulas for test in jump_tests(formula)]
-        self.is_linear = not any(formula.has_state for formula in switches + self.slopes)
+        switches = [test for formula in self.formulas for test in jump_predicates(formula)]
+        self.is_linear = not any(formula.has_state for formula in switches + self.partials)
         """The operator is linear (strictly, affine) if no partial and no switch depends on a field or an
         unknown constant."""
 
@@ -75,7 +76,7 @@ class Physics:
         self.problem = problem
         self.region = problem.region
         self.structure = Structure(problem)
-        self.fields = len(problem.components)
+        self.field_count = len(problem.components)
         """This many real functions are solved for. A complex field counts twice, and an integral once."""
 
         count = len(problem.equations)
@@ -85,8 +86,8 @@ class Physics:
         self.conditions = [self._compile_condition(index) for index in range(len(problem.conditions))]
         """Each of the problem's conditions has an operator of its own, in the same order."""
 
-        values = [field(index) for index in range(self.fields)]
-        self.identities = [
+        values = [field(index) for index in range(self.field_count)]
+        self.observation_operators = [
             self._compile([f"observed_{index + 1}"], [value]) for index, value in enumerate(values)
         ]
         """Each field has an operator that returns its value, to be compared with observations."""
@@ -98,7 +99,9 @@ class Physics:
         self.is_linear = all(operator.is_linear for operator in [self.equations, *self.conditions])
 
     def _compile(self, names: Sequence[str], formulas: Sequence[Expr]) -> Operator:
-        return Operator(names, [self.anchored(formula) for formula in formulas], self.region.space_dim)
+        return Operator(
+            names, [self.divide_by_leading_unknown(formula) for formula in formulas], self.region.space_dim
+        )
 
     def _compile_condition(self, index: int) -> Operator:
         """Compile a condition's residual or, if it is periodic, the quantities that must agree on both sides."""
@@ -106,24 +109,24 @@ class Physics:
         name = f"condition_{index + 1}"
         if condition.residual is not None:
             return self._compile([name], [condition.residual])
-        assert condition.periodic is not None
-        formulas = continuous_across(self.problem.equations, condition.periodic)
+        assert condition.periodic_axis is not None
+        formulas = continuous_across(self.problem.equations, condition.periodic_axis)
         if not formulas:
-            formulas = [field(component) for component in range(self.fields)]
+            formulas = [field(component) for component in range(self.field_count)]
         return self._compile([name] * len(formulas), formulas)
 
-    def anchored(self, formula: Expr) -> Expr:
+    def divide_by_leading_unknown(self, formula: Expr) -> Expr:
         """Divide a formula by its leading unknown constant, if every one of its terms holds an unknown.
 
         Least squares would meet `a*u_xx + b*u = 0` by setting a = b = 0. Dividing by a rules that out. The
         divisor is the unknown that multiplies the highest derivative, among those whose guess is not zero.
         Any other formula is returned undivided.
         """
-        formula = without_fluxes(formula)
-        unknowns = leaves([formula], "unknown")
+        formula = expand_fluxes(formula)
+        unknowns = find_nodes([formula], "unknown")
         if not unknowns or not _vanishes_with(formula, unknowns):
             return formula
-        guesses = list(self.problem.fitted.values())
+        guesses = list(self.problem.fitted_constants.values())
         partial_by_variable = partials(formula)
         divisors = [
             unknown for unknown in unknowns if guesses[unknown.value] and unknown in partial_by_variable
@@ -138,7 +141,7 @@ class Physics:
             return (Clause(),)
         return self.problem.conditions[self.conditions.index(operator)].place
 
-    def stays_in_place(self, operator: Operator, points: Array) -> Array:
+    def is_on_place(self, operator: Operator, points: Array) -> Array:
         """Return a mask, of shape (points,), of the points that lie where the operator holds.
 
         An operator's formulas may be undefined anywhere else.
@@ -147,10 +150,10 @@ class Physics:
 
     def normals_for(self, operator: Operator, points: Array) -> Array | None:
         """Return the outward normals at the points, or None if the operator does not use them."""
-        return self.region.normals(points) if leaves(operator.formulas, "normal") else None
+        return self.region.normals(points) if find_nodes(operator.formulas, "normal") else None
 
     @cached_property
-    def smoothing(self) -> Operator:
+    def smoothing_equations(self) -> Operator:
         """Return easy linear equations that extend the conditions over the domain, as a start for Newton's method.
 
         They are u_t = 0 for an initial value problem, and Δu = 0 for a problem in two or more spatial
@@ -158,19 +161,19 @@ class Physics:
         Σ_a L_a² ∂²u/∂x_a² = 0, where L_a is the region's extent along axis a.
         """
         region = self.region
-        if self.structure.evolves:
-            formulas = [field(index, (region.space_dim,)) for index in range(self.fields)]
+        if self.structure.is_initial_value_problem:
+            formulas = [field(index, (region.space_dim,)) for index in range(self.field_count)]
         elif region.shape_dim == region.dim > 1:
-            formulas = [field(index, LAPLACIAN) for index in range(self.fields)]
+            formulas = [field(index, LAPLACIAN) for index in range(self.field_count)]
         else:
             squared_extents = (region.hi - region.lo) ** 2
             formulas = []
-            for index in range(self.fields):
+            for index in range(self.field_count):
                 terms = [field(index, (axis, axis)) * squared_extents[axis] for axis in range(region.dim)]
-                formulas.append(reduce("add", terms))
-        return self._compile(["smoothing"] * self.fields, formulas)
+                formulas.append(balanced_reduce("add", terms))
+        return self._compile(["smoothing"] * self.field_count, formulas)
 
-    def diffused(self, factor: float) -> Operator:
+    def with_scaled_diffusion(self, factor: float) -> Operator:
         """Return the equations with their highest derivatives multiplied by `factor`, for continuation.
 
         An equation F of order m ≥ 2 becomes F + (factor - 1) Σ_{|α| = m} ∂F/∂(D^α u) D^α u. An equation of
@@ -185,7 +188,7 @@ class Physics:
             ]
             highest_order = max(2, *(order for order, _ in terms))
             highest_terms = [term for order, term in terms if order == highest_order]
-            formulas.append(formula + reduce("add", highest_terms) * (factor - 1))
+            formulas.append(formula + balanced_reduce("add", highest_terms) * (factor - 1))
         return self._compile(self.equations.names, formulas)
 
 
@@ -199,4 +202,4 @@ def _vanishes_with(formula: Expr, unknowns: Sequence[Expr]) -> bool:
 
 def _highest_order(formula: Expr) -> int:
     """Return the order of the highest derivative of a field in the formula, or -1 if it holds no field."""
-    return max((len(leaf.value[1]) for leaf in leaves([formula], "field")), default=-1)
+    return max((len(leaf.value[1]) for leaf in find_nodes([formula], "field")), default=-1)

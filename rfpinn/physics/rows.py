@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import LAPLACIAN, Derivative, Expr, Key
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative, DerivativeKey
+from rfpinn.formula.expression import Expr
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator
 
@@ -28,7 +29,7 @@ OBSERVED = "observed"
 
 
 @dataclass(frozen=True)
-class Rows:
+class CollocationRows:
     """A block of collocation rows asks an operator F to vanish at some points x.
 
     The residual is F(x), or F(x) - F(x') for a periodic condition, or F(x) - y if there are targets y.
@@ -38,7 +39,7 @@ class Rows:
     """The kind is `EQUATION`, `CONDITION` or `OBSERVED`."""
     operator: Operator
     nodes: Nodes
-    partner: Nodes | None = None
+    periodic_images: Nodes | None = None
     """A periodic condition has here the image x' of each point on the opposite side."""
     targets: Array | None = None
     """The targets y have shape (formulas, points)."""
@@ -46,15 +47,15 @@ class Rows:
     @property
     def sides(self) -> list[Nodes]:
         """Return the sets of points at which the operator is evaluated: x, and x' if there is one."""
-        return [self.nodes] if self.partner is None else [self.nodes, self.partner]
+        return [self.nodes] if self.periodic_images is None else [self.nodes, self.periodic_images]
 
-    def __getitem__(self, selection: Array | slice) -> Rows:
+    def __getitem__(self, selection: Array | slice) -> CollocationRows:
         """Return the rows at some of the points."""
-        partner = None if self.partner is None else self.partner[selection]
+        partner = None if self.periodic_images is None else self.periodic_images[selection]
         targets = None if self.targets is None else self.targets[:, selection]
-        return replace(self, nodes=self.nodes[selection], partner=partner, targets=targets)
+        return replace(self, nodes=self.nodes[selection], periodic_images=partner, targets=targets)
 
-    def chunks(self, size: int) -> Iterator[Rows]:
+    def chunks(self, size: int) -> Iterator[CollocationRows]:
         """Split the rows into the fewest blocks of at most `size` points, all of nearly equal length."""
         point_count = len(self.nodes)
         chunk_count = (point_count + size - 1) // size
@@ -63,7 +64,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Partials:
     """An operator's formulas F_r are linearised at some points by their values and their partials.
 
     A partial has shape (points,), or is a scalar if it is the same at all points. One that is identically
@@ -119,7 +120,7 @@ class Slopes:
         return np.broadcast_to(coefficient, self.values.shape[1])
 
 
-def stacked(outputs: list[Any], count: int) -> Array:
+def stack_outputs(outputs: list[Any], count: int) -> Array:
     """Stack a program's outputs, some of which may be scalars, into shape (outputs, count)."""
     stack = np.empty((len(outputs), count))
     for row, output in zip(stack, outputs, strict=True):
@@ -131,26 +132,30 @@ def formula_values(
     operator: Operator, function: DiscreteFunction, points: Array, normals: Array | None = None
 ) -> Array:
     """Apply an operator to a discrete function; the result has shape (formulas, points)."""
-    bound = operator.values.bind(points, normals)
+    bound = operator.value_program.bind(points, normals)
     derivatives = function.derivatives(points, operator.keys)
-    return stacked(operator.values.run(bound, derivatives, function.unknowns), len(points))
+    return stack_outputs(operator.value_program.run(bound, derivatives, function.unknowns), len(points))
 
 
-def difference(rows: Rows, sides: Sequence[Array]) -> Array:
+def residual_from_sides(rows: CollocationRows, sides: Sequence[Array]) -> Array:
     """Return the residual, given the operator's values on each of `rows.sides`; shape (formulas, points)."""
     residual = sides[0] - sides[1] if len(sides) == 2 else sides[0]
     return residual if rows.targets is None else residual - rows.targets
 
 
-def residual_of(rows: Rows, function: DiscreteFunction) -> Array:
+def residual_of(rows: CollocationRows, function: DiscreteFunction) -> Array:
     """Return a discrete function's residual in the rows; shape (formulas, points)."""
     sides = [formula_values(rows.operator, function, nodes.points, nodes.normals) for nodes in rows.sides]
-    return difference(rows, sides)
+    return residual_from_sides(rows, sides)
 
 
-def slopes_of(
-    operator: Operator, bound: Mapping[Expr, Any], fields: Mapping[Key, Array], unknowns: Array, count: int
-) -> Slopes:
+def evaluate_partials(
+    operator: Operator,
+    bound: Mapping[Expr, Any],
+    fields: Mapping[DerivativeKey, Array],
+    unknowns: Array,
+    count: int,
+) -> Partials:
     """Evaluate an operator's formulas and partials at points that are already bound.
 
     Args:
@@ -160,29 +165,31 @@ def slopes_of(
         unknowns: These are the values of the unknown constants.
         count: There are this many points.
     """
-    outputs = operator.with_slopes.run(bound, fields, unknowns)
+    outputs = operator.partials_program.run(bound, fields, unknowns)
     formula_count = len(operator.names)
     by_field: dict[tuple[int, int], dict[Derivative, Array]] = {}
     by_unknown: dict[tuple[int, int], Array] = {}
-    for (row, variable), partial in zip(operator.symbols, outputs[formula_count:], strict=True):
+    for (row, variable), partial in zip(operator.partial_labels, outputs[formula_count:], strict=True):
         if variable.op == "field":
             field, derivative = variable.value
             by_field.setdefault((row, field), {})[derivative] = partial
         else:
             by_unknown[row, variable.value] = partial
-    return Slopes(values=stacked(outputs[:formula_count], count), fields=by_field, unknowns=by_unknown)
+    return Partials(
+        values=stack_outputs(outputs[:formula_count], count), fields=by_field, unknowns=by_unknown
+    )
 
 
 def linearise_operator(
     operator: Operator, function: DiscreteFunction, points: Array, normals: Array | None = None
-) -> Slopes:
+) -> Partials:
     """Return an operator's values and partials at a discrete function."""
-    bound = operator.with_slopes.bind(points, normals)
+    bound = operator.partials_program.bind(points, normals)
     derivatives = function.derivatives(points, operator.keys)
-    return slopes_of(operator, bound, derivatives, function.unknowns, len(points))
+    return evaluate_partials(operator, bound, derivatives, function.unknowns, len(points))
 
 
-def slopes_at_rest(rows: Rows, function: DiscreteFunction) -> Slopes:
+def linearise_rows(rows: CollocationRows, function: DiscreteFunction) -> Partials:
     """Return the residual and the partials, at a discrete function, of rows that are not periodic."""
     partials = linearise_operator(rows.operator, function, rows.nodes.points, rows.nodes.normals)
     if rows.targets is not None:

@@ -14,7 +14,7 @@ from PIL import Image
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.files import replacing
+from rfpinn.files import atomic_write
 from rfpinn.plotting.canvas import ignoring_render_warnings
 from rfpinn.plotting.colours import ColourScale
 from rfpinn.plotting.composition import quantity_panels
@@ -57,7 +57,7 @@ class _AnimatedQuantity:
 def write_animation(request: PlotRequest, path: Path) -> Figure:
     """Write a GIF of the quantities that vary in space, and return the figure of its last frame."""
     region = request.problem.region
-    if region.span is None or not region.space_dim:
+    if region.time_span is None or not region.space_dim:
         raise InputError(
             "a .gif runs through time, so it needs a problem in space and t; use .png, .svg or .pdf"
         )
@@ -75,7 +75,7 @@ def write_animation(request: PlotRequest, path: Path) -> Figure:
         groups = [group for quantity in animated for group in quantity.panels(frame)]
         figure = draw_page(groups, heading, managed=False)
         images.append(_render(figure))
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         images[0].save(
             temporary, "GIF", save_all=True, append_images=images[1:], duration=_FRAME_MILLISECONDS, loop=0
         )

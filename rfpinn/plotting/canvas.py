@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from rfpinn.errors import InputError
-from rfpinn.files import replacing
+from rfpinn.files import atomic_write
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
 """Messages offer these formats. The spelling `.jpeg` is accepted too, and a path without a suffix gets PNG."""
@@ -43,7 +43,7 @@ def blank_figure(width: float, height: float, managed: bool) -> Figure:
     return pyplot.figure(figsize=(width, height))
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (4.1, 3.2)) -> tuple[Figure, Any]:
+def subplot_grid(rows: int, columns: int, size: tuple[float, float] = (4.1, 3.2)) -> tuple[Figure, Any]:
     """Return a figure and its array of `Axes`, which has shape (rows, columns).
 
     `size` is the width and height in inches that each plot adds to the figure. The margins are fixed, because an
@@ -66,7 +66,7 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (4.1, 3.2)) -> t
 def wrapped_subplots(count: int) -> tuple[Figure, list[Any]]:
     """Return a figure and `count` of its `Axes` in reading order. The rest of the last row is left blank."""
     columns = min(count, _MAX_GRID_COLUMNS)
-    figure, grid = panels(math.ceil(count / columns), columns)
+    figure, grid = subplot_grid(math.ceil(count / columns), columns)
     subplots = list(grid.ravel())
     for unused in subplots[count:]:
         unused.set_axis_off()
@@ -98,5 +98,5 @@ def ignoring_render_warnings() -> Iterator[None]:
 def save_figure(figure: Figure, path: Path) -> None:
     """Write the figure atomically, in the format that the path's suffix names."""
     require_picture_format(path)
-    with replacing(path) as temporary, ignoring_render_warnings():
+    with atomic_write(path) as temporary, ignoring_render_warnings():
         figure.savefig(temporary, format=path.suffix[1:].lower() or "png", dpi=_DPI)

@@ -52,7 +52,7 @@ def quantity_panels(scene: Scene, quantity: Quantity, colours: ColourScale | Non
     rows = scene.sampled_views(quantity)
     planes = [(view, values) for row in rows for view, values in row if view.is_plane]
     if colours is None and planes:
-        is_eigenmode = problem.eigenvalues is not None and quantity.component is not None
+        is_eigenmode = problem.eigenvalue_request is not None and quantity.component is not None
         colours = ColourScale.fit(planes, force_diverging=is_eigenmode)
     readings = observations.readings_of(problem, quantity.component) if request.is_overview else None
 
@@ -121,13 +121,13 @@ def _eigenmode_panels(scene: Scene, modes: Eigenmodes) -> list[PanelGroup]:
     """Return the panels of the first few modes. If the fields form a vector, only that vector is drawn."""
     request = scene.request
     problem = request.problem
-    eigenvalue_name = problem.eigenvalues.name if problem.eigenvalues else ""
+    eigenvalue_name = problem.eigenvalue_request.name if problem.eigenvalue_request else ""
     quantities = [quantity for quantity in request.quantities if quantity.vector] or request.quantities
     panels_per_quantity = 3 if problem.region.shape_dim == 3 else 1
     mode_count = max(_MAX_MODE_PANELS // len(quantities) // panels_per_quantity, 1)
 
     groups = []
-    for mode, entry in zip(modes.each[:mode_count], request.result.eigenvalues, strict=False):
+    for mode, entry in zip(modes.eigenfunctions[:mode_count], request.result.eigenvalues, strict=False):
         mode_scene = replace(scene, request=replace(request, function=mode))
         eigenvalue = f"{entry['value'] or 0:.6g}".replace("j", "i")
         for quantity in quantities:

@@ -25,13 +25,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.models.piecewise import Eigenmodes, patch_boxes
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.piecewise import Eigenmodes, element_boxes_of
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows
-from rfpinn.physics.scaling import estimate_scales, typical_sizes
+from rfpinn.physics.rows import EQUATION, CollocationRows
+from rfpinn.physics.scales.estimate import estimate_scales
+from rfpinn.physics.scales.residual_scales import estimate_residual_scales
 from rfpinn.plotting.canvas import use_log_y_axis
 from rfpinn.plotting.colours import ColourScale
 from rfpinn.plotting.layout import NOTE_COLOUR, draw_page, solution_heading
@@ -68,7 +69,7 @@ _PointFunction = Callable[[Array], Array]
 """A _PointFunction maps points of shape (points, dim) to values of shape (points,)."""
 
 
-def diagnostics(
+def diagnostics_figure(
     problem: Problem,
     function: DiscreteFunction,
     enriched: DiscreteFunction | None,
@@ -80,9 +81,9 @@ def diagnostics(
     fields = fields[:_MAX_FIELDS]
     if isinstance(function, Eigenmodes) and isinstance(enriched, Eigenmodes):
         # The last mode has the shortest waves, and so as a rule the largest error.
-        last = len(function.each) - 1
-        function = function.each[last]
-        enriched = enriched.each[last]
+        last = len(function.eigenfunctions) - 1
+        function = function.eigenfunctions[last]
+        enriched = enriched.eigenfunctions[last]
         fields = [replace(quantity, name=f"{quantity.name} in the last mode") for quantity in fields]
     request = PlotRequest(problem, function, result, fields)
     scene = Scene(request)
@@ -131,7 +132,9 @@ def _scaled_residual(request: PlotRequest, samples: Nodes) -> _PointFunction:
     with np.errstate(all="ignore"):
         scales = estimate_scales(physics, CollocationSampler(physics))
         scales = replace(scales, unknowns=request.function.unknowns)
-        sizes = typical_sizes(physics, Rows(EQUATION, physics.equations, samples), scales)
+        sizes = estimate_residual_scales(
+            physics, CollocationRows(EQUATION, physics.equations, samples), scales
+        )
     return lambda points: np.linalg.norm(residuals(points) / sizes[:, None], axis=0)
 
 
@@ -169,7 +172,7 @@ def _magnitude_panel(request: PlotRequest, view: View, values: Array, name: str,
         if tol is not None:
             panel.drawings.append(partial(_mark_tolerance, tol))
 
-    element_bounds = patch_boxes(request.function)
+    element_bounds = element_boxes_of(request.function)
     if element_bounds is not None and not view.is_polar:
         panel.drawings.append(partial(_draw_elements, view, *element_bounds))
     return panel

@@ -17,7 +17,7 @@ from rfpinn.plotting.canvas import blank_figure, plain_text
 from rfpinn.plotting.panels import FONT_SIZE, Panel
 from rfpinn.problem.problem import Problem
 from rfpinn.results.result import Result
-from rfpinn.results.summary import unknown_in_words
+from rfpinn.results.summary import describe_unknown
 from rfpinn.verify.causes import CONVERGED, FINISHED
 
 _MAX_ROW_WIDTH = 14.0
@@ -181,8 +181,8 @@ def solution_heading(problem: Problem, result: Result) -> Heading:
 
     The status stands on every picture, so that an unconverged solution cannot pass for a converged one.
     """
-    equations = "; ".join(dict.fromkeys(problem.equation_texts[: problem.written_count]))
-    unknowns = "; ".join(unknown_in_words(name, entry) for name, entry in result.unknowns.items())
+    equations = "; ".join(dict.fromkeys(problem.equation_texts[: problem.user_equation_count]))
+    unknowns = "; ".join(describe_unknown(name, entry) for name, entry in result.unknowns.items())
     is_success = result.status in (CONVERGED, FINISHED)
     return [
         (" ".join(equations.split()), _TEXT_COLOUR),

@@ -105,7 +105,7 @@ def fit_panel(request: PlotRequest, readings: Readings) -> Panel:
     name = problem.component_names[readings.component]
     fitted = request.evaluator([field(readings.component)])
     probes = np.unique(readings.points[:, : problem.region.space_dim], axis=0)
-    if problem.region.span and len(probes) <= _MAX_PROBES:
+    if problem.region.time_span and len(probes) <= _MAX_PROBES:
         histories = partial(_draw_histories, request, readings, fitted, probes)
         return Panel(f"{name}: observed, and the fit", ["t"], [histories])
     misfit = request.result.misfit.get(name, np.nan)
@@ -130,7 +130,7 @@ def _draw_histories(
             linewidths=0.7,
         )
         point = np.append(probe, 0)  # `describe` needs a time, which is then cut from its text.
-        place = request.problem.describe(point).rpartition(", t =")[0]
+        place = request.problem.describe_point(point).rpartition(", t =")[0]
         history = fitted(embed(times[:, None], (-1,), through=point))[0]
         ax.plot(times, history, colour, label=plain_text(place))
     add_legend(ax)

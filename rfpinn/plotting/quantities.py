@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.complex_parts import real_parts
-from rfpinn.formula.expression import Expr, apply, field, leaves, reduce
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.expression import Expr, apply, balanced_reduce, field, find_nodes
 from rfpinn.formula.tensors import entries, shape_of
+from rfpinn.problem.components import Role
 from rfpinn.problem.problem import Problem
-from rfpinn.problem.state import Role
 from rfpinn.results.evaluation import parse_evaluable
 
 
@@ -45,8 +45,8 @@ def formula_quantities(text: str, problem: Problem) -> list[Quantity]:
 
     quantities = []
     for index, scalar in zip(np.ndindex(shape), scalars, strict=True):
-        name = text + _subscript(index, shape, problem.scope.frame.directions)
-        parts = real_parts(scalar)
+        name = text + _subscript(index, shape, problem.scope.coordinate_system.directions)
+        parts = real_components(scalar)
         if len(parts) == 1:
             quantities.append(Quantity(name, parts[0]))
         else:
@@ -66,11 +66,11 @@ def default_quantities(problem: Problem) -> list[Quantity]:
         if component.role is not Role.FIELD:
             continue
         quantities.append(Quantity(component.name, field(index), component=index))
-        is_imaginary_part = component.partner == index - 1
+        is_imaginary_part = component.complex_partner == index - 1
         if is_imaginary_part:
             name = component.name.removeprefix("im(").removesuffix(")")
             quantities.append(Quantity(f"|{name}|", _euclidean_norm([field(index - 1), field(index)])))
-    return quantities + [Quantity(function.name, function.formula) for function in problem.functions]
+    return quantities + [Quantity(function.name, function.formula) for function in problem.unknown_functions]
 
 
 def _subscript(index: tuple[int, ...], shape: tuple[int, ...], directions: Sequence[str]) -> str:
@@ -85,7 +85,7 @@ def _subscript(index: tuple[int, ...], shape: tuple[int, ...], directions: Seque
 
 
 def _euclidean_norm(components: Sequence[Expr]) -> Expr:
-    return apply("sqrt", reduce("add", [component * component for component in components]))
+    return apply("sqrt", balanced_reduce("add", [component * component for component in components]))
 
 
 def _vector_quantity(name: str, components: Sequence[Expr], is_displacement: bool = False) -> Quantity:
@@ -105,11 +105,12 @@ def _vector_of_fields(problem: Problem) -> Quantity | None:
     """
     dim = problem.region.shape_dim
     names = problem.component_names
-    if dim not in (2, 3) or problem.components[0].partner is not None:
+    if dim not in (2, 3) or problem.components[0].complex_partner is not None:
         return None
     # Each term is a pair: the index of a field, and the axes along which it is differentiated.
     terms_by_equation = [
-        {leaf.value for leaf in leaves([without_fluxes(equation)], "field")} for equation in problem.equations
+        {leaf.value for leaf in find_nodes([expand_fluxes(equation)], "field")}
+        for equation in problem.equations
     ]
     for first in range(len(names) - dim + 1):
         divergence = {(first + axis, (axis,)) for axis in range(dim)}

@@ -11,7 +11,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula.expression import Expr
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.plotting.quantities import Quantity, default_quantities, formula_quantities
 from rfpinn.problem.problem import Problem
 from rfpinn.results.evaluation import Evaluator
@@ -105,7 +105,7 @@ def _read_times(problem: Problem, time: Any, fixed_time: float | None) -> list[f
     """Return the instants, which the user may give either as `time=` or as `at={"t": fixed_time}`."""
     if time is None:
         return [] if fixed_time is None else [fixed_time]
-    if problem.region.span is None:
+    if problem.region.time_span is None:
         raise InputError("this problem has no t, so it takes no time")
     if fixed_time is not None:
         raise InputError("the time is given twice")
@@ -126,7 +126,7 @@ def _require_in_range(problem: Problem, axis: int, value: float) -> None:
     region = problem.region
     lo = region.lo[axis]
     hi = region.hi[axis]
-    if not lo - region.slack[axis] <= value <= hi + region.slack[axis]:
+    if not lo - region.boundary_tolerance[axis] <= value <= hi + region.boundary_tolerance[axis]:
         name = problem.coordinates[axis]
         raise InputError(f"{name} = {value:g} lies outside its range from {lo:g} to {hi:g}")
 

@@ -34,7 +34,7 @@ _PLACE_COLOURS = 7
 """Places cycle through this many of Matplotlib's default colours. The next one is grey, like the region."""
 
 
-def sketch(problem: Problem) -> Figure:
+def sketch_problem(problem: Problem) -> Figure:
     """Draw each condition's place as points on the region, in a panel of its own because places often coincide.
 
     A problem with more than three coordinates is projected onto the first three.

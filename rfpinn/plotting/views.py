@@ -8,8 +8,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.cut_grid import cut_grid
-from rfpinn.models.expansion import field_values
-from rfpinn.models.piecewise import patch_boxes
+from rfpinn.models.discrete_function import field_values
+from rfpinn.models.piecewise import element_boxes_of
 from rfpinn.plotting.request import PlotRequest
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
@@ -34,7 +34,7 @@ _MAX_ELEMENT_POINTS = 120
 """The grid lines that elements add along one axis are thinned to at most this many, to bound the cost."""
 
 _MIN_SPACING_IN_SLACKS = 1e3
-"""Grid lines are merged if they are closer than this multiple of `Region.slack`, the rounding of a coordinate."""
+"""Grid lines are merged if they are closer than this multiple of `Region.boundary_tolerance`, the rounding of a coordinate."""
 
 _PROBE_POINTS = 512
 """This many quasi-random points judge whether the central slice is worth drawing."""
@@ -79,7 +79,9 @@ class View:
         """Return whether both directions of the picture are lengths, and so are drawn at the same scale."""
         if not self.is_plane or max(self.axes) >= self.problem.region.shape_dim:
             return False
-        return self.is_polar or set(self.axes).isdisjoint(self.problem.scope.frame.angles)
+        return self.is_polar or set(self.axes).isdisjoint(
+            self.problem.scope.coordinate_system.angular_directions
+        )
 
     @property
     def axis_labels(self) -> list[str]:
@@ -135,8 +137,8 @@ def plane_view(
     points = embed(grid.points, axes, through)
     positions = grid.points
     if _is_polar(problem, axes):
-        radius = points[:, problem.scope.frame.radial]
-        angle = points[:, problem.scope.frame.angles[0]]
+        radius = points[:, problem.scope.coordinate_system.radial_axis]
+        angle = points[:, problem.scope.coordinate_system.angular_directions[0]]
         positions = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
     return View(
         problem,
@@ -192,7 +194,7 @@ def central_point(request: PlotRequest) -> Array:
     """
     region = request.problem.region
     centre = request.bounds.mean(axis=1)
-    if region.span:
+    if region.time_span:
         centre[-1] = request.bounds[-1, 1]
     if region.shape_dim > 2:
         centre = _informative_point(request, centre)
@@ -222,8 +224,12 @@ def _informative_point(request: PlotRequest, centre: Array) -> Array:
 
 
 def _is_polar(problem: Problem, axes: tuple[int, ...]) -> bool:
-    frame = problem.scope.frame
-    return len(axes) == 2 and max(axes) < frame.dim and set(axes) == {frame.radial, *frame.angles[:1]}
+    frame = problem.scope.coordinate_system
+    return (
+        len(axes) == 2
+        and max(axes) < frame.dim
+        and set(axes) == {frame.radial_axis, *frame.angular_directions[:1]}
+    )
 
 
 def _grid_line(request: PlotRequest, axis: int, count: int) -> Array:
@@ -238,7 +244,7 @@ def _grid_line(request: PlotRequest, axis: int, count: int) -> Array:
     ]
     lo, hi = request.bounds[axis]
     values = np.unique(np.concatenate(candidates).clip(lo, hi))
-    is_distinct = np.diff(values) > _MIN_SPACING_IN_SLACKS * request.problem.region.slack[axis]
+    is_distinct = np.diff(values) > _MIN_SPACING_IN_SLACKS * request.problem.region.boundary_tolerance[axis]
     return values[np.append(True, is_distinct)]
 
 
@@ -247,13 +253,13 @@ def _seam_values(problem: Problem, axis: int) -> Array:
     region = problem.region
     if not axis < region.shape_dim <= 3:
         return np.zeros(0)
-    seams = (seam for name in region.used for seam in region.shapes[name].seams())
+    seams = (seam for name in region.used_shapes for seam in region.shapes[name].seams())
     return np.array([seam.lo[axis] for seam in seams if seam.axis == axis and not seam.clearance])
 
 
 def _element_values(request: PlotRequest, axis: int) -> Array:
     """Return values of a coordinate that divide each interval between element faces evenly, if there is a mesh."""
-    element_bounds = patch_boxes(request.function)
+    element_bounds = element_boxes_of(request.function)
     if element_bounds is None:
         return np.zeros(0)
     lo, hi = element_bounds

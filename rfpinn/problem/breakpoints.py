@@ -13,12 +13,12 @@ from collections.abc import Callable, Container, Iterable
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import at_whole_numbers
-from rfpinn.formula.expression import Expr, leaves, walk
+from rfpinn.formula.calculus import integer_level_set
+from rfpinn.formula.expression import Expr, find_nodes, topological_order
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
-from rfpinn.problem.level_sets import MOST_TILED, is_shape_distance
-from rfpinn.tables.interpolation import Knots
+from rfpinn.problem.level_sets import MAX_CUT_CELL_DIMENSION, is_shape_distance
+from rfpinn.tables.interpolation import KnotSwitch
 
 _MERGE_DISTANCE = 10
 """Breakpoints count as one if they are no further apart than this many times the region's rounding tolerance."""
@@ -39,30 +39,30 @@ _BISECTION_STEPS = 64
 """This many bisections shrink a bracket below the region's rounding tolerance."""
 
 
-def switches(roots: Iterable[Expr]) -> list[Expr]:
+def switching_functions(roots: Iterable[Expr]) -> list[Expr]:
     """Return the switching functions of every jump and kink in the formulas."""
     functions = []
-    for part in walk(roots):
+    for part in topological_order(roots):
         if part.op in ("lt", "le", "min", "max"):
             functions.append(part.args[0] - part.args[1])
         elif part.op == "abs":
             functions.append(part.args[0])
         elif part.op == "floor":
-            functions.append(at_whole_numbers(part.args[0]))
+            functions.append(integer_level_set(part.args[0]))
         elif part.op == "given":
             functions += part.value.switches(*part.args)
     return functions
 
 
-def comparisons(predicates: Iterable[Expr]) -> list[Expr]:
+def comparison_switches(predicates: Iterable[Expr]) -> list[Expr]:
     """Return a - b for each comparison `a < b` that the predicates combine. Kinks within a and b are left out."""
-    operands = walk(predicates, lambda part: part.op in ("and", "or"))
+    operands = topological_order(predicates, lambda part: part.op in ("and", "or"))
     return [operand.args[0] - operand.args[1] for operand in operands if operand.op in ("lt", "le")]
 
 
 def aligned_axis(switch: Expr) -> int | None:
     """Return the axis if the switch depends on one coordinate and nothing else, and otherwise None."""
-    if switch.has_state or switch.axes.bit_count() != 1 or leaves([switch], "normal"):
+    if switch.has_state or switch.axes.bit_count() != 1 or find_nodes([switch], "normal"):
         return None
     return switch.axes.bit_length() - 1
 
@@ -72,27 +72,33 @@ def is_curved_interface(switch: Expr, region: Region) -> bool:
     moves = switch.has_state or switch.axes >> region.shape_dim
     if moves or switch.has_jump or switch.axes.bit_count() < 2:
         return False
-    if region.shape_dim > MOST_TILED or leaves([switch], "normal"):
+    if region.shape_dim > MAX_CUT_CELL_DIMENSION or find_nodes([switch], "normal"):
         return False
     # Of the functions that are known only by their values, only a bare distance from a shape has a known surface.
-    return all(function is switch and is_shape_distance(function) for function in leaves([switch], "given"))
+    return all(
+        function is switch and is_shape_distance(function) for function in find_nodes([switch], "given")
+    )
 
 
-def find_breaks(
+def find_breakpoints(
     roots: Iterable[Expr], region: Region, skipped_axes: Container[int] = ()
 ) -> dict[int, list[float]]:
     """Return the formulas' breakpoints by axis, sorted and strictly inside the region's range."""
     breakpoints: dict[int, list[float]] = {}
-    for switch in switches(roots):
+    for switch in switching_functions(roots):
         axis = aligned_axis(switch)
         if axis is not None and axis not in skipped_axes:
             breakpoints.setdefault(axis, []).extend(_sign_changes(switch, axis, region))
-    return {axis: distinct(positions, region, axis) for axis, positions in breakpoints.items() if positions}
+    return {
+        axis: distinct_breakpoints(positions, region, axis)
+        for axis, positions in breakpoints.items()
+        if positions
+    }
 
 
-def distinct(values: Iterable[float], region: Region, axis: int) -> list[float]:
+def distinct_breakpoints(values: Iterable[float], region: Region, axis: int) -> list[float]:
     """Sort positions along an axis. Drop those that are not strictly inside the region, or repeat up to rounding."""
-    gap = _MERGE_DISTANCE * region.slack[axis]
+    gap = _MERGE_DISTANCE * region.boundary_tolerance[axis]
     previous = float(region.lo[axis])
     kept = []
     for value in sorted(values):
@@ -104,8 +110,8 @@ def distinct(values: Iterable[float], region: Region, axis: int) -> list[float]:
 
 def _sign_changes(switch: Expr, axis: int, region: Region) -> list[float]:
     """Return where a switch of one coordinate changes sign. A table's knots and `x - constant` need no search."""
-    if switch.op == "given" and isinstance(switch.value, Knots) and switch.args[0].op == "coord":
-        return switch.value.levels.tolist()
+    if switch.op == "given" and isinstance(switch.value, KnotSwitch) and switch.args[0].op == "coord":
+        return switch.value.positions.tolist()
     if switch.op == "sub" and switch.args[0].op == "coord" and switch.args[1].op == "const":
         return [switch.args[1].value]
 

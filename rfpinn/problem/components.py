@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from rfpinn.formula.expression import Expr, leaves
+from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.geometry.region import Region
 
 
@@ -35,27 +35,27 @@ class Component:
 
     name: str
     role: Role = Role.FIELD
-    flat: frozenset[int] = frozenset()
+    constant_axes: frozenset[int] = frozenset()
     """The component is constant along these axes, as `A(t)` is along those of space."""
-    partner: int | None = None
+    complex_partner: int | None = None
     """If the component is one part of a complex field, this is the index of the other part."""
-    start: float = 0.0
+    initial_guess: float = 0.0
     """This is the user's initial guess if the component is an unknown constant."""
 
-    def varies(self, axis: int) -> bool:
+    def varies_along(self, axis: int) -> bool:
         """Return whether the component may depend on the coordinate."""
-        return self.role is not Role.CONSTANT and axis not in self.flat
+        return self.role is not Role.CONSTANT and axis not in self.constant_axes
 
 
 def is_uniform(formula: Expr, components: Sequence[Component], region: Region) -> bool:
     """Return whether the formula has one value throughout space, whatever the solution is."""
     spatial_bits = (1 << region.shape_dim) - 1
-    if formula.axes & spatial_bits or leaves([formula], "normal"):
+    if formula.axes & spatial_bits or find_nodes([formula], "normal"):
         return False
     spatial_axes = set(range(region.shape_dim))
-    return all(spatial_axes <= components[index].flat for index in components_in([formula]))
+    return all(spatial_axes <= components[index].constant_axes for index in components_in([formula]))
 
 
 def components_in(formulas: Sequence[Expr]) -> list[int]:
     """Return the indices of the components that the formulas use, in order of first appearance."""
-    return list(dict.fromkeys(symbol.value[0] for symbol in leaves(formulas, "field")))
+    return list(dict.fromkeys(symbol.value[0] for symbol in find_nodes(formulas, "field")))

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from rfpinn.errors import InputError, suggestion
-from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.expression import Expr, leaves
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.formula.grammar import Equality, Parser
-from rfpinn.formula.source import fault
-from rfpinn.formula.tokens import Tokens
+from rfpinn.formula.source import error_at
+from rfpinn.formula.tokens import TokenStream
 from rfpinn.geometry.region import Region
 from rfpinn.problem.components import is_uniform
 from rfpinn.problem.equations import is_varied_parameter, require_valid_field_terms
 from rfpinn.problem.place_grammar import clause_from_arguments, parse_place
 from rfpinn.problem.places import REST, Clause, resolve_rest
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 _NO_PARAMETER_BOUNDARY = "a varied parameter has no boundary: every condition holds for all its values"
 
@@ -41,11 +41,11 @@ class Condition:
     """The residual is the left side minus the right side. A periodic condition has None."""
     place: tuple[Clause, ...]
     """The condition holds on the union of these clauses. A periodic one has the lower side and the upper side."""
-    periodic: int | None = None
+    periodic_axis: int | None = None
     """If this is an axis, the solution matches on the two sides of the region that are normal to it."""
 
 
-def is_periodic_condition(tokens: Tokens) -> bool:
+def is_periodic_condition(tokens: TokenStream) -> bool:
     return tokens.peek().text == "periodic" and tokens.peek(1).text == "in"
 
 
@@ -62,26 +62,26 @@ def read_condition(entry: Any, variables: Variables, localise: Callable[[Expr], 
     start = parser.tokens.peek()
     equalities = parser.equalities(may_name_places=True)
     parsed = [residual for equality in equalities for residual in equality.residuals]
-    if leaves(parsed, "delta"):
-        raise fault(
+    if find_nodes(parsed, "delta"):
+        raise error_at(
             entry,
             "a delta in space stands only in an equation; for one at the start, multiply it by delta(t) there",
         )
     places = _parse_places(entry, equalities, parser, variables)
-    parser.tokens.finish()
+    parser.tokens.expect_end()
 
     fixed_axes = {axis for place in places for clause in place for axis in clause.fixed}
     if any(is_varied_parameter(axis, region) for axis in fixed_axes):
-        raise fault(entry, _NO_PARAMETER_BOUNDARY)
+        raise error_at(entry, _NO_PARAMETER_BOUNDARY)
     is_at_instant = region.space_dim in fixed_axes
-    if is_at_instant and leaves(parsed, "reduction"):
-        raise fault(
+    if is_at_instant and find_nodes(parsed, "reduction"):
+        raise error_at(
             entry, "a condition at one instant takes no integral; work it out, and give it as a parameter"
         )
 
-    with parser.tokens.blaming(start):
+    with parser.tokens.errors_at(start):
         conditions = [
-            Condition(text=entry, residual=localise(without_fluxes(residual)), place=place)
+            Condition(text=entry, residual=localise(expand_fluxes(residual)), place=place)
             for equality, place in zip(equalities, places, strict=True)
             for residual in equality.residuals
         ]
@@ -103,13 +103,13 @@ def _parse_periodic(entry: Any, parser: Parser, region: Region) -> Condition:
     name = tokens.next()
     if name.text not in coordinates:
         raise tokens.error(name, f"unknown coordinate '{name.text}'{suggestion(name.text, coordinates)}")
-    tokens.finish()
+    tokens.expect_end()
     axis = coordinates.index(name.text)
     if is_varied_parameter(axis, region):
         raise tokens.error(name, _NO_PARAMETER_BOUNDARY)
     lower_side = Clause(fixed={axis: float(region.lo[axis])})
     upper_side = Clause(fixed={axis: float(region.hi[axis])})
-    return Condition(text=entry, residual=None, place=(lower_side, upper_side), periodic=axis)
+    return Condition(text=entry, residual=None, place=(lower_side, upper_side), periodic_axis=axis)
 
 
 def _parse_places(
@@ -118,7 +118,7 @@ def _parse_places(
     """Return the place of each equality in a chain. It comes from arguments, as in `u(0, t)`, or follows `on`."""
     region = variables.region
     if any(len(equality.places) > 1 for equality in equalities):
-        raise fault(
+        raise error_at(
             entry, "a condition holds at one place; to match two ends, write 'periodic in' and the coordinate"
         )
     if all(equality.places for equality in equalities):
@@ -127,8 +127,10 @@ def _parse_places(
             for equality in equalities
         ]
     if any(equality.places for equality in equalities):
-        raise fault(entry, "some sides of this condition name a place in their arguments, and others do not")
-    if parser.tokens.take("on", "at"):
+        raise error_at(
+            entry, "some sides of this condition name a place in their arguments, and others do not"
+        )
+    if parser.tokens.accept("on", "at"):
         return [tuple(parse_place(parser, region))] * len(equalities)
 
     residuals = (residual for equality in equalities for residual in equality.residuals)
@@ -168,7 +170,7 @@ def _require_valid_place(condition: Condition, region: Region) -> None:
     """Refuse a clause without points, a normal off the boundary, and periodic sides of different shapes."""
     rng = np.random.default_rng(0)
     samples = [clause.sample(region, _PROBE_POINTS, "uniform", rng) for clause in condition.place]
-    uses_normal = condition.residual is not None and leaves([condition.residual], "normal")
+    uses_normal = condition.residual is not None and find_nodes([condition.residual], "normal")
     for clause, nodes in zip(condition.place, samples, strict=True):
         if not len(nodes):
             part = ", or a part of it," if len(samples) > 1 else ""
@@ -179,7 +181,7 @@ def _require_valid_place(condition: Condition, region: Region) -> None:
             message = "this condition uses the normal, but its place is not all on the spatial boundary"
             raise _place_error(condition, message)
 
-    axis = condition.periodic
+    axis = condition.periodic_axis
     if axis is not None:
         for nodes, opposite_side in zip(samples, reversed(condition.place), strict=True):
             nodes.points[:, axis] = opposite_side.fixed[axis]
@@ -194,4 +196,4 @@ def _place_error(condition: Condition, message: str) -> InputError:
     text = condition.text
     keyword_start = max(text.rfind(keyword) for keyword in (" on ", " at ", " in "))
     place_start = keyword_start + len(" on ") if keyword_start >= 0 else 0
-    return fault(text, message, place_start, len(text) - place_start)
+    return error_at(text, message, place_start, len(text) - place_start)

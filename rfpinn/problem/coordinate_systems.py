@@ -2,7 +2,7 @@
 
 In cylindrical and spherical coordinates, the axis is a side of the region but no physical boundary. A field
 that is smooth there satisfies u = 0 if it is a radial or azimuthal component of a vector, and u_r = 0
-otherwise. The differential operators themselves are in `rfpinn.formula.frames`.
+otherwise. The differential operators themselves are in `rfpinn.formula.coordinate_systems`.
 """
 
 from __future__ import annotations
@@ -16,17 +16,17 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import suggestion
-from rfpinn.formula.calculus import partials, without_fluxes
+from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.coordinate_systems import CARTESIAN, CYLINDRICAL, SPHERICAL
 from rfpinn.formula.expression import ZERO, Expr, field
-from rfpinn.formula.frames import CARTESIAN, CYLINDRICAL, SPHERICAL
 from rfpinn.formula.program import Program
 from rfpinn.formula.scope import Scope
-from rfpinn.formula.source import fault
+from rfpinn.formula.source import error_at
 from rfpinn.problem.components import components_in
 from rfpinn.problem.conditions import Condition, residuals_of
 from rfpinn.problem.interfaces import derivative_orders
 from rfpinn.problem.places import Clause
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 _SYSTEM_OF_NAME = {CARTESIAN: CARTESIAN, CYLINDRICAL: CYLINDRICAL, "polar": CYLINDRICAL, SPHERICAL: SPHERICAL}
 
@@ -44,19 +44,19 @@ def read_coordinate_system(entry: Any, spatial_names: Sequence[str]) -> str:
         return CARTESIAN
     if not isinstance(entry, str) or entry not in _SYSTEM_OF_NAME:
         advice = suggestion(str(entry), _SYSTEM_OF_NAME)
-        raise fault(entry, f"'coordinates' is one of {', '.join(_SYSTEM_OF_NAME)}{advice}")
+        raise error_at(entry, f"'coordinates' is one of {', '.join(_SYSTEM_OF_NAME)}{advice}")
     system = _SYSTEM_OF_NAME[entry]
     if system != CARTESIAN and not {"r"} <= set(spatial_names) <= _ALLOWED_COORDINATES[system]:
         allowed = "r, with theta and z if they are needed" if system == CYLINDRICAL else "r alone"
         actual = ", ".join(spatial_names[:8]) or "none"
-        raise fault(entry, f"{entry} coordinates are {allowed}, but the domain has {actual}")
+        raise error_at(entry, f"{entry} coordinates are {allowed}, but the domain has {actual}")
     return system
 
 
 def coordinate_name_warnings(scope: Scope, is_system_given: bool) -> list[str]:
     """Return warnings about coordinates whose names suggest a meaning that they do not have."""
     warnings = []
-    if not is_system_given and scope.frame.is_used and "r" in scope.coordinates:
+    if not is_system_given and scope.coordinate_system.has_used_operators and "r" in scope.coordinates:
         warnings.append(
             "grad, div and lap treat r as a Cartesian coordinate; if it is a radius, add 'coordinates: cylindrical' "
             "or 'coordinates: spherical', and otherwise 'coordinates: cartesian'"
@@ -74,12 +74,14 @@ def with_axis_conditions(
     Nothing changes unless the region reaches r = 0. Errors point at `entry`, the value of `coordinates`.
     """
     region = variables.region
-    frame = variables.scope.frame
-    radial = frame.radial
-    if radial is None or region.lo[radial] > region.slack[radial]:
+    frame = variables.scope.coordinate_system
+    radial = frame.radial_axis
+    if radial is None or region.lo[radial] > region.boundary_tolerance[radial]:
         return list(conditions)
     if region.lo[radial] < 0:
-        raise fault(entry, f"a radius is not negative, but the geometry reaches to r = {region.lo[radial]:g}")
+        raise error_at(
+            entry, f"a radius is not negative, but the geometry reaches to r = {region.lo[radial]:g}"
+        )
 
     axis_clause = Clause(fixed={radial: float(region.lo[radial])})
     user_conditions = [_exclude_axis(condition, axis_clause) for condition in conditions]
@@ -95,10 +97,10 @@ def with_axis_conditions(
         component = variables.components[index]
         name = component.name
         if order > 2:
-            raise fault(
+            raise error_at(
                 entry, f"on the axis, orders above two lose all digits; add a field, as in m = lap({name})"
             )
-        if index in already_constrained or order == 0 or radial in component.flat:
+        if index in already_constrained or order == 0 or radial in component.constant_axes:
             continue
         if index in frame.radial_fields or _has_inverse_square_term(index, equations, radial, probe):
             added.append(Condition(f"{name} = 0 on r = 0", residual=field(index), place=(axis_clause,)))
@@ -107,9 +109,9 @@ def with_axis_conditions(
                 Condition(f"{name}_r = 0 on r = 0", residual=field(index, (radial,)), place=(axis_clause,))
             )
 
-    has_angular_coordinate = any(angle < frame.dim for angle in frame.angles)
+    has_angular_coordinate = any(angle < frame.dim for angle in frame.angular_directions)
     if added and has_angular_coordinate:
-        raise fault(
+        raise error_at(
             entry,
             "with theta as a coordinate, r must start above 0 or have its conditions at r = 0; "
             "for a whole disc, use x and y, and a ball",
@@ -135,7 +137,7 @@ def _has_inverse_square_term(index: int, equations: Sequence[Expr], radial: int,
     """
     radius = probe[0, radial]
     for equation in equations:
-        coefficients = partials(without_fluxes(equation))
+        coefficients = partials(expand_fluxes(equation))
         symbols = (field(index), field(index, (radial, radial)))
         program = Program([coefficients.get(symbol, ZERO) for symbol in symbols])
         # Nonlinear coefficients are evaluated with all components equal to r, and all derivatives and unknowns 1.

@@ -15,8 +15,8 @@ from rfpinn.errors import InputError
 from rfpinn.formula import limits
 from rfpinn.formula.expression import Expr, const, coord
 from rfpinn.formula.grammar import parse_formula
-from rfpinn.formula.scope import NO_INFINITY
-from rfpinn.formula.tokens import normal_name
+from rfpinn.formula.scope import INFINITY_ADVICE
+from rfpinn.formula.tokens import normalise_name
 from rfpinn.problem.place_grammar import MOVING_BOUNDARY_ADVICE
 from rfpinn.problem.reader import Reader
 
@@ -28,7 +28,7 @@ def declare_dim(reader: Reader, entry: Any) -> int | None:
     """Declare `dim` as a constant and return it, if the problem has one."""
     if entry is None:
         return None
-    dim = reader.positive_integer(entry, "dim", limits.DIMENSION)
+    dim = reader.positive_integer(entry, "dim", limits.MAX_DIMENSION)
     reader.declare("dim", const(dim))
     return dim
 
@@ -66,8 +66,8 @@ def declare_coordinates(
     """Declare the coordinates under `domain`, and return the time span if there is one."""
     domain = reader.section(spec["domain"], "domain")
     ranges = {key: _read_range(reader, entry) for key, entry in domain.items()}
-    if not 1 <= len(ranges) <= limits.DIMENSION:
-        reader.fail(domain, f"the domain needs from 1 to {limits.DIMENSION} coordinates")
+    if not 1 <= len(ranges) <= limits.MAX_DIMENSION:
+        reader.fail(domain, f"the domain needs from 1 to {limits.MAX_DIMENSION} coordinates")
 
     spatial_ranges = {key: ends for key, ends in ranges.items() if key != _TIME}
     if dim is not None:
@@ -80,15 +80,15 @@ def declare_coordinates(
     reader.names = [reader.declare(key, coord(axis)) for axis, key in enumerate(spatial_ranges)]
     reader.ranges = list(spatial_ranges.values())
 
-    names = [*reader.names, *map(normal_name, reader.varied_parameters)]
+    names = [*reader.names, *map(normalise_name, reader.varied_parameters)]
     for key in domain:
         if key == _TIME:  # The file's own key is declared, because it knows its line.
             names.append(reader.declare(key, coord(len(names))))
     reader.scope.coordinates = names
     if dim is None:
-        reader.scope.arguments = [normal_name(key) for key in domain]
+        reader.scope.argument_order = [normalise_name(key) for key in domain]
     else:
-        reader.scope.arguments = [name for name in names if name in reader.names or name == _TIME]
+        reader.scope.argument_order = [name for name in names if name in reader.names or name == _TIME]
     return ranges.get(_TIME)
 
 
@@ -100,5 +100,5 @@ def _read_range(reader: Reader, entry: Any) -> tuple[float, float]:
         is_python_infinity = isinstance(end, float) and np.isinf(end)
         is_yaml_infinity = str(end).lstrip("+-").casefold() == ".inf"
         if is_python_infinity or is_yaml_infinity:
-            reader.fail(entry, f"this range has no end{NO_INFINITY}")
+            reader.fail(entry, f"this range has no end{INFINITY_ADVICE}")
     return reader.interval(entry)

@@ -12,13 +12,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rfpinn.formula.expression import Expr, leaves
-from rfpinn.formula.frames import Frame
+from rfpinn.formula.coordinate_systems import CoordinateSystem
+from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import entries
-from rfpinn.formula.tokens import NAME
+from rfpinn.formula.tokens import NAME_PATTERN
 from rfpinn.problem.conditions import is_periodic_condition
 from rfpinn.problem.coordinate_systems import read_coordinate_system
 from rfpinn.problem.coordinates import declare_coordinates, declare_dim, declare_parameters
@@ -26,8 +26,8 @@ from rfpinn.problem.reader import Reader, as_list
 from rfpinn.problem.reductions import REDUCTION_KINDS, parse_reduction
 from rfpinn.problem.shapes import parse_inside, read_region
 from rfpinn.problem.sources import parse_delta
-from rfpinn.problem.state import Traits, Variables
 from rfpinn.problem.table_functions import declare_tables
+from rfpinn.problem.variables import Traits, Variables
 
 
 def declare_names(spec: Mapping[str, Any], folder: Path, traits: Traits | None = None) -> Variables:
@@ -46,13 +46,15 @@ def _declare_with_traits(spec: Mapping[str, Any], folder: Path, traits: Traits) 
     dim = declare_dim(reader, spec.get("dim"))
     declare_parameters(reader, spec, dim)
     time_span = declare_coordinates(reader, spec, dim)
-    reader.scope.frame = Frame(reader.names, read_coordinate_system(spec.get("coordinates"), reader.names))
+    reader.scope.coordinate_system = CoordinateSystem(
+        reader.names, read_coordinate_system(spec.get("coordinates"), reader.names)
+    )
     region = read_region(reader, spec, time_span)
 
     # These functions of the formula language need the region, and parse their own arguments.
-    reader.scope.words = {kind: partial(parse_reduction, kind, region) for kind in REDUCTION_KINDS}
-    reader.scope.words["delta"] = partial(parse_delta, region)
-    reader.scope.words["inside"] = partial(parse_inside, region)
+    reader.scope.special_forms = {kind: partial(parse_reduction, kind, region) for kind in REDUCTION_KINDS}
+    reader.scope.special_forms["delta"] = partial(parse_delta, region)
+    reader.scope.special_forms["inside"] = partial(parse_inside, region)
     return Variables(reader, spec, region, traits)
 
 
@@ -61,7 +63,7 @@ def _infer_traits(spec: Mapping[str, Any], variables: Variables) -> Traits:
     scope = variables.scope
     lines = [*as_list(spec["equations"]), *as_list(spec.get("conditions"))]
     texts = [*lines, *(spec.get("parameters") or {}).values(), *(spec.get("define") or {}).values()]
-    words = {word for text in texts for word in NAME.findall(str(as_formula(text)))}
+    words = {word for text in texts for word in NAME_PATTERN.findall(str(as_formula(text)))}
     undeclared_words = words - set(scope.declared)
 
     is_complex = "i" in undeclared_words and "i" not in scope.tables
@@ -71,7 +73,7 @@ def _infer_traits(spec: Mapping[str, Any], variables: Variables) -> Traits:
     has_constrained_constants = False
     mentions_reduction = not undeclared_words.isdisjoint(REDUCTION_KINDS)
     if variables.unknown_constants and mentions_reduction and spec.get("observations") is None:
-        has_constrained_constants = bool(leaves(_parse_sides(lines, scope), "reduction"))
+        has_constrained_constants = bool(find_nodes(_parse_sides(lines, scope), "reduction"))
     return Traits(is_complex=is_complex, has_constrained_constants=has_constrained_constants)
 
 
@@ -81,8 +83,8 @@ def _parse_sides(lines: Sequence[Any], scope: Scope) -> Iterator[Expr]:
         parser = Parser(line, scope)
         if is_periodic_condition(parser.tokens):
             continue
-        sides = [parser.side(may_name_places=True)]
-        while parser.tokens.take("="):
-            sides.append(parser.side(may_name_places=True))
+        sides = [parser.equation_side(may_name_places=True)]
+        while parser.tokens.accept("="):
+            sides.append(parser.equation_side(may_name_places=True))
         for value, _ in sides:
             yield from entries(value)

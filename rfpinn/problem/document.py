@@ -1,4 +1,4 @@
-"""This module loads the YAML of a problem file as dictionaries, lists and `Text` that knows its line.
+"""This module loads the YAML of a problem file as dictionaries, lists and `LocatedText` that knows its line.
 
 Scalars stay text, so `1e-3`, `on` and `no` mean what they say. No YAML tag or `${...}` is acted on.
 
@@ -17,7 +17,7 @@ import yaml
 from rfpinn.errors import InputError
 from rfpinn.files import read_text
 from rfpinn.formula import limits
-from rfpinn.formula.source import Text, fault
+from rfpinn.formula.source import LocatedText, error_at
 
 _ASCII_REPLACEMENTS = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
@@ -34,7 +34,7 @@ _CODE_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 
 def read_document(path: Path) -> dict[str, Any]:
     """Return the top-level mapping of a problem file. Its keys are not checked here."""
-    text = _CODE_FENCE.sub("", read_text(path, limits.PROBLEM_BYTES))
+    text = _CODE_FENCE.sub("", read_text(path, limits.MAX_PROBLEM_BYTES))
     document = _Loader(text, str(path)).load()
     if not isinstance(document, dict):
         raise InputError(f"{path} is not a problem file: it needs the keys domain, fields and equations")
@@ -65,11 +65,11 @@ class _Loader:
             assert error.problem_mark is not None
             advice = "; indent with spaces, not tabs" if self.has_tab_indents else ""
             position = self._text_at("", error.problem_mark)
-            raise fault(position, f"this is not valid YAML: {error.problem}{advice}") from None
+            raise error_at(position, f"this is not valid YAML: {error.problem}{advice}") from None
         except (yaml.YAMLError, ValueError, OverflowError) as error:
             raise InputError(f"{self.file} is not valid YAML: {str(error).splitlines()[0]}") from None
         if len(documents) > 1:
-            raise fault(documents[1], "a problem file holds one YAML document")
+            raise error_at(documents[1], "a problem file holds one YAML document")
         return documents[0] if documents else None
 
     def _read_documents(self) -> list[Any]:
@@ -79,39 +79,43 @@ class _Loader:
                 documents.append(self._read_node(next(self.events), depth=0))
         return [document for document in documents if document is not None]
 
-    def _text_at(self, value: str, mark: Any, column_offset: int = 0) -> Text:
+    def _text_at(self, value: str, mark: Any, column_offset: int = 0) -> LocatedText:
         """Return the string, labelled with the position of one of PyYAML's marks."""
         line = min(mark.line, len(self.lines) - 1)
-        return Text(value).placed(self.file, line + 1, mark.column + column_offset, self.lines[line])
+        return LocatedText(value).set_location(
+            self.file, line + 1, mark.column + column_offset, self.lines[line]
+        )
 
     def _read_node(self, event: Any, depth: int) -> Any:
         """Return the value that starts with the event, and consume the events of its children."""
         count_before = self.node_count
         self.node_count += 1
         position = self._text_at("", event.start_mark)
-        if depth > limits.YAML_DEPTH:
-            raise fault(position, f"the file is nested deeper than the limit of {limits.YAML_DEPTH}")
+        if depth > limits.MAX_YAML_DEPTH:
+            raise error_at(position, f"the file is nested deeper than the limit of {limits.MAX_YAML_DEPTH}")
 
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
-                raise fault(position, f"the alias *{event.anchor} names nothing that is complete above it")
+                raise error_at(position, f"the alias *{event.anchor} names nothing that is complete above it")
             value, size = self.anchors[event.anchor]
             self.node_count += size
         elif event.tag is not None:
-            raise fault(position, "YAML tags are not allowed in a problem file")
+            raise error_at(position, "YAML tags are not allowed in a problem file")
         elif isinstance(event, yaml.ScalarEvent):
             value = self._read_scalar(event)
         else:
             value = self._read_collection(event, depth)
 
-        if self.node_count > limits.YAML_NODES:
-            message = f"the file, with its aliases, has more than the limit of {limits.YAML_NODES} entries"
-            raise fault(position, message)
+        if self.node_count > limits.MAX_YAML_NODES:
+            message = (
+                f"the file, with its aliases, has more than the limit of {limits.MAX_YAML_NODES} entries"
+            )
+            raise error_at(position, message)
         if event.anchor and not isinstance(event, yaml.AliasEvent):
             self.anchors[event.anchor] = (value, self.node_count - count_before)
         return value
 
-    def _read_scalar(self, event: yaml.ScalarEvent) -> Text | None:
+    def _read_scalar(self, event: yaml.ScalarEvent) -> LocatedText | None:
         if event.style is None and event.value in ("", "~", "null"):
             return None
         is_quoted = event.style in ("'", '"')
@@ -131,8 +135,8 @@ class _Loader:
         previous_key = ""
         unfinished_key = None
         for key, value in zip(children[::2], children[1::2], strict=True):
-            if not isinstance(key, Text):
-                raise fault(key or value, f"a key in {self.file} is not a name")
+            if not isinstance(key, LocatedText):
+                raise error_at(key or value, f"a key in {self.file} is not a name")
             if unfinished_key is not None:
                 key = _join_at_comma(unfinished_key, key)
                 unfinished_key = None
@@ -145,7 +149,7 @@ class _Loader:
                 # The piece starts a key, as in {a(x, y): 1}.
                 unfinished_key = key
             elif key in mapping:
-                raise fault(key, f"the key '{key}' is given twice", length=len(key))
+                raise error_at(key, f"the key '{key}' is given twice", length=len(key))
             else:
                 mapping[key] = value
                 previous_key = key
@@ -156,7 +160,7 @@ def _join_split_items(items: list[Any]) -> list[Any]:
     """Return the items of a flow-style list, with the formulas that YAML split made whole again."""
     joined: list[Any] = []
     for item in items:
-        if joined and _has_open_bracket(joined[-1]) and isinstance(item, Text):
+        if joined and _has_open_bracket(joined[-1]) and isinstance(item, LocatedText):
             joined[-1] = _join_at_comma(joined[-1], item)
         else:
             joined.append(item)
@@ -165,16 +169,18 @@ def _join_split_items(items: list[Any]) -> list[Any]:
 
 def _has_open_bracket(entry: Any) -> bool:
     """Return whether the entry is text with an unclosed round bracket, and short enough to be a formula."""
-    if not isinstance(entry, Text):
+    if not isinstance(entry, LocatedText):
         return False
-    return entry.count("(") > entry.count(")") and len(entry) <= limits.FORMULA_LENGTH
+    return entry.count("(") > entry.count(")") and len(entry) <= limits.MAX_FORMULA_LENGTH
 
 
-def _join_at_comma(head: Text, tail: Text) -> Text:
+def _join_at_comma(head: LocatedText, tail: LocatedText) -> LocatedText:
     """Join two pieces, with the file's own spacing if possible, so that error marks line up with the file."""
     separator = ", "
     if head.line == tail.line:
-        gap = head.written[head.column + len(head) : tail.column]
+        gap = head.line_text[head.column + len(head) : tail.column]
         if gap.strip() == ",":
             separator = gap
-    return Text(f"{head}{separator}{tail}").placed(head.file, head.line, head.column, head.written)
+    return LocatedText(f"{head}{separator}{tail}").set_location(
+        head.file, head.line, head.column, head.line_text
+    )

@@ -15,7 +15,7 @@ from rfpinn.problem.nonlocal_terms import NonlocalTerms
 from rfpinn.problem.places import resolve_rest
 from rfpinn.problem.reader import as_list
 from rfpinn.problem.sources import PointSource
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 
 class EquationSystem:
@@ -65,6 +65,6 @@ class EquationSystem:
         """Add an equation such as A_x = 0 for each coordinate that a field such as A(t) does not depend on."""
         for index, component in enumerate(variables.components):
             if component.role is Role.FIELD:
-                for axis in sorted(component.flat):
+                for axis in sorted(component.constant_axes):
                     text = f"{component.name}_{variables.scope.coordinates[axis]} = 0"
                     self._add_equation(text, field(index, (axis,)))

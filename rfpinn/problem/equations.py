@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.expression import Expr, leaves
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.formula.grammar import Parser
-from rfpinn.formula.source import fault
+from rfpinn.formula.source import error_at
 from rfpinn.geometry.region import Region
 from rfpinn.problem.interfaces import (
     expand_continuous_fluxes,
@@ -16,7 +16,7 @@ from rfpinn.problem.interfaces import (
     require_stationary_jumps,
 )
 from rfpinn.problem.sources import PointSource, split_off_sources
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 
 def read_equation(
@@ -34,20 +34,20 @@ def read_equation(
     parsed = [residual for equality in parser.equalities() for residual in equality.residuals]
     if tokens.peek().text in ("on", "at"):
         raise tokens.error(tokens.peek(), "an equation holds everywhere; move this line under 'conditions'")
-    tokens.finish()
+    tokens.expect_end()
 
     residuals = []
     sources = []
-    with tokens.blaming(start):
+    with tokens.errors_at(start):
         for index, residual in enumerate(parsed, start=first_index):
             regular_part, point_sources = split_off_sources(localise(residual), index)
             residuals.append(regular_part)
             sources += point_sources
 
     require_valid_field_terms(entry, residuals, "equation", region)
-    if leaves(residuals, "normal"):
-        raise fault(entry, "the normal n and dn exist only on the boundary, so not in an equation")
-    with tokens.blaming(start):
+    if find_nodes(residuals, "normal"):
+        raise error_at(entry, "the normal n and dn exist only on the boundary, so not in an equation")
+    with tokens.errors_at(start):
         residuals = [expand_continuous_fluxes(residual, region) for residual in residuals]
         for residual in residuals:
             require_stationary_jumps(residual, region)
@@ -63,10 +63,10 @@ def require_valid_field_terms(entry: Any, residuals: Sequence[Expr], noun: str, 
     """
     if not all(residual.has_field for residual in residuals):
         part = "a part of " if len(residuals) > 1 else ""
-        raise fault(entry, f"no field is left in {part}this {noun}")
-    symbols = leaves(map(without_fluxes, residuals), "field")
+        raise error_at(entry, f"no field is left in {part}this {noun}")
+    symbols = find_nodes(map(expand_fluxes, residuals), "field")
     if any(is_varied_parameter(axis, region) for symbol in symbols for axis in symbol.value[1]):
-        raise fault(
+        raise error_at(
             entry, f"no {noun} takes a derivative along a parameter; make it a coordinate under 'domain'"
         )
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from rfpinn.errors import suggestion
-from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.complex_parts import parts
-from rfpinn.formula.expression import ZERO, Expr, leaves
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.complex_parts import real_and_imaginary
+from rfpinn.formula.expression import ZERO, Expr, find_nodes
 from rfpinn.formula.grammar import parse_formula
-from rfpinn.formula.tensors import scalar
+from rfpinn.formula.tensors import as_scalar
 from rfpinn.problem.components import components_in
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 
 def read_field_formulas(variables: Variables, section: Any, title: str) -> dict[int, Expr]:
@@ -23,12 +23,12 @@ def read_field_formulas(variables: Variables, section: Any, title: str) -> dict[
         name = reader.valid_name(key)
         if name not in field_names:
             reader.fail(key, f"'{key}' under '{title}' is not a field{suggestion(key, field_names)}")
-        formula = without_fluxes(parse_formula(text, variables.scope))
-        if formula.has_state or leaves([formula], "normal"):
+        formula = expand_fluxes(parse_formula(text, variables.scope))
+        if formula.has_state or find_nodes([formula], "normal"):
             reader.fail(text, f"'{title}' may depend on the coordinates and parameters only")
 
-        indices = components_in([scalar(variables.scope.declared[name])])
-        real, imaginary = parts(formula)
+        indices = components_in([as_scalar(variables.scope.declared[name])])
+        real, imaginary = real_and_imaginary(formula)
         formulas[indices[0]] = real
         if len(indices) == 2:
             formulas[indices[1]] = imaginary

@@ -14,36 +14,36 @@ from typing import Any
 
 from rfpinn.errors import suggestion
 from rfpinn.formula import limits
-from rfpinn.formula.tokens import Tokens
-from rfpinn.geometry.solid import Recipe
+from rfpinn.formula.tokens import TokenStream
+from rfpinn.geometry.csg import CsgTree
 
 
-def parse_geometry(entry: Any, shape_names: Collection[str]) -> Recipe:
+def parse_geometry(entry: Any, shape_names: Collection[str]) -> CsgTree:
     """Return the tree of the geometry. A leaf is a shape's name, and a node is (operator, left, right)."""
-    tokens = Tokens(entry)
-    if len(tokens.items) > 2 * limits.FORMULA_DEPTH:  # Each shape comes with one operator.
-        raise tokens.error(tokens.peek(), f"a geometry is limited to {limits.FORMULA_DEPTH} shapes")
+    tokens = TokenStream(entry)
+    if len(tokens.items) > 2 * limits.MAX_FORMULA_DEPTH:  # Each shape comes with one operator.
+        raise tokens.error(tokens.peek(), f"a geometry is limited to {limits.MAX_FORMULA_DEPTH} shapes")
     tree = _parse_union(tokens, shape_names)
-    tokens.finish()
+    tokens.expect_end()
     return tree
 
 
-def _parse_union(tokens: Tokens, shape_names: Collection[str]) -> Recipe:
+def _parse_union(tokens: TokenStream, shape_names: Collection[str]) -> CsgTree:
     tree = _parse_intersection(tokens, shape_names)
-    while operator := tokens.take("+", "-"):
+    while operator := tokens.accept("+", "-"):
         tree = (operator.text, tree, _parse_intersection(tokens, shape_names))
     return tree
 
 
-def _parse_intersection(tokens: Tokens, shape_names: Collection[str]) -> Recipe:
+def _parse_intersection(tokens: TokenStream, shape_names: Collection[str]) -> CsgTree:
     tree = _parse_atom(tokens, shape_names)
-    while tokens.take("&"):
+    while tokens.accept("&"):
         tree = ("&", tree, _parse_atom(tokens, shape_names))
     return tree
 
 
-def _parse_atom(tokens: Tokens, shape_names: Collection[str]) -> Recipe:
-    if tokens.take("("):
+def _parse_atom(tokens: TokenStream, shape_names: Collection[str]) -> CsgTree:
+    if tokens.accept("("):
         with tokens.nested():
             tree = _parse_union(tokens, shape_names)
         tokens.expect(")")

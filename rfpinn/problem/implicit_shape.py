@@ -15,14 +15,14 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, walk
-from rfpinn.formula.intervals import Bounds
+from rfpinn.formula.expression import Expr, topological_order
+from rfpinn.formula.intervals import FormulaBounds
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.shapes import Seam, Shape
 from rfpinn.geometry.shapes.box import Box
 from rfpinn.geometry.surfaces import Surfaces
-from rfpinn.problem.breakpoints import aligned_axis, find_breaks, switches
+from rfpinn.problem.breakpoints import aligned_axis, find_breakpoints, switching_functions
 from rfpinn.problem.level_sets import FormulaLevelSet, cover_with_cells, surfaces_and_seams
 
 _LINEARISED_LAYER = 1e-4
@@ -44,11 +44,11 @@ class ImplicitShape(Shape):
         self._diagonal = float(np.linalg.norm(domain.hi - domain.lo))
 
         # Over a cell, the predicate's bounds are (1, 1) if it surely holds, and (0, 1) if it may.
-        bounds = Bounds(predicate)
+        bounds = FormulaBounds(predicate)
         self._surface_cells = cover_with_cells(
-            domain.lo, domain.hi, keep=lambda lo, hi: np.not_equal(*bounds.over(lo, hi))
+            domain.lo, domain.hi, keep=lambda lo, hi: np.not_equal(*bounds.enclose(lo, hi))
         )
-        body_cells = cover_with_cells(domain.lo, domain.hi, keep=lambda lo, hi: bounds.over(lo, hi)[1] > 0)
+        body_cells = cover_with_cells(domain.lo, domain.hi, keep=lambda lo, hi: bounds.enclose(lo, hi)[1] > 0)
         centers = np.vstack([cells.lo + cells.hi for cells in (body_cells, self._surface_cells)]) / 2
         self.is_empty = not evaluate(predicate, centers).any()
         self.lo = body_cells.lo.min(axis=0, initial=np.inf)
@@ -58,7 +58,7 @@ class ImplicitShape(Shape):
 
         self._level_sets = {
             comparison: FormulaLevelSet(comparison.args[0] - comparison.args[1], domain.lo, domain.hi)
-            for comparison in walk([predicate])
+            for comparison in topological_order([predicate])
             if comparison.op in ("lt", "le")
         }
         self._lipschitz_constants = {
@@ -73,7 +73,7 @@ class ImplicitShape(Shape):
         self.log_area = float(np.log(self._zero_set_area + np.exp(self._bounding_box.log_area)))
         self._unaligned_pieces = [
             surfaces_and_seams(switch, domain.lo, domain.hi)
-            for switch in dict.fromkeys(switches([predicate]))
+            for switch in dict.fromkeys(switching_functions([predicate]))
             if aligned_axis(switch) is None
         ]
 
@@ -129,7 +129,7 @@ class ImplicitShape(Shape):
         return points, normals
 
     def seams(self) -> list[Seam]:
-        breakpoints = find_breaks([self.predicate], Region({"domain": self.domain}, "domain", None))
+        breakpoints = find_breakpoints([self.predicate], Region({"domain": self.domain}, "domain", None))
         aligned_seams = [
             Seam.across(axis, position, self.lo, self.hi)
             for axis, positions in breakpoints.items()

@@ -13,19 +13,17 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import jump_tests, partials, without_fluxes
-from rfpinn.formula.expression import ZERO, Expr, field, leaves, reduce, substitute
+from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials
+from rfpinn.formula.expression import ZERO, Expr, balanced_reduce, field, find_nodes, substitute
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
-from rfpinn.problem.breakpoints import (  # MOVED
+from rfpinn.problem.breakpoints import (
     aligned_axis,
-    comparisons,
-    find_breaks,
+    comparison_switches,
+    find_breakpoints,
     is_curved_interface,
-    switches,
+    switching_functions,
 )
-
-from rfpinn.problem.breakpoints import distinct  # noqa: F401 MOVED  # isort: skip
 
 _CONTINUITY_PROBES = 64
 """A piecewise formula is compared on both sides of each breakpoint at this many random points."""
@@ -37,7 +35,7 @@ _CONTINUITY_TOLERANCE = 1e-7
 def derivative_orders(formulas: Iterable[Expr], axis: int) -> dict[int, int]:
     """Map each component in the formulas to the highest order of its derivatives along the axis."""
     orders: dict[int, int] = {}
-    for symbol in leaves(map(without_fluxes, formulas), "field"):
+    for symbol in find_nodes(map(expand_fluxes, formulas), "field"):
         index, derivative = symbol.value
         orders[index] = max(orders.get(index, 0), derivative.count(axis))
     return orders
@@ -87,15 +85,17 @@ def _nested_fluxes(formula: Expr, axis: int) -> list[Expr]:
         (flux_node,) = coefficients
         flux = flux_node.args[0]
     else:
-        flux = reduce("add", [factor * flux_node.args[0] for flux_node, factor in coefficients.items()])
-    return [without_fluxes(flux), *_nested_fluxes(flux, axis)]
+        flux = balanced_reduce(
+            "add", [factor * flux_node.args[0] for flux_node, factor in coefficients.items()]
+        )
+    return [expand_fluxes(flux), *_nested_fluxes(flux, axis)]
 
 
 def _is_in_divergence_form(formula: Expr, coefficients: Mapping[Expr, Expr], axis: int) -> bool:
     """Return whether the `flux` nodes, which map to their coefficients, define one flux that is continuous."""
     if not any(flux_node.has_field for flux_node in coefficients):
         return False
-    if leaves(coefficients.values(), "flux"):  # The formula is not linear in them.
+    if find_nodes(coefficients.values(), "flux"):  # The formula is not linear in them.
         return False
     if len(coefficients) > 1 and any(factor.has_jump for factor in coefficients.values()):
         return False
@@ -103,7 +103,7 @@ def _is_in_divergence_form(formula: Expr, coefficients: Mapping[Expr, Expr], axi
     # No derivative of the highest order may stand outside the flux.
     highest_orders = derivative_orders([formula], axis)
     remainder = substitute(formula, dict.fromkeys(coefficients, ZERO))
-    for symbol in leaves([without_fluxes(remainder)], "field"):
+    for symbol in find_nodes([expand_fluxes(remainder)], "field"):
         index, derivative = symbol.value
         order = derivative.count(axis)
         # A mixed derivative of first order across the jump, as in elasticity, stays finite there.
@@ -116,9 +116,9 @@ def _is_in_divergence_form(formula: Expr, coefficients: Mapping[Expr, Expr], axi
 def expand_continuous_fluxes(equation: Expr, region: Region) -> Expr:
     """Expand the `flux` nodes of data that are defined piecewise, but do not in fact jump."""
     while True:
-        for flux_node in leaves([equation], "flux"):
+        for flux_node in find_nodes([equation], "flux"):
             if _has_continuous_data(flux_node, region):
-                equation = substitute(equation, {flux_node: without_fluxes(flux_node)})
+                equation = substitute(equation, {flux_node: expand_fluxes(flux_node)})
                 break  # The substitution changes the nodes around this one, so the search starts again.
         else:
             return equation
@@ -129,20 +129,20 @@ def _has_continuous_data(flux_node: Expr, region: Region) -> bool:
     if flux_node.has_field:
         return False
     axis = flux_node.value
-    data = without_fluxes(flux_node.args[0])
-    if data.has_state or leaves([flux_node.args[0]], "flux"):
+    data = expand_fluxes(flux_node.args[0])
+    if data.has_state or find_nodes([flux_node.args[0]], "flux"):
         return False
-    crossed = [switch for switch in switches(jump_tests(data)) if switch.axes >> axis & 1]
+    crossed = [switch for switch in switching_functions(jump_predicates(data)) if switch.axes >> axis & 1]
     if any(aligned_axis(switch) is None for switch in crossed):
         return False
 
     unit_points = np.random.default_rng(0).random((_CONTINUITY_PROBES, region.dim))
     points = region.lo + unit_points * (region.hi - region.lo)
     size = np.nanmax(np.abs(evaluate(data, points)), initial=0)
-    for position in find_breaks([data], region).get(axis, []):
-        points[:, axis] = position - region.slack[axis]
+    for position in find_breakpoints([data], region).get(axis, []):
+        points[:, axis] = position - region.boundary_tolerance[axis]
         below = evaluate(data, points).copy()
-        points[:, axis] = position + region.slack[axis]
+        points[:, axis] = position + region.boundary_tolerance[axis]
         above = evaluate(data, points)
         if not np.allclose(below, above, rtol=_CONTINUITY_TOLERANCE, atol=_CONTINUITY_TOLERANCE * size):
             return False
@@ -151,9 +151,9 @@ def _has_continuous_data(flux_node: Expr, region: Region) -> bool:
 
 def require_stationary_jumps(equation: Expr, region: Region) -> None:
     """Refuse a derivative across a jump that element faces or cut cells cannot follow."""
-    for flux_node in leaves([equation], "flux"):
+    for flux_node in find_nodes([equation], "flux"):
         axis = flux_node.value
-        for switch in comparisons(jump_tests(flux_node.args[0])):
+        for switch in comparison_switches(jump_predicates(flux_node.args[0])):
             is_crossed = switch.has_field or switch.axes >> axis & 1
             if is_crossed and aligned_axis(switch) is None and not is_curved_interface(switch, region):
                 raise InputError(
@@ -164,5 +164,5 @@ def require_stationary_jumps(equation: Expr, region: Region) -> None:
 
 def require_divergence_form(equation: Expr) -> None:
     """Refuse an equation that differentiates a jump without defining a continuous flux."""
-    for axis in {flux_node.value for flux_node in leaves([equation], "flux")}:
+    for axis in {flux_node.value for flux_node in find_nodes([equation], "flux")}:
         _nested_fluxes(equation, axis)

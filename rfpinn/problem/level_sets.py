@@ -14,16 +14,16 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import Expr, Function, walk
-from rfpinn.formula.intervals import Bounds
+from rfpinn.formula.expression import Expr, NumericFunction, topological_order
+from rfpinn.formula.intervals import FormulaBounds
 from rfpinn.formula.program import Program
-from rfpinn.geometry.cells import Cells
 from rfpinn.geometry.quadrics import Quadrics
+from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.geometry.shapes import Seam, Shape
 from rfpinn.geometry.shapes.ball import seams_around
 from rfpinn.geometry.surfaces import Surfaces
 
-MOST_TILED = 3
+MAX_CUT_CELL_DIMENSION = 3
 """Cut cells can follow a surface in at most this many spatial coordinates."""
 
 _TARGET_COVER_CELLS = 2048
@@ -41,7 +41,7 @@ _ARITHMETIC_OPERATIONS = ("const", "coord", "add", "sub", "mul", "div", "pow")
 
 
 @dataclass(frozen=True)
-class Distance(Function):
+class SignedDistance(NumericFunction):
     """This function for use in formulas is the signed distance from a shape's surface, which is negative inside."""
 
     shape: Shape
@@ -59,15 +59,15 @@ class Distance(Function):
 
 
 def is_shape_distance(formula: Expr) -> bool:
-    return formula.op == "given" and isinstance(formula.value, Distance)
+    return formula.op == "given" and isinstance(formula.value, SignedDistance)
 
 
-def cover_with_cells(lo: Array, hi: Array, keep: Callable[[Array, Array], Array]) -> Cells:
+def cover_with_cells(lo: Array, hi: Array, keep: Callable[[Array, Array], Array]) -> SearchBoxes:
     """Cover a subset of the box [lo, hi] with equal cells, by bisecting along all axes and discarding cells.
 
     `keep` takes the cells' corners, two arrays of shape (cells, dim), and returns which cells may meet the subset.
     """
-    cells = Cells(lo[None], hi[None], np.ones(len(lo), dtype=bool))
+    cells = SearchBoxes(lo[None], hi[None], np.ones(len(lo), dtype=bool))
     for _ in range(_MAX_BISECTIONS):
         if not 0 < len(cells) < _TARGET_COVER_CELLS:
             break
@@ -89,15 +89,15 @@ class FormulaLevelSet:
         derivatives = [smooth_derivative(formula, axis) for axis in range(len(lo))]
         self._value_program = Program([formula])
         self._gradient_program = Program(derivatives)
-        self._value_bounds = Bounds(formula)
-        self._derivative_bounds = [Bounds(derivative) for derivative in derivatives]
+        self._value_bounds = FormulaBounds(formula)
+        self._derivative_bounds = [FormulaBounds(derivative) for derivative in derivatives]
         self.cells = cover_with_cells(lo, hi, keep=self._bounds_contain_zero)
         margin = _BOUNDS_MARGIN * (hi - lo)
         self.lo = self.cells.lo.min(axis=0, initial=np.inf) - margin
         self.hi = self.cells.hi.max(axis=0, initial=-np.inf) + margin
 
     def _bounds_contain_zero(self, lo: Array, hi: Array) -> Array:
-        lower, upper = self._value_bounds.over(lo, hi)
+        lower, upper = self._value_bounds.enclose(lo, hi)
         return (lower <= 0) & (upper >= 0)
 
     def value(self, points: Array) -> Array:
@@ -117,11 +117,11 @@ class FormulaLevelSet:
 
     def is_simple(self, lo: Array, hi: Array) -> bool:
         """Return whether one partial derivative of φ has the same sign in all of the cover within the box."""
-        cells = self.cells[self.cells.overlaps(lo[None], hi[None])[0]]
+        cells = self.cells[self.cells.overlapping_pairs(lo[None], hi[None])[0]]
         clipped_lo = np.maximum(cells.lo, lo)
         clipped_hi = np.minimum(cells.hi, hi)
         for bounds in self._derivative_bounds:
-            lower, upper = bounds.over(clipped_lo, clipped_hi)
+            lower, upper = bounds.enclose(clipped_lo, clipped_hi)
             if (lower > 0).all() or (upper < 0).all():
                 return True
         return False
@@ -170,7 +170,7 @@ def _as_quadric(level_set: FormulaLevelSet, hessian: Array, center: Array) -> Qu
 
 def _constant_hessian(formula: Expr, dim: int) -> Array | None:
     """Return the Hessian, with shape (dim, dim), if the formula is a polynomial of degree two at most."""
-    if any(part.op not in _ARITHMETIC_OPERATIONS for part in walk([formula])):
+    if any(part.op not in _ARITHMETIC_OPERATIONS for part in topological_order([formula])):
         return None
     second_derivatives = [
         smooth_derivative(smooth_derivative(formula, row), column)

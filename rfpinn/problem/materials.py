@@ -10,12 +10,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import jump_tests, without_fluxes
-from rfpinn.formula.expression import Expr, leaves
+from rfpinn.formula.calculus import expand_fluxes, jump_predicates
+from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.formula.program import Program
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.surfaces import Surfaces
-from rfpinn.problem.breakpoints import comparisons, is_curved_interface
+from rfpinn.problem.breakpoints import comparison_switches, is_curved_interface
 from rfpinn.problem.level_sets import has_closed_form_surface, surfaces_and_seams
 
 _MAX_ORDER_FOR_OPTIONAL_CUTS = 2
@@ -50,15 +50,17 @@ class Materials:
         return labels
 
 
-def curved_jumps(predicates: Iterable[Expr], region: Region) -> list[Expr]:
+def curved_interface_switches(predicates: Iterable[Expr], region: Region) -> list[Expr]:
     """Return the distinct switching functions of the predicates that give curved or slanted interfaces."""
-    switches = dict.fromkeys(comparisons(predicates))
+    switches = dict.fromkeys(comparison_switches(predicates))
     return [switch for switch in switches if is_curved_interface(switch, region)]
 
 
 def differentiated_jumps(equations: Iterable[Expr]) -> list[Expr]:
     """Return the predicates of the jumps that stand under a derivative, as that of k does in div(k grad u)."""
-    return [predicate for flux_node in leaves(equations, "flux") for predicate in jump_tests(flux_node)]
+    return [
+        predicate for flux_node in find_nodes(equations, "flux") for predicate in jump_predicates(flux_node)
+    ]
 
 
 def find_materials(equations: Sequence[Expr], region: Region) -> Materials | None:
@@ -67,10 +69,10 @@ def find_materials(equations: Sequence[Expr], region: Region) -> Materials | Non
     The mesh must follow a jump that stands under a derivative. It follows any other jump, as of a source
     term, if the surface is known in closed form and the equations' order is low enough.
     """
-    switches = curved_jumps(differentiated_jumps(equations), region)
-    order = max(len(symbol.value[1]) for symbol in leaves(map(without_fluxes, equations), "field"))
+    switches = curved_interface_switches(differentiated_jumps(equations), region)
+    order = max(len(symbol.value[1]) for symbol in find_nodes(map(expand_fluxes, equations), "field"))
     if order <= _MAX_ORDER_FOR_OPTIONAL_CUTS:
-        predicates = [predicate for equation in equations for predicate in jump_tests(equation)]
-        optional = curved_jumps(predicates, region)
+        predicates = [predicate for equation in equations for predicate in jump_predicates(equation)]
+        optional = curved_interface_switches(predicates, region)
         switches += [switch for switch in optional if has_closed_form_surface(switch, region.shape_dim)]
     return Materials(dict.fromkeys(switches), region) if switches else None

@@ -16,13 +16,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rfpinn.errors import InputError
-from rfpinn.formula.expression import Expr, leaves, substitute
+from rfpinn.formula.expression import Expr, find_nodes, substitute
 from rfpinn.geometry.region import Region
 from rfpinn.problem.components import Component, Role, components_in, is_uniform
 from rfpinn.problem.conditions import Condition
-from rfpinn.problem.level_sets import MOST_TILED
+from rfpinn.problem.level_sets import MAX_CUT_CELL_DIMENSION
 from rfpinn.problem.reductions import EXTREMES, Reduction
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 
 class Multiplier(NamedTuple):
@@ -46,7 +46,7 @@ class NonlocalTerms:
 
     def localise(self, formula: Expr) -> Expr:
         """Return the formula with a component in place of each reduction. Equal reductions share one."""
-        reduction_nodes = leaves([formula], "reduction")
+        reduction_nodes = find_nodes([formula], "reduction")
         for reduction_node in reduction_nodes:
             if reduction_node not in self._symbols:
                 self._add_component_for(reduction_node)
@@ -59,14 +59,14 @@ class NonlocalTerms:
         reduction = replace(reduction, integrand=self.localise(reduction.integrand))
         name = f"{reduction.kind}{len(self.reductions) + 1}"
         self.reductions[len(variables.components)] = reduction
-        component = Component(name, Role.INTEGRAL, flat=variables.spatial_axes)
+        component = Component(name, Role.INTEGRAL, constant_axes=variables.spatial_axes)
         self._symbols[reduction_node] = variables.add_component(component)
 
         # The frame records which terms were written as divergences, and must recognise them after the substitution.
-        frame = variables.scope.frame
-        frame.divergences |= {
+        frame = variables.scope.coordinate_system
+        frame.flux_forms |= {
             substitute(term, self._symbols): substitute(flux_node, self._symbols)
-            for term, flux_node in frame.divergences.items()
+            for term, flux_node in frame.flux_forms.items()
         }
 
     def add_multipliers(
@@ -86,7 +86,7 @@ class NonlocalTerms:
             is_evolution_equation(condition, components, region) for condition in conditions
         )
         undetermined_count = sum(
-            component.flat == variables.spatial_axes and component.role is not Role.INTEGRAL
+            component.constant_axes == variables.spatial_axes and component.role is not Role.INTEGRAL
             for component in components
         )
         surplus = len(constraints) + evolution_count - undetermined_count
@@ -100,7 +100,9 @@ class NonlocalTerms:
             if available and len(multipliers) < surplus:
                 multipliers[len(components)] = Multiplier(constraint=constraint, field=available[0])
                 name = f"multiplier{len(multipliers)}"
-                variables.add_component(Component(name, Role.MULTIPLIER, flat=variables.spatial_axes))
+                variables.add_component(
+                    Component(name, Role.MULTIPLIER, constant_axes=variables.spatial_axes)
+                )
         return multipliers
 
     def _fields_under(self, formula: Expr) -> list[int]:
@@ -109,7 +111,7 @@ class NonlocalTerms:
         for index in components_in([formula]):
             if index in self.reductions:
                 indices += self._fields_under(self.reductions[index].integrand)
-            elif not self.variables.components[index].flat:
+            elif not self.variables.components[index].constant_axes:
                 indices.append(index)
         return indices
 
@@ -119,13 +121,13 @@ def _require_solvable(reduction: Reduction, region: Region) -> None:
     kind = reduction.kind
     if kind in EXTREMES:
         raise InputError(f"{kind} has no derivative to solve with, and stands only under 'outputs'")
-    inequalities = [inequality for clause in reduction.place for inequality in clause.tests]
+    inequalities = [inequality for clause in reduction.place for inequality in clause.inequalities]
     place_moves = any(inequality.axes >> region.shape_dim for inequality in inequalities)
     if reduction.fixed or place_moves:
         raise InputError(f"in an equation or a condition, {kind} acts at the present instant alone")
-    if region.shape_dim > MOST_TILED:
+    if region.shape_dim > MAX_CUT_CELL_DIMENSION:
         raise InputError(
-            f"{kind} in an equation or a condition takes at most {MOST_TILED} spatial coordinates"
+            f"{kind} in an equation or a condition takes at most {MAX_CUT_CELL_DIMENSION} spatial coordinates"
         )
     if region.shape_dim < region.space_dim or not region.shape_dim:
         raise InputError(f"{kind} in an equation or a condition needs space, and no 'vary'")
@@ -139,5 +141,7 @@ def is_evolution_equation(condition: Condition, components: Sequence[Component],
     time_axis = region.space_dim
     if condition.residual is None or any(time_axis in clause.fixed for clause in condition.place):
         return False
-    derivatives = (symbol.value for symbol in leaves([condition.residual], "field"))
-    return any(components[index].flat and time_axis in derivative for index, derivative in derivatives)
+    derivatives = (symbol.value for symbol in find_nodes([condition.residual], "field"))
+    return any(
+        components[index].constant_axes and time_axis in derivative for index, derivative in derivatives
+    )

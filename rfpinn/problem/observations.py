@@ -10,8 +10,8 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.problem.components import Role
 from rfpinn.problem.reader import Reader, as_list
-from rfpinn.problem.state import Variables
-from rfpinn.tables.headings import listed
+from rfpinn.problem.variables import Variables
+from rfpinn.tables.headings import quoted_list
 from rfpinn.tables.reading import read_table
 
 
@@ -35,7 +35,7 @@ def read_observations(
     fields = [
         _column_name(component.name) for component in variables.components if component.role is Role.FIELD
     ]
-    read_columns = _read_file_columns if reader.names_file(entry) else _read_inline_columns
+    read_columns = _read_file_columns if reader.is_file_reference(entry) else _read_inline_columns
     columns = read_columns(reader, entry, coordinates, fields)
 
     points = np.column_stack([columns[name] for name in coordinates])
@@ -103,12 +103,12 @@ def _read_file_columns(
         reader.fail(
             entry,
             f"{file.path} has no column for a field ({', '.join(fields)}). "
-            f"Its other columns are {listed(table.ignored) or 'none'}; "
+            f"Its other columns are {quoted_list(table.ignored) or 'none'}; "
             f"say which is meant under 'columns', as in {{{fields[0]}: HEADING}}",
         )
     if table.ignored and not file.headings:
         reader.warnings.append(
-            f"{file.path.name}: the columns {listed(table.ignored)} name no coordinate or field, and are not used"
+            f"{file.path.name}: the columns {quoted_list(table.ignored)} name no coordinate or field, and are not used"
         )
     reader.warnings += table.notes(file.path.name)
     return table.columns

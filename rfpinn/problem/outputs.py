@@ -7,13 +7,13 @@ from itertools import product
 from typing import Any
 
 from rfpinn.formula import limits
-from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.expression import ZERO, Expr, leaves
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.expression import ZERO, Expr, find_nodes
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import Value, elementwise, entries, shape_of
 from rfpinn.problem.components import is_uniform
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 
 def read_outputs(variables: Variables, section: Any) -> dict[str, Expr]:
@@ -27,11 +27,15 @@ def read_outputs(variables: Variables, section: Any) -> dict[str, Expr]:
     for key, entry in reader.section(section, "outputs").items():
         name = reader.valid_name(key)
         value, scalars = _parse_output(as_formula(entry), variables)
-        labels = _entry_labels(name, shape_of(value), scope.frame.directions) if len(scalars) > 1 else [name]
+        labels = (
+            _entry_labels(name, shape_of(value), scope.coordinate_system.directions)
+            if len(scalars) > 1
+            else [name]
+        )
         for label, scalar in zip(labels, scalars, strict=True):
-            outputs[label] = without_fluxes(scalar)
-        if len(outputs) > limits.OUTPUTS:
-            reader.fail(key, f"a problem is limited to {limits.OUTPUTS} outputs")
+            outputs[label] = expand_fluxes(scalar)
+        if len(outputs) > limits.MAX_OUTPUTS:
+            reader.fail(key, f"a problem is limited to {limits.MAX_OUTPUTS} outputs")
         if not scope.knows(name):
             scope.declared[name] = value
     return outputs
@@ -45,11 +49,11 @@ def _parse_output(text: Any, variables: Variables) -> tuple[Value, list[Expr]]:
     value = parser.sum()
     if tokens.peek().text in ("on", "at"):
         raise tokens.error(tokens.peek(), "the place stands inside the brackets, as in value(u at x = 1)")
-    tokens.finish()
-    with tokens.blaming(start):
+    tokens.expect_end()
+    with tokens.errors_at(start):
         scalars = entries(elementwise("add", value, ZERO))  # The addition refuses a comparison.
     for scalar in scalars:
-        if not is_uniform(scalar, variables.components, variables.region) or leaves([scalar], "delta"):
+        if not is_uniform(scalar, variables.components, variables.region) or find_nodes([scalar], "delta"):
             variables.reader.fail(
                 text,
                 "this changes from place to place; make it one number with integral, average, maximum, minimum or value",

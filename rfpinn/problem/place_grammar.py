@@ -14,9 +14,9 @@ from itertools import product
 
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula import limits
-from rfpinn.formula.expression import ZERO, Expr, leaves
+from rfpinn.formula.expression import ZERO, Expr, find_nodes
 from rfpinn.formula.grammar import Parser
-from rfpinn.formula.tensors import scalar
+from rfpinn.formula.tensors import as_scalar
 from rfpinn.geometry.region import Region
 from rfpinn.problem.places import BOUNDARY, REST, Clause
 
@@ -46,14 +46,14 @@ class _PlaceParser:
 
     def parse_union(self) -> list[Clause]:
         clauses = self._parse_intersection()
-        while self.tokens.take("or"):
+        while self.tokens.accept("or"):
             clauses = clauses + self._parse_intersection()
             self._require_few(clauses)
         return clauses
 
     def _parse_intersection(self) -> list[Clause]:
         clauses = self._parse_atom()
-        while operator := self.tokens.take("and"):
+        while operator := self.tokens.accept("and"):
             intersections = (_intersect(left, right) for left, right in product(clauses, self._parse_atom()))
             clauses = [clause for clause in intersections if clause is not None]
             self._require_few(clauses)
@@ -64,8 +64,8 @@ class _PlaceParser:
         return clauses
 
     def _require_few(self, clauses: Sequence[Clause]) -> None:
-        if len(clauses) > limits.PLACE_CLAUSES:
-            message = f"a place is limited to {limits.PLACE_CLAUSES} alternatives"
+        if len(clauses) > limits.MAX_PLACE_CLAUSES:
+            message = f"a place is limited to {limits.MAX_PLACE_CLAUSES} alternatives"
             raise self.tokens.error(self.tokens.peek(), message)
 
     def _parse_atom(self) -> list[Clause]:
@@ -80,7 +80,7 @@ class _PlaceParser:
         if token.kind == "name" and following.text in _ATOM_TERMINATORS:
             return [self._parse_surface()]
         if token.text == "inside" and following.text == "(" and "inside" not in self.parser.scope.declared:
-            return [Clause(tests=(scalar(self.parser.sum()),))]
+            return [Clause(inequalities=(as_scalar(self.parser.sum()),))]
         return [self._parse_relation()]
 
     def _bracket_groups_places(self) -> bool:
@@ -123,18 +123,18 @@ class _PlaceParser:
     def _parse_relation(self) -> Clause:
         """Parse `coordinate = constant`, or a chain of inequalities."""
         start = self.tokens.peek()
-        left = self.parser.number()
-        with self.tokens.blaming(start):
-            if self.tokens.take("="):
-                return _slice_clause(left, self.parser.number(), self.region)
-            inequalities = tuple(scalar(link) for link in self.parser.inequalities(left))
+        left = self.parser.scalar()
+        with self.tokens.errors_at(start):
+            if self.tokens.accept("="):
+                return _slice_clause(left, self.parser.scalar(), self.region)
+            inequalities = tuple(as_scalar(link) for link in self.parser.inequalities(left))
             if not inequalities:
                 raise self.tokens.unexpected("'=' or an inequality")
-            if any(link.has_state or link.has_jump for link in inequalities) or leaves(
+            if any(link.has_state or link.has_jump for link in inequalities) or find_nodes(
                 inequalities, "normal"
             ):
                 raise InputError("a place may depend on the coordinates only, and without where")
-            return Clause(tests=inequalities)
+            return Clause(inequalities=inequalities)
 
 
 def _slice_clause(left: Expr, right: Expr, region: Region) -> Clause:
@@ -152,7 +152,7 @@ def _slice_clause(left: Expr, right: Expr, region: Region) -> Clause:
 def _snap_to_range(value: float, axis: int, region: Region) -> float:
     """Return the end of the axis's range if the value equals it up to rounding, and otherwise the value."""
     for end in (region.lo[axis], region.hi[axis]):
-        if abs(value - end) <= region.slack[axis]:
+        if abs(value - end) <= region.boundary_tolerance[axis]:
             value = float(end)
     return value
 
@@ -161,7 +161,9 @@ def _intersect(left: Clause, right: Clause) -> Clause | None:
     """Return the intersection, or None if the clauses fix one coordinate at different values."""
     if any(left.fixed.get(axis, value) != value for axis, value in right.fixed.items()):
         return None
-    inequalities = left.tests + right.tests
+    inequalities = left.inequalities + right.inequalities
     if ZERO in inequalities:  # One of them is constant and false.
         inequalities = (ZERO,)
-    return Clause(surfaces=left.surfaces + right.surfaces, fixed=left.fixed | right.fixed, tests=inequalities)
+    return Clause(
+        surfaces=left.surfaces + right.surfaces, fixed=left.fixed | right.fixed, inequalities=inequalities
+    )

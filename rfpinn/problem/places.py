@@ -18,7 +18,7 @@ from rfpinn.arrays import Array, Rng
 from rfpinn.formula.expression import Expr, const, coord, substitute
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
-from rfpinn.geometry.sampling import boundary_points, gather, toward_edges, unit_points
+from rfpinn.geometry.sampling import boundary_points, crowd_toward_faces, rejection_sample, unit_points
 from rfpinn.numerics.quadrature import Nodes
 
 BOUNDARY = "boundary"
@@ -42,27 +42,27 @@ class Clause:
     """The points lie on the boundary, and on each of these: `boundary`, `rest`, or the surface of a named shape."""
     fixed: dict[int, float] = field(default_factory=dict)
     """Each of these axes maps to the value that its coordinate has, as in `x = 0` or `t = 0`."""
-    tests: tuple[Expr, ...] = ()
+    inequalities: tuple[Expr, ...] = ()
     """These inequalities of the coordinates all hold."""
-    taken: tuple[Clause, ...] = ()
+    excluded: tuple[Clause, ...] = ()
     """These clauses are excluded: an axis of symmetry, and for `rest` the parts that other conditions name."""
 
     def __hash__(self) -> int:
-        return hash((self.surfaces, frozenset(self.fixed.items()), self.tests))
+        return hash((self.surfaces, frozenset(self.fixed.items()), self.inequalities))
 
     def excluding(self, clauses: Sequence[Clause]) -> Clause:
         """Return this clause without the points of the others."""
-        return Clause(self.surfaces, self.fixed, self.tests, (*self.taken, *clauses))
+        return Clause(self.surfaces, self.fixed, self.inequalities, (*self.excluded, *clauses))
 
-    def flat_space(self, region: Region) -> list[int]:
+    def fixed_spatial_axes(self, region: Region) -> list[int]:
         """Return the fixed axes that are spatial, and so are neither time nor a varied parameter."""
         return [axis for axis in self.fixed if axis < region.shape_dim]
 
     @property
-    def reduced_tests(self) -> list[Expr]:
+    def inequalities_on_slice(self) -> list[Expr]:
         """These are the inequalities with the values of the fixed coordinates substituted."""
         values = {coord(axis): const(value) for axis, value in self.fixed.items()}
-        return [substitute(inequality, values) for inequality in self.tests]
+        return [substitute(inequality, values) for inequality in self.inequalities]
 
     def dimension(self, region: Region) -> int:
         """Return the dimension of the set, counting time and the varied parameters.
@@ -73,7 +73,7 @@ class Clause:
 
     def _follows_surface(self, region: Region) -> bool:
         """Return whether the points are found on the region's boundary, as opposed to on a coordinate plane."""
-        return bool(self.surfaces) and not self.flat_space(region)
+        return bool(self.surfaces) and not self.fixed_spatial_axes(region)
 
     def claims_boundary(self, region: Region) -> bool:
         """Return whether `rest` must exclude this clause, because it may cover an area of the boundary for some time."""
@@ -99,20 +99,22 @@ class Clause:
         """
         mask = np.ones(len(points), dtype=bool)
         for axis, value in self.fixed.items():
-            mask &= np.abs(points[:, axis] - value) <= region.slack[axis]
+            mask &= np.abs(points[:, axis] - value) <= region.boundary_tolerance[axis]
         for name in self.surfaces:
             if name in region.shapes:
                 mask &= region.on_surface(name, points)
-        for inequality in self.tests:
+        for inequality in self.inequalities:
             mask &= evaluate(inequality, points).astype(bool)
-        for excluded in self.taken:
+        for excluded in self.excluded:
             mask &= ~excluded.matches(region, points)
         return mask
 
-    def sample(self, region: Region, count: int, method: str, rng: Rng, crowd: bool = False) -> Nodes:
+    def sample(
+        self, region: Region, count: int, method: str, rng: Rng, cluster_at_ends: bool = False
+    ) -> Nodes:
         """Return about `count` points of the clause by rejection sampling, or fewer if no more are found.
 
-        The method is `uniform`, `sobol` or `grid`. With `crowd`, points
+        The method is `uniform`, `sobol` or `grid`. With `cluster_at_ends`, points
         that are not drawn on a surface cluster toward the ends of each range. If the clause names a surface
         or fixes a coordinate, the points have outward normals, which are zero off the spatial boundary.
         """
@@ -120,10 +122,10 @@ class Clause:
         def draw(attempts: int) -> Nodes:
             if self._follows_surface(region):
                 return self._draw_on_boundary(region, attempts, method, rng)
-            return self._draw_in_slice(region, attempts, method, rng, crowd)
+            return self._draw_in_slice(region, attempts, method, rng, cluster_at_ends)
 
         if self.dimension(region) == 0:
-            nodes = draw(_DRAWS_PER_SHAPE * len(region.used) or 1)
+            nodes = draw(_DRAWS_PER_SHAPE * len(region.used_shapes) or 1)
             _, first_occurrences = np.unique(nodes.points, axis=0, return_index=True)
             nodes = nodes[first_occurrences]
             return Nodes.scattered(nodes.points, nodes.normals)
@@ -131,11 +133,11 @@ class Clause:
             nodes = draw(count)
             if len(nodes) > _MIN_GRID_YIELD * count:
                 return Nodes.scattered(nodes.points, nodes.normals)
-        return gather(draw, count, region.dim, rng)
+        return rejection_sample(draw, count, region.dim, rng)
 
     def _draw_on_boundary(self, region: Region, attempts: int, method: str, rng: Rng) -> Nodes:
         """Draw points on the boundary, or on one named shape's part of it, and keep those in the clause."""
-        shape_name = next((name for name in self.surfaces if name in region.used), None)
+        shape_name = next((name for name in self.surfaces if name in region.used_shapes), None)
         nodes = boundary_points(region, attempts, method, rng, shape_name)
         for axis, value in self.fixed.items():
             nodes.points[:, axis] = value
@@ -148,12 +150,12 @@ class Clause:
         """Draw the coordinates that are not fixed from their ranges, and keep the points in the clause."""
         free_axes = [axis for axis in range(region.dim) if axis not in self.fixed]
         unit = unit_points(attempts, len(free_axes), method, rng)
-        fractions = toward_edges(unit) if cluster else unit
+        fractions = crowd_toward_faces(unit) if cluster else unit
         points = np.empty((len(unit), region.dim))
         points[:, free_axes] = region.lo[free_axes] + fractions * (region.hi - region.lo)[free_axes]
-        if region.hull is not None and not self.flat_space(region):
+        if region.bounding_ball is not None and not self.fixed_spatial_axes(region):
             # In many dimensions, hardly any point of the bounding box lies in a ball.
-            points[:, : region.shape_dim] = region.hull.interior(unit[:, : region.shape_dim])
+            points[:, : region.shape_dim] = region.bounding_ball.interior(unit[:, : region.shape_dim])
         points[:, list(self.fixed)] = list(self.fixed.values())
 
         nodes = Nodes.scattered(points[region.contains(points) & self.matches(region, points)])
@@ -165,10 +167,10 @@ class Clause:
     def _slice_normals(self, region: Region, points: Array) -> Array:
         """Return outward unit normals made of the fixed spatial axes. They are zero in the interior."""
         normals = np.zeros_like(points)
-        for axis in self.flat_space(region):
+        for axis in self.fixed_spatial_axes(region):
             direction = np.zeros_like(points)
             direction[:, axis] = 1
-            normals[:, axis] = region.facing(points, direction)
+            normals[:, axis] = region.outward_sign(points, direction)
         lengths = np.linalg.norm(normals, axis=1)
         return normals / np.maximum(lengths, 1)[:, None]
 

@@ -16,11 +16,11 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.display import as_html, as_text
 from rfpinn.errors import InputError, suggestion
-from rfpinn.formula.complex_parts import parts
-from rfpinn.formula.expression import ZERO, Expr, bounded
+from rfpinn.formula.complex_parts import real_and_imaginary
+from rfpinn.formula.expression import ZERO, Expr, enforce_size_limits
 from rfpinn.formula.scope import Scope
-from rfpinn.formula.source import as_formula, plain
-from rfpinn.formula.tensors import scalar
+from rfpinn.formula.source import as_formula, to_builtin_types
+from rfpinn.formula.tensors import as_scalar
 from rfpinn.geometry.region import Region
 from rfpinn.problem.components import Component
 from rfpinn.problem.conditions import Condition, residuals_of
@@ -37,9 +37,9 @@ from rfpinn.problem.places import Clause
 from rfpinn.problem.reader import Reader, as_list
 from rfpinn.problem.reductions import Reduction
 from rfpinn.problem.sources import PointSource
-from rfpinn.problem.state import Eigenvalues, Traits, Variables
 from rfpinn.problem.unknown_functions import UnknownFunction
 from rfpinn.problem.validation import require_determined, require_finite_data, require_linear_eigenproblem
+from rfpinn.problem.variables import EigenvalueRequest, Traits, Variables
 
 KEYS = (
     "dim", "domain", "coordinates", "shapes", "geometry", "fields", "parameters", "vary", "tables", "unknowns",
@@ -80,26 +80,26 @@ class Problem:
     components: tuple[Component, ...]
     """A solver finds these real functions: the parts of the fields, then constrained constants, integrals and multipliers."""
     component_names: tuple[str, ...]
-    fitted: Mapping[str, float]
+    fitted_constants: Mapping[str, float]
     """A solver finds these real constants, which map to their initial guesses in the order of the `unknown` nodes.
     They are the eigenvalue, or else the unknown constants and the coefficients of the unknown functions."""
-    functions: tuple[UnknownFunction, ...]
+    unknown_functions: tuple[UnknownFunction, ...]
     """An inverse problem recovers these unknown functions."""
-    eigenvalues: Eigenvalues | None
+    eigenvalue_request: EigenvalueRequest | None
     """This says which eigenvalues are wanted, and is None unless the problem is an eigenproblem."""
 
     equations: tuple[Expr, ...]
     """These real, scalar residuals vanish in the region, apart from the point sources and the multipliers."""
     equation_texts: tuple[str, ...]
     """Each residual in `equations` came from this line."""
-    written_count: int
+    user_equation_count: int
     """The first this many `equations` are the user's, including the conditions that need no place.
     The others, such as A_x = 0, keep a field of fewer coordinates constant along the remaining ones."""
     conditions: tuple[Condition, ...]
     """These are the user's conditions that have a place, followed by any regularity conditions on the axis r = 0."""
-    named_places: list[Clause]
+    claimed_boundary: list[Clause]
     """Conditions claim these parts of the boundary, so the place `rest` excludes them."""
-    sources: list[PointSource]
+    point_sources: list[PointSource]
     """These terms with a delta in space belong to the equations, but have been split off their residuals."""
     integrals: dict[int, Reduction]
     """The index of each component that stands for an `integral`, `average` or `value` maps to its definition."""
@@ -140,7 +140,7 @@ class Problem:
         spec = {}
         for key in KEYS:
             value = arguments[key]
-            spec[key] = plain(dict(value) if isinstance(value, Mapping) else value)
+            spec[key] = to_builtin_types(dict(value) if isinstance(value, Mapping) else value)
         self._compile(spec, folder=Path())
 
     @classmethod
@@ -157,24 +157,24 @@ class Problem:
         for name, value in (parameters or {}).items():
             if name not in declared:
                 raise InputError(f"{path} has no parameter '{name}'{suggestion(name, declared)}")
-            declared[name] = plain(value)
+            declared[name] = to_builtin_types(value)
         return from_spec(spec, Path(path).parent, dim)
 
     def _compile(self, spec: dict[str, Any], folder: Path, traits: Traits | None = None) -> None:
         """Set all attributes from the spec, and freeze the problem."""
         Reader(folder).mapping(spec, KEYS, required=("domain", "fields", "equations"))
-        with bounded():
+        with enforce_size_limits():
             variables = declare_names(spec, folder, traits)
             system = EquationSystem(variables, spec)
             self._store_variables(variables, spec)
             self._store_system(system)
             self.exact = read_field_formulas(variables, spec.get("exact"), "exact")
             self.guess = read_field_formulas(variables, spec.get("guess"), "guess")
-            self.observations = read_observations(variables, spec.get("observations"), self.describe)
+            self.observations = read_observations(variables, spec.get("observations"), self.describe_point)
             require_determined(variables, system, spec)
-            require_finite_data(variables, system, self.guess, self.describe)
+            require_finite_data(variables, system, self.guess, self.describe_point)
             # Traits are given only when a problem that has passed this check is compiled for complex modes.
-            if self.eigenvalues is not None and traits is None:
+            if self.eigenvalue_request is not None and traits is None:
                 require_linear_eigenproblem(variables, system, spec)
             self.outputs = read_outputs(variables, spec.get("outputs"))
         name_warnings = coordinate_name_warnings(
@@ -192,13 +192,13 @@ class Problem:
         self.unknowns = MappingProxyType(variables.unknown_constants)
         self.components = tuple(variables.components)
         self.component_names = tuple(component.name for component in self.components)
-        self.fitted = MappingProxyType(variables.fitted_constants)
-        self.functions = tuple(variables.unknown_functions)
-        self.eigenvalues = variables.eigenvalue_request
+        self.fitted_constants = MappingProxyType(variables.fitted_constants)
+        self.unknown_functions = tuple(variables.unknown_functions)
+        self.eigenvalue_request = variables.eigenvalue_request
 
         values = {}
         for name in map(variables.reader.valid_name, spec.get("parameters") or ()):
-            real, imaginary = parts(self.formula_of(name))
+            real, imaginary = real_and_imaginary(self.formula_of(name))
             if real.op == imaginary.op == "const":
                 values[name] = real.value if imaginary is ZERO else complex(real.value, imaginary.value)
         self.parameters = MappingProxyType(values)
@@ -206,10 +206,10 @@ class Problem:
     def _store_system(self, system: EquationSystem) -> None:
         self.equations = tuple(system.equations)
         self.equation_texts = tuple(system.equation_texts)
-        self.written_count = len(system.user_equations)
+        self.user_equation_count = len(system.user_equations)
         self.conditions = system.conditions
-        self.named_places = system.claimed_boundary
-        self.sources = system.point_sources
+        self.claimed_boundary = system.claimed_boundary
+        self.point_sources = system.point_sources
         self.integrals = system.integrals
         self.multipliers = system.multipliers
 
@@ -228,10 +228,10 @@ class Problem:
 
     def formula_of(self, name: str) -> Expr:
         """Return the formula that a declared scalar name stands for."""
-        return scalar(self.scope.declared[name])
+        return as_scalar(self.scope.declared[name])
 
     @cached_property
-    def formulas(self) -> list[Expr]:
+    def residuals(self) -> list[Expr]:
         """These are the residuals of all equations and conditions."""
         return [*self.equations, *residuals_of(self.conditions)]
 
@@ -241,18 +241,18 @@ class Problem:
         return find_materials(self.equations, self.region)
 
     @cached_property
-    def for_complex_modes(self) -> Problem:
+    def with_complex_modes(self) -> Problem:
         """This is the same eigenproblem, compiled with a real and an imaginary part for each field and the eigenvalue."""
         problem = Problem.__new__(Problem)
         problem._compile(self._spec, Path(), Traits(is_complex=True, has_complex_eigenvalue=True))
         return problem
 
     @cached_property
-    def shown(self) -> tuple[str, ...]:
+    def default_quantities(self) -> tuple[str, ...]:
         """A solution evaluates these names by default: the fields, and then the unknown functions."""
-        return *self.fields, *(function.name for function in self.functions)
+        return *self.fields, *(function.name for function in self.unknown_functions)
 
-    def describe(self, point: Array) -> str:
+    def describe_point(self, point: Array) -> str:
         """Return text such as 'x = 0.5, t = 1' for a point of shape (coordinates,), to a millionth of each range."""
         resolutions = (self.region.hi - self.region.lo) / 1e6
         names = self.coordinates[:_MAX_DESCRIBED_COORDINATES]
@@ -279,7 +279,7 @@ class Problem:
         return as_html(self._summary())
 
     def _equation_lines(self) -> list[str]:
-        return list(dict.fromkeys(self.equation_texts[: self.written_count]))
+        return list(dict.fromkeys(self.equation_texts[: self.user_equation_count]))
 
     def _summary(self) -> list[tuple[str, str]]:
         """Return the rows of the summary, each a label and a text."""
@@ -310,18 +310,18 @@ class Problem:
             yield "vary", ", ".join(self._spec["vary"])
 
     def _declaration_rows(self) -> Iterator[tuple[str, str]]:
-        is_complex = self.components[0].partner is not None
+        is_complex = self.components[0].complex_partner is not None
         yield "fields", ", ".join(as_list(self._spec["fields"])) + (" (complex)" if is_complex else "")
         for label, values in (("parameters", self.parameters), ("unknowns", self.unknowns)):
             if values:
                 yield label, ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
         for name, entry in self._spec.get("define", {}).items():
             yield "define", f"{name} = {as_formula(entry)}"
-        for function in self.functions:
+        for function in self.unknown_functions:
             yield "unknown", f"{function.name}, a function of degree {function.degree}"
         for name, table in self._spec.get("tables", {}).items():
             yield "table", f"{name}, {len(table['rows'])} rows, {table['interpolation']}"
-        if request := self.eigenvalues:
+        if request := self.eigenvalue_request:
             yield "eigenvalues", f"the {request.count} of {request.name} nearest to {request.near:g}"
 
 
@@ -347,10 +347,10 @@ def _self_contained(
     spec: Mapping[str, Any], resolved_entries: Mapping[str, dict[str, Any]]
 ) -> dict[str, Any]:
     """Return the spec in built-in types, with the resolved entries in place of those that name files."""
-    result = plain({key: value for key, value in spec.items() if value is not None})
+    result = to_builtin_types({key: value for key, value in spec.items() if value is not None})
     for key, entries in resolved_entries.items():
         if key == "observations":  # The whole section is replaced, and is in built-in types already.
             result[key] = entries
         else:
-            result[key] |= plain(entries)
+            result[key] |= to_builtin_types(entries)
     return result

@@ -12,14 +12,14 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import suggestion
-from rfpinn.formula.complex_parts import parts
+from rfpinn.formula.complex_parts import real_and_imaginary
 from rfpinn.formula.expression import ZERO
 from rfpinn.formula.grammar import KEYWORDS, parse_formula
-from rfpinn.formula.leibniz import operand_at
+from rfpinn.formula.leibniz import numerator_name_at
 from rfpinn.formula.scope import Scope
-from rfpinn.formula.source import fault
+from rfpinn.formula.source import error_at
 from rfpinn.formula.tensors import Value
-from rfpinn.formula.tokens import NAME, Tokens, normal_name
+from rfpinn.formula.tokens import NAME_PATTERN, TokenStream, normalise_name
 from rfpinn.tables.outlines import read_outline
 from rfpinn.tables.table import TableFile
 
@@ -68,13 +68,13 @@ class Reader:
 
     def fail(self, entry: Any, message: str) -> NoReturn:
         """Raise an `InputError` that shows the message and marks the entry."""
-        raise fault(entry, message, length=len(entry) if isinstance(entry, str) else 1)
+        raise error_at(entry, message, length=len(entry) if isinstance(entry, str) else 1)
 
     def number(self, entry: Any) -> float:
         """Return the value of a real, constant formula such as `2*pi`."""
         formula = parse_formula(entry, self.scope)
         if formula.is_complex:
-            formula, imaginary = parts(formula)
+            formula, imaginary = real_and_imaginary(formula)
             if imaginary is not ZERO:
                 self.fail(entry, "expected a real number, but this is complex")
         if formula.op != "const":
@@ -141,13 +141,13 @@ class Reader:
 
     def valid_name(self, entry: Any) -> str:
         """Return the entry as a name, in Unicode's normal form."""
-        is_identifier = isinstance(entry, str) and NAME.fullmatch(entry)
+        is_identifier = isinstance(entry, str) and NAME_PATTERN.fullmatch(entry)
         if not is_identifier or entry in KEYWORDS or len(entry) > _MAX_NAME_LENGTH:
             self.fail(
                 entry,
                 f"'{str(entry)[:40]}' cannot be a name: use letters, digits and _, and none of {', '.join(KEYWORDS)}",
             )
-        return normal_name(entry)
+        return normalise_name(entry)
 
     def declare(self, entry: Any, value: Value) -> str:
         """Bind a new name to a value in the scope, and return the name."""
@@ -178,17 +178,17 @@ class Reader:
         The `undeclared` names are about to be declared. Like declared names, they are taken as they stand.
         Any other token may hide a name, as `dq/dx` and `Δq` hide q.
         """
-        tokens = Tokens(formula)
+        tokens = TokenStream(formula)
         names = []
         for token, following in pairwise(tokens.items):
             if token.text not in undeclared and token.text not in self.scope.declared:
-                names.append(operand_at(tokens.source, token.start) or token.text.removeprefix("Δ"))
+                names.append(numerator_name_at(tokens.source, token.start) or token.text.removeprefix("Δ"))
             elif following.text != "(":  # Before a bracket, the name means a function.
                 names.append(token.text)
         return names
 
     @staticmethod
-    def names_file(entry: Any) -> bool:
+    def is_file_reference(entry: Any) -> bool:
         """Return whether the entry refers to a table file, as opposed to holding the numbers itself."""
         path = entry.get("file") if isinstance(entry, dict) else entry
         return isinstance(path, str)
@@ -210,7 +210,7 @@ class Reader:
 
     def rows(self, entry: Any, columns: Sequence[str]) -> Array:
         """Return the vertices of an outline, written out or in a table file, with shape (vertices, columns)."""
-        if not self.names_file(entry):
+        if not self.is_file_reference(entry):
             vertices = [self.numbers(row, len(columns)) for row in as_list(entry)]
             return np.array(vertices).reshape(-1, len(columns))
         file = self.table_file(entry, columns)

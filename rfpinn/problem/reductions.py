@@ -16,14 +16,14 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import smooth_derivative, without_fluxes
-from rfpinn.formula.complex_parts import joined, real_parts
-from rfpinn.formula.expression import ONE, ZERO, Expr, leaves, node
-from rfpinn.formula.functions import real
+from rfpinn.formula.calculus import expand_fluxes, smooth_derivative
+from rfpinn.formula.complex_parts import complex_from_parts, real_components
+from rfpinn.formula.expression import ONE, ZERO, Expr, find_nodes, node
+from rfpinn.formula.functions import require_real
 from rfpinn.formula.grammar import Parser
-from rfpinn.formula.tensors import Value, mapped, number
+from rfpinn.formula.tensors import Value, as_number, map_entries
 from rfpinn.geometry.region import Region
-from rfpinn.problem.level_sets import MOST_TILED
+from rfpinn.problem.level_sets import MAX_CUT_CELL_DIMENSION
 from rfpinn.problem.place_grammar import parse_place
 from rfpinn.problem.places import Clause
 
@@ -58,7 +58,9 @@ class Reduction:
 
     def derivative(self, axis: int) -> Expr:
         """Return the derivative along time or a varied parameter, by differentiating the integrand."""
-        place_moves = any(inequality.axes >> axis & 1 for clause in self.place for inequality in clause.tests)
+        place_moves = any(
+            inequality.axes >> axis & 1 for clause in self.place for inequality in clause.inequalities
+        )
         if self.kind in EXTREMES or place_moves:
             raise InputError(f"this {self.kind} cannot be differentiated; take the derivative inside it")
         return self.node_for(smooth_derivative(self.integrand, axis, fixed_normal=True))
@@ -78,7 +80,7 @@ def dimension_in_space(clause: Clause, region: Region) -> int:
 def parse_reduction(kind: str, region: Region, parser: Parser) -> Value:
     """Parse `FORMULA [on PLACE]` between a reduction's brackets. A vector or a matrix is reduced entry by entry."""
     operand = parser.sum()
-    place = parse_place(parser, region) if parser.tokens.take("on", "at") else [Clause()]
+    place = parse_place(parser, region) if parser.tokens.accept("on", "at") else [Clause()]
     if parser.tokens.peek().text == ",":
         raise InputError(f"{kind} takes one formula, and then 'on' and a place, as in {kind}(u on x = 1)")
 
@@ -93,27 +95,27 @@ def parse_reduction(kind: str, region: Region, parser: Parser) -> Value:
     weight = ONE
     if kind == INTEGRAL or (kind == AVERAGE and dimension > 0):
         is_surface = dimension == region.shape_dim - 1
-        weight = parser.scope.frame.measure(is_surface)
+        weight = parser.scope.coordinate_system.integration_weight(is_surface)
     remaining_axes = sum(1 << axis for axis in range(region.shape_dim, region.dim) if axis not in dict(fixed))
     template = Reduction(
         kind=kind, integrand=ZERO, weight=weight, place=spatial_place, fixed=fixed, axes=remaining_axes
     )
-    return mapped(lambda scalar: _reduce_scalar(scalar, template, region), operand)
+    return map_entries(lambda scalar: _reduce_scalar(scalar, template, region), operand)
 
 
 def _reduce_scalar(operand: Expr, template: Reduction, region: Region) -> Expr:
     """Apply the template's reduction to a scalar. The parts of a complex one are reduced separately."""
     kind = template.kind
-    operand = number(operand)
+    operand = as_number(operand)
     if kind in EXTREMES:
-        operand = real(operand, kind)
-    operand = without_fluxes(operand)
-    if leaves([operand], "normal") and not all(_has_normals(clause, region) for clause in template.place):
+        operand = require_real(operand, kind)
+    operand = expand_fluxes(operand)
+    if find_nodes([operand], "normal") and not all(_has_normals(clause, region) for clause in template.place):
         raise InputError(f"this uses the normal, so it needs a surface, as in {kind}(... on boundary)")
-    if leaves([operand], "delta"):
+    if find_nodes([operand], "delta"):
         raise InputError("delta stands only in an equation; for a formula at a point, use value")
-    parts = [template.node_for(part) for part in real_parts(operand)]
-    return joined(*parts) if len(parts) == 2 else parts[0]
+    parts = [template.node_for(part) for part in real_components(operand)]
+    return complex_from_parts(*parts) if len(parts) == 2 else parts[0]
 
 
 def _split_off_nonspatial(
@@ -135,16 +137,16 @@ def _place_dimension(kind: str, place: Sequence[Clause], region: Region) -> int:
     """Return the spatial dimension of the place, and refuse a reduction that cannot be computed over it."""
     if kind != VALUE and not region.shape_dim:
         raise InputError(f"{kind} acts over space, and there is no spatial coordinate here")
-    has_no_mesh = region.shape_dim > MOST_TILED
+    has_no_mesh = region.shape_dim > MAX_CUT_CELL_DIMENSION
     if kind in EXTREMES and has_no_mesh:
-        raise InputError(f"{kind} is searched for in at most {MOST_TILED} spatial coordinates")
+        raise InputError(f"{kind} is searched for in at most {MAX_CUT_CELL_DIMENSION} spatial coordinates")
     dimensions = {dimension_in_space(clause, region) for clause in place}
     if len(dimensions) > 1:
         raise InputError("the parts of this place differ in dimension; take each apart")
     needs_areas = any(clause.surfaces for clause in place) and (kind == INTEGRAL or len(place) > 1)
     if has_no_mesh and needs_areas:
         raise InputError(
-            f"above {MOST_TILED} spatial coordinates, the area of a surface is not known; take one average on it"
+            f"above {MAX_CUT_CELL_DIMENSION} spatial coordinates, the area of a surface is not known; take one average on it"
         )
     return dimensions.pop()
 
@@ -156,7 +158,9 @@ def _require_points(
     samples = [_probe_points(clause, region) for clause in place]
     for clause, points in zip(place, samples, strict=True):
         if not len(points):
-            unused = [name for name in clause.surfaces if name in region.shapes and name not in region.used]
+            unused = [
+                name for name in clause.surfaces if name in region.shapes and name not in region.used_shapes
+            ]
             advice = (
                 f": '{unused[0]}' bounds nothing, and its inside is inside({unused[0]})" if unused else ""
             )

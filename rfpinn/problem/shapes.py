@@ -10,17 +10,27 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
-from rfpinn.formula.calculus import COMPARISONS
-from rfpinn.formula.expression import ZERO, Expr, apply, const, coord, given, leaves, reduce, substitute
+from rfpinn.formula.expression import (
+    ZERO,
+    Expr,
+    apply,
+    apply_function,
+    balanced_reduce,
+    const,
+    coord,
+    find_nodes,
+    substitute,
+)
 from rfpinn.formula.grammar import Parser, parse_value
-from rfpinn.formula.tokens import NAME, normal_name
+from rfpinn.formula.operations import PREDICATE_OPS
+from rfpinn.formula.tokens import NAME_PATTERN, normalise_name
 from rfpinn.geometry.region import Region
-from rfpinn.geometry.rotated import Rotated, rotation
+from rfpinn.geometry.rotated import Rotated, rotation_matrix
 from rfpinn.geometry.shapes import Shape, kinds, read_shape
 from rfpinn.geometry.shapes.box import Box
 from rfpinn.problem.geometry_grammar import parse_geometry
 from rfpinn.problem.implicit_shape import ImplicitShape
-from rfpinn.problem.level_sets import MOST_TILED, Distance
+from rfpinn.problem.level_sets import MAX_CUT_CELL_DIMENSION, SignedDistance
 from rfpinn.problem.places import BOUNDARY, REST, Clause
 from rfpinn.problem.reader import Reader
 
@@ -65,9 +75,9 @@ def _is_empty(region: Region) -> bool:
 def _unused_shape_warnings(spec: Mapping[str, Any], region: Region) -> list[str]:
     """Return a warning for each shape that neither `geometry` nor any `inside(...)` names."""
     text = str([spec.get(key) for key in ("define", "equations", "conditions", "outputs", "guess")])
-    words = map(normal_name, NAME.findall(text))
+    words = map(normalise_name, NAME_PATTERN.findall(text))
     materials = {name for word, name in pairwise(words) if word == "inside"}
-    used = {"domain", *region.used, *materials}
+    used = {"domain", *region.used_shapes, *materials}
     return [
         f"the shape '{name}' is not part of 'geometry', so it does not change the domain"
         for name in region.shapes
@@ -94,7 +104,7 @@ def _read_shape_entry(reader: Reader, key: str, entry: Any) -> Shape:
         sizes = dict(sizes)
         rotate_entry = sizes.pop("rotate")
 
-    if kind == "polygon" and reader.names_file(sizes):
+    if kind == "polygon" and reader.is_file_reference(sizes):
         sizes = reader.rows(sizes, reader.names[:2]).tolist()
         resolved = {kind: sizes}
         if rotate_entry is not None:
@@ -113,15 +123,20 @@ def _read_shape_entry(reader: Reader, key: str, entry: Any) -> Shape:
 def _read_formula_shape(reader: Reader, entry: Any, rotate_entry: Any) -> ImplicitShape:
     dim = len(reader.names)
     predicate = parse_value(entry, reader.scope)
-    if isinstance(predicate, list) or predicate.op not in COMPARISONS:
+    if isinstance(predicate, list) or predicate.op not in PREDICATE_OPS:
         reader.fail(entry, "a shape's formula is an inequality of the coordinates, such as x^2 + y^4 < 1")
     uses_other_axes = predicate.axes >> dim
-    if uses_other_axes or predicate.has_jump or leaves([predicate], "normal") or leaves([predicate], "given"):
+    if (
+        uses_other_axes
+        or predicate.has_jump
+        or find_nodes([predicate], "normal")
+        or find_nodes([predicate], "given")
+    ):
         reader.fail(
             entry, "a shape's formula takes the spatial coordinates alone, and no table, where or floor"
         )
-    if dim > MOST_TILED:
-        reader.fail(entry, f"a shape by a formula has at most {MOST_TILED} spatial coordinates")
+    if dim > MAX_CUT_CELL_DIMENSION:
+        reader.fail(entry, f"a shape by a formula has at most {MAX_CUT_CELL_DIMENSION} spatial coordinates")
 
     shape = _nonempty_implicit_shape(reader, entry, predicate)
     if rotate_entry is None:
@@ -144,7 +159,7 @@ def _rotate_predicate(predicate: Expr, matrix: Array, center: Array) -> Expr:
     preimage = {}
     for axis, column in enumerate(matrix.T):
         terms = [offset * factor for offset, factor in zip(offsets, column, strict=True)]
-        preimage[coord(axis)] = reduce("add", terms) + center[axis]
+        preimage[coord(axis)] = balanced_reduce("add", terms) + center[axis]
     return substitute(predicate, preimage)
 
 
@@ -159,7 +174,7 @@ def _read_rotation(reader: Reader, entry: Any, default_center: Array) -> tuple[A
     options = reader.mapping(entry, keys, required=("angle",))
 
     angle = options["angle"]
-    if isinstance(angle, str) and {"pi", "π"} & set(NAME.findall(angle)) and "180" not in angle:
+    if isinstance(angle, str) and {"pi", "π"} & set(NAME_PATTERN.findall(angle)) and "180" not in angle:
         reader.fail(angle, "the angle is in degrees; multiply radians by 180/pi")
     axis = None
     if dim == 3:
@@ -169,7 +184,7 @@ def _read_rotation(reader: Reader, entry: Any, default_center: Array) -> tuple[A
     center = default_center
     if options.get("about") is not None:
         center = np.array(reader.numbers(options["about"], dim))
-    return rotation(reader.number(angle), axis), center
+    return rotation_matrix(reader.number(angle), axis), center
 
 
 def parse_inside(region: Region, parser: Parser) -> Expr:
@@ -187,5 +202,5 @@ def parse_inside(region: Region, parser: Parser) -> Expr:
             apply("and", apply("le", const(lo), x), apply("le", x, const(hi)))
             for lo, x, hi in zip(shape.lo, coordinates, shape.hi, strict=True)
         ]
-        return reduce("and", within_ranges)
-    return apply("le", given(Distance(shape, f"distance_from_{name}"), *coordinates), ZERO)
+        return balanced_reduce("and", within_ranges)
+    return apply("le", apply_function(SignedDistance(shape, f"distance_from_{name}"), *coordinates), ZERO)

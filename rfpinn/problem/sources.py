@@ -16,7 +16,16 @@ import numpy as np
 
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import partials, smooth_derivative
-from rfpinn.formula.expression import ZERO, Expr, Function, coord, given, leaves, node, substitute
+from rfpinn.formula.expression import (
+    ZERO,
+    Expr,
+    NumericFunction,
+    apply_function,
+    coord,
+    find_nodes,
+    node,
+    substitute,
+)
 from rfpinn.formula.grammar import Parser
 from rfpinn.geometry.region import Region
 
@@ -47,7 +56,7 @@ class PointSource:
 
 
 @dataclass(frozen=True)
-class Kick(Function):
+class Kick(NumericFunction):
     """A Kick is a rectangular pulse in time with unit area, too short for any tolerance to tell it from a delta.
 
     Time steps end at its start and its end, as they do at any other breakpoint.
@@ -69,9 +78,9 @@ class Kick(Function):
 
 def parse_delta(region: Region, parser: Parser) -> Expr:
     """Parse the arguments of `delta`, and return the formula for it. It uses δ(a x + b) = δ(x + b/a) / |a|."""
-    arguments = [parser.number()]
-    while parser.tokens.take(","):
-        arguments.append(parser.number())
+    arguments = [parser.scalar()]
+    while parser.tokens.accept(","):
+        arguments.append(parser.scalar())
     roots = {}
     factor = 1.0
     for argument in arguments:
@@ -81,7 +90,7 @@ def parse_delta(region: Region, parser: Parser) -> Expr:
 
     time_axis = region.space_dim
     if len(arguments) == 1 and time_axis in roots:
-        return given(_kick_at(roots[time_axis], region), coord(time_axis)) * factor
+        return apply_function(_kick_at(roots[time_axis], region), coord(time_axis)) * factor
 
     dim = region.shape_dim
     if len(arguments) != dim or sorted(roots) != list(range(dim)):
@@ -91,7 +100,7 @@ def parse_delta(region: Region, parser: Parser) -> Expr:
             f"delta takes one argument for each spatial coordinate, as in delta({usage}), or t alone"
         )
     point = tuple(float(roots[axis]) for axis in range(dim))
-    _require_valid_source_point(point, region, radial_axis=parser.scope.frame.radial)
+    _require_valid_source_point(point, region, radial_axis=parser.scope.coordinate_system.radial_axis)
     return node("delta", (), DeltaLocation(point)) * factor
 
 
@@ -112,7 +121,7 @@ def _require_valid_source_point(point: tuple[float, ...], region: Region, radial
     at_initial_time = np.append(point, region.lo[region.shape_dim :])
     if not region.contains(at_initial_time[None])[0]:
         raise InputError("the point of this delta lies outside the domain")
-    if radial_axis is not None and point[radial_axis] <= region.slack[radial_axis]:
+    if radial_axis is not None and point[radial_axis] <= region.boundary_tolerance[radial_axis]:
         raise InputError(
             "a delta cannot lie on the axis; cut out a small radius, and give the flux through it"
         )
@@ -122,7 +131,7 @@ def _kick_at(time: float, region: Region) -> Kick:
     """Return a pulse centred on the instant. Near an end of the time span, it is moved to lie wholly inside."""
     initial_time = float(region.lo[-1])
     final_time = float(region.hi[-1])
-    duration = _KICK_DURATION * float(region.slack[-1])
+    duration = _KICK_DURATION * float(region.boundary_tolerance[-1])
     if not initial_time <= time <= final_time:
         raise InputError(f"the kick at t = {time:g} lies outside the time span")
     if time - duration < initial_time:
@@ -134,11 +143,11 @@ def _kick_at(time: float, region: Region) -> Kick:
 
 def split_off_sources(residual: Expr, equation_index: int) -> tuple[Expr, list[PointSource]]:
     """Return the residual without its deltas in space, and the point sources that they stand for."""
-    deltas = leaves([residual], "delta")
+    deltas = find_nodes([residual], "delta")
     if not deltas:
         return residual, []
     strengths = partials(residual)
-    if any(delta not in strengths or leaves([strengths[delta]], "delta") for delta in deltas):
+    if any(delta not in strengths or find_nodes([strengths[delta]], "delta") for delta in deltas):
         raise InputError(
             "delta can only be multiplied by a strength and added; it cannot stand inside a function"
         )

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.expression import Expr, leaves
-from rfpinn.problem.breakpoints import comparisons, distinct, find_breaks
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.expression import Expr, find_nodes
+from rfpinn.problem.breakpoints import comparison_switches, distinct_breakpoints, find_breakpoints
 from rfpinn.problem.components import is_uniform
 from rfpinn.problem.conditions import Condition, residuals_of
 from rfpinn.problem.interfaces import derivative_orders
-from rfpinn.problem.materials import Materials, curved_jumps, differentiated_jumps
+from rfpinn.problem.materials import Materials, curved_interface_switches, differentiated_jumps
 from rfpinn.problem.nonlocal_terms import is_evolution_equation
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
@@ -64,7 +64,7 @@ class Structure:
     @cached_property
     def _field_symbols(self) -> list[Expr]:
         """The equations use these derivatives. Walking the equations for each axis would cost dimension squared."""
-        return leaves(map(without_fluxes, self.problem.equations), "field")
+        return find_nodes(map(expand_fluxes, self.problem.equations), "field")
 
     @cached_property
     def _evolution_equations(self) -> list[Expr]:
@@ -80,7 +80,7 @@ class Structure:
     # Components that are uniform in space
 
     @cached_property
-    def uniform(self) -> list[int]:
+    def uniform_components(self) -> list[int]:
         """These are the indices of the components that are constant along all axes but time.
 
         The list is empty if the problem has no space, or has varied parameters.
@@ -88,15 +88,19 @@ class Structure:
         axes = frozenset(range(self.region.space_dim))
         if not axes:
             return []
-        return [index for index, component in enumerate(self.problem.components) if component.flat == axes]
+        return [
+            index
+            for index, component in enumerate(self.problem.components)
+            if component.constant_axes == axes
+        ]
 
     def is_uniform(self, formula: Expr) -> bool:
         """Return whether the problem has uniform components, and the formula has one value throughout space."""
-        return bool(self.uniform) and is_uniform(formula, self.problem.components, self.region)
+        return bool(self.uniform_components) and is_uniform(formula, self.problem.components, self.region)
 
-    def is_balance(self, condition: Condition) -> bool:
+    def is_uniform_equation(self, condition: Condition) -> bool:
         """Return whether a condition is an equation for uniform components, and so no boundary condition."""
-        if condition.residual is None or not self.uniform or self.is_initial(condition):
+        if condition.residual is None or not self.uniform_components or self.is_initial(condition):
             return False
         if is_evolution_equation(condition, self.problem.components, self.region):
             return True
@@ -106,15 +110,17 @@ class Structure:
 
     def is_initial(self, condition: Condition) -> bool:
         """Return whether a condition holds in the interior at one instant, which need not be the first."""
-        if condition.periodic is not None:
+        if condition.periodic_axis is not None:
             return False
         return any(
-            self._time_axis in clause.fixed and not clause.flat_space(self.region) and not clause.surfaces
+            self._time_axis in clause.fixed
+            and not clause.fixed_spatial_axes(self.region)
+            and not clause.surfaces
             for clause in condition.place
         )
 
     @cached_property
-    def initial_conditions(self) -> InitialConditionCounts:
+    def initial_condition_counts(self) -> InitialConditionCounts:
         """These are the numbers of initial conditions needed and given. Periodicity in time gives all that are needed.
 
         The number needed is the sum of the orders in time, over the components or over the equations,
@@ -126,20 +132,20 @@ class Structure:
             for equation in self._evolution_equations
         )
         needed = min(sum(self.time_orders), sum_over_equations)
-        if any(condition.periodic == self._time_axis for condition in conditions):
+        if any(condition.periodic_axis == self._time_axis for condition in conditions):
             return InitialConditionCounts(needed=needed, given=needed)
         return InitialConditionCounts(needed=needed, given=sum(map(self.is_initial, conditions)))
 
     @cached_property
-    def evolves(self) -> bool:
+    def is_initial_value_problem(self) -> bool:
         """This is true for an initial value problem, whose past alone fixes its solution, so that time can be stepped.
 
         It is false if a condition holds at a later instant, or if anything is fitted or observed.
         """
         problem = self.problem
-        if self.region.span is None or problem.fitted or problem.observations is not None:
+        if self.region.time_span is None or problem.fitted_constants or problem.observations is not None:
             return False
-        initial_time, _ = self.region.span
+        initial_time, _ = self.region.time_span
         instants = {
             clause.fixed[self._time_axis]
             for clause in self._condition_clauses
@@ -171,11 +177,11 @@ class Structure:
         return any(clause in self.slits for clause in condition.place)
 
     @cached_property
-    def needs_both_sides(self) -> bool:
+    def uses_normal_on_slit(self) -> bool:
         """This is true if a condition on a slit uses the normal, which points into the slit from either side."""
         return any(
             condition.residual is not None
-            and leaves([condition.residual], "normal")
+            and find_nodes([condition.residual], "normal")
             and self.is_on_slit(condition)
             for condition in self.problem.conditions
         )
@@ -183,7 +189,7 @@ class Structure:
     @cached_property
     def has_interfaces(self) -> bool:
         """This is true if a derivative is taken across a jump or a slit, which no globally smooth function can satisfy."""
-        return bool(leaves(self.problem.equations, "flux")) or self.needs_both_sides
+        return bool(find_nodes(self.problem.equations, "flux")) or self.uses_normal_on_slit
 
     @cached_property
     def _differentiated_jumps(self) -> list[Expr]:
@@ -198,7 +204,9 @@ class Structure:
         materials = self.problem.materials
         if self.region.dim < 2 or not self._differentiated_jumps:
             return False
-        if materials is None or not set(comparisons(self._differentiated_jumps)) <= set(materials.switches):
+        if materials is None or not set(comparison_switches(self._differentiated_jumps)) <= set(
+            materials.switches
+        ):
             return True
         return not self._are_separate_inclusions(materials)
 
@@ -214,27 +222,29 @@ class Structure:
         corners = np.concatenate(
             [np.where(is_upper, hi, lo) for is_upper in np.ndindex((2,) * region.shape_dim)]
         )
-        return bool(region.is_solid(corners).all() and not region.surfaces.may_cut(lo, hi).any())
+        return bool(region.is_in_material(corners).all() and not region.surfaces.may_cut(lo, hi).any())
 
     @cached_property
-    def galerkin_feature(self) -> str | None:
+    def feature_needing_galerkin(self) -> str | None:
         """This phrase names a feature of the problem that only the Galerkin method on elements supports, if any."""
         problem = self.problem
-        if problem.eigenvalues is not None:
+        if problem.eigenvalue_request is not None:
             return "an eigenproblem"
         if problem.integrals:
             return "an integral in an equation or a condition"
-        has_kick = any(isinstance(function.value, Kick) for function in leaves(problem.formulas, "given"))
-        if problem.sources or has_kick:
+        has_kick = any(
+            isinstance(function.value, Kick) for function in find_nodes(problem.residuals, "given")
+        )
+        if problem.point_sources or has_kick:
             return "a delta"
-        if curved_jumps(self._differentiated_jumps, self.region):
+        if curved_interface_switches(self._differentiated_jumps, self.region):
             return "a derivative across a curved or slanted jump"
         return None
 
     # Breakpoints
 
     @cached_property
-    def breaks(self) -> list[list[float]]:
+    def breakpoints(self) -> list[list[float]]:
         """For each axis, these are the sorted interior positions at which the solution may not be smooth.
 
         There the data jump or have a kink, a point source lies, or the place of a condition or an integral
@@ -246,19 +256,19 @@ class Structure:
         clauses += [clause for reduction in problem.integrals.values() for clause in reduction.place]
         formulas = [
             *problem.equations,
-            *(inequality for clause in clauses for inequality in clause.reduced_tests),
+            *(inequality for clause in clauses for inequality in clause.inequalities_on_slice),
             *(reduction.integrand for reduction in problem.integrals.values()),
-            *(source.strength for source in problem.sources),
+            *(source.strength for source in problem.point_sources),
         ]
 
-        candidates = [find_breaks(formulas, region)]
-        for source in problem.sources:
+        candidates = [find_breakpoints(formulas, region)]
+        for source in problem.point_sources:
             candidates.append({axis: [position] for axis, position in enumerate(source.point)})
         for condition in problem.conditions:
             if condition.residual is not None:
                 # Along an axis that the whole place fixes, the condition's data are used at single positions only.
                 fixed_axes = set.intersection(*(set(clause.fixed) for clause in condition.place))
-                candidates.append(find_breaks([condition.residual], region, fixed_axes))
+                candidates.append(find_breakpoints([condition.residual], region, fixed_axes))
         for clause in clauses:
             if len(clause.fixed) == 1:
                 candidates.append({axis: [position] for axis, position in clause.fixed.items()})
@@ -266,5 +276,5 @@ class Structure:
         breakpoints = []
         for axis in range(region.dim):
             positions = [position for by_axis in candidates for position in by_axis.get(axis, ())]
-            breakpoints.append(distinct(positions, region, axis))
+            breakpoints.append(distinct_breakpoints(positions, region, axis))
         return breakpoints

@@ -12,7 +12,8 @@ from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula import limits
 from rfpinn.problem.reader import Reader, as_list
-from rfpinn.tables.interpolation import CUBIC, LINEAR, STEP, interpolate
+from rfpinn.tables.interpolants import CUBIC, LINEAR, STEP
+from rfpinn.tables.interpolation import interpolate
 from rfpinn.tables.reading import read_all_columns, read_table
 
 _INTERPOLATIONS = (LINEAR, CUBIC, STEP)
@@ -34,10 +35,10 @@ def declare_tables(reader: Reader, section: Any) -> None:
 
         rows = _read_rows(reader, key, options)
         argument_count = rows.shape[1] - 1
-        if not 1 <= argument_count <= limits.TABLE_ARGUMENTS:
+        if not 1 <= argument_count <= limits.MAX_TABLE_ARGUMENTS:
             reader.fail(
                 key,
-                f"a table has a column of values after 1 to {limits.TABLE_ARGUMENTS} of arguments, "
+                f"a table has a column of values after 1 to {limits.MAX_TABLE_ARGUMENTS} of arguments, "
                 f"but '{name}' has {rows.shape[1]} in all; name those that are meant under 'columns'",
             )
         try:

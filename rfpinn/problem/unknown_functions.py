@@ -19,7 +19,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, Function, coord, given, node, reduce
+from rfpinn.formula.expression import Expr, NumericFunction, apply_function, balanced_reduce, coord, node
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
 from rfpinn.problem.places import Clause
@@ -49,7 +49,7 @@ def max_degree(argument_count: int) -> int:
 
 
 @dataclass(frozen=True)
-class Legendre(Function):
+class Legendre(NumericFunction):
     """This is sqrt(2n + 1) P_n(ξ), or a derivative of it, where n is the degree and ξ maps [lo, hi] to [-1, 1]."""
 
     degree: int
@@ -64,7 +64,7 @@ class Legendre(Function):
         derivative = legendre.legder(series, m=self.derivative_order, scl=1 / half_width)
         return legendre.legval((args[0] - self.lo) / half_width - 1, derivative)
 
-    def slope(self, index: int) -> Legendre | None:
+    def derivative(self, index: int) -> Legendre | None:
         """Return the derivative, or None if it is identically zero."""
         if self.derivative_order >= self.degree:
             return None
@@ -80,9 +80,9 @@ class UnknownFunction:
         self.name = name
         self.degree = degree
         multi_indices = [k for k in np.ndindex((degree + 1,) * len(axes)) if sum(k) <= degree]
-        self.degrees: Array = np.array(multi_indices).sum(axis=1)
+        self.term_degrees: Array = np.array(multi_indices).sum(axis=1)
         """The total degrees of the terms have shape (terms,)."""
-        self.coefficients = slice(first_index, first_index + len(multi_indices))
+        self.coefficient_slice = slice(first_index, first_index + len(multi_indices))
         """This slice selects the function's coefficients from the vector of all fitted constants."""
 
         self._points = Clause().sample(region, _SAMPLE_POINTS, "sobol", np.random.default_rng(0)).points
@@ -93,19 +93,19 @@ class UnknownFunction:
             basis_function * node("unknown", (), index)
             for index, basis_function in enumerate(self._basis, start=first_index)
         ]
-        self.formula = guess + reduce("add", terms)
+        self.formula = guess + balanced_reduce("add", terms)
         """This formula of the coordinates and the fitted constants stands for the function in equations."""
 
     @cached_property
-    def table(self) -> Array:
+    def basis_values(self) -> Array:
         """The basis functions s Π_j L_{k_j} at the sample points have shape (points, terms), in the user's units."""
         return np.column_stack([evaluate(basis_function, self._points) for basis_function in self._basis])
 
     def values(self, unknowns: Array) -> Array:
         """Return the function at the sample points, with shape (points,), given all fitted constants."""
-        return self._guess_values + self.table @ unknowns[self.coefficients]
+        return self._guess_values + self.basis_values @ unknowns[self.coefficient_slice]
 
-    def size(self, unknowns: Array) -> float:
+    def error_scale(self, unknowns: Array) -> float:
         """Return the error scale. As for a field it is the standard deviation, unless the function is nearly constant."""
         values = self.values(unknowns)
         return float(max(values.std(), _MIN_RELATIVE_ERROR_SCALE * np.abs(values).mean())) or 1.0
@@ -113,7 +113,7 @@ class UnknownFunction:
 
 def _legendre_product(degrees: Sequence[int], axes: Sequence[int], region: Region) -> Expr:
     factors = [
-        given(Legendre(degree, region.lo[axis], region.hi[axis]), coord(axis))
+        apply_function(Legendre(degree, region.lo[axis], region.hi[axis]), coord(axis))
         for degree, axis in zip(degrees, axes, strict=True)
     ]
-    return reduce("mul", factors)
+    return balanced_reduce("mul", factors)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import jump_tests, partials, without_fluxes
-from rfpinn.formula.complex_parts import joined, parts
-from rfpinn.formula.expression import ZERO, Expr, field, leaves, node, substitute, walk
+from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials
+from rfpinn.formula.complex_parts import complex_from_parts, real_and_imaginary
+from rfpinn.formula.expression import ZERO, Expr, field, find_nodes, node, substitute, topological_order
 from rfpinn.formula.program import Program, evaluate
 from rfpinn.geometry.region import Region
 from rfpinn.problem.components import Role, components_in, is_uniform
@@ -22,7 +22,7 @@ from rfpinn.problem.conditions import residuals_of
 from rfpinn.problem.equation_system import EquationSystem
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reader import Reader, as_list
-from rfpinn.problem.state import Variables
+from rfpinn.problem.variables import Variables
 
 _EIGENVALUE = node("unknown", (), 0)
 """The eigenvalue of an eigenproblem is its first fitted constant."""
@@ -56,7 +56,9 @@ def require_determined(variables: Variables, system: EquationSystem, spec: Mappi
             spec["unknowns"],
             "an unknown function is fitted to 'observations'; without any, declare it as a field",
         )
-    if variables.region.span and any(component.role is Role.CONSTANT for component in variables.components):
+    if variables.region.time_span and any(
+        component.role is Role.CONSTANT for component in variables.components
+    ):
         variables.reader.fail(
             spec["unknowns"], "a constraint holds at every instant, so what it fixes is a field, such as G(t)"
         )
@@ -65,7 +67,7 @@ def require_determined(variables: Variables, system: EquationSystem, spec: Mappi
 def _require_enough_equations(variables: Variables, system: EquationSystem, spec: Mapping[str, Any]) -> None:
     """Require an equation for each component that depends on all coordinates. Uniform equations do not count."""
     components = variables.components
-    needed = sum(not component.flat for component in components)
+    needed = sum(not component.constant_axes for component in components)
     available = len(system.user_equations)
     if variables.spatial_axes:
         available -= sum(
@@ -88,20 +90,22 @@ def _require_fields_used(
     for entry, name in zip(as_list(spec["fields"]), variables.field_names, strict=True):
         real_part, _ = _complex_parts_of(name, variables)
         index = components_in([real_part])[0]
-        used = in_any_formula if variables.components[index].flat else in_equations
+        used = in_any_formula if variables.components[index].constant_axes else in_equations
         if index not in used:
             variables.reader.fail(entry, f"the field '{entry}' appears in no equation")
 
 
 def _require_unknowns_used(variables: Variables, formulas: Sequence[Expr], spec: Mapping[str, Any]) -> None:
     """Require each unknown constant and function, and the eigenvalue, to stand in one of the formulas."""
-    used = set(walk(formulas))
+    used = set(topological_order(formulas))
     names = [*variables.unknown_constants, *(function.name for function in variables.unknown_functions)]
     if variables.eigenvalue_request is not None:
         names.append(variables.eigenvalue_request.name)
     for name in names:
         symbols = [
-            part for part in walk(_complex_parts_of(name, variables)) if part.op in ("unknown", "field")
+            part
+            for part in topological_order(_complex_parts_of(name, variables))
+            if part.op in ("unknown", "field")
         ]
         if used.isdisjoint(symbols):
             keys = (key for key in spec.get("unknowns") or () if key.partition("(")[0] == name)
@@ -112,7 +116,7 @@ def _require_unknowns_used(variables: Variables, formulas: Sequence[Expr], spec:
 def _complex_parts_of(name: str, variables: Variables) -> tuple[Expr, Expr]:
     formula = variables.scope.declared[name]
     assert isinstance(formula, Expr)
-    return parts(formula)
+    return real_and_imaginary(formula)
 
 
 def require_finite_data(
@@ -131,7 +135,7 @@ def require_finite_data(
 
     interior = Clause().sample(region, _INTERIOR_PROBES, "uniform", np.random.default_rng(0)).points
     for text, equation in zip(system.equation_texts, system.equations, strict=True):
-        check(text, without_fluxes(equation), interior)
+        check(text, expand_fluxes(equation), interior)
     for guess in guesses.values():
         check("guess", guess, interior)
     rng = np.random.default_rng(0)
@@ -145,8 +149,10 @@ def require_finite_data(
 def _first_nonfinite_point(formula: Expr, points: Array) -> Array | None:
     """Return a point at which a part of the formula that is independent of the solution is not finite."""
     # The branches of `where` are not entered, because one may be NaN where it is not taken.
-    for part in walk([formula], lambda operation: operation.has_state and operation.op != "where"):
-        if not part.has_state and part.args and not leaves([part], "normal"):
+    for part in topological_order(
+        [formula], lambda operation: operation.has_state and operation.op != "where"
+    ):
+        if not part.has_state and part.args and not find_nodes([part], "normal"):
             is_finite = np.isfinite(evaluate(part, points))
             if not is_finite.all():
                 return points[np.argmin(is_finite)]
@@ -160,10 +166,12 @@ def require_linear_eigenproblem(
     assert variables.eigenvalue_request is not None
     reader = variables.reader
     conflicts = {key: spec.get(key) for key in ("unknowns", "observations", "vary", "guess", "exact")}
-    conflicts["t"] = variables.region.span
+    conflicts["t"] = variables.region.time_span
     conflicts["delta"] = system.point_sources
     conflicts["an integral"] = system.integrals
-    conflicts["a field of fewer coordinates"] = any(component.flat for component in variables.components)
+    conflicts["a field of fewer coordinates"] = any(
+        component.constant_axes for component in variables.components
+    )
     for feature, is_present in conflicts.items():
         if is_present:
             reader.fail(spec["eigenvalues"], f"an eigenproblem cannot have {feature} too")
@@ -187,9 +195,9 @@ def require_linear_eigenproblem(
 
 
 def _require_linear_and_homogeneous(reader: Reader, text: str, residual: Expr, eigenvalue_name: str) -> None:
-    residual = without_fluxes(residual)
+    residual = expand_fluxes(residual)
     coefficients = [partial for symbol, partial in partials(residual).items() if symbol.op == "field"]
-    jumps_with_solution = any(predicate.has_state for predicate in jump_tests(residual))
+    jumps_with_solution = any(predicate.has_state for predicate in jump_predicates(residual))
     if jumps_with_solution or any(coefficient.has_field for coefficient in coefficients):
         reader.fail(
             text,
@@ -202,7 +210,7 @@ def _require_linear_and_homogeneous(reader: Reader, text: str, residual: Expr, e
             f"an eigenproblem is linear in {eigenvalue_name}, and this is not; "
             f"for {eigenvalue_name}^2, solve for the square itself",
         )
-    if substitute(residual, dict.fromkeys(leaves([residual], "field"), ZERO)) is not ZERO:
+    if substitute(residual, dict.fromkeys(find_nodes([residual], "field"), ZERO)) is not ZERO:
         reader.fail(
             text, "in an eigenproblem every term holds a field, so there is no source or boundary value"
         )
@@ -213,7 +221,7 @@ def _are_complex_linear(residuals: Sequence[Expr], region: Region) -> bool:
     if len(residuals) % 2:
         return False
     pairs = zip(residuals[::2], residuals[1::2], strict=True)
-    return all(_is_holomorphic(joined(real, imaginary), region) for real, imaginary in pairs)
+    return all(_is_holomorphic(complex_from_parts(real, imaginary), region) for real, imaginary in pairs)
 
 
 def _is_holomorphic(formula: Expr, region: Region) -> bool:
@@ -221,8 +229,10 @@ def _is_holomorphic(formula: Expr, region: Region) -> bool:
 
     For each derivative a + ib of a field, they read ∂P/∂a = ∂Q/∂b and -∂P/∂b = ∂Q/∂a.
     """
-    real_partials, imaginary_partials = (partials(without_fluxes(part)) for part in parts(formula))
-    symbols = leaves([*real_partials, *imaginary_partials], "field")
+    real_partials, imaginary_partials = (
+        partials(expand_fluxes(part)) for part in real_and_imaginary(formula)
+    )
+    symbols = find_nodes([*real_partials, *imaginary_partials], "field")
     # A field's real part has an even index, and its imaginary part has the next.
     real_keys = {
         (index - index % 2, derivative) for index, derivative in (symbol.value for symbol in symbols)

@@ -16,9 +16,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from rfpinn.arrays import Array
-from rfpinn.plotting.canvas import panels, plain_text, wrapped_subplots
+from rfpinn.plotting.canvas import plain_text, subplot_grid, wrapped_subplots
 from rfpinn.reports.convergence import THEORETICAL_MSE_SLOPE, ConvergenceSeries
-from rfpinn.reports.history import history_figure  # noqa: F401 MOVED
 from rfpinn.reports.log_axes import use_log_x_axis, use_whole_decades_on_y_axis
 from rfpinn.reports.runs import RunGroup, group_labels, lines_along, main_swept_key
 from rfpinn.reports.trends import Trend, reported_numbers
@@ -75,7 +74,7 @@ def _error_time_figure(groups: Sequence[RunGroup], error_key: str) -> Figure:
     swept_key = main_swept_key(groups)
     lines = lines_along(groups, swept_key)
     has_legend = len(lines) > 1
-    figure, grid = panels(1, 1, (9, 4.4))
+    figure, grid = subplot_grid(1, 1, (9, 4.4))
     ax = grid[0, 0]
     ax.set_position([0.1, 0.12, 0.55 if has_legend else 0.85, 0.78])
 
@@ -113,7 +112,7 @@ def _error_time_figure(groups: Sequence[RunGroup], error_key: str) -> Figure:
 
 def _convergence_figure(study: Sequence[ConvergenceSeries]) -> Figure:
     """Draw series of one problem on log-log axes, with the theoretical slope through the first point."""
-    figure, grid = panels(1, 1, (5.2, 3.6))
+    figure, grid = subplot_grid(1, 1, (5.2, 3.6))
     ax = grid[0, 0]
     for series in study:
         label = f" {plain_text(series.name, 40)}: slope {series.slope:.2f}"

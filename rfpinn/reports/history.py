@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.figure import Figure
 
-from rfpinn.plotting.canvas import panels, plain_text
+from rfpinn.plotting.canvas import plain_text, subplot_grid
 from rfpinn.reports.log_axes import use_whole_decades_on_y_axis
 
 _PLOTTED_METRICS = ("loss", "estimated_error", "validation/loss")
@@ -21,7 +21,7 @@ _DENSE_CURVE_POINTS = 60
 
 def history_figure(rows: Sequence[Mapping[str, float]], tol: float | None) -> Figure:
     """Plot metrics against wall time. Each row maps the metrics logged at one step, and `seconds`, to their values."""
-    figure, grid = panels(1, 1, (8, 3.8))
+    figure, grid = subplot_grid(1, 1, (8, 3.8))
     ax = grid[0, 0]
     ax.set_position([0.1, 0.13, 0.63, 0.77])  # The legend stands to the right of the plot.
     for name in dict.fromkeys(name for row in rows for name in row):

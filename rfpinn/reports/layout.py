@@ -1,12 +1,12 @@
 """This module holds the names on which the writers and the readers of a run's folder agree."""
 
-RESULT = "result.json"
+RESULT_FILE = "result.json"
 """This file holds the run's `Result`. It is missing if the run failed or has not ended."""
 
-JOB = "job.json"
+JOB_FILE = "job.json"
 """This file describes how the run was started, including its overrides, and why it failed if it did."""
 
-HOUSEKEEPING = (
+HOUSEKEEPING_KEYS = (
     "name",
     "output_dir",
     "overwrite",

@@ -14,7 +14,7 @@ import numpy as np
 
 from rfpinn.errors import InputError
 from rfpinn.files import read_json
-from rfpinn.reports.layout import HOUSEKEEPING, JOB, RESULT
+from rfpinn.reports.layout import HOUSEKEEPING_KEYS, JOB_FILE, RESULT_FILE
 
 PARAMETER_PREFIX = "pde.parameters."
 """The key of an override that sets one of the problem's parameters begins with this."""
@@ -22,7 +22,7 @@ PARAMETER_PREFIX = "pde.parameters."
 ROW_KEY = "row"
 """This override names a row of an experiment. Its value always appears in the label of a group."""
 
-_IGNORED_KEYS = ("seed", "experiment", *HOUSEKEEPING)
+_IGNORED_KEYS = ("seed", "experiment", *HOUSEKEEPING_KEYS)
 """Overrides of these keys, and of the keys below them, are left out of `Run.overrides`."""
 
 Override = tuple[str, str]
@@ -92,7 +92,7 @@ class RunGroup:
         return float(np.median(values)) if values else None
 
 
-def gather(sweeps: Sequence[Path]) -> list[RunGroup]:
+def read_run_groups(sweeps: Sequence[Path]) -> list[RunGroup]:
     """Read every run at any depth below the given folders, each only once, and group the runs over seeds."""
     groups: dict[Hashable, RunGroup] = {}
     visited = set()
@@ -101,7 +101,7 @@ def gather(sweeps: Sequence[Path]) -> list[RunGroup]:
             if folder.resolve() in visited:
                 continue
             visited.add(folder.resolve())
-            run = Run(folder, job=read_json(folder / JOB), result=read_json(folder / RESULT))
+            run = Run(folder, job=read_json(folder / JOB_FILE), result=read_json(folder / RESULT_FILE))
             groups.setdefault(_group_key(run), RunGroup([])).runs.append(run)
     return list(groups.values())
 
@@ -109,7 +109,7 @@ def gather(sweeps: Sequence[Path]) -> list[RunGroup]:
 def _run_folders(sweep: Path) -> list[Path]:
     folders: set[Path] = set()
     if sweep.is_dir():
-        folders = {path.parent for name in (JOB, RESULT) for path in sweep.rglob(name)}
+        folders = {path.parent for name in (JOB_FILE, RESULT_FILE) for path in sweep.rglob(name)}
     if not folders:
         raise InputError(f"there are no runs in {sweep}")
     return sorted(folders, key=_natural_order)

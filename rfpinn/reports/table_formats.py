@@ -12,7 +12,7 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rfpinn.files import csv_text
+from rfpinn.files import escape_csv_formula
 
 _LATEX_ESCAPES = {
     "\\": r"\textbackslash{}",
@@ -36,7 +36,7 @@ class Table:
     """A Table holds headings and rows of numbers, text and None. Only its CSV form keeps every digit."""
 
     columns: list[str]
-    values: list[list[Any]]
+    rows: list[list[Any]]
     """Each inner list is a row, with one value for each column."""
     precise_columns: Container[str] = ()
     """The numbers in these columns are results, and are shown with eight significant digits."""
@@ -56,8 +56,8 @@ class Table:
     def csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        for row in (self.columns, *self.values):
-            writer.writerow(csv_text(value) if isinstance(value, str) else value for value in row)
+        for row in (self.columns, *self.rows):
+            writer.writerow(escape_csv_formula(value) if isinstance(value, str) else value for value in row)
         return text.getvalue()
 
     def latex(self) -> str:
@@ -68,7 +68,7 @@ class Table:
 
     def _text_rows(self) -> list[list[str]]:
         """Return the headings and then each row, as text that is not yet escaped."""
-        body = [list(map(self._cell_text, self.columns, row)) for row in self.values]
+        body = [list(map(self._cell_text, self.columns, row)) for row in self.rows]
         return [self.columns, *body]
 
     def _cell_text(self, column: str, value: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from rfpinn.reports.convergence import THEORETICAL_MSE_SLOPE, ConvergenceSeries
 from rfpinn.reports.runs import RunGroup, group_labels
-from rfpinn.reports.table_formats import Table  # MOVED
+from rfpinn.reports.table_formats import Table
 from rfpinn.reports.trends import parameter_value, reported_numbers, swept_parameters
 
 _SETTING_COLUMNS = ("pde", "dim", "model", "solver", "features", "steps")
@@ -18,7 +18,7 @@ _ERROR_COLUMNS = {"test_mse": "test MSE", "estimated_error": "estimate"}
 """This maps the errors in result.json to their headings in the comparison."""
 
 
-def comparison(groups: Sequence[RunGroup]) -> Table:
+def comparison_table(groups: Sequence[RunGroup]) -> Table:
     """Return a row for each group, with its settings and the medians over its seeds.
 
     One error also gets its range over the seeds: the test MSE if any run has one, and else the estimated error.
@@ -50,7 +50,7 @@ def _comparison_row(label: str, group: RunGroup, ranged_key: str) -> dict[str, A
     return row
 
 
-def outputs(groups: Sequence[RunGroup]) -> Table | None:
+def outputs_table(groups: Sequence[RunGroup]) -> Table | None:
     """Return a row for each group, with the swept parameters and then each reported number and its error.
 
     Return None if no group reports an output, an eigenvalue or an unknown.
@@ -73,7 +73,7 @@ def outputs(groups: Sequence[RunGroup]) -> Table | None:
     return Table(columns, rows, precise_columns={*parameters, *names})
 
 
-def rates(all_series: Sequence[ConvergenceSeries]) -> Table:
+def rates_table(all_series: Sequence[ConvergenceSeries]) -> Table:
     """Return a row for each series, with its measured rate of convergence. There must be at least one series."""
     rows = [
         {
@@ -93,7 +93,7 @@ def rates(all_series: Sequence[ConvergenceSeries]) -> Table:
     return _table_without_empty_columns(rows)
 
 
-def failures(groups: Sequence[RunGroup]) -> list[str]:
+def failure_lines(groups: Sequence[RunGroup]) -> list[str]:
     """Return a line for each failed run, with its folder and the first line of the reason."""
     lines = []
     for group in groups:

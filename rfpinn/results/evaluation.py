@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import fold_laplacians, without_fluxes
-from rfpinn.formula.complex_parts import real_parts
-from rfpinn.formula.expression import Expr, bounded, leaves
+from rfpinn.formula.calculus import expand_fluxes, fold_laplacians
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.expression import Expr, enforce_size_limits, find_nodes
 from rfpinn.formula.grammar import parse_formula, parse_value
 from rfpinn.formula.program import Program
-from rfpinn.formula.source import fault
+from rfpinn.formula.source import error_at
 from rfpinn.formula.tensors import Value, entries, shape_of
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.numerics.threads import numerics
-from rfpinn.outputs.measures import quadrature_accuracy
-from rfpinn.outputs.reducer import Reducer
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.numerics.threads import solver_environment
+from rfpinn.outputs.evaluator import ReductionEvaluator
+from rfpinn.outputs.measured_output import quadrature_accuracy
 from rfpinn.problem.problem import Problem
 from rfpinn.results.result import Result
 
@@ -31,13 +31,13 @@ _MIN_CHUNK_POINTS = 256
 
 def parse_evaluable(text: str, problem: Problem) -> Value:
     """Parse a user's formula for a scalar, a vector or a matrix. Raise an InputError if it has no point values."""
-    with bounded():
+    with enforce_size_limits():
         value = parse_value(text, problem.scope)
         if not shape_of(value):
             # `parse_value` lets a bare comparison pass, whereas `parse_formula` demands a number.
             value = parse_formula(text, problem.scope)
-    if leaves(entries(value), "delta"):
-        raise fault(text, "delta has no values, and stands only in an equation")
+    if find_nodes(entries(value), "delta"):
+        raise error_at(text, "delta has no values, and stands only in an equation")
     return value
 
 
@@ -46,7 +46,7 @@ class Evaluator:
 
     The formulas that are asked for may be vectors or matrices, and may be complex. Each is split into *real
     formulas*: one for each real entry, and two for each complex entry. Calling the evaluator gives a row for each
-    real formula, and `components` puts the rows together again.
+    real formula, and `regroup` puts the rows together again.
 
     A point outside the domain, or later than the solve reached, gets NaN and is counted.
     """
@@ -63,21 +63,23 @@ class Evaluator:
         ]
         self.shapes = [shape_of(value) for value in values]
         """Each formula that was asked for has one of these shapes, which is () for a scalar."""
-        with bounded():
-            self._parts = [[real_parts(entry) for entry in entries(value)] for value in values]
+        with enforce_size_limits():
+            self._parts = [[real_components(entry) for entry in entries(value)] for value in values]
             """The real formulas are nested here by formula, then by entry, and then by real and imaginary part."""
             self.real_formulas = [part for formula in self._parts for entry in formula for part in entry]
             simplified = [
-                fold_laplacians(without_fluxes(formula), problem.region.space_dim)
+                fold_laplacians(expand_fluxes(formula), problem.region.space_dim)
                 for formula in self.real_formulas
             ]
         self._program = Program(simplified)
-        self._reducer: Reducer | None = None
+        self._reducer: ReductionEvaluator | None = None
         """A reducer exists only if a formula holds a reduction, such as an integral or a maximum."""
-        if leaves(simplified, "reduction"):
-            self._reducer = Reducer(problem, [function], quadrature_accuracy(result.tol), result.valid_until)
-        self._needs_normals = bool(leaves(self.real_formulas, "normal"))
-        self.outside = 0
+        if find_nodes(simplified, "reduction"):
+            self._reducer = ReductionEvaluator(
+                problem, [function], quadrature_accuracy(result.tol), result.valid_until
+            )
+        self._needs_normals = bool(find_nodes(self.real_formulas, "normal"))
+        self.outside_count = 0
         """This many points have got NaN for lying outside, over all calls."""
         self._point_count = 0
 
@@ -91,7 +93,7 @@ class Evaluator:
             is_inside = region.contains(points[chunk])
             if self._valid_until is not None:
                 is_inside &= points[chunk, -1] <= self._valid_until
-            self.outside += int((~is_inside).sum())
+            self.outside_count += int((~is_inside).sum())
             self._point_count += len(is_inside)
             for row, computed in zip(values, self._evaluate_inside(points[chunk][is_inside]), strict=True):
                 row[chunk][is_inside] = computed
@@ -107,16 +109,16 @@ class Evaluator:
             return program.run(inputs, derivatives, self._function.unknowns)
         if not len(points):
             return [[] for _ in program.outputs]
-        with numerics():
+        with solver_environment():
             return [self._reducer.values(formula, points, normals)[0] for formula in program.outputs]
 
     def depends_on(self, axis: int) -> bool:
         """Return whether any formula may vary along a coordinate: explicitly, or through a field or the normal."""
         is_explicit = any(formula.axes >> axis & 1 for formula in self.real_formulas)  # `axes` is a bit mask.
-        fields = (self._problem.components[leaf.value[0]] for leaf in leaves(self.real_formulas, "field"))
-        return is_explicit or self._needs_normals or any(field.varies(axis) for field in fields)
+        fields = (self._problem.components[leaf.value[0]] for leaf in find_nodes(self.real_formulas, "field"))
+        return is_explicit or self._needs_normals or any(field.varies_along(axis) for field in fields)
 
-    def components(self, values: Any) -> list[list[Any]]:
+    def regroup(self, values: Any) -> list[list[Any]]:
         """Regroup the rows of a call, as an array or a tensor, into the entries of each formula that was asked for.
 
         The entries are in row-major order. Each has shape (points,), and is complex if its formula is.
@@ -135,7 +137,7 @@ class Evaluator:
         A complex formula gives two arrays, which are called `re(name)` and `im(name)`.
         """
         arrays: dict[str, Array] = {}
-        for name, shape, columns in zip(names, self.shapes, self.components(self(points)), strict=True):
+        for name, shape, columns in zip(names, self.shapes, self.regroup(self(points)), strict=True):
             array = np.stack(columns, axis=-1).reshape(len(points), *shape) if shape else columns[0]
             if np.iscomplexobj(array):
                 arrays[f"re({name})"] = array.real
@@ -144,9 +146,9 @@ class Evaluator:
                 arrays[name] = array
         return arrays
 
-    def complaint(self) -> str:
+    def outside_warning(self) -> str:
         """Return the warning for the user about the points that lay outside."""
         where = "outside the domain"
         if self._valid_until is not None:
             where += f" or after t = {self._valid_until:.6g}, where the solve stopped"
-        return f"{self.outside} of {self._point_count} points lie {where}; their values are NaN"
+        return f"{self.outside_count} of {self._point_count} points lie {where}; their values are NaN"

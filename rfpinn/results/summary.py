@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from rfpinn.errors import counted
+from rfpinn.errors import count_with_noun
 from rfpinn.results.result import Result, output_coordinates
 from rfpinn.verify.causes import CONVERGED
 
@@ -37,7 +37,7 @@ def findings(result: Result) -> list[tuple[str, str]]:
         true_error = f"{result.rel_l2_centered:.1e} of the spread, test MSE {result.test_mse:.1e}"
         lines.append(("true error", true_error))
     for name, unknown in result.unknowns.items():
-        lines.append(("unknown", unknown_in_words(name, unknown)))
+        lines.append(("unknown", describe_unknown(name, unknown)))
     for eigenvalue in result.eigenvalues:
         lines.append(("eigenvalue", format_with_error(eigenvalue["value"], eigenvalue["error"])))
     for name, output in result.outputs.items():
@@ -70,7 +70,7 @@ def format_with_error(value: complex | None, error: float | None) -> str:
     return text if error is None else f"{text} +- {error:.2g}"
 
 
-def unknown_in_words(name: str, entry: dict[str, Any]) -> str:
+def describe_unknown(name: str, entry: dict[str, Any]) -> str:
     """Return one line on an entry of `Result.unknowns`, which is a constant or a function."""
     value = math.nan if entry["value"] is None else entry["value"]
     stderr = entry["stderr"]
@@ -98,7 +98,7 @@ def _describe_output(entry: dict[str, Any]) -> str:
 def _describe_method(settings: dict[str, Any]) -> str:
     parts = [settings.get("method"), _describe_basis(settings)]
     if "windows" in settings:
-        parts.append(counted(settings["windows"], "step"))
+        parts.append(count_with_noun(settings["windows"], "step"))
     return ", ".join(part for part in parts if part)
 
 
@@ -109,7 +109,7 @@ def _describe_basis(settings: dict[str, Any]) -> str | None:
         if not highest:
             return None  # A problem in time alone has no elements to speak of.
         degrees = f"{lowest}" if lowest == highest else f"{lowest} to {highest}"
-        return f"{counted(settings['patches'], 'element')} of degree {degrees}"
+        return f"{count_with_noun(settings['patches'], 'element')} of degree {degrees}"
     if "features" in settings:
         is_low_rank = "rank" in settings
         return f"{settings['features']} {'coefficients' if is_low_rank else 'features'}"

@@ -30,7 +30,7 @@ def is_tensor(value: object) -> bool:
     return torch is not None and isinstance(value, torch.Tensor)
 
 
-def by_name(names: Sequence[str], points: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+def coordinate_columns(names: Sequence[str], points: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return an array or a tensor for each coordinate that the user supplied. Their shapes broadcast together.
 
     `names` are the problem's coordinates. `given` holds the user's keywords, among which `x` may stand for all of
@@ -88,7 +88,7 @@ def _split_last_axis(description: str, values: Any, names: Sequence[str]) -> dic
     return {name: values[..., index] for index, name in enumerate(names)}
 
 
-def rounding_of(column: Any) -> float:
+def coarse_epsilon(column: Any) -> float:
     """Return the machine epsilon of an array's or a tensor's type if that is coarser than float64, and else zero."""
     if not is_tensor(column):
         epsilon = np.finfo(column.dtype).eps
@@ -99,10 +99,10 @@ def rounding_of(column: Any) -> float:
     return float(epsilon) if float(epsilon) > MACHINE_EPSILON else 0.0
 
 
-def rounded_inward(region: Region, points: Array, epsilons: Array) -> Array:
+def snap_to_boundary(region: Region, points: Array, epsilons: Array) -> Array:
     """Return a copy of the points, in which those that only rounding has put outside lie on the boundary.
 
-    `points` has shape (points, dim). `epsilons` has shape (dim,), and holds `rounding_of` each coordinate.
+    `points` has shape (points, dim). `epsilons` has shape (dim,), and holds `coarse_epsilon` each coordinate.
     """
     tolerances = _SNAP_EPSILONS * epsilons * np.maximum(np.abs(region.lo), np.abs(region.hi))
     # A projection onto a curved boundary moves all spatial coordinates, so they share the largest tolerance.
@@ -112,7 +112,7 @@ def rounded_inward(region: Region, points: Array, epsilons: Array) -> Array:
     projected = np.clip(points[outside], region.lo, region.hi)
     if not region.is_box:
         is_still_outside = ~region.contains(projected)
-        projected[is_still_outside] = region.onto_boundary(projected[is_still_outside])
+        projected[is_still_outside] = region.project_onto_boundary(projected[is_still_outside])
     is_near = (np.abs(projected - points[outside]) <= tolerances).all(axis=1)
 
     snapped = points.copy()

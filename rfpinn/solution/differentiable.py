@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rfpinn.formula.calculus import smooth_derivative, without_fluxes
+from rfpinn.formula.calculus import expand_fluxes, smooth_derivative
 from rfpinn.formula.expression import Expr
 from rfpinn.results.evaluation import Evaluator
 
@@ -25,7 +25,7 @@ EvaluatorFactory = Callable[[Sequence[Expr]], Evaluator]
 """An EvaluatorFactory makes an evaluator for further formulas of the same solution."""
 
 
-def differentiable(
+def evaluate_with_autograd(
     points: Tensor, evaluator: Evaluator, make_evaluator: EvaluatorFactory, axes: list[int]
 ) -> Tensor:
     """Return the evaluator's values, of shape (real formulas, points), as a tensor on the device of the points.
@@ -57,9 +57,9 @@ class _EvaluateFormulas(torch.autograd.Function):
         # One row is always kept, so that the result has a graph.
         rows = [row for row, grad in enumerate(grad_values) if grad_values.requires_grad or grad.any()] or [0]
         derivatives = [
-            smooth_derivative(without_fluxes(ctx.formulas[row]), axis) for row in rows for axis in axes
+            smooth_derivative(expand_fluxes(ctx.formulas[row]), axis) for row in rows for axis in axes
         ]
-        jacobian = differentiable(points, ctx.make_evaluator(derivatives), ctx.make_evaluator, axes)
+        jacobian = evaluate_with_autograd(points, ctx.make_evaluator(derivatives), ctx.make_evaluator, axes)
         jacobian = jacobian.reshape(len(rows), len(axes), -1)
 
         grad_columns = (grad_values[rows, None] * jacobian).sum(dim=0).T

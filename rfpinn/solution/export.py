@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.files import csv_text, replacing
+from rfpinn.files import atomic_write, escape_csv_formula
 
 _CSV_CHUNK_ROWS = 2**15
 """This many rows are converted to Python floats at a time, which bounds the memory in use."""
@@ -36,7 +36,7 @@ def as_columns(arrays: Mapping[str, Array], directions: Sequence[str]) -> dict[s
 
 def write_npz(path: Path, columns: Mapping[str, Array]) -> None:
     # `np.savez` cannot be used, because it takes a column with a name such as `file` for its own argument.
-    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with atomic_write(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, column in columns.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, np.ascontiguousarray(column))
@@ -44,9 +44,9 @@ def write_npz(path: Path, columns: Mapping[str, Array]) -> None:
 
 def write_csv(path: Path, columns: Mapping[str, Array]) -> None:
     row_count = len(next(iter(columns.values())))
-    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+    with atomic_write(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(csv_text, columns))
+        writer.writerow(map(escape_csv_formula, columns))
         for start in range(0, row_count, _CSV_CHUNK_ROWS):
             chunks = [column[start : start + _CSV_CHUNK_ROWS].tolist() for column in columns.values()]
             writer.writerows(zip(*chunks, strict=True))

@@ -12,7 +12,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import import_extra
-from rfpinn.files import replacing, require_writable
+from rfpinn.files import atomic_write, require_writable
 from rfpinn.geometry.cut_grid import CutGrid
 
 _BOX_TYPES = {1: "line", 2: "quad", 3: "hexahedron"}
@@ -41,7 +41,7 @@ def write_vtu(path: Path, snapshot: Snapshot) -> None:
     meshio = import_extra("meshio", "vtk")
     point_data = {_xml_attribute(name): _pad_to_3d(array) for name, array in snapshot.point_data.items()}
     mesh = meshio.Mesh(_pad_to_3d(snapshot.positions), _cell_blocks(snapshot), point_data=point_data)
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         meshio.write(temporary, mesh, file_format="vtu")
 
 
@@ -61,7 +61,7 @@ def write_pvd(path: Path, snapshots: Iterable[tuple[float, Snapshot]]) -> None:
             collection, "DataSet", timestep=repr(float(time)), file=f"{folder.name}/{name}"
         )
     ElementTree.indent(root)
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
 
@@ -70,8 +70,8 @@ def _cell_blocks(snapshot: Snapshot) -> list[tuple[str, Array]]:
     point_count, dim = snapshot.positions.shape
     grid = snapshot.grid
     blocks = []
-    if grid is not None and len(grid.boxes):
-        blocks.append((_BOX_TYPES[dim], grid.boxes[:, _VTK_CORNER_ORDER[dim]]))
+    if grid is not None and len(grid.whole_cells):
+        blocks.append((_BOX_TYPES[dim], grid.whole_cells[:, _VTK_CORNER_ORDER[dim]]))
     if grid is not None and len(grid.simplices):
         blocks.append((_SIMPLEX_TYPES[dim], grid.simplices))
     return blocks or [("vertex", np.arange(point_count)[:, None])]

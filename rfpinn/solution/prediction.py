@@ -62,7 +62,7 @@ class Prediction:
         self._check_arguments()
         # The coordinates are always written, so a formula that merely names one is dropped.
         further = [formula for formula in formulas if formula not in self._problem.coordinates]
-        self._formulas = list(dict.fromkeys([*self._problem.shown, *further]))
+        self._formulas = list(dict.fromkeys([*self._problem.default_quantities, *further]))
         self._evaluator = solution._evaluator(self._formulas)
 
     def _check_arguments(self) -> None:
@@ -72,10 +72,10 @@ class Prediction:
             raise InputError(
                 f"cannot tell the format of {self._path}: the extension must be one of {', '.join(suffixes)}"
             )
-        if region.span is not None:
-            start, end = region.span
+        if region.time_span is not None:
+            start, end = region.time_span
             for time in self._times or ():
-                if not start - region.slack[-1] <= time <= end + region.slack[-1]:
+                if not start - region.boundary_tolerance[-1] <= time <= end + region.boundary_tolerance[-1]:
                     raise InputError(f"--time {time:g} lies outside the span from {start:g} to {end:g}")
         elif self._times is not None or self._suffix == ".pvd":
             raise InputError("--time and .pvd files are for problems in time, and this one has no t")
@@ -89,13 +89,13 @@ class Prediction:
     def notes(self) -> list[str]:
         """Return the warnings for the user about what has been written."""
         notes = list(self._notes)
-        if self._evaluator.outside:
-            notes.append(self._evaluator.complaint())
+        if self._evaluator.outside_count:
+            notes.append(self._evaluator.outside_warning())
         if self._result.status in ("not_converged", "interrupted"):
             notes.append(f"this solution's status is {self._result.status}: {self._result.reason}")
         return notes
 
-    def on_grid(self, requested_counts: Sequence[float]) -> int:
+    def write_on_grid(self, requested_counts: Sequence[float]) -> int:
         """Write the values on an even grid over the bounding box, and return the number of points written."""
         region = self._region
         counts = self._grid_counts(requested_counts)
@@ -115,7 +115,9 @@ class Prediction:
             count = self._write_vtu(grid.points, grid_dim, grid)
         else:
             count = self._write_spatial_grid(lines[:-1], times=lines[-1])
-        self._evaluator.outside = 0  # No cell uses the grid points that lie outside, so they need no warning.
+        self._evaluator.outside_count = (
+            0  # No cell uses the grid points that lie outside, so they need no warning.
+        )
         return count
 
     def _grid_counts(self, requested: Sequence[float]) -> list[int]:
@@ -165,7 +167,7 @@ class Prediction:
             )
         return self._write_vtu(_at_time(grid.points, times[-1]), region.space_dim, grid)
 
-    def at_points(self, file: TableFile) -> int:
+    def write_at_points(self, file: TableFile) -> int:
         """Write the values at the points of a table, and return the number of points written."""
         region = self._region
         columns = self._read_columns(file)
@@ -179,7 +181,7 @@ class Prediction:
             )
         if region.space_dim < 2:
             return self._write_vtu(points, region.dim, grid=None)
-        if region.span is not None and np.ptp(points[:, -1]) != 0:
+        if region.time_span is not None and np.ptp(points[:, -1]) != 0:
             self._notes.append(
                 "all instants lie on top of one another in a .vtu file; write a .pvd file to step through them"
             )
@@ -192,7 +194,7 @@ class Prediction:
             raise InputError(f"--out would overwrite the points in {file.path}; choose another name")
         if self._times is not None and (not self._region.space_dim or names[-1] in file.headings):
             raise InputError("--time takes the place of the column t; give one or the other")
-        table = read_table(file, names if self._times is None else names[:-1], known=self._problem.fields)
+        table = read_table(file, names if self._times is None else names[:-1], reserved=self._problem.fields)
         self._notes += table.notes(file.path)
         if self._times is None:
             return table.columns
@@ -202,7 +204,7 @@ class Prediction:
 
     def _write_table(self, coordinates: Mapping[str, Array], points: Array) -> int:
         arrays = self._evaluator.real_arrays(self._formulas, points)
-        values = as_columns(arrays, self._problem.scope.frame.directions)
+        values = as_columns(arrays, self._problem.scope.coordinate_system.directions)
         require_writable(self._path.parent)
         _TABLE_WRITERS[self._suffix](self._path, {**coordinates, **values})
         return len(points)

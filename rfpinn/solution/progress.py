@@ -29,7 +29,7 @@ _REFRESHES_PER_SECOND = 5
 """The live bar is redrawn this often, in a thread that takes its time from the solve."""
 
 
-def progress_of(driver: Driver, outcome: Outcome) -> tuple[float, str]:
+def describe_progress(driver: Driver, outcome: Outcome) -> tuple[float, str]:
     """Return the fraction of the solve that is done, and a few words on its latest step.
 
     During time stepping, the fraction is that of the time span. Otherwise it is that of the wanted digits,
@@ -56,15 +56,15 @@ class ProgressBar:
         self._live_bar = _start_live_bar() if sys.stderr.isatty() else None
         self._last_line_time = -math.inf
 
-    def update(self, share: float, text: str, seconds: float, is_last: bool) -> None:
-        """Show that the part `share` of the solve is done after so many `seconds`. The last update is never skipped."""
-        share = min(max(share, 0.0), 1.0)
+    def update(self, fraction: float, text: str, seconds: float, is_last: bool) -> None:
+        """Show that the part `fraction` of the solve is done after so many `seconds`. The last update is never skipped."""
+        fraction = min(max(fraction, 0.0), 1.0)
         if self._live_bar is not None:
             task = self._live_bar.task_ids[0]
-            self._live_bar.update(task, completed=min(share, _MAX_LIVE_FRACTION), description=text)
+            self._live_bar.update(task, completed=min(fraction, _MAX_LIVE_FRACTION), description=text)
         elif is_last or time.monotonic() - self._last_line_time > _SECONDS_BETWEEN_LINES:
             self._last_line_time = time.monotonic()
-            bar = ("#" * round(_BAR_WIDTH * share)).ljust(_BAR_WIDTH, "-")
+            bar = ("#" * round(_BAR_WIDTH * fraction)).ljust(_BAR_WIDTH, "-")
             line = f"[{bar}] {seconds:5.1f} s  {text}"
             print(line[:_MAX_LINE_WIDTH], file=sys.stderr, flush=True)
 

@@ -19,7 +19,7 @@ from rfpinn.arrays import Array
 from rfpinn.display import as_html, as_text
 from rfpinn.errors import InputError, require_count
 from rfpinn.formula.expression import Expr
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
@@ -27,7 +27,7 @@ from rfpinn.results.evaluation import Evaluator
 from rfpinn.results.result import Result
 from rfpinn.results.summary import summary
 from rfpinn.solution import storage
-from rfpinn.solution.coordinates import by_name, is_tensor, rounded_inward, rounding_of
+from rfpinn.solution.coordinates import coarse_epsilon, coordinate_columns, is_tensor, snap_to_boundary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +55,7 @@ class Solution:
     ) -> None:
         self.problem = problem
         self.result = result
-        self._trial = function
+        self._function = function
         self._enriched = enriched
         """The error was estimated against this more accurate function. A loaded solution has none."""
 
@@ -77,7 +77,7 @@ class Solution:
         Raises:
             InputError: A coordinate is missing or unknown, or the shapes do not broadcast.
         """
-        names = self.problem.shown
+        names = self.problem.default_quantities
         values = self._evaluate_formulas(names, points, coordinates)
         return values[0] if len(values) == 1 else dict(zip(names, values, strict=True))
 
@@ -111,13 +111,13 @@ class Solution:
         Raises:
             InputError: The problem is no eigenproblem, or there is no such mode.
         """
-        modes = self._trial
+        modes = self._function
         if not isinstance(modes, Eigenmodes):
             raise InputError(
                 "this solution has no modes: that takes a solved problem with the key 'eigenvalues'"
             )
-        require_count("the mode's index", index, least=0, optional=False)
-        mode_count = len(modes.each)
+        require_count("the mode's index", index, minimum=0, optional=False)
+        mode_count = len(modes.eigenfunctions)
         if index >= mode_count:
             raise InputError(f"the modes are numbered from 0 to {mode_count - 1}, so there is no {index}")
 
@@ -126,7 +126,7 @@ class Solution:
             for name, output in self.result.outputs.items()
         }
         result = replace(self.result, eigenvalues=[self.result.eigenvalues[index]], outputs=outputs)
-        single_mode = Eigenmodes(modes.patches, modes.coefficients[[index]], modes.eigenvalues[[index]])
+        single_mode = Eigenmodes(modes.elements, modes.coefficients[[index]], modes.eigenvalues[[index]])
         return Solution(self.problem, single_mode, result)
 
     def plot(
@@ -154,7 +154,7 @@ class Solution:
         from rfpinn.plotting.request import read_request
         from rfpinn.plotting.showing import show
 
-        request = read_request(self.problem, self._trial, self.result, formula, at, line, time)
+        request = read_request(self.problem, self._function, self.result, formula, at, line, time)
         return show(request, None if path is None else Path(path), ax)
 
     def plot_diagnostics(self, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -166,9 +166,11 @@ class Solution:
             path: The picture is written to this file. Without one, the figure belongs to pyplot.
         """
         from rfpinn.plotting.canvas import save_figure
-        from rfpinn.plotting.diagnostics import diagnostics
+        from rfpinn.plotting.diagnostics import diagnostics_figure
 
-        figure = diagnostics(self.problem, self._trial, self._enriched, self.result, managed=path is None)
+        figure = diagnostics_figure(
+            self.problem, self._function, self._enriched, self.result, managed=path is None
+        )
         if path is not None:
             save_figure(figure, Path(path))
         return figure
@@ -182,7 +184,7 @@ class Solution:
             path: An existing file at this path is replaced. If the path is a folder, the file is
                 solution.safetensors in it.
         """
-        storage.save(Path(path), self.problem, self._trial, self.result)
+        storage.save(Path(path), self.problem, self._function, self.result)
 
     def __repr__(self) -> str:
         estimate = self.result.estimated_error
@@ -204,7 +206,7 @@ class Solution:
         return [("fields", ", ".join(self.problem.fields)), *summary(self.result)]
 
     def _evaluator(self, formulas: Sequence[str | Expr]) -> Evaluator:
-        return Evaluator(self.problem, self._trial, formulas, self.result)
+        return Evaluator(self.problem, self._function, formulas, self.result)
 
     def _evaluate_formulas(
         self, formulas: Sequence[str], points: Any, coordinates: Mapping[str, Any]
@@ -212,7 +214,7 @@ class Solution:
         """Return an array or a tensor for each formula, in the shape that `evaluate` describes."""
         evaluator = self._evaluator(formulas)
         columns = self._coordinate_columns(evaluator, points, coordinates)
-        epsilons = np.array([rounding_of(column) for column in columns])
+        epsilons = np.array([coarse_epsilon(column) for column in columns])
         values: Any
         stack: Any
         if any(is_tensor(column) for column in columns):
@@ -223,12 +225,12 @@ class Solution:
         else:
             values, point_shape = self._evaluate_arrays(evaluator, columns, epsilons)
             stack = np.stack
-        if evaluator.outside:
+        if evaluator.outside_count:
             # The warning points at the user's line, which called `__call__` or `evaluate`.
-            warnings.warn(evaluator.complaint(), RuntimeWarning, stacklevel=3)
+            warnings.warn(evaluator.outside_warning(), RuntimeWarning, stacklevel=3)
 
         by_formula = []
-        for entries, formula_shape in zip(evaluator.components(values), evaluator.shapes, strict=True):
+        for entries, formula_shape in zip(evaluator.regroup(values), evaluator.shapes, strict=True):
             flat = stack(entries, -1) if formula_shape else entries[0]
             # Indexing with () turns an array without axes into a scalar.
             by_formula.append(flat.reshape((*point_shape, *formula_shape))[()])
@@ -238,7 +240,7 @@ class Solution:
         self, evaluator: Evaluator, points: Any, coordinates: Mapping[str, Any]
     ) -> list[Any]:
         """Return an array or a tensor for each coordinate. One that is left out and not needed gets a default value."""
-        given = by_name(self.problem.coordinates, points, coordinates)
+        given = coordinate_columns(self.problem.coordinates, points, coordinates)
         columns = []
         for axis, name in enumerate(self.problem.coordinates):
             if name in given:
@@ -267,7 +269,7 @@ class Solution:
         grid = np.stack(np.broadcast_arrays(*columns), axis=-1, dtype=float)
         points = grid.reshape(-1, len(columns))
         if epsilons.any():
-            points = rounded_inward(self.problem.region, points, epsilons)
+            points = snap_to_boundary(self.problem.region, points, epsilons)
         return evaluator(points), grid.shape[:-1]
 
     def _evaluate_tensors(
@@ -276,18 +278,20 @@ class Solution:
         """Do as `_evaluate_arrays` does, on the device of the first tensor and with a graph for autograd."""
         import torch
 
-        from rfpinn.solution.differentiable import differentiable
+        from rfpinn.solution.differentiable import evaluate_with_autograd
 
         device = next(column.device for column in columns if is_tensor(column))
         tensors = [torch.as_tensor(column, dtype=torch.float64, device=device) for column in columns]
         grid = torch.stack(torch.broadcast_tensors(*tensors), dim=-1)
         points = grid.reshape(-1, len(columns))
         if epsilons.any():
-            snapped = rounded_inward(self.problem.region, points.detach().cpu().numpy(), epsilons)
+            snapped = snap_to_boundary(self.problem.region, points.detach().cpu().numpy(), epsilons)
             # The sum has the snapped values, and passes gradients on to the original points.
             points = points - points.detach() + points.new_tensor(snapped)
         differentiated_axes = [axis for axis, tensor in enumerate(tensors) if tensor.requires_grad]
-        return differentiable(points, evaluator, self._evaluator, differentiated_axes), grid.shape[:-1]
+        return evaluate_with_autograd(points, evaluator, self._evaluator, differentiated_axes), grid.shape[
+            :-1
+        ]
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

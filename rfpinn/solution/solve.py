@@ -12,10 +12,10 @@ from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
-from rfpinn.solution.progress import ProgressBar, progress_of
-from rfpinn.solution.scoring import conclude
+from rfpinn.solution.building import build_solution
+from rfpinn.solution.progress import ProgressBar, describe_progress
 from rfpinn.solution.solution import Solution
-from rfpinn.solution.true_errors import TEST_POINTS
+from rfpinn.solution.true_errors import DEFAULT_TEST_POINT_COUNT
 from rfpinn.verify.causes import NOT_CONVERGED, STOPPED, UNFINISHED
 
 
@@ -117,7 +117,7 @@ def _run(driver: Driver, bar: ProgressBar | None) -> None:
         while not driver.done:
             outcome = driver.step()
             if bar is not None:
-                fraction, text = progress_of(driver, outcome)
+                fraction, text = describe_progress(driver, outcome)
                 bar.update(fraction, text, driver.clock.seconds, driver.done)
     except KeyboardInterrupt:
         driver.stop(STOPPED)
@@ -127,7 +127,7 @@ def _run(driver: Driver, bar: ProgressBar | None) -> None:
             bar.close()
 
 
-def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
+def solution_of(driver: Driver, test_points: int = DEFAULT_TEST_POINT_COUNT) -> Solution:
     """Return the driver's best solution so far, whose true errors are measured at `test_points` random points."""
     context = driver.context
     progress = driver.progress
@@ -140,7 +140,7 @@ def solution_of(driver: Driver, test_points: int = TEST_POINTS) -> Solution:
     }
     if progress.reasons:
         settings["method_reasons"] = list(progress.reasons)
-    return conclude(
+    return build_solution(
         problem=context.problem,
         candidate=driver.result(),
         verdict=progress.verdict or UNFINISHED,

@@ -23,9 +23,9 @@ from safetensors.numpy import save as serialise
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.files import replacing, strict_json
+from rfpinn.files import atomic_write, strict_json
 from rfpinn.models.archive import from_arrays, to_arrays
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.piecewise import Eigenmodes
 from rfpinn.problem.problem import Problem, from_spec
 from rfpinn.problem.reader import Reader
@@ -60,7 +60,7 @@ def save(path: Path, problem: Problem, function: DiscreteFunction, result: Resul
         "result": strict_json(asdict(result)),
     }
     tensors = {name: np.ascontiguousarray(array, dtype=np.float64) for name, array in arrays.items()}
-    with replacing(_file_at(path)) as temporary:
+    with atomic_write(_file_at(path)) as temporary:
         temporary.write_bytes(serialise(tensors, metadata))
 
 
@@ -108,7 +108,7 @@ def _rebuild(metadata: dict[str, str], arrays: dict[str, Array]) -> tuple[Proble
     problem = from_spec(spec)
     function = from_arrays(metadata["kind"], arrays, problem)
     if isinstance(function, Eigenmodes) and function.is_complex:
-        problem = problem.for_complex_modes
+        problem = problem.with_complex_modes
     _require_consistent(problem, function)
     return problem, function, from_json(json.loads(metadata["result"]))
 
@@ -140,12 +140,12 @@ def _require_self_contained(spec: dict[str, Any]) -> None:
         *(shape.get("polygon") for shape in spec.get("shapes", {}).values()),
         *(table.get("file") for table in spec.get("tables", {}).values()),
     ]
-    if any(map(Reader.names_file, entries)):
+    if any(map(Reader.is_file_reference, entries)):
         raise ValueError("it names another file")
 
 
 def _require_consistent(problem: Problem, function: DiscreteFunction) -> None:
     """Use the function once, so that arrays which do not fit the problem raise during loading and not later."""
-    function.unknowns.reshape(len(problem.fitted))
+    function.unknowns.reshape(len(problem.fitted_constants))
     last_component = (len(problem.components) - 1, ())
     function.derivatives(problem.region.lo[None], [last_component])

@@ -13,12 +13,12 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
-from rfpinn.models.expansion import DiscreteFunction, field_values
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
-from rfpinn.solution.numbers import finite
+from rfpinn.solution.result_entries import finite_or_none
 
-TEST_POINTS = 4096
+DEFAULT_TEST_POINT_COUNT = 4096
 """By default the errors are measured at this many points. More would lower the sampling error, and take longer."""
 
 _TEST_POINT_STREAM = (0, 99)
@@ -28,26 +28,26 @@ _MAX_CONSTANT_VARIANCE = 1e-28
 """An exact solution is constant up to rounding if its variance is at most this fraction of its mean square."""
 
 
-def scoring_points(problem: Problem, count: int, seed: int) -> Array:
+def sample_test_points(problem: Problem, count: int, seed: int) -> Array:
     """Return uniformly random points of the region, with shape (count, coordinates)."""
     rng = np.random.default_rng([seed, *_TEST_POINT_STREAM])
     return Clause().sample(problem.region, count, "uniform", rng).points
 
 
-def true_errors(problem: Problem, trial: DiscreteFunction, points: Array) -> dict[str, float | None]:
+def true_errors(problem: Problem, function: DiscreteFunction, points: Array) -> dict[str, float | None]:
     """Return the largest of each error over the fields that have an exact solution, or nothing if none has."""
     if not problem.exact:
         return {}
     with np.errstate(all="ignore"):
         exact = np.array([evaluate(formula, points) for formula in problem.exact.values()])
-        computed = field_values(trial, points, len(problem.components))[list(problem.exact)]
+        computed = field_values(function, points, len(problem.components))[list(problem.exact)]
         squared_errors = ((computed - exact) ** 2).mean(axis=1)
 
         mean_squares = np.where(exact.any(axis=1), (exact**2).mean(axis=1), 1.0)
         variances = exact.var(axis=1)
         variances = np.where(variances > _MAX_CONSTANT_VARIANCE * mean_squares, variances, mean_squares)
         return {
-            "test_mse": finite(squared_errors.max()),
-            "rel_l2": finite(np.sqrt(squared_errors / mean_squares).max()),
-            "rel_l2_centered": finite(np.sqrt(squared_errors / variances).max()),
+            "test_mse": finite_or_none(squared_errors.max()),
+            "rel_l2": finite_or_none(np.sqrt(squared_errors / mean_squares).max()),
+            "rel_l2_centered": finite_or_none(np.sqrt(squared_errors / variances).max()),
         }

@@ -18,7 +18,7 @@ from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.files import read_text
 from rfpinn.formula import limits
-from rfpinn.tables.headings import listed
+from rfpinn.tables.headings import quoted_list
 from rfpinn.tables.table import TableFile
 
 _SPREADSHEET_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -68,7 +68,7 @@ def read_pages(file: TableFile) -> list[Page]:
     if _is_spreadsheet(file.path):
         return _read_sheets(file)
     _refuse_sheet_name(file)
-    text = read_text(file.path, limits.TABLE_BYTES).translate(_TYPOGRAPHY)
+    text = read_text(file.path, limits.MAX_TABLE_BYTES).translate(_TYPOGRAPHY)
     return [Page(source=str(file.path), lines=text.split("\n"))]
 
 
@@ -95,8 +95,8 @@ def _check_unpacked_size(path: Path) -> None:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-    if size > limits.TABLE_BYTES:
-        raise InputError(f"{path} holds more than the limit of {limits.TABLE_BYTES / 2**20:g} MiB")
+    if size > limits.MAX_TABLE_BYTES:
+        raise InputError(f"{path} holds more than the limit of {limits.MAX_TABLE_BYTES / 2**20:g} MiB")
 
 
 def _read_sheets(file: TableFile) -> list[Page]:
@@ -108,7 +108,7 @@ def _read_sheets(file: TableFile) -> list[Page]:
             names = workbook.sheet_names
             if file.sheet is not None and file.sheet not in names:
                 raise InputError(
-                    f"{file.path} has no sheet '{file.sheet}'. Its sheets are {listed(names)}{suggestion(file.sheet, names)}"
+                    f"{file.path} has no sheet '{file.sheet}'. Its sheets are {quoted_list(names)}{suggestion(file.sheet, names)}"
                 )
             rows_by_sheet = {
                 # Empty rows at the top are kept, so that messages give the sheet's own row numbers.

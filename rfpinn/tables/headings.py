@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rfpinn.errors import InputError, suggestion
-from rfpinn.formula.tokens import normal_name
+from rfpinn.formula.tokens import normalise_name
 from rfpinn.tables.cells import MAX_QUOTED_LENGTH
 
 _UNIT_SUFFIX = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]|/\s*(\S+))\s*(?:@.*)?$")
@@ -48,20 +48,20 @@ class Heading(NamedTuple):
 def parse_heading(cell: str) -> Heading:
     text = cell.strip("'\" ")[:_MAX_HEADING_LENGTH]
     if part := _COMPLEX_PART.fullmatch(text):
-        return Heading(normal_name(f"{part[1]}_{part[2]}"))
+        return Heading(normalise_name(f"{part[1]}_{part[2]}"))
     suffix = _UNIT_SUFFIX.search(text)
     if suffix is None or suffix.start() == 0 or _fold(text) in _TIME_NAMES:  # "Date/Time" has no unit.
-        return Heading(normal_name(text))
+        return Heading(normalise_name(text))
     unit = next(group for group in suffix.groups() if group is not None)
-    return Heading(normal_name(text[: suffix.start()]), unit)
+    return Heading(normalise_name(text[: suffix.start()]), unit)
 
 
 def _fold(text: str) -> str:
     """Return a form of the text in which letter case, spacing and Unicode variants do not matter."""
-    return " ".join(normal_name(text).casefold().split())
+    return " ".join(normalise_name(text).casefold().split())
 
 
-def listed(names: Sequence[str]) -> str:
+def quoted_list(names: Sequence[str]) -> str:
     """Return the names that are not empty as a quoted list for a message, cut short if it is long."""
     quoted = [f"'{name[:MAX_QUOTED_LENGTH]}'" for name in names if name]
     ellipsis = ", ..." if len(quoted) > _MAX_LISTED_HEADINGS else ""
@@ -162,11 +162,11 @@ class ColumnRequest:
         name = next(name for name in self.mandatory if name not in candidates)
         heading = self.headings.get(name, name)
         if not any(cells):
-            return f"{location} has no column '{heading}': it needs a header line that names {listed(self.mandatory)}"
+            return f"{location} has no column '{heading}': it needs a header line that names {quoted_list(self.mandatory)}"
         advice = (
             suggestion(heading, cells) or f"; say which is meant under 'columns', as in {{{name}: HEADING}}"
         )
-        return f"{location} has no column '{heading}'. Its columns are {listed(cells)}{advice}"
+        return f"{location} has no column '{heading}'. Its columns are {quoted_list(cells)}{advice}"
 
 
 def _columns_with_heading(heading: str, cells: Sequence[str], column_names: Sequence[str]) -> list[int]:
@@ -175,7 +175,7 @@ def _columns_with_heading(heading: str, cells: Sequence[str], column_names: Sequ
     """
     if with_unit := [index for index, cell in enumerate(cells) if cell.split() == heading.split()]:
         return with_unit
-    if without_unit := [index for index, name in enumerate(column_names) if name == normal_name(heading)]:
+    if without_unit := [index for index, name in enumerate(column_names) if name == normalise_name(heading)]:
         return without_unit
     return [
         index

@@ -94,9 +94,9 @@ class ScatteredInterpolant:
         from scipy.interpolate import RBFInterpolator
         from scipy.spatial import Delaunay, KDTree, QhullError
 
-        if kind == CUBIC and len(points) > limits.SCATTERED_CUBIC_ROWS:
+        if kind == CUBIC and len(points) > limits.MAX_SCATTERED_CUBIC_ROWS:
             raise InputError(
-                f"a cubic through scattered points is limited to {limits.SCATTERED_CUBIC_ROWS} rows"
+                f"a cubic through scattered points is limited to {limits.MAX_SCATTERED_CUBIC_ROWS} rows"
             )
         self._lo = points.min(axis=0)
         self._widths = np.ptp(points, axis=0)

@@ -13,13 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from rfpinn.arrays import Array, runs
+from rfpinn.arrays import Array, concatenated_ranges
 from rfpinn.errors import InputError
-from rfpinn.formula.expression import Expr, Function, given
-from rfpinn.tables.interpolants import (  # noqa: F401 MOVED
-    CUBIC,
-    LINEAR,
-    STEP,  # MOVED
+from rfpinn.formula.expression import Expr, NumericFunction, apply_function
+from rfpinn.tables.interpolants import (
+    STEP,
     GridInterpolant,
     Interpolant,
     ScatteredInterpolant,
@@ -32,7 +30,7 @@ A missing row is then reported as a mistake. Sparser rows are interpolated as sc
 """
 
 
-def interpolate(name: str, rows: Array, kind: str) -> Lookup:
+def interpolate(name: str, rows: Array, kind: str) -> TableFunction:
     """Return the function through the rows, which is of the kind `STEP`, `LINEAR` or `CUBIC`.
 
     The rows have shape (rows, arguments + 1), with the value last. They may come in any order, and may
@@ -49,7 +47,7 @@ def interpolate(name: str, rows: Array, kind: str) -> Lookup:
     interpolant: Interpolant
     if len(rows) == math.prod(grid_shape):
         interpolant = GridInterpolant(grid_lines, values.reshape(grid_shape), kind)
-        knots = [Knots(lines) for lines in grid_lines]
+        knots = [KnotSwitch(lines) for lines in grid_lines]
     elif len(rows) >= _MIN_GRID_FILL * math.prod(grid_shape):
         missing = _first_missing_grid_point(points, grid_lines)
         raise InputError(
@@ -58,7 +56,7 @@ def interpolate(name: str, rows: Array, kind: str) -> Lookup:
     else:
         interpolant = ScatteredInterpolant(points, values, kind)
         knots = []
-    return Lookup(
+    return TableFunction(
         name=name,
         interpolant=interpolant,
         orders=(0,) * len(grid_lines),
@@ -90,8 +88,8 @@ def _describe_arguments(point: Array) -> str:
 
 
 @dataclass(frozen=True)
-class Lookup(Function):
-    """A `Lookup` is the function that interpolates one table, or a partial derivative of that function."""
+class TableFunction(NumericFunction):
+    """A `TableFunction` is the function that interpolates one table, or a partial derivative of that function."""
 
     name: str
     """This is the table's name, followed by a prime for each derivative."""
@@ -101,7 +99,7 @@ class Lookup(Function):
     jumps: bool = field()  # The bare `field()` stops the base class's value from becoming a default.
     points: Array = field(compare=False)
     """The arguments of the table's rows have shape (rows, arguments)."""
-    knots: Sequence[Knots] = field(compare=False)
+    knots: Sequence[KnotSwitch] = field(compare=False)
     """A table on a grid has the grid lines of each argument here. A scattered table has an empty list."""
 
     def __call__(self, *args: Any) -> Any:
@@ -115,7 +113,7 @@ class Lookup(Function):
         values[np.isnan(points).any(axis=1)] = np.nan
         return values.reshape(stacked.shape[:-1])
 
-    def slope(self, index: int) -> Lookup | None:
+    def derivative(self, index: int) -> TableFunction | None:
         if self.jumps:  # A step is constant between its jumps.
             return None
         orders = list(self.orders)
@@ -140,11 +138,11 @@ class Lookup(Function):
         minimum = np.minimum(at_lo, at_hi)
         maximum = np.maximum(at_lo, at_hi)
         for axis, knots in enumerate(self.knots):
-            first_line, end_line = np.searchsorted(knots.levels, [lo[axis], hi[axis]], "right")
+            first_line, end_line = np.searchsorted(knots.positions, [lo[axis], hi[axis]], "right")
             line_counts = np.maximum(end_line - first_line, 0)
             box_of_sample = np.repeat(np.arange(len(line_counts)), line_counts)
             samples = lo[:, box_of_sample]
-            samples[axis] = knots.levels[runs(first_line, line_counts)]
+            samples[axis] = knots.positions[concatenated_ranges(first_line, line_counts)]
             values = self(*samples)
             np.minimum.at(minimum, box_of_sample, values)
             np.maximum.at(maximum, box_of_sample, values)
@@ -153,12 +151,14 @@ class Lookup(Function):
     def switches(self, *args: Expr) -> list[Expr]:
         if self.knots:
             return [
-                given(knots, arg) for knots, arg in zip(self.knots, args, strict=True) if arg.op != "const"
+                apply_function(knots, arg)
+                for knots, arg in zip(self.knots, args, strict=True)
+                if arg.op != "const"
             ]
         # No formula describes the edges between scattered points. For a step, a copy of the table that is
         # marked as continuous stands in for one.
         if self.jumps:
-            return [given(replace(self, jumps=False), *args)]
+            return [apply_function(replace(self, jumps=False), *args)]
         return []
 
     def neighbourhoods(self) -> tuple[Array, Array]:
@@ -176,18 +176,18 @@ class Lookup(Function):
         return self.points - half_widths, self.points + half_widths
 
 
-class Knots(Function):
-    """A `Knots` function is +1 or -1, and changes sign at each grid line of one argument of a table.
+class KnotSwitch(NumericFunction):
+    """A `KnotSwitch` function is +1 or -1, and changes sign at each grid line of one argument of a table.
 
     It thereby marks the places where the table's interpolant can have a jump or a kink.
     """
 
     name = "knots"
 
-    def __init__(self, levels: Array) -> None:
-        self.levels = levels
+    def __init__(self, positions: Array) -> None:
+        self.positions = positions
         """The positions of the grid lines are in increasing order."""
 
     def __call__(self, *args: Any) -> Any:
-        lines_passed = np.searchsorted(self.levels, args[0], "right")
+        lines_passed = np.searchsorted(self.positions, args[0], "right")
         return 1.0 - 2 * (lines_passed % 2)

@@ -22,14 +22,14 @@ _MAX_REPORTED_SHEETS = 8
 
 
 def read_table(
-    file: TableFile, required: Sequence[str], optional: Sequence[str] = (), known: Sequence[str] = ()
+    file: TableFile, required: Sequence[str], optional: Sequence[str] = (), reserved: Sequence[str] = ()
 ) -> Table:
     """Read the columns with the given names.
 
     A `required` column must exist and be complete. An `optional` one may be absent, or have missing values. A
-    `known` name is not read, but neither is its column mistaken for a wanted one, as T could be for t.
+    `reserved` name is not read, but neither is its column mistaken for a wanted one, as T could be for t.
     """
-    request = ColumnRequest(required=required, optional=optional, reserved=known, headings=file.headings)
+    request = ColumnRequest(required=required, optional=optional, reserved=reserved, headings=file.headings)
     if is_npz(file.path):
         return _read_npz_columns(file, request)
     return read_first_suitable_page(

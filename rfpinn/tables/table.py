@@ -1,4 +1,4 @@
-"""A reader takes a `TableFile` and returns a `Table`."""
+"""A reader takes a `TableFile` and returns a `BasisTable`."""
 
 from __future__ import annotations
 

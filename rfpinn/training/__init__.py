@@ -4,7 +4,7 @@
 `CollocationData` draws. `GaussNewtonModule` takes the steps of `rfpinn.solve` as its training steps.
 
 Read `gradient_module.py` first, and then its parts: `objective.py`, `optimizers.py`, `data.py`, `balancing.py`,
-`network_builder.py` and `verdict.py`. After `gauss_newton_module.py`, read `module.py` and
+`network_builder.py` and `verdict.py`. After `gauss_newton_module.py`, read `solver_module.py` and
 `checkpoint_format.py` for what the two modules share. The command line adds `callbacks.py` and
 `checkpoint_io.py` to its Trainer, and logs to Weights & Biases through `tracking.py` and `dashboard.py`.
 """

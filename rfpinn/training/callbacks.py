@@ -22,9 +22,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import Logger
 
-from rfpinn.files import csv_text, write_text
-from rfpinn.training.checkpoint_io import WholeFiles, read_checkpoint  # noqa: F401 MOVED
-from rfpinn.training.module import SolverModule
+from rfpinn.files import escape_csv_formula, write_text
+from rfpinn.training.solver_module import SolverModule
 
 _SIGNAL_EXIT_CODE_BASE = 128
 """By the shell's convention, a process that a signal ends exits with this code plus the signal's number."""
@@ -74,7 +73,7 @@ class Interrupts(Callback):
 
     def __init__(self, module: SolverModule) -> None:
         self.module = module
-        self.received = 0
+        self.signal_number = 0
         """This is the number of the signal that was received, or 0 if there was none."""
 
     @contextmanager
@@ -103,10 +102,10 @@ class Interrupts(Callback):
     def _handle_signal(self, signal_number: int, frame: FrameType | None) -> None:
         # A spawned rank never exits here, since it gets one Ctrl-C twice: from the terminal and from its parent.
         is_main_process = multiprocessing.parent_process() is None
-        if self.received and is_main_process:
+        if self.signal_number and is_main_process:
             raise SystemExit(_SIGNAL_EXIT_CODE_BASE + signal_number)
 
-        self.received = signal_number
+        self.signal_number = signal_number
         self.module.clock.interrupted = True
         for child in multiprocessing.active_children():
             if child.pid is not None and child.name.startswith("SpawnProcess"):
@@ -182,7 +181,7 @@ class History(Callback):
 
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([csv_text(column) for column in columns])
+        writer.writerow([escape_csv_formula(column) for column in columns])
         for row in self.rows:
             writer.writerow([row.get(column, "") for column in columns])
         write_text(path, text.getvalue())

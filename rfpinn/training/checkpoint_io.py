@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.plugins import CheckpointIO
 
 from rfpinn.errors import InputError
-from rfpinn.files import replacing
+from rfpinn.files import atomic_write
 from rfpinn.training.checkpoint_format import CHECKPOINT_KEY
 
 
@@ -29,7 +29,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-class WholeFiles(CheckpointIO):
+class AtomicCheckpointIO(CheckpointIO):
     """This Trainer plugin replaces a checkpoint atomically, so that a crash cannot leave half a file.
 
     Lightning's own writer is atomic only if the temporary folder is on the same file system as the checkpoint.
@@ -40,7 +40,7 @@ class WholeFiles(CheckpointIO):
         torch.save(checkpoint, buffer)
         target = Path(path)
         target.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(target) as temporary:
+        with atomic_write(target) as temporary:
             temporary.write_bytes(buffer.getbuffer())
 
     def load_checkpoint(

@@ -31,10 +31,10 @@ from rfpinn.errors import InputError, require_choice, require_count
 from rfpinn.methods.context import random_stream
 from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import Rows
-from rfpinn.physics.scaling import axis_taper
+from rfpinn.physics.rows import CollocationRows
+from rfpinn.physics.scales.residual_scales import radial_weights_of
 from rfpinn.problem.problem import Problem
-from rfpinn.solution.scoring import TEST_POINTS, scoring_points
+from rfpinn.solution.true_errors import DEFAULT_TEST_POINT_COUNT, sample_test_points
 
 _DEFAULT_POINTS = Points(interior=1024, boundary=256, initial=256, sampling="sobol")
 """A gradient solver trains on these points unless it is given others. More points make each step dearer, and
@@ -62,7 +62,7 @@ _VALIDATION_STREAM = 98
 class Batch:
     """A Batch holds the blocks of rows for one step, with the equations first."""
 
-    def __init__(self, rows: list[Rows]) -> None:
+    def __init__(self, rows: list[CollocationRows]) -> None:
         self.rows = rows
         self.cache: dict[Any, Any] = {}
         """A module keeps here what it derives from the rows, so that it lives exactly as long as they do."""
@@ -106,7 +106,7 @@ class CollocationData(LightningDataModule):
         initial: int | None = None,
         sampling: str | None = None,
         validation: int = 512,
-        test: int = TEST_POINTS,
+        test: int = DEFAULT_TEST_POINT_COUNT,
         batch_size: int | None = None,
         resample_every: int | None = None,
         resample_by: str = "chance",
@@ -131,7 +131,7 @@ class CollocationData(LightningDataModule):
         require_choice("data.resample_by", resample_by, ("chance", "residual"))
         if resample_by == "residual" and resample_every is None:
             raise InputError("data.resample_by=residual needs data.resample_every too")
-        require_count("seed", seed, least=0, optional=False)
+        require_count("seed", seed, minimum=0, optional=False)
         self.validation = validation
         self.test = test
         self.batch_size = batch_size
@@ -164,7 +164,7 @@ class CollocationData(LightningDataModule):
         assert trainer is not None
         module = trainer.lightning_module
         if trainer.testing:
-            return scoring_points(self.problem, self.test, self.seed)
+            return sample_test_points(self.problem, self.test, self.seed)
         if not getattr(module, "takes_batches", True):
             return batch
         if not trainer.training:
@@ -223,7 +223,9 @@ class CollocationData(LightningDataModule):
             batches.append(Batch([part for part in local_parts if len(part.nodes)]))
         return batches
 
-    def _resample_by_residual(self, equations: Rows, draw: int, module: Any, rng: Rng) -> Rows:
+    def _resample_by_residual(
+        self, equations: CollocationRows, draw: int, module: Any, rng: Rng
+    ) -> CollocationRows:
         """Return the block of the equations at as many new points, which are dense where the residual is large."""
         count = len(equations.nodes)
         candidates = self._sampler.interior(_CANDIDATES_PER_POINT * count, rng, "uniform")
@@ -247,29 +249,29 @@ class CollocationData(LightningDataModule):
     def _sampler(self) -> CollocationSampler:
         return CollocationSampler(Physics(self.problem))
 
-    def _sample_blocks(self, points: Points, rng: Rng) -> list[Rows]:
+    def _sample_blocks(self, points: Points, rng: Rng) -> list[CollocationRows]:
         return [self._with_radial_weights(block) for block in self._sampler.rows(points, rng)]
 
-    def _with_radial_weights(self, block: Rows) -> Rows:
+    def _with_radial_weights(self, block: CollocationRows) -> CollocationRows:
         """Cancel the 1/r of equations in curved coordinates. The weights multiply squares, so they take r²."""
-        return _scale_weights(block, axis_taper(self._sampler.physics, block) ** 2)
+        return _scale_weights(block, radial_weights_of(self._sampler.physics, block) ** 2)
 
     def _batch_count(self) -> int:
         interior = self.descent_points.interior or 1
         return math.ceil(interior / (self.batch_size or interior))
 
 
-def _scale_weights(block: Rows, factor: float | Array) -> Rows:
+def _scale_weights(block: CollocationRows, factor: float | Array) -> CollocationRows:
     nodes = replace(block.nodes, weights=block.nodes.weights * factor)
     return replace(block, nodes=nodes)
 
 
-def _subsample(block: Rows, indices: Array) -> Rows:
+def _subsample(block: CollocationRows, indices: Array) -> CollocationRows:
     """Return the rows at `indices`, with weights raised so that they stand for the whole block."""
     return _scale_weights(block[indices], len(block.nodes) / len(indices))
 
 
-def _split_at_random(block: Rows, count: int, rng: Rng) -> list[Rows]:
+def _split_at_random(block: CollocationRows, count: int, rng: Rng) -> list[CollocationRows]:
     """Split a block into `count` parts of nearly equal size. A block with too few points goes whole into each."""
     if count == 1 or len(block.nodes) < count:
         return [block] * count

@@ -12,18 +12,18 @@ from rfpinn.methods import checkpoint, checkpoint_v1
 from rfpinn.methods.base import Outcome, Request
 from rfpinn.methods.driver import DEFAULT_TIME_LIMIT, DEFAULT_TOL, Driver
 from rfpinn.methods.selection import AUTO
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import Model
 from rfpinn.models.random_features import RandomFeatures
-from rfpinn.numerics.threads import numerics
+from rfpinn.numerics.threads import solver_environment
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
-from rfpinn.solution.progress import progress_of
-from rfpinn.solution.scoring import TEST_POINTS
+from rfpinn.solution.progress import describe_progress
 from rfpinn.solution.solution import Solution
 from rfpinn.solution.solve import solution_of
+from rfpinn.solution.true_errors import DEFAULT_TEST_POINT_COUNT
 from rfpinn.training.checkpoint_format import prefixed
-from rfpinn.training.module import SolverModule
+from rfpinn.training.solver_module import SolverModule
 from rfpinn.verify import causes
 
 _INITIAL_METRICS = {"loss": 1.0, "estimated_error": 1.0}
@@ -101,7 +101,7 @@ class GaussNewtonModule(SolverModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         if not self.driver.done:
             outcome = self.driver.step()
-            self.progress = progress_of(self.driver, outcome)
+            self.progress = describe_progress(self.driver, outcome)
             self._step_metrics = self._measure(outcome)
             self._log_step()
         self.optimizers().step()  # type: ignore[union-attr]  # This only advances `global_step`.
@@ -123,8 +123,8 @@ class GaussNewtonModule(SolverModule):
             metrics["estimated_error"] = outcome.estimate
         candidate = outcome.candidate
         if candidate is not None and candidate.valid_until is None:
-            with numerics():
-                residual_norms = self.driver.context.validation.holdout.terms(candidate.trial)
+            with solver_environment():
+                residual_norms = self.driver.context.validation.residuals.residual_norms(candidate.function)
             metrics |= {f"residual/{name}": norm for name, norm in residual_norms.items()}
             metrics["loss"] = sum(norm**2 for norm in residual_norms.values())
         return metrics
@@ -153,18 +153,18 @@ class GaussNewtonModule(SolverModule):
     def metrics(self) -> dict[str, float]:
         return self._step_metrics
 
-    def solution(self, test_points: int = TEST_POINTS) -> Solution:
+    def solution(self, test_points: int = DEFAULT_TEST_POINT_COUNT) -> Solution:
         return solution_of(self.driver, test_points)
 
     def _discrete_function(self) -> DiscreteFunction:
-        return self.driver.result().trial
+        return self.driver.result().function
 
     def _solver_state(self) -> dict[str, Any]:
         return {"progress": checkpoint.write(self.driver.progress), "seconds": self.clock.spent}
 
     def _load_solver_state(self, state: dict[str, Any], version: int) -> None:
         driver = self.driver
-        with numerics():
+        with solver_environment():
             if version == 1:
                 driver.progress = checkpoint_v1.read(state, driver.selection)
             else:

@@ -18,31 +18,32 @@ from torch import Tensor, nn
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError, require_count, require_positive
-from rfpinn.inverse.sensitivity import unknown_sizes
+from rfpinn.inverse.scaling import typical_parameter_sizes
 from rfpinn.memory import require_memory
 from rfpinn.methods.context import prepare_context
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.models.fields import FieldNetwork, as_tensor
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.field_networks import FieldNetwork, as_tensor
 from rfpinn.models.model import Model
 from rfpinn.numerics.clock import Clock
-from rfpinn.numerics.threads import numerics
+from rfpinn.numerics.threads import solver_environment
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.loss import PhysicsLoss
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import Rows
+from rfpinn.physics.rows import CollocationRows
 from rfpinn.problem.problem import Problem
-from rfpinn.solution.scoring import TEST_POINTS, conclude
+from rfpinn.solution.building import build_solution
 from rfpinn.solution.solution import Solution
+from rfpinn.solution.true_errors import DEFAULT_TEST_POINT_COUNT
 from rfpinn.training.balancing import update_balanced_weights
 from rfpinn.training.checkpoint_format import prefixed
 from rfpinn.training.data import Batch
-from rfpinn.training.module import SolverModule
 from rfpinn.training.network_builder import build_field_network, estimate_training_floats, require_trainable
 from rfpinn.training.objective import Loss, Objective
 from rfpinn.training.optimizers import Adam, GradientSolver
+from rfpinn.training.solver_module import SolverModule
 from rfpinn.training.verdict import RunSummary, assess_run
+from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.diagnosis import diagnose
-from rfpinn.verify.estimate import Candidate
 
 
 class GradientModule(SolverModule):
@@ -79,8 +80,8 @@ class GradientModule(SolverModule):
         super().__init__(problem, identity={"solver": solver.name, "model": model_name, "seed": seed})
         require_positive("tol", tol)
         require_positive("time_limit", time_limit)
-        require_count("seed", seed, least=0, optional=False)
-        if solver.causality and problem.region.span is None:
+        require_count("seed", seed, minimum=0, optional=False)
+        if solver.causality and problem.region.time_span is None:
             raise InputError("solver.causality orders the instants of time, and this problem has no t")
 
         self.solver = solver
@@ -91,7 +92,7 @@ class GradientModule(SolverModule):
         """The result reports these settings."""
         if isinstance(model, Model):
             self.identity |= prefixed("model", vars(model))
-        with self.clock.running(), numerics():
+        with self.clock.running(), solver_environment():
             self._build_model(model)
 
         self.steps = 0
@@ -119,12 +120,12 @@ class GradientModule(SolverModule):
         self.fields, model_settings = build_field_network(context, model)
         self.settings |= model_settings
         self.warnings = diagnose(self.problem)
-        self._objective = Objective(context.validation.holdout, self.problem.region.span)
+        self._objective = Objective(context.validation.residuals, self.problem.region.time_span)
 
-        constant_count = len(self.problem.fitted)
+        constant_count = len(self.problem.fitted_constants)
         self.shifts = nn.Parameter(as_tensor(np.zeros(constant_count)), requires_grad=constant_count > 0)
         guesses = context.scales.unknowns
-        self.register_buffer("guesses", as_tensor([guesses, unknown_sizes(guesses)]))
+        self.register_buffer("guesses", as_tensor([guesses, typical_parameter_sizes(guesses)]))
 
     # The model and its loss
 
@@ -136,7 +137,7 @@ class GradientModule(SolverModule):
         """Return the objective, the loss that is logged, and the mean square of each scaled residual."""
         return self._objective.total(self._mean_squares(batch), self.fields, self.solver)
 
-    def residual_sizes(self, rows: Rows) -> Array:
+    def residual_sizes(self, rows: CollocationRows) -> Array:
         """Return the norm of the scaled residuals at each point, up to a common factor; shape (points,)."""
         return self._objective.pointwise_residuals(rows, self.fields, self._unknown_constants())
 
@@ -181,7 +182,7 @@ class GradientModule(SolverModule):
         if interval and self.global_step % interval == 0 and not self.holds_objective:
             self._objective.balanced_weights = update_balanced_weights(
                 weights=self._objective.balanced_weights,
-                terms=self._mean_squares(batch).steering,
+                terms=self._mean_squares(batch).minimised,
                 parameters=self._trainable_parameters(),
                 communicator=self.clock.communicator,
             )
@@ -273,7 +274,7 @@ class GradientModule(SolverModule):
         self.settings["points"] = {
             "interior": points.interior,
             "boundary": points.boundary,
-            "initial": points.initial if region.span else 0,
+            "initial": points.initial if region.time_span else 0,
         }
 
     # Results and checkpoints
@@ -284,7 +285,7 @@ class GradientModule(SolverModule):
             metrics[f"residual/{name}"] = math.sqrt(mean_square.item())
         return metrics | self._validation_metrics
 
-    def solution(self, test_points: int = TEST_POINTS) -> Solution:
+    def solution(self, test_points: int = DEFAULT_TEST_POINT_COUNT) -> Solution:
         run = RunSummary(
             steps=self.steps,
             first_loss=self._first_loss,
@@ -300,7 +301,7 @@ class GradientModule(SolverModule):
         verdict, candidate, reference_seconds = assess_run(run, self.problem, trained, self.tol, self.seed)
         seconds = self.clock.seconds + reference_seconds
         settings = self.settings | {"steps": self.steps}
-        return conclude(self.problem, candidate, verdict, self.tol, seconds, settings, test_points)
+        return build_solution(self.problem, candidate, verdict, self.tol, seconds, settings, test_points)
 
     def _discrete_function(self) -> DiscreteFunction:
         return self.fields.frozen(self._unknown_constants().detach().cpu().numpy().copy())

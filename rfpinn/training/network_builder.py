@@ -14,9 +14,9 @@ from rfpinn.errors import InputError
 from rfpinn.memory import require_memory
 from rfpinn.methods.context import Context, Stream, random_stream
 from rfpinn.methods.descent_start import initial_features, initial_low_rank
-from rfpinn.models.fields import FieldNetwork, NetworkFields, RidgeFields
+from rfpinn.models.field_networks import FeatureNetwork, FieldNetwork, ScaledNetwork
 from rfpinn.models.model import FeatureModel, Model, NetworkModel
-from rfpinn.models.structured.module import StructuredFields
+from rfpinn.models.structured.network import StructuredNetwork
 from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.operator import Physics
@@ -46,7 +46,7 @@ def require_trainable(physics: Physics) -> None:
             f"gradient solvers cannot take this problem, because {reason}; "
             "use model=rf solver=gauss_newton with a tol, and leave the other settings on auto"
         )
-    if physics.problem.functions:
+    if physics.problem.unknown_functions:
         raise InputError("gradient solvers do not smooth an unknown function; use solver=gauss_newton")
 
 
@@ -57,11 +57,11 @@ def build_field_network(context: Context, model: Model | nn.Module) -> tuple[Fie
 
     if isinstance(model, FeatureModel):
         basis, settings = initial_features(context, model)
-        return RidgeFields(basis, scales.offsets, scales.sizes), settings
+        return FeatureNetwork(basis, scales.offsets, scales.sizes), settings
 
     if isinstance(model, StructuredModel):
         function, settings = initial_low_rank(context, model)
-        return StructuredFields(function, region, scales.sizes), settings
+        return StructuredNetwork(function, region, scales.sizes), settings
 
     settings = {}
     if isinstance(model, NetworkModel):
@@ -70,12 +70,12 @@ def build_field_network(context: Context, model: Model | nn.Module) -> tuple[Fie
         )
         settings = dict(vars(model))
         rng = random_stream(context.seed, *Stream.INITIAL_MODEL)
-        model = model.build(scales.frequencies, context.physics.fields, rng)
+        model = model.build(scales.frequencies, context.physics.field_count, rng)
     if not isinstance(model, nn.Module):
         raise InputError(
             f"model must be RandomFeatures(...), ELM(...), PINN(...) or an nn.Module, not {model!r}"
         )
-    return NetworkFields(model, region, scales.offsets, scales.sizes), settings
+    return ScaledNetwork(model, region, scales.offsets, scales.sizes), settings
 
 
 def estimate_training_floats(
@@ -87,7 +87,7 @@ def estimate_training_floats(
     batch at a time.
     """
     floats_per_point: float
-    if isinstance(network, RidgeFields):
+    if isinstance(network, FeatureNetwork):
         floats_per_point = _CACHED_FLOATS_PER_FEATURE * network.coefficients.shape[1]
     else:
         neurons = sum(len(matrix) for matrix in network.parameters() if matrix.ndim == 2)

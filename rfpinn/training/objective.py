@@ -23,10 +23,10 @@ from torch import Tensor
 
 from rfpinn.arrays import Array
 from rfpinn.models.autograd import recording
-from rfpinn.models.fields import FieldNetwork
-from rfpinn.physics.holdout import Holdout
+from rfpinn.models.field_networks import FieldNetwork
 from rfpinn.physics.loss import LossTerm, PhysicsLoss
-from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, Rows
+from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, CollocationRows
+from rfpinn.physics.validation_residuals import ValidationResiduals
 from rfpinn.training.data import Batch
 from rfpinn.training.optimizers import GradientSolver
 
@@ -45,21 +45,21 @@ class Loss(NamedTuple):
 class Objective:
     """An Objective evaluates J on batches. It holds the residual scales and the balanced weights."""
 
-    def __init__(self, validation_set: Holdout, time_span: tuple[float, float] | None) -> None:
+    def __init__(self, validation_set: ValidationResiduals, time_span: tuple[float, float] | None) -> None:
         """Take the residual scales from `validation_set`, so that they are the same for every batch."""
         self.balanced_weights: dict[str, float] = {}
         """Each λ_r that balancing has set is stored under the name of its formula."""
         self._time_span = time_span
         self._residual_scales = {
             rows.operator.names: scales
-            for rows, scales in zip(validation_set.rows, validation_set.sizes, strict=True)
+            for rows, scales in zip(validation_set.rows, validation_set.residual_scales, strict=True)
         }
 
     def mean_squares(
         self, batch: Batch, network: FieldNetwork, unknowns: Tensor, causality: float
     ) -> PhysicsLoss:
         """Return every L_r, with and without causal factors. `unknowns` holds the unknown constants."""
-        return PhysicsLoss.of(self._prepared_terms(batch, network), network, unknowns, causality)
+        return PhysicsLoss.evaluate(self._prepared_terms(batch, network), network, unknowns, causality)
 
     def total(self, mean_squares: PhysicsLoss, network: FieldNetwork, solver: GradientSolver) -> Loss:
         """Weight and sum the mean squares, and add the ridge penalty."""
@@ -68,9 +68,9 @@ class Objective:
             CONDITION: solver.boundary_weight,
             OBSERVED: solver.interior_weight,
         }
-        objective = mean_squares.total(mean_squares.steering, solver_weights, self.balanced_weights)
+        objective = mean_squares.total(mean_squares.minimised, solver_weights, self.balanced_weights)
         if self.balanced_weights or solver.causality:
-            reported = mean_squares.total(mean_squares.plain, solver_weights, {})
+            reported = mean_squares.total(mean_squares.reported, solver_weights, {})
         else:
             reported = objective
 
@@ -78,12 +78,12 @@ class Objective:
             penalty = solver.ridge * sum(parameter.square().sum() for parameter in network.parameters())
             objective = objective + penalty
             reported = reported + penalty
-        return Loss(objective=objective, reported=reported.detach(), mean_squares=mean_squares.plain)
+        return Loss(objective=objective, reported=reported.detach(), mean_squares=mean_squares.reported)
 
-    def pointwise_residuals(self, rows: Rows, network: FieldNetwork, unknowns: Tensor) -> Array:
+    def pointwise_residuals(self, rows: CollocationRows, network: FieldNetwork, unknowns: Tensor) -> Array:
         """Return sqrt(w_p Σ_r (F_r(x_p) / s_r)²) at each point of `rows`; shape (points,)."""
         with torch.no_grad():
-            weighted_squares = self._prepare(rows, network).squares(network, unknowns)
+            weighted_squares = self._prepare(rows, network).weighted_squares(network, unknowns)
             return torch.stack(weighted_squares).sum(dim=0).sqrt().cpu().numpy()
 
     def _prepared_terms(self, batch: Batch, network: FieldNetwork) -> list[LossTerm]:
@@ -95,7 +95,7 @@ class Objective:
         terms: list[LossTerm] = batch.cache[key]
         return terms
 
-    def _prepare(self, rows: Rows, network: FieldNetwork) -> LossTerm:
+    def _prepare(self, rows: CollocationRows, network: FieldNetwork) -> LossTerm:
         # Lightning may validate in inference mode, and tensors made in that mode could not be used with autograd.
         with recording():
             return LossTerm(rows, self._residual_scales[rows.operator.names], network, self._time_span)

@@ -64,7 +64,7 @@ class GradientSolver(ABC):
         require_count("solver.balance_every", self.balance_every)
         require_positive("solver.lr", self.lr, optional=False)
         for name in ("interior_weight", "boundary_weight", "ridge", "causality"):
-            require_positive(f"solver.{name}", getattr(self, name), zero=True, optional=False)
+            require_positive(f"solver.{name}", getattr(self, name), allow_zero=True, optional=False)
         require_choice("solver.schedule", self.schedule, ("cosine", "constant"))
 
     @abstractmethod
@@ -230,6 +230,6 @@ class _Relay(Optimizer):
 
 def _require_fraction(key: str, value: float) -> None:
     """Raise an InputError unless 0 <= value < 1."""
-    require_positive(key, value, zero=True, optional=False)
+    require_positive(key, value, allow_zero=True, optional=False)
     if value >= 1:
         raise InputError(f"{key} must be below 1, not {value!r}")

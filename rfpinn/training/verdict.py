@@ -13,11 +13,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from rfpinn.methods.reference import judge
+from rfpinn.methods.reference import check_against_reference
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
+from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Verdict
-from rfpinn.verify.estimate import Candidate
 
 _TRANSIENT_STEPS = 50
 """An optimiser may overshoot during this many first steps, so a rise of the loss is judged leniently there."""
@@ -71,12 +71,12 @@ def assess_run(
         return Assessment(causes.STOPPED, candidate)
 
     if tol is not None:
-        comparison = judge(problem, candidate.trial, tol, run.time_limit, seed)
+        comparison = check_against_reference(problem, candidate.function, tol, run.time_limit, seed)
         with_estimates = replace(
             candidate,
             estimate=comparison.estimate,
             output_errors=comparison.output_errors,
-            richer=comparison.reference,
+            enriched=comparison.reference,
         )
         return Assessment(comparison.verdict, with_estimates, comparison.seconds)
 
@@ -84,7 +84,7 @@ def assess_run(
         return Assessment(causes.epochs_cut_short(run.time_limit or 0.0), candidate)
     if run.stopped_early:
         return Assessment(causes.STOPPED_EARLY, candidate)
-    return Assessment(causes.BUDGET_RUN, candidate)
+    return Assessment(causes.BUDGET_SPENT, candidate)
 
 
 def _has_diverged(run: RunSummary) -> bool:

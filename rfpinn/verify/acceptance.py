@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfpinn.models.expansion import DiscreteFunction, field_values
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify import causes
+from rfpinn.verify.compatibility import boundary_has_own_initial_value
 from rfpinn.verify.consistency import unmet_condition, unmet_constraint
 from rfpinn.verify.counting import too_few_conditions
-from rfpinn.verify.diagnosis import boundary_starts_apart
 from rfpinn.verify.validation import ValidationSet
 
 
@@ -33,14 +33,14 @@ def final_objection(
     `steps_in_time` says that time stepping produced it, which alone can follow a boundary with an initial value of its own.
     `counts_layers` says that its estimate already covers boundary layers that are too thin for it to resolve.
     """
-    if not steps_in_time and boundary_starts_apart(physics, scales):
-        return causes.OWN_START
+    if not steps_in_time and boundary_has_own_initial_value(physics, scales):
+        return causes.BOUNDARY_INITIAL_VALUE
 
     # The residuals are scaled for fields of the expected sizes, so larger fields are allowed larger ones.
-    values = field_values(function, validation.even_points, physics.fields)
+    values = field_values(function, validation.even_points, physics.field_count)
     growth = float((values.std(axis=1) / scales.sizes).max())
     objection = unmet_condition(
-        physics, validation.holdout, function, tol, float(np.nan_to_num(growth)), counts_layers
+        physics, validation.residuals, function, tol, float(np.nan_to_num(growth)), counts_layers
     )
     if objection is None:
         objection = unmet_constraint(

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.verify.causes import Verdict
 
-ROUGHLY_RIGHT = 0.3
+ROUGH_SOLUTION_ERROR = 0.3
 """A solution with a smaller relative error is roughly right. It then tells the sizes of its fields better than the
 problem's data do, and its outputs are worth checking."""
 
@@ -19,7 +19,7 @@ problem's data do, and its outputs are worth checking."""
 class Candidate:
     """A Candidate is an approximate solution together with what is known of its error."""
 
-    trial: DiscreteFunction
+    function: DiscreteFunction
     estimate: float | None = None
     """This is the estimated relative error, which is compared with `tol`. It is None if there is no valid estimate."""
     settings: dict[str, Any] = field(default_factory=dict)
@@ -39,5 +39,5 @@ class Candidate:
     A checkpoint leaves them out, since they can be computed again."""
     objection: Verdict | None = None
     """This verdict stands against the solution even if its estimate meets `tol`, and no refinement would lift it."""
-    richer: DiscreteFunction | None = None
+    enriched: DiscreteFunction | None = None
     """The error was estimated against this more accurate solution. It serves to plot the error, and is not saved."""

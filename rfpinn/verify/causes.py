@@ -69,7 +69,7 @@ class Verdict:
     cause: Cause | None = None
     """The cause is None if the solve has converged or finished."""
 
-    def near(self, worst: str) -> Verdict:
+    def with_location(self, worst: str) -> Verdict:
         """Return the verdict with the clause `worst`, which says where the error is largest, as a further sentence."""
         if not worst:
             return self
@@ -84,7 +84,7 @@ def _failure(cause: Cause, reason: str) -> Verdict:
 # Verdicts from released checkpoints are compared by value with the first two, so their texts must never change.
 
 WITHIN_TOL = Verdict(CONVERGED, "the estimated error is within tol")
-BUDGET_RUN = Verdict(FINISHED, "the given budget was run; with tol=null the error is not estimated")
+BUDGET_SPENT = Verdict(FINISHED, "the given budget was run; with tol=null the error is not estimated")
 STOPPED_EARLY = Verdict(FINISHED, "a callback ended the run before its last epoch")
 STOPPED = Verdict(INTERRUPTED, "the solve was interrupted", Cause.INTERRUPTED)
 
@@ -106,7 +106,7 @@ FOLD = _failure(
     "back short of the given ones, and never return. Look for a parameter past a critical value; "
     "if a solution exists, give a guess near it",
 )
-EXTRA_INITIAL = _failure(
+EXTRA_INITIAL_CONDITION = _failure(
     Cause.CONTRADICTION,
     "there are more initial conditions than the equations' order in time, and they contradict the equations; remove one",
 )
@@ -129,7 +129,7 @@ def none_or_many(explanation: str) -> Verdict:
     )
 
 
-def unmet(condition: str) -> Verdict:
+def contradiction(condition: str) -> Verdict:
     return _failure(
         Cause.CONTRADICTION,
         f"'{condition}' cannot be met together with the equations and the other conditions; remove it or correct it",
@@ -138,7 +138,7 @@ def unmet(condition: str) -> Verdict:
 
 # These verdicts say that time or memory ran out.
 
-MEMORY = _failure(Cause.MEMORY, "a finer basis would not fit in memory; ask for a larger tol")
+OUT_OF_MEMORY = _failure(Cause.MEMORY, "a finer basis would not fit in memory; ask for a larger tol")
 
 
 def time_limit(seconds: float) -> Verdict:
@@ -148,26 +148,28 @@ def time_limit(seconds: float) -> Verdict:
     )
 
 
-def time_limit_in_steps(limit: float, share: float, seconds: float, earlier_passes: int) -> Verdict:
+def time_limit_in_steps(
+    limit: float, fraction_done: float, remaining_seconds: float, earlier_passes: int
+) -> Verdict:
     """Return the verdict on time stepping that has reached the `limit`, which is in seconds.
 
     `fraction_done` is the part of the time span that is done, and `remaining_seconds` is how long the rest would take.
     `earlier_passes` counts the passes through the span that came before the present one.
     """
     which_pass = f" in pass {earlier_passes + 1}" if earlier_passes else ""
-    advice = "raise time_limit" if seconds < _MAX_ADVISED_EXTENSION * limit else "shorten the span"
+    advice = "raise time_limit" if remaining_seconds < _MAX_ADVISED_EXTENSION * limit else "shorten the span"
     return _failure(
         Cause.TIME_LIMIT,
-        f"the time limit of {limit:g} s was reached{which_pass} {_describe_progress(share, seconds)}; "
+        f"the time limit of {limit:g} s was reached{which_pass} {_describe_progress(fraction_done, remaining_seconds)}; "
         f"{advice} or ask for a larger tol",
     )
 
 
-def out_of_reach(share: float, seconds: float) -> Verdict:
+def steps_too_short(fraction_done: float, remaining_seconds: float) -> Verdict:
     """Return the verdict on time stepping that is given up before the limit, since it plainly would not finish."""
     return _failure(
         Cause.TIME_LIMIT,
-        f"the steps are so short that the solve was ended {_describe_progress(share, seconds)}; "
+        f"the steps are so short that the solve was ended {_describe_progress(fraction_done, remaining_seconds)}; "
         "shorten the span or ask for a larger tol",
     )
 
@@ -189,11 +191,11 @@ def _describe_duration(seconds: float) -> str:
 
 # These verdicts say that double precision does not suffice.
 
-ROUNDING = _failure(
+PRECISION_LIMIT = _failure(
     Cause.PRECISION,
     "the error has stopped falling at the limit of double precision for this problem; ask for a larger tol",
 )
-SENSITIVE = _failure(
+ERROR_GROWTH = _failure(
     Cause.PRECISION,
     "errors grow so fast in time that double precision cannot hold them to tol; shorten the time span or ask for a larger tol",
 )
@@ -221,18 +223,18 @@ STALLED = _failure(
     Cause.STALLED,
     "refining no longer lowers the error; look for a singularity, a jump or a very thin layer, or ask for a larger tol",
 )
-UNCUT = _failure(Cause.STALLED, f"refining no longer lowers the error: {SLIT_RULES}")
-NO_STRUCTURE = _failure(
+UNSUPPORTED_SLIT = _failure(Cause.STALLED, f"refining no longer lowers the error: {SLIT_RULES}")
+NO_LOW_RANK_STRUCTURE = _failure(
     Cause.STALLED,
     "the solution varies along many coordinates at once, and no short sum of products or of terms in few coordinates "
     "approximates it to tol; ask for a tol above the estimated error",
 )
-OWN_START = _failure(
+BOUNDARY_INITIAL_VALUE = _failure(
     Cause.STALLED,
     "a boundary starts from a value of its own, which only Galerkin's method with steps in time can follow; "
     "write the initial value as a thin layer instead",
 )
-NO_EIGENVALUES = _failure(
+EIGENSOLVER_FAILED = _failure(
     Cause.STALLED,
     "the search for eigenvalues did not converge; give another 'near', or check that no field is left free",
 )
@@ -289,11 +291,11 @@ def output_undefined(name: str) -> Verdict:
 
 # These verdicts say that an iteration could not start, or has diverged.
 
-NO_JACOBIAN = _failure(
+SINGULAR_JACOBIAN = _failure(
     Cause.NO_START,
     "the linearised equations are singular or not finite at every start that was tried; give a guess near the solution",
 )
-UNSETTLED = _failure(
+NEWTON_FAILED = _failure(
     Cause.NO_START,
     "Newton's method did not converge from any start that was tried; give a guess near the solution",
 )
@@ -335,7 +337,7 @@ TOO_FEW_EPOCHS = _failure(
 )
 
 
-def given_settings(names: Sequence[str]) -> Verdict:
+def limited_by_settings(names: Sequence[str]) -> Verdict:
     """Return the verdict on a solve that the user's values of these config keys hold back."""
     return _failure(
         Cause.SETTINGS,
@@ -343,7 +345,7 @@ def given_settings(names: Sequence[str]) -> Verdict:
     )
 
 
-def few_eigenvalues(count: int) -> Verdict:
+def too_few_eigenvalues(count: int) -> Verdict:
     return _failure(Cause.SETTINGS, f"only {count} finite eigenvalues were found; lower 'count'")
 
 

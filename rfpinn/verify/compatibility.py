@@ -14,8 +14,9 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import CONDITION, Rows
-from rfpinn.physics.scaling import Scales, implied_values
+from rfpinn.physics.rows import CONDITION, CollocationRows
+from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.physics.scales.offsets import implied_values
 from rfpinn.problem.places import Clause
 
 _SAMPLE_COUNT = 128
@@ -36,10 +37,10 @@ class _PrescribedValues:
     """The values have shape (points,), and are NaN where the condition does not hold."""
 
 
-def disagreements(physics: Physics, scales: Scales) -> list[str]:
+def incompatible_data_warnings(physics: Physics, scales: Scales) -> list[str]:
     """Return a warning for each pair of an initial and a boundary condition that differ where they meet."""
     region = physics.region
-    if region.span is None or not region.shape_dim:
+    if region.time_span is None or not region.shape_dim:
         return []
     nodes = _initial_boundary_nodes(physics)
     initial_data = _prescribed_values(physics, scales, nodes, initial=True)
@@ -51,7 +52,7 @@ def disagreements(physics: Physics, scales: Scales) -> list[str]:
             continue
         mismatch = np.nan_to_num(np.abs(initial.values - boundary.values))
         if mismatch.max(initial=0) > _MAX_RELATIVE_MISMATCH * scales.sizes[initial.field]:
-            place = physics.problem.describe(nodes.points[mismatch.argmax()])
+            place = physics.problem.describe_point(nodes.points[mismatch.argmax()])
             warnings.append(
                 f"'{initial.condition_text}' and '{boundary.condition_text}' disagree by {mismatch.max():.3g} "
                 f"at {place}; the solution jumps there, and is least accurate at the first instants"
@@ -59,7 +60,7 @@ def disagreements(physics: Physics, scales: Scales) -> list[str]:
     return warnings
 
 
-def boundary_starts_apart(physics: Physics, scales: Scales) -> bool:
+def boundary_has_own_initial_value(physics: Physics, scales: Scales) -> bool:
     """Return whether a dynamic boundary has another initial value than the interior next to it.
 
     A boundary is dynamic if its condition holds a time derivative, as in u_t + ∂_n u = 0. It then has a state of its
@@ -71,11 +72,11 @@ def boundary_starts_apart(physics: Physics, scales: Scales) -> bool:
         return False
     nodes = _initial_boundary_nodes(physics)
     is_dynamic = np.any(
-        [physics.stays_in_place(operator, nodes.points) for operator in dynamic_conditions], axis=0
+        [physics.is_on_place(operator, nodes.points) for operator in dynamic_conditions], axis=0
     )
     nodes = nodes[is_dynamic]
     assert nodes.normals is not None
-    inner_nodes = replace(nodes, points=nodes.points - region.probe * nodes.normals)
+    inner_nodes = replace(nodes, points=nodes.points - region.probe_step * nodes.normals)
 
     on_boundary = _prescribed_values(physics, scales, nodes, initial=True)
     just_inside = _prescribed_values(physics, scales, inner_nodes, initial=True)
@@ -90,7 +91,7 @@ def _dynamic_conditions(physics: Physics) -> list[Operator]:
     return [
         operator
         for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True)
-        if condition.periodic is None
+        if condition.periodic_axis is None
         and not physics.structure.is_initial(condition)
         and any(time_axis in derivative for _, derivative in operator.keys)
     ]
@@ -110,14 +111,16 @@ def _prescribed_values(
     time_axis = physics.region.space_dim
     prescribed = []
     for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
-        if condition.periodic is not None or len(operator.keys) != 1:
+        if condition.periodic_axis is not None or len(operator.keys) != 1:
             continue
         field, derivative = operator.keys[0]
         is_at_fixed_time = all(time_axis in clause.fixed for clause in condition.place)
         if derivative or is_at_fixed_time != initial:
             continue
-        holds = physics.stays_in_place(operator, nodes.points)
+        holds = physics.is_on_place(operator, nodes.points)
         values = np.full(len(nodes), np.nan)
-        values[holds] = implied_values(Rows(CONDITION, operator, nodes[holds]), field, scales.unknowns)
+        values[holds] = implied_values(
+            CollocationRows(CONDITION, operator, nodes[holds]), field, scales.unknowns
+        )
         prescribed.append(_PrescribedValues(condition.text, field, values))
     return prescribed

@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.physics.holdout import Holdout
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import Rows, linearise_operator, residual_of
+from rfpinn.physics.rows import CollocationRows, linearise_operator, residual_of
 from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.physics.validation_residuals import ValidationResiduals
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
 
@@ -35,7 +35,7 @@ of quadrature, which can be about `tol`."""
 
 def unmet_condition(
     physics: Physics,
-    validation: Holdout,
+    validation: ValidationResiduals,
     solution: DiscreteFunction,
     tol: float,
     growth: float,
@@ -58,9 +58,11 @@ def unmet_condition(
     interior_points = validation.rows[0].nodes.points
 
     # Rows of observations may follow those of the conditions, and are left out.
-    conditions = zip(physics.problem.conditions, validation.rows[1:], validation.sizes[1:], strict=False)
+    conditions = zip(
+        physics.problem.conditions, validation.rows[1:], validation.residual_scales[1:], strict=False
+    )
     for condition, rows, residual_scales in conditions:
-        if structure.needs_both_sides and structure.is_on_slit(condition):
+        if structure.uses_normal_on_slit and structure.is_on_slit(condition):
             continue  # Points on a slit belong to neither of its sides.
         misfits = _median_residuals(rows, solution)
         if not (misfits > allowed_misfit * residual_scales).any():
@@ -69,10 +71,10 @@ def unmet_condition(
             continue
         if counts_layers and not structure.is_initial(condition) and _has_diffusion(physics, solution, rows):
             continue
-        return causes.unmet(condition.text)
+        return causes.contradiction(condition.text)
 
     if _has_contradictory_initial_condition(physics, validation, solution, allowed_misfit):
-        return causes.EXTRA_INITIAL
+        return causes.EXTRA_INITIAL_CONDITION
     return None
 
 
@@ -86,16 +88,16 @@ def unmet_constraint(
     for multiplier, (constraint, _) in problem.multipliers.items():
         key = (multiplier, ())
         values = solution.derivatives(points, [key])[key]
-        if np.median(np.abs(values)) > _MULTIPLIER_IN_TOLS * tol * scales.natural[multiplier]:
-            return causes.unmet(problem.equation_texts[constraint])
+        if np.median(np.abs(values)) > _MULTIPLIER_IN_TOLS * tol * scales.initial_sizes[multiplier]:
+            return causes.contradiction(problem.equation_texts[constraint])
     return None
 
 
-def _median_residuals(rows: Rows, solution: DiscreteFunction) -> Array:
+def _median_residuals(rows: CollocationRows, solution: DiscreteFunction) -> Array:
     return np.median(np.abs(residual_of(rows, solution)), axis=1)
 
 
-def _measured_scales(rows: Rows, solution: DiscreteFunction, interior_points: Array) -> Array:
+def _measured_scales(rows: CollocationRows, solution: DiscreteFunction, interior_points: Array) -> Array:
     """Return how far each formula would move if its derivatives varied as in the interior; shape (formulas,).
 
     That is Σ median|∂F/∂(D^α u)| · MAD(D^α u), summed over the derivatives in the formula F, where MAD is the median
@@ -112,7 +114,7 @@ def _measured_scales(rows: Rows, solution: DiscreteFunction, interior_points: Ar
     return scales
 
 
-def _has_diffusion(physics: Physics, solution: DiscreteFunction, rows: Rows) -> bool:
+def _has_diffusion(physics: Physics, solution: DiscreteFunction, rows: CollocationRows) -> bool:
     """Return whether no coefficient of a second or higher derivative in the equations vanishes at the rows' points."""
     partials = linearise_operator(physics.equations, solution, rows.nodes.points)
     return all(
@@ -124,14 +126,14 @@ def _has_diffusion(physics: Physics, solution: DiscreteFunction, rows: Rows) -> 
 
 
 def _has_contradictory_initial_condition(
-    physics: Physics, validation: Holdout, solution: DiscreteFunction, allowed_misfit: float
+    physics: Physics, validation: ValidationResiduals, solution: DiscreteFunction, allowed_misfit: float
 ) -> bool:
     """Return whether there are more initial conditions than needed, and the equations fail at the first instant."""
-    needed, given = physics.structure.initial_conditions
-    if not physics.structure.evolves or given <= needed:
+    needed, given = physics.structure.initial_condition_counts
+    if not physics.structure.is_initial_value_problem or given <= needed:
         return False
     equation_rows = validation.rows[0]
     initial_points = equation_rows.nodes.points.copy()
     initial_points[:, -1] = physics.region.lo[-1]
     misfits = _median_residuals(replace(equation_rows, nodes=Nodes.scattered(initial_points)), solution)
-    return bool((misfits > allowed_misfit * validation.sizes[0]).any())
+    return bool((misfits > allowed_misfit * validation.residual_scales[0]).any())

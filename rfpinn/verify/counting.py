@@ -16,12 +16,12 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.errors import counted
+from rfpinn.errors import count_with_noun
 from rfpinn.geometry.region import Region
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import Slopes, linearise_operator
+from rfpinn.physics.rows import Partials, linearise_operator
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.places import Clause
 from rfpinn.verify.causes import Verdict, many_solutions
@@ -54,7 +54,7 @@ def too_few_conditions(
     """
     if physics.problem.observations is not None:  # Observations can take the place of any condition.
         return None
-    state = scales.generic if solution is None else solution
+    state = scales.generic_state if solution is None else solution
     verdict = _too_few_initial_conditions(physics, state)
     if verdict is not None:
         return verdict
@@ -65,14 +65,14 @@ def too_few_conditions(
 def _too_few_initial_conditions(physics: Physics, state: DiscreteFunction) -> Verdict | None:
     region = physics.region
     # An ODE is not counted here. Its homogeneous solutions are smooth, so the solver finds them itself.
-    if region.span is None or not region.shape_dim:
+    if region.time_span is None or not region.shape_dim:
         return None
-    needed, given = physics.structure.initial_conditions
+    needed, given = physics.structure.initial_condition_counts
     if given >= needed:
         return None
 
     time_axis = region.space_dim
-    first_instant = Clause(fixed={time_axis: region.span[0]})
+    first_instant = Clause(fixed={time_axis: region.time_span[0]})
     nodes = first_instant.sample(region, _INITIAL_POINTS, "sobol", np.random.default_rng(0))
     partials = linearise_operator(physics.equations, state, nodes.points)
     for field, order in enumerate(physics.structure.time_orders):
@@ -84,7 +84,7 @@ def _too_few_initial_conditions(physics: Physics, state: DiscreteFunction) -> Ve
             ):  # An equation that degenerates at the start, such as t u_t = ..., may need none.
                 return None
     return many_solutions(
-        f"the equations need {counted(needed, 'initial condition')}, and have {given or 'none'}"
+        f"the equations need {count_with_noun(needed, 'initial condition')}, and have {given or 'none'}"
     )
 
 
@@ -96,7 +96,7 @@ def _too_few_boundary_conditions(
         return None
     points_per_shape = max(_MIN_POINTS_PER_SHAPE, _POINTS_PER_DIMENSION * region.shape_dim)
     rng = np.random.default_rng(0)
-    nodes = Clause(("boundary",)).sample(region, points_per_shape * len(region.used), "sobol", rng)
+    nodes = Clause(("boundary",)).sample(region, points_per_shape * len(region.used_shapes), "sobol", rng)
     assert nodes.normals is not None
     given = _given_conditions(physics, nodes)
     if given is None:
@@ -111,9 +111,9 @@ def _too_few_boundary_conditions(
         return None
 
     first = lacking[0]
-    conditions = counted(int(given[first]), "condition") if given[first] else "no condition"
+    conditions = count_with_noun(int(given[first]), "condition") if given[first] else "no condition"
     return many_solutions(
-        f"the boundary near {physics.problem.describe(nodes.points[first])} has {conditions} "
+        f"the boundary near {physics.problem.describe_point(nodes.points[first])} has {conditions} "
         f"and needs {int(needed[first])}; an insulated or free boundary needs saying too, as with dn(...) = 0"
     )
 
@@ -133,7 +133,7 @@ def _given_conditions(physics: Physics, nodes: Nodes) -> Array | None:
             if _holds_in_interior(region, clause, covers_boundary=bool(matches.any())):
                 return None
             is_covered |= matches
-        given[is_covered] += 1 if condition.periodic is None else np.inf
+        given[is_covered] += 1 if condition.periodic_axis is None else np.inf
     return given
 
 
@@ -143,14 +143,14 @@ def _holds_in_interior(region: Region, clause: Clause, covers_boundary: bool) ->
         return False
     if not clause.fixed:
         return True
-    is_spatial_slice = len(clause.fixed) == 1 and bool(clause.flat_space(region))
+    is_spatial_slice = len(clause.fixed) == 1 and bool(clause.fixed_spatial_axes(region))
     if not is_spatial_slice or covers_boundary:
         return False
     ((axis, coordinate),) = clause.fixed.items()
     return bool(region.lo[axis] < coordinate < region.hi[axis])
 
 
-def _leading_coefficient(partials: Slopes, field: int, axis: int, order: int, space_dim: int) -> Array:
+def _leading_coefficient(partials: Partials, field: int, axis: int, order: int, space_dim: int) -> Array:
     """Return the magnitude of a pure derivative's coefficient, summed over the equations; shape (points,)."""
     total = np.zeros(partials.values.shape[1])
     for row in range(len(partials.values)):
@@ -158,7 +158,7 @@ def _leading_coefficient(partials: Slopes, field: int, axis: int, order: int, sp
     return total
 
 
-def _needed_by_order(physics: Physics, partials: Slopes, normals: Array, given: Array) -> Array:
+def _needed_by_order(physics: Physics, partials: Partials, normals: Array, given: Array) -> Array:
     """Return how many conditions the orders of the equations demand at each boundary point; shape (points,).
 
     Each field needs half its order, rounded down. Where several axes cross the boundary, the lowest of their
@@ -185,7 +185,7 @@ def _needed_by_order(physics: Physics, partials: Slopes, normals: Array, given: 
     return np.where(_is_regular(partials, orders, crosses), needed, 0)
 
 
-def _is_regular(partials: Slopes, orders: Array, crosses: Array) -> Array:
+def _is_regular(partials: Partials, orders: Array, crosses: Array) -> Array:
     """Return a mask of the boundary points at which the equations are finite and do not degenerate.
 
     `orders` has shape (axes, fields), and `crosses` marks the axes that cross the boundary; shape (points, axes).
@@ -201,7 +201,7 @@ def _is_regular(partials: Slopes, orders: Array, crosses: Array) -> Array:
     return is_regular
 
 
-def _incoming_characteristics(physics: Physics, partials: Slopes, normals: Array, given: Array) -> Array:
+def _incoming_characteristics(physics: Physics, partials: Partials, normals: Array, given: Array) -> Array:
     """Return how many characteristics of a first-order system enter at each boundary point; shape (points,).
 
     For A_t u_t + Σ_a A_a ∂u/∂x_a = ..., the outward speeds are the eigenvalues of A_t⁻¹ Σ_a n_a A_a, in
@@ -210,11 +210,11 @@ def _incoming_characteristics(physics: Physics, partials: Slopes, normals: Array
     other kind of problem.
     """
     region = physics.region
-    fields = physics.fields
+    fields = physics.field_count
     no_verdict = np.zeros(len(normals))
-    is_steady_transport = region.span is None and fields == 1 and region.dim > 1
+    is_steady_transport = region.time_span is None and fields == 1 and region.dim > 1
     is_first_order_system = physics.order == 1 and len(physics.problem.equations) == fields
-    if not is_first_order_system or not (physics.structure.evolves or is_steady_transport):
+    if not is_first_order_system or not (physics.structure.is_initial_value_problem or is_steady_transport):
         return no_verdict
 
     extent = region.hi - region.lo

@@ -6,10 +6,10 @@ import numpy as np
 
 from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import estimate_scales
+from rfpinn.physics.scales.estimate import estimate_scales
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
-from rfpinn.verify.compatibility import boundary_starts_apart, disagreements  # noqa: F401 MOVED
+from rfpinn.verify.compatibility import incompatible_data_warnings
 from rfpinn.verify.counting import too_few_conditions
 
 
@@ -19,7 +19,7 @@ def diagnose(problem: Problem) -> list[str]:
     with np.errstate(all="ignore"):
         scales = estimate_scales(physics, CollocationSampler(physics))
         missing_condition = too_few_conditions(physics, scales)
-        warnings = [*problem.warnings, *disagreements(physics, scales)]
+        warnings = [*problem.warnings, *incompatible_data_warnings(physics, scales)]
     if missing_condition is not None:
         warnings.append(missing_condition.reason)
     return warnings
@@ -27,7 +27,7 @@ def diagnose(problem: Problem) -> list[str]:
 
 def refusal_of_smooth_functions(structure: Structure) -> str | None:
     """Return a clause that says why no globally smooth function can solve the problem, or None if one might."""
-    feature = structure.galerkin_feature
+    feature = structure.feature_needing_galerkin
     if feature is None and structure.has_interfaces:
         feature = "a derivative across a jump or a slit"
     return None if feature is None else f"only elements can honour {feature}"

@@ -19,12 +19,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.physics.scaling import Scales
-from rfpinn.problem.state import Role
-from rfpinn.verify.candidate import ROUGHLY_RIGHT, Candidate  # MOVED
-from rfpinn.verify.parameter_errors import with_unknowns  # noqa: F401 MOVED
+from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.problem.components import Role
+from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 
-EPSILON = 1e-16
+MIN_RELATIVE_ERROR = 1e-16
 """No estimate of a relative error is smaller than this, which is about the unit round-off."""
 
 _MAX_NEGLIGIBLE_FRACTION = 1e-8
@@ -44,7 +43,7 @@ _VARIANCE_ROUNDING = 3e-8
 """A standard deviation below this fraction of the mean is lost in the rounding of mean(u²) - mean(u)². The number
 is a few times the square root of the unit round-off."""
 
-_MIN_SCALE_FRACTION = EPSILON**6
+_MIN_SCALE_FRACTION = MIN_RELATIVE_ERROR**6
 """Every error scale is at least this fraction of the field's initial size, only so that it can be divided by."""
 
 _MIN_COMPLEX_PART_FRACTION = 1e-2
@@ -68,12 +67,12 @@ class Moments:
     """The first moment is ∫ (u - offset), where the offset is that of the field's `Scales`."""
     second: Array
     """The second moment is ∫ (u - offset)²."""
-    error: Array
+    squared_error: Array
     """The squared error is ∫ e²."""
 
     @staticmethod
-    def at_points(values: Array, others: Array, offsets: Array, margin: float) -> Moments:
-        """Return the moments of `values`, whose error is taken to be `margin` times their distance from `others`.
+    def from_samples(values: Array, other_values: Array, offsets: Array, margin: float) -> Moments:
+        """Return the moments of `values`, whose error is taken to be `margin` times their distance from `other_values`.
 
         Both have shape (fields, points), and the points must be distributed uniformly over the region.
         """
@@ -83,7 +82,7 @@ class Moments:
             weight=1.0,
             first=mean,
             second=centred.var(axis=1) + mean**2,
-            error=margin**2 * ((values - others) ** 2).mean(axis=1),
+            squared_error=margin**2 * ((values - other_values) ** 2).mean(axis=1),
         )
 
     def __add__(self, other: Moments) -> Moments:
@@ -91,7 +90,7 @@ class Moments:
             weight=self.weight + other.weight,
             first=self.first + other.first,
             second=self.second + other.second,
-            error=self.error + other.error,
+            squared_error=self.squared_error + other.squared_error,
         )
 
     @property
@@ -100,13 +99,13 @@ class Moments:
         return self.first / self.weight
 
     @property
-    def deviation(self) -> Array:
+    def standard_deviation(self) -> Array:
         """Return the standard deviation of u."""
         return np.sqrt(np.maximum(self.second / self.weight - self.mean**2, 0))
 
     @property
     def rms_error(self) -> Array:
-        return np.sqrt(self.error / self.weight)
+        return np.sqrt(self.squared_error / self.weight)
 
 
 @dataclass(frozen=True)
@@ -128,10 +127,10 @@ class ErrorScales:
     """This is true if every component is zero."""
 
     @staticmethod
-    def of(moments: Moments, scales: Scales) -> ErrorScales:
+    def from_moments(moments: Moments, scales: Scales) -> ErrorScales:
         """Return the error scales of the solution that has these moments."""
-        initial_sizes = scales.natural
-        deviations = moments.deviation
+        initial_sizes = scales.initial_sizes
+        deviations = moments.standard_deviation
         magnitudes = np.abs(scales.offsets + moments.mean)
 
         negligible = np.minimum(
@@ -139,7 +138,7 @@ class ErrorScales:
             _NEGLIGIBLE_ERRORS * moments.rms_error + _ALWAYS_NEGLIGIBLE_FRACTION * initial_sizes,
         )
         rounding = _OFFSET_ROUNDING * np.abs(scales.offsets) + _VARIANCE_ROUNDING * np.abs(moments.mean)
-        is_constant = (deviations <= np.maximum(negligible, rounding)) & scales.may_be_flat
+        is_constant = (deviations <= np.maximum(negligible, rounding)) & scales.may_be_constant
         is_zero = is_constant & (magnitudes <= negligible)
         sizes = np.maximum(
             deviations, np.where(is_constant, initial_sizes, _MIN_SCALE_FRACTION * initial_sizes)
@@ -151,17 +150,17 @@ class ErrorScales:
                 sizes[index] = max(deviations[index], magnitudes[index], initial_sizes[index] * min_fraction)
                 is_constant[index] = False
                 is_zero[index] = magnitudes[index] <= negligible[index]
-            elif component.partner is not None:
-                min_size = _MIN_COMPLEX_PART_FRACTION * deviations[component.partner]
+            elif component.complex_partner is not None:
+                min_size = _MIN_COMPLEX_PART_FRACTION * deviations[component.complex_partner]
                 if deviations[index] < min_size:
                     sizes[index] = min_size
                     is_constant[index] = False
         return ErrorScales(sizes=sizes, is_constant=is_constant, is_trivial=bool(is_zero.all()))
 
-    def relative(self, moments: Moments) -> float:
+    def relative_error(self, moments: Moments) -> float:
         """Return the largest relative error of any component, or infinity if one is not finite."""
         error = float((moments.rms_error / self.sizes).max())
-        return max(error, EPSILON) if np.isfinite(error) else np.inf
+        return max(error, MIN_RELATIVE_ERROR) if np.isfinite(error) else np.inf
 
     def warnings(self, names: Sequence[str]) -> list[str]:
         """Return warnings about a solution that is zero or has constant fields, given the components' names."""
@@ -177,8 +176,8 @@ class ErrorScales:
         ]
 
 
-def learned(scales: Scales, error_scales: ErrorScales, candidate: Candidate) -> Scales:
+def updated_scales(scales: Scales, error_scales: ErrorScales, candidate: Candidate) -> Scales:
     """Return the scales with the candidate's sizes and unknown constants, if the candidate is roughly right."""
-    if (candidate.estimate or 0) < ROUGHLY_RIGHT:
-        return replace(scales, sizes=error_scales.sizes, unknowns=candidate.trial.unknowns)
+    if (candidate.estimate or 0) < ROUGH_SOLUTION_ERROR:
+        return replace(scales, sizes=error_scales.sizes, unknowns=candidate.function.unknowns)
     return scales

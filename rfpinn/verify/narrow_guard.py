@@ -15,14 +15,15 @@ from functools import cached_property
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import Expr
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import MAX_MESH_DIMENSION
-from rfpinn.physics.bumps import BumpFinder
+from rfpinn.physics.narrow.bumps import BumpFinder
+from rfpinn.physics.narrow.grid_bumps import find_bumps
+from rfpinn.physics.narrow.missed_loads import missed_load_errors
+from rfpinn.physics.narrow.sample_grid import SampleGrid
+from rfpinn.physics.narrow.survey import Survey
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.survey import Survey
-from rfpinn.problem.interfaces import comparisons
-from rfpinn.verify.narrow_bumps import bumps_of
-from rfpinn.verify.narrow_data import Sampling, hidden_errors
+from rfpinn.problem.breakpoints import comparison_switches
 from rfpinn.verify.validation import ValidationSet
 
 
@@ -37,30 +38,34 @@ class NarrowDataGuard:
     def ignoring(self, switches: Sequence[Expr]) -> NarrowDataGuard:
         """Return a guard that leaves out the jumps at these comparisons, because a mesh follows them exactly."""
         kept = [
-            data for data in self.survey.found if not set(comparisons([data.guide])).intersection(switches)
+            data
+            for data in self.survey.narrow_data
+            if not set(comparison_switches([data.subformula])).intersection(switches)
         ]
-        if len(kept) == len(self.survey.found):
+        if len(kept) == len(self.survey.narrow_data):
             return self
-        return NarrowDataGuard(self._physics, replace(self.survey, found=kept), self._validation)
+        return NarrowDataGuard(self._physics, replace(self.survey, narrow_data=kept), self._validation)
 
     @property
     def has_features(self) -> bool:
         """Return whether there is anything to guard against."""
-        return bool(self.survey.found or self._bump_finders)
+        return bool(self.survey.narrow_data or self._bump_finders)
 
     def meets_bump(self, function: DiscreteFunction) -> bool:
         """Return whether `function` passes through a bump in a function of the fields."""
         return any(
-            finder.is_met(function, self._points_for(finder.operator)) for finder in self._bump_finders
+            finder.meets_bump(function, self._points_for(finder.operator)) for finder in self._bump_finders
         )
 
-    def hidden_errors(self, function: DiscreteFunction, sizes: Array, sampling: Sampling) -> Array:
+    def hidden_errors(self, function: DiscreteFunction, sizes: Array, sampling: SampleGrid) -> Array:
         """Return the error that features between the method's points could cause; shape (boxes, coordinates).
 
         `sampling` describes those points box by box. The errors are relative to the fields' `sizes`, of shape (fields,).
         """
-        bumps = bumps_of(self._physics, self._bump_finders, function, sampling)
-        return hidden_errors(self._physics, [*self.survey.found, *bumps], function, sizes, sampling)
+        bumps = find_bumps(self._physics, self._bump_finders, function, sampling)
+        return missed_load_errors(
+            self._physics, [*self.survey.narrow_data, *bumps], function, sizes, sampling
+        )
 
     @cached_property
     def _bump_finders(self) -> list[BumpFinder]:
@@ -70,10 +75,10 @@ class NarrowDataGuard:
             return []
         operators = (physics.equations, *physics.conditions)
         finders = [BumpFinder(operator) for operator in operators if not operator.is_linear]
-        return [finder for finder in finders if finder.is_needed]
+        return [finder for finder in finders if finder.has_sharp_functions]
 
     def _points_for(self, operator: Operator) -> Array:
         if operator is self._physics.equations:
             return self._validation.even_points
-        rows = next(rows for rows in self._validation.holdout.rows if rows.operator is operator)
+        rows = next(rows for rows in self._validation.residuals.rows if rows.operator is operator)
         return rows.nodes.points

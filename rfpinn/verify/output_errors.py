@@ -18,14 +18,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.models.piecewise import Patches
-from rfpinn.outputs.measures import Measure, measure, quadrature_accuracy
-from rfpinn.outputs.reducer import Reducer
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.piecewise import Elements
+from rfpinn.outputs.evaluator import ReductionEvaluator
+from rfpinn.outputs.measured_output import MeasuredOutput, measure_output, quadrature_accuracy
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
-from rfpinn.verify.candidate import ROUGHLY_RIGHT, Candidate
-from rfpinn.verify.estimate import EPSILON
+from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
+from rfpinn.verify.estimate import MIN_RELATIVE_ERROR
 
 _EXTRA_MARGIN = 1.5
 """This factor multiplies the fields' margin, because derivatives and point values converge more slowly than a mean
@@ -49,25 +49,25 @@ class OutputCheck:
     """An OutputCheck holds a candidate whose estimate covers its outputs, and the error of each of them."""
 
     candidate: Candidate
-    relative_errors: list[tuple[Measure, float]]
+    relative_errors: list[tuple[MeasuredOutput, float]]
     """Each output that raised no objection is paired with its relative error, divided by the fields' margin."""
 
     @property
-    def worst(self) -> float:
+    def max_error(self) -> float:
         """Return the largest of the `relative_errors`, or zero if there are none."""
         return max((error for _, error in self.relative_errors), default=0.0)
 
-    def by_box(self, patches: Patches) -> tuple[Array, float]:
+    def error_indicators(self, elements: Elements) -> tuple[Array, float]:
         """Split the sum of the squared relative errors into a local part for each element, and the rest.
 
         The fraction θ = min(|Q(u⁺) - Q(u⁻)| / |Q(u⁺) - Q(u)|, 1) of an output's error e is local: it comes from the
         highest modes of the elements in which the output is evaluated. Those elements share (θ e)², in an array of
         shape (elements,). The rest, (1 - θ²) e², is pollution from elsewhere. The check must have been given u⁻.
         """
-        local = np.zeros(len(patches))
+        local = np.zeros(len(elements))
         pollution = 0.0
         for output, error in self.relative_errors:
-            effects = _effects_of_highest_modes(output, patches)
+            effects = _effects_of_highest_modes(output, elements)
             local_fraction = _local_fraction(output)
             local += (local_fraction * error) ** 2 * effects / (effects.sum() or 1)
             assigned_fraction = local_fraction**2 if effects.any() else 0.0
@@ -79,31 +79,31 @@ def check_outputs(
     problem: Problem,
     tol: float,
     candidate: Candidate,
-    others: Sequence[DiscreteFunction],
+    comparisons: Sequence[DiscreteFunction],
     margin: float,
-    unseen: float = 0.0,
+    shared_error: float = 0.0,
 ) -> OutputCheck:
     """Estimate the errors of a candidate's outputs, and raise its estimate to the largest of them.
 
-    `others` holds u⁺, and may hold u⁻ after it. `margin` is m, and `unseen` is η. A candidate whose fields are not yet
+    `comparisons` holds u⁺, and may hold u⁻ after it. `margin` is m, and `shared_error` is η. A candidate whose fields are not yet
     roughly right is returned as it is.
     """
     estimate = candidate.estimate or 0.0
-    is_worth_checking = estimate <= max(ROUGHLY_RIGHT, tol)
+    is_worth_checking = estimate <= max(ROUGH_SOLUTION_ERROR, tol)
     if not problem.outputs or not is_worth_checking:
         return OutputCheck(candidate, [])
 
     # While the fields miss tol, the quadrature need only be more accurate than they are.
     fields_meet_tol = estimate <= tol
     accuracy = quadrature_accuracy(tol if fields_meet_tol else estimate)
-    evaluator = Reducer(problem, [candidate.trial, *others], accuracy)
+    evaluator = ReductionEvaluator(problem, [candidate.function, *comparisons], accuracy)
 
     values = {}
     absolute_errors = {}
     relative_errors = []
     for name, formula in problem.outputs.items():
-        output = measure(evaluator, formula)
-        errors = _absolute_errors(output, margin, unseen)
+        output = measure_output(evaluator, formula)
+        errors = _absolute_errors(output, margin, shared_error)
         values[name] = output.values[_BASE]
         absolute_errors[name] = errors.tolist()
 
@@ -111,7 +111,7 @@ def check_outputs(
         if objection is not None:
             candidate = replace(candidate, objection=objection)
             continue
-        relative_error = max(output.relative(errors), EPSILON)
+        relative_error = max(output.relative_error(errors), MIN_RELATIVE_ERROR)
         relative_errors.append((output, relative_error / margin))
         if relative_error > estimate:
             estimate = relative_error
@@ -126,7 +126,7 @@ def check_outputs(
     return OutputCheck(candidate, relative_errors)
 
 
-def _absolute_errors(output: Measure, margin: float, shared_error: float) -> Array:
+def _absolute_errors(output: MeasuredOutput, margin: float, shared_error: float) -> Array:
     """Return the module's formula at each point where the output is reported."""
     values = output.values
     changes = np.abs(values[_ENRICHED] - values[_BASE])
@@ -134,31 +134,33 @@ def _absolute_errors(output: Measure, margin: float, shared_error: float) -> Arr
         changes = np.maximum(
             changes, _HIGHEST_MODES_FRACTION * np.abs(values[_ENRICHED] - values[_TRUNCATED])
         )
-    errors = _EXTRA_MARGIN * margin * changes + output.quadrature + _SUMMATION_ROUNDING * output.magnitudes
+    errors = (
+        _EXTRA_MARGIN * margin * changes + output.quadrature_errors + _SUMMATION_ROUNDING * output.magnitudes
+    )
     return errors + shared_error * np.abs(values[_BASE])
 
 
-def _objection(name: str, output: Measure, max_quadrature_error: float) -> causes.Verdict | None:
+def _objection(name: str, output: MeasuredOutput, max_quadrature_error: float) -> causes.Verdict | None:
     """Return a verdict on an output that more accurate fields would not mend, or None."""
-    if not np.isfinite(output.values[:, output.is_held]).all():
+    if not np.isfinite(output.values[:, output.is_checked]).all():
         return causes.output_undefined(name)
-    quadrature_error = output.relative(output.quadrature)
+    quadrature_error = output.relative_error(output.quadrature_errors)
     if quadrature_error > max_quadrature_error:
         return causes.output_quadrature_failed(name, quadrature_error)
     return None
 
 
-def _effects_of_highest_modes(output: Measure, elements: Patches) -> Array:
+def _effects_of_highest_modes(output: MeasuredOutput, elements: Elements) -> Array:
     """Return how much each element's highest modes change the output, to first order; shape (elements,)."""
     effects = np.zeros(len(elements))
-    for sensitivity, reduction in output.parts:
+    for sensitivity, reduction in output.reductions:
         element_of_point = elements.locator.locate(reduction.points)
-        changes = np.nan_to_num(reduction.shares[_ENRICHED] - reduction.shares[_TRUNCATED])
+        changes = np.nan_to_num(reduction.contributions[_ENRICHED] - reduction.contributions[_TRUNCATED])
         effects += sensitivity * np.abs(np.bincount(element_of_point, changes, minlength=len(elements)))
     return effects
 
 
-def _local_fraction(output: Measure) -> float:
+def _local_fraction(output: MeasuredOutput) -> float:
     """Return θ, with each difference averaged over the points where the output is reported."""
     values = output.values
     local_change = np.abs(values[_ENRICHED] - values[_TRUNCATED]).mean()

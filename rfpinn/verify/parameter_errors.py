@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.scaling import relative_shift, unknown_sizes
+from rfpinn.inverse.scaling import relative_parameter_change, typical_parameter_sizes
 from rfpinn.inverse.uncertainty import Uncertainty
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
@@ -37,21 +37,21 @@ _NOISE_DOMINANCE = 20.0
 """A discretisation error does not matter if the standard error is at least this many times as large."""
 
 
-def with_unknowns(
+def with_parameter_errors(
     problem: Problem,
     candidate: Candidate,
-    richer: Array,
+    enriched_parameters: Array,
     uncertainty: Uncertainty,
     tol: float,
     is_joint: bool,
 ) -> Candidate:
     """Return the candidate with standard errors, and with an estimate that covers its parameters too.
 
-    `richer` holds the parameters of the enriched solution, with shape (parameters,). `is_joint` says that the
+    `enriched_parameters` holds the parameters of the enriched solution, with shape (parameters,). `is_joint` says that the
     observations still help to fix the fields. Every parameter's error then counts, whatever its standard error is.
     """
-    parameters = candidate.trial.unknowns
-    changes, relative_errors = _discretisation_errors(problem, parameters, richer, tol)
+    parameters = candidate.function.unknowns
+    changes, relative_errors = _discretisation_errors(problem, parameters, enriched_parameters, tol)
 
     counts = []
     total_errors = []
@@ -65,7 +65,7 @@ def with_unknowns(
         estimate=max(candidate.estimate or 0.0, float(relative_errors[counts].max(initial=0))),
         stderr=total_errors,
         warnings=[*candidate.warnings, *uncertainty.warnings],
-        objection=_truncation_objection(problem, parameters, uncertainty.truncations, tol)
+        objection=_truncation_objection(problem, parameters, uncertainty.truncation_errors, tol)
         or candidate.objection,
     )
 
@@ -73,13 +73,13 @@ def with_unknowns(
 def _discretisation_errors(problem: Problem, base: Array, enriched: Array, tol: float) -> tuple[Array, Array]:
     """Return the absolute and the relative error of each parameter. A function's coefficients all get that function's."""
     changes = np.abs(base - enriched)
-    typical_sizes = unknown_sizes(np.array(list(problem.fitted.values())))
+    typical_sizes = typical_parameter_sizes(np.array(list(problem.fitted_constants.values())))
     allowance = np.clip(_ALLOWED_ERROR / tol, _MIN_ALLOWANCE, _MAX_ALLOWANCE)
-    relative_errors = relative_shift(changes, base, typical_sizes) / allowance
-    for function in problem.functions:
+    relative_errors = relative_parameter_change(changes, base, typical_sizes) / allowance
+    for function in problem.unknown_functions:
         change = np.sqrt(np.mean((function.values(base) - function.values(enriched)) ** 2))
-        changes[function.coefficients] = change
-        relative_errors[function.coefficients] = change / function.size(base)
+        changes[function.coefficient_slice] = change
+        relative_errors[function.coefficient_slice] = change / function.error_scale(base)
     return changes, relative_errors
 
 
@@ -88,8 +88,8 @@ def _truncation_objection(
 ) -> causes.Verdict | None:
     """Return a verdict against the last unknown function whose series is too short for `tol`, if there is one."""
     objection = None
-    for function, truncation_error in zip(problem.functions, truncation_errors, strict=True):
-        scale = function.size(parameters)
+    for function, truncation_error in zip(problem.unknown_functions, truncation_errors, strict=True):
+        scale = function.error_scale(parameters)
         if truncation_error > tol * scale:
             objection = causes.function_unresolved(function.name, function.degree, truncation_error / scale)
     return objection

@@ -33,10 +33,10 @@ _STAGNANT_FACTOR = 2.0
 """This factor turns a residual that stagnates into an error."""
 
 
-def residual_floor(before: float, after: float) -> float:
+def residual_floor(base_residual: float, enriched_residual: float) -> float:
     """Return the least relative error, given the scaled residual norms of the base and of the enriched solution."""
-    stays_large = after > _MIN_STAGNANT_RATIO * before
-    is_conclusive = after < _MAX_STAGNANT_RATIO * before or before > _LARGE_RESIDUAL
+    stays_large = enriched_residual > _MIN_STAGNANT_RATIO * base_residual
+    is_conclusive = enriched_residual < _MAX_STAGNANT_RATIO * base_residual or base_residual > _LARGE_RESIDUAL
     factor = _STAGNANT_FACTOR if stays_large and is_conclusive else _FALLING_FACTOR
-    discount = float(np.clip(before / _LARGE_RESIDUAL, _MIN_DISCOUNT_FACTOR, 1))
-    return before * factor * discount
+    discount = float(np.clip(base_residual / _LARGE_RESIDUAL, _MIN_DISCOUNT_FACTOR, 1))
+    return base_residual * factor * discount

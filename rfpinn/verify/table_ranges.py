@@ -11,15 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import without_fluxes
-from rfpinn.formula.expression import Expr, leaves
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.expression import Expr, find_nodes
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import formula_values
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
-from rfpinn.tables.interpolation import Lookup
+from rfpinn.tables.interpolation import TableFunction
 
 _POINTS_PER_CLAUSE = 512
 """A table's arguments are evaluated at this many points on each clause of a place. More points would catch a
@@ -29,7 +29,7 @@ _ALLOWED_OVERRUN = 1e-3
 the table does may pass that end by its own error."""
 
 
-def tables_overrun(problem: Problem, solution: DiscreteFunction, until: float | None) -> list[str]:
+def table_range_warnings(problem: Problem, solution: DiscreteFunction, until: float | None) -> list[str]:
     """Return one warning for each table that the solution uses outside its range.
 
     If the solution is valid only `until` some time, later times are not checked.
@@ -40,7 +40,8 @@ def tables_overrun(problem: Problem, solution: DiscreteFunction, until: float | 
     warnings = {}
     for table, place in _table_uses(problem):
         samples = [
-            clause.sample(problem.region, _POINTS_PER_CLAUSE, "sobol", rng, crowd=True) for clause in place
+            clause.sample(problem.region, _POINTS_PER_CLAUSE, "sobol", rng, cluster_at_ends=True)
+            for clause in place
         ]
         nodes = Nodes.join(samples)
         if until is not None:
@@ -67,8 +68,8 @@ def _table_uses(problem: Problem) -> Iterator[tuple[Expr, tuple[Clause, ...]]]:
             formulas.append((condition.residual, condition.place))
     formulas += [(integral.integrand, integral.place) for integral in problem.integrals.values()]
     for formula, place in formulas:
-        for leaf in leaves([without_fluxes(formula)], "given"):
-            if isinstance(leaf.value, Lookup):
+        for leaf in find_nodes([expand_fluxes(formula)], "given"):
+            if isinstance(leaf.value, TableFunction):
                 yield leaf, place
 
 

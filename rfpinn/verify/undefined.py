@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
-from rfpinn.models.expansion import DiscreteFunction, field_values
-from rfpinn.physics.holdout import Holdout
+from rfpinn.formula.derivative_keys import DerivativeKey
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import formula_values
+from rfpinn.physics.validation_residuals import ValidationResiduals
 from rfpinn.verify import causes
 
 _LOOK_AHEAD = 1e-6
@@ -30,7 +30,7 @@ class _Fault(NamedTuple):
 
 
 def undefined_at_start(
-    physics: Physics, validation: Holdout, start: DiscreteFunction, time: float | None = None
+    physics: Physics, validation: ValidationResiduals, start: DiscreteFunction, time: float | None = None
 ) -> causes.Verdict:
     """Explain why a solver could not take its first step from `start`.
 
@@ -39,12 +39,12 @@ def undefined_at_start(
     """
     fault = _first_fault(physics, validation, start, time)
     if fault is None:
-        return causes.NO_JACOBIAN
+        return causes.SINGULAR_JACOBIAN
     return causes.not_finite_at_start(fault.formula, fault.location, may_guess=time is None)
 
 
 def undefined_ahead(
-    physics: Physics, validation: Holdout, solution: DiscreteFunction, time: float
+    physics: Physics, validation: ValidationResiduals, solution: DiscreteFunction, time: float
 ) -> causes.Verdict | None:
     """Return a verdict if, at `time`, the fields are about to leave the domain of some function."""
     region = physics.region
@@ -66,7 +66,7 @@ class _EulerStep:
     def unknowns(self) -> Array:
         return self.solution.unknowns
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         rate_keys = {
             (field, derivative): (field, (self.time_axis,)) for field, derivative in keys if not derivative
         }
@@ -78,7 +78,7 @@ class _EulerStep:
 
 
 def _first_fault(
-    physics: Physics, validation: Holdout, function: DiscreteFunction, time: float | None
+    physics: Physics, validation: ValidationResiduals, function: DiscreteFunction, time: float | None
 ) -> _Fault | None:
     """Return the first equation or condition that is not finite at a validation point.
 
@@ -91,7 +91,7 @@ def _first_fault(
         points = rows.nodes.points.copy()
         if time is not None:
             points[:, -1] = time
-        nodes = replace(rows.nodes, points=points)[physics.stays_in_place(rows.operator, points)]
+        nodes = replace(rows.nodes, points=points)[physics.is_on_place(rows.operator, points)]
         values = formula_values(rows.operator, function, nodes.points, nodes.normals)
         not_finite = np.argwhere(~np.isfinite(values))
         if len(not_finite):
@@ -105,8 +105,8 @@ def _first_fault(
 def _describe_location(physics: Physics, function: DiscreteFunction, point: Array) -> str:
     """Return words such as 'x = 0.5, where u = -1'."""
     problem = physics.problem
-    values = field_values(function, point[None], physics.fields)[:, 0]
+    values = field_values(function, point[None], physics.field_count)[:, 0]
     assignments = [
         f"{name} = {value:.6g}" for name, value in zip(problem.component_names, values, strict=True)
     ]
-    return f"{problem.describe(point)}, where {', '.join(assignments)}"
+    return f"{problem.describe_point(point)}, where {', '.join(assignments)}"

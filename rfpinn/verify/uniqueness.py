@@ -11,9 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.errors import counted
+from rfpinn.errors import count_with_noun
 from rfpinn.geometry.region import Region
-from rfpinn.models.expansion import DiscreteFunction, field_values
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.models.model import MAX_MESH_DIMENSION
 from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
@@ -26,13 +26,13 @@ _MAX_CONSTANT_VARIATION = 1e-2
 """A null function counts as a constant if it varies by less than this fraction of its largest value."""
 
 
-def not_unique(
+def null_function_verdict(
     structure: Structure,
-    mode: DiscreteFunction,
+    null_function: DiscreteFunction,
     points: Array,
     sizes: Array,
     is_consistent: bool,
-    is_sound: bool = True,
+    is_well_conditioned: bool = True,
 ) -> causes.Verdict:
     """Return a verdict that names the field that is left free, and says where and what to do.
 
@@ -46,15 +46,15 @@ def not_unique(
             null. Only a constant is then evidence against the problem.
     """
     problem = structure.problem
-    values = field_values(mode, points, len(sizes)) / sizes[:, None]
+    values = field_values(null_function, points, len(sizes)) / sizes[:, None]
     field, peak = np.unravel_index(np.abs(values).argmax(), values.shape)
     amplitude = np.abs(values[field, peak])
     name = problem.component_names[field]
-    place = problem.describe(points[peak])
+    place = problem.describe_point(points[peak])
 
     if structure.region.dim <= MAX_MESH_DIMENSION:
-        steepness = _steepness(mode, int(field), points, structure.region) / sizes[field]
-        max_steepness = _MAX_GROWTH_EXPONENT if is_sound else _MAX_CONSTANT_VARIATION
+        steepness = _steepness(null_function, int(field), points, structure.region) / sizes[field]
+        max_steepness = _MAX_GROWTH_EXPONENT if is_well_conditioned else _MAX_CONSTANT_VARIATION
         if steepness > max_steepness * amplitude:
             return causes.ill_conditioned(name, place)
 
@@ -73,7 +73,7 @@ def _steepness(function: DiscreteFunction, field: int, points: Array, region: Re
 
 
 def _advice(structure: Structure) -> str:
-    needed, given = structure.initial_conditions
+    needed, given = structure.initial_condition_counts
     if given < needed:
-        return f"the equations need {counted(needed, 'initial condition')}, and have {given}"
+        return f"the equations need {count_with_noun(needed, 'initial condition')}, and have {given}"
     return "add a condition, or check whether a parameter sits at a resonance"

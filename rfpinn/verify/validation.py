@@ -6,8 +6,8 @@ from functools import cached_property
 
 from rfpinn.arrays import Array, Rng
 from rfpinn.physics.collocation import CollocationSampler, Points
-from rfpinn.physics.holdout import Holdout
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.physics.validation_residuals import ValidationResiduals
 
 _RESIDUAL_POINTS = Points(interior=512, boundary=256, initial=128, sampling="sobol")
 """Residuals are validated at so many points, which cost little beside a fit."""
@@ -25,10 +25,10 @@ class ValidationSet:
         self._points_rng = points_rng
 
     @cached_property
-    def holdout(self) -> Holdout:
+    def residuals(self) -> ValidationResiduals:
         """Return the scaled residuals of every equation and condition, each at points of its own place."""
         rows = self._sampler.rows(_RESIDUAL_POINTS, self._rows_rng)
-        return Holdout(self._sampler.physics, rows, self._scales)
+        return ValidationResiduals(self._sampler.physics, rows, self._scales)
 
     @cached_property
     def even_points(self) -> Array:

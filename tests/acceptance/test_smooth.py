@@ -112,7 +112,7 @@ def test_given_settings_are_obeyed(builtin):
         700,
         1,
     )
-    assert solution._trial.basis.weights.std() == pytest.approx(9, rel=0.1)
+    assert solution._function.basis.weights.std() == pytest.approx(9, rel=0.1)
     with pytest.raises(rfpinn.NotConverged, match="model.features") as short:
         rfpinn.solve(builtin("elliptic"), 1e-8, model=rfpinn.RandomFeatures(60))
     assert short.value.solution.result.settings["features"] == 60
@@ -135,13 +135,13 @@ def test_cross_validation_beats_a_poor_spread(builtin, tuned, untuned):
 def test_a_linear_problem_is_one_min_norm_solve(make):
     problem, model = make("u_xx = 2", "u = x - 0.5 on boundary", on="x"), rfpinn.RandomFeatures(40, sigma=6.0)
     solution = rfpinn.solve(problem, None, model=model, points=rfpinn.Points(4, sampling="grid"))
-    basis = solution._trial.basis
+    basis = solution._function.basis
     waves = basis.amplitude * np.cos(
         np.outer(np.array([0.125, 0.375, 0.625, 0.875, 0, 1]) - 0.5, basis.weights) + basis.phases
     )
     matrix = np.vstack([-waves[:4] * basis.weights[:, 0] ** 2, waves[4:]])
     assert solution.result.settings["steps"] == 1
-    assert solution._trial.coefficients.ravel() == pytest.approx(
+    assert solution._function.coefficients.ravel() == pytest.approx(
         np.linalg.pinv(matrix) @ [2, 2, 2, 2, -0.5, 0.5], abs=1e-9
     )
 

@@ -133,7 +133,7 @@ def test_a_solve_saved_after_every_step_ends_as_an_unbroken_one(make, equation, 
         state, solver = checkpoint.write(solver.progress), fresh()
         solver.progress = checkpoint.read(state, solver.selection)
     assert solver.progress.steps == unbroken.progress.steps > 2
-    np.testing.assert_equal(to_arrays(solver.result().trial), to_arrays(unbroken.result().trial))
+    np.testing.assert_equal(to_arrays(solver.result().function), to_arrays(unbroken.result().function))
 
 
 @pytest.mark.parametrize("tol", [0.1, 0.03, 0.01])

@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 
 from rfpinn import InputError
-from rfpinn.formula.complex_parts import joined, parts
+from rfpinn.formula.complex_parts import complex_from_parts, real_and_imaginary
 from rfpinn.formula.expression import coord
 from rfpinn.formula.functions import pointwise
 from rfpinn.formula.program import evaluate
 
 POINTS = np.random.default_rng(0).uniform(-1.5, 1.5, (40, 2))
-Z = joined(coord(0), coord(1))
+Z = complex_from_parts(coord(0), coord(1))
 Z_VALUES = POINTS @ [1, 1j]
 
 
 def complex_values(formula, points=POINTS):
-    real_part, imaginary_part = parts(formula)
+    real_part, imaginary_part = real_and_imaginary(formula)
     return evaluate(real_part, points) + 1j * evaluate(imaginary_part, points)
 
 

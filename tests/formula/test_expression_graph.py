@@ -5,20 +5,20 @@ import pytest
 
 from rfpinn import InputError
 from rfpinn.formula import limits
-from rfpinn.formula.calculus import derivative, fold_laplacians, partials, without_fluxes
+from rfpinn.formula.calculus import derivative, expand_fluxes, fold_laplacians, partials
 from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.formula.expression import (
     ONE,
     ZERO,
     apply,
-    bounded,
+    balanced_reduce,
     const,
     coord,
+    enforce_size_limits,
     field,
     node,
-    reduce,
     substitute,
-    walk,
+    topological_order,
 )
 from rfpinn.formula.program import Program, evaluate
 
@@ -59,8 +59,8 @@ def test_a_squared_norm_has_a_derivative_at_zero():
 
 
 def test_a_long_sum_is_shallow_and_lists_arguments_first():
-    total = reduce("add", [coord(axis) for axis in range(64)])
-    position = {expr: index for index, expr in enumerate(walk([total, total]))}
+    total = balanced_reduce("add", [coord(axis) for axis in range(64)])
+    position = {expr: index for index, expr in enumerate(topological_order([total, total]))}
     assert total.depth == 6 and len(position) == 127
     assert all(position[arg] < position[expr] for expr in position for arg in expr.args)
 
@@ -73,13 +73,13 @@ def test_substitution_is_simultaneous_and_simplifies():
 def test_the_limit_on_depth_holds_only_inside_its_block():
     def nested_sines():
         formula = X
-        for _ in range(limits.FORMULA_DEPTH + 1):
+        for _ in range(limits.MAX_FORMULA_DEPTH + 1):
             formula = apply("sin", formula)
         return formula
 
-    with pytest.raises(InputError, match="nested operations"), bounded():
+    with pytest.raises(InputError, match="nested operations"), enforce_size_limits():
         nested_sines()
-    assert nested_sines().depth > limits.FORMULA_DEPTH
+    assert nested_sines().depth > limits.MAX_FORMULA_DEPTH
 
 
 def test_a_derivative_across_a_jump_keeps_its_flux():
@@ -87,7 +87,7 @@ def test_a_derivative_across_a_jump_keeps_its_flux():
     flux = conductivity * U_X
     across = derivative(flux, 0)
     assert across is node("flux", (flux,), 0)
-    assert without_fluxes(across) is conductivity * U_XX
+    assert expand_fluxes(across) is conductivity * U_XX
     assert derivative(flux, 1) is conductivity * field(0, (0, 1))
     assert partials(across * 5 + U) == {across: const(5), U: ONE}
 

@@ -7,12 +7,13 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from rfpinn import InputError
-from rfpinn.formula.calculus import partials, without_fluxes
-from rfpinn.formula.expression import LAPLACIAN, field, walk
+from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.derivative_keys import LAPLACIAN
+from rfpinn.formula.expression import field, topological_order
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.formula.program import Program, evaluate
 from rfpinn.physics.operator import Physics
-from rfpinn.problem.writing import written_out
+from rfpinn.problem.printing import format_formula
 
 POINT = np.array([[0.3, 0.7]])
 
@@ -23,7 +24,7 @@ def plane(make):
 
 
 def value(problem, text):
-    return evaluate(without_fluxes(parse_formula(text, problem.scope)), POINT)[0]
+    return evaluate(expand_fluxes(parse_formula(text, problem.scope)), POINT)[0]
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_partials_agree_with_sympy(plane, text):
 
 @given(FORMULAS)
 def test_a_formula_written_out_reads_back_the_same(plane, text):
-    written = written_out(parse_formula(f"1 - -dx({text})", plane.scope), plane)
+    written = format_formula(parse_formula(f"1 - -dx({text})", plane.scope), plane)
     assume("..." not in written)
     assert value(plane, written) == pytest.approx(1 + value(plane, f"dx({text})"), rel=1e-9, abs=1e-9)
 
@@ -96,7 +97,9 @@ def test_subscripts_name_the_right_derivatives(make):
 def test_the_laplacian_is_one_derivative_and_cost_is_linear_in_dimension(builtin):
     small, large = (Physics(builtin("poisson", dim=dim)).equations for dim in (50, 500))
     assert [key for key in large.keys if len(key[1]) == 2] == [(0, LAPLACIAN)]
-    assert len(walk(large.with_slopes.outputs)) < 10.5 * len(walk(small.with_slopes.outputs))
+    assert len(topological_order(large.partials_program.outputs)) < 10.5 * len(
+        topological_order(small.partials_program.outputs)
+    )
 
 
 def test_unequal_diffusion_is_not_taken_for_a_laplacian(make):

@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfpinn import InputError
-from rfpinn.formula.expression import UNARY
 from rfpinn.formula.grammar import parse_formula
-from rfpinn.formula.intervals import Bounds
+from rfpinn.formula.intervals import FormulaBounds
+from rfpinn.formula.operations import UNARY_FUNCTIONS
 from rfpinn.formula.program import evaluate
 
 FORMS = [
-    *(f"{name}(A)" for name in UNARY),
+    *(f"{name}(A)" for name in UNARY_FUNCTIONS),
     *(f"(A {sign} B)" for sign in "+-*/^"),
     *(f"{name}(A, B)" for name in ("min", "max", "atan2")),
     *(f"(A)^({power})" for power in (2, 3, -1, -2, 0.5, -0.9, 1000)),
@@ -38,7 +38,7 @@ def assert_encloses(formula):
     rng = np.random.default_rng(0)
     lo = rng.uniform(-2, 2, (200, 2))
     hi = lo + 10 ** rng.uniform(-3, 0.7, (200, 2))
-    low, high = Bounds(formula).over(lo, hi)
+    low, high = FormulaBounds(formula).enclose(lo, hi)
     for shares in rng.random((20, 2)):
         values = evaluate(formula, lo + shares * (hi - lo))
         known = np.isfinite(values)
@@ -71,5 +71,5 @@ def test_any_formula_stays_within_its_bounds(scope, text):
     ],
 )
 def test_a_variable_that_appears_once_gives_the_exact_range(scope, text, low, high):
-    found = Bounds(parse_formula(text, scope)).over(np.zeros((1, 2)), np.ones((1, 2)))
+    found = FormulaBounds(parse_formula(text, scope)).enclose(np.zeros((1, 2)), np.ones((1, 2)))
     assert np.ravel(found) == pytest.approx([low, high])

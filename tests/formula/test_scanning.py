@@ -7,27 +7,27 @@ from rfpinn.formula import limits
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.formula.leibniz import match_derivative
 from rfpinn.formula.scope import Scope
-from rfpinn.formula.source import Text
+from rfpinn.formula.source import LocatedText
 from rfpinn.formula.subscripts import subscript_axes
-from rfpinn.formula.tokens import Tokens
+from rfpinn.formula.tokens import TokenStream
 
 
 def test_typography_is_reduced_to_one_spelling():
-    assert [token.text for token in Tokens("−x¹² × 1e-3**y ≤ .5").items] == [
+    assert [token.text for token in TokenStream("−x¹² × 1e-3**y ≤ .5").items] == [
         *["-", "x", "^", "12", "*", "1e-3", "^", "y", "<=", ".5"],
         "",
     ]
 
 
 def test_an_error_underlines_its_token_in_the_line_of_the_file():
-    entry = Text("2 + sqrt(-1)").placed("rod.yaml", 7, 3, "k: 2 + sqrt(-1)")
+    entry = LocatedText("2 + sqrt(-1)").set_location("rod.yaml", 7, 3, "k: 2 + sqrt(-1)")
     with pytest.raises(InputError, match="^rod.yaml, line 7: a constant") as caught:
         parse_formula(entry, Scope())
     assert str(caught.value).splitlines()[1:] == ["    k: 2 + sqrt(-1)", "           ^^^^"]
 
 
 def test_calls_may_nest_right_up_to_the_limit():
-    depth = limits.NESTING - 1
+    depth = limits.MAX_NESTING - 1
     assert parse_formula("abs(" * depth + "2" + ")" * depth, Scope()).value == 2
     with pytest.raises(InputError, match="nested deeper"):
         parse_formula("abs(" * (depth + 1) + "2" + ")" * (depth + 1), Scope())

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import sympy
 
+from rfpinn.formula.coordinate_systems import CYLINDRICAL, SPHERICAL, CoordinateSystem
 from rfpinn.formula.expression import const, coord, node, substitute
-from rfpinn.formula.frames import CYLINDRICAL, SPHERICAL, Frame
 from rfpinn.formula.grammar import parse_value
 from rfpinn.formula.program import evaluate
 from rfpinn.formula.scope import Scope
@@ -21,7 +21,7 @@ def values(text, names, system=CYLINDRICAL):
     scope = Scope()
     scope.coordinates = names
     scope.declared = {name: coord(axis) for axis, name in enumerate(names)}
-    scope.frame = Frame(names, system)
+    scope.coordinate_system = CoordinateSystem(names, system)
     point = np.array([[POINT[name] for name in names]])
     return [evaluate(entry, point)[0] for entry in entries(parse_value(text, scope))]
 
@@ -75,11 +75,11 @@ def test_spherical_operators():
 
 
 def test_the_spiral_r_equals_theta_has_its_normal_and_its_arc_length():
-    polar = Frame(["r", "theta"], CYLINDRICAL)
+    polar = CoordinateSystem(["r", "theta"], CYLINDRICAL)
     in_coordinate_space = {node("normal", (), 0): const(0.5**0.5), node("normal", (), 1): const(-(0.5**0.5))}
     weight, *normal = (
         evaluate(substitute(formula, in_coordinate_space), np.array([[2.0, 2.0]]))[0]
-        for formula in (polar.measure(True), *polar.normal())
+        for formula in (polar.integration_weight(True), *polar.normal())
     )
     # At r = 2, a step dθ has the physical components (1, 2) dθ, and the length sqrt(2) dθ in coordinate space.
     assert weight == pytest.approx(math.sqrt(5 / 2))

@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ellipe
 
-from rfpinn.geometry.cutting import Cutter
-from rfpinn.mesh.initial_mesh import first_mesh
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.methods.elements.space.quadrature_basis import face_site
+from rfpinn.geometry.cut_cells import CutCellQuadrature
+from rfpinn.mesh.initial_mesh import build_initial_mesh
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.methods.elements.space.quadrature_basis import face_basis
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.problem.structure import Structure
 
@@ -56,14 +56,16 @@ SOLIDS = {
 
 
 def space_on(problem, degree=6):
-    mesh = first_mesh(Structure(problem), Cutter(problem.region, problem.region.dim))
-    return Space(mesh, np.full(mesh.lo.shape, degree), (0,), nonlinear=False)
+    mesh = build_initial_mesh(Structure(problem), CutCellQuadrature(problem.region, problem.region.dim))
+    return PolynomialSpace(mesh, np.full(mesh.lo.shape, degree), (0,), nonlinear=False)
 
 
 def assert_divergence_theorem(space):
     """On every box, for a polynomial: this is what keeps Galerkin's method stable."""
-    inside, count = space.interior, len(space.mesh)
-    rim = Nodes.join([space.mesh.boundary_nodes(space.counts), face_site(space, space.mesh.faces).nodes])
+    inside, count = space.interior_nodes, len(space.mesh)
+    rim = Nodes.join(
+        [space.mesh.boundary_nodes(space.points_per_axis), face_basis(space, space.mesh.faces).nodes]
+    )
     direction = np.arange(1.0, space.mesh.dim + 1)
     flux = np.bincount(
         rim.owners, rim.weights * (rim.points @ direction) ** 4 * rim.normals.sum(axis=1), count
@@ -79,7 +81,7 @@ def test_cut_boxes_give_volumes_and_areas(make, name):
     on, shapes, geometry, volume, area = SOLIDS[name]
     space = space_on(make("lap(u) = 0", on=on, shapes=shapes, geometry=geometry))
     assert space.volumes.sum() == pytest.approx(volume, rel=1e-8)
-    assert space.mesh.boundary_nodes(space.counts).weights.sum() == pytest.approx(area, rel=1e-7)
+    assert space.mesh.boundary_nodes(space.points_per_axis).weights.sum() == pytest.approx(area, rel=1e-7)
     assert_divergence_theorem(space)
 
 
@@ -88,7 +90,7 @@ def test_cut_boxes_give_volumes_and_areas(make, name):
 def test_a_mesh_finds_any_hole_and_owns_its_points(make, x, y, radius):
     problem = make("lap(u) = 0", shapes={"hole": ball(radius, x, y)}, geometry="domain - hole")
     space = space_on(problem)
-    nodes, inside, mesh = space.mesh.boundary_nodes(space.counts), space.interior, space.mesh
+    nodes, inside, mesh = space.mesh.boundary_nodes(space.points_per_axis), space.interior_nodes, space.mesh
     rim = nodes[problem.region.on_surface("hole", nodes.points)]
     assert rim.normals == pytest.approx(([x, y] - rim.points) / radius, abs=1e-9)
     assert rim.weights.sum() == pytest.approx(2 * np.pi * radius, rel=1e-7)

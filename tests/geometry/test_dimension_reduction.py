@@ -10,7 +10,7 @@ from rfpinn.geometry.line_sweep import LineSweep
 from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.shapes.ball import Ball
 from rfpinn.geometry.surfaces import LocalSurfaces, Surfaces
-from rfpinn.numerics.quadrature import gauss
+from rfpinn.numerics.quadrature import gauss_rule
 
 
 def local_surfaces(*shapes):
@@ -23,13 +23,13 @@ def quadrature(surfaces, is_inside, count, height_axis=None):
     """Return the volume nodes and the surface nodes of the set where `is_inside` holds."""
     corner = np.ones(surfaces.dim)
     axis = surfaces.dim - 1 if height_axis is None else height_axis
-    rules = [gauss(count)] * surfaces.dim
+    rules = [gauss_rule(count)] * surfaces.dim
     sweep = LineSweep(-corner, corner, surfaces, axis, rules, lambda points: is_inside(points).astype(int))
     return sweep.volume_nodes(1), sweep.surface_nodes(1, np.ones(len(surfaces), dtype=bool))
 
 
 def test_a_line_is_cut_at_a_circle_and_a_line_that_misses_it_stays_whole():
-    segments = cut_lines(local_surfaces(Ball(np.zeros(2), 0.5)), [gauss(1)])
+    segments = cut_lines(local_surfaces(Ball(np.zeros(2), 0.5)), [gauss_rule(1)])
     assert segments.start == pytest.approx([-1, -1, -0.5, 0.5, -1])
     assert segments.stop == pytest.approx([1, -0.5, 0.5, 1, 1])
     assert segments.stop_surfaces.tolist() == [NO_SURFACE, 0, 0, NO_SURFACE, NO_SURFACE]

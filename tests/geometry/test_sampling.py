@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfpinn.geometry.sampling import gather, unit_points
+from rfpinn.geometry.sampling import rejection_sample, unit_points
 from rfpinn.numerics.quadrature import Nodes
 
 
@@ -23,4 +23,4 @@ def test_rejection_sampling_reaches_its_count_or_gives_up(acceptance, expected):
         points = rng.random((count, 1))
         return Nodes.scattered(points[points[:, 0] < acceptance])
 
-    assert len(gather(draw, 50, 8, rng)) == expected
+    assert len(rejection_sample(draw, 50, 8, rng)) == expected

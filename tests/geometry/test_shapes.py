@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rfpinn.geometry.rotated import Rotated, rotation
+from rfpinn.geometry.csg import Solid
+from rfpinn.geometry.rotated import Rotated, rotation_matrix
 from rfpinn.geometry.shapes.ball import Ball
 from rfpinn.geometry.shapes.box import Box
 from rfpinn.geometry.shapes.cylinder import Cylinder
 from rfpinn.geometry.shapes.ellipse import Ellipse
 from rfpinn.geometry.shapes.polygon import Polygon
-from rfpinn.geometry.solid import Solid
 
 CUBOID = Box(np.zeros(3), np.array([1.0, 2.0, 3.0]))
 SHAPES = {
@@ -17,7 +17,7 @@ SHAPES = {
     "ellipse": Ellipse(np.array([1.0, -1.0]), np.array([2.0, 1.0])),
     "cylinder": Cylinder(np.zeros(3), np.array([1.0, 2.0, 2.0]), 0.5),
     "polygon": Polygon(np.array([[0.0, 0.0], [0.0, 3.0], [4.0, 0.0]])),
-    "rotated": Rotated(CUBOID, rotation(25, np.array([1.0, 2.0, 3.0])), np.ones(3)),
+    "rotated": Rotated(CUBOID, rotation_matrix(25, np.array([1.0, 2.0, 3.0])), np.ones(3)),
 }
 AREAS = {"box": 22, "ball": np.pi, "cylinder": 3.5 * np.pi, "polygon": 12, "rotated": 22}
 
@@ -65,8 +65,10 @@ def test_points_in_a_ball_are_uniform_in_high_dimension():
 
 def test_a_rotation_is_scipys_and_a_quarter_turn_is_exact():
     axis = np.array([1.0, -2.0, 2.0])
-    assert rotation(40, axis) == pytest.approx(Rotation.from_rotvec(np.radians(40) * axis / 3).as_matrix())
-    assert rotation(90, None).tolist() == [[0, -1], [1, 0]]
+    assert rotation_matrix(40, axis) == pytest.approx(
+        Rotation.from_rotvec(np.radians(40) * axis / 3).as_matrix()
+    )
+    assert rotation_matrix(90, None).tolist() == [[0, -1], [1, 0]]
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -55,5 +55,5 @@ def test_a_function_is_either_too_detailed_or_too_uncertain(make, coefficient_er
     coefficients = np.array([0.0, 0.2, 0.03, 0.04])
     uncertainty = uncertainty_of_functions([function], coefficients, coefficient_error * np.eye(4))
     assert uncertainty.stderr == pytest.approx([2 * coefficient_error] * 4, rel=1e-2)
-    assert uncertainty.truncations == pytest.approx([truncation], rel=1e-2)
+    assert uncertainty.truncation_errors == pytest.approx([truncation], rel=1e-2)
     assert len(uncertainty.warnings) == warnings

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import linregress
 
-from rfpinn.inverse.scaling import relative_shift, unknown_sizes
+from rfpinn.inverse.scaling import relative_parameter_change, typical_parameter_sizes
 from rfpinn.inverse.sensitivity import Sensitivity
-from rfpinn.numerics.communicator import ALONE
+from rfpinn.numerics.communicator import SINGLE_PROCESS
 
 X = np.linspace(0.05, 0.95, 40)
 NOISE = np.random.default_rng(0).standard_normal(len(X))
@@ -26,9 +26,11 @@ def regress(problem, design, data, labels=None, weight=1.0):
     """Fit design @ parameters = data by one step from zero. Return the parameters and their uncertainty."""
     labels = np.ones(len(data), dtype=int) if labels is None else labels
     scales = np.linalg.norm(design, axis=0)
-    sensitivity = Sensitivity(problem, weight * design, scales, np.zeros((0, 2)), labels, weight, ALONE)
-    parameters = sensitivity.shift(-weight * data, np.zeros(design.shape[1]))
-    return parameters, sensitivity.errors(weight * (design @ parameters - data), parameters)
+    sensitivity = Sensitivity(
+        problem, weight * design, scales, np.zeros((0, 2)), labels, weight, SINGLE_PROCESS
+    )
+    parameters = sensitivity.parameter_step(-weight * data, np.zeros(design.shape[1]))
+    return parameters, sensitivity.uncertainty(weight * (design @ parameters - data), parameters)
 
 
 @pytest.mark.parametrize(("unit", "weight"), [(1, 1), (1e-9, 1), (1e7, 1e-4)])
@@ -79,22 +81,22 @@ def test_eliminating_the_fields_gives_the_fit_of_the_reduced_model(problem):
     partials = np.vstack([-LINE, 0 * LINE])
     projector = np.linalg.pinv(field_jacobian)
     labels = np.repeat([0, 1], len(X))
-    sensitivity = Sensitivity.of_rows(
-        problem, partials, -projector @ partials, field_jacobian.dot, labels, weight, ALONE
+    sensitivity = Sensitivity.from_least_squares(
+        problem, partials, -projector @ partials, field_jacobian.dot, labels, weight, SINGLE_PROCESS
     )
 
     def residual(parameters):
         without_fields = partials @ parameters - np.append(0 * data, weight * data)
         return without_fields - field_jacobian @ (projector @ without_fields)
 
-    parameters = sensitivity.shift(residual(np.zeros(2)), np.zeros(2))
+    parameters = sensitivity.parameter_step(residual(np.zeros(2)), np.zeros(2))
     expected = linregress(X, data)
     assert parameters == pytest.approx([expected.intercept, expected.slope])
-    stderr = sensitivity.errors(residual(parameters), parameters).stderr
+    stderr = sensitivity.uncertainty(residual(parameters), parameters).stderr
     assert stderr == pytest.approx([expected.intercept_stderr, expected.stderr])
 
 
 def test_a_change_is_relative_to_the_value_unless_that_is_nearly_zero():
-    sizes = unknown_sizes(np.array([5.0, -20.0, 0.0]))
-    changes = relative_shift(np.array([-1.0, 0.01, 0.01]), np.array([4.0, 0.0, 0.0]), sizes)
+    sizes = typical_parameter_sizes(np.array([5.0, -20.0, 0.0]))
+    changes = relative_parameter_change(np.array([-1.0, 0.01, 0.01]), np.array([4.0, 0.0, 0.0]), sizes)
     assert changes == pytest.approx([0.25, 0.5, 10])

@@ -1,7 +1,7 @@
 import pytest
 
-from rfpinn.geometry.cutting import Cutter
-from rfpinn.mesh.initial_mesh import first_mesh
+from rfpinn.geometry.cut_cells import CutCellQuadrature
+from rfpinn.mesh.initial_mesh import build_initial_mesh
 from rfpinn.problem.structure import Structure
 
 
@@ -13,6 +13,8 @@ def mesh_of(make):
         problem = make(equations, conditions, **keys)
         structure = Structure(problem)
         region = problem.region
-        return first_mesh(structure, Cutter(region, region.dim, problem.materials), structure.slits)
+        return build_initial_mesh(
+            structure, CutCellQuadrature(region, region.dim, problem.materials), structure.slits
+        )
 
     return build

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfpinn.mesh.initial_mesh import evenly_cut, stocky
+from rfpinn.mesh.initial_mesh import subdivide_evenly, with_bounded_aspect_ratio
 
 DISC = {"disc": {"ball": {"center": [0.4, 0.5], "radius": 0.2}}}
 
@@ -12,7 +12,7 @@ def counts_for(boxes, count=8):
 
 def test_an_l_shape_has_no_cut_element_and_its_cells_meet_at_the_corner(mesh_of):
     mesh = mesh_of(shapes={"notch": {"box": {"x": [0.3, 1], "y": [0.6, 1]}}}, geometry="domain - notch")
-    assert not mesh.cut.any()
+    assert not mesh.is_cut.any()
     assert mesh.widths.prod(axis=1).sum() == pytest.approx(0.72)
     assert not ((mesh.lo < [0.3, 0.6]) & (mesh.hi > [0.3, 0.6])).all(axis=1).any()
 
@@ -26,12 +26,12 @@ def test_cells_near_a_tiny_hole_are_graded_toward_it(mesh_of):
     mesh = mesh_of(
         shapes={"hole": {"ball": {"center": [0.3, 0.6], "radius": 1e-4}}}, geometry="domain - hole"
     )
-    assert mesh.widths[mesh.cut].max() < 5e-4
+    assert mesh.widths[mesh.is_cut].max() < 5e-4
     assert len(mesh) < 60
 
 
 def test_a_slender_domain_is_divided_into_cells_of_bounded_aspect_ratio(mesh_of):
-    mesh = stocky(mesh_of(on={"x": [0, 10], "y": [0, 1]}))
+    mesh = with_bounded_aspect_ratio(mesh_of(on={"x": [0, 10], "y": [0, 1]}))
     assert mesh.widths.tolist() == [[2, 1]] * 5
 
 
@@ -41,7 +41,7 @@ def test_the_faces_of_a_randomly_bisected_mesh_enclose_every_element(mesh_of, on
     mesh = mesh_of(on=on)
     for _ in range(5):
         mesh = mesh.halved(rng.random(mesh.lo.shape) < 0.4)
-    interior = mesh.side_nodes(mesh.faces, counts_for(mesh.faces, 1))
+    interior = mesh.face_nodes(mesh.faces, counts_for(mesh.faces, 1))
     boundary = mesh.boundary_nodes(counts_for(mesh, 1))
     areas = np.bincount(boundary.owners, boundary.weights, len(mesh))
     for elements in (mesh.faces.below, mesh.faces.above):
@@ -55,7 +55,7 @@ def test_the_faces_of_a_randomly_bisected_mesh_enclose_every_element(mesh_of, on
 def test_a_periodic_axis_has_two_cells_that_meet_twice_and_no_boundary(mesh_of):
     mesh = mesh_of(conditions=["periodic in x"])
     assert list(zip(mesh.faces.below, mesh.faces.above, strict=True)) == [(0, 1), (1, 0)]
-    assert mesh.walled.tolist() == [[[False, False], [True, True]]] * 2
+    assert mesh.has_boundary_face.tolist() == [[[False, False], [True, True]]] * 2
 
 
 def test_a_slit_is_boundary_on_both_of_its_sides(mesh_of):
@@ -66,7 +66,7 @@ def test_a_slit_is_boundary_on_both_of_its_sides(mesh_of):
 def test_an_inclusion_has_elements_of_its_own_and_an_interface_of_its_length(mesh_of):
     mesh = mesh_of("div(where(inside(disc), 3, 1)*grad(u)) = 1", shapes=DISC)
     is_inclusion = mesh.region.shapes["disc"].distance(mesh.witnesses) < 0
-    volume_nodes = mesh.cut_nodes(counts_for(mesh))
+    volume_nodes = mesh.cut_volume_nodes(counts_for(mesh))
     area = sum(volume_nodes[element].weights.sum() for element in np.flatnonzero(is_inclusion))
     length = sum(nodes.weights.sum() for nodes in mesh.interface_nodes(counts_for(mesh)))
     assert area == pytest.approx(0.04 * np.pi, rel=1e-9)
@@ -76,7 +76,9 @@ def test_an_inclusion_has_elements_of_its_own_and_an_interface_of_its_length(mes
 
 
 def test_replacing_a_cell_tells_where_each_element_came_from(mesh_of):
-    mesh = evenly_cut(mesh_of(on="x"), np.array([[4]]))
-    finer, origins = mesh.divided(np.array([1]), np.array([[0.25], [0.3]]), np.array([[0.3], [0.5]]))
+    mesh = subdivide_evenly(mesh_of(on="x"), np.array([[4]]))
+    finer, origins = mesh.with_replaced_cells(
+        np.array([1]), np.array([[0.25], [0.3]]), np.array([[0.3], [0.5]])
+    )
     assert finer.lo.ravel().tolist() == [0, 0.5, 0.75, 0.25, 0.3]
     assert origins.tolist() == [0, 2, 3, 4, 5]

@@ -3,13 +3,19 @@ import pytest
 import torch
 
 import rfpinn
-from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.models import autograd
-from rfpinn.models.fields import NetworkFields, RidgeFields
-from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, Factors, modes
+from rfpinn.models.field_networks import FeatureNetwork, ScaledNetwork
+from rfpinn.models.legendre import (
+    EUCLIDEAN_DEGREE,
+    TENSOR_PRODUCT,
+    TOTAL_DEGREE,
+    LegendreTable,
+    legendre_modes,
+)
 from rfpinn.models.model import Spectrum
-from rfpinn.models.piecewise import Patches, Piecewise
-from rfpinn.numerics.quadrature import tensor_gauss
+from rfpinn.models.piecewise import Elements, PiecewisePolynomial
+from rfpinn.numerics.quadrature import tensor_gauss_rule
 
 SECOND = [(0, ()), (1, (0,)), (0, (2,)), (0, (0, 1)), (1, (2, 2)), (0, LAPLACIAN), (1, LAPLACIAN)]
 HIGHER = [*SECOND, (0, (0, 0, 2)), (1, (0, 1, 1, 1))]
@@ -61,7 +67,7 @@ def test_operators_give_the_calculus_of_a_known_function():
 )
 def test_closed_form_derivatives_agree_with_autograd(region, model):
     rng, points = np.random.default_rng(1), points_in(region)
-    fields = RidgeFields(model.draw(region, 41, Spectrum(np.full(3, 4.0)), rng), OFFSETS, SIZES)
+    fields = FeatureNetwork(model.draw(region, 41, Spectrum(np.full(3, 4.0)), rng), OFFSETS, SIZES)
     fields.coefficients.data = torch.tensor(rng.standard_normal((2, 41)))
     expected = autograd.derivatives(fields, torch.tensor(points), HIGHER, 2)
     assert_same(fields.derivatives(fields.prepare(points, HIGHER), HIGHER), expected)
@@ -71,7 +77,7 @@ def test_closed_form_derivatives_agree_with_autograd(region, model):
 @pytest.mark.parametrize("depth", [1, 2, 3])
 @pytest.mark.parametrize("keys", [SECOND, [(0, LAPLACIAN)]])
 def test_derivatives_carried_forward_agree_with_autograd(region, depth, keys):
-    fields = NetworkFields(
+    fields = ScaledNetwork(
         rfpinn.PINN(8, depth).build(np.zeros(3), 2, np.random.default_rng(0)), region, OFFSETS, SIZES
     )
     points = torch.tensor(points_in(region))
@@ -87,29 +93,33 @@ def test_an_elm_without_bias_is_odd_about_the_origin(region):
     assert basis.table(points).profile(0) == pytest.approx(np.tanh(basis.weights @ points.T))
 
 
-@pytest.mark.parametrize("norm", [TOTAL, EUCLIDEAN, TENSOR])
+@pytest.mark.parametrize("norm", [TOTAL_DEGREE, EUCLIDEAN_DEGREE, TENSOR_PRODUCT])
 def test_modes_are_orthonormal_and_those_of_lower_degree_come_first(norm):
-    high, low, rule = modes((7, 4, 5), norm), modes((5, 2, 3), norm), tensor_gauss((8, 8, 8))
-    table = Factors(rule.nodes, np.zeros((1, 3)), np.ones((1, 3)), 7).products(high.indices)
+    high, low, rule = (
+        legendre_modes((7, 4, 5), norm),
+        legendre_modes((5, 2, 3), norm),
+        tensor_gauss_rule((8, 8, 8)),
+    )
+    table = LegendreTable(rule.nodes, np.zeros((1, 3)), np.ones((1, 3)), 7).products(high.indices)
     assert table * rule.weights @ table.T == pytest.approx(np.eye(len(high)), abs=1e-12)
-    assert np.array_equal(high.indices[: high.count(2)], low.indices)
+    assert np.array_equal(high.indices[: high.count_after_lowering(2)], low.indices)
 
 
 def test_patches_differentiate_a_polynomial_exactly():
     lo, hi = np.array([[0.0, 0], [0.3, 0]]), np.array([[0.3, 2], [1.0, 2]])
     patches, rule = (
-        Patches(lo, hi, np.array([[3, 2], [5, 5]]), np.array([TENSOR, TOTAL])),
-        tensor_gauss((8, 8)),
+        Elements(lo, hi, np.array([[3, 2], [5, 5]]), np.array([TENSOR_PRODUCT, TOTAL_DEGREE])),
+        tensor_gauss_rule((8, 8)),
     )
     parts = []
-    for kind, (box,) in patches.kinds:
+    for kind, (box,) in patches.mode_groups:
         nodes = lo[box] + rule.nodes * (hi - lo)[box]
-        table = Factors(nodes, lo[[box]], hi[[box]], 5).products(kind.indices)
+        table = LegendreTable(nodes, lo[[box]], hi[[box]], 5).products(kind.indices)
         parts.append(table @ (rule.weights * nodes[:, 0] ** 3 * nodes[:, 1] ** 2))
     points = np.random.default_rng(0).uniform([0, 0], [1, 2], (200, 2))
     x, y = points.T
-    found = Piecewise(patches, np.concatenate(parts)[None], np.zeros(1), np.zeros(0), 2).derivatives(
-        points, [(0, (0, 1)), (0, LAPLACIAN)]
-    )
+    found = PiecewisePolynomial(
+        patches, np.concatenate(parts)[None], np.zeros(1), np.zeros(0), 2
+    ).derivatives(points, [(0, (0, 1)), (0, LAPLACIAN)])
     assert found[0, (0, 1)] == pytest.approx(6 * x**2 * y, abs=1e-11)
     assert found[0, LAPLACIAN] == pytest.approx(6 * x * y**2 + 2 * x**3, abs=1e-10)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import rfpinn
-from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.models import autograd
 
 KEYS = [(0, ()), (1, (2,)), (0, (0, 1)), (1, LAPLACIAN)]

@@ -7,14 +7,21 @@ import pytest
 from numpy.polynomial import Legendre
 
 from rfpinn.models.archive import from_arrays, to_arrays
-from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, Factors, differentiation, modes
-from rfpinn.models.piecewise import Evolution, Patches, TimeSlab, patch_boxes
+from rfpinn.models.legendre import (
+    EUCLIDEAN_DEGREE,
+    TENSOR_PRODUCT,
+    TOTAL_DEGREE,
+    LegendreTable,
+    differentiation_matrix,
+    legendre_modes,
+)
+from rfpinn.models.piecewise import Elements, TimeSlab, TransientFunction, element_boxes_of
 
 
 def test_each_degree_norm_keeps_the_expected_modes():
-    assert len(modes((4, 4, 4), TOTAL)) == math.comb(7, 3)
-    assert len(modes((4, 2, 0), TENSOR)) == 15
-    euclidean = modes((4, 4), EUCLIDEAN).indices.tolist()
+    assert len(legendre_modes((4, 4, 4), TOTAL_DEGREE)) == math.comb(7, 3)
+    assert len(legendre_modes((4, 2, 0), TENSOR_PRODUCT)) == 15
+    euclidean = legendre_modes((4, 4), EUCLIDEAN_DEGREE).indices.tolist()
     assert [4, 1] in euclidean
     assert [4, 3] not in euclidean
 
@@ -22,22 +29,22 @@ def test_each_degree_norm_keeps_the_expected_modes():
 @pytest.mark.parametrize("order", range(4))
 def test_tabulated_polynomials_are_numpys_legendre_polynomials_normalised(order):
     x = np.linspace(2, 5, 7)
-    table = Factors(x[:, None], np.array([[2.0]]), np.array([[5.0]]), 6)
+    table = LegendreTable(x[:, None], np.array([[2.0]]), np.array([[5.0]]), 6)
     expected = [np.sqrt(2 * n + 1) * Legendre.basis(n, domain=[2, 5]).deriv(order)(x) for n in range(7)]
     assert table.along(0, order) == pytest.approx(np.array(expected), abs=1e-11)
 
 
 @pytest.mark.parametrize("derivative", [(0,), (1, 1), (0, 0, 1)])
 def test_the_differentiation_matrix_expands_derivatives_in_the_modes(derivative):
-    indices = modes((5, 3), TOTAL).indices
-    table = Factors(np.random.default_rng(0).random((30, 2)), np.zeros((1, 2)), np.ones((1, 2)), 5)
-    expanded = differentiation((5, 3), TOTAL, derivative) @ table.products(indices)
+    indices = legendre_modes((5, 3), TOTAL_DEGREE).indices
+    table = LegendreTable(np.random.default_rng(0).random((30, 2)), np.zeros((1, 2)), np.ones((1, 2)), 5)
+    expanded = differentiation_matrix((5, 3), TOTAL_DEGREE, derivative) @ table.products(indices)
     assert expanded == pytest.approx(table.products(indices, derivative), abs=1e-9)
 
 
 def x_times_t(times):
     """Return u = x t on the single element [0, 1], as a time slab with the given steps."""
-    element = Patches(np.zeros((1, 1)), np.ones((1, 1)), np.array([[1]]), np.array([TENSOR]))
+    element = Elements(np.zeros((1, 1)), np.ones((1, 1)), np.array([[1]]), np.array([TENSOR_PRODUCT]))
 
     def series(start, end):
         return [(start + end) / 2, (end - start) / 2 / np.sqrt(3)]
@@ -47,7 +54,7 @@ def x_times_t(times):
 
 
 def evolution():
-    return Evolution((x_times_t([0, 0.2, 1.0]), x_times_t([1.0, 3.0])), np.array([7.0]), np.zeros(0))
+    return TransientFunction((x_times_t([0, 0.2, 1.0]), x_times_t([1.0, 3.0])), np.array([7.0]), np.zeros(0))
 
 
 @pytest.mark.parametrize("t", [np.linspace(0, 3, 10), np.full(10, 0.6)], ids=["many instants", "one instant"])
@@ -63,7 +70,7 @@ def test_time_slabs_reproduce_a_polynomial_after_a_round_trip_through_arrays(mak
 
 
 def test_an_element_of_a_time_slab_spans_the_whole_slab():
-    lo, hi = patch_boxes(evolution())
+    lo, hi = element_boxes_of(evolution())
     assert lo.tolist() == [[0, 0], [0, 1]]
     assert hi.tolist() == [[1, 1], [1, 3]]
 

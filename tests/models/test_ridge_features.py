@@ -6,7 +6,7 @@ from numpy.polynomial import Chebyshev
 from scipy import special, stats
 
 import rfpinn
-from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.models.activations import gelu_or_silu_derivative, tanh_derivative
 from rfpinn.models.model import Spectrum
 from rfpinn.models.ridge import RidgeBasis
@@ -47,7 +47,7 @@ def test_an_operator_on_cosine_features_matches_the_closed_form(pairs):
 
     basis = RidgeBasis(np.zeros(2), np.full(2, 2.0), weights, phases, "cos", 2)
     result = np.full((40, 3000), np.nan)
-    basis.table(points).combine({(): a, (1,): b, LAPLACIAN: c}, result)
+    basis.table(points).apply_operator({(): a, (1,): b, LAPLACIAN: c}, result)
 
     angles = weights @ (points - 1).T + phases[:, None]
     squared_norms = (weights**2).sum(axis=1, keepdims=True)

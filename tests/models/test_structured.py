@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfpinn.formula.expression import LAPLACIAN
-from rfpinn.methods.lowrank.importance_sampling import find_tilt, tilted
-from rfpinn.models.structured.axes import AxisPolynomials
+from rfpinn.formula.derivative_keys import LAPLACIAN
+from rfpinn.methods.lowrank.importance_sampling import fit_proposal_density, redraw_from_mixture
+from rfpinn.models.structured.axis_polynomials import AxisPolynomials
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
-from rfpinn.models.structured.terms import BASE, TermSum, as_terms, bubble_of
-from rfpinn.numerics.linalg.column_selection import Normal, add_columns, drop_columns
+from rfpinn.models.structured.terms import CODE_BASE, TermSum, boundary_bubble, canonical_terms
+from rfpinn.numerics.linalg.column_selection import NormalEquations, backward_elimination, forward_selection
 from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.operator import Physics
 from rfpinn.problem.places import Clause
@@ -35,9 +35,9 @@ def drawn(kind, regions, rng):
         part = RadialSum(rng.integers(0, 4, (6, 2)), rng.standard_normal(6), 5)
     else:
         axes = np.array([rng.permutation(6)[:3] for _ in range(12)])
-        terms = as_terms(BASE * axes + rng.integers(0, 4, axes.shape))
-        part = TermSum(terms, rng.standard_normal(12), None if kind == "terms" else bubble_of(region))
-    return AxisPolynomials.of(region), part, Clause().sample(region, 7, "uniform", rng).points
+        terms = canonical_terms(CODE_BASE * axes + rng.integers(0, 4, axes.shape))
+        part = TermSum(terms, rng.standard_normal(12), None if kind == "terms" else boundary_bubble(region))
+    return AxisPolynomials.for_region(region), part, Clause().sample(region, 7, "uniform", rng).points
 
 
 @given(st.sampled_from(KINDS), st.lists(st.integers(0, 5), max_size=3), st.integers(0, 5), st.integers(0, 99))
@@ -77,21 +77,25 @@ def test_the_jacobian_is_the_slope_along_the_parameters(regions, kind, seed):
 @pytest.mark.parametrize("shape", ["box", "ball"])
 def test_polynomials_are_orthonormal_inside_and_the_bubble_vanishes_outside(regions, shape):
     region, rng = regions[shape], np.random.default_rng(0)
-    basis = AxisPolynomials.of(region)
-    values = basis.table(Clause().sample(region, 2**16, "sobol", rng).points).of(0, 3)[2]
+    basis = AxisPolynomials.for_region(region)
+    values = basis.table(Clause().sample(region, 2**16, "sobol", rng).points).polynomials(0, 3)[2]
     assert values @ values.T / 2**16 == pytest.approx(np.eye(4), abs=0.03)
     rim = Clause(("boundary",)).sample(region, 50, "uniform", rng).points
-    assert bubble_of(region).values(basis.table(rim), [()])[0] == pytest.approx(0, abs=1e-12)
+    assert boundary_bubble(region).values(basis.table(rim), [()])[0] == pytest.approx(0, abs=1e-12)
 
 
 def test_selection_finds_the_columns_that_made_the_data():
     rng = np.random.default_rng(0)
     matrix = rng.standard_normal((200, 40)) + rng.standard_normal((200, 1))
     residual = matrix[:, [3, 17, 30]] @ [1, -2, 0.5] + 1e-4 * rng.standard_normal(200)
-    normal = Normal.of(matrix.T @ matrix, matrix.T @ residual, residual @ residual)
-    chosen, square = add_columns(normal, np.arange(40) == 0, 10, 0.0)
+    normal = NormalEquations.from_unscaled(matrix.T @ matrix, matrix.T @ residual, residual @ residual)
+    chosen, square = forward_selection(normal, np.arange(40) == 0, 10, 0.0)
     assert square == pytest.approx(np.linalg.lstsq(matrix[:, chosen], residual)[1][0], rel=1e-2)
-    assert np.flatnonzero(drop_columns(normal, chosen, np.zeros(40), chosen, 1e-3)).tolist() == [3, 17, 30]
+    assert np.flatnonzero(backward_elimination(normal, chosen, np.zeros(40), chosen, 1e-3)).tolist() == [
+        3,
+        17,
+        30,
+    ]
 
 
 @pytest.mark.parametrize("on_boundary", [False, True])
@@ -102,6 +106,6 @@ def test_tilted_points_integrate_what_even_ones_never_hit(make, on_boundary):
     def squares(some):
         return (0.1 + 1.8 * np.sin(np.pi * some.nodes.points) ** 2).prod(axis=1)
 
-    crowded = tilted(physics, rows, [find_tilt(physics, rows, squares, [], rng)], rng)
+    crowded = redraw_from_mixture(physics, rows, [fit_proposal_density(physics, rows, squares, [], rng)], rng)
     assert squares(crowded) @ crowded.nodes.weights == pytest.approx(0.1 if on_boundary else 1, rel=0.25)
     assert squares(rows).mean() < (0.02 if on_boundary else 0.2)

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from rfpinn.numerics.clock import Clock, OutOfTime
 from rfpinn.numerics.communicator import Communicator
-from rfpinn.numerics.threads import numerics, side_by_side, threads_for
+from rfpinn.numerics.threads import blas_threads_for, parallel_map, solver_environment
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def test_only_a_first_fit_may_overrun_a_short_limit(wall):
         wall.seconds += 1
     assert clock.expired()
     clock.check()
-    clock.patient = False
+    clock.is_first_fit = False
     with pytest.raises(OutOfTime):
         clock.check()
 
@@ -54,7 +54,7 @@ def test_an_interruption_of_another_rank_stops_this_one():
 
 def test_a_communicator_deals_out_items_and_joins_norms():
     second_of_three = Communicator(1, 3, lambda value: [4.0, value, 36.0])
-    assert list(range(8))[second_of_three.share] == [1, 4, 7]
+    assert list(range(8))[second_of_three.local_slice] == [1, 4, 7]
     assert second_of_three.norm(np.array([1.0, 2.0, 2.0])) == 7
 
 
@@ -69,11 +69,11 @@ def test_the_thread_budget_goes_to_large_factorisations_and_large_tasks_only():
     with threadpool_limits(2, user_api="blas"):
         if most_blas_threads() < 2:
             pytest.skip("This BLAS has no threads.")
-        with numerics(), numerics():
-            with threads_for(10):
+        with solver_environment(), solver_environment():
+            with blas_threads_for(10):
                 assert most_blas_threads() == 1
-            with threads_for(10_000):
+            with blas_threads_for(10_000):
                 assert most_blas_threads() == 2
-            assert side_by_side(task, range(3), 1.0) == [(0, True), (1, True), (2, True)]
-            assert side_by_side(task, range(3), 1e12) == [(0, False), (1, False), (2, False)]
+            assert parallel_map(task, range(3), 1.0) == [(0, True), (1, True), (2, True)]
+            assert parallel_map(task, range(3), 1e12) == [(0, False), (1, False), (2, False)]
         assert most_blas_threads() == 2

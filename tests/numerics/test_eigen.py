@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from rfpinn.numerics.linalg.eigen import outer_pairs
+from rfpinn.numerics.linalg.eigen import dominant_eigenpairs
 
 
 def dominant_values(matrix, count, min_modulus):
     """Return the eigenvalues by decreasing modulus, after checking their eigenvectors."""
     rng = np.random.default_rng(0)
     start = rng.standard_normal(len(matrix)).astype(matrix.dtype)
-    values, vectors = outer_pairs(matrix.dot, start, count, lambda _: min_modulus, 1e-12, rng)
+    values, vectors = dominant_eigenpairs(matrix.dot, start, count, lambda _: min_modulus, 1e-12, rng)
     assert matrix @ vectors == pytest.approx(vectors * values, abs=1e-8)
     assert np.linalg.matrix_rank(vectors, tol=1e-6) == len(values)
     return values[np.argsort(-np.abs(values))]

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rfpinn.numerics.linalg.condensation import CondensedSolver, condense, condense_rows
+from rfpinn.numerics.linalg.condensation import CondensedSolver, condense, condense_least_squares
 from rfpinn.numerics.linalg.inversion import inverses
-from rfpinn.numerics.linalg.multifrontal import FrontalLU
-from rfpinn.numerics.linalg.nested_dissection import Dissection
-from rfpinn.numerics.linalg.pivoting import Singular
-from rfpinn.numerics.linalg.two_level import TwoLevel
+from rfpinn.numerics.linalg.multifrontal import MultifrontalLU
+from rfpinn.numerics.linalg.nested_dissection import NestedDissection
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
+from rfpinn.numerics.linalg.two_level import TwoLevelSolver
 
 
 def grid(side, per_face):
@@ -59,7 +59,7 @@ def test_condensing_and_dissecting_solve_the_assembled_system(side, per_face, dt
     rhs = rng.standard_normal(local_total + size).astype(dtype)
 
     condensed, schur = condense(matrices, 3)
-    factors = FrontalLU(Dissection([shared], [centers], size), [schur], no_time_limit)
+    factors = MultifrontalLU(NestedDissection([shared], [centers], size), [schur], no_time_limit)
     solution = CondensedSolver([condensed], [shared], factors.solve).solve(rhs)
     assert solution == pytest.approx(np.linalg.solve(assemble(matrices, indices, len(rhs)), rhs), abs=1e-11)
 
@@ -71,8 +71,8 @@ def test_condensing_rows_solves_the_normal_equations():
     rows = rng.standard_normal((len(shared), 30, indices.shape[1]))
     rhs = rng.standard_normal(local_total + size)
 
-    condensed, schur = condense_rows(rows, 3)
-    factors = FrontalLU(Dissection([shared], [centers], size), [schur], no_time_limit)
+    condensed, schur = condense_least_squares(rows, 3)
+    factors = MultifrontalLU(NestedDissection([shared], [centers], size), [schur], no_time_limit)
     solution = CondensedSolver([condensed], [shared], factors.solve).solve(rhs)
     normal_matrix = assemble(rows.swapaxes(1, 2) @ rows, indices, len(rhs))
     assert solution == pytest.approx(np.linalg.solve(normal_matrix, rhs), abs=1e-12)
@@ -80,14 +80,14 @@ def test_condensing_rows_solves_the_normal_equations():
 
 def test_a_dissection_of_two_batches_eliminates_every_unknown_once():
     indices, centers, size = grid(8, 6)
-    dissection = Dissection([indices[::2], indices[1::2]], [centers[::2], centers[1::2]], size)
+    dissection = NestedDissection([indices[::2], indices[1::2]], [centers[::2], centers[1::2]], size)
     assert len(dissection.fronts) > 3
     assert sorted(np.concatenate([front.eliminated for front in dissection.fronts])) == list(range(size))
 
 
 def test_the_work_in_a_plane_grows_as_the_power_one_and_a_half():
     flops = [
-        Dissection([indices], [centers], size).flops
+        NestedDissection([indices], [centers], size).flops
         for indices, centers, size in (grid(16, 12), grid(32, 12))
     ]
     assert np.log(flops[1] / flops[0]) / np.log(4) < 1.6
@@ -96,8 +96,8 @@ def test_the_work_in_a_plane_grows_as_the_power_one_and_a_half():
 def test_a_singular_matrix_is_refused():
     indices, centers, size = grid(2, 2)
     first_column_only = np.ones((4, 8, 1)) * np.eye(8)[0]
-    with pytest.raises(Singular):
-        FrontalLU(Dissection([indices], [centers], size), [first_column_only], no_time_limit)
+    with pytest.raises(SingularMatrix):
+        MultifrontalLU(NestedDissection([indices], [centers], size), [first_column_only], no_time_limit)
 
 
 @pytest.mark.parametrize("size", [5, 131])
@@ -110,7 +110,7 @@ def test_inverses_are_accurate_even_if_blockwise_inversion_needs_pivoting(size, 
 
 @pytest.mark.parametrize("entry", [0.0, 1.0, np.nan])
 def test_a_matrix_without_an_inverse_is_refused(entry):
-    with pytest.raises(Singular):
+    with pytest.raises(SingularMatrix):
         inverses(np.full((1, 3, 3), entry))
 
 
@@ -126,9 +126,9 @@ def test_two_levels_solve_without_a_factorisation_of_their_own():
     def solve_coarse(vector):
         return np.linalg.solve(whole[coarse][:, coarse], vector)
 
-    solution = TwoLevel([matrices], [indices], np.arange(size) // 4, coarse, solve_coarse, pytest.fail).solve(
-        rhs
-    )
+    solution = TwoLevelSolver(
+        [matrices], [indices], np.arange(size) // 4, coarse, solve_coarse, pytest.fail
+    ).solve(rhs)
     assert np.linalg.norm(solution - np.linalg.solve(whole, rhs)) < 1e-2 * np.linalg.norm(solution)
 
 
@@ -143,7 +143,9 @@ def test_two_levels_factorise_once_if_the_iteration_fails():
         factorisations.append(np.linalg.inv(whole))
         return factorisations[-1].dot
 
-    solver = TwoLevel([matrices], [indices], np.arange(size) // 4, np.array([0]), np.zeros_like, factorise)
+    solver = TwoLevelSolver(
+        [matrices], [indices], np.arange(size) // 4, np.array([0]), np.zeros_like, factorise
+    )
     for rhs in rng.random((2, size)):
         assert whole @ solver.solve(rhs) == pytest.approx(rhs, abs=1e-9)
     assert len(factorisations) == 1

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.levenberg_marquardt import COLD_START_DAMPING, MIN_DAMPING, levenberg_marquardt
-from rfpinn.numerics.linalg.column_selection import Normal
+from rfpinn.numerics.linalg.column_selection import NormalEquations
 
 
 @dataclass
@@ -27,7 +27,9 @@ class DenseProblem:
     def normal_equations(self, iterate):
         self.iterates.append(iterate)
         residual, jacobian = self.residual(iterate), self.jacobian(iterate)
-        return Normal.of(jacobian.T @ jacobian, jacobian.T @ residual, residual @ residual)
+        return NormalEquations.from_unscaled(
+            jacobian.T @ jacobian, jacobian.T @ residual, residual @ residual
+        )
 
     def apply_step(self, iterate, step):
         return iterate + step

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rfpinn.numerics.communicator import ALONE
+from rfpinn.numerics.communicator import SINGLE_PROCESS
 from rfpinn.numerics.linalg import qr
 
 
@@ -19,7 +19,7 @@ def factorise(matrix, block_rows, check_time=lambda: None):
     def write_block(index, out):
         out[:] = matrix[blocks[index]]
 
-    return qr.RidgedQR(write_block, blocks, matrix.shape[1], ALONE, check_time)
+    return qr.RidgeQR(write_block, blocks, matrix.shape[1], SINGLE_PROCESS, check_time)
 
 
 def minimiser(matrix, rhs, centre, ridge):
@@ -59,4 +59,4 @@ def test_a_ridge_is_kept_only_in_place_of_a_slightly_smaller_one(asked, used):
     solver.solve(rhs, centre, 3.0)
     assert solver.solve(rhs, centre, asked) == pytest.approx(minimiser(matrix, rhs, centre, used), abs=1e-12)
     normal_matrix = matrix.T @ matrix + used**2 * np.eye(10)
-    assert normal_matrix @ solver.invert(np.ones(10)) == pytest.approx(np.ones(10))
+    assert normal_matrix @ solver.solve_normal_equations(np.ones(10)) == pytest.approx(np.ones(10))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pytest
 
-from rfpinn.numerics.threads import numerics
-from rfpinn.outputs.measures import measure
-from rfpinn.outputs.reducer import Reducer
+from rfpinn.numerics.threads import solver_environment
+from rfpinn.outputs.evaluator import ReductionEvaluator
+from rfpinn.outputs.measured_output import measure_output
 
 
 @dataclass
@@ -42,7 +42,9 @@ def output_of(make):
         else:
             problem = make("lap(u) = 0", "u = 0 on boundary", on=on, outputs={"a": formula}, **keys)
         functions = [ClosedForm(function) if callable(function) else function for function in functions]
-        with numerics():
-            return measure(Reducer(problem, functions, accuracy, valid_until), problem.outputs["a"])
+        with solver_environment():
+            return measure_output(
+                ReductionEvaluator(problem, functions, accuracy, valid_until), problem.outputs["a"]
+            )
 
     return run

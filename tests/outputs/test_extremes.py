@@ -10,7 +10,7 @@ DISC = {"shapes": {"disc": {"ball": {"center": [0.5, 0.5], "radius": 0.25}}}}
 def test_an_interior_peak_is_found_with_its_position(output_of, seed):
     a, b = np.random.default_rng(seed).uniform(0.05, 0.95, 2)
     output = output_of("maximum(u)", lambda x, y: 3 * np.exp(-20 * (x - a) ** 2 - 5 * (y - b) ** 2))
-    ((_, result),) = output.parts
+    ((_, result),) = output.reductions
     assert output.values.item() == pytest.approx(3, rel=1e-13)
     assert result.points[0] == pytest.approx([a, b], abs=1e-6)
 

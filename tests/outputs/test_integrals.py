@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
-from rfpinn.models.piecewise import Patches, Piecewise
+from rfpinn.models.piecewise import Elements, PiecewisePolynomial
 
 E = np.e
 DISC = {"shapes": {"disc": {"ball": {"center": [0.5, 0.5], "radius": 0.25}}}}
@@ -76,15 +76,15 @@ def test_a_layer_of_the_function_is_resolved_by_refinement(output_of, seed):
     output = output_of("integral(u)", lambda x: 1 / (width**2 + (x - centre) ** 2), on="x")
     expected = (np.arctan((1 - centre) / width) + np.arctan(centre / width)) / width
     assert output.values.item() == pytest.approx(expected, rel=1e-8)
-    assert output.quadrature.item() <= 1e-9 * expected
+    assert output.quadrature_errors.item() <= 1e-9 * expected
 
 
 def test_cells_end_at_the_faces_between_elements(output_of):
     """With a loose accuracy nothing is refined, so the sum is exact only if the mesh follows the jump."""
     lo = np.array([[0.0], [0.37]])
     hi = np.array([[0.37], [1.0]])
-    elements = Patches(lo, hi, np.zeros((2, 1), dtype=int), np.ones(2, dtype=int))
-    step = Piecewise(elements, np.array([[2.0, 5.0]]), np.zeros(1), np.zeros(0), 1)
+    elements = Elements(lo, hi, np.zeros((2, 1), dtype=int), np.ones(2, dtype=int))
+    step = PiecewisePolynomial(elements, np.array([[2.0, 5.0]]), np.zeros(1), np.zeros(0), 1)
     output = output_of("integral(u)", step, on="x", accuracy=1.0)
     assert output.values.item() == pytest.approx(2 * 0.37 + 5 * 0.63, rel=1e-14)
 
@@ -119,12 +119,12 @@ def test_jumps_of_the_data_need_no_refinement(output_of, formula, expected):
 def test_the_area_behind_a_front_is_within_its_error(output_of, level):
     output = output_of(f"integral(where(u < {level}, 1, 0))", lambda x, y: x**2 + y**2, accuracy=2e-4)
     area = np.pi / 4 * level
-    assert abs(output.values.item() - area) <= output.quadrature.item() <= 2.1e-3 * area
+    assert abs(output.values.item() - area) <= output.quadrature_errors.item() <= 2.1e-3 * area
 
 
 def test_a_divergent_integral_has_a_large_error(output_of):
     output = output_of("integral(u/x)", lambda x: 1 + x, on="x")
-    assert output.relative(output.quadrature) > 1e-3
+    assert output.relative_error(output.quadrature_errors) > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -152,4 +152,4 @@ def test_what_moves_is_followed_at_every_instant(output_of, formula, expected):
 )
 def test_sampling_in_four_dimensions_is_within_its_error(output_of, formula, expected):
     output = output_of(formula, lambda *axes: np.exp(-sum(axis**2 for axis in axes)), on=FOUR_AXES)
-    assert abs(output.values.item() - expected) <= output.quadrature.item() <= 1e-3 * expected
+    assert abs(output.values.item() - expected) <= output.quadrature_errors.item() <= 1e-3 * expected

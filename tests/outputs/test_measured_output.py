@@ -16,21 +16,21 @@ def test_a_complex_output_has_a_complex_value(output_of):
 
 def test_an_error_is_relative_to_the_value(output_of):
     output = output_of("integral(u)", lambda x: 8 * x, on="x")
-    assert output.relative(np.array([1e-3])) == pytest.approx(1e-3 / 4)
+    assert output.relative_error(np.array([1e-3])) == pytest.approx(1e-3 / 4)
 
 
 def test_an_output_that_cancels_is_judged_against_the_size_of_its_integrand(output_of):
     output = output_of("integral(u)", lambda x: x - 1, on={"x": [0, 2]})
     assert output.magnitudes == pytest.approx([1], rel=0.02)
-    assert output.relative(np.array([1e-6])) == pytest.approx(1e-6, rel=0.02)
+    assert output.relative_error(np.array([1e-6])) == pytest.approx(1e-6, rel=0.02)
 
 
 def test_magnitudes_and_quadrature_errors_follow_the_chain_rule(output_of):
     """The integral is 2/3, so the derivative of its cube is 4/3."""
     integral = output_of("integral(u)", np.sqrt, on="x", accuracy=1e-4)
     cube = output_of("integral(u)^3", np.sqrt, on="x", accuracy=1e-4)
-    assert integral.quadrature.item() > 0
-    assert cube.quadrature == pytest.approx(4 / 3 * integral.quadrature, rel=1e-3)
+    assert integral.quadrature_errors.item() > 0
+    assert cube.quadrature_errors == pytest.approx(4 / 3 * integral.quadrature_errors, rel=1e-3)
     assert cube.magnitudes == pytest.approx(4 / 3 * integral.magnitudes, rel=1e-3)
 
 
@@ -38,14 +38,14 @@ def test_a_curve_in_time_is_held_to_the_tolerance_after_its_first_instant(output
     curve = output_of("average(u)", lambda x, t: x + t, on="xt")
     assert curve.axes == [1]
     assert curve.points[:, 1] == pytest.approx(np.linspace(0, 1, 101))
-    assert curve.is_held.tolist() == [False] + [True] * 100
+    assert curve.is_checked.tolist() == [False] + [True] * 100
 
 
 def test_a_place_that_fixes_the_instant_gives_one_number(output_of):
     output = output_of("average(u at t = 0.25)", lambda x, t: x + t, on="xt")
     assert output.axes == []
     assert output.values.item() == pytest.approx(0.75)
-    assert output.is_held.all()
+    assert output.is_checked.all()
 
 
 def test_there_are_no_values_after_the_function_ends(output_of):

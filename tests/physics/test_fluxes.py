@@ -7,7 +7,7 @@ from rfpinn.formula.calculus import smooth_derivative
 from rfpinn.formula.expression import ONE, ZERO, field
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.formula.program import Program
-from rfpinn.physics.fluxes import Fluxes, fluxes_or_reason, in_space, read_fluxes
+from rfpinn.physics.fluxes import Fluxes, fluxes_or_reason, read_fluxes, spatial_part
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
 
@@ -43,34 +43,34 @@ def assert_entries(problem, formulas, expected):
 def test_diffusion_has_fouriers_flux(make, conductivity):
     problem, fluxes = read(make, f"-div(({conductivity})*grad(u)) = 1")
     expected = {(0, 0, X): f"-({conductivity})*u_x", (0, 0, Y): f"-({conductivity})*u_y"}
-    assert_entries(problem, fluxes.fluxes, expected)
+    assert_entries(problem, fluxes.components, expected)
     assert fluxes.orders == (2,)
-    assert fluxes.levels(0) == 1
-    assert fluxes.origins == {0: (0, ONE)}
+    assert fluxes.trace_count(0) == 1
+    assert fluxes.pairings == {0: (0, ONE)}
     assert not fluxes.multipliers and not fluxes.kinked
 
 
 def test_a_flux_that_is_nonlinear_in_the_gradient_is_kept_as_written(make):
     problem, fluxes = read(make, "div(grad(u)/sqrt(1 + u_x^2 + u_y^2)) = 0")
     expected = {(0, 0, X): "u_x/sqrt(1 + u_x^2 + u_y^2)", (0, 0, Y): "u_y/sqrt(1 + u_x^2 + u_y^2)"}
-    assert_entries(problem, fluxes.fluxes, expected)
+    assert_entries(problem, fluxes.components, expected)
 
 
 def test_a_mixed_derivative_is_shared_between_its_axes(make):
     problem, fluxes = read(make, "u_xx + 3*u_xy + 5*u_yy = 0")
-    assert_entries(problem, fluxes.fluxes, {(0, 0, X): "u_x + 1.5*u_y", (0, 0, Y): "1.5*u_x + 5*u_y"})
+    assert_entries(problem, fluxes.components, {(0, 0, X): "u_x + 1.5*u_y", (0, 0, Y): "1.5*u_x + 5*u_y"})
 
 
 def test_advection_and_rates_stay_outside_the_flux(make):
     problem, fluxes = read(make, "2*u_t + u*u_x + 7*u = 0.1*u_xx", on="xt")
-    assert_entries(problem, fluxes.fluxes, {(0, 0, X): "-0.1*u_x"})
-    assert_entries(problem, fluxes.drifts, {(0, 0, (0,)): "u", (0, 0, (1,)): "2"})
+    assert_entries(problem, fluxes.components, {(0, 0, X): "-0.1*u_x"})
+    assert_entries(problem, fluxes.first_order_coefficients, {(0, 0, (0,)): "u", (0, 0, (1,)): "2"})
 
 
 def test_a_coefficient_that_jumps_outside_the_divergence_is_divided_out(make):
     problem, fluxes = read(make, "where(x < 0.5, 2, 8)*lap(u) = 1")
-    assert_entries(problem, fluxes.fluxes, {(0, 0, X): "u_x", (0, 0, Y): "u_y"})
-    assert_same_function(problem, fluxes.origins[0].divisor, "where(x < 0.5, 2, 8)")
+    assert_entries(problem, fluxes.components, {(0, 0, X): "u_x", (0, 0, Y): "u_y"})
+    assert_same_function(problem, fluxes.pairings[0].divisor, "where(x < 0.5, 2, 8)")
     assert_same_function(problem, fluxes.equations[0], "lap(u) - 1/where(x < 0.5, 2, 8)")
 
 
@@ -84,7 +84,7 @@ def test_elasticity_has_the_stress_as_its_flux(make):
         (1, 0, X): "2*(u_y + v_x)",
         (1, 0, Y): "3*u_x + 7*v_y",
     }
-    assert_entries(problem, fluxes.fluxes, stress)
+    assert_entries(problem, fluxes.components, stress)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 2, 0), (1, 0, 2)])
@@ -92,11 +92,11 @@ def test_stokes_has_the_pressure_in_its_flux_in_any_order_of_the_equations(make,
     equations = ["-3*lap(u) + p_x = 0", "-3*lap(v) + p_y = 1", "u_x + v_y = 0"]
     problem, fluxes = read(make, [equations[index] for index in order], fields="u v p")
     expected = {(0, 0, X): "p - 3*u_x", (0, 0, Y): "-3*u_y", (1, 0, X): "-3*v_x", (1, 0, Y): "p - 3*v_y"}
-    assert_entries(problem, fluxes.fluxes, expected)
-    assert_entries(problem, fluxes.drifts, {(2, 0, (X,)): "1", (2, 1, (Y,)): "1"})
+    assert_entries(problem, fluxes.components, expected)
+    assert_entries(problem, fluxes.first_order_coefficients, {(2, 0, (X,)): "1", (2, 1, (Y,)): "1"})
     assert fluxes.orders == (2, 2, 0)
     assert fluxes.multipliers == (2,)
-    assert [fluxes.origins[row].field for row in range(3)] == list(order)
+    assert [fluxes.pairings[row].field for row in range(3)] == list(order)
 
 
 def test_a_plate_has_a_shear_force_and_a_bending_moment(make):
@@ -107,14 +107,16 @@ def test_a_plate_has_a_shear_force_and_a_bending_moment(make):
         (0, 1, X): "-5*lap(u)",
         (0, 1, Y): "-5*lap(u)",
     }
-    assert_entries(problem, fluxes.fluxes, expected)
+    assert_entries(problem, fluxes.components, expected)
     assert fluxes.orders == (4,)
-    assert fluxes.levels(0) == 2
+    assert fluxes.trace_count(0) == 2
 
 
 def test_the_levels_of_a_sixth_order_equation_alternate_in_sign(make):
     problem, fluxes = read(make, "u_xxxxxx = 1", on="x")
-    assert_entries(problem, fluxes.fluxes, {(0, 0, X): "u_xxxxx", (0, 1, X): "-u_xxxx", (0, 2, X): "u_xxx"})
+    assert_entries(
+        problem, fluxes.components, {(0, 0, X): "u_xxxxx", (0, 1, X): "-u_xxxx", (0, 2, X): "u_xxx"}
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -125,15 +127,15 @@ def test_the_divergence_of_the_flux_is_any_principal_part_with_constant_coeffici
         f"{c}*{derivative}" for c, derivative in zip(coefficients, derivatives, strict=True)
     )
     problem, fluxes = read(make, f"{operator} + u_x + u = 1", on="xyz")
-    divergence = sum((smooth_derivative(fluxes.fluxes[0, 0, axis], axis) for axis in range(3)), ZERO)
+    divergence = sum((smooth_derivative(fluxes.components[0, 0, axis], axis) for axis in range(3)), ZERO)
     assert_same_function(problem, divergence, operator)
 
 
 def test_a_rate_pairs_each_equation_of_a_wave_system_with_its_field(make):
     _, fluxes = read(make, ["v_t = u_x", "u_t = v_x"], fields="u v", on="xt")
-    assert [fluxes.origins[row].field for row in range(2)] == [1, 0]
+    assert [fluxes.pairings[row].field for row in range(2)] == [1, 0]
     assert fluxes.orders == (1, 1)
-    assert not fluxes.fluxes and not fluxes.multipliers
+    assert not fluxes.components and not fluxes.multipliers
 
 
 def test_the_multiplier_of_an_integral_constraint_is_a_source_term(make):
@@ -171,4 +173,4 @@ def test_equations_without_a_flux_form_get_a_reason(make, equations, keys, reaso
 
 
 def test_the_spatial_part_of_a_derivative_leaves_time_out():
-    assert in_space((0, 1, 1, 2, 2), 2) == (0, 1, 1)
+    assert spatial_part((0, 1, 1, 2, 2), 2) == (0, 1, 1)

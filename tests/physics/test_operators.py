@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from rfpinn.formula.expression import LAPLACIAN
-from rfpinn.models.expansion import Constant
+from rfpinn.formula.derivative_keys import LAPLACIAN
+from rfpinn.models.discrete_function import Constant
 from rfpinn.physics.collocation import CollocationSampler, Points
-from rfpinn.physics.guess import Guessed
-from rfpinn.physics.holdout import Holdout
+from rfpinn.physics.guess import InitialGuess
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import formula_values, linearise_operator, residual_of
-from rfpinn.physics.scaling import estimate_scales
+from rfpinn.physics.scales.estimate import estimate_scales
+from rfpinn.physics.validation_residuals import ValidationResiduals
 
 POINTS = np.random.default_rng(0).random((7, 2))
 X, Y = POINTS.T
@@ -19,8 +19,8 @@ X, Y = POINTS.T
 def with_guess(make, equation, conditions="u = 0 on boundary", guess="x^3*y", **keys):
     """Return the compiled problem, and its guess as a discrete function."""
     physics = Physics(make(equation, conditions, guess={"u": guess}, **keys))
-    unknowns = np.array(list(physics.problem.fitted.values()))
-    return physics, Guessed(physics, Constant(np.zeros(1), unknowns))
+    unknowns = np.array(list(physics.problem.fitted_constants.values()))
+    return physics, InitialGuess(physics, Constant(np.zeros(1), unknowns))
 
 
 def draw_rows(physics, points):
@@ -55,7 +55,7 @@ def test_an_equation_with_an_unknown_in_every_term_is_divided_by_the_leading_one
 
 def test_continuation_scales_the_highest_derivatives_alone(make):
     physics, function = with_guess(make, "u_x + lap(u) = 1")
-    values = formula_values(physics.diffused(10), function, POINTS)
+    values = formula_values(physics.with_scaled_diffusion(10), function, POINTS)
     assert values[0] == pytest.approx(3 * X**2 * Y + 10 * 6 * X * Y - 1)
 
 
@@ -87,8 +87,8 @@ def test_chunks_cover_the_rows_evenly(make, size):
 def test_validation_norms_are_scaled_root_mean_squares(make):
     physics = Physics(make("u_xx = 3", "u = 0 on boundary", on="x"))
     scales = estimate_scales(physics, CollocationSampler(physics))
-    validation = Holdout(physics, draw_rows(physics, Points(16, 8, 1)), scales)
+    validation = ValidationResiduals(physics, draw_rows(physics, Points(16, 8, 1)), scales)
     two_sizes_off = Constant(2 * scales.sizes, np.zeros(0))
-    assert validation.terms(two_sizes_off) == pytest.approx({"equation": 1, "condition_1": 2})
+    assert validation.residual_norms(two_sizes_off) == pytest.approx({"equation": 1, "condition_1": 2})
     assert validation.score(two_sizes_off) == pytest.approx(np.hypot(1, 10 * 2))
     assert validation.score(Constant(np.array([np.nan]), np.zeros(0))) == np.inf

@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 
 from rfpinn.physics.collocation import CollocationSampler, Points
+from rfpinn.physics.narrow.survey import survey_narrow_data
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scales.residual_scales import typical_eigenvalue, typical_sizes
-from rfpinn.physics.scaling import estimate_scales
-from rfpinn.physics.survey import survey
+from rfpinn.physics.scales.estimate import estimate_scales
+from rfpinn.physics.scales.residual_scales import estimate_eigenvalue_scale, estimate_residual_scales
 
 
 def scales_of(problem):
     physics = Physics(problem)
-    return estimate_scales(physics, CollocationSampler(physics), survey(physics, ends_at_breaks=False).found)
+    return estimate_scales(
+        physics, CollocationSampler(physics), survey_narrow_data(physics, ends_at_breaks=False).narrow_data
+    )
 
 
 def rows_of(physics):
@@ -61,8 +63,10 @@ def test_a_change_of_units_changes_the_scales_as_it_changes_the_fields(make, see
     assert after.sizes / units == pytest.approx(before.sizes, rel=1e-5)
     assert after.frequencies == pytest.approx(before.frequencies, rel=1e-5)
     residual_units = np.array([factor * degree, strain])
-    assert typical_sizes(converted, rows_of(converted)[0], after) / residual_units == pytest.approx(
-        typical_sizes(original, rows_of(original)[0], before), rel=1e-5
+    assert estimate_residual_scales(
+        converted, rows_of(converted)[0], after
+    ) / residual_units == pytest.approx(
+        estimate_residual_scales(original, rows_of(original)[0], before), rel=1e-5
     )
 
 
@@ -115,11 +119,11 @@ def test_the_frequency_of_the_data_refers_to_scaled_coordinates(make):
 )
 def test_a_field_with_varying_data_cannot_be_constant(make, source, may_be_constant):
     scales = scales_of(make(f"u_xx = {source}", "u = 2 on boundary", on="x"))
-    assert scales.may_be_flat.tolist() == [may_be_constant]
+    assert scales.may_be_constant.tolist() == [may_be_constant]
 
 
 def test_the_eigenvalue_scale_of_a_string_is_its_lowest_eigenvalue(make):
     string = make("-5*u_xx = 2*lam*u", "u = 0 on boundary", on={"x": [0, 3]}, eigenvalues={"name": "lam"})
     physics = Physics(string)
     lowest = 5 / 2 * (np.pi / 3) ** 2
-    assert typical_eigenvalue(physics, rows_of(physics), scales_of(string)) == pytest.approx(lowest)
+    assert estimate_eigenvalue_scale(physics, rows_of(physics), scales_of(string)) == pytest.approx(lowest)

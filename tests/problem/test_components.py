@@ -27,7 +27,7 @@ FLUX_FREE = "dn(u) = 0 on boundary"
 def test_components(make, equation, conditions, keys, names):
     problem = make(equation, conditions, **keys)
     assert problem.component_names == names
-    assert not problem.fitted
+    assert not problem.fitted_constants
 
 
 def test_a_multiplier_joins_its_constraint_to_the_integrated_field(make):
@@ -38,7 +38,7 @@ def test_a_multiplier_joins_its_constraint_to_the_integrated_field(make):
 
 def test_a_delta_is_scaled_by_the_slopes_of_its_arguments(make):
     problem = make("lap(u) = 3*delta(2*x - 1, 1 - 4*y)")
-    (source,) = problem.sources
+    (source,) = problem.point_sources
     assert (source.equation, source.point, source.strength.value) == (0, (0.5, 0.25), -3 / 8)
     assert problem.equations == make("lap(u) = 0").equations
 

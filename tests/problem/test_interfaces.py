@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rfpinn.formula.calculus import without_fluxes
+from rfpinn.formula.calculus import expand_fluxes
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.problem.interfaces import continuous_across
 
@@ -23,7 +23,7 @@ from rfpinn.problem.interfaces import continuous_across
 )
 def test_transmission_conditions(make, equation, axis, expected):
     problem = make(equation, define={"k": "where(x < 0.5, 1, 2)"})
-    formulas = [without_fluxes(parse_formula(text, problem.scope)) for text in expected]
+    formulas = [expand_fluxes(parse_formula(text, problem.scope)) for text in expected]
     assert continuous_across(problem.equations, axis) == formulas
 
 

@@ -10,18 +10,18 @@ from scipy import special
 
 import rfpinn
 from rfpinn import InputError
-from rfpinn.formula.calculus import without_fluxes
+from rfpinn.formula.calculus import expand_fluxes
 from rfpinn.formula.grammar import Parser, parse_formula
-from rfpinn.formula.intervals import Bounds
+from rfpinn.formula.intervals import FormulaBounds
 from rfpinn.formula.program import Program, evaluate
-from rfpinn.formula.tensors import mapped
+from rfpinn.formula.tensors import map_entries
 
 
 def value_of(problem, text, point):
     parser = Parser(text, problem.scope)
-    value = parser.test()
-    parser.tokens.finish()
-    return np.array(mapped(lambda each: evaluate(without_fluxes(each), np.array([point]))[0], value))
+    value = parser.expression()
+    parser.tokens.expect_end()
+    return np.array(map_entries(lambda each: evaluate(expand_fluxes(each), np.array([point]))[0], value))
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,9 @@ def test_bessel_functions_have_scipys_slopes_and_stay_in_their_bounds(space, kin
     text = f"bessel{kind}({order}, x)"
     slope = getattr(special, f"{kind}vp")(order, x)
     assert value_of(space, f"dx({text})", [x, 0, 0]) == pytest.approx(slope, rel=1e-9, abs=1e-12)
-    low, high = Bounds(parse_formula(text, space.scope)).over(np.full((1, 3), x), np.full((1, 3), x + width))
+    low, high = FormulaBounds(parse_formula(text, space.scope)).enclose(
+        np.full((1, 3), x), np.full((1, 3), x + width)
+    )
     values = getattr(special, f"{kind}v")(order, np.linspace(x, x + width))
     slack = 1e-12 * np.abs(values).max()
     assert low - slack <= values.min() and values.max() <= high + slack

@@ -20,7 +20,7 @@ def plate(make):
 def parse(problem, text):
     parser = Parser(text, problem.scope)
     place = parse_place(parser, problem.region)
-    parser.tokens.finish()
+    parser.tokens.expect_end()
     return place
 
 

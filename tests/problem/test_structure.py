@@ -41,10 +41,10 @@ def test_derivatives_in_boundary_conditions_do_not_raise_the_order(structure):
 def test_a_condition_may_be_the_evolution_equation_of_a_uniform_field(structure):
     conditions = ["A_t = u_x on x = 0", "u = A on boundary", "u = 1 at t = 0", "A = 1 at t = 0"]
     result = structure(HEAT, conditions, on="xt", fields="u A(t)")
-    assert result.uniform == [1]
+    assert result.uniform_components == [1]
     assert result.time_orders == [1, 1]
-    assert result.initial_conditions == (2, 2)
-    assert [result.is_balance(condition) for condition in result.problem.conditions] == [
+    assert result.initial_condition_counts == (2, 2)
+    assert [result.is_uniform_equation(condition) for condition in result.problem.conditions] == [
         True,
         False,
         False,
@@ -67,7 +67,7 @@ def test_a_condition_may_be_the_evolution_equation_of_a_uniform_field(structure)
     ],
 )
 def test_only_initial_value_problems_can_be_stepped(structure, equation, conditions, keys, expected):
-    assert structure(equation, [*conditions, ENDS], on="xt", **keys).evolves == expected
+    assert structure(equation, [*conditions, ENDS], on="xt", **keys).is_initial_value_problem == expected
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_only_initial_value_problems_can_be_stepped(structure, equation, conditi
     ],
 )
 def test_initial_conditions_needed_and_given(structure, equations, fields, conditions, expected):
-    assert structure(equations, conditions, on="xt", fields=fields).initial_conditions == expected
+    assert structure(equations, conditions, on="xt", fields=fields).initial_condition_counts == expected
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_initial_conditions_needed_and_given(structure, equations, fields, condi
     ],
 )
 def test_breakpoints(structure, source, condition, along_x, along_y):
-    x, y = structure(f"lap(u) = {source}", [condition]).breaks
+    x, y = structure(f"lap(u) = {source}", [condition]).breakpoints
     assert x == pytest.approx(along_x, abs=1e-12)
     assert y == pytest.approx(along_y, abs=1e-12)
 
@@ -113,7 +113,7 @@ def test_breakpoints(structure, source, condition, along_x, along_y):
 def test_breakpoints_are_the_roots_of_a_random_polynomial(structure, seed):
     roots = np.sort(np.random.default_rng(seed).uniform(-0.5, 1.5, 7))
     polynomial = "*".join(f"(x - ({root}))" for root in roots)
-    (breakpoints,) = structure(f"u_xx = abs({polynomial})", on="x").breaks
+    (breakpoints,) = structure(f"u_xx = abs({polynomial})", on="x").breakpoints
     assert breakpoints == pytest.approx(roots[(roots > 0) & (roots < 1)], abs=1e-14)
 
 
@@ -129,7 +129,7 @@ def test_breakpoints_are_the_roots_of_a_random_polynomial(structure, seed):
 def test_slits(structure, condition, is_slit, has_interfaces):
     result = structure("lap(u) = 1", [condition])
     assert result.is_on_slit(result.problem.conditions[0]) == is_slit
-    assert result.has_interfaces == result.needs_both_sides == has_interfaces
+    assert result.has_interfaces == result.uses_normal_on_slit == has_interfaces
 
 
 def test_a_reentrant_side_is_no_slit(structure):
@@ -162,4 +162,4 @@ def test_only_separate_inclusions_have_no_cross_points(structure, second, expect
     ],
 )
 def test_features_that_need_the_galerkin_method(structure, equation, keys, feature):
-    assert structure(equation, **keys).galerkin_feature == feature
+    assert structure(equation, **keys).feature_needing_galerkin == feature

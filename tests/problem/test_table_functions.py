@@ -30,7 +30,7 @@ def test_each_interpolation_between_and_beyond_the_rows():
     assert interpolate("f", rows, "linear")(at) == pytest.approx([0, 4.5, 27])
     assert interpolate("f", rows, "cubic")(at) == pytest.approx([0, 3.375, 27])
     assert interpolate("f", rows, "step")(at) == pytest.approx([0, 1, 27])
-    assert interpolate("f", rows, "cubic").slope(0)(at) == pytest.approx([0, 6.75, 0])
+    assert interpolate("f", rows, "cubic").derivative(0)(at) == pytest.approx([0, 6.75, 0])
 
 
 def test_a_conductivity_from_a_file_obeys_kirchhoff_and_is_saved_whole(make):

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from rfpinn.reports.figures import comparison_figures
-from rfpinn.reports.runs import gather
+from rfpinn.reports.runs import read_run_groups
 
 
 def write_run(index, overrides, mse, **job):
@@ -55,7 +55,7 @@ def test_medians_ranges_slopes_and_failures(cli):
 def test_runs_that_differ_in_one_number_are_joined_in_its_order():
     for index, (features, model) in enumerate((n, model) for n in (100, 10, 1000) for model in ("rf", "elm")):
         write_run(index, [f"model.features={features}", f"model={model}"], 1 / features**2)
-    (plot,) = dict(comparison_figures(gather([Path("sweep")]), []))["error_time"].axes
+    (plot,) = dict(comparison_figures(read_run_groups([Path("sweep")]), []))["error_time"].axes
     assert [each.get_label().strip() for each in plot.containers] == ["model=rf", "model=elm"]
     assert list(plot.containers[0].lines[0].get_ydata()) == pytest.approx([0.1, 0.01, 0.001])
 

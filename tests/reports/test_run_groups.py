@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from rfpinn.reports.convergence import find_series
-from rfpinn.reports.runs import Run, RunGroup, gather, group_labels, lines_along, main_swept_key
+from rfpinn.reports.runs import Run, RunGroup, group_labels, lines_along, main_swept_key, read_run_groups
 from rfpinn.reports.trends import find_trends, reported_numbers
 
 
@@ -23,7 +23,7 @@ def test_seeds_and_housekeeping_do_not_part_a_group_and_folders_sort_as_numbers(
     for name, overrides in jobs.items():
         Path(name).mkdir()
         Path(name, "job.json").write_text(json.dumps({"overrides": overrides.split()}))
-    groups = gather([Path(), Path("2")])
+    groups = read_run_groups([Path(), Path("2")])
     assert [[run.folder.name for run in group.runs] for group in groups] == [["2", "3"], ["10"]]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rfpinn.models.expansion import Constant
+from rfpinn.models.discrete_function import Constant
 from rfpinn.solution.true_errors import true_errors
 
 MIDPOINTS = (np.arange(1000)[:, None] + 0.5) / 1000

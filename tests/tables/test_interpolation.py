@@ -14,10 +14,10 @@ def test_a_cubic_on_a_grid_reproduces_a_bicubic_and_its_derivatives():
     table = interpolate("f", np.column_stack([GRID, GRID[:, 0] ** 3 * GRID[:, 1] ** 2]), "cubic")
     x, y = np.random.default_rng(0).uniform([0, -1], [2, 3], (30, 2)).T
     assert table(x, y) == pytest.approx(x**3 * y**2)
-    assert table.slope(0).slope(1)(x, y) == pytest.approx(6 * x**2 * y)
+    assert table.derivative(0).derivative(1)(x, y) == pytest.approx(6 * x**2 * y)
     # Beyond x = 2 the function is constant in x, but still varies with y.
-    assert table.slope(0)(5.0, y).tolist() == [0] * 30
-    assert table.slope(1)(5.0, y) == pytest.approx(16 * y)
+    assert table.derivative(0)(5.0, y).tolist() == [0] * 30
+    assert table.derivative(1)(5.0, y) == pytest.approx(16 * y)
 
 
 def test_scattered_linear_interpolation_is_scipys_and_ignores_the_units():
@@ -33,7 +33,9 @@ def test_scattered_linear_interpolation_is_scipys_and_ignores_the_units():
 def test_scattered_points_on_a_plane_give_its_gradient(kind):
     points = np.random.default_rng(2).random((25, 2)) * [10, 1]
     table = interpolate("f", np.column_stack([points, points @ [2, -3]]), kind)
-    assert [table.slope(axis)(*points.mean(axis=0)) for axis in (0, 1)] == pytest.approx([2, -3], rel=1e-6)
+    assert [table.derivative(axis)(*points.mean(axis=0)) for axis in (0, 1)] == pytest.approx(
+        [2, -3], rel=1e-6
+    )
 
 
 def test_the_bounds_of_a_linear_table_of_one_argument_are_its_range():

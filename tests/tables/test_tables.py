@@ -67,7 +67,7 @@ def test_case_is_kept_apart_where_it_matters():
     table = read("T,X,t\n300,1,2\n", required=["x", "t"], optional=["T"])
     assert {name: column[0] for name, column in table.columns.items()} == {"T": 300, "x": 1, "t": 2}
     with pytest.raises(InputError, match="no column 't'"):
-        read("x,T\n1,300\n", required=["x", "t"], optional=[], known=["T"])
+        read("x,T\n1,300\n", required=["x", "t"], optional=[], reserved=["T"])
 
 
 def test_units_are_reported_and_not_converted():

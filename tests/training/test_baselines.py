@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch import Trainer
 
 import rfpinn
-from rfpinn.formula.expression import LAPLACIAN
+from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.models import autograd
 from rfpinn.training import Adam, AdamThenLBFGS, CollocationData, GradientModule
 
@@ -93,7 +93,7 @@ def test_balancing_gives_every_term_a_gradient_of_one_length(rod):
         CollocationData(rod, interior=50),
     )
     Trainer(max_epochs=1, **QUIET).fit(module, datamodule=data)
-    squares, lengths = module._mean_squares(data.training_batches()[0]).steering, []
+    squares, lengths = module._mean_squares(data.training_batches()[0]).minimised, []
     for name, square in squares.items():
         gradients = torch.autograd.grad(
             module._objective.balanced_weights[name] * square,

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from rfpinn.models.expansion import Constant
+from rfpinn.models.discrete_function import Constant
 from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import estimate_scales
+from rfpinn.physics.scales.estimate import estimate_scales
 from rfpinn.verify.causes import Cause
 from rfpinn.verify.counting import too_few_conditions
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from rfpinn.inverse.uncertainty import Uncertainty
-from rfpinn.models.expansion import Constant
-from rfpinn.physics.scaling import Scales
+from rfpinn.models.discrete_function import Constant
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.components import Role
 from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Cause
-from rfpinn.verify.estimate import ErrorScales, Moments, learned
-from rfpinn.verify.parameter_errors import with_unknowns
+from rfpinn.verify.estimate import ErrorScales, Moments, updated_scales
+from rfpinn.verify.parameter_errors import with_parameter_errors
 from rfpinn.verify.residual_floor import residual_floor
 
 WAVE = np.sqrt(2) * np.sin(2 * np.pi * np.arange(64) / 64)
@@ -28,8 +28,8 @@ def scales_for(components, offsets=(0.0, 0.0), sizes=(1.0, 1.0), may_be_constant
     return Scales(
         offsets=np.array(offsets),
         sizes=np.array(sizes),
-        natural=np.array(sizes),
-        may_be_flat=np.full(len(components), may_be_constant),
+        initial_sizes=np.array(sizes),
+        may_be_constant=np.full(len(components), may_be_constant),
         unknowns=np.zeros(0),
         frequencies=np.ones(1),
         components=components,
@@ -39,9 +39,9 @@ def scales_for(components, offsets=(0.0, 0.0), sizes=(1.0, 1.0), may_be_constant
 def assess(scales, values, errors):
     """Return the error scales and the estimate of sampled fields, each of which is off by a constant."""
     values = np.array(values)
-    moments = Moments.at_points(values, values + np.array(errors)[:, None], scales.offsets, margin=1.0)
-    error_scales = ErrorScales.of(moments, scales)
-    return error_scales, error_scales.relative(moments)
+    moments = Moments.from_samples(values, values + np.array(errors)[:, None], scales.offsets, margin=1.0)
+    error_scales = ErrorScales.from_moments(moments, scales)
+    return error_scales, error_scales.relative_error(moments)
 
 
 def test_the_moments_of_parts_add_up_to_those_of_the_whole():
@@ -49,10 +49,12 @@ def test_the_moments_of_parts_add_up_to_those_of_the_whole():
     values = rng.normal(5, 2, (2, 30))
     enriched = values + rng.normal(0, 0.1, values.shape)
     offsets = np.array([4.0, -1.0])
-    halves = [Moments.at_points(values[:, half], enriched[:, half], offsets, 3.0) for half in np.s_[:15, 15:]]
+    halves = [
+        Moments.from_samples(values[:, half], enriched[:, half], offsets, 3.0) for half in np.s_[:15, 15:]
+    ]
     whole = halves[0] + halves[1]
     assert whole.mean == pytest.approx(values.mean(axis=1) - offsets)
-    assert whole.deviation == pytest.approx(values.std(axis=1))
+    assert whole.standard_deviation == pytest.approx(values.std(axis=1))
     assert whole.rms_error == pytest.approx(3 * np.linalg.norm(values - enriched, axis=1) / np.sqrt(30))
 
 
@@ -89,7 +91,7 @@ def test_only_zero_is_the_trivial_solution(components, value, is_trivial):
 
 
 def test_a_vanishing_imaginary_part_is_measured_against_the_real_part(components):
-    parts = [replace(components[0], partner=1), replace(components[1], partner=0)]
+    parts = [replace(components[0], complex_partner=1), replace(components[1], partner=0)]
     error_scales, _ = assess(scales_for(parts), [5 * WAVE, 0 * WAVE], errors=[0, 0])
     assert error_scales.sizes == pytest.approx([5, 0.05])
     assert error_scales.warnings("uv") == []
@@ -113,7 +115,9 @@ def test_an_undefined_error_is_infinite(components):
 def test_only_a_roughly_right_solution_updates_the_scales(components, estimate, sizes):
     scales = scales_for(components)
     error_scales, _ = assess(scales, [2 * WAVE, 3 * WAVE], errors=[0, 0])
-    assert learned(scales, error_scales, Candidate(scales.rest, estimate)).sizes == pytest.approx(sizes)
+    assert updated_scales(
+        scales, error_scales, Candidate(scales.rest_state, estimate)
+    ).sizes == pytest.approx(sizes)
 
 
 def inverse_problem(make, unknowns):
@@ -137,7 +141,7 @@ def test_the_change_of_a_constant_counts_unless_noise_hides_it(make, tol, stderr
     candidate = Candidate(Constant(np.zeros(1), np.array([2.0])), 1e-8, warnings=["old"])
     uncertainty = Uncertainty([stderr], ["new"], [])
     problem = inverse_problem(make, {"k": 1})
-    checked = with_unknowns(problem, candidate, np.array([2.0003]), uncertainty, tol, is_joint)
+    checked = with_parameter_errors(problem, candidate, np.array([2.0003]), uncertainty, tol, is_joint)
     assert checked.estimate == pytest.approx(estimate)
     assert checked.stderr == [None if stderr is None else pytest.approx(np.hypot(stderr, 3e-4))]
     assert checked.warnings == ["old", "new"]
@@ -147,11 +151,11 @@ def test_the_change_of_a_constant_counts_unless_noise_hides_it(make, tol, stderr
 def test_an_unknown_function_is_judged_as_a_whole(make, truncation_error, is_too_short):
     """The function is x, with the standard deviation 1/√12, and it changes by the constant 1e-4."""
     problem = inverse_problem(make, {"k(x)": {"guess": "x", "degree": 3}})
-    (function,) = problem.functions
-    change = np.linalg.lstsq(function.table, np.full(len(function.table), 1e-4))[0]
+    (function,) = problem.unknown_functions
+    change = np.linalg.lstsq(function.basis_values, np.full(len(function.basis_values), 1e-4))[0]
     candidate = Candidate(Constant(np.zeros(1), np.zeros(4)), 1e-8)
     uncertainty = Uncertainty([1e-6] * 4, [], [truncation_error])
-    checked = with_unknowns(problem, candidate, change, uncertainty, 1e-3, False)
+    checked = with_parameter_errors(problem, candidate, change, uncertainty, 1e-3, False)
     assert checked.estimate == pytest.approx(1e-4 * np.sqrt(12), rel=0.02)
     assert checked.stderr == pytest.approx([1e-4] * 4, rel=1e-3)
     assert (checked.objection is not None and checked.objection.cause is Cause.SETTINGS) == is_too_short

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytest
 
-from rfpinn.numerics.threads import numerics
+from rfpinn.numerics.threads import solver_environment
 from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Cause
 from rfpinn.verify.output_errors import OutputCheck, check_outputs
@@ -42,7 +42,7 @@ def check(make, functions, output="integral(u)", estimate=1e-7, shared_error=0.0
     """Check an output of the base function against the others, with a tol of 1e-6 and a margin of 2."""
     problem = make("u_xx = 0", "u = 4*x on boundary", on="x", outputs={"q": output})
     base, *others = map(ClosedForm, functions)
-    with numerics():
+    with solver_environment():
         return check_outputs(problem, 1e-6, Candidate(base, estimate), others, 2.0, shared_error)
 
 
@@ -53,7 +53,7 @@ def test_an_output_that_is_less_accurate_than_the_fields_raises_the_estimate(mak
     assert candidate.output_errors["q"] == pytest.approx([1.5 * 2 * 1e-3])
     assert candidate.estimate == pytest.approx(1.5e-3)
     assert "output 'q'" in candidate.worst
-    assert checked.worst == pytest.approx(1.5e-3 / 2)
+    assert checked.max_error == pytest.approx(1.5e-3 / 2)
 
 
 def test_an_output_that_is_more_accurate_leaves_the_estimate(make):
@@ -79,7 +79,7 @@ def test_values_are_not_kept_while_the_fields_miss_tol(make):
 @pytest.mark.parametrize("estimate", [0.5, np.nan])
 def test_the_outputs_of_a_poor_solution_are_not_checked(make, estimate):
     checked = check(make, [shifted(0), shifted(1)], estimate=estimate)
-    assert not checked.candidate.output_errors and checked.worst == 0
+    assert not checked.candidate.output_errors and checked.max_error == 0
 
 
 def test_an_undefined_output_is_an_objection(make):
@@ -101,8 +101,8 @@ def test_the_error_goes_to_the_elements_whose_highest_modes_explain_it(make, loc
         return 4 * x + 1e-3 - local_fraction * 1e-3 * 2 * x
 
     checked = check(make, [shifted(0), shifted(1e-3), truncated])
-    local, pollution = checked.by_box(Halves())
-    squared_error = checked.worst**2
+    local, pollution = checked.error_indicators(Halves())
+    squared_error = checked.max_error**2
     assert local / squared_error == pytest.approx(local_fraction**2 * np.array([0.25, 0.75]), abs=0.08)
     assert local.sum() / squared_error == pytest.approx(local_fraction**2)
     assert pollution / squared_error == pytest.approx(1 - local_fraction**2, abs=1e-9)

@@ -7,12 +7,12 @@ import pytest
 
 from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import estimate_scales
+from rfpinn.physics.scales.estimate import estimate_scales
 from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
-from rfpinn.verify.compatibility import boundary_starts_apart
+from rfpinn.verify.compatibility import boundary_has_own_initial_value
 from rfpinn.verify.diagnosis import diagnose
-from rfpinn.verify.uniqueness import not_unique
+from rfpinn.verify.uniqueness import null_function_verdict
 
 
 @dataclass
@@ -49,7 +49,10 @@ def test_initial_and_boundary_values_are_compared_where_they_meet(make, initial,
 def test_only_a_dynamic_boundary_can_have_its_own_initial_value(make, right_end, initial, is_apart):
     conditions = [f"u = {initial} at t = 0", "u = 0 at x = 0", f"{right_end} at x = 1"]
     physics = Physics(make("u_t = u_xx", conditions, on="xt"))
-    assert boundary_starts_apart(physics, estimate_scales(physics, CollocationSampler(physics))) == is_apart
+    assert (
+        boundary_has_own_initial_value(physics, estimate_scales(physics, CollocationSampler(physics)))
+        == is_apart
+    )
 
 
 @pytest.mark.parametrize(
@@ -67,7 +70,7 @@ def test_only_a_gentle_null_function_is_evidence(
 ):
     structure = Structure(make("u_xx = 0", on="x"))
     points = np.linspace(0, 1, 21)[:, None]
-    verdict = not_unique(
+    verdict = null_function_verdict(
         structure, Exponential(rate), points, np.array([5.0]), is_consistent, is_well_conditioned
     )
     assert verdict.cause == cause and words in verdict.reason
@@ -87,5 +90,7 @@ def test_a_time_limit_says_how_long_the_rest_would_take(seconds, words):
 
 
 def test_the_place_of_the_error_becomes_a_sentence():
-    assert causes.STOPPED.near("it is at T = 1").reason == "the solve was interrupted. It is at T = 1"
-    assert causes.STOPPED.near("") == causes.STOPPED
+    assert (
+        causes.STOPPED.with_location("it is at T = 1").reason == "the solve was interrupted. It is at T = 1"
+    )
+    assert causes.STOPPED.with_location("") == causes.STOPPED

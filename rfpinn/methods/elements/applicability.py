@@ -9,15 +9,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfpinn.formula.expression import leaves
+from rfpinn.formula.expression import find_nodes
 from rfpinn.geometry.region import Region
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.methods.elements.algebra.initial_values import initial_past
-from rfpinn.methods.elements.forms.galerkin import Galerkin, conditions_at
+from rfpinn.methods.elements.algebra.initial_values import project_initial_conditions
+from rfpinn.methods.elements.forms.boundary_terms import conditions_at
+from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.physics.fluxes import fluxes_or_reason
-from rfpinn.physics.scaling import Scales
-from rfpinn.problem.interfaces import aligned_axis, switches
+from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.problem.breakpoints import aligned_axis, switching_functions
 from rfpinn.problem.places import Clause
 from rfpinn.problem.structure import Structure
 
@@ -30,7 +31,7 @@ _PROBES_PER_AXIS = 2
 def read_weak_form(structure: Structure) -> WeakForm | str:
     """Return the weak form of a problem, or a clause that says why its formulas give none."""
     region = structure.region
-    if region.span and not structure.evolves:
+    if region.time_span and not structure.is_initial_value_problem:
         return "the problem has a time but is not an initial value problem"
     if not _unknowns_suit_galerkin(structure):
         return "the unknowns or the observations have to be fitted together with the fields"
@@ -42,11 +43,11 @@ def read_weak_form(structure: Structure) -> WeakForm | str:
         return (
             f"an equation is above order {_MAX_ORDER_ON_CURVED_BOUNDARY}, and a boundary is curved or slanted"
         )
-    if any(source.equation not in fluxes.origins for source in structure.problem.sources):
+    if any(source.equation not in fluxes.pairings for source in structure.problem.point_sources):
         return "a delta stands in an equation that does not vary in space"
 
     form = WeakForm(structure, fluxes)
-    if len(form.balances) != len(form.shared):
+    if len(form.balances) != len(form.shared_blocks):
         return "the unknowns that are constant in space do not have exactly one equation or integral constraint each"
     return _refusal_of_conditions(form) or form
 
@@ -68,7 +69,7 @@ def refusal_on_mesh(form: WeakForm, mesh: Mesh, scales: Scales) -> str | None:
             return (
                 "the conditions on a part of the boundary do not pair up with the fields' values and fluxes"
             )
-        if structure.evolves and initial_past(galerkin) is None:
+        if structure.is_initial_value_problem and project_initial_conditions(galerkin) is None:
             return "the initial conditions do not determine the state at the first instant"
     except np.linalg.LinAlgError:
         return "the linearised conditions are singular or not finite"
@@ -83,15 +84,15 @@ def _unknowns_suit_galerkin(structure: Structure) -> bool:
     """
     problem = structure.problem
     if problem.observations is None:
-        return not problem.fitted or problem.eigenvalues is not None
-    if not problem.fitted:
+        return not problem.fitted_constants or problem.eigenvalue_request is not None
+    if not problem.fitted_constants:
         return False
-    if structure.galerkin_feature:
+    if structure.feature_needing_galerkin:
         return True
-    condition_formulas = problem.formulas[len(problem.equations) :]
-    derivatives = [leaf.value[1] for leaf in leaves(condition_formulas, "field")]
+    condition_formulas = problem.residuals[len(problem.equations) :]
+    derivatives = [leaf.value[1] for leaf in find_nodes(condition_formulas, "field")]
     has_condition_on_values = any(not derivative for derivative in derivatives)
-    return bool(problem.functions) and has_condition_on_values
+    return bool(problem.unknown_functions) and has_condition_on_values
 
 
 def _refusal_of_conditions(form: WeakForm) -> str | None:
@@ -101,13 +102,13 @@ def _refusal_of_conditions(form: WeakForm) -> str | None:
     conditions = structure.problem.conditions
     for index in form.boundary_conditions:
         text = _on_one_line(conditions[index].text)
-        if not form.traces:
+        if not form.trace_blocks:
             return f"'{text}' holds on a boundary, and no equation has a derivative in space"
         if not all(clause.dimension(region) == region.dim - 1 for clause in conditions[index].place):
             return f"'{text}' holds neither at the start, nor on a side, nor at a single point"
 
     time_axis = region.space_dim
-    slit_ends = switches(test for slit in structure.slits for test in slit.reduced_tests)
+    slit_ends = switching_functions(test for slit in structure.slits for test in slit.inequalities_on_slice)
     if any(aligned_axis(end) in (None, time_axis) for end in slit_ends):
         return "a slit has an end that moves or that does not lie along the coordinates, so no element can end there"
 
@@ -126,7 +127,9 @@ def _is_stationary(clause: Clause, time_axis: int) -> bool:
     """Return whether a place lasts for more than an instant, and changes at most at fixed times."""
     if time_axis in clause.fixed:
         return False
-    time_dependent = (switch for switch in switches(clause.tests) if switch.axes >> time_axis & 1)
+    time_dependent = (
+        switch for switch in switching_functions(clause.inequalities) if switch.axes >> time_axis & 1
+    )
     return all(aligned_axis(switch) == time_axis for switch in time_dependent)
 
 
@@ -138,7 +141,7 @@ def _middle_of_time_span(region: Region) -> float:
 def _has_condition_between_elements(form: WeakForm, mesh: Mesh) -> bool:
     """Return whether a boundary condition holds on a face between elements, periodic faces included."""
     region = mesh.region
-    nodes = mesh.side_nodes(mesh.faces, np.full(mesh.faces.lo.shape, _PROBES_PER_AXIS))
+    nodes = mesh.face_nodes(mesh.faces, np.full(mesh.faces.lo.shape, _PROBES_PER_AXIS))
     assert nodes.normals is not None
 
     # A periodic face is stored at the upper end of the region, and lies at the lower end as well.
@@ -162,20 +165,22 @@ def _has_all_boundary_conditions(form: WeakForm, mesh: Mesh) -> bool:
     """Return whether the whole boundary, slits included, has at least one condition for each trace."""
     points = mesh.boundary_nodes(np.full(mesh.lo.shape, _PROBES_PER_AXIS)).points
     condition_counts = conditions_at(form, mesh, points, _middle_of_time_span(mesh.region)).sum(axis=1)
-    return bool((condition_counts >= len(form.traces)).all())
+    return bool((condition_counts >= len(form.trace_blocks)).all())
 
 
 def _enforces_all_conditions(galerkin: Galerkin) -> bool:
     """Return whether the boundary terms enforce every condition, when they are linearised at a generic state."""
-    basis = galerkin.interior.site
+    basis = galerkin.interior.basis
     scales = galerkin.scales
-    generic_values = [np.full((1, len(basis)), value) for value in scales.generic.offsets - scales.offsets]
-    state = np.zeros((galerkin.form.time_order + 1, 1, galerkin.unknowns.size))
-    state[0] = galerkin.unknowns.project(basis, generic_values)
+    generic_values = [
+        np.full((1, len(basis)), value) for value in scales.generic_state.offsets - scales.offsets
+    ]
+    state = np.zeros((galerkin.form.time_order + 1, 1, galerkin.dof_map.size))
+    state[0] = galerkin.dof_map.project(basis, generic_values)
 
     terms = galerkin.linearise(state, galerkin.time).terms
     boundaries = [term.boundary for term in terms if term.boundary]
     return all(
-        boundary.honours(len(conditions))
-        for boundary, conditions in zip(boundaries, galerkin.patterns, strict=True)
+        boundary.can_impose(len(conditions))
+        for boundary, conditions in zip(boundaries, galerkin.boundary_condition_sets, strict=True)
     )

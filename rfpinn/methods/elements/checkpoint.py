@@ -9,21 +9,21 @@ from typing import Any, TypeAlias
 
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.base import Saved
-from rfpinn.methods.elements.adaptivity.marking import Layout
-from rfpinn.methods.elements.adaptivity.saturation import Round
-from rfpinn.methods.elements.eigen.refinement import ModeRefinement
-from rfpinn.methods.elements.steady.refinement import Refinement
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.adaptivity.saturation import RoundSummary
+from rfpinn.methods.elements.eigen.refinement import EigenRefinement
+from rfpinn.methods.elements.steady.refinement import SteadyRefinement
 from rfpinn.methods.elements.transient.marching import Marching
 from rfpinn.methods.elements.transient.pace import Pace
 from rfpinn.methods.elements.transient.stepper_pair import StatePair
 from rfpinn.methods.elements.transient.tolerance import LocalTolerance
 from rfpinn.methods.elements.transient.workspace import TimeLevel
 from rfpinn.methods.records import dump_function, dump_scales, load_function, load_scales
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.verify.estimate import Moments
 
-ElementState: TypeAlias = Refinement | ModeRefinement | Marching
+ElementState: TypeAlias = SteadyRefinement | EigenRefinement | Marching
 
 _STEADY = "patches"
 _EIGEN = "modes"
@@ -34,9 +34,9 @@ KINDS = (_STEADY, _EIGEN, _TRANSIENT)
 
 def dump(state: ElementState, problem: Problem) -> dict[str, Any]:
     """Return `state` as plain containers, numbers and arrays."""
-    if isinstance(state, Refinement):
+    if isinstance(state, SteadyRefinement):
         return _dump_steady(state)
-    if isinstance(state, ModeRefinement):
+    if isinstance(state, EigenRefinement):
         return _dump_eigen(state)
     return _dump_transient(state, has_outputs=bool(problem.outputs))
 
@@ -52,42 +52,42 @@ def load(saved: Saved, problem: Problem, scales: Scales, first_mesh: Mesh) -> El
     return _load_transient(saved, problem, scales, layout)
 
 
-def _dump_steady(state: Refinement) -> dict[str, Any]:
+def _dump_steady(state: SteadyRefinement) -> dict[str, Any]:
     return {
         "kind": _STEADY,
         "scales": dump_scales(state.scales),
         "layout": _dump_layout(state.layout),
         "start": dump_function(state.start),
         "separate": state.is_separate,
-        "errors": state.errors,
-        "reached": state.reached,
-        "before": None if state.before is None else _dump_round(state.before),
+        "errors": state.estimates,
+        "reached": state.folds,
+        "before": None if state.previous_summary is None else _dump_round(state.previous_summary),
     }
 
 
-def _load_steady(saved: Saved, problem: Problem, scales: Scales, layout: Layout) -> Refinement:
-    return Refinement(
+def _load_steady(saved: Saved, problem: Problem, scales: Scales, layout: Layout) -> SteadyRefinement:
+    return SteadyRefinement(
         scales=scales,
         layout=layout,
         start=load_function(saved["start"], problem),
         is_separate=saved["separate"],
-        errors=tuple(saved["errors"]),
-        reached=tuple(saved["reached"]),
-        before=None if saved["before"] is None else _load_round(saved["before"]),
+        estimates=tuple(saved["errors"]),
+        folds=tuple(saved["reached"]),
+        previous_summary=None if saved["before"] is None else _load_round(saved["before"]),
     )
 
 
-def _dump_eigen(state: ModeRefinement) -> dict[str, Any]:
+def _dump_eigen(state: EigenRefinement) -> dict[str, Any]:
     return {
         "kind": _EIGEN,
         "layout": _dump_layout(state.layout),
-        "errors": state.errors,
+        "errors": state.estimates,
         "failures": state.failures,
     }
 
 
-def _load_eigen(saved: Saved, layout: Layout) -> ModeRefinement:
-    return ModeRefinement(layout=layout, errors=tuple(saved["errors"]), failures=saved["failures"])
+def _load_eigen(saved: Saved, layout: Layout) -> EigenRefinement:
+    return EigenRefinement(layout=layout, estimates=tuple(saved["errors"]), failures=saved["failures"])
 
 
 def _dump_transient(state: Marching, has_outputs: bool) -> dict[str, Any]:
@@ -122,8 +122,8 @@ def _load_transient(saved: Saved, problem: Problem, scales: Scales, layout: Layo
         tolerance=tolerance,
         layout=layout,
         level=None if saved["now"] is None else _load_level(saved["now"]),
-        base_slabs=load_function(saved["so_far"], problem).epochs,
-        enriched_slabs=load_function(saved["checks"], problem).epochs if "checks" in saved else (),
+        base_slabs=load_function(saved["so_far"], problem).slabs,
+        enriched_slabs=load_function(saved["checks"], problem).slabs if "checks" in saved else (),
         moments=None if saved["moments"] is None else _load_moments(saved["moments"]),
         pace=Pace(tuple((seconds, time) for seconds, time in saved["pace"])),
         worst=saved["worst"],
@@ -140,12 +140,18 @@ def _load_layout(saved: Saved, first_mesh: Mesh) -> Layout:
     return Layout(mesh=first_mesh.with_cells(saved["lo"], saved["hi"]), degrees=saved["degrees"])
 
 
-def _dump_round(last_round: Round) -> dict[str, Any]:
-    return {"correction": last_round.correction, "energy": last_round.energy, "margin": last_round.margin}
+def _dump_round(last_round: RoundSummary) -> dict[str, Any]:
+    return {
+        "correction": last_round.correction,
+        "energy": last_round.energy,
+        "margin": last_round.saturation_factor,
+    }
 
 
-def _load_round(saved: Saved) -> Round:
-    return Round(correction=saved["correction"], energy=saved["energy"], margin=saved["margin"])
+def _load_round(saved: Saved) -> RoundSummary:
+    return RoundSummary(
+        correction=saved["correction"], energy=saved["energy"], saturation_factor=saved["margin"]
+    )
 
 
 def _dump_level(level: TimeLevel) -> dict[str, Any]:
@@ -180,9 +186,11 @@ def _dump_moments(moments: Moments) -> dict[str, Any]:
         "weight": moments.weight,
         "first": moments.first,
         "second": moments.second,
-        "error": moments.error,
+        "error": moments.squared_error,
     }
 
 
 def _load_moments(saved: Saved) -> Moments:
-    return Moments(weight=saved["weight"], first=saved["first"], second=saved["second"], error=saved["error"])
+    return Moments(
+        weight=saved["weight"], first=saved["first"], second=saved["second"], squared_error=saved["error"]
+    )

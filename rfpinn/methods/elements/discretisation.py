@@ -6,16 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rfpinn.arrays import Rng
-from rfpinn.geometry.cutting import Cutter
-from rfpinn.mesh.initial_mesh import first_mesh, stocky
+from rfpinn.geometry.cut_cells import CutCellQuadrature
+from rfpinn.mesh.initial_mesh import build_initial_mesh, with_bounded_aspect_ratio
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.applicability import refusal_on_mesh
 from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.options import ElementOptions
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 
 SmoothStart = Callable[[Scales, Rng], DiscreteFunction]
@@ -30,9 +30,9 @@ class Discretisation:
     """Galerkin's method uses this weak form. If it is None, least squares is used."""
     galerkin_refusal: str | None
     """If `form` is None, this clause says why Galerkin's method cannot take the problem."""
-    first_mesh: Mesh
+    initial_mesh: Mesh
     """The coarsest mesh covers space for Galerkin's method, and space and time for least squares."""
-    degrees: HpStrategy
+    strategy: HpStrategy
     """The strategy holds the range of degrees, and the options by which elements are refined."""
     guard: NarrowDataGuard
     """The guard bounds the error from features of the formulas that fall between the quadrature points.
@@ -54,28 +54,32 @@ def discretise(
     structure = physics.structure
     region = physics.region
     materials = physics.problem.materials
-    singular_coordinates = guard.survey.levels
+    singular_coordinates = guard.survey.singular_coordinates
 
     form = None
     if isinstance(weak_form, str):
         refusal: str | None = weak_form
     else:
-        cutter = Cutter(region, region.space_dim, materials)
-        mesh = first_mesh(structure, cutter, structure.slits, singular_coordinates)
+        cutter = CutCellQuadrature(region, region.space_dim, materials)
+        mesh = build_initial_mesh(structure, cutter, structure.slits, singular_coordinates)
         refusal = refusal_on_mesh(weak_form, mesh, scales)
         if refusal is None:
             form = weak_form
             guard = guard.ignoring(materials.switches if materials else [])
     if form is None:
         # Least squares treats time as one more axis, and starts from elements of bounded aspect ratio.
-        mesh = stocky(first_mesh(structure, Cutter(region, region.dim), levels=singular_coordinates))
+        mesh = with_bounded_aspect_ratio(
+            build_initial_mesh(
+                structure, CutCellQuadrature(region, region.dim), extra_breaks=singular_coordinates
+            )
+        )
 
     return Discretisation(
         form=form,
         galerkin_refusal=refusal,
-        first_mesh=mesh,
-        degrees=HpStrategy(
-            dim=mesh.dim, field_count=physics.fields, order=physics.order, options=options.adaptivity
+        initial_mesh=mesh,
+        strategy=HpStrategy(
+            dim=mesh.dim, field_count=physics.field_count, order=physics.order, options=options.adaptivity
         ),
         guard=guard,
         options=options,

@@ -14,19 +14,19 @@ from rfpinn.methods.elements import checkpoint
 from rfpinn.methods.elements.applicability import read_weak_form
 from rfpinn.methods.elements.checkpoint import ElementState
 from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart, discretise
-from rfpinn.methods.elements.eigen.refinement import ModeRefinement
+from rfpinn.methods.elements.eigen.refinement import EigenRefinement
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.options import ElementOptions
-from rfpinn.methods.elements.steady.refinement import Refinement
+from rfpinn.methods.elements.steady.refinement import SteadyRefinement
 from rfpinn.methods.elements.transient.marching import Marching
 from rfpinn.methods.elements.transient.pace import fraction_of_span
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import MAX_MESH_DIMENSION, FeatureModel
-from rfpinn.models.piecewise import Eigenmodes, Evolution, Piecewise
+from rfpinn.models.piecewise import Eigenmodes, PiecewisePolynomial, TransientFunction
 from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
 from rfpinn.verify.acceptance import final_objection
-from rfpinn.verify.estimate import Candidate
+from rfpinn.verify.candidate import Candidate
 
 __all__ = ["ElementMethod", "read_weak_form"]
 
@@ -34,7 +34,7 @@ __all__ = ["ElementMethod", "read_weak_form"]
 class ElementMethod(Method[ElementState]):
     """The ElementMethod refines a mesh of polynomial elements, in size and in degree, until the error meets `tol`.
 
-    Its state is a `Refinement` for a steady problem, a `ModeRefinement` for an eigenproblem,
+    Its state is a `SteadyRefinement` for a steady problem, a `EigenRefinement` for an eigenproblem,
     and a `Marching` for an initial value problem.
     """
 
@@ -64,7 +64,7 @@ class ElementMethod(Method[ElementState]):
             return "they need a tol to refine toward"
         if not isinstance(model, FeatureModel) or not model.allows_patches:
             return "they need model=rf with its settings left on auto"
-        if not request.points.is_open:
+        if not request.points.is_automatic:
             return "they need the settings under data left on auto, since they place their own points"
         return None
 
@@ -86,13 +86,13 @@ class ElementMethod(Method[ElementState]):
     def require_applicable(self) -> None:
         """Raise an `InputError` if the problem needs Galerkin's method, and only least squares could take it."""
         structure = self._context.physics.structure
-        feature = structure.galerkin_feature
+        feature = structure.feature_needing_galerkin
         if feature is not None and not self.uses_galerkin:
             raise InputError(
                 f"{feature} needs Galerkin's method, which cannot take this problem, "
                 f"because {self.discretisation.galerkin_refusal}"
             )
-        if structure.needs_both_sides and not self.uses_galerkin:
+        if structure.uses_normal_on_slit and not self.uses_galerkin:
             raise InputError(f"the normal has no meaning on this place: {causes.SLIT_RULES}")
 
     def notes(self) -> tuple[str, ...]:
@@ -104,16 +104,16 @@ class ElementMethod(Method[ElementState]):
     def start(self, warm: WarmStart) -> ElementState:
         context = self._context
         discretisation = self.discretisation
-        if context.problem.eigenvalues is not None:
-            return ModeRefinement.first(context, discretisation)
-        if discretisation.form is not None and context.physics.structure.evolves:
+        if context.problem.eigenvalue_request is not None:
+            return EigenRefinement.first(context, discretisation)
+        if discretisation.form is not None and context.physics.structure.is_initial_value_problem:
             return Marching.first(context, discretisation, warm.scales)
-        return Refinement.first(context, discretisation, warm.scales, warm.function, warm.is_separate)
+        return SteadyRefinement.first(context, discretisation, warm.scales, warm.function, warm.is_separate)
 
     def step(self, state: ElementState, rng: Rng) -> tuple[ElementState, Outcome]:
-        if isinstance(state, Refinement):
+        if isinstance(state, SteadyRefinement):
             return state.step(self._context, self.discretisation, self._smooth_start, rng)
-        if isinstance(state, ModeRefinement):
+        if isinstance(state, EigenRefinement):
             return state.step(self._context, self.discretisation, rng)
         state, outcome = state.step(self._context, self.discretisation)
         return state, replace(outcome, worst=state.worst)
@@ -125,14 +125,14 @@ class ElementMethod(Method[ElementState]):
         context = self._context
         form = self.discretisation.form
         # After a hand-over, the best function may still be that of the method before.
-        is_on_elements = isinstance(function, Piecewise | Evolution)
+        is_on_elements = isinstance(function, PiecewisePolynomial | TransientFunction)
         return final_objection(
             context.physics,
             context.scales,
             context.validation,
             function,
             context.tol,
-            steps_in_time=isinstance(function, Evolution),
+            steps_in_time=isinstance(function, TransientFunction),
             counts_layers=is_on_elements and form is not None and not form.transported,
         )
 
@@ -141,7 +141,7 @@ class ElementMethod(Method[ElementState]):
 
     def load(self, saved: Saved) -> ElementState:
         context = self._context
-        return checkpoint.load(saved, context.problem, context.scales, self.discretisation.first_mesh)
+        return checkpoint.load(saved, context.problem, context.scales, self.discretisation.initial_mesh)
 
     def progress(self, state: ElementState) -> tuple[float, str] | None:
         if not isinstance(state, Marching):

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from rfpinn.models.piecewise import Patches
+from rfpinn.models.piecewise import Elements
 
 GALERKIN = "Galerkin on patches"
 LEAST_SQUARES = "least squares on patches"
 
 
-def patch_settings(method: str, elements: Patches) -> dict[str, Any]:
+def element_settings(method: str, elements: Elements) -> dict[str, Any]:
     """Return the method's name, the most modes on one element, the number of elements, and their range of degrees."""
     if elements.degrees.size:
         degree_range = [int(elements.degrees.min()), int(elements.degrees.max())]
@@ -22,7 +22,7 @@ def patch_settings(method: str, elements: Patches) -> dict[str, Any]:
         degree_range = [0, 0]
     return {
         "method": method,
-        "features": int(elements.counts.max()),
+        "features": int(elements.mode_counts.max()),
         "patches": len(elements),
         "degrees": degree_range,
     }

@@ -42,14 +42,15 @@ from rfpinn.methods.features.spectrum import (
     scaled_gradients,
 )
 from rfpinn.methods.features.starting import start_iteration
-from rfpinn.models.expansion import DiscreteFunction, Expansion
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.expansion import Expansion
 from rfpinn.models.model import LOW_DIMENSION, Spectrum
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.collocation import Points
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate
+from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 from rfpinn.verify.output_errors import check_outputs
-from rfpinn.verify.uniqueness import not_unique
+from rfpinn.verify.uniqueness import null_function_verdict
 
 _OUTPUT_MARGIN = 2.0
 """The error of an output is estimated with this margin on the change that the enriched solution makes to it."""
@@ -83,14 +84,14 @@ class AdaptiveSearch:
         self._request = request
         self._options = request.options
         self._is_low_dimensional = region.dim <= LOW_DIMENSION
-        self._enriched_becomes_base = request.model.features is None and request.points.is_open
+        self._enriched_becomes_base = request.model.features is None and request.points.is_automatic
         self._fitter = Fitter(context.physics, context.clock, context.tol, request.options)
         self._sizing_rule = SizingRule(
             dim=region.dim,
-            field_count=context.physics.fields,
+            field_count=context.physics.field_count,
             tol=context.tol,
             options=request.options,
-            has_time=region.span is not None,
+            has_time=region.time_span is not None,
             given_count=request.model.features,
             has_fallback=request.fallback is not None,
             has_cheap_fallback=request.has_cheap_fallback,
@@ -209,7 +210,8 @@ class AdaptiveSearch:
             return False  # The directions of the frequencies are still being learnt.
         is_first_fit = not norms
         return (
-            is_first_fit or count * self._context.physics.fields <= self._options.max_cross_validated_columns
+            is_first_fit
+            or count * self._context.physics.field_count <= self._options.max_cross_validated_columns
         )
 
     # Checking.
@@ -325,7 +327,9 @@ class AdaptiveSearch:
         if check.estimate.value <= self._context.tol:
             return True
         unknowns = check.base.unknowns
-        have_moved = np.abs(check.enriched.function.unknowns - unknowns) > ROUGHLY_RIGHT * np.abs(unknowns)
+        have_moved = np.abs(check.enriched.function.unknowns - unknowns) > ROUGH_SOLUTION_ERROR * np.abs(
+            unknowns
+        )
         is_first_check = len(state.sizing.residual_norms) <= 1
         return not check.enriched.has_failed and not (is_first_check and have_moved.any())
 
@@ -339,32 +343,32 @@ class AdaptiveSearch:
         enriched_norm = check.enriched.residual_norm() * norm_factor
         if enriched_norm < state.sizing.residual_norms[-1] and check.null_function is None:
             # The enriched solution is likely the more accurate, so the estimate of the base serves for it too.
-            candidate = replace(candidate, trial=check.enriched.solution, output_values={}, richer=None)
+            candidate = replace(candidate, function=check.enriched.solution, output_values={}, enriched=None)
             candidate = self._with_settings(candidate)
         return self._with_new_base(state, check.enriched, enriched_norm), candidate
 
     def _not_unique_verdict(self, state: AdaptiveState, check: _Check) -> causes.Verdict:
         assert check.null_function is not None
-        return not_unique(
+        return null_function_verdict(
             self._context.physics.structure,
             check.null_function,
-            self._context.validation.holdout.points,
+            self._context.validation.residuals.points,
             state.knowledge.scales.sizes,
             is_consistent=check.enriched.residual_norm() < _CONSISTENT_RESIDUAL,
         )
 
     def _stalled_verdict(self, sizing: Sizing, estimate: float) -> causes.Verdict:
         if estimate < _ROUNDING_ERROR:
-            return causes.ROUNDING
+            return causes.PRECISION_LIMIT
         model = self._request.model
         given = [f"model.{name}" for name in _LIMITING_SETTINGS if getattr(model, name, None) is not None]
-        if not self._request.points.is_open:
+        if not self._request.points.is_automatic:
             given.append("the numbers of points")
-        return causes.given_settings(given) if given else causes.features_exhausted(sizing.counts[-1])
+        return causes.limited_by_settings(given) if given else causes.features_exhausted(sizing.counts[-1])
 
     def _with_settings(self, candidate: Candidate) -> Candidate:
-        assert isinstance(candidate.trial, Expansion)
-        settings = feature_settings(self._context.physics, self._request, candidate.trial.basis)
+        assert isinstance(candidate.function, Expansion)
+        settings = feature_settings(self._context.physics, self._request, candidate.function.basis)
         return replace(candidate, settings=settings)
 
 

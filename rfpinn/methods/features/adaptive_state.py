@@ -10,7 +10,7 @@ from rfpinn.methods.features.fitting import Knowledge
 from rfpinn.methods.features.resolution import geometric_mean
 from rfpinn.methods.features.sizing import Sizing
 from rfpinn.models.expansion import Expansion
-from rfpinn.verify.estimate import learned
+from rfpinn.verify.estimate import updated_scales
 
 _MAX_AMPLIFICATION = 1e8
 """A larger ratio of the error to the residual norm is noise, and is cut to this."""
@@ -42,7 +42,7 @@ class AdaptiveState:
         to those sizes, so the earlier norms are converted. The estimate also gives the ratio of error to residual.
         """
         old_scales = self.knowledge.scales
-        new_scales = learned(old_scales, estimate.error_scales, estimate.candidate)
+        new_scales = updated_scales(old_scales, estimate.error_scales, estimate.candidate)
         norm_factor = geometric_mean(old_scales.sizes / new_scales.sizes)
         residual_norms = tuple(norm * norm_factor for norm in self.sizing.residual_norms)
 

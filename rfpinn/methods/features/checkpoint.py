@@ -10,7 +10,7 @@ from rfpinn.methods.features.fitting import Knowledge
 from rfpinn.methods.features.fixed_budget import FixedBudgetState
 from rfpinn.methods.features.sizing import STALLED, Sizing
 from rfpinn.methods.records import dump_function, dump_scales, load_function, load_scales
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 
 KINDS = ("budget", "features")

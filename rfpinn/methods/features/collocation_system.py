@@ -35,13 +35,21 @@ from itertools import pairwise
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
-from rfpinn.models.expansion import Basis, DiscreteFunction, Expansion, Table
-from rfpinn.numerics.communicator import ALONE, Communicator
+from rfpinn.formula.derivative_keys import DerivativeKey
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.expansion import Basis, BasisTable, Expansion
+from rfpinn.numerics.communicator import SINGLE_PROCESS, Communicator
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator
-from rfpinn.physics.rows import OBSERVED, Rows, Slopes, difference, slopes_of, stacked
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.rows import (
+    OBSERVED,
+    CollocationRows,
+    Partials,
+    evaluate_partials,
+    residual_from_sides,
+    stack_outputs,
+)
+from rfpinn.physics.scales.field_scales import Scales
 
 _CHUNK_POINTS = 2048
 """Rows are evaluated in chunks of at most this many points. Ranks divide the rows among them by whole chunks."""
@@ -65,10 +73,10 @@ class _Side:
         self._operator = operator
         self._basis = basis
         self._caches_table = caches_table
-        self._bound = operator.with_slopes.bind(nodes.points, nodes.normals)
-        self._table: Table | None = None
+        self._bound = operator.partials_program.bind(nodes.points, nodes.normals)
+        self._table: BasisTable | None = None
 
-    def table(self) -> Table:
+    def table(self) -> BasisTable:
         if self._table is not None:
             return self._table
         table = self._basis.table(self.nodes.points)
@@ -76,19 +84,19 @@ class _Side:
             self._table = table
         return table
 
-    def derivatives(self, function: DiscreteFunction) -> dict[Key, Array]:
+    def derivatives(self, function: DiscreteFunction) -> dict[DerivativeKey, Array]:
         """Return the derivatives of the fields that the operator reads, each with shape (points,)."""
         if isinstance(function, Expansion) and function.basis is self._basis:
-            return function.on(self.table(), self._operator.keys)
+            return function.evaluate_on(self.table(), self._operator.keys)
         return function.derivatives(self.nodes.points, self._operator.keys)
 
     def formula_values(self, function: DiscreteFunction) -> Array:
         """Return the operator's formulas, with shape (formulas, points)."""
-        outputs = self._operator.values.run(self._bound, self.derivatives(function), function.unknowns)
-        return stacked(outputs, len(self.nodes))
+        outputs = self._operator.value_program.run(self._bound, self.derivatives(function), function.unknowns)
+        return stack_outputs(outputs, len(self.nodes))
 
-    def partials(self, derivatives: Mapping[Key, Array], unknowns: Array) -> Slopes:
-        return slopes_of(self._operator, self._bound, derivatives, unknowns, len(self.nodes))
+    def partials(self, derivatives: Mapping[DerivativeKey, Array], unknowns: Array) -> Partials:
+        return evaluate_partials(self._operator, self._bound, derivatives, unknowns, len(self.nodes))
 
 
 class CollocationSystem:
@@ -109,10 +117,10 @@ class CollocationSystem:
     def __init__(
         self,
         basis: Basis,
-        rows: Sequence[Rows],
+        rows: Sequence[CollocationRows],
         scales: Scales,
         kind_weights: Mapping[str, float] | None = None,
-        communicator: Communicator = ALONE,
+        communicator: Communicator = SINGLE_PROCESS,
         tilt: Array | None = None,
     ) -> None:
         self.basis = basis
@@ -125,7 +133,7 @@ class CollocationSystem:
         self.column_count = len(scales.sizes) * basis.width
 
         all_chunks = [chunk for block in rows for chunk in block.chunks(_CHUNK_POINTS)]
-        self.chunks = all_chunks[communicator.share]
+        self.chunks = all_chunks[communicator.local_slice]
         point_count = sum(len(chunk.nodes) for chunk in self.chunks)
         caches_tables = point_count * basis.width <= _MAX_CACHED_ENTRIES
         self.sides = [
@@ -177,7 +185,7 @@ class CollocationSystem:
         integrands = np.empty((self.basis.width, len(self._interior.nodes)))
         product = np.empty(self._coefficient_shape)
         for field, field_coefficients in enumerate(coefficients.reshape(self._coefficient_shape)):
-            table.combine({(): _values(table, field_coefficients)}, integrands)
+            table.apply_operator({(): _values(table, field_coefficients)}, integrands)
             product[field] = integrands.mean(axis=1)
         return product.ravel()
 
@@ -197,7 +205,7 @@ class CollocationSystem:
     def unweighted_residual(self, function: DiscreteFunction) -> Array:
         """Return F(u)(x_i) for each row, in the user's units."""
         parts = [
-            difference(chunk, [side.formula_values(function) for side in sides])
+            residual_from_sides(chunk, [side.formula_values(function) for side in sides])
             for chunk, sides in zip(self.chunks, self.sides, strict=True)
         ]
         return _concatenate(parts)
@@ -219,7 +227,7 @@ class CollocationSystem:
 
             all_partials.append(partials)
             all_weights.append(weights)
-            residuals.append(weights * difference(chunk, [side.values for side in partials]))
+            residuals.append(weights * residual_from_sides(chunk, [side.values for side in partials]))
             function_parts.append(weights * _apply_partials(partials, centred))
         return Linearisation(
             system=self,
@@ -229,13 +237,13 @@ class CollocationSystem:
             function_part=_concatenate(function_parts),
         )
 
-    def _without_offsets(self, derivatives: Mapping[Key, Array]) -> dict[Key, Array]:
+    def _without_offsets(self, derivatives: Mapping[DerivativeKey, Array]) -> dict[DerivativeKey, Array]:
         return {
             (field, derivative): values if derivative else values - self.scales.offsets[field]
             for (field, derivative), values in derivatives.items()
         }
 
-    def _weights(self, chunk: Rows, partials: Sequence[Slopes]) -> Array:
+    def _weights(self, chunk: CollocationRows, partials: Sequence[Partials]) -> Array:
         """Return the weights w of one chunk, given the partials on each of its sides; shape (formulas, points)."""
         gains = np.zeros_like(partials[0].values)
         for side in partials:
@@ -247,12 +255,12 @@ class CollocationSystem:
             # Fits of noisy data agree only if the data weigh the same in all of them. So observations are not
             # tilted, and their gain s_f gives way to the field's initial size, which never changes.
             field = _observed_field(chunk)
-            return weights * self.scales.sizes[field] / self.scales.natural[field]
+            return weights * self.scales.sizes[field] / self.scales.initial_sizes[field]
         if self._tilt is None:
             return weights
         return weights * np.exp((chunk.nodes.points - self.basis.lo) @ self._tilt)
 
-    def _gains(self, partials: Slopes, space_dim: int) -> Array:
+    def _gains(self, partials: Partials, space_dim: int) -> Array:
         """Return the gains g on one side; shape (formulas, points).
 
         With the typical frequencies k of the basis, the floor β, and the mean taken over the chunk's points,
@@ -272,7 +280,7 @@ class Linearisation:
     """A Linearisation holds the weights, the residual and the Jacobian at a function u. Arrays have shape (rows,)."""
 
     system: CollocationSystem
-    partials: list[list[Slopes]]
+    partials: list[list[Partials]]
     """The partials ∂F/∂(D^α u_f) and ∂F/∂θ are listed by chunk, and then by side."""
     weights: Array
     residual: Array
@@ -308,7 +316,7 @@ class Linearisation:
                 derivative: partial * system.scales.sizes[field] * weights[formula]
                 for derivative, partial in partials[side].fields[formula, field].items()
             }
-            tables[side].combine(factors, block)
+            tables[side].apply_operator(factors, block)
 
         for formula, field in np.ndindex(len(weights), len(system.scales.sizes)):
             rows = slice(formula * point_count, (formula + 1) * point_count)
@@ -334,7 +342,9 @@ class Linearisation:
         return self.weights[:, None] * jacobian
 
 
-def _apply_partials(partials: Sequence[Slopes], derivatives: Sequence[Mapping[Key, Array]]) -> Array:
+def _apply_partials(
+    partials: Sequence[Partials], derivatives: Sequence[Mapping[DerivativeKey, Array]]
+) -> Array:
     """Return Σ_f Σ_α ∂F/∂(D^α u_f) D^α v_f, given both factors on each side; shape (formulas, points)."""
     total = np.zeros_like(partials[0].values)
     for sign, side, side_derivatives in zip(_SIDE_SIGNS, partials, derivatives, strict=False):
@@ -344,12 +354,12 @@ def _apply_partials(partials: Sequence[Slopes], derivatives: Sequence[Mapping[Ke
     return total
 
 
-def _values(table: Table, coefficients: Array) -> Array:
+def _values(table: BasisTable, coefficients: Array) -> Array:
     """Return Σ_k c_k φ_k at the table's points. The empty tuple stands for the derivative of order zero."""
     return table.values(coefficients, [()])[0]
 
 
-def _observed_field(chunk: Rows) -> int:
+def _observed_field(chunk: CollocationRows) -> int:
     field, _ = chunk.operator.keys[0]
     return field
 

@@ -12,7 +12,7 @@ from rfpinn.methods.features.gauss_newton import converge, first_step
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import Fit
 from rfpinn.methods.features.starting import cold_start, with_equations
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.breakdown import Breakdown
 
 _INITIAL_EXPONENT = 3.5
@@ -36,7 +36,7 @@ def needs_continuation(iterate: Iterate) -> bool:
     if not iterate.has_failed:
         return False
     is_solved = iterate.residual_norm() < _SOLVED_RESIDUAL
-    return not is_solved and not iterate.fit.physics.structure.evolves
+    return not is_solved and not iterate.fit.physics.structure.is_initial_value_problem
 
 
 def retry_by_continuation(failed: Iterate) -> Iterate:
@@ -79,5 +79,5 @@ def _lower_diffusion(fit: Fit) -> Iterate | None:
 def _solve_stage(fit: Fit, exponent: float, start: DiscreteFunction) -> Iterate:
     if exponent == 0:
         return converge(first_step(fit, start), _STAGE_STEPS, 2 * _STAGE_FACTORISATIONS)
-    diffused = with_equations(fit, fit.physics.diffused(10**exponent), fit.system.kind_weights)
+    diffused = with_equations(fit, fit.physics.with_scaled_diffusion(10**exponent), fit.system.kind_weights)
     return converge(first_step(diffused, start), _STAGE_STEPS, _STAGE_FACTORISATIONS)

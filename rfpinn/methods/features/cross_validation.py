@@ -19,7 +19,7 @@ from rfpinn.methods.features.gauss_newton import converge
 from rfpinn.methods.features.request import FeatureRequest
 from rfpinn.methods.features.spectrum import scale_spectrum
 from rfpinn.methods.features.starting import start_iteration
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import Spectrum
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.precision import SMALLEST_NORMAL
@@ -65,7 +65,7 @@ def cross_validate_bandwidth(
                 )
         except Breakdown:
             return math.inf
-        return context.validation.holdout.score(iterate.function)
+        return context.validation.residuals.score(iterate.function)
 
     return ratio ** locate_minimum(validation_residual, options.max_cross_validation_power)
 

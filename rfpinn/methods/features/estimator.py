@@ -31,12 +31,15 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import Fit
-from rfpinn.models.expansion import DiscreteFunction, Expansion, field_values
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
+from rfpinn.models.expansion import Expansion
+from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, OBSERVED, Rows
-from rfpinn.verify.estimate import EPSILON, Candidate, ErrorScales, Moments, with_unknowns
-from rfpinn.verify.narrow_data import Sampling
+from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows
+from rfpinn.verify.candidate import Candidate
+from rfpinn.verify.estimate import MIN_RELATIVE_ERROR, ErrorScales, Moments
 from rfpinn.verify.narrow_guard import NarrowDataGuard
+from rfpinn.verify.parameter_errors import with_parameter_errors
 from rfpinn.verify.residual_floor import residual_floor
 
 _MIN_MARGIN = 1.5
@@ -86,13 +89,13 @@ def estimate_error(
     base_norm = fit.system.residual_norm(base_residual)
     enriched_norm = enriched.residual_norm()
 
-    moments = Moments.at_points(
-        field_values(base, points, fit.physics.fields),
-        field_values(enriched.function, points, fit.physics.fields),
+    moments = Moments.from_samples(
+        field_values(base, points, fit.physics.field_count),
+        field_values(enriched.function, points, fit.physics.field_count),
         scales.offsets,
         margin(fitted_norm, base_norm, enriched_norm),
     )
-    error_scales = ErrorScales.of(moments, scales)
+    error_scales = ErrorScales.from_moments(moments, scales)
     floor = max(
         residual_floor(base_norm, enriched_norm),
         narrow_error,
@@ -102,11 +105,11 @@ def estimate_error(
     relative_floor = floor * float((scales.sizes / error_scales.sizes).min())
 
     candidate = Candidate(
-        trial=base,
-        estimate=max(error_scales.relative(moments), relative_floor),
+        function=base,
+        estimate=max(error_scales.relative_error(moments), relative_floor),
         worst=describe_largest_residual(fit, base_residual),
         warnings=error_scales.warnings(fit.physics.problem.component_names),
-        richer=enriched.function,
+        enriched=enriched.function,
     )
     return ErrorEstimate(_with_errors_of_unknowns(candidate, enriched), error_scales)
 
@@ -139,7 +142,7 @@ def narrow_data_error(guard: NarrowDataGuard, base: DiscreteFunction, enriched_f
     system = enriched_fit.system
     half_waves = system.basis.frequencies() * (region.hi - region.lo) / np.pi
     counts = half_waves.astype(int) + 1
-    grid = Sampling(lo=region.lo[None], hi=region.hi[None], counts=counts[None], is_gauss=False)
+    grid = SampleGrid(lo=region.lo[None], hi=region.hi[None], counts=counts[None], is_gauss=False)
     return float(guard.hidden_errors(base, system.scales.sizes, grid).sum())
 
 
@@ -149,7 +152,7 @@ def _rounding_error(solution: Expansion, sizes: Array) -> float:
     largest_coordinates = np.maximum(np.abs(basis.lo), np.abs(basis.hi))
     largest_phase = (largest_coordinates * basis.frequencies()).max()
     largest_offset = np.abs(solution.offsets / sizes).max()
-    return EPSILON / 2 * float(largest_phase + largest_offset)
+    return MIN_RELATIVE_ERROR / 2 * float(largest_phase + largest_offset)
 
 
 def _with_errors_of_unknowns(candidate: Candidate, enriched: Iterate) -> Candidate:
@@ -159,8 +162,8 @@ def _with_errors_of_unknowns(candidate: Candidate, enriched: Iterate) -> Candida
         return candidate
     fit = enriched.fit
     unknowns = enriched.function.unknowns
-    uncertainty = sensitivity.errors(enriched.residual, unknowns)
-    return with_unknowns(
+    uncertainty = sensitivity.uncertainty(enriched.residual, unknowns)
+    return with_parameter_errors(
         fit.physics.problem, candidate, unknowns, uncertainty, fit.tol, is_joint=not fit.is_separated
     )
 
@@ -178,14 +181,14 @@ def describe_largest_residual(fit: Fit, residual: Array) -> str:
         if magnitudes.max() > largest:
             largest = float(magnitudes.max())
             formula, point = np.unravel_index(magnitudes.argmax(), magnitudes.shape)
-            place = fit.physics.problem.describe(chunk.nodes.points[point])
+            place = fit.physics.problem.describe_point(chunk.nodes.points[point])
             text = _formula_text(fit.physics, chunk, int(formula))
             clause = f"the residual is largest near {place}, of '{text}'"
     _, clause = max(system.communicator.gather((largest, clause)))
     return clause
 
 
-def _formula_text(physics: Physics, chunk: Rows, formula: int) -> str:
+def _formula_text(physics: Physics, chunk: CollocationRows, formula: int) -> str:
     """Return an equation or a condition as the user wrote it, on one line."""
     if chunk.kind == EQUATION:
         text = physics.problem.equation_texts[formula]

@@ -25,8 +25,8 @@ from rfpinn.models.expansion import Basis
 from rfpinn.models.ridge import RidgeBasis
 from rfpinn.numerics.clock import Clock
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import CONDITION, OBSERVED, Rows
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.rows import CONDITION, OBSERVED, CollocationRows
+from rfpinn.physics.scales.field_scales import Scales
 
 FEATURES = "global features"
 """The result names this method so, under `settings.method`."""
@@ -60,7 +60,7 @@ class Fitter:
     options: FeatureOptions
 
     def set_up(
-        self, basis: Basis, rows: list[Rows], knowledge: Knowledge, weights_rng: Rng | None = None
+        self, basis: Basis, rows: list[CollocationRows], knowledge: Knowledge, weights_rng: Rng | None = None
     ) -> Fit:
         """Return the least-squares problem of these features and rows. With `weights_rng`, its weights are random.
 
@@ -109,6 +109,6 @@ def feature_settings(physics: Physics, request: FeatureRequest, basis: Basis) ->
         "points": {
             "interior": points.interior,
             "boundary": points.boundary if region.shape_dim else 0,
-            "initial": points.initial if region.span else 0,
+            "initial": points.initial if region.time_span else 0,
         },
     }

@@ -27,7 +27,7 @@ from rfpinn.models.model import LOW_DIMENSION
 from rfpinn.models.ridge import RidgeBasis
 from rfpinn.physics.collocation import Points
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import Candidate
+from rfpinn.verify.candidate import Candidate
 
 DEFAULT_FEATURES = 500
 """A solve without a tolerance uses this many features, unless the model gives their number."""
@@ -137,7 +137,7 @@ class FixedBudgetSolver:
         stop = None
         if is_finished:
             candidate = _with_final_remarks(candidate, iterate)
-            stop = causes.BUDGET_RUN
+            stop = causes.BUDGET_SPENT
         if not np.isfinite(iterate.residual_norm()):
             stop = causes.NOT_FINITE
         return Outcome(label=f"step {iterate.steps}", candidate=candidate, stop=stop)
@@ -147,7 +147,7 @@ def _with_final_remarks(candidate: Candidate, iterate: Iterate) -> Candidate:
     """Add the standard errors of any unknown constants, and a warning if the iteration has failed."""
     sensitivity = iterate.jacobian.sensitivity
     if sensitivity is not None:
-        uncertainty = sensitivity.errors(iterate.residual, iterate.function.unknowns)
+        uncertainty = sensitivity.uncertainty(iterate.residual, iterate.function.unknowns)
         candidate = replace(candidate, stderr=uncertainty.stderr, warnings=uncertainty.warnings)
     if iterate.has_failed:
         place = describe_largest_residual(iterate.fit, iterate.residual)

@@ -27,9 +27,10 @@ from rfpinn.methods.features.collocation_system import CollocationSystem
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import FactorisedJacobian, Fit, solve_linearised_at_rest
 from rfpinn.methods.features.line_search import SEPARATED_MERIT_RISE, Step, TrialPoint, accept, line_search
-from rfpinn.models.expansion import DiscreteFunction, Expansion, field_values
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
+from rfpinn.models.expansion import Expansion
 from rfpinn.numerics.breakdown import Breakdown
-from rfpinn.numerics.threads import threads_for
+from rfpinn.numerics.threads import blas_threads_for
 
 _DAMPING_FACTOR = 1e-3
 """In a damped step, the penalty λ |c| is about this fraction of the residual norm."""
@@ -91,7 +92,7 @@ def converge(iterate: Iterate, max_steps: int, max_factorisations: int) -> Itera
 
 
 def _blas_threads(system: CollocationSystem) -> AbstractContextManager[Any]:
-    return threads_for(system.column_count * (1 + system.row_count // _ROWS_PER_THREAD))
+    return blas_threads_for(system.column_count * (1 + system.row_count // _ROWS_PER_THREAD))
 
 
 def _take_step(iterate: Iterate, has_fresh_jacobian: bool) -> Iterate:
@@ -149,7 +150,7 @@ def _project(fit: Fit, function: DiscreteFunction) -> Array:
     """Return the scaled coefficients that best match a function's values at the interior points."""
     system = fit.system
     interior = system.rows[0]
-    values = field_values(function, interior.nodes.points, fit.physics.fields)
+    values = field_values(function, interior.nodes.points, fit.physics.field_count)
     matching_rows = replace(interior, operator=fit.physics.identity, targets=values)
     matching = CollocationSystem(
         system.basis, [matching_rows], system.scales, communicator=system.communicator

@@ -11,7 +11,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.methods.features.least_squares import FactorisedJacobian, Fit
-from rfpinn.models.expansion import DiscreteFunction, Expansion
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.expansion import Expansion
 
 
 @dataclass(frozen=True)

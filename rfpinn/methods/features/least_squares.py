@@ -32,11 +32,11 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.inverse.sensitivity import Sensitivity
 from rfpinn.methods.features.collocation_system import CollocationSystem
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.clock import Clock
-from rfpinn.numerics.linalg.qr import RidgedQR
-from rfpinn.numerics.threads import threads_for
+from rfpinn.numerics.linalg.qr import RidgeQR
+from rfpinn.numerics.threads import blas_threads_for
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import OBSERVED
 
@@ -89,7 +89,7 @@ class FactorisedJacobian:
         norm = system.communicator.norm
         if not np.isfinite(norm(self.linearisation.residual) + norm(self.linearisation.function_part)):
             raise Breakdown
-        self.qr = RidgedQR(
+        self.qr = RidgeQR(
             write_block=self.linearisation.write_jacobian,
             blocks=system.row_slices,
             columns=system.column_count,
@@ -116,7 +116,7 @@ class FactorisedJacobian:
             if self.sensitivity is None:
                 return change, np.zeros(0)
             remaining_residual = residual + self.linearisation.apply_jacobian(change)
-            unknowns_change = self.sensitivity.shift(remaining_residual, unknowns)
+            unknowns_change = self.sensitivity.parameter_step(remaining_residual, unknowns)
         except np.linalg.LinAlgError:
             raise Breakdown from None
         return change + self.sensitivity.responses @ unknowns_change, unknowns_change
@@ -138,7 +138,7 @@ class FactorisedJacobian:
         solutions = self.qr.solve(right_sides, centres, ridge)
 
         if unknowns_jacobian.shape[1]:
-            self.sensitivity = Sensitivity.of_rows(
+            self.sensitivity = Sensitivity.from_least_squares(
                 problem=self.fit.physics.problem,
                 partials=unknowns_jacobian,
                 responses=solutions[:, 1:],
@@ -153,7 +153,7 @@ class FactorisedJacobian:
 def solve_linearised_at_rest(fit: Fit, ridge: float) -> Array:
     """Return the scaled coefficients that minimise the objective linearised at c = 0, with θ held fixed."""
     columns = fit.system.column_count
-    with threads_for(columns):
-        jacobian = FactorisedJacobian(fit, fit.system.scales.rest)
+    with blas_threads_for(columns):
+        jacobian = FactorisedJacobian(fit, fit.system.scales.rest_state)
         right_side = jacobian.linearisation.function_part - jacobian.linearisation.residual
         return jacobian.qr.solve(right_side[:, None], np.zeros((columns, 1)), ridge)[:, 0]

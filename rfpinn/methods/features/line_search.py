@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.scaling import CONSTANT_SHARE, relative_shift, unknown_sizes
+from rfpinn.inverse.scaling import PARAMETER_STEP_WEIGHT, relative_parameter_change, typical_parameter_sizes
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import FactorisedJacobian
 from rfpinn.models.expansion import Expansion
@@ -193,9 +193,11 @@ def _passes_monotonicity_test(iterate: Iterate, trial: TrialPoint, fraction: flo
 def _step_length(iterate: Iterate, change: Array, unknowns_change: Array) -> float:
     """Return the largest relative change that a step makes to a field or, with less weight, to an unknown constant."""
     fit = iterate.fit
-    guesses = np.array(list(fit.physics.problem.fitted.values()))
-    relative_changes = relative_shift(unknowns_change, iterate.function.unknowns, unknown_sizes(guesses))
-    return max(fit.system.function_norm(change), CONSTANT_SHARE * relative_changes.max(initial=0))
+    guesses = np.array(list(fit.physics.problem.fitted_constants.values()))
+    relative_changes = relative_parameter_change(
+        unknowns_change, iterate.function.unknowns, typical_parameter_sizes(guesses)
+    )
+    return max(fit.system.function_norm(change), PARAMETER_STEP_WEIGHT * relative_changes.max(initial=0))
 
 
 def _negligible_length(iterate: Iterate) -> float:

@@ -22,12 +22,13 @@ from rfpinn.methods.features.options import FeatureOptions
 from rfpinn.methods.features.request import Fallback, FeatureRequest
 from rfpinn.methods.features.spectrum import initial_spectrum
 from rfpinn.methods.features.starting import cold_start
-from rfpinn.models.expansion import DiscreteFunction, Expansion
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.expansion import Expansion
 from rfpinn.models.model import FeatureModel
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.models.ridge import RidgeBasis
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.structure import Structure
 from rfpinn.verify.acceptance import final_objection
 from rfpinn.verify.causes import Verdict

@@ -26,9 +26,9 @@ import numpy as np
 from rfpinn.arrays import Rng
 from rfpinn.methods.features.collocation_system import CollocationSystem
 from rfpinn.methods.features.least_squares import FactorisedJacobian, Fit
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.global_polynomials import PolynomialBasis
 from rfpinn.models.model import MAX_MESH_DIMENSION
-from rfpinn.models.polynomials import Polynomials
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.collocation import CollocationSampler, Points
 
@@ -81,7 +81,7 @@ def _smallest_gain(jacobian: FactorisedJacobian, rng: Rng) -> tuple[DiscreteFunc
     """Return the function that one step of inverse iteration finds, and its gain."""
     system = jacobian.fit.system
     random_vector = rng.standard_normal(system.column_count)
-    coefficients = jacobian.qr.invert(system.apply_mass_matrix(random_vector))
+    coefficients = jacobian.qr.solve_normal_equations(system.apply_mass_matrix(random_vector))
     coefficients /= system.function_norm(coefficients)
     response = system.communicator.norm(jacobian.linearisation.apply_jacobian(coefficients))
     return system.perturbation(coefficients), response / _smooth_response(jacobian.fit)
@@ -99,7 +99,7 @@ def _polynomial_jacobian(
 ) -> FactorisedJacobian:
     """Return the Jacobian at `solution` with respect to global polynomials, ready for inverse iteration."""
     region = fit.physics.region
-    basis = Polynomials(region.lo, region.hi, _POLYNOMIAL_DEGREES[region.dim], region.space_dim)
+    basis = PolynomialBasis(region.lo, region.hi, _POLYNOMIAL_DEGREES[region.dim], region.space_dim)
     rows = sampler.rows(Points().for_features(basis.width, fit.physics), rng)
     system = CollocationSystem(
         basis, rows, fit.system.scales, fit.system.kind_weights, fit.system.communicator

@@ -27,9 +27,9 @@ from rfpinn.methods.features.resolution import (
     geometric_mean,
     radii_for_accuracy,
 )
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import LOW_DIMENSION, Spectrum
-from rfpinn.verify.estimate import EPSILON
+from rfpinn.verify.estimate import MIN_RELATIVE_ERROR
 
 _BEST_ACCURACY = 1e-13
 """A fit without a tolerance aims at this accuracy, which is rounding magnified by the features' large coefficients."""
@@ -68,9 +68,11 @@ def band_spectrum(
     count: int, required_radii: Array, tol: float, best_residual: float, options: FeatureOptions
 ) -> Spectrum:
     """Return the next spectrum of a search in low dimension, given the smallest residual norm that it has reached."""
-    residual = best_residual + EPSILON
+    residual = best_residual + MIN_RELATIVE_ERROR
     accuracy = min(tol / _TOL_TO_BAND_ACCURACY, residual / options.band_target_gain)
-    radii = band_radii(count, required_radii, max(accuracy, EPSILON), residual / options.wide_band_gain)
+    radii = band_radii(
+        count, required_radii, max(accuracy, MIN_RELATIVE_ERROR), residual / options.wide_band_gain
+    )
     return Spectrum(radii)
 
 

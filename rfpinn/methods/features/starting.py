@@ -15,9 +15,9 @@ from rfpinn.methods.features.collocation_system import CollocationSystem
 from rfpinn.methods.features.gauss_newton import first_step
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import Fit, solve_linearised_at_rest
-from rfpinn.models.expansion import Constant, DiscreteFunction
+from rfpinn.models.discrete_function import Constant, DiscreteFunction
 from rfpinn.numerics.breakdown import Breakdown
-from rfpinn.physics.guess import Guessed
+from rfpinn.physics.guess import InitialGuess
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import EQUATION
 
@@ -40,7 +40,7 @@ def start_iteration(fit: Fit, warm_start: DiscreteFunction | None) -> Iterate:
 
     scales = fit.system.scales
     away_from_rest = Constant(scales.offsets + scales.sizes, scales.unknowns)
-    for start in (cold_start(fit), scales.rest, away_from_rest):
+    for start in (cold_start(fit), scales.rest_state, away_from_rest):
         with suppress(Breakdown):
             return first_step(fit, start, is_damped=True)
     raise Breakdown
@@ -52,19 +52,19 @@ def cold_start(fit: Fit) -> DiscreteFunction:
     A linear problem is solved from any start, and gets the state of rest.
     """
     physics = fit.physics
-    start: DiscreteFunction = fit.system.scales.rest
+    start: DiscreteFunction = fit.system.scales.rest_state
     if physics.is_linear:
         return start
-    if len(physics.problem.guess) < physics.fields:
+    if len(physics.problem.guess) < physics.field_count:
         start = _extend_conditions(fit)
-    return Guessed(physics, start) if physics.problem.guess else start
+    return InitialGuess(physics, start) if physics.problem.guess else start
 
 
 def _extend_conditions(fit: Fit) -> DiscreteFunction:
     physics = fit.physics
-    rest = fit.system.scales.rest
-    equation_weight = 1.0 if physics.structure.evolves else _LAPLACE_WEIGHT
-    extension = with_equations(fit, physics.smoothing, {EQUATION: equation_weight})
+    rest = fit.system.scales.rest_state
+    equation_weight = 1.0 if physics.structure.is_initial_value_problem else _LAPLACE_WEIGHT
+    extension = with_equations(fit, physics.smoothing_equations, {EQUATION: equation_weight})
     system = extension.system
     if system.communicator.norm(system.unweighted_residual(rest)) == 0:
         return rest

@@ -4,8 +4,8 @@ There are far too many terms to try them all. As in adaptive sparse grids, only 
 are considered: those that differ from one in a single degree, or by one more coordinate. Each is screened by how
 much it alone would lower the residual, and the best go on to the joint selection in `enrichment.py`.
 
-Every array of terms here has shape (terms, `MOST_AXES`). A row holds one code for each slot, which is
-`BASE` * axis + degree, or zero for an empty slot; see `models/structured/terms.py`.
+Every array of terms here has shape (terms, `MAX_TERM_AXES`). A row holds one code for each slot, which is
+`CODE_BASE` * axis + degree, or zero for an empty slot; see `models/structured/terms.py`.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ import numpy as np
 from rfpinn.arrays import Array, Rng
 from rfpinn.methods.lowrank.collocation_system import Linearisation
 from rfpinn.methods.lowrank.options import EnrichmentOptions
-from rfpinn.models.structured.settings import Limits
-from rfpinn.models.structured.sums import Structured
-from rfpinn.models.structured.terms import BASE, MOST_AXES, TermSum, as_terms
+from rfpinn.models.structured.function import StructuredFunction
+from rfpinn.models.structured.settings import SearchLimits
+from rfpinn.models.structured.terms import CODE_BASE, MAX_TERM_AXES, TermSum, canonical_terms
 
 _DEGREE_CHANGES = (1, 2, -1, -2)
 """A neighbour differs from its parent by one of these degrees along one axis. Two keeps the parity of a function."""
@@ -28,8 +28,8 @@ _DEGREE_CHANGES = (1, 2, -1, -2)
 
 def propose_terms(
     linearisation: Linearisation,
-    function: Structured,
-    limits: Limits,
+    function: StructuredFunction,
+    limits: SearchLimits,
     options: EnrichmentOptions,
     search_widely: bool,
     rng: Rng,
@@ -44,7 +44,7 @@ def propose_terms(
         if isinstance(part, TermSum)
     }
     if not limits.axes:
-        return {index: np.zeros((0, MOST_AXES), dtype=int) for index in sparse_parts}
+        return {index: np.zeros((0, MAX_TERM_AXES), dtype=int) for index in sparse_parts}
 
     dim = len(function.basis.lo)
     budget = int(options.screening_entries / linearisation.system.row_count / len(sparse_parts))
@@ -74,7 +74,7 @@ def propose_terms(
     return proposals
 
 
-def _with_unscreened_terms(best: Array, part: TermSum, limits: Limits, max_raised: int) -> Array:
+def _with_unscreened_terms(best: Array, part: TermSum, limits: SearchLimits, max_raised: int) -> Array:
     """Add two kinds of terms that help only together with others, so that screening underrates them.
 
     The derivative of a term contains all lower degrees, which lower terms must cancel. And the derivative of a
@@ -100,29 +100,29 @@ def neighbours(
             coordinates that no smaller term hints at.
         rng: It samples the pairs and the triples of coordinates.
     """
-    axis_codes = BASE * np.arange(dim)
+    axis_codes = CODE_BASE * np.arange(dim)
     linear_codes = axis_codes + 1
     quadratic_codes = axis_codes + 2
 
     # The first group holds the constant, and the polynomials of a single coordinate.
-    groups = [as_terms((axis_codes[:, None] + np.arange(extra_degrees + 1)).reshape(-1, 1))]
+    groups = [canonical_terms((axis_codes[:, None] + np.arange(extra_degrees + 1)).reshape(-1, 1))]
 
     degree_changes = list(_DEGREE_CHANGES)
     if search_widely:
         degree_changes += range(max(_DEGREE_CHANGES) + 1, 2 * extra_degrees + 1)
-    for slot in range(MOST_AXES):
-        degrees = parents[:, slot] % BASE
+    for slot in range(MAX_TERM_AXES):
+        degrees = parents[:, slot] % CODE_BASE
         for change in degree_changes:
             can_change = (degrees > 0) & (degrees + change >= 0)
-            groups.append(as_terms(parents[can_change] + change * (np.arange(MOST_AXES) == slot)))
+            groups.append(canonical_terms(parents[can_change] + change * (np.arange(MAX_TERM_AXES) == slot)))
 
     # The products x_i x_j, and x_i x_j x_k in a wide search, need no parent.
-    singles = as_terms(linear_codes[:, None])[rng.permutation(dim)[: budget // dim]]
+    singles = canonical_terms(linear_codes[:, None])[rng.permutation(dim)[: budget // dim]]
     groups.append(_times_another_coordinate(singles, linear_codes))
     if search_widely and dim > 2:
         # Each triple arises from three pairs, so three times as many pairs are needed to fill the budget.
         pairs = rng.permutation(list(combinations(linear_codes, 2)))[: 3 * budget // dim]
-        groups.append(_times_another_coordinate(as_terms(pairs), linear_codes))
+        groups.append(_times_another_coordinate(canonical_terms(pairs), linear_codes))
 
     factor_codes = np.concatenate([linear_codes, quadratic_codes])
     groups.append(_times_another_coordinate(parents[: budget // dim], factor_codes))
@@ -140,8 +140,8 @@ def _axis_counts(terms: Array) -> Array:
     return (terms > 0).sum(axis=1)
 
 
-def _within_limits(terms: Array, limits: Limits) -> Array:
-    total_degrees = (terms % BASE).sum(axis=1)
+def _within_limits(terms: Array, limits: SearchLimits) -> Array:
+    total_degrees = (terms % CODE_BASE).sum(axis=1)
     return terms[(_axis_counts(terms) <= limits.axes) & (total_degrees <= limits.degree)]
 
 
@@ -164,8 +164,8 @@ def _with_higher_degrees(terms: Array) -> Array:
 
 def _with_lower_degrees(terms: Array) -> Array:
     """Return each term with every lower positive degree, along each of its axes in turn."""
-    changes = -np.arange(1, BASE)
-    is_possible = (terms % BASE)[:, :, None] + changes > 0
+    changes = -np.arange(1, CODE_BASE)
+    is_possible = (terms % CODE_BASE)[:, :, None] + changes > 0
     return _with_changed_degrees(terms, changes, is_possible)
 
 
@@ -174,15 +174,15 @@ def _with_changed_degrees(terms: Array, changes: Array, is_possible: Array) -> A
     term_indices, slots, change_indices = np.nonzero(is_possible)
     changed = terms[term_indices]
     changed[np.arange(len(changed)), slots] += changes[change_indices]
-    return as_terms(changed)
+    return canonical_terms(changed)
 
 
 def _times_another_coordinate(parents: Array, codes: Array) -> Array:
     """Multiply each parent that has a free slot by each of the polynomials `codes` whose axis it does not involve."""
     slots = parents[:, None, :]
     shares_axis = (slots > 0) & (
-        slots // BASE == codes[:, None] // BASE
+        slots // CODE_BASE == codes[:, None] // CODE_BASE
     )  # The shape is (parents, codes, slots).
     has_free_slot = parents[:, -1:] == 0
     parent_indices, code_indices = np.nonzero(has_free_slot & ~shares_axis.any(axis=2))
-    return as_terms(np.column_stack([parents[parent_indices, :-1], codes[code_indices]]))
+    return canonical_terms(np.column_stack([parents[parent_indices, :-1], codes[code_indices]]))

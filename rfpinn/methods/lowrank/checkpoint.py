@@ -10,7 +10,7 @@ from rfpinn.methods.lowrank.greedy import GreedyRun
 from rfpinn.methods.lowrank.race import Race
 from rfpinn.methods.lowrank.request import Competitor
 from rfpinn.methods.records import dump_function, load_function
-from rfpinn.models.structured.settings import Limits
+from rfpinn.models.structured.settings import SearchLimits
 from rfpinn.problem.problem import Problem
 
 KINDS = ("structure budget", "structure")
@@ -56,7 +56,7 @@ def _dump_run(run: GreedyRun) -> dict[str, Any]:
 
 def _load_run(saved: Saved, problem: Problem) -> GreedyRun:
     return GreedyRun(
-        limits=Limits(*saved["limits"]),
+        limits=SearchLimits(*saved["limits"]),
         function=load_function(saved["trial"], problem),
         field_sizes=saved["sizes"],
         parameter_counts=tuple(saved["counts"]),

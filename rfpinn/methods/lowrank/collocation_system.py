@@ -22,16 +22,22 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative
-from rfpinn.models.structured.axes import AxisPolynomials, AxisTable
-from rfpinn.models.structured.sums import Structured, chunk_size
+from rfpinn.formula.derivative_keys import Derivative
+from rfpinn.models.structured.axis_polynomials import AxisPolynomials, AxisTable
+from rfpinn.models.structured.function import StructuredFunction, chunk_size
 from rfpinn.models.structured.terms import TermSum
 from rfpinn.numerics.levenberg_marquardt import MIN_DAMPING, LeastSquaresResult, levenberg_marquardt
-from rfpinn.numerics.linalg.column_selection import Normal
+from rfpinn.numerics.linalg.column_selection import NormalEquations
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.numerics.threads import threads_for
+from rfpinn.numerics.threads import blas_threads_for
 from rfpinn.physics.operator import Operator
-from rfpinn.physics.rows import Rows, Slopes, difference, slopes_of, stacked
+from rfpinn.physics.rows import (
+    CollocationRows,
+    Partials,
+    evaluate_partials,
+    residual_from_sides,
+    stack_outputs,
+)
 
 _MAX_CACHED_ENTRIES = 2**24
 """The polynomials at the points are cached if each of their derivatives takes at most this many numbers (128 MiB)."""
@@ -61,28 +67,30 @@ class _BoundOperator:
         self._operator = operator
         self._nodes = nodes
         self._basis = basis
-        self._bound = operator.with_slopes.bind(nodes.points, nodes.normals)
+        self._bound = operator.partials_program.bind(nodes.points, nodes.normals)
         self._cached_table = basis.table(nodes.points) if cache_table else None
 
     def table(self) -> AxisTable:
         return self._cached_table or self._basis.table(self._nodes.points)
 
-    def formula_values(self, function: Structured) -> Array:
+    def formula_values(self, function: StructuredFunction) -> Array:
         """Return the values of the formulas, with shape (formulas, points)."""
-        derivatives = function.on(self.table(), self._operator.keys)
-        outputs = self._operator.values.run(self._bound, derivatives, function.unknowns)
-        return stacked(outputs, len(self._nodes))
+        derivatives = function.evaluate_on(self.table(), self._operator.keys)
+        outputs = self._operator.value_program.run(self._bound, derivatives, function.unknowns)
+        return stack_outputs(outputs, len(self._nodes))
 
-    def formula_partials(self, function: Structured) -> Slopes:
-        derivatives = function.on(self.table(), self._operator.keys)
-        return slopes_of(self._operator, self._bound, derivatives, function.unknowns, len(self._nodes))
+    def formula_partials(self, function: StructuredFunction) -> Partials:
+        derivatives = function.evaluate_on(self.table(), self._operator.keys)
+        return evaluate_partials(
+            self._operator, self._bound, derivatives, function.unknowns, len(self._nodes)
+        )
 
 
 @dataclass(frozen=True)
 class _Chunk:
     """A _Chunk holds as many points of one equation or condition as are processed at once."""
 
-    rows: Rows
+    rows: CollocationRows
     row_weights: Array
     """The weights sqrt(w_i) / s_F have shape (formulas, points)."""
     sides: Sequence[_BoundOperator]
@@ -119,9 +127,9 @@ class CollocationSystem:
 
     def __init__(
         self,
-        rows: Sequence[Rows],
+        rows: Sequence[CollocationRows],
         residual_scales: Sequence[Array],
-        function: Structured,
+        function: StructuredFunction,
         check_clock: Callable[[], None],
     ) -> None:
         self.rows = rows
@@ -149,7 +157,7 @@ class CollocationSystem:
         """Return the weighted points of the equations."""
         return self.rows[0].nodes
 
-    def norms_by_kind(self, function: Structured) -> Array:
+    def norms_by_kind(self, function: StructuredFunction) -> Array:
         """Return the residual norm of the blocks without derivatives and that of the others; shape (2,).
 
         A norm is infinite in place of NaN.
@@ -158,21 +166,21 @@ class CollocationSystem:
         for chunk in self._chunks:
             self.check_clock()
             side_values = [side.formula_values(function) for side in chunk.sides]
-            residual = chunk.row_weights * difference(chunk.rows, side_values)
+            residual = chunk.row_weights * residual_from_sides(chunk.rows, side_values)
             kind = 1 if has_derivatives(chunk.rows.operator) else 0
             squares[kind] += (residual**2).sum()
         return np.where(np.isfinite(squares), np.sqrt(squares), np.inf)
 
-    def residual_norm(self, iterate: Structured) -> float:
+    def residual_norm(self, iterate: StructuredFunction) -> float:
         return float(np.linalg.norm(self.norms_by_kind(iterate)))
 
-    def normal_equations(self, iterate: Structured) -> Normal:
+    def normal_equations(self, iterate: StructuredFunction) -> NormalEquations:
         return self.linearise(iterate).normal_equations(iterate)
 
-    def apply_step(self, iterate: Structured, step: Array) -> Structured:
+    def apply_step(self, iterate: StructuredFunction, step: Array) -> StructuredFunction:
         return iterate.with_parameters(iterate.parameters + step)
 
-    def linearise(self, function: Structured) -> Linearisation:
+    def linearise(self, function: StructuredFunction) -> Linearisation:
         formulas: list[_LinearisedFormula] = []
         for chunk in self._chunks:
             self.check_clock()
@@ -180,8 +188,8 @@ class CollocationSystem:
         return Linearisation(self, formulas)
 
     def fit(
-        self, start: Structured, damping: float, max_steps: int, goal: float = 0.0
-    ) -> LeastSquaresResult[Structured]:
+        self, start: StructuredFunction, damping: float, max_steps: int, goal: float = 0.0
+    ) -> LeastSquaresResult[StructuredFunction]:
         """Minimise the residual norm over the parameters of `start`, by the Levenberg-Marquardt method.
 
         A function without products is linear in its parameters, so its fit ignores `damping` and starts with the least.
@@ -191,9 +199,11 @@ class CollocationSystem:
         return levenberg_marquardt(self, start, MIN_DAMPING, max_steps, goal, is_nearly_linear=True)
 
 
-def _linearise_chunk(chunk: _Chunk, function: Structured) -> list[_LinearisedFormula]:
+def _linearise_chunk(chunk: _Chunk, function: StructuredFunction) -> list[_LinearisedFormula]:
     side_partials = [side.formula_partials(function) for side in chunk.sides]
-    residuals = chunk.row_weights * difference(chunk.rows, [partials.values for partials in side_partials])
+    residuals = chunk.row_weights * residual_from_sides(
+        chunk.rows, [partials.values for partials in side_partials]
+    )
 
     linear_terms: list[list[_LinearTerm]] = [[] for _ in residuals]
     for sign, side, partials in zip((1, -1), chunk.sides, side_partials, strict=False):
@@ -215,12 +225,12 @@ class Linearisation:
     system: CollocationSystem
     formulas: Sequence[_LinearisedFormula]
 
-    def normal_equations(self, parametrised: Structured) -> Normal:
+    def normal_equations(self, parametrised: StructuredFunction) -> NormalEquations:
         """Return JᵀJ, Jᵀr and rᵀr, where J has a column for each parameter of the given function."""
         size = parametrised.size
         gram = np.zeros((size, size), order="F")
         gradient = np.zeros(size)
-        with threads_for(size):
+        with blas_threads_for(size):
             for formula in self.formulas:
                 self.system.check_clock()
                 transposed = _transposed_jacobian(formula, parametrised, size)
@@ -230,7 +240,7 @@ class Linearisation:
         gram += np.triu(gram, 1).T
         self.system.work += self.system.row_count * size * (size + _JACOBIAN_ENTRY_COST)
         squared_residual = float(sum(formula.residual @ formula.residual for formula in self.formulas))
-        return Normal.of(gram.T, gradient, squared_residual)
+        return NormalEquations.from_unscaled(gram.T, gradient, squared_residual)
 
     def term_scores(self, field: int, candidates: TermSum) -> Array:
         """Return by how much each candidate term alone could lower the squared residual; shape (terms,).
@@ -241,27 +251,29 @@ class Linearisation:
         correlations = np.zeros(term_count)
         squared_norms = np.zeros(term_count)
         index_batches = np.array_split(np.arange(term_count), term_count // _SCREENING_BATCH + 1)
-        batches = [(indices, candidates.keeping(indices)) for indices in index_batches if len(indices)]
+        batches = [(indices, candidates.subset(indices)) for indices in index_batches if len(indices)]
         for formula in self.formulas:
             self.system.check_clock()
             operators = [
-                candidates.form(linear_term.side.table(), linear_term.coefficients)
+                candidates.operator_with_bubble(linear_term.side.table(), linear_term.coefficients)
                 for linear_term in formula.linear_terms
                 if linear_term.field == field
             ]
             if not operators:
                 continue
             for indices, batch in batches:
-                columns = batch.columns(operators[0])
+                columns = batch.apply_to_terms(operators[0])
                 for operator in operators[1:]:
-                    columns += batch.columns(operator)
+                    columns += batch.apply_to_terms(operator)
                 correlations[indices] += columns @ formula.residual
                 squared_norms[indices] += np.einsum("tp,tp->t", columns, columns)
         self.system.work += self.system.row_count * term_count * _SCREENING_ENTRY_COST
         return correlations**2 / np.where(squared_norms > 0, squared_norms, 1)
 
 
-def _transposed_jacobian(formula: _LinearisedFormula, function: Structured, parameter_count: int) -> Array:
+def _transposed_jacobian(
+    formula: _LinearisedFormula, function: StructuredFunction, parameter_count: int
+) -> Array:
     """Return one formula's rows of the Jacobian, transposed to the shape (parameters, points)."""
     transposed = np.zeros((parameter_count, len(formula.residual)))
     for linear_term in formula.linear_terms:

@@ -21,13 +21,13 @@ from rfpinn.arrays import Array, Rng
 from rfpinn.methods.lowrank.candidate_terms import propose_terms
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.options import EnrichmentOptions
+from rfpinn.models.structured.function import Part, StructuredFunction
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
-from rfpinn.models.structured.settings import Limits
-from rfpinn.models.structured.sums import Part, Structured
+from rfpinn.models.structured.settings import SearchLimits
 from rfpinn.models.structured.terms import TermSum
-from rfpinn.numerics.linalg.column_selection import add_columns, drop_columns
-from rfpinn.numerics.threads import threads_for
+from rfpinn.numerics.linalg.column_selection import backward_elimination, forward_selection
+from rfpinn.numerics.threads import blas_threads_for
 
 _SMALL_COEFFICIENT_FACTOR = 10.0
 """A product's coefficient may be dropped only if its squared effect on the residual is at most this multiple of
@@ -36,12 +36,12 @@ the threshold. The linearisation predicts what a product does without a coeffici
 
 def enrich_polynomials(
     system: CollocationSystem,
-    function: Structured,
-    limits: Limits,
+    function: StructuredFunction,
+    limits: SearchLimits,
     options: EnrichmentOptions,
     search_widely: bool,
     rng: Rng,
-) -> Structured:
+) -> StructuredFunction:
     """Return the function with the selected coefficients, of which the new ones are zero and still have to be fitted.
 
     With `search_widely`, more distant sparse terms are considered. If the linearisation is not finite, the function
@@ -51,22 +51,25 @@ def enrich_polynomials(
     new_terms = propose_terms(linearisation, function, limits, options, search_widely, rng)
     extended, is_old = _with_offered_coefficients(function, new_terms, limits, options)
     equations = linearisation.normal_equations(extended)
-    if not np.isfinite(equations.gram.sum() + equations.square):
+    if not np.isfinite(equations.gram.sum() + equations.squared_residual):
         return function
 
     max_added = options.max_added(function.size, len(function.basis.lo))
-    squared_target = options.target_reduction**2 * equations.square
-    with threads_for(extended.size):
-        is_chosen, squared_residual = add_columns(equations, is_old, max_added, squared_target)
+    squared_target = options.target_reduction**2 * equations.squared_residual
+    with blas_threads_for(extended.size):
+        is_chosen, squared_residual = forward_selection(equations, is_old, max_added, squared_target)
         threshold = options.chance_factor / system.row_count * max(squared_residual, squared_target)
-        may_drop = _droppable_coefficients(extended, equations.lengths, threshold)
-        is_kept = drop_columns(equations, is_chosen, extended.parameters, may_drop, threshold)
-    return extended.keeping(is_kept)
+        may_drop = _droppable_coefficients(extended, equations.column_norms, threshold)
+        is_kept = backward_elimination(equations, is_chosen, extended.parameters, may_drop, threshold)
+    return extended.subset(is_kept)
 
 
 def _with_offered_coefficients(
-    function: Structured, new_terms: dict[int, Array], limits: Limits, options: EnrichmentOptions
-) -> tuple[Structured, Array]:
+    function: StructuredFunction,
+    new_terms: dict[int, Array],
+    limits: SearchLimits,
+    options: EnrichmentOptions,
+) -> tuple[StructuredFunction, Array]:
     """Return the same function with more parameters, and a mask of shape (parameters,) that marks the old ones."""
     dim = len(function.basis.lo)
     has_time = function.basis.space_dim < dim
@@ -78,9 +81,11 @@ def _with_offered_coefficients(
             extended, is_old = _extend_products(part, dim, limits.degree, options)
         else:
             if isinstance(part, RadialSum):
-                extended = part.widened(options.extra_degrees, options.extra_time_degrees if has_time else 0)
+                extended = part.with_higher_degrees(
+                    options.extra_degrees, options.extra_time_degrees if has_time else 0
+                )
             else:
-                extended = part.widened(new_terms[index])
+                extended = part.with_more_terms(new_terms[index])
             is_old = np.arange(len(extended.parameters)) < len(part.parameters)
         parts.append(extended)
         masks.append(is_old)
@@ -96,14 +101,14 @@ def _extend_products(
     extra_time_degrees = 0
     if factor_count < dim:  # Time has no factor of its own, and enters all the others.
         extra_time_degrees = min(options.extra_time_degrees, max_degree + 1 - time_degree_count)
-    extended = products.widened(extra_degrees, extra_time_degrees)
+    extended = products.with_higher_degrees(extra_degrees, extra_time_degrees)
 
     was_free = np.zeros_like(extended.is_free)
     was_free[:, :, :degree_count, :time_degree_count] = products.is_free
     return extended, was_free[extended.is_free]
 
 
-def _droppable_coefficients(function: Structured, column_norms: Array, threshold: float) -> Array:
+def _droppable_coefficients(function: StructuredFunction, column_norms: Array, threshold: float) -> Array:
     """Return a mask of the parameters that may be dropped: all but each field's constant and the large ones of products."""
     is_small = (function.parameters * column_norms) ** 2 <= _SMALL_COEFFICIENT_FACTOR * threshold
     masks = []

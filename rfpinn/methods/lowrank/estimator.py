@@ -31,10 +31,10 @@ from scipy.linalg import eigh
 from rfpinn.arrays import Array
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.models.discrete_function import field_values
+from rfpinn.models.structured.function import Part, StructuredFunction
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
-from rfpinn.models.structured.sums import Part, Structured
-from rfpinn.models.structured.terms import BASE, TermSum, as_terms
+from rfpinn.models.structured.terms import CODE_BASE, TermSum, canonical_terms
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify.estimate import ErrorScales, Moments
 
@@ -65,13 +65,13 @@ _MIN_MASS_EIGENVALUE = 1e-7
 class WeakestMode:
     """A WeakestMode is the perturbation of a solution that changes the residual least, for its size."""
 
-    function: Structured
+    function: StructuredFunction
     amplification: float
     """This is its root mean square, relative to the fields' sizes, over the residual norm that it causes."""
 
 
 def find_weakest_mode(
-    system: CollocationSystem, value_system: CollocationSystem, function: Structured
+    system: CollocationSystem, value_system: CollocationSystem, function: StructuredFunction
 ) -> WeakestMode:
     """Maximise |v| / |J v| over a small space of perturbations v, by the Rayleigh-Ritz method.
 
@@ -86,9 +86,11 @@ def find_weakest_mode(
     mass_eigenvalues, mass_eigenvectors = eigh(mass.gram)
     is_independent = mass_eigenvalues > _MIN_MASS_EIGENVALUE
     orthonormal = mass_eigenvectors[:, is_independent] / np.sqrt(mass_eigenvalues[is_independent])
-    orthonormal = orthonormal / mass.lengths[:, None]
+    orthonormal = orthonormal / mass.column_norms[:, None]
 
-    scaled = orthonormal * stiffness.lengths[:, None]  # Each Gram matrix has a column scaling of its own.
+    scaled = (
+        orthonormal * stiffness.column_norms[:, None]
+    )  # Each Gram matrix has a column scaling of its own.
     squared_responses, modes = eigh(scaled.T @ np.nan_to_num(stiffness.gram) @ scaled)
     weakest = probe.with_parameters(orthonormal @ modes[:, 0])
     return WeakestMode(
@@ -97,7 +99,7 @@ def find_weakest_mode(
     )
 
 
-def _probe_space(function: Structured) -> Structured:
+def _probe_space(function: StructuredFunction) -> StructuredFunction:
     """Return a function that is linear in its parameters, which span the perturbations to be searched.
 
     These are the constant, low degrees of each single coordinate, the bubble, the function's radial terms, and its
@@ -105,8 +107,8 @@ def _probe_space(function: Structured) -> Structured:
     """
     dim = len(function.basis.lo)
     degree = np.clip(_MAX_PROBE_TERMS // dim, 1, _MAX_PROBE_DEGREE)
-    single_axis_codes = BASE * np.arange(dim)[:, None] + np.arange(1, degree + 1)
-    slow_terms = as_terms(np.append(0, single_axis_codes)[:, None])  # The constant comes first.
+    single_axis_codes = CODE_BASE * np.arange(dim)[:, None] + np.arange(1, degree + 1)
+    slow_terms = canonical_terms(np.append(0, single_axis_codes)[:, None])  # The constant comes first.
 
     parts: list[Part] = []
     for _, part in function.parts:
@@ -141,8 +143,8 @@ def shared_error(rms_difference: Array, base_norms: Array, enriched_norms: Array
 
 def estimate_error(
     validation: CollocationSystem,
-    base: Structured,
-    enriched: Structured,
+    base: StructuredFunction,
+    enriched: StructuredFunction,
     amplification: float,
     scales: Scales,
 ) -> tuple[float, ErrorScales]:
@@ -167,5 +169,5 @@ def estimate_error(
     mean = enriched_values @ weights
     variance = (enriched_values - mean[:, None]) ** 2 @ weights
     moments = Moments(1.0, mean, variance + mean**2, errors**2)
-    error_scales = ErrorScales.of(moments, scales)
-    return error_scales.relative(moments), error_scales
+    error_scales = ErrorScales.from_moments(moments, scales)
+    return error_scales.relative_error(moments), error_scales

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from rfpinn.arrays import Rng
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
-from rfpinn.methods.lowrank.initial_functions import as_given
+from rfpinn.methods.lowrank.initial_functions import function_with_given_sizes
 from rfpinn.methods.lowrank.outcome import structure_settings
 from rfpinn.methods.lowrank.request import LowRankRequest
 from rfpinn.methods.lowrank.sampling import RoundSampler
 from rfpinn.numerics.levenberg_marquardt import COLD_START_DAMPING
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import Candidate
+from rfpinn.verify.candidate import Candidate
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class FixedBudgetFit:
         """Fit the problem's `guess` if it has one, and from there the equations and conditions."""
         assert request.model is not None, "the method refuses a solve that has neither a tol nor sizes"
         max_steps = request.options.fixed_budget_steps
-        function = as_given(context, request.model)
+        function = function_with_given_sizes(context, request.model)
         sampler = RoundSampler.for_function(context, request, function, context.scales.sizes, rng)
         system = sampler.fitting_system(function.size, oversampling=1.0, rng=rng)
         if context.problem.guess:
@@ -37,6 +37,6 @@ class FixedBudgetFit:
         outcome = Outcome(
             label=f"{function.size} coefficients",
             candidate=Candidate(function, settings=settings),
-            stop=causes.BUDGET_RUN,
+            stop=causes.BUDGET_SPENT,
         )
         return FixedBudgetFit(finished=True), outcome

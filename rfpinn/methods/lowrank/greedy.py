@@ -29,8 +29,8 @@ from rfpinn.methods.lowrank.options import GreedyOptions, LowRankOptions
 from rfpinn.methods.lowrank.outcome import assess_round
 from rfpinn.methods.lowrank.request import LowRankRequest
 from rfpinn.methods.lowrank.sampling import RoundSampler
-from rfpinn.models.structured.settings import Limits
-from rfpinn.models.structured.sums import Structured
+from rfpinn.models.structured.function import StructuredFunction
+from rfpinn.models.structured.settings import SearchLimits
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.levenberg_marquardt import COLD_START_DAMPING, WARM_START_DAMPING
 from rfpinn.physics.operator import Physics
@@ -55,8 +55,8 @@ def is_out_of_reach(
 class GreedyRun:
     """A GreedyRun is one function that grows within given limits, with the history of its rounds."""
 
-    limits: Limits
-    function: Structured
+    limits: SearchLimits
+    function: StructuredFunction
     """This is the base function of the next round."""
     field_sizes: Array
     """These are the best known sizes of the fields, with shape (fields,) and in the fields' units."""
@@ -72,7 +72,7 @@ class GreedyRun:
     """The next round draws this multiple of the usual number of points."""
 
     @staticmethod
-    def first(physics: Physics, scales: Scales, limits: Limits) -> GreedyRun:
+    def first(physics: Physics, scales: Scales, limits: SearchLimits) -> GreedyRun:
         """Return a run whose function is constant."""
         function = with_empty_parts(physics, constant_function(physics, scales), limits)
         return GreedyRun(limits=limits, function=function, field_sizes=scales.sizes)
@@ -161,7 +161,7 @@ class GreedyRun:
         options: GreedyOptions,
         system: CollocationSystem,
         base_norm: float,
-        enriched: Structured,
+        enriched: StructuredFunction,
         enriched_norm: float,
         new_sizes: Array,
     ) -> GreedyRun:
@@ -192,7 +192,7 @@ class _Enricher:
 
     physics: Physics
     system: CollocationSystem
-    limits: Limits
+    limits: SearchLimits
     options: LowRankOptions
     goal: float
     """A fit ends once its residual norm is this small."""
@@ -201,8 +201,8 @@ class _Enricher:
     rng: Rng
 
     def best_enrichment(
-        self, base: Structured, validation: CollocationSystem, base_norm: float
-    ) -> tuple[Structured, float]:
+        self, base: StructuredFunction, validation: CollocationSystem, base_norm: float
+    ) -> tuple[StructuredFunction, float]:
         """Return the better enriched function, and its residual norm in `validation`, where `base` has `base_norm`."""
         same_rank = self._with_more_coefficients(base)
         same_rank_norm = validation.residual_norm(same_rank)
@@ -223,14 +223,14 @@ class _Enricher:
             return higher_rank, higher_rank_norm
         return same_rank, same_rank_norm
 
-    def _with_more_coefficients(self, function: Structured) -> Structured:
+    def _with_more_coefficients(self, function: StructuredFunction) -> StructuredFunction:
         options = self.options
         start = enrich_polynomials(
             self.system, function, self.limits, options.enrichment, self.search_widely, self.rng
         )
         return self.system.fit(start, WARM_START_DAMPING, options.greedy.max_steps, self.goal).iterate
 
-    def _with_another_product(self, function: Structured) -> Structured | None:
+    def _with_another_product(self, function: StructuredFunction) -> StructuredFunction | None:
         """Fit each start briefly, and then the best one fully. Return None if there is no usable start."""
         options = self.options.greedy
         brief_fits = []

@@ -24,15 +24,15 @@ import numpy as np
 from scipy.special import betaln, logsumexp
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.formula.calculus import COMPARISONS
-from rfpinn.formula.expression import Expr, leaves, walk
+from rfpinn.formula.expression import Expr, find_nodes, topological_order
+from rfpinn.formula.operations import PREDICATE_OPS
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.narrow.subformulas import guides_of
+from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows
+from rfpinn.physics.rows import EQUATION, CollocationRows
 
 SEARCH_POINTS = Points(interior=2000, boundary=2000, initial=2000, sampling="uniform")
 """A proposal density is fitted to this many points. More would make it more accurate, and every round dearer."""
@@ -109,9 +109,13 @@ class ProposalDensity:
         return (self.alpha - 1) * np.log(y) + (self.beta - 1) * np.log1p(-y) - betaln(self.alpha, self.beta)
 
 
-def tilted(
-    physics: Physics, rows: Rows, densities: Sequence[ProposalDensity], rng: Rng, include_uniform: bool = True
-) -> Rows:
+def redraw_from_mixture(
+    physics: Physics,
+    rows: CollocationRows,
+    densities: Sequence[ProposalDensity],
+    rng: Rng,
+    include_uniform: bool = True,
+) -> CollocationRows:
     """Turn uniformly drawn rows into a weighted sample of the mixture of the densities.
 
     Each point is assigned to a component at random, and is drawn anew from it. The points of the uniform component
@@ -137,16 +141,17 @@ def tilted(
 
     # On the unit box, the uniform density p of the region is one over the fraction of the box that it fills.
     log_ratios = [
-        (density.log_marginals(unit_points) * is_free).sum(axis=1) + region.log_share for density in densities
+        (density.log_marginals(unit_points) * is_free).sum(axis=1) + region.log_volume_fraction
+        for density in densities
     ]
     if include_uniform:
         log_ratios.append(np.zeros(len(nodes)))
     weights = nodes.weights * component_count * np.exp(-logsumexp(log_ratios, axis=0))
 
     images = None
-    if rows.partner is not None:
-        images = Nodes.scattered(np.where(is_free, points, rows.partner.points))
-    redrawn = replace(rows, nodes=replace(nodes, points=points, weights=weights), partner=images)
+    if rows.periodic_images is not None:
+        images = Nodes.scattered(np.where(is_free, points, rows.periodic_images.points))
+    redrawn = replace(rows, nodes=replace(nodes, points=points, weights=weights), periodic_images=images)
     return redrawn[region.contains(points)]
 
 
@@ -154,7 +159,7 @@ def _to_unit_box(region: Region, points: Array) -> Array:
     return (points - region.lo) / (region.hi - region.lo)
 
 
-def _free_coordinates(physics: Physics, rows: Rows) -> Array:
+def _free_coordinates(physics: Physics, rows: CollocationRows) -> Array:
     """Return a mask, of shape (points, dim), of the coordinates that can be redrawn without leaving the rows' place.
 
     None can on a curved surface, or on a place that an inequality cuts off.
@@ -166,8 +171,8 @@ def _free_coordinates(physics: Physics, rows: Rows) -> Array:
         return is_free
 
     place = physics.place_of(rows.operator)
-    has_inequality = any(clause.tests for clause in place)
-    is_surface = any(clause.surfaces or clause.flat_space(region) for clause in place)
+    has_inequality = any(clause.inequalities for clause in place)
+    is_surface = any(clause.surfaces or clause.fixed_spatial_axes(region) for clause in place)
     if has_inequality or (is_surface and not region.is_box):
         return np.zeros_like(is_free)
 
@@ -187,10 +192,10 @@ def effective_fraction(weights: Array) -> float:
     return float(scaled.sum() ** 2 / (scaled @ scaled) / len(scaled))
 
 
-def find_tilt(
+def fit_proposal_density(
     physics: Physics,
-    rows: Rows,
-    squares: Callable[[Rows], Array],
+    rows: CollocationRows,
+    squares: Callable[[CollocationRows], Array],
     known: Sequence[ProposalDensity],
     rng: Rng,
 ) -> ProposalDensity | None:
@@ -200,7 +205,7 @@ def find_tilt(
     The result is None if the mixture of the `known` densities resolves f² already, or if no point can be redrawn.
     """
     density = None
-    sample = tilted(physics, rows, known, rng)
+    sample = redraw_from_mixture(physics, rows, known, rng)
     for _ in range(_MAX_ITERATIONS):
         weights = np.nan_to_num(squares(sample) * sample.nodes.weights, posinf=0)
         is_resolved = effective_fraction(weights) > _RESOLVED_FRACTION
@@ -211,7 +216,7 @@ def find_tilt(
         density = ProposalDensity.from_moments(unit_points, _tempered(weights)[:, None] * is_free)
         if is_resolved:
             break
-        sample = tilted(physics, rows, [density], rng, include_uniform=False)
+        sample = redraw_from_mixture(physics, rows, [density], rng, include_uniform=False)
     return density
 
 
@@ -224,7 +229,7 @@ def _tempered(weights: Array) -> Array:
     return scaled**power
 
 
-def densities_for_data(physics: Physics, rows: Sequence[Rows], rng: Rng) -> list[ProposalDensity]:
+def densities_for_data(physics: Physics, rows: Sequence[CollocationRows], rng: Rng) -> list[ProposalDensity]:
     """Return a density for each peak or product in the problem's formulas that uniform points would miss.
 
     Each such subformula is searched by itself. Alone it rises toward its maximum from everywhere, whereas in a sum
@@ -232,10 +237,12 @@ def densities_for_data(physics: Physics, rows: Sequence[Rows], rng: Rng) -> list
     """
     densities: list[ProposalDensity] = []
     for block in rows:
-        if block.partner is not None:
+        if block.periodic_images is not None:
             continue
         for subformula in _possibly_concentrated(block.operator.formulas):
-            density = find_tilt(physics, block, partial(_squared_values, subformula), densities, rng)
+            density = fit_proposal_density(
+                physics, block, partial(_squared_values, subformula), densities, rng
+            )
             if density is not None:
                 densities.append(density)
     return densities
@@ -243,18 +250,18 @@ def densities_for_data(physics: Physics, rows: Sequence[Rows], rng: Rng) -> list
 
 def _possibly_concentrated(formulas: Sequence[Expr]) -> list[Expr]:
     """Return the sharp functions and the outermost products that depend on several coordinates, and on nothing else."""
-    products = [node for node in walk(formulas) if node.op == "mul" and not node.has_state]
+    products = [node for node in topological_order(formulas) if node.op == "mul" and not node.has_state]
     factors = {factor for product in products for factor in product.args}
     outermost_products = [product for product in products if product not in factors]
     candidates = [
         subformula
-        for subformula in [*guides_of(formulas), *outermost_products]
-        if subformula.axes.bit_count() >= _MIN_SUBFORMULA_AXES and subformula.op not in COMPARISONS
+        for subformula in [*find_sharp_subformulas(formulas), *outermost_products]
+        if subformula.axes.bit_count() >= _MIN_SUBFORMULA_AXES and subformula.op not in PREDICATE_OPS
     ]
     inspected = candidates[:_MAX_INSPECTED_SUBFORMULAS]
-    searchable = [subformula for subformula in inspected if not leaves([subformula], "normal")]
+    searchable = [subformula for subformula in inspected if not find_nodes([subformula], "normal")]
     return searchable[:_MAX_SEARCHED_SUBFORMULAS]
 
 
-def _squared_values(formula: Expr, rows: Rows) -> Array:
+def _squared_values(formula: Expr, rows: CollocationRows) -> Array:
     return np.square(evaluate(formula, rows.nodes.points))

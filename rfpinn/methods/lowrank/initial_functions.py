@@ -12,11 +12,11 @@ import numpy as np
 
 from rfpinn.methods.context import Context, Stream, random_stream
 from rfpinn.methods.lowrank.collocation_system import has_derivatives
-from rfpinn.models.structured.axes import AxisPolynomials
+from rfpinn.models.structured.axis_polynomials import AxisPolynomials
+from rfpinn.models.structured.function import Part, StructuredFunction
 from rfpinn.models.structured.radial import RadialSum
-from rfpinn.models.structured.settings import Limits, StructuredModel
-from rfpinn.models.structured.sums import Part, Structured
-from rfpinn.models.structured.terms import MOST_AXES, TermSum, bubble_of, constant_term
+from rfpinn.models.structured.settings import SearchLimits, StructuredModel
+from rfpinn.models.structured.terms import MAX_TERM_AXES, TermSum, boundary_bubble, constant_term
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import residual_of
 from rfpinn.physics.scales.field_scales import Scales
@@ -26,7 +26,9 @@ from rfpinn.problem.places import Clause
 def has_dirichlet_condition(physics: Physics) -> bool:
     """Return whether some condition involves no derivative, other than a periodic or an initial one."""
     for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
-        is_boundary_condition = condition.periodic is None and not physics.structure.is_initial(condition)
+        is_boundary_condition = condition.periodic_axis is None and not physics.structure.is_initial(
+            condition
+        )
         if is_boundary_condition and not has_derivatives(operator):
             return True
     return False
@@ -47,22 +49,24 @@ def needs_time_in_factors(physics: Physics) -> bool:
     return physics.region.space_dim > 0 and time_derivatives == {(time_axis,)}
 
 
-def radial_parts(function: Structured) -> list[RadialSum]:
+def radial_parts(function: StructuredFunction) -> list[RadialSum]:
     """Return the function's radial polynomials, without those that have no terms."""
     return [part for _, part in function.parts if isinstance(part, RadialSum) and len(part.parameters)]
 
 
-def constant_function(physics: Physics, scales: Scales) -> Structured:
+def constant_function(physics: Physics, scales: Scales) -> StructuredFunction:
     """Return a function that equals the offsets, and whose only parameters are one constant for each field."""
-    return Structured(
-        basis=AxisPolynomials.of(physics.region),
-        parts=tuple((field, constant_term()) for field in range(physics.fields)),
+    return StructuredFunction(
+        basis=AxisPolynomials.for_region(physics.region),
+        parts=tuple((field, constant_term()) for field in range(physics.field_count)),
         offsets=scales.offsets,
         unknowns=scales.unknowns,
     )
 
 
-def with_empty_parts(physics: Physics, function: Structured, limits: Limits) -> Structured:
+def with_empty_parts(
+    physics: Physics, function: StructuredFunction, limits: SearchLimits
+) -> StructuredFunction:
     """Give each field a radial polynomial and a sparse one with a bubble, where the limits and the problem allow them.
 
     The new parts have no terms, and enrichment fills them. The function must not have such parts already.
@@ -72,22 +76,24 @@ def with_empty_parts(physics: Physics, function: Structured, limits: Limits) -> 
     if limits.radial and region.shape_dim > 1:
         empty_parts.append(RadialSum(np.zeros((0, 2), dtype=int), np.zeros(0), region.shape_dim))
     if limits.bubble and has_dirichlet_condition(physics):
-        bubble = bubble_of(region)
+        bubble = boundary_bubble(region)
         if bubble is not None:
-            empty_parts.append(TermSum(np.zeros((0, MOST_AXES), dtype=int), np.zeros(0), bubble))
+            empty_parts.append(TermSum(np.zeros((0, MAX_TERM_AXES), dtype=int), np.zeros(0), bubble))
     new_parts = [(field, part) for field in range(len(function.offsets)) for part in empty_parts]
     return replace(function, parts=(*function.parts, *new_parts))
 
 
-def as_given(context: Context, model: StructuredModel) -> Structured:
+def function_with_given_sizes(context: Context, model: StructuredModel) -> StructuredFunction:
     """Return a function that has the model's sizes, and equals the offsets."""
     physics = context.physics
     rng = random_stream(context.seed, *Stream.INITIAL_MODEL)
     time_in_factors = needs_time_in_factors(physics)
     has_bubble = _offsets_are_the_boundary_values(context)
     parts: list[tuple[int, Part]] = []
-    for field in range(physics.fields):
-        parts += [(field, part) for part in model.parts(physics.region, time_in_factors, has_bubble, rng)]
+    for field in range(physics.field_count):
+        parts += [
+            (field, part) for part in model.initial_parts(physics.region, time_in_factors, has_bubble, rng)
+        ]
     return replace(constant_function(physics, context.scales), parts=tuple(parts))
 
 
@@ -97,18 +103,18 @@ def _offsets_are_the_boundary_values(context: Context) -> bool:
     Only then may every term be multiplied by a bubble.
     """
     physics = context.physics
-    condition_rows = context.validation.holdout.rows[1:]
+    condition_rows = context.validation.residuals.rows[1:]
     boundary_conditions = [
         (condition, rows)
         for condition, rows in zip(context.problem.conditions, condition_rows, strict=False)
         if not physics.structure.is_initial(condition)
     ]
-    if len(boundary_conditions) != physics.fields:
+    if len(boundary_conditions) != physics.field_count:
         return False
     for condition, rows in boundary_conditions:
         covers_boundary = condition.place == (Clause(("boundary",)),)
         if not covers_boundary or has_derivatives(rows.operator):
             return False
-        if residual_of(rows, context.scales.rest).any():
+        if residual_of(rows, context.scales.rest_state).any():
             return False
     return True

@@ -10,7 +10,7 @@ from rfpinn.methods.context import Context, Stream, random_stream
 from rfpinn.methods.lowrank import checkpoint
 from rfpinn.methods.lowrank.fixed_budget import FixedBudgetFit
 from rfpinn.methods.lowrank.importance_sampling import SEARCH_POINTS, densities_for_data
-from rfpinn.methods.lowrank.initial_functions import as_given
+from rfpinn.methods.lowrank.initial_functions import function_with_given_sizes
 from rfpinn.methods.lowrank.options import LowRankOptions
 from rfpinn.methods.lowrank.outcome import structure_settings
 from rfpinn.methods.lowrank.race import Race
@@ -23,7 +23,7 @@ from rfpinn.verify.acceptance import final_objection
 from rfpinn.verify.causes import Verdict
 from rfpinn.verify.diagnosis import refusal_of_smooth_functions
 
-__all__ = ["LowRankMethod", "LowRankOptions", "as_given", "structure_settings"]
+__all__ = ["LowRankMethod", "LowRankOptions", "function_with_given_sizes", "structure_settings"]
 
 LowRankState: TypeAlias = Race | FixedBudgetFit
 
@@ -64,7 +64,7 @@ class LowRankMethod(Method[LowRankState]):
             return f"the settings of model={model.name} ask for random features; use model=products or model=sparse"
         if isinstance(model, FeatureModel) and request.tol is None:
             return "without a tol it needs the sizes of model=products or model=sparse"
-        has_unknowns = bool(problem.fitted) and problem.eigenvalues is None
+        has_unknowns = bool(problem.fitted_constants) and problem.eigenvalue_request is None
         if has_unknowns or problem.observations is not None:
             return (
                 "products and sparse polynomials fit unknowns and observations by gradient solvers alone; "

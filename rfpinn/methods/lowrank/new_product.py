@@ -21,11 +21,11 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.initial_functions import needs_time_in_factors
+from rfpinn.models.structured.function import StructuredFunction
 from rfpinn.models.structured.products import ProductSum
-from rfpinn.models.structured.sums import Structured
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import Rows, residual_of
+from rfpinn.physics.rows import CollocationRows, residual_of
 
 _BLOCKS_TRIED = 2
 """This many blocks of rows, those with the largest residuals, each give a start. Every start costs a short fit."""
@@ -50,8 +50,8 @@ _MIN_COEFFICIENT = 0.02
 
 
 def starts_with_new_product(
-    physics: Physics, system: CollocationSystem, function: Structured, max_degree: int
-) -> Iterator[Structured]:
+    physics: Physics, system: CollocationSystem, function: StructuredFunction, max_degree: int
+) -> Iterator[StructuredFunction]:
     """Yield a few functions with one more product, which is zero but has factors shaped like a residual."""
     bases = [function]
     if not function.rank and function.offsets.any():
@@ -67,7 +67,9 @@ def starts_with_new_product(
                 continue
             formula, peak = map(int, np.unravel_index(np.abs(residual).argmax(), residual.shape))
             lines = _residual_along_lines(physics, rows, base, peak, line_coordinates, time_in_factors)
-            polynomials = base.basis.table(line_coordinates).of(0, min(_MAX_START_DEGREE, max_degree))
+            polynomials = base.basis.table(line_coordinates).polynomials(
+                0, min(_MAX_START_DEGREE, max_degree)
+            )
             product = _product_from_lines(lines[formula], polynomials, time_in_factors)
             start = base
             for field in _fields_in_formula(rows, formula):
@@ -75,32 +77,34 @@ def starts_with_new_product(
             yield start
 
 
-def _largest_residuals(system: CollocationSystem, function: Structured) -> list[tuple[Rows, Array]]:
+def _largest_residuals(
+    system: CollocationSystem, function: StructuredFunction
+) -> list[tuple[CollocationRows, Array]]:
     """Return the blocks with the largest residual norms, each with its scaled residual of shape (formulas, points).
 
     Periodic conditions are left out, and a residual counts as zero where it is not finite.
     """
     blocks = []
     for rows, scales in zip(system.rows, system.residual_scales, strict=True):
-        if rows.partner is None:
+        if rows.periodic_images is None:
             residual = residual_of(rows, function) / scales[:, None]
             blocks.append((rows, np.nan_to_num(residual, posinf=0, neginf=0)))
 
-    def squared_norm(block: tuple[Rows, Array]) -> float:
+    def squared_norm(block: tuple[CollocationRows, Array]) -> float:
         rows, residual = block
         return float((residual**2 @ rows.nodes.weights).sum())
 
     return sorted(blocks, key=squared_norm, reverse=True)[:_BLOCKS_TRIED]
 
 
-def _fields_in_formula(rows: Rows, formula: int) -> set[int]:
-    return {variable.value[0] for row, variable in rows.operator.symbols if row == formula}
+def _fields_in_formula(rows: CollocationRows, formula: int) -> set[int]:
+    return {variable.value[0] for row, variable in rows.operator.partial_labels if row == formula}
 
 
 def _residual_along_lines(
     physics: Physics,
-    rows: Rows,
-    function: Structured,
+    rows: CollocationRows,
+    function: StructuredFunction,
     peak: int,
     line_coordinates: Array,
     time_in_factors: bool,
@@ -115,7 +119,7 @@ def _residual_along_lines(
     is_varied = np.eye(dim, dtype=bool)[:factor_count, None]
     points = np.where(is_varied, line_coordinates, rows.nodes.points[peak]).reshape(-1, dim)
 
-    is_on_place = physics.stays_in_place(rows.operator, points)
+    is_on_place = physics.is_on_place(rows.operator, points)
     normals = None
     if rows.nodes.normals is not None:
         normals = np.tile(rows.nodes.normals[peak], (is_on_place.sum(), 1))

@@ -14,12 +14,12 @@ from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.estimator import SAFETY_FACTOR, estimate_error, find_weakest_mode
 from rfpinn.methods.lowrank.initial_functions import radial_parts
 from rfpinn.methods.lowrank.sampling import RoundSampler
-from rfpinn.models.structured.sums import Structured
+from rfpinn.models.structured.function import StructuredFunction
 from rfpinn.models.structured.terms import TermSum
-from rfpinn.physics.narrow.sample_grid import Sampling
-from rfpinn.verify.estimate import Candidate
+from rfpinn.physics.narrow.sample_grid import SampleGrid
+from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.output_errors import check_outputs
-from rfpinn.verify.uniqueness import not_unique
+from rfpinn.verify.uniqueness import null_function_verdict
 
 _SINGULAR_AMPLIFICATION = 1e6
 """A perturbation that is this many times larger than the residual it causes is fixed by no equation or condition."""
@@ -31,7 +31,7 @@ _MAX_MEANINGFUL_ESTIMATE = 10.0
 """A larger estimate is not reported. It only says that the function has no standard deviation yet to measure by."""
 
 
-def structure_settings(function: Structured) -> dict[str, Any]:
+def structure_settings(function: StructuredFunction) -> dict[str, Any]:
     """Describe a function's structure and sizes, under the keys of a result's `settings`."""
     field_count = len(function.offsets)
     term_count = sum(len(part.terms) for _, part in function.parts if isinstance(part, TermSum))
@@ -54,7 +54,7 @@ def assess_round(
     context: Context,
     sampler: RoundSampler,
     validation: CollocationSystem,
-    enriched: Structured,
+    enriched: StructuredFunction,
     enriched_norm: float,
 ) -> tuple[Outcome, Array]:
     """Estimate the error of the sampler's function, which is the base function of the round.
@@ -71,8 +71,10 @@ def assess_round(
     mode = find_weakest_mode(validation, sampler.value_system(validation), enriched)
     if mode.amplification > _SINGULAR_AMPLIFICATION:
         is_consistent = enriched_norm < _CONSISTENT_RESIDUAL_NORM
-        points = context.validation.holdout.points
-        verdict = not_unique(context.physics.structure, mode.function, points, field_sizes, is_consistent)
+        points = context.validation.residuals.points
+        verdict = null_function_verdict(
+            context.physics.structure, mode.function, points, field_sizes, is_consistent
+        )
         candidate = Candidate(enriched, settings=structure_settings(enriched))
         return Outcome(label=label, candidate=candidate, stop=verdict), field_sizes
 
@@ -86,15 +88,15 @@ def assess_round(
         estimate=estimate + _error_from_narrow_data(context, base, error_scales.sizes),
         settings=settings,
         warnings=error_scales.warnings(context.problem.component_names),
-        richer=enriched,
+        enriched=enriched,
     )
     candidate = check_outputs(context.problem, context.tol, candidate, [enriched], SAFETY_FACTOR).candidate
     return Outcome(label=label, estimate=candidate.estimate, candidate=candidate), error_scales.sizes
 
 
-def _error_from_narrow_data(context: Context, function: Structured, field_sizes: Array) -> float:
+def _error_from_narrow_data(context: Context, function: StructuredFunction, field_sizes: Array) -> float:
     """Return the relative error from features of the data that are so narrow that they may fall between the points."""
     region = context.problem.region
     resolution = np.full((1, region.dim), function.degree + 1)
-    grid = Sampling(lo=region.lo[None], hi=region.hi[None], counts=resolution, is_gauss=False)
+    grid = SampleGrid(lo=region.lo[None], hi=region.hi[None], counts=resolution, is_gauss=False)
     return float(context.guard.hidden_errors(function, field_sizes, grid).sum())

@@ -25,7 +25,7 @@ from rfpinn.methods.lowrank.greedy import GreedyRun, is_out_of_reach
 from rfpinn.methods.lowrank.initial_functions import with_empty_parts
 from rfpinn.methods.lowrank.options import GreedyOptions, LowRankOptions, RaceOptions
 from rfpinn.methods.lowrank.request import Competitor, LowRankRequest
-from rfpinn.models.structured.settings import Limits, Products, StructuredModel
+from rfpinn.models.structured.settings import Products, SearchLimits, StructuredModel
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.operator import Physics
 from rfpinn.verify import causes
@@ -63,7 +63,7 @@ class Race:
             run = GreedyRun.first(physics, context.scales, request.model.limits)
             return Race(runs=(run,), never_copied=(0,))
 
-        polynomials = GreedyRun.first(physics, context.scales, Limits(rank=0))
+        polynomials = GreedyRun.first(physics, context.scales, SearchLimits(rank=0))
         products = GreedyRun.first(physics, context.scales, Products().limits)
         # Features are fitted and checked at uniform points, so they cannot be trusted with data that those miss.
         if request.competitor is None or request.data_densities:
@@ -77,7 +77,7 @@ class Race:
         if request.competitor is not None and self.competitor_state is not None:
             history = request.competitor.history(self.competitor_state)
 
-        index = self.next_entrant(history, context.tol, context.physics.fields, options)
+        index = self.next_entrant(history, context.tol, context.physics.field_count, options)
         if index is None:
             assert request.competitor is not None
             race, outcome = self._step_competitor(request.competitor, context.tol, options.greedy, rng)
@@ -155,9 +155,9 @@ class Race:
 
     def _failure_verdict(self, model: StructuredModel | None) -> causes.Verdict:
         if min(run.residual_norm for run in self.runs) < _PRECISION_LIMITED_NORM:
-            return causes.ROUNDING
+            return causes.PRECISION_LIMIT
         given = [f"model.{name}" for name in ("rank", "axes", "degree") if getattr(model, name, None)]
-        return causes.given_settings(given) if given else causes.NO_STRUCTURE
+        return causes.limited_by_settings(given) if given else causes.NO_LOW_RANK_STRUCTURE
 
 
 def _is_too_slow(history: ResidualHistory, tol: float, options: GreedyOptions) -> bool:
@@ -178,7 +178,7 @@ def _with_both_structures(run: GreedyRun, physics: Physics, options: RaceOptions
 
     The copy remembers only the last round, so that it has time to prove itself, and is charged half the work.
     """
-    limits = Limits(rank=run.function.rank or options.combined_rank)
+    limits = SearchLimits(rank=run.function.rank or options.combined_rank)
     has_polynomial_parts = run.limits.axes > 0
     return replace(
         run,

@@ -29,17 +29,22 @@ import numpy as np
 from rfpinn.arrays import Array, Rng
 from rfpinn.methods.context import Context
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
-from rfpinn.methods.lowrank.importance_sampling import SEARCH_POINTS, ProposalDensity, find_tilt, tilted
+from rfpinn.methods.lowrank.importance_sampling import (
+    SEARCH_POINTS,
+    ProposalDensity,
+    fit_proposal_density,
+    redraw_from_mixture,
+)
 from rfpinn.methods.lowrank.initial_functions import has_dirichlet_condition, radial_parts
 from rfpinn.methods.lowrank.options import SamplingOptions
 from rfpinn.methods.lowrank.request import LowRankRequest
 from rfpinn.models.discrete_function import field_values
-from rfpinn.models.structured.sums import Structured, chunk_size
+from rfpinn.models.structured.function import StructuredFunction, chunk_size
 from rfpinn.numerics.precision import SMALLEST_NORMAL
 from rfpinn.physics.collocation import Points
-from rfpinn.physics.guess import Guessed
+from rfpinn.physics.guess import InitialGuess
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows, linearise_operator, residual_of
+from rfpinn.physics.rows import EQUATION, CollocationRows, linearise_operator, residual_of
 
 _LOWEST_FREQUENCY_TIMES_DEVIATION = 0.75
 """The lowest frequency along an axis is taken as this number over the standard deviation of that coordinate.
@@ -69,14 +74,14 @@ class RoundSampler:
     context: Context
     options: SamplingOptions
     user_points: Points
-    function: Structured
+    function: StructuredFunction
     field_sizes: Array
     """The sizes σ_f have shape (fields,), and are in the units of the fields."""
     densities: Sequence[ProposalDensity]
 
     @staticmethod
     def for_function(
-        context: Context, request: LowRankRequest, function: Structured, field_sizes: Array, rng: Rng
+        context: Context, request: LowRankRequest, function: StructuredFunction, field_sizes: Array, rng: Rng
     ) -> RoundSampler:
         """Add proposal densities to those of the data, wherever the function or a residual needs one."""
         region = context.problem.region
@@ -86,7 +91,7 @@ class RoundSampler:
             densities.append(ProposalDensity.toward_corners(region.dim))
 
         blocks = context.sampler.rows(SEARCH_POINTS, rng)
-        searches: list[tuple[Rows, Callable[[Rows], Array]]] = [
+        searches: list[tuple[CollocationRows, Callable[[CollocationRows], Array]]] = [
             (blocks[0], partial(_squared_deviation, function, field_sizes))
         ]
         for block in blocks:
@@ -94,7 +99,7 @@ class RoundSampler:
             searches.append((block, partial(_squared_residual, function, scales)))
         for block, squares in searches:
             context.clock.check()
-            density = find_tilt(context.physics, block, squares, densities, rng)
+            density = fit_proposal_density(context.physics, block, squares, densities, rng)
             if density is not None:
                 densities.append(density)
         return RoundSampler(
@@ -129,10 +134,12 @@ class RoundSampler:
 
     def guess_system(self, system: CollocationSystem) -> CollocationSystem:
         """Return the system that fits a function to the problem's `guess`, at the interior points of another one."""
-        guess = Guessed(self.context.physics, self.function)
+        guess = InitialGuess(self.context.physics, self.function)
         return self.value_system(system, field_values(guess, system.interior.points, len(self.field_sizes)))
 
-    def _draw_rows(self, given: Points, parameter_count: float, oversampling: float, rng: Rng) -> list[Rows]:
+    def _draw_rows(
+        self, given: Points, parameter_count: float, oversampling: float, rng: Rng
+    ) -> list[CollocationRows]:
         """Run the three stages. If the user has set anything about the points, none are thinned out."""
         context = self.context
         options = self.options
@@ -141,7 +148,7 @@ class RoundSampler:
             options.points_per_axis * context.problem.region.dim,
             options.min_points,
         )
-        pool_factor = options.pool_factor if given.is_open else 1
+        pool_factor = options.pool_factor if given.is_automatic else 1
         pool_size = math.ceil(wanted * oversampling * pool_factor)
         points = Points(
             interior=given.interior or pool_size,
@@ -152,7 +159,7 @@ class RoundSampler:
 
         blocks = []
         for uniform_block in context.sampler.rows(points, rng):
-            block = tilted(context.physics, uniform_block, self.densities, rng)
+            block = redraw_from_mixture(context.physics, uniform_block, self.densities, rng)
             kept_count = len(uniform_block.nodes) / pool_factor
             if len(block.nodes) > max(kept_count, _MAX_UNTHINNED_POINTS):
                 context.clock.check()
@@ -161,19 +168,21 @@ class RoundSampler:
         return blocks
 
 
-def _squared_deviation(function: Structured, field_sizes: Array, rows: Rows) -> Array:
+def _squared_deviation(function: StructuredFunction, field_sizes: Array, rows: CollocationRows) -> Array:
     """Return Σ_f ((u_f - mean u_f) / σ_f)², with shape (points,)."""
     values = field_values(function, rows.nodes.points, len(field_sizes)) / field_sizes[:, None]
     means = np.average(values, axis=1, weights=rows.nodes.weights, keepdims=True)
     return ((values - means) ** 2).sum(axis=0)
 
 
-def _squared_residual(function: Structured, residual_scales: Array, rows: Rows) -> Array:
+def _squared_residual(function: StructuredFunction, residual_scales: Array, rows: CollocationRows) -> Array:
     """Return Σ_F (F[u] / s_F)², with shape (points,)."""
     return ((residual_of(rows, function) / residual_scales[:, None]) ** 2).sum(axis=0)
 
 
-def _residual_scales(context: Context, rows: Rows, function: Structured, field_sizes: Array) -> Array:
+def _residual_scales(
+    context: Context, rows: CollocationRows, function: StructuredFunction, field_sizes: Array
+) -> Array:
     """Return s_F for each formula, with shape (formulas,). A formula that does not respond to the fields gets one."""
     stride = max(len(rows.nodes) // _RESIDUAL_SCALE_POINTS, 1)
     nodes = rows.nodes[::stride]
@@ -195,7 +204,7 @@ def _lowest_frequencies(physics: Physics, uniform_points: Array) -> Array:
     return frequencies
 
 
-def thin_rows(rows: Rows, function: Structured, count: float, rng: Rng) -> Rows:
+def thin_rows(rows: CollocationRows, function: StructuredFunction, count: float, rng: Rng) -> CollocationRows:
     """Keep about `count` of the points, and divide the weight of each by its probability of being kept.
 
     That probability is proportional to 1 + Σ_k m_k(x) / median(m_k), but at most one. Each m_k measures how large
@@ -213,16 +222,18 @@ def thin_rows(rows: Rows, function: Structured, count: float, rng: Rng) -> Rows:
     return replace(rows, nodes=reweighted)[is_kept]
 
 
-def _next_polynomial_magnitudes(function: Structured, points: Array) -> Array:
+def _next_polynomial_magnitudes(function: StructuredFunction, points: Array) -> Array:
     """Return the m_k of `thin_rows`, with shape (families, points).
 
     For a function of degree n, the first is the Euclidean norm over the axes i of p_(n+1)(x_i)² + p_(n+2)(x_i)².
     Each radial part adds one more: the sum of the squares of its terms, with those of the next two degrees.
     """
     table = function.basis.table(points)
-    next_polynomials = table.of(0, function.degree + _LOOK_AHEAD_DEGREES)[:, -_LOOK_AHEAD_DEGREES:]
+    next_polynomials = table.polynomials(0, function.degree + _LOOK_AHEAD_DEGREES)[:, -_LOOK_AHEAD_DEGREES:]
     magnitudes = [np.linalg.norm(np.square(next_polynomials).sum(axis=1), axis=0)]
     for part in radial_parts(function):
-        term_values = part.widened(_LOOK_AHEAD_DEGREES, 0).jacobian(table, {(): np.ones(len(points))})
+        term_values = part.with_higher_degrees(_LOOK_AHEAD_DEGREES, 0).jacobian(
+            table, {(): np.ones(len(points))}
+        )
         magnitudes.append((term_values**2).sum(axis=0))
     return np.array(magnitudes)

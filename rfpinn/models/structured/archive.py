@@ -18,14 +18,14 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.region import Region
-from rfpinn.models.structured.axes import AxisPolynomials
+from rfpinn.models.structured.axis_polynomials import AxisPolynomials
+from rfpinn.models.structured.function import Part, StructuredFunction
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
-from rfpinn.models.structured.sums import Part, Structured
-from rfpinn.models.structured.terms import BASE, TermSum
+from rfpinn.models.structured.terms import CODE_BASE, TermSum
 
 
-def structured_to_arrays(function: Structured) -> dict[str, Array]:
+def structured_to_arrays(function: StructuredFunction) -> dict[str, Array]:
     """Return all arrays of the function except its offsets and unknown constants, which the caller stores."""
     arrays = {
         "exponents": function.basis.exponents,
@@ -49,14 +49,14 @@ def _part_arrays(part: Part, prefix: str) -> dict[str, Array]:
 
 def structured_from_arrays(
     arrays: Mapping[str, Array], region: Region, offsets: Array, unknowns: Array
-) -> Structured:
+) -> StructuredFunction:
     """Rebuild the function that `structured_to_arrays` converted."""
     exponents = arrays["exponents"].reshape(region.dim)
     basis = AxisPolynomials(region.lo, region.hi, exponents, region.space_dim)
     parts = []
     for index, field in enumerate(arrays["owners"]):
         parts.append((int(field), _read_part(arrays, region, prefix=f"parts.{index}.")))
-    return Structured(basis, tuple(parts), offsets, unknowns)
+    return StructuredFunction(basis, tuple(parts), offsets, unknowns)
 
 
 def _read_part(arrays: Mapping[str, Array], region: Region, prefix: str) -> Part:
@@ -65,7 +65,7 @@ def _read_part(arrays: Mapping[str, Array], region: Region, prefix: str) -> Part
 
     if f"{prefix}radial_degrees" in arrays:
         degrees = arrays[f"{prefix}radial_degrees"].astype(int)
-        if not ((degrees >= 0) & (degrees < BASE)).all():
+        if not ((degrees >= 0) & (degrees < CODE_BASE)).all():
             raise ValueError("its degrees are out of range")
         return RadialSum(degrees, arrays[f"{prefix}coefficients"], region.shape_dim)
 

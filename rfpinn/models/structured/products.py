@@ -23,8 +23,13 @@ from functools import cached_property
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import LAPLACIAN, Derivative
-from rfpinn.models.structured.axes import MAX_DEGREE, AxisTable, SplitOperator, leave_one_out_products
+from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative
+from rfpinn.models.structured.axis_polynomials import (
+    MAX_DEGREE,
+    AxisTable,
+    SplitOperator,
+    leave_one_out_products,
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class ProductSum:
         coefficients[self.is_free] = parameters
         return ProductSum(coefficients, self.is_free)
 
-    def keeping(self, kept: Array) -> ProductSum | None:
+    def subset(self, kept: Array) -> ProductSum | None:
         """Keep the parameters that a mask selects, and set all other coefficients to zero.
 
         A product in which a whole factor is zero is dropped. If no product remains, the result is None.
@@ -71,14 +76,16 @@ class ProductSum:
         used = np.s_[:, is_nonzero_product, : degrees.max() + 1, : time_degrees.max() + 1]
         return ProductSum(coefficients[used], is_free[used])
 
-    def widened(self, reach: int, in_time: int) -> ProductSum:
+    def with_higher_degrees(self, extra_degrees: int, extra_time_degrees: int) -> ProductSum:
         """Return the same function with more free coefficients, which start at zero.
 
         The two arguments are the extra degrees along a factor's own axis and in time. A coefficient becomes
         free if it exceeds a free one of its factor by at most the first along the axis, or by at most the
         second in time, or by at most half of each in both. No degree exceeds `MAX_DEGREE`.
         """
-        degree_counts = np.minimum(np.add(self.is_free.shape[2:], [reach, in_time]), MAX_DEGREE + 1)
+        degree_counts = np.minimum(
+            np.add(self.is_free.shape[2:], [extra_degrees, extra_time_degrees]), MAX_DEGREE + 1
+        )
         padded = self._padded(*degree_counts)
 
         # A coefficient is covered if its factor has a free one whose degrees are both at least as high.
@@ -90,7 +97,11 @@ class ProductSum:
         degrees, time_degrees = np.indices(degree_counts.tolist())
         shifted_masks = [
             is_covered[:, :, np.maximum(degrees - shift, 0), np.maximum(time_degrees - time_shift, 0)]
-            for shift, time_shift in ((reach, 0), (reach // 2, in_time // 2), (0, in_time))
+            for shift, time_shift in (
+                (extra_degrees, 0),
+                (extra_degrees // 2, extra_time_degrees // 2),
+                (0, extra_time_degrees),
+            )
         ]
         return ProductSum(padded.coefficients, is_free=np.any(shifted_masks, axis=0))
 
@@ -136,7 +147,7 @@ class ProductSum:
 
         # From here on, arrays have one row for each parameter. The factor p_l(t) is applied last.
         axes, products, degrees, time_degrees = np.nonzero(self.is_free)
-        polynomials = table.of(0, self.degree)[axes, degrees]
+        polynomials = table.polynomials(0, self.degree)[axes, degrees]
         others = others[axes, products]
         rows = operator_on_others[axes, products] * polynomials
         if operator.pure_weights:
@@ -149,13 +160,15 @@ class ProductSum:
                 order = derivative.count(axis)
                 on_axis = axes == axis
                 differentiated_factors[axis] = _factor_values(self, table, order)[axis]
-                differentiated_polynomials[on_axis] = table.of(order, self.degree)[axis, degrees[on_axis]]
+                differentiated_polynomials[on_axis] = table.polynomials(order, self.degree)[
+                    axis, degrees[on_axis]
+                ]
             weighted_others = weight * leave_one_out_products(differentiated_factors)
             rows += weighted_others[axes, products] * differentiated_polynomials
 
         if _factors_depend_on_time(self, table):
-            rows *= table.of(0, self.degree)[-1, time_degrees]
-            weighted_rates = time_weight * table.of(1, self.degree)[-1]
+            rows *= table.polynomials(0, self.degree)[-1, time_degrees]
+            weighted_rates = time_weight * table.polynomials(1, self.degree)[-1]
             rows += others * polynomials * weighted_rates[time_degrees]
         return rows
 
@@ -181,12 +194,12 @@ def _factors_depend_on_time(part: ProductSum, table: AxisTable) -> bool:
 def _factor_values(part: ProductSum, table: AxisTable, order: int = 0, time_order: int = 0) -> Array:
     """Differentiate every factor along its own axis and in time; the shape is (factors, rank, points)."""
     factor_count, rank, degree_count, time_count = part.coefficients.shape
-    polynomials = table.of(order, part.degree)[:factor_count, :degree_count]
+    polynomials = table.polynomials(order, part.degree)[:factor_count, :degree_count]
     coefficients = part.coefficients.swapaxes(2, 3).reshape(factor_count, rank * time_count, degree_count)
     values = coefficients @ polynomials
     if not _factors_depend_on_time(part, table):
         return values
-    time_polynomials = table.of(time_order, part.degree)[-1, :time_count]
+    time_polynomials = table.polynomials(time_order, part.degree)[-1, :time_count]
     return np.einsum("arlp,lp->arp", values.reshape(factor_count, rank, time_count, -1), time_polynomials)
 
 

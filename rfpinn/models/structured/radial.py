@@ -18,8 +18,8 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative, pure_derivatives
-from rfpinn.models.structured.axes import MAX_DEGREE, AxisPolynomials, AxisTable
+from rfpinn.formula.derivative_keys import Derivative, pure_derivatives
+from rfpinn.models.structured.axis_polynomials import MAX_DEGREE, AxisPolynomials, AxisTable
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class RadialSum:
     """The degrees have shape (terms, 2). Row j holds n_j and l_j, and l_j is zero in a steady problem."""
     parameters: Array
     """The parameters are the coefficients c_j, with shape (terms,)."""
-    axes: int
+    axis_count: int
     """The distance is measured in this many leading coordinates."""
 
     @property
@@ -41,23 +41,25 @@ class RadialSum:
     def with_parameters(self, parameters: Array) -> RadialSum:
         return replace(self, parameters=parameters)
 
-    def keeping(self, kept: Array) -> RadialSum:
+    def subset(self, kept: Array) -> RadialSum:
         """Keep only the terms that a mask or an index array selects."""
-        return RadialSum(self.degrees[kept], self.parameters[kept], self.axes)
+        return RadialSum(self.degrees[kept], self.parameters[kept], self.axis_count)
 
-    def widened(self, reach: int, in_time: int) -> RadialSum:
+    def with_higher_degrees(self, extra_degrees: int, extra_time_degrees: int) -> RadialSum:
         """Return the same function with more terms appended, whose coefficients are zero.
 
         The two arguments say by how much the highest degrees in s and in time rise, up to `MAX_DEGREE`. All
         missing terms up to those degrees are added, except those that do not depend on s.
         """
-        highest = np.minimum(self.degrees.max(axis=0, initial=0) + [reach, in_time], MAX_DEGREE)
+        highest = np.minimum(
+            self.degrees.max(axis=0, initial=0) + [extra_degrees, extra_time_degrees], MAX_DEGREE
+        )
         candidates = np.indices(highest + 1).reshape(2, -1).T
         candidates = candidates[candidates[:, 0] > 0]
         is_present = (candidates[:, None] == self.degrees).all(axis=2).any(axis=1)
         new_degrees = candidates[~is_present]
         parameters = np.pad(self.parameters, (0, len(new_degrees)))
-        return RadialSum(np.vstack([self.degrees, new_degrees]), parameters, self.axes)
+        return RadialSum(np.vstack([self.degrees, new_degrees]), parameters, self.axis_count)
 
     def values(self, table: AxisTable, derivatives: Sequence[Derivative]) -> list[Array]:
         """Return each derivative at the table's points, with shape (points,)."""
@@ -79,8 +81,8 @@ class _RadialTerms:
     def __init__(self, part: RadialSum, table: AxisTable) -> None:
         self._part = part
         self._table = table
-        mean, self._deviation = _squared_distance_moments(table.basis, part.axes)
-        squared_distances = (table.scaled_points[: part.axes] ** 2).sum(axis=0)
+        mean, self._deviation = _squared_distance_moments(table.basis, part.axis_count)
+        squared_distances = (table.scaled_points[: part.axis_count] ** 2).sum(axis=0)
         standardised = (squared_distances - mean) / self._deviation
         highest = int(part.degrees[:, 0].max())
         self._norms = np.sqrt([float(math.factorial(n)) for n in range(highest + 1)])
@@ -117,7 +119,7 @@ class _RadialTerms:
         is_nonzero = degrees >= radial_order
         scales = is_nonzero * self._norms[degrees] / self._norms[lowered] / self._deviation**radial_order
         radial_factors = self._hermite[lowered] * scales[:, None]
-        return radial_factors * self._table.of(time_order, self._part.degree)[-1, time_degrees]
+        return radial_factors * self._table.polynomials(time_order, self._part.degree)[-1, time_degrees]
 
     def _chain_rule(self, spatial_orders: Mapping[int, int]) -> dict[int, Array]:
         """Return the factors a_m in ∂^α F(s) = Σ_m a_m F⁽ᵐ⁾(s), each with shape (points,).
@@ -131,7 +133,7 @@ class _RadialTerms:
         factors = {0: np.ones(self._table.point_count)}
         for axis, n in spatial_orders.items():
             if (
-                axis >= self._part.axes
+                axis >= self._part.axis_count
             ):  # The distance does not depend on this axis, so the derivative is zero.
                 return {}
             coordinate = self._table.scaled_points[axis]

@@ -24,13 +24,17 @@ from rfpinn.arrays import Array, Rng
 from rfpinn.errors import InputError, require_count, require_flag
 from rfpinn.geometry.region import Region
 from rfpinn.models.model import Model
-from rfpinn.models.structured.axes import MAX_DEGREE
+from rfpinn.models.structured.axis_polynomials import MAX_DEGREE
+from rfpinn.models.structured.function import Part
 from rfpinn.models.structured.products import ProductSum
-from rfpinn.models.structured.sums import Part
-from rfpinn.models.structured.terms import BASE, MOST_AXES, TermSum, as_terms, bubble_of
-
-# isort: split
-from rfpinn.models.structured.terms import constant_term  # MOVED
+from rfpinn.models.structured.terms import (
+    CODE_BASE,
+    MAX_TERM_AXES,
+    TermSum,
+    boundary_bubble,
+    canonical_terms,
+    constant_term,
+)
 
 # The defaults apply where there is no tolerance to choose the sizes by. Each trades accuracy against cost.
 
@@ -55,12 +59,12 @@ Without them all products would start alike, and a fit would keep them alike."""
 
 
 @dataclass(frozen=True)
-class Limits:
-    """`Limits` bounds the structure that an adaptive search may build. The defaults allow everything."""
+class SearchLimits:
+    """`SearchLimits` bounds the structure that an adaptive search may build. The defaults allow everything."""
 
     rank: float = math.inf
     """A field may have at most this many products. Zero forbids products."""
-    axes: int = MOST_AXES
+    axes: int = MAX_TERM_AXES
     """A sparse term may involve at most this many coordinates. Zero allows only the constant."""
     degree: int = MAX_DEGREE
     """This bounds the degree of a product's factors, and the total degree of a sparse term."""
@@ -86,15 +90,15 @@ class StructuredModel(Model):
 
     @property
     @abstractmethod
-    def limits(self) -> Limits:
+    def limits(self) -> SearchLimits:
         """Return the settings as limits for an adaptive search."""
 
     @abstractmethod
-    def count(self, dim: int) -> float:
+    def parameter_count(self, dim: int) -> float:
         """Estimate the number of parameters of one field, so that too many are refused before they are listed."""
 
     @abstractmethod
-    def parts(self, region: Region, holds_time: bool, has_bubble: bool, rng: Rng) -> list[Part]:
+    def initial_parts(self, region: Region, time_in_factors: bool, has_bubble: bool, rng: Rng) -> list[Part]:
         """Return the parts of one field at the given sizes, with coefficients for which they sum to zero.
 
         The first flag makes time enter every factor of a product. The second says that the boundary conditions
@@ -118,21 +122,21 @@ class Products(StructuredModel):
         self._require_valid_degree()
 
     @property
-    def limits(self) -> Limits:
-        return Limits(
+    def limits(self) -> SearchLimits:
+        return SearchLimits(
             rank=self.rank or math.inf, axes=0, degree=self.degree or MAX_DEGREE, bubble=False, radial=False
         )
 
-    def count(self, dim: int) -> float:
+    def parameter_count(self, dim: int) -> float:
         rank = self.rank or _DEFAULT_RANK
         degree = self.degree or _DEFAULT_FACTOR_DEGREE
         return dim * rank * (degree + 1) * (_FACTOR_TIME_DEGREE + 1)
 
-    def parts(self, region: Region, holds_time: bool, has_bubble: bool, rng: Rng) -> list[Part]:
+    def initial_parts(self, region: Region, time_in_factors: bool, has_bubble: bool, rng: Rng) -> list[Part]:
         rank = self.rank or _DEFAULT_RANK
         degree = self.degree or _DEFAULT_FACTOR_DEGREE
-        factor_count = region.dim - 1 if holds_time else region.dim
-        time_degree = min(degree, _FACTOR_TIME_DEGREE) if holds_time else 0
+        factor_count = region.dim - 1 if time_in_factors else region.dim
+        time_degree = min(degree, _FACTOR_TIME_DEGREE) if time_in_factors else 0
         coefficients = np.zeros((factor_count, rank, degree + 1, time_degree + 1))
 
         # The first factor stays zero, and so does each product. The other factors start near one, with small
@@ -161,35 +165,35 @@ class SparsePolynomials(StructuredModel):
         require_count("model.axes", self.axes)
         require_flag("model.bubble", self.bubble)
         self._require_valid_degree()
-        if self.axes is not None and self.axes > MOST_AXES:
+        if self.axes is not None and self.axes > MAX_TERM_AXES:
             raise InputError(
-                f"model.axes is at most {MOST_AXES}, not {self.axes}; for more at once, use model=products"
+                f"model.axes is at most {MAX_TERM_AXES}, not {self.axes}; for more at once, use model=products"
             )
 
     @property
-    def limits(self) -> Limits:
-        return Limits(
+    def limits(self) -> SearchLimits:
+        return SearchLimits(
             rank=0,
-            axes=self.axes or MOST_AXES,
+            axes=self.axes or MAX_TERM_AXES,
             degree=self.degree or MAX_DEGREE,
             bubble=self.bubble,
             radial=False,
         )
 
-    def count(self, dim: int) -> float:
+    def parameter_count(self, dim: int) -> float:
         # There are C(dim, n) choices of n axes, and C(degree, n) choices of n positive degrees within the total.
         degree = self.degree or _DEFAULT_TERM_DEGREE
         max_axes = self.axes or _DEFAULT_TERM_AXES
         return sum(math.comb(dim, n) * math.comb(degree, n) for n in range(max_axes + 1))
 
-    def parts(self, region: Region, holds_time: bool, has_bubble: bool, rng: Rng) -> list[Part]:
+    def initial_parts(self, region: Region, time_in_factors: bool, has_bubble: bool, rng: Rng) -> list[Part]:
         degree = self.degree or _DEFAULT_TERM_DEGREE
         max_axes = min(self.axes or _DEFAULT_TERM_AXES, region.dim, degree)
         blocks = [constant_term().terms]
         for axis_count in range(1, max_axes + 1):
             blocks.append(_all_terms(region.dim, axis_count, degree))
         terms = np.vstack(blocks)
-        bubble = bubble_of(region) if has_bubble and self.bubble else None
+        bubble = boundary_bubble(region) if has_bubble and self.bubble else None
         return [TermSum(terms, parameters=np.zeros(len(terms)), bubble=bubble)]
 
 
@@ -199,5 +203,5 @@ def _all_terms(dim: int, axis_count: int, total_degree: int) -> Array:
     candidates = product(range(1, highest_single_degree + 1), repeat=axis_count)
     degrees = np.array([candidate for candidate in candidates if sum(candidate) <= total_degree])
     axes = np.array(list(combinations(range(dim), axis_count)))
-    codes = BASE * axes[:, None] + degrees
-    return as_terms(codes.reshape(-1, axis_count))
+    codes = CODE_BASE * axes[:, None] + degrees
+    return canonical_terms(codes.reshape(-1, axis_count))

@@ -6,7 +6,7 @@ Term t has a few *slots* s, and each slot holds the orthonormal axis polynomial 
 No axis occurs twice in a term. The optional *bubble* B is a fixed polynomial that vanishes on the boundary, so
 that u meets a homogeneous Dirichlet condition exactly. Without a bubble, B = 1.
 
-A term is stored as a row of `MOST_AXES` integer codes, one for each slot. A code is `BASE` * axis + degree,
+A term is stored as a row of `MAX_TERM_AXES` integer codes, one for each slot. A code is `CODE_BASE` * axis + degree,
 and an empty slot has the code zero. With a base of 64, p_2(x_0) p_1(x_3) is the row [193, 2, 0, 0, 0, 0].
 """
 
@@ -22,32 +22,37 @@ from typing import TypeAlias
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import LAPLACIAN, Derivative
+from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative
 from rfpinn.geometry.region import Region
-from rfpinn.models.structured.axes import AxisPolynomials, AxisTable, SplitOperator, leave_one_out_products
+from rfpinn.models.structured.axis_polynomials import (
+    AxisPolynomials,
+    AxisTable,
+    SplitOperator,
+    leave_one_out_products,
+)
 from rfpinn.models.structured.products import ProductSum
 
-MOST_AXES = 6
+MAX_TERM_AXES = 6
 """A term involves at most this many coordinates. A function that couples more is better served by products."""
 
-BASE = 64
+CODE_BASE = 64
 """A code is this number times the axis, plus the degree. It exceeds every degree, and stored files rely on it."""
 
 _LeibnizRule: TypeAlias = Counter[tuple[Derivative, Derivative]]
 """A rule maps (β, γ) to the multiplicity n in ∂^α (B v) = Σ n ∂^β B ∂^γ v."""
 
 
-def as_terms(codes: Array) -> Array:
+def canonical_terms(codes: Array) -> Array:
     """Bring rows of codes into canonical form, in which equal terms are equal rows.
 
     Codes of degree zero become empty slots, and each row is sorted in descending order. The result has shape
-    (terms, `MOST_AXES`).
+    (terms, `MAX_TERM_AXES`).
     """
-    codes = np.where(codes % BASE > 0, codes, 0)
-    missing_slots = max(MOST_AXES - codes.shape[1], 0)
+    codes = np.where(codes % CODE_BASE > 0, codes, 0)
+    missing_slots = max(MAX_TERM_AXES - codes.shape[1], 0)
     padded = np.pad(codes, ((0, 0), (0, missing_slots)))
     descending = -np.sort(-padded, axis=1)
-    return descending[:, :MOST_AXES]
+    return descending[:, :MAX_TERM_AXES]
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class TermSum:
     """A TermSum is a sparse polynomial, which may be multiplied by a bubble."""
 
     terms: Array
-    """The terms are rows of codes in canonical form, with shape (terms, `MOST_AXES`)."""
+    """The terms are rows of codes in canonical form, with shape (terms, `MAX_TERM_AXES`)."""
     parameters: Array
     """The parameters are the coefficients c_t, with shape (terms,)."""
     bubble: TermSum | ProductSum | None = None
@@ -68,7 +73,7 @@ class TermSum:
         An empty slot reads as degree zero along axis zero, which is the constant one.
         """
         slots_in_use = max(self.terms.any(axis=0).sum(), 1)
-        return np.divmod(self.terms.T[:slots_in_use], BASE)
+        return np.divmod(self.terms.T[:slots_in_use], CODE_BASE)
 
     @property
     def degree(self) -> int:
@@ -79,11 +84,11 @@ class TermSum:
     def with_parameters(self, parameters: Array) -> TermSum:
         return replace(self, parameters=parameters)
 
-    def keeping(self, kept: Array) -> TermSum:
+    def subset(self, kept: Array) -> TermSum:
         """Keep only the terms that a mask or an index array selects."""
         return TermSum(self.terms[kept], self.parameters[kept], self.bubble)
 
-    def widened(self, terms: Array) -> TermSum:
+    def with_more_terms(self, terms: Array) -> TermSum:
         """Return the same function with more terms appended, whose coefficients are zero."""
         parameters = np.pad(self.parameters, (0, len(terms)))
         return TermSum(np.vstack([self.terms, terms]), parameters, self.bubble)
@@ -119,9 +124,9 @@ class TermSum:
         `weights` maps each derivative α to w_α, of shape (points,). Since u is linear in its parameters,
         row t is L(B T_t).
         """
-        return self.columns(self.form(table, weights))
+        return self.apply_to_terms(self.operator_with_bubble(table, weights))
 
-    def form(self, table: AxisTable, weights: Mapping[Derivative, Array]) -> SplitOperator:
+    def operator_with_bubble(self, table: AxisTable, weights: Mapping[Derivative, Array]) -> SplitOperator:
         """Return the operator v -> L(B v), where L = Σ_α w_α ∂^α and B is the bubble.
 
         The operator does not depend on the terms, so it serves every TermSum with the same bubble.
@@ -137,7 +142,7 @@ class TermSum:
                 weights_on_sum[on_sum] = weights_on_sum.get(on_sum, 0.0) + contribution
         return SplitOperator(table, weights_on_sum)
 
-    def columns(self, operator: SplitOperator) -> Array:
+    def apply_to_terms(self, operator: SplitOperator) -> Array:
         """Apply an operator to every term T_t, and return an array of shape (terms, points).
 
         The terms are built up one slot at a time. Let M be the operator without its mixed derivatives, and D
@@ -145,7 +150,7 @@ class TermSum:
         M(T p) = M(T) p + T D(p). The mixed derivatives are added at the end.
         """
         axes, degrees = self.slots
-        polynomials = operator.table.of(0, self.degree)
+        polynomials = operator.table.polynomials(0, self.degree)
         differentiated = operator.apply_pure_derivatives(self.degree)
 
         partial_terms = polynomials[axes[0], degrees[0]]
@@ -170,7 +175,7 @@ class _TermEvaluator:
         self._part = part
         self._table = table
         axes, degrees = part.slots
-        self._factors = table.of(0, part.degree)[axes, degrees]
+        self._factors = table.polynomials(0, part.degree)[axes, degrees]
         """The polynomials in the slots have shape (slots, terms, points)."""
         self._pure_cache: dict[int, Array] = {}
 
@@ -193,7 +198,7 @@ class _TermEvaluator:
         if order not in self._pure_cache:
             axes, degrees = self._part.slots
             # Each slot of each term is differentiated in turn, while the term's other slots are left alone.
-            by_slot = self._other_factors * self._table.of(order, self._part.degree)[axes, degrees]
+            by_slot = self._other_factors * self._table.polynomials(order, self._part.degree)[axes, degrees]
             # This matrix multiplies each such product by its term's coefficient, and adds it to its slot's axis.
             scatter = np.zeros((len(self._table.basis.lo), axes.size))
             scatter[axes.ravel(), np.arange(axes.size)] = np.tile(self._part.parameters, len(axes))
@@ -217,7 +222,7 @@ def _mixed_derivative(part: TermSum, table: AxisTable, derivative: Derivative) -
     factors = np.empty((*axes.shape, table.point_count))
     for order in np.unique(slot_orders).tolist():
         has_order = slot_orders == order
-        factors[has_order] = table.of(order, part.degree)[axes[has_order], degrees[has_order]]
+        factors[has_order] = table.polynomials(order, part.degree)[axes[has_order], degrees[has_order]]
     return term_indices, factors.prod(axis=0)
 
 
@@ -243,10 +248,10 @@ def _leibniz_rule(derivative: Derivative, space_dim: int) -> _LeibnizRule:
 
 def constant_term() -> TermSum:
     """Return a TermSum whose only term is the constant, with a coefficient of zero."""
-    return TermSum(terms=np.zeros((1, MOST_AXES), dtype=int), parameters=np.zeros(1))
+    return TermSum(terms=np.zeros((1, MAX_TERM_AXES), dtype=int), parameters=np.zeros(1))
 
 
-def bubble_of(region: Region) -> TermSum | ProductSum | None:
+def boundary_bubble(region: Region) -> TermSum | ProductSum | None:
     """Return a polynomial of order one that vanishes on the boundary of a box or of a ball, or else None.
 
     For a box it is Π_i (1 - ξ_i²), scaled to a mean square of one. For a ball it is 1 - Σ_i ξ_i², scaled to a
@@ -254,7 +259,7 @@ def bubble_of(region: Region) -> TermSum | ProductSum | None:
     written in the axis polynomials, whose recurrence gives ξ² = b_1² + b_1 b_2 p_2(ξ).
     """
     shape_dim = region.shape_dim
-    _, b1, b2 = AxisPolynomials.of(region).recurrence(2)[:, :shape_dim]
+    _, b1, b2 = AxisPolynomials.for_region(region).recurrence(2)[:, :shape_dim]
 
     if region.is_box and shape_dim:
         coefficients = np.zeros((region.dim, 1, 3, 1))
@@ -263,9 +268,9 @@ def bubble_of(region: Region) -> TermSum | ProductSum | None:
         coefficients[:shape_dim] /= np.linalg.norm(coefficients[0])
         return ProductSum(coefficients, is_free=coefficients != 0)
 
-    if region.hull is None:
+    if region.bounding_ball is None:
         return None
-    quadratic_codes = BASE * np.arange(shape_dim) + 2
-    terms = as_terms(np.append(0, quadratic_codes)[:, None])
+    quadratic_codes = CODE_BASE * np.arange(shape_dim) + 2
+    terms = canonical_terms(np.append(0, quadratic_codes)[:, None])
     mean = 1 - (b1**2).sum()
     return TermSum(terms, parameters=np.append(1, -(b1 * b2) / mean))

@@ -25,26 +25,26 @@ square root of the span of the others adds nothing."""
 
 
 @dataclass(frozen=True)
-class Normal:
+class NormalEquations:
     """The normal equations of min |r + J x|² are stored with the columns of J scaled to unit length."""
 
     gram: Array
     """The Gram matrix G = JᵀJ of the scaled columns has shape (columns, columns)."""
-    slope: Array
+    gradient: Array
     """The vector g = Jᵀr of the scaled columns is half the gradient at x = 0; shape (columns,)."""
-    lengths: Array
+    column_norms: Array
     """The columns had these norms before scaling, with 1 for a zero column; shape (columns,)."""
-    square: float
+    squared_residual: float
     """The squared norm of the residual at x = 0 is rᵀr."""
 
     @staticmethod
-    def of(gram: Array, gradient: Array, squared_residual: float) -> Normal:
+    def from_unscaled(gram: Array, gradient: Array, squared_residual: float) -> NormalEquations:
         """Build the equations from the unscaled JᵀJ, Jᵀr and rᵀr. `gram` is scaled in place."""
         norms = np.sqrt(np.diag(gram))
         norms = np.where(norms > 0, norms, 1.0)
         gram /= norms
         gram /= norms[:, None]
-        return Normal(gram, gradient / norms, norms, squared_residual)
+        return NormalEquations(gram, gradient / norms, norms, squared_residual)
 
     def cholesky_factor(self, columns: Array, ridge: float) -> Array:
         """Return the lower Cholesky factor of G + ridge I, restricted to the given column indices."""
@@ -52,10 +52,10 @@ class Normal:
         block[np.diag_indices_from(block)] += ridge
         return cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
 
-    def step(self, damping: float) -> Array:
+    def damped_step(self, damping: float) -> Array:
         """Return the Levenberg-Marquardt step -(G + damping I)⁻¹ g, converted to the unscaled columns."""
-        factor = self.cholesky_factor(np.arange(len(self.slope)), damping)
-        return -cho_solve((factor, True), self.slope, check_finite=False) / self.lengths
+        factor = self.cholesky_factor(np.arange(len(self.gradient)), damping)
+        return -cho_solve((factor, True), self.gradient, check_finite=False) / self.column_norms
 
 
 class _PivotedCholesky:
@@ -87,7 +87,9 @@ class _PivotedCholesky:
         self.pivots.append(pivot)
 
 
-def add_columns(normal: Normal, is_included: Array, max_added: int, goal: float) -> tuple[Array, float]:
+def forward_selection(
+    normal: NormalEquations, is_included: Array, max_added: int, goal: float
+) -> tuple[Array, float]:
     """Add the best column, one at a time, to those that the mask `is_included` marks.
 
     The selection ends when the squared residual is at most `goal`, when `max_added` columns have been added,
@@ -97,16 +99,16 @@ def add_columns(normal: Normal, is_included: Array, max_added: int, goal: float)
     candidates = np.flatnonzero(~is_included)
 
     # Express r and the candidates in an orthonormal basis of the included columns, and project that out.
-    products = np.column_stack([normal.slope[included], normal.gram[np.ix_(included, candidates)]])
+    products = np.column_stack([normal.gradient[included], normal.gram[np.ix_(included, candidates)]])
     factor = normal.cholesky_factor(included, _RIDGE)
     coordinates = solve_triangular(factor, products, lower=True, check_finite=False)
     of_residual = coordinates[:, 0]
     of_candidates = coordinates[:, 1:]
     elimination = _PivotedCholesky(
         normal.gram[np.ix_(candidates, candidates)] - of_candidates.T @ of_candidates,
-        normal.slope[candidates] - of_residual @ of_candidates,
+        normal.gradient[candidates] - of_residual @ of_candidates,
     )
-    squared_residual = normal.square - of_residual @ of_residual
+    squared_residual = normal.squared_residual - of_residual @ of_residual
 
     while squared_residual > goal and len(elimination.pivots) < min(max_added, len(candidates)):
         is_independent = elimination.diagonal > _RIDGE
@@ -121,8 +123,8 @@ def add_columns(normal: Normal, is_included: Array, max_added: int, goal: float)
     return is_chosen, max(float(squared_residual), 0.0)
 
 
-def drop_columns(
-    normal: Normal, is_chosen: Array, coefficients: Array, may_drop: Array, min_loss: float
+def backward_elimination(
+    normal: NormalEquations, is_chosen: Array, coefficients: Array, may_drop: Array, min_loss: float
 ) -> Array:
     """Drop the least useful of the chosen columns, one at a time, and return the mask of those that stay.
 
@@ -133,7 +135,7 @@ def drop_columns(
     chosen = np.flatnonzero(is_chosen)
     factor = normal.cholesky_factor(chosen, _RIDGE)
     gram_inverse = cho_solve((factor, True), np.eye(len(chosen)), check_finite=False)
-    fitted = (coefficients * normal.lengths)[chosen] - gram_inverse @ normal.slope[chosen]
+    fitted = (coefficients * normal.column_norms)[chosen] - gram_inverse @ normal.gradient[chosen]
 
     is_candidate = may_drop[chosen]
     elimination = _PivotedCholesky(gram_inverse[np.ix_(is_candidate, is_candidate)], fitted[is_candidate])

@@ -28,7 +28,7 @@ rounding, and keeps a solve from moving the unknowns in directions that no row d
 
 
 @dataclass(frozen=True)
-class Condensed:
+class CondensedBatch:
     """A condensed batch holds what is needed to eliminate its elements' local unknowns, and to recover them.
 
     For normal equations A = RᵀR, and A⁻¹ is applied in two halves: R⁻ᵀ before the shared solve, R⁻¹ after it.
@@ -44,7 +44,7 @@ class Condensed:
     """The last factor is R⁻¹ for normal equations, and None otherwise; shape (elements, local, local)."""
 
 
-def condense(matrices: Array, local_count: int) -> tuple[Condensed, Array]:
+def condense(matrices: Array, local_count: int) -> tuple[CondensedBatch, Array]:
     """Eliminate the first `local_count` unknowns from element matrices of shape (elements, n, n).
 
     Return the condensed batch, and the Schur complements of shape (elements, shared, shared).
@@ -56,10 +56,10 @@ def condense(matrices: Array, local_count: int) -> tuple[Condensed, Array]:
     coupling = matrices[:, shared, local].copy()  # A view would keep all of `matrices` in memory.
     schur = coupling @ response
     np.subtract(matrices[:, shared, shared], schur, out=schur)
-    return Condensed(inverse, response, coupling), schur
+    return CondensedBatch(inverse, response, coupling), schur
 
 
-def condense_rows(rows: Array, local_count: int) -> tuple[Condensed, Array]:
+def condense_least_squares(rows: Array, local_count: int) -> tuple[CondensedBatch, Array]:
     """Do as `condense` does for the normal matrices JᵀJ, given the `rows` J of shape (elements, rows, n).
 
     The QR factorisation of J has the triangle [[R, U], [0, V]], so that A = RᵀR, B = RᵀU, and the Schur
@@ -74,7 +74,7 @@ def condense_rows(rows: Array, local_count: int) -> tuple[Condensed, Array]:
     schur = shared_triangle.swapaxes(1, 2) @ shared_triangle
     diagonals = np.einsum("bii->bi", schur)  # This is a writable view.
     diagonals *= 1 + _RELATIVE_DIAGONAL_SHIFT
-    condensed = Condensed(
+    condensed = CondensedBatch(
         inverse=r_inverse.swapaxes(1, 2),
         response=response,
         coupling=response.swapaxes(1, 2),
@@ -90,7 +90,7 @@ class CondensedSolver:
     Its vectors hold the local unknowns, batch by batch and element by element, and then the shared unknowns.
     """
 
-    batches: Sequence[Condensed]
+    batches: Sequence[CondensedBatch]
     indices: Sequence[Array]
     """For each batch, an array of shape (elements, shared) numbers each element's shared unknowns from zero.
     Unused places hold the total number of shared unknowns."""

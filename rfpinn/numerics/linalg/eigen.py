@@ -30,7 +30,7 @@ _ZERO_FRACTION = 1e-13
 """An eigenvalue counts as zero if its modulus is below this fraction of the largest."""
 
 
-def outer_pairs(
+def dominant_eigenpairs(
     apply: Callable[[Array], Array],
     start: Array,
     count: int,

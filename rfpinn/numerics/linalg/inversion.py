@@ -16,7 +16,7 @@ from contextlib import suppress
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.numerics.linalg.pivoting import Singular, row_scales
+from rfpinn.numerics.linalg.pivoting import SingularMatrix, row_scales
 
 _BLOCKWISE_ABOVE_SIZE = 64
 """LAPACK inverts at a third of the speed of a matrix product. Above this size, blockwise inversion recovers
@@ -43,7 +43,7 @@ def inverses(matrices: Array) -> Array:
     try:
         return np.linalg.inv(matrices * scales[:, :, None]) * scales[:, None]
     except np.linalg.LinAlgError:
-        raise Singular from None
+        raise SingularMatrix from None
 
 
 def _invert_blockwise(matrices: Array) -> Array:

@@ -20,9 +20,9 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from rfpinn.arrays import Array
-from rfpinn.numerics.linalg.nested_dissection import Dissection, Front  # MOVED
-from rfpinn.numerics.linalg.pivoting import Singular, row_scales  # MOVED
-from rfpinn.numerics.threads import threads_for
+from rfpinn.numerics.linalg.nested_dissection import Front, NestedDissection
+from rfpinn.numerics.linalg.pivoting import SingularMatrix, row_scales
+from rfpinn.numerics.threads import blas_threads_for
 
 _SCATTER_ENTRIES = 2**14
 """About this many entries are added into a front at once, so that their indices stay in the cache."""
@@ -44,15 +44,15 @@ class _FrontFactors(NamedTuple):
     """This block is F11⁻¹ F12."""
 
 
-class FrontalLU:
-    """A FrontalLU is the LU factorisation of a real or complex matrix in elemental form.
+class MultifrontalLU:
+    """A MultifrontalLU is the LU factorisation of a real or complex matrix in elemental form.
 
     `matrices` holds an array of shape (elements, n, n) for each batch of the `dissection`. `check_time` is
     called before each front, and may raise to abandon the work. A zero pivot raises `SingularMatrix`.
     """
 
     def __init__(
-        self, dissection: Dissection, matrices: Sequence[Array], check_time: Callable[[], None]
+        self, dissection: NestedDissection, matrices: Sequence[Array], check_time: Callable[[], None]
     ) -> None:
         self._getrf, self._getrs = get_lapack_funcs(("getrf", "getrs"), (matrices[0],))
         self._gemm = get_blas_funcs("gemm", (matrices[0],))
@@ -72,10 +72,10 @@ class FrontalLU:
         count = len(front.eliminated)
         scales = row_scales(matrix[:count, :count])
         matrix[:count] *= scales[:, None]
-        with threads_for(len(matrix) + 1):
+        with blas_threads_for(len(matrix) + 1):
             lu, pivots, has_zero_pivot = self._getrf(matrix[:count, :count])
             if has_zero_pivot:
-                raise Singular
+                raise SingularMatrix
             lower = matrix[count:, :count].copy()
             upper = matrix[:count, count:].copy(order="F")
             schur = matrix[count:, count:].copy()

@@ -68,7 +68,7 @@ class _Part:
     """Each of those unknowns is used by this many elements of the whole part."""
 
 
-class Dissection:
+class NestedDissection:
     """A dissection is the list of fronts for one sparsity pattern, with children before their parents.
 
     The matrix has `size` unknowns. For each batch, `indices` has an array of shape (elements, n) with each

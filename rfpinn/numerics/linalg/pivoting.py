@@ -7,7 +7,7 @@ import numpy as np
 from rfpinn.arrays import Array
 
 
-class Singular(ArithmeticError):
+class SingularMatrix(ArithmeticError):
     """A matrix has a zero pivot, or entries that are not finite."""
 
 
@@ -19,5 +19,5 @@ def row_scales(matrices: Array) -> Array:
     """
     largest = np.abs(matrices).max(axis=-1, initial=0)
     if not (np.isfinite(largest) & (largest > 0)).all():
-        raise Singular
+        raise SingularMatrix
     return 1 / largest

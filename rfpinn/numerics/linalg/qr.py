@@ -153,7 +153,7 @@ class _RidgeFactors:
         return solve_triangular(self.triangle, reduced_rhs, check_finite=False)
 
 
-class RidgedQR:
+class RidgeQR:
     """This solver does ridge regression with one matrix J, for any right-hand side, centre and ridge.
 
     Args:
@@ -210,7 +210,7 @@ class RidgedQR:
             self._ridge_factors = _RidgeFactors(self._triangle, ridge, self._check_time)
         return self._ridge_factors.solve(reduced_rhs, centre)
 
-    def invert(self, vector: Array) -> Array:
+    def solve_normal_equations(self, vector: Array) -> Array:
         """Return (JᵀJ + ridge² I)⁻¹ times a vector of shape (columns,), with the ridge of the last `solve`."""
         assert self._ridge_factors is not None
         triangle = self._ridge_factors.triangle

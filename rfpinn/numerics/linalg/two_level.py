@@ -26,7 +26,7 @@ _MAX_ITERATIONS = 25
 """If GMRES needs more iterations than this, a direct factorisation is cheaper."""
 
 
-class TwoLevel:
+class TwoLevelSolver:
     """This solver iterates, and changes to a direct factorisation for good if GMRES ever fails.
 
     Args:

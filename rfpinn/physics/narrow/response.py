@@ -18,10 +18,10 @@ from itertools import product
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.cells import Cells
 from rfpinn.geometry.region import Region
+from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import Slopes
+from rfpinn.physics.rows import Partials
 
 _LENGTH_EXPONENTS = (0.0, 1 / 3, 2 / 3, 1.0)
 """The lengths ℓ = L (w / L)^θ are tried for these θ. They run geometrically from the region's length L down to
@@ -31,7 +31,7 @@ _RADIANS_PER_LENGTH = 2.0
 
 
 def response_to_unit_load(
-    physics: Physics, operator: Operator, partials: Slopes, points: Array, cells: Cells, sizes: Array
+    physics: Physics, operator: Operator, partials: Partials, points: Array, cells: SearchBoxes, sizes: Array
 ) -> Array:
     """Return the root mean square change of the fields, relative to their sizes, for a unit residual in a cell.
 
@@ -55,7 +55,7 @@ def response_to_unit_load(
     conductances = _dirichlet_conductances(physics, operator, partials, points)
 
     space_exponents = _LENGTH_EXPONENTS if region.space_dim else (0.0,)
-    time_exponents = _LENGTH_EXPONENTS if region.span else (0.0,)
+    time_exponents = _LENGTH_EXPONENTS if region.time_span else (0.0,)
     worst = np.zeros(partials.values.shape)
     for space_exponent, time_exponent in product(space_exponents, time_exponents):
         lengths = longest * (shortest / longest) ** np.where(is_spatial, space_exponent, time_exponent)
@@ -71,7 +71,7 @@ def response_to_unit_load(
     return worst
 
 
-def _extreme_lengths(region: Region, cells: Cells) -> tuple[Array, Array]:
+def _extreme_lengths(region: Region, cells: SearchBoxes) -> tuple[Array, Array]:
     """Return the longest and the shortest length of a response; shapes (coordinates,) and (cells, coordinates).
 
     All spatial axes share the longest spatial extent. Along an axis in which the data are not narrow, the
@@ -88,7 +88,7 @@ def _extreme_lengths(region: Region, cells: Cells) -> tuple[Array, Array]:
     return longest, np.where(is_flat & is_spatial, depths, shortest)
 
 
-def _dirichlet_conductances(physics: Physics, operator: Operator, partials: Slopes, points: Array) -> Array:
+def _dirichlet_conductances(physics: Physics, operator: Operator, partials: Partials, points: Array) -> Array:
     """Return κ / d for each formula, field, point and axis; shape (formulas, fields, points, coordinates).
 
     Here κ is the field's diffusivity along the axis, and d the distance to the nearest side of the region's box
@@ -98,11 +98,11 @@ def _dirichlet_conductances(physics: Physics, operator: Operator, partials: Slop
     """
     region = physics.region
     formula_count = len(partials.values)
-    conductances = np.zeros((formula_count, physics.fields, *points.shape))
+    conductances = np.zeros((formula_count, physics.field_count, *points.shape))
     if operator is not physics.equations:
         return conductances
     for condition, condition_operator in zip(physics.problem.conditions, physics.conditions, strict=True):
-        if condition.periodic is not None or len(condition_operator.keys) != 1:
+        if condition.periodic_axis is not None or len(condition_operator.keys) != 1:
             continue
         field, derivative = condition_operator.keys[0]
         if derivative:
@@ -110,7 +110,7 @@ def _dirichlet_conductances(physics: Physics, operator: Operator, partials: Slop
         for axis, corner in product(range(region.space_dim), (region.lo, region.hi)):
             projections = points.copy()
             projections[:, axis] = corner[axis]
-            is_dirichlet = physics.stays_in_place(condition_operator, projections)
+            is_dirichlet = physics.is_on_place(condition_operator, projections)
             inverse_distances = is_dirichlet / np.abs(points[:, axis] - corner[axis])
             for row in range(formula_count):
                 diffusivity = np.abs(

@@ -8,7 +8,7 @@ from rfpinn.arrays import Array
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SampleGrid:
     """A sample grid is a set of boxes in all coordinates, each with a tensor grid of points.
 
     The boxes are a method's elements, or its elements times one time step. A global method has a single box.
@@ -26,6 +26,6 @@ class Sampling:
     stages: Array | None = None
     """If the boxes span one time step, these are the times of its stages, as fractions of the step."""
 
-    def is_step_along(self, axis: int) -> bool:
+    def is_time_step_along(self, axis: int) -> bool:
         """Return whether the boxes span one time step, and the axis is time."""
         return self.stages is not None and axis == self.lo.shape[1] - 1

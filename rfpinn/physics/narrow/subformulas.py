@@ -9,15 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from rfpinn.formula.calculus import jump_tests
-from rfpinn.formula.expression import BESSEL, ONE, UNARY, Expr, leaves, walk
-from rfpinn.problem.level_sets import Distance
+from rfpinn.formula.calculus import jump_predicates
+from rfpinn.formula.expression import ONE, Expr, find_nodes, topological_order
+from rfpinn.formula.operations import BESSEL_FUNCTIONS, UNARY_FUNCTIONS
+from rfpinn.problem.level_sets import SignedDistance
 
 _MAX_SMOOTH_POWER = 8
 """A whole power from 0 up to this one counts as a product, and is not searched."""
 _NEVER_NARROW = frozenset({"sin", "cos", "besselj", "abs"})
 """These functions are not searched. A fast wave is everywhere, so any points see it, and abs adds only a kink."""
-_SHARP_OPERATIONS = frozenset({*UNARY, *BESSEL, "div", "atan2", "lt", "le", "min", "max"}) - _NEVER_NARROW
+_SHARP_OPERATIONS = (
+    frozenset({*UNARY_FUNCTIONS, *BESSEL_FUNCTIONS, "div", "atan2", "lt", "le", "min", "max"}) - _NEVER_NARROW
+)
 """These operations, and some powers, can turn smooth arguments into a narrow feature."""
 
 
@@ -30,12 +33,12 @@ def may_be_sharp(formula: Expr) -> bool:
     return formula.op in _SHARP_OPERATIONS
 
 
-def guides_of(formulas: Sequence[Expr]) -> list[Expr]:
+def find_sharp_subformulas(formulas: Sequence[Expr]) -> list[Expr]:
     """Return the distinct subformulas that depend on the coordinates alone and could have a narrow feature."""
     candidates = []
-    for subformula in walk(formulas):
+    for subformula in topological_order(formulas):
         if subformula.op == "floor":  # It jumps wherever a comparison switches.
-            subformula = jump_tests(subformula)[-1]
+            subformula = jump_predicates(subformula)[-1]
         if subformula.op == "div":  # The numerator is a factor, and is searched by itself.
             subformula = ONE / subformula.args[1]
         if may_be_sharp(subformula) and subformula.axes and not subformula.has_state:
@@ -49,6 +52,6 @@ def _can_be_bounded(formula: Expr) -> bool:
     The normal has no bounds, and a table has none that shrink. Tables are covered in other ways: elements end at
     the rows of a gridded table, and the survey puts a cell around each row of a scattered one.
     """
-    if leaves([formula], "normal"):
+    if find_nodes([formula], "normal"):
         return False
-    return all(isinstance(leaf.value, Distance) for leaf in leaves([formula], "given"))
+    return all(isinstance(leaf.value, SignedDistance) for leaf in find_nodes([formula], "given"))

@@ -13,11 +13,11 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import Constant
+from rfpinn.models.discrete_function import Constant
 from rfpinn.numerics.quadrature import Nodes
+from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, OBSERVED, Rows, slopes_at_rest
-from rfpinn.physics.survey import NarrowData
+from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows, linearise_rows
 
 _NEGLIGIBLE_VARIATION = 1e-12
 """Data that vary by less than this fraction of their formula's terms are constant up to rounding."""
@@ -30,16 +30,16 @@ _POINTS_BETWEEN_BREAKS = 512
 
 
 def possibly_constant(
-    physics: Physics, rows: Sequence[Rows], rest: Constant, narrow_data: Sequence[NarrowData]
+    physics: Physics, rows: Sequence[CollocationRows], rest: Constant, narrow_data: Sequence[NarrowData]
 ) -> Array:
     """Return a mask, of shape (fields,), of the fields that may be measured as constants.
 
     A field cannot be constant if it is the only field in a formula whose data vary. No field is marked if an
     equation has a narrow source, because that can overstate the sizes without limit.
     """
-    may_be_constant = np.ones(physics.fields, dtype=bool)
+    may_be_constant = np.ones(physics.field_count, dtype=bool)
     for block in rows:
-        partials = slopes_at_rest(_with_points_in_narrow_data(physics, block, narrow_data), rest)
+        partials = linearise_rows(_with_points_in_narrow_data(physics, block, narrow_data), rest)
         for row, data in enumerate(np.nan_to_num(partials.values)):
             fields = [field for formula, field in partials.fields if formula == row]
             offset_terms = [
@@ -58,14 +58,16 @@ def possibly_constant(
     return may_be_constant
 
 
-def _with_points_in_narrow_data(physics: Physics, rows: Rows, narrow_data: Sequence[NarrowData]) -> Rows:
+def _with_points_in_narrow_data(
+    physics: Physics, rows: CollocationRows, narrow_data: Sequence[NarrowData]
+) -> CollocationRows:
     """Add points where scattered ones could miss the data: in narrow data, and between every two breaks."""
     if rows.kind == OBSERVED:
         return rows
     extra_points = [
         data.extreme_points(physics, data.cells)[0] for data in narrow_data if data.operator is rows.operator
     ]
-    if any(physics.structure.breaks):
+    if any(physics.structure.breakpoints):
         extra_points.append(_points_between_breaks(physics, rows))
     if not extra_points:
         return rows
@@ -73,7 +75,7 @@ def _with_points_in_narrow_data(physics: Physics, rows: Rows, narrow_data: Seque
     return replace(rows, nodes=Nodes.scattered(points, physics.normals_for(rows.operator, points)))
 
 
-def _points_between_breaks(physics: Physics, rows: Rows) -> Array:
+def _points_between_breaks(physics: Physics, rows: CollocationRows) -> Array:
     """Return copies of the rows' points, each moved to the middle of a random interval between two breaks.
 
     A break is a coordinate at which the data jump or kink. Every interval is equally likely, however thin it is.
@@ -82,12 +84,12 @@ def _points_between_breaks(physics: Physics, rows: Rows) -> Array:
     region = physics.region
     count = max(len(rows.nodes), _POINTS_BETWEEN_BREAKS)
     points = np.resize(rows.nodes.points, (count, region.dim))
-    for axis, breaks in enumerate(physics.structure.breaks):
+    for axis, breaks in enumerate(physics.structure.breakpoints):
         if not breaks:
             continue
         edges = np.array([region.lo[axis], *breaks, region.hi[axis]])
         middles = (edges[1:] + edges[:-1]) / 2
         moved = points.copy()
         moved[:, axis] = np.random.default_rng(axis).choice(middles, count)
-        points = np.where(physics.stays_in_place(rows.operator, moved)[:, None], moved, points)
+        points = np.where(physics.is_on_place(rows.operator, moved)[:, None], moved, points)
     return points

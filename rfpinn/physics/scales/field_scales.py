@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import Constant
-from rfpinn.problem.state import Component, Role
+from rfpinn.models.discrete_function import Constant
+from rfpinn.problem.components import Component, Role
 
 _GENERIC_SHIFT = 0.37
 """The generic state lies this many sizes from the offsets. The number is arbitrary but not round, so that no
@@ -26,9 +26,9 @@ class Scales:
     offsets: Array
     sizes: Array
     """The sizes are positive. A solver may replace them with ones that it has measured."""
-    natural: Array
+    initial_sizes: Array
     """These are the sizes as first estimated from the data. No solver replaces them."""
-    may_be_flat: Array
+    may_be_constant: Array
     """This mask marks the fields that could be constant, and whose initial size can be trusted. A constant
     field has no standard deviation, so its error is measured against that size instead."""
     unknowns: Array
@@ -40,7 +40,7 @@ class Scales:
     """These are the problem's components, one for each field."""
 
     @property
-    def counted(self) -> Array:
+    def is_held_to_tol(self) -> Array:
         """Return a mask, of shape (fields,), of the components whose error must be below `tol`.
 
         Integrals and Lagrange multipliers are left out, because their errors show in the other components.
@@ -48,11 +48,11 @@ class Scales:
         return np.array([component.role in (Role.FIELD, Role.CONSTANT) for component in self.components])
 
     @property
-    def rest(self) -> Constant:
+    def rest_state(self) -> Constant:
         """Return the state in which each field equals its offset everywhere."""
         return Constant(self.offsets, self.unknowns)
 
     @property
-    def generic(self) -> Constant:
+    def generic_state(self) -> Constant:
         """Return a constant state away from rest, at which no coefficient vanishes by symmetry."""
         return Constant(self.offsets + _GENERIC_SHIFT * self.sizes, self.unknowns)

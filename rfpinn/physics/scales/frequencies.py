@@ -16,10 +16,10 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.region import Region
-from rfpinn.models.expansion import Constant
+from rfpinn.models.discrete_function import Constant
 from rfpinn.models.model import MAX_MESH_DIMENSION
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import OBSERVED, Rows, slopes_at_rest
+from rfpinn.physics.rows import OBSERVED, CollocationRows, linearise_rows
 
 _DIFFERENCE_STEP = 1e-6
 """The step of the forward difference is this fraction of the region's extent, plus a margin for rounding."""
@@ -37,7 +37,7 @@ def finite_rms(values: Array) -> Array:
     return np.sqrt((finite**2).mean(axis=-1))
 
 
-def data_frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
+def data_frequencies(physics: Physics, rows: CollocationRows, state: Constant) -> Array:
     """Return the highest ω_a among the formulas of the rows; shape (coordinates,).
 
     It is zero along an axis in which the points cannot move, such as across a side. It is zero along all axes
@@ -49,14 +49,14 @@ def data_frequencies(physics: Physics, rows: Rows, state: Constant) -> Array:
         return frequencies
     extent = region.hi - region.lo
     for axis in range(region.dim):
-        step = _DIFFERENCE_STEP * extent[axis] + _STEP_MARGIN_IN_SLACKS * region.slack[axis]
+        step = _DIFFERENCE_STEP * extent[axis] + _STEP_MARGIN_IN_SLACKS * region.boundary_tolerance[axis]
         shifted_points = rows.nodes.points + step * np.eye(region.dim)[axis]
-        can_move = physics.stays_in_place(rows.operator, shifted_points)
+        can_move = physics.is_on_place(rows.operator, shifted_points)
         if can_move.sum() < _MIN_DIFFERENCED_POINTS:
             continue
         shifted_rows = replace(rows, nodes=replace(rows.nodes, points=shifted_points))
-        data = slopes_at_rest(rows[can_move], state).values
-        shifted_data = slopes_at_rest(shifted_rows[can_move], state).values
+        data = linearise_rows(rows[can_move], state).values
+        shifted_data = linearise_rows(shifted_rows[can_move], state).values
         by_formula = finite_rms(shifted_data - data) / finite_rms(data) / step * extent[axis] / 2
         frequencies[axis] = by_formula[by_formula < _MAX_CREDIBLE_FREQUENCY].max(initial=0)
     return frequencies

@@ -14,8 +14,8 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import CONDITION, EQUATION, Rows, slopes_of
-from rfpinn.problem.state import Role
+from rfpinn.physics.rows import CONDITION, EQUATION, CollocationRows, evaluate_partials
+from rfpinn.problem.components import Role
 
 _NEWTON_STARTS = (0.0, 1.0)
 """Newton's method starts from 0. It starts again from 1 if it converges at no point, as for u⁴ = g."""
@@ -25,7 +25,7 @@ _NEWTON_TOLERANCE = 1e-12
 """Newton's method has converged at a point once its step is at most this fraction of the value."""
 
 
-def estimate_offset(physics: Physics, rows: Sequence[Rows], field: int, unknowns: Array) -> float:
+def estimate_offset(physics: Physics, rows: Sequence[CollocationRows], field: int, unknowns: Array) -> float:
     """Return the offset of one field, given rows that start with those of the equations.
 
     The offset is the mean of the user's guess, if there is one. Otherwise it comes from the first of these
@@ -34,7 +34,7 @@ def estimate_offset(physics: Physics, rows: Sequence[Rows], field: int, unknowns
     """
     problem = physics.problem
     if problem.components[field].role is not Role.FIELD:
-        return problem.components[field].start
+        return problem.components[field].initial_guess
     if field in problem.guess:
         return float(np.nanmean(evaluate(problem.guess[field], rows[0].nodes.points)))
 
@@ -55,27 +55,27 @@ def estimate_offset(physics: Physics, rows: Sequence[Rows], field: int, unknowns
     return 0.0
 
 
-def _involves_value_of_only(rows: Rows, field: int) -> bool:
+def _involves_value_of_only(rows: CollocationRows, field: int) -> bool:
     """Return whether the rows read the field's undifferentiated value, and no other field."""
     keys = rows.operator.keys
     return (field, ()) in keys and all(other == field for other, _ in keys)
 
 
-def implied_values(rows: Rows, field: int, unknowns: Array) -> Array:
+def implied_values(rows: CollocationRows, field: int, unknowns: Array) -> Array:
     """Return, at each point, the constant value of the field that satisfies the first formula of the rows.
 
     The values have shape (points,). They are NaN where Newton's method finds none.
     """
     operator = rows.operator
     count = len(rows.nodes)
-    bound = operator.with_slopes.bind(rows.nodes.points, rows.nodes.normals)
+    bound = operator.partials_program.bind(rows.nodes.points, rows.nodes.normals)
     targets = 0 if rows.targets is None else rows.targets[0]
     state = {key: np.zeros(count) for key in operator.keys}
     values = state[field, ()]  # Newton's method updates this entry in place. All derivatives stay zero.
     for start in _NEWTON_STARTS:
         values[:] = start
         for _ in range(_MAX_NEWTON_ITERATIONS):
-            partials = slopes_of(operator, bound, state, unknowns, count)
+            partials = evaluate_partials(operator, bound, state, unknowns, count)
             derivative = partials.fields.get((0, field), {}).get((), 0.0)
             step = (partials.values[0] - targets) / derivative
             values -= step

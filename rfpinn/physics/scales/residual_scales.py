@@ -18,9 +18,10 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import partials
-from rfpinn.formula.expression import LAPLACIAN, ZERO, node
+from rfpinn.formula.derivative_keys import LAPLACIAN
+from rfpinn.formula.expression import ZERO, node
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import EQUATION, Rows, slopes_of
+from rfpinn.physics.rows import EQUATION, CollocationRows, evaluate_partials
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.scales.frequencies import finite_rms, wavenumbers
 
@@ -30,19 +31,19 @@ _SOFTEST_QUANTILE = 0.05
 """The softest material is represented by this quantile of the pointwise residual scales."""
 
 
-def axis_taper(physics: Physics, rows: Rows) -> Array:
+def radial_weights_of(physics: Physics, rows: CollocationRows) -> Array:
     """Return the radial weight w of each point; shape (points,).
 
     It is r / r_max for the equations in curved coordinates, and 1 otherwise. It cancels the 1/r in those
     equations, which would let the points beside the axis outweigh all others.
     """
-    radial_axis = physics.problem.scope.frame.radial
+    radial_axis = physics.problem.scope.coordinate_system.radial_axis
     if radial_axis is None or rows.kind != EQUATION:
         return np.ones(len(rows.nodes))
     return rows.nodes.points[:, radial_axis] / physics.region.hi[radial_axis]
 
 
-def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
+def estimate_residual_scales(physics: Physics, rows: CollocationRows, scales: Scales) -> Array:
     """Return the residual scales s_r, with shape (formulas,). A formula that no field moves gets 1."""
     with np.errstate(all="ignore"):
         gains = finite_rms(_weighted_gains(physics, rows, scales))
@@ -50,7 +51,7 @@ def typical_sizes(physics: Physics, rows: Rows, scales: Scales) -> Array:
     return np.where(residual_scales > 0, residual_scales, 1.0)
 
 
-def typical_eigenvalue(physics: Physics, rows: Sequence[Rows], scales: Scales) -> float:
+def estimate_eigenvalue_scale(physics: Physics, rows: Sequence[CollocationRows], scales: Scales) -> float:
     """Return the change of the eigenvalue λ that moves a formula as far as a smooth change of the fields does.
 
     That is the smallest ratio of the scale of F to the scale of ∂F/∂λ, over the formulas F that hold λ. The
@@ -60,7 +61,7 @@ def typical_eigenvalue(physics: Physics, rows: Sequence[Rows], scales: Scales) -
     eigenvalue = node("unknown", (), 0)
     ratios = []
     for block in rows:
-        if block.partner is not None:
+        if block.periodic_images is not None:
             continue
         operator = block.operator
         stiffnesses = _softest_scales(physics, block, scales)
@@ -68,18 +69,18 @@ def typical_eigenvalue(physics: Physics, rows: Sequence[Rows], scales: Scales) -
             mass_term = partials(formula).get(eigenvalue, ZERO)
             if mass_term is not ZERO:
                 mass_rows = replace(block, operator=Operator([name], [mass_term], operator.space_dim))
-                ratios.append(stiffness / typical_sizes(physics, mass_rows, scales)[0])
+                ratios.append(stiffness / estimate_residual_scales(physics, mass_rows, scales)[0])
     return float(min(ratios))
 
 
-def _softest_scales(physics: Physics, rows: Rows, scales: Scales) -> Array:
+def _softest_scales(physics: Physics, rows: CollocationRows, scales: Scales) -> Array:
     """Return residual scales that take a low quantile over the points in place of the root mean square."""
     pointwise = np.linalg.norm(_weighted_gains(physics, rows, scales) * scales.sizes[:, None], axis=1)
     softest = np.quantile(np.nan_to_num(pointwise), _SOFTEST_QUANTILE, axis=1)
-    return np.where(softest > 0, softest, typical_sizes(physics, rows, scales))
+    return np.where(softest > 0, softest, estimate_residual_scales(physics, rows, scales))
 
 
-def _weighted_gains(physics: Physics, rows: Rows, scales: Scales) -> Array:
+def _weighted_gains(physics: Physics, rows: CollocationRows, scales: Scales) -> Array:
     """Return w G_rf at a random state, on a subset of the points; shape (formulas, fields, points).
 
     At each point, each derivative D^α u_f is drawn uniformly within ± size_f k^α, where k holds the wavenumbers.
@@ -99,6 +100,6 @@ def _weighted_gains(physics: Physics, rows: Rows, scales: Scales) -> Array:
         state[field, derivative] = centre + scales.sizes[field] * symbol * rng.uniform(-1, 1, len(nodes))
 
     with np.errstate(all="ignore"):
-        bound = operator.with_slopes.bind(nodes.points, nodes.normals)
-        linearised = slopes_of(operator, bound, state, scales.unknowns, len(nodes))
-        return linearised.gains(k[None], physics.fields, space_dim) * axis_taper(physics, rows)
+        bound = operator.partials_program.bind(nodes.points, nodes.normals)
+        linearised = evaluate_partials(operator, bound, state, scales.unknowns, len(nodes))
+        return linearised.gains(k[None], physics.field_count, space_dim) * radial_weights_of(physics, rows)

@@ -20,9 +20,9 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
-from rfpinn.models.expansion import Constant
+from rfpinn.models.discrete_function import Constant
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows, slopes_at_rest
+from rfpinn.physics.rows import EQUATION, CollocationRows, linearise_rows
 from rfpinn.physics.scales.frequencies import finite_rms, wavenumbers
 
 _NEGLIGIBLE_FORCING = 1e-13
@@ -38,7 +38,7 @@ class _Balance(NamedTuple):
 
 
 def estimate_sizes(
-    physics: Physics, rows: Sequence[Rows], rest: Constant, frequencies: Sequence[Array]
+    physics: Physics, rows: Sequence[CollocationRows], rest: Constant, frequencies: Sequence[Array]
 ) -> Array:
     """Return a positive size for each field; shape (fields,).
 
@@ -49,13 +49,13 @@ def estimate_sizes(
     for block, block_frequencies in zip(rows, frequencies, strict=True):
         balances += _balances(physics, block, rest, block_frequencies)
     sizes = _directly_forced_sizes(physics, balances)
-    for _ in range(physics.fields):
+    for _ in range(physics.field_count):
         sizes = _spread_through_couplings(sizes, balances)
 
     # What the user has guessed tells of the size too.
     for field, component in enumerate(physics.problem.components):
-        if component.start:
-            sizes[field] = abs(component.start)
+        if component.initial_guess:
+            sizes[field] = abs(component.initial_guess)
     for field, guess in physics.problem.guess.items():
         sizes[field] = max(sizes[field], np.nanstd(evaluate(guess, rows[0].nodes.points)))
 
@@ -63,11 +63,13 @@ def estimate_sizes(
     return np.where(sizes > 0, sizes, fallback)
 
 
-def _balances(physics: Physics, rows: Rows, rest: Constant, frequencies: Array) -> list[_Balance]:
+def _balances(physics: Physics, rows: CollocationRows, rest: Constant, frequencies: Array) -> list[_Balance]:
     """Return the balance of each formula in the rows."""
     region = physics.region
-    partials = slopes_at_rest(rows, rest)
-    pointwise_gains = partials.gains(wavenumbers(region, frequencies)[None], physics.fields, region.space_dim)
+    partials = linearise_rows(rows, rest)
+    pointwise_gains = partials.gains(
+        wavenumbers(region, frequencies)[None], physics.field_count, region.space_dim
+    )
     balances = []
     for forcing, gains in zip(finite_rms(partials.values), finite_rms(pointwise_gains), strict=True):
         is_significant = forcing > (_NEGLIGIBLE_FORCING * gains) @ np.abs(rest.offsets)
@@ -77,7 +79,7 @@ def _balances(physics: Physics, rows: Rows, rest: Constant, frequencies: Array) 
 
 def _directly_forced_sizes(physics: Physics, balances: Sequence[_Balance]) -> Array:
     """Return the sizes that formulas of one field give, and zero for the fields that get none."""
-    sizes = np.zeros(physics.fields)
+    sizes = np.zeros(physics.field_count)
     conditions_first = sorted(balances, key=lambda balance: balance.is_equation)
     for is_equation, forcing, gains in conditions_first:
         if np.count_nonzero(gains) != 1:

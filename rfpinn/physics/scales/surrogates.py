@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rfpinn.formula.expression import const, field, leaves, substitute
+from rfpinn.formula.expression import const, field, find_nodes, substitute
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import CONDITION, Rows
+from rfpinn.physics.rows import CONDITION, CollocationRows
 from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.sources import Kick
 
@@ -21,7 +21,7 @@ _POINTS_PER_CLAUSE = 128
 """An integrand is sampled at this many points on each clause of its place. Only its rough size is needed."""
 
 
-def integral_rows(physics: Physics) -> dict[int, Rows]:
+def integral_rows(physics: Physics) -> dict[int, CollocationRows]:
     """Return surrogate rows for each component I that stands for an integral, by the component's index.
 
     The surrogate of I = ∫ f dx is I = f w L^m. Here w is the volume element of curved coordinates, m the
@@ -43,11 +43,11 @@ def integral_rows(physics: Physics) -> dict[int, Rows]:
             # A slice through the interior has zero normals, which would make a flux through it vanish.
             nodes.normals[~nodes.normals.any(axis=1)] = 1
         operator = Operator([""], [field(component) - surrogate], region.space_dim)
-        rows[component] = Rows(CONDITION, operator, nodes)
+        rows[component] = CollocationRows(CONDITION, operator, nodes)
     return rows
 
 
-def with_deltas_spread_out(physics: Physics, equation_rows: Rows) -> Rows | None:
+def with_deltas_spread_out(physics: Physics, equation_rows: CollocationRows) -> CollocationRows | None:
     """Return the equations' rows with every delta spread out evenly, or None if they have no delta.
 
     A delta in space becomes 1 / V, where V is the volume of the region's bounding box. A delta in time becomes
@@ -57,12 +57,12 @@ def with_deltas_spread_out(physics: Physics, equation_rows: Rows) -> Rows | None
     region = physics.region
     extent = region.hi - region.lo
     formulas = list(problem.equations)
-    for source in problem.sources:
+    for source in problem.point_sources:
         formulas[source.equation] += source.strength / float(extent[: region.shape_dim].prod())
     deltas_in_time = {
-        leaf: const(1 / extent[-1]) for leaf in leaves(formulas, "given") if isinstance(leaf.value, Kick)
+        leaf: const(1 / extent[-1]) for leaf in find_nodes(formulas, "given") if isinstance(leaf.value, Kick)
     }
-    if not deltas_in_time and not problem.sources:
+    if not deltas_in_time and not problem.point_sources:
         return None
     formulas = [substitute(formula, deltas_in_time) for formula in formulas]
     operator = Operator(equation_rows.operator.names, formulas, region.space_dim)

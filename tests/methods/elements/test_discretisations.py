@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from rfpinn.methods.elements.adaptivity.marking import Layout, halved
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.adaptivity.marking import halved
 from rfpinn.methods.elements.algebra.systems import GalerkinSystem, LeastSquaresSystem
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.least_squares import LeastSquares
 from rfpinn.numerics.newton import newton
-from rfpinn.solution.scoring import scoring_points, true_errors
+from rfpinn.solution.true_errors import sample_test_points, true_errors
 from tests.methods.shared import HOLE, assert_is_derivative, coupled_problem, selected
 
 RNG = np.random.default_rng
@@ -24,7 +25,7 @@ def mesh_of(first_mesh, halvings):
 def equations_of(problem, method, halvings, degree):
     selection = selected(problem, "elements")
     context, discretisation = selection.context, selection.first.discretisation
-    mesh = mesh_of(discretisation.first_mesh, halvings)
+    mesh = mesh_of(discretisation.initial_mesh, halvings)
     degrees = np.full(mesh.lo.shape, degree)
     if method == "galerkin":
         return GalerkinSystem(
@@ -37,7 +38,7 @@ def equations_of(problem, method, halvings, degree):
 
 def solved(problem, method, halvings, degree):
     equations = equations_of((problem), method, halvings, degree)
-    return equations.trial(newton(equations, np.zeros(equations.size), 1e-12, 10).point)
+    return equations.to_function(newton(equations, np.zeros(equations.size), 1e-12, 10).point)
 
 
 def test_galerkin_has_the_jacobian_of_its_residual_and_solves_with_it(make):
@@ -45,7 +46,8 @@ def test_galerkin_has_the_jacobian_of_its_residual_and_solves_with_it(make):
     point, change = 0.02 * RNG(1).standard_normal(equations.size), RNG(2).standard_normal(equations.size)
     tangent = equations.linearise(point)
     assert_is_derivative(
-        lambda step: tangent.linear.residual((point + step * change)[None, None])[0], tangent.apply(change)
+        lambda step: tangent.linearisation.residual((point + step * change)[None, None])[0],
+        tangent.apply(change),
     )
     assert tangent.elimination.solve(tangent.apply(change)) == pytest.approx(change, abs=1e-7)
 
@@ -59,7 +61,7 @@ def test_least_squares_has_the_jacobian_of_its_residual_and_solves_with_it(make)
     tangent = equations.linearise(point)
     assert_is_derivative(
         lambda step: tangent.residual(point + step * np.append(change, 1)),
-        tangent.linear.apply(change) + tangent.linear.constant_columns()[:, 0],
+        tangent.linearisation.apply(change) + tangent.linearisation.constants_jacobian()[:, 0],
     )
     assert tangent.elimination.solve(tangent.apply(change)) == pytest.approx(change, abs=1e-3)
 
@@ -87,7 +89,7 @@ CONVERGING = {
 def test_galerkin_converges_at_the_order_of_its_degree_plus_one(make, kind):
     arguments, keys = CONVERGING[kind]
     problem = make(*arguments, define={"g": "sin(3*x + 1)*exp(2*y)"}, exact="g", **keys)
-    points = scoring_points(problem, 4000, 0)
+    points = sample_test_points(problem, 4000, 0)
     errors = [true_errors(problem, solved(problem, "galerkin", each, 4), points)["rel_l2"] for each in (2, 3)]
     assert 4.5 < np.log2(errors[0] / errors[1]) < 5.7
 
@@ -120,12 +122,12 @@ def test_galerkin_is_symmetric_for_an_elastic_body(make):
     equations = equations_of(
         (make(ELASTIC, conditions, fields="u v", define=STRESS, **HOLE)), "galerkin", 0, 4
     )
-    tangent, method = equations.linearise(np.zeros(equations.size)), equations.method
+    tangent, method = equations.linearise(np.zeros(equations.size)), equations.scheme
     sizes = np.concatenate(
-        [method.scales.sizes[method.space.labels[1]]]
+        [method.scales.sizes[method.space.dof_labels[1]]]
         + [
-            np.full(counts.sum(), method.unknowns.blocks[block].size)
-            for block, counts in method.unknowns.trace_counts.items()
+            np.full(counts.sum(), method.dof_map.blocks[block].scale)
+            for block, counts in method.dof_map.skeleton_counts.items()
         ]
     )
     first, second = RNG(0).standard_normal((2, equations.size))

@@ -8,7 +8,7 @@ from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.adaptivity.marking import halved
 from rfpinn.methods.elements.eigen.estimator import estimate_eigenpair_errors
 from rfpinn.methods.elements.eigen.refinement import build_pencil
-from rfpinn.models.expansion import field_values
+from rfpinn.models.discrete_function import field_values
 from tests.methods.shared import selected
 
 TOL = 1e-10
@@ -26,7 +26,7 @@ def eigenproblem(make):
 
 def pencil_and_pairs(selection, degree, halvings):
     discretisation = selection.first.discretisation
-    mesh = discretisation.first_mesh
+    mesh = discretisation.initial_mesh
     layout = Layout(mesh, np.full(mesh.lo.shape, degree))
     for _ in range(halvings):
         layout = halved(layout)
@@ -60,7 +60,7 @@ def test_the_eigenvalues_nearest_the_given_number_come_first(eigenproblem):
 
 def test_a_real_problem_can_have_complex_eigenvalues(eigenproblem):
     ring = eigenproblem("-u_xx + 3*u_x + u = lam*u", count=3, conditions=["periodic in x"])
-    values = estimated(ring, degree=8, halvings=2).candidate.trial.eigenvalues @ [1, 1j]
+    values = estimated(ring, degree=8, halvings=2).candidate.function.eigenvalues @ [1, 1j]
     wavenumbers = 2 * np.pi * np.array([-1, 0, 1])
     assert values[np.argsort(values.imag)] == pytest.approx(wavenumbers**2 + 3j * wavenumbers + 1, rel=1e-8)
 
@@ -68,26 +68,26 @@ def test_a_real_problem_can_have_complex_eigenvalues(eigenproblem):
 @pytest.mark.parametrize(("degree", "halvings"), [(3, 3), (6, 1)])
 def test_the_estimates_bound_the_errors_of_eigenvalues_and_eigenfunctions(eigenproblem, degree, halvings):
     estimate = estimated(eigenproblem("-u_xx = lam*u", count=2), degree, halvings)
-    modes = estimate.candidate.trial
+    modes = estimate.candidate.function
     value_errors = np.abs(modes.eigenvalues[:, 0] - (np.pi * np.array([1, 2])) ** 2)
     assert (value_errors < estimate.candidate.stderr).all()
     assert (estimate.candidate.stderr < 3 * value_errors).all()
 
     x = (np.arange(4000) + 0.5) / 4000
-    second_mode = np.abs(field_values(modes.each[1], x[:, None], 1)[0])
+    second_mode = np.abs(field_values(modes.eigenfunctions[1], x[:, None], 1)[0])
     function_error = np.sqrt(np.mean((second_mode - np.sqrt(2) * np.abs(np.sin(2 * np.pi * x))) ** 2))
     assert 1 < estimate.value / function_error < 3
 
 
 def test_a_double_eigenvalue_gets_orthonormal_eigenfunctions_and_a_small_estimate(eigenproblem):
     estimate = estimated(eigenproblem("-lap(u) = lam*u", count=3, on="xy"), degree=10, halvings=0)
-    modes = estimate.candidate.trial
+    modes = estimate.candidate.function
     assert modes.eigenvalues[:, 0] == pytest.approx(np.pi**2 * np.array([2, 5, 5]), rel=1e-7)
     assert estimate.value < 1e-4
 
     line, line_weights = legendre.leggauss(12)
     points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2) / 2 + 0.5
     weights = np.outer(line_weights, line_weights).ravel() / 4
-    values = np.array([field_values(function, points, 1)[0] for function in modes.each])
+    values = np.array([field_values(function, points, 1)[0] for function in modes.eigenfunctions])
     assert (values * weights) @ values.T == pytest.approx(np.eye(3), abs=1e-9)
     assert values[0].min() > 0

@@ -7,9 +7,9 @@ import pytest
 from numpy.polynomial import Legendre
 from scipy.linalg import eigh
 
-from rfpinn.geometry.cutting import Cutter
-from rfpinn.mesh.initial_mesh import first_mesh
-from rfpinn.methods.elements.forms.boundary_terms import rank
+from rfpinn.geometry.cut_cells import CutCellQuadrature
+from rfpinn.mesh.initial_mesh import build_initial_mesh
+from rfpinn.methods.elements.forms.boundary_terms import numerical_rank
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.least_squares import LeastSquares
 from rfpinn.methods.elements.forms.penalty import penalty_margins, trace_inverse_constant
@@ -18,7 +18,7 @@ from rfpinn.methods.elements.space.quadrature_basis import point_basis
 from rfpinn.physics.collocation import CollocationSampler
 from rfpinn.physics.fluxes import read_fluxes
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import estimate_scales
+from rfpinn.physics.scales.estimate import estimate_scales
 from rfpinn.problem.structure import Structure
 
 HOLE = {"shapes": {"h": {"ball": {"center": [0.45, 0.55], "radius": 0.2}}}, "geometry": "domain - h"}
@@ -30,7 +30,7 @@ def form_of(problem):
 
 
 def mesh_of(problem, dim, halvings):
-    mesh = first_mesh(Structure(problem), Cutter(problem.region, dim))
+    mesh = build_initial_mesh(Structure(problem), CutCellQuadrature(problem.region, dim))
     for _ in range(halvings):
         mesh = mesh.halved(np.ones(mesh.lo.shape, dtype=bool))
     return mesh
@@ -39,7 +39,9 @@ def mesh_of(problem, dim, halvings):
 def scales_of(problem, offset, size):
     physics = Physics(problem)
     scales = estimate_scales(physics, CollocationSampler(physics), ())
-    return replace(scales, offsets=np.full(physics.fields, offset), sizes=np.full(physics.fields, size))
+    return replace(
+        scales, offsets=np.full(physics.field_count, offset), sizes=np.full(physics.field_count, size)
+    )
 
 
 def galerkin_of(problem, degree, halvings=1, offset=0.0, size=1.0):
@@ -56,29 +58,31 @@ def least_squares_of(problem, degree, halvings=1, offset=0.0, size=1.0):
 
 
 def at_rest(galerkin):
-    return galerkin.linearise(np.zeros((galerkin.form.time_order + 1, 1, galerkin.unknowns.size)))
+    return galerkin.linearise(np.zeros((galerkin.form.time_order + 1, 1, galerkin.dof_map.size)))
 
 
 def assembled(galerkin):
     """Return the global matrix of the terms without a time derivative."""
     linearisation = at_rest(galerkin)
-    size = galerkin.unknowns.size
+    size = galerkin.dof_map.size
     matrix = np.zeros((size + 1, size + 1))
-    for batch_index, indices in enumerate(galerkin.unknowns.indices):
-        np.add.at(matrix, (indices[:, :, None], indices[:, None]), linearisation.matrices(batch_index)[0])
+    for batch_index, indices in enumerate(galerkin.dof_map.indices):
+        np.add.at(
+            matrix, (indices[:, :, None], indices[:, None]), linearisation.element_matrices(batch_index)[0]
+        )
     return matrix[:size, :size]
 
 
 def projected(method, function):
     """Return the DOFs of a function that maps the coordinates to a list of fields."""
-    interior = method.interior.site
+    interior = method.interior.basis
     values = np.array(function(*interior.nodes.points.T)) - method.scales.offsets[:, None]
-    return method.unknowns.project(interior, list(values[:, None]))
+    return method.dof_map.project(interior, list(values[:, None]))
 
 
 def polynomials(space, vector):
     """Return the polynomial on each element of a line, from left to right."""
-    elements, _, _ = space.labels
+    elements, _, _ = space.dof_labels
     mesh = space.mesh
     normalisation = np.sqrt(2 * np.arange(space.degrees.max() + 1) + 1)
     return [
@@ -94,7 +98,7 @@ def integral(polynomial):
 def trial_and_test(galerkin):
     """Return random trial and test vectors on a line of two elements, and the form's value on them."""
     assert len(galerkin.space.mesh) == 2
-    trial, test = np.random.default_rng(0).standard_normal((2, galerkin.unknowns.size))
+    trial, test = np.random.default_rng(0).standard_normal((2, galerkin.dof_map.size))
     return trial, test, test @ assembled(galerkin) @ trial
 
 
@@ -152,16 +156,16 @@ def test_a_wave_system_is_upwinded_along_its_characteristics(make):
 
 def largest_trace_ratios(galerkin, surfaces):
     """Return max_v ∫_∂K v² / C ds over ∫_K v² dx for each element, from a generalised eigenproblem."""
-    dof_map = galerkin.unknowns
+    dof_map = galerkin.dof_map
     local_dofs = dof_map.gather(np.eye(dof_map.size)[None, : galerkin.space.size])
 
     def gram(basis, weights):
         table = dof_map.evaluate(basis, local_dofs, [(0, ())])[0, ()]
         return table * weights @ table.T
 
-    mass = gram(galerkin.interior.site, galerkin.interior.site.nodes.weights)
+    mass = gram(galerkin.interior.basis, galerkin.interior.basis.nodes.weights)
     on_surface = sum(gram(basis, basis.nodes.weights / trace_inverse_constant(basis)) for basis in surfaces)
-    elements, _, _ = galerkin.space.labels
+    elements, _, _ = galerkin.space.dof_labels
     selections = [np.ix_(elements == k, elements == k) for k in range(len(galerkin.space.mesh))]
     return np.array([eigh(on_surface[block], mass[block], eigvals_only=True)[-1] for block in selections])
 
@@ -172,7 +176,7 @@ def test_the_trace_inequality_is_sharp_on_an_uncut_element(make, degree):
     domain = {"x": [0, 0.3], "y": [1, 3]} if dim == 2 else {"x": [0, 0.3]}
     galerkin = galerkin_of(make("lap(u) = 0", "u = 0 on boundary", on=domain), degree, halvings=0)
     space = galerkin.space
-    surfaces = [surface.term.site for surface in galerkin.surfaces]
+    surfaces = [surface.term.basis for surface in galerkin.surfaces]
     assert largest_trace_ratios(galerkin, surfaces) == pytest.approx(dim)
     assert penalty_margins(space, surfaces) == pytest.approx(2)
 
@@ -184,10 +188,13 @@ def poisson_with_hole(make):
 
 def test_the_margin_of_a_cut_element_exceeds_its_own_trace_constant(poisson_with_hole):
     space = poisson_with_hole.space
-    surfaces = [poisson_with_hole.face.site, point_basis(space, space.mesh.boundary_nodes(space.counts))]
+    surfaces = [
+        poisson_with_hole.face.basis,
+        point_basis(space, space.mesh.boundary_nodes(space.points_per_axis)),
+    ]
     ratios = largest_trace_ratios(poisson_with_hole, surfaces)
-    assert (1.3 * ratios[space.mesh.cut] > 2).any()
-    expected = np.where(space.mesh.cut, np.maximum(1.3 * ratios, 2), 2)
+    assert (1.3 * ratios[space.mesh.is_cut] > 2).any()
+    expected = np.where(space.mesh.is_cut, np.maximum(1.3 * ratios, 2), 2)
     assert penalty_margins(space, surfaces) == pytest.approx(expected)
 
 
@@ -276,8 +283,8 @@ def test_the_least_squares_residual_vanishes_on_a_polynomial_solution(make, name
 def test_the_weak_norm_weighs_a_mode_of_the_residual_as_its_formula_says(make, mode):
     degree, width = 7, 0.5
     method = least_squares_of(make("3*u_xx = 0", "u = 0 on boundary", on="x"), degree, size=2.0)
-    norm = method.linearise(np.zeros(method.unknowns.size), np.zeros(0)).norms[0]
-    x = method.interior.site.nodes.points[:, 0]
+    norm = method.linearise(np.zeros(method.dof_map.size), np.zeros(0)).norms[0]
+    x = method.interior.basis.nodes.points[:, 0]
     residual = np.where(x < width, np.sqrt(2 * mode + 1) * Legendre.basis(mode, domain=[0, width])(x), 0)
 
     gain = 3 * 2.0 * ((degree + 1) / width) ** 2 * np.sqrt(1 + 0.2**2)
@@ -295,14 +302,14 @@ def test_the_weak_norm_weighs_a_mode_of_the_residual_as_its_formula_says(make, m
 def test_the_least_squares_jacobian_agrees_with_its_transpose_and_its_element_matrices(make):
     method = least_squares_of(make("lap(u) + u*u_x = 1", "dn(u) = u on boundary", **HOLE), 3, size=2.0)
     rng = np.random.default_rng(0)
-    state, change = rng.standard_normal((2, method.unknowns.size))
+    state, change = rng.standard_normal((2, method.dof_map.size))
     linearisation = method.linearise(state, np.zeros(0))
     rows = linearisation.apply(change)
     other_rows = rng.standard_normal(len(rows))
     assert linearisation.apply_transposed(other_rows) @ change == pytest.approx(other_rows @ rows)
     by_element = sum(
-        np.sum((linearisation.jacobians(batch_index) @ local[0, 0, :, :, None]) ** 2)
-        for batch_index, local in enumerate(method.unknowns.gather(change[None, None]))
+        np.sum((linearisation.element_jacobians(batch_index) @ local[0, 0, :, :, None]) ** 2)
+        for batch_index, local in enumerate(method.dof_map.gather(change[None, None]))
     )
     assert by_element == pytest.approx(rows @ rows)
 
@@ -319,12 +326,12 @@ def test_the_least_squares_jacobian_agrees_with_its_transpose_and_its_element_ma
 def test_a_beam_takes_independent_conditions_but_not_a_value_with_its_own_flux(make, conditions, can_impose):
     terms = at_rest(galerkin_of(make("u_xxxx = 1", conditions, on="x"), 4)).terms
     (boundary,) = [term.boundary for term in terms if term.boundary]
-    assert boundary.honours(2) == can_impose
+    assert boundary.can_impose(2) == can_impose
 
 
 def test_the_rank_does_not_depend_on_the_units_of_rows_and_columns():
     matrices = np.array([[[1.0, 2], [3, 4]], [[1, 2], [2, 4]], [[0, 0], [0, 0]]])
-    assert rank(matrices * [1e-9, 1e3] * [[1e12], [1e-6]]).tolist() == [2, 1, 0]
+    assert numerical_rank(matrices * [1e-9, 1e3] * [[1e12], [1e-6]]).tolist() == [2, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -341,10 +348,10 @@ def test_the_type_of_an_evolution_is_read_from_its_equation(make, equation, expe
     form = form_of(make(equation, ["periodic in x", "u = 1 at t = 0"], on="xt"))
     flags = {
         "linear": form.is_linear,
-        "constant": form.is_constant,
-        "parabolic": form.diffuses,
+        "constant": form.has_constant_jacobian,
+        "parabolic": form.is_parabolic,
         "degenerate": form.may_degenerate,
-        "shocks": form.steepens,
-        "reaction": form.may_grow,
+        "shocks": form.can_form_shocks,
+        "reaction": form.has_reaction_terms,
     }
     assert {name for name, is_set in flags.items() if is_set} == expected

@@ -13,8 +13,8 @@ from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, unweighte
 from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.options.adaptivity import AdaptivityOptions
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.methods.elements.space.quadrature_basis import interior_site
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.methods.elements.space.quadrature_basis import interior_basis
 from rfpinn.verify import causes
 from tests.methods.shared import selected
 
@@ -26,21 +26,21 @@ STRATEGY = HpStrategy(dim=2, field_count=1, order=2)
 def square(make):
     """Return the unit square as one element of degree 6."""
     problem = make(["-lap(u) = 1"], ["u = 0 on boundary"])
-    mesh = selected(problem, "elements").first.discretisation.first_mesh
+    mesh = selected(problem, "elements").first.discretisation.initial_mesh
     return Layout(mesh, np.array([[6, 6]]))
 
 
 def enriched_space(layout):
-    return Space(layout.mesh, layout.enriched().degrees, (0,), False)
+    return PolynomialSpace(layout.mesh, layout.enriched().degrees, (0,), False)
 
 
 def indicators_of(function, layout):
     """Return the indicators of the projection of function(x, y) on the enriched space."""
     space = enriched_space(layout)
-    basis = interior_site(space)
+    basis = interior_basis(space)
     values = function(*basis.nodes.points.T)
     coefficients = DofMap(space, [Block(0.0, 1.0)]).project(basis, [values[None]])
-    return ErrorIndicators.of_tails(unweighted_modal_decay(space, coefficients))
+    return ErrorIndicators.from_modal_decay(unweighted_modal_decay(space, coefficients))
 
 
 def error_of(function, layout):

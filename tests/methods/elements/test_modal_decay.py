@@ -5,10 +5,14 @@ import pytest
 from numpy.polynomial import legendre
 
 from rfpinn.methods.elements.adaptivity.mean_squares import element_mean_squares, field_means
-from rfpinn.methods.elements.adaptivity.modal_decay import hidden_layers, read_tails, unweighted_modal_decay
-from rfpinn.methods.elements.adaptivity.saturation import Round, modal_saturation_factor
+from rfpinn.methods.elements.adaptivity.modal_decay import (
+    read_modal_decay,
+    unresolved_layer_errors,
+    unweighted_modal_decay,
+)
+from rfpinn.methods.elements.adaptivity.saturation import RoundSummary, modal_saturation_factor
 from rfpinn.methods.elements.forms.galerkin import Jumps
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.numerics.quadrature import Nodes
 from tests.methods.shared import selected
 
@@ -19,17 +23,17 @@ ORDERS = np.arange(DEGREE + 1)
 @pytest.fixture(scope="module")
 def line(make):
     problem = make(["-u_xx = 1"], ["u = 0 on boundary"], on="x")
-    return selected(problem, "elements").first.discretisation.first_mesh
+    return selected(problem, "elements").first.discretisation.initial_mesh
 
 
 @pytest.fixture(scope="module")
 def square(make):
     problem = make(["-lap(u) = 1"], ["u = 0 on boundary"])
-    return selected(problem, "elements").first.discretisation.first_mesh
+    return selected(problem, "elements").first.discretisation.initial_mesh
 
 
 def space_on(mesh, field_count=1):
-    return Space(mesh, np.full(mesh.lo.shape, DEGREE), (0,) * field_count, False)
+    return PolynomialSpace(mesh, np.full(mesh.lo.shape, DEGREE), (0,) * field_count, False)
 
 
 def split_at_a_quarter(line):
@@ -104,10 +108,10 @@ def test_rows_and_weighted_fields_add_up_in_proportion_to_the_volumes(line):
     rng = np.random.default_rng(0)
     coefficients = rng.standard_normal((3, 2, 2, DEGREE + 1))  # (rows, elements, fields, modes)
     weights = rng.random((2, 2))
-    vectors = coefficients[:, *space.labels]
+    vectors = coefficients[:, *space.dof_labels]
     volumes = np.array([0.25, 0.75])
 
-    decay = read_tails(space, vectors, weights, np.zeros((2, 1, 2, 2)))
+    decay = read_modal_decay(space, vectors, weights, np.zeros((2, 1, 2, 2)))
     tails = (coefficients[..., -2:] ** 2).sum(axis=(0, 3))
     assert decay.errors[:, 0] == pytest.approx((tails * weights).sum(axis=1) * volumes)
     mean_squares = (coefficients[0] ** 2).sum(axis=2) * volumes[:, None]
@@ -118,7 +122,7 @@ def test_rows_and_weighted_fields_add_up_in_proportion_to_the_volumes(line):
 def test_a_jump_counts_as_a_layer_at_its_own_element_and_end(line):
     nodes = Nodes(np.array([[0.25]]), np.array([1]), np.ones(1), np.array([[-1.0]]))
     jump = Jumps(nodes, np.array([[6.0]]), np.array([0.01]), False)
-    errors = hidden_layers(space_on(split_at_a_quarter(line)), [jump], np.array([2.0]))
+    errors = unresolved_layer_errors(space_on(split_at_a_quarter(line)), [jump], np.array([2.0]))
     assert errors[:, 0, :, 0] == pytest.approx(np.array([[0, 0], [3**2 * 0.01, 0]]))
 
 
@@ -129,7 +133,7 @@ def test_the_modal_saturation_factor_sums_the_geometric_series_of_further_correc
 
 def test_two_rounds_reveal_the_error_that_the_correction_does_not_show():
     # The errors are 1 and 0.4, and each correction shows a tenth of its error.
-    first = Round(correction=0.1, energy=0.0, margin=1.0)
+    first = RoundSummary(correction=0.1, energy=0.0, saturation_factor=1.0)
     distance = 0.9 - 0.36
     assert first.extrapolated_factor(distance, 0.04, 0.0) == pytest.approx(1.25 * 10)
     assert first.extrapolated_factor(distance, 0.09, 0.0) == 1.0

@@ -13,9 +13,9 @@ from rfpinn.methods.elements.method import ElementMethod
 from rfpinn.methods.elements.options import ElementOptions
 from rfpinn.methods.elements.options.adaptivity import AdaptivityOptions
 from rfpinn.methods.elements.steady.estimator import PreviousRound, estimate_error
-from rfpinn.methods.elements.steady.nonlinear_solve import equations_on, solve_system
+from rfpinn.methods.elements.steady.nonlinear_solve import build_system, solve_system
 from rfpinn.methods.elements.steady.null_space import find_near_null_vector
-from rfpinn.models.expansion import field_values
+from rfpinn.models.discrete_function import field_values
 from tests.methods.shared import selected
 
 SMOOTH = "exp(x)*sin(4*y)"
@@ -38,15 +38,15 @@ def solved(problem, degree, halvings, least_squares=False, previous=None):
     discretisation = selection.first.discretisation
     if least_squares:
         discretisation = replace(discretisation, form=None)
-    mesh = discretisation.first_mesh
+    mesh = discretisation.initial_mesh
     layout = Layout(mesh, np.full(mesh.lo.shape, degree))
     for _ in range(halvings):
         layout = halved(layout)
 
-    base = equations_on(context, discretisation, layout, context.scales, True)
+    base = build_system(context, discretisation, layout, context.scales, True)
     options = discretisation.options.steady
     path = solve_system(base, context.physics, None, None, context.tol, options, np.random.default_rng(0))
-    return base, estimate_error(context, discretisation, base, path.root, True, previous)
+    return base, estimate_error(context, discretisation, base, path.newton_result, True, previous)
 
 
 def true_error(base, estimate, exact):
@@ -58,7 +58,7 @@ def true_error(base, estimate, exact):
     weights = np.outer(mesh.widths.prod(axis=1), np.outer(line_weights, line_weights) / 4).ravel()
 
     expected = exact(*points.T)
-    errors = field_values(estimate.candidate.trial, points, 1)[0] - expected
+    errors = field_values(estimate.candidate.function, points, 1)[0] - expected
     return np.sqrt(weights @ errors**2 / (weights @ (expected - weights @ expected) ** 2))
 
 
@@ -111,7 +111,7 @@ def test_the_effectivity_index_of_a_singular_solution_holds_when_two_rounds_are_
     base, confirmed = solved(corner, degree=4, halvings=2, previous=previous)
     # Halving the elements lowers the error of a square root in two dimensions by 2^(3/2).
     assert coarse.summary.correction / confirmed.summary.correction == pytest.approx(2**1.5, rel=0.05)
-    assert confirmed.summary.margin > coarse.summary.margin
+    assert confirmed.summary.saturation_factor > coarse.summary.saturation_factor
     assert 1 < confirmed.value / true_error(base, confirmed, singular) < 5
 
 
@@ -124,7 +124,7 @@ def test_a_resonance_has_a_near_null_vector_and_a_well_posed_problem_has_none(ma
 
     resonance = make(["lap(u) + 2*pi^2*u = x - 0.5"], ["u = 0 on boundary"])
     base, estimate = solved(resonance, degree=8, halvings=0)
-    function = estimate.enriched.system.trial(near_null_vector(base, estimate).vector)
+    function = estimate.enriched.system.to_function(near_null_vector(base, estimate).vector)
     points = np.random.default_rng(1).random((20, 2))
     values = field_values(function, points, 1)[0] / base.scales.sizes[0]
     assert np.abs(values) == pytest.approx(2 * np.sin(np.pi * points).prod(axis=1), abs=1e-4)

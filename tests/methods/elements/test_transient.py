@@ -5,7 +5,7 @@ import pytest
 from numpy.polynomial import Polynomial
 from scipy.special import roots_jacobi
 
-from rfpinn.methods.elements.adaptivity.marking import Layout
+from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.options import ElementOptions
 from rfpinn.methods.elements.options.transient import TransientOptions
 from rfpinn.methods.elements.transient import passes
@@ -19,8 +19,8 @@ from rfpinn.methods.elements.transient.time_direction import is_ill_posed
 from rfpinn.methods.elements.transient.timeline import Timeline
 from rfpinn.methods.elements.transient.tolerance import LocalTolerance
 from rfpinn.methods.elements.transient.workspace import Workspace
-from rfpinn.models.expansion import field_values
-from rfpinn.models.piecewise import Evolution
+from rfpinn.models.discrete_function import field_values
+from rfpinn.models.piecewise import TransientFunction
 from rfpinn.numerics.clock import Clock
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import Moments
@@ -49,7 +49,7 @@ def prepared(problem, tol=1e-5, **options):
 
 def workspace_for(problem, stages, degree):
     context, discretisation = prepared(problem, min_stages=stages, max_stages=stages)
-    mesh = discretisation.first_mesh
+    mesh = discretisation.initial_mesh
     layout = Layout(mesh, np.full(mesh.lo.shape, degree))
     return Workspace(context, discretisation, LocalTolerance(context.scales, 1e-6), layout)
 
@@ -79,7 +79,9 @@ def errors_of_equal_steps(workspace, exact, span, count):
         state = step.end_state
         modes.append(step.modes)
     scales = base.galerkin.scales
-    function = Evolution((as_time_slab(base.galerkin, times, modes),), scales.offsets, scales.unknowns)
+    function = TransientFunction(
+        (as_time_slab(base.galerkin, times, modes),), scales.offsets, scales.unknowns
+    )
     at_end = rms_error(as_function(base.galerkin, state[0]), exact, span, span)
     by_step = [rms_error(function, exact, start, end) for start, end in zip(times, times[1:], strict=False)]
     return np.array([at_end, np.sqrt(np.mean(np.square(by_step)))])
@@ -170,7 +172,7 @@ def test_the_estimate_of_a_pass_is_a_little_above_its_true_error(heat, tol):
     candidate = outcomes_of_solve(*prepared(heat, tol))[-1].candidate
     root_mean_square = np.sqrt((1 - np.exp(-(np.pi**2) / 5)) * 2.5) / np.pi
     mean = (1 - np.exp(-(np.pi**2) / 10)) * 20 / np.pi**3
-    true_error = rms_error(candidate.trial, decaying_sine, 0, 1) / np.sqrt(root_mean_square**2 - mean**2)
+    true_error = rms_error(candidate.function, decaying_sine, 0, 1) / np.sqrt(root_mean_square**2 - mean**2)
     assert true_error < candidate.estimate < min(2 * true_error, tol)
 
 
@@ -279,8 +281,8 @@ def test_the_next_target_falls_in_proportion_to_the_error_over_the_whole_span(
         (1e-4, (1e-2, 1e-3), 1e-6, None),
         (5.0, (6.0, 5.0), 1e-6, None),
         (1e-4, (1.5e-4, 1.2e-4), 1e-6, causes.STALLED),
-        (1e-4, (1.5e-4, 1.2e-4), 1e-9, causes.SENSITIVE),
-        (1e-12, (), 2e-14, causes.ROUNDING),
+        (1e-4, (1.5e-4, 1.2e-4), 1e-9, causes.ERROR_GROWTH),
+        (1e-12, (), 2e-14, causes.PRECISION_LIMIT),
     ],
 )
 def test_passes_end_once_the_error_no_longer_falls(estimate, earlier, target, verdict):

@@ -7,7 +7,7 @@ from rfpinn.methods.features.fitting import Fitter, Knowledge
 from rfpinn.methods.features.options import FeatureOptions
 from rfpinn.methods.features.spectrum import initial_spectrum
 from rfpinn.methods.features.starting import start_iteration
-from rfpinn.models.expansion import field_values
+from rfpinn.models.discrete_function import field_values
 from tests.methods.shared import selected
 
 OPTIONS = FeatureOptions()

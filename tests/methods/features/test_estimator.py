@@ -46,7 +46,7 @@ def test_the_effectivity_lies_between_one_and_five(make, case):
     for count in counts:
         for seed in range(3):
             estimate = estimate_of(context, count, seed)
-            error = true_error(estimate.candidate.trial, exact, context.problem.region.dim)
+            error = true_error(estimate.candidate.function, exact, context.problem.region.dim)
             assert 1 < estimate.value / error < 5, (count, seed)
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from rfpinn.methods.features.continuation import needs_continuation, retry_by_continuation
 from rfpinn.methods.features.gauss_newton import converge
 from rfpinn.methods.features.starting import cold_start, start_iteration
-from rfpinn.models.expansion import field_values
+from rfpinn.models.discrete_function import field_values
 from rfpinn.numerics.breakdown import Breakdown
 from tests.methods.features.fits import context_of, fitted, set_up, true_error
 

@@ -61,7 +61,7 @@ def test_one_step_from_anywhere_minimises_the_penalised_objective_of_a_linear_pr
 def test_the_weights_follow_their_formula(make):
     context = context_of(make("7*u_xx = 1", "u = 0 on boundary", on="x"))
     system = set_up(context, 12).system
-    weights = system.linearise(context.scales.rest).weights
+    weights = system.linearise(context.scales.rest_state).weights
     size = context.scales.sizes[0]
     gains = [7 * system.basis.frequencies()[0] ** 2 * size, size]
     for gain, rows in zip(gains, system.row_slices, strict=True):
@@ -72,7 +72,10 @@ def test_random_weights_differ_between_draws_and_stay_within_their_range(make):
     context = context_of(make("u_xx = 1", "u = 0 on boundary", on="x"))
     plain = set_up(context, 12).system
     tilted = set_up(context, 12, random_weights=True).system
-    ratios = tilted.linearise(context.scales.rest).weights / plain.linearise(context.scales.rest).weights
+    ratios = (
+        tilted.linearise(context.scales.rest_state).weights
+        / plain.linearise(context.scales.rest_state).weights
+    )
     interior = ratios[plain.row_slices[0]]
     assert interior.max() / interior.min() == pytest.approx(np.exp(0.7), rel=0.02)
     factors = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rfpinn.methods.features.null_space import search_null_space
-from rfpinn.models.expansion import field_values
+from rfpinn.models.discrete_function import field_values
 from tests.methods.features.fits import context_of, fitted
 
 

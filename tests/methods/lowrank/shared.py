@@ -9,7 +9,7 @@ from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.initial_functions import constant_function
 from rfpinn.methods.lowrank.options import LowRankOptions, SamplingOptions
 from rfpinn.methods.lowrank.request import LowRankRequest
-from rfpinn.models.structured.terms import BASE, MOST_AXES, TermSum, as_terms
+from rfpinn.models.structured.terms import CODE_BASE, MAX_TERM_AXES, TermSum, canonical_terms
 from tests.methods.shared import selected
 
 SMALL = LowRankOptions(sampling=SamplingOptions(min_points=300, pool_factor=2))
@@ -26,10 +26,10 @@ def request_with(options=SMALL, model=None, points=None):
 
 def encode(terms):
     """Turn dictionaries from axes to degrees into rows of codes."""
-    codes = np.zeros((len(terms), MOST_AXES), dtype=int)
+    codes = np.zeros((len(terms), MAX_TERM_AXES), dtype=int)
     for row, term in zip(codes, terms, strict=True):
-        row[: len(term)] = [BASE * axis + degree for axis, degree in term.items()]
-    return as_terms(codes)
+        row[: len(term)] = [CODE_BASE * axis + degree for axis, degree in term.items()]
+    return canonical_terms(codes)
 
 
 def term_set(codes):

@@ -5,7 +5,7 @@ import pytest
 
 import rfpinn
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
-from rfpinn.methods.lowrank.initial_functions import as_given
+from rfpinn.methods.lowrank.initial_functions import function_with_given_sizes
 from rfpinn.methods.lowrank.sampling import RoundSampler
 from rfpinn.models.structured.terms import TermSum
 from rfpinn.physics.rows import residual_of
@@ -21,7 +21,7 @@ def coupled(make):
 
 
 def random_function(context, model):
-    function = as_given(context, model)
+    function = function_with_given_sizes(context, model)
     return function.with_parameters(0.3 * np.random.default_rng(0).standard_normal(function.size))
 
 
@@ -62,10 +62,10 @@ def test_the_normal_equations_match_differences(coupled, model):
     jacobian, residual = jacobian_by_differences(system, function), residual_vector(system, function)
 
     equations = system.normal_equations(function)
-    norms = equations.lengths
+    norms = equations.column_norms
     assert equations.gram * np.outer(norms, norms) == pytest.approx(jacobian.T @ jacobian, rel=1e-5, abs=1e-6)
-    assert equations.slope * norms == pytest.approx(jacobian.T @ residual, rel=1e-5, abs=1e-6)
-    assert equations.square == pytest.approx(residual @ residual)
+    assert equations.gradient * norms == pytest.approx(jacobian.T @ residual, rel=1e-5, abs=1e-6)
+    assert equations.squared_residual == pytest.approx(residual @ residual)
 
 
 def test_a_terms_score_is_what_a_fit_of_it_alone_removes(make):

@@ -25,7 +25,7 @@ def errors_by_degree(make, formula, exact, model_of_degree):
     for degree in DEGREES:
         request = request_with(model=model_of_degree(degree))
         _, outcome = FixedBudgetFit().step(context, request, np.random.default_rng(degree))
-        errors.append(np.sqrt(np.mean((values_at(outcome.candidate.trial, POINTS) - exact) ** 2)))
+        errors.append(np.sqrt(np.mean((values_at(outcome.candidate.function, POINTS) - exact) ** 2)))
     return errors
 
 

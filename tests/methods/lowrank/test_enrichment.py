@@ -11,13 +11,13 @@ from rfpinn.methods.lowrank.enrichment import enrich_polynomials
 from rfpinn.methods.lowrank.initial_functions import needs_time_in_factors
 from rfpinn.methods.lowrank.new_product import starts_with_new_product
 from rfpinn.methods.lowrank.options import EnrichmentOptions
-from rfpinn.models.structured.settings import Limits
+from rfpinn.models.structured.settings import SearchLimits
 from rfpinn.numerics.levenberg_marquardt import COLD_START_DAMPING, WARM_START_DAMPING
 from rfpinn.physics.operator import Physics
 from tests.methods.lowrank.shared import context_of, encode, plain_system, polynomial, term_set, values_at
 
 DEFAULTS = EnrichmentOptions()
-UNLIMITED = Limits()
+UNLIMITED = SearchLimits()
 
 
 @pytest.fixture(scope="module")
@@ -86,9 +86,9 @@ def test_a_lone_triple_is_found_only_by_the_wide_search(context):
 @pytest.mark.parametrize(
     ("limits", "expected"),
     [
-        (Limits(axes=0), [{}]),
-        (Limits(axes=1), [{}, {0: 1}, {1: 3}]),
-        (Limits(degree=2), [{}, {0: 1}, {2: 1, 3: 1}]),
+        (SearchLimits(axes=0), [{}]),
+        (SearchLimits(axes=1), [{}, {0: 1}, {1: 3}]),
+        (SearchLimits(degree=2), [{}, {0: 1}, {2: 1, 3: 1}]),
     ],
 )
 def test_the_limits_exclude_terms(context, limits, expected):
@@ -113,7 +113,7 @@ def test_the_factors_of_a_product_get_the_degrees_that_they_need(make):
     system = plain_system(context, zero)
     (start,) = starts_with_new_product(context.physics, system, zero, max_degree=2)
     quadratic = system.fit(start, COLD_START_DAMPING, 20).iterate
-    limits = Limits(axes=0)
+    limits = SearchLimits(axes=0)
     function = enrich_polynomials(system, quadratic, limits, DEFAULTS, False, np.random.default_rng(0))
     assert (quadratic.degree, function.degree) == (2, 5)
     assert system.fit(function, WARM_START_DAMPING, 20).residual_norm < 1e-9

@@ -8,7 +8,7 @@ import pytest
 import rfpinn
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.estimator import estimate_error, find_weakest_mode, shared_error
-from rfpinn.methods.lowrank.initial_functions import as_given
+from rfpinn.methods.lowrank.initial_functions import function_with_given_sizes
 from rfpinn.methods.lowrank.sampling import RoundSampler
 from rfpinn.numerics.levenberg_marquardt import WARM_START_DAMPING
 from tests.methods.lowrank.shared import context_of, plain_system, polynomial, request_with, values_at
@@ -85,7 +85,9 @@ def test_the_estimate_covers_the_true_error_even_if_nothing_was_enriched(
 ):
     context = context_of(make("lap(u) = lap(g)", f"{condition} on boundary", define={"g": "exp(x)*sin(3*y)"}))
     rng = np.random.default_rng(degree)
-    base, enriched = (as_given(context, rfpinn.SparsePolynomials(2, n)) for n in (degree, enriched_degree))
+    base, enriched = (
+        function_with_given_sizes(context, rfpinn.SparsePolynomials(2, n)) for n in (degree, enriched_degree)
+    )
     sampler = RoundSampler.for_function(context, request_with(), base, context.scales.sizes, rng)
     system = sampler.fitting_system(enriched.size, 1.0, rng)
     base, enriched = (system.fit(start, WARM_START_DAMPING, 5).iterate for start in (base, enriched))

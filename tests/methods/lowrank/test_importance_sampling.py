@@ -9,8 +9,8 @@ from rfpinn.methods.lowrank.importance_sampling import (
     ProposalDensity,
     densities_for_data,
     effective_fraction,
-    find_tilt,
-    tilted,
+    fit_proposal_density,
+    redraw_from_mixture,
 )
 from rfpinn.methods.lowrank.sampling import thin_rows
 from rfpinn.physics.collocation import CollocationSampler, Points
@@ -39,7 +39,9 @@ def assert_unbiased(rows, drawn, integrand, mean):
 def test_weights_are_unbiased_in_a_box(make, include_uniform):
     physics, rng = Physics(make("lap(u) = 0", "u = 0 on boundary", on=BOX)), np.random.default_rng(0)
     densities = [*DENSITIES, ProposalDensity.toward_corners(3)]
-    rows = tilted(physics, uniform_rows(physics, 20_000, rng)[0], densities, rng, include_uniform)
+    rows = redraw_from_mixture(
+        physics, uniform_rows(physics, 20_000, rng)[0], densities, rng, include_uniform
+    )
     assert_unbiased(rows, 20_000, lambda x, y, z: 1, 1)
     assert_unbiased(rows, 20_000, lambda x, y, z: x**3 * np.exp(y) * z, np.sinh(1))
     # Without the weights, the points have the mean of the mixture.
@@ -55,17 +57,17 @@ def test_weights_are_unbiased_in_a_ball_and_its_sphere_is_left_alone(make):
     physics = Physics(make("lap(u) = 0", "u = 0 on boundary", on=dict.fromkeys("xyz", [-1, 1]), **ball))
     rng = np.random.default_rng(1)
     interior, sphere = uniform_rows(physics, 20_000, rng)
-    rows = tilted(physics, interior, DENSITIES, rng)
+    rows = redraw_from_mixture(physics, interior, DENSITIES, rng)
     assert np.linalg.norm(rows.nodes.points, axis=1).max() <= 1
     assert_unbiased(rows, 20_000, lambda x, y, z: 1, 1)
     assert_unbiased(rows, 20_000, lambda x, y, z: x**2 + y**2 + z**2, 3 / 5)
-    assert tilted(physics, sphere, DENSITIES, rng) is sphere
+    assert redraw_from_mixture(physics, sphere, DENSITIES, rng) is sphere
 
 
 def test_weights_are_unbiased_on_a_boundary_and_its_points_stay_on_their_sides(make):
     physics, rng = Physics(make("lap(u) = 0", "u = 0 on boundary", on="xyz")), np.random.default_rng(2)
     uniform = uniform_rows(physics, 20_000, rng)[1]
-    rows = tilted(physics, uniform, DENSITIES, rng)
+    rows = redraw_from_mixture(physics, uniform, DENSITIES, rng)
     is_normal = uniform.nodes.normals != 0
     assert np.array_equal(rows.nodes.points[is_normal], uniform.nodes.points[is_normal])
     # The function x y² has the means 1/3, 1/2, 1/6 and 1/6 on four sides, and is zero on the other two.
@@ -75,10 +77,10 @@ def test_weights_are_unbiased_on_a_boundary_and_its_points_stay_on_their_sides(m
 def test_periodic_images_move_with_their_points(make):
     physics = Physics(make("lap(u) = u", ["periodic in x", "u = 0 on rest"], on=BOX))
     rng = np.random.default_rng(3)
-    uniform = next(rows for rows in uniform_rows(physics, 200, rng) if rows.partner is not None)
-    rows = tilted(physics, uniform, DENSITIES, rng)
+    uniform = next(rows for rows in uniform_rows(physics, 200, rng) if rows.periodic_images is not None)
+    rows = redraw_from_mixture(physics, uniform, DENSITIES, rng)
     assert not np.array_equal(rows.nodes.points, uniform.nodes.points)
-    assert np.all(rows.partner.points - rows.nodes.points == [2, 0, 0])
+    assert np.all(rows.periodic_images.points - rows.nodes.points == [2, 0, 0])
 
 
 def test_the_density_is_scipys_and_is_recovered_from_its_moments():
@@ -112,11 +114,14 @@ def test_a_peak_in_the_data_is_found_and_integrated(make):
     mean = (np.sqrt(np.pi / 60) * (erf(0.4 * 60**0.5) + erf(0.6 * 60**0.5)) / 2) ** 14  # This is about 1e-9.
     uniform = uniform_rows(physics, 10_000, rng)[0]
     assert squared_peak(*uniform.nodes.points.T).mean() < mean / 100
-    rows = tilted(physics, uniform, densities, rng)
+    rows = redraw_from_mixture(physics, uniform, densities, rng)
     assert_unbiased(rows, 10_000, squared_peak, mean)
     # No second density is fitted to what the first one resolves.
     assert (
-        find_tilt(physics, uniform, lambda some: squared_peak(*some.nodes.points.T), densities, rng) is None
+        fit_proposal_density(
+            physics, uniform, lambda some: squared_peak(*some.nodes.points.T), densities, rng
+        )
+        is None
     )
 
 

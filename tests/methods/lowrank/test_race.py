@@ -11,7 +11,7 @@ from rfpinn.methods.lowrank.greedy import GreedyRun, is_out_of_reach
 from rfpinn.methods.lowrank.method import LowRankMethod
 from rfpinn.methods.lowrank.options import EnrichmentOptions, GreedyOptions, LowRankOptions, RaceOptions
 from rfpinn.methods.lowrank.race import Race
-from rfpinn.models.structured.settings import Limits
+from rfpinn.models.structured.settings import SearchLimits
 from rfpinn.verify import causes
 from tests.methods.lowrank.shared import SMALL, context_of, request_with
 
@@ -27,7 +27,7 @@ def context(make):
 
 @pytest.fixture(scope="module")
 def run(context):
-    return GreedyRun.first(context.physics, context.scales, Limits())
+    return GreedyRun.first(context.physics, context.scales, SearchLimits())
 
 
 def steps(context, model, options, count):
@@ -87,19 +87,19 @@ def test_the_competitor_goes_on_while_it_is_new_or_fast_or_nearly_done(run, resi
 def test_a_separable_solution_gets_one_product_and_reports_the_function_of_the_round_before(context):
     _, state, outcomes = steps(context, rfpinn.Products(), SMALL, 3)
     (run,) = state.runs
-    assert [outcome.candidate.trial.size for outcome in outcomes[1:]] == list(run.parameter_counts[:2])
+    assert [outcome.candidate.function.size for outcome in outcomes[1:]] == list(run.parameter_counts[:2])
     assert outcomes[1].candidate.settings["rank"] == 1
     assert outcomes[2].estimate < outcomes[1].estimate / 10
 
 
 def test_a_run_that_slows_down_is_copied_once_with_both_structures(context):
     options = replace(SMALL, race=RaceOptions(combine_polynomials_below=np.inf, combined_rank=5))
-    race = Race((GreedyRun.first(context.physics, context.scales, Limits(rank=0)),))
+    race = Race((GreedyRun.first(context.physics, context.scales, SearchLimits(rank=0)),))
     rng = np.random.default_rng(0)
     for _ in range(2):
         race, _ = race.step(context, request_with(options), rng)
     original, copy = race.runs
-    assert (copy.limits, copy.work) == (Limits(rank=5), original.work / 2)
+    assert (copy.limits, copy.work) == (SearchLimits(rank=5), original.work / 2)
     assert copy.function is original.function
     assert len(race.step(context, request_with(options), rng)[0].runs) == 2
 
@@ -112,7 +112,7 @@ def test_the_options_reach_the_search_and_a_lost_race_says_why(context):
     )
     _, state, (outcome,) = steps(context, rfpinn.SparsePolynomials(), options, 1)
     assert state.runs[0].function.size <= 3
-    assert outcome.stop == causes.NO_STRUCTURE
+    assert outcome.stop == causes.NO_LOW_RANK_STRUCTURE
     _, _, (outcome,) = steps(context, rfpinn.SparsePolynomials(degree=3), options, 1)
     assert "model.degree" in outcome.stop.reason
 

@@ -28,15 +28,15 @@ from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, unweighted_modal_decay
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES, HpStrategy
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.methods.elements.space.quadrature_basis import interior_site
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.methods.elements.space.quadrature_basis import interior_basis
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.quadrature import Nodes
+from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows
-from rfpinn.physics.scaling import Scales, slopes_at_rest
-from rfpinn.verify.narrow_data import Sampling
+from rfpinn.physics.rows import EQUATION, CollocationRows, linearise_rows
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 
 _QUADRATURE_ERROR_UNCERTAINTY = 3.0
@@ -66,7 +66,7 @@ class DataRefiner:
 
         def indicators_on(layout: Layout) -> ErrorIndicators | None:
             point_counts = layout.degrees + 2 * EXTRA_DEGREES
-            sampling = Sampling(layout.mesh.lo, layout.mesh.hi, point_counts)
+            sampling = SampleGrid(layout.mesh.lo, layout.mesh.hi, point_counts)
             errors = self.guard.hidden_errors(function, sizes, sampling)
             if errors.sum() <= target:
                 return None
@@ -81,7 +81,7 @@ class DataRefiner:
             quadrature = self._quadrature_errors(layout, sizes)
             if quadrature.errors.sum() <= target**2:
                 return None
-            return ErrorIndicators.of_tails(quadrature)
+            return ErrorIndicators.from_modal_decay(quadrature)
 
         return self._refine_repeatedly(layout, indicators_on, target)
 
@@ -99,9 +99,9 @@ class DataRefiner:
         unexplained = (1 - explained_fraction) * indicators.pollution
 
         # Where quadrature is the main cause, the smoothness of the source term decides how to refine.
-        is_main_cause = explained > indicators.tails.errors + unexplained
+        is_main_cause = explained > indicators.modal_decay.errors + unexplained
         return ErrorIndicators(
-            tails=indicators.tails.with_smoothness_of(quadrature, where=is_main_cause),
+            modal_decay=indicators.modal_decay.with_smoothness_of(quadrature, where=is_main_cause),
             pollution=unexplained + explained,
             unseen=indicators.unseen,
         )
@@ -119,15 +119,15 @@ class DataRefiner:
             if indicators is None:
                 break
             refined = refine(layout, indicators, target, self.strategy)
-            if refined.equals(layout) or not fits_in_memory(refined, self.physics.fields):
+            if refined.equals(layout) or not fits_in_memory(refined, self.physics.field_count):
                 break
             layout = refined
         return layout
 
     def _quadrature_errors(self, layout: Layout, sizes: Array) -> ModalDecay:
         """Return the modal decay of the source terms, with the squared errors and the decay of their quadrature."""
-        space = Space(layout.mesh, layout.enriched().degrees, (0,), nonlinear=False)
-        basis = interior_site(space)
+        space = PolynomialSpace(layout.mesh, layout.enriched().degrees, (0,), nonlinear=False)
+        basis = interior_basis(space)
         sources = self._scaled_sources(basis.nodes, sizes)
         coefficients = DofMap(space, [Block(0.0, 1.0)]).project(basis, [sources])
 
@@ -149,10 +149,10 @@ class DataRefiner:
         """
         physics = self.physics
         region = physics.region
-        rows = Rows(EQUATION, physics.equations, replace(nodes, normals=None))
-        partials = slopes_at_rest(rows, self.scales.rest)
+        rows = CollocationRows(EQUATION, physics.equations, replace(nodes, normals=None))
+        partials = linearise_rows(rows, self.scales.rest_state)
 
         lowest_frequencies = np.full((1, region.dim), np.pi / (region.hi - region.lo).max())
-        gains = partials.gains(lowest_frequencies, physics.fields, region.space_dim)
+        gains = partials.gains(lowest_frequencies, physics.field_count, region.space_dim)
         unit_sources = np.median(np.linalg.norm(gains * sizes[:, None], axis=1), axis=1, keepdims=True)
         return np.nan_to_num(partials.values / unit_sources, posinf=0, neginf=0)

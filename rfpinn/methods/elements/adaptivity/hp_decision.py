@@ -87,7 +87,9 @@ def refine_element(
     mesh = layout.mesh
     options = strategy.options
     degrees = layout.degrees[element]
-    max_degrees = np.maximum(strategy.max_degree + strategy.extra_degrees_if_cut(mesh.cut[element]), degrees)
+    max_degrees = np.maximum(
+        strategy.max_degree + strategy.extra_degrees_if_cut(mesh.is_cut[element]), degrees
+    )
     # In time, layers move and spread. In one dimension splits are cheap enough to be made regardless.
     layers_spread = in_time and mesh.dim > 1
 
@@ -98,7 +100,7 @@ def refine_element(
     is_split = (profile.excess > 1) & ~raising_suffices & (levels_left >= 1)
     is_graded = is_split & profile.is_at_an_end & (rates < 2 * options.max_singular_rate)
 
-    cell = mesh.cells[element]
+    cell = mesh.cell_of_element[element]
     cells = [Cell(mesh.cells_lo[cell], mesh.cells_hi[cell], degrees=np.where(is_split, degrees, raised))]
     for axes in _grading_groups(is_graded, profile.is_anisotropic):
         rate = float(np.maximum(rates[axes].min(), options.min_singular_rate))
@@ -132,13 +134,13 @@ def _error_profile(
     layers_spread: bool,
     options: AdaptivityOptions,
 ) -> _ErrorProfile:
-    modal_decay = indicators.tails
+    modal_decay = indicators.modal_decay
     is_layer = indicators.is_mostly_layer[element]
     is_anisotropic = is_layer | (modal_decay.anisotropy[element] > options.evidence_threshold)
     singular_ends = _singular_ends(modal_decay, element, is_layer, options.evidence_threshold)
     if layers_spread:
         # A front at a face between elements is only passing through. Only the boundary holds a layer in place.
-        singular_ends &= mesh.walled[element]
+        singular_ends &= mesh.has_boundary_face[element]
         is_layer = is_layer & singular_ends.any(axis=1)
 
     profile = _ErrorProfile(
@@ -149,7 +151,7 @@ def _error_profile(
         is_anisotropic=is_anisotropic,
         is_unseen=indicators.is_mostly_unseen[element],
     )
-    if mesh.cut[element]:
+    if mesh.is_cut[element]:
         return _pooled_over_axes(profile, mesh, element, modal_decay.errors[element])
     return profile
 
@@ -161,7 +163,7 @@ def _singular_ends(modal_decay: ModalDecay, element: int, is_layer: Array, thres
     points_to_one_end = np.abs(lag1) > threshold
     ends_by_modes = np.where(points_to_one_end, lag1 * _END_SIGNS > 0, lag2 > threshold)
 
-    layer_errors = modal_decay.layers[element]
+    layer_errors = modal_decay.layer_errors[element]
     ends_by_jumps = layer_errors >= (1 - threshold) * layer_errors.sum(axis=1, keepdims=True)
     return np.where(is_layer[:, None], ends_by_jumps, ends_by_modes)
 
@@ -175,7 +177,7 @@ def _pooled_over_axes(profile: _ErrorProfile, mesh: Mesh, element: int, errors: 
     axes = np.arange(mesh.dim)
     is_mixed = (axes < mesh.region.shape_dim) | (axes >= mesh.region.space_dim)
     mean_decay_ratio = np.average(profile.decay_ratio[is_mixed], weights=errors[is_mixed] + SMALLEST_NORMAL)
-    ends_at_vertex = mesh.toward_vertex(element)[:, None] == _END_SIGNS
+    ends_at_vertex = mesh.direction_to_vertex(element)[:, None] == _END_SIGNS
     return replace(
         profile,
         excess=np.where(is_mixed, profile.excess[is_mixed].max(), profile.excess),
@@ -226,7 +228,7 @@ def _raised_degrees(
 
 def _levels_above_rounding(mesh: Mesh, element: int, options: AdaptivityOptions) -> Array:
     """Return how many levels of grading each axis can take before an element gets too thin for double precision."""
-    min_widths = mesh.region.slack[: mesh.dim] * (_MIN_WIDTH if mesh.dim > 1 else _MIN_WIDTH_1D)
+    min_widths = mesh.region.boundary_tolerance[: mesh.dim] * (_MIN_WIDTH if mesh.dim > 1 else _MIN_WIDTH_1D)
     return np.floor(np.log(mesh.widths[element] / min_widths) / -math.log(options.grading_ratio))
 
 

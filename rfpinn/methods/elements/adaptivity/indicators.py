@@ -20,7 +20,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.numerics.precision import SMALLEST_NORMAL
 
 
@@ -31,7 +31,7 @@ class ErrorIndicators:
     All arrays have shape (elements, axes).
     """
 
-    tails: ModalDecay
+    modal_decay: ModalDecay
     """The modal decay holds the error that lies in each element, and shows how smooth the solution is there."""
     pollution: Array
     """Each element causes this error in the rest of the region."""
@@ -39,10 +39,10 @@ class ErrorIndicators:
     """The modes do not show this error. It comes from a residual, or from data that fall between quadrature points."""
 
     @staticmethod
-    def of_tails(modal_decay: ModalDecay) -> ErrorIndicators:
+    def from_modal_decay(modal_decay: ModalDecay) -> ErrorIndicators:
         """Return indicators that hold only the error which the modes show."""
         return ErrorIndicators(
-            tails=modal_decay,
+            modal_decay=modal_decay,
             pollution=np.zeros_like(modal_decay.errors),
             unseen=np.zeros_like(modal_decay.errors),
         )
@@ -51,12 +51,14 @@ class ErrorIndicators:
     def from_unseen(unseen: Array) -> ErrorIndicators:
         """Return indicators that hold only error which the modes do not show. Refining by them halves elements."""
         return ErrorIndicators(
-            tails=ModalDecay.blank(unseen.shape), pollution=np.zeros(unseen.shape), unseen=unseen
+            modal_decay=ModalDecay.blank(unseen.shape), pollution=np.zeros(unseen.shape), unseen=unseen
         )
 
     @property
     def total(self) -> Array:
-        return self.tails.errors + self.tails.layers.sum(axis=2) + self.pollution + self.unseen
+        return (
+            self.modal_decay.errors + self.modal_decay.layer_errors.sum(axis=2) + self.pollution + self.unseen
+        )
 
     @cached_property
     def is_mostly_unseen(self) -> Array:
@@ -64,22 +66,24 @@ class ErrorIndicators:
 
     @cached_property
     def is_mostly_layer(self) -> Array:
-        return (self.tails.layers.sum(axis=2) > self.total / 2) & ~self.is_mostly_unseen
+        return (self.modal_decay.layer_errors.sum(axis=2) > self.total / 2) & ~self.is_mostly_unseen
 
     def worst_centre(self, mesh: Mesh) -> Array:
         """Return the centre of the element with the largest indicator; shape (axes,)."""
         worst = self.total.sum(axis=1).argmax()
         return (mesh.lo[worst] + mesh.hi[worst]) / 2
 
-    def with_output_errors(self, space: Space, local_errors: Array, distant_error: float) -> ErrorIndicators:
+    def with_output_errors(
+        self, space: PolynomialSpace, local_errors: Array, distant_error: float
+    ) -> ErrorIndicators:
         """Return the indicators with the squared relative errors of the problem's outputs added as pollution.
 
         `local_errors` arise in known elements, and have shape (elements,). `distant_error` has no known source.
         """
-        errors = self.tails.errors + SMALLEST_NORMAL
+        errors = self.modal_decay.errors + SMALLEST_NORMAL
         axis_fractions = errors / errors.sum(axis=1, keepdims=True)
         local = local_errors[:, None] * axis_fractions
-        distant = attribute_pollution(space, self.tails, distant_error)
+        distant = attribute_pollution(space, self.modal_decay, distant_error)
         return replace(self, pollution=self.pollution + local + distant)
 
     def spread_around_cross_points(self, mesh: Mesh, first_mesh: Mesh) -> ErrorIndicators:
@@ -91,7 +95,7 @@ class ErrorIndicators:
         """
         pollution = self.pollution.copy()
         directions = np.zeros(mesh.lo.shape)
-        mostly_pollutes = self.pollution.sum(axis=1) > self.tails.errors.sum(axis=1)
+        mostly_pollutes = self.pollution.sum(axis=1) > self.modal_decay.errors.sum(axis=1)
         for element in np.flatnonzero(mostly_pollutes).tolist():
             corner = _only_corner_on_first_mesh(mesh, element, first_mesh)
             if corner is None:
@@ -103,8 +107,8 @@ class ErrorIndicators:
             directions[touches] = ends[touches]
 
         singular = replace(ModalDecay.blank(directions.shape), lag1_correlation=directions)
-        modal_decay = self.tails.with_smoothness_of(singular, where=directions != 0)
-        return ErrorIndicators(tails=modal_decay, pollution=pollution, unseen=self.unseen)
+        modal_decay = self.modal_decay.with_smoothness_of(singular, where=directions != 0)
+        return ErrorIndicators(modal_decay=modal_decay, pollution=pollution, unseen=self.unseen)
 
 
 def _only_corner_on_first_mesh(mesh: Mesh, element: int, first_mesh: Mesh) -> Array | None:
@@ -119,12 +123,12 @@ def _only_corner_on_first_mesh(mesh: Mesh, element: int, first_mesh: Mesh) -> Ar
     return np.array(coordinates)
 
 
-def error_energies(space: Space, modal_decay: ModalDecay) -> Array:
+def error_energies(space: PolynomialSpace, modal_decay: ModalDecay) -> Array:
     """Return the energies G, which approximate the mean square gradient of each local error; shape (elements, axes)."""
     return modal_decay.errors * (space.degrees / space.mesh.relative_widths) ** 2
 
 
-def attribute_pollution(space: Space, modal_decay: ModalDecay, squared_error: float) -> Array:
+def attribute_pollution(space: PolynomialSpace, modal_decay: ModalDecay, squared_error: float) -> Array:
     """Share out a mean square error among its likely sources; shape (elements, axes). A negative one counts as zero."""
     energies = error_energies(space, modal_decay)
     weights = (energies / (energies.max(initial=0) or 1)) ** 2

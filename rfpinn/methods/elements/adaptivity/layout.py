@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.mesh.initial_mesh import evenly_cut
+from rfpinn.mesh.initial_mesh import subdivide_evenly
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES, HpStrategy
 
@@ -25,10 +25,10 @@ class Layout:
     """The degrees have shape (elements, axes)."""
 
     @staticmethod
-    def first(mesh: Mesh, tol: float, strategy: HpStrategy) -> Layout:
+    def initial(mesh: Mesh, tol: float, strategy: HpStrategy) -> Layout:
         """Return the mesh with the initial degree for `tol` on every element."""
         degrees = np.full(mesh.lo.shape, strategy.initial_degree(tol))
-        return Layout(mesh, degrees + strategy.extra_degrees_if_cut(mesh.cut)[:, None])
+        return Layout(mesh, degrees + strategy.extra_degrees_if_cut(mesh.is_cut)[:, None])
 
     @staticmethod
     def for_waves(mesh: Mesh, frequencies: Array, tol: float, strategy: HpStrategy) -> Layout:
@@ -50,9 +50,9 @@ class Layout:
         phases = frequencies[: mesh.dim] * cell_fractions
         part_counts = np.maximum(np.ceil(phases / max_phase), 1).astype(int)
         if part_counts.max() < _MIN_PARTS_FOR_WAVES:
-            return Layout.first(mesh, tol, strategy)
+            return Layout.initial(mesh, tol, strategy)
 
-        divided = Layout.first(evenly_cut(mesh, part_counts), tol, strategy)
+        divided = Layout.initial(subdivide_evenly(mesh, part_counts), tol, strategy)
         is_divided_axis = part_counts.max(axis=0) > 1
         return Layout(divided.mesh, np.where(is_divided_axis, strategy.max_degree, divided.degrees))
 

@@ -18,8 +18,8 @@ from rfpinn.arrays import Array
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.adaptivity.grading import Cell
 from rfpinn.methods.elements.adaptivity.hp_decision import refine_element
-from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators  # MOVED
-from rfpinn.methods.elements.adaptivity.layout import Layout  # MOVED
+from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators
+from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.options.adaptivity import AdaptivityOptions
 
@@ -64,7 +64,7 @@ def refine(
     for element in _worst_marked_element_of_each_cell(mesh, squared_errors, is_marked):
         cells = refine_element(layout, element, indicators, excess[element], strategy, in_time)
         if len(cells) == 1:
-            degrees[mesh.cells == mesh.cells[element]] = cells[0].degrees
+            degrees[mesh.cell_of_element == mesh.cell_of_element[element]] = cells[0].degrees
         else:
             split_elements.append(element)
             new_cells += cells
@@ -74,7 +74,7 @@ def refine(
     new_lo = np.array([cell.lo for cell in new_cells])
     new_hi = np.array([cell.hi for cell in new_cells])
     new_degrees = np.array([cell.degrees for cell in new_cells])
-    finer_mesh, origins = mesh.divided(np.array(split_elements), new_lo, new_hi)
+    finer_mesh, origins = mesh.with_replaced_cells(np.array(split_elements), new_lo, new_hi)
     return Layout(finer_mesh, np.vstack([degrees, new_degrees])[origins])
 
 
@@ -94,6 +94,6 @@ def _worst_marked_element_of_each_cell(mesh: Mesh, squared_errors: Array, is_mar
     """
     has_mark = np.asarray(is_marked.any(axis=1))
     worst_first = np.argsort(-squared_errors.sum(axis=1) * has_mark, kind="stable")
-    _, first_of_cell = np.unique(mesh.cells[worst_first], return_index=True)
+    _, first_of_cell = np.unique(mesh.cell_of_element[worst_first], return_index=True)
     worst = np.sort(worst_first[first_of_cell])
     return worst[has_mark[worst]].tolist()

@@ -10,23 +10,23 @@ from __future__ import annotations
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.physics.scaling import Scales
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify.estimate import Moments
 
 
-def volume_fractions(space: Space) -> Array:
+def volume_fractions(space: PolynomialSpace) -> Array:
     """Return |K| / |Ω| for each element; shape (elements,)."""
     return space.volumes / space.volumes.sum()
 
 
-def element_mean_squares(space: Space, squared_dofs: Array) -> Array:
+def element_mean_squares(space: PolynomialSpace, squared_dofs: Array) -> Array:
     """Return what each element contributes to the mean square of each field over the region; shape (elements, fields).
 
     `squared_dofs` has shape (dofs,). Any entries after those of the elements, such as traces, are ignored.
     """
-    elements, fields, _ = space.labels
-    field_count = len(space.lowered)
+    elements, fields, _ = space.dof_labels
+    field_count = len(space.degree_reductions)
     sums = np.bincount(
         elements * field_count + fields,
         weights=squared_dofs[: space.size],
@@ -35,13 +35,15 @@ def element_mean_squares(space: Space, squared_dofs: Array) -> Array:
     return sums.reshape(-1, field_count) * volume_fractions(space)[:, None]
 
 
-def field_means(space: Space, dofs: Array) -> Array:
+def field_means(space: PolynomialSpace, dofs: Array) -> Array:
     """Return the mean of each field over the region, scaled as `dofs` are; shape (fields,)."""
-    _, _, mode_numbers = space.labels
+    _, _, mode_numbers = space.dof_labels
     return (dofs[: space.size] * (mode_numbers == 0)) @ space.mean_square_weights
 
 
-def moments_of(space: Space, vectors: Array, errors: Array, scales: Scales, weight: float = 1.0) -> Moments:
+def solution_moments(
+    space: PolynomialSpace, vectors: Array, errors: Array, scales: Scales, weight: float = 1.0
+) -> Moments:
     """Return the moments of a solution and of its error, in the user's units.
 
     `vectors` has shape (modes in time, dofs). Its first row is the mean in time, and a steady solution has no other.
@@ -52,5 +54,5 @@ def moments_of(space: Space, vectors: Array, errors: Array, scales: Scales, weig
         weight=weight,
         first=weight * scales.sizes * field_means(space, vectors[0]),
         second=weight * scales.sizes**2 * mean_squares,
-        error=weight * scales.sizes**2 * errors,
+        squared_error=weight * scales.sizes**2 * errors,
     )

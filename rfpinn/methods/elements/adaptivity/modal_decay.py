@@ -28,13 +28,12 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.adaptivity.mean_squares import (
-    moments_of,  # noqa: F401 MOVED
     volume_fractions,
 )
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.forms.galerkin import Jumps
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.models.legendre import modes
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.models.legendre import legendre_modes
 
 _AXIS_WEIGHT_POWER = 8
 """This is the power in the weights w_ka. The higher it is, the more of a mode goes to its dominant axis alone."""
@@ -66,7 +65,7 @@ class ModalDecay:
     """This is near 1 if the error lies at the ends of the axis, whether at one or at both."""
     anisotropy: Array
     """This fraction of the error is smooth along all other axes. It is near 1 in a layer, and lower at a corner."""
-    layers: Array
+    layer_errors: Array
     """A layer too thin for the polynomials could add these errors; shape (elements, axes, 2), lower end first."""
 
     @staticmethod
@@ -79,7 +78,7 @@ class ModalDecay:
             lag1_correlation=zeros,
             lag2_correlation=zeros,
             anisotropy=zeros,
-            layers=np.zeros((*shape, 2)),
+            layer_errors=np.zeros((*shape, 2)),
         )
 
     def with_smoothness_of(self, other: ModalDecay, where: Array) -> ModalDecay:
@@ -93,12 +92,12 @@ class ModalDecay:
         )
 
 
-def read_tails(space: Space, vectors: Array, weights: Array, layers: Array) -> ModalDecay:
+def read_modal_decay(space: PolynomialSpace, vectors: Array, weights: Array, layers: Array) -> ModalDecay:
     """Return the modal decay of functions in the enriched `space`.
 
     `vectors` has shape (rows, dofs). The rows are eigenfunctions, or modes in time, and their squares are summed.
     `weights` has shape (elements, fields), and multiplies the squares before they are summed over the fields.
-    `layers` is what `hidden_layers` returns.
+    `layers` is what `unresolved_layer_errors` returns.
     """
     element_count, dim = space.degrees.shape
     band_sums = np.zeros((element_count, 3 * dim))
@@ -107,9 +106,9 @@ def read_tails(space: Space, vectors: Array, weights: Array, layers: Array) -> M
     lagged_products = np.zeros((len(_LAGS), element_count, dim))
 
     for batch_index, batch in enumerate(space.batches):
-        elements = batch.boxes
-        for field, block in enumerate(space.blocks(batch_index, vectors)):
-            bands = _mode_bands(*batch.kind, space.lowered[field])
+        elements = batch.elements
+        for field, block in enumerate(space.field_views(batch_index, vectors)):
+            bands = _mode_bands(*batch.degrees_and_norm, space.degree_reductions[field])
             coefficients = block * np.sqrt(weights[elements, field, None])  # (rows, elements, modes)
             squares = (coefficients**2).sum(axis=0)
             # The subscripts stand for rows (s), elements (b), lags (a) and leading modes (m).
@@ -129,19 +128,19 @@ def read_tails(space: Space, vectors: Array, weights: Array, layers: Array) -> M
         lag1_correlation=correlations[0],
         lag2_correlation=correlations[1],
         anisotropy=anisotropic_part / (last_band + DIVISOR_FLOOR),
-        layers=(layers * weights[:, None, None]).sum(axis=3),
+        layer_errors=(layers * weights[:, None, None]).sum(axis=3),
     )
 
 
-def unweighted_modal_decay(space: Space, vectors: Array) -> ModalDecay:
+def unweighted_modal_decay(space: PolynomialSpace, vectors: Array) -> ModalDecay:
     """Return the modal decay with equal weights on all elements and fields, and without layer errors."""
-    field_count = len(space.lowered)
+    field_count = len(space.degree_reductions)
     weights = np.ones((len(space.mesh), field_count))
     layer_errors = np.zeros((*space.degrees.shape, 2, field_count))
-    return read_tails(space, vectors, weights, layer_errors)
+    return read_modal_decay(space, vectors, weights, layer_errors)
 
 
-def hidden_layers(space: Space, jumps: Iterable[Jumps], sizes: Array) -> Array:
+def unresolved_layer_errors(space: PolynomialSpace, jumps: Iterable[Jumps], sizes: Array) -> Array:
     """Return the mean square errors that unresolved layers could cause; shape (elements, axes, 2 ends, fields).
 
     A layer that is thinner than the polynomials can follow does not show in the modes. It shows only as a jump [u]
@@ -177,9 +176,9 @@ class _ModeBands:
 @cache
 def _mode_bands(degrees: tuple[int, ...], degree_norm: int, lowered: int) -> _ModeBands:
     """Return the bands of a field that stays `lowered` degrees below those of its element."""
-    mode_set = modes(degrees, degree_norm)
-    indices = mode_set.indices[: mode_set.count(lowered)]
-    band_numbers = (mode_set.depths[: len(indices), None] - lowered) // EXTRA_DEGREES
+    mode_set = legendre_modes(degrees, degree_norm)
+    indices = mode_set.indices[: mode_set.count_after_lowering(lowered)]
+    band_numbers = (mode_set.degree_margins[: len(indices), None] - lowered) // EXTRA_DEGREES
     in_last_band = band_numbers == 0
     in_previous_band = band_numbers == 1
 

@@ -60,7 +60,7 @@ def unconfirmed_saturation_factor(modal_factor: float) -> float:
 
 
 @dataclass(frozen=True)
-class Round:
+class RoundSummary:
     """A RoundSummary keeps what the next round of refinement needs in order to extrapolate the error."""
 
     correction: float
@@ -68,7 +68,7 @@ class Round:
     energy: float
     """This is the energy of the highest modes if the problem may have cross points, and otherwise zero.
     There it follows the pollution when nothing else does."""
-    margin: float
+    saturation_factor: float
     """This is the ratio of the error to the correction, as it was last observed."""
 
     def extrapolated_factor(self, distance: float, correction: float, energy: float) -> float:
@@ -77,9 +77,9 @@ class Round:
         `distance` is the d between the enriched solutions of the two rounds, scaled as the correction is.
         """
         if not 0 < correction < _MAX_INFORMATIVE_RATIO * self.correction:
-            return self.margin
+            return self.saturation_factor
         energy_ratio = min(energy / (self.energy or 1), _MAX_ENERGY_RATIO)
         error_ratio = max(correction / self.correction, energy_ratio)
         remaining_error = distance * error_ratio / (1 - error_ratio)
         factor = _SAFETY_FACTOR * (1 + remaining_error / correction)
-        return min(max(factor, _MIN_KEPT_FRACTION * self.margin), _MAX_FACTOR)
+        return min(max(factor, _MIN_KEPT_FRACTION * self.saturation_factor), _MAX_FACTOR)

@@ -5,5 +5,5 @@ Read its files in this order:
     elimination.py      factorises a matrix that is given element by element, by static condensation
     systems.py          presents a steady problem on one mesh to Newton's method
     initial_values.py   computes the state from which time stepping starts
-    locking.py   tests whether rounding has spoilt a factorisation in a way that no estimate would show
+    rounding_check.py   tests whether rounding has spoilt a factorisation in a way that no estimate would show
 """

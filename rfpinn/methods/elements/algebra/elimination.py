@@ -16,10 +16,10 @@ from dataclasses import dataclass
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.space.dof_map import DofMap
 from rfpinn.numerics.clock import Clock
-from rfpinn.numerics.linalg.condensation import Condensed, CondensedSolver, condense
-from rfpinn.numerics.linalg.multifrontal import FrontalLU
-from rfpinn.numerics.linalg.two_level import TwoLevel
-from rfpinn.numerics.threads import side_by_side
+from rfpinn.numerics.linalg.condensation import CondensedBatch, CondensedSolver, condense
+from rfpinn.numerics.linalg.multifrontal import MultifrontalLU
+from rfpinn.numerics.linalg.two_level import TwoLevelSolver
+from rfpinn.numerics.threads import parallel_map
 
 _MIN_ITERATIVE_FLOPS = 3e9
 """A skeleton whose factorisation takes fewer operations is factorised, since iterating would take longer."""
@@ -41,11 +41,11 @@ class Elimination:
 
 
 def eliminate(
-    unknowns: DofMap,
+    dof_map: DofMap,
     matrices: Callable[[int], Array],
     clock: Clock,
-    poorer: Elimination | None = None,
-    condenser: Callable[[Array, int], tuple[Condensed, Array]] = condense,
+    base: Elimination | None = None,
+    condenser: Callable[[Array, int], tuple[CondensedBatch, Array]] = condense,
 ) -> Elimination:
     """Condense each element, and prepare a solver for the skeleton.
 
@@ -55,20 +55,20 @@ def eliminate(
             local DOFs). They are dropped as soon as they are condensed, so all batches are never in memory at once.
         clock: The work raises `OutOfTime` if this clock runs out.
         base: This is the elimination of the same problem on the same mesh at lower degrees, if there is one.
-        condenser: The default condenses square matrices. `condense_rows` condenses the normal equations of
+        condenser: The default condenses square matrices. `condense_least_squares` condenses the normal equations of
             rectangular ones.
     """
-    batches = unknowns.space.batches
+    batches = dof_map.space.batches
 
-    def condense_batch(batch_index: int) -> tuple[Condensed, Array]:
+    def condense_batch(batch_index: int) -> tuple[CondensedBatch, Array]:
         _check_if_single_process(clock)
-        interior_count = sum(batches[batch_index].sizes)
+        interior_count = sum(batches[batch_index].mode_counts)
         return condenser(matrices(batch_index), interior_count)
 
-    flops = sum(len(indices) * indices.shape[1] ** 3 for indices in unknowns.indices)
-    condensed, schur_complements = zip(*side_by_side(condense_batch, range(len(batches)), flops), strict=True)
-    solve_skeleton = _skeleton_solver(unknowns, schur_complements, clock, poorer)
-    return Elimination(unknowns, CondensedSolver(condensed, unknowns.dissection.indices, solve_skeleton))
+    flops = sum(len(indices) * indices.shape[1] ** 3 for indices in dof_map.indices)
+    condensed, schur_complements = zip(*parallel_map(condense_batch, range(len(batches)), flops), strict=True)
+    solve_skeleton = _skeleton_solver(dof_map, schur_complements, clock, base)
+    return Elimination(dof_map, CondensedSolver(condensed, dof_map.dissection.indices, solve_skeleton))
 
 
 def _skeleton_solver(
@@ -77,7 +77,7 @@ def _skeleton_solver(
     """Return a function that solves with the assembled Schur complements."""
 
     def factorise() -> Callable[[Array], Array]:
-        return FrontalLU(dof_map.dissection, schur_complements, clock.check).solve
+        return MultifrontalLU(dof_map.dissection, schur_complements, clock.check).solve
 
     if base is None or not _suits_iteration(dof_map):
         return factorise()
@@ -86,11 +86,11 @@ def _skeleton_solver(
         _check_if_single_process(clock)
         return base.solver.solve_shared(rhs)
 
-    return TwoLevel(
+    return TwoLevelSolver(
         matrices=schur_complements,
         indices=dof_map.dissection.indices,
-        block_labels=dof_map.skeleton_pieces,
-        coarse_unknowns=dof_map.low_traces(base.dof_map) - dof_map.space.size,
+        block_labels=dof_map.skeleton_faces,
+        coarse_unknowns=dof_map.base_skeleton_indices(base.dof_map) - dof_map.space.size,
         solve_coarse=solve_coarse,
         factorise=factorise,
     ).solve

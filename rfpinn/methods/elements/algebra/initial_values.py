@@ -18,13 +18,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
-from rfpinn.methods.elements.forms.boundary_terms import rank
+from rfpinn.formula.derivative_keys import DerivativeKey
+from rfpinn.methods.elements.forms.boundary_terms import numerical_rank
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm
-from rfpinn.methods.elements.forms.terms import Term, tested
+from rfpinn.methods.elements.forms.terms import Term, quadrature_loads
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
-from rfpinn.physics.fluxes import in_space
+from rfpinn.physics.fluxes import spatial_part
 
 _MAX_ITERATIONS = 50
 """The Gauss-Newton method stops after this many iterations, whether or not it has converged."""
@@ -49,22 +49,26 @@ class _InitialCondition:
     """This mask marks those points; shape (points,)."""
 
 
-def initial_past(galerkin: Galerkin) -> Array | None:
+def project_initial_conditions(galerkin: Galerkin) -> Array | None:
     """Return the DOFs of the fields and of their time derivatives at the first instant; shape (time orders, DOFs).
 
     Return None if the initial conditions do not determine them.
     """
     form = galerkin.form
-    interior = galerkin.interior.site
-    keys = [key for index in form.initial_conditions for key in form.conditions((index,), rates=False).keys]
-    has_spatial_derivatives = any(in_space(derivative, form.dim) for _, derivative in keys)
+    interior = galerkin.interior.basis
+    keys = [
+        key
+        for index in form.initial_conditions
+        for key in form.condition_operator((index,), rates=False).keys
+    ]
+    has_spatial_derivatives = any(spatial_part(derivative, form.dim) for _, derivative in keys)
 
-    state = np.zeros((form.time_order, galerkin.unknowns.size))
+    state = np.zeros((form.time_order, galerkin.dof_map.size))
     for _ in range(2 if has_spatial_derivatives else 1):
         values = _pointwise_values(galerkin, interior, state)
         if values is None:
             return None
-        state = galerkin.unknowns.project(interior, values)
+        state = galerkin.dof_map.project(interior, values)
     return galerkin.with_traces(state + _boundary_correction(galerkin, state))
 
 
@@ -76,14 +80,16 @@ def _pointwise_values(galerkin: Galerkin, basis: QuadratureBasis, state: Array) 
     """
     form = galerkin.form
     scales = galerkin.scales
-    dof_map = galerkin.unknowns
+    dof_map = galerkin.dof_map
     time_axis = form.dim
     start = form.structure.region.lo[-1]
     duration = form.structure.region.hi[-1] - start
 
     # A field without a time derivative needs no initial value, but a condition may still mention it.
     time_orders = list(enumerate(form.structure.time_orders))
-    needed: list[Key] = [(field, (time_axis,) * k) for field, order in time_orders for k in range(order)]
+    needed: list[DerivativeKey] = [
+        (field, (time_axis,) * k) for field, order in time_orders for k in range(order)
+    ]
     keys = needed + [(field, ()) for field, order in time_orders if not order]
     sizes = np.array([scales.sizes[field] / duration ** len(derivative) for field, derivative in keys])
     rest_values = np.array([0.0 if derivative else scales.offsets[field] for field, derivative in keys])
@@ -96,18 +102,18 @@ def _pointwise_values(galerkin: Galerkin, basis: QuadratureBasis, state: Array) 
     spatial_derivatives = {key: stages[0] for key, stages in evaluated.items()}
 
     values, jacobians = _solve_pointwise(conditions, keys, spatial_derivatives, rest_values, sizes, start)
-    if (rank(jacobians[:, :, : len(needed)]) < len(needed)).any():
+    if (numerical_rank(jacobians[:, :, : len(needed)]) < len(needed)).any():
         return None
     by_key = dict(zip(keys, (values - rest_values).T, strict=True))
     zeros = np.zeros(len(basis))
     return [
         np.array([by_key.get((field, (time_axis,) * k), zeros) for k in range(len(state))])
-        for field in range(form.fields)
+        for field in range(form.field_count)
     ]
 
 
 def _usable_conditions(
-    galerkin: Galerkin, basis: QuadratureBasis, keys: Sequence[Key]
+    galerkin: Galerkin, basis: QuadratureBasis, keys: Sequence[DerivativeKey]
 ) -> list[_InitialCondition]:
     """Return the initial conditions that involve only the keys and their derivatives in space.
 
@@ -119,22 +125,22 @@ def _usable_conditions(
     points = np.column_stack([basis.nodes.points, np.full(len(basis), problem.region.lo[-1])])
     conditions = []
     for index in form.initial_conditions:
-        operator = form.conditions((index,), rates=False)
+        operator = form.condition_operator((index,), rates=False)
         time_keys = [
             (field, (time_axis,) * derivative.count(time_axis)) for field, derivative in operator.keys
         ]
         if all(key in keys for key in time_keys):
             place = problem.conditions[index].place
             holds = np.any([clause.matches(problem.region, points) for clause in place], axis=0)
-            point_values = operator.with_slopes.bind(basis.nodes.points[holds])
+            point_values = operator.partials_program.bind(basis.nodes.points[holds])
             conditions.append(_InitialCondition(Term(basis, operator, point_values), holds))
     return conditions
 
 
 def _solve_pointwise(
     conditions: Sequence[_InitialCondition],
-    keys: Sequence[Key],
-    spatial_derivatives: Mapping[Key, Array],
+    keys: Sequence[DerivativeKey],
+    spatial_derivatives: Mapping[DerivativeKey, Array],
     rest_values: Array,
     sizes: Array,
     time: float,
@@ -154,8 +160,8 @@ def _solve_pointwise(
         for row, condition in enumerate(conditions):
             holds = condition.holds
             fields = {key: at_points[holds] for key, at_points in all_values.items()}
-            residuals[holds, row, 0] = condition.term.values(fields, time)[0]
-            for key, partial in condition.term.slopes(fields, time)[0].items():
+            residuals[holds, row, 0] = condition.term.residuals(fields, time)[0]
+            for key, partial in condition.term.partials(fields, time)[0].items():
                 if key in keys:
                     column = keys.index(key)
                     jacobians[holds, row, column] = partial * sizes[column]
@@ -193,9 +199,9 @@ def _boundary_correction(galerkin: Galerkin, state: Array) -> Array:
     the boundary terms included. The change is zero above first order in time.
     """
     form = galerkin.form
-    dof_map = galerkin.unknowns
+    dof_map = galerkin.dof_map
     correction = np.zeros_like(state)
-    rate_keys = [(field, (form.dim,)) for field in range(form.fields)]
+    rate_keys = [(field, (form.dim,)) for field in range(form.field_count)]
     has_capacity = any(key in rate_keys for term in galerkin.boundary for key in term.operator.keys)
     if form.time_order > 1 or not has_capacity:
         return correction
@@ -207,9 +213,9 @@ def _boundary_correction(galerkin: Galerkin, state: Array) -> Array:
     ]
     load = np.nan_to_num(dof_map.integrate(loads)[0])
     for batch_index, batch in enumerate(galerkin.space.batches):
-        interior_count = sum(batch.sizes)
+        interior_count = sum(batch.mode_counts)
         dofs = dof_map.indices[batch_index][:, :interior_count]
-        masses = linearisation.matrices(batch_index)[1][:, :interior_count, :interior_count]
+        masses = linearisation.element_matrices(batch_index)[1][:, :interior_count, :interior_count]
         # M is singular if a field has no time derivative.
         correction[0, dofs] = (np.linalg.pinv(masses) @ load[dofs, None])[:, :, 0]
     return correction
@@ -217,18 +223,18 @@ def _boundary_correction(galerkin: Galerkin, state: Array) -> Array:
 
 def _capacity_loads(
     galerkin: Galerkin, boundary: LinearisedTerm, state: Array
-) -> tuple[QuadratureBasis, dict[Key, Array]]:
+) -> tuple[QuadratureBasis, dict[DerivativeKey, Array]]:
     """Return one boundary term's part of the right-hand side in `_boundary_correction`."""
     form = galerkin.form
-    dof_map = galerkin.unknowns
-    basis = boundary.term.site
-    keys: list[Key] = [(field, ()) for field in range(form.fields)]
+    dof_map = galerkin.dof_map
+    basis = boundary.term.basis
+    keys: list[DerivativeKey] = [(field, ()) for field in range(form.field_count)]
     evaluated = dof_map.evaluate(basis, dof_map.gather(state[:, None]), keys, offsets=False)
     projections = [evaluated[key] for key in keys]
     pointwise = _pointwise_values(galerkin, basis, state) or projections
     mismatches = [value - projection for value, projection in zip(pointwise, projections, strict=True)]
     residuals = [
         sum(partials.get((field, (form.dim,)), 0.0) * mismatch for field, mismatch in enumerate(mismatches))
-        for partials in boundary.slopes
+        for partials in boundary.partials
     ]
-    return tested(basis, boundary.tests, residuals, stages=1)
+    return quadrature_loads(basis, boundary.tests, residuals, stages=1)

@@ -21,17 +21,17 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.scaling import CONSTANT_SHARE, relative_shift, unknown_sizes
+from rfpinn.inverse.scaling import PARAMETER_STEP_WEIGHT, relative_parameter_change, typical_parameter_sizes
 from rfpinn.inverse.sensitivity import Sensitivity
 from rfpinn.methods.elements.algebra.elimination import Elimination, eliminate
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Linearisation
-from rfpinn.methods.elements.forms.least_squares import LeastSquares, Weighted
-from rfpinn.methods.elements.forms.observations import Readings
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.models.piecewise import Piecewise
+from rfpinn.methods.elements.forms.least_squares import LeastSquares, LeastSquaresLinearisation
+from rfpinn.methods.elements.forms.observations import ObservationOperator
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.models.piecewise import PiecewisePolynomial
 from rfpinn.numerics.clock import Clock
-from rfpinn.numerics.communicator import ALONE
-from rfpinn.numerics.linalg.condensation import condense_rows
+from rfpinn.numerics.communicator import SINGLE_PROCESS
+from rfpinn.numerics.linalg.condensation import condense_least_squares
 
 _MAX_DIRECT_ORDER = 2
 """Up to this order in space, the factors alone solve the Galerkin equations. Above it, those of thin elements are
@@ -45,19 +45,21 @@ _MAX_GMRES_ITERATIONS = 20
 """GMRES takes at most this many iterations. Each wrong direction costs one or two."""
 
 
-def projected(method: Galerkin | LeastSquares, trial: DiscreteFunction, time: float | None = None) -> Array:
+def project_function(
+    scheme: Galerkin | LeastSquares, function: DiscreteFunction, time: float | None = None
+) -> Array:
     """Return the DOFs of the L² projection of a function, with a zero skeleton; shape (DOFs,).
 
     If the mesh covers only space and the function depends on time too, the function is taken at `time`.
     """
-    interior = method.interior.site
-    offsets = method.scales.offsets
+    interior = scheme.interior.basis
+    offsets = scheme.scales.offsets
     points = interior.nodes.points
     if time is not None:
         points = np.column_stack([points, np.full(len(points), time)])
-    values = trial.derivatives(points, [(field, ()) for field in range(len(offsets))])
+    values = function.derivatives(points, [(field, ()) for field in range(len(offsets))])
     centred = [values[field, ()][None] - offset for field, offset in enumerate(offsets)]
-    return method.unknowns.project(interior, centred)[0]
+    return scheme.dof_map.project(interior, centred)[0]
 
 
 class ElementSystem(ABC):
@@ -69,14 +71,16 @@ class ElementSystem(ABC):
         base_elimination: An enriched system gets the base factors, which can spare it factorising its skeleton.
     """
 
-    def __init__(self, method: Galerkin | LeastSquares, clock: Clock, poorer: Elimination | None) -> None:
-        self.method = method
+    def __init__(
+        self, scheme: Galerkin | LeastSquares, clock: Clock, base_elimination: Elimination | None
+    ) -> None:
+        self.scheme = scheme
         self.clock = clock
-        self.space = method.space
-        self.scales = method.scales
-        self.size = method.unknowns.size
+        self.space = scheme.space
+        self.scales = scheme.scales
+        self.size = scheme.dof_map.size
         """A point has this many DOFs, and the unknown constants follow them."""
-        self._base_elimination = poorer
+        self._base_elimination = base_elimination
 
     @property
     @abstractmethod
@@ -87,7 +91,7 @@ class ElementSystem(ABC):
     def linearise(self, point: Array) -> GalerkinJacobian | LeastSquaresJacobian:
         """Assemble and factorise the Jacobian at a point."""
 
-    def length(self, step: Array, point: Array) -> float:
+    def step_norm(self, step: Array, point: Array) -> float:
         """Return the largest relative change that a step makes to any field or, with less weight, to any constant.
 
         The change of a field is rms(Δu) / max(size, rms(u - offset)), in root mean squares over the domain.
@@ -99,51 +103,55 @@ class ElementSystem(ABC):
         field_change = np.sqrt((step_squares / np.maximum(field_squares, 1)).max())
 
         constants = slice(self.size, None)
-        constant_changes = relative_shift(
-            step[constants], point[constants], unknown_sizes(self.scales.unknowns)
+        constant_changes = relative_parameter_change(
+            step[constants], point[constants], typical_parameter_sizes(self.scales.unknowns)
         )
-        return float(np.max([field_change, *(CONSTANT_SHARE * constant_changes)]))
+        return float(np.max([field_change, *(PARAMETER_STEP_WEIGHT * constant_changes)]))
 
-    def nearest(self, function: DiscreteFunction) -> Array:
+    def project(self, function: DiscreteFunction) -> Array:
         """Return the point that holds a function's L² projection and its unknown constants."""
-        return np.append(projected(self.method, function), function.unknowns)
+        return np.append(project_function(self.scheme, function), function.unknowns)
 
     def embed(self, base: ElementSystem, point: Array) -> Array:
         """Return the point of this system that equals a point of `base`, which has the same mesh and lower degrees."""
-        dofs = self.method.unknowns.embed(base.method.unknowns, point[: base.size])
+        dofs = self.scheme.dof_map.embed(base.scheme.dof_map, point[: base.size])
         return np.append(dofs, point[base.size :])
 
-    def trial(self, point: Array) -> Piecewise:
+    def to_function(self, point: Array) -> PiecewisePolynomial:
         """Return the piecewise polynomial that a point stands for, in the user's units."""
         coefficients = self.space.to_legendre(point) * self.scales.sizes[:, None]
         constants = point[self.size :]
         space_dim = self.space.mesh.region.space_dim
-        return Piecewise(self.space.patches, coefficients, self.scales.offsets, constants, space_dim)
+        return PiecewisePolynomial(
+            self.space.elements, coefficients, self.scales.offsets, constants, space_dim
+        )
 
 
 class GalerkinSystem(ElementSystem):
     """A GalerkinSystem has one equation for each DOF. Any observations determine only the unknown constants."""
 
-    method: Galerkin
+    scheme: Galerkin
 
     @property
     def is_linear(self) -> bool:
-        return self.method.form.is_linear and self._observations is None
+        return self.scheme.form.is_linear and self._observations is None
 
     @cached_property
-    def _observations(self) -> Readings | None:
-        problem = self.method.form.structure.problem
-        return None if problem.observations is None else Readings(self.method)
+    def _observations(self) -> ObservationOperator | None:
+        problem = self.scheme.form.structure.problem
+        return None if problem.observations is None else ObservationOperator(self.scheme)
 
     def linearise(self, point: Array) -> GalerkinJacobian:
-        linearisation = self.method.linearise(point[None, None, : self.size], constants=point[self.size :])
+        linearisation = self.scheme.linearise(point[None, None, : self.size], constants=point[self.size :])
 
         def element_matrices(batch_index: int) -> Array:
-            return linearisation.relaxed(batch_index, linearisation.matrices(batch_index)[0])
+            return linearisation.relax_constraints(
+                batch_index, linearisation.element_matrices(batch_index)[0]
+            )
 
         # The sensitivity to the constants needs accurate solves, which the iteration on the base factors does not give.
         base = self._base_elimination if self._observations is None else None
-        elimination = eliminate(self.method.unknowns, element_matrices, self.clock, base)
+        elimination = eliminate(self.scheme.dof_map, element_matrices, self.clock, base)
         return GalerkinJacobian(linearisation, elimination, self._observations)
 
 
@@ -151,9 +159,9 @@ class GalerkinSystem(ElementSystem):
 class GalerkinJacobian:
     """A GalerkinJacobian is the factorised J = ∂R/∂u at one point. Its vectors have shape (DOFs,)."""
 
-    linear: Linearisation
+    linearisation: Linearisation
     elimination: Elimination
-    observations: Readings | None = None
+    observations: ObservationOperator | None = None
     """In an inverse problem, the constants are fitted to these observations."""
 
     @property
@@ -166,17 +174,19 @@ class GalerkinJacobian:
         """The sensitivity says how the observed values depend on the constants, through du/dp = -J⁻¹ ∂R/∂p."""
         if self.observations is None:
             return None
-        galerkin = self.linear.galerkin
-        responses = np.column_stack([-self.solve(partials) for partials in self.linear.constant_columns()])
+        galerkin = self.linearisation.galerkin
+        responses = np.column_stack(
+            [-self.solve(partials) for partials in self.linearisation.constants_jacobian()]
+        )
         weights = galerkin.space.mean_square_weights.sum(axis=1)
         return Sensitivity(
             problem=galerkin.form.structure.problem,
             jacobian=np.column_stack([self.observations.apply(response) for response in responses.T]),
             column_scales=np.sqrt(weights @ responses[: len(weights)] ** 2),
             responses=responses,
-            row_labels=self.observations.observed,
+            row_labels=self.observations.observation_labels,
             weight=1.0,
-            communicator=ALONE,
+            communicator=SINGLE_PROCESS,
         )
 
     def residual(self, point: Array) -> Array:
@@ -187,19 +197,19 @@ class GalerkinJacobian:
     def correction(self, point: Array) -> Array:
         """Return the Newton correction of the DOFs, followed by the Gauss-Newton step of any constants."""
         dofs, constants = np.split(point, [self.elimination.dof_map.size])
-        change = -self.solve(self.linear.residual(dofs[None, None], constants=constants)[0])
+        change = -self.solve(self.linearisation.residual(dofs[None, None], constants=constants)[0])
         if self.sensitivity is None:
             return change
         return _with_parameter_step(self.sensitivity, change, self.residual(dofs + change), constants)
 
     def apply(self, change: Array) -> Array:
         """Return J times a change of the DOFs."""
-        return self.linear.apply(change[None, None])[0]
+        return self.linearisation.apply(change[None, None])[0]
 
     def solve(self, load: Array) -> Array:
         """Return J⁻¹ times a load. For equations of high order, the factors are the left preconditioner of GMRES."""
         direct = self.elimination.solve(load)
-        order = max(self.linear.galerkin.form.fluxes.orders)
+        order = max(self.linearisation.galerkin.form.fluxes.orders)
         if order <= _MAX_DIRECT_ORDER or not np.isfinite(direct).all():
             return direct
         preconditioned = LinearOperator(
@@ -220,16 +230,20 @@ class GalerkinJacobian:
 class LeastSquaresSystem(ElementSystem):
     """A LeastSquaresSystem minimises the sum of squares of the equations, the conditions and any observations."""
 
-    method: LeastSquares
+    scheme: LeastSquares
 
     @property
     def is_linear(self) -> bool:
-        return self.method.physics.is_linear
+        return self.scheme.physics.is_linear
 
     def linearise(self, point: Array) -> LeastSquaresJacobian:
-        linearisation = self.method.linearise(point[: self.size], point[self.size :])
+        linearisation = self.scheme.linearise(point[: self.size], point[self.size :])
         elimination = eliminate(
-            self.method.unknowns, linearisation.jacobians, self.clock, self._base_elimination, condense_rows
+            self.scheme.dof_map,
+            linearisation.element_jacobians,
+            self.clock,
+            self._base_elimination,
+            condense_least_squares,
         )
         return LeastSquaresJacobian(linearisation, elimination)
 
@@ -238,7 +252,7 @@ class LeastSquaresSystem(ElementSystem):
 class LeastSquaresJacobian:
     """A LeastSquaresJacobian is J = ∂r/∂u at one point, with its normal matrix JᵀJ factorised."""
 
-    linear: Weighted
+    linearisation: LeastSquaresLinearisation
     elimination: Elimination
 
     @property
@@ -247,29 +261,29 @@ class LeastSquaresJacobian:
 
         Their noise leaves a residual, and an outdated Jacobian would then converge to slightly wrong constants.
         """
-        return not self.linear.system.observed.any()
+        return not self.linearisation.least_squares.observation_labels.any()
 
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
         """The sensitivity says how the rows depend on the constants, through du/dp = -(JᵀJ)⁻¹ Jᵀ ∂r/∂p."""
-        least_squares = self.linear.system
+        least_squares = self.linearisation.least_squares
         if not len(least_squares.scales.unknowns):
             return None
-        partials = self.linear.constant_columns()
-        return Sensitivity.of_rows(
+        partials = self.linearisation.constants_jacobian()
+        return Sensitivity.from_least_squares(
             problem=least_squares.physics.problem,
             partials=partials,
             responses=np.column_stack([self._minimiser(column) for column in partials.T]),
-            apply_field_jacobian=self.linear.apply,
-            row_labels=least_squares.observed,
+            apply_field_jacobian=self.linearisation.apply,
+            row_labels=least_squares.observation_labels,
             weight=least_squares.observation_weight,
-            communicator=ALONE,
+            communicator=SINGLE_PROCESS,
         )
 
     def residual(self, point: Array) -> Array:
         """Return the rows r at a point; shape (rows,)."""
         dof_count = self.elimination.dof_map.size
-        return self.linear.residual(point[:dof_count], point[dof_count:])
+        return self.linearisation.residual(point[:dof_count], point[dof_count:])
 
     def correction(self, point: Array) -> Array:
         """Return the Gauss-Newton step of the DOFs, followed by that of any constants."""
@@ -278,11 +292,13 @@ class LeastSquaresJacobian:
         if self.sensitivity is None:
             return change
         constants = point[len(change) :]
-        return _with_parameter_step(self.sensitivity, change, residual + self.linear.apply(change), constants)
+        return _with_parameter_step(
+            self.sensitivity, change, residual + self.linearisation.apply(change), constants
+        )
 
     def apply(self, change: Array) -> Array:
         """Return JᵀJ times a change of the DOFs; shape (DOFs,)."""
-        return self.linear.apply_transposed(self.linear.apply(change))
+        return self.linearisation.apply_transposed(self.linearisation.apply(change))
 
     def solve(self, load: Array) -> Array:
         """Return (JᵀJ)⁻¹ times a load; shape (DOFs,)."""
@@ -293,12 +309,12 @@ class LeastSquaresJacobian:
 
         One step of iterative refinement wins back digits that the normal equations have lost.
         """
-        change = -self.solve(self.linear.apply_transposed(rows))
-        remainder = rows + self.linear.apply(change)
-        return change - self.solve(self.linear.apply_transposed(remainder))
+        change = -self.solve(self.linearisation.apply_transposed(rows))
+        remainder = rows + self.linearisation.apply(change)
+        return change - self.solve(self.linearisation.apply_transposed(remainder))
 
 
 def _with_parameter_step(sensitivity: Sensitivity, change: Array, residual: Array, constants: Array) -> Array:
     """Return (Δu + (du/dp) Δp, Δp), given the `change` Δu and the `residual` that it leaves."""
-    step = sensitivity.shift(residual, constants)
+    step = sensitivity.parameter_step(residual, constants)
     return np.append(change + sensitivity.responses @ step, step)

@@ -11,7 +11,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
 from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
-from rfpinn.models.expansion import field_values
+from rfpinn.models.discrete_function import field_values
 from rfpinn.models.piecewise import Eigenmodes
 
 EIGENVALUE_ROUNDING = 1e-13
@@ -36,7 +36,7 @@ def to_eigenmodes(pencil: Pencil, pairs: Eigenpairs) -> Eigenmodes:
         if not pencil.is_complex:
             parts = np.stack([coefficients, space.to_legendre(dofs.imag) * sizes], axis=2)
             coefficients = parts.reshape(len(parts), -1, parts.shape[-1])
-    return Eigenmodes(space.patches, coefficients, values)
+    return Eigenmodes(space.elements, coefficients, values)
 
 
 def normalise_wanted(pencil: Pencil, pairs: Eigenpairs, tol: float) -> Eigenpairs:
@@ -56,16 +56,16 @@ def normalise_wanted(pencil: Pencil, pairs: Eigenpairs, tol: float) -> Eigenpair
 
 def _orthonormalised(pencil: Pencil, pairs: Eigenpairs, resolutions: Array) -> Eigenpairs:
     """Normalise the vectors, and orthogonalise those whose eigenvalues differ by no more than their `resolutions`."""
-    nodes = pencil.space.interior
-    frame = pencil.galerkin.form.structure.problem.scope.frame
-    root_weights = np.sqrt(nodes.weights * evaluate(frame.measure(False), nodes.points))
+    nodes = pencil.space.interior_nodes
+    frame = pencil.galerkin.form.structure.problem.scope.coordinate_system
+    root_weights = np.sqrt(nodes.weights * evaluate(frame.integration_weight(False), nodes.points))
     eigenmodes = to_eigenmodes(pencil, pairs)
     values = pairs.values
     vectors = pairs.vectors.copy()
 
     # The samples are weighted so that their dot products are integrals. Each vector follows its samples.
     finished_samples: list[Array] = []
-    for index, function in enumerate(eigenmodes.each):
+    for index, function in enumerate(eigenmodes.eigenfunctions):
         components = field_values(function, nodes.points, len(function.offsets))
         samples = _fields_in_norm(pencil, components, eigenmodes.is_complex) * root_weights
         for earlier in np.flatnonzero(np.abs(values[:index] - values[index]) <= resolutions[index]):
@@ -85,7 +85,7 @@ def _fields_in_norm(pencil: Pencil, components: Array, has_two_parts: bool) -> A
     `components` has a row for each stored part of an eigenfunction.
     """
     form = pencil.galerkin.form
-    counted = [field for field in range(form.fields) if field not in form.fluxes.multipliers]
+    counted = [field for field in range(form.field_count) if field not in form.fluxes.multipliers]
     if pencil.is_complex:
         # The form of a complex problem numbers each part as a field of its own.
         return _joined_parts(components[counted])

@@ -27,18 +27,23 @@ from rfpinn.methods.elements.adaptivity.indicators import (
     attribute_pollution,
     missed_load_indicators,
 )
-from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers, read_tails
+from rfpinn.methods.elements.adaptivity.modal_decay import (
+    ModalDecay,
+    read_modal_decay,
+    unresolved_layer_errors,
+)
 from rfpinn.methods.elements.adaptivity.saturation import (
     modal_saturation_factor,
     unconfirmed_saturation_factor,
 )
 from rfpinn.methods.elements.eigen.eigenfunctions import EIGENVALUE_ROUNDING, normalise_wanted, to_eigenmodes
 from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
-from rfpinn.methods.elements.result_settings import GALERKIN, patch_settings
-from rfpinn.models.piecewise import Eigenmodes, Piecewise
+from rfpinn.methods.elements.result_settings import GALERKIN, element_settings
+from rfpinn.models.piecewise import Eigenmodes, PiecewisePolynomial
+from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.problem.problem import Problem
-from rfpinn.verify.estimate import EPSILON, Candidate
-from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.candidate import Candidate
+from rfpinn.verify.estimate import MIN_RELATIVE_ERROR
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.output_errors import check_outputs
 
@@ -106,18 +111,18 @@ def estimate_eigenpair_errors(
     factor = unconfirmed_saturation_factor(
         modal_saturation_factor(modal_decay, pollution, base.space.degrees)
     )
-    layer_error = np.sqrt(modal_decay.layers.sum())
+    layer_error = np.sqrt(modal_decay.layer_errors.sum())
     error = float(np.hypot(factor * comparison.correction, layer_error) + missed_load_errors.sum())
     eigenvalue_errors = factor * comparison.changes + missed_load_errors.sum() * comparison.sizes
     indicators = ErrorIndicators(
-        tails=modal_decay, pollution=pollution, unseen=missed_load_indicators(missed_load_errors)
+        modal_decay=modal_decay, pollution=pollution, unseen=missed_load_indicators(missed_load_errors)
     )
 
     candidate = Candidate(
-        trial=to_eigenmodes(base, base_pairs),
-        estimate=max(error, EPSILON),
-        settings=patch_settings(GALERKIN, base.space.patches),
-        worst=f"the error is largest near {problem.describe(indicators.worst_centre(space.mesh))}",
+        function=to_eigenmodes(base, base_pairs),
+        estimate=max(error, MIN_RELATIVE_ERROR),
+        settings=element_settings(GALERKIN, base.space.elements),
+        worst=f"the error is largest near {problem.describe_point(indicators.worst_centre(space.mesh))}",
         stderr=eigenvalue_errors.tolist(),
     )
     enriched_modes = _enriched_eigenmodes(enriched, comparison.matched, np.iscomplexobj(base_pairs.values))
@@ -127,7 +132,7 @@ def estimate_eigenpair_errors(
     squared_output_error = ((candidate.estimate or 0.0) ** 2 - error**2) / factor**2
     pollution = pollution + attribute_pollution(space, modal_decay, squared_output_error)
     return EigenEstimate(
-        candidate=replace(candidate, richer=enriched_modes),
+        candidate=replace(candidate, enriched=enriched_modes),
         indicators=replace(indicators, pollution=pollution),
         saturation_factor=factor,
     )
@@ -186,24 +191,26 @@ def _joint_modal_decay(enriched: Pencil, pairs: Eigenpairs) -> ModalDecay:
         # The jumps need the traces, which one more solve recovers.
         with_traces = enriched.response(real_dofs) * np.abs(value - enriched.shift)
         jumps = enriched.linearisation.jumps(with_traces[None, None], value.real)
-        layer_errors = np.maximum(layer_errors, hidden_layers(space, jumps, sizes))
+        layer_errors = np.maximum(layer_errors, unresolved_layer_errors(space, jumps, sizes))
 
     rows = np.vstack([dofs.real, dofs.imag]) if np.iscomplexobj(dofs) else dofs
-    return read_tails(space, rows, np.ones((len(space.mesh), len(sizes))), layer_errors)
+    return read_modal_decay(space, rows, np.ones((len(space.mesh), len(sizes))), layer_errors)
 
 
 def _missed_load_errors(guard: NarrowDataGuard, enriched: Pencil, pairs: Eigenpairs) -> Array:
     """Return the largest error that narrow data could cause in any eigenfunction; shape (elements, axes)."""
     space = enriched.space
     errors = np.zeros(space.degrees.shape)
-    if not guard.survey.found:
+    if not guard.survey.narrow_data:
         return errors
     sizes = enriched.galerkin.scales.sizes
-    sampling = Sampling(space.mesh.lo, space.mesh.hi, space.counts)
+    sampling = SampleGrid(space.mesh.lo, space.mesh.hi, space.points_per_axis)
     for value, real_dofs in zip(pairs.values, enriched.to_dofs(pairs.vectors).real, strict=True):
         coefficients = space.to_legendre(real_dofs) * sizes[:, None]
         offsets = np.zeros_like(sizes)
-        function = Piecewise(space.patches, coefficients, offsets, np.array([value.real]), space.mesh.dim)
+        function = PiecewisePolynomial(
+            space.elements, coefficients, offsets, np.array([value.real]), space.mesh.dim
+        )
         errors = np.maximum(errors, guard.hidden_errors(function, sizes, sampling))
     return errors
 
@@ -220,15 +227,17 @@ def _with_output_errors(
     problem: Problem, tol: float, candidate: Candidate, enriched_modes: Eigenmodes, saturation_factor: float
 ) -> Candidate:
     """Return the candidate with the errors of each eigenfunction's outputs, and with the worst of them in its estimate."""
-    base_modes = candidate.trial
+    base_modes = candidate.function
     assert isinstance(base_modes, Eigenmodes)
     if base_modes.is_complex:
-        problem = problem.for_complex_modes
+        problem = problem.with_complex_modes
 
     checked = []
-    for function, enriched_function in zip(base_modes.each, enriched_modes.each, strict=True):
-        single = replace(candidate, trial=function)
+    for function, enriched_function in zip(
+        base_modes.eigenfunctions, enriched_modes.eigenfunctions, strict=True
+    ):
+        single = replace(candidate, function=function)
         checked.append(check_outputs(problem, tol, single, [enriched_function], saturation_factor).candidate)
     worst = max(checked, key=lambda single: (single.objection is not None, single.estimate or 0.0))
     errors = {name: [single.output_errors[name][0] for single in checked] for name in worst.output_errors}
-    return replace(worst, trial=base_modes, output_errors=errors, output_values={})
+    return replace(worst, function=base_modes, output_errors=errors, output_values={})

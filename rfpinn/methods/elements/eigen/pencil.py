@@ -23,8 +23,8 @@ from rfpinn.arrays import Array, Rng
 from rfpinn.methods.elements.algebra.elimination import eliminate
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Linearisation
 from rfpinn.numerics.clock import Clock
-from rfpinn.numerics.linalg.eigen import outer_pairs
-from rfpinn.problem.state import Eigenvalues
+from rfpinn.numerics.linalg.eigen import dominant_eigenpairs
+from rfpinn.problem.variables import EigenvalueRequest
 
 _ARNOLDI_TOL_FRACTION = 1e-3
 """Arnoldi's method converges to this fraction of `tol`, so that its error is negligible in the estimate."""
@@ -48,7 +48,12 @@ class Pencil:
     """A Pencil is the discrete eigenproblem on one layout, factorised at its shift."""
 
     def __init__(
-        self, galerkin: Galerkin, wanted: Eigenvalues, shift: float, eigenvalue_scale: float, clock: Clock
+        self,
+        galerkin: Galerkin,
+        wanted: EigenvalueRequest,
+        shift: float,
+        eigenvalue_scale: float,
+        clock: Clock,
     ) -> None:
         """Assemble and factorise A(σ). `eigenvalue_scale` is the size of a typical eigenvalue."""
         self.galerkin = galerkin
@@ -56,19 +61,19 @@ class Pencil:
         self.wanted = wanted
         self.shift = shift
         self.eigenvalue_scale = eigenvalue_scale
-        self.is_complex = galerkin.form.structure.problem.components[0].partner is not None
+        self.is_complex = galerkin.form.structure.problem.components[0].complex_partner is not None
         """This is true if the problem itself is complex. Its fields then alternate between real and imaginary parts."""
         self._clock = clock
 
-        zero_state = np.zeros((1, 1, galerkin.unknowns.size))
+        zero_state = np.zeros((1, 1, galerkin.dof_map.size))
         self.linearisation = galerkin.linearise(zero_state, shift)
         """This is A(σ)."""
-        self._factors = eliminate(galerkin.unknowns, self._element_matrices, clock)
+        self._factors = eliminate(galerkin.dof_map, self._element_matrices, clock)
         further = galerkin.linearise(zero_state, shift + eigenvalue_scale)
         self._derivative = _difference_quotient(self.linearisation, further, eigenvalue_scale)
         self._refinement_steps = 0
 
-        _, fields, _ = self.space.labels
+        _, fields, _ = self.space.dof_labels
         self._real_dofs = np.flatnonzero(fields % 2 == 0)
         self._imaginary_dofs = np.flatnonzero(fields % 2 == 1)
         weights = self.space.mean_square_weights.sum(axis=1)
@@ -87,7 +92,9 @@ class Pencil:
         start = rng.standard_normal(len(self._root_weights)).astype(complex if self.is_complex else float)
         accuracy = max(_ARNOLDI_TOL_FRACTION * tol, _MIN_ARNOLDI_TOLERANCE)
         self._choose_refinement_steps(start, accuracy)
-        inverses, vectors = outer_pairs(self._apply, start, count, smallest_wanted_modulus, accuracy, rng)
+        inverses, vectors = dominant_eigenpairs(
+            self._apply, start, count, smallest_wanted_modulus, accuracy, rng
+        )
         values = self.shift + 1 / inverses
         order = np.lexsort((values.imag, values.real, np.abs(values - near)))
         return Eigenpairs(values[order], vectors.T[order])
@@ -119,7 +126,7 @@ class Pencil:
     def response(self, dofs: Array) -> Array:
         """Return T applied to `dofs`, followed by the traces. For an eigenvector x, this is x / (λ - σ)."""
         self._clock.check()
-        with_zero_traces = np.pad(dofs, (0, self.galerkin.unknowns.size - self.space.size))
+        with_zero_traces = np.pad(dofs, (0, self.galerkin.dof_map.size - self.space.size))
         load = -_product(self._derivative, with_zero_traces)
         response = self._factors.solve(load)
         for _ in range(self._refinement_steps):
@@ -131,7 +138,7 @@ class Pencil:
         return self._factors.solve(_product(self.linearisation, change))
 
     def _element_matrices(self, batch: int) -> Array:
-        return self.linearisation.relaxed(batch, self.linearisation.matrices(batch)[0])
+        return self.linearisation.relax_constraints(batch, self.linearisation.element_matrices(batch)[0])
 
     def _apply(self, vector: Array) -> Array:
         """Return T applied to a vector."""
@@ -170,9 +177,9 @@ def _difference_quotient(at_shift: Linearisation, further: Linearisation, distan
     terms = []
     for term, further_term in zip(at_shift.terms, further.terms, strict=True):
         quotients = []
-        for partials, further_partials in zip(term.slopes, further_term.slopes, strict=True):
+        for partials, further_partials in zip(term.partials, further_term.partials, strict=True):
             changing = [key for key in partials if np.any(further_partials[key] != partials[key])]
             quotients.append({key: (further_partials[key] - partials[key]) / distance for key in changing})
         if any(quotients):
-            terms.append(replace(term, slopes=quotients))
+            terms.append(replace(term, partials=quotients))
     return replace(at_shift, terms=terms)

@@ -23,60 +23,60 @@ from rfpinn.methods.elements.adaptivity.convergence import (
 from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.adaptivity.marking import halved, refine
 from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
-from rfpinn.methods.elements.algebra.locking import locked_by_rounding
+from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
 from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.eigen.estimator import EigenEstimate, estimate_eigenpair_errors
 from rfpinn.methods.elements.eigen.pencil import Pencil
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.options.steady import EigenOptions
-from rfpinn.numerics.linalg.multifrontal import Singular
-from rfpinn.physics.scaling import typical_eigenvalue
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
+from rfpinn.physics.scales.residual_scales import estimate_eigenvalue_scale
 from rfpinn.verify import causes
 
 
 @dataclass(frozen=True)
-class ModeRefinement:
+class EigenRefinement:
     """An EigenRefinement is the state of the solve of an eigenproblem between two rounds."""
 
     layout: Layout
     """The next round solves on this layout."""
-    errors: tuple[float, ...] = ()
+    estimates: tuple[float, ...] = ()
     """These are the estimates of the rounds so far, by which progress is judged."""
     failures: int = 0
     """So many of the latest rounds in a row have found too few eigenvalues."""
 
     @staticmethod
-    def first(context: Context, discretisation: Discretisation) -> ModeRefinement:
+    def first(context: Context, discretisation: Discretisation) -> EigenRefinement:
         """Return the state before the first round, with a layout that has room for all the wanted eigenfunctions."""
-        wanted = context.problem.eigenvalues
+        wanted = context.problem.eigenvalue_request
         assert wanted is not None
         options = discretisation.options.eigen
         min_dofs = options.spare_dofs + options.dofs_per_mode * wanted.count
-        layout = Layout.first(discretisation.first_mesh, context.tol, discretisation.degrees)
+        layout = Layout.initial(discretisation.initial_mesh, context.tol, discretisation.strategy)
         while layout.degrees.prod(axis=1).sum() < min_dofs:
             layout = halved(layout)
-        return ModeRefinement(layout)
+        return EigenRefinement(layout)
 
     def step(
         self, context: Context, discretisation: Discretisation, rng: Rng
-    ) -> tuple[ModeRefinement, Outcome]:
+    ) -> tuple[EigenRefinement, Outcome]:
         """Run one round, and return the next state and what the round found."""
         label = round_label(self.layout)
         options = discretisation.options.eigen
-        if not fits_in_memory(self.layout, context.physics.fields):
-            return self, Outcome(label=label, stop=causes.MEMORY)
+        if not fits_in_memory(self.layout, context.physics.field_count):
+            return self, Outcome(label=label, stop=causes.OUT_OF_MEMORY)
 
-        scale = typical_eigenvalue(context.physics, context.validation.holdout.rows, context.scales)
+        scale = estimate_eigenvalue_scale(context.physics, context.validation.residuals.rows, context.scales)
         try:
             base = build_pencil(context, discretisation, self.layout, scale)
             enriched = build_pencil(context, discretisation, self.layout.enriched(), scale)
             base_pairs = base.eigenpairs(context.tol, rng)
             enriched_pairs = enriched.eigenpairs(context.tol, rng)
-        except (Singular, np.linalg.LinAlgError):
-            return self._after_failure(causes.NO_EIGENVALUES, options)
+        except (SingularMatrix, np.linalg.LinAlgError):
+            return self._after_failure(causes.EIGENSOLVER_FAILED, options)
         pair_count = min(len(base_pairs.values), len(enriched_pairs.values))
         if pair_count < base.wanted.count:
-            return self._after_failure(causes.few_eigenvalues(pair_count), options)
+            return self._after_failure(causes.too_few_eigenvalues(pair_count), options)
 
         estimate = estimate_eigenpair_errors(
             context.problem, discretisation.guard, context.tol, base, base_pairs, enriched, enriched_pairs
@@ -89,24 +89,24 @@ class ModeRefinement:
 
     def _refined(
         self, discretisation: Discretisation, estimate: EigenEstimate, tol: float
-    ) -> tuple[ModeRefinement, Outcome]:
+    ) -> tuple[EigenRefinement, Outcome]:
         """Refine by the error indicators, and end the solve if the rounds have stalled."""
-        strategy = replace(discretisation.degrees, degree_bonus=discretisation.options.eigen.degree_bonus)
+        strategy = replace(discretisation.strategy, degree_bonus=discretisation.options.eigen.degree_bonus)
         target = refinement_target(tol, estimate.saturation_factor, strategy)
         layout = refine(self.layout, estimate.indicators, target, strategy)
-        estimates = extended_history(self.errors, estimate.value, estimate.misses_data)
+        estimates = extended_history(self.estimates, estimate.value, estimate.misses_data)
 
         stop = stall_verdict(estimates, self.layout, layout, strategy.options)
         if stop == causes.STALLED and min(estimates) < MAX_ROUNDING_ERROR:
-            stop = causes.ROUNDING
+            stop = causes.PRECISION_LIMIT
         outcome = Outcome(
             label=round_label(self.layout), estimate=estimate.value, candidate=estimate.candidate, stop=stop
         )
-        return ModeRefinement(layout, estimates), outcome
+        return EigenRefinement(layout, estimates), outcome
 
     def _after_failure(
         self, verdict: causes.Verdict, options: EigenOptions
-    ) -> tuple[ModeRefinement, Outcome]:
+    ) -> tuple[EigenRefinement, Outcome]:
         """Halve the elements, and end the solve with the `verdict` if too many rounds in a row have failed."""
         state = replace(self, layout=halved(self.layout), failures=self.failures + 1)
         stop = verdict if state.failures >= options.max_failures else None
@@ -117,7 +117,7 @@ def build_pencil(
     context: Context, discretisation: Discretisation, layout: Layout, eigenvalue_scale: float
 ) -> Pencil:
     """Return the factorised eigenproblem on a layout. `eigenvalue_scale` is the size of a typical eigenvalue."""
-    wanted = context.problem.eigenvalues
+    wanted = context.problem.eigenvalue_request
     assert wanted is not None and discretisation.form is not None
     galerkin = Galerkin(discretisation.form, layout.mesh, layout.degrees, context.scales)
     shift = wanted.near - discretisation.options.eigen.shift_offset * eigenvalue_scale

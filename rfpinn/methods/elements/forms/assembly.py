@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative
+from rfpinn.formula.derivative_keys import Derivative
 from rfpinn.methods.elements.forms.terms import LinearCombination, accumulate
 from rfpinn.methods.elements.space.dof_map import DofMap
 from rfpinn.methods.elements.space.quadrature_basis import BatchPoints, QuadratureBasis
@@ -65,7 +65,7 @@ class BilinearForm:
             for (trial_block, derivative), partial in residual_partials.items():
                 time_order = derivative.count(dof_map.dim)
                 trial_derivative = derivative[: len(derivative) - time_order]
-                scaled_partial = partial * dof_map.blocks[trial_block].size
+                scaled_partial = partial * dof_map.blocks[trial_block].scale
                 for (test_block, test_derivative), factor in test.items():
                     coefficients = self.coefficients[time_order, test_block, trial_block]
                     accumulate(coefficients, (test_derivative, trial_derivative), factor * scaled_partial)

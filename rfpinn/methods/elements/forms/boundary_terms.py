@@ -25,12 +25,12 @@ from itertools import compress
 
 import numpy as np
 
-from rfpinn.arrays import Array, alike
+from rfpinn.arrays import Array, group_equal_rows
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.face_terms import FaceTestOperators, normal_partials
 from rfpinn.methods.elements.forms.terms import LinearCombination, Term, accumulate
 from rfpinn.methods.elements.forms.weak_form import NormalDerivative, WeakForm
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import point_basis
 
 _CANCELLATION_TOLERANCE = 1e-12
@@ -64,15 +64,15 @@ def conditions_at(form: WeakForm, mesh: Mesh, points: Array, time: float) -> Arr
     return holds
 
 
-def boundary_terms(form: WeakForm, space: Space, time: float) -> dict[tuple[int, ...], Term]:
+def boundary_terms(form: WeakForm, space: PolynomialSpace, time: float) -> dict[tuple[int, ...], Term]:
     """Return a term for each set of conditions that hold together somewhere, under the indices of those conditions."""
-    nodes = space.mesh.boundary_nodes(space.counts)
+    nodes = space.mesh.boundary_nodes(space.points_per_axis)
     holds = conditions_at(form, space.mesh, nodes.points, time)
     terms = {}
-    for flags, rows in sorted(alike(holds), key=lambda group: group[0]):
+    for flags, rows in sorted(group_equal_rows(holds), key=lambda group: group[0]):
         indices = tuple(compress(form.boundary_conditions, flags))
         if indices:
-            terms[indices] = Term.at(point_basis(space, nodes[rows]), form.conditions(indices))
+            terms[indices] = Term.at(point_basis(space, nodes[rows]), form.condition_operator(indices))
     return terms
 
 
@@ -130,10 +130,10 @@ class BoundaryTestOperators:
         form = self._form
         point_count, condition_count, variable_count = natural_partials.shape
         if not natural_partials.any():
-            return np.zeros((point_count, len(form.traces), condition_count))
+            return np.zeros((point_count, len(form.trace_blocks), condition_count))
 
-        flux_partials = np.zeros((point_count, len(form.traces), variable_count))
-        for row, trace in enumerate(form.traces):
+        flux_partials = np.zeros((point_count, len(form.trace_blocks), variable_count))
+        for row, trace in enumerate(form.trace_blocks):
             for column, variable in enumerate(form.natural_variables):
                 flux_partials[:, row, column] = self._face.normal_flux_partials[trace].get(variable, 0.0)
         # The variables have different units, so each is measured by its effect on the fluxes.
@@ -156,7 +156,7 @@ class BoundaryTestOperators:
         for position, condition in np.argwhere(self.jump_map.any(axis=0)).tolist():
             for key, coefficient in self._face.jump_tests[form.essential_variables[position]].items():
                 accumulate(tests[condition], key, coefficient * self.jump_map[:, position, condition])
-        traces = list(form.traces)
+        traces = list(form.trace_blocks)
         for position, condition in np.argwhere(self.flux_map.any(axis=0)).tolist():
             field, level = traces[position]
             for derivative, factor in self._face.normal_derivative(level).items():
@@ -165,25 +165,27 @@ class BoundaryTestOperators:
                 )
         return tests
 
-    def honours(self, count: int) -> bool:
+    def can_impose(self, count: int) -> bool:
         """Return whether the form can impose each of the first `count` conditions at every point.
 
         The conditions must be independent, and may not prescribe both a trace and the flux that belongs to it.
         """
         form = self._form
-        if (rank(self._partials[:, :count]) < count).any():
+        if (numerical_rank(self._partials[:, :count]) < count).any():
             return False
         trace_of_variable = np.array(
             [
                 [(variable.field, variable.normal_order) == trace for variable in form.essential_variables]
-                for trace in form.traces
+                for trace in form.trace_blocks
             ],
             dtype=float,
         )
         prescribed_traces = self._essential_partials[:, :count] @ trace_of_variable.T
         prescribed_fluxes = self.flux_map[:, :, :count].swapaxes(1, 2)
-        joint_rank = rank(np.concatenate([prescribed_traces, prescribed_fluxes], axis=1))
-        return bool((joint_rank == rank(prescribed_traces) + rank(prescribed_fluxes)).all())
+        joint_rank = numerical_rank(np.concatenate([prescribed_traces, prescribed_fluxes], axis=1))
+        return bool(
+            (joint_rank == numerical_rank(prescribed_traces) + numerical_rank(prescribed_fluxes)).all()
+        )
 
 
 def _right_inverse(matrices: Array, inverse_metric: Array | None) -> Array:
@@ -203,7 +205,7 @@ def _right_inverse(matrices: Array, inverse_metric: Array | None) -> Array:
     return directions @ np.linalg.inv(regularised) / row_norms.swapaxes(1, 2)
 
 
-def rank(matrices: Array) -> Array:
+def numerical_rank(matrices: Array) -> Array:
     """Return the numerical rank of each matrix in a stack. Rows and columns may have any units, and are normalised."""
     for axis in (2, 1):
         norms = np.linalg.norm(matrices, axis=axis, keepdims=True)

@@ -18,10 +18,12 @@ def is_parabolic(structure: Structure, fluxes: Fluxes, equations: Operator) -> b
     """
     time_axis = structure.region.space_dim
     for field, time_order in enumerate(structure.time_orders):
-        if not time_order or field in structure.uniform:
+        if not time_order or field in structure.uniform_components:
             continue
         order = fluxes.orders[field]
-        keys = [symbol.value for row, symbol in equations.symbols if row == field and symbol.op == "field"]
+        keys = [
+            symbol.value for row, symbol in equations.partial_labels if row == field and symbol.op == "field"
+        ]
         derivatives = [derivative for block, derivative in keys if block == field]
         has_highest_derivative = any(len(derivative) == order for derivative in derivatives)
         has_time_derivative = (time_axis,) in derivatives
@@ -33,7 +35,7 @@ def is_parabolic(structure: Structure, fluxes: Fluxes, equations: Operator) -> b
 def has_nonlinear_leading_terms(structure: Structure, fluxes: Fluxes, equations: Operator) -> bool:
     """Return whether the coefficient of a time derivative, or of a highest derivative, depends on the solution."""
     time_axis = structure.region.space_dim
-    for (row, symbol), partial in zip(equations.symbols, equations.slopes, strict=True):
+    for (row, symbol), partial in zip(equations.partial_labels, equations.partials, strict=True):
         if symbol.op == "field" and partial.has_state:
             _, derivative = symbol.value
             if time_axis in derivative or len(derivative) == fluxes.orders[row]:
@@ -48,7 +50,7 @@ def can_form_shocks(structure: Structure, fluxes: Fluxes) -> bool:
     time_axis = structure.region.space_dim
     return any(
         fluxes.orders[row] == 1 and derivative[0] < time_axis and coefficient.has_state
-        for (row, _, derivative), coefficient in fluxes.drifts.items()
+        for (row, _, derivative), coefficient in fluxes.first_order_coefficients.items()
     )
 
 

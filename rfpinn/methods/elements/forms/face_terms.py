@@ -51,10 +51,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative
+from rfpinn.formula.derivative_keys import Derivative
 from rfpinn.methods.elements.forms.terms import LinearCombination, accumulate
 from rfpinn.methods.elements.forms.weak_form import NormalDerivative, WeakForm
-from rfpinn.physics.fluxes import in_space
+from rfpinn.physics.fluxes import spatial_part
 
 _EXTRA_UPWINDING = 0.05
 """This fraction of the largest speed is added to |β| for a transported field. Without it, nothing would determine the
@@ -79,7 +79,7 @@ def normal_partials(partials: LinearCombination, normals: Array) -> dict[NormalD
     dim = normals.shape[1]
     by_variable: dict[NormalDerivative, Array] = {}
     for (field, derivative), partial in partials.items():
-        spatial = in_space(derivative, dim)
+        spatial = spatial_part(derivative, dim)
         variable = NormalDerivative(field, len(derivative) - len(spatial), len(spatial))
         accumulate(by_variable, variable, partial * normals[:, spatial].prod(axis=1))
     return by_variable
@@ -104,11 +104,13 @@ class FaceTestOperators:
         self.form = form
         self.normals = normals
         self._zeros = np.zeros(len(normals))
-        self._first_order = dict(zip(form.fluxes.drifts, first_order_coefficients, strict=True))
+        self._first_order = dict(
+            zip(form.fluxes.first_order_coefficients, first_order_coefficients, strict=True)
+        )
         """The coefficients b and M are stored under (equation, field, derivative)."""
 
         self.normal_flux_partials: dict[Trace, dict[NormalDerivative, Array]] = {
-            trace: {} for trace in form.traces
+            trace: {} for trace in form.trace_blocks
         }
         """Each normal flux F^l_n has these partials with respect to the normal derivatives."""
         self.jump_tests: dict[NormalDerivative, LinearCombination] = {
@@ -125,7 +127,7 @@ class FaceTestOperators:
 
         self._stabilisation = {pair: speed / 2 for pair, speed in self._speeds.items()}
         """The stabilisation τ is stored under the same keys. It starts as β / 2, and gains σ and |β| / 2."""
-        for trace in form.traces:
+        for trace in form.trace_blocks:
             self._add_penalty(trace, trace_inverse_constant, margin)
         self.inflow_projection = self._add_upwinding()
         """This projects the transported fields onto the characteristics that enter the element.
@@ -140,13 +142,13 @@ class FaceTestOperators:
         form = self.form
         tests: list[LinearCombination] = []
         for equation, level, axis in form.flux_rows:
-            block = form.traces.get((equation, level))
+            block = form.trace_blocks.get((equation, level))
             tests.append({} if block is None else {(block, ()): -self.normals[:, axis]})
 
         normal_sign = self.normals.sum(axis=1)
         for variable in form.essential_variables:
             test = dict(self.jump_tests[variable])
-            for trace, block in form.traces.items():
+            for trace, block in form.trace_blocks.items():
                 if (trace, variable) in self._stabilisation:
                     _, level = trace
                     speed_in_flux = self.normal_flux_partials[trace].get(variable, 0.0)
@@ -174,7 +176,7 @@ class FaceTestOperators:
         """Add one flux component's share to the adjoint flux of v, which tests the jumps at the same level."""
         normal_power = self.normals[:, axis] ** (level + 1)
         for (field, derivative), partial in partials.items():
-            spatial = in_space(derivative, self.form.dim)
+            spatial = spatial_part(derivative, self.form.dim)
             test = self.jump_tests.get(NormalDerivative(field, len(derivative) - len(spatial), level))
             if test is None:
                 continue
@@ -202,7 +204,7 @@ class FaceTestOperators:
             if axis < self.form.dim and variable in self.jump_tests:
                 normal_speed = velocity * self.normals[:, axis]
                 accumulate(self.jump_tests[variable], (equation, ()), -normal_speed)
-                if (equation, 0) in self.form.traces:
+                if (equation, 0) in self.form.trace_blocks:
                     accumulate(self._speeds, ((equation, 0), variable), normal_speed)
 
     def _add_penalty(self, trace: Trace, trace_inverse_constant: Array, margin: Array) -> None:
@@ -229,7 +231,7 @@ class FaceTestOperators:
         transported = self.form.transported
         system = self._hyperbolic_system()
         inflow = np.zeros((len(self.normals), len(transported), len(transported)))
-        for field, level in self.form.traces:
+        for field, level in self.form.trace_blocks:
             if level == 0 and field in system:
                 continue
             enters = self._upwind_alone(field, level)
@@ -245,7 +247,9 @@ class FaceTestOperators:
         """Return the fields that are upwinded together along their characteristics, if there are any."""
         form = self.form
         fields = [
-            field for field, level in form.traces if level == 0 and form.structure.time_orders[field] == 1
+            field
+            for field, level in form.trace_blocks
+            if level == 0 and form.structure.time_orders[field] == 1
         ]
         is_coupled = any(
             _coupling(equation, field) in self._speeds

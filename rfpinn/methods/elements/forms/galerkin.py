@@ -40,12 +40,11 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.assembly import BilinearForm
 from rfpinn.methods.elements.forms.boundary_terms import (
     boundary_terms,
-    conditions_at,  # noqa: F401 MOVED
 )
 from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm, Surface, TermLineariser
 from rfpinn.methods.elements.forms.loads import (
@@ -60,20 +59,20 @@ from rfpinn.methods.elements.forms.terms import (
     apply_combination,
     constant_key,
     points_just_inside,
-    tested,
+    quadrature_loads,
 )
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
-from rfpinn.methods.elements.space.polynomial_space import PIECEWISE_CONSTANT, Space
+from rfpinn.methods.elements.space.polynomial_space import PIECEWISE_CONSTANT, PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import (
     QuadratureBasis,
-    face_site,
-    interior_site,
+    face_basis,
+    interior_basis,
     point_basis,
 )
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.physics.rows import stacked
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.rows import stack_outputs
+from rfpinn.physics.scales.field_scales import Scales
 
 _CONSTRAINT_RELAXATION = 1e-8
 """Factorisations relax each constraint by this fraction of its Schur complement, because an element's own equations
@@ -91,53 +90,53 @@ class Galerkin:
         self.form = form
         self.scales = scales
         self.time = time
-        self.space = Space(mesh, degrees, _degree_reductions(form), nonlinear=not form.is_linear)
-        self.interior = Term.at(interior_site(self.space), form.equations)
+        self.space = PolynomialSpace(mesh, degrees, _degree_reductions(form), nonlinear=not form.is_linear)
+        self.interior = Term.at(interior_basis(self.space), form.equations)
 
         # Without traces, the equations have no derivatives in space, and need neither faces nor a boundary.
-        by_conditions = boundary_terms(form, self.space, time) if form.traces else {}
+        by_conditions = boundary_terms(form, self.space, time) if form.trace_blocks else {}
         self.boundary = list(by_conditions.values())
-        self.patterns = list(by_conditions)
+        self.boundary_condition_sets = list(by_conditions)
         """Each boundary term imposes the conditions with these indices."""
-        faces = face_site(self.space, mesh.faces) if form.traces else None
+        faces = face_basis(self.space, mesh.faces) if form.trace_blocks else None
         self.face: Term | None = None
         """One term covers all the faces, if there are any."""
         if faces is not None and len(faces):
             self.face = Term.at(faces, form.face_residuals, points_just_inside(faces))
 
-        self.loads = [*balance_loads(form, self.interior.site), *point_source_loads(form, self.space, faces)]
+        self.loads = [*balance_loads(form, self.interior.basis), *point_source_loads(form, self.space, faces)]
         if form.fluxes.kinked:
-            self.loads += kinked_flux_loads(form, self.interior.site, self._element_surfaces())
+            self.loads += kinked_flux_loads(form, self.interior.basis, self._element_surfaces())
         self.pins = pin_terms(form, self.space)
-        self.unknowns = DofMap(self.space, self._blocks(faces))
+        self.dof_map = DofMap(self.space, self._blocks(faces))
 
     def _element_surfaces(self) -> list[QuadratureBasis]:
         """Return bases that cover all of each ∂K, including any boundary that has no conditions."""
-        boundary = point_basis(self.space, self.space.mesh.boundary_nodes(self.space.counts))
-        return [boundary] if self.face is None else [boundary, self.face.site]
+        boundary = point_basis(self.space, self.space.mesh.boundary_nodes(self.space.points_per_axis))
+        return [boundary] if self.face is None else [boundary, self.face.basis]
 
     def _blocks(self, faces: QuadratureBasis | None) -> list[Block]:
         """Return the blocks in the order in which the weak form numbers them."""
         offsets = self.scales.offsets
         sizes = self.scales.sizes
         blocks = [Block(offset, size) for offset, size in zip(offsets, sizes, strict=True)]
-        for field, level in self.form.traces:
+        for field, level in self.form.trace_blocks:
             blocks.append(Block(0.0 if level else offsets[field], sizes[field], trace_basis=faces))
-        blocks += [Block(offsets[field], sizes[field], is_shared=True) for field in self.form.shared]
-        blocks += [Block(0.0, 1.0, trace_basis=pin.site) for pin in self.pins]
+        blocks += [Block(offsets[field], sizes[field], is_shared=True) for field in self.form.shared_blocks]
+        blocks += [Block(0.0, 1.0, trace_basis=pin.basis) for pin in self.pins]
         return blocks
 
     @property
-    def reactions(self) -> Array:
+    def reaction_dofs(self) -> Array:
         """The reactions of the pins are the DOFs with these indices, which come last."""
-        count = sum(int(pin.site.traces.function_counts.sum()) for pin in self.pins if pin.site.traces)
-        return np.arange(self.unknowns.size - count, self.unknowns.size)
+        count = sum(int(pin.basis.traces.function_counts.sum()) for pin in self.pins if pin.basis.traces)
+        return np.arange(self.dof_map.size - count, self.dof_map.size)
 
     @cached_property
     def surfaces(self) -> list[Surface]:
         """The face term, if there is one, comes first, and the boundary terms follow."""
         terms = self.boundary if self.face is None else [self.face, *self.boundary]
-        margins = penalty_margins(self.space, [term.site for term in terms])
+        margins = penalty_margins(self.space, [term.basis for term in terms])
         return [Surface(self.form, term, margins) for term in terms]
 
     def with_traces(self, vectors: Array) -> Array:
@@ -146,22 +145,22 @@ class Galerkin:
         Each trace is the projection of the mean of its two sides, and each shared value is taken from one element.
         """
         form = self.form
-        dof_map = self.unknowns
+        dof_map = self.dof_map
         skeleton_size = dof_map.size - self.space.size
         vectors = np.pad(vectors[:, : self.space.size], ((0, 0), (0, skeleton_size)))
-        _, dof_fields, _ = self.space.labels
-        for field, block in form.shared.items():
-            vectors[:, dof_map.trace_starts[block][0]] = vectors[:, np.flatnonzero(dof_fields == field)[0]]
+        _, dof_fields, _ = self.space.dof_labels
+        for field, block in form.shared_blocks.items():
+            vectors[:, dof_map.skeleton_starts[block][0]] = vectors[:, np.flatnonzero(dof_fields == field)[0]]
         if self.face is None:
             return vectors
 
-        faces = self.face.site
+        faces = self.face.basis
         normals = faces.nodes.normals
         assert normals is not None
         local_dofs = dof_map.gather(vectors[None])
         mean_weights = faces.nodes.weights / faces.piece_measures / 2
-        loads: dict[Key, Array] = {}
-        for (field, level), block in form.traces.items():
+        loads: dict[DerivativeKey, Array] = {}
+        for (field, level), block in form.trace_blocks.items():
             keys = [(field, (axis,) * level) for axis in range(form.dim)]
             values = dof_map.evaluate(faces, local_dofs, sorted(set(keys)), offsets=False)
             # The squared normal picks out the derivative along the face's axis.
@@ -176,10 +175,10 @@ class Galerkin:
         """
         if constants is None:
             constants = self.scales.unknowns
-        lineariser = TermLineariser(self.form, self.unknowns, state, time, constants)
+        lineariser = TermLineariser(self.form, self.dof_map, state, time, constants)
         terms = [
             lineariser.with_fixed_tests(
-                self.interior, [{(field, ()): 1.0} for field in range(self.form.fields)]
+                self.interior, [{(field, ()): 1.0} for field in range(self.form.field_count)]
             )
         ]
         for surface in self.surfaces:
@@ -194,8 +193,8 @@ class Galerkin:
 def _degree_reductions(form: WeakForm) -> tuple[int, ...]:
     """Return how far each field stays below the element's degree. A multiplier, such as pressure, is one below."""
     return tuple(
-        PIECEWISE_CONSTANT if field in form.shared else int(field in form.fluxes.multipliers)
-        for field in range(form.fields)
+        PIECEWISE_CONSTANT if field in form.shared_blocks else int(field in form.fluxes.multipliers)
+        for field in range(form.field_count)
     )
 
 
@@ -228,58 +227,58 @@ class Linearisation:
         """Return the nonlinear residual, with shape (stages, DOFs). `times` is a number or has shape (stages, 1)."""
         if constants is None:
             constants = self.constants
-        dof_map = self.galerkin.unknowns
+        dof_map = self.galerkin.dof_map
         local_dofs = dof_map.gather(state)
         loads = []
         for linearised in self.terms:
             term = linearised.term
-            fields = dof_map.evaluate(term.site, local_dofs, term.operator.keys)
-            residuals = term.values(fields, times, constants)
-            loads.append(tested(term.site, linearised.tests, residuals, stages=state.shape[1]))
+            fields = dof_map.evaluate(term.basis, local_dofs, term.operator.keys)
+            residuals = term.residuals(fields, times, constants)
+            loads.append(quadrature_loads(term.basis, linearised.tests, residuals, stages=state.shape[1]))
         return dof_map.integrate(loads)
 
     def apply(self, change: Array) -> Array:
         """Return the Jacobian times a change of state, without assembling it; shape (stages, DOFs)."""
-        dof_map = self.galerkin.unknowns
+        dof_map = self.galerkin.dof_map
         local_dofs = dof_map.gather(change)
         loads = []
         for linearised in self.terms:
-            basis = linearised.term.site
-            keys = list({key for partials in linearised.slopes for key in partials})
+            basis = linearised.term.basis
+            keys = list({key for partials in linearised.partials for key in partials})
             fields = dof_map.evaluate(basis, local_dofs, keys, offsets=False)
-            changes = [apply_combination(partials, fields) for partials in linearised.slopes]
-            loads.append(tested(basis, linearised.tests, changes, stages=change.shape[1]))
+            changes = [apply_combination(partials, fields) for partials in linearised.partials]
+            loads.append(quadrature_loads(basis, linearised.tests, changes, stages=change.shape[1]))
         return dof_map.integrate(loads)
 
-    def constant_columns(self) -> Array:
+    def constants_jacobian(self) -> Array:
         """Return the residual's derivative with respect to each unknown constant; shape (constants, DOFs)."""
         keys = [constant_key(index) for index in range(len(self.constants))]
         loads = []
         for linearised in self.terms:
-            basis = linearised.term.site
+            basis = linearised.term.basis
             if any(key in partials for partials in linearised.all_partials for key in keys):
                 derivatives = [
-                    stacked([partials.get(key, 0.0) for key in keys], len(basis))
+                    stack_outputs([partials.get(key, 0.0) for key in keys], len(basis))
                     for partials in linearised.all_partials
                 ]
                 # The constants take the place of the stages, so one pass integrates them all.
-                loads.append(tested(basis, linearised.tests, derivatives, stages=len(keys)))
-        return self.galerkin.unknowns.integrate(loads)
+                loads.append(quadrature_loads(basis, linearised.tests, derivatives, stages=len(keys)))
+        return self.galerkin.dof_map.integrate(loads)
 
     @cached_property
     def _bilinear_forms(self) -> list[BilinearForm]:
         return [
-            BilinearForm(self.galerkin.unknowns, linearised.term.site, linearised.tests, linearised.slopes)
+            BilinearForm(self.galerkin.dof_map, linearised.term.basis, linearised.tests, linearised.partials)
             for linearised in self.terms
         ]
 
-    def matrices(self, batch_index: int) -> dict[int, Array]:
+    def element_matrices(self, batch_index: int) -> dict[int, Array]:
         """Return a batch's element matrices for each time order, with shape (elements, local DOFs, local DOFs).
 
         If the matrix of a time derivative does not involve the skeleton, it covers only the elements' own DOFs.
         """
-        dof_map = self.galerkin.unknowns
-        field_count = self.galerkin.form.fields
+        dof_map = self.galerkin.dof_map
+        field_count = self.galerkin.form.field_count
         element_count, local_count = dof_map.indices[batch_index].shape
         interior_count = dof_map.columns[batch_index][field_count - 1].stop
         widths = {0: local_count}
@@ -294,7 +293,7 @@ class Linearisation:
             bilinear_form.add_to(batch_index, matrices)
         return matrices
 
-    def relaxed(self, batch_index: int, matrices: Array) -> Array:
+    def relax_constraints(self, batch_index: int, matrices: Array) -> Array:
         """Relax the constraints in a batch's element matrices A in place, so that they can be condensed. Return them.
 
         Each diagonal entry of a multiplier gains `_CONSTRAINT_RELAXATION` times an estimate of the Schur complement.
@@ -303,8 +302,8 @@ class Linearisation:
         form = self.galerkin.form
         if not form.fluxes.multipliers:
             return matrices
-        columns = self.galerkin.unknowns.columns[batch_index]
-        interior_count = columns[form.fields - 1].stop
+        columns = self.galerkin.dof_map.columns[batch_index]
+        interior_count = columns[form.field_count - 1].stop
         diagonal = np.einsum("eii->ei", matrices)
         primal = np.flatnonzero((diagonal[:, :interior_count] != 0).all(axis=0))
         for multiplier in form.fluxes.multipliers:
@@ -321,8 +320,8 @@ class Linearisation:
         """
         form = self.galerkin.form
         sizes = self.galerkin.scales.sizes
-        strengths = np.zeros((form.fields, form.fields))
-        for equation, partials in enumerate(self.terms[0].slopes):
+        strengths = np.zeros((form.field_count, form.field_count))
+        for equation, partials in enumerate(self.terms[0].partials):
             for (field, derivative), partial in partials.items():
                 if derivative and len(derivative) == form.fluxes.orders[equation]:
                     strengths[equation, field] += np.mean(np.abs(partial)) * sizes[field]
@@ -332,19 +331,19 @@ class Linearisation:
     def jumps(self, state: Array, time: float = 0.0) -> Iterator[Jumps]:
         """Yield the jumps of a state with one stage: on the faces, and then on each part of the boundary."""
         form = self.galerkin.form
-        dof_map = self.galerkin.unknowns
+        dof_map = self.galerkin.dof_map
         local_dofs = dof_map.gather(state)
         for linearised, surface in zip(self.terms[1:], self.galerkin.surfaces, strict=False):
             term = linearised.term
-            fields = dof_map.evaluate(term.site, local_dofs, term.operator.keys)
-            residuals = term.values(fields, time, self.constants)
+            fields = dof_map.evaluate(term.basis, local_dofs, term.operator.keys)
+            residuals = term.residuals(fields, time, self.constants)
             if linearised.boundary is None:
                 by_variable = np.vstack(residuals[len(form.flux_rows) :])
             else:
                 by_variable = np.einsum("pjc,cp->jp", linearised.boundary.jump_map, np.vstack(residuals))
-            values = np.zeros((form.fields, len(term.site)))
+            values = np.zeros((form.field_count, len(term.basis)))
             for variable, jump in zip(form.essential_variables, by_variable, strict=True):
                 if variable.time_order == 0 and variable.normal_order == 0:
                     values[variable.field] = jump
             thickness = 1 / surface.trace_inverse_constant
-            yield Jumps(term.site.nodes, values, thickness, linearised.boundary is not None)
+            yield Jumps(term.basis.nodes, values, thickness, linearised.boundary is not None)

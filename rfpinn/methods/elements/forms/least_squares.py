@@ -25,7 +25,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.assembly import weighted_table
 from rfpinn.methods.elements.forms.least_squares_terms import (
@@ -44,10 +44,10 @@ from rfpinn.methods.elements.forms.terms import (
 )
 from rfpinn.methods.elements.forms.weak_norm import WeakNorm, energy_weights, residual_gains
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import BatchPoints, QuadratureBasis
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 
 _ELEMENT_RIDGE = 1e-12
 """Each element's Jacobian gains a ridge of this fraction of its typical column norm. That is a little above round-off,
@@ -60,7 +60,7 @@ class LeastSquares:
     `condition_weight` is w_c, and `observation_weight` is w_o.
     """
 
-    reactions = np.zeros(0, dtype=int)
+    reaction_dofs = np.zeros(0, dtype=int)
     """No DOF is a reaction, since a condition at a point is fitted like any other."""
 
     def __init__(
@@ -75,7 +75,9 @@ class LeastSquares:
         self.physics = physics
         self.scales = scales
         self.observation_weight = observation_weight
-        self.space = Space(mesh, degrees, (0,) * physics.fields, nonlinear=not physics.is_linear)
+        self.space = PolynomialSpace(
+            mesh, degrees, (0,) * physics.field_count, nonlinear=not physics.is_linear
+        )
 
         equations = equation_term(physics, self.space)
         continuity = list(continuity_terms(physics, self.space))
@@ -89,9 +91,11 @@ class LeastSquares:
 
         blocks = [Block(offset, size) for offset, size in zip(scales.offsets, scales.sizes, strict=True)]
         for squared in continuity:
-            blocks += [Block(0.0, 1.0, trace_basis=squared.term.site)] * len(squared.term.operator.formulas)
-        self.unknowns = DofMap(self.space, blocks)
-        self.observed = _join([np.full(squared.shape, squared.observation_label) for squared in self.terms])
+            blocks += [Block(0.0, 1.0, trace_basis=squared.term.basis)] * len(squared.term.operator.formulas)
+        self.dof_map = DofMap(self.space, blocks)
+        self.observation_labels = _join(
+            [np.full(squared.shape, squared.observation_label) for squared in self.terms]
+        )
         """Each row is labelled with one plus the index of the field that it observes, or with zero."""
 
     def split_rows(self, rows: Array) -> list[Array]:
@@ -100,36 +104,38 @@ class LeastSquares:
         parts = np.split(rows, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def evaluate(self, term: Term, local_dofs: Sequence[Array], offsets: bool = True) -> dict[Key, Array]:
+    def evaluate(
+        self, term: Term, local_dofs: Sequence[Array], offsets: bool = True
+    ) -> dict[DerivativeKey, Array]:
         """Return the values that a term's formulas need at its points, each with shape (points,)."""
-        by_stage = self.unknowns.evaluate(term.site, local_dofs, term.operator.keys, offsets)
+        by_stage = self.dof_map.evaluate(term.basis, local_dofs, term.operator.keys, offsets)
         return {key: values[0] for key, values in by_stage.items()}
 
     def misfits(self, vector: Array, constants: Array) -> list[Array]:
         """Return each term's residuals less their targets, in the user's units and with shape (residuals, points)."""
-        local_dofs = self.unknowns.gather(vector[None, None])
+        local_dofs = self.dof_map.gather(vector[None, None])
         misfits = []
         for squared in self.terms:
-            residuals = squared.term.values(self.evaluate(squared.term, local_dofs), constants=constants)
+            residuals = squared.term.residuals(self.evaluate(squared.term, local_dofs), constants=constants)
             misfits.append(np.array(np.broadcast_arrays(*residuals)) - squared.targets)
         return misfits
 
-    def linearise(self, vector: Array, constants: Array) -> Weighted:
+    def linearise(self, vector: Array, constants: Array) -> LeastSquaresLinearisation:
         """Linearise about a DOF vector and values of the unknown constants, and choose the norms that suit them."""
-        local_dofs = self.unknowns.gather(vector[None, None])
+        local_dofs = self.dof_map.gather(vector[None, None])
         partials = [
-            squared.term.slopes(self.evaluate(squared.term, local_dofs), constants=constants)
+            squared.term.partials(self.evaluate(squared.term, local_dofs), constants=constants)
             for squared in self.terms
         ]
-        energies = energy_weights(self.interior.site, partials[0], self.scales.sizes)
+        energies = energy_weights(self.interior.basis, partials[0], self.scales.sizes)
         norms = [
             self._norm(squared, term_partials, energies)
             for squared, term_partials in zip(self.terms, partials, strict=True)
         ]
-        return Weighted(self, partials, norms)
+        return LeastSquaresLinearisation(self, partials, norms)
 
     def _norm(self, squared: SquaredTerm, partials: list[LinearCombination], energies: Array) -> WeakNorm:
-        basis = squared.term.site
+        basis = squared.term.basis
         if squared.observation_label:
             return WeakNorm.euclidean(basis, squared.weight)
         gains = residual_gains(basis, partials, self.scales.sizes) / squared.weight
@@ -137,24 +143,24 @@ class LeastSquares:
 
 
 @dataclass(frozen=True)
-class Weighted:
+class LeastSquaresLinearisation:
     """A least-squares linearisation gives the rows of J and their Jacobian, with the norms frozen at one state."""
 
-    system: LeastSquares
+    least_squares: LeastSquares
     partials: list[list[LinearCombination]]
     """Each residual of each term has its partials, including those with respect to the unknown constants."""
     norms: list[WeakNorm]
 
     def residual(self, vector: Array, constants: Array) -> Array:
         """Return the nonlinear rows, whose sum of squares is J."""
-        return self._weigh(self.system.misfits(vector, constants))
+        return self._weigh(self.least_squares.misfits(vector, constants))
 
     def apply(self, change: Array) -> Array:
         """Return the Jacobian times a change of the DOFs; shape (rows,)."""
-        local_dofs = self.system.unknowns.gather(change[None, None])
+        local_dofs = self.least_squares.dof_map.gather(change[None, None])
         changes = []
-        for squared, term_partials in zip(self.system.terms, self.partials, strict=True):
-            fields = self.system.evaluate(squared.term, local_dofs, offsets=False)
+        for squared, term_partials in zip(self.least_squares.terms, self.partials, strict=True):
+            fields = self.least_squares.evaluate(squared.term, local_dofs, offsets=False)
             changes.append(
                 np.array([apply_combination(without_constants(row), fields) for row in term_partials])
             )
@@ -162,26 +168,26 @@ class Weighted:
 
     def apply_transposed(self, rows: Array) -> Array:
         """Return the transposed Jacobian times a vector of rows; shape (DOFs,)."""
-        dof_map = self.system.unknowns
+        dof_map = self.least_squares.dof_map
         loads = []
         for term_partials, norm, term_rows in zip(
-            self.partials, self.norms, self.system.split_rows(rows), strict=True
+            self.partials, self.norms, self.least_squares.split_rows(rows), strict=True
         ):
-            term_loads: dict[Key, Array] = {}
+            term_loads: dict[DerivativeKey, Array] = {}
             for partials, values in zip(term_partials, norm.weigh_transposed(term_rows), strict=True):
                 for key, partial in without_constants(partials).items():
-                    load = partial * dof_map.blocks[key[0]].size * values
+                    load = partial * dof_map.blocks[key[0]].scale * values
                     term_loads[key] = term_loads.get(key, 0.0) + load[None]
             loads.append((norm.basis, term_loads))
         return dof_map.integrate(loads)[0]
 
-    def constant_columns(self) -> Array:
+    def constants_jacobian(self) -> Array:
         """Return the Jacobian with respect to the unknown constants; shape (rows, constants)."""
         columns = []
-        for index in range(len(self.system.scales.unknowns)):
+        for index in range(len(self.least_squares.scales.unknowns)):
             derivatives = []
-            for squared, term_partials in zip(self.system.terms, self.partials, strict=True):
-                zeros = np.zeros(len(squared.term.site))
+            for squared, term_partials in zip(self.least_squares.terms, self.partials, strict=True):
+                zeros = np.zeros(len(squared.term.basis))
                 derivatives.append(
                     np.array([row.get(constant_key(index), 0.0) + zeros for row in term_partials])
                 )
@@ -191,14 +197,14 @@ class Weighted:
     def _weigh(self, by_term: Sequence[Array]) -> Array:
         return _join([norm.weigh(values) for norm, values in zip(self.norms, by_term, strict=True)])
 
-    def jacobians(self, batch_index: int) -> Array:
+    def element_jacobians(self, batch_index: int) -> Array:
         """Return the Jacobian of each element's rows in a batch, with shape (elements, rows, local DOFs).
 
         The last rows are the ridge on the element's own DOFs.
         """
-        dof_map = self.system.unknowns
+        dof_map = self.least_squares.dof_map
         element_count, local_count = dof_map.indices[batch_index].shape
-        interior_count = sum(dof_map.space.batches[batch_index].sizes)
+        interior_count = sum(dof_map.space.batches[batch_index].mode_counts)
         sections = self._jacobian_sections(batch_index)
         row_count = sum(section.shape[2] for _, section in sections)
 
@@ -229,7 +235,7 @@ class Weighted:
         self, basis: QuadratureBasis, points: BatchPoints, partials: LinearCombination, weights: Array
     ) -> Array:
         """Return the derivatives of one residual times `weights`, with shape (elements, local DOFs, points)."""
-        dof_map = self.system.unknowns
+        dof_map = self.least_squares.dof_map
         element_count, slots, point_count = points.shape
         local_count = dof_map.indices[points.batch_index].shape[1]
         jacobian = np.zeros((element_count, local_count, slots * point_count))
@@ -237,7 +243,7 @@ class Weighted:
             block = dof_map.blocks[block_index]
             columns = dof_map.columns[points.batch_index][block_index]
             coefficients = {
-                derivative: (partial * block.size * weights)[points.rows]
+                derivative: (partial * block.scale * weights)[points.rows]
                 for (owner, derivative), partial in partials.items()
                 if owner == block_index
             }
@@ -255,18 +261,18 @@ class Weighted:
                 )
         return jacobian
 
-    def local_misfits(self, vector: Array, constants: Array) -> Array:
+    def element_misfits(self, vector: Array, constants: Array) -> Array:
         """Return each element's mean of (r / g)², summed over all residuals but the observations; shape (elements,).
 
         Dividing by the gain g expresses a residual as a relative change of the fields.
         """
-        element_count = len(self.system.space.mesh)
+        element_count = len(self.least_squares.space.mesh)
         total = np.zeros(element_count)
-        misfits = self.system.misfits(vector, constants)
-        for squared, norm, residuals in zip(self.system.terms, self.norms, misfits, strict=True):
+        misfits = self.least_squares.misfits(vector, constants)
+        for squared, norm, residuals in zip(self.least_squares.terms, self.norms, misfits, strict=True):
             if squared.observation_label:
                 continue
-            nodes = squared.term.site.nodes
+            nodes = squared.term.basis.nodes
             squares = ((residuals / norm.gains) ** 2).sum(axis=0) * nodes.weights
             measures = np.bincount(nodes.owners, nodes.weights, element_count)
             total += np.bincount(nodes.owners, squares, element_count) / np.where(measures > 0, measures, 1)

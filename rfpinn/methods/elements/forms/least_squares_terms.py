@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, field, leaves
+from rfpinn.formula.expression import Expr, field, find_nodes
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.terms import Term, points_just_inside
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.methods.elements.space.quadrature_basis import face_site, interior_site, point_basis
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.methods.elements.space.quadrature_basis import face_basis, interior_basis, point_basis
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.collocation import observed_rows
 from rfpinn.physics.fluxes import Fluxes, read_fluxes
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.interfaces import continuous_across
 from rfpinn.problem.places import Clause
 
@@ -41,28 +41,28 @@ class SquaredTerm:
     @property
     def shape(self) -> tuple[int, int]:
         """The term's values have the shape (residuals, points)."""
-        return len(self.term.operator.formulas), len(self.term.site)
+        return len(self.term.operator.formulas), len(self.term.basis)
 
 
-def equation_term(physics: Physics, space: Space) -> SquaredTerm:
+def equation_term(physics: Physics, space: PolynomialSpace) -> SquaredTerm:
     return SquaredTerm(
-        Term.at(interior_site(space), _compile(physics, physics.problem.equations)), codimension=0
+        Term.at(interior_basis(space), _compile(physics, physics.problem.equations)), codimension=0
     )
 
 
-def continuity_terms(physics: Physics, space: Space) -> Iterator[SquaredTerm]:
+def continuity_terms(physics: Physics, space: PolynomialSpace) -> Iterator[SquaredTerm]:
     """Yield a term for the faces across each axis, with the residual Q(u) - Q̂ for each quantity Q that is continuous.
 
     Each residual has a trace Q̂ of its own. Those blocks follow the fields, in the order of the terms and residuals.
     """
     mesh = space.mesh
     fluxes = read_fluxes(physics.structure)
-    first_block = physics.fields
+    first_block = physics.field_count
     for axis in np.unique(mesh.faces.axes).tolist():
         quantities = _continuous_quantities(physics, fluxes, mesh, axis)
         if not quantities:
             continue
-        basis = face_site(space, mesh.faces[mesh.faces.axes == axis])
+        basis = face_basis(space, mesh.faces[mesh.faces.axes == axis])
         jumps = [quantity - field(block) for block, quantity in enumerate(quantities, start=first_block)]
         yield SquaredTerm(Term.at(basis, _compile(physics, jumps), points_just_inside(basis)), codimension=1)
         first_block += len(quantities)
@@ -74,12 +74,12 @@ def _continuous_quantities(physics: Physics, fluxes: Fluxes | None, mesh: Mesh, 
     if axis == mesh.region.space_dim:
         # A field that is constant along some axes may have its evolution equation among the conditions.
         for index, component in enumerate(physics.problem.components):
-            if component.flat:
+            if component.constant_axes:
                 quantities += [
                     field(index, (axis,) * order) for order in range(physics.structure.time_orders[index])
                 ]
-    if not quantities and axis in mesh.periodic:
-        return [field(index) for index in range(physics.fields)]
+    if not quantities and axis in mesh.periodic_axes:
+        return [field(index) for index in range(physics.field_count)]
     return list(dict.fromkeys(quantities))
 
 
@@ -91,19 +91,19 @@ def _tractions(fluxes: Fluxes | None, axis: int) -> list[Expr]:
     if fluxes is None:
         return []
     tractions = []
-    for (_, level, flux_axis), flux in fluxes.fluxes.items():
+    for (_, level, flux_axis), flux in fluxes.components.items():
         if level == 0 and flux_axis == axis:
-            derivative_axes = {along for symbol in leaves([flux], "field") for along in symbol.value[1]}
+            derivative_axes = {along for symbol in find_nodes([flux], "field") for along in symbol.value[1]}
             if derivative_axes - {axis}:
                 tractions.append(flux)
     return tractions
 
 
-def condition_terms(physics: Physics, space: Space, weight: float) -> Iterator[SquaredTerm]:
+def condition_terms(physics: Physics, space: PolynomialSpace, weight: float) -> Iterator[SquaredTerm]:
     """Yield a term for each clause of the place of each condition. The faces take care of periodic conditions."""
     mesh = space.mesh
-    faces = face_site(space, mesh.faces).nodes
-    surface_nodes = Nodes.join([mesh.boundary_nodes(space.counts), faces[faces.weights > 0]])
+    faces = face_basis(space, mesh.faces).nodes
+    surface_nodes = Nodes.join([mesh.boundary_nodes(space.points_per_axis), faces[faces.weights > 0]])
     for condition in physics.problem.conditions:
         if condition.residual is None:
             continue
@@ -114,15 +114,15 @@ def condition_terms(physics: Physics, space: Space, weight: float) -> Iterator[S
                 yield SquaredTerm(term, codimension=mesh.dim - clause.dimension(mesh.region), weight=weight)
 
 
-def _nodes_on(clause: Clause, space: Space, surface_nodes: Nodes) -> Nodes:
+def _nodes_on(clause: Clause, space: PolynomialSpace, surface_nodes: Nodes) -> Nodes:
     """Return quadrature nodes on a clause's place. `surface_nodes` are those on the boundary and on all faces."""
     region = space.mesh.region
     codimension = region.dim - clause.dimension(region)
     if codimension == 0:
-        return space.interior[clause.matches(region, space.interior.points)]
+        return space.interior_nodes[clause.matches(region, space.interior_nodes.points)]
     if codimension > 1:
         nodes = clause.sample(region, _LOW_DIMENSIONAL_POINTS, "sobol", np.random.default_rng(0))
-        return replace(nodes, owners=space.patches.locator.locate(nodes.points))
+        return replace(nodes, owners=space.elements.locator.locate(nodes.points))
 
     normals = surface_nodes.normals
     assert normals is not None
@@ -132,26 +132,32 @@ def _nodes_on(clause: Clause, space: Space, surface_nodes: Nodes) -> Nodes:
     else:
         is_aligned = normals[:, : region.shape_dim].any(axis=1)
     if clause.surfaces:
-        is_aligned &= region.facing(surface_nodes.points, normals) > 0
+        is_aligned &= region.outward_sign(surface_nodes.points, normals) > 0
     nodes = surface_nodes[is_aligned]
     return nodes[clause.matches(region, nodes.points)]
 
 
-def observation_terms(physics: Physics, space: Space, scales: Scales, weight: float) -> Iterator[SquaredTerm]:
+def observation_terms(
+    physics: Physics, space: PolynomialSpace, scales: Scales, weight: float
+) -> Iterator[SquaredTerm]:
     """Yield a term for each observed field, with the weight divided by that field's scale as first estimated."""
     for rows in observed_rows(physics):
         assert rows.targets is not None
         index, _ = rows.operator.keys[0]
-        nodes = replace(rows.nodes, owners=space.patches.locator.locate(rows.nodes.points))
+        nodes = replace(rows.nodes, owners=space.elements.locator.locate(rows.nodes.points))
         basis = point_basis(space, nodes)
         yield SquaredTerm(
             Term.at(basis, rows.operator),
             codimension=space.mesh.dim,
-            weight=weight / scales.natural[index],
+            weight=weight / scales.initial_sizes[index],
             observation_label=index + 1,
             targets=rows.targets[0, np.argsort(nodes.owners, kind="stable")][basis.node_indices],
         )
 
 
 def _compile(physics: Physics, formulas: Sequence[Expr]) -> Operator:
-    return Operator([""] * len(formulas), [physics.anchored(formula) for formula in formulas], space_dim=0)
+    return Operator(
+        [""] * len(formulas),
+        [physics.divide_by_leading_unknown(formula) for formula in formulas],
+        space_dim=0,
+    )

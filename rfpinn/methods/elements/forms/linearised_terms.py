@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.methods.elements.forms.boundary_terms import BoundaryTestOperators
 from rfpinn.methods.elements.forms.face_terms import FaceTestOperators
 from rfpinn.methods.elements.forms.penalty import trace_inverse_constant
@@ -23,7 +23,7 @@ class LinearisedTerm:
 
     term: Term
     tests: list[LinearCombination]
-    slopes: list[LinearCombination]
+    partials: list[LinearCombination]
     """These partials are with respect to the blocks and their derivatives."""
     all_partials: list[LinearCombination]
     """These also include the partials with respect to the unknown constants."""
@@ -35,7 +35,7 @@ class Surface:
     """A Surface is the face term or one boundary term, with what its test operators need that no state changes."""
 
     def __init__(self, form: WeakForm, term: Term, margins: Array) -> None:
-        basis = term.site
+        basis = term.basis
         points = points_just_inside(basis)
         self.term = term
         self.fluxes = Term.at(basis, form.flux_components, points)
@@ -83,9 +83,9 @@ class TermLineariser:
         return _linearised(surface.term, operators.condition_tests(), partials, operators)
 
     def _face_operators(
-        self, surface: Surface, fields: dict[Key, Array], flux_partials: Sequence[LinearCombination]
+        self, surface: Surface, fields: dict[DerivativeKey, Array], flux_partials: Sequence[LinearCombination]
     ) -> FaceTestOperators:
-        normals = surface.term.site.nodes.normals
+        normals = surface.term.basis.nodes.normals
         assert normals is not None
         coefficients = self._form.first_order_coefficients.run(
             surface.first_order_point_values, fields, self._constants, time=self._time
@@ -99,21 +99,21 @@ class TermLineariser:
             margin=surface.margin,
         )
 
-    def _surface_fields(self, surface: Surface) -> dict[Key, Array]:
+    def _surface_fields(self, surface: Surface) -> dict[DerivativeKey, Array]:
         form = self._form
         keys = {*surface.term.operator.keys, *form.flux_components.keys, *form.first_order_coefficients.keys}
         return self._evaluate(surface.term, sorted(keys))
 
-    def _evaluate(self, term: Term, keys: Sequence[Key]) -> dict[Key, Array]:
+    def _evaluate(self, term: Term, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         """Return the state's values at a term's points, with shape (points,)."""
         if self._form.is_linear:
             # No partial depends on the state, so any values will do.
-            return dict.fromkeys(keys, np.zeros(len(term.site)))
-        by_stage = self._dof_map.evaluate(term.site, self._local_dofs, keys)
+            return dict.fromkeys(keys, np.zeros(len(term.basis)))
+        by_stage = self._dof_map.evaluate(term.basis, self._local_dofs, keys)
         return {key: values[0] for key, values in by_stage.items()}
 
-    def _partials(self, term: Term, fields: dict[Key, Array]) -> list[LinearCombination]:
-        return term.slopes(fields, self._time, self._constants)
+    def _partials(self, term: Term, fields: dict[DerivativeKey, Array]) -> list[LinearCombination]:
+        return term.partials(fields, self._time, self._constants)
 
 
 def _linearised(

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.cells import corners
+from rfpinn.geometry.search_boxes import corner_masks
 from rfpinn.methods.elements.forms.terms import LinearCombination, Term, points_just_inside
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.space.graded_quadrature import graded_nodes
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis, point_basis
 from rfpinn.methods.elements.space.trace_space import Traces
 from rfpinn.numerics.quadrature import Nodes
@@ -40,9 +40,9 @@ def balance_loads(form: WeakForm, interior: QuadratureBasis) -> Iterator[Load]:
     Any shared value may test any balance, since they are all eliminated together.
     """
     space = interior.space
-    if form.shared:
-        yield Load(Term.at(interior, form.ties), [{(field, ()): 1.0} for field in form.shared])
-    for block, balance in zip(form.shared.values(), form.balances, strict=True):
+    if form.shared_blocks:
+        yield Load(Term.at(interior, form.ties), [{(field, ()): 1.0} for field in form.shared_blocks])
+    for block, balance in zip(form.shared_blocks.values(), form.balances, strict=True):
         for integrand, place in balance:
             if place is None:
                 # The value of a uniform formula is its mean over the domain.
@@ -52,7 +52,9 @@ def balance_loads(form: WeakForm, interior: QuadratureBasis) -> Iterator[Load]:
                 yield Load(Term.at(point_basis(space, nodes), integrand), [{(block, ()): 1.0}])
 
 
-def point_source_loads(form: WeakForm, space: Space, faces: QuadratureBasis | None) -> Iterator[Load]:
+def point_source_loads(
+    form: WeakForm, space: PolynomialSpace, faces: QuadratureBasis | None
+) -> Iterator[Load]:
     """Yield q v(x_0) for each term q δ(x - x_0) of a residual, with v averaged over the elements that meet at x_0.
 
     In one dimension a source on a face is a jump of the flux, so the trace tests it instead.
@@ -60,9 +62,11 @@ def point_source_loads(form: WeakForm, space: Space, faces: QuadratureBasis | No
     region = form.structure.region
     for source in form.point_sources:
         point = np.array(source.point)
-        trace_block = form.traces.get((source.field, 0))
+        trace_block = form.trace_blocks.get((source.field, 0))
         if form.dim == 1 and faces is not None and trace_block is not None:
-            at_source = np.abs(faces.nodes.points[:, 0] - point) <= _ON_FACE_SLACKS * region.slack[0]
+            at_source = (
+                np.abs(faces.nodes.points[:, 0] - point) <= _ON_FACE_SLACKS * region.boundary_tolerance[0]
+            )
             if at_source.any():
                 # Each of the face's two sides takes half.
                 yield Load(Term.at(faces, source.strength), [{(trace_block, ()): at_source / 2}])
@@ -71,16 +75,16 @@ def point_source_loads(form: WeakForm, space: Space, faces: QuadratureBasis | No
         yield Load(Term.at(basis, source.strength), [{(source.field, ()): 1.0}])
 
 
-def _nodes_around(space: Space, point: Array) -> Nodes:
+def _nodes_around(space: PolynomialSpace, point: Array) -> Nodes:
     """Return a copy of a point for each orthant around it that lies in the domain, owned by the element there.
 
     The weights are equal, and sum to one.
     """
     region = space.mesh.region
-    is_upper = corners(np.ones(space.mesh.dim, dtype=bool))
-    probes = point + np.where(is_upper, _PROBE_STEPS, -_PROBE_STEPS) * region.probe
-    probes = probes[region.is_solid(probes)]
-    elements = space.patches.locator.locate(probes if len(probes) else point[None])
+    is_upper = corner_masks(np.ones(space.mesh.dim, dtype=bool))
+    probes = point + np.where(is_upper, _PROBE_STEPS, -_PROBE_STEPS) * region.probe_step
+    probes = probes[region.is_in_material(probes)]
+    elements = space.elements.locator.locate(probes if len(probes) else point[None])
     count = len(elements)
     return Nodes(np.tile(point, (count, 1)), elements, np.full(count, 1 / count))
 
@@ -105,7 +109,7 @@ def kinked_flux_loads(
         yield Load(term, [{(field, ()): normals[:, axis]} for field, axis in components])
 
 
-def pin_terms(form: WeakForm, space: Space) -> list[Term]:
+def pin_terms(form: WeakForm, space: PolynomialSpace) -> list[Term]:
     """Return a term for each pin. Its basis has one trace function at each of the pin's points, for the reaction."""
     region = space.mesh.region
     terms = []
@@ -124,6 +128,6 @@ def pin_terms(form: WeakForm, space: Space) -> list[Term]:
             face_of_piece=np.arange(count),
             function_counts=np.ones(count, dtype=int),
         )
-        basis = QuadratureBasis(space, nodes, space.patches.locator.locate(points), reactions)
+        basis = QuadratureBasis(space, nodes, space.elements.locator.locate(points), reactions)
         terms.append(Term.at(basis, operator))
     return terms

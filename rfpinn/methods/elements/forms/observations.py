@@ -18,15 +18,15 @@ from rfpinn.methods.elements.space.quadrature_basis import point_basis
 from rfpinn.numerics.quadrature import Nodes
 
 
-class Readings:
+class ObservationOperator:
     """An observation operator maps a DOF vector to its misfit. The rows are ordered by field, and then by point."""
 
     def __init__(self, galerkin: Galerkin) -> None:
         observations = galerkin.form.structure.problem.observations
         assert observations is not None
         points, values = observations
-        elements = galerkin.space.patches.locator.locate(points)
-        self._dof_map = galerkin.unknowns
+        elements = galerkin.space.elements.locator.locate(points)
+        self._dof_map = galerkin.dof_map
         self._basis = point_basis(galerkin.space, Nodes(points, elements, np.ones(len(points))))
 
         values = values[np.argsort(elements, kind="stable")][self._basis.node_indices].T
@@ -34,10 +34,10 @@ class Readings:
         """The shape is (fields, points). Missing values, and points that only pad the basis, are not observed."""
         self._targets = values[self._is_observed]
         fields = np.nonzero(self._is_observed)[0]
-        self.observed = fields + 1
+        self.observation_labels = fields + 1
         """Each row is labelled with one plus the index of the field that it observes."""
         counts = np.maximum(self._is_observed.sum(axis=1), 1)
-        self._weights = 1 / (galerkin.scales.natural * np.sqrt(counts))[fields]
+        self._weights = 1 / (galerkin.scales.initial_sizes * np.sqrt(counts))[fields]
 
     def misfit(self, vector: Array) -> Array:
         return (self._predicted(vector, offsets=True) - self._targets) * self._weights

@@ -20,7 +20,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
 
 _MIN_MARGIN = 2.0
@@ -41,17 +41,17 @@ def trace_inverse_constant(basis: QuadratureBasis) -> Array:
     return (np.abs(nodes.normals) * by_axis[nodes.owners]).sum(axis=1)
 
 
-def penalty_margins(space: Space, surfaces: Sequence[QuadratureBasis]) -> Array:
+def penalty_margins(space: PolynomialSpace, surfaces: Sequence[QuadratureBasis]) -> Array:
     """Return γ, with shape (elements,). The `surfaces` are the parts of ∂K that carry terms of the form."""
     margins = np.full(len(space.mesh), max(_MIN_MARGIN, space.mesh.dim))
     for batch_index, grams in _surface_gram_matrices(space, surfaces).items():
-        elements = space.batches[batch_index].boxes
+        elements = space.batches[batch_index].elements
         largest_eigenvalues = np.linalg.eigvalsh(grams)[:, -1]
         margins[elements] = np.maximum(margins[elements], _CUT_SAFETY_FACTOR * largest_eigenvalues)
     return margins
 
 
-def _surface_gram_matrices(space: Space, surfaces: Sequence[QuadratureBasis]) -> dict[int, Array]:
+def _surface_gram_matrices(space: PolynomialSpace, surfaces: Sequence[QuadratureBasis]) -> dict[int, Array]:
     """Return (1 / |K|) ∫_∂K φ_m φ_n / C ds for each batch of cut elements; shape (elements, modes, modes).
 
     The mass matrix is |K| times the identity, so λ_K is an ordinary eigenvalue of this matrix.

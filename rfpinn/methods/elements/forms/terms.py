@@ -18,11 +18,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
 from rfpinn.physics.operator import Operator
 
-LinearCombination: TypeAlias = dict[Key, Any]
+LinearCombination: TypeAlias = dict[DerivativeKey, Any]
 """Each key (block, derivative) maps to its coefficient, which is a number or has a value at each point."""
 
 _CONSTANTS_BLOCK = -1
@@ -37,7 +37,7 @@ which is enough for each side to see its own branch of a discontinuous coefficie
 class Term:
     """A Term is an operator's residual formulas at the points of a quadrature basis."""
 
-    site: QuadratureBasis
+    basis: QuadratureBasis
     operator: Operator
     point_values: Mapping[Any, Any]
     """The subexpressions that depend only on the points and the normals are evaluated once, and kept here."""
@@ -47,30 +47,32 @@ class Term:
         """Return the term on a basis. The coefficients are evaluated at `points`, by default the basis's own."""
         if points is None:
             points = basis.nodes.points
-        return Term(basis, operator, operator.with_slopes.bind(points, basis.nodes.normals))
+        return Term(basis, operator, operator.partials_program.bind(points, basis.nodes.normals))
 
-    def values(self, fields: Mapping[Key, Array], time: Any = None, constants: Any = ()) -> list[Any]:
+    def residuals(
+        self, fields: Mapping[DerivativeKey, Array], time: Any = None, constants: Any = ()
+    ) -> list[Any]:
         """Return each residual in the user's units, given the values of the operator's keys at the points.
 
         A residual has the shape of those values, or is a number if it is the same everywhere.
         """
-        return self.operator.values.run(self.point_values, fields, constants, time=time)
+        return self.operator.value_program.run(self.point_values, fields, constants, time=time)
 
-    def slopes(
-        self, fields: Mapping[Key, Array], time: Any = None, constants: Any = ()
+    def partials(
+        self, fields: Mapping[DerivativeKey, Array], time: Any = None, constants: Any = ()
     ) -> list[LinearCombination]:
         """Return each residual's partials, ∂r/∂(∂^α u_b) under the key (b, α), and by unknown constant too."""
         operator = self.operator
-        outputs = operator.with_slopes.run(self.point_values, fields, constants, time=time)
+        outputs = operator.partials_program.run(self.point_values, fields, constants, time=time)
         residual_count = len(operator.formulas)
         partials: list[LinearCombination] = [{} for _ in range(residual_count)]
-        for (row, symbol), partial in zip(operator.symbols, outputs[residual_count:], strict=True):
+        for (row, symbol), partial in zip(operator.partial_labels, outputs[residual_count:], strict=True):
             key = symbol.value if symbol.op == "field" else constant_key(symbol.value)
             partials[row][key] = partial
         return partials
 
 
-def constant_key(index: int) -> Key:
+def constant_key(index: int) -> DerivativeKey:
     """Return the key of the partial with respect to an unknown constant."""
     return _CONSTANTS_BLOCK, (index,)
 
@@ -84,18 +86,18 @@ def accumulate(sums: dict[Any, Any], key: Any, addend: Any) -> None:
     sums[key] = sums[key] + addend if key in sums else addend
 
 
-def apply_combination(combination: LinearCombination, fields: Mapping[Key, Array]) -> Any:
+def apply_combination(combination: LinearCombination, fields: Mapping[DerivativeKey, Array]) -> Any:
     return sum(coefficient * fields[key] for key, coefficient in combination.items())
 
 
-def tested(
+def quadrature_loads(
     basis: QuadratureBasis, tests: Sequence[LinearCombination], residuals: Iterable[Any], stages: int
-) -> tuple[QuadratureBasis, dict[Key, Array]]:
+) -> tuple[QuadratureBasis, dict[DerivativeKey, Array]]:
     """Return the loads with which `DofMap.integrate` computes Σ_i ∫ r_i T_i v, for test operators T_i.
 
     The load on ∂^α v_b is w Σ_i c_i,(b,α) r_i, and has shape (stages, points).
     """
-    loads: dict[Key, Any] = {}
+    loads: dict[DerivativeKey, Any] = {}
     for test, residual in zip(tests, residuals, strict=True):
         for key, coefficient in test.items():
             accumulate(loads, key, coefficient * residual)
@@ -108,9 +110,9 @@ def points_just_inside(basis: QuadratureBasis) -> Array:
     mesh = basis.space.mesh
     region = mesh.region
     assert basis.nodes.normals is not None
-    if mesh.cutter.materials is None:
+    if mesh.cut_quadrature.materials is None:
         steps = _INWARD_STEP * np.maximum(np.abs(region.lo), np.abs(region.hi))[: mesh.dim]
     else:
         # A curved interface is located less precisely than a flat face.
-        steps = np.full(mesh.dim, region.probe)
+        steps = np.full(mesh.dim, region.probe_step)
     return basis.nodes.points - steps * basis.nodes.normals

@@ -22,7 +22,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import ONE, Expr, Key, coord, field, leaves, node, reduce, substitute
+from rfpinn.formula.derivative_keys import DerivativeKey
+from rfpinn.formula.expression import ONE, Expr, balanced_reduce, coord, field, find_nodes, node, substitute
 from rfpinn.formula.program import Program
 from rfpinn.methods.elements.forms.equation_type import (
     can_form_shocks,
@@ -31,8 +32,8 @@ from rfpinn.methods.elements.forms.equation_type import (
     is_parabolic,
 )
 from rfpinn.physics.fluxes import Fluxes
+from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
 from rfpinn.physics.operator import Operator
-from rfpinn.physics.zoom import narrow_in_space
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.structure import Structure
@@ -67,7 +68,7 @@ class WeakForm:
         self.fluxes = fluxes
         self.dim = structure.region.space_dim
         """There are this many axes in space. The axis with this index is time."""
-        self.fields = len(structure.problem.components)
+        self.field_count = len(structure.problem.components)
         """There are this many scalar fields."""
         self._condition_cache: dict[tuple[int, ...], Operator] = {}
 
@@ -82,21 +83,25 @@ class WeakForm:
 
     def _number_blocks(self) -> None:
         traces = [
-            (index, level) for index in range(self.fields) for level in range(self.fluxes.levels(index))
+            (index, level)
+            for index in range(self.field_count)
+            for level in range(self.fluxes.trace_count(index))
         ]
-        self.traces = {trace: block for block, trace in enumerate(traces, start=self.fields)}
+        self.trace_blocks = {trace: block for block, trace in enumerate(traces, start=self.field_count)}
         """The trace of each (field, level) is this block."""
-        first_shared = self.fields + len(traces)
-        self.shared = {index: block for block, index in enumerate(self.structure.uniform, start=first_shared)}
+        first_shared = self.field_count + len(traces)
+        self.shared_blocks = {
+            index: block for block, index in enumerate(self.structure.uniform_components, start=first_shared)
+        }
         """The shared value of each uniform field is this block."""
 
     def _compile_uniform_fields(self) -> None:
-        self.ties = self._compile([-field(block) for block in self.shared.values()])
+        self.ties = self._compile([-field(block) for block in self.shared_blocks.values()])
         """A uniform field's entry in `equations` is just the field u. Adding these terms makes it u - shared value."""
         self.balances = [*self._written_balances(), *self._condition_balances(), *self._integral_balances()]
         """The Galerkin method applies only if there is one balance for each uniform field."""
         self.narrow_features = {
-            integrand: narrow_in_space(self.structure.region, place, integrand.formulas[0])
+            integrand: find_narrow_cells_in_space(self.structure.region, place, integrand.formulas[0])
             for balance in self.balances
             for integrand, place in balance
             if place is not None
@@ -106,7 +111,7 @@ class WeakForm:
     def _written_balances(self) -> list[Balance]:
         """Return the user's equations that involve only uniform fields."""
         problem = self.structure.problem
-        written = problem.equations[: problem.written_count]
+        written = problem.equations[: problem.user_equation_count]
         return [
             [(self._compile([equation]), None)] for equation in written if self.structure.is_uniform(equation)
         ]
@@ -115,12 +120,16 @@ class WeakForm:
         """Return the conditions that are equations of uniform fields, each integrated over its place."""
         structure = self.structure
         balances: list[Balance] = []
-        for condition in filter(structure.is_balance, structure.problem.conditions):
+        for condition in filter(structure.is_uniform_equation, structure.problem.conditions):
             assert condition.residual is not None
             on_surface = (
                 self.dim > 1 and dimension_in_space(condition.place[0], structure.region) == self.dim - 1
             )
-            measure = structure.problem.scope.frame.measure(on_surface) if on_surface else ONE
+            measure = (
+                structure.problem.scope.coordinate_system.integration_weight(on_surface)
+                if on_surface
+                else ONE
+            )
             balances.append([(self._compile([condition.residual * measure]), condition.place)])
         return balances
 
@@ -138,8 +147,8 @@ class WeakForm:
 
     def _compile_equations(self) -> None:
         self.point_sources: list[PointSource] = []
-        for source in self.structure.problem.sources:
-            index, divisor = self.fluxes.origins[source.equation]
+        for source in self.structure.problem.point_sources:
+            index, divisor = self.fluxes.pairings[source.equation]
             self.point_sources.append(
                 PointSource(index, self._compile([source.strength / divisor]), source.point)
             )
@@ -154,11 +163,11 @@ class WeakForm:
             [smooth_derivative(flux, axis) for (_, axis), flux in fluxes.kinked.items()]
         )
         """Each kinked flux contributes this derivative along its axis to its equation."""
-        self.flux_rows = list(fluxes.fluxes)
+        self.flux_rows = list(fluxes.components)
         """Each formula of `flux_components` belongs to this (equation, level, axis)."""
-        self.flux_components = self._compile(list(fluxes.fluxes.values()))
+        self.flux_components = self._compile(list(fluxes.components.values()))
         self.first_order_coefficients = Program(
-            list(map(self._eigenvalue_as_time, fluxes.drifts.values())), self.dim
+            list(map(self._eigenvalue_as_time, fluxes.first_order_coefficients.values())), self.dim
         )
         """This program gives the coefficients of the derivatives outside the fluxes: the advection velocities, and
         the coefficients of the time derivatives. There is one for each of `fluxes.drifts`."""
@@ -171,32 +180,34 @@ class WeakForm:
         self.essential_variables = [
             NormalDerivative(index, time_order, level)
             for index, time_order in time_orders
-            for level in range(fluxes.levels(index))
+            for level in range(fluxes.trace_count(index))
         ]
         """Each of these has a jump from its trace on the faces, and an essential condition can prescribe it."""
         self.natural_variables = [
             NormalDerivative(index, time_order, normal_order)
             for index, time_order in time_orders
             for normal_order in range(
-                fluxes.levels(index), fluxes.orders[index] + (index in fluxes.multipliers)
+                fluxes.trace_count(index), fluxes.orders[index] + (index in fluxes.multipliers)
             )
         ]
         """A natural condition involves some of these: the higher normal derivatives, and the multipliers."""
         self.face_residuals = self._compile(
-            [*fluxes.fluxes.values(), *map(self._jump, self.essential_variables)]
+            [*fluxes.components.values(), *map(self._jump, self.essential_variables)]
         )
         """The faces evaluate the flux components, and then the jump of each essential variable."""
 
     def _time_orders_on_faces(self) -> list[tuple[int, int]]:
         """Return (field, time order) for each field, and for each time derivative that is in a flux or is advected."""
         advected = [
-            (index, derivative) for _, index, derivative in self.fluxes.drifts if derivative[0] < self.dim
+            (index, derivative)
+            for _, index, derivative in self.fluxes.first_order_coefficients
+            if derivative[0] < self.dim
         ]
         pairs = {
             (index, derivative.count(self.dim))
             for index, derivative in [*self.flux_components.keys, *advected]
         }
-        pairs |= {(index, 0) for index in range(self.fields)}
+        pairs |= {(index, 0) for index in range(self.field_count)}
         return sorted(pairs)
 
     def _jump(self, variable: NormalDerivative) -> Expr:
@@ -206,14 +217,14 @@ class WeakForm:
         """
         index, time_order, level = variable
         in_time = (self.dim,) * time_order
-        trace = field(self.traces[index, level], in_time)
+        trace = field(self.trace_blocks[index, level], in_time)
         if not level:
             return field(index, in_time) - trace
         by_axis = [
             node("normal", (), axis) ** level * (field(index, (axis,) * level + in_time) - trace)
             for axis in range(self.dim)
         ]
-        return reduce("add", by_axis)
+        return balanced_reduce("add", by_axis)
 
     def _sort_conditions(self) -> None:
         """List the indices of the problem's conditions by kind. The mesh takes care of the periodic ones."""
@@ -225,18 +236,18 @@ class WeakForm:
         for index, condition in enumerate(structure.problem.conditions):
             if structure.is_initial(condition):
                 self.initial_conditions.append(index)
-            elif structure.is_balance(condition):
+            elif structure.is_uniform_equation(condition):
                 continue
             elif self.dim > 1 and all(self._is_point(clause) for clause in condition.place):
                 self.pins.append(index)
-            elif condition.periodic is None:
+            elif condition.periodic_axis is None:
                 self.boundary_conditions.append(index)
 
     def _is_point(self, clause: Clause) -> bool:
-        return len(clause.flat_space(self.structure.region)) == self.dim
+        return len(clause.fixed_spatial_axes(self.structure.region)) == self.dim
 
     def _compile_pins(self) -> None:
-        first_reaction = self.fields + len(self.traces) + len(self.shared)
+        first_reaction = self.field_count + len(self.trace_blocks) + len(self.shared_blocks)
         self.pin_operators = [
             self._compile([self._condition_residual(index), field(block)])
             for block, index in enumerate(self.pins, start=first_reaction)
@@ -247,9 +258,9 @@ class WeakForm:
         operators = self._problem_operators()
         self.is_linear = all(operator.is_linear for operator in operators)
         varies_in_time = any(
-            partial.axes >> self.dim & 1 for operator in operators for partial in operator.slopes
+            partial.axes >> self.dim & 1 for operator in operators for partial in operator.partials
         )
-        self.is_constant = self.is_linear and not varies_in_time
+        self.has_constant_jacobian = self.is_linear and not varies_in_time
         """If this is set, one Jacobian holds for all states and times."""
         self.time_order = max(
             derivative.count(self.dim) for operator in operators for _, derivative in operator.keys
@@ -257,17 +268,17 @@ class WeakForm:
         """No residual has a time derivative of a higher order than this."""
 
         structure = self.structure
-        self.diffuses = is_parabolic(structure, self.fluxes, self.equations)
+        self.is_parabolic = is_parabolic(structure, self.fluxes, self.equations)
         """If this is set, every evolving field forgets the fine detail of its past."""
         self.may_degenerate = (
             self.dim > 0
-            and self.diffuses
+            and self.is_parabolic
             and has_nonlinear_leading_terms(structure, self.fluxes, self.equations)
         )
         """If this is set, the fields set their own diffusivity, which may therefore vanish."""
-        self.steepens = can_form_shocks(structure, self.fluxes)
+        self.can_form_shocks = can_form_shocks(structure, self.fluxes)
         """If this is set, waves set their own speed, and nothing smooths them."""
-        self.may_grow = has_reaction_terms(structure, self.equations)
+        self.has_reaction_terms = has_reaction_terms(structure, self.equations)
         """If this is set, some term could make a field grow at a point by itself."""
 
     def _problem_operators(self) -> list[Operator]:
@@ -281,7 +292,7 @@ class WeakForm:
             *(source.strength for source in self.point_sources),
         ]
 
-    def conditions(self, indices: tuple[int, ...], rates: bool = True) -> Operator:
+    def condition_operator(self, indices: tuple[int, ...], rates: bool = True) -> Operator:
         """Return the residuals of conditions that hold together, followed by those that the method adds to them.
 
         A given pressure fixes a flux only together with the constraint that the pressure enforces, so that constraint
@@ -290,7 +301,7 @@ class WeakForm:
         """
         if indices not in self._condition_cache:
             residuals = [self._condition_residual(index) for index in indices]
-            if len(residuals) < self.fields:
+            if len(residuals) < self.field_count:
                 residuals += self._implied_constraints(residuals)
             if rates:
                 residuals += self._time_derivatives(residuals)
@@ -331,10 +342,10 @@ class WeakForm:
 
     def _eigenvalue_as_time(self, formula: Expr) -> Expr:
         """Replace the eigenvalue by the time coordinate. An eigenproblem has no time, so each run can pass it there."""
-        if self.structure.problem.eigenvalues is None:
+        if self.structure.problem.eigenvalue_request is None:
             return formula
         return substitute(formula, {node("unknown", (), 0): coord(self.dim)})
 
 
-def _field_keys(formula: Expr) -> list[Key]:
-    return [symbol.value for symbol in leaves([formula], "field")]
+def _field_keys(formula: Expr) -> list[DerivativeKey]:
+    return [symbol.value for symbol in find_nodes([formula], "field")]

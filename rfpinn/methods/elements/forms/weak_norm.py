@@ -32,9 +32,9 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.forms.terms import LinearCombination, without_constants
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import BatchPoints, QuadratureBasis
-from rfpinn.models.legendre import TOTAL, Factors, modes
+from rfpinn.models.legendre import TOTAL_DEGREE, LegendreTable, legendre_modes
 from rfpinn.numerics.precision import SMALLEST_NORMAL
 
 _MAX_WEIGHTED_DEGREE = 3
@@ -117,7 +117,7 @@ class WeakNorm:
         orders = np.array(
             [max(len(derivative) for _, derivative in without_constants(row)) for row in partials]
         )
-        indices = modes((_MAX_WEIGHTED_DEGREE,) * space.mesh.dim, TOTAL).indices
+        indices = legendre_modes((_MAX_WEIGHTED_DEGREE,) * space.mesh.dim, TOTAL_DEGREE).indices
         return WeakNorm(
             basis,
             gains=gains,
@@ -159,7 +159,7 @@ class WeakNorm:
         return amplified
 
 
-def _highest_frequencies(space: Space) -> Array:
+def _highest_frequencies(space: PolynomialSpace) -> Array:
     """Return ν, with shape (elements, axes)."""
     return (space.degrees + 1) / space.mesh.widths
 
@@ -197,10 +197,10 @@ def _measures(basis: QuadratureBasis, codimension: int) -> Array:
 
 
 def _mode_weights(
-    space: Space, points: BatchPoints, mode_degrees: Array, orders: Array, energies: Array
+    space: PolynomialSpace, points: BatchPoints, mode_degrees: Array, orders: Array, energies: Array
 ) -> Array:
     """Return ω_k in one batch, with shape (residuals, elements, modes), for residuals of the given orders."""
-    elements = space.batches[points.batch_index].boxes[points.members]
+    elements = space.batches[points.batch_index].elements[points.members]
     resolution = space.degrees[elements].max(axis=1, keepdims=True) + 1
     relative_lengths = (resolution / (mode_degrees + 1)) ** _MODE_LENGTH_EXPONENT / _MODE_LENGTH_EXPONENT
     # The energy norm of the error grows with the length of the residual to the power m / 2, which is capped at 1.
@@ -217,7 +217,7 @@ def _low_modes(basis: QuadratureBasis, points: BatchPoints, indices: Array) -> A
     """Return the vectors √w q_k in one batch, by a QR factorisation of the Legendre modes on each piece."""
     nodes = basis.nodes[points.rows]
     mesh = basis.space.mesh
-    factors = Factors(nodes.points, mesh.lo[nodes.owners], mesh.hi[nodes.owners], _MAX_WEIGHTED_DEGREE)
+    factors = LegendreTable(nodes.points, mesh.lo[nodes.owners], mesh.hi[nodes.owners], _MAX_WEIGHTED_DEGREE)
     weights = nodes.weights.reshape(points.shape)
     weights = weights / np.maximum(weights.sum(axis=2, keepdims=True), SMALLEST_NORMAL)
     columns = factors.products(indices).T.reshape(*points.shape, -1) * np.sqrt(weights)[..., None]

@@ -23,11 +23,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from rfpinn.arrays import Array, runs
-from rfpinn.formula.expression import Derivative, Key
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.arrays import Array, concatenated_ranges
+from rfpinn.formula.derivative_keys import Derivative, DerivativeKey
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import BatchPoints, QuadratureBasis
-from rfpinn.numerics.linalg.multifrontal import Dissection
+from rfpinn.numerics.linalg.nested_dissection import NestedDissection
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Block:
     """A Block is one scalar quantity. In the user's units it is offset + scale · Σ_m c_m φ_m, for DOFs c_m."""
 
     offset: float
-    size: float
+    scale: float
     """The DOFs are relative to this scale, so that they are of order one."""
     trace_basis: QuadratureBasis | None = None
     """A trace lives on the pieces of this basis. Other blocks have None."""
@@ -46,16 +46,16 @@ class Block:
 class DofMap:
     """A DofMap gives each element's local DOFs their places in the global vector."""
 
-    def __init__(self, space: Space, blocks: Sequence[Block]) -> None:
+    def __init__(self, space: PolynomialSpace, blocks: Sequence[Block]) -> None:
         self.space = space
         self.blocks = blocks
         self.dim = space.mesh.dim
 
         self.size = space.size
         """A DOF vector has this length, with the skeleton included."""
-        self.trace_starts: dict[int, Array] = {}
+        self.skeleton_starts: dict[int, Array] = {}
         """For each block of the skeleton, the DOFs of each face start at these indices."""
-        self.trace_counts: dict[int, Array] = {}
+        self.skeleton_counts: dict[int, Array] = {}
         """For each block of the skeleton, each face has this many DOFs. A shared block counts as one face."""
         self._number_skeleton()
 
@@ -63,7 +63,7 @@ class DofMap:
         """In each batch, each block takes this range of an element's local DOFs."""
         self.indices: list[Array] = []
         """In each batch, the local DOFs have these global indices, of shape (elements, local DOFs).
-        Padding has the index `size`, just past the end of a vector."""
+        Padding has the index `scale`, just past the end of a vector."""
         self._number_local_dofs()
 
         self._flat_indices = np.concatenate([indices.ravel() for indices in self.indices])
@@ -83,8 +83,8 @@ class DofMap:
                 counts = np.ones(1, dtype=int)
             else:
                 continue
-            self.trace_starts[block_index] = self.size + np.cumsum(counts) - counts
-            self.trace_counts[block_index] = counts
+            self.skeleton_starts[block_index] = self.size + np.cumsum(counts) - counts
+            self.skeleton_counts[block_index] = counts
             self.size += int(counts.sum())
 
     def _number_local_dofs(self) -> None:
@@ -96,15 +96,15 @@ class DofMap:
             for points in block.trace_basis.batches
         }
         for batch_index, batch in enumerate(space.batches):
-            element_count = len(batch.boxes)
+            element_count = len(batch.elements)
             element_dofs = np.arange(space.batch_starts[batch_index], space.batch_starts[batch_index + 1])
             skeleton_dofs = [
                 self._skeleton_indices(
                     block_index, trace_points.get((block_index, batch_index)), element_count
                 )
-                for block_index in self.trace_starts
+                for block_index in self.skeleton_starts
             ]
-            widths = [*batch.sizes, *(indices.shape[1] for indices in skeleton_dofs)]
+            widths = [*batch.mode_counts, *(indices.shape[1] for indices in skeleton_dofs)]
             bounds = pairwise(np.cumsum([0, *widths]).tolist())
             self.columns.append({block_index: slice(*bound) for block_index, bound in enumerate(bounds)})
             self.indices.append(np.hstack([element_dofs.reshape(element_count, -1), *skeleton_dofs]))
@@ -112,7 +112,7 @@ class DofMap:
     def _skeleton_indices(self, block_index: int, points: BatchPoints | None, element_count: int) -> Array:
         """Return the global indices of one block of the skeleton in a batch; shape (elements, slots · functions)."""
         block = self.blocks[block_index]
-        starts = self.trace_starts[block_index]
+        starts = self.skeleton_starts[block_index]
         if block.is_shared:
             return np.tile(starts, (element_count, 1))
         if points is None:
@@ -130,15 +130,15 @@ class DofMap:
         return indices
 
     @cached_property
-    def dissection(self) -> Dissection:
+    def dissection(self) -> NestedDissection:
         """The skeleton is eliminated in this order, which is a nested dissection of the elements."""
         space = self.space
         skeleton_indices = [
-            indices[:, sum(batch.sizes) :] - space.size
+            indices[:, sum(batch.mode_counts) :] - space.size
             for indices, batch in zip(self.indices, space.batches, strict=True)
         ]
-        centers = [(space.mesh.lo + space.mesh.hi)[batch.boxes] / 2 for batch in space.batches]
-        return Dissection(skeleton_indices, centers, self.size - space.size)
+        centers = [(space.mesh.lo + space.mesh.hi)[batch.elements] / 2 for batch in space.batches]
+        return NestedDissection(skeleton_indices, centers, self.size - space.size)
 
     def gather(self, state: Array) -> list[Array]:
         """Return the local DOFs of a state for each batch, with shape (time orders, stages, elements, local DOFs)."""
@@ -154,8 +154,12 @@ class DofMap:
         ]
 
     def evaluate(
-        self, basis: QuadratureBasis, local_dofs: Sequence[Array], keys: Sequence[Key], offsets: bool = True
-    ) -> dict[Key, Array]:
+        self,
+        basis: QuadratureBasis,
+        local_dofs: Sequence[Array],
+        keys: Sequence[DerivativeKey],
+        offsets: bool = True,
+    ) -> dict[DerivativeKey, Array]:
         """Return each key's values at the basis's points, in the user's units and with shape (stages, points).
 
         `local_dofs` is the result of `gather`. Leave the blocks' `offsets` out to evaluate a change of state.
@@ -179,13 +183,13 @@ class DofMap:
                     coefficients = coefficients.reshape(stages, *points.shape[:2], -1).transpose(1, 2, 0, 3)
                     out = out.reshape(stages, *points.shape).transpose(1, 2, 0, 3)
                     np.matmul(coefficients, points.trace_table, out=out)  # type: ignore[arg-type]
-            values *= block.size
+            values *= block.scale
             if offsets and block.offset and not derivative:
                 values += block.offset
             evaluated[key] = values
         return evaluated
 
-    def integrate(self, loads: Sequence[tuple[QuadratureBasis, Mapping[Key, Array]]]) -> Array:
+    def integrate(self, loads: Sequence[tuple[QuadratureBasis, Mapping[DerivativeKey, Array]]]) -> Array:
         """Return Σ_q load_q ∂^α φ(x_q) for each test function φ, summed over all loads; shape (stages, DOFs).
 
         Each basis comes with loads of shape (stages, points), under the key (block, α) that tests them. The loads must
@@ -227,8 +231,8 @@ class DofMap:
         field's offset subtracted.
         """
         weights = interior.nodes.weights / self.space.volumes[interior.nodes.owners]
-        loads: dict[Key, Array] = {
-            (field, ()): field_values * (weights / self.blocks[field].size)
+        loads: dict[DerivativeKey, Array] = {
+            (field, ()): field_values * (weights / self.blocks[field].scale)
             for field, field_values in enumerate(values)
         }
         return self.integrate([(interior, loads)])
@@ -237,22 +241,22 @@ class DofMap:
         """Return the DOFs in this map of vectors of `base`, which has the same mesh and uniformly lower degrees."""
         embedded = np.zeros((*vectors.shape[:-1], self.size))
         embedded[..., : self.space.size] = self.space.embed(base.space, vectors)
-        embedded[..., self.low_traces(base)] = vectors[..., base.space.size :]
+        embedded[..., self.base_skeleton_indices(base)] = vectors[..., base.space.size :]
         return embedded
 
-    def low_traces(self, base: DofMap) -> Array:
+    def base_skeleton_indices(self, base: DofMap) -> Array:
         """Return the index in this map of each skeleton DOF of `base`. They are the first modes on each face."""
         indices = [np.zeros(0, dtype=int)]
-        for block_index, starts in self.trace_starts.items():
-            indices.append(runs(starts, base.trace_counts[block_index]))
+        for block_index, starts in self.skeleton_starts.items():
+            indices.append(concatenated_ranges(starts, base.skeleton_counts[block_index]))
         return np.concatenate(indices)
 
     @cached_property
-    def skeleton_pieces(self) -> Array:
+    def skeleton_faces(self) -> Array:
         """Each skeleton DOF has a label of its face or point, which all blocks on that face have in common."""
-        bases = [self.blocks[block_index].trace_basis for block_index in self.trace_counts]
+        bases = [self.blocks[block_index].trace_basis for block_index in self.skeleton_counts]
         labels = []
-        for basis, counts in zip(bases, self.trace_counts.values(), strict=True):
+        for basis, counts in zip(bases, self.skeleton_counts.values(), strict=True):
             first_label = bases.index(basis) * self.size
             labels.append(np.repeat(first_label + np.arange(len(counts)), counts))
         return np.concatenate(labels)

@@ -14,10 +14,10 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.geometry.cells import Cells
+from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.mesh.place_quadrature import place_nodes
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.problem.places import Clause
 
@@ -33,12 +33,14 @@ _MAX_ADDED_ELEMENTS = 4000
 """The problem is refused if the refinement adds more elements than this, which bounds the cost of the rule."""
 
 
-def graded_nodes(space: Space, place: Sequence[Clause], narrow_features: Sequence[Cells]) -> Nodes:
+def graded_nodes(
+    space: PolynomialSpace, place: Sequence[Clause], narrow_features: Sequence[SearchBoxes]
+) -> Nodes:
     """Return quadrature nodes on a place that resolve the narrow features. They are owned by the space's elements."""
     mesh = space.mesh
     middle_time = (mesh.region.lo + mesh.region.hi)[mesh.dim :] / 2
     if not narrow_features:
-        return place_nodes(mesh, place, space.counts, middle_time)
+        return place_nodes(mesh, place, space.points_per_axis, middle_time)
 
     while (too_wide := _too_wide(mesh, narrow_features)).any():
         mesh = mesh.halved(too_wide)
@@ -47,23 +49,25 @@ def graded_nodes(space: Space, place: Sequence[Clause], narrow_features: Sequenc
                 "an integral in an equation or a condition has data that are too narrow to follow, "
                 "along a curve or as they move; widen them"
             )
-    parents = space.patches.locator.locate(mesh.witnesses)
-    nodes = place_nodes(mesh, place, space.counts[parents] + _EXTRA_GAUSS_POINTS[mesh.dim], middle_time)
+    parents = space.elements.locator.locate(mesh.witnesses)
+    nodes = place_nodes(
+        mesh, place, space.points_per_axis[parents] + _EXTRA_GAUSS_POINTS[mesh.dim], middle_time
+    )
     nodes = replace(nodes, owners=parents[nodes.owners])
     return nodes[np.argsort(nodes.owners, kind="stable")]
 
 
-def _too_wide(mesh: Mesh, narrow_features: Sequence[Cells]) -> Array:
+def _too_wide(mesh: Mesh, narrow_features: Sequence[SearchBoxes]) -> Array:
     """Return whether each element must be halved along each axis; shape (elements, axes)."""
     too_wide = np.zeros(mesh.lo.shape, dtype=bool)
     for cells in narrow_features:
-        spatial = cells.in_space(mesh.dim)
+        spatial = cells.projected(mesh.dim)
         is_moving = cells.axes[mesh.dim :].any()
         if is_moving:
             # The search finds a moving feature only at some instants, so every element must resolve it.
             too_wide |= mesh.widths > _MAX_WIDTH_RATIO * spatial.feature_widths.min(axis=0)
         else:
-            features, elements = spatial.overlaps(mesh.lo, mesh.hi)
+            features, elements = spatial.overlapping_pairs(mesh.lo, mesh.hi)
             exceeds = mesh.widths[elements] > _MAX_WIDTH_RATIO * spatial.feature_widths[features]
             np.logical_or.at(too_wide, elements, exceeds)
     return too_wide

@@ -23,12 +23,20 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from rfpinn.arrays import Array, alike, runs
-from rfpinn.formula.expression import Derivative
+from rfpinn.arrays import Array, concatenated_ranges, group_equal_rows
+from rfpinn.formula.derivative_keys import Derivative
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.models.legendre import EUCLIDEAN, TENSOR, TOTAL, Factors, Modes, differentiation, modes
-from rfpinn.models.piecewise import Patches
-from rfpinn.numerics.quadrature import Nodes, box_nodes
+from rfpinn.models.legendre import (
+    EUCLIDEAN_DEGREE,
+    TENSOR_PRODUCT,
+    TOTAL_DEGREE,
+    LegendreTable,
+    ModeSet,
+    differentiation_matrix,
+    legendre_modes,
+)
+from rfpinn.models.piecewise import Elements
+from rfpinn.numerics.quadrature import Nodes, gauss_nodes_in_boxes
 
 PIECEWISE_CONSTANT = 1000
 """This degree reduction exceeds any degree, so it leaves a field with only its mean on each element."""
@@ -53,7 +61,7 @@ def uncut_degree_norm(dim: int) -> int:
 
     The full tensor product pays off at corners, but from three dimensions on it doubles the DOFs for little gain.
     """
-    return TENSOR if dim <= 2 else EUCLIDEAN
+    return TENSOR_PRODUCT if dim <= 2 else EUCLIDEAN_DEGREE
 
 
 def orthonormalising_factors(table: Array, weights: Array) -> tuple[Array, Array]:
@@ -76,12 +84,12 @@ def orthonormalising_factors(table: Array, weights: Array) -> tuple[Array, Array
 class Batch:
     """A Batch is a group of elements that have the same modes, and are either all cut or all uncut."""
 
-    boxes: Array
+    elements: Array
     """These are the indices of the batch's elements in the mesh."""
-    modes: Modes
-    sizes: tuple[int, ...]
+    modes: ModeSet
+    mode_counts: tuple[int, ...]
     """Each field uses this many of the modes, counted from the first."""
-    kind: tuple[tuple[int, ...], int]
+    degrees_and_norm: tuple[tuple[int, ...], int]
     """The modes are defined by these highest degrees along the axes, and by this norm that bounds them."""
     r_factors: Array | None = None
     """Cut elements have the factors R, of shape (elements, modes, modes). Uncut ones have None."""
@@ -94,7 +102,7 @@ class Batch:
     """The results of `derivative_in_legendre` are kept here."""
 
 
-class Space:
+class PolynomialSpace:
     """A polynomial space holds a polynomial for each field on each element of a mesh.
 
     `degrees` has shape (elements, axes). Each field stays below those degrees by its entry in `degree_reductions`:
@@ -107,21 +115,23 @@ class Space:
     ) -> None:
         self.mesh = mesh
         self.degrees = degrees
-        self.lowered = degree_reductions
+        self.degree_reductions = degree_reductions
         self.nonlinear = nonlinear
 
-        degree_norms = np.where(mesh.cut, TOTAL, uncut_degree_norm(mesh.dim))
-        self.patches = Patches(mesh.lo, mesh.hi, degrees, degree_norms, mesh.witnesses, mesh.cutter.materials)
+        degree_norms = np.where(mesh.is_cut, TOTAL_DEGREE, uncut_degree_norm(mesh.dim))
+        self.elements = Elements(
+            mesh.lo, mesh.hi, degrees, degree_norms, mesh.witnesses, mesh.cut_quadrature.materials
+        )
         """A discrete function keeps this description of the elements and their modes, which also locates points."""
 
-        self.counts = self.gauss_point_counts(degrees) - mesh.cut[:, None]
+        self.points_per_axis = self.gauss_point_counts(degrees) - mesh.is_cut[:, None]
         """Each element has this many Gauss points along each axis; the shape is (elements, axes). A cut element has
         one fewer, since it lacks the products of the highest degrees and its rule has more lines of points anyway."""
-        self._cut_nodes = mesh.cut_nodes(self.counts)
+        self._cut_nodes = mesh.cut_volume_nodes(self.points_per_axis)
 
         self.volumes = mesh.widths.prod(axis=1)
         """The volumes |K| have shape (elements,). A cut element counts only the part of its box that it fills."""
-        point_counts = self.counts.prod(axis=1)
+        point_counts = self.points_per_axis.prod(axis=1)
         for element, nodes in self._cut_nodes.items():
             self.volumes[element] = nodes.weights.sum()
             point_counts[element] = len(nodes)
@@ -131,10 +141,12 @@ class Space:
         """Each element belongs to the batch with this index."""
         self.position_in_batch = np.zeros(len(mesh), dtype=int)
         for batch_index, batch in enumerate(self.batches):
-            self.batch_of[batch.boxes] = batch_index
-            self.position_in_batch[batch.boxes] = np.arange(len(batch.boxes))
+            self.batch_of[batch.elements] = batch_index
+            self.position_in_batch[batch.elements] = np.arange(len(batch.elements))
 
-        self.batch_starts = np.cumsum([0] + [len(batch.boxes) * sum(batch.sizes) for batch in self.batches])
+        self.batch_starts = np.cumsum(
+            [0] + [len(batch.elements) * sum(batch.mode_counts) for batch in self.batches]
+        )
         """The DOFs of batch i run from entry i to entry i + 1."""
         self.size = int(self.batch_starts[-1])
         """The elements have this many DOFs in all. Traces are not counted."""
@@ -156,31 +168,35 @@ class Space:
         signatures = np.column_stack(
             [point_classes, _face_count_classes(self.mesh), degree_norms, self.degrees]
         )
-        for signature, elements in alike(signatures):
+        for signature, elements in group_equal_rows(signatures):
             degree_norm = signature[2]
             degrees = signature[3:]
-            element_modes = modes(degrees, degree_norm)
-            mode_counts = tuple(element_modes.count(reduction) for reduction in self.lowered)
+            element_modes = legendre_modes(degrees, degree_norm)
+            mode_counts = tuple(
+                element_modes.count_after_lowering(reduction) for reduction in self.degree_reductions
+            )
             matrix_entries = sum(mode_counts) ** 2
             table_entries = len(element_modes) * point_counts[elements].max()
             entries = len(elements) * max(matrix_entries, table_entries)
             batch_count = min(int(np.ceil(entries / _ENTRIES_PER_BATCH)), len(elements))
             for members in np.array_split(elements, batch_count):
                 batch = Batch(members, element_modes, mode_counts, (degrees, degree_norm))
-                yield self._orthonormalised(batch) if self.mesh.cut[members[0]] else batch
+                yield self._orthonormalised(batch) if self.mesh.is_cut[members[0]] else batch
 
     def _orthonormalised(self, batch: Batch) -> Batch:
         """Return a batch of cut elements with its factors R and its table of Legendre modes filled in."""
-        rules = [self._cut_nodes[element] for element in batch.boxes.tolist()]
+        rules = [self._cut_nodes[element] for element in batch.elements.tolist()]
         padded_count = max(map(len, rules))
         tables = np.empty((len(rules), len(batch.modes), padded_count))
         r_factors = []
         r_inverses = []
-        for element, nodes, table in zip(batch.boxes, rules, tables, strict=True):
+        for element, nodes, table in zip(batch.elements, rules, tables, strict=True):
             points = nodes.points[np.minimum(np.arange(padded_count), len(nodes) - 1)]
             lo = self.mesh.lo[[element]]
             hi = self.mesh.hi[[element]]
-            Factors(points, lo, hi, self.degrees[element].max()).fill(batch.modes.indices, table)
+            LegendreTable(points, lo, hi, self.degrees[element].max()).write_products(
+                batch.modes.indices, table
+            )
             r_factor, r_inverse = orthonormalising_factors(table[:, : len(nodes)], nodes.weights)
             r_factors.append(r_factor)
             r_inverses.append(r_inverse)
@@ -190,7 +206,7 @@ class Space:
 
     def chain_rule_factors(self, batch: Batch, derivative: Derivative) -> Array:
         """Return the factor that turns a derivative on the unit cube into one on each element; shape (elements,)."""
-        return 1 / self.mesh.widths[batch.boxes][:, derivative].prod(axis=1)
+        return 1 / self.mesh.widths[batch.elements][:, derivative].prod(axis=1)
 
     def derivative_in_legendre(self, batch: Batch, derivative: Derivative) -> Array:
         """Return D with ∂^α φ_m = Σ_n D_mn L_n on a batch of cut elements; shape (elements, modes, modes)."""
@@ -199,7 +215,7 @@ class Space:
             matrices = batch.r_inverses.swapaxes(1, 2)
             if derivative:
                 factors = self.chain_rule_factors(batch, derivative)[:, None, None]
-                matrices = matrices @ differentiation(*batch.kind, derivative) * factors
+                matrices = matrices @ differentiation_matrix(*batch.degrees_and_norm, derivative) * factors
             batch.derivative_cache[derivative] = matrices
         return batch.derivative_cache[derivative]
 
@@ -209,41 +225,43 @@ class Space:
         The first has shape (modes, modes) on uncut elements and (elements, modes, modes) on cut ones.
         The second has shape (elements, 1, 1).
         """
-        volumes = self.volumes[batch.boxes, None, None]
+        volumes = self.volumes[batch.elements, None, None]
         if batch.r_factors is None:
             factors = self.chain_rule_factors(batch, derivative)[:, None, None]
-            return differentiation(*batch.kind, derivative).T, volumes * factors
+            return differentiation_matrix(*batch.degrees_and_norm, derivative).T, volumes * factors
         return batch.r_factors @ self.derivative_in_legendre(batch, derivative).swapaxes(1, 2), volumes
 
     @cached_property
-    def interior(self) -> Nodes:
+    def interior_nodes(self) -> Nodes:
         """The interior quadrature nodes are sorted by element, and each element's weights sum to its volume."""
-        uncut = np.flatnonzero(~self.mesh.cut)
-        rules = [box_nodes(self.mesh.lo[uncut], self.mesh.hi[uncut], self.counts[uncut], uncut)]
+        uncut = np.flatnonzero(~self.mesh.is_cut)
+        rules = [
+            gauss_nodes_in_boxes(self.mesh.lo[uncut], self.mesh.hi[uncut], self.points_per_axis[uncut], uncut)
+        ]
         rules += [replace(nodes, owners=nodes.owners + element) for element, nodes in self._cut_nodes.items()]
         return Nodes.join(rules)
 
-    def blocks(self, batch_index: int, vectors: Array) -> list[Array]:
+    def field_views(self, batch_index: int, vectors: Array) -> list[Array]:
         """Return a view of one batch's DOFs for each field, from shape (..., DOFs) to (..., elements, modes)."""
         batch = self.batches[batch_index]
         dofs = vectors[..., self.batch_starts[batch_index] : self.batch_starts[batch_index + 1]]
-        dofs = dofs.reshape(*vectors.shape[:-1], len(batch.boxes), -1)
-        ends = np.cumsum(batch.sizes).tolist()
-        return [dofs[..., end - count : end] for end, count in zip(ends, batch.sizes, strict=True)]
+        dofs = dofs.reshape(*vectors.shape[:-1], len(batch.elements), -1)
+        ends = np.cumsum(batch.mode_counts).tolist()
+        return [dofs[..., end - count : end] for end, count in zip(ends, batch.mode_counts, strict=True)]
 
     @cached_property
-    def labels(self) -> tuple[Array, Array, Array]:
+    def dof_labels(self) -> tuple[Array, Array, Array]:
         """These three arrays of shape (DOFs,) give the element, the field and the mode of each DOF."""
         by_batch = []
         for batch in self.batches:
-            field_count = len(batch.sizes)
-            local_fields = np.repeat(np.arange(field_count), batch.sizes)
-            local_modes = runs(np.zeros(field_count, dtype=int), np.array(batch.sizes))
+            field_count = len(batch.mode_counts)
+            local_fields = np.repeat(np.arange(field_count), batch.mode_counts)
+            local_modes = concatenated_ranges(np.zeros(field_count, dtype=int), np.array(batch.mode_counts))
             by_batch.append(
                 [
-                    np.repeat(batch.boxes, len(local_fields)),
-                    np.tile(local_fields, len(batch.boxes)),
-                    np.tile(local_modes, len(batch.boxes)),
+                    np.repeat(batch.elements, len(local_fields)),
+                    np.tile(local_fields, len(batch.elements)),
+                    np.tile(local_modes, len(batch.elements)),
                 ]
             )
         elements, fields, mode_indices = np.hstack(by_batch)
@@ -252,8 +270,8 @@ class Space:
     @cached_property
     def mean_square_weights(self) -> Array:
         """`dofs**2 @ weights` is each field's mean square over the domain. The weights have shape (DOFs, fields)."""
-        elements, fields, _ = self.labels
-        weights = np.zeros((self.size, len(self.lowered)))
+        elements, fields, _ = self.dof_labels
+        weights = np.zeros((self.size, len(self.degree_reductions)))
         weights[np.arange(self.size), fields] = (self.volumes / self.volumes.sum())[elements]
         return weights
 
@@ -262,18 +280,20 @@ class Space:
 
         The modes are in the mesh's order of elements. Any trace DOFs at the end of the vectors are ignored.
         """
-        elements, fields, mode_indices = self.labels
-        coefficients = np.zeros((*vectors.shape[:-1], len(self.lowered), self.patches.counts.sum()))
-        columns = self.patches.starts[elements] + mode_indices
+        elements, fields, mode_indices = self.dof_labels
+        coefficients = np.zeros(
+            (*vectors.shape[:-1], len(self.degree_reductions), self.elements.mode_counts.sum())
+        )
+        columns = self.elements.mode_starts[elements] + mode_indices
         coefficients[..., fields, columns] = self._change_basis(vectors, to_legendre=True)
         return coefficients
 
-    def embed(self, base: Space, vectors: Array) -> Array:
+    def embed(self, base: PolynomialSpace, vectors: Array) -> Array:
         """Return the DOFs in this space of functions that are given by their DOFs in `base`.
 
         Both spaces must have the same mesh, and all degrees here must be higher by the same amount.
         """
-        elements, fields, mode_indices = base.labels
+        elements, fields, mode_indices = base.dof_labels
         embedded = np.zeros((*vectors.shape[:-1], self.size))
         positions = self._first_dofs[elements, fields] + mode_indices
         embedded[..., positions] = base._change_basis(vectors, to_legendre=True)
@@ -286,7 +306,7 @@ class Space:
             matrices = batch.r_inverses if to_legendre else batch.r_factors
             if matrices is None:
                 continue
-            for view in self.blocks(batch_index, vectors):
+            for view in self.field_views(batch_index, vectors):
                 count = view.shape[-1]
                 view[:] = (matrices[:, :count, :count] @ view[..., None])[..., 0]
         return vectors
@@ -294,9 +314,9 @@ class Space:
     @cached_property
     def _first_dofs(self) -> Array:
         """The DOFs of each field on each element start at this index; the shape is (elements, fields)."""
-        elements, fields, mode_indices = self.labels
+        elements, fields, mode_indices = self.dof_labels
         means = np.flatnonzero(mode_indices == 0)
-        starts = np.zeros((len(self.mesh), len(self.lowered)), dtype=int)
+        starts = np.zeros((len(self.mesh), len(self.degree_reductions)), dtype=int)
         starts[elements[means], fields[means]] = means
         return starts
 

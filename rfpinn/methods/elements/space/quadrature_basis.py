@@ -15,12 +15,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative
-from rfpinn.mesh.mesh import Sides
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.formula.derivative_keys import Derivative
+from rfpinn.mesh.faces import Faces
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.trace_space import Traces, face_quadrature
-from rfpinn.models.legendre import Factors, modes
-from rfpinn.numerics.quadrature import Nodes, tensor_gauss
+from rfpinn.models.legendre import LegendreTable, legendre_modes
+from rfpinn.numerics.quadrature import Nodes, tensor_gauss_rule
 
 _EMPTY_SLOT = -1
 """This stands for the piece in a slot that is only padding."""
@@ -54,7 +54,7 @@ class QuadratureBasis:
 
     def __init__(
         self,
-        space: Space,
+        space: PolynomialSpace,
         nodes: Nodes,
         element_of_piece: Array,
         traces: Traces | None = None,
@@ -91,7 +91,7 @@ class QuadratureBasis:
             copied = np.where(is_empty, slots[:, :1], slots)[:, :, None]
             positions = np.arange(node_counts[pieces].max())
             indices = first_nodes[copied] + np.minimum(positions, node_counts[copied] - 1)
-            has_all_elements = len(members) == len(space.batches[batch_index].boxes)
+            has_all_elements = len(members) == len(space.batches[batch_index].elements)
             self.batches.append(
                 BatchPoints(
                     batch_index=batch_index,
@@ -127,8 +127,8 @@ class QuadratureBasis:
     def _tabulate(self, points: BatchPoints, derivative: Derivative) -> tuple[Array, Array | None]:
         batch = self.space.batches[points.batch_index]
         if self.is_interior and batch.r_inverses is None:
-            gauss_counts = tuple(self.space.counts[batch.boxes[0]].tolist())
-            table = _unit_cube_table(*batch.kind, gauss_counts, derivative)
+            gauss_counts = tuple(self.space.points_per_axis[batch.elements[0]].tolist())
+            table = _unit_cube_table(*batch.degrees_and_norm, gauss_counts, derivative)
             return table, self.space.chain_rule_factors(batch, derivative)[:, None]
 
         if self.is_interior and not derivative and batch.legendre_table is not None:
@@ -141,11 +141,11 @@ class QuadratureBasis:
         return table, None
 
     @cached_property
-    def _legendre_factors(self) -> Factors:
+    def _legendre_factors(self) -> LegendreTable:
         mesh = self.space.mesh
         elements = self.nodes.owners
         degree = int(self.space.degrees.max(initial=0))
-        return Factors(self.nodes.points, mesh.lo[elements], mesh.hi[elements], degree)
+        return LegendreTable(self.nodes.points, mesh.lo[elements], mesh.hi[elements], degree)
 
     def evaluate(self, points: BatchPoints, derivative: Derivative, coefficients: Array, out: Array) -> None:
         """Write Σ_m c_m ∂^α φ_m into `out`, from shape (stages, elements, functions) to (stages, elements, points)."""
@@ -187,18 +187,18 @@ class QuadratureBasis:
         return self.is_interior and is_cut and derivative not in points.table_cache
 
 
-def interior_site(space: Space) -> QuadratureBasis:
+def interior_basis(space: PolynomialSpace) -> QuadratureBasis:
     """Return the basis at the quadrature points inside the elements."""
-    return QuadratureBasis(space, space.interior, np.arange(len(space.mesh)), is_interior=True)
+    return QuadratureBasis(space, space.interior_nodes, np.arange(len(space.mesh)), is_interior=True)
 
 
-def face_site(space: Space, faces: Sides) -> QuadratureBasis:
+def face_basis(space: PolynomialSpace, faces: Faces) -> QuadratureBasis:
     """Return the basis on both sides of each face, with outward normals and the traces that the two sides share."""
     nodes, element_of_piece, traces = face_quadrature(space, faces)
     return QuadratureBasis(space, nodes, element_of_piece, traces)
 
 
-def point_basis(space: Space, nodes: Nodes) -> QuadratureBasis:
+def point_basis(space: PolynomialSpace, nodes: Nodes) -> QuadratureBasis:
     """Return the basis at any nodes that are owned by elements.
 
     The nodes are first sorted stably by element, and the basis's `node_indices` refer to that order.
@@ -207,7 +207,9 @@ def point_basis(space: Space, nodes: Nodes) -> QuadratureBasis:
     return QuadratureBasis(space, sorted_nodes, np.arange(len(space.mesh)))
 
 
-def _pieces_by_batch(space: Space, element_of_piece: Array, pieces: Array) -> list[tuple[int, Array]]:
+def _pieces_by_batch(
+    space: PolynomialSpace, element_of_piece: Array, pieces: Array
+) -> list[tuple[int, Array]]:
     """Return the index of each batch that has any of the pieces, with those pieces sorted by element."""
     elements = element_of_piece[pieces]
     order = np.lexsort((elements, space.batch_of[elements]))
@@ -230,5 +232,7 @@ def _unit_cube_table(
 ) -> Array:
     """Return a derivative of the modes at the Gauss points of the unit cube; shape (modes, points)."""
     origin = np.zeros((1, len(degrees)))
-    factors = Factors(tensor_gauss(gauss_counts).nodes, origin, origin + 1, max(degrees, default=0))
-    return factors.products(modes(degrees, degree_norm).indices, derivative)
+    factors = LegendreTable(
+        tensor_gauss_rule(gauss_counts).nodes, origin, origin + 1, max(degrees, default=0)
+    )
+    return factors.products(legendre_modes(degrees, degree_norm).indices, derivative)

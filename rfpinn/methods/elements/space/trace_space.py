@@ -12,10 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.mesh.mesh import Mesh, Sides
-from rfpinn.methods.elements.space.polynomial_space import Space, orthonormalising_factors, uncut_degree_norm
-from rfpinn.models.legendre import TOTAL, Factors, modes
-from rfpinn.models.piecewise import Patches
+from rfpinn.mesh.faces import Faces
+from rfpinn.mesh.mesh import Mesh
+from rfpinn.methods.elements.space.polynomial_space import (
+    PolynomialSpace,
+    orthonormalising_factors,
+    uncut_degree_norm,
+)
+from rfpinn.models.legendre import TOTAL_DEGREE, LegendreTable, legendre_modes
+from rfpinn.models.piecewise import Elements
 from rfpinn.numerics.quadrature import Nodes
 
 
@@ -31,7 +36,7 @@ class Traces:
     """Each face, or point, has this many functions."""
 
 
-def face_quadrature(space: Space, faces: Sides) -> tuple[Nodes, Array, Traces]:
+def face_quadrature(space: PolynomialSpace, faces: Faces) -> tuple[Nodes, Array, Traces]:
     """Return the nodes on both sides of each face, the element on each side, and the traces at the nodes.
 
     The mesh's curved interfaces are appended to the flat `faces`. With n faces in all, pieces i and n + i are the two
@@ -40,14 +45,14 @@ def face_quadrature(space: Space, faces: Sides) -> tuple[Nodes, Array, Traces]:
     mesh = space.mesh
     is_tangential = faces.lo < faces.hi
     degrees = np.maximum(space.degrees[faces.below], space.degrees[faces.above]) * is_tangential
-    nodes = mesh.side_nodes(faces, space.gauss_point_counts(degrees))
+    nodes = mesh.face_nodes(faces, space.gauss_point_counts(degrees))
     table, function_counts = _flat_face_table(mesh, faces, degrees, nodes)
     opposite_points = _seen_from_above(mesh, nodes)
     below = faces.below
     above = faces.above
 
     if len(mesh.interfaces):
-        rules = mesh.interface_nodes(space.counts)
+        rules = mesh.interface_nodes(space.points_per_axis)
         tables = [
             _interface_table(space, element, rule)
             for element, rule in zip(mesh.interfaces[:, 0], rules, strict=True)
@@ -84,30 +89,32 @@ def _stack_padded(tables: list[Array], width: int) -> Array:
     return np.vstack([np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in tables])
 
 
-def _flat_face_table(mesh: Mesh, faces: Sides, degrees: Array, nodes: Nodes) -> tuple[Array, Array]:
+def _flat_face_table(mesh: Mesh, faces: Faces, degrees: Array, nodes: Nodes) -> tuple[Array, Array]:
     """Return the traces at the nodes of flat faces, with shape (nodes, functions), and their number on each face.
 
     A face has the modes of bounded total degree if it is cut, or if both its elements are.
     """
-    has_total_degree = ~faces.is_filled | (mesh.cut[faces.below] & mesh.cut[faces.above])
-    degree_norms = np.where(has_total_degree, TOTAL, uncut_degree_norm(mesh.dim))
-    polynomials = Patches(faces.lo, faces.hi, degrees, degree_norms)
-    factors = Factors(nodes.points, faces.lo[nodes.owners], faces.hi[nodes.owners], degrees.max(initial=0))
-    table = np.zeros((len(nodes), polynomials.counts.max(initial=0)))
-    for face_modes, members in polynomials.kinds:
+    has_total_degree = ~faces.is_whole | (mesh.is_cut[faces.below] & mesh.is_cut[faces.above])
+    degree_norms = np.where(has_total_degree, TOTAL_DEGREE, uncut_degree_norm(mesh.dim))
+    polynomials = Elements(faces.lo, faces.hi, degrees, degree_norms)
+    factors = LegendreTable(
+        nodes.points, faces.lo[nodes.owners], faces.hi[nodes.owners], degrees.max(initial=0)
+    )
+    table = np.zeros((len(nodes), polynomials.mode_counts.max(initial=0)))
+    for face_modes, members in polynomials.mode_groups:
         rows = np.flatnonzero(np.isin(nodes.owners, members))
         table[rows, : len(face_modes)] = factors.products(face_modes.indices, (), rows).T
 
     starts = np.searchsorted(nodes.owners, np.arange(len(faces) + 1))
-    for cut_face in np.flatnonzero(~faces.is_filled):
+    for cut_face in np.flatnonzero(~faces.is_whole):
         on_face = slice(starts[cut_face], starts[cut_face + 1])
-        values = table[on_face, : polynomials.counts[cut_face]]
+        values = table[on_face, : polynomials.mode_counts[cut_face]]
         _, r_inverse = orthonormalising_factors(values.T, nodes.weights[on_face])
         values[:] = values @ r_inverse
-    return table, polynomials.counts
+    return table, polynomials.mode_counts
 
 
-def _interface_table(space: Space, element: int, nodes: Nodes) -> Array:
+def _interface_table(space: PolynomialSpace, element: int, nodes: Nodes) -> Array:
     """Return the traces at the nodes of one curved interface, with shape (nodes, functions).
 
     On a quadric, the square of one coordinate is a combination of the other monomials. So degree one is enough along
@@ -117,8 +124,10 @@ def _interface_table(space: Space, element: int, nodes: Nodes) -> Array:
     assert nodes.normals is not None
     degree = int(space.degrees[element].max())
     normal_axis = int((nodes.weights @ np.abs(nodes.normals)).argmax())
-    indices = modes((degree,) * space.mesh.dim, TOTAL).indices
+    indices = legendre_modes((degree,) * space.mesh.dim, TOTAL_DEGREE).indices
     indices = indices[indices[:, normal_axis] <= 1]
-    factors = Factors(nodes.points, nodes.points.min(axis=0)[None], nodes.points.max(axis=0)[None], degree)
+    factors = LegendreTable(
+        nodes.points, nodes.points.min(axis=0)[None], nodes.points.max(axis=0)[None], degree
+    )
     root_weights = np.sqrt(nodes.weights / nodes.weights.sum())[:, None]
     return np.linalg.qr(root_weights * factors.products(indices).T)[0] / root_weights

@@ -20,7 +20,7 @@ from rfpinn.methods.elements.steady.null_space import NearNullVector
 from rfpinn.physics.operator import Physics
 from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
-from rfpinn.verify.uniqueness import not_unique
+from rfpinn.verify.uniqueness import null_function_verdict
 
 RESOLVED_PATH_ERROR = 1e-2
 """The mesh resolves the end of a continuation path if the highest modes there are below this fraction of the solution."""
@@ -59,10 +59,10 @@ def uniqueness_verdict(
     if not (is_resolved and null.stiffness < _MAX_NULL_STIFFNESS):
         return None
     system = estimate.enriched.system
-    free_function = replace(system.trial(null.vector), offsets=np.zeros(physics.fields))
+    free_function = replace(system.to_function(null.vector), offsets=np.zeros(physics.field_count))
     is_consistent = estimate.value < _MAX_CONSISTENT_ERROR
     is_safe_from_rounding = system.space.mesh.relative_widths.min() ** physics.order > _MIN_WIDTH_POWER
-    return not_unique(
+    return null_function_verdict(
         physics.structure, free_function, points, system.scales.sizes, is_consistent, is_safe_from_rounding
     )
 
@@ -77,8 +77,8 @@ def early_stall_verdict(
     """
     idle_rounds = rounds_without_progress(estimates, options.adaptivity)
     has_stopped_falling = idle_rounds >= options.steady.short_patience
-    modal_decay = latest.indicators.tails
-    discretisation_error = np.sqrt(modal_decay.errors.sum() + modal_decay.layers.sum())
+    modal_decay = latest.indicators.modal_decay
+    discretisation_error = np.sqrt(modal_decay.errors.sum() + modal_decay.layer_errors.sum())
     negligible_error = _NEGLIGIBLE_FRACTION * estimates[-1]
     is_resolved = discretisation_error < negligible_error
 
@@ -91,10 +91,10 @@ def early_stall_verdict(
             and not latest.misses_data
         )
         if has_stopped_falling or is_conclusive:
-            return causes.UNCUT if structure.slits else causes.INCONSISTENT
+            return causes.UNSUPPORTED_SLIT if structure.slits else causes.INCONSISTENT
 
     plateau = estimates[-1 - idle_rounds]
     is_rounding = plateau < _SURE_ROUNDING_ERROR or (plateau < MAX_ROUNDING_ERROR and is_resolved)
     if has_stopped_falling and is_rounding:
-        return causes.ROUNDING
+        return causes.PRECISION_LIMIT
     return None

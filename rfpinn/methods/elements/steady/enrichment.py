@@ -18,9 +18,9 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian, LeastSquaresJacobian
 from rfpinn.methods.elements.forms.galerkin import Jumps
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.numerics.linalg.multifrontal import Singular
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
 from rfpinn.numerics.precision import MACHINE_EPSILON
 
 ElementJacobian: TypeAlias = GalerkinJacobian | LeastSquaresJacobian
@@ -49,39 +49,39 @@ class EnrichedSolution:
     """This is false if the second step was no shorter than the first, so that `corrected` may be the worse solution."""
 
     @property
-    def space(self) -> Space:
+    def space(self) -> PolynomialSpace:
         return self.system.space
 
     def function(self) -> DiscreteFunction:
         """Return the corrected solution."""
-        return self.system.trial(self.corrected)
+        return self.system.to_function(self.corrected)
 
-    def truncated_function(self, base_space: Space) -> DiscreteFunction:
+    def truncated_function(self, base_space: PolynomialSpace) -> DiscreteFunction:
         """Return the corrected solution without the modes that the base space lacks."""
-        base_elements, base_fields, _ = base_space.labels
-        base_mode_counts = np.zeros((len(base_space.mesh), len(base_space.lowered)))
+        base_elements, base_fields, _ = base_space.dof_labels
+        base_mode_counts = np.zeros((len(base_space.mesh), len(base_space.degree_reductions)))
         np.add.at(base_mode_counts, (base_elements, base_fields), 1)
 
-        elements, fields, mode_numbers = self.space.labels
+        elements, fields, mode_numbers = self.space.dof_labels
         is_base_mode = mode_numbers < base_mode_counts[elements, fields]
         size = self.space.size
-        return self.system.trial(np.append(self.corrected[:size] * is_base_mode, self.corrected[size:]))
+        return self.system.to_function(np.append(self.corrected[:size] * is_base_mode, self.corrected[size:]))
 
     def jumps(self) -> list[Jumps]:
         """Return the jumps from the corrected fields to their traces and boundary values. Least squares gives none."""
         if not isinstance(self.jacobian, GalerkinJacobian):
             return []
-        return list(self.jacobian.linear.jumps(self._state))
+        return list(self.jacobian.linearisation.jumps(self._state))
 
     def squared_distances(self, other: DiscreteFunction) -> Array:
         """Return each element's contribution to the mean square distance from the corrected solution to `other`.
 
         The result has shape (elements, fields), and is in the user's units.
         """
-        basis = self.system.method.interior.site
-        dof_map = self.system.method.unknowns
+        basis = self.system.scheme.interior.basis
+        dof_map = self.system.scheme.dof_map
         nodes = basis.nodes
-        keys = [(field, ()) for field in range(len(self.space.lowered))]
+        keys = [(field, ()) for field in range(len(self.space.degree_reductions))]
         values = dof_map.evaluate(basis, dof_map.gather(self._state), keys)
         other_values = other.derivatives(nodes.points, keys)
 
@@ -98,18 +98,18 @@ class EnrichedSolution:
 def correct_in_enriched_space(
     enriched: ElementSystem, base: ElementSystem, base_point: Array
 ) -> EnrichedSolution:
-    """Correct the root `base_point` of the base system. This raises `Singular` if the correction is not finite."""
+    """Correct the root `base_point` of the base system. This raises `SingularMatrix` if the correction is not finite."""
     embedded = enriched.embed(base, base_point)
     jacobian = enriched.linearise(embedded)
     correction = jacobian.correction(embedded)
-    length = enriched.length(correction, embedded)
+    length = enriched.step_norm(correction, embedded)
     if not np.isfinite(length):
-        raise Singular
+        raise SingularMatrix
 
     has_contracted = True
     if not enriched.is_linear or length <= _MAX_STEP_AFFECTED_BY_ROUNDING:
         second_step = jacobian.correction(embedded + correction)
-        has_contracted = enriched.length(second_step, embedded) < length
+        has_contracted = enriched.step_norm(second_step, embedded) < length
         if has_contracted:
             correction = correction + second_step
     return EnrichedSolution(

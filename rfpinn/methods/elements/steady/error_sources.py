@@ -13,7 +13,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.adaptivity.indicators import attribute_pollution
 from rfpinn.methods.elements.adaptivity.mean_squares import element_mean_squares, field_means
-from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, read_tails
+from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, read_modal_decay
 from rfpinn.methods.elements.algebra.systems import GalerkinJacobian
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.steady.enrichment import EnrichedSolution
@@ -22,12 +22,12 @@ from rfpinn.methods.elements.steady.enrichment import EnrichedSolution
 def locate_error(enriched: EnrichedSolution, weights: Array, layer_errors: Array) -> tuple[ModalDecay, Array]:
     """Return the modal decay, and the pollution that each element causes; the latter has shape (elements, axes).
 
-    `weights` multiply squared errors, and have shape (elements, fields). `layer_errors` come from `hidden_layers`.
+    `weights` multiply squared errors, and have shape (elements, fields). `layer_errors` come from `unresolved_layer_errors`.
     Where an element mostly pollutes, the modal decay shows the smoothness of the fields that do so.
     """
     space = enriched.space
     jacobian = enriched.jacobian
-    modal_decay = read_tails(space, enriched.corrected[None], weights, layer_errors)
+    modal_decay = read_modal_decay(space, enriched.corrected[None], weights, layer_errors)
     squared_correction = (element_mean_squares(space, enriched.correction**2) * weights).sum()
     unexplained = float(squared_correction - modal_decay.errors.sum())
 
@@ -37,9 +37,9 @@ def locate_error(enriched: EnrichedSolution, weights: Array, layer_errors: Array
         if weights.shape[1] > 1:
             # A small field suffers from the errors of the large ones that drive it.
             # So each field is weighted by its largest effect on any field.
-            driving_weights = (weights[:, :, None] * jacobian.linear.couplings() ** 2).max(axis=1)
-            polluting_decay = read_tails(space, enriched.corrected[None], driving_weights, layer_errors)
-        galerkin = jacobian.linear.galerkin
+            driving_weights = (weights[:, :, None] * jacobian.linearisation.couplings() ** 2).max(axis=1)
+            polluting_decay = read_modal_decay(space, enriched.corrected[None], driving_weights, layer_errors)
+        galerkin = jacobian.linearisation.galerkin
         if galerkin.pins:
             pinned_decay, pin_pollution = _pollution_through_pins(enriched, galerkin, weights, layer_errors)
             modal_decay = modal_decay.with_smoothness_of(
@@ -60,8 +60,8 @@ def _pollution_through_pins(
     for pin in galerkin.pins:
         # The operator of a pin also reads its reaction, which is numbered after the fields.
         fields = [block for block, _ in pin.operator.keys if block < field_count]
-        pinned_weights[pin.site.nodes.owners[:, None], fields] = weights.max(axis=0)[fields]
+        pinned_weights[pin.basis.nodes.owners[:, None], fields] = weights.max(axis=0)[fields]
 
-    pinned_decay = read_tails(enriched.space, enriched.corrected[None], pinned_weights, layer_errors)
+    pinned_decay = read_modal_decay(enriched.space, enriched.corrected[None], pinned_weights, layer_errors)
     squared_shift = field_means(enriched.space, enriched.correction) ** 2 @ pinned_weights.max(axis=0)
     return pinned_decay, squared_shift * pinned_decay.errors / (pinned_decay.errors.sum() or 1)

@@ -18,7 +18,7 @@ from rfpinn.arrays import Array
 from rfpinn.geometry.region import Region
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.galerkin import Jumps
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.problem.problem import Problem
 
 _MIN_BOUNDARY_JUMP = 0.1
@@ -28,7 +28,7 @@ _RADIUS_FRACTION = 0.1
 
 
 def error_weights(
-    problem: Problem, space: Space, jumps: list[Jumps], sizes: Array, is_held_to_tol: Array
+    problem: Problem, space: PolynomialSpace, jumps: list[Jumps], sizes: Array, is_held_to_tol: Array
 ) -> tuple[Array, list[str]]:
     """Return the weights on squared errors, of shape (elements, fields), and the warnings that go with them.
 
@@ -39,15 +39,15 @@ def error_weights(
     warnings = []
 
     # A multiplier is the only kind of field that stays exactly one degree below its element.
-    multipliers = np.flatnonzero(np.equal(space.lowered, 1))
+    multipliers = np.flatnonzero(np.equal(space.degree_reductions, 1))
     jump_points = _points_of_boundary_jumps(jumps, sizes)
     if len(multipliers) and len(jump_points):
         weights[:, multipliers] = _distance_weights(mesh, jump_points)
         names = " and ".join(problem.component_names[field] for field in multipliers)
         warnings.append(_warning(problem, "the boundary values jump", jump_points[0], names))
 
-    if problem.sources and mesh.dim > 2:
-        source_points = np.array([source.point for source in problem.sources])
+    if problem.point_sources and mesh.dim > 2:
+        source_points = np.array([source.point for source in problem.point_sources])
         weights = weights * _distance_weights(mesh, source_points)
         warnings.append(_warning(problem, "a point source lies", source_points[0], "the solution"))
     return weights, warnings
@@ -76,6 +76,6 @@ def _distance_weights(mesh: Mesh, points: Array) -> Array:
 
 def _warning(problem: Problem, cause: str, point: Array, field_names: str) -> str:
     return (
-        f"{cause} near {problem.describe(point)}, where {field_names} is infinite; within "
+        f"{cause} near {problem.describe_point(point)}, where {field_names} is infinite; within "
         f"{_radius(problem.region):.2g} of such a place, its error counts in proportion to the distance"
     )

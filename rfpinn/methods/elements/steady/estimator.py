@@ -7,7 +7,7 @@ This is a hierarchical error estimator. The estimate of the relative error is
     δ_f    is the correction of the field f, from `enrichment.py`.
     ‖·‖    is the root mean square over the region, with the weights of `error_weights.py`.
     C      is the saturation factor, from `adaptivity/saturation.py`.
-    L_f    is the mean square error of layers too thin for the polynomials, from `hidden_layers`.
+    L_f    is the mean square error of layers too thin for the polynomials, from `unresolved_layer_errors`.
     s_f    is the error scale of the field, which is as a rule its standard deviation over the region.
     H      is the error from narrow data, which are features of the formulas that fall between the quadrature points.
 
@@ -29,18 +29,22 @@ from rfpinn.methods.elements.adaptivity.indicators import (
     missed_load_indicators,
 )
 from rfpinn.methods.elements.adaptivity.layout import Layout
-from rfpinn.methods.elements.adaptivity.mean_squares import element_mean_squares, moments_of, volume_fractions
-from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers
+from rfpinn.methods.elements.adaptivity.mean_squares import (
+    element_mean_squares,
+    solution_moments,
+    volume_fractions,
+)
+from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, unresolved_layer_errors
 from rfpinn.methods.elements.adaptivity.saturation import (
     CROSS_POINT_FACTOR,
-    Round,
+    RoundSummary,
     modal_saturation_factor,
     unconfirmed_saturation_factor,
 )
 from rfpinn.methods.elements.algebra.systems import ElementSystem, LeastSquaresJacobian
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.discretisation import Discretisation
-from rfpinn.methods.elements.result_settings import GALERKIN, LEAST_SQUARES, patch_settings  # MOVED
+from rfpinn.methods.elements.result_settings import GALERKIN, LEAST_SQUARES, element_settings
 from rfpinn.methods.elements.steady.enrichment import (
     ElementJacobian,
     EnrichedSolution,
@@ -48,14 +52,16 @@ from rfpinn.methods.elements.steady.enrichment import (
 )
 from rfpinn.methods.elements.steady.error_sources import locate_error
 from rfpinn.methods.elements.steady.error_weights import error_weights
-from rfpinn.methods.elements.steady.nonlinear_solve import equations_on
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.numerics.newton import Root
+from rfpinn.methods.elements.steady.nonlinear_solve import build_system
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.numerics.newton import NewtonResult
+from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.problem.problem import Problem
-from rfpinn.verify.estimate import EPSILON, Candidate, ErrorScales, with_unknowns
-from rfpinn.verify.narrow_data import Sampling
+from rfpinn.verify.candidate import Candidate
+from rfpinn.verify.estimate import MIN_RELATIVE_ERROR, ErrorScales
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.output_errors import check_outputs
+from rfpinn.verify.parameter_errors import with_parameter_errors
 from rfpinn.verify.residual_floor import residual_floor
 
 _ERROR_PER_RESIDUAL = 0.1
@@ -67,7 +73,7 @@ class PreviousRound:
     """A PreviousRound is what the estimator compares with, in order to see how fast the rounds converge."""
 
     solution: DiscreteFunction
-    summary: Round
+    summary: RoundSummary
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,7 @@ class SteadyEstimate:
     indicators: ErrorIndicators
     error_per_indicator: float
     """The next estimate is expected to be this many times the error that its indicators show."""
-    summary: Round
+    summary: RoundSummary
     misses_data: bool
     """This is true if most of the estimate comes from narrow data that the quadrature points have missed."""
     residual_norm: float
@@ -97,9 +103,9 @@ class SteadyEstimate:
     @property
     def best_solution(self) -> DiscreteFunction:
         """Return the solution that the next round should start from."""
-        if self.enriched.has_contracted and self.candidate.richer is not None:
-            return self.candidate.richer
-        return self.candidate.trial
+        if self.enriched.has_contracted and self.candidate.enriched is not None:
+            return self.candidate.enriched
+        return self.candidate.function
 
 
 @dataclass(frozen=True)
@@ -132,7 +138,7 @@ class _Saturation:
     """This is the C of the present estimate."""
     next_factor: float
     """The next round is expected to have this C. It can be the smaller, since that round has this one to compare with."""
-    summary: Round
+    summary: RoundSummary
 
 
 @dataclass(frozen=True)
@@ -152,17 +158,19 @@ def estimate_error(
     context: Context,
     discretisation: Discretisation,
     base: ElementSystem,
-    root: Root,
+    root: NewtonResult,
     is_separate: bool,
     previous: PreviousRound | None,
 ) -> SteadyEstimate:
-    """Estimate the error of a root of the base system. This raises `Singular` or `LinAlgError` if enrichment fails."""
-    assert isinstance(root.tangent, ElementJacobian)
+    """Estimate the error of a root of the base system. This raises `SingularMatrix` or `LinAlgError` if enrichment fails."""
+    assert isinstance(root.jacobian, ElementJacobian)
     problem = context.problem
     mesh = base.space.mesh
     has_cross_points = context.physics.structure.may_have_cross_points
     layout = Layout(mesh, base.space.degrees).enriched()
-    system = equations_on(context, discretisation, layout, base.scales, is_separate, root.tangent.elimination)
+    system = build_system(
+        context, discretisation, layout, base.scales, is_separate, root.jacobian.elimination
+    )
     enriched = correct_in_enriched_space(system, base, root.point)
 
     measured = _measure_correction(problem, enriched)
@@ -171,30 +179,32 @@ def estimate_error(
     )
     saturation = _saturation(enriched, measured, modal_decay, pollution, previous, has_cross_points)
     field_error = _field_error(enriched, measured, saturation.factor, discretisation.guard)
-    indicators = ErrorIndicators(tails=modal_decay, pollution=pollution, unseen=field_error.unseen)
+    indicators = ErrorIndicators(modal_decay=modal_decay, pollution=pollution, unseen=field_error.unseen)
     if has_cross_points:
-        indicators = indicators.spread_around_cross_points(mesh, discretisation.first_mesh)
+        indicators = indicators.spread_around_cross_points(mesh, discretisation.initial_mesh)
 
     candidate = Candidate(
-        trial=base.trial(root.point),
+        function=base.to_function(root.point),
         estimate=field_error.value,
-        settings=patch_settings(GALERKIN if discretisation.form else LEAST_SQUARES, base.space.patches),
-        worst=f"the error is largest near {problem.describe(indicators.worst_centre(mesh))}",
+        settings=element_settings(GALERKIN if discretisation.form else LEAST_SQUARES, base.space.elements),
+        worst=f"the error is largest near {problem.describe_point(indicators.worst_centre(mesh))}",
         warnings=field_error.error_scales.warnings(problem.component_names) + measured.warnings,
-        richer=enriched.function(),
+        enriched=enriched.function(),
     )
     candidate = _with_errors_of_unknowns(problem, candidate, enriched, context.tol, is_separate)
     error_without_outputs = candidate.estimate or 0.0
     error_per_indicator = saturation.next_factor
-    if problem.functions and enriched.jacobian.sensitivity is not None:
+    if problem.unknown_functions and enriched.jacobian.sensitivity is not None:
         # If an unknown function is so many times less accurate than the fields, the fields must gain as much.
-        amplification = error_without_outputs / max(field_error.value, EPSILON)
+        amplification = error_without_outputs / max(field_error.value, MIN_RELATIVE_ERROR)
         error_per_indicator *= min(amplification, discretisation.options.steady.max_amplification)
     if problem.outputs:
         others = [enriched.function(), enriched.truncated_function(base.space)]
         outputs = check_outputs(problem, context.tol, candidate, others, saturation.factor)
         candidate = outputs.candidate
-        indicators = indicators.with_output_errors(enriched.space, *outputs.by_box(enriched.space.patches))
+        indicators = indicators.with_output_errors(
+            enriched.space, *outputs.error_indicators(enriched.space.elements)
+        )
 
     return SteadyEstimate(
         candidate=candidate,
@@ -206,22 +216,22 @@ def estimate_error(
         misses_data=field_error.missed_load_error > field_error.value / 2,
         residual_norm=field_error.residual_norm,
         enriched=enriched,
-        base_jacobian=root.tangent,
+        base_jacobian=root.jacobian,
     )
 
 
 def _measure_correction(problem: Problem, enriched: EnrichedSolution) -> _MeasuredCorrection:
     space = enriched.space
     scales = enriched.system.scales
-    squares = element_mean_squares(space, enriched.correction**2) * scales.counted
-    moments = moments_of(space, enriched.corrected[None], squares.sum(axis=0), scales)
-    sizes = ErrorScales.of(moments, scales).sizes
+    squares = element_mean_squares(space, enriched.correction**2) * scales.is_held_to_tol
+    moments = solution_moments(space, enriched.corrected[None], squares.sum(axis=0), scales)
+    sizes = ErrorScales.from_moments(moments, scales).sizes
 
     jumps = enriched.jumps()
-    weights, warnings = error_weights(problem, space, jumps, sizes, scales.counted)
+    weights, warnings = error_weights(problem, space, jumps, sizes, scales.is_held_to_tol)
     return _MeasuredCorrection(
         squares=squares,
-        layer_errors=hidden_layers(space, jumps, scales.sizes),
+        layer_errors=unresolved_layer_errors(space, jumps, scales.sizes),
         weights=weights,
         sizes=sizes,
         rescaling=(scales.sizes / sizes) ** 2,
@@ -259,7 +269,7 @@ def _saturation(
         factor = max(modal_factor, observed_factor)
         next_factor = factor
 
-    summary = Round(correction=correction, energy=energy, margin=observed_factor)
+    summary = RoundSummary(correction=correction, energy=energy, saturation_factor=observed_factor)
     return _Saturation(factor=factor, next_factor=next_factor, summary=summary)
 
 
@@ -275,13 +285,13 @@ def _field_error(
     squared_corrections = (measured.squares * measured.weights).sum(axis=0)
     layer_errors = (measured.layer_errors.sum(axis=(1, 2)) * measured.weights).sum(axis=0)
     squared_errors = saturation_factor**2 * squared_corrections + layer_errors
-    moments = moments_of(space, enriched.corrected[None], squared_errors, scales)
-    error_scales = ErrorScales.of(moments, scales)
+    moments = solution_moments(space, enriched.corrected[None], squared_errors, scales)
+    error_scales = ErrorScales.from_moments(moments, scales)
 
-    sampling = Sampling(space.mesh.lo, space.mesh.hi, space.counts)
+    sampling = SampleGrid(space.mesh.lo, space.mesh.hi, space.points_per_axis)
     missed_load_errors = guard.hidden_errors(enriched.function(), measured.sizes, sampling)
     missed_load_error = float(missed_load_errors.sum())
-    value = error_scales.relative(moments) + missed_load_error
+    value = error_scales.relative_error(moments) + missed_load_error
     unseen = missed_load_indicators(missed_load_errors)
 
     residual_norm = 0.0
@@ -307,7 +317,7 @@ def _squared_residuals(enriched: EnrichedSolution, point: Array, rescaling: Arra
     """Return each element's contribution to the squared least-squares residual norm at `point`; shape (elements,)."""
     assert isinstance(enriched.jacobian, LeastSquaresJacobian)
     size = enriched.system.size
-    mean_squares = enriched.jacobian.linear.local_misfits(point[:size], point[size:])
+    mean_squares = enriched.jacobian.linearisation.element_misfits(point[:size], point[size:])
     return mean_squares * volume_fractions(enriched.space) * rescaling.min()
 
 
@@ -319,5 +329,5 @@ def _with_errors_of_unknowns(
     if jacobian.sensitivity is None:
         return candidate
     unknowns = enriched.corrected[enriched.system.size :]
-    uncertainty = jacobian.sensitivity.errors(jacobian.residual(enriched.corrected), unknowns)
-    return with_unknowns(problem, candidate, unknowns, uncertainty, tol, not is_separate)
+    uncertainty = jacobian.sensitivity.uncertainty(jacobian.residual(enriched.corrected), unknowns)
+    return with_parameter_errors(problem, candidate, unknowns, uncertainty, tol, not is_separate)

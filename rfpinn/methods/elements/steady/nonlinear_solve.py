@@ -14,7 +14,7 @@ from contextlib import suppress
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
-from rfpinn.inverse.sensitivity import observation_weight
+from rfpinn.inverse.scaling import observation_weight
 from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.algebra.elimination import Elimination
@@ -23,20 +23,20 @@ from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.least_squares import LeastSquares
 from rfpinn.methods.elements.options.steady import SteadyOptions
-from rfpinn.models.expansion import Constant, DiscreteFunction
+from rfpinn.models.discrete_function import Constant, DiscreteFunction
 from rfpinn.numerics.breakdown import Breakdown
-from rfpinn.numerics.continuation import Path, continued
-from rfpinn.numerics.newton import Ending, Root, newton
-from rfpinn.physics.guess import Guessed
+from rfpinn.numerics.continuation import ContinuationResult, solve_by_continuation
+from rfpinn.numerics.newton import NewtonResult, NewtonStatus, newton
+from rfpinn.physics.guess import InitialGuess
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 
 _ENRICHED_CONDITION_WEIGHT = 3.0
 """In least squares, the conditions of the enriched system get this weight, and those of the base system the weight 1.
 So the two solutions cannot agree on the same compromise between the equations and the conditions."""
 
 
-def equations_on(
+def build_system(
     context: Context,
     discretisation: Discretisation,
     layout: Layout,
@@ -69,29 +69,33 @@ def solve_system(
     tol: float,
     options: SteadyOptions,
     rng: Rng,
-) -> Path:
+) -> ContinuationResult:
     """Return the first root that is found. If there is none, the result says how far continuation came."""
     accuracy = options.newton_tol_fraction * tol
     scales = system.scales
-    path = Path(Root(Ending.UNDEFINED, np.zeros(system.size), None, np.inf), 0.0)
+    path = ContinuationResult(NewtonResult(NewtonStatus.UNDEFINED, np.zeros(system.size), None, np.inf), 0.0)
 
     for start in _starts(physics, scales, last_solution, smooth_start, rng):
-        point = system.nearest(start)
+        point = system.project(start)
         root = newton(system, point, accuracy, options.max_damped_steps, options.max_full_steps)
-        if root.ending is Ending.SETTLED:
-            return Path(root)
-        has_tried_continuation = path.root.ending is not Ending.UNDEFINED
-        if root.ending is Ending.UNSETTLED and start is not last_solution and not has_tried_continuation:
-            path = continued(system, point, _arclength_weights(system, len(point)), accuracy)
-            if path.root.ending is Ending.SETTLED:
+        if root.status is NewtonStatus.CONVERGED:
+            return ContinuationResult(root)
+        has_tried_continuation = path.newton_result.status is not NewtonStatus.UNDEFINED
+        if (
+            root.status is NewtonStatus.NOT_CONVERGED
+            and start is not last_solution
+            and not has_tried_continuation
+        ):
+            path = solve_by_continuation(system, point, _arclength_weights(system, len(point)), accuracy)
+            if path.newton_result.status is NewtonStatus.CONVERGED:
                 return path
 
-    if path.has_turned:
+    if path.has_passed_fold:
         for distance in options.distant_starts:
-            point = system.nearest(Constant(scales.offsets + distance * scales.sizes, scales.unknowns))
+            point = system.project(Constant(scales.offsets + distance * scales.sizes, scales.unknowns))
             root = newton(system, point, accuracy, options.max_damped_steps)
-            if root.ending is Ending.SETTLED:
-                return Path(root)
+            if root.status is NewtonStatus.CONVERGED:
+                return ContinuationResult(root)
     return path
 
 
@@ -105,7 +109,7 @@ def _starts(
     """Yield the starts for Newton's method, the most promising first. A linear problem needs only one."""
     if last_solution is not None and not physics.is_linear:
         yield last_solution
-    yield Guessed(physics, scales.rest)
+    yield InitialGuess(physics, scales.rest_state)
     if not physics.is_linear:
         with suppress(Breakdown):
             yield smooth_start(scales, rng)

@@ -75,7 +75,7 @@ def _balanced_load_and_response(
     A pin is a condition at a single point, and a load that it has to bear gives a singular response.
     So one more load is drawn than there are reactions, and the loads are combined such that the reactions cancel.
     """
-    reactions = system.method.reactions
+    reactions = system.scheme.reaction_dofs
     loads = _random_loads(system, jacobian, len(reactions) + 1, rng)
     responses = np.array([jacobian.solve(load) for load in loads])
     if len(reactions):
@@ -89,9 +89,9 @@ def _balanced_load_and_response(
 def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, rng: Rng) -> Array:
     """Return loads on the elements that are smooth, and yet have a part of every symmetry; shape (count, dofs)."""
     space = system.space
-    _, fields, mode_numbers = space.labels
+    _, fields, mode_numbers = space.dof_labels
     # The equation of a field of lowered degree is a constraint, and gets only a constant load.
-    is_constraint = np.array(space.lowered)[fields] > 0
+    is_constraint = np.array(space.degree_reductions)[fields] > 0
     amplitudes = np.where(is_constraint, mode_numbers == 0, 1 / (1.0 + mode_numbers) ** 2)
     loads = np.zeros((count, system.size))
     loads[:, : space.size] = rng.standard_normal((count, space.size)) * amplitudes
@@ -106,7 +106,7 @@ def _stiffness(
     system: ElementSystem, jacobian: ElementJacobian, load: Array, response: Array, rng: Rng
 ) -> float:
     """Return the largest ratio, over the elements, of the load to the terms of J · response that sum to it."""
-    elements, _, _ = system.space.labels
+    elements, _, _ = system.space.dof_labels
     size = system.space.size
     # Random factors on the response keep the terms from cancelling, so the product shows how large they are.
     terms = jacobian.apply(response * rng.standard_normal(system.size))

@@ -29,29 +29,30 @@ from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.adaptivity.marking import halved, refine
 from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.adaptivity.modal_decay import unweighted_modal_decay
-from rfpinn.methods.elements.adaptivity.saturation import Round
-from rfpinn.methods.elements.algebra.locking import locked_by_rounding
+from rfpinn.methods.elements.adaptivity.saturation import RoundSummary
+from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
 from rfpinn.methods.elements.algebra.systems import GalerkinJacobian
 from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart
-from rfpinn.methods.elements.space.polynomial_space import Space
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.steady import diagnosis
 from rfpinn.methods.elements.steady.estimator import PreviousRound, SteadyEstimate, estimate_error
-from rfpinn.methods.elements.steady.nonlinear_solve import equations_on, solve_system
+from rfpinn.methods.elements.steady.nonlinear_solve import build_system, solve_system
 from rfpinn.methods.elements.steady.null_space import NearNullVector, find_near_null_vector
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.numerics.continuation import Path
-from rfpinn.numerics.linalg.multifrontal import Singular
-from rfpinn.numerics.newton import Ending
-from rfpinn.physics.guess import Guessed
-from rfpinn.physics.scaling import Scales
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.numerics.continuation import ContinuationResult
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
+from rfpinn.numerics.newton import NewtonStatus
+from rfpinn.physics.guess import InitialGuess
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate, learned
+from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
+from rfpinn.verify.estimate import updated_scales
 from rfpinn.verify.undefined import undefined_at_start
 
 
 @dataclass(frozen=True)
-class Refinement:
+class SteadyRefinement:
     """A SteadyRefinement is the state of a steady solve between two rounds."""
 
     scales: Scales
@@ -62,12 +63,12 @@ class Refinement:
     """This is the best solution so far, from which Newton's method starts."""
     is_separate: bool = False
     """In an inverse problem, this is true once the observations fix only the unknown constants, and not the fields."""
-    errors: tuple[float, ...] = ()
+    estimates: tuple[float, ...] = ()
     """These are the estimates of the rounds so far, by which progress is judged."""
-    reached: tuple[float, ...] = ()
+    folds: tuple[float, ...] = ()
     """There is one entry for each of the latest rounds in a row in which Newton's method failed.
     It is the fraction of the data at which continuation met a resolved fold, or zero if it met none."""
-    before: Round | None = None
+    previous_summary: RoundSummary | None = None
     """This summarises the round that gave `start`, if that was accurate enough to extrapolate from."""
 
     @staticmethod
@@ -77,49 +78,49 @@ class Refinement:
         scales: Scales,
         start: DiscreteFunction | None,
         is_separate: bool = False,
-    ) -> Refinement:
+    ) -> SteadyRefinement:
         """Return the state before the first round. Oscillatory data get a mesh that resolves them from the outset."""
-        mesh = discretisation.first_mesh
-        strategy = discretisation.degrees
-        layout = Layout.first(mesh, context.tol, strategy)
+        mesh = discretisation.initial_mesh
+        strategy = discretisation.strategy
+        layout = Layout.initial(mesh, context.tol, strategy)
         # Steep data have high frequencies too, but they are not waves, and need only local refinement.
-        has_steep_data = discretisation.guard.survey.found or context.physics.structure.has_interfaces
+        has_steep_data = discretisation.guard.survey.narrow_data or context.physics.structure.has_interfaces
         if not has_steep_data:
             wave_layout = Layout.for_waves(mesh, scales.frequencies, context.tol, strategy)
-            if fits_in_memory(wave_layout, context.physics.fields):
+            if fits_in_memory(wave_layout, context.physics.field_count):
                 layout = wave_layout
         # In Galerkin's method the observations never act on the fields.
         is_separate = is_separate or discretisation.form is not None
-        return Refinement(scales=scales, layout=layout, start=start, is_separate=is_separate)
+        return SteadyRefinement(scales=scales, layout=layout, start=start, is_separate=is_separate)
 
     def step(
         self, context: Context, discretisation: Discretisation, smooth_start: SmoothStart, rng: Rng
-    ) -> tuple[Refinement, Outcome]:
+    ) -> tuple[SteadyRefinement, Outcome]:
         """Run one round, and return the next state and what the round found."""
         label = round_label(self.layout)
-        if not fits_in_memory(self.layout, context.physics.fields):
-            return self, Outcome(label=label, stop=causes.MEMORY)
+        if not fits_in_memory(self.layout, context.physics.field_count):
+            return self, Outcome(label=label, stop=causes.OUT_OF_MEMORY)
 
-        base = equations_on(context, discretisation, self.layout, self.scales, self.is_separate)
+        base = build_system(context, discretisation, self.layout, self.scales, self.is_separate)
         options = discretisation.options.steady
         path = solve_system(base, context.physics, self.start, smooth_start, context.tol, options, rng)
-        root = path.root
-        if root.ending is not Ending.SETTLED:
+        root = path.newton_result
+        if root.status is not NewtonStatus.CONVERGED:
             return self._after_failure(context, discretisation, base.space, path)
         if context.problem.observations is not None and not self.is_separate:
             # The joint fit of the fields and the unknowns serves only as a start for the separate one.
-            state = replace(self, start=base.trial(root.point), is_separate=True, reached=())
+            state = replace(self, start=base.to_function(root.point), is_separate=True, folds=())
             return state, Outcome(label=label)
 
         try:
             estimate = estimate_error(context, discretisation, base, root, self.is_separate, self._previous)
-        except (Singular, np.linalg.LinAlgError):
-            failed_path = Path(replace(root, ending=Ending.UNDEFINED), 0.0)
+        except (SingularMatrix, np.linalg.LinAlgError):
+            failed_path = ContinuationResult(replace(root, status=NewtonStatus.UNDEFINED), 0.0)
             return self._after_failure(context, discretisation, base.space, failed_path)
 
         # Uniqueness is tested before a solution is accepted, and whenever its lack could explain a large error.
         meets_tol = estimate.value <= context.tol
-        if meets_tol or not estimate.error_without_outputs < ROUGHLY_RIGHT:
+        if meets_tol or not estimate.error_without_outputs < ROUGH_SOLUTION_ERROR:
             is_trivial = estimate.error_scales.is_trivial
             null = find_near_null_vector(base, estimate.base_jacobian, estimate.enriched, is_trivial, rng)
             if null is not None:
@@ -131,9 +132,9 @@ class Refinement:
 
     @property
     def _previous(self) -> PreviousRound | None:
-        if self.start is None or self.before is None:
+        if self.start is None or self.previous_summary is None:
             return None
-        return PreviousRound(solution=self.start, summary=self.before)
+        return PreviousRound(solution=self.start, summary=self.previous_summary)
 
     def _refined(
         self,
@@ -142,29 +143,29 @@ class Refinement:
         estimate: SteadyEstimate,
         indicators: ErrorIndicators,
         reported_error: float,
-    ) -> tuple[Refinement, Outcome]:
+    ) -> tuple[SteadyRefinement, Outcome]:
         """Refine by the `indicators`, and end the solve if the rounds have stalled.
 
         `reported_error` is the value of the estimate, unless a near-null vector has raised it.
         """
         was_raised = reported_error != estimate.value
         error = reported_error if was_raised else estimate.error_without_outputs
-        is_far_off = estimate.misses_data or error > ROUGHLY_RIGHT
+        is_far_off = estimate.misses_data or error > ROUGH_SOLUTION_ERROR
         without_outputs = replace(estimate.candidate, estimate=estimate.error_without_outputs)
         layout = self._refined_layout(context, discretisation, estimate, indicators, error, is_far_off)
-        state = Refinement(
-            scales=learned(self.scales, estimate.error_scales, without_outputs),
+        state = SteadyRefinement(
+            scales=updated_scales(self.scales, estimate.error_scales, without_outputs),
             layout=layout,
             start=estimate.best_solution,
             is_separate=self.is_separate,
-            errors=extended_history(self.errors, reported_error, estimate.misses_data),
-            before=None if is_far_off else estimate.summary,
+            estimates=extended_history(self.estimates, reported_error, estimate.misses_data),
+            previous_summary=None if is_far_off else estimate.summary,
         )
 
         options = discretisation.options
-        stop = diagnosis.early_stall_verdict(context.physics.structure, state.errors, estimate, options)
+        stop = diagnosis.early_stall_verdict(context.physics.structure, state.estimates, estimate, options)
         if stop is None:
-            stop = stall_verdict(state.errors, self.layout, layout, options.adaptivity)
+            stop = stall_verdict(state.estimates, self.layout, layout, options.adaptivity)
         return state, self._outcome(estimate, reported_error, stop)
 
     def _refined_layout(
@@ -177,7 +178,7 @@ class Refinement:
         is_far_off: bool,
     ) -> Layout:
         """Return the next layout. While the solution `is_far_off`, sharp data guide refinement better than it can."""
-        strategy = discretisation.degrees
+        strategy = discretisation.strategy
         guard = discretisation.guard
         refiner = DataRefiner(
             physics=context.physics,
@@ -186,7 +187,9 @@ class Refinement:
             strategy=strategy,
             clock=context.clock,
         )
-        has_sharp_source = any(data.operator is context.physics.equations for data in guard.survey.found)
+        has_sharp_source = any(
+            data.operator is context.physics.equations for data in guard.survey.narrow_data
+        )
         target = refinement_target(context.tol, estimate.error_per_indicator, strategy)
 
         layout = self.layout
@@ -211,11 +214,11 @@ class Refinement:
 
     def _after_near_null_vector(
         self, context: Context, discretisation: Discretisation, estimate: SteadyEstimate, null: NearNullVector
-    ) -> tuple[Refinement, Outcome]:
+    ) -> tuple[SteadyRefinement, Outcome]:
         """End the solve if the vector is a true null vector, and otherwise refine. The error counts as 100% or more."""
         reported_error = max(estimate.value, 1.0)
         null_decay = unweighted_modal_decay(estimate.enriched.space, null.vector[None])
-        points = context.validation.holdout.points
+        points = context.validation.residuals.points
         stop = diagnosis.uniqueness_verdict(context.physics, estimate, null, null_decay, points)
         if stop is not None:
             return self, self._outcome(estimate, reported_error, stop)
@@ -225,25 +228,31 @@ class Refinement:
             # Only the vector is left to resolve. Its errors are scaled so that refining toward tol
             # resolves it at least as far as the verdict needs.
             emphasis = max(context.tol / diagnosis.RESOLVED_NULL_VECTOR_ERROR, 1) ** 2
-            indicators = ErrorIndicators.of_tails(replace(null_decay, errors=null_decay.errors * emphasis))
+            indicators = ErrorIndicators.from_modal_decay(
+                replace(null_decay, errors=null_decay.errors * emphasis)
+            )
         return self._refined(context, discretisation, estimate, indicators, reported_error)
 
     def _after_failure(
-        self, context: Context, discretisation: Discretisation, space: Space, path: Path
-    ) -> tuple[Refinement, Outcome]:
+        self,
+        context: Context,
+        discretisation: Discretisation,
+        space: PolynomialSpace,
+        path: ContinuationResult,
+    ) -> tuple[SteadyRefinement, Outcome]:
         """Refine after a round without a solution, and end the solve if the failures agree or go on for too long."""
-        layout, fold = _layout_after_failure(self.layout, space, path, discretisation.degrees)
-        state = replace(self, layout=layout, reached=(*self.reached, fold), before=None)
+        layout, fold = _layout_after_failure(self.layout, space, path, discretisation.strategy)
+        state = replace(self, layout=layout, folds=(*self.folds, fold), previous_summary=None)
 
-        has_failed_before = bool(self.reached)
+        has_failed_before = bool(self.folds)
         stop = None
-        if has_failed_before and path.root.ending is Ending.UNDEFINED:
-            guess = Guessed(context.physics, self.scales.rest)
-            stop = undefined_at_start(context.physics, context.validation.holdout, guess)
-        elif has_failed_before and diagnosis.is_same_fold(fold, self.reached[-1]):
+        if has_failed_before and path.newton_result.status is NewtonStatus.UNDEFINED:
+            guess = InitialGuess(context.physics, self.scales.rest_state)
+            stop = undefined_at_start(context.physics, context.validation.residuals, guess)
+        elif has_failed_before and diagnosis.is_same_fold(fold, self.folds[-1]):
             stop = causes.FOLD
-        elif len(state.reached) >= discretisation.options.steady.max_failures:
-            stop = causes.UNSETTLED
+        elif len(state.folds) >= discretisation.options.steady.max_failures:
+            stop = causes.NEWTON_FAILED
         return state, Outcome(label=round_label(self.layout), stop=stop)
 
     def _outcome(
@@ -256,22 +265,22 @@ class Refinement:
 
 
 def _layout_after_failure(
-    layout: Layout, space: Space, path: Path, strategy: HpStrategy
+    layout: Layout, space: PolynomialSpace, path: ContinuationResult, strategy: HpStrategy
 ) -> tuple[Layout, float]:
     """Return a finer layout, and the fraction of the data at which the path met a resolved fold, or zero.
 
     A path that ends on a mesh too coarse for its last solution says nothing about the problem.
     The mesh is then refined for that solution. Otherwise it is halved.
     """
-    if not path.share:
+    if not path.load_factor:
         return halved(layout), 0.0
-    point = path.root.point
+    point = path.newton_result.point
     size = np.sqrt(np.mean(point[: space.size] ** 2 @ space.mean_square_weights))
     modal_decay = unweighted_modal_decay(space, point[None] / size)
     if modal_decay.errors.sum() > diagnosis.RESOLVED_PATH_ERROR**2:
-        indicators = ErrorIndicators.of_tails(modal_decay)
+        indicators = ErrorIndicators.from_modal_decay(modal_decay)
         return refine(layout, indicators, diagnosis.RESOLVED_PATH_ERROR / 2, strategy), 0.0
-    fold = path.share if path.has_turned else 0.0
+    fold = path.load_factor if path.has_passed_fold else 0.0
     return halved(layout), fold
 
 
@@ -280,5 +289,7 @@ def _tested_for_locking(estimate: SteadyEstimate) -> Candidate:
     candidate = estimate.candidate
     jacobian = estimate.base_jacobian
     if candidate.objection is None and isinstance(jacobian, GalerkinJacobian):
-        return replace(candidate, objection=locked_by_rounding(jacobian.linear.galerkin, jacobian.round_trip))
+        return replace(
+            candidate, objection=locked_by_rounding(jacobian.linearisation.galerkin, jacobian.round_trip)
+        )
     return candidate

@@ -17,8 +17,8 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.elements.adaptivity.marking import Layout
-from rfpinn.methods.elements.algebra.locking import locked_by_rounding
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
 from rfpinn.methods.elements.transient.coarsening import coarser_layout
 from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_function
 from rfpinn.methods.elements.transient.global_error import account_for_step, add_moments
@@ -91,7 +91,7 @@ class AdaptiveIntegrator:
         if base_step is None:
             self._retry_after_failure(length)
             return None
-        if workspace.form.may_grow:
+        if workspace.form.has_reaction_terms:
             mode = unresolved_growth(workspace.pair.base, base_step, workspace.timeline.span)
             if mode is not None:
                 self._retry_for_growth(mode)
@@ -164,7 +164,7 @@ class AdaptiveIntegrator:
         mesh = workspace.pair.layout.mesh
         worst_element = error.indicators.total.sum(axis=1).argmax()
         place = np.append((mesh.lo + mesh.hi)[worst_element] / 2, workspace.level.time)
-        self.worst = f"the error is largest near {workspace.context.problem.describe(place)}"
+        self.worst = f"the error is largest near {workspace.context.problem.describe_point(place)}"
 
         if error.in_time > error.allowed:
             # The controller's factor assumes an order, which the error of missing narrow data does not have.
@@ -197,7 +197,7 @@ class AdaptiveIntegrator:
         coarser = None if needs_refinement else self._coarser_layout()
         if self._controller.is_slow(iterations):
             pair.forget_jacobians()
-        dofs_per_element = pair.enriched.galerkin.unknowns.size / len(pair.layout.mesh)
+        dofs_per_element = pair.enriched.galerkin.dof_map.size / len(pair.layout.mesh)
         next_length = self._controller.next_length(
             length,
             factor,
@@ -220,7 +220,7 @@ class AdaptiveIntegrator:
         if workspace.history.steps_on_mesh % self._options.coarsening_interval:
             return None
         # A projection drops fine detail. That is harmless only if diffusion would forget the detail anyway.
-        if not workspace.form.diffuses or tolerance.is_pointwise or tolerance.follows_decay:
+        if not workspace.form.is_parabolic or tolerance.is_pointwise or tolerance.follows_decay:
             return None
         return coarser_layout(
             discretisation=workspace.discretisation,

@@ -13,7 +13,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.algebra.elimination import eliminate
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Linearisation
-from rfpinn.models.piecewise import Piecewise, TimeSlab
+from rfpinn.models.piecewise import PiecewisePolynomial, TimeSlab
 from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.implicit_system import LinearMap
 from rfpinn.numerics.radau import RadauStepper
@@ -24,9 +24,11 @@ class GalerkinJacobians:
 
     def __init__(self, galerkin: Galerkin, linearisation: Linearisation, clock: Clock) -> None:
         self.linearisation = linearisation
-        self._dof_map = galerkin.unknowns
+        self._dof_map = galerkin.dof_map
         self._clock = clock
-        self._matrices = [linearisation.matrices(batch) for batch in range(len(galerkin.space.batches))]
+        self._matrices = [
+            linearisation.element_matrices(batch) for batch in range(len(galerkin.space.batches))
+        ]
 
     def residual(self, stage_states: Array, times: Array | float) -> Array:
         return self.linearisation.residual(stage_states, times)
@@ -45,7 +47,7 @@ class GalerkinJacobians:
             if order:
                 width = matrices.shape[1]  # A matrix that involves no traces is smaller than J_0.
                 total[:, :width, :width] += shift**order * matrices
-        return self.linearisation.relaxed(batch, total)
+        return self.linearisation.relax_constraints(batch, total)
 
 
 class GalerkinSystem:
@@ -54,9 +56,9 @@ class GalerkinSystem:
     def __init__(self, galerkin: Galerkin, clock: Clock) -> None:
         form = galerkin.form
         time_orders = form.structure.time_orders
-        _, field_of_dof, _ = galerkin.space.labels
+        _, field_of_dof, _ = galerkin.space.dof_labels
         self.order = max(time_orders)
-        self.has_constant_jacobians = form.is_constant
+        self.has_constant_jacobians = form.has_constant_jacobian
         self.has_exact_factors = not form.fluxes.multipliers
         self.is_algebraic = np.array(time_orders)[field_of_dof] == 0
         self._galerkin = galerkin
@@ -82,21 +84,23 @@ class ElementStepper(RadauStepper[GalerkinJacobians]):
         `weights` has shape (elements, fields), and multiplies the fields in that norm. The traces do not count.
         """
         space = self.space
-        element_of_dof, field_of_dof, _ = space.labels
+        element_of_dof, field_of_dof, _ = space.dof_labels
         shares = space.volumes / space.volumes.sum() / self.stages
-        by_dof = np.zeros(self.galerkin.unknowns.size)
+        by_dof = np.zeros(self.galerkin.dof_map.size)
         by_dof[: space.size] = (np.sqrt(shares)[:, None] * weights)[element_of_dof, field_of_dof]
         return by_dof
 
 
-def as_function(galerkin: Galerkin, dofs: Array) -> Piecewise:
+def as_function(galerkin: Galerkin, dofs: Array) -> PiecewisePolynomial:
     """Return the function of space, in the user's units, that has these degrees of freedom."""
     scales = galerkin.scales
     coefficients = galerkin.space.to_legendre(dofs) * scales.sizes[:, None]
-    return Piecewise(galerkin.space.patches, coefficients, scales.offsets, scales.unknowns, galerkin.form.dim)
+    return PiecewisePolynomial(
+        galerkin.space.elements, coefficients, scales.offsets, scales.unknowns, galerkin.form.dim
+    )
 
 
 def as_time_slab(galerkin: Galerkin, times: Sequence[float], modes: Sequence[Array]) -> TimeSlab:
     """Return successive steps on one mesh as a time slab. `times` holds the start of each step and the end of the last."""
     coefficients = galerkin.space.to_legendre(np.array(modes)) * galerkin.scales.sizes[:, None]
-    return TimeSlab(galerkin.space.patches, np.array(times), coefficients)
+    return TimeSlab(galerkin.space.elements, np.array(times), coefficients)

@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpinn.methods.elements.adaptivity.modal_decay import moments_of
+from rfpinn.methods.elements.adaptivity.mean_squares import solution_moments
 from rfpinn.methods.elements.transient.local_error import LocalError
 from rfpinn.methods.elements.transient.workspace import TimeLevel, Workspace
 from rfpinn.numerics.radau import RadauStep
@@ -54,13 +54,16 @@ def account_for_step(
     missed_error = level.missed_error + float(error.missed.sum() * magnitudes.min())
 
     squared_errors = (
-        SAFETY_FACTOR**2 * squared_differences + error.indicators.tails.layers.sum() * magnitudes**2
+        SAFETY_FACTOR**2 * squared_differences
+        + error.indicators.modal_decay.layer_errors.sum() * magnitudes**2
     )
     squared_errors += (missed_error**2 - level.missed_error**2) / error.span_share
     if level.time == level.smoothed_at:
         squared_errors += workspace.smoothing_length / base_step.length * magnitudes**2
     scales = workspace.tolerance.scales
-    moments = moments_of(pair.enriched.space, enriched_step.modes, squared_errors, scales, end - level.time)
+    moments = solution_moments(
+        pair.enriched.space, enriched_step.modes, squared_errors, scales, end - level.time
+    )
 
     difference = float(np.sqrt(squared_differences / magnitudes**2).max())
     # The excess over the target is charged to the rough budget, of which no step takes more than half.

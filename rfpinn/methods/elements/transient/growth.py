@@ -84,7 +84,7 @@ def _pointwise_eigenvalues(galerkin: Galerkin, step: RadauStep) -> tuple[Array, 
     """
     coefficients, stage_of_point = _pointwise_coefficients(galerkin, step)
     order = galerkin.form.time_order
-    identity = np.eye(galerkin.form.fields)
+    identity = np.eye(galerkin.form.field_count)
     # These are the formulas of `resolvent` for σ = 1, written as matrices with the sums S_k = C_k + ... + C_q.
     sums = np.cumsum(coefficients[::-1], axis=0)[::-1]
     first_rows = np.linalg.solve(sums[0] + _SINGULAR_LEVEL * identity, np.concatenate(sums[1:], axis=2))
@@ -103,16 +103,16 @@ def _pointwise_coefficients(galerkin: Galerkin, step: RadauStep) -> tuple[Array,
     """
     form = galerkin.form
     interior = galerkin.interior
-    dof_map = galerkin.unknowns
+    dof_map = galerkin.dof_map
     time_axis = form.dim
-    grid_shape = (len(step.times), len(interior.site))
+    grid_shape = (len(step.times), len(interior.basis))
     grid_size = grid_shape[0] * grid_shape[1]
-    stride = grid_size * (form.fields * form.time_order) ** 2 // _SAMPLED_ENTRIES + 1
+    stride = grid_size * (form.field_count * form.time_order) ** 2 // _SAMPLED_ENTRIES + 1
     sampled = np.arange(0, grid_size, stride)
 
-    derivatives = dof_map.evaluate(interior.site, dof_map.gather(step.stage_states), interior.operator.keys)
-    coefficients = np.zeros((form.time_order + 1, len(sampled), form.fields, form.fields))
-    for equation, partials in enumerate(interior.slopes(derivatives, step.times)):
+    derivatives = dof_map.evaluate(interior.basis, dof_map.gather(step.stage_states), interior.operator.keys)
+    coefficients = np.zeros((form.time_order + 1, len(sampled), form.field_count, form.field_count))
+    for equation, partials in enumerate(interior.partials(derivatives, step.times)):
         for (field, derivative), partial in partials.items():
             k = len(derivative)
             if derivative.count(time_axis) == k:
@@ -131,7 +131,7 @@ def _ritz_pairs(operator: LinearMap, galerkin: Galerkin, order: int) -> tuple[Ar
 
     This is Arnoldi's method without restarts. Its inner product is the mean over the domain, so traces do not count.
     """
-    state_weights = np.zeros((order, galerkin.unknowns.size))
+    state_weights = np.zeros((order, galerkin.dof_map.size))
     state_weights[:, : galerkin.space.size] = galerkin.space.mean_square_weights.sum(axis=1)
     weights = state_weights.ravel()
     vector = operator(np.random.default_rng(0).standard_normal(state_weights.shape)).ravel()

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators
+from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators
 from rfpinn.methods.elements.transient.local_error import spatial_indicators
 from rfpinn.methods.elements.transient.stepper_pair import StatePair
 from rfpinn.methods.elements.transient.time_direction import is_ill_posed
@@ -21,7 +21,7 @@ def resolve_initial_values(workspace: Workspace) -> causes.Verdict | None:
     tolerance = workspace.tolerance
     start = workspace.level
     if not np.isfinite(start.states.enriched).all():
-        return workspace.undefined_verdict(tolerance.scales.rest)
+        return workspace.undefined_verdict(tolerance.scales.rest_state)
     if is_ill_posed(workspace.pair.base.galerkin, start.states.base, start.time):
         return causes.WRONG_SIGN
     # The initial values are taken to be rough. If the first step proves smooth, it refines the mesh further.
@@ -46,7 +46,7 @@ def smooth_discontinuity(workspace: Workspace) -> causes.Verdict | None:
     tolerance = workspace.tolerance
     length = workspace.smoothing_length
     # The data are read just after the breakpoint, where they have switched.
-    time = workspace.level.time + float(workspace.context.problem.region.slack[-1])
+    time = workspace.level.time + float(workspace.context.problem.region.boundary_tolerance[-1])
 
     def estimate() -> ErrorIndicators:
         enriched = workspace.pair.enriched

@@ -24,15 +24,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators
-from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay, hidden_layers, read_tails
+from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators
+from rfpinn.methods.elements.adaptivity.modal_decay import (
+    ModalDecay,
+    read_modal_decay,
+    unresolved_layer_errors,
+)
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Jumps
 from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_time_slab
 from rfpinn.methods.elements.transient.tolerance import LocalTolerance
 from rfpinn.methods.elements.transient.workspace import Workspace
-from rfpinn.models.piecewise import Evolution
+from rfpinn.models.piecewise import TransientFunction
 from rfpinn.numerics.radau import RadauStep
-from rfpinn.verify.narrow_data import Sampling
+from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 
 _ROUGH_DECAY = 0.3
@@ -109,9 +113,9 @@ def last_mode_norms(
     space = galerkin.space
     squares = modes**2
     if tolerance.is_pointwise:
-        element_of_dof, _, _ = space.labels
+        element_of_dof, _, _ = space.dof_labels
         squares *= tolerance.element_weights(galerkin, tolerance.target)[element_of_dof]
-    norms = np.sqrt(squares @ space.mean_square_weights) / magnitudes * tolerance.scales.counted
+    norms = np.sqrt(squares @ space.mean_square_weights) / magnitudes * tolerance.scales.is_held_to_tol
     # A Lagrange multiplier does not count, since it jumps to restore its constraint whenever the mesh changes.
     norms[:, list(galerkin.form.fluxes.multipliers)] = 0
     # The polynomial of an algebraic field ends one mode earlier.
@@ -130,10 +134,10 @@ def spatial_indicators(
     """
     space = galerkin.space
     if not space.mesh.dim:  # A system of ordinary differential equations has one element, with no axes.
-        return ErrorIndicators.of_tails(ModalDecay.blank((1, 0)))
+        return ErrorIndicators.from_modal_decay(ModalDecay.blank((1, 0)))
     weights = element_weights[:, None] / magnitudes**2
-    layers = hidden_layers(space, jumps, galerkin.scales.sizes)
-    return ErrorIndicators.of_tails(read_tails(space, modes, weights, layers))
+    layers = unresolved_layer_errors(space, jumps, galerkin.scales.sizes)
+    return ErrorIndicators.from_modal_decay(read_modal_decay(space, modes, weights, layers))
 
 
 def _missed_errors(
@@ -150,11 +154,11 @@ def _missed_errors(
     scales = enriched.galerkin.scales
     end = start + step.length
     slab = as_time_slab(enriched.galerkin, [start, end], [step.modes])
-    grid = Sampling(
+    grid = SampleGrid(
         with_time_column(mesh.lo, start),
         with_time_column(mesh.hi, end),
-        with_time_column(enriched.space.counts, enriched.stages),
+        with_time_column(enriched.space.points_per_axis, enriched.stages),
         stages=(step.times[:, 0] - start) / step.length,
     )
-    function = Evolution((slab,), scales.offsets, scales.unknowns)
+    function = TransientFunction((slab,), scales.offsets, scales.unknowns)
     return guard.hidden_errors(function, scales.sizes * magnitudes, grid)

@@ -19,9 +19,9 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import Layout
+from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.discretisation import Discretisation
-from rfpinn.methods.elements.steady.estimator import GALERKIN, patch_settings
+from rfpinn.methods.elements.result_settings import GALERKIN, element_settings
 from rfpinn.methods.elements.transient import passes
 from rfpinn.methods.elements.transient.global_error import SAFETY_FACTOR, add_moments
 from rfpinn.methods.elements.transient.pace import Pace, fraction_of_span
@@ -29,13 +29,14 @@ from rfpinn.methods.elements.transient.stepper_pair import StepperPair
 from rfpinn.methods.elements.transient.stretch import Stretch, run_stretch
 from rfpinn.methods.elements.transient.tolerance import LocalTolerance
 from rfpinn.methods.elements.transient.workspace import TimeLevel, Workspace
-from rfpinn.models.expansion import field_values
-from rfpinn.models.piecewise import Evolution, TimeSlab
+from rfpinn.models.discrete_function import field_values
+from rfpinn.models.piecewise import TimeSlab, TransientFunction
 from rfpinn.numerics.clock import Clock
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
-from rfpinn.verify.estimate import ROUGHLY_RIGHT, Candidate, ErrorScales, Moments
+from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
+from rfpinn.verify.estimate import ErrorScales, Moments
 from rfpinn.verify.output_errors import check_outputs
 from rfpinn.verify.undefined import undefined_ahead
 
@@ -93,7 +94,9 @@ class Marching:
         stop = stretch.stop or state.pace.hopeless_verdict(region, context.clock, options)
         if stop is causes.BLOW_UP and (partial := state.candidate(context.problem)):
             # Steps also shrink without limit where a field is about to leave the domain of some function.
-            stop = undefined_ahead(context.physics, context.validation.holdout, partial.trial, time) or stop
+            stop = (
+                undefined_ahead(context.physics, context.validation.residuals, partial.function, time) or stop
+            )
         label = f"t = {time:.4g}, {len(state.layout.mesh)} elements"
         return state, Outcome(label=label, estimate=state._running_estimate(), stop=stop)
 
@@ -107,25 +110,25 @@ class Marching:
         """Return the accepted steps of this pass as one solution, or None if there are none."""
         if self.moments is None or self.level is None:
             return None
-        error_scales = ErrorScales.of(self.moments, self.tolerance.scales)
+        error_scales = ErrorScales.from_moments(self.moments, self.tolerance.scales)
         step_count = sum(len(slab.times) - 1 for slab in self.base_slabs)
-        settings = patch_settings(f"{GALERKIN}, Radau steps", self.base_slabs[-1].patches)
+        settings = element_settings(f"{GALERKIN}, Radau steps", self.base_slabs[-1].elements)
         has_enriched = len(self.enriched_slabs) == len(self.base_slabs)
         is_partial = self.level.time < problem.region.hi[-1]
         return Candidate(
-            trial=self.as_function(self.base_slabs),
-            estimate=error_scales.relative(self.moments),
+            function=self.as_function(self.base_slabs),
+            estimate=error_scales.relative_error(self.moments),
             settings=settings | {"windows": step_count},
             worst=self.worst,
             warnings=error_scales.warnings(problem.component_names),
             valid_until=self.level.time if is_partial else None,
-            richer=self.as_function(self.enriched_slabs) if has_enriched else None,
+            enriched=self.as_function(self.enriched_slabs) if has_enriched else None,
         )
 
-    def as_function(self, slabs: tuple[TimeSlab, ...]) -> Evolution:
+    def as_function(self, slabs: tuple[TimeSlab, ...]) -> TransientFunction:
         """Return time slabs of this pass as a function of space and time, in the user's units."""
         scales = self.tolerance.scales
-        return Evolution(slabs, scales.offsets, scales.unknowns)
+        return TransientFunction(slabs, scales.offsets, scales.unknowns)
 
     def _extended(self, stretch: Stretch, pace: Pace) -> Marching:
         return replace(
@@ -161,8 +164,10 @@ class Marching:
         values = self.earlier_values
         output_error = 0.0
         if candidate.valid_until is None:
-            if discretisation.guard.meets_bump(candidate.trial):
-                values = field_values(candidate.trial, context.validation.even_points, context.physics.fields)
+            if discretisation.guard.meets_bump(candidate.function):
+                values = field_values(
+                    candidate.function, context.validation.even_points, context.physics.field_count
+                )
                 change = self._change_since_last_pass(values)
                 candidate = replace(candidate, estimate=max(candidate.estimate, change))
             candidate, output_error = self._with_output_errors(candidate, context.problem, context.tol)
@@ -189,21 +194,23 @@ class Marching:
         """Return the relative root mean square difference from `earlier_values`, or a large error if there are none."""
         assert self.moments is not None
         if self.earlier_values is None:
-            return ROUGHLY_RIGHT
+            return ROUGH_SOLUTION_ERROR
         scales = self.tolerance.scales
         differences = np.sqrt(((values - self.earlier_values) ** 2).mean(axis=1))
-        return float((differences / ErrorScales.of(self.moments, scales).sizes * scales.counted).max())
+        return float(
+            (differences / ErrorScales.from_moments(self.moments, scales).sizes * scales.is_held_to_tol).max()
+        )
 
     def _with_output_errors(
         self, candidate: Candidate, problem: Problem, tol: float
     ) -> tuple[Candidate, float]:
         """Return the candidate with an estimate that covers the outputs, and the largest error of an output."""
         assert self.level is not None
-        if candidate.richer is None:
+        if candidate.enriched is None:
             return candidate, 0.0
         shared_error = min(self.level.missed_error, candidate.estimate or 0.0)
-        outputs = check_outputs(problem, tol, candidate, [candidate.richer], SAFETY_FACTOR, shared_error)
-        return outputs.candidate, SAFETY_FACTOR * outputs.worst
+        outputs = check_outputs(problem, tol, candidate, [candidate.enriched], SAFETY_FACTOR, shared_error)
+        return outputs.candidate, SAFETY_FACTOR * outputs.max_error
 
     def _next_tolerance(
         self, discretisation: Discretisation, problem: Problem, tol: float, output_error: float
@@ -219,9 +226,9 @@ class Marching:
         )
         # Regrowth is suspected if a growing mode was found, or if a tighter target has already failed to help.
         has_evidence = self.level.is_perturbed or bool(self.earlier_estimates)
-        suspects_regrowth = discretisation.form.may_grow and has_evidence
+        suspects_regrowth = discretisation.form.has_reaction_terms and has_evidence
         return passes.next_tolerance(result, tol, suspects_regrowth, discretisation.options.transient)
 
 
 def _first_layout(discretisation: Discretisation, tol: float) -> Layout:
-    return Layout.first(discretisation.first_mesh, tol, discretisation.degrees)
+    return Layout.initial(discretisation.initial_mesh, tol, discretisation.strategy)

@@ -57,7 +57,7 @@ class Pace:
         time_limit = clock.limit or options.nominal_time_limit
         is_hopeless = not is_rising and seconds_left > options.hopeless_time_limits * time_limit
         if any(clock.communicator.gather(is_hopeless)):
-            return causes.out_of_reach(fraction_done, seconds_left)
+            return causes.steps_too_short(fraction_done, seconds_left)
         return None
 
 

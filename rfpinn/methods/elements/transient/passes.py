@@ -17,7 +17,7 @@ import numpy as np
 from rfpinn.methods.elements.options.transient import TransientOptions
 from rfpinn.methods.elements.transient.global_error import DIVERGED_DIFFERENCE
 from rfpinn.methods.elements.transient.tolerance import LocalTolerance
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import ErrorScales, Moments
 
@@ -65,9 +65,9 @@ def final_verdict(
     if not (has_stalled or is_exhausted):
         return None
     if estimate < _ROUNDING_LEVEL:
-        return causes.ROUNDING
+        return causes.PRECISION_LIMIT
     if estimate > _SENSITIVE_GROWTH * target:
-        return causes.SENSITIVE
+        return causes.ERROR_GROWTH
     return causes.STALLED
 
 
@@ -87,7 +87,7 @@ def next_tolerance(
 
     # Sizes only shrink, since the magnitudes take care of a field that grows, from however small a start.
     old_sizes = tolerance.scales.sizes
-    measured_sizes = ErrorScales.of(result.moments, result.tolerance.scales).sizes
+    measured_sizes = ErrorScales.from_moments(result.moments, result.tolerance.scales).sizes
     sizes = np.minimum(np.maximum(measured_sizes, result.moments.rms_error), old_sizes)
 
     error = max(_error_over_span(result), result.output_error)
@@ -123,7 +123,9 @@ def _error_over_span(result: PassResult) -> float:
     At the same exponential rate it would have reached τ^(1 - 1/f) by the end.
     """
     moments = result.moments
-    error = float((moments.rms_error / np.maximum(result.tolerance.scales.sizes, moments.deviation)).max())
+    error = float(
+        (moments.rms_error / np.maximum(result.tolerance.scales.sizes, moments.standard_deviation)).max()
+    )
     if error >= DIVERGED_DIFFERENCE or not result.is_complete:
         return result.tolerance.target ** (1 - 1 / max(result.fraction_done, _MIN_EXTRAPOLATED_FRACTION))
     return error

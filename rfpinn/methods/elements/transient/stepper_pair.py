@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.elements.adaptivity.marking import Layout
-from rfpinn.methods.elements.algebra.initial_values import initial_past
-from rfpinn.methods.elements.algebra.systems import projected
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.algebra.initial_values import project_initial_conditions
+from rfpinn.methods.elements.algebra.systems import project_function
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_function
 from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.radau import RadauStep, legendre_basis
-from rfpinn.physics.scaling import Scales
+from rfpinn.physics.scales.field_scales import Scales
 
 _PREDICTOR_DEGREE = 4
 """A step is extrapolated into the next with at most this degree. Higher modes amplify its error more than they predict."""
@@ -81,8 +81,8 @@ class StepperPair:
 
     def initial_states(self) -> StatePair:
         """Return the projections of the problem's initial values."""
-        base = initial_past(self.base.galerkin)
-        enriched = initial_past(self.enriched.galerkin)
+        base = project_initial_conditions(self.base.galerkin)
+        enriched = project_initial_conditions(self.enriched.galerkin)
         assert base is not None and enriched is not None
         return StatePair(base, enriched)
 
@@ -97,7 +97,7 @@ class StepperPair:
         """Return a guess of the base increments over a step of this length, by extrapolating the `previous` step."""
         base = self.base
         if previous is None or base.system.has_constant_jacobians:
-            return np.zeros((base.stages, base.galerkin.unknowns.size))
+            return np.zeros((base.stages, base.galerkin.dof_map.size))
         is_near = length < _MAX_PREDICTOR_RANGE * previous.length
         degree = min(base.stages - 1, _PREDICTOR_DEGREE if is_near else 1)
         # The start and the stages of the new step are measured on the previous one, which spans [0, 1].
@@ -110,10 +110,10 @@ class StepperPair:
         base = self.base
         enriched = self.enriched
         if base_step is None:
-            return np.zeros((enriched.stages, enriched.galerkin.unknowns.size))
+            return np.zeros((enriched.stages, enriched.galerkin.dof_map.size))
         interpolation = legendre_basis(enriched.tableau.nodes, base.stages) @ base.tableau.to_modes
         increments = interpolation @ (base_step.values - base_step.values[0])
-        return enriched.galerkin.unknowns.embed(base.galerkin.unknowns, increments)
+        return enriched.galerkin.dof_map.embed(base.galerkin.dof_map, increments)
 
     def perturbed(self, states: StatePair, mode: Array, max_sizes: Array) -> StatePair:
         """Add a multiple of `mode`, which is a state of the base space, to the enriched state.
@@ -124,7 +124,7 @@ class StepperPair:
         mode_sizes = np.sqrt(mode[0, : space.size] ** 2 @ space.mean_square_weights)
         is_present = mode_sizes > 0
         amplitude = (max_sizes[is_present] / mode_sizes[is_present]).min()
-        embedded = self.enriched.galerkin.unknowns.embed(self.base.galerkin.unknowns, mode)
+        embedded = self.enriched.galerkin.dof_map.embed(self.base.galerkin.dof_map, mode)
         return StatePair(states.base, states.enriched + embedded * amplitude)
 
     def end_states(self, base_step: RadauStep, enriched_step: RadauStep) -> StatePair:
@@ -134,7 +134,7 @@ class StepperPair:
         """
         space = self.enriched.space
         scales = self.enriched.galerkin.scales
-        _, field_of_dof, mode_of_dof = space.labels
+        _, field_of_dof, mode_of_dof = space.dof_labels
         shifts = np.spacing(scales.offsets) / scales.sizes
         enriched = enriched_step.end_state.copy()
         enriched[0, : space.size] += (mode_of_dof == 0) * shifts[field_of_dof]
@@ -148,9 +148,13 @@ class StepperPair:
         space = self.enriched.space
         difference = enriched_step.modes.copy()
         difference[:-1] -= space.embed(self.base.space, base_step.modes)
-        return (difference**2).sum(axis=0) @ space.mean_square_weights * self.enriched.galerkin.scales.counted
+        return (
+            (difference**2).sum(axis=0)
+            @ space.mean_square_weights
+            * self.enriched.galerkin.scales.is_held_to_tol
+        )
 
 
 def _project_state(source: Galerkin, target: Galerkin, state: Array, time: float) -> Array:
-    rows = [projected(target, as_function(source, dofs), time) for dofs in state]
+    rows = [project_function(target, as_function(source, dofs), time) for dofs in state]
     return target.with_traces(np.array(rows))

@@ -29,11 +29,11 @@ def is_ill_posed(galerkin: Galerkin, state: Array, time: float) -> bool:
     """
     form = galerkin.form
     interior = galerkin.interior
-    dof_map = galerkin.unknowns
+    dof_map = galerkin.dof_map
     time_axis = form.dim
     stage_state = np.vstack([state, np.zeros_like(state[:1])])[:, None]
-    derivatives = dof_map.evaluate(interior.site, dof_map.gather(stage_state), interior.operator.keys)
-    for field, partials in enumerate(interior.slopes(derivatives, time)):
+    derivatives = dof_map.evaluate(interior.basis, dof_map.gather(stage_state), interior.operator.keys)
+    for field, partials in enumerate(interior.partials(derivatives, time)):
         space_order = form.fluxes.orders[field]
         time_order = form.structure.time_orders[field]
         is_coupled = any(other != field and len(derivative) >= space_order for other, derivative in partials)

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rfpinn.problem.interfaces import distinct
+from rfpinn.problem.breakpoints import distinct_breakpoints
 from rfpinn.problem.structure import Structure
 
 _TOTAL_ROUGH_BUDGET = 2.0
@@ -36,7 +36,7 @@ class Timeline:
 
     def __init__(self, structure: Structure, pulse_times: Sequence[float]) -> None:
         region = structure.region
-        inner = distinct([*structure.breaks[-1], *pulse_times], region, region.dim - 1)
+        inner = distinct_breakpoints([*structure.breakpoints[-1], *pulse_times], region, region.dim - 1)
         self.breakpoints = np.array([region.lo[-1], *inner, region.hi[-1]])
         """The breakpoints rise from the start of the span, through the switches of the data, to its end."""
         self.start = float(self.breakpoints[0])

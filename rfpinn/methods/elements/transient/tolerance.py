@@ -17,8 +17,8 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.forms.galerkin import Galerkin
-from rfpinn.methods.elements.space.polynomial_space import Space
-from rfpinn.physics.scaling import Scales
+from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
+from rfpinn.physics.scales.field_scales import Scales
 
 _FIRST_POINTWISE = 1e-2
 """Where the mean square is not enough, every element is first held to this relative error, however small it is."""
@@ -67,13 +67,13 @@ class LocalTolerance:
         that is allowed. Waves that steepen get such weights too, since only a resolved wave has the right speed.
         """
         volumes = galerkin.space.volumes
-        if not (self.is_pointwise or galerkin.form.steepens):
+        if not (self.is_pointwise or galerkin.form.can_form_shocks):
             return np.ones(len(volumes))
         pointwise = self.pointwise or _FIRST_POINTWISE
         volume_shares = volumes / volumes.sum()
         return np.maximum((allowed / pointwise) ** 2 / volume_shares, 1)
 
-    def updated_magnitudes(self, space: Space, modes: Array, magnitudes: Array) -> Array:
+    def updated_magnitudes(self, space: PolynomialSpace, modes: Array, magnitudes: Array) -> Array:
         """Return m_f, of shape (fields,), after a step with these `modes` in time.
 
         A magnitude starts at one, and is the largest root mean square that its field has had so far.
@@ -86,7 +86,7 @@ class LocalTolerance:
         decayed = np.maximum(present, np.maximum(_FASTEST_DECAY * magnitudes, _SMALLEST_MAGNITUDE))
         return np.where((self.scales.offsets == 0) & (present > 0), decayed, largest)
 
-    def possible_errors(self, space: Space, state: Array, magnitudes: Array) -> Array:
+    def possible_errors(self, space: PolynomialSpace, state: Array, magnitudes: Array) -> Array:
         """Return the error that the target allows each field of `state` to have, in units of its size; shape (fields,)."""
         is_followed = (self.scales.offsets == 0) & self.follows_decay
         return self.target * np.where(is_followed, _root_mean_squares(space, state[:1]), magnitudes)
@@ -105,6 +105,6 @@ class LocalTolerance:
         return np.sqrt(self.element_weights(galerkin, self.target))[:, None] * field_weights
 
 
-def _root_mean_squares(space: Space, modes: Array) -> Array:
+def _root_mean_squares(space: PolynomialSpace, modes: Array) -> Array:
     """Return the root mean square of each field over the domain and a step, from its modes in time."""
     return np.sqrt((modes[:, : space.size] ** 2).sum(axis=0) @ space.mean_square_weights)

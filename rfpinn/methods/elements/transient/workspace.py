@@ -9,14 +9,16 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.methods.context import Context
-from rfpinn.methods.elements.adaptivity.marking import ErrorIndicators, Layout, refine
+from rfpinn.methods.elements.adaptivity.indicators import ErrorIndicators
+from rfpinn.methods.elements.adaptivity.layout import Layout
+from rfpinn.methods.elements.adaptivity.marking import refine
 from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.transient.element_stepper import as_time_slab
 from rfpinn.methods.elements.transient.stepper_pair import StatePair, StepperPair
 from rfpinn.methods.elements.transient.timeline import Timeline
 from rfpinn.methods.elements.transient.tolerance import LocalTolerance
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.piecewise import TimeSlab
 from rfpinn.numerics.radau import RadauStep
 from rfpinn.verify import causes
@@ -103,7 +105,7 @@ class Workspace:
         self.form = discretisation.form
         self.options = discretisation.options.transient
         self.tolerance = tolerance
-        self.timeline = Timeline(context.physics.structure, discretisation.guard.survey.instants)
+        self.timeline = Timeline(context.physics.structure, discretisation.guard.survey.pulse_times)
         time = self.timeline.start if level is None else level.time
         self.pair = pair or self._build_pair(layout, time)
         # A checkpoint stores no Jacobians, so an unbroken solve must drop them too if a resumed one is to repeat it.
@@ -112,7 +114,7 @@ class Workspace:
             time=time,
             next_length=self.options.first_step * self.timeline.span,
             states=self.pair.initial_states(),
-            magnitudes=np.ones(self.form.fields),
+            magnitudes=np.ones(self.form.field_count),
         )
         self.history = StepHistory(time)
 
@@ -139,7 +141,7 @@ class Workspace:
 
     def rough_budget(self, is_rough: bool) -> float:
         """Return the rough budget of the next step. It is renewed if that step starts at a breakpoint and `is_rough`."""
-        forgets_detail = self.form.diffuses and not self.tolerance.is_pointwise
+        forgets_detail = self.form.is_parabolic and not self.tolerance.is_pointwise
         if is_rough and forgets_detail and self.is_at_breakpoint:
             return self.timeline.rough_budget
         return self.level.rough_budget
@@ -153,14 +155,14 @@ class Workspace:
         layout = self.pair.layout
         region = self.context.problem.region
         aim = self.options.refinement_aim * allowed
-        finer = refine(layout, indicators, aim, self.discretisation.degrees, in_time=True)
+        finer = refine(layout, indicators, aim, self.discretisation.strategy, in_time=True)
         domain_widths = (region.hi - region.lo)[:-1]
-        if self.form.steepens and (finer.mesh.widths < _SHOCK_WIDTH * domain_widths).any():
+        if self.form.can_form_shocks and (finer.mesh.widths < _SHOCK_WIDTH * domain_widths).any():
             return causes.SHOCK
         if finer.equals(layout):
             return causes.SINGULAR
-        if not fits_in_memory(finer, self.context.physics.fields, self.pair.matrices_held):
-            return causes.MEMORY
+        if not fits_in_memory(finer, self.context.physics.field_count, self.pair.matrices_held):
+            return causes.OUT_OF_MEMORY
         self.change_layout(finer)
         return None
 
@@ -179,7 +181,7 @@ class Workspace:
     def undefined_verdict(self, function: DiscreteFunction) -> causes.Verdict:
         """Name the formula that is NaN or infinite for `function` at the present time."""
         context = self.context
-        return undefined_at_start(context.physics, context.validation.holdout, function, self.level.time)
+        return undefined_at_start(context.physics, context.validation.residuals, function, self.level.time)
 
     def _build_pair(self, layout: Layout, time: float) -> StepperPair:
         options = self.options

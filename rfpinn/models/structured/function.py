@@ -15,15 +15,15 @@ from typing import TypeAlias
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.models.discrete_function import evaluate_in_chunks, offset_derivatives
-from rfpinn.models.structured.axes import AxisPolynomials, AxisTable
+from rfpinn.models.structured.axis_polynomials import AxisPolynomials, AxisTable
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
 from rfpinn.models.structured.terms import TermSum
 
 Part: TypeAlias = ProductSum | TermSum | RadialSum
-"""Every part is immutable, and offers `parameters`, `with_parameters`, `keeping`, `values` and `jacobian`."""
+"""Every part is immutable, and offers `parameters`, `with_parameters`, `subset`, `values` and `jacobian`."""
 
 _CHUNK_ENTRIES = 2**18
 """A chunk's points times the parameters come to about this number, so that temporary arrays stay in cache."""
@@ -41,8 +41,8 @@ def chunk_size(entries_per_point: int) -> int:
 
 
 @dataclass(frozen=True)
-class Structured:
-    """A `Structured` is a discrete function whose fields are sums of parts."""
+class StructuredFunction:
+    """A `StructuredFunction` is a discrete function whose fields are sums of parts."""
 
     basis: AxisPolynomials
     """All parts are written in these polynomials."""
@@ -76,7 +76,7 @@ class Structured:
         ends = np.cumsum([len(part.parameters) for _, part in self.parts])
         return np.split(vector, ends[:-1])
 
-    def with_parts(self, parts: Iterable[Part | None]) -> Structured:
+    def with_parts(self, parts: Iterable[Part | None]) -> StructuredFunction:
         """Replace each part by a new one for the same field. None removes the part."""
         new_parts = []
         for (field, _), part in zip(self.parts, parts, strict=True):
@@ -84,16 +84,16 @@ class Structured:
                 new_parts.append((field, part))
         return replace(self, parts=tuple(new_parts))
 
-    def with_parameters(self, parameters: Array) -> Structured:
+    def with_parameters(self, parameters: Array) -> StructuredFunction:
         pairs = zip(self.parts, self.split(parameters), strict=True)
         return self.with_parts(part.with_parameters(values) for (_, part), values in pairs)
 
-    def keeping(self, kept: Array) -> Structured:
+    def subset(self, kept: Array) -> StructuredFunction:
         """Keep only the parameters that a mask of shape (parameters,) selects."""
         pairs = zip(self.parts, self.split(kept), strict=True)
-        return self.with_parts(part.keeping(mask) for (_, part), mask in pairs)
+        return self.with_parts(part.subset(mask) for (_, part), mask in pairs)
 
-    def with_products(self, field: int, products: ProductSum) -> Structured:
+    def with_products(self, field: int, products: ProductSum) -> StructuredFunction:
         """Add products to a field. They join the field's ProductSum if it has one, and form a new part if not."""
         parts = list(self.parts)
         for index, (part_field, part) in enumerate(parts):
@@ -104,7 +104,7 @@ class Structured:
             parts.append((field, products))
         return replace(self, parts=tuple(parts))
 
-    def on(self, table: AxisTable, keys: Sequence[Key]) -> dict[Key, Array]:
+    def evaluate_on(self, table: AxisTable, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
         """Evaluate the keys at the table's points, each with shape (points,)."""
         results = offset_derivatives(self.offsets, keys, table.point_count)
         for field, part in self.parts:
@@ -114,8 +114,8 @@ class Structured:
                     results[field, derivative] += values
         return results
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        def evaluate(chunk: Array) -> dict[Key, Array]:
-            return self.on(self.basis.table(chunk), keys)
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
+        def evaluate(chunk: Array) -> dict[DerivativeKey, Array]:
+            return self.evaluate_on(self.basis.table(chunk), keys)
 
         return evaluate_in_chunks(evaluate, points, keys, chunk_size(self.size + points.shape[1]))

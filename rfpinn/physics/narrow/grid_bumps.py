@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.cells import Cells
 from rfpinn.geometry.cut_grid import grid_points
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.numerics.quadrature import gauss
-from rfpinn.physics.bumps import BumpFinder, Gaps
-from rfpinn.physics.narrow.sample_grid import Sampling
+from rfpinn.geometry.search_boxes import SearchBoxes
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.numerics.quadrature import gauss_rule
+from rfpinn.physics.narrow.bumps import BumpFinder, Gaps
+from rfpinn.physics.narrow.sample_grid import SampleGrid
+from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.survey import NarrowData
 
 _MAX_SURROGATE_GRID_POINTS = 4096
 """Scattered points lie on no lines, so a Gauss grid of at most about this many points stands in for them."""
@@ -33,7 +33,7 @@ gap, whereas its cell covers half of the gap and shows half of the jump."""
 class _BumpCells(NarrowData):
     """These cells hold the bumps of one solution. Their subformula is not used, since each bump is at a centre."""
 
-    def extreme_points(self, physics: Physics, cells: Cells) -> tuple[Array, Array]:
+    def extreme_points(self, physics: Physics, cells: SearchBoxes) -> tuple[Array, Array]:
         """Return the centre of each cell twice, with the indices of the cells."""
         centres = (cells.lo + cells.hi) / 2
         return np.tile(centres, (2, 1)), np.tile(np.arange(len(cells)), 2)
@@ -64,8 +64,8 @@ class _Lines(NamedTuple):
         )
 
 
-def bumps_of(
-    physics: Physics, finders: Sequence[BumpFinder], solution: DiscreteFunction, grid: Sampling
+def find_bumps(
+    physics: Physics, finders: Sequence[BumpFinder], solution: DiscreteFunction, grid: SampleGrid
 ) -> list[NarrowData]:
     """Return cells around the bumps through which the solution passes between the method's points."""
     bumps: list[NarrowData] = []
@@ -74,10 +74,10 @@ def bumps_of(
         # A condition holds on the boundary, so it needs lines in the sides of the boxes.
         side_axes = range(0 if operator is physics.equations else physics.region.shape_dim)
         lines = _grid_lines(grid, axis, side_axes)
-        lines = lines.restricted(physics.stays_in_place(operator, lines.points))
+        lines = lines.restricted(physics.is_on_place(operator, lines.points))
         if not len(lines.pairs):
             continue
-        is_time_step = grid.is_step_along(axis)
+        is_time_step = grid.is_time_step_along(axis)
         gaps = finder.find(solution, lines.points, lines.pairs, lines.stencils, reports_switches=is_time_step)
         if len(gaps.starts):
             weight = _TIME_STEP_WEIGHT if is_time_step else 1.0
@@ -87,7 +87,7 @@ def bumps_of(
     return bumps
 
 
-def _cells_in_gaps(gaps: Gaps, lines: _Lines, axis: int) -> Cells:
+def _cells_in_gaps(gaps: Gaps, lines: _Lines, axis: int) -> SearchBoxes:
     """Return cells that cover the middle half of each gap, and the strip that its line stands for.
 
     The middle half of a gap is always shorter than the mean spacing of the points, so the cell counts as narrow.
@@ -96,23 +96,23 @@ def _cells_in_gaps(gaps: Gaps, lines: _Lines, axis: int) -> Cells:
     centres = (gaps.starts + gaps.ends) / 2
     strip_half_widths = lines.half_widths[lines.pairs[gaps.pair_indices, 0]]
     half_widths = np.where(is_along_line, (gaps.ends - gaps.starts) / 4, strip_half_widths)
-    return Cells(centres - half_widths, centres + half_widths, is_along_line)
+    return SearchBoxes(centres - half_widths, centres + half_widths, is_along_line)
 
 
-def _grid_lines(grid: Sampling, axis: int, side_axes: Sequence[int]) -> _Lines:
+def _grid_lines(grid: SampleGrid, axis: int, side_axes: Sequence[int]) -> _Lines:
     """Return the lines along one axis in all boxes. More lines lie in the sides that are normal to `side_axes`."""
     dim = grid.counts.shape[1]
     counts = grid.counts
     if not grid.is_gauss:
         counts = counts.clip(1, round(_MAX_SURROGATE_GRID_POINTS ** (1 / dim)))
-    is_time_step = grid.is_step_along(axis)
+    is_time_step = grid.is_time_step_along(axis)
 
     groups = []
     point_count = 0
     for group_counts in set(
         map(tuple, counts.tolist())
     ):  # Boxes with equal counts share their nodes on [0, 1].
-        nodes = [gauss(count).nodes for count in group_counts]
+        nodes = [gauss_rule(count).nodes for count in group_counts]
         if is_time_step:
             assert grid.stages is not None
             nodes[axis] = grid.stages[grid.stages < 1]

@@ -16,13 +16,13 @@ import numpy as np
 
 from rfpinn.errors import suggestion
 from rfpinn.formula import limits
-from rfpinn.formula.complex_parts import joined
-from rfpinn.formula.expression import Expr, field, leaves, node
+from rfpinn.formula.complex_parts import complex_from_parts
+from rfpinn.formula.expression import Expr, field, find_nodes, node
 from rfpinn.formula.grammar import parse_formula, parse_value
-from rfpinn.formula.source import Text, as_formula
-from rfpinn.formula.tokens import normal_name
+from rfpinn.formula.source import LocatedText, as_formula
+from rfpinn.formula.tokens import normalise_name
 from rfpinn.geometry.region import Region
-from rfpinn.problem.components import Component, Role  # MOVED
+from rfpinn.problem.components import Component, Role
 from rfpinn.problem.reader import Reader, as_list
 from rfpinn.problem.unknown_functions import DEFAULT_DEGREES, UnknownFunction, max_degree
 
@@ -31,7 +31,7 @@ _SIGNATURE = re.compile(r"(?P<name>[^()\s]+)\s*\((?P<arguments>[^()]*)\)")
 
 
 @dataclass(frozen=True)
-class Eigenvalues:
+class EigenvalueRequest:
     """This request of an eigenproblem asks for the `count` values of the constant `name` that are nearest to `near`."""
 
     name: str
@@ -70,8 +70,8 @@ class Variables:
         self.unknown_functions: list[UnknownFunction] = []
 
         field_entries = as_list(spec["fields"])
-        if not 1 <= len(field_entries) <= limits.FIELDS:
-            reader.fail(field_entries, f"a problem has from 1 to {limits.FIELDS} fields")
+        if not 1 <= len(field_entries) <= limits.MAX_FIELDS:
+            reader.fail(field_entries, f"a problem has from 1 to {limits.MAX_FIELDS} fields")
         self.field_names = [self._declare_field(entry) for entry in field_entries]
         self.eigenvalue_request = self._declare_eigenvalue(spec.get("eigenvalues"))
         self._declare_unknowns(spec.get("unknowns"))
@@ -94,7 +94,7 @@ class Variables:
         if match is None:
             return entry, None
         coordinates = self.scope.coordinates
-        arguments = [normal_name(argument.strip()) for argument in match["arguments"].split(",")]
+        arguments = [normalise_name(argument.strip()) for argument in match["arguments"].split(",")]
         for argument in arguments:
             if argument not in coordinates or arguments.count(argument) > 1:
                 advice = "" if argument in coordinates else suggestion(argument, coordinates)
@@ -102,10 +102,10 @@ class Variables:
                     entry,
                     f"the arguments of {match['name']} are different coordinates ({', '.join(coordinates[:8])}){advice}",
                 )
-        self.scope.signatures[normal_name(match["name"])] = arguments
-        name_entry = Text(match["name"])
-        if isinstance(entry, Text):
-            name_entry.placed(entry.file, entry.line, entry.column, entry.written)
+        self.scope.signatures[normalise_name(match["name"])] = arguments
+        name_entry = LocatedText(match["name"])
+        if isinstance(entry, LocatedText):
+            name_entry.set_location(entry.file, entry.line, entry.column, entry.line_text)
         return name_entry, [coordinates.index(argument) for argument in arguments]
 
     def _declare_field(self, entry: Any) -> str:
@@ -118,26 +118,32 @@ class Variables:
             constant_axes = self.spatial_axes.union(time_axes).difference(argument_axes)
 
         if not self.traits.is_complex:
-            return self.reader.declare(name_entry, self.add_component(Component(name, flat=constant_axes)))
+            return self.reader.declare(
+                name_entry, self.add_component(Component(name, constant_axes=constant_axes))
+            )
         real_index = len(self.components)
-        real = self.add_component(Component(f"re({name})", flat=constant_axes, partner=real_index + 1))
-        imaginary = self.add_component(Component(f"im({name})", flat=constant_axes, partner=real_index))
-        return self.reader.declare(name_entry, joined(real, imaginary))
+        real = self.add_component(
+            Component(f"re({name})", constant_axes=constant_axes, complex_partner=real_index + 1)
+        )
+        imaginary = self.add_component(
+            Component(f"im({name})", constant_axes=constant_axes, complex_partner=real_index)
+        )
+        return self.reader.declare(name_entry, complex_from_parts(real, imaginary))
 
-    def _declare_eigenvalue(self, entry: Any) -> Eigenvalues | None:
+    def _declare_eigenvalue(self, entry: Any) -> EigenvalueRequest | None:
         """Declare the eigenvalue as fitted constant 0. Its imaginary part, if it has one, is constant 1."""
         if entry is None:
             return None
         options = self.reader.mapping(entry, ("name", "count", "near"), required=("name",))
         count = 1
         if options.get("count") is not None:
-            count = self.reader.positive_integer(options["count"], "count", limits.EIGENVALUES)
+            count = self.reader.positive_integer(options["count"], "count", limits.MAX_EIGENVALUES)
         near = self.reader.number(options.get("near") or 0)
         name = self._add_fitted_constant(options["name"], near)
         if self.traits.has_complex_eigenvalue:
-            self.scope.declared[name] = joined(node("unknown", (), 0), node("unknown", (), 1))
+            self.scope.declared[name] = complex_from_parts(node("unknown", (), 0), node("unknown", (), 1))
             self.fitted_constants[f"im({name})"] = 0.0
-        return Eigenvalues(name=name, count=count, near=near)
+        return EigenvalueRequest(name=name, count=count, near=near)
 
     def _declare_unknowns(self, section: Any) -> None:
         for key, entry in self.reader.section(section, "unknowns").items():
@@ -152,7 +158,7 @@ class Variables:
     def _declare_unknown_constant(self, name_entry: Any, guess: float) -> None:
         if self.traits.has_constrained_constants:
             name = self.reader.valid_name(name_entry)
-            component = Component(name, Role.CONSTANT, flat=self.spatial_axes, start=guess)
+            component = Component(name, Role.CONSTANT, constant_axes=self.spatial_axes, initial_guess=guess)
             self.reader.declare(name_entry, self.add_component(component))
         else:
             name = self._add_fitted_constant(name_entry, guess)
@@ -172,7 +178,7 @@ class Variables:
 
         guess = parse_formula(options["guess"], self.scope)
         uses_other_axes = guess.axes & ~sum(1 << axis for axis in axes)
-        if guess.has_state or guess.is_complex or leaves([guess], "normal") or uses_other_axes:
+        if guess.has_state or guess.is_complex or find_nodes([guess], "normal") or uses_other_axes:
             reader.fail(options["guess"], f"the guess for {key} is a real formula of its arguments alone")
 
         with np.errstate(all="ignore"):
@@ -186,7 +192,7 @@ class Variables:
             )
         reader.declare(name_entry, function.formula)
         self.unknown_functions.append(function)
-        for index in range(len(function.degrees)):
+        for index in range(len(function.term_degrees)):
             self.fitted_constants[f"{function.name}[{index}]"] = 0.0
         resolved = reader.resolved_entries.setdefault("unknowns", {})
         resolved[str(key)] = {"guess": options["guess"], "degree": degree}

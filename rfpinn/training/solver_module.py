@@ -11,12 +11,12 @@ from lightning.pytorch import LightningModule
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.clock import Clock
-from rfpinn.numerics.communicator import ALONE, Communicator
+from rfpinn.numerics.communicator import SINGLE_PROCESS, Communicator
 from rfpinn.problem.problem import Problem
-from rfpinn.solution.scoring import TEST_POINTS, true_errors
 from rfpinn.solution.solution import Solution
+from rfpinn.solution.true_errors import DEFAULT_TEST_POINT_COUNT, true_errors
 from rfpinn.training.checkpoint_format import (
     CHECKPOINT_KEY,
     CHECKPOINT_VERSION,
@@ -53,7 +53,7 @@ class SolverModule(LightningModule):
         self._is_finished_worker = False
 
     @abstractmethod
-    def solution(self, test_points: int = TEST_POINTS) -> Solution:
+    def solution(self, test_points: int = DEFAULT_TEST_POINT_COUNT) -> Solution:
         """Return the current solution with its status. An exact solution is compared at `test_points` points."""
 
     @abstractmethod
@@ -94,10 +94,10 @@ class SolverModule(LightningModule):
         if trainer.world_size > 1:
             self.clock.communicator = Communicator(trainer.global_rank, trainer.world_size, _all_gather)
         else:
-            self.clock.communicator = ALONE
+            self.clock.communicator = SINGLE_PROCESS
 
     def on_train_end(self) -> None:
-        self.clock.communicator = ALONE
+        self.clock.communicator = SINGLE_PROCESS
 
     def test_step(self, points: Array, batch_idx: int) -> None:
         """Log the true errors at points of shape (points, coordinates), if the problem has an exact solution."""

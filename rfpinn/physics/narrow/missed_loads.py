@@ -17,26 +17,26 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.geometry.cells import Cells, corners
-from rfpinn.models.expansion import DiscreteFunction
-from rfpinn.numerics.quadrature import gauss
+from rfpinn.geometry.search_boxes import SearchBoxes, corner_masks
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.numerics.quadrature import gauss_rule
 from rfpinn.physics.narrow.response import response_to_unit_load
-from rfpinn.physics.narrow.sample_grid import Sampling  # MOVED
+from rfpinn.physics.narrow.sample_grid import SampleGrid
+from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import Slopes, formula_values, linearise_operator
-from rfpinn.physics.survey import NarrowData
+from rfpinn.physics.rows import Partials, formula_values, linearise_operator
 
 _RESOLVED_RESIDUAL_RATIO = 4.0
 """Even where the data are resolved, the residual between and beyond Gauss points is up to this many times as large
 as at them. Only the excess is a missed load."""
 
 
-def hidden_errors(
+def missed_load_errors(
     physics: Physics,
     narrow_data: Sequence[NarrowData],
     solution: DiscreteFunction,
     sizes: Array,
-    grid: Sampling,
+    grid: SampleGrid,
 ) -> Array:
     """Estimate the root mean square error that missed loads cause, relative to the fields' `sizes`.
 
@@ -66,13 +66,13 @@ def hidden_errors(
     return errors
 
 
-def _cells_between_points(cells: Cells, grid: Sampling) -> tuple[Cells, Array, Array]:
+def _cells_between_points(cells: SearchBoxes, grid: SampleGrid) -> tuple[SearchBoxes, Array, Array]:
     """Cut the cells along the grid's boxes, and keep the pieces of those that are thinner than a box's spacing.
 
     Returns:
         The pieces come with the index of each one's box, and the axis along which its cell is relatively thinnest.
     """
-    cell_indices, boxes = cells.overlaps(grid.lo, grid.hi)
+    cell_indices, boxes = cells.overlapping_pairs(grid.lo, grid.hi)
     cells = cells[cell_indices]
     spacings = ((grid.hi - grid.lo) / grid.counts)[boxes]
     relative_widths = cells.feature_widths / spacings
@@ -86,10 +86,10 @@ def _errors_at_points(
     operator: Operator,
     solution: DiscreteFunction,
     sizes: Array,
-    grid: Sampling,
+    grid: SampleGrid,
     *,
     points: Array,
-    cells: Cells,
+    cells: SearchBoxes,
     boxes: Array,
 ) -> Array:
     """Return the missed load times the response, for the worst formula at each point; shape (points,).
@@ -97,17 +97,17 @@ def _errors_at_points(
     Each point has its own entry in `cells` and in `boxes`.
     """
 
-    def linearise_at(locations: Array) -> Slopes:
+    def linearise_at(locations: Array) -> Partials:
         return linearise_operator(operator, solution, locations, physics.normals_for(operator, locations))
 
     neighbours = _surrounding_grid_points(points, cells, grid, boxes)
-    is_placed = np.array([physics.stays_in_place(operator, corner) for corner in neighbours])
+    is_placed = np.array([physics.is_on_place(operator, corner) for corner in neighbours])
 
     in_cells = linearise_at(points)
     loads = np.abs(in_cells.values)
     # A time step of an ODE leaves no residual at its stages, unless its iteration has stepped over a bump. So
     # nothing is subtracted for it.
-    is_ode_step = grid.is_step_along(0)
+    is_ode_step = grid.is_time_step_along(0)
     if grid.is_gauss and not is_ode_step:
         seen_residuals = _largest_residuals(physics, operator, solution, neighbours, is_placed)
         loads = np.maximum(loads - _RESOLVED_RESIDUAL_RATIO * seen_residuals, 0)
@@ -126,7 +126,7 @@ def _errors_at_points(
     return np.nan_to_num(loads * responses, posinf=0).max(axis=0)
 
 
-def _surrounding_grid_points(points: Array, cells: Cells, grid: Sampling, boxes: Array) -> Array:
+def _surrounding_grid_points(points: Array, cells: SearchBoxes, grid: SampleGrid, boxes: Array) -> Array:
     """Return the method's points at the corners of the grid cell around each point.
 
     The result has shape (corners, points, coordinates). A point keeps its own coordinate along an axis in which
@@ -140,13 +140,13 @@ def _surrounding_grid_points(points: Array, cells: Cells, grid: Sampling, boxes:
     brackets = np.empty((2, *points.shape))
     for count in np.unique(counts).tolist():
         has_count = counts == count
-        brackets[:, has_count] = _bracketing_nodes(gauss(count).nodes, fractions[has_count])
+        brackets[:, has_count] = _bracketing_nodes(gauss_rule(count).nodes, fractions[has_count])
     if grid.stages is not None:
         brackets[:, :, -1] = _bracketing_nodes(grid.stages, fractions[:, -1])
 
     is_searched = cells.axes & (cells.hi > cells.lo)
     below, above = np.where(is_searched, box_lo + brackets * box_widths, points)
-    return np.where(corners(cells.axes)[:, None], above, below)
+    return np.where(corner_masks(cells.axes)[:, None], above, below)
 
 
 def _bracketing_nodes(nodes: Array, values: Array) -> Array:

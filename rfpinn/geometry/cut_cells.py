@@ -22,7 +22,7 @@ from rfpinn.geometry.line_sweep import LineSweep
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.shapes import Seam
 from rfpinn.geometry.surfaces import LocalSurfaces, Surfaces
-from rfpinn.numerics.quadrature import Nodes, QuadratureRule, gauss
+from rfpinn.numerics.quadrature import Nodes, QuadratureRule, gauss_rule
 
 VOID = -1
 """This is the label of everything outside the region."""
@@ -75,7 +75,7 @@ class MaterialBounds:
     """The witness is a point well inside the part, from which its label can be recovered; shape (dim,)."""
 
 
-class Cutter:
+class CutCellQuadrature:
     """This class computes quadrature on the cut cells of a region, and on their faces.
 
     Boxes have the first `dim` coordinates of the region, so their corners `lo` and `hi` have shape (dim,). A face is
@@ -100,7 +100,7 @@ class Cutter:
     def labels(self, points: Array) -> Array:
         """Return the label at each point; shape (points,). Without `materials`, the whole region has the label 0."""
         material_labels = 0 if self.materials is None else self.materials.labels(points)
-        return np.where(self.region.is_solid(points), material_labels, VOID)
+        return np.where(self.region.is_in_material(points), material_labels, VOID)
 
     def survey_cell(self, lo: Array, hi: Array) -> dict[int, MaterialBounds]:
         """Return the bounds of each material in a cell, by its label. The void is left out."""
@@ -213,7 +213,7 @@ class Cutter:
         probe_heights = segments.start + _FACE_PROBE_FRACTION * (segments.stop - segments.start)
         lower_probes = to_user_units(segments.points_at(probe_heights))
         upper_probes = self._periodic_images(lower_probes, is_free) if is_periodic else lower_probes
-        step = ~is_free * self.region.probe
+        step = ~is_free * self.region.probe_step
         segment_labels = self.labels(np.vstack([lower_probes - step, upper_probes + step])).reshape(2, -1).T
 
         reference_points, weights = segments.quadrature(rules[-1])
@@ -236,7 +236,7 @@ def _gauss_rules(surfaces: LocalSurfaces, counts: Sequence[int], height_axis: in
     rules = []
     for axis, count in enumerate(counts):
         needs_extra_nodes = depends_on_axis[axis] and axis != height_axis
-        rules.append(gauss(int(factor * count) + 1 if needs_extra_nodes else count))
+        rules.append(gauss_rule(int(factor * count) + 1 if needs_extra_nodes else count))
     return rules
 
 

@@ -7,63 +7,63 @@ from typing import Any
 
 import numpy as np
 
-from rfpinn.models.expansion import DiscreteFunction, field_values
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.models.piecewise import Eigenmodes
-from rfpinn.numerics.threads import numerics
+from rfpinn.numerics.threads import solver_environment
 from rfpinn.problem.problem import Problem
 from rfpinn.results.result import Result
-from rfpinn.solution.numbers import eigenvalues_of, finite, outputs_of, unknowns_of
+from rfpinn.solution.result_entries import eigenvalue_entries, finite_or_none, output_entries, unknown_entries
 from rfpinn.solution.solution import Solution
-from rfpinn.solution.true_errors import TEST_POINTS, scoring_points, true_errors  # MOVED
+from rfpinn.solution.true_errors import DEFAULT_TEST_POINT_COUNT, sample_test_points, true_errors
 from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Verdict
-from rfpinn.verify.table_ranges import tables_overrun
+from rfpinn.verify.table_ranges import table_range_warnings
 
 
-def conclude(
+def build_solution(
     problem: Problem,
     candidate: Candidate,
     verdict: Verdict,
     tol: float | None,
     seconds: float,
     settings: dict[str, Any],
-    test_points: int = TEST_POINTS,
+    test_points: int = DEFAULT_TEST_POINT_COUNT,
 ) -> Solution:
     """Compute the outputs, the misfit and the true errors of a candidate, and return it as a Solution.
 
     `seconds` is the time that the solve took, and the time for the outputs is added to it. `settings` describes the
     solve, and must hold its "seed". The true errors are measured at `test_points` random points.
     """
-    function = candidate.trial
+    function = candidate.function
     start_time = time.perf_counter()
     if isinstance(function, Eigenmodes) and function.is_complex:
-        problem = problem.for_complex_modes
-    with numerics():
-        outputs = outputs_of(problem, candidate, tol)
-        table_warnings = tables_overrun(problem, function, candidate.valid_until)
+        problem = problem.with_complex_modes
+    with solver_environment():
+        outputs = output_entries(problem, candidate, tol)
+        table_warnings = table_range_warnings(problem, function, candidate.valid_until)
     if problem.outputs:
         seconds += time.perf_counter() - start_time
 
     errors: dict[str, Any] = {}
     if problem.exact and candidate.valid_until is None:
-        errors = true_errors(problem, function, scoring_points(problem, test_points, settings["seed"]))
+        errors = true_errors(problem, function, sample_test_points(problem, test_points, settings["seed"]))
     result = Result(
         status=verdict.status,
         reason=verdict.reason,
         tol=tol,
-        estimated_error=finite(candidate.estimate),
+        estimated_error=finite_or_none(candidate.estimate),
         **errors,
         solve_seconds=seconds,
-        unknowns=unknowns_of(problem, candidate),
+        unknowns=unknown_entries(problem, candidate),
         misfit=_misfits(problem, function),
         warnings=[*candidate.warnings, *table_warnings],
         settings=settings | candidate.settings,
         valid_until=candidate.valid_until,
         cause=None if verdict.cause is None else verdict.cause.value,
         outputs=outputs,
-        eigenvalues=eigenvalues_of(candidate),
+        eigenvalues=eigenvalue_entries(candidate),
     )
-    return Solution(problem, function, result, enriched=candidate.richer)
+    return Solution(problem, function, result, enriched=candidate.enriched)
 
 
 def _misfits(problem: Problem, function: DiscreteFunction) -> dict[str, float]:

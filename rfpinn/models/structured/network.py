@@ -14,26 +14,26 @@ from torch import Tensor, nn
 
 from rfpinn.arrays import Array
 from rfpinn.geometry.region import Region
-from rfpinn.models.fields import NetworkFields, as_tensor
+from rfpinn.models.field_networks import ScaledNetwork, as_tensor
+from rfpinn.models.structured.function import Part, StructuredFunction
 from rfpinn.models.structured.products import ProductSum
-from rfpinn.models.structured.sums import Part, Structured
 from rfpinn.models.structured.terms import TermSum
 
 _BUBBLE_DEGREE = 2
 """A bubble is quadratic along each axis, so the polynomials are always tabulated up to this degree at least."""
 
 
-class StructuredFields(NetworkFields):
-    """A `StructuredFields` trains the coefficients of a structured function, whose terms and rank stay fixed.
+class StructuredNetwork(ScaledNetwork):
+    """A `StructuredNetwork` trains the coefficients of a structured function, whose terms and rank stay fixed.
 
     `start` gives the parts and their initial coefficients, which are taken as relative to the fields' sizes.
     It must have no radial part, and every coefficient of its products must be free.
     """
 
-    def __init__(self, start: Structured, region: Region, sizes: Array) -> None:
+    def __init__(self, start: StructuredFunction, region: Region, sizes: Array) -> None:
         super().__init__(_SumOfParts(start), region, start.offsets, sizes)
 
-    def frozen(self, unknowns: Array) -> Structured:
+    def frozen(self, unknowns: Array) -> StructuredFunction:
         assert isinstance(self.network, _SumOfParts)
         template = self.network.template
         parts: list[Part] = []
@@ -52,7 +52,7 @@ class StructuredFields(NetworkFields):
 class _SumOfParts(nn.Module):
     """A _SumOfParts maps scaled coordinates, of shape (points, dim), to scaled fields, of shape (points, fields)."""
 
-    def __init__(self, template: Structured) -> None:
+    def __init__(self, template: StructuredFunction) -> None:
         super().__init__()
         self.template = template
         """The template supplies everything about the parts except their coefficients."""

@@ -11,23 +11,23 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative, pure_derivatives
-from rfpinn.models.legendre import TOTAL, Factors, modes
+from rfpinn.formula.derivative_keys import Derivative, pure_derivatives
+from rfpinn.models.legendre import TOTAL_DEGREE, LegendreTable, legendre_modes
 
 _DEGREE_PER_FREQUENCY = 3
 """The basis reports a typical frequency of p / (this number × the box's width).
 That is a rough figure for a typical mode, whose degree along one axis is well below p."""
 
 
-class Polynomials:
-    """`Polynomials` is the `Basis` of all polynomials up to a total degree, on the box [lo, hi]."""
+class PolynomialBasis:
+    """`PolynomialBasis` is the `Basis` of all polynomials up to a total degree, on the box [lo, hi]."""
 
     def __init__(self, lo: Array, hi: Array, degree: int, space_dim: int) -> None:
         self.lo = lo
         self.hi = hi
         self.degree = degree
         self.space_dim = space_dim
-        self.indices = modes((degree,) * len(lo), TOTAL).indices
+        self.indices = legendre_modes((degree,) * len(lo), TOTAL_DEGREE).indices
         """The multi-indices of the basis functions have shape (width, dim)."""
         self.width = len(self.indices)
 
@@ -39,16 +39,16 @@ class Polynomials:
 
 
 class PolynomialTable:
-    """A PolynomialTable is the `Table` of a global polynomial basis at fixed points."""
+    """A PolynomialTable is the `BasisTable` of a global polynomial basis at fixed points."""
 
-    def __init__(self, basis: Polynomials, points: Array) -> None:
+    def __init__(self, basis: PolynomialBasis, points: Array) -> None:
         self._basis = basis
-        self._legendre_table = Factors(points, basis.lo[None], basis.hi[None], basis.degree)
+        self._legendre_table = LegendreTable(points, basis.lo[None], basis.hi[None], basis.degree)
 
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
         return [coefficients @ self._basis_derivative(derivative) for derivative in derivatives]
 
-    def combine(self, factors: Mapping[Derivative, Array], out: Array) -> None:
+    def apply_operator(self, factors: Mapping[Derivative, Array], out: Array) -> None:
         out[:] = sum(factor * self._basis_derivative(derivative) for derivative, factor in factors.items())
 
     def _basis_derivative(self, derivative: Derivative) -> Array:

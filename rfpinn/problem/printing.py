@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from rfpinn.formula.calculus import smooth_derivative
-from rfpinn.formula.expression import Expr, walk
+from rfpinn.formula.expression import Expr, topological_order
 from rfpinn.problem.problem import Problem
 
 _MAX_LENGTH = 400
@@ -38,11 +38,11 @@ class _Printed(NamedTuple):
         return self.text if self.precedence >= min_precedence else f"({self.text})"
 
 
-def written_out(formula: Expr, problem: Problem) -> str:
+def format_formula(formula: Expr, problem: Problem) -> str:
     """Return the formula as text, with parameters replaced by numbers and derivatives expanded."""
     function_names = _unknown_function_names(problem)
     printed: dict[Expr, _Printed] = {}
-    for part in walk([formula]):
+    for part in topological_order([formula]):
         if part in function_names:
             result = _Printed(function_names[part])
         else:
@@ -55,8 +55,8 @@ def written_out(formula: Expr, problem: Problem) -> str:
 
 def _unknown_function_names(problem: Problem) -> dict[Expr, str]:
     """Map the series of each unknown function, and its first derivatives, to names such as `a` and `a_x`."""
-    names = {function.formula: function.name for function in problem.functions}
-    for function in problem.functions:
+    names = {function.formula: function.name for function in problem.unknown_functions}
+    for function in problem.unknown_functions:
         for axis, coordinate in enumerate(problem.coordinates):
             derivative = smooth_derivative(function.formula, axis)
             if derivative.has_state:
@@ -89,7 +89,7 @@ def _symbol_name(symbol: Expr, problem: Problem) -> str:
     if symbol.op == "normal":
         return f"n{coordinates[symbol.value]}"
     if symbol.op == "unknown":
-        return list(problem.fitted)[symbol.value]
+        return list(problem.fitted_constants)[symbol.value]
     index, derivative = symbol.value
     name = problem.component_names[index]
     suffix = "".join(coordinates[axis] for axis in derivative)

@@ -35,7 +35,7 @@ _MAX_INDEPENDENT_AXES = 3
 """All corners of a box are visited along at most this many axes, since their number doubles with each axis."""
 
 
-def corners(axes: Array) -> Array:
+def corner_masks(axes: Array) -> Array:
     """Return the corners of a box as rows of booleans, in which True means the upper end; shape (corners, dim).
 
     Only the axes that are marked in the boolean array `axes` vary. If more than three are marked, every third
@@ -48,7 +48,7 @@ def corners(axes: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Cells:
+class SearchBoxes:
     """This class holds the boxes that remain in a search by bisection. They may be flat along some axes."""
 
     lo: Array
@@ -63,11 +63,11 @@ class Cells:
     def __len__(self) -> int:
         return len(self.lo)
 
-    def __getitem__(self, keep: Array | slice) -> Cells:
+    def __getitem__(self, keep: Array | slice) -> SearchBoxes:
         return replace(self, lo=self.lo[keep], hi=self.hi[keep])
 
     @staticmethod
-    def join(parts: Sequence[Cells]) -> Cells:
+    def join(parts: Sequence[SearchBoxes]) -> SearchBoxes:
         """Concatenate parts that have the same searched axes and the same surface."""
         lo = np.vstack([part.lo for part in parts])
         hi = np.vstack([part.hi for part in parts])
@@ -87,7 +87,7 @@ class Cells:
         is_wide = self.hi - self.lo > _MIN_WIDTH_IN_ULPS * np.spacing(magnitudes)
         return np.asarray((self.axes & is_wide).any(axis=1))
 
-    def halved(self, axis: int) -> tuple[Cells, Array]:
+    def halved(self, axis: int) -> tuple[SearchBoxes, Array]:
         """Return the halves of the boxes along one axis, and the index of the box that each half came from.
 
         A box that is too thin to have a midpoint stays whole. Halves that cannot touch the surface are dropped.
@@ -101,21 +101,21 @@ class Cells:
         if self.surface is None:
             return halves, parents
 
-        spatial = halves.in_space(len(self.surface.lo))
+        spatial = halves.projected(len(self.surface.lo))
         center_distances = np.abs(self.surface.distance((spatial.lo + spatial.hi) / 2))
         may_touch = center_distances <= np.linalg.norm(spatial.hi - spatial.lo, axis=1) / 2
         return halves[may_touch], parents[may_touch]
 
-    def in_space(self, dim: int) -> Cells:
+    def projected(self, dim: int) -> SearchBoxes:
         """Return the projections of the boxes onto their first `dim` coordinates."""
         return replace(self, lo=self.lo[:, :dim], hi=self.hi[:, :dim], axes=self.axes[:dim])
 
-    def middles(self) -> Cells:
+    def central_halves(self) -> SearchBoxes:
         """Return boxes with the same centres that are half as wide along the searched axes."""
         margins = self.axes * (self.hi - self.lo) / 4
         return replace(self, lo=self.lo + margins, hi=self.hi - margins)
 
-    def overlaps(self, lo: Array, hi: Array) -> tuple[Array, Array]:
+    def overlapping_pairs(self, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Return the index pairs (i, j) for which box i overlaps the box from `lo[j]` to `hi[j]`, as two arrays.
 
         Merely touching counts only along an axis along which box i is flat.
@@ -134,12 +134,12 @@ class Cells:
         If the boxes stand for a surface, the points are projected onto it.
         """
         center = np.full(len(self.axes), 0.5)
-        near_corners = np.where(corners(self.axes), 1 - _PROBE_INSET, _PROBE_INSET)
+        near_corners = np.where(corner_masks(self.axes), 1 - _PROBE_INSET, _PROBE_INSET)
         fractions = np.where(self.axes, np.vstack([center, near_corners]), _UNSEARCHED_FRACTION)
         points = self.lo[:, None] + fractions * (self.hi - self.lo)[:, None]
         if self.surface is not None:
             positions = points[:, :, : region.shape_dim]
-            steps = DIFFERENCE_STEP * region.slack[: region.shape_dim]
+            steps = DIFFERENCE_STEP * region.boundary_tolerance[: region.shape_dim]
             projected = _project_onto_surface(self.surface, positions.reshape(-1, region.shape_dim), steps)
             positions[:] = projected.reshape(positions.shape)
         return points
@@ -158,7 +158,7 @@ def _project_onto_surface(shape: Shape, positions: Array, steps: Array) -> Array
     return positions
 
 
-def cells_on_surface(region: Region, shape: Shape, axes: Array) -> Cells:
+def boxes_on_surface(region: Region, shape: Shape, axes: Array) -> SearchBoxes:
     """Return the boxes from which a search of a shape's surface starts, within the region's bounding box.
 
     A `Box` gets one flat box for each of its faces. Any other shape gets a single box around it, which has to be
@@ -171,8 +171,8 @@ def cells_on_surface(region: Region, shape: Shape, axes: Array) -> Cells:
     hi[:dim] = np.minimum(shape.hi, hi[:dim])
     if not isinstance(shape, Box):
         is_spatial = np.arange(region.dim) < dim
-        return Cells(lo[None], hi[None], axes | is_spatial, surface=shape)
+        return SearchBoxes(lo[None], hi[None], axes | is_spatial, surface=shape)
     is_normal_axis = np.eye(dim, region.dim, dtype=bool)
-    lower_faces = Cells(np.tile(lo, (dim, 1)), np.where(is_normal_axis, lo, hi), axes)
-    upper_faces = Cells(np.where(is_normal_axis, hi, lo), np.tile(hi, (dim, 1)), axes)
-    return Cells.join([lower_faces, upper_faces])
+    lower_faces = SearchBoxes(np.tile(lo, (dim, 1)), np.where(is_normal_axis, lo, hi), axes)
+    upper_faces = SearchBoxes(np.where(is_normal_axis, hi, lo), np.tile(hi, (dim, 1)), axes)
+    return SearchBoxes.join([lower_faces, upper_faces])

@@ -11,27 +11,27 @@ from typing import Any
 import numpy as np
 
 from rfpinn.models.piecewise import Eigenmodes
-from rfpinn.outputs.measures import output_values, quadrature_accuracy, stations_of
-from rfpinn.outputs.reducer import Reducer
+from rfpinn.outputs.evaluator import ReductionEvaluator
+from rfpinn.outputs.measured_output import output_points, output_values, quadrature_accuracy
 from rfpinn.problem.problem import Problem
-from rfpinn.verify.estimate import Candidate
+from rfpinn.verify.candidate import Candidate
 
 
-def finite(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
     """Return a finite scalar as a built-in number, and None for NaN, an infinity or None."""
     if value is None or not np.isfinite(value):
         return None
     return np.asarray(value).item()
 
 
-def unknowns_of(problem: Problem, candidate: Candidate) -> dict[str, dict[str, float | None]]:
+def unknown_entries(problem: Problem, candidate: Candidate) -> dict[str, dict[str, float | None]]:
     """Return the `value` and the `stderr` of each unknown constant and each unknown function, by name.
 
     The value of a function is its mean over the domain, and its standard error is that of the constant term of its
     Legendre series. Its entry gives the `degree` of that series too.
     """
-    solution = candidate.trial
-    standard_errors = list(candidate.stderr) or [None] * len(problem.fitted)
+    solution = candidate.function
+    standard_errors = list(candidate.stderr) or [None] * len(problem.fitted_constants)
     entries = {}
     for name in problem.unknowns:
         symbol = problem.formula_of(name)
@@ -42,19 +42,19 @@ def unknowns_of(problem: Problem, candidate: Candidate) -> dict[str, dict[str, f
             # A constant that an integral constraint fixes is solved for as a uniform field, so any point gives it.
             value = solution.derivatives(problem.region.lo[None], [symbol.value])[symbol.value][0]
             standard_error = None
-        entries[name] = {"value": finite(value), "stderr": finite(standard_error)}
-    for function in problem.functions:
+        entries[name] = {"value": finite_or_none(value), "stderr": finite_or_none(standard_error)}
+    for function in problem.unknown_functions:
         entries[function.name] = {
-            "value": finite(function.values(solution.unknowns).mean()),
-            "stderr": finite(standard_errors[function.coefficients.start]),
+            "value": finite_or_none(function.values(solution.unknowns).mean()),
+            "stderr": finite_or_none(standard_errors[function.coefficient_slice.start]),
             "degree": function.degree,
         }
     return entries
 
 
-def eigenvalues_of(candidate: Candidate) -> list[dict[str, Any]]:
+def eigenvalue_entries(candidate: Candidate) -> list[dict[str, Any]]:
     """Return the `value` and the `error` of each eigenvalue. The list is empty for any other kind of problem."""
-    modes = candidate.trial
+    modes = candidate.function
     if not isinstance(modes, Eigenmodes):
         return []
     # The columns hold the real parts and, if there are any, the imaginary parts.
@@ -63,11 +63,12 @@ def eigenvalues_of(candidate: Candidate) -> list[dict[str, Any]]:
         candidate.stderr
     )  # For an eigenproblem, this field holds the estimated errors of the eigenvalues.
     return [
-        {"value": finite(value), "error": finite(error)} for value, error in zip(values, errors, strict=True)
+        {"value": finite_or_none(value), "error": finite_or_none(error)}
+        for value, error in zip(values, errors, strict=True)
     ]
 
 
-def outputs_of(problem: Problem, candidate: Candidate, tol: float | None) -> dict[str, dict[str, Any]]:
+def output_entries(problem: Problem, candidate: Candidate, tol: float | None) -> dict[str, dict[str, Any]]:
     """Return the `value` and the `error` of each output, by name.
 
     For an output that depends on time or on varied parameters, both are lists, and the entry has a further list under
@@ -75,21 +76,23 @@ def outputs_of(problem: Problem, candidate: Candidate, tol: float | None) -> dic
     """
     if not problem.outputs:
         return {}
-    solution = candidate.trial
-    functions = solution.each if isinstance(solution, Eigenmodes) else [solution]
+    solution = candidate.function
+    functions = solution.eigenfunctions if isinstance(solution, Eigenmodes) else [solution]
     accuracy = quadrature_accuracy(tol)
-    reducers = [Reducer(problem, [function], accuracy, candidate.valid_until) for function in functions]
+    reducers = [
+        ReductionEvaluator(problem, [function], accuracy, candidate.valid_until) for function in functions
+    ]
     was_verified = candidate.estimate is not None or candidate.objection is not None
 
     entries: dict[str, dict[str, Any]] = {}
     for name, formula in problem.outputs.items():
-        axes, points = stations_of(problem, formula, candidate.valid_until)
+        axes, points = output_points(problem, formula, candidate.valid_until)
         computed = candidate.output_values.get(name)
         if computed is None:
             computed = np.concatenate([output_values(reducer, formula, points)[0] for reducer in reducers])
-        values = [finite(value) for value in computed]
+        values = [finite_or_none(value) for value in computed]
         estimates = candidate.output_errors.get(name) if was_verified else None
-        errors = [finite(error) for error in estimates] if estimates else [None] * len(values)
+        errors = [finite_or_none(error) for error in estimates] if estimates else [None] * len(values)
 
         if isinstance(solution, Eigenmodes):
             entries[name] = {"value": values, "error": errors, "mode": list(range(len(values)))}

@@ -8,29 +8,26 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import Constant
+from rfpinn.models.discrete_function import Constant
 from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.fluxes import read_fluxes
+from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import (
-    Rows,
-    slopes_at_rest,  # MOVED
+    CollocationRows,
+    linearise_rows,
 )
 from rfpinn.physics.scales.constant_fields import possibly_constant
-from rfpinn.physics.scales.field_scales import Scales  # MOVED
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.scales.frequencies import data_frequencies
 from rfpinn.physics.scales.offsets import (
     estimate_offset,
-    implied_values,  # noqa: F401 MOVED
 )
 from rfpinn.physics.scales.residual_scales import (
-    axis_taper,  # noqa: F401 MOVED
-    typical_eigenvalue,  # noqa: F401 MOVED
-    typical_sizes,  # MOVED
+    estimate_residual_scales,
 )
 from rfpinn.physics.scales.sizes import estimate_sizes
 from rfpinn.physics.scales.surrogates import integral_rows, with_deltas_spread_out
-from rfpinn.physics.survey import NarrowData
 
 _SAMPLE_POINTS = Points(interior=512, boundary=256, initial=256, sampling="sobol")
 """The data are sampled at this many points, which is enough to give a size to a few percent."""
@@ -45,13 +42,13 @@ def estimate_scales(
     """
     problem = physics.problem
     sampled = sampler.rows(_SAMPLE_POINTS, np.random.default_rng(0))
-    rows = [block for block in sampled if block.partner is None]  # A periodic condition has no data.
+    rows = [block for block in sampled if block.periodic_images is None]  # A periodic condition has no data.
     equation_rows = rows[0]
-    unknowns = np.array(list(problem.fitted.values()), dtype=float)
+    unknowns = np.array(list(problem.fitted_constants.values()), dtype=float)
 
     with np.errstate(all="ignore"):
         offsets = np.array(
-            [estimate_offset(physics, rows, field, unknowns) for field in range(physics.fields)]
+            [estimate_offset(physics, rows, field, unknowns) for field in range(physics.field_count)]
         )
         rest = Constant(offsets, unknowns)
         frequencies = [data_frequencies(physics, block, rest) for block in rows]
@@ -60,7 +57,7 @@ def estimate_scales(
         # `rest` at once, because a later integral may depend on it.
         integrals = integral_rows(physics)
         for component, block in integrals.items():
-            mean_residual = slopes_at_rest(block, rest).values.mean()
+            mean_residual = linearise_rows(block, rest).values.mean()
             offsets[component] -= np.nan_to_num(mean_residual, posinf=0, neginf=0)
 
         spread_rows = with_deltas_spread_out(physics, equation_rows)
@@ -72,14 +69,14 @@ def estimate_scales(
         if spread_rows is None:
             may_be_constant = possibly_constant(physics, rows, rest, narrow_data)
         else:  # A delta is the narrowest of sources.
-            may_be_constant = np.zeros(physics.fields, dtype=bool)
+            may_be_constant = np.zeros(physics.field_count, dtype=bool)
 
     sizes = _equalise_complex_parts(physics, sizes)
     scales = Scales(
         offsets=offsets,
         sizes=sizes,
-        natural=sizes,
-        may_be_flat=may_be_constant,
+        initial_sizes=sizes,
+        may_be_constant=may_be_constant,
         unknowns=unknowns,
         frequencies=np.max(frequencies, axis=0),
         components=problem.components,
@@ -91,20 +88,20 @@ def _equalise_complex_parts(physics: Physics, sizes: Array) -> Array:
     """Give the real and the imaginary part of each complex field the larger of their two sizes."""
     equalised = sizes.copy()
     for field, component in enumerate(physics.problem.components):
-        if component.partner is not None:
-            equalised[field] = max(sizes[field], sizes[component.partner])
+        if component.complex_partner is not None:
+            equalised[field] = max(sizes[field], sizes[component.complex_partner])
     return equalised
 
 
-def _with_multiplier_sizes(physics: Physics, equation_rows: Rows, scales: Scales) -> Scales:
+def _with_multiplier_sizes(physics: Physics, equation_rows: CollocationRows, scales: Scales) -> Scales:
     """Give each Lagrange multiplier the residual scale of the equation in which it is a source term."""
     multipliers = physics.problem.multipliers
     fluxes = read_fluxes(physics.structure) if multipliers else None
     if fluxes is None:
         return scales
-    equation_scales = typical_sizes(physics, equation_rows, scales)
-    equation_of_field = {field: equation for equation, (field, _) in fluxes.origins.items()}
+    equation_scales = estimate_residual_scales(physics, equation_rows, scales)
+    equation_of_field = {field: equation for equation, (field, _) in fluxes.pairings.items()}
     sizes = scales.sizes.copy()
     for multiplier, (_, field) in multipliers.items():
         sizes[multiplier] = equation_scales[equation_of_field[field]]
-    return replace(scales, sizes=sizes, natural=sizes)
+    return replace(scales, sizes=sizes, initial_sizes=sizes)

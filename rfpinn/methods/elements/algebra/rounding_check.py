@@ -31,9 +31,9 @@ def locked_by_rounding(galerkin: Galerkin, round_trip: Callable[[Array], Array])
     `round_trip` multiplies a vector of shape (DOFs,) by the Jacobian, and then solves with the Jacobian's factors.
     """
     space = galerkin.space
-    dof_elements, dof_fields, dof_modes = space.labels
+    dof_elements, dof_fields, dof_modes = space.dof_labels
     # The first mode of an element is its mean. Multipliers and uniform components have lower degrees, and stay at rest.
-    has_full_degree = np.equal(space.lowered, 0)
+    has_full_degree = np.equal(space.degree_reductions, 0)
     is_shifted = (dof_modes == 0) & has_full_degree[dof_fields]
     shift = galerkin.with_traces(is_shifted[None].astype(float))[0]
 
@@ -43,4 +43,6 @@ def locked_by_rounding(galerkin: Galerkin, round_trip: Callable[[Array], Array])
         return None
     problem = galerkin.form.structure.problem
     center = (space.mesh.lo + space.mesh.hi)[dof_elements[worst_dof]] / 2
-    return causes.fixed_by_rounding(problem.component_names[dof_fields[worst_dof]], problem.describe(center))
+    return causes.fixed_by_rounding(
+        problem.component_names[dof_fields[worst_dof]], problem.describe_point(center)
+    )

@@ -16,13 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, coord, substitute, walk
-from rfpinn.formula.intervals import Bounds
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.formula.expression import Expr, coord, substitute, topological_order
+from rfpinn.formula.intervals import FormulaBounds
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.physics.narrow.subformulas import may_be_sharp
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import formula_values
-from rfpinn.tables.interpolation import Lookup
+from rfpinn.tables.interpolation import TableFunction
 
 _VISIBLE_FRACTION = 0.25
 """Points have seen a feature if their values span at least this fraction of its height."""
@@ -56,19 +56,19 @@ class BumpFinder:
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         functions = _sharp_functions_of_fields(operator.formulas)
-        self.is_needed = bool(functions)
+        self.has_sharp_functions = bool(functions)
         """The finder has something to search only if the operator holds a sharp function of the fields."""
         self._can_jump = np.array([function.has_jump for function in functions])
 
         # The arguments of the functions are the fields, and the largest subformulas that hold no field. Interval
         # bounds are taken over boxes of coordinates, so each argument is given the role of one coordinate.
-        parts = walk(functions, lambda part: part.has_field)
+        parts = topological_order(functions, lambda part: part.has_field)
         arguments = [part for part in parts if _is_argument(part)]
         as_coordinates = {argument: coord(index) for index, argument in enumerate(arguments)}
-        self._bounds = Bounds(*(substitute(function, as_coordinates) for function in functions))
+        self._bounds = FormulaBounds(*(substitute(function, as_coordinates) for function in functions))
         self._arguments = Operator([""] * len(arguments), arguments, space_dim=0)
 
-    def is_met(self, solution: DiscreteFunction, points: Array) -> bool:
+    def meets_bump(self, solution: DiscreteFunction, points: Array) -> bool:
         """Return whether some function has a bump within the range that the solution takes at the points.
 
         It does not matter whether any point lies in the bump. The functions are bounded piece by piece, on the
@@ -79,7 +79,7 @@ class BumpFinder:
         smallest = np.fmin.reduce(arguments, axis=0)
         largest = np.fmax.reduce(arguments, axis=0)
         edges = np.linspace(smallest, largest, _RANGE_PIECES + 1)
-        low, high = self._bounds.of_each(edges[:-1], edges[1:])  # Both have shape (functions, pieces).
+        low, high = self._bounds.enclose_all(edges[:-1], edges[1:])  # Both have shape (functions, pieces).
 
         rises = high - np.median(high, axis=1, keepdims=True)
         dips = np.median(low, axis=1, keepdims=True) - low
@@ -113,7 +113,7 @@ class BumpFinder:
 
         for halvings in range(_MAX_HALVINGS):
             # Compare the bounds over each pair with what its two ends show. All have shape (functions, pairs).
-            low, high = self._bounds.of_each(arguments[pairs].min(axis=1), arguments[pairs].max(axis=1))
+            low, high = self._bounds.enclose_all(arguments[pairs].min(axis=1), arguments[pairs].max(axis=1))
             ranges = high - low
             seen_ranges = np.ptp(values[:, pairs], axis=2)
             is_hidden = (seen_ranges < _VISIBLE_FRACTION * ranges) & (
@@ -153,7 +153,7 @@ class BumpFinder:
 
     def _values(self, arguments: Array) -> Array:
         """Return the functions' values, which are their bounds over boxes of no width; shape (functions, points)."""
-        return self._bounds.of_each(arguments, arguments)[0]
+        return self._bounds.enclose_all(arguments, arguments)[0]
 
 
 def _halves(pairs: Array, midpoint_indices: Array) -> Array:
@@ -174,10 +174,10 @@ def _sharp_functions_of_fields(formulas: Sequence[Expr]) -> list[Expr]:
     """
     sharp: set[Expr] = set()
     unbounded: set[Expr] = set()
-    parts = walk(formulas)  # Each part comes after its arguments.
+    parts = topological_order(formulas)  # Each part comes after its arguments.
     for part in parts:
         is_table = part.op == "given" and part.has_field
-        is_gridded_table = is_table and isinstance(part.value, Lookup) and bool(part.value.knots)
+        is_gridded_table = is_table and isinstance(part.value, TableFunction) and bool(part.value.knots)
         is_derivative = part.op == "field" and bool(part.value[1])
         has_no_bounds = part.op == "normal" or is_derivative or (is_table and not is_gridded_table)
         if has_no_bounds or unbounded.intersection(part.args):

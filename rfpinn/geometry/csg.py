@@ -19,11 +19,11 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.geometry.shapes import Shape
 
-Recipe: TypeAlias = "str | tuple[str, Recipe, Recipe]"
+CsgTree: TypeAlias = "str | tuple[str, CsgTree, CsgTree]"
 """A CSG tree is either the name of a shape, or a tuple (operator, left, right) with the operator +, - or &."""
 
 
-def shape_names(tree: Recipe) -> list[str]:
+def shape_names(tree: CsgTree) -> list[str]:
     """Return the names at the leaves of a tree, from left to right and with any repetitions."""
     if isinstance(tree, str):
         return [tree]
@@ -31,7 +31,7 @@ def shape_names(tree: Recipe) -> list[str]:
     return shape_names(left) + shape_names(right)
 
 
-def enclosing_shape_names(tree: Recipe) -> list[str]:
+def enclosing_shape_names(tree: CsgTree) -> list[str]:
     """Return the names of the shapes that, by the tree's structure alone, each contain the whole solid."""
     if isinstance(tree, str):
         return [tree]
@@ -43,7 +43,7 @@ def enclosing_shape_names(tree: Recipe) -> list[str]:
     return enclosing_shape_names(left)
 
 
-def bounding_box(shapes: Mapping[str, Shape], tree: Recipe) -> tuple[Array, Array]:
+def bounding_box(shapes: Mapping[str, Shape], tree: CsgTree) -> tuple[Array, Array]:
     """Return the corners of a box that contains the solid. It need not be tight after a difference or intersection."""
     if isinstance(tree, str):
         return shapes[tree].lo, shapes[tree].hi
@@ -64,8 +64,8 @@ class Solid:
     only near its bounding box, so distances are right only within `margin` of the boundary.
     """
 
-    def __init__(self, shapes: Mapping[str, Shape], tree: Recipe, margin: float) -> None:
-        steps: list[tuple[str, Recipe]] = []
+    def __init__(self, shapes: Mapping[str, Shape], tree: CsgTree, margin: float) -> None:
+        steps: list[tuple[str, CsgTree]] = []
         while not isinstance(tree, str):
             operator, tree, operand = tree
             steps.append((operator, operand))

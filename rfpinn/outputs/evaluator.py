@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, field, leaves, substitute
+from rfpinn.formula.expression import Expr, field, find_nodes, substitute
 from rfpinn.formula.program import Program
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.adaptive_quadrature import integrate_adaptively
 from rfpinn.outputs.extremes import find_extreme
@@ -18,7 +18,7 @@ from rfpinn.outputs.integrand import Integrand, repeat_at_stations
 from rfpinn.outputs.integration_mesh import IntegrationMeshes
 from rfpinn.outputs.quasi_monte_carlo import integrate_by_sampling
 from rfpinn.outputs.reduction_result import ReductionResult
-from rfpinn.problem.level_sets import MOST_TILED
+from rfpinn.problem.level_sets import MAX_CUT_CELL_DIMENSION
 from rfpinn.problem.places import Clause, resolve_rest
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.reductions import EXTREMES, VALUE, Reduction
@@ -27,7 +27,7 @@ _MAGNITUDE_POINTS = 128
 """An integrand's typical size is its mean over this many points. Only its order of magnitude matters."""
 
 
-class Reducer:
+class ReductionEvaluator:
     """An evaluator computes formulas of some discrete functions, and caches every reduction that it meets.
 
     Reductions may be nested, since their integrands are evaluated by this same object.
@@ -90,7 +90,7 @@ class Reducer:
     def _compile(self, formula: Expr) -> tuple[Program, list[Expr]]:
         """Return a program for the formula, and its reductions, which the program takes as extra fields."""
         if formula not in self._compiled:
-            reduction_leaves = leaves([formula], "reduction")
+            reduction_leaves = find_nodes([formula], "reduction")
             field_count = len(self.problem.components)
             as_fields = {leaf: field(index) for index, leaf in enumerate(reduction_leaves, field_count)}
             self._compiled[formula] = (Program([substitute(formula, as_fields)]), reduction_leaves)
@@ -127,7 +127,7 @@ class Reducer:
         return self._results[key]
 
     def _compute(self, reduction: Reduction, stations: Array) -> ReductionResult:
-        reduction = replace(reduction, place=resolve_rest(reduction.place, self.problem.named_places))
+        reduction = replace(reduction, place=resolve_rest(reduction.place, self.problem.claimed_boundary))
         if reduction.kind == VALUE:
             return self._point_value(reduction, stations)
         integrand = Integrand(
@@ -135,7 +135,7 @@ class Reducer:
         )
         if reduction.kind in EXTREMES:
             return find_extreme(integrand, stations)
-        if self.region.shape_dim > MOST_TILED:
+        if self.region.shape_dim > MAX_CUT_CELL_DIMENSION:
             return integrate_by_sampling(integrand, stations)
         return integrate_adaptively(integrand, stations, self.accuracy)
 
@@ -147,7 +147,7 @@ class Reducer:
         nodes = repeat_at_stations(Nodes.scattered(point[:, :dim], normal[:, :dim]), stations)
         values = self.values(reduction.integrand, nodes.points, nodes.normals)
         return ReductionResult(
-            values=values, errors=np.zeros(len(stations)), points=nodes.points, shares=values
+            values=values, errors=np.zeros(len(stations)), points=nodes.points, contributions=values
         )
 
     def typical_magnitudes(self, reduction: Reduction, stations: Array) -> Array:

@@ -18,18 +18,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import COMPARISONS
-from rfpinn.formula.expression import Expr, leaves, walk
-from rfpinn.formula.intervals import Bounds
+from rfpinn.formula.expression import Expr, find_nodes, topological_order
+from rfpinn.formula.intervals import FormulaBounds
+from rfpinn.formula.operations import PREDICATE_OPS
 from rfpinn.formula.program import evaluate
-from rfpinn.geometry.cells import Cells
 from rfpinn.geometry.region import Region
-from rfpinn.physics.narrow.subformulas import guides_of
+from rfpinn.geometry.search_boxes import SearchBoxes
+from rfpinn.physics.narrow.bisection import search, values_at_probes
+from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.zoom import search, values_at_probes
-from rfpinn.problem.interfaces import distinct
+from rfpinn.problem.breakpoints import distinct_breakpoints
 from rfpinn.problem.places import Clause
-from rfpinn.tables.interpolation import Lookup
+from rfpinn.tables.interpolation import TableFunction
 
 _HARMLESS_ABANDONED_WIDTH = 1e-5
 """An abandoned cell causes a warning only if it is wider than this fraction of the region. Smaller cells pile up
@@ -50,13 +50,13 @@ class NarrowData:
     """NarrowData are small cells that cover the narrow features of one subformula of an operator."""
 
     operator: Operator
-    guide: Expr
+    subformula: Expr
     """This subformula has the narrow features."""
-    cells: Cells
+    cells: SearchBoxes
     weight: float = 1.0
     """The error that is estimated from these cells is multiplied by the weight."""
 
-    def extreme_points(self, physics: Physics, cells: Cells) -> tuple[Array, Array]:
+    def extreme_points(self, physics: Physics, cells: SearchBoxes) -> tuple[Array, Array]:
         """Return two points in each of the given cells, at which the feature shows most.
 
         They are the probes at which the subformula is smallest and largest. A cell is left out if none of its
@@ -66,7 +66,7 @@ class NarrowData:
             The points have shape (points, coordinates), and the indices of their cells have shape (points,).
         """
         probes = cells.probes(physics.region)
-        values = values_at_probes(physics.region, physics.place_of(self.operator), self.guide, probes)
+        values = values_at_probes(physics.region, physics.place_of(self.operator), self.subformula, probes)
         usable = np.flatnonzero(~np.isnan(values).all(axis=1))
         if not len(usable):
             return np.zeros((0, physics.region.dim)), usable
@@ -79,16 +79,16 @@ class NarrowData:
 class Survey:
     """A Survey tells where the data of a problem are narrow."""
 
-    found: list[NarrowData]
+    narrow_data: list[NarrowData]
     warnings: list[str]
     """There is one warning if some data could not be searched in full, and otherwise none."""
-    levels: list[list[float]]
+    singular_coordinates: list[list[float]]
     """Each axis has here the sorted coordinates of isolated poles and jumps. Elements do best to end at them."""
-    instants: list[float]
+    pulse_times: list[float]
     """Time steps should end at these sorted times, which surround the pulses in point sources and integrands."""
 
 
-def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
+def survey_narrow_data(physics: Physics, ends_at_breaks: bool) -> Survey:
     """Search the equations and conditions of a problem for narrow data.
 
     `ends_at_breaks` says that the method's elements will end wherever the data switch. Those switches cannot be
@@ -112,23 +112,26 @@ def survey(physics: Physics, ends_at_breaks: bool) -> Survey:
                 for axis in np.flatnonzero(singular_cells.axes):
                     singular_coordinates[axis] += centres[:, axis].tolist()
             if abandoned_cell is not None and _is_worth_a_warning(region, abandoned_cell):
-                location = physics.problem.describe(abandoned_cell.lo[0])
+                location = physics.problem.describe_point(abandoned_cell.lo[0])
                 warnings.append(_incomplete_search_warning(f"near {location}"))
     narrow_data += _cells_around_table_rows(region, physics.equations)
     return Survey(
-        found=narrow_data,
+        narrow_data=narrow_data,
         warnings=warnings[:1],
-        levels=[distinct(coordinates, region, axis) for axis, coordinates in enumerate(singular_coordinates)],
-        instants=_times_around_pulses(physics),
+        singular_coordinates=[
+            distinct_breakpoints(coordinates, region, axis)
+            for axis, coordinates in enumerate(singular_coordinates)
+        ],
+        pulse_times=_times_around_pulses(physics),
     )
 
 
 def _subformulas_to_search(physics: Physics, skips_breaks: bool) -> Iterator[tuple[Operator, Expr]]:
     """Yield each subformula that is to be searched, after the operator that holds it."""
     conditions = zip(physics.conditions, physics.problem.conditions, strict=True)
-    not_periodic = [operator for operator, condition in conditions if condition.periodic is None]
+    not_periodic = [operator for operator, condition in conditions if condition.periodic_axis is None]
     for operator in [physics.equations, *not_periodic]:
-        for subformula in guides_of(operator.formulas):
+        for subformula in find_sharp_subformulas(operator.formulas):
             if not (skips_breaks and _switches_at_element_faces(physics, subformula)):
                 yield operator, subformula
 
@@ -142,11 +145,13 @@ def _switches_at_element_faces(physics: Physics, subformula: Expr) -> bool:
     if subformula.op not in ("lt", "le"):
         return False
     if subformula.axes.bit_count() > 1:
-        return any(subformula in walk([flux]) for flux in leaves(physics.problem.equations, "flux"))
+        return any(
+            subformula in topological_order([flux]) for flux in find_nodes(physics.problem.equations, "flux")
+        )
     axis = subformula.axes.bit_length() - 1
-    breaks = np.array(physics.structure.breaks[axis])[:, None]
-    slack = physics.region.slack
-    always_holds, ever_holds = Bounds(subformula).over(breaks - slack, breaks + slack)
+    breaks = np.array(physics.structure.breakpoints[axis])[:, None]
+    slack = physics.region.boundary_tolerance
+    always_holds, ever_holds = FormulaBounds(subformula).enclose(breaks - slack, breaks + slack)
     return bool((always_holds != ever_holds).any())
 
 
@@ -155,14 +160,14 @@ def _samples_show_range(region: Region, clause: Clause, subformula: Expr) -> boo
 
     Infinite bounds tell nothing, and pass.
     """
-    low, high = Bounds(subformula).over(region.lo[None], region.hi[None])
+    low, high = FormulaBounds(subformula).enclose(region.lo[None], region.hi[None])
     bounded_range = (high - low)[0]
     points = clause.sample(region, _SAMPLE_POINTS, "uniform", np.random.default_rng(0)).points
     sampled_range = np.ptp(evaluate(subformula, points).astype(float))
     return bool(sampled_range >= _MIN_SAMPLED_RANGE * bounded_range or np.isinf(bounded_range))
 
 
-def _is_worth_a_warning(region: Region, abandoned_cell: Cells) -> bool:
+def _is_worth_a_warning(region: Region, abandoned_cell: SearchBoxes) -> bool:
     relative_widths = (abandoned_cell.hi[0] - abandoned_cell.lo[0]) / (region.hi - region.lo)
     return bool(relative_widths[abandoned_cell.axes].max() > _HARMLESS_ABANDONED_WIDTH)
 
@@ -176,9 +181,9 @@ def _incomplete_search_warning(where: str) -> str:
 
 def _cells_around_table_rows(region: Region, operator: Operator) -> Iterator[NarrowData]:
     """Yield a cell around each row of each scattered table whose arguments are plain coordinates."""
-    for table in leaves(operator.formulas, "given"):
+    for table in find_nodes(operator.formulas, "given"):
         lookup = table.value
-        is_scattered_table = isinstance(lookup, Lookup) and not lookup.knots
+        is_scattered_table = isinstance(lookup, TableFunction) and not lookup.knots
         if not is_scattered_table or any(lookup.orders):  # A table's derivatives need no cells of their own.
             continue
         if not all(argument.op == "coord" for argument in table.args):
@@ -189,7 +194,7 @@ def _cells_around_table_rows(region: Region, operator: Operator) -> Iterator[Nar
         hi = np.tile(region.hi, (len(row_hi), 1))
         lo[:, axes] = np.maximum(row_lo, lo[:, axes])
         hi[:, axes] = np.minimum(row_hi, hi[:, axes])
-        cells = Cells(lo, hi, np.isin(np.arange(region.dim), axes))
+        cells = SearchBoxes(lo, hi, np.isin(np.arange(region.dim), axes))
         in_region = np.flatnonzero((lo < hi).all(axis=1))
         yield NarrowData(operator, table, cells[in_region])
 
@@ -198,22 +203,22 @@ def _times_around_pulses(physics: Physics) -> list[float]:
     """Return the ends in time of the narrow cells of point sources' strengths and of integrands."""
     problem = physics.problem
     region = physics.region
-    if region.span is None:
+    if region.time_span is None:
         return []
     times = []
-    for source in problem.sources:
+    for source in problem.point_sources:
         at_source = Clause(fixed=dict(enumerate(source.point)))
         times += _narrow_cell_times(region, (at_source,), source.strength)
     for integral in problem.integrals.values():
         times += _narrow_cell_times(region, integral.place, integral.integrand)
-    return distinct(times, region, region.dim - 1)
+    return distinct_breakpoints(times, region, region.dim - 1)
 
 
 def _narrow_cell_times(region: Region, place: Sequence[Clause], formula: Expr) -> list[float]:
     times = []
-    for subformula in guides_of([formula]):
+    for subformula in find_sharp_subformulas([formula]):
         depends_on_time = subformula.axes >> region.space_dim
-        if not depends_on_time or subformula.op in COMPARISONS:  # Time steps end at a switch anyway.
+        if not depends_on_time or subformula.op in PREDICATE_OPS:  # Time steps end at a switch anyway.
             continue
         for result in search(region, place, subformula):
             ends = np.union1d(result.narrow_cells.lo[:, -1], result.narrow_cells.hi[:, -1])

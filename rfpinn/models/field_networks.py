@@ -24,7 +24,7 @@ from torch import Tensor, nn
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.expression import Key
+from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.geometry.region import Region
 from rfpinn.models import autograd
 from rfpinn.models.discrete_function import DiscreteFunction, evaluate_in_chunks
@@ -63,21 +63,21 @@ class FieldNetwork(nn.Module, ABC):
         self.register_buffer("sizes", as_tensor(sizes))
 
     @abstractmethod
-    def prepare(self, points: Array, keys: Sequence[Key]) -> Any:
+    def prepare(self, points: Array, keys: Sequence[DerivativeKey]) -> Any:
         """Precompute what `derivatives` needs at points of shape (points, dim), on the module's device.
 
         The result does not depend on the trainable parameters, so it may be kept and reused.
         """
 
     @abstractmethod
-    def derivatives(self, prepared: Any, keys: Sequence[Key]) -> dict[Key, Tensor]:
+    def derivatives(self, prepared: Any, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Tensor]:
         """Evaluate the keys that were prepared, each as a tensor of shape (points,) in the user's units."""
 
     @abstractmethod
     def frozen(self, unknowns: Array) -> DiscreteFunction:
         """Return the present state as a discrete function, which later training does not change."""
 
-    def _to_user_units(self, scaled: dict[Key, Tensor]) -> dict[Key, Tensor]:
+    def _to_user_units(self, scaled: dict[DerivativeKey, Tensor]) -> dict[DerivativeKey, Tensor]:
         """Turn derivatives of N_f into derivatives of u_f."""
         sizes = self.sizes.unbind()
         offsets = self.offsets.unbind()
@@ -93,7 +93,7 @@ class FieldNetwork(nn.Module, ABC):
 class _PreparedGroup(NamedTuple):
     """A _PreparedGroup holds the tensors for those keys that share one profile, as `ridge.py` defines it."""
 
-    keys: list[Key]
+    keys: list[DerivativeKey]
     field_indices: Tensor
     """The field of each key is listed here, with shape (keys,)."""
     monomials: Tensor
@@ -102,8 +102,8 @@ class _PreparedGroup(NamedTuple):
     """The profile has shape (width, points)."""
 
 
-class RidgeFields(FieldNetwork):
-    """A `RidgeFields` trains the coefficients of fixed ridge features: N_f(x) = Σ_k c_fk φ_k(x).
+class FeatureNetwork(FieldNetwork):
+    """A `FeatureNetwork` trains the coefficients of fixed ridge features: N_f(x) = Σ_k c_fk φ_k(x).
 
     Its derivatives are in closed form, from feature matrices that are computed once for each set of points.
     """
@@ -137,7 +137,7 @@ class RidgeFields(FieldNetwork):
         features = TORCH_ACTIVATIONS[basis.activation](angles)
         return self.offsets + self.sizes * basis.amplitude * (features @ self.coefficients.T)
 
-    def prepare(self, points: Array, keys: Sequence[Key]) -> list[_PreparedGroup]:
+    def prepare(self, points: Array, keys: Sequence[DerivativeKey]) -> list[_PreparedGroup]:
         basis = self.basis
         table = basis.table(points)
         device = self.coefficients.device
@@ -154,8 +154,10 @@ class RidgeFields(FieldNetwork):
             )
         return prepared
 
-    def derivatives(self, prepared: Sequence[_PreparedGroup], keys: Sequence[Key]) -> dict[Key, Tensor]:
-        scaled: dict[Key, Tensor] = {}
+    def derivatives(
+        self, prepared: Sequence[_PreparedGroup], keys: Sequence[DerivativeKey]
+    ) -> dict[DerivativeKey, Tensor]:
+        scaled: dict[DerivativeKey, Tensor] = {}
         for group in prepared:
             scaled_coefficients = group.monomials * self.coefficients[group.field_indices]
             rows: Sequence[Tensor]
@@ -172,8 +174,8 @@ class RidgeFields(FieldNetwork):
         return Expansion(self.basis, coefficients, offsets, unknowns)
 
 
-class NetworkFields(FieldNetwork):
-    """A `NetworkFields` wraps any module as N, and gives it the coordinates scaled to [-1, 1].
+class ScaledNetwork(FieldNetwork):
+    """A `ScaledNetwork` wraps any module as N, and gives it the coordinates scaled to [-1, 1].
 
     The module maps ξ = (x - center) * stretch, of shape (points, dim), to a column for each field. A Perceptron
     supplies its own derivatives up to the second order. All other derivatives come from autograd.
@@ -205,10 +207,10 @@ class NetworkFields(FieldNetwork):
             )
         return self.offsets + self.sizes * outputs
 
-    def prepare(self, points: Array, keys: Sequence[Key]) -> Tensor:
+    def prepare(self, points: Array, keys: Sequence[DerivativeKey]) -> Tensor:
         return as_tensor(points).to(self.center.device)
 
-    def derivatives(self, prepared: Tensor, keys: Sequence[Key]) -> dict[Key, Tensor]:
+    def derivatives(self, prepared: Tensor, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Tensor]:
         highest_order = max((len(derivative) for _, derivative in keys), default=0)
         if type(self.network) is Perceptron and highest_order in (1, 2):
             inputs = self._scaled_inputs(prepared)
@@ -227,12 +229,12 @@ class NetworkFields(FieldNetwork):
 class FrozenNetwork:
     """A FrozenNetwork presents a trained network as a discrete function, with NumPy arrays in and out."""
 
-    fields: NetworkFields
+    fields: ScaledNetwork
     """This is a private copy of the module, in float64 on the CPU and in evaluation mode."""
     unknowns: Array
 
-    def derivatives(self, points: Array, keys: Sequence[Key]) -> dict[Key, Array]:
-        def evaluate(chunk: Array) -> dict[Key, Array]:
+    def derivatives(self, points: Array, keys: Sequence[DerivativeKey]) -> dict[DerivativeKey, Array]:
+        def evaluate(chunk: Array) -> dict[DerivativeKey, Array]:
             tensors = self.fields.derivatives(as_tensor(chunk), keys)
             return {key: values.detach().numpy() for key, values in tensors.items()}
 

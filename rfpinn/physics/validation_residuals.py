@@ -11,37 +11,39 @@ from collections.abc import Sequence
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.models.expansion import DiscreteFunction
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, Rows, residual_of  # MOVED
+from rfpinn.physics.rows import EQUATION, CollocationRows, residual_of
 from rfpinn.physics.scales.field_scales import Scales
-from rfpinn.physics.scales.residual_scales import axis_taper, typical_sizes
+from rfpinn.physics.scales.residual_scales import estimate_residual_scales, radial_weights_of
 
 _CONDITION_WEIGHT = 10.0
 """The score counts the norm of a condition or an observation this many times as much as that of an equation.
 A condition's residual passes into the solution undamped, whereas an equation's is smoothed."""
 
 
-class Holdout:
+class ValidationResiduals:
     """A validation set holds collocation rows that are used only to judge discrete functions."""
 
-    def __init__(self, physics: Physics, rows: Sequence[Rows], scales: Scales) -> None:
+    def __init__(self, physics: Physics, rows: Sequence[CollocationRows], scales: Scales) -> None:
         self.rows = rows
         """The equations come first, then each condition in order, then the observations."""
-        self.sizes = [typical_sizes(physics, block, scales) for block in rows]
+        self.residual_scales = [estimate_residual_scales(physics, block, scales) for block in rows]
         """Each block of rows has residual scales of shape (formulas,), in the units of its residual."""
-        self._radial_weights = [axis_taper(physics, block) for block in rows]
+        self._radial_weights = [radial_weights_of(physics, block) for block in rows]
 
     @property
     def points(self) -> Array:
         """Return the points of all blocks, interior and boundary together; shape (points, coordinates)."""
         return np.vstack([block.nodes.points for block in self.rows])
 
-    def terms(self, function: DiscreteFunction) -> dict[str, float]:
+    def residual_norms(self, function: DiscreteFunction) -> dict[str, float]:
         """Return the scaled residual norm of each formula, by name. Formulas of one name add in squares."""
         totals: dict[str, float] = {}
         with np.errstate(all="ignore"):
-            for block, scales, weights in zip(self.rows, self.sizes, self._radial_weights, strict=True):
+            for block, scales, weights in zip(
+                self.rows, self.residual_scales, self._radial_weights, strict=True
+            ):
                 mean_squares = ((residual_of(block, function) * weights) ** 2).mean(axis=1) / scales**2
                 for name, mean_square in zip(block.operator.names, mean_squares, strict=True):
                     totals[name] = totals.get(name, 0.0) + mean_square
@@ -51,7 +53,7 @@ class Holdout:
         """Return one weighted norm of all residuals, by which to rank functions. It is infinite in place of NaN."""
         weighted_norms = [
             norm if name.startswith(EQUATION) else _CONDITION_WEIGHT * norm
-            for name, norm in self.terms(function).items()
+            for name, norm in self.residual_norms(function).items()
         ]
         total = np.linalg.norm(weighted_norms)
         return float(total) if np.isfinite(total) else np.inf

@@ -32,10 +32,10 @@ from itertools import permutations, product
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits, tensors
-from rfpinn.formula.calculus import derivative, without_fluxes
-from rfpinn.formula.complex_parts import real_parts
-from rfpinn.formula.expression import ONE, ZERO, Expr, coord, leaves, node, reduce
-from rfpinn.formula.tensors import Value, describe_shape, entries, is_matrix, mapped, number, shape_of
+from rfpinn.formula.calculus import derivative, expand_fluxes
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.expression import ONE, ZERO, Expr, balanced_reduce, coord, find_nodes, node
+from rfpinn.formula.tensors import Value, as_number, describe_shape, entries, is_matrix, map_entries, shape_of
 
 CARTESIAN = "cartesian"
 CYLINDRICAL = "cylindrical"
@@ -44,8 +44,8 @@ SPHERICAL = "spherical"
 _ANGLE_NAMES = {CARTESIAN: (), CYLINDRICAL: ("theta",), SPHERICAL: ("theta", "phi")}
 
 
-class Frame:
-    """A `Frame` applies the operators of vector calculus in the spatial coordinates of one problem.
+class CoordinateSystem:
+    """A `CoordinateSystem` applies the operators of vector calculus in the spatial coordinates of one problem.
 
     A domain may omit an angle on which nothing depends, as an axisymmetric problem omits θ. Vectors have no
     component along an omitted angle. Matrices do have one, because a purely radial displacement u still
@@ -60,13 +60,13 @@ class Frame:
         """A vector has this many components, one for each spatial coordinate."""
         self.directions = [*space, *omitted_angles]
         """These names label the rows and columns of a matrix. A direction is an index into this list."""
-        self.angles = [self.directions.index(name) for name in _ANGLE_NAMES[system]]
+        self.angular_directions = [self.directions.index(name) for name in _ANGLE_NAMES[system]]
         """These directions are angles. Those from `dim` on are omitted from the domain."""
-        self.radial = self.directions.index("r") if self.angles else None
+        self.radial_axis = self.directions.index("r") if self.angular_directions else None
         """This is the axis of r. It is None in Cartesian coordinates."""
 
         # The remaining attributes record what the formulas parsed so far have used.
-        self.divergences: dict[Expr, Expr] = {}
+        self.flux_forms: dict[Expr, Expr] = {}
         """This maps an expanded derivative ∂_a F back to the "flux" node of F, if F holds derivatives of
         fields.
 
@@ -74,36 +74,38 @@ class Frame:
         """
         self.radial_fields: set[int] = set()
         """The fields with these indices were written as the radial component of a vector."""
-        self.is_used = False
+        self.has_used_operators = False
         """This flag is true once a formula has used grad, div, lap or curl."""
 
     def partial(self, operand: Expr, axis: int) -> Expr:
-        """Return the plain partial derivative along a coordinate, and record its flux in `divergences`."""
-        expanded = derivative(number(operand), axis)
-        has_field_derivative = any(leaf.value[1] for leaf in leaves([operand], "field"))
+        """Return the plain partial derivative along a coordinate, and record its flux in `flux_forms`."""
+        expanded = derivative(as_number(operand), axis)
+        has_field_derivative = any(leaf.value[1] for leaf in find_nodes([operand], "field"))
         if axis < self.dim and has_field_derivative:
-            for expanded_part, flux_part in zip(real_parts(expanded), real_parts(operand), strict=False):
+            for expanded_part, flux_part in zip(
+                real_components(expanded), real_components(operand), strict=False
+            ):
                 if expanded_part.op not in ("field", "flux", "const"):
-                    self.divergences[expanded_part] = node("flux", (flux_part,), axis)
+                    self.flux_forms[expanded_part] = node("flux", (flux_part,), axis)
         return expanded
 
     def differentiate(self, value: Value, axes: Sequence[int]) -> Value:
         """Return the plain partial derivative of every entry along each of the axes in turn."""
         for axis in axes:
-            value = mapped(functools.partial(self.partial, axis=axis), value)
+            value = map_entries(functools.partial(self.partial, axis=axis), value)
         return value
 
     def record_radial_field(self, value: Value) -> None:
         """If the value is a vector whose radial component is a bare field, add that field to `radial_fields`."""
-        if self.radial is None or shape_of(value) != (self.dim,):
+        if self.radial_axis is None or shape_of(value) != (self.dim,):
             return
-        for part in real_parts(entries(value)[self.radial]):
+        for part in real_components(entries(value)[self.radial_axis]):
             if part.op == "field":
                 field_index, axes = part.value
                 if not axes:
                     self.radial_fields.add(field_index)
 
-    def measure(self, on_surface: bool) -> Expr:
+    def integration_weight(self, on_surface: bool) -> Expr:
         """Return the weight that turns a volume or area in coordinate space into a physical one.
 
         Coordinate space treats (r, θ, z) as if they were Cartesian, and the geometry is described in it. The
@@ -114,9 +116,9 @@ class Frame:
             cylindrical without θ    2π r
             cylindrical with θ       r in a volume, and |m| on a surface, with m from `_scaled_normal`
         """
-        if self.radial is None:
+        if self.radial_axis is None:
             return ONE
-        radius = coord(self.radial)
+        radius = coord(self.radial_axis)
         if self.system == SPHERICAL:
             return radius**2 * (4 * math.pi)
         if not self._has_angular_coordinate:
@@ -125,7 +127,7 @@ class Frame:
 
     @property
     def _has_angular_coordinate(self) -> bool:
-        return any(angle < self.dim for angle in self.angles)
+        return any(angle < self.dim for angle in self.angular_directions)
 
     def normal(self) -> list[Expr]:
         """Return the physical components of the outward unit normal."""
@@ -142,33 +144,33 @@ class Frame:
 
         By Nanson's formula, m points along the physical normal, and |m| is physical area per coordinate area.
         """
-        assert self.radial is not None
+        assert self.radial_axis is not None
         return [
-            node("normal", (), axis) * (ONE if axis in self.angles else coord(self.radial))
+            node("normal", (), axis) * (ONE if axis in self.angular_directions else coord(self.radial_axis))
             for axis in range(self.dim)
         ]
 
     def _directional_derivative(self, value: Value, index: tuple[int, ...], direction: int) -> Expr:
         """Return the component `index` of D_direction(value), with D as the module's docstring defines it."""
         change = self.partial(_entry(value, index), direction) if direction < self.dim else ZERO
-        if direction not in self.angles:
+        if direction not in self.angular_directions:
             return change
-        assert self.radial is not None
+        assert self.radial_axis is not None
         for slot, component in enumerate(index):
             before = index[:slot]
             after = index[slot + 1 :]
-            if component == self.radial:
+            if component == self.radial_axis:
                 change -= _entry(value, (*before, direction, *after))
             elif component == direction:
-                change += _entry(value, (*before, self.radial, *after))
-        return change / coord(self.radial)
+                change += _entry(value, (*before, self.radial_axis, *after))
+        return change / coord(self.radial_axis)
 
     def _require_space(self, operator: str) -> None:
         """Refuse the operator if there is no spatial coordinate, and otherwise record its use."""
         if not self.dim:
             raise InputError(f"{operator} acts in space, and there is no spatial coordinate here")
         if operator in ("grad", "div", "lap", "curl"):
-            self.is_used = True
+            self.has_used_operators = True
 
     def _scalar_or_vector(self, operator: str, value: Value) -> Value:
         """Check the operand of grad, lap or dn, and return it.
@@ -178,10 +180,10 @@ class Frame:
         """
         self._require_space(operator)
         shape = shape_of(value)
-        is_radial_only = bool(self.angles) and self.dim == 1
+        is_radial_only = bool(self.angular_directions) and self.dim == 1
         if shape == (1,) and not is_radial_only:
-            return number(value)
-        if is_matrix(value) or (self.angles and shape not in ((), (self.dim,))):
+            return as_number(value)
+        if is_matrix(value) or (self.angular_directions and shape not in ((), (self.dim,))):
             raise InputError(
                 f"{operator} takes a scalar or a vector of length {self.dim}, but this is {describe_shape(value)}"
             )
@@ -194,7 +196,7 @@ class Frame:
             return [self._directional_derivative(value, (), direction) for direction in range(self.dim)]
         columns = len(self.directions)
         tensors.check_matrix_size(max(columns, len(value)))
-        rows = columns if self.angles else len(value)
+        rows = columns if self.angular_directions else len(value)
         return [
             [self._directional_derivative(value, (row,), direction) for direction in range(columns)]
             for row in range(rows)
@@ -209,8 +211,8 @@ class Frame:
         columns = len(self.directions)
         if shape == (self.dim,):
             return self._contracted_derivative(value, ())
-        if shape[1:] == (columns,) and (shape[0] == columns or not self.angles):
-            rows = self.dim if self.angles else shape[0]
+        if shape[1:] == (columns,) and (shape[0] == columns or not self.angular_directions):
+            rows = self.dim if self.angular_directions else shape[0]
             return [self._contracted_derivative(value, (row,)) for row in range(rows)]
         raise InputError(
             f"div takes a vector of {self.dim} components, such as k*grad(u), or a matrix of {columns} columns, "
@@ -223,13 +225,13 @@ class Frame:
             self._directional_derivative(value, (*leading_index, direction), direction)
             for direction in range(len(self.directions))
         ]
-        return reduce("add", terms)
+        return balanced_reduce("add", terms)
 
     def lap(self, value: Value) -> Value:
         """Return the Laplacian. Only in Cartesian coordinates does it act on each component separately."""
         value = self._scalar_or_vector("lap", value)
-        if isinstance(value, list) and not self.angles:
-            return mapped(lambda component: number(self.lap(component)), value)
+        if isinstance(value, list) and not self.angular_directions:
+            return map_entries(lambda component: as_number(self.lap(component)), value)
         return self.div(self.grad(value))
 
     def dn(self, value: Value) -> Value:
@@ -239,10 +241,10 @@ class Frame:
 
         def normal_derivative(index: tuple[int, ...]) -> Expr:
             terms = [
-                without_fluxes(self._directional_derivative(value, index, axis)) * normal[axis]
+                expand_fluxes(self._directional_derivative(value, index, axis)) * normal[axis]
                 for axis in range(self.dim)
             ]
-            return reduce("add", terms)
+            return balanced_reduce("add", terms)
 
         if isinstance(value, list):
             return [normal_derivative((row,)) for row in range(len(value))]
@@ -268,7 +270,9 @@ class Frame:
     def component(self, value: Value, names: Sequence[str]) -> Value:
         """Return the component or the row that the directions name, as in `U[x]` or `S[r, theta]`."""
         shape = shape_of(value)
-        if shape == (1,) and not self.angles:  # In one dimension, a vector also serves as a matrix.
+        if (
+            shape == (1,) and not self.angular_directions
+        ):  # In one dimension, a vector also serves as a matrix.
             shape = (1,) * len(names)
         if len(names) > len(shape) or any(size not in (self.dim, len(self.directions)) for size in shape):
             raise InputError(f"[{', '.join(names)}] names no component of {describe_shape(value)}")
@@ -308,9 +312,9 @@ class Frame:
     def _embed_in_3d(self, operator: str, value: Value) -> list[Expr]:
         """Return three components. A plane gains direction 2, along which no component varies."""
         if shape_of(value) == (self.dim,):
-            return [number(entry) for entry in entries(value)] + [ZERO] * (3 - self.dim)
+            return [as_number(entry) for entry in entries(value)] + [ZERO] * (3 - self.dim)
         if self.dim == 2 and not isinstance(value, list):
-            return [ZERO, ZERO, number(value)]
+            return [ZERO, ZERO, as_number(value)]
         raise InputError(
             f"{operator} takes vectors of length {self.dim}, but this is {describe_shape(value)}"
         )
@@ -340,4 +344,4 @@ def _entry(value: Value, index: tuple[int, ...]) -> Expr:
         if direction >= len(value):
             return ZERO
         value = value[direction]
-    return number(value)
+    return as_number(value)

@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import COMPARISONS
 from rfpinn.formula.expression import Expr
-from rfpinn.formula.intervals import Bounds
+from rfpinn.formula.intervals import FormulaBounds
+from rfpinn.formula.operations import PREDICATE_OPS
 from rfpinn.formula.program import evaluate
-from rfpinn.geometry.cells import Cells, cells_on_surface
 from rfpinn.geometry.region import Region
-from rfpinn.physics.narrow.subformulas import guides_of  # MOVED
+from rfpinn.geometry.search_boxes import SearchBoxes, boxes_on_surface
+from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
 from rfpinn.problem.places import Clause, is_on_place
 
 _SHARP_RANGE_RATIO = 0.85
@@ -50,11 +50,11 @@ _BEAM_WIDTH = 64
 class SearchResult(NamedTuple):
     """A SearchResult tells what bisection found for one subformula on one piece of a place."""
 
-    narrow_cells: Cells
+    narrow_cells: SearchBoxes
     """These cells are graded toward the narrow features."""
-    singular_cells: Cells
+    singular_cells: SearchBoxes
     """These cells were halved down to rounding, around isolated poles or jumps."""
-    abandoned_cell: Cells | None
+    abandoned_cell: SearchBoxes | None
     """If there were too many hidden features to follow, this is the first cell that was given up."""
 
 
@@ -69,15 +69,15 @@ def search(region: Region, place: Sequence[Clause], subformula: Expr) -> list[Se
     ]
 
 
-def narrow_in_space(region: Region, place: Sequence[Clause], formula: Expr) -> list[Cells]:
+def find_narrow_cells_in_space(region: Region, place: Sequence[Clause], formula: Expr) -> list[SearchBoxes]:
     """Return the cells toward which a quadrature of the formula over a place in space should be graded.
 
     Comparisons are not searched, because such a quadrature already ends its boxes where the formula switches.
     """
     spatial_axes = 2**region.shape_dim - 1
     narrow_cells = []
-    for subformula in guides_of([formula]):
-        if subformula.op not in COMPARISONS and subformula.axes & spatial_axes:
+    for subformula in find_sharp_subformulas([formula]):
+        if subformula.op not in PREDICATE_OPS and subformula.axes & spatial_axes:
             results = search(region, place, subformula)
             narrow_cells += [result.narrow_cells for result in results if len(result.narrow_cells)]
     return narrow_cells
@@ -95,16 +95,18 @@ def values_at_probes(region: Region, place: Sequence[Clause], subformula: Expr, 
     return values.reshape(probes.shape[:2])
 
 
-def _initial_cells(region: Region, place: Sequence[Clause], subformula: Expr) -> Iterator[Cells]:
+def _initial_cells(region: Region, place: Sequence[Clause], subformula: Expr) -> Iterator[SearchBoxes]:
     """Yield cells that cover each curved surface of the place, and then cells that cover all its flat pieces."""
     searched_axes = np.array([bool(subformula.axes >> axis & 1) for axis in range(region.dim)])
     flat_pieces = []
     for clause in place:
-        if clause.surfaces and not clause.flat_space(region):
-            shape_names = [name for name in clause.surfaces if name in region.used] or region.used
-            pieces = [cells_on_surface(region, region.shapes[name], searched_axes) for name in shape_names]
+        if clause.surfaces and not clause.fixed_spatial_axes(region):
+            shape_names = [
+                name for name in clause.surfaces if name in region.used_shapes
+            ] or region.used_shapes
+            pieces = [boxes_on_surface(region, region.shapes[name], searched_axes) for name in shape_names]
         else:
-            pieces = [Cells(region.lo[None], region.hi[None], searched_axes)]
+            pieces = [SearchBoxes(region.lo[None], region.hi[None], searched_axes)]
         for piece in pieces:
             lo = piece.lo.copy()
             hi = piece.hi.copy()
@@ -115,7 +117,7 @@ def _initial_cells(region: Region, place: Sequence[Clause], subformula: Expr) ->
             else:
                 yield replace(piece, lo=lo, hi=hi)
     if flat_pieces:
-        yield Cells.join(flat_pieces)
+        yield SearchBoxes.join(flat_pieces)
 
 
 class _Bisection:
@@ -125,11 +127,11 @@ class _Bisection:
         self._region = region
         self._place = place
         self._subformula = subformula
-        self._bounds = Bounds(subformula)
+        self._bounds = FormulaBounds(subformula)
         self._largest_range = 0.0
-        self._abandoned_cell: Cells | None = None
+        self._abandoned_cell: SearchBoxes | None = None
 
-    def run(self, cells: Cells) -> SearchResult:
+    def run(self, cells: SearchBoxes) -> SearchResult:
         """Halve the cells, level by level, until none of them is sharp."""
         finished = [cells[:0]]
         singular_cells = cells[:0]
@@ -142,7 +144,7 @@ class _Bisection:
             children, parents = self._subdivide(cells)
             child_ranges = self._ranges(children)
             self._largest_range = child_ranges[np.isfinite(child_ranges)].max(initial=self._largest_range)
-            kept_ranges = self._ranges(cells.middles())
+            kept_ranges = self._ranges(cells.central_halves())
             np.maximum.at(kept_ranges, parents, child_ranges)
             is_sharp = (kept_ranges >= _SHARP_RANGE_RATIO * ranges) & self._is_significant(ranges) & can_halve
 
@@ -159,22 +161,24 @@ class _Bisection:
             len(singular_cells) >= _MAX_VISIBLE_CELLS
         ):  # So many lie along a front, and not at isolated points.
             singular_cells = singular_cells[:0]
-        return SearchResult(self._narrow_only(Cells.join(finished)), singular_cells, self._abandoned_cell)
+        return SearchResult(
+            self._narrow_only(SearchBoxes.join(finished)), singular_cells, self._abandoned_cell
+        )
 
-    def _ranges(self, cells: Cells) -> Array:
+    def _ranges(self, cells: SearchBoxes) -> Array:
         """Return the width of the subformula's bounds over each cell; shape (cells,).
 
         Each cell is shrunk by one rounding, so that a jump on the side between two cells lies in neither.
         """
         rounding = np.spacing(self._region.hi - self._region.lo + np.abs(cells.lo))
         inset = np.minimum(rounding, (cells.hi - cells.lo) / 2)
-        low, high = self._bounds.over(cells.lo + inset, cells.hi - inset)
+        low, high = self._bounds.enclose(cells.lo + inset, cells.hi - inset)
         return np.subtract(high, low, out=np.zeros(len(cells)), where=high > low)
 
     def _is_significant(self, ranges: Array) -> Array:
         return ranges > _NEGLIGIBLE_RANGE * self._largest_range
 
-    def _subdivide(self, cells: Cells) -> tuple[Cells, Array]:
+    def _subdivide(self, cells: SearchBoxes) -> tuple[SearchBoxes, Array]:
         """Halve the cells along every searched axis. Return the children, and the index of each one's parent."""
         children = cells
         parents = np.arange(len(cells))
@@ -187,7 +191,7 @@ class _Bisection:
             parents = parents[origins]
         return children, parents
 
-    def _choose_cells_to_follow(self, cells: Cells, ranges: Array) -> Array:
+    def _choose_cells_to_follow(self, cells: SearchBoxes, ranges: Array) -> Array:
         """Return a mask of the cells that are halved further, when there may be too many to follow them all.
 
         A cell's feature is *hidden* if the values at its probes span less than half of its range. Hidden features
@@ -212,6 +216,6 @@ class _Bisection:
         is_followed[visible[:_MAX_VISIBLE_CELLS]] = True
         return is_followed
 
-    def _narrow_only(self, cells: Cells) -> Cells:
+    def _narrow_only(self, cells: SearchBoxes) -> SearchBoxes:
         relative_widths = cells.feature_widths / (self._region.hi - self._region.lo)
         return cells[relative_widths.min(axis=1) < _NARROW_WIDTH]

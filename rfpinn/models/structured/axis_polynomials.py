@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Derivative, pure_derivatives
+from rfpinn.formula.derivative_keys import Derivative, pure_derivatives
 from rfpinn.geometry.region import Region
 
 MAX_DEGREE = 40
@@ -38,10 +38,10 @@ class AxisPolynomials:
     """The Laplacian covers this many leading axes. Any further axis is time."""
 
     @staticmethod
-    def of(region: Region) -> AxisPolynomials:
+    def for_region(region: Region) -> AxisPolynomials:
         """Choose the polynomials for a ball if one encloses the region closely, and otherwise for its box."""
         exponents = np.zeros(region.dim)
-        if region.hull is not None:
+        if region.bounding_ball is not None:
             exponents[: region.shape_dim] = (region.shape_dim - 1) / 2
         return AxisPolynomials(region.lo, region.hi, exponents, region.space_dim)
 
@@ -70,7 +70,7 @@ class AxisTable:
         """The coordinates ξ have shape (dim, points), and lie in [-1, 1]."""
         self._cache: dict[int, Array] = {}
 
-    def of(self, order: int, degree: int) -> Array:
+    def polynomials(self, order: int, degree: int) -> Array:
         """Return a derivative of p_0, ..., p_degree along every axis, with shape (dim, degree + 1, points).
 
         Order zero gives the values. Derivatives are in the user's units.
@@ -81,7 +81,7 @@ class AxisTable:
 
     def _run_recurrence(self, order: int, degree: int) -> Array:
         b = self.basis.recurrence(degree)[:, :, None]
-        lower_order = self.of(order - 1, degree) if order else None
+        lower_order = self.polynomials(order - 1, degree) if order else None
         values = np.zeros((len(self.scaled_points), degree + 1, self.point_count))
         values[:, 0] = 1 if order == 0 else 0
         for k in range(degree):
@@ -128,9 +128,9 @@ class SplitOperator:
         The result has shape (dim, degrees, points), and covers at least the given degree. It is cached.
         """
         if self._applied.shape[1] <= degree:
-            self._applied = np.zeros_like(self.table.of(0, degree))
+            self._applied = np.zeros_like(self.table.polynomials(0, degree))
             for order, weights in self.pure_weights.items():
-                self._applied += weights[:, None] * self.table.of(order, degree)
+                self._applied += weights[:, None] * self.table.polynomials(order, degree)
         return self._applied
 
 

@@ -15,11 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.complex_parts import real_parts
-from rfpinn.formula.expression import Expr, leaves
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.numerics.precision import SMALLEST_NORMAL
 from rfpinn.numerics.sobol import sobol_points
-from rfpinn.outputs.reducer import Reducer
+from rfpinn.outputs.evaluator import ReductionEvaluator
 from rfpinn.outputs.reduction_result import ReductionResult
 from rfpinn.problem.problem import Problem
 
@@ -48,7 +48,7 @@ def quadrature_accuracy(tol: float | None) -> float:
 
 
 @dataclass(frozen=True)
-class Measure:
+class MeasuredOutput:
     """A measured output holds its values at the points where it is reported, in the user's units."""
 
     axes: list[int]
@@ -59,15 +59,15 @@ class Measure:
     """The values have shape (functions, points), and are complex if the output is."""
     magnitudes: Array
     """The first function's output would have this size if nothing in it cancelled; shape (points,)."""
-    quadrature: Array
+    quadrature_errors: Array
     """These absolute errors of the first function's output come from quadrature; shape (points,)."""
-    parts: list[tuple[float, ReductionResult]]
+    reductions: list[tuple[float, ReductionResult]]
     """Each reduction R has a pair: the mean of |∂g/∂R| over the points, and the result of R."""
-    is_held: Array
+    is_checked: Array
     """This mask marks the points that are held to the tolerance; shape (points,). It leaves out the initial
     instant of a curve in time, where a flux can be infinite."""
 
-    def relative(self, errors: Array) -> float:
+    def relative_error(self, errors: Array) -> float:
         """Return one relative error for absolute `errors` of shape (points,), or infinity if it is undefined.
 
         In root mean squares over the checked points, it is the smaller of error / |value| and
@@ -81,21 +81,23 @@ class Measure:
         return relative_error if np.isfinite(relative_error) else np.inf
 
     def _root_mean_square(self, values: Array) -> float:
-        return np.sqrt(np.mean(np.abs(values[self.is_held]) ** 2))
+        return np.sqrt(np.mean(np.abs(values[self.is_checked]) ** 2))
 
 
-def stations_of(problem: Problem, formula: Expr, valid_until: float | None = None) -> tuple[list[int], Array]:
+def output_points(
+    problem: Problem, formula: Expr, valid_until: float | None = None
+) -> tuple[list[int], Array]:
     """Return the axes that an output depends on, and the points at which it is reported.
 
     The points have shape (points, coordinates), and lie at the lower end of every other axis. If `valid_until`
     is given, time ends there.
     """
     region = problem.region
-    components = [problem.components[leaf.value[0]] for leaf in leaves([formula], "field")]
+    components = [problem.components[leaf.value[0]] for leaf in find_nodes([formula], "field")]
     axes = [
         axis
         for axis in range(region.shape_dim, region.dim)
-        if formula.axes >> axis & 1 or any(component.varies(axis) for component in components)
+        if formula.axes >> axis & 1 or any(component.varies_along(axis) for component in components)
     ]
     upper_ends = region.hi.copy()
     if valid_until is not None:
@@ -114,7 +116,10 @@ def _points_in_unit_cube(dim: int) -> Array:
 
 
 def output_values(
-    evaluator: Reducer, formula: Expr, points: Array, perturbations: dict[Expr, Array] | None = None
+    evaluator: ReductionEvaluator,
+    formula: Expr,
+    points: Array,
+    perturbations: dict[Expr, Array] | None = None,
 ) -> Array:
     """Return the values of a real or complex formula; shape (functions, points).
 
@@ -122,19 +127,20 @@ def output_values(
     """
     function_count = 1 if perturbations else None
     parts = [
-        evaluator.values(part, points, None, function_count, perturbations) for part in real_parts(formula)
+        evaluator.values(part, points, None, function_count, perturbations)
+        for part in real_components(formula)
     ]
     return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
 
 
-def measure(evaluator: Reducer, formula: Expr) -> Measure:
+def measure_output(evaluator: ReductionEvaluator, formula: Expr) -> MeasuredOutput:
     """Evaluate an output at the points where it is reported, with its magnitude and its quadrature error."""
-    axes, points = stations_of(evaluator.problem, formula)
+    axes, points = output_points(evaluator.problem, formula)
     values = output_values(evaluator, formula, points)
     magnitudes = np.zeros(len(points))
     quadrature_errors = np.zeros(len(points))
     reductions = []
-    for leaf in leaves([formula], "reduction"):
+    for leaf in find_nodes([formula], "reduction"):
         stations, station_of_point = evaluator.distinct_stations(leaf.value, points)
         result = evaluator.reduce(leaf.value, stations)
         typical_magnitudes = evaluator.typical_magnitudes(leaf.value, stations)
@@ -149,14 +155,14 @@ def measure(evaluator: Reducer, formula: Expr) -> Measure:
         reductions.append((float(derivatives.mean()), result))
 
     region = evaluator.region
-    is_curve_in_time = region.span is not None and region.space_dim in axes
+    is_curve_in_time = region.time_span is not None and region.space_dim in axes
     is_initial_instant = is_curve_in_time & (points[:, -1] == region.lo[-1])
-    return Measure(
+    return MeasuredOutput(
         axes=axes,
         points=points,
         values=values,
         magnitudes=magnitudes,
-        quadrature=quadrature_errors,
-        parts=reductions,
-        is_held=~is_initial_instant,
+        quadrature_errors=quadrature_errors,
+        reductions=reductions,
+        is_checked=~is_initial_instant,
     )
