@@ -21,7 +21,7 @@ def test_plots_keep_their_shapes_and_stay_apart_on_the_page(seed):
         [panel.aspect_ratio for group in groups for panel in group]
     )
     assert all(box.min.min() > 0 and box.max.max() < 1 for box in boxes)
-    assert not any(first.overlapping_pairs(second) for first, second in combinations(boxes, 2))
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
 
 
 def test_a_group_moves_to_the_next_row_whole():

@@ -91,7 +91,7 @@ def test_only_zero_is_the_trivial_solution(components, value, is_trivial):
 
 
 def test_a_vanishing_imaginary_part_is_measured_against_the_real_part(components):
-    parts = [replace(components[0], complex_partner=1), replace(components[1], partner=0)]
+    parts = [replace(components[0], complex_partner=1), replace(components[1], complex_partner=0)]
     error_scales, _ = assess(scales_for(parts), [5 * WAVE, 0 * WAVE], errors=[0, 0])
     assert error_scales.sizes == pytest.approx([5, 0.05])
     assert error_scales.warnings("uv") == []
