@@ -33,6 +33,10 @@ from rfpinn.verify.estimate import MIN_RELATIVE_ERROR
 
 _BEST_ACCURACY = 1e-13
 """A fit without a tolerance aims at this accuracy, which is rounding magnified by the features' large coefficients."""
+_MAX_FILLED_FRACTION = 0.55
+"""Without a tolerance, the band has at most this fraction of the volume that its features could fill, (r / p)^d.
+The frequencies cluster toward the rim, and their density at the centre is 2/π of the mean. So beyond 2/π = 0.64 the low
+frequencies lie more than π apart, and not even a smooth function can be fitted. The rest is a margin for full accuracy."""
 _TOL_TO_BAND_ACCURACY = 10
 """A band aims at an accuracy at least this many times below the tolerance."""
 _HALF_BAND_DEGREE = 60
@@ -61,7 +65,9 @@ def initial_spectrum(count: int, data_frequencies: Array, options: FeatureOption
     if dim > LOW_DIMENSION:
         return Spectrum(_high_dimension_radii(dim, options))
     promise = 1 / options.wide_band_gain  # Before any fit, the residual counts as one.
-    return Spectrum(band_radii(count, radii_covering(data_frequencies), _BEST_ACCURACY, promise))
+    radii = band_radii(count, radii_covering(data_frequencies), _BEST_ACCURACY, promise)
+    widest_mean_radius = _MAX_FILLED_FRACTION ** (1 / dim) * degree_of_count(count, dim)
+    return Spectrum(radii * min(widest_mean_radius / geometric_mean(radii), 1.0))
 
 
 def band_spectrum(

@@ -21,11 +21,14 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.initial_functions import needs_time_in_factors
+from rfpinn.models.discrete_function import Constant, field_values
 from rfpinn.models.structured.function import StructuredFunction
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.numerics.quadrature import Nodes
+from rfpinn.physics.guess import InitialGuess
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CollocationRows, residual_of
+from rfpinn.problem.places import Clause, is_on_place
 
 _BLOCKS_TRIED = 2
 """This many blocks of rows, those with the largest residuals, each give a start. Every start costs a short fit."""
@@ -119,13 +122,23 @@ def _residual_along_lines(
     is_varied = np.eye(dim, dtype=bool)[:factor_count, None]
     points = np.where(is_varied, line_coordinates, rows.nodes.points[peak]).reshape(-1, dim)
 
-    is_on_place = physics.is_on_place(rows.operator, points)
+    if rows.targets is not None:
+        # These rows fit the user's guess, whose values are known only at their own points.
+        inside = is_on_place(physics.region, (Clause(),), points)
+        field_count = physics.field_count
+        guess = InitialGuess(physics, Constant(function.offsets, function.unknowns))
+        residual = np.full((field_count, len(points)), np.nan)
+        residual[:, inside] = field_values(function, points[inside], field_count)
+        residual[:, inside] -= field_values(guess, points[inside], field_count)
+        return residual.reshape(-1, factor_count, line_length)
+
+    on_place = physics.is_on_place(rows.operator, points)
     normals = None
     if rows.nodes.normals is not None:
-        normals = np.tile(rows.nodes.normals[peak], (is_on_place.sum(), 1))
-    line_rows = replace(rows, nodes=Nodes.scattered(points[is_on_place], normals))
+        normals = np.tile(rows.nodes.normals[peak], (on_place.sum(), 1))
+    line_rows = replace(rows, nodes=Nodes.scattered(points[on_place], normals))
     residual = np.full((len(rows.operator.names), len(points)), np.nan)
-    residual[:, is_on_place] = residual_of(line_rows, function)
+    residual[:, on_place] = residual_of(line_rows, function)
     return residual.reshape(-1, factor_count, line_length)
 
 

@@ -81,6 +81,9 @@ class Pencil:
 
     def eigenpairs(self, tol: float, rng: Rng) -> Eigenpairs:
         """Return the wanted eigenpairs, or all that have finite eigenvalues if those are fewer."""
+        if not self._derivative.terms:
+            # The eigenvalue's coefficient vanishes at every quadrature point, so all eigenvalues are infinite.
+            return Eigenpairs(np.zeros(0), np.zeros((0, len(self._root_weights))))
         near = self.wanted.near
         count = self.wanted.count
 
