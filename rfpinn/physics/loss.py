@@ -36,6 +36,7 @@ class LossTerm:
     """A LossTerm is one block of collocation rows, made ready for training.
 
     All that does not depend on the trainable parameters is computed once, and kept on the network's device.
+    The residual is that of `CollocationRows`, but is evaluated on tensors so that autograd can differentiate it.
     """
 
     def __init__(

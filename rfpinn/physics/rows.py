@@ -9,13 +9,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative, DerivativeKey
-from rfpinn.formula.expression import Expr
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Operator
@@ -26,6 +25,9 @@ CONDITION = "condition"
 """Rows of this kind enforce a boundary, initial or periodic condition."""
 OBSERVED = "observed"
 """Rows of this kind compare a field with its observations."""
+
+FieldDerivatives: TypeAlias = Mapping[DerivativeKey, Array]
+"""Each key (field, derivative) that an operator reads has values of shape (points,)."""
 
 
 @dataclass(frozen=True)
@@ -128,13 +130,52 @@ def stack_outputs(outputs: list[Any], count: int) -> Array:
     return stack
 
 
+class BoundOperator:
+    """A BoundOperator evaluates an operator at fixed points. What the points alone determine is computed once.
+
+    Without `has_partials` that takes less work, and only `values` may be called.
+    """
+
+    def __init__(
+        self, operator: Operator, points: Array, normals: Array | None = None, has_partials: bool = True
+    ) -> None:
+        self.operator = operator
+        self.points = points
+        program = operator.partials_program if has_partials else operator.value_program
+        self._bound = program.bind(points, normals)
+
+    def derivatives(self, function: DiscreteFunction) -> FieldDerivatives:
+        """Return the derivatives of a function's fields that the operator reads."""
+        return function.derivatives(self.points, self.operator.keys)
+
+    def values(self, derivatives: FieldDerivatives, unknowns: Array) -> Array:
+        """Return the formulas for these fields and unknown constants; shape (formulas, points)."""
+        outputs = self.operator.value_program.run(self._bound, derivatives, unknowns)
+        return stack_outputs(outputs, len(self.points))
+
+    def partials(self, derivatives: FieldDerivatives, unknowns: Array) -> Partials:
+        """Return the formulas and their partials for these fields and unknown constants."""
+        operator = self.operator
+        outputs = operator.partials_program.run(self._bound, derivatives, unknowns)
+        formula_count = len(operator.names)
+        by_field: dict[tuple[int, int], dict[Derivative, Array]] = {}
+        by_unknown: dict[tuple[int, int], Array] = {}
+        for (row, variable), partial in zip(operator.partial_labels, outputs[formula_count:], strict=True):
+            if variable.op == "field":
+                field, derivative = variable.value
+                by_field.setdefault((row, field), {})[derivative] = partial
+            else:
+                by_unknown[row, variable.value] = partial
+        values = stack_outputs(outputs[:formula_count], len(self.points))
+        return Partials(values=values, fields=by_field, unknowns=by_unknown)
+
+
 def formula_values(
     operator: Operator, function: DiscreteFunction, points: Array, normals: Array | None = None
 ) -> Array:
     """Apply an operator to a discrete function; the result has shape (formulas, points)."""
-    bound = operator.value_program.bind(points, normals)
-    derivatives = function.derivatives(points, operator.keys)
-    return stack_outputs(operator.value_program.run(bound, derivatives, function.unknowns), len(points))
+    bound = BoundOperator(operator, points, normals, has_partials=False)
+    return bound.values(bound.derivatives(function), function.unknowns)
 
 
 def residual_from_sides(rows: CollocationRows, sides: Sequence[Array]) -> Array:
@@ -149,44 +190,12 @@ def residual_of(rows: CollocationRows, function: DiscreteFunction) -> Array:
     return residual_from_sides(rows, sides)
 
 
-def evaluate_partials(
-    operator: Operator,
-    bound: Mapping[Expr, Any],
-    fields: Mapping[DerivativeKey, Array],
-    unknowns: Array,
-    count: int,
-) -> Partials:
-    """Evaluate an operator's formulas and partials at points that are already bound.
-
-    Args:
-        operator: Its formulas are linearised.
-        bound: This is what the operator's program of partials has bound at the points.
-        fields: Each of the operator's keys has values of shape (count,).
-        unknowns: These are the values of the unknown constants.
-        count: There are this many points.
-    """
-    outputs = operator.partials_program.run(bound, fields, unknowns)
-    formula_count = len(operator.names)
-    by_field: dict[tuple[int, int], dict[Derivative, Array]] = {}
-    by_unknown: dict[tuple[int, int], Array] = {}
-    for (row, variable), partial in zip(operator.partial_labels, outputs[formula_count:], strict=True):
-        if variable.op == "field":
-            field, derivative = variable.value
-            by_field.setdefault((row, field), {})[derivative] = partial
-        else:
-            by_unknown[row, variable.value] = partial
-    return Partials(
-        values=stack_outputs(outputs[:formula_count], count), fields=by_field, unknowns=by_unknown
-    )
-
-
 def linearise_operator(
     operator: Operator, function: DiscreteFunction, points: Array, normals: Array | None = None
 ) -> Partials:
     """Return an operator's values and partials at a discrete function."""
-    bound = operator.partials_program.bind(points, normals)
-    derivatives = function.derivatives(points, operator.keys)
-    return evaluate_partials(operator, bound, derivatives, function.unknowns, len(points))
+    bound = BoundOperator(operator, points, normals)
+    return bound.partials(bound.derivatives(function), function.unknowns)
 
 
 def linearise_rows(rows: CollocationRows, function: DiscreteFunction) -> Partials:

@@ -35,21 +35,12 @@ from itertools import pairwise
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.expansion import Basis, BasisTable, Expansion
 from rfpinn.numerics.communicator import SINGLE_PROCESS, Communicator
-from rfpinn.numerics.quadrature import Nodes
-from rfpinn.physics.operator import Operator
-from rfpinn.physics.rows import (
-    OBSERVED,
-    CollocationRows,
-    Partials,
-    evaluate_partials,
-    residual_from_sides,
-    stack_outputs,
-)
+from rfpinn.physics.rows import OBSERVED, CollocationRows, FieldDerivatives, Partials
 from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.physics.tabulated_rows import LinearisedRows, TabulatedRows
 
 _CHUNK_POINTS = 2048
 """Rows are evaluated in chunks of at most this many points. Ranks divide the rows among them by whole chunks."""
@@ -60,43 +51,6 @@ _MAX_CACHED_ENTRIES = 2**25
 _GAIN_FLOOR = 0.2
 """No row's gain is much below this fraction of the root mean square gain of its formula.
 Otherwise a point at which a coefficient of the equation vanishes would get a huge weight, and dominate the fit."""
-
-_SIDE_SIGNS = (1, -1)
-"""A row is its formula on the first side minus, if it is periodic, its formula on the second."""
-
-
-class _Side:
-    """A _Side evaluates an operator at one set of points, and caches what stays the same from step to step."""
-
-    def __init__(self, operator: Operator, nodes: Nodes, basis: Basis, caches_table: bool) -> None:
-        self.nodes = nodes
-        self._operator = operator
-        self._basis = basis
-        self._caches_table = caches_table
-        self._bound = operator.partials_program.bind(nodes.points, nodes.normals)
-        self._table: BasisTable | None = None
-
-    def table(self) -> BasisTable:
-        if self._table is not None:
-            return self._table
-        table = self._basis.table(self.nodes.points)
-        if self._caches_table:
-            self._table = table
-        return table
-
-    def derivatives(self, function: DiscreteFunction) -> dict[DerivativeKey, Array]:
-        """Return the derivatives of the fields that the operator reads, each with shape (points,)."""
-        if isinstance(function, Expansion) and function.basis is self._basis:
-            return function.evaluate_on(self.table(), self._operator.keys)
-        return function.derivatives(self.nodes.points, self._operator.keys)
-
-    def formula_values(self, function: DiscreteFunction) -> Array:
-        """Return the operator's formulas, with shape (formulas, points)."""
-        outputs = self._operator.value_program.run(self._bound, self.derivatives(function), function.unknowns)
-        return stack_outputs(outputs, len(self.nodes))
-
-    def partials(self, derivatives: Mapping[DerivativeKey, Array], unknowns: Array) -> Partials:
-        return evaluate_partials(self._operator, self._bound, derivatives, unknowns, len(self.nodes))
 
 
 class CollocationSystem:
@@ -133,16 +87,12 @@ class CollocationSystem:
         self.column_count = len(scales.sizes) * basis.width
 
         all_chunks = [chunk for block in rows for chunk in block.chunks(_CHUNK_POINTS)]
-        self.chunks = all_chunks[communicator.local_slice]
-        point_count = sum(len(chunk.nodes) for chunk in self.chunks)
+        local_chunks = all_chunks[communicator.local_slice]
+        point_count = sum(len(chunk.nodes) for chunk in local_chunks)
         caches_tables = point_count * basis.width <= _MAX_CACHED_ENTRIES
-        self.sides = [
-            [_Side(chunk.operator, nodes, basis, caches_tables) for nodes in chunk.sides]
-            for chunk in self.chunks
-        ]
-        """Each chunk has one side, or two if it is periodic."""
+        self.chunks = [TabulatedRows(chunk, basis, caches_tables) for chunk in local_chunks]
 
-        row_counts = [len(chunk.nodes) * len(chunk.operator.names) for chunk in self.chunks]
+        row_counts = [len(chunk.nodes) * len(chunk.operator.names) for chunk in local_chunks]
         edges = np.cumsum([0, *row_counts])
         self.row_slices = [slice(start, stop) for start, stop in pairwise(edges)]
         """Each chunk has this slice of a vector over the rows."""
@@ -150,9 +100,9 @@ class CollocationSystem:
 
         # Every rank measures functions on the first chunk of the interior, so that all get the same norms.
         if communicator.rank == 0:
-            self._interior = self.sides[0][0]
+            self._interior = self.chunks[0].sides[0]
         else:
-            self._interior = _Side(all_chunks[0].operator, all_chunks[0].nodes, basis, caches_table=True)
+            self._interior = TabulatedRows(all_chunks[0], basis, caches_tables=True).sides[0]
 
     def expansion(self, coefficients: Array, unknowns: Array) -> Expansion:
         """Return the function that has these scaled coefficients, of shape (columns,)."""
@@ -182,7 +132,7 @@ class CollocationSystem:
     def apply_mass_matrix(self, coefficients: Array) -> Array:
         """Multiply each field's coefficients by the matrix of the means of φ_j φ_k over the interior."""
         table = self._interior.table()
-        integrands = np.empty((self.basis.width, len(self._interior.nodes)))
+        integrands = np.empty((self.basis.width, len(self._interior.points)))
         product = np.empty(self._coefficient_shape)
         for field, field_coefficients in enumerate(coefficients.reshape(self._coefficient_shape)):
             table.apply_operator({(): _values(table, field_coefficients)}, integrands)
@@ -194,7 +144,7 @@ class CollocationSystem:
         """Return for each row 1 + the index of the field that it observes, or 0 if it is no observation."""
         labels = []
         for chunk, rows in zip(self.chunks, self.row_slices, strict=True):
-            label = _observed_field(chunk) + 1 if chunk.kind == OBSERVED else 0
+            label = _observed_field(chunk.rows) + 1 if chunk.rows.kind == OBSERVED else 0
             labels.append(np.full(rows.stop - rows.start, label))
         return _concatenate(labels)
 
@@ -204,50 +154,43 @@ class CollocationSystem:
 
     def unweighted_residual(self, function: DiscreteFunction) -> Array:
         """Return F(u)(x_i) for each row, in the user's units."""
-        parts = [
-            residual_from_sides(chunk, [side.formula_values(function) for side in sides])
-            for chunk, sides in zip(self.chunks, self.sides, strict=True)
-        ]
-        return _concatenate(parts)
+        return _concatenate([chunk.residual(function) for chunk in self.chunks])
 
     def linearise(self, function: DiscreteFunction) -> Linearisation:
         """Linearise the rows at a function, which need not lie in this basis."""
-        all_partials = []
+        linearised_chunks = []
         all_weights = []
         residuals = []
         function_parts = []
-        for chunk, sides in zip(self.chunks, self.sides, strict=True):
-            derivatives = [side.derivatives(function) for side in sides]
-            partials = [
-                side.partials(side_derivatives, function.unknowns)
-                for side, side_derivatives in zip(sides, derivatives, strict=True)
-            ]
-            weights = self._weights(chunk, partials)
+        for chunk in self.chunks:
+            derivatives = chunk.derivatives(function)
+            linearised = chunk.linearise(derivatives, function.unknowns)
+            weights = self._weights(chunk.rows, linearised)
             centred = [self._without_offsets(side_derivatives) for side_derivatives in derivatives]
 
-            all_partials.append(partials)
+            linearised_chunks.append(linearised)
             all_weights.append(weights)
-            residuals.append(weights * residual_from_sides(chunk, [side.values for side in partials]))
-            function_parts.append(weights * _apply_partials(partials, centred))
+            residuals.append(weights * linearised.residual)
+            function_parts.append(weights * linearised.apply(centred))
         return Linearisation(
             system=self,
-            partials=all_partials,
+            chunks=linearised_chunks,
             weights=_concatenate(all_weights),
             residual=_concatenate(residuals),
             function_part=_concatenate(function_parts),
         )
 
-    def _without_offsets(self, derivatives: Mapping[DerivativeKey, Array]) -> dict[DerivativeKey, Array]:
+    def _without_offsets(self, derivatives: FieldDerivatives) -> FieldDerivatives:
         return {
             (field, derivative): values if derivative else values - self.scales.offsets[field]
             for (field, derivative), values in derivatives.items()
         }
 
-    def _weights(self, chunk: CollocationRows, partials: Sequence[Partials]) -> Array:
-        """Return the weights w of one chunk, given the partials on each of its sides; shape (formulas, points)."""
-        gains = np.zeros_like(partials[0].values)
-        for side in partials:
-            gains = np.maximum(gains, self._gains(side, chunk.operator.space_dim))
+    def _weights(self, chunk: CollocationRows, linearised: LinearisedRows[BasisTable]) -> Array:
+        """Return the weights w of one chunk; shape (formulas, points). A periodic row takes the larger of its gains."""
+        gains = np.zeros_like(linearised.residual)
+        for _, partials in linearised.sides:
+            gains = np.maximum(gains, self._gains(partials, chunk.operator.space_dim))
         kind_weight = self.kind_weights.get(chunk.kind, 1.0)
         weights = kind_weight * np.sqrt(chunk.nodes.weights) / np.where(gains > 0, gains, 1.0)
 
@@ -280,8 +223,8 @@ class Linearisation:
     """A Linearisation holds the weights, the residual and the Jacobian at a function u. Arrays have shape (rows,)."""
 
     system: CollocationSystem
-    partials: list[list[Partials]]
-    """The partials ∂F/∂(D^α u_f) and ∂F/∂θ are listed by chunk, and then by side."""
+    chunks: list[LinearisedRows[BasisTable]]
+    """Each chunk of the system has its partials ∂F/∂(D^α u_f) and ∂F/∂θ here, without weights."""
     weights: Array
     residual: Array
     """This is the weighted residual r of u."""
@@ -297,8 +240,8 @@ class Linearisation:
         """Return J times a vector of shape (columns,), without forming J."""
         perturbation = self.system.perturbation(coefficients)
         parts = [
-            _apply_partials(partials, [side.derivatives(perturbation) for side in sides])
-            for partials, sides in zip(self.partials, self.system.sides, strict=True)
+            linearised.apply(chunk.derivatives(perturbation))
+            for linearised, chunk in zip(self.chunks, self.system.chunks, strict=True)
         ]
         return self.weights * _concatenate(parts)
 
@@ -306,10 +249,11 @@ class Linearisation:
         """Write one chunk's rows of J into `out`, which has shape (rows of the chunk, columns)."""
         system = self.system
         width = system.basis.width
-        point_count = len(system.chunks[chunk_index].nodes)
+        linearised = self.chunks[chunk_index]
+        point_count = linearised.residual.shape[1]
         weights = self.weights[system.row_slices[chunk_index]].reshape(-1, point_count)
-        tables = [side.table() for side in system.sides[chunk_index]]
-        partials = self.partials[chunk_index]
+        tables = [side.table() for side, _ in linearised.sides]
+        partials = [side_partials for _, side_partials in linearised.sides]
 
         def write_side(side: int, formula: int, field: int, block: Array) -> None:
             factors = {
@@ -334,24 +278,12 @@ class Linearisation:
     def unknowns_jacobian(self) -> Array:
         """Return ∂r/∂θ for the unknown constants θ; shape (rows, unknowns)."""
         jacobian = np.zeros((self.system.row_count, len(self.system.scales.unknowns)))
-        for rows, partials in zip(self.system.row_slices, self.partials, strict=True):
-            for sign, side in zip(_SIDE_SIGNS, partials, strict=False):
-                for (formula, unknown), partial in side.unknowns.items():
-                    by_formula = jacobian[rows].reshape(*side.values.shape, -1)
-                    by_formula[formula, :, unknown] += sign * partial
+        for rows, linearised in zip(self.system.row_slices, self.chunks, strict=True):
+            for side, partials in linearised.sides:
+                for (formula, unknown), partial in partials.unknowns.items():
+                    by_formula = jacobian[rows].reshape(*partials.values.shape, -1)
+                    by_formula[formula, :, unknown] += side.sign * partial
         return self.weights[:, None] * jacobian
-
-
-def _apply_partials(
-    partials: Sequence[Partials], derivatives: Sequence[Mapping[DerivativeKey, Array]]
-) -> Array:
-    """Return Σ_f Σ_α ∂F/∂(D^α u_f) D^α v_f, given both factors on each side; shape (formulas, points)."""
-    total = np.zeros_like(partials[0].values)
-    for sign, side, side_derivatives in zip(_SIDE_SIGNS, partials, derivatives, strict=False):
-        for (formula, field), by_derivative in side.fields.items():
-            for derivative, partial in by_derivative.items():
-                total[formula] += sign * partial * side_derivatives[field, derivative]
-    return total
 
 
 def _values(table: BasisTable, coefficients: Array) -> Array:

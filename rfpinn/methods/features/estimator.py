@@ -173,7 +173,8 @@ def describe_largest_residual(fit: Fit, residual: Array) -> str:
     system = fit.system
     largest = -1.0
     clause = ""
-    for chunk, rows in zip(system.chunks, system.row_slices, strict=True):
+    for tabulated, rows in zip(system.chunks, system.row_slices, strict=True):
+        chunk = tabulated.rows
         if chunk.kind == OBSERVED:
             continue
         # Without the factor 1/√M, blocks with different numbers of points can be compared.

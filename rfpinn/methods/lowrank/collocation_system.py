@@ -23,7 +23,7 @@ from scipy.linalg.blas import dsyrk
 
 from rfpinn.arrays import Array
 from rfpinn.formula.derivative_keys import Derivative
-from rfpinn.models.structured.axis_polynomials import AxisPolynomials, AxisTable
+from rfpinn.models.structured.axis_polynomials import AxisTable
 from rfpinn.models.structured.function import StructuredFunction, chunk_size
 from rfpinn.models.structured.terms import TermSum
 from rfpinn.numerics.levenberg_marquardt import MIN_DAMPING, LeastSquaresResult, levenberg_marquardt
@@ -31,13 +31,8 @@ from rfpinn.numerics.linalg.column_selection import NormalEquations
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.numerics.threads import blas_threads_for
 from rfpinn.physics.operator import Operator
-from rfpinn.physics.rows import (
-    CollocationRows,
-    Partials,
-    evaluate_partials,
-    residual_from_sides,
-    stack_outputs,
-)
+from rfpinn.physics.rows import CollocationRows
+from rfpinn.physics.tabulated_rows import Side, TabulatedRows
 
 _MAX_CACHED_ENTRIES = 2**24
 """The polynomials at the points are cached if each of their derivatives takes at most this many numbers (128 MiB)."""
@@ -60,48 +55,11 @@ def has_derivatives(operator: Operator) -> bool:
     return any(derivative for _, derivative in operator.keys)
 
 
-class _BoundOperator:
-    """A _BoundOperator is an operator at fixed points, where all that depends on the points alone is computed once."""
-
-    def __init__(self, operator: Operator, nodes: Nodes, basis: AxisPolynomials, cache_table: bool) -> None:
-        self._operator = operator
-        self._nodes = nodes
-        self._basis = basis
-        self._bound = operator.partials_program.bind(nodes.points, nodes.normals)
-        self._cached_table = basis.table(nodes.points) if cache_table else None
-
-    def table(self) -> AxisTable:
-        return self._cached_table or self._basis.table(self._nodes.points)
-
-    def formula_values(self, function: StructuredFunction) -> Array:
-        """Return the values of the formulas, with shape (formulas, points)."""
-        derivatives = function.evaluate_on(self.table(), self._operator.keys)
-        outputs = self._operator.value_program.run(self._bound, derivatives, function.unknowns)
-        return stack_outputs(outputs, len(self._nodes))
-
-    def formula_partials(self, function: StructuredFunction) -> Partials:
-        derivatives = function.evaluate_on(self.table(), self._operator.keys)
-        return evaluate_partials(
-            self._operator, self._bound, derivatives, function.unknowns, len(self._nodes)
-        )
-
-
-@dataclass(frozen=True)
-class _Chunk:
-    """A _Chunk holds as many points of one equation or condition as are processed at once."""
-
-    rows: CollocationRows
-    row_weights: Array
-    """The weights sqrt(w_i) / s_F have shape (formulas, points)."""
-    sides: Sequence[_BoundOperator]
-    """A periodic condition has two sides, and its residual is their difference. All other rows have one."""
-
-
 @dataclass(frozen=True)
 class _LinearTerm:
     """A _LinearTerm is the linear operator Σ_α a_α D^α by which a residual responds to one field on one side."""
 
-    side: _BoundOperator
+    side: Side[AxisTable]
     field: int
     coefficients: Mapping[Derivative, Array]
     """Each a_α has shape (points,), and includes the row weights and the sign of the side."""
@@ -141,16 +99,13 @@ class CollocationSystem:
         points_per_chunk = max(chunk_size(function.size), _MIN_CHUNK_POINTS)
         table_entries = sum(block.nodes.points.size for block in rows) * (function.degree + 1)
         cache_tables = table_entries <= _MAX_CACHED_ENTRIES
-        self._chunks: list[_Chunk] = []
+        self._chunks: list[tuple[TabulatedRows[AxisTable], Array]] = []
+        """Each chunk comes with its row weights sqrt(w_i) / s_F, of shape (formulas, points)."""
         for block, scales in zip(rows, residual_scales, strict=True):
             for chunk in block.chunks(points_per_chunk):
                 row_weights = np.sqrt(chunk.nodes.weights) / scales[:, None]
-                sides = [
-                    _BoundOperator(chunk.operator, nodes, function.basis, cache_tables)
-                    for nodes in chunk.sides
-                ]
-                self._chunks.append(_Chunk(chunk, row_weights, sides))
-        self.row_count = sum(chunk.row_weights.size for chunk in self._chunks)
+                self._chunks.append((TabulatedRows(chunk, function.basis, cache_tables), row_weights))
+        self.row_count = sum(row_weights.size for _, row_weights in self._chunks)
 
     @property
     def interior(self) -> Nodes:
@@ -163,10 +118,9 @@ class CollocationSystem:
         A norm is infinite in place of NaN.
         """
         squares = np.zeros(2)
-        for chunk in self._chunks:
+        for chunk, row_weights in self._chunks:
             self.check_clock()
-            side_values = [side.formula_values(function) for side in chunk.sides]
-            residual = chunk.row_weights * residual_from_sides(chunk.rows, side_values)
+            residual = row_weights * chunk.residual(function)
             kind = 1 if has_derivatives(chunk.rows.operator) else 0
             squares[kind] += (residual**2).sum()
         return np.where(np.isfinite(squares), np.sqrt(squares), np.inf)
@@ -182,9 +136,9 @@ class CollocationSystem:
 
     def linearise(self, function: StructuredFunction) -> Linearisation:
         formulas: list[_LinearisedFormula] = []
-        for chunk in self._chunks:
+        for chunk, row_weights in self._chunks:
             self.check_clock()
-            formulas += _linearise_chunk(chunk, function)
+            formulas += _linearise_chunk(chunk, row_weights, function)
         return Linearisation(self, formulas)
 
     def fit(
@@ -199,16 +153,15 @@ class CollocationSystem:
         return levenberg_marquardt(self, start, MIN_DAMPING, max_steps, goal, is_nearly_linear=True)
 
 
-def _linearise_chunk(chunk: _Chunk, function: StructuredFunction) -> list[_LinearisedFormula]:
-    side_partials = [side.formula_partials(function) for side in chunk.sides]
-    residuals = chunk.row_weights * residual_from_sides(
-        chunk.rows, [partials.values for partials in side_partials]
-    )
-
+def _linearise_chunk(
+    chunk: TabulatedRows[AxisTable], row_weights: Array, function: StructuredFunction
+) -> list[_LinearisedFormula]:
+    linearised = chunk.linearise(chunk.derivatives(function), function.unknowns)
+    residuals = row_weights * linearised.residual
     linear_terms: list[list[_LinearTerm]] = [[] for _ in residuals]
-    for sign, side, partials in zip((1, -1), chunk.sides, side_partials, strict=False):
+    for side, partials in linearised.sides:
         for (formula, field), by_derivative in partials.fields.items():
-            weights = sign * chunk.row_weights[formula]
+            weights = side.sign * row_weights[formula]
             coefficients = {derivative: weights * partial for derivative, partial in by_derivative.items()}
             linear_terms[formula].append(_LinearTerm(side, field, coefficients))
     return [_LinearisedFormula(*pair) for pair in zip(residuals, linear_terms, strict=True)]

@@ -14,7 +14,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import CONDITION, EQUATION, CollocationRows, evaluate_partials
+from rfpinn.physics.rows import CONDITION, EQUATION, BoundOperator, CollocationRows
 from rfpinn.problem.components import Role
 
 _NEWTON_STARTS = (0.0, 1.0)
@@ -68,14 +68,14 @@ def implied_values(rows: CollocationRows, field: int, unknowns: Array) -> Array:
     """
     operator = rows.operator
     count = len(rows.nodes)
-    bound = operator.partials_program.bind(rows.nodes.points, rows.nodes.normals)
+    bound = BoundOperator(operator, rows.nodes.points, rows.nodes.normals)
     targets = 0 if rows.targets is None else rows.targets[0]
     state = {key: np.zeros(count) for key in operator.keys}
     values = state[field, ()]  # Newton's method updates this entry in place. All derivatives stay zero.
     for start in _NEWTON_STARTS:
         values[:] = start
         for _ in range(_MAX_NEWTON_ITERATIONS):
-            partials = evaluate_partials(operator, bound, state, unknowns, count)
+            partials = bound.partials(state, unknowns)
             derivative = partials.fields.get((0, field), {}).get((), 0.0)
             step = (partials.values[0] - targets) / derivative
             values -= step

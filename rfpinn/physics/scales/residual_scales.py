@@ -21,7 +21,7 @@ from rfpinn.formula.calculus import partials
 from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.formula.expression import ZERO, node
 from rfpinn.physics.operator import Operator, Physics
-from rfpinn.physics.rows import EQUATION, CollocationRows, evaluate_partials
+from rfpinn.physics.rows import EQUATION, BoundOperator, CollocationRows
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.scales.frequencies import finite_rms, wavenumbers
 
@@ -100,6 +100,5 @@ def _weighted_gains(physics: Physics, rows: CollocationRows, scales: Scales) -> 
         state[field, derivative] = centre + scales.sizes[field] * symbol * rng.uniform(-1, 1, len(nodes))
 
     with np.errstate(all="ignore"):
-        bound = operator.partials_program.bind(nodes.points, nodes.normals)
-        linearised = evaluate_partials(operator, bound, state, scales.unknowns, len(nodes))
+        linearised = BoundOperator(operator, nodes.points, nodes.normals).partials(state, scales.unknowns)
         return linearised.gains(k[None], physics.field_count, space_dim) * radial_weights_of(physics, rows)
