@@ -17,13 +17,13 @@ import numpy as np
 from rfpinn.methods.base import Request
 from rfpinn.methods.context import Context
 from rfpinn.methods.driver import Driver
-from rfpinn.models.discrete_function import DiscreteFunction, field_values
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.random_features import RandomFeatures
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import Candidate
-from rfpinn.verify.estimate import ErrorScales, Moments
+from rfpinn.verify.comparison import Comparison
 from rfpinn.verify.output_errors import check_outputs
 
 _ACCURACY_FACTOR = 10
@@ -85,8 +85,6 @@ def check_against_reference(
 def _relative_distance(context: Context, function: DiscreteFunction, reference: DiscreteFunction) -> float:
     """Return the largest root mean square difference of any field, relative to the reference's error scale."""
     points = context.validation.even_points
-    field_count = len(context.problem.components)
-    reference_values = field_values(reference, points, field_count)
-    values = field_values(function, points, field_count)
-    moments = Moments.from_samples(reference_values, values, context.scales.offsets, margin=1.0)
-    return ErrorScales.from_moments(moments, context.scales).relative_error(moments)
+    comparison = Comparison.at_points(reference, function, points, context.physics.field_count)
+    distance, _ = comparison.relative_error(comparison.mean_square_difference, context.scales)
+    return distance

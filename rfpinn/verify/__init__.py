@@ -5,7 +5,8 @@ Read these files first:
 
     causes.py             defines the verdict of a solve, and words every way in which one can end
     candidate.py          holds a solution together with what is known of its error
-    estimate.py           turns the difference of two solutions into the relative error that `tol` bounds
+    estimate.py           defines the relative error that `tol` bounds
+    comparison.py         measures the difference of two solutions at points, in those terms
     output_errors.py      extends that estimate to the outputs
     parameter_errors.py   extends it to the unknown constants and functions of an inverse problem
 

@@ -7,8 +7,8 @@ For fields u_i with errors e_i, the estimate is
 where rms is the root mean square over the domain and the time span. The error scale s_i is the standard deviation
 rms(u_i - mean(u_i)), so that a large offset hides no error. `ErrorScales` lists the exceptions to that rule.
 
-A method supplies the integrals of u_i, u_i² and e_i² as `Moments`. It usually takes e_i to be the difference between
-its base and its enriched solution, times a safety margin.
+A method supplies the integrals of u_i, u_i² and e_i² as `Moments`, or lets `comparison.py` form them from values at
+points. It usually takes e_i to be the difference between its base and its enriched solution, times a safety factor.
 """
 
 from __future__ import annotations
@@ -22,6 +22,10 @@ from rfpinn.arrays import Array
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.components import Role
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
+
+SAFETY_FACTOR = 1.5
+"""The difference of a base and an enriched solution is multiplied by this, since the enriched one has an error too.
+It suits an enriched solution that is much the better. Each method adds to it where that is in doubt."""
 
 MIN_RELATIVE_ERROR = 1e-16
 """No estimate of a relative error is smaller than this, which is about the unit round-off."""
@@ -69,21 +73,6 @@ class Moments:
     """The second moment is ∫ (u - offset)²."""
     squared_error: Array
     """The squared error is ∫ e²."""
-
-    @staticmethod
-    def from_samples(values: Array, other_values: Array, offsets: Array, margin: float) -> Moments:
-        """Return the moments of `values`, whose error is taken to be `margin` times their distance from `other_values`.
-
-        Both have shape (fields, points), and the points must be distributed uniformly over the region.
-        """
-        centred = values - offsets[:, None]
-        mean = centred.mean(axis=1)
-        return Moments(
-            weight=1.0,
-            first=mean,
-            second=centred.var(axis=1) + mean**2,
-            squared_error=margin**2 * ((values - other_values) ** 2).mean(axis=1),
-        )
 
     def __add__(self, other: Moments) -> Moments:
         return Moments(

@@ -7,11 +7,13 @@ import pytest
 
 from rfpinn.inverse.uncertainty import Uncertainty
 from rfpinn.models.discrete_function import Constant
+from rfpinn.numerics.quadrature import gauss_rule
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.components import Role
 from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Cause
-from rfpinn.verify.estimate import ErrorScales, Moments, updated_scales
+from rfpinn.verify.comparison import Comparison
+from rfpinn.verify.estimate import Moments, updated_scales
 from rfpinn.verify.parameter_errors import with_parameter_errors
 from rfpinn.verify.residual_floor import residual_floor
 
@@ -39,9 +41,27 @@ def scales_for(components, offsets=(0.0, 0.0), sizes=(1.0, 1.0), may_be_constant
 def assess(scales, values, errors):
     """Return the error scales and the estimate of sampled fields, each of which is off by a constant."""
     values = np.array(values)
-    moments = Moments.from_samples(values, values + np.array(errors)[:, None], scales.offsets, margin=1.0)
-    error_scales = ErrorScales.from_moments(moments, scales)
-    return error_scales, error_scales.relative_error(moments)
+    comparison = Comparison(values, values + np.array(errors)[:, None])
+    error, error_scales = comparison.relative_error(comparison.mean_square_difference, scales)
+    return error_scales, error
+
+
+def test_a_weighted_comparison_gives_the_integrals_of_closed_forms(components):
+    rule = gauss_rule(5)
+    x = rule.nodes
+    comparison = Comparison(np.array([300 + x, 10 * x]), np.array([300 + x - x**2, 9 * x]), 7 * rule.weights)
+    assert comparison.rms_difference == pytest.approx([5**-0.5, 3**-0.5])
+    scales = scales_for(components, offsets=(300.0, 0.0))
+    error, error_scales = comparison.relative_error(4 * comparison.mean_square_difference, scales)
+    assert error_scales.sizes == pytest.approx(np.array([1, 10]) / np.sqrt(12))
+    assert error == pytest.approx(2 * np.sqrt(12 / 5))
+
+
+def test_a_comparison_evaluates_both_functions_at_the_points():
+    first, second = (Constant(np.array(offsets), np.zeros(0)) for offsets in ([1.0, 2.0], [4.0, 2.0]))
+    comparison = Comparison.at_points(first, second, np.zeros((3, 1)), field_count=2)
+    assert comparison.values.tolist() == [[1, 1, 1], [2, 2, 2]]
+    assert comparison.rms_difference.tolist() == [3, 0]
 
 
 def test_the_moments_of_parts_add_up_to_those_of_the_whole():
@@ -49,10 +69,10 @@ def test_the_moments_of_parts_add_up_to_those_of_the_whole():
     values = rng.normal(5, 2, (2, 30))
     enriched = values + rng.normal(0, 0.1, values.shape)
     offsets = np.array([4.0, -1.0])
-    halves = [
-        Moments.from_samples(values[:, half], enriched[:, half], offsets, 3.0) for half in np.s_[:15, 15:]
-    ]
-    whole = halves[0] + halves[1]
+    integrands = np.array(
+        [values - offsets[:, None], (values - offsets[:, None]) ** 2, 9 * (values - enriched) ** 2]
+    )
+    whole = Moments(10, *integrands[..., :10].sum(axis=2)) + Moments(20, *integrands[..., 10:].sum(axis=2))
     assert whole.mean == pytest.approx(values.mean(axis=1) - offsets)
     assert whole.standard_deviation == pytest.approx(values.std(axis=1))
     assert whole.rms_error == pytest.approx(3 * np.linalg.norm(values - enriched, axis=1) / np.sqrt(30))

@@ -31,18 +31,19 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import Fit
-from rfpinn.models.discrete_function import DiscreteFunction, field_values
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.expansion import Expansion
 from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows
 from rfpinn.verify.candidate import Candidate
-from rfpinn.verify.estimate import MIN_RELATIVE_ERROR, ErrorScales, Moments
+from rfpinn.verify.comparison import Comparison
+from rfpinn.verify.estimate import MIN_RELATIVE_ERROR, SAFETY_FACTOR, ErrorScales
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.parameter_errors import with_parameter_errors
 from rfpinn.verify.residual_floor import residual_floor
 
-_MIN_MARGIN = 1.5
+_MIN_MARGIN = SAFETY_FACTOR
 """The margin has this value if the enriched fit lowers the residual a lot. It comes from the calibration."""
 _MAX_MARGIN = 4.0
 """The margin has this value if the enriched fit does not lower the residual at all. It comes from the calibration."""
@@ -89,13 +90,9 @@ def estimate_error(
     base_norm = fit.system.residual_norm(base_residual)
     enriched_norm = enriched.residual_norm()
 
-    moments = Moments.from_samples(
-        field_values(base, points, fit.physics.field_count),
-        field_values(enriched.function, points, fit.physics.field_count),
-        scales.offsets,
-        margin(fitted_norm, base_norm, enriched_norm),
-    )
-    error_scales = ErrorScales.from_moments(moments, scales)
+    comparison = Comparison.at_points(base, enriched.function, points, fit.physics.field_count)
+    squared_errors = margin(fitted_norm, base_norm, enriched_norm) ** 2 * comparison.mean_square_difference
+    error, error_scales = comparison.relative_error(squared_errors, scales)
     floor = max(
         residual_floor(base_norm, enriched_norm),
         narrow_error,
@@ -106,7 +103,7 @@ def estimate_error(
 
     candidate = Candidate(
         function=base,
-        estimate=max(error_scales.relative_error(moments), relative_floor),
+        estimate=max(error, relative_floor),
         worst=describe_largest_residual(fit, base_residual),
         warnings=error_scales.warnings(fit.physics.problem.component_names),
         enriched=enriched.function,

@@ -30,16 +30,13 @@ from scipy.linalg import eigh
 
 from rfpinn.arrays import Array
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
-from rfpinn.models.discrete_function import field_values
 from rfpinn.models.structured.function import Part, StructuredFunction
 from rfpinn.models.structured.products import ProductSum
 from rfpinn.models.structured.radial import RadialSum
 from rfpinn.models.structured.terms import CODE_BASE, TermSum, canonical_terms
 from rfpinn.physics.scales.field_scales import Scales
-from rfpinn.verify.estimate import ErrorScales, Moments
-
-SAFETY_FACTOR = 1.5
-"""The difference between the base and the enriched function counts this many times, as in the other methods."""
+from rfpinn.verify.comparison import Comparison
+from rfpinn.verify.estimate import SAFETY_FACTOR, ErrorScales
 
 _TYPICAL_AMPLIFICATION_FRACTION = 0.5
 """A residual is taken to cause at most this fraction of the error that the amplification allows. Least squares has
@@ -153,21 +150,12 @@ def estimate_error(
     The sizes in `scales` must be the σ from which the residual scales of `validation` were computed.
     """
     nodes = validation.interior
-    weights = nodes.weights / nodes.weights.sum()
-    field_count = len(scales.sizes)
-    base_values = field_values(base, nodes.points, field_count) - scales.offsets[:, None]
-    enriched_values = field_values(enriched, nodes.points, field_count) - scales.offsets[:, None]
-
-    rms_difference = np.sqrt((base_values - enriched_values) ** 2 @ weights)
+    comparison = Comparison.at_points(enriched, base, nodes.points, len(scales.sizes), nodes.weights)
+    rms_difference = comparison.rms_difference
     errors = SAFETY_FACTOR * rms_difference + shared_error(
         rms_difference,
         base_norms=validation.norms_by_kind(base),
         enriched_norms=validation.norms_by_kind(enriched),
         worst_case=_TYPICAL_AMPLIFICATION_FRACTION * amplification * scales.sizes,
     )
-
-    mean = enriched_values @ weights
-    variance = (enriched_values - mean[:, None]) ** 2 @ weights
-    moments = Moments(1.0, mean, variance + mean**2, errors**2)
-    error_scales = ErrorScales.from_moments(moments, scales)
-    return error_scales.relative_error(moments), error_scales
+    return comparison.relative_error(errors**2, scales)

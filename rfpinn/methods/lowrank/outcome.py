@@ -11,13 +11,14 @@ from rfpinn.arrays import Array
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
-from rfpinn.methods.lowrank.estimator import SAFETY_FACTOR, estimate_error, find_weakest_mode
+from rfpinn.methods.lowrank.estimator import estimate_error, find_weakest_mode
 from rfpinn.methods.lowrank.initial_functions import radial_parts
 from rfpinn.methods.lowrank.sampling import RoundSampler
 from rfpinn.models.structured.function import StructuredFunction
 from rfpinn.models.structured.terms import TermSum
 from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.verify.candidate import Candidate
+from rfpinn.verify.estimate import SAFETY_FACTOR
 from rfpinn.verify.output_errors import check_outputs
 from rfpinn.verify.uniqueness import null_function_verdict
 

@@ -22,6 +22,7 @@ from rfpinn.methods.elements.transient.element_stepper import as_function
 from rfpinn.models.discrete_function import field_values
 from rfpinn.models.piecewise import PiecewisePolynomial
 from rfpinn.numerics.clock import Clock
+from rfpinn.verify.comparison import Comparison
 
 
 def coarser_layout(
@@ -85,6 +86,6 @@ def _projection_errors(
     coarse = PiecewisePolynomial(
         space.elements, coefficients, function.offsets, function.unknowns, function.space_dim
     )
-    fine_values = field_values(function, nodes.points, len(sizes))
-    coarse_values = field_values(coarse, nodes.points, len(sizes))
-    return np.sqrt((fine_values - coarse_values) ** 2 @ nodes.weights / nodes.weights.sum()) / sizes
+    return (
+        Comparison.at_points(function, coarse, nodes.points, len(sizes), nodes.weights).rms_difference / sizes
+    )

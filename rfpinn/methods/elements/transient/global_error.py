@@ -23,10 +23,8 @@ from rfpinn.methods.elements.adaptivity.mean_squares import solution_moments
 from rfpinn.methods.elements.transient.local_error import LocalError
 from rfpinn.methods.elements.transient.workspace import TimeLevel, Workspace
 from rfpinn.numerics.radau import RadauStep
-from rfpinn.verify.estimate import Moments
+from rfpinn.verify.estimate import SAFETY_FACTOR, Moments
 
-SAFETY_FACTOR = 1.5
-"""The difference of the two solutions is multiplied by this, since the enriched solution has an error too."""
 DIVERGED_DIFFERENCE = 0.3
 """Two solutions that differ by this fraction of their magnitude have diverged, and further steps would tell nothing."""
 

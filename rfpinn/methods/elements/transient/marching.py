@@ -14,8 +14,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from rfpinn.arrays import Array
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
@@ -23,7 +21,7 @@ from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.result_settings import GALERKIN, element_settings
 from rfpinn.methods.elements.transient import passes
-from rfpinn.methods.elements.transient.global_error import SAFETY_FACTOR, add_moments
+from rfpinn.methods.elements.transient.global_error import add_moments
 from rfpinn.methods.elements.transient.pace import Pace, fraction_of_span
 from rfpinn.methods.elements.transient.stepper_pair import StepperPair
 from rfpinn.methods.elements.transient.stretch import Stretch, run_stretch
@@ -36,7 +34,8 @@ from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
-from rfpinn.verify.estimate import ErrorScales, Moments
+from rfpinn.verify.comparison import Comparison
+from rfpinn.verify.estimate import SAFETY_FACTOR, ErrorScales, Moments
 from rfpinn.verify.output_errors import check_outputs
 from rfpinn.verify.undefined import undefined_ahead
 
@@ -196,7 +195,7 @@ class Marching:
         if self.earlier_values is None:
             return ROUGH_SOLUTION_ERROR
         scales = self.tolerance.scales
-        differences = np.sqrt(((values - self.earlier_values) ** 2).mean(axis=1))
+        differences = Comparison(values, self.earlier_values).rms_difference
         return float(
             (differences / ErrorScales.from_moments(self.moments, scales).sizes * scales.is_held_to_tol).max()
         )
