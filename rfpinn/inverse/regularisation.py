@@ -11,12 +11,13 @@ degree zero get so wide a prior that they are free.
 
 The decay rate, the strength λ and the noise σ are weighed by the evidence, which is the likelihood that they
 give to d (MacKay, Neural Computation 4, 1992). Exact observations thus leave a function free, and noisy ones
-keep it smooth. With the singular value decomposition A diag(s) = U Σ Vᵀ, and up to a constant,
+keep it smooth. With the singular value decomposition A diag(s) = U diag(w) Vᵀ, and up to a constant,
 
-    -2 log evidence = ν log σ² + Q / σ² + Σ log v_j,    v_j = 1 + Σ_j² / λ²,    Q = Σ (Uᵀd)_j² / v_j.
+    -2 log evidence = ν log σ² + Q / σ² + Σ log v_j,    v_j = 1 + w_j² / λ²,    Q = Σ (Uᵀd)_j² / v_j.
 
-Here ν is the number of observations less the number of free parameters, and the sum of logarithms leaves out
-the largest singular values, which belong to those parameters. The most likely noise is σ² = Q / ν.
+Here U is square, with w_j = 0 beyond the last singular value, and ν is the number of observations less the number
+of free parameters. The sum of logarithms leaves out the largest singular values, which belong to those parameters.
+For each rate and strength the noise takes its most likely value, σ² = Q / ν, subject to a lower limit.
 """
 
 from __future__ import annotations
@@ -54,7 +55,7 @@ class Posterior:
 
 @dataclass(frozen=True)
 class _FitsAtOneRate:
-    """The fits at one decay rate are the Tikhonov solutions for every strength λ."""
+    """_FitsAtOneRate holds the Tikhonov solutions at one decay rate, for every strength λ."""
 
     scores: Array
     """The scores are -2 log evidence; shape (strengths,)."""
@@ -76,7 +77,7 @@ def posterior(matrix: Array, data: Array, degrees: Array, observation_count: int
         observation_count: This many of the rows are observations. Any others come from equations.
         misfit: The residual has this norm at the present parameters.
     """
-    # The triangle of [A d] has the same least-squares problem, in only one more row than there are parameters.
+    # The factor R of [A d] = QR poses the same least-squares problem, in one more row than there are parameters.
     triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, data]), mode="r"))
     triangle = np.pad(triangle, ((0, triangle.shape[1] - len(triangle)), (0, 0)))
     min_noise_variance = (_MIN_NOISE_FRACTION * misfit) ** 2 / observation_count
@@ -99,7 +100,7 @@ def posterior(matrix: Array, data: Array, degrees: Array, observation_count: int
 def _fit_at_rate(
     triangle: Array, degrees: Array, rate: float, observation_count: int, min_noise_variance: float
 ) -> _FitsAtOneRate:
-    """Evaluate the formulas of the module's docstring, given the square triangle of [A d]."""
+    """Evaluate the formulas of the module's docstring, given the square factor R of the QR decomposition of [A d]."""
     matrix = triangle[:, :-1]
     data = triangle[:, -1]
     is_free = degrees == 0

@@ -19,7 +19,8 @@ _OBSERVATION_WEIGHT_FACTOR = 1e-2
 """Observations weigh this times √tol, so that their noise changes the fields by far less than tol."""
 
 _MIN_TOL_FOR_WEIGHT = 1e-10
-"""A smaller tol does not lighten the observations further, so that their weight stays above the ridge."""
+"""A smaller tol does not lighten the observations further, so that their weight stays above that of the ridge
+regularisation in the least-squares solver."""
 
 
 def observation_weight(tol: float) -> float:

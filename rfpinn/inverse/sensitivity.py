@@ -34,7 +34,7 @@ standard errors."""
 class Sensitivity:
     """A Sensitivity holds the reduced Jacobian at one iterate, and gives steps and standard errors from it.
 
-    Each rank passes its own rows, here and to the methods, and every call is collective.
+    In a distributed solve each process passes its own rows, here and to the methods, and every call is collective.
 
     Args:
         problem: The problem names the parameters, and says which of them are coefficients of functions.
@@ -45,7 +45,7 @@ class Sensitivity:
         row_labels: A row's label is 0 for an equation, or 1 + the index of the field observed; shape (rows,).
         weight: The rows of the observations have been multiplied by this weight, in E and in every residual.
             It is divided out again, so that the observations count in full for the parameters.
-        communicator: The rows are spread over the ranks of this communicator.
+        communicator: The rows are spread over the processes of this communicator.
     """
 
     def __init__(
@@ -129,7 +129,7 @@ class Sensitivity:
         return np.concatenate(self._communicator.gather(local_rows))
 
     def _misfit(self, residual: Array) -> Array:
-        """Return the residual of all ranks, with the observations at full weight."""
+        """Return the residual of all processes, with the observations at full weight."""
         return self._gather_rows(residual * self._local_row_factors)
 
     def _posterior(self, misfit: Array, parameters: Array) -> Posterior:

@@ -91,8 +91,8 @@ def uncertainty_of_constants(
         return Uncertainty(stderr=[None] * len(names), warnings=warnings, truncation_errors=[])
     noise_variances = np.zeros(len(misfit))
     for label in np.unique(row_labels[is_observation]):
-        of_field = row_labels == label
-        noise_variances[of_field] = (misfit[of_field] ** 2).mean() * observation_count / redundancy
+        is_of_field = row_labels == label
+        noise_variances[is_of_field] = (misfit[is_of_field] ** 2).mean() * observation_count / redundancy
     pseudo_inverse = (directions[~is_null].T / singular_values[~is_null]) @ u[:observation_count, ~is_null].T
     errors = np.sqrt(pseudo_inverse**2 @ noise_variances[is_observation]) / column_scales
     stderr = [None if is_undetermined[index] else float(error) for index, error in enumerate(errors)]
@@ -113,22 +113,23 @@ def uncertainty_of_functions(
     """Return the standard errors of all parameters, given the root L of their posterior covariance L Lᵀ."""
     stderr = np.linalg.norm(covariance_root, axis=1)
     warnings = []
-    truncations = []
+    truncation_errors = []
     for function in functions:
         coefficients = parameters[function.coefficient_slice]
         root = covariance_root[function.coefficient_slice]
 
-        is_in_tail = function.term_degrees >= function.degree - 1
-        tail_basis = function.basis_values[:, is_in_tail]
-        tail = _root_mean_square(tail_basis @ coefficients[is_in_tail])
-        tail_error = _root_mean_square(tail_basis @ root[is_in_tail])
-        truncations.append(tail if tail > _SIGNIFICANT_STANDARD_ERRORS * tail_error else 0.0)
+        is_high_degree = function.term_degrees >= function.degree - 1
+        high_basis = function.basis_values[:, is_high_degree]
+        high_part = _root_mean_square(high_basis @ coefficients[is_high_degree])
+        high_part_error = _root_mean_square(high_basis @ root[is_high_degree])
+        is_significant = high_part > _SIGNIFICANT_STANDARD_ERRORS * high_part_error
+        truncation_errors.append(high_part if is_significant else 0.0)
 
         error = _root_mean_square(function.basis_values @ root)
         stderr[function.coefficient_slice] = error
         if error > _MAX_RELATIVE_STANDARD_ERROR * np.sqrt(np.mean(function.values(parameters) ** 2)):
             warnings.append(f"the observations fix {function.name} only roughly, to about {error:.2g}")
-    return Uncertainty(stderr=stderr.tolist(), warnings=warnings, truncation_errors=truncations)
+    return Uncertainty(stderr=stderr.tolist(), warnings=warnings, truncation_errors=truncation_errors)
 
 
 def _root_mean_square(rows: Array) -> float:

@@ -8,6 +8,9 @@ of clauses, each of which is a conjunction of surfaces, fixed coordinates and in
 Several discrete functions, such as a solution and a more accurate one, can be evaluated together. All use the
 points that were chosen for the first, so that their differences are not lost in quadrature error.
 
+A point lists its `region.shape_dim` spatial coordinates first, and then those of its station: any varied
+parameters, and time last.
+
 Read the files in this order:
 
 1. `measured_output` evaluates one output, with the sizes that its error is judged against.

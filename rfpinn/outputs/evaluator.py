@@ -28,7 +28,7 @@ _MAGNITUDE_POINTS = 128
 
 
 class ReductionEvaluator:
-    """An evaluator computes formulas of some discrete functions, and caches every reduction that it meets.
+    """A ReductionEvaluator computes formulas of some discrete functions, and caches every reduction that it meets.
 
     Reductions may be nested, since their integrands are evaluated by this same object.
 

@@ -116,34 +116,34 @@ def _pattern_search(
     """
     region = integrand.region
     free_axes = [axis for axis in range(region.shape_dim) if axis not in clause.fixed]
-    grid = _search_grid(free_axes, region.dim)
+    offsets = _search_grid(free_axes, region.dim)
     radii = np.pad(radii, ((0, 0), (0, region.dim - region.shape_dim)))
     points = starts.points
     normals = starts.normals
     best_values = np.nan_to_num(integrand.evaluate(objective, points, normals, 1)[0], nan=-np.inf)
     for halvings in range(_ROUNDS if free_axes else 0):
-        trials = (points[:, None] + 0.5**halvings * radii[:, None] * grid).reshape(-1, region.dim)
-        trials = _project_onto_clause(trials, region, clause)
-        is_valid = is_on_place(region, [clause], trials)
+        grid_points = (points[:, None] + 0.5**halvings * radii[:, None] * offsets).reshape(-1, region.dim)
+        grid_points = _project_onto_clause(grid_points, region, clause)
+        is_valid = is_on_place(region, [clause], grid_points)
         if normals is None:
-            trial_normals = None
+            grid_normals = None
         elif clause.fixed:  # A slice has the same normal everywhere.
-            trial_normals = np.repeat(normals, len(grid), axis=0)
+            grid_normals = np.repeat(normals, len(offsets), axis=0)
         else:
-            trial_normals = region.normals(trials, at_corners=False)
+            grid_normals = region.normals(grid_points, at_corners=False)
 
-        values = np.full(len(trials), -np.inf)
-        valid_normals = None if trial_normals is None else trial_normals[is_valid]
+        values = np.full(len(grid_points), -np.inf)
+        valid_normals = None if grid_normals is None else grid_normals[is_valid]
         values[is_valid] = _nan_to_lowest(
-            integrand.evaluate(objective, trials[is_valid], valid_normals, 1)[0]
+            integrand.evaluate(objective, grid_points[is_valid], valid_normals, 1)[0]
         )
 
-        winners = _argmax_of_groups(values, len(grid))
+        winners = _argmax_of_groups(values, len(offsets))
         has_improved = (values[winners] > best_values)[:, None]
-        points = np.where(has_improved, trials[winners], points)
+        points = np.where(has_improved, grid_points[winners], points)
         best_values = np.maximum(values[winners], best_values)
-        if normals is not None and trial_normals is not None:
-            normals = np.where(has_improved, trial_normals[winners], normals)
+        if normals is not None and grid_normals is not None:
+            normals = np.where(has_improved, grid_normals[winners], normals)
     return Nodes.scattered(points, normals)
 
 

@@ -61,9 +61,8 @@ class Integrand:
     @property
     def moves_between_stations(self) -> bool:
         """Return whether the place, or a jump or narrow feature of the data, may lie elsewhere at each station."""
-        spatial_bits = (
-            2**self.region.shape_dim - 1
-        )  # A formula's `axes` has a bit for each coordinate it uses.
+        # A formula's `axes` has a bit for each coordinate that it uses.
+        spatial_bits = 2**self.region.shape_dim - 1
         place_tests = [test for clause in self.reduction.place for test in clause.inequalities]
         if any(test.axes & ~spatial_bits for test in place_tests):
             return True
@@ -110,7 +109,10 @@ class Integrand:
         return mesh.widths / (self.degrees(mesh) + COARSE_EXTRA_POINTS)
 
     def gauss_nodes(self, mesh: Mesh, extra_points: int, place: Sequence[Clause]) -> Nodes:
-        """Return Gauss points on `place`, in the spatial coordinates, each owned by its cell of the mesh."""
+        """Return Gauss points on `place`, in the spatial coordinates, each owned by its cell of the mesh.
+
+        Along each axis, a cell has `extra_points` more points than its degree.
+        """
         middle_station = (self.region.lo + self.region.hi)[self.region.shape_dim :] / 2
         return place_nodes(mesh, place, self.degrees(mesh) + extra_points, middle_station)
 

@@ -1,7 +1,7 @@
 """Meshes of space on whose cells an integrand is smooth, so that Gauss quadrature converges quickly.
 
-The cells end at the faces between the solution's elements, wherever the data of the integrand jump or have a
-kink, and at the edges of the place. A flat break becomes a side of the cells, and a curved one cuts them.
+A break is a face between the solution's elements, a surface where the data of the integrand jump or have a kink,
+or an edge of the place. A break that is normal to an axis becomes a side of the cells, and any other cuts them.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ Plane = tuple[int, float]
 
 
 class IntegrationMeshes:
-    """The meshes for one discrete function are built on demand, and cached because most reductions share one."""
+    """IntegrationMeshes builds the meshes for one discrete function, and caches them because reductions share them."""
 
     def __init__(self, problem: Problem, function: DiscreteFunction) -> None:
         self.problem = problem
@@ -66,7 +66,10 @@ class IntegrationMeshes:
         return degrees
 
     def _place_tests(self, reduction: Reduction) -> list[Expr]:
-        """Return the inequalities that bound the place. The place `rest` ends wherever a named place does."""
+        """Return the inequalities that bound the place.
+
+        The place `rest` is the part of the boundary that no condition names, so it ends where their places do.
+        """
         clauses = list(reduction.place)
         if any(clause.excluded for clause in clauses):
             clauses += self.problem.claimed_boundary
@@ -89,10 +92,10 @@ class IntegrationMeshes:
         lo = self.region.lo[: self.dim]
         hi = self.region.hi[: self.dim]
         materials = Materials(dict.fromkeys(curved_interfaces), self.region) if curved_interfaces else None
-        cutter = CutCellQuadrature(self.region, self.dim, materials)
+        cut_cells = CutCellQuadrature(self.region, self.dim, materials)
         seams = [Seam.across(axis, position, lo, hi) for axis, position in sorted(planes)]
         seams += self._faces_between_elements()
-        return Mesh(cutter, *tile_region(cutter, seams), periodic=())
+        return Mesh(cut_cells, *tile_region(cut_cells, seams), periodic=())
 
     def _faces_between_elements(self) -> list[Seam]:
         """Return the distinct upper sides of elements that lie in the plane of some element's lower side.
@@ -105,7 +108,9 @@ class IntegrationMeshes:
             hi = elements.hi[:, : self.dim]
             for axis in range(self.dim):
                 corners = np.hstack([lo, hi])[np.isin(hi[:, axis], lo[:, axis])]
-                corners[:, axis] = corners[:, self.dim + axis]  # This flattens each box onto its upper side.
+                corners[:, axis] = corners[
+                    :, self.dim + axis
+                ]  # This flattens each element onto its upper side.
                 faces += [(axis, *row) for row in corners.tolist()]
         return [Seam(axis, *np.reshape(corners, (2, -1))) for axis, *corners in dict.fromkeys(faces)]
 

@@ -49,7 +49,7 @@ def quadrature_accuracy(tol: float | None) -> float:
 
 @dataclass(frozen=True)
 class MeasuredOutput:
-    """A measured output holds its values at the points where it is reported, in the user's units."""
+    """A MeasuredOutput holds the values of an output at the points where it is reported, in the user's units."""
 
     axes: list[int]
     """The output depends on the coordinates with these indices, none of which is spatial."""

@@ -1,6 +1,6 @@
 """Error estimates for what two Gauss rules can both miss: narrow data, and the exact position of a front.
 
-`integrand` defines both terms. Each estimate also says along which axes it would help to halve a cell.
+`integrand.py` explains both of those words. Each estimate also says along which axes it would help to halve a cell.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ change along any axis. The front runs along the other axes, so halving those wou
 
 
 class CellErrors(NamedTuple):
-    """The cell errors say where a mesh needs refining for an integral, and in which directions."""
+    """CellErrors say where a mesh needs refining for an integral, and in which directions."""
 
     errors: Array
     """The absolute errors have shape (stations, cells)."""

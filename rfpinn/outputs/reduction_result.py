@@ -12,7 +12,7 @@ from rfpinn.arrays import Array
 
 @dataclass(frozen=True)
 class ReductionResult:
-    """A result holds the values of one reduction, in the user's units, and says where they come from."""
+    """A ReductionResult holds the values of one reduction, in the user's units, and says where they come from."""
 
     values: Array
     """The values have shape (functions, stations)."""

@@ -13,5 +13,6 @@ A picture of a solution is made in five steps, which is also the order in which 
 and saves figures for all of these, and for `rfpinn.reports`.
 
 In this package a variable called `ax` is a Matplotlib `Axes`, whereas `axis` and `axes` are indices of the
-problem's coordinates. Coordinates and values are always in the user's units.
+problem's coordinates. The first `region.shape_dim` of those are spatial, any varied parameters follow, and time has
+the index `region.space_dim`. Coordinates and values are always in the user's units.
 """

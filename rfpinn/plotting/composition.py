@@ -20,7 +20,7 @@ from rfpinn.plotting.scene import Scene
 from rfpinn.plotting.vectors import vector_drawing
 from rfpinn.plotting.views import SampledView, View
 from rfpinn.results.evaluation import Evaluator
-from rfpinn.results.result import Result
+from rfpinn.results.result import Result, output_coordinates
 
 _MAX_QUANTITIES = 12
 """A page shows at most this many quantities, so that it stays legible."""
@@ -140,7 +140,7 @@ def _output_panels(result: Result) -> list[PanelGroup]:
     """Return a panel for each real output that depends on exactly one variable, such as time."""
     groups = []
     for name, entry in result.outputs.items():
-        variables = [key for key in entry if key not in ("value", "error")]
+        variables = output_coordinates(entry)
         if len(variables) == 1 and not any(isinstance(value, complex) for value in entry["value"]):
             curve = Curve(x=np.array(entry[variables[0]]), y=np.array(entry["value"], dtype=float))
             groups.append([curves_panel(name, variables, [curve])])

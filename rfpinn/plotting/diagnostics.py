@@ -2,7 +2,7 @@
 
 For a field u with standard deviation std(u) over the domain, the panels show
 
-    estimated error   |u - u_enriched| / std(u)   if the enriched solution that checked u is at hand,
+    estimated error   |u - u_enriched| / std(u)   if the more accurate solution that checked u is at hand,
     true error        |u - u_exact| / std(u)      if the problem gives an exact solution.
 
 Both are on the scale of `tol`. Without an enriched solution, as after loading from a file, one panel shows the

@@ -53,9 +53,8 @@ def map_panel(
             cmap=colours.colormap,
             extend=colours.extend,
         )
-        contours.set(
-            edgecolor="face", linewidth=0.2
-        )  # Without edges, SVG and PDF show gaps between the bands.
+        # Without edges, SVG and PDF show gaps between the bands.
+        contours.set(edgecolor="face", linewidth=0.2)
         _draw_outline(ax, triangulation, view.positions)
         if has_colour_bar:
             _draw_colour_bar(ax, contours, colours)

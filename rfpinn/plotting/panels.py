@@ -53,12 +53,12 @@ class Panel:
         for drawing in self.drawings:
             drawing(ax)
         ax.set_title(plain_text(self.title, 60), fontsize=FONT_SIZE + 1, y=1.0)
-        for ruler, name in zip((ax.xaxis, ax.yaxis), self.axis_labels, strict=False):
-            ruler.set_label_text(plain_text(name), fontsize=FONT_SIZE)
-        for ruler in (ax.xaxis, ax.yaxis):
-            if ruler.get_scale() == "linear":
-                ruler.set_major_locator(MaxNLocator("auto", steps=TICK_STEPS, min_n_ticks=2))
-                ruler.set_major_formatter(tick_formatter(ruler.get_view_interval()))
+        for plot_axis, name in zip((ax.xaxis, ax.yaxis), self.axis_labels, strict=False):
+            plot_axis.set_label_text(plain_text(name), fontsize=FONT_SIZE)
+        for plot_axis in (ax.xaxis, ax.yaxis):
+            if plot_axis.get_scale() == "linear":
+                plot_axis.set_major_locator(MaxNLocator("auto", steps=TICK_STEPS, min_n_ticks=2))
+                plot_axis.set_major_formatter(tick_formatter(plot_axis.get_view_interval()))
         ax.tick_params(labelsize=FONT_SIZE - 1)
 
 

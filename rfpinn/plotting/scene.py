@@ -57,10 +57,9 @@ class Scene:
         request = self.request
         region = request.problem.region
         evaluator = request.evaluator([quantity.formula])
-        # The quantity depends on the relevant coordinates. A constant is drawn over all of them.
-        relevant = [axis for axis in range(region.dim) if evaluator.depends_on(axis)] or list(
-            range(region.dim)
-        )
+        # The relevant coordinates are those on which the quantity depends. For a constant, all are relevant.
+        all_axes = list(range(region.dim))
+        relevant = [axis for axis in all_axes if evaluator.depends_on(axis)] or all_axes
 
         if request.line is not None:
             title_axes = tuple(axis for axis in relevant if axis >= region.shape_dim)

@@ -33,14 +33,14 @@ _POINTS_PER_ELEMENT = 4
 _MAX_ELEMENT_POINTS = 120
 """The grid lines that elements add along one axis are thinned to at most this many, to bound the cost."""
 
-_MIN_SPACING_IN_SLACKS = 1e3
-"""Grid lines are merged if they are closer than this multiple of `Region.boundary_tolerance`, the rounding of a coordinate."""
+_MIN_SPACING_IN_TOLERANCES = 1e3
+"""Grid lines are merged if they are closer than this multiple of `Region.boundary_tolerance`."""
 
 _PROBE_POINTS = 512
 """This many quasi-random points judge whether the central slice is worth drawing."""
 
 _MIN_SLICE_SHARE = 0.05
-"""The central slice is moved if it holds less than this share of the material, or of the field's variation."""
+"""The central slice is moved if it holds less than this share of the region, or of the field's variation."""
 
 
 @dataclass(frozen=True)
@@ -210,7 +210,7 @@ def _informative_point(request: PlotRequest, centre: Array) -> Array:
     projected = embed(samples[:, :2], (0, 1), centre)
 
     if region.contains(projected).mean() < _MIN_SLICE_SHARE:
-        # The slice misses most of the material, so it moves to the sample that is nearest to it.
+        # The slice misses most of the region, so it moves to the sample that is nearest to it.
         offsets = np.abs((samples - centre) / (region.hi - region.lo))
         return samples[offsets[:, 2:].max(axis=1).argmin()]
 
@@ -224,11 +224,11 @@ def _informative_point(request: PlotRequest, centre: Array) -> Array:
 
 
 def _is_polar(problem: Problem, axes: tuple[int, ...]) -> bool:
-    frame = problem.scope.coordinate_system
+    system = problem.scope.coordinate_system
     return (
         len(axes) == 2
-        and max(axes) < frame.dim
-        and set(axes) == {frame.radial_axis, *frame.angular_directions[:1]}
+        and max(axes) < system.dim
+        and set(axes) == {system.radial_axis, *system.angular_directions[:1]}
     )
 
 
@@ -239,20 +239,23 @@ def _grid_line(request: PlotRequest, axis: int, count: int) -> Array:
     """
     candidates = [
         request.linspace(axis, count),
-        _seam_values(request.problem, axis),
+        _shape_side_values(request.problem, axis),
         _element_values(request, axis),
     ]
     lo, hi = request.bounds[axis]
     values = np.unique(np.concatenate(candidates).clip(lo, hi))
-    is_distinct = np.diff(values) > _MIN_SPACING_IN_SLACKS * request.problem.region.boundary_tolerance[axis]
+    is_distinct = (
+        np.diff(values) > _MIN_SPACING_IN_TOLERANCES * request.problem.region.boundary_tolerance[axis]
+    )
     return values[np.append(True, is_distinct)]
 
 
-def _seam_values(problem: Problem, axis: int) -> Array:
+def _shape_side_values(problem: Problem, axis: int) -> Array:
     """Return the values of a coordinate at the shapes' sides and corners. Grid lines there keep those sharp."""
     region = problem.region
     if not axis < region.shape_dim <= 3:
         return np.zeros(0)
+    # A seam is a plane at which a shape asks for the mesh to be divided. One with a clearance is only advisory.
     seams = (seam for name in region.used_shapes for seam in region.shapes[name].seams())
     return np.array([seam.lo[axis] for seam in seams if seam.axis == axis and not seam.clearance])
 

@@ -72,10 +72,10 @@ class Evaluator:
                 for formula in self.real_formulas
             ]
         self._program = Program(simplified)
-        self._reducer: ReductionEvaluator | None = None
-        """A reducer exists only if a formula holds a reduction, such as an integral or a maximum."""
+        self._reduction_evaluator: ReductionEvaluator | None = None
+        """This exists only if a formula holds a reduction, such as an integral or a maximum."""
         if find_nodes(simplified, "reduction"):
-            self._reducer = ReductionEvaluator(
+            self._reduction_evaluator = ReductionEvaluator(
                 problem, [function], quadrature_accuracy(result.tol), result.valid_until
             )
         self._needs_normals = bool(find_nodes(self.real_formulas, "normal"))
@@ -103,14 +103,16 @@ class Evaluator:
         """Return the values of each real formula at points that all lie inside. A constant may give a scalar."""
         program = self._program
         normals = self._problem.region.normals(points) if self._needs_normals else None
-        if self._reducer is None:
+        if self._reduction_evaluator is None:
             inputs = program.bind(points, normals)
             derivatives = self._function.derivatives(points, program.keys)
             return program.run(inputs, derivatives, self._function.unknowns)
         if not len(points):
             return [[] for _ in program.outputs]
         with solver_environment():
-            return [self._reducer.values(formula, points, normals)[0] for formula in program.outputs]
+            return [
+                self._reduction_evaluator.values(formula, points, normals)[0] for formula in program.outputs
+            ]
 
     def depends_on(self, axis: int) -> bool:
         """Return whether any formula may vary along a coordinate: explicitly, or through a field or the normal."""

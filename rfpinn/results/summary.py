@@ -59,7 +59,7 @@ def how_solved(result: Result) -> list[tuple[str, str]]:
 
 
 def format_with_error(value: complex | None, error: float | None) -> str:
-    """Return text such as "3.1416 +- 0.0012", which has the digits that the error leaves certain, and about one more."""
+    """Return text such as "3.1416 +- 0.0012", with the digits that the error leaves certain, and about one more."""
     if value is None:
         return "nan"
     digits = _DEFAULT_DIGITS

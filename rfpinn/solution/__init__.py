@@ -2,12 +2,15 @@
 
 Read these files first:
 
-    solve.py      defines `solve`, which runs the driver to its verdict
+    solve.py      defines `solve`, which steps the `Driver` of `rfpinn.methods` until the solve ends
     solution.py   defines `Solution`, which evaluates, plots and saves what a solve has found, and `load`
     building.py   builds a `Solution` and its `Result` from the best candidate of a solve
 
-The other files serve those three. `progress.py` shows how far a solve has come. `result_entries.py` and `true_errors.py`
-compute the numbers in a result. `coordinates.py` reads the points that a solution is called with, and
+A `Candidate` is a discrete function with its error estimate, and a `Verdict` is the status and the reason with which a
+solve ended. Both come from `rfpinn.verify`.
+
+The other files serve those three. `progress.py` shows how far a solve has come. `result_entries.py` and
+`true_errors.py` compute the numbers in a result. `coordinates.py` reads the points that a solution is called with, and
 `differentiable.py` lets autograd pass through it. `storage.py` defines the solution file. `prediction.py` writes values
 on grids and at given points, in the formats of `export.py` and `paraview.py`.
 """

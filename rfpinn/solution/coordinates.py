@@ -102,7 +102,7 @@ def coarse_epsilon(column: Any) -> float:
 def snap_to_boundary(region: Region, points: Array, epsilons: Array) -> Array:
     """Return a copy of the points, in which those that only rounding has put outside lie on the boundary.
 
-    `points` has shape (points, dim). `epsilons` has shape (dim,), and holds `coarse_epsilon` each coordinate.
+    `points` has shape (points, dim). `epsilons` has shape (dim,), and holds each coordinate's `coarse_epsilon`.
     """
     tolerances = _SNAP_EPSILONS * epsilons * np.maximum(np.abs(region.lo), np.abs(region.hi))
     # A projection onto a curved boundary moves all spatial coordinates, so they share the largest tolerance.

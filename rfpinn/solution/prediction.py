@@ -115,9 +115,8 @@ class Prediction:
             count = self._write_vtu(grid.points, grid_dim, grid)
         else:
             count = self._write_spatial_grid(lines[:-1], times=lines[-1])
-        self._evaluator.outside_count = (
-            0  # No cell uses the grid points that lie outside, so they need no warning.
-        )
+        # No cell uses the grid points that lie outside, so they need no warning.
+        self._evaluator.outside_count = 0
         return count
 
     def _grid_counts(self, requested: Sequence[float]) -> list[int]:

@@ -57,7 +57,7 @@ class ProgressBar:
         self._last_line_time = -math.inf
 
     def update(self, fraction: float, text: str, seconds: float, is_last: bool) -> None:
-        """Show that the part `fraction` of the solve is done after so many `seconds`. The last update is never skipped."""
+        """Show that `fraction` of the solve is done after `seconds`. The last update is never skipped."""
         fraction = min(max(fraction, 0.0), 1.0)
         if self._live_bar is not None:
             task = self._live_bar.task_ids[0]

@@ -27,8 +27,8 @@ def finite_or_none(value: Any) -> Any:
 def unknown_entries(problem: Problem, candidate: Candidate) -> dict[str, dict[str, float | None]]:
     """Return the `value` and the `stderr` of each unknown constant and each unknown function, by name.
 
-    The value of a function is its mean over the domain, and its standard error is that of the constant term of its
-    Legendre series. Its entry gives the `degree` of that series too.
+    The value of a function is its mean over the domain, and its `stderr` is the root mean square of its pointwise
+    standard error. Its entry gives the `degree` of its Legendre series too.
     """
     solution = candidate.function
     standard_errors = list(candidate.stderr) or [None] * len(problem.fitted_constants)
@@ -59,9 +59,8 @@ def eigenvalue_entries(candidate: Candidate) -> list[dict[str, Any]]:
         return []
     # The columns hold the real parts and, if there are any, the imaginary parts.
     values = modes.eigenvalues @ ([1, 1j] if modes.is_complex else [1.0])
-    errors = (
-        candidate.stderr
-    )  # For an eigenproblem, this field holds the estimated errors of the eigenvalues.
+    # For an eigenproblem, `stderr` holds the estimated errors of the eigenvalues.
+    errors = candidate.stderr
     return [
         {"value": finite_or_none(value), "error": finite_or_none(error)}
         for value, error in zip(values, errors, strict=True)
@@ -79,7 +78,7 @@ def output_entries(problem: Problem, candidate: Candidate, tol: float | None) ->
     solution = candidate.function
     functions = solution.eigenfunctions if isinstance(solution, Eigenmodes) else [solution]
     accuracy = quadrature_accuracy(tol)
-    reducers = [
+    evaluators = [
         ReductionEvaluator(problem, [function], accuracy, candidate.valid_until) for function in functions
     ]
     was_verified = candidate.estimate is not None or candidate.objection is not None
@@ -89,7 +88,9 @@ def output_entries(problem: Problem, candidate: Candidate, tol: float | None) ->
         axes, points = output_points(problem, formula, candidate.valid_until)
         computed = candidate.output_values.get(name)
         if computed is None:
-            computed = np.concatenate([output_values(reducer, formula, points)[0] for reducer in reducers])
+            computed = np.concatenate(
+                [output_values(evaluator, formula, points)[0] for evaluator in evaluators]
+            )
         values = [finite_or_none(value) for value in computed]
         estimates = candidate.output_errors.get(name) if was_verified else None
         errors = [finite_or_none(error) for error in estimates] if estimates else [None] * len(values)

@@ -160,7 +160,8 @@ class Solution:
     def plot_diagnostics(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw where the estimated error lies, on the scale of `tol` and with any elements, and return the figure.
 
-        That takes the enriched solution, which is not saved. A loaded solution shows its residual instead.
+        The error is estimated against a more accurate solution, which is not saved. So a loaded solution shows its
+        residual instead.
 
         Args:
             path: The picture is written to this file. Without one, the figure belongs to pyplot.
@@ -289,9 +290,8 @@ class Solution:
             # The sum has the snapped values, and passes gradients on to the original points.
             points = points - points.detach() + points.new_tensor(snapped)
         differentiated_axes = [axis for axis, tensor in enumerate(tensors) if tensor.requires_grad]
-        return evaluate_with_autograd(points, evaluator, self._evaluator, differentiated_axes), grid.shape[
-            :-1
-        ]
+        values = evaluate_with_autograd(points, evaluator, self._evaluator, differentiated_axes)
+        return values, grid.shape[:-1]
 
 
 def load(path: str | os.PathLike[str]) -> Solution:

@@ -36,7 +36,7 @@ def titles(figure):
 
 
 def drawn(plot, kind):
-    return [each for each in plot.collections if isinstance(each, kind)]
+    return [collection for collection in plot.collections if isinstance(collection, kind)]
 
 
 def test_a_map_is_true_to_scale_with_a_round_hole(channel):
@@ -107,7 +107,7 @@ def test_an_inverse_problem_shows_the_readings_the_fit_and_the_value(make):
     assert drawn(figure.axes[0], PathCollection)[0].get_offsets().data == pytest.approx(
         np.column_stack([x, x**2])
     )
-    assert any(each.get_text().startswith(("k = 2", "k = 1.99999")) for each in figure.texts)
+    assert any(text.get_text().startswith(("k = 2", "k = 1.99999")) for text in figure.texts)
 
 
 def test_each_mode_has_a_panel(make):
