@@ -96,7 +96,9 @@ def _describe_output(entry: dict[str, Any]) -> str:
 
 
 def _describe_method(settings: dict[str, Any]) -> str:
-    parts = [settings.get("method"), _describe_basis(settings)]
+    # The stored name belongs to a released format, in which an element is called a patch.
+    name = settings.get("method", "").replace(" on patches", " on elements")
+    parts = [name, _describe_basis(settings)]
     if "windows" in settings:
         parts.append(count_with_noun(settings["windows"], "step"))
     return ", ".join(part for part in parts if part)

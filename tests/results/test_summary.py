@@ -42,6 +42,20 @@ def test_the_method_is_shown_with_its_sizes(sizes, text):
     assert dict(how_solved(result))["method"] == text
 
 
+@pytest.mark.parametrize(
+    ("stored", "shown"),
+    [
+        ("Galerkin on patches", "Galerkin on elements"),
+        ("Galerkin on patches, Radau steps", "Galerkin on elements, Radau steps"),
+        ("least squares on patches", "least squares on elements"),
+    ],
+)
+def test_the_patches_of_the_stored_name_are_shown_as_elements(stored, shown):
+    result = Result("converged", "", settings={**SETTINGS, "method": stored})
+    assert dict(how_solved(result))["method"] == shown
+    assert result.settings["method"] == stored
+
+
 def test_a_converged_result_needs_no_reason():
     assert summary(Result("converged", "all is well", settings=SETTINGS))[0] == ("status", "converged")
 
