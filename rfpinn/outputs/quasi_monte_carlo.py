@@ -40,9 +40,12 @@ def _sample(integrand: Integrand, stations: Array) -> ReductionResult:
     """Use the same spatial points at all the stations."""
     rng = np.random.default_rng(0)
     is_integral = integrand.reduction.kind == INTEGRAL
+    place = integrand.reduction.place
+    # Where clauses overlap, only the first one counts.
+    disjoint_clauses = [clause.excluding(place[:index]) for index, clause in enumerate(place)]
     replicates = np.empty((_REPLICATES, integrand.function_count, len(stations)))
     for replicate in replicates:
-        nodes = Nodes.join([_draw_nodes(integrand, clause, rng) for clause in integrand.reduction.place])
+        nodes = Nodes.join([_draw_nodes(integrand, clause, rng) for clause in disjoint_clauses])
         for index, station in enumerate(stations):
             terms, weights = integrand.quadrature_terms(nodes, station[None], None)
             replicate[:, index] = terms.sum(axis=(1, 2)) / (1 if is_integral else weights.sum())

@@ -153,3 +153,19 @@ def test_what_moves_is_followed_at_every_instant(output_of, formula, expected):
 def test_sampling_in_four_dimensions_is_within_its_error(output_of, formula, expected):
     output = output_of(formula, lambda *axes: np.exp(-sum(axis**2 for axis in axes)), on=FOUR_AXES)
     assert abs(output.values.item() - expected) <= output.quadrature_errors.item() <= 1e-3 * expected
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("integral(1 on x < 0.6 or x > 0.4)", 1),
+        ("integral(1 on x < 0.5 or y < 0.5 or z < 0.5)", 7 / 8),
+        ("integral(u on x < 0.6 or x < 0.3)", 0.18),
+        ("average(u on x < 0.6 or x < 0.3)", 0.3),
+        ("integral(1 on w = 1 and (x < 0.6 or x > 0.4))", 1),
+        ("integral(u on x = 1 or y = 1)", 1.5),
+    ],
+)
+def test_sampling_counts_the_overlap_of_clauses_once(output_of, formula, expected):
+    output = output_of(formula, lambda x, y, z, w: x, on=FOUR_AXES)
+    assert output.values.item() == pytest.approx(expected, rel=1e-3)
