@@ -1,13 +1,15 @@
 """Integrals and averages by adaptive Gauss quadrature, in up to three spatial coordinates.
 
-Each cell of a mesh has a coarse and a fine Gauss rule. The fine rule gives the value. The cell's error is the
-difference between the two, plus the estimates from `quadrature_errors` for what both may miss. The cells with
-the largest errors are halved until
+Each cell of a mesh has a coarse, a middle and a fine Gauss rule. The fine rule gives the value. The cell's error is
+the larger of its differences from the other two, plus the estimates from `quadrature_errors` for what all three may
+miss. The cells with the largest errors are halved until
 
     Σ_cells error <= accuracy ∫ |f|.
 
 The error is thus relative to ∫ |f|, and an integral that cancels to zero needs no more work than any other.
-It is an estimate and not a bound: the two rules can agree by accident.
+
+Two rules would not do. Near a peak, the error of a Gauss rule oscillates with its number of points as it decays, so
+two rules can be wrong by nearly the same amount. That is rare for three, but the result is still not a bound.
 """
 
 from __future__ import annotations
@@ -18,7 +20,14 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.mesh.mesh import Mesh
-from rfpinn.outputs.integrand import COARSE_EXTRA_POINTS, FINE_EXTRA_POINTS, Integrand, repeat_at_stations
+from rfpinn.numerics.quadrature import Nodes
+from rfpinn.outputs.integrand import (
+    COARSE_EXTRA_POINTS,
+    FINE_EXTRA_POINTS,
+    MIDDLE_EXTRA_POINTS,
+    Integrand,
+    repeat_at_stations,
+)
 from rfpinn.outputs.quadrature_errors import gauss_rule_errors, narrow_data_errors, sum_by_cell
 from rfpinn.outputs.reduction_result import ReductionResult
 from rfpinn.problem.reductions import INTEGRAL
@@ -42,6 +51,10 @@ _SHARED_MESH_SLACK = 10.0
 _FRONT_ACCURACY_SLACK = 10.0
 """With a front, the accuracy is loosened by this factor, because each digit costs several times the work."""
 
+_SUM_ROUNDING = 1e-13
+"""The middle rule is ignored in a cell where it differs from the fine one by at most this fraction of ∫ |f| over the
+whole place. Such a difference is lost in the rounding of the sum."""
+
 _POINTS_PER_BATCH = 20_000
 """Stations are evaluated together only up to about this many points, since the points of a single instant are
 evaluated faster than a mixture."""
@@ -49,7 +62,7 @@ evaluated faster than a mixture."""
 
 @dataclass(frozen=True)
 class _Estimate:
-    """An _Estimate is the result of a pair of rules at some stations, with the indicators for refining it."""
+    """An _Estimate is the result of the three rules at some stations, with the indicators for refining it."""
 
     result: ReductionResult
     scales: Array
@@ -59,19 +72,19 @@ class _Estimate:
     cell would be halved, with zero at the others; shape (cells, spatial axes)."""
 
 
-class _RulePair:
-    """A _RulePair holds the coarse and the fine Gauss points for one integrand on one mesh."""
+class _GaussRules:
+    """_GaussRules holds the coarse, the middle and the fine Gauss points for one integrand on one mesh."""
 
     def __init__(self, integrand: Integrand, mesh: Mesh) -> None:
         self.integrand = integrand
         self.mesh = mesh
         self.coarse = integrand.gauss_nodes(mesh, COARSE_EXTRA_POINTS, integrand.reduction.place)
+        self.middle = integrand.gauss_nodes(mesh, MIDDLE_EXTRA_POINTS, integrand.reduction.place)
         self.fine = integrand.gauss_nodes(mesh, FINE_EXTRA_POINTS, integrand.reduction.place)
 
     def estimate(self, stations: Array, function_count: int | None = None) -> _Estimate:
         """Integrate the first `function_count` functions, or all, and estimate the error of the first."""
         integrand = self.integrand
-        coarse_terms, coarse_weights = integrand.quadrature_terms(self.coarse, stations, 1)
         fine_terms, fine_weights = integrand.quadrature_terms(self.fine, stations, function_count)
         if integrand.reduction.kind == INTEGRAL:
             measure = float(fine_weights.sum(axis=1).max())
@@ -82,10 +95,17 @@ class _RulePair:
             divisors = fine_weights.sum(axis=1, keepdims=True)
             means = fine_terms[0].sum(axis=1, keepdims=True) / divisors
 
-        differences = sum_by_cell(fine_terms[0] - means * fine_weights, self.fine, len(self.mesh))
-        differences -= sum_by_cell(coarse_terms[0] - means * coarse_weights, self.coarse, len(self.mesh))
+        fine_sums = sum_by_cell(fine_terms[0] - means * fine_weights, self.fine, len(self.mesh))
+        coarse_differences = fine_sums - self._cell_sums(self.coarse, stations, means)
+        middle_differences = fine_sums - self._cell_sums(self.middle, stations, means)
+        absolute_integrals = np.abs(fine_terms[0]).sum(axis=1)
+        rounding = _SUM_ROUNDING * absolute_integrals[:, None]
+        middle_differences[np.abs(middle_differences) <= rounding] = 0
+
         of_narrow_data = narrow_data_errors(integrand, self.mesh, stations)
-        of_rules = gauss_rule_errors(integrand, self.mesh, self.fine, stations, differences)
+        of_rules = gauss_rule_errors(
+            integrand, self.mesh, self.fine, stations, coarse_differences, middle_differences
+        )
         errors = of_rules.errors + of_narrow_data.errors
         axes_to_halve = of_rules.axes_to_halve | of_narrow_data.axes_to_halve
         axes_to_halve |= ~axes_to_halve.any(axis=1, keepdims=True)
@@ -98,9 +118,14 @@ class _RulePair:
             measure=measure,
         )
         # Until the points have found a narrow feature, its error bound is the only sign of its size.
-        scales = np.maximum(np.abs(fine_terms[0]).sum(axis=1), errors.sum(axis=1))[:, None]
+        scales = np.maximum(absolute_integrals, errors.sum(axis=1))[:, None]
         relative_errors = np.nan_to_num(errors / scales, posinf=0).max(axis=0)
         return _Estimate(result, (scales / divisors)[:, 0], relative_errors[:, None] * axes_to_halve)
+
+    def _cell_sums(self, nodes: Nodes, stations: Array, means: Array) -> Array:
+        """Return one rule's integral of f - mean over each cell, for the first function; shape (stations, cells)."""
+        terms, weights = self.integrand.quadrature_terms(nodes, stations, 1)
+        return sum_by_cell(terms[0] - means * weights, nodes, len(self.mesh))
 
 
 def integrate_adaptively(integrand: Integrand, stations: Array, accuracy: float) -> ReductionResult:
@@ -158,9 +183,9 @@ def _representative_stations(stations: Array) -> Array:
     return stations[np.unique(indices)]
 
 
-def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: float) -> _RulePair:
+def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: float) -> _GaussRules:
     """Halve cells until the first function's integral meets `accuracy` at the stations, or a limit is reached."""
-    rules = _RulePair(integrand, integrand.meshes.mesh_for(integrand.reduction))
+    rules = _GaussRules(integrand, integrand.meshes.mesh_for(integrand.reduction))
     max_cells = len(rules.mesh) + _MAX_ADDED_CELLS
     for _ in range(_MAX_REFINEMENTS):
         mesh = rules.mesh
@@ -170,5 +195,5 @@ def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: f
             break
         # This is the maximum marking strategy, with the fraction 2^-(dim + 1).
         is_marked = indicators > indicators.max() / 2 ** (mesh.dim + 1)
-        rules = _RulePair(integrand, mesh.halved(is_marked))
+        rules = _GaussRules(integrand, mesh.halved(is_marked))
     return rules

@@ -34,8 +34,11 @@ from rfpinn.problem.reductions import EXTREMES, Reduction
 COARSE_EXTRA_POINTS = 1
 """Along each axis, the coarse Gauss rule has this many more points than the polynomial degree of the cell."""
 
+MIDDLE_EXTRA_POINTS = 2
+"""The middle Gauss rule has this many more. It guards against the other two agreeing by accident."""
+
 FINE_EXTRA_POINTS = 3
-"""The fine Gauss rule has this many more. It gives the value, and its difference from the coarse rule the error."""
+"""The fine Gauss rule has this many more. It gives the value, and its differences from the others the error."""
 
 _MAX_DEGREE_WITH_FRONTS = 3
 """An integral with fronts limits the degree to this, in two or more dimensions. A high degree gains nothing at

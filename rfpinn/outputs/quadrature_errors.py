@@ -1,4 +1,4 @@
-"""Error estimates for what two Gauss rules can both miss: narrow data, and the exact position of a front.
+"""Error estimates for what every Gauss rule can miss: narrow data, and the exact position of a front.
 
 `integrand.py` explains both of those words. Each estimate also says along which axes it would help to halve a cell.
 """
@@ -85,12 +85,18 @@ def narrow_data_errors(integrand: Integrand, mesh: Mesh, stations: Array) -> Cel
 
 
 def gauss_rule_errors(
-    integrand: Integrand, mesh: Mesh, fine_nodes: Nodes, stations: Array, differences: Array
+    integrand: Integrand,
+    mesh: Mesh,
+    fine_nodes: Nodes,
+    stations: Array,
+    differences: Array,
+    middle_differences: Array,
 ) -> CellErrors:
-    """Estimate the error of the fine rule from its `differences` d from the coarse rule, shape (stations, cells).
+    """Estimate the error of the fine rule from its differences d from the coarse rule and m from the middle one.
 
-    In a cell that no front cuts, the error is |d|. At a front d can vanish by luck, so more is counted. A rule
-    with n points along an axis places a jump only to within half its spacing, so a cut cell has the error
+    Both have shape (stations, cells). In a cell that no front cuts, the error is max(|d|, |m|). At a front all the
+    rules can agree by luck, so the error is modelled instead. A rule with n points along an axis places a jump only
+    to within half its spacing, so a cut cell has the error
 
         e² = d² + Σ_fronts (J / 2n)²,
 
@@ -119,7 +125,8 @@ def gauss_rule_errors(
     sum_of_squares = squared_errors.sum(axis=1, keepdims=True)
     total_error = np.sqrt(sum_of_squares) + np.abs(front_differences.sum(axis=1, keepdims=True))
     front_errors = squared_errors / np.where(sum_of_squares > 0, sum_of_squares, 1) * total_error
-    return CellErrors(np.where(is_on_any_front, front_errors, np.abs(differences)), axes_to_halve)
+    smooth_errors = np.maximum(np.abs(differences), np.abs(middle_differences))
+    return CellErrors(np.where(is_on_any_front, front_errors, smooth_errors), axes_to_halve)
 
 
 def _level_function(integrand: Integrand, front: Expr, nodes: Nodes, stations: Array) -> Array:

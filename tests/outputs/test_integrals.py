@@ -67,16 +67,17 @@ def test_curved_coordinates_weigh_by_the_radius(output_of):
     assert output.values.item() == pytest.approx(3 / 5 * 4, rel=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_layer_of_the_function_is_resolved_by_refinement(output_of, seed):
-    """The estimate is no bound: for one of these seeds the true error is four times the accuracy."""
+    """With seed 1, the coarse and the fine rule are wrong by nearly the same amount in the cell beside the peak."""
     rng = np.random.default_rng(seed)
     centre = rng.uniform(0.1, 0.9)
     width = 10 ** rng.uniform(-4, -2)
     output = output_of("integral(u)", lambda x: 1 / (width**2 + (x - centre) ** 2), on="x")
     expected = (np.arctan((1 - centre) / width) + np.arctan(centre / width)) / width
-    assert output.values.item() == pytest.approx(expected, rel=1e-8)
-    assert output.quadrature_errors.item() <= 1e-9 * expected
+    error = output.quadrature_errors.item()
+    assert error <= 1e-9 * expected
+    assert output.values.item() == pytest.approx(expected, abs=error + 1e-12 * expected)
 
 
 def test_cells_end_at_the_faces_between_elements(output_of):
