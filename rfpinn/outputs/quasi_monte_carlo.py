@@ -6,6 +6,8 @@ value, and their scatter gives its standard error. A narrow peak that no point h
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
@@ -69,10 +71,20 @@ def _draw_nodes(integrand: Integrand, clause: Clause, rng: Rng) -> Nodes:
     region = integrand.region
     is_average_of_one_clause = reduction.kind != INTEGRAL and len(reduction.place) == 1
     if not (is_average_of_one_clause or clause.surfaces):
-        return _draw_by_rejection(region, clause, rng)
+        return _with_slice_normals(_draw_by_rejection(region, clause, rng), clause)
     nodes = clause.sample(region, _POINTS_PER_REPLICATE, "sobol", rng)
     normals = None if nodes.normals is None else nodes.normals[:, : region.shape_dim]
-    return Nodes.scattered(nodes.points[:, : region.shape_dim], normals)
+    return _with_slice_normals(Nodes.scattered(nodes.points[:, : region.shape_dim], normals), clause)
+
+
+def _with_slice_normals(nodes: Nodes, clause: Clause) -> Nodes:
+    """Give the points of a slice through the interior a normal that points up the fixed axis, as on a mesh."""
+    if nodes.normals is None or len(clause.fixed) != 1:
+        return nodes
+    (axis,) = clause.fixed
+    has_normal = np.nan_to_num(nodes.normals).any(axis=1, keepdims=True)  # The others are zero or NaN.
+    axis_direction = np.eye(nodes.normals.shape[1])[axis]
+    return replace(nodes, normals=np.where(has_normal, nodes.normals, axis_direction))
 
 
 def _draw_by_rejection(region: Region, clause: Clause, rng: Rng) -> Nodes:

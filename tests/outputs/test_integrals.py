@@ -170,3 +170,11 @@ def test_sampling_in_four_dimensions_is_within_its_error(output_of, formula, exp
 def test_sampling_counts_the_overlap_of_clauses_once(output_of, formula, expected):
     output = output_of(formula, lambda x, y, z, w: x, on=FOUR_AXES)
     assert output.values.item() == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["integral", "average"])
+@pytest.mark.parametrize(("position", "expected"), [(0, -2), (0.5, 2), (1, 2)])
+def test_a_sampled_slice_has_a_normal_inside_and_on_the_boundary(output_of, kind, position, expected):
+    output = output_of(f"{kind}(dn(u) on y = {position})", lambda x, y, z, w: x + 2 * y, on=FOUR_AXES)
+    # The normal of the boundary is a finite difference, which is inexact at the rare point close to an edge.
+    assert abs(output.values.item() - expected) <= output.quadrature_errors.item() + 1e-12 <= 1e-4
