@@ -98,7 +98,10 @@ class CutCellQuadrature:
         self._face_nodes: dict[Hashable, Nodes] = {}
 
     def labels(self, points: Array) -> Array:
-        """Return the label at each point; shape (points,). Without `materials`, the whole region has the label 0."""
+        """Return the label at each point, which depends only on its spatial coordinates; shape (points,).
+
+        Without `materials`, the whole region has the label 0.
+        """
         material_labels = 0 if self.materials is None else self.materials.labels(points)
         return np.where(self.region.is_in_material(points), material_labels, VOID)
 
@@ -215,6 +218,11 @@ class CutCellQuadrature:
         upper_probes = self._periodic_images(lower_probes, is_free) if is_periodic else lower_probes
         step = ~is_free * self.region.probe_step
         segment_labels = self.labels(np.vstack([lower_probes - step, upper_probes + step])).reshape(2, -1).T
+        if not is_periodic:
+            # `labels` reads only the spatial coordinates, so it does not know that the region ends in time.
+            is_lower_end = (~is_free & (lo == self.region.lo[: self.dim])).any()
+            is_upper_end = (~is_free & (hi == self.region.hi[: self.dim])).any()
+            segment_labels[:, [is_lower_end, is_upper_end]] = VOID
 
         reference_points, weights = segments.quadrature(rules[-1])
         nodes = Nodes(

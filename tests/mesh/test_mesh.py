@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import rfpinn
 from rfpinn.mesh.initial_mesh import subdivide_evenly, with_bounded_aspect_ratio
 
 DISC = {"disc": {"ball": {"center": [0.4, 0.5], "radius": 0.2}}}
@@ -82,3 +83,42 @@ def test_replacing_a_cell_tells_where_each_element_came_from(mesh_of):
     )
     assert finer.lo.ravel().tolist() == [0, 0.5, 0.75, 0.25, 0.3]
     assert origins.tolist() == [0, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("time_span", [[0, 1], [1e6, 1e6 + 1]])
+@pytest.mark.parametrize(
+    ("keys", "area"),
+    [
+        ({"equations": "u_t = lap(u)", "geometry": "domain - disc"}, 1 - 0.04 * np.pi),
+        ({"equations": "u_t = div(where(inside(disc), 3, 1)*grad(u))"}, 1),
+    ],
+    ids=["hole", "inclusion"],
+)
+def test_cut_elements_have_boundary_faces_at_both_ends_of_time(mesh_of, keys, area, time_span):
+    mesh = mesh_of(on={"x": [0, 1], "y": [0, 1], "t": time_span}, shapes=DISC, **keys)
+    mesh = mesh.halved(np.tile([False, False, True], (len(mesh), 1)))
+    nodes = mesh.boundary_nodes(counts_for(mesh))
+    assert mesh.is_cut.any()
+    for instant, outward in zip(time_span, (-1, 1), strict=True):
+        at_end = nodes[nodes.normals[:, 2] == outward]
+        assert at_end.weights.sum() == pytest.approx(area, rel=1e-9)
+        assert (at_end.points[:, 2] == instant).all()
+
+
+def test_cut_elements_meet_across_the_ends_of_a_periodic_time(mesh_of):
+    mesh = mesh_of("u_t = lap(u)", ["periodic in t"], on="xyt", shapes=DISC, geometry="domain - disc")
+    in_time = mesh.faces[mesh.faces.axes == 2]
+    assert not mesh.has_boundary_face[:, 2].any()
+    assert mesh.face_nodes(in_time, counts_for(in_time)).weights.sum() == pytest.approx(2 - 0.08 * np.pi)
+
+
+def test_least_squares_meets_conditions_at_the_ends_of_time_on_cut_elements(make):
+    problem = make(
+        "u_tt = u",
+        ["u = x + y at t = 0", "u = (x + y)*exp(-0.2) at t = 0.2"],
+        on={"x": [0, 1], "y": [0, 1], "t": [0, 0.2]},
+        shapes={"hole": {"ball": {"center": [0.5, 0.5], "radius": 0.25}}},
+        geometry="domain - hole",
+    )
+    solution = rfpinn.solve(problem, method="elements", tol=1e-4)
+    assert solution(x=0.2, y=0.6, t=0.1) == pytest.approx(0.8 * np.exp(-0.1), rel=1e-4)
