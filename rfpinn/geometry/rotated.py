@@ -7,14 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.geometry.level_sets import LevelFunction
 from rfpinn.geometry.quadrics import Quadrics
 from rfpinn.geometry.search_boxes import corner_masks
 from rfpinn.geometry.shapes import Seam, Shape
 from rfpinn.geometry.shapes.ball import seams_around
+from rfpinn.geometry.surfaces import Surfaces
 
 _INTEGER_ENTRY_TOLERANCE = 1e-14
 """An entry of a rotation matrix this close to -1, 0 or 1 is set to that value, so that a quarter turn leaves
 axis-aligned faces exactly axis-aligned."""
+
+_PROBES_PER_AXIS = 7
+"""A lattice with this many points along each axis shows whether a rotated level-set function is monotonic in a box."""
 
 
 def rotation_matrix(degrees: float, axis: Array | None) -> Array:
@@ -51,7 +56,7 @@ class Rotated(Shape):
         self._flat_faces = [seam for seam in shape.seams() if _is_flat_face(seam)]
 
     def distance(self, points: Array) -> Array:
-        return self.shape.distance(self.about + (points - self.about) @ self.matrix)
+        return self.shape.distance(self._rotate_back(points))
 
     def surface(self, unit: Array) -> tuple[Array, Array]:
         points, normals = self.shape.surface(unit)
@@ -71,10 +76,20 @@ class Rotated(Shape):
         return seams
 
     def quadrics(self) -> Quadrics:
-        """Return the original's quadrics and its slanted faces, with each matrix M rotated to Q M Qᵀ, Q = diag(1, R)."""
+        return self._rotated_quadrics(self.shape.quadrics(), may_cross=False)
+
+    def surfaces(self) -> Surfaces:
+        original = self.shape.surfaces()
+        # The surfaces that a shape has beyond its `quadrics` may cross each other and its faces anywhere.
+        may_cross = len(original) > len(self.shape.quadrics())
+        functions = [_RotatedFunction(function, self) for function in original.functions]
+        return Surfaces(self._rotated_quadrics(original.quadrics, may_cross), functions)
+
+    def _rotated_quadrics(self, quadrics: Quadrics, may_cross: bool) -> Quadrics:
+        """Return the given pieces and the faces that become slanted, with each M rotated to Q M Qᵀ, Q = diag(1, R)."""
         dim = len(self.about)
         planes = [_plane_of(face) for face in self._flat_faces if not self._stays_axis_aligned(face)]
-        original = Quadrics.join([self.shape.quadrics(), *planes])
+        original = Quadrics.join([quadrics, *planes])
 
         transform = np.eye(dim + 1)
         transform[1:, 1:] = self.matrix
@@ -82,7 +97,9 @@ class Rotated(Shape):
         bounding_boxes: Array = np.reshape(bounds, (-1, 2, dim))
         # In space, slanted faces meet along edges that their bounding boxes do not show. Numbering them as
         # different shapes makes the quadrature compute their intersections.
-        shape_numbers = np.arange(len(original)) if dim > 2 else np.zeros(len(original), dtype=int)
+        shape_numbers = (
+            np.arange(len(original)) if may_cross or dim > 2 else np.zeros(len(original), dtype=int)
+        )
         return replace(
             original,
             matrices=transform @ original.matrices @ transform.T,
@@ -94,6 +111,9 @@ class Rotated(Shape):
 
     def _rotate(self, points: Array) -> Array:
         return self.about + (points - self.about) @ self.matrix.T
+
+    def _rotate_back(self, points: Array) -> Array:
+        return self.about + (points - self.about) @ self.matrix
 
     def _rotated_bounds(self, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Return the bounding box of a box after the rotation."""
@@ -115,6 +135,37 @@ class Rotated(Shape):
             point = self._rotate(corner)
             seams += [Seam(axis, point, point) for axis in range(len(point))]
         return seams
+
+
+class _RotatedFunction:
+    """A _RotatedFunction is the `LevelFunction` φ(about + Rᵀ (x - about)), for a function φ of the original shape."""
+
+    def __init__(self, function: LevelFunction, shape: Rotated) -> None:
+        self._function = function
+        self._shape = shape
+        self.lo, self.hi = shape._rotated_bounds(function.lo, function.hi)
+
+    def value(self, points: Array) -> Array:
+        return self._function.value(self._shape._rotate_back(points))
+
+    def gradient(self, points: Array) -> Array:
+        return self._function.gradient(self._shape._rotate_back(points)) @ self._shape.matrix.T
+
+    def may_vanish(self, lo: Array, hi: Array) -> bool:
+        return self._function.may_vanish(*self._original_bounds(lo, hi))
+
+    def is_simple(self, lo: Array, hi: Array) -> bool:
+        if not self._function.is_simple(*self._original_bounds(lo, hi)):
+            return False
+        # That shows only that φ is monotonic along a rotated axis, so the coordinate axes are tested on a lattice.
+        lattice = np.meshgrid(*np.linspace(lo, hi, _PROBES_PER_AXIS).T)
+        gradients = self.gradient(np.reshape(lattice, (len(lo), -1)).T)
+        return bool((gradients > 0).all(axis=0).any() or (gradients < 0).all(axis=0).any())
+
+    def _original_bounds(self, lo: Array, hi: Array) -> tuple[Array, Array]:
+        """Return the bounding box of a box before the rotation."""
+        corners = self._shape._rotate_back(_box_corners(lo, hi))
+        return corners.min(axis=0), corners.max(axis=0)
 
 
 def _is_flat_face(seam: Seam) -> bool:

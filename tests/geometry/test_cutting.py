@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import ellipe
+from scipy.special import ellipe, gamma
 
 from rfpinn.geometry.cut_cells import CutCellQuadrature
-from rfpinn.mesh.initial_mesh import build_initial_mesh
+from rfpinn.geometry.region import Region
+from rfpinn.geometry.rotated import Rotated, rotation_matrix
+from rfpinn.mesh.initial_mesh import build_initial_mesh, tile_region
+from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import face_basis
 from rfpinn.numerics.quadrature import Nodes
@@ -110,4 +113,24 @@ def test_a_polygon_has_the_area_of_the_shoelace_formula(make, seed, count):
         make("lap(u) = 0", shapes={"a": {"polygon": np.column_stack([x, y])}}, geometry="domain - a")
     )
     assert space.volumes.sum() == pytest.approx(1 - (x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2, rel=1e-9)
+    assert_divergence_theorem(space)
+
+
+@pytest.mark.parametrize(
+    ("formula", "area"),
+    [
+        ("x^4 + (2*y)^4 < 0.5^4", 0.5 * gamma(1.25) ** 2 / gamma(1.5)),
+        ("x^2 + y^2 < 0.25 and x > 0.25", np.pi / 12 - 3**0.5 / 16),
+    ],
+    ids=["level set", "quadric and face"],
+)
+def test_a_rotated_shape_keeps_the_surfaces_of_its_formula(make, formula, area):
+    problem = make(
+        "lap(u) = 0", on={"x": [-1, 1], "y": [-1, 1]}, shapes={"a": {"formula": formula}}, geometry="a"
+    )
+    shape = Rotated(problem.region.shapes["a"], rotation_matrix(35, None), about=np.array([0.3, -0.1]))
+    quadrature = CutCellQuadrature(Region({"a": shape}, "a", None), 2)
+    mesh = Mesh(quadrature, *tile_region(quadrature, []), periodic=())
+    space = PolynomialSpace(mesh, np.full(mesh.lo.shape, 8), (0,), nonlinear=False)
+    assert space.volumes.sum() == pytest.approx(area, rel=1e-8)
     assert_divergence_theorem(space)
