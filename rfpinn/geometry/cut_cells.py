@@ -68,7 +68,9 @@ class MaterialBounds:
     """MaterialBounds are a tight bounding box around one part of a cell or of a face."""
 
     lo: Array
+    """The lowest corner has shape (dim,), and is in the user's units."""
     hi: Array
+    """The highest corner has the same shape and units."""
     is_whole: bool
     """This is true if the part is the whole cell or face, so that a tensor-product rule integrates over it."""
     witness: Array
@@ -76,7 +78,7 @@ class MaterialBounds:
 
 
 class CutCellQuadrature:
-    """This class computes quadrature on the cut cells of a region, and on their faces.
+    """A CutCellQuadrature computes quadrature on the cut cells of a region, and on their faces.
 
     Boxes have the first `dim` coordinates of the region, so their corners `lo` and `hi` have shape (dim,). A face is
     a box that is flat along one axis. All results are cached, since most cells outlive a refinement of the mesh.

@@ -167,10 +167,10 @@ class LocalLevelSet:
         assert self.gradient is not None
         probes = self._probes()
         gradients = np.nan_to_num(self.gradient(probes))
-        slopes = np.linalg.norm(gradients, axis=1, keepdims=True) + SMALLEST_NORMAL
-        distances = np.abs(self.value(probes)) / slopes[:, 0]
+        gradient_norms = np.linalg.norm(gradients, axis=1, keepdims=True) + SMALLEST_NORMAL
+        distances = np.abs(self.value(probes)) / gradient_norms[:, 0]
         nearest = np.argsort(distances)[: _PROBES_PER_AXIS ** (self.dim - 1)]
-        normals = (gradients / slopes)[nearest]
+        normals = (gradients / gradient_norms)[nearest]
         worst_case = np.abs(normals.mean(axis=0)) - normals.std(axis=0)
         return np.maximum(worst_case, np.abs(normals).mean(axis=0) / _PROBES_PER_AXIS)
 

@@ -98,6 +98,7 @@ class Locator:
 class MaterialLocator:
     """A MaterialLocator locates points among boxes that may overlap, provided that their materials differ.
 
+    A curved interface divides a cell among materials, and the bounding boxes of those parts overlap.
     `labels` holds the material of each box, and the function `labels_at` gives the material at each of some points.
     A point is looked up among the boxes of its own material.
     """

@@ -48,11 +48,12 @@ class Quadrics:
     """The lowest corners of the bounding boxes have shape (pieces, dim)."""
     hi: Array
     """The highest corners of the bounding boxes have shape (pieces, dim)."""
-    shapes: Array
+    shape_numbers: Array
     """Each piece has the number of its shape; shape (pieces,). Pieces with the same number are taken to meet only
     where they end, so their intersections are not computed."""
-    grazing: Array
-    """This marks the pieces that are silhouettes, where lines graze a surface of one dimension more; shape (pieces,)."""
+    is_silhouette: Array
+    """This marks the pieces that are silhouettes, at which lines are tangent to a surface of one dimension
+    more; shape (pieces,)."""
 
     def __len__(self) -> int:
         return len(self.matrices)
@@ -69,8 +70,8 @@ class Quadrics:
             origins=origins,
             lo=lo,
             hi=hi,
-            shapes=np.zeros(count, dtype=int),
-            grazing=np.zeros(count, dtype=bool),
+            shape_numbers=np.zeros(count, dtype=int),
+            is_silhouette=np.zeros(count, dtype=bool),
         )
 
     @staticmethod
@@ -196,15 +197,15 @@ class Quadrics:
 
         is_curved = np.abs(a) > _NEGLIGIBLE
         discriminants = b[:, :, None] * b[:, None] - a[:, None, None] * c
-        parts.append(replace(footprints, matrices=discriminants, grazing=is_curved)[is_curved])
+        parts.append(replace(footprints, matrices=discriminants, is_silhouette=is_curved)[is_curved])
 
-        if np.ptp(self.shapes) > 0:
+        if np.ptp(self.shape_numbers) > 0:
             parts.append(self[~is_vertical]._projected_intersections())
 
         projections = Quadrics.join(parts)
         projections = replace(projections, matrices=_normalised(projections.matrices))
         # A silhouette is kept even outside the box, since its square root slows a Gauss rule from there too.
-        return projections[projections.grazing | projections._may_change_sign()]
+        return projections[projections.is_silhouette | projections._may_change_sign()]
 
     def _projected_intersections(self) -> Quadrics:
         """Return the projections of the curves on which pieces of different shapes intersect.
@@ -213,7 +214,7 @@ class Quadrics:
         two planes or spheres, ψ is linear, so ψ = 0 gives the height as h = l·η, which is substituted into φ₁.
         Pairs for which ψ is not linear are left out, which costs only some accuracy.
         """
-        first, second = np.nonzero(np.triu(self.shapes[:, None] != self.shapes))
+        first, second = np.nonzero(np.triu(self.shape_numbers[:, None] != self.shape_numbers))
         lo = np.maximum(self.lo[first], self.lo[second])
         hi = np.minimum(self.hi[first], self.hi[second])
 
@@ -237,8 +238,8 @@ class Quadrics:
             origins=np.zeros_like(lo[:, :-1]),
             lo=lo[:, :-1],
             hi=hi[:, :-1],
-            shapes=-1 - np.arange(len(first)),
-            grazing=np.zeros(len(first), dtype=bool),
+            shape_numbers=-1 - np.arange(len(first)),
+            is_silhouette=np.zeros(len(first), dtype=bool),
         )
         return intersections[is_linear & (lo <= hi).all(axis=1)]
 

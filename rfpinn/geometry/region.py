@@ -1,8 +1,10 @@
 """This module defines `Region`, the set of points on which a problem is posed.
 
 A region is a product: (a solid in space) × (a range for each varied parameter) × (a span of time). Any of the
-three may be absent. Every query about the solid is answered from its signed distance d, which is negative
-inside. The boundary is where |d| is within a rounding tolerance, and the outward normal is ∇d / |∇d|.
+three may be absent. A varied parameter is treated as one more coordinate, so that one solve covers its whole range.
+
+Every query about the solid is answered from its signed distance d, which is negative inside. The boundary is
+where |d| is within a rounding tolerance, and the outward normal is ∇d / |∇d|.
 """
 
 from __future__ import annotations
@@ -47,12 +49,12 @@ thinner wedge of material, at a higher cost."""
 _NEIGHBOUR_DISTANCE = 100
 """Those neighbours lie this many tolerances away, so that rounding cannot decide their side."""
 
-_CORNER_SLOPE_ERROR = 1e-4
-"""A signed distance has |∇d| = 1. If the computed slope differs from one by more than this, then the differences
+_CORNER_GRADIENT_ERROR = 1e-4
+"""A signed distance has |∇d| = 1. If the computed norm differs from one by more than this, then the differences
 have reached across a corner."""
 
-_MIN_SQUARED_SLOPE = 1e-4
-"""A step toward the boundary divides by |∇d|², but by no less than this, since the slope can vanish."""
+_MIN_SQUARED_GRADIENT = 1e-4
+"""A step toward the boundary divides by |∇d|², but by no less than this, since the gradient can vanish."""
 
 _PROJECTION_STEPS = 4
 """Projecting onto the boundary takes this many steps. Each reaches one surface, and three can meet at a corner."""
@@ -80,7 +82,7 @@ class Region:
     ) -> None:
         """Combine the named shapes by a CSG tree, which is None if the problem has no spatial coordinate.
 
-        `varied` holds the range of each parameter that is treated as a coordinate.
+        `varied` holds the range of each varied parameter.
         """
         self.shapes = dict(shapes)
         self._tree = tree
@@ -100,7 +102,7 @@ class Region:
         self.shape_dim = len(solid_lo)
         """This counts the spatial coordinates. The shapes lie in them, and only they have a boundary."""
         self.space_dim = len(solid_lo) + len(varied)
-        """This counts all coordinates but time. To a solver, a varied parameter is an axis along which nothing flows."""
+        """This counts all coordinates but time, so it includes the varied parameters."""
         self.dim = len(self.lo)
         """This counts all coordinates."""
 
@@ -125,7 +127,7 @@ class Region:
 
     @cached_property
     def sharp_vertices(self) -> Array:
-        """These are the corners of polygons and of rotated shapes, in the first two coordinates; shape (vertices, 2)."""
+        """These are the first two coordinates of the corners of polygons and rotated shapes; shape (vertices, 2)."""
         if self.shape_dim < 2:
             return np.zeros((0, 2))
         seams = [seam for name in self.used_shapes for seam in self.shapes[name].seams()]
@@ -175,7 +177,7 @@ class Region:
         return is_inside
 
     def on_surface(self, name: str, points: Array) -> Array:
-        """Return whether each point is on the surface of the named shape, be that part of the boundary or not."""
+        """Return whether each point is on the surface of the named shape, even if it is not on the boundary."""
         shape = self.shapes[name]
         positions = points[:, : self.shape_dim]
         is_near = np.all(
@@ -209,12 +211,12 @@ class Region:
         positions = points[:, : self.shape_dim]
         normals = np.zeros_like(points)
         normals[:, : self.shape_dim] = self._distance_gradients(positions)
-        slopes = np.linalg.norm(normals, axis=1, keepdims=True)
+        gradient_norms = np.linalg.norm(normals, axis=1, keepdims=True)
         with np.errstate(invalid="ignore"):
-            normals /= slopes
+            normals /= gradient_norms
         normals[np.abs(self._distance(positions)) > self._distance_tolerance] = np.nan
         if not at_corners:
-            normals[np.abs(slopes[:, 0] - 1) > _CORNER_SLOPE_ERROR] = np.nan
+            normals[np.abs(gradient_norms[:, 0] - 1) > _CORNER_GRADIENT_ERROR] = np.nan
         return normals
 
     def project_onto_boundary(self, points: Array) -> Array:
@@ -223,8 +225,8 @@ class Region:
         positions = projected[:, : self.shape_dim]  # This is a view, so the steps below change `projected`.
         for _ in range(_PROJECTION_STEPS):
             gradients = self._distance_gradients(positions)
-            squared_slopes = np.maximum((gradients**2).sum(axis=1, keepdims=True), _MIN_SQUARED_SLOPE)
-            positions -= self._distance(positions)[:, None] * gradients / squared_slopes
+            squared_norms = np.maximum((gradients**2).sum(axis=1, keepdims=True), _MIN_SQUARED_GRADIENT)
+            positions -= self._distance(positions)[:, None] * gradients / squared_norms
         return projected
 
     def restrict_to_boundary(self, name: str, nodes: Nodes, already_sampled: Container[str] = ()) -> Nodes:

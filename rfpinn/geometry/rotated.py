@@ -43,7 +43,7 @@ def rotation_matrix(degrees: float, axis: Array | None) -> Array:
 class Rotated(Shape):
     """A Rotated shape is the image of `shape` under x -> about + R (x - about), where R is `matrix`.
 
-    An axis-aligned face of the original remains a seam if it is still axis-aligned after the rotation.
+    An axis-aligned face of the original remains a `Seam` if it is still axis-aligned after the rotation.
     Otherwise it becomes a plane among the quadrics.
     """
 
@@ -106,7 +106,7 @@ class Rotated(Shape):
             origins=self._rotate(original.origins),
             lo=bounding_boxes[:, 0],
             hi=bounding_boxes[:, 1],
-            shapes=shape_numbers,
+            shape_numbers=shape_numbers,
         )
 
     def _rotate(self, points: Array) -> Array:

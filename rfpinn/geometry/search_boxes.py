@@ -38,8 +38,8 @@ _MAX_INDEPENDENT_AXES = 3
 def corner_masks(axes: Array) -> Array:
     """Return the corners of a box as rows of booleans, in which True means the upper end; shape (corners, dim).
 
-    Only the axes that are marked in the boolean array `axes` vary. If more than three are marked, every third
-    one varies alike. That gives eight corners which reach both ends of every marked axis equally often.
+    Only the axes that are marked in the boolean array `axes` vary. If more than three are marked, the fourth
+    repeats the first, the fifth the second, and so on. Those eight corners reach both ends of each axis equally often.
     """
     corner_count = 2 ** min(int(axes.sum()), _MAX_INDEPENDENT_AXES)
     bit_of_axis = (np.cumsum(axes) - 1) % _MAX_INDEPENDENT_AXES
@@ -49,7 +49,7 @@ def corner_masks(axes: Array) -> Array:
 
 @dataclass(frozen=True)
 class SearchBoxes:
-    """This class holds the boxes that remain in a search by bisection. They may be flat along some axes."""
+    """SearchBoxes are the boxes that remain in a search by bisection. They may be flat along some axes."""
 
     lo: Array
     """The lowest corners have shape (boxes, dim)."""

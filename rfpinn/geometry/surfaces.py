@@ -44,9 +44,9 @@ class Surfaces:
         functions: list[LevelFunction] = []
         first_number = 0
         for part in parts:
-            quadrics.append(replace(part.quadrics, shapes=part.quadrics.shapes + first_number))
+            quadrics.append(replace(part.quadrics, shape_numbers=part.quadrics.shape_numbers + first_number))
             functions += part.functions
-            first_number += int(part.quadrics.shapes.max(initial=0)) + 1
+            first_number += int(part.quadrics.shape_numbers.max(initial=0)) + 1
         return Surfaces(Quadrics.join(quadrics), functions)
 
     def extruded(self, lo: Array, hi: Array) -> Surfaces:
@@ -108,7 +108,7 @@ class LocalSurfaces:
     def is_silhouette(self) -> Array:
         """This marks the surfaces that are silhouettes of surfaces in one dimension more; shape (surfaces,)."""
         of_level_sets = [level_set.is_silhouette for level_set in self.level_sets]
-        return np.append(self.quadrics.grazing, of_level_sets).astype(bool)
+        return np.append(self.quadrics.is_silhouette, of_level_sets).astype(bool)
 
     @property
     def is_curved(self) -> bool:
@@ -136,9 +136,9 @@ class LocalSurfaces:
         volume_axis = int(relative_scores.sum(axis=0).argmax())
 
         # The largest coefficient in a row of its matrix measures that partial derivative over the whole box.
-        slopes = np.vstack([coefficients[:, 1:].max(axis=2), *level_set_scores])
-        is_crossed = slopes[:, volume_axis] > _MIN_TRANSVERSALITY * slopes.max(axis=1)
-        return volume_axis, np.where(is_crossed, volume_axis, slopes.argmax(axis=1))
+        partial_sizes = np.vstack([coefficients[:, 1:].max(axis=2), *level_set_scores])
+        is_crossed = partial_sizes[:, volume_axis] > _MIN_TRANSVERSALITY * partial_sizes.max(axis=1)
+        return volume_axis, np.where(is_crossed, volume_axis, partial_sizes.argmax(axis=1))
 
     def reordered(self, axes: list[int]) -> LocalSurfaces:
         """Return the surfaces in coordinates whose axis i is the present axis `axes[i]`."""

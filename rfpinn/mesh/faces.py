@@ -26,7 +26,7 @@ leave overlaps too thin to hold a polynomial."""
 
 @dataclass(frozen=True)
 class Faces:
-    """This class holds axis-aligned faces, each a flat box between two elements or between an element and the outside.
+    """Faces are flat, axis-aligned boxes, each between two elements or between an element and the outside.
 
     "Below" and "above" refer to a face's normal axis. Unless stated, arrays have shape (faces,).
     """

@@ -1,9 +1,12 @@
 """This module builds the coarsest mesh that respects a problem, by recursive binary splitting of the bounding box.
 
 Cells must end wherever the solution may be non-smooth along a coordinate plane: at the axis-aligned faces and the
-corners of the shapes, and at the breaks, which are the coordinates at which the data jump or kink. All of these are
-given as seams. A cell is split at one of the seams that pass through it, until none does. It is then split further
-only if its curved surfaces are too many or too complicated for cut-cell quadrature.
+corners of the shapes, and at the breaks, which are the coordinates at which the data jump or kink. Each of these is
+given as a `Seam`, a part of a coordinate plane. Round shapes add advisory seams, which are ignored within a distance,
+their clearance, of a cell's side.
+
+A cell is split at one of the seams that pass through it, until none does. It is then split further only if its curved
+surfaces are too many or too complicated for cut-cell quadrature.
 """
 
 from __future__ import annotations
@@ -42,8 +45,8 @@ surface's extent, by spatial dimension. The limit is needed because no cell arou
 _MAX_ASPECT_RATIO = 2.01
 """A cell counts as having a bounded aspect ratio if its longest side is at most this many times its shortest."""
 
-_MIN_ASPECT_LIMIT = 1 / 16
-"""For the sake of its aspect ratio, a side is divided only if it exceeds this fraction of the region's largest extent."""
+_MIN_DIVIDED_WIDTH = 1 / 16
+"""A slender cell is divided only along sides that exceed this fraction of the region's largest extent."""
 
 
 class _Plane(NamedTuple):
@@ -59,7 +62,11 @@ def build_initial_mesh(
     slits: Sequence[Clause] = (),
     extra_breaks: Sequence[Sequence[float]] = (),
 ) -> Mesh:
-    """Return the initial mesh of a problem. `extra_breaks` lists, for each axis, further coordinates at which cells end."""
+    """Return the initial mesh of a problem.
+
+    Elements are not joined across the `slits`, which are cuts of zero thickness. `extra_breaks` lists, for each axis,
+    further coordinates at which cells end.
+    """
     dim = cut_quadrature.dim
     lo = structure.region.lo[:dim]
     hi = structure.region.hi[:dim]
@@ -70,7 +77,8 @@ def build_initial_mesh(
     breaks = _breaks_by_axis(structure, extra_breaks, dim)
 
     # A periodic axis needs two cells, since no element may be its own neighbour. So does a problem with a spatially
-    # uniform unknown: a lone element has no trace to hold a constant that only an integral determines.
+    # uniform unknown. A constant that only an integral determines is held by the traces, the unknowns on the faces
+    # between elements, and a lone element has none.
     axes_needing_two_cells = [*periodic_axes, 0] if structure.uniform_components else periodic_axes
     for axis in axes_needing_two_cells:
         if not breaks[axis]:
@@ -220,7 +228,7 @@ def with_bounded_aspect_ratio(mesh: Mesh) -> Mesh:
     widths = (mesh.cells_hi - mesh.cells_lo)[:, :shape_dim]
     shortest_widths = widths.min(axis=1, keepdims=True, initial=np.inf)
     region_extent = (mesh.region.hi - mesh.region.lo)[:shape_dim].max(initial=0)
-    max_widths = np.maximum(_MAX_ASPECT_RATIO * shortest_widths, _MIN_ASPECT_LIMIT * region_extent)
+    max_widths = np.maximum(_MAX_ASPECT_RATIO * shortest_widths, _MIN_DIVIDED_WIDTH * region_extent)
     counts = np.ones(mesh.cells_lo.shape, dtype=int)
     counts[:, :shape_dim] = np.ceil(widths / max_widths)
     return subdivide_evenly(mesh, counts)

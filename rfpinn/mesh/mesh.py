@@ -16,8 +16,8 @@ from rfpinn.numerics.quadrature import Nodes, gauss_nodes_in_boxes
 from rfpinn.problem.places import Clause
 
 _CORNER_TOLERANCE = 0.2
-"""A vertex is at an end of an element if it lies within this fraction of the element's width. The bounding box of a
-cut element is not tight enough to ask for less."""
+"""A vertex counts as at an end of an element if its distance from that end is less than this fraction of the
+element's width. The bounding box of a cut element is not tight enough to ask for less."""
 
 _INTERFACE_SEARCH_NODES = 2
 """This many nodes along each axis are used to find out which materials border on an element."""
@@ -34,7 +34,8 @@ class Mesh:
     elements that touch across it are not joined, and each has a boundary face there.
 
     A mesh has the first `dim` coordinates of its region, in the user's units. It never changes, so refining it
-    returns a new mesh. An argument `counts` gives the Gauss nodes along each axis, with shape (elements, dim).
+    returns a new mesh. An argument `counts` gives the number of Gauss nodes along each axis, with shape
+    (elements, dim).
     """
 
     def __init__(
@@ -192,7 +193,7 @@ class Mesh:
         return self._opened_at_slits(Faces.join(parts))
 
     def _contacts(self, axis: int) -> Faces:
-        """Return the overlap of every two cells that touch across an axis, if the material of either reaches it.
+        """Return the contacts across an axis: the overlaps of touching cells that the material of either reaches.
 
         Each cell is represented by one of its elements. A contact between uncut cells is already a face.
         """
@@ -324,7 +325,10 @@ class Mesh:
         return Mesh(self.cut_quadrature, lo, hi, self.periodic_axes, self.slits)
 
     def halved(self, marked: Array) -> Mesh:
-        """Bisect each cell along every axis that is marked for one of its elements; `marked` has shape (elements, dim)."""
+        """Bisect each cell along every axis that is marked for one of its elements.
+
+        `marked` is a boolean array of shape (elements, dim).
+        """
         cell_marks = np.zeros(self.cells_lo.shape, dtype=bool)
         np.logical_or.at(cell_marks, self.cell_of_element, marked)
         lo = self.cells_lo

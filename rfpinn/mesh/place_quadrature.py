@@ -1,8 +1,9 @@
 """This module builds quadrature on a place: a volume, surface, line or set of points that a problem file names.
 
-A place is a union of clauses, such as `x = 1 or (hole and y > 0)`. For each clause, nodes are laid on everything
-in the mesh that has the clause's dimension, and those that satisfy the clause are kept. That integrates accurately
-only if the mesh's elements end wherever the place does, which the caller must arrange.
+A place is a union of clauses, such as `x = 1 or (hole and y > 0)`, in which a shape's name stands for its surface.
+For each clause, nodes are laid on everything in the mesh that has the clause's dimension, and those that satisfy the
+clause are kept. That integrates accurately only if the mesh's elements end wherever the place does, which the caller
+must arrange.
 """
 
 from __future__ import annotations
@@ -28,9 +29,9 @@ _ISOLATED_POINT_SAMPLES = 8
 def place_nodes(mesh: Mesh, place: Sequence[Clause], counts: Array, other_coordinates: Array) -> Nodes:
     """Return the quadrature on a place, with the mesh's coordinates and with its elements as owners.
 
-    `counts` gives the Gauss nodes along each axis, with shape (elements, dim). The clauses are tested with the
-    coordinates that the mesh lacks, such as time, set to the values in `other_coordinates`. Where clauses overlap, only the
-    first one counts. An isolated point has the weight one.
+    `counts` gives the number of Gauss nodes along each axis, with shape (elements, dim). Clauses are tested with the
+    coordinates that the mesh lacks, such as time, set to the values in `other_coordinates`. Where clauses overlap,
+    only the first one counts. An isolated point has the weight one.
     """
     parts = []
     for index, clause in enumerate(place):

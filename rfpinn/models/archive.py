@@ -49,7 +49,7 @@ _MAX_MODES_PER_ELEMENT = 10**6
 
 
 class NotStorableError(InputError):
-    """`NotStorableError` reports a function that arrays alone cannot describe, such as a user's own torch module."""
+    """A NotStorableError reports a function that arrays alone cannot describe, such as a user's own torch module."""
 
 
 def to_arrays(function: DiscreteFunction) -> tuple[str, dict[str, Array]]:
@@ -90,8 +90,8 @@ def _element_arrays(elements: Elements) -> dict[str, Array]:
         "degrees": elements.degrees,
         "norms": elements.degree_norms,
     }
-    if elements.materials is not None and elements.material_points is not None:
-        arrays["witnesses"] = elements.material_points
+    if elements.materials is not None and elements.witnesses is not None:
+        arrays["witnesses"] = elements.witnesses
     return arrays
 
 
@@ -185,8 +185,8 @@ def _read_elements(arrays: Mapping[str, Array], dim: int, problem: Problem, pref
 
     if f"{prefix}witnesses" not in arrays:
         return Elements(lo, hi, degrees.astype(int), norms)
-    material_points = arrays[f"{prefix}witnesses"].reshape(shape)
-    return Elements(lo, hi, degrees.astype(int), norms, material_points, problem.materials)
+    witnesses = arrays[f"{prefix}witnesses"].reshape(shape)
+    return Elements(lo, hi, degrees.astype(int), norms, witnesses, problem.materials)
 
 
 def _read_eigenmodes(arrays: Mapping[str, Array], problem: Problem) -> Eigenmodes:

@@ -43,7 +43,7 @@ class Basis(Protocol):
 
 
 class BasisTable(Protocol):
-    """A `BasisTable` is a basis tabulated at fixed points, so that repeated evaluations there are cheap."""
+    """A BasisTable is a basis tabulated at fixed points, so that repeated evaluations there are cheap."""
 
     def values(self, coefficients: Array, derivatives: Sequence[Derivative]) -> list[Array]:
         """Return each derivative of Σ_k c_k φ_k, with shape (points,). The coefficients have shape (width,)."""

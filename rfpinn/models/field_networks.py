@@ -103,7 +103,7 @@ class _PreparedGroup(NamedTuple):
 
 
 class FeatureNetwork(FieldNetwork):
-    """A `FeatureNetwork` trains the coefficients of fixed ridge features: N_f(x) = Σ_k c_fk φ_k(x).
+    """A FeatureNetwork trains the coefficients of fixed ridge features: N_f(x) = Σ_k c_fk φ_k(x).
 
     Its derivatives are in closed form, from feature matrices that are computed once for each set of points.
     """
@@ -175,7 +175,7 @@ class FeatureNetwork(FieldNetwork):
 
 
 class ScaledNetwork(FieldNetwork):
-    """A `ScaledNetwork` wraps any module as N, and gives it the coordinates scaled to [-1, 1].
+    """A ScaledNetwork wraps any module as N, and gives it the coordinates scaled to [-1, 1].
 
     The module maps ξ = (x - center) * stretch, of shape (points, dim), to a column for each field. A Perceptron
     supplies its own derivatives up to the second order. All other derivatives come from autograd.

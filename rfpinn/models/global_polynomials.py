@@ -20,7 +20,7 @@ That is a rough figure for a typical mode, whose degree along one axis is well b
 
 
 class PolynomialBasis:
-    """`PolynomialBasis` is the `Basis` of all polynomials up to a total degree, on the box [lo, hi]."""
+    """A PolynomialBasis is the `Basis` of all polynomials up to a total degree, on the box [lo, hi]."""
 
     def __init__(self, lo: Array, hi: Array, degree: int, space_dim: int) -> None:
         self.lo = lo

@@ -40,7 +40,7 @@ _BLOCK_ENTRIES = 2**15
 
 @dataclass(frozen=True)
 class ModeSet:
-    """`ModeSet` lists the modes of a polynomial space in hierarchical order.
+    """A ModeSet lists the modes of a polynomial space in hierarchical order.
 
     If the degrees along all axes are lowered by the same amount, the modes of the smaller space are the
     leading ones of this list, in the same order.
@@ -55,7 +55,7 @@ class ModeSet:
         return len(self.indices)
 
     def count_after_lowering(self, lowered: int) -> int:
-        """Count the modes that remain when all degrees are lowered by this much. The constant always remains."""
+        """Count the modes that remain when all degrees fall by `lowered`. The constant always remains."""
         return max(int((self.degree_margins >= lowered).sum()), 1)
 
 
@@ -130,7 +130,7 @@ def _legendre_values(scaled_points: Array, degree: int) -> Array:
 
 
 class LegendreTable:
-    """`LegendreTable` tabulates the Legendre polynomials along each axis at fixed points, and multiplies them into modes.
+    """A LegendreTable holds the Legendre polynomials along each axis at fixed points, and multiplies them into modes.
 
     `points` has shape (points, dim). The corners `lo` and `hi` have the same shape if each point has its own
     box, or the shape (1, dim) if all share one. A box may have zero width along an axis, as a face does.
@@ -161,7 +161,7 @@ class LegendreTable:
     ) -> Array:
         """Return a derivative of the modes with the given multi-indices, with shape (modes, selected points).
 
-        The last argument selects some of the points, and by default all. The derivative cannot be `LAPLACIAN`.
+        `selection` picks some of the points, and by default all. The derivative cannot be `LAPLACIAN`.
         """
         point_count = self._legendre_values.shape[2]
         selected_count = len(np.empty(point_count, dtype=bool)[selection])

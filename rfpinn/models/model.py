@@ -95,7 +95,7 @@ class FeatureModel(Model):
 
     @property
     def allows_patches(self) -> bool:
-        """Return whether the solver may use piecewise polynomials on a mesh in place of these features."""
+        """Return whether the solver may use elements or low-rank polynomials in place of these features."""
         return False
 
     @abstractmethod

@@ -1,12 +1,11 @@
 """This module defines the piecewise polynomials that the element methods return as solutions.
 
-On each element K, which is an axis-aligned box, field f is a series in the Legendre modes of `legendre.py`:
+On each element K, field f is a series in the Legendre modes ψ_k of `legendre.py` on the element's bounding box:
 
     u_f(x) = offset_f + Σ_k c_fKk ψ_k(x).
 
-These are spectral elements, with nothing random in them, and the function may jump between elements. In a
-time-stepped solution the elements cover space alone, and on each time step n the coefficients are themselves
-series in the normalised Legendre polynomials ψ_m of that step:
+The function may jump between elements. In a time-stepped solution the elements cover space alone, and on each time
+step n the coefficients are themselves series in the normalised Legendre polynomials ψ_m of that step:
 
     c_fKk(t) = Σ_m c_nmfKk ψ_m(t).
 """
@@ -41,7 +40,7 @@ vector. The result has the same shape, and is differentiated `time_order` times 
 
 @dataclass(frozen=True)
 class Elements:
-    """The elements of a mesh are described here by their boxes and by the polynomial space on each.
+    """Elements are the elements of a mesh, reduced to their bounding boxes and the polynomial space on each.
 
     A field's coefficients form one vector. It lists the elements in order, and within an element the modes.
     """
@@ -54,11 +53,11 @@ class Elements:
     """The degrees have shape (elements, dim), and give each element's highest degree along each axis."""
     degree_norms: Array
     """The degree norms have shape (elements,). Each is `TOTAL_DEGREE`, `EUCLIDEAN_DEGREE` or `TENSOR_PRODUCT`."""
-    material_points: Array | None = None
-    """This array has shape (elements, dim), and holds a point in each element's material.
+    witnesses: Array | None = None
+    """The witness of an element is a point well inside its material; shape (elements, dim).
     The boxes of different materials may overlap, so a box alone does not tell which points an element owns."""
     materials: Materials | None = None
-    """The materials tell in which of them a point lies. They are None if the problem has only one."""
+    """This gives the label of the material at any point. It is None if the problem has only one material."""
 
     def __len__(self) -> int:
         return len(self.lo)
@@ -87,9 +86,9 @@ class Elements:
     @cached_property
     def locator(self) -> Locator | MaterialLocator:
         """Return the search structure that finds the element in which a point lies."""
-        if self.materials is None or self.material_points is None:
+        if self.materials is None or self.witnesses is None:
             return Locator(self.lo, self.hi)
-        element_materials = self.materials.labels(self.material_points)
+        element_materials = self.materials.labels(self.witnesses)
         return MaterialLocator(self.lo, self.hi, element_materials, self.materials.labels)
 
     def evaluate(
@@ -129,7 +128,7 @@ class Elements:
 
 @dataclass(frozen=True)
 class PiecewisePolynomial:
-    """A `PiecewisePolynomial` is a discrete function with one polynomial for each field on each element.
+    """A PiecewisePolynomial is a discrete function with one polynomial for each field on each element.
 
     The elements may span time as one more axis. If they do not, the function is constant in time.
     """
@@ -188,7 +187,7 @@ class TimeSlab:
 
 @dataclass(frozen=True)
 class TransientFunction:
-    """This discrete function of space and time consists of consecutive time slabs."""
+    """A TransientFunction is a discrete function of space and time that consists of consecutive time slabs."""
 
     slabs: tuple[TimeSlab, ...]
     """The slabs are in order of time, and each has its own mesh. A shared instant belongs to the earlier slab."""
@@ -208,7 +207,7 @@ class TransientFunction:
 
 @dataclass(frozen=True)
 class Eigenmodes:
-    """Eigenmodes holds several eigenpairs on one mesh. As a discrete function, it acts as the first of them."""
+    """Eigenmodes are several eigenpairs on one mesh. As a discrete function, they act as the first pair."""
 
     elements: Elements
     coefficients: Array

@@ -66,7 +66,7 @@ class RandomFeatures(FeatureModel):
     feature_map: str | None = None
     """The feature map is "cosine" or "fourier". The default is "fourier" for a band, and "cosine" otherwise."""
     patches: bool = True
-    """This lets the solver switch to piecewise polynomials on a mesh, provided all other settings are None."""
+    """This lets the solver switch to elements or low-rank polynomials, provided all other settings are None."""
 
     def __post_init__(self) -> None:
         require_count("model.features", self.features)

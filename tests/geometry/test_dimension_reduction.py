@@ -54,7 +54,7 @@ def test_a_quadric_is_dropped_from_a_box_only_if_it_keeps_its_sign_there(seed):
     points = np.column_stack([np.ones(500), rng.uniform(lo, hi, (500, 2))])
     values = np.einsum("pi,kij,pj->kp", points, matrices, points)
     changing_sign = np.flatnonzero((values.min(axis=1) < 0) & (values.max(axis=1) > 0))
-    kept = quadrics.in_reference_box(lo, hi).shapes
+    kept = quadrics.in_reference_box(lo, hi).shape_numbers
     assert set() < set(changing_sign) <= set(kept)
     assert len(kept) < 1.5 * len(changing_sign)
 

@@ -83,7 +83,7 @@ class Shape(ABC):
         """Return a seam for every axis-aligned part of the surface, and seams through the shape's corners."""
 
     def quadrics(self) -> Quadrics:
-        """Return the curved and slanted parts of the surface, if they are quadrics or planes."""
+        """Return the curved and slanted parts of the surface, if they are quadrics or planes. The default is none."""
         return Quadrics.none(len(self.lo))
 
     def surfaces(self) -> Surfaces:

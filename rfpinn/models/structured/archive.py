@@ -1,6 +1,6 @@
 """This module converts structured functions to and from named arrays. The names are a released file format.
 
-    exponents   These are the exponents of the axis polynomials' weights.
+    exponents   These are the exponents a of the densities (1 - ξ²)^a of `axis_polynomials.py`.
     owners      This lists the field of each part.
 
 Part N is stored under the prefix "parts.N.", and its type is recognised from the names that are present.

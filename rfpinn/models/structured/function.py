@@ -42,7 +42,7 @@ def chunk_size(entries_per_point: int) -> int:
 
 @dataclass(frozen=True)
 class StructuredFunction:
-    """A `StructuredFunction` is a discrete function whose fields are sums of parts."""
+    """A StructuredFunction is a discrete function whose fields are sums of parts."""
 
     basis: AxisPolynomials
     """All parts are written in these polynomials."""

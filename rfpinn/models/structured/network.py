@@ -24,7 +24,7 @@ _BUBBLE_DEGREE = 2
 
 
 class StructuredNetwork(ScaledNetwork):
-    """A `StructuredNetwork` trains the coefficients of a structured function, whose terms and rank stay fixed.
+    """A StructuredNetwork trains the coefficients of a structured function, whose terms and rank stay fixed.
 
     `start` gives the parts and their initial coefficients, which are taken as relative to the fields' sizes.
     It must have no radial part, and every coefficient of its products must be free.

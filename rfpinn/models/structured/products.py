@@ -79,9 +79,9 @@ class ProductSum:
     def with_higher_degrees(self, extra_degrees: int, extra_time_degrees: int) -> ProductSum:
         """Return the same function with more free coefficients, which start at zero.
 
-        The two arguments are the extra degrees along a factor's own axis and in time. A coefficient becomes
-        free if it exceeds a free one of its factor by at most the first along the axis, or by at most the
-        second in time, or by at most half of each in both. No degree exceeds `MAX_DEGREE`.
+        A coefficient becomes free if its degrees exceed those of a free one of its factor by at most `extra_degrees`
+        along the factor's axis, or by at most `extra_time_degrees` in time, or by at most half of each in both.
+        No degree exceeds `MAX_DEGREE`.
         """
         degree_counts = np.minimum(
             np.add(self.is_free.shape[2:], [extra_degrees, extra_time_degrees]), MAX_DEGREE + 1
@@ -141,8 +141,8 @@ class ProductSum:
         operator = SplitOperator(table, weights)
         factors = _factor_values(self, table)
         time_weight = weights.get((len(factors),), 0.0)
-        varied_factors = self._apply_to_factors(operator, time_weight, factors)
-        others, operator_on_others = _leave_one_out_product_rule(factors, varied_factors)
+        operator_on_factors = self._apply_to_factors(operator, time_weight, factors)
+        others, operator_on_others = _leave_one_out_product_rule(factors, operator_on_factors)
         operator_on_others += operator.value_weight * others
 
         # From here on, arrays have one row for each parameter. The factor p_l(t) is applied last.
@@ -173,7 +173,7 @@ class ProductSum:
         return rows
 
     def _apply_to_factors(self, operator: SplitOperator, time_weight: Array | float, factors: Array) -> Array:
-        """Return D f for every factor f, in the shape of `factors`. `time_weight` is the weight of u_t."""
+        """Return D f for every factor f, with the D of `jacobian`. `time_weight` is the weight of u_t."""
         table = operator.table
         if _factors_depend_on_time(self, table):
             result = time_weight * _factor_values(self, table, time_order=1)

@@ -48,8 +48,8 @@ class RadialSum:
     def with_higher_degrees(self, extra_degrees: int, extra_time_degrees: int) -> RadialSum:
         """Return the same function with more terms appended, whose coefficients are zero.
 
-        The two arguments say by how much the highest degrees in s and in time rise, up to `MAX_DEGREE`. All
-        missing terms up to those degrees are added, except those that do not depend on s.
+        The highest degree in s rises by `extra_degrees`, and that in time by `extra_time_degrees`, up to `MAX_DEGREE`.
+        All missing terms up to those degrees are added, except those that do not depend on s.
         """
         highest = np.minimum(
             self.degrees.max(axis=0, initial=0) + [extra_degrees, extra_time_degrees], MAX_DEGREE
@@ -132,9 +132,8 @@ class _RadialTerms:
         """
         factors = {0: np.ones(self._table.point_count)}
         for axis, n in spatial_orders.items():
-            if (
-                axis >= self._part.axis_count
-            ):  # The distance does not depend on this axis, so the derivative is zero.
+            if axis >= self._part.axis_count:
+                # The distance does not depend on this axis, so the derivative is zero.
                 return {}
             coordinate = self._table.scaled_points[axis]
             next_factors: dict[int, Array] = {}

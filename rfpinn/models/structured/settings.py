@@ -60,7 +60,7 @@ Without them all products would start alike, and a fit would keep them alike."""
 
 @dataclass(frozen=True)
 class SearchLimits:
-    """`SearchLimits` bounds the structure that an adaptive search may build. The defaults allow everything."""
+    """SearchLimits bound the structure that an adaptive search may build. The defaults allow everything."""
 
     rank: float = math.inf
     """A field may have at most this many products. Zero forbids products."""
@@ -101,7 +101,7 @@ class StructuredModel(Model):
     def initial_parts(self, region: Region, time_in_factors: bool, has_bubble: bool, rng: Rng) -> list[Part]:
         """Return the parts of one field at the given sizes, with coefficients for which they sum to zero.
 
-        The first flag makes time enter every factor of a product. The second says that the boundary conditions
+        `time_in_factors` makes time enter every factor of a product. `has_bubble` says that the boundary conditions
         allow a bubble.
         """
 

@@ -252,7 +252,7 @@ def constant_term() -> TermSum:
 
 
 def boundary_bubble(region: Region) -> TermSum | ProductSum | None:
-    """Return a polynomial of order one that vanishes on the boundary of a box or of a ball, or else None.
+    """Return a polynomial that vanishes on the boundary of a box or of a bounding ball, or None for any other region.
 
     For a box it is Π_i (1 - ξ_i²), scaled to a mean square of one. For a ball it is 1 - Σ_i ξ_i², scaled to a
     mean of one. The index i runs over the axes of the shape, and not over time or varied parameters. Both are
