@@ -33,10 +33,7 @@ from rfpinn.formula.expression import (
     substitute,
     topological_order,
 )
-from rfpinn.formula.operations import (
-    BESSEL_FUNCTIONS,
-    PREDICATE_OPS,
-)
+from rfpinn.formula.operations import BESSEL_FUNCTIONS, PREDICATE_OPS
 
 _UNARY_DERIVATIVES: dict[str, Callable[[Expr, Expr], Expr]] = {
     "sin": lambda x, y: apply("cos", x),
@@ -119,9 +116,7 @@ def _binary_chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
 
 
 def _selection_chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
-    """Apply `_chain_rule` to `where`, `min` or `max`, which pass the factor on only where they select the
-    argument.
-    """
+    """Apply `_chain_rule` to `where`, `min` or `max`, which pass the factor on only where they select the argument."""
     if expr.op == "where":
         if index == 0:
             return ZERO
@@ -183,9 +178,7 @@ def _leaf_derivative(leaf: Expr, axis: int) -> Expr:
 
 
 def derivative(root: Expr, axis: int) -> Expr:
-    """Return the derivative along a coordinate, or a "flux" node if the formula can jump along that
-    coordinate.
-    """
+    """Return the derivative along a coordinate, or a "flux" node if the formula can jump along that coordinate."""
     if any(_depends_on_axis(predicate, axis) for predicate in jump_predicates(root)):
         return node("flux", (root,), axis)
     return smooth_derivative(expand_fluxes(root), axis)
@@ -222,8 +215,7 @@ def expand_fluxes(root: Expr) -> Expr:
 
 
 def partials(root: Expr) -> dict[Expr, Expr]:
-    """Return the partial derivative of the formula with respect to each of its variables, in one reverse
-    sweep.
+    """Return the partial derivative of the formula with respect to each of its variables, in one reverse sweep.
 
     The variables are its "field", "unknown", "flux" and "delta" nodes, all taken as independent. So u and u_x
     are different variables, and the sweep does not look inside a flux. Partials that simplify to zero are
@@ -249,8 +241,7 @@ def partials(root: Expr) -> dict[Expr, Expr]:
 
 
 def fold_laplacians(root: Expr, space_dim: int) -> Expr:
-    """Replace u_xx, u_yy, ... by the one derivative `LAPLACIAN`, for each field u where only their sum
-    matters.
+    """Replace u_xx, u_yy, ... by the one derivative `LAPLACIAN`, for each field u where only their sum matters.
 
     Only the sum matters if the formula has the same partial with respect to each of them, and none occurs in
     a predicate, which partials do not see. Then R(u_xx, u_yy, ...) = R(Δu, 0, ...).

@@ -106,10 +106,7 @@ COMPLEX_RULES: dict[str, Callable[..., _Pair]] = {
     "tanh": lambda z: _quotient(_sinh(z), _cosh(z)),
     "where": _where,
 }
-"""Only these operations may take complex arguments.
-
-Each rule maps the arguments' pairs to the result's pair.
-"""
+"""Only these operations may take complex arguments. Each rule maps the arguments' pairs to the result's pair."""
 
 
 def real_and_imaginary(root: Expr) -> _Pair:
@@ -162,6 +159,4 @@ PART_FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "conj": _conjugate,
     "angle": _angle,
 }
-"""These functions of the language are not holomorphic, so they split their argument as soon as they are
-called.
-"""
+"""These functions of the language are not holomorphic, so they split their argument as soon as they are called."""

@@ -67,8 +67,7 @@ class CoordinateSystem:
 
         # The remaining attributes record what the formulas parsed so far have used.
         self.flux_forms: dict[Expr, Expr] = {}
-        """This maps an expanded derivative ∂_a F back to the "flux" node of F, if F holds derivatives of
-        fields.
+        """This maps an expanded derivative ∂_a F back to the "flux" node of F, if F holds derivatives of fields.
 
         A weak form uses it to integrate by parts the very flux that the user wrote.
         """
@@ -139,8 +138,7 @@ class CoordinateSystem:
         return [component / length for component in scaled_normal]
 
     def _scaled_normal(self) -> list[Expr]:
-        """Return m = (r ν_r, ν_θ, r ν_z), where ν is the unit normal that the geometry gives in coordinate
-        space.
+        """Return m = (r ν_r, ν_θ, r ν_z), where ν is the geometry's unit normal in coordinate space.
 
         By Nanson's formula, m points along the physical normal, and |m| is physical area per coordinate area.
         """
@@ -251,10 +249,7 @@ class CoordinateSystem:
         return normal_derivative(())
 
     def dot(self, left: Value, right: Value) -> Value:
-        """Return the matrix product.
-
-        A vector that meets a full matrix counts as zero along omitted angles.
-        """
+        """Return the matrix product. A vector that meets a full matrix counts as zero along omitted angles."""
         size = len(self.directions)
         is_vector_and_matrix = {shape_of(left), shape_of(right)} == {(self.dim,), (size, size)}
         if size == self.dim or not is_vector_and_matrix:
@@ -270,9 +265,8 @@ class CoordinateSystem:
     def component(self, value: Value, names: Sequence[str]) -> Value:
         """Return the component or the row that the directions name, as in `U[x]` or `S[r, theta]`."""
         shape = shape_of(value)
-        if (
-            shape == (1,) and not self.angular_directions
-        ):  # In one dimension, a vector also serves as a matrix.
+        # In one dimension, a vector also serves as a matrix.
+        if shape == (1,) and not self.angular_directions:
             shape = (1,) * len(names)
         if len(names) > len(shape) or any(size not in (self.dim, len(self.directions)) for size in shape):
             raise InputError(f"[{', '.join(names)}] names no component of {describe_shape(value)}")
@@ -320,8 +314,7 @@ class CoordinateSystem:
         )
 
     def _axial_vector(self, matrix: Mapping[tuple[int, int], Expr], is_out_of_plane: bool) -> Value:
-        """Return w with w_a = matrix[b, c] - matrix[c, b] for each right-handed triple of directions (a, b,
-        c).
+        """Return w with w_a = matrix[b, c] - matrix[c, b] for each right-handed triple of directions (a, b, c).
 
         If `is_out_of_plane`, the result is the scalar component of w that is perpendicular to the plane.
         """

@@ -1,6 +1,4 @@
-"""The tuples defined here name the derivatives of fields, both in formulas and in the models that supply
-them.
-"""
+"""These tuples name the derivatives of fields, both in formulas and in the models that compute their values."""
 
 from __future__ import annotations
 
@@ -13,7 +11,7 @@ With x as axis 0 and t as axis 1, `(0, 0, 1)` means u_xxt. The empty tuple means
 """
 
 LAPLACIAN: Derivative = (-1, -1)
-"""This special derivative is the sum of the second derivatives in space. Models supply it in one piece."""
+"""This special derivative is the sum of the second derivatives in space. It is computed as a whole."""
 
 DerivativeKey: TypeAlias = tuple[int, Derivative]
 """A key names one derivative of one field, as the pair (index of the field, derivative)."""

@@ -10,15 +10,17 @@ Most nodes are the pointwise operations of `rfpinn.formula.operations`. The othe
     const        a float                a number
     coord        an axis                a coordinate of the point
     normal       an axis                a component of the outward normal
-    field        a `DerivativeKey`                a derivative of a field
+    field        a `DerivativeKey`      a field, or a derivative of one
     unknown      an index               an unknown constant, such as a parameter of an inverse problem
-    given        a `NumericFunction`           that function of the node's arguments
+    given        a `NumericFunction`    that function of the node's arguments
     flux         an axis                the unexpanded derivative of the node's argument (see `calculus`)
     imaginary    None                   the imaginary unit
-    delta        a point                a Dirac delta at that point
-    reduction    what is reduced        an integral, average, extreme or point value over space
+    delta        a `DeltaLocation`      a Dirac delta at a point in space
+    reduction    a `Reduction`          an integral, average, extreme or point value over space
 
-Only "given" and "flux" have arguments. The last three are rewritten in other terms before a solver sees them.
+A *field* is a real function that is solved for, and an *axis* is the index of a coordinate. Of these nodes, only
+"given" and "flux" have arguments. `rfpinn.problem` defines the values of "delta" and "reduction". It rewrites those
+two and "imaginary" in other terms before a solver sees an equation.
 """
 
 from __future__ import annotations
@@ -36,9 +38,7 @@ import numpy as np
 
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
-from rfpinn.formula.derivative_keys import (
-    Derivative,
-)
+from rfpinn.formula.derivative_keys import Derivative
 from rfpinn.formula.operations import numpy_function
 
 
@@ -124,7 +124,7 @@ class _NodeBudget:
 
 
 _node_budget: ContextVar[_NodeBudget | None] = ContextVar("node_budget", default=None)
-"""The budget counts down the calls of `node` inside a `enforce_size_limits` block. It is None outside one."""
+"""The budget counts down the calls of `node` inside an `enforce_size_limits` block. It is None outside one."""
 
 _live_nodes: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 """Every node in use is stored under its operation, its value and the identities of its arguments."""

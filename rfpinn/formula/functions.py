@@ -26,8 +26,7 @@ _COMPOSITE_FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "heaviside": lambda x: apply("where", apply("lt", x, ZERO), ZERO, ONE),
     "mod": lambda x, period: x - period * apply("floor", x / period),
 }
-"""These functions are written in terms of other operations, so they need no rules for derivatives or bounds.
-"""
+"""These functions are written in terms of other operations, so they need no rules for derivatives or bounds."""
 
 SCALAR_ARITIES: dict[str, int | None] = {
     **dict.fromkeys([*UNARY_FUNCTIONS, *_COMPOSITE_FUNCTIONS, *PART_FUNCTIONS, "floor"], 1),
@@ -43,10 +42,7 @@ _TAKES_COMPLEX_ARGUMENTS = (*COMPLEX_RULES, "ln", "log10", "log2", "sech")
 
 
 def require_real(value: Expr, consumer: str) -> Expr:
-    """Return the value as a real formula.
-
-    If it has an imaginary part, raise an error that names `consumer`.
-    """
+    """Return the value as a real formula. If it has an imaginary part, raise an error that names `consumer`."""
     real_part, imaginary_part = real_and_imaginary(value)
     if imaginary_part is not ZERO:
         raise InputError(f"{consumer} takes real numbers; use re, im or abs")

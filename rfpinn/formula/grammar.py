@@ -70,9 +70,9 @@ class Parser:
         self.tokens = TokenStream(entry, scope.declared)
         self.scope = scope
         self._places: set[FixedCoordinates] | None = None
-        """This collects the places that arguments such as `u(0, t)` name.
+        """This collects the places that arguments name, as those of `u(0, t)` name the place x = 0.
 
-        It is None where they are not allowed.
+        It is None where such arguments are not allowed.
         """
         self._mixed_sum_start: Token | None = None
         """This token starts the latest sum that added a scalar with a field in it to a vector."""
@@ -129,7 +129,7 @@ class Parser:
     def inequalities(self, left: Value) -> list[Value]:
         """Parse the rest of a chain such as `0 < x <= 1` after its first operand.
 
-        Return a predicate per sign.
+        Return one predicate for each inequality sign.
         """
         predicates = []
         while sign := self.tokens.accept("<", "<=", ">", ">="):
@@ -159,10 +159,7 @@ class Parser:
         return self._combine(start, "add", terms)
 
     def _product(self) -> Value:
-        """Parse a product.
-
-        It acts entry by entry, except that `U·∇V` is the advective derivative dot(grad(V), U).
-        """
+        """Parse a product. It acts entry by entry, except that `U·∇V` is the advective derivative dot(grad(V), U)."""
         value = self._factor()
         while sign := self.tokens.accept("*", "/"):
             is_advection = self.tokens.source_text(sign) in ("·", "⋅") and self.tokens.peek().text == "∇"
@@ -212,10 +209,7 @@ class Parser:
         return names
 
     def _are_field_arguments_next(self, start: Token, value: Value) -> bool:
-        """Return whether a bracket opens the arguments of a field.
-
-        In `(u + 1)(x)` and `sin(u)(x)` it does not.
-        """
+        """Return whether a bracket opens the arguments of a field. In `(u + 1)(x)` and `sin(u)(x)` it does not."""
         return (
             self.tokens.peek().text == "("
             and start.text != "("
@@ -226,7 +220,7 @@ class Parser:
     def _field_arguments(self, name: str) -> None:
         """Parse arguments such as the `(0, t)` of `u(0, t)`.
 
-        They leave the value alone, and only name a place.
+        The arguments do not change the field's formula. Any constants among them are recorded as a place.
         """
         self.tokens.expect("(")
         signature = self.scope.signatures.get(name, self.scope.argument_order)

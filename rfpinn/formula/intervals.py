@@ -62,7 +62,7 @@ class FormulaBounds:
     def enclose_all(self, lo: Array, hi: Array) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, each of shape (formulas, boxes).
 
-        An unknown bound is infinite.
+        Where no bound can be found, it is infinite.
         """
         intervals: dict[Expr, _Interval] = {}
         with np.errstate(all="ignore"):
@@ -140,10 +140,7 @@ def _reciprocal(x: _Interval) -> _Interval:
 
 
 def _integer_power(x: _Interval, exponent: float) -> _Interval:
-    """Bound x^n.
-
-    For n > 0 it increases with x if n is odd, and with |x| if n is even. Otherwise it is 1 / x^|n|.
-    """
+    """Bound x^n. For n > 0 it increases with x if n is odd, and with |x| if n is even. Otherwise it is 1 / x^|n|."""
     low, high = x if exponent % 2 else _absolute(x)
     power = (low ** abs(exponent), high ** abs(exponent))
     return power if exponent > 0 else _reciprocal(power)
@@ -155,10 +152,7 @@ def _real_power(x: _Interval, y: _Interval) -> _Interval:
 
 
 def _holds_periodic_point(x: _Interval, point: float, period: float) -> Any:
-    """Return whether the interval holds point + k period for some integer k.
-
-    It is assumed to if an end is NaN.
-    """
+    """Return whether the interval holds point + k period for some integer k. The answer is true if an end is NaN."""
     a, b = x
     first_k = np.ceil((a - point) / period)
     last_k = np.floor((b - point) / period)
@@ -166,9 +160,7 @@ def _holds_periodic_point(x: _Interval, point: float, period: float) -> Any:
 
 
 def _sinusoid(x: _Interval, function: Callable[[Any], Any], crest: float) -> _Interval:
-    """Bound sin or cos by its values at the ends, widened to 1 if a crest lies between and to -1 if a trough
-    does.
-    """
+    """Bound sin or cos by its values at the ends, widened to 1 if a crest lies between and to -1 if a trough does."""
     a, b = x
     low, high = _hull(function(a), function(b))
     holds_trough = _holds_periodic_point(x, crest + np.pi, 2 * np.pi)
@@ -184,9 +176,7 @@ def _tan(x: _Interval) -> _Interval:
 
 
 def _atan2(y: _Interval, x: _Interval) -> _Interval:
-    """Bound the angle by its values at the four corners, or by [-π, π] if the box crosses the negative x
-    axis.
-    """
+    """Bound the angle by its values at the four corners, or by [-π, π] if the box crosses the negative x axis."""
     crosses_branch_cut = (x[0] <= 0) & (y[0] < 0) & (y[1] >= 0)
     low, high = _hull(*(np.arctan2(corner_y, corner_x) for corner_y in y for corner_x in x))
     return np.where(crosses_branch_cut, -np.pi, low), np.where(crosses_branch_cut, np.pi, high)
@@ -217,8 +207,8 @@ def _bessel_lipschitz_constant(op: str, order: float, start: Any) -> Any:
     """Return L with |f_ν'(x)| <= L for all x >= start, where f is J or Y.
 
     Both satisfy f_ν' = (f_{ν-1} - f_{ν+1}) / 2. So L = 1 serves for J if ν is an integer or exceeds 1, since
-    then |J_{ν±1}| <= 1. Otherwise L = (M_{ν-1} + M_{ν+1}) / 2 at `start`, where the envelope M_ν = sqrt(J_ν²
-    + Y_ν²) decreases with x.
+    then |J_{ν±1}| <= 1. Otherwise L = (M_{ν-1} + M_{ν+1}) / 2 at `start`, because the envelope
+    M_ν = sqrt(J_ν² + Y_ν²) decreases with x.
     """
     if op == "besselj" and (order.is_integer() or order > 1):
         return 1.0
@@ -230,9 +220,7 @@ def _bessel_lipschitz_constant(op: str, order: float, start: Any) -> Any:
 
 
 def _where(predicate: _Interval, if_true: _Interval, if_false: _Interval) -> _Interval:
-    """Return the interval of one branch if the predicate is decided on the whole box, and else the hull of
-    both.
-    """
+    """Return the interval of one branch if the predicate is decided on the whole box, and else the hull of both."""
     always_holds, may_hold = predicate
     hull_low = np.minimum(if_true[0], if_false[0])
     hull_high = np.maximum(if_true[1], if_false[1])

@@ -59,10 +59,7 @@ def match_derivative(text: str, start: int, coordinates: Sequence[str]) -> Leibn
 
 
 def _denominator_axes(denominator: str, coordinates: Sequence[str]) -> list[int]:
-    """Read the differentials from left to right.
-
-    The longest name wins, so `dx2` is along x2 if that exists.
-    """
+    """Read the differentials from left to right. The longest name wins, so `dx2` is along x2 if that exists."""
     unread = normalise_name("".join(denominator.split())).replace("^", "")
     axes: list[int] = []
     while unread:

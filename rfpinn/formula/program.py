@@ -20,10 +20,7 @@ from rfpinn.formula.expression import Expr, topological_order
 from rfpinn.formula.operations import BESSEL_FUNCTIONS, numpy_function
 
 _TORCH_NAMES = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or"}
-"""Torch spells these operations differently.
-
-It has the others under the same name, except the Bessel functions.
-"""
+"""Torch spells these operations differently. It has the others under the same name, except the Bessel functions."""
 
 _cached_numpy_function = cache(numpy_function)
 
@@ -31,15 +28,12 @@ _cached_numpy_function = cache(numpy_function)
 class Program:
     """A Program evaluates several real formulas together, and computes each shared subexpression once.
 
-    The formulas hold no "flux" nodes. All values are in the user's units. An invalid
+    The formulas hold no "flux", "delta" or "reduction" nodes. All values are in the user's units. An invalid
     operation gives NaN or infinity without a warning.
     """
 
     def __init__(self, outputs: Sequence[Expr], time_axis: int | None = None) -> None:
-        """Compile the formulas.
-
-        With `time_axis`, that coordinate is passed to each `run` and not to `bind`.
-        """
+        """Compile the formulas. With `time_axis`, that coordinate is passed to each `run` and not to `bind`."""
         self.outputs = tuple(outputs)
 
         def changes_between_runs(expr: Expr) -> bool:
@@ -103,7 +97,7 @@ class Program:
 def evaluate(formula: Expr, points: Array) -> Array:
     """Evaluate a formula of the coordinates alone.
 
-    Points of shape (points, dim) give a read-only (points,).
+    The points have shape (points, dim). The result has shape (points,), and is read-only.
     """
     program = Program([formula])
     (values,) = program.run(program.bind(points), {})
@@ -114,10 +108,7 @@ class _Schedule:
     """A _Schedule computes nodes in order, and frees each intermediate array after its last use."""
 
     def __init__(self, nodes: list[Expr], results: set[Expr]) -> None:
-        """Plan the nodes, each of which comes after its arguments.
-
-        The values of `results` are never freed.
-        """
+        """Plan the nodes, each of which comes after its arguments. The values of `results` are never freed."""
         last_user = {arg: expr for expr in nodes for arg in expr.args}
         self._steps: list[tuple[Expr, list[Expr]]] = []
         for expr in nodes:

@@ -52,10 +52,7 @@ _SUGGESTED_DERIVATIVE_FUNCTIONS = 10
 
 
 class Scope:
-    """A Scope holds the names that a problem defines.
-
-    The problem's reader fills it in as it reads the file.
-    """
+    """A Scope holds the names that a problem defines. The problem's reader fills it in as it reads the file."""
 
     def __init__(self) -> None:
         self.declared: dict[str, Value] = {}
@@ -63,8 +60,7 @@ class Scope:
         self.coordinates: Sequence[str] = ()
         """The coordinates are listed in the order of their axes, with the spatial ones first."""
         self.argument_order: Sequence[str] = ()
-        """The coordinates are listed here in the order of `domain`, which the arguments of `u(0, t)` follow.
-        """
+        """The coordinates are listed here in the order of `domain`, which the arguments of `u(0, t)` follow."""
         self.coordinate_system = CoordinateSystem()
         self.fields: Sequence[str] = ()
         """These names take a derivative as a subscript. They are the fields and the unknown functions."""
@@ -73,8 +69,7 @@ class Scope:
         self.tables: dict[str, tuple[NumericFunction, int]] = {}
         """This maps the name of each table to its interpolant and its number of arguments."""
         self.special_forms: dict[str, Callable[[Any], Value]] = {}
-        """Special forms are functions that need the geometry and have their own syntax, as `integral(u on
-        wall)`.
+        """Special forms are functions that need the geometry and have their own syntax, as in `integral(u on hole)`.
 
         Each is called with the parser just after the opening bracket, and reads up to the closing one.
         """
@@ -150,10 +145,7 @@ class Scope:
         return call_builtin(name, args, self.coordinate_system)
 
     def misnamed_time(self) -> str | None:
-        """Return a coordinate that is called "time", if there is one.
-
-        It counts as space, since only t is time.
-        """
+        """Return a coordinate that is called "time", if there is one. It counts as space, since only t is time."""
         return next((name for name in self.coordinates if name.casefold() == "time"), None)
 
     def _not_a_function(self, name: str) -> InputError:

@@ -13,8 +13,7 @@ _EXCERPT_LENGTH = 120
 """An error message quotes at most this many characters of the offending line."""
 
 _EXCERPT_LEAD = 70
-"""The quotation starts at most this many characters before the marked place, so that the mark stays in view.
-"""
+"""The quotation starts at most this many characters before the marked place, so that the mark stays in view."""
 
 _MAX_CARETS = 40
 """At most this many carets underline the marked place."""
@@ -42,8 +41,7 @@ class LocatedText(str):
 
 
 def error_at(entry: Any, message: str, offset: int = 0, length: int = 1) -> InputError:
-    """Return an error that quotes `entry` below the message, and underlines `length` characters from
-    `offset`.
+    """Return an error that quotes `entry` below the message, and underlines `length` characters from `offset`.
 
     A list or mapping is represented by its first item or key. If that is not a string, nothing is quoted.
     """
@@ -65,10 +63,7 @@ def error_at(entry: Any, message: str, offset: int = 0, length: int = 1) -> Inpu
 
 
 def as_formula(entry: Any) -> Any:
-    """Turn a list back into the text of a vector, since YAML reads `[u, v]` as a list.
-
-    Leave other entries alone.
-    """
+    """Turn a list back into the text of a vector, since YAML reads `[u, v]` as a list. Leave other entries alone."""
     if not isinstance(entry, list):
         return entry
     items = [as_formula(item) for item in entry]

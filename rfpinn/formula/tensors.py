@@ -69,9 +69,7 @@ def as_number(value: Value) -> Expr:
 
 
 def stack(items: Sequence[Value]) -> Value:
-    """Return the value of `[a, b, ...]`, which is a vector if the items are scalars and a matrix if they are
-    rows.
-    """
+    """Return the value of `[a, b, ...]`, which is a vector if the items are scalars and a matrix if they are rows."""
     if all(len(entries(item)) == 1 for item in items):
         return [as_scalar(item) for item in items]
     shapes = {shape_of(item) for item in items}
@@ -88,10 +86,7 @@ def check_matrix_size(size: int) -> None:
 
 
 def elementwise(op: str, *values: Value) -> Value:
-    """Apply a scalar operation entry by entry.
-
-    Scalars are broadcast, and all other operands have one shape.
-    """
+    """Apply a scalar operation entry by entry. Scalars are broadcast, and all other operands have one shape."""
     shapes = {shape_of(value) for value in values} - {()}
     if len(shapes) > 1:
         operands = " and ".join(map(describe_shape, values))
@@ -118,9 +113,8 @@ def _broadcast(op: str, values: Sequence[Value]) -> Value:
 def _check_predicates(op: str, operands: Sequence[Expr]) -> None:
     """Refuse a number where a predicate belongs, and a predicate where a number belongs."""
     for index, operand in enumerate(operands):
-        if (
-            operand.op == "const"
-        ):  # A constant may be either, since a comparison of constants folds to 0 or 1.
+        # A constant may be either, since a comparison of constants folds to 0 or 1.
+        if operand.op == "const":
             continue
         needs_predicate = op in ("and", "or") or (op == "where" and index == 0)
         is_predicate = operand.op in PREDICATE_OPS

@@ -56,9 +56,7 @@ _CHARACTER_ADVICE = {
 
 
 def normalise_name(name: str) -> str:
-    """Return the NFKC form of the name, in which look-alikes such as the micro sign and the Greek mu are
-    equal.
-    """
+    """Return the NFKC form of the name, in which look-alikes such as the micro sign and the Greek mu are equal."""
     return unicodedata.normalize("NFKC", str(name))
 
 
@@ -76,10 +74,7 @@ class Token(NamedTuple):
 
 
 class TokenStream:
-    """`TokenStream` is a cursor over the tokens of one formula.
-
-    The errors that it makes point into the formula.
-    """
+    """`TokenStream` is a cursor over the tokens of one formula. The errors that it makes point into the formula."""
 
     def __init__(self, entry: Any, declared: Container[str] = ()) -> None:
         """Scan `entry`, a string or a number. A name in `declared` is never taken for a unit in a message."""

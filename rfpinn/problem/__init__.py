@@ -4,10 +4,14 @@ A problem file is a mapping, called the *spec*, and any value in it is an *entry
 equations and conditions into residuals: formulas of real components that vanish for the solution.
 Nothing here depends on how the problem is then solved.
 
+An *axis* is the index of a coordinate. The spatial axes come first, and there are `region.shape_dim` of them. Next
+come the *varied parameters*, which are those under `vary`: the problem is solved for their whole ranges at once.
+Time is last, so its axis is `region.space_dim`. A *symbol* is a leaf of a formula, such as a `field` node.
+
 Read the files in this order:
 
-1. The result: `problem.py` defines `Problem`, `components.py` its real unknowns, and `places.py` the
-   sets on which conditions hold. `structure.py` derives orders, breakpoints and the kind of evolution.
+1. The result: `problem.py` defines `Problem`, `components.py` the real functions that are solved for, and
+   `places.py` the sets on which conditions hold. `structure.py` derives orders, breakpoints and the kind of evolution.
 2. The input: `document.py` loads the YAML, and `reader.py` checks single entries.
 3. The names: `declarations.py` declares them with `table_functions.py`, `coordinates.py`,
    `coordinate_systems.py`, `shapes.py`, `geometry_grammar.py`, `variables.py` and `unknown_functions.py`.

@@ -1,7 +1,7 @@
 """This module compiles the lines under `conditions`: boundary, initial, interior and periodic conditions.
 
 It works in two passes. `read_condition` parses one line. `finalise_conditions` resolves and checks the places
-once all lines are read, because the meaning of `rest` depends on all of them.
+once all lines are read, because the place `rest` is the part of the boundary that no other line names.
 """
 
 from __future__ import annotations
@@ -14,8 +14,9 @@ import numpy as np
 
 from rfpinn.errors import InputError, suggestion
 from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.equality import Equality
 from rfpinn.formula.expression import Expr, find_nodes
-from rfpinn.formula.grammar import Equality, Parser
+from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import error_at
 from rfpinn.formula.tokens import TokenStream
 from rfpinn.geometry.region import Region
@@ -149,7 +150,7 @@ def claimed_boundary(conditions: Sequence[Condition], region: Region) -> list[Cl
 def finalise_conditions(
     conditions: Sequence[Condition], claimed: Sequence[Clause], region: Region
 ) -> tuple[Condition, ...]:
-    """Resolve `rest` against the claimed boundary, check each place, and separate instants from lasting places."""
+    """Resolve `rest` against the claimed boundary, check each place, and split off the clauses that fix time."""
     finalised = []
     for condition in conditions:
         resolved = replace(condition, place=resolve_rest(condition.place, claimed))

@@ -16,6 +16,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import suggestion
+from rfpinn.formula import limits
 from rfpinn.formula.calculus import expand_fluxes, partials
 from rfpinn.formula.coordinate_systems import CARTESIAN, CYLINDRICAL, SPHERICAL
 from rfpinn.formula.expression import ZERO, Expr, field
@@ -35,7 +36,7 @@ _ALLOWED_COORDINATES = {CYLINDRICAL: {"r", "theta", "z"}, SPHERICAL: {"r"}}
 
 _PROBE_RADIUS = 1e-12
 """An equation's coefficients are compared at this fraction of the largest radius.
-So near the axis, each power of 1/r dwarfs the one before."""
+That close to the axis, each power of 1/r is far larger than the one before."""
 
 
 def read_coordinate_system(entry: Any, spatial_names: Sequence[str]) -> str:
@@ -48,7 +49,7 @@ def read_coordinate_system(entry: Any, spatial_names: Sequence[str]) -> str:
     system = _SYSTEM_OF_NAME[entry]
     if system != CARTESIAN and not {"r"} <= set(spatial_names) <= _ALLOWED_COORDINATES[system]:
         allowed = "r, with theta and z if they are needed" if system == CYLINDRICAL else "r alone"
-        actual = ", ".join(spatial_names[:8]) or "none"
+        actual = ", ".join(spatial_names[: limits.MAX_NAMES_IN_MESSAGE]) or "none"
         raise error_at(entry, f"{entry} coordinates are {allowed}, but the domain has {actual}")
     return system
 
@@ -74,8 +75,8 @@ def with_axis_conditions(
     Nothing changes unless the region reaches r = 0. Errors point at `entry`, the value of `coordinates`.
     """
     region = variables.region
-    frame = variables.scope.coordinate_system
-    radial = frame.radial_axis
+    system = variables.scope.coordinate_system
+    radial = system.radial_axis
     if radial is None or region.lo[radial] > region.boundary_tolerance[radial]:
         return list(conditions)
     if region.lo[radial] < 0:
@@ -102,14 +103,14 @@ def with_axis_conditions(
             )
         if index in already_constrained or order == 0 or radial in component.constant_axes:
             continue
-        if index in frame.radial_fields or _has_inverse_square_term(index, equations, radial, probe):
+        if index in system.radial_fields or _has_inverse_square_term(index, equations, radial, probe):
             added.append(Condition(f"{name} = 0 on r = 0", residual=field(index), place=(axis_clause,)))
         elif order == 2:
             added.append(
                 Condition(f"{name}_r = 0 on r = 0", residual=field(index, (radial,)), place=(axis_clause,))
             )
 
-    has_angular_coordinate = any(angle < frame.dim for angle in frame.angular_directions)
+    has_angular_coordinate = any(angle < system.dim for angle in system.angular_directions)
     if added and has_angular_coordinate:
         raise error_at(
             entry,
@@ -129,11 +130,13 @@ def _exclude_axis(condition: Condition, axis_clause: Clause) -> Condition:
 
 
 def _has_inverse_square_term(index: int, equations: Sequence[Expr], radial: int, probe: Array) -> bool:
-    """Return whether an equation has the form a u_rr + c u + ... with c/a of order 1/r², as that of a swirl does.
+    """Return whether an equation has the form a u_rr + c u + ... with c/a of order 1/r².
 
-    By Frobenius' method, a bounded u then vanishes on the axis. The coefficients a and c are the partials of
-    the residual at the probe, which has shape (1, dim). There |c/a| r² is of order one for such a term and
-    of order `_PROBE_RADIUS` or less otherwise, so the threshold is the geometric mean of the two.
+    The equation of an azimuthal velocity has that form. By Frobenius' method, a bounded u then vanishes on the axis.
+
+    The coefficients a and c are the partials of the residual at the probe, which has shape (1, dim). There
+    |c/a| r² is of order one for such a term and of order `_PROBE_RADIUS` or less otherwise, so the threshold is
+    the geometric mean of the two.
     """
     radius = probe[0, radial]
     for equation in equations:

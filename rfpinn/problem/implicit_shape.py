@@ -6,8 +6,9 @@ shape and of its surface by small cells. The signed distance from the surface of
     d(x) = sign(φ) min(|φ| / |∇φ|,  |φ| / L + δ),
 
 where L is the largest |∇φ| at the centres of the cells, and δ is a small length. The first term is the
-distance from the zero set of φ's linearisation, and is accurate near the surface. The second is about a
-lower bound, and takes over far from it, where ∇φ may vanish. `and` takes the larger distance, and `or` the smaller.
+distance from the zero set of φ's linearisation, and is accurate near the surface. The second is roughly a
+lower bound on the distance, and takes over far from the surface, where ∇φ may vanish. `and` takes the larger of
+two distances, and `or` the smaller.
 """
 
 from __future__ import annotations

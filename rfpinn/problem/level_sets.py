@@ -2,6 +2,7 @@
 
 A quadratic φ becomes a quadric, whose intersections with lines are known in closed form. Any other φ becomes
 a level-set function whose roots are searched for. Interval arithmetic finds where the surface can lie.
+Its result is a *cover*: a set of small, equal boxes, called cells here, whose union holds the surface.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ _ARITHMETIC_OPERATIONS = ("const", "coord", "add", "sub", "mul", "div", "pow")
 
 @dataclass(frozen=True)
 class SignedDistance(NumericFunction):
-    """This function for use in formulas is the signed distance from a shape's surface, which is negative inside."""
+    """A SignedDistance gives formulas the distance from a shape's surface, and is negative inside the shape."""
 
     shape: Shape
     name: str
@@ -161,7 +162,10 @@ def has_closed_form_surface(switch: Expr, dim: int) -> bool:
 
 
 def _as_quadric(level_set: FormulaLevelSet, hessian: Array, center: Array) -> Quadrics:
-    """Write φ(c + d) = (1, d)ᵀ M (1, d), where M = [[φ, ∇φᵀ/2], [∇φ/2, H/2]] at the centre c and H is the Hessian."""
+    """Return the quadric φ(c + d) = (1, d)ᵀ M (1, d) about the centre c.
+
+    Its matrix is M = [[φ, ∇φᵀ/2], [∇φ/2, H/2]], where H is the Hessian and φ and ∇φ are taken at c.
+    """
     matrix = np.pad(hessian / 2, (1, 0))
     matrix[0, 0] = level_set.value(center[None])[0]
     matrix[0, 1:] = matrix[1:, 0] = level_set.gradient(center[None])[0] / 2

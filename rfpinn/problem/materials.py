@@ -19,7 +19,7 @@ from rfpinn.problem.breakpoints import comparison_switches, is_curved_interface
 from rfpinn.problem.level_sets import has_closed_form_surface, surfaces_and_seams
 
 _MAX_ORDER_FOR_OPTIONAL_CUTS = 2
-"""Above this order of the equations, curved faces between elements are used only where they are unavoidable."""
+"""If the equations have a higher order than this, the mesh follows only the jumps that stand under a derivative."""
 
 
 class Materials:

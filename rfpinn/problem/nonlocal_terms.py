@@ -62,11 +62,11 @@ class NonlocalTerms:
         component = Component(name, Role.INTEGRAL, constant_axes=variables.spatial_axes)
         self._symbols[reduction_node] = variables.add_component(component)
 
-        # The frame records which terms were written as divergences, and must recognise them after the substitution.
-        frame = variables.scope.coordinate_system
-        frame.flux_forms |= {
+        # `flux_forms` records which terms were written as divergences, and must match them after the substitution.
+        coordinate_system = variables.scope.coordinate_system
+        coordinate_system.flux_forms |= {
             substitute(term, self._symbols): substitute(flux_node, self._symbols)
-            for term, flux_node in frame.flux_forms.items()
+            for term, flux_node in coordinate_system.flux_forms.items()
         }
 
     def add_multipliers(

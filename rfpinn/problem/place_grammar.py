@@ -84,7 +84,7 @@ class _PlaceParser:
         return [self._parse_relation()]
 
     def _bracket_groups_places(self) -> bool:
-        """Return whether the bracket ahead groups places, as in `(a or b) and c`, and not terms, as in `(x - 1) < y`."""
+        """Return whether the next bracket groups places, as in `(a or b) and c` but not in `(x - 1) < y`."""
         offset = 1
         depth = 1
         while depth and (token := self.tokens.peek(offset)).kind != "end":

@@ -4,6 +4,9 @@ A place is stored in disjunctive normal form, as a sequence of clauses whose uni
 `(hole or x = 0) and y > 1` has the clauses `hole and y > 1` and `x = 0 and y > 1`. This module tests
 points against places and draws points on them, and `place_grammar.py` parses them.
 
+A *slice* is the set on which some coordinates have fixed values. A *slit* is a slice of one spatial coordinate
+that runs through the interior of a domain of two or more dimensions.
+
 Points have shape (points, region.dim) and are in the user's coordinates.
 """
 
@@ -76,7 +79,7 @@ class Clause:
         return bool(self.surfaces) and not self.fixed_spatial_axes(region)
 
     def claims_boundary(self, region: Region) -> bool:
-        """Return whether `rest` must exclude this clause, because it may cover an area of the boundary for some time."""
+        """Return whether `rest` excludes this clause, since it may cover an area of the boundary for some time."""
         is_at_instant = region.space_dim in self.fixed
         if REST in self.surfaces or is_at_instant:
             return False
@@ -114,9 +117,9 @@ class Clause:
     ) -> Nodes:
         """Return about `count` points of the clause by rejection sampling, or fewer if no more are found.
 
-        The method is `uniform`, `sobol` or `grid`. With `cluster_at_ends`, points
-        that are not drawn on a surface cluster toward the ends of each range. If the clause names a surface
-        or fixes a coordinate, the points have outward normals, which are zero off the spatial boundary.
+        The method is `uniform`, `sobol` or `grid`. With `cluster_at_ends`, points that are not drawn on a surface
+        cluster toward the ends of each range. If the clause names a surface or fixes a coordinate, the points have
+        outward normals, which are zero off the spatial boundary.
         """
 
         def draw(attempts: int) -> Nodes:

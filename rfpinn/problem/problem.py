@@ -78,7 +78,7 @@ class Problem:
     scope: Scope
     """The scope gives every name its meaning, so that further formulas can be parsed."""
     components: tuple[Component, ...]
-    """A solver finds these real functions: the parts of the fields, then constrained constants, integrals and multipliers."""
+    """A solver finds these real functions. The fields' components come first, and `Role` lists the other kinds."""
     component_names: tuple[str, ...]
     fitted_constants: Mapping[str, float]
     """A solver finds these real constants, which map to their initial guesses in the order of the `unknown` nodes.
@@ -91,7 +91,7 @@ class Problem:
     equations: tuple[Expr, ...]
     """These real, scalar residuals vanish in the region, apart from the point sources and the multipliers."""
     equation_texts: tuple[str, ...]
-    """Each residual in `equations` came from this line."""
+    """For each residual in `equations`, this holds the text of the line that it came from."""
     user_equation_count: int
     """The first this many `equations` are the user's, including the conditions that need no place.
     The others, such as A_x = 0, keep a field of fewer coordinates constant along the remaining ones."""
@@ -242,7 +242,7 @@ class Problem:
 
     @cached_property
     def with_complex_modes(self) -> Problem:
-        """This is the same eigenproblem, compiled with a real and an imaginary part for each field and the eigenvalue."""
+        """This is the same eigenproblem, compiled with complex fields and a complex eigenvalue."""
         problem = Problem.__new__(Problem)
         problem._compile(self._spec, Path(), Traits(is_complex=True, has_complex_eigenvalue=True))
         return problem

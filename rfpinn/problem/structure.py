@@ -63,7 +63,7 @@ class Structure:
 
     @cached_property
     def _field_symbols(self) -> list[Expr]:
-        """The equations use these derivatives. Walking the equations for each axis would cost dimension squared."""
+        """These are the equations' `field` nodes. Finding them anew for each axis would take time of order dim²."""
         return find_nodes(map(expand_fluxes, self.problem.equations), "field")
 
     @cached_property
@@ -188,7 +188,7 @@ class Structure:
 
     @cached_property
     def has_interfaces(self) -> bool:
-        """This is true if a derivative is taken across a jump or a slit, which no globally smooth function can satisfy."""
+        """This is true if a derivative is taken across a jump or a slit, so that the solution is not smooth there."""
         return bool(find_nodes(self.problem.equations, "flux")) or self.uses_normal_on_slit
 
     @cached_property
@@ -199,7 +199,8 @@ class Structure:
     def may_have_cross_points(self) -> bool:
         """This is true if three materials, or two and the boundary, may meet at a point.
 
-        It errs toward true. In two or more dimensions, only curved inclusions that lie apart are cleared.
+        It errs toward true. If a derivative is taken across a jump in two or more dimensions, it is false only
+        for curved inclusions that touch neither one another nor the boundary.
         """
         materials = self.problem.materials
         if self.region.dim < 2 or not self._differentiated_jumps:

@@ -50,7 +50,10 @@ def max_degree(argument_count: int) -> int:
 
 @dataclass(frozen=True)
 class Legendre(NumericFunction):
-    """This is sqrt(2n + 1) P_n(ξ), or a derivative of it, where n is the degree and ξ maps [lo, hi] to [-1, 1]."""
+    """A Legendre function is sqrt(2n + 1) P_n(ξ(x)), or a derivative of that with respect to x.
+
+    Here n is the degree, and ξ maps [lo, hi] to [-1, 1].
+    """
 
     degree: int
     lo: float
@@ -106,7 +109,10 @@ class UnknownFunction:
         return self._guess_values + self.basis_values @ unknowns[self.coefficient_slice]
 
     def error_scale(self, unknowns: Array) -> float:
-        """Return the error scale. As for a field it is the standard deviation, unless the function is nearly constant."""
+        """Return the size against which the function's error is measured, given all fitted constants.
+
+        As for a field, this is the standard deviation, unless the function is nearly constant.
+        """
         values = self.values(unknowns)
         return float(max(values.std(), _MIN_RELATIVE_ERROR_SCALE * np.abs(values).mean())) or 1.0
 

@@ -32,7 +32,7 @@ _SIGNATURE = re.compile(r"(?P<name>[^()\s]+)\s*\((?P<arguments>[^()]*)\)")
 
 @dataclass(frozen=True)
 class EigenvalueRequest:
-    """This request of an eigenproblem asks for the `count` values of the constant `name` that are nearest to `near`."""
+    """An EigenvalueRequest asks for the `count` values of the constant `name` that are nearest to `near`."""
 
     name: str
     count: int
@@ -98,9 +98,9 @@ class Variables:
         for argument in arguments:
             if argument not in coordinates or arguments.count(argument) > 1:
                 advice = "" if argument in coordinates else suggestion(argument, coordinates)
+                choices = ", ".join(coordinates[: limits.MAX_NAMES_IN_MESSAGE])
                 self.reader.fail(
-                    entry,
-                    f"the arguments of {match['name']} are different coordinates ({', '.join(coordinates[:8])}){advice}",
+                    entry, f"the arguments of {match['name']} are different coordinates ({choices}){advice}"
                 )
         self.scope.signatures[normalise_name(match["name"])] = arguments
         name_entry = LocatedText(match["name"])

@@ -3,7 +3,7 @@
 It takes delimited text, spreadsheets and NumPy archives, with titles, units, totals and time stamps in them.
 Text that could be read in two ways is refused, with its line number. Read the files in this order:
 
-1. `table` defines the request and the result, and `reading` holds the entry points.
+1. `table` defines the input and the result, and `reading` holds the entry points.
 2. The stages of reading: `formats` turns a file into lines, `cells` splits a line and parses numbers,
    `headings` matches headings to wanted names, `header_search` finds where the data start, and `rows`
    converts them, with `time_stamps` for dates and times.

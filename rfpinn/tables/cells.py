@@ -13,10 +13,7 @@ MAX_QUOTED_LENGTH = 40
 """A message quotes at most this many characters of a cell."""
 
 SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}\s*[,;\t])", re.IGNORECASE)
-"""A spreadsheet exports these in place of a number.
-
-They start with #, but they are damaged data and not comments.
-"""
+"""A spreadsheet exports these in place of a number. They start with #, but they are damaged data and not comments."""
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 """A number has an optional decimal point, and may mark its exponent with D, as Fortran does."""
@@ -41,10 +38,7 @@ LocatedCell: TypeAlias = tuple[int, str]
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
-    """Return the cells of the line, without quotes.
-
-    A space as the delimiter stands for any run of white space.
-    """
+    """Return the cells of the line, without quotes. A space as the delimiter stands for any run of white space."""
     if delimiter == " ":
         return [cell.strip('"') for cell in _SPACE_DELIMITED_CELL.findall(line)]
     try:
@@ -71,10 +65,7 @@ def is_number(cell: str) -> bool:
 
 
 def parse_number(cell: str, decimal_mark: str) -> float:
-    """Return the number in the cell, or NaN.
-
-    A leading apostrophe, which spreadsheets put before text, is ignored.
-    """
+    """Return the number in the cell, or NaN. A leading apostrophe, which spreadsheets put before text, is ignored."""
     text = cell.lstrip("'").replace(decimal_mark, ".")
     if not _NUMBER.fullmatch(text):
         return float("nan")
@@ -82,9 +73,7 @@ def parse_number(cell: str, decimal_mark: str) -> float:
 
 
 def detect_decimal_mark(source: str, cells: Sequence[LocatedCell], delimiter: str) -> str:
-    """Return the decimal mark of the cells, "." or ",". If it is in doubt, raise an error that names
-    `source`.
-    """
+    """Return the decimal mark of the cells, "." or ",". If it is in doubt, raise an error that names `source`."""
     with_point = [(line_number, text) for line_number, text in cells if "." in text]
     with_comma = [(line_number, text) for line_number, text in cells if "," in text]
     if with_point and with_comma:

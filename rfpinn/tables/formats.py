@@ -50,8 +50,7 @@ class Page:
     """Messages call the page by this name."""
     lines: list[str]
     is_sheet: bool = False
-    """This flag is true for a sheet, whose lines are known to have tabs between cells and points in decimals.
-    """
+    """This flag is true for a sheet, whose lines are known to have tabs between cells and points in decimals."""
 
     @property
     def delimiters(self) -> Sequence[str]:
@@ -73,9 +72,7 @@ def read_pages(file: TableFile) -> list[Page]:
 
 
 def _is_spreadsheet(path: Path) -> bool:
-    """Check the first bytes as well as the suffix, because instruments often write text under a spreadsheet's
-    name.
-    """
+    """Check the first bytes as well as the suffix, because instruments often write text under a spreadsheet's name."""
     if path.suffix.lower() not in _SPREADSHEET_SUFFIXES:
         return False
     try:
@@ -137,10 +134,7 @@ def _cell_text(cell: object) -> str:
 
 
 def read_npz(file: TableFile) -> dict[str, Array]:
-    """Return the arrays of an .npz file by name.
-
-    Pickled objects are refused, since loading one could run code.
-    """
+    """Return the arrays of an .npz file by name. Pickled objects are refused, since loading one could run code."""
     path = file.path
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")

@@ -12,10 +12,7 @@ from rfpinn.tables.headings import ColumnRequest
 from rfpinn.tables.time_stamps import is_time_stamp
 
 MAX_PREAMBLE_LINES = 200
-"""The search covers this many lines.
-
-More would admit longer preambles, but slow the refusal of a wrong file.
-"""
+"""The search covers this many lines. More would admit longer preambles, but slow the refusal of a wrong file."""
 
 _DIGIT_LOOKALIKES = str.maketrans("OolI", "0011")
 """These letters are commonly typed or scanned in place of the digits."""
@@ -77,10 +74,7 @@ def _count_matches(cells: Sequence[str], request: ColumnRequest) -> int:
 
 
 def _closest_header(page: Page, request: ColumnRequest) -> list[str]:
-    """Return the cells of the line that has the most mandatory columns, for a message.
-
-    Return [] if none has any.
-    """
+    """Return the cells of the line that has the most mandatory columns, for a message. Return [] if none has any."""
     best_count = 0
     best_cells: list[str] = []
     for line in page.lines[:MAX_PREAMBLE_LINES]:
@@ -108,9 +102,8 @@ def _header_by_width(page: Page) -> list[str]:
 def find_numeric_block(page: Page) -> tuple[Header, list[int]]:
     """Find the first row that holds only numbers or time stamps.
 
-    Return its header and the indices of its columns.
-
-    The header is the first line above the row that fills exactly the same columns, if there is one.
+    Return its header and the indices of its columns. The header is the first line above the row that fills
+    exactly the same columns, if there is one.
     """
     for index, line in enumerate(page.lines[:MAX_PREAMBLE_LINES]):
         delimiter = data_delimiter(page, line)
@@ -132,9 +125,7 @@ def find_numeric_block(page: Page) -> tuple[Header, list[int]]:
 
 
 def data_delimiter(page: Page, line: str, min_values: int = 2) -> str | None:
-    """Return the first delimiter that splits at least `min_values` numbers or time stamps from the line, or
-    None.
-    """
+    """Return the first delimiter that splits at least `min_values` numbers or time stamps from the line, or None."""
     if is_comment(line):
         return None
     for delimiter in page.delimiters:

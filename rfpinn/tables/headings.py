@@ -31,8 +31,7 @@ _TIME_NAMES = (
 """A column with one of these names serves as t. If there are several, the earliest in this list wins."""
 
 _MAX_HEADING_LENGTH = 200
-"""Only this many characters of a heading are examined, which caps the time that the search for a unit takes.
-"""
+"""Only this many characters of a heading are examined, which caps the time that the search for a unit takes."""
 
 _MAX_LISTED_HEADINGS = 12
 """A message lists at most this many headings."""
@@ -134,10 +133,7 @@ class ColumnRequest:
         ]
 
     def resolve(self, location: str, cells: Sequence[str]) -> dict[str, int]:
-        """Return the one column of each name that has any, in the file's order.
-
-        Errors start with `location`.
-        """
+        """Return the one column of each name that has any, in the file's order. Errors start with `location`."""
         candidates = self.candidates(cells)
         if any(name not in candidates for name in self.mandatory):
             raise InputError(self.missing_column_message(location, cells))
@@ -170,9 +166,7 @@ class ColumnRequest:
 
 
 def _columns_with_heading(heading: str, cells: Sequence[str], column_names: Sequence[str]) -> list[int]:
-    """Find a heading that the user gave: as it stands, else without the unit, else either way in any letter
-    case.
-    """
+    """Find a heading that the user gave: as it stands, else without the unit, else either way in any letter case."""
     if with_unit := [index for index, cell in enumerate(cells) if cell.split() == heading.split()]:
         return with_unit
     if without_unit := [index for index, name in enumerate(column_names) if name == normalise_name(heading)]:

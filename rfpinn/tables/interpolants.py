@@ -24,8 +24,7 @@ CUBIC = "cubic"
 _SPLINE_DEGREES = {STEP: 0, LINEAR: 1, CUBIC: 3}
 
 _DIFFERENCE_STEP = 1e-4
-"""The polyharmonic spline is differentiated by central differences, with this fraction of the range as the
-step.
+"""The polyharmonic spline is differentiated by central differences, with this fraction of the range as the step.
 
 The value trades the truncation error of a long step against the rounding error of a short one.
 """
@@ -35,11 +34,9 @@ class Interpolant(Protocol):
     """An Interpolant evaluates a fitted function, or its derivatives, within the bounding box of its data."""
 
     def __call__(self, points: Array, orders: tuple[int, ...]) -> Array:
-        """Return the derivative of order `orders[k]` along each argument k, in a new array of shape
-        (points,).
+        """Return the derivative of order `orders[k]` along each argument k, in a new array of shape (points,).
 
-        The points have shape (points, arguments), and are in the table's units. A step takes only the order
-        0.
+        The points have shape (points, arguments), and are in the table's units. For a step, all orders must be 0.
         """
         ...
 
@@ -53,7 +50,7 @@ class GridInterpolant:
     def __init__(self, grid_lines: Sequence[Array], values: Array, kind: str) -> None:
         """Fit the values, which have one axis for each argument.
 
-        `grid_lines[k]` is increasing, along axis k.
+        `grid_lines[k]` holds the increasing positions of the values along axis k.
         """
         from scipy.interpolate import NdBSpline, make_interp_spline
 
@@ -129,8 +126,9 @@ class ScatteredInterpolant:
         """Interpolate linearly on each simplex. Outside the convex hull, take the value of the nearest point.
 
         On a simplex with vertices v_0, ..., v_n and values f_0, ..., f_n, SciPy gives the matrix T that maps
-        x - v_n to the first n barycentric coordinates. So f(x) = f_n + g·(x - v_n), with g_j = Σ_i T_ij (f_i
-        - f_n).
+        x - v_n to the first n barycentric coordinates. So
+
+            f(x) = f_n + g·(x - v_n),    with g_j = Σ_i T_ij (f_i - f_n).
         """
         if sum(orders) > 1:
             return np.zeros(len(unit_points))
@@ -147,10 +145,7 @@ class ScatteredInterpolant:
         return np.where(is_outside, self._nearest_value(unit_points), values)
 
     def _polyharmonic(self, unit_points: Array, orders: tuple[int, ...]) -> Array:
-        """Evaluate the spline.
-
-        Each order of derivative is a central difference (f(x + h) - f(x - h)) / 2h.
-        """
+        """Evaluate the spline. Each order of derivative is a central difference (f(x + h) - f(x - h)) / 2h."""
         if not any(orders):
             return np.asarray(self._spline(unit_points))
         direction = np.arange(len(orders)) == np.argmax(orders)

@@ -1,7 +1,6 @@
 """This module turns the rows of a table into a function that formulas can call and differentiate.
 
-Each argument is clamped to the range of its column, so beyond the table the function holds its value at the
-end.
+Each argument is clamped to the range of its column, so the function is constant along it beyond that range.
 """
 
 from __future__ import annotations
@@ -16,12 +15,7 @@ import numpy as np
 from rfpinn.arrays import Array, concatenated_ranges
 from rfpinn.errors import InputError
 from rfpinn.formula.expression import Expr, NumericFunction, apply_function
-from rfpinn.tables.interpolants import (
-    STEP,
-    GridInterpolant,
-    Interpolant,
-    ScatteredInterpolant,
-)
+from rfpinn.tables.interpolants import STEP, GridInterpolant, Interpolant, ScatteredInterpolant
 
 _MIN_GRID_FILL = 0.8
 """Rows that fill at least this fraction of the grid spanned by their arguments were meant to fill all of it.
@@ -155,8 +149,8 @@ class TableFunction(NumericFunction):
                 for knots, arg in zip(self.knots, args, strict=True)
                 if arg.op != "const"
             ]
-        # No formula describes the edges between scattered points. For a step, a copy of the table that is
-        # marked as continuous stands in for one.
+        # No formula describes the edges between scattered points. A step returns a copy of itself that is marked as
+        # continuous. That locates no jump, but shows on which coordinates the jumps depend.
         if self.jumps:
             return [apply_function(replace(self, jumps=False), *args)]
         return []

@@ -33,9 +33,7 @@ from rfpinn.tables.rows import read_columns, read_requested_columns
 from rfpinn.tables.table import Table, TableFile
 
 _EDGE_TOLERANCE = 0.05
-"""In Lednicer's layout, each side starts and ends within this fraction of the chord from the airfoil's two
-edges.
-"""
+"""In Lednicer's layout, each side starts and ends within this fraction of the chord from the airfoil's two edges."""
 
 _MIN_LEDNICER_ROWS = 6
 """Fewer rows than this are always taken as a plain polygon."""
@@ -122,9 +120,7 @@ def _filled_cells(line: str, delimiter: str) -> list[str]:
 
 
 def _find_first_vertex(page: Page) -> tuple[int, str] | None:
-    """Return the index and the delimiter of the first line with two numbers, and at most a zero for z after
-    them.
-    """
+    """Return the index and the delimiter of the first line with two numbers, and at most a zero for z after them."""
     for index, line in enumerate(page.lines[:MAX_PREAMBLE_LINES]):
         if delimiter := data_delimiter(page, line):
             cells = _filled_cells(line, delimiter)
@@ -135,10 +131,7 @@ def _find_first_vertex(page: Page) -> tuple[int, str] | None:
 
 
 def _end_of_vertices(page: Page, delimiter: str, width: int) -> int:
-    """Return the index of the line after the last vertex.
-
-    Damaged rows there count as data, and so raise an error.
-    """
+    """Return the index of the line after the last vertex. Damaged rows there count as data, and so raise an error."""
     rows = [_filled_cells(line, delimiter) for line in page.lines]
     end = 1 + max(
         index for index, cells in enumerate(rows) if len(cells) == width and all(map(is_number, cells))
@@ -151,10 +144,8 @@ def _end_of_vertices(page: Page, delimiter: str, width: int) -> int:
 def _join_lednicer_sides(rows: Array) -> Array:
     """Reorder rows in Lednicer's layout into one loop, and return any others unchanged.
 
-    Both have shape (n, 2).
-
-    Two runs from the leading to the trailing edge count as that layout if a row of counts confirms it, or if
-    they make no valid polygon as they stand.
+    The rows and the result have two columns. Two runs from the leading to the trailing edge count as that layout
+    if a row of counts confirms it, or if they make no valid polygon as they stand.
     """
     if len(rows) < _MIN_LEDNICER_ROWS:
         return rows
@@ -178,8 +169,7 @@ def _join_lednicer_sides(rows: Array) -> Array:
 
 
 def _without_slivers(vertices: Array) -> Array | None:
-    """Return the vertices of the main piece of an outline that crosses itself, if the other pieces are
-    negligible.
+    """Return the vertices of the main piece of an outline that crosses itself, if the other pieces are negligible.
 
     Return None if the outline needs no repair, or cannot be repaired in this way.
     """

@@ -1,6 +1,4 @@
-"""These functions read the numeric tables of a problem: observations, tabulated functions and evaluation
-points.
-"""
+"""These functions read the numeric tables of a problem: observations, tabulated functions and evaluation points."""
 
 from __future__ import annotations
 
@@ -56,7 +54,10 @@ def _read_all_columns_of_page(page: Page) -> Table:
 
 
 def read_first_suitable_page(file: TableFile, read_page: Callable[[Page], Table]) -> Table:
-    """Return the table of the first page for which `read_page` does not raise `HeaderNotFound`."""
+    """Return the table of the first page for which `read_page` does not raise `HeaderNotFound`.
+
+    A page is a whole text file, or one sheet of a spreadsheet.
+    """
     pages = read_pages(file)
     refusals = []
     for page in pages:
@@ -75,7 +76,7 @@ def read_first_suitable_page(file: TableFile, read_page: Callable[[Page], Table]
 def _read_npz_columns(file: TableFile, request: ColumnRequest | None) -> Table:
     """Read the requested arrays, or all if there is no request.
 
-    They have one shape, and each is flattened.
+    The arrays must all have the same shape, and each is flattened to a column.
     """
     arrays = read_npz(file)
     array_names = list(arrays)

@@ -32,16 +32,10 @@ _MISSING_VALUE_MARKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "�
 """In an optional column, these cells mean "not measured", in any letter case."""
 
 _MAX_SUBHEADER_ROWS = 4
-"""This many rows of text may follow the header.
-
-Data loggers use them for units and for how a column was sampled.
-"""
+"""This many rows of text may follow the header. Data loggers use them for units and for how a column was sampled."""
 
 _TOTAL_LABEL = re.compile(r"(grand |sub-?)?(totals?|sum)|summe|gesamt|somme|suma|totale|σ|合计|总计")
-"""A row with one of these labels is a summary wherever it stands.
-
-Labels are case-folded, which turns Σ into σ.
-"""
+"""A row with one of these labels is a summary wherever it stands. Labels are case-folded, which turns Σ into σ."""
 
 _STATISTIC_LABEL = re.compile(
     r"mean|average|avg|median|min(imum)?|max(imum)?|st(d|dev|d dev)|count|mittelwert|moyenne"
@@ -49,9 +43,9 @@ _STATISTIC_LABEL = re.compile(
 """These words may label ordinary readings too, so they mark summaries only if no row of data follows them."""
 
 _MAX_MAJORITY_SUMMARIES = 4
-"""Up to this many summary rows may outnumber the data.
+"""Labelled rows that outnumber the others still count as summaries if there are at most this many.
 
-Beyond that, a label on most rows names a kind of reading.
+If there are more, their label is taken to name a kind of reading, and they are kept as data.
 """
 
 _MAX_LISTED_LINES = 8
@@ -93,7 +87,7 @@ def read_columns(
 def _read_plain_csv(page: Page, header: Header) -> Array | None:
     """Take the fast path for comma-separated finite numbers in every cell.
 
-    Return shape (rows, columns), or None.
+    Return the numbers with shape (rows, columns), or None if the page is not of that kind.
     """
     lines = page.lines[header.data_start :]
     if header.delimiter != "," or not any(line.strip() for line in lines):
@@ -206,10 +200,7 @@ def _summary_remark(line_numbers: set[int]) -> str:
 
 
 def _time_stamps(rows: Sequence[_Row], index: int) -> list[LocatedCell]:
-    """Return the cells of column `index`.
-
-    If they lack a date and just one other column holds dates, join the two.
-    """
+    """Return the cells of column `index`. If they lack a date and just one other column holds dates, join the two."""
     first_cells = rows[0].cells
     date_indices = [other for other, cell in enumerate(first_cells) if has_date(cell) and ":" not in cell]
     if has_date(first_cells[index]) or len(date_indices) != 1:
@@ -239,9 +230,7 @@ def _check_numbers(
     columns: Mapping[str, Array],
     required: Container[str],
 ) -> None:
-    """Raise an error for the first cell that is neither a finite number nor a missing value of an optional
-    column.
-    """
+    """Raise an error for the first cell that is neither a finite number nor a missing value of an optional column."""
     bad_cells = []
     for name, index in column_indices.items():
         for position in np.flatnonzero(~np.isfinite(columns[name])).tolist():

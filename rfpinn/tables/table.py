@@ -1,4 +1,4 @@
-"""A reader takes a `TableFile` and returns a `BasisTable`."""
+"""This module defines the input and the output of reading a table: a `TableFile` and a `Table`."""
 
 from __future__ import annotations
 
@@ -37,9 +37,7 @@ class Table:
     """Each remark tells the user of a decision that the reader took, such as leaving out a row of totals."""
 
     def notes(self, file_name: object) -> list[str]:
-        """Return the warnings for the user, which are the remarks and a reminder that units are not
-        converted.
-        """
+        """Return the warnings for the user, which are the remarks and a reminder that units are not converted."""
         notes = [f"{file_name}: {remark}" for remark in self.remarks]
         if self.units:
             units = ", ".join(f"{name} in {unit}" for name, unit in self.units.items())

@@ -38,10 +38,7 @@ _TIME_STAMP = re.compile(
     """,
     re.VERBOSE,
 )
-"""A time stamp in lower case is a date, a clock time, or both.
-
-The hour may exceed 24, as it does in a duration.
-"""
+"""A time stamp in lower case is a date, a clock time, or both. The hour may exceed 24, as it does in a duration."""
 
 _SECONDS_PER_DAY = 86400.0
 
@@ -71,8 +68,7 @@ def has_date(cell: str) -> bool:
 
 
 def elapsed_seconds(source: str, cells: Sequence[LocatedCell]) -> tuple[Array, str]:
-    """Return the seconds from the earliest time stamp to each one, of shape (cells,), and the text of the
-    earliest.
+    """Return the seconds from the earliest time stamp to each one, of shape (cells,), and the text of the earliest.
 
     Either all cells have a date or none has. Errors name `source`.
     """
