@@ -145,7 +145,7 @@ class _Loader:
             if may_be_piece and _has_open_bracket(mapping.get(previous_key)):
                 # The piece continues a value, as in {a: f(x, y)}.
                 mapping[previous_key] = _join_at_comma(mapping[previous_key], key)
-            elif may_be_piece and _has_open_bracket(key) and key is not children[-2]:
+            elif may_be_piece and _has_open_bracket(key):
                 # The piece starts a key, as in {a(x, y): 1}.
                 unfinished_key = key
             elif key in mapping:
@@ -153,6 +153,9 @@ class _Loader:
             else:
                 mapping[key] = value
                 previous_key = key
+        if unfinished_key is not None:
+            message = "this key lacks a closing bracket and a value; write it as in {a(x, y): 1}"
+            raise error_at(unfinished_key, message, length=len(unfinished_key))
         return mapping
 
 

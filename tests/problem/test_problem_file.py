@@ -133,3 +133,13 @@ def test_rest_is_what_no_other_condition_names(make):
     assert ((y == 1) | (y == 0) & (x >= 0.5)).all()
     assert np.mean(y == 1) == pytest.approx(2 / 3, abs=0.05)
     assert t.max() > 0.9
+
+
+@pytest.mark.parametrize("before", ["", "b: 1, "])
+@pytest.mark.parametrize("key", ["a(x", "a(x, y", "a(x,y, t"])
+def test_a_last_key_with_an_unclosed_bracket_is_marked(before, key):
+    with pytest.raises(InputError) as caught:
+        read(f"{CLEAN}unknowns: {{{before}{key}}}\n")
+    head, line, mark = str(caught.value).splitlines()
+    assert head.startswith("p.yaml, line 8: this key lacks a closing bracket")
+    assert line[mark.index("^") : len(mark)] == key
