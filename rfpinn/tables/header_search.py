@@ -51,17 +51,21 @@ def find_header(page: Page, request: ColumnRequest) -> Header:
 
 
 def _as_header(page: Page, index: int, request: ColumnRequest) -> Header | None:
-    """Return line `index` as a header, if some delimiter splits it into every mandatory column."""
+    """Return line `index` as a header, if it has every mandatory column.
+
+    A delimiter that gives several cells is preferred. Otherwise the whole line may be one heading, even if it holds
+    spaces or commas.
+    """
+    single_column = None
     for delimiter in page.delimiters:
         cells = _heading_cells(page.lines[index], delimiter)
         if _count_matches(cells, request) < len(request.mandatory):
             continue
         if len(cells) > 1:
             return Header(data_start=index + 1, delimiter=delimiter, cells=cells)
-        if delimiter == page.delimiters[-1]:
-            # No delimiter splits this line, so there is one column. A tab leaves its decimal commas whole.
-            return Header(data_start=index + 1, delimiter="\t", cells=cells)
-    return None
+        # With a tab as the delimiter, the decimal commas of a single column stay whole.
+        single_column = Header(data_start=index + 1, delimiter="\t", cells=cells)
+    return single_column
 
 
 def _heading_cells(line: str, delimiter: str) -> list[str]:

@@ -190,3 +190,11 @@ def test_arrays_are_read_and_pickles_are_not():
     np.savez("b.npz", x=np.array([{}], dtype=object))
     with pytest.raises(InputError, match="more than plain arrays"):
         read_table(TableFile(Path("b.npz")), ["x"])
+
+
+@pytest.mark.parametrize("heading", ["my col", "depth, from top", "a;b", "a|b"])
+@pytest.mark.parametrize("layout", ["{}\n0.5\n2\n", "A title\n\n# {}\n0,5\n2\n"])
+def test_the_heading_of_a_single_column_may_hold_a_delimiter(heading, layout):
+    Path("table.txt").write_text(layout.format(heading))
+    table = read_table(TableFile(Path("table.txt"), headings={"x": heading}), ["x"])
+    assert table.columns["x"].tolist() == [0.5, 2]
