@@ -9,4 +9,5 @@ Text that could be read in two ways is refused, with its line number. Read the f
    converts them, with `time_stamps` for dates and times.
 3. `outlines` reads the vertices of a polygon, including the usual airfoil files.
 4. `interpolation` turns rows into a function for use in formulas, with the numerics in `interpolants`.
+   `control_net` bounds such a function over boxes.
 """

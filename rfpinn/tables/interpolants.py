@@ -9,6 +9,7 @@ cubic     a tensor product of not-a-knot splines      a polyharmonic spline with
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.formula import limits
+from rfpinn.tables.control_net import ControlNet, bernstein_coefficients
 
 STEP = "step"
 LINEAR = "linear"
@@ -66,6 +68,7 @@ class GridInterpolant:
             coefficients = np.moveaxis(spline.c, 0, -1)
         self._coefficients = coefficients
         self._spline = NdBSpline(tuple(knots), coefficients, self._degrees)
+        self._control_nets: dict[tuple[int, ...], ControlNet] = {}
 
     def __call__(self, points: Array, orders: tuple[int, ...]) -> Array:
         if self._is_step:  # At degree 0, the coefficients are the values themselves.
@@ -77,6 +80,31 @@ class GridInterpolant:
         if any(order > degree for order, degree in zip(orders, self._degrees, strict=True)):
             return np.zeros(len(points))
         return np.asarray(self._spline(points, nu=orders))
+
+    def bounds(self, lo: Array, hi: Array, orders: tuple[int, ...]) -> tuple[Array, Array]:
+        """Return lower and upper bounds of shape (boxes,) on the derivative of these orders.
+
+        The corners `lo` and `hi` have shape (boxes, arguments), and lie within the grid.
+        """
+        if any(order > degree for order, degree in zip(orders, self._degrees, strict=True)):
+            return np.zeros(len(lo)), np.zeros(len(lo))
+        if orders not in self._control_nets:
+            self._control_nets[orders] = self._build_control_net(orders)
+        return self._control_nets[orders].bounds(lo, hi)
+
+    def _build_control_net(self, orders: tuple[int, ...]) -> ControlNet:
+        from scipy.interpolate import BSpline
+
+        degrees = [degree - order for degree, order in zip(self._degrees, orders, strict=True)]
+        coefficients = self._coefficients
+        if not self._is_step:
+            for axis, lines in enumerate(
+                self._grid_lines
+            ):  # As in the fit, each pass moves its axis to the end.
+                spline = BSpline(self._spline.t[axis], coefficients, self._degrees[axis])
+                converted = bernstein_coefficients(partial(spline, nu=orders[axis]), lines, degrees[axis])
+                coefficients = np.moveaxis(converted, 0, -1)
+        return ControlNet(self._grid_lines, degrees, coefficients)
 
 
 class ScatteredInterpolant:

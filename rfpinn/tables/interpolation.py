@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rfpinn.arrays import Array, concatenated_ranges
+from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.formula.expression import Expr, NumericFunction, apply_function
 from rfpinn.tables.interpolants import STEP, GridInterpolant, Interpolant, ScatteredInterpolant
@@ -115,32 +115,30 @@ class TableFunction(NumericFunction):
         return replace(self, name=f"{self.name}'", orders=tuple(orders))
 
     def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
-        """Estimate the range of the function over each box of arguments.
+        """Return bounds of shape (boxes,) that enclose the function over each box of arguments.
 
+        They close in on its values as the box shrinks, and are its exact range for a step or a linear table.
         A scattered table has no finite bounds.
-
-        A grid is sampled at the box's lowest and highest corners, and wherever a grid line crosses one of the
-        edges that leave the lowest corner. That is exact for the values of a step or linear table of one
-        argument. In other cases the estimate can be too narrow.
         """
-        if not self.knots:
+        if not isinstance(self.interpolant, GridInterpolant):
             return -np.inf, np.inf
         ends = np.broadcast_arrays(*(low for low, _ in args), *(high for _, high in args))
-        lo, hi = np.array(ends).reshape(2, len(args), -1)  # Each has shape (arguments, boxes).
-        at_lo = self(*lo)
-        at_hi = self(*hi)
-        minimum = np.minimum(at_lo, at_hi)
-        maximum = np.maximum(at_lo, at_hi)
-        for axis, knots in enumerate(self.knots):
-            first_line, end_line = np.searchsorted(knots.positions, [lo[axis], hi[axis]], "right")
-            line_counts = np.maximum(end_line - first_line, 0)
-            box_of_sample = np.repeat(np.arange(len(line_counts)), line_counts)
-            samples = lo[:, box_of_sample]
-            samples[axis] = knots.positions[concatenated_ranges(first_line, line_counts)]
-            values = self(*samples)
-            np.minimum.at(minimum, box_of_sample, values)
-            np.maximum.at(maximum, box_of_sample, values)
-        return minimum, maximum
+        lo, hi = np.array(ends).reshape(2, len(args), -1).swapaxes(1, 2)  # Each has shape (boxes, arguments).
+        grid_lo = np.array([knots.positions[0] for knots in self.knots])
+        grid_hi = np.array([knots.positions[-1] for knots in self.knots])
+        # An end that is NaN is not known, so `fmax` and `fmin` move it to the end of the grid.
+        clamped_lo = np.minimum(np.fmax(lo, grid_lo), grid_hi)
+        clamped_hi = np.maximum(np.fmin(hi, grid_hi), clamped_lo)
+        low, high = self.interpolant.bounds(clamped_lo, clamped_hi, self.orders)
+
+        # Beyond the range of an argument, a derivative along that argument is zero.
+        differentiated_axes = np.flatnonzero(self.orders)
+        is_within = ((grid_lo <= lo) & (hi <= grid_hi))[:, differentiated_axes].all(axis=1)
+        is_beyond = ((hi < grid_lo) | (grid_hi < lo))[:, differentiated_axes].any(axis=1)
+        low[~is_within] = np.minimum(low[~is_within], 0)
+        high[~is_within] = np.maximum(high[~is_within], 0)
+        low[is_beyond] = high[is_beyond] = 0
+        return low, high
 
     def switches(self, *args: Expr) -> list[Expr]:
         if self.knots:
