@@ -3,7 +3,8 @@ nothing of the problem that those come from.
 
 - Nonlinear equations: read `newton` first, whose two protocols are all that a caller must implement. Then
   read `continuation`, for when Newton's method fails, and `anderson`, for fixed-point iterations.
-  `breakdown` holds the exception for an iteration that cannot go on.
+  `pointwise_newton` solves many small systems at once. `breakdown` holds the exception for an iteration
+  that cannot go on.
 - Nonlinear least squares is in `levenberg_marquardt`.
 - Stiff and differential-algebraic equations: `implicit_system` is the protocol, `radau` takes one step, and
   `step_control` chooses its length.
@@ -12,4 +13,17 @@ nothing of the problem that those come from.
 - Resources: `clock` enforces a time limit, `communicator` joins the processes of a distributed run, and
   `threads` shares out the cores of one process.
 - `precision` names the limits of float64.
+
+Five iterations of Newton's kind stand apart, because they differ in how they judge a step and recover from a bad one.
+
+- `newton` seeks a root of equations that have no natural weights. So it compares corrections and never residuals,
+  and shortens a step that fails.
+- `levenberg_marquardt` seeks a minimum that leaves a residual, with a Jacobian that may be rank deficient. It
+  compares residual norms, and after a step that fails it solves the normal equations again with more damping.
+- The Gauss-Newton method of random features, in `methods.features`, has a Jacobian too ill-conditioned for normal
+  equations, and factorises it by QR. Its ridge acts on the coefficients and not on the step, it searches along a
+  line, and it may start from a function outside its basis.
+- `radau` starts close to the root, and keeps its factors from one time step to the next. It never damps, but gives
+  up early, because a shorter time step is the better remedy.
+- `pointwise_newton` solves independent systems, so each point converges or fails by itself. No norm joins them.
 """

@@ -13,6 +13,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
+from rfpinn.numerics.pointwise_newton import pointwise_newton
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, BoundOperator, CollocationRows
 from rfpinn.problem.components import Role
@@ -70,19 +71,17 @@ def implied_values(rows: CollocationRows, field: int, unknowns: Array) -> Array:
     count = len(rows.nodes)
     bound = BoundOperator(operator, rows.nodes.points, rows.nodes.normals)
     targets = 0 if rows.targets is None else rows.targets[0]
-    state = {key: np.zeros(count) for key in operator.keys}
-    values = state[field, ()]  # Newton's method updates this entry in place. All derivatives stay zero.
+    zero_derivatives = {key: np.zeros(count) for key in operator.keys}
+
+    def correction(values: Array) -> Array:
+        partials = bound.partials({**zero_derivatives, (field, ()): values[:, 0]}, unknowns)
+        derivative = partials.fields.get((0, field), {}).get((), 0.0)
+        return ((targets - partials.values[0]) / derivative)[:, None]
+
     for start in _NEWTON_STARTS:
-        values[:] = start
-        for _ in range(_MAX_NEWTON_ITERATIONS):
-            partials = bound.partials(state, unknowns)
-            derivative = partials.fields.get((0, field), {}).get((), 0.0)
-            step = (partials.values[0] - targets) / derivative
-            values -= step
-            has_failed = ~np.isfinite(step)
-            has_converged = (np.abs(step) <= _NEWTON_TOLERANCE * np.abs(values)) & ~has_failed
-            if (has_converged | has_failed).all():
-                break
+        values, has_converged = pointwise_newton(
+            correction, np.full((count, 1), start), _NEWTON_TOLERANCE, _MAX_NEWTON_ITERATIONS
+        )
         if has_converged.any():
             break
-    return np.where(has_converged, values, np.nan)
+    return np.where(has_converged, values[:, 0], np.nan)

@@ -24,6 +24,7 @@ from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm
 from rfpinn.methods.elements.forms.terms import Term, quadrature_loads
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
+from rfpinn.numerics.pointwise_newton import pointwise_newton
 from rfpinn.physics.fluxes import spatial_part
 
 _MAX_ITERATIONS = 50
@@ -151,10 +152,10 @@ def _solve_pointwise(
     shape (points, conditions, keys). A value that no condition involves is left at rest.
     """
     point_count = len(conditions[0].holds) if conditions else 1
-    values = np.tile(rest_values + sizes / _START_DIVISOR, (point_count, 1))
     jacobians = np.zeros((point_count, max(len(conditions), 1), len(keys)))
-    is_last_step = False
-    for iteration in range(_MAX_ITERATIONS):
+
+    def correction(values: Array) -> Array:
+        """Return the Gauss-Newton correction, and leave the Jacobians at these values in `jacobians`."""
         all_values = {**spatial_derivatives, **dict(zip(keys, values.T, strict=True))}
         residuals = np.zeros((*jacobians.shape[:2], 1))
         for row, condition in enumerate(conditions):
@@ -165,16 +166,14 @@ def _solve_pointwise(
                 if key in keys:
                     column = keys.index(key)
                     jacobians[holds, row, column] = partial * sizes[column]
+        return -_gauss_newton_step(jacobians, residuals)
 
-        step = _gauss_newton_step(jacobians, residuals)
-        values -= step * sizes
-        if is_last_step:
-            break
-        is_moving = np.abs(step).max() > _TOLERANCE * (1 + np.abs(values / sizes).max())
-        is_last_step = iteration > 0 and not is_moving
-        if is_last_step:
-            # A value that should be zero must be exactly so, since an unstable problem would amplify any remainder.
-            values[np.abs(values) < _TOLERANCE * sizes] = 0
+    start = np.tile(rest_values + sizes / _START_DIVISOR, (point_count, 1))
+    values, _ = pointwise_newton(correction, start, _TOLERANCE, _MAX_ITERATIONS, sizes)
+    # A value that should be zero must be exactly so, since an unstable problem would amplify any remainder.
+    # One more step restores a value that is merely small.
+    values[np.abs(values) < _TOLERANCE * sizes] = 0
+    values += correction(values) * sizes
     return np.where(jacobians.any(axis=1), values, rest_values), np.nan_to_num(jacobians)
 
 
