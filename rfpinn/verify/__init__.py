@@ -15,4 +15,5 @@ Two solutions can share a mistake, and a problem can be ill-posed. The other fil
 `residual_floor.py` and `narrow_guard.py` raise an estimate that would miss a part of the error.
 `acceptance.py` and `consistency.py` test a solution whose estimate meets `tol`, at the points of `validation.py`.
 `uniqueness.py`, `undefined.py` and `table_ranges.py` tell the user where something has gone wrong.
+`rounding_levels.py` says when an error that stops falling is blamed on double precision.
 """

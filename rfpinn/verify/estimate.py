@@ -19,6 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.numerics.precision import SUMMATION_ROUNDING
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.components import Role
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
@@ -40,8 +41,6 @@ still counts."""
 _ALWAYS_NEGLIGIBLE_FRACTION = 1e-13
 """Below this fraction of the field's initial size, it is negligible however small the error is."""
 
-_OFFSET_ROUNDING = 1e-15
-"""A standard deviation below this fraction of the field's offset is lost in the rounding of the field's values."""
 
 _VARIANCE_ROUNDING = 3e-8
 """A standard deviation below this fraction of the mean is lost in the rounding of mean(u²) - mean(u)². The number
@@ -126,7 +125,8 @@ class ErrorScales:
             _MAX_NEGLIGIBLE_FRACTION * initial_sizes,
             _NEGLIGIBLE_ERRORS * moments.rms_error + _ALWAYS_NEGLIGIBLE_FRACTION * initial_sizes,
         )
-        rounding = _OFFSET_ROUNDING * np.abs(scales.offsets) + _VARIANCE_ROUNDING * np.abs(moments.mean)
+        # A smaller deviation is lost when the offset is added to the field's values, or when the variance is formed.
+        rounding = SUMMATION_ROUNDING * np.abs(scales.offsets) + _VARIANCE_ROUNDING * np.abs(moments.mean)
         is_constant = (deviations <= np.maximum(negligible, rounding)) & scales.may_be_constant
         is_zero = is_constant & (magnitudes <= negligible)
         sizes = np.maximum(

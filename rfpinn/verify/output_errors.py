@@ -20,6 +20,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.piecewise import Elements
+from rfpinn.numerics.precision import SUMMATION_ROUNDING
 from rfpinn.outputs.evaluator import ReductionEvaluator
 from rfpinn.outputs.measured_output import MeasuredOutput, measure_output, quadrature_accuracy
 from rfpinn.problem.problem import Problem
@@ -35,8 +36,6 @@ _HIGHEST_MODES_FRACTION = 0.1
 """Two values of an output can agree by accident. Their difference therefore counts as at least this fraction of
 what the highest modes alone add to the output."""
 
-_SUMMATION_ROUNDING = 1e-15
-"""Rounding changes an output by this fraction of the size that it would have if nothing in it cancelled."""
 
 # An output is evaluated for the solutions u, u⁺ and u⁻ at once, and its arrays hold them in these rows.
 _BASE = 0
@@ -135,7 +134,7 @@ def _absolute_errors(output: MeasuredOutput, margin: float, shared_error: float)
             changes, _HIGHEST_MODES_FRACTION * np.abs(values[_ENRICHED] - values[_TRUNCATED])
         )
     errors = (
-        _EXTRA_MARGIN * margin * changes + output.quadrature_errors + _SUMMATION_ROUNDING * output.magnitudes
+        _EXTRA_MARGIN * margin * changes + output.quadrature_errors + SUMMATION_ROUNDING * output.magnitudes
     )
     return errors + shared_error * np.abs(values[_BASE])
 

@@ -50,6 +50,7 @@ from rfpinn.physics.collocation import Points
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 from rfpinn.verify.output_errors import check_outputs
+from rfpinn.verify.rounding_levels import FEATURE_ROUNDING_LEVEL
 from rfpinn.verify.uniqueness import null_function_verdict
 
 _OUTPUT_MARGIN = 2.0
@@ -58,8 +59,6 @@ _NULL_FUNCTION_CONFIRMATIONS = 2
 """A problem is declared to have no unique solution once this many checks in a row have found a null function."""
 _CONSISTENT_RESIDUAL = 1e-3
 """A smaller residual norm shows that the equations and conditions can all be met."""
-_ROUNDING_ERROR = 1e-11
-"""A search that stalls with a smaller estimate has met the rounding error of the features."""
 _LIMITING_SETTINGS = ("features", "sigma", "range", "kernel")
 """If the user has fixed any of these settings of the model, they are blamed for a search that stalls."""
 
@@ -358,7 +357,7 @@ class AdaptiveSearch:
         )
 
     def _stalled_verdict(self, sizing: Sizing, estimate: float) -> causes.Verdict:
-        if estimate < _ROUNDING_ERROR:
+        if estimate < FEATURE_ROUNDING_LEVEL:
             return causes.PRECISION_LIMIT
         model = self._request.model
         given = [f"model.{name}" for name in _LIMITING_SETTINGS if getattr(model, name, None) is not None]

@@ -23,6 +23,7 @@ from rfpinn.inverse.scaling import PARAMETER_STEP_WEIGHT, relative_parameter_cha
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import FactorisedJacobian
 from rfpinn.models.expansion import Expansion
+from rfpinn.numerics.precision import SOLUTION_ROUNDING
 
 _BACKTRACKING_DIVISOR = 3.0
 """A fraction that is refused is divided by this number."""
@@ -42,8 +43,6 @@ _NEGLIGIBLE_FRACTION_OF_RESIDUAL = 0.1
 """A step is also negligible if its length is at most this fraction of the residual norm."""
 _MAX_LENGTH_NEGLIGIBLE_BESIDE_RESIDUAL = 1e-4
 """However large the residual is, it makes no step negligible that is longer than this."""
-_ROUNDING_LENGTH = 2e-14
-"""A step no longer than this is rounding, and is always negligible."""
 
 _STAGNATION_RATIO = 0.98
 """A step with a fresh Jacobian that leaves more than this fraction of the merit has reached a minimum."""
@@ -205,7 +204,7 @@ def _negligible_length(iterate: Iterate) -> float:
     beside_residual = min(
         _NEGLIGIBLE_FRACTION_OF_RESIDUAL * iterate.residual_norm(), _MAX_LENGTH_NEGLIGIBLE_BESIDE_RESIDUAL
     )
-    return max(beside_tol, beside_residual, _ROUNDING_LENGTH)
+    return max(beside_tol, beside_residual, SOLUTION_ROUNDING)
 
 
 def _allowed_merit_rise(iterate: Iterate, is_negligible: bool) -> float:

@@ -30,6 +30,7 @@ from rfpinn.methods.features.resolution import (
     geometric_mean,
 )
 from rfpinn.models.model import LOW_DIMENSION, MAX_MESH_DIMENSION
+from rfpinn.verify.rounding_levels import CERTAIN_ROUNDING_LEVEL
 
 STALLED = "more random features no longer lower the residual"
 """This is the reason for giving up when there is no more specific one."""
@@ -40,9 +41,7 @@ _SQUARE_MATRICES_IN_MEMORY = 16
 
 _MIN_LOG_GAIN = 0.1
 """A smaller measured fall ln(R_best / R) is raised to this, which keeps the extrapolation finite."""
-_ROUNDING_RESIDUAL = 1e-12
-"""A residual norm that stalls below this has met rounding."""
-_MIN_RESIDUAL = _ROUNDING_RESIDUAL**2
+_MIN_RESIDUAL = CERTAIN_ROUNDING_LEVEL**2
 """A smaller residual norm is raised to this before its logarithm is taken."""
 
 _TRIAL_COUNT_DIVISOR = 3
@@ -238,7 +237,7 @@ class SizingRule:
         is_rate_known = len(sizing.counts) > 1 and count > sizing.max_count / _TRUSTED_COUNT_DIVISOR
         if self.dim > 1 and is_rate_known and needed_count > out_of_reach:
             return too_slow
-        has_met_rounding = sizing.stalls > 0 and residual_norm < _ROUNDING_RESIDUAL
+        has_met_rounding = sizing.stalls > 0 and residual_norm < CERTAIN_ROUNDING_LEVEL
         return STALLED if sizing.stalls >= options.max_stalls_before_hand_over or has_met_rounding else None
 
 

@@ -29,9 +29,7 @@ from rfpinn.models.structured.settings import Products, SearchLimits, Structured
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.operator import Physics
 from rfpinn.verify import causes
-
-_PRECISION_LIMITED_NORM = 1e-10
-"""A run that stalls below this residual norm has met the limit of double precision, and not that of its structure."""
+from rfpinn.verify.rounding_levels import LIKELY_ROUNDING_LEVEL
 
 
 @dataclass(frozen=True)
@@ -154,7 +152,7 @@ class Race:
         return self.competitor_state is None and all(run.is_exhausted(tol, options) for run in self.runs)
 
     def _failure_verdict(self, model: StructuredModel | None) -> causes.Verdict:
-        if min(run.residual_norm for run in self.runs) < _PRECISION_LIMITED_NORM:
+        if min(run.residual_norm for run in self.runs) < LIKELY_ROUNDING_LEVEL:
             return causes.PRECISION_LIMIT
         given = [f"model.{name}" for name in ("rank", "axes", "degree") if getattr(model, name, None)]
         return causes.limited_by_settings(given) if given else causes.NO_LOW_RANK_STRUCTURE

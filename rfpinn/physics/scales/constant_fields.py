@@ -14,13 +14,12 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.models.discrete_function import Constant
+from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows, linearise_rows
 
-_NEGLIGIBLE_VARIATION = 1e-12
-"""Data that vary by less than this fraction of their formula's terms are constant up to rounding."""
 _PEAK_RATIO = 1e3
 """A source is narrow if its peak is at least this many times its bulk value."""
 _BULK_QUANTILE = 0.9
@@ -47,7 +46,7 @@ def possibly_constant(
                 for field in fields
             ]
             peak = np.abs(data).max()
-            data_vary = np.ptp(data) > _NEGLIGIBLE_VARIATION * max(max(offset_terms, default=0), peak)
+            data_vary = np.ptp(data) > CANCELLATION_TOLERANCE * max(max(offset_terms, default=0), peak)
             if not data_vary:
                 continue
             if len(fields) == 1:

@@ -24,6 +24,7 @@ from rfpinn.models.piecewise import TransientFunction
 from rfpinn.numerics.clock import Clock
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import Moments
+from rfpinn.verify.rounding_levels import LIKELY_ROUNDING_LEVEL
 from tests.methods.shared import selected
 
 SINE = ["u = sin(pi*x) at t = 0", "u = 0 on boundary"]
@@ -283,6 +284,8 @@ def test_the_next_target_falls_in_proportion_to_the_error_over_the_whole_span(
         (1e-4, (1.5e-4, 1.2e-4), 1e-6, causes.STALLED),
         (1e-4, (1.5e-4, 1.2e-4), 1e-9, causes.ERROR_GROWTH),
         (1e-12, (), 2e-14, causes.PRECISION_LIMIT),
+        (0.9 * LIKELY_ROUNDING_LEVEL, (), 2e-14, causes.PRECISION_LIMIT),
+        (1.1 * LIKELY_ROUNDING_LEVEL, (), 2e-14, causes.ERROR_GROWTH),
     ],
 )
 def test_passes_end_once_the_error_no_longer_falls(estimate, earlier, target, verdict):

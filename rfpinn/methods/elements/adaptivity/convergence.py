@@ -12,9 +12,6 @@ from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.options.adaptivity import AdaptivityOptions
 from rfpinn.verify import causes
 
-MAX_ROUNDING_ERROR = 1e-8
-"""A relative error or residual that stops falling can be put down to rounding only if it is below this."""
-
 
 def round_label(layout: Layout) -> str:
     """Return the words that describe a round in the progress bar."""

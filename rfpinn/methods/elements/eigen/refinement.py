@@ -14,7 +14,6 @@ from rfpinn.arrays import Rng
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.convergence import (
-    MAX_ROUNDING_ERROR,
     extended_history,
     refinement_target,
     round_label,
@@ -32,6 +31,7 @@ from rfpinn.methods.elements.options.steady import EigenOptions
 from rfpinn.numerics.linalg.pivoting import SingularMatrix
 from rfpinn.physics.scales.residual_scales import estimate_eigenvalue_scale
 from rfpinn.verify import causes
+from rfpinn.verify.rounding_levels import POSSIBLE_ROUNDING_LEVEL
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class EigenRefinement:
         estimates = extended_history(self.estimates, estimate.value, estimate.misses_data)
 
         stop = stall_verdict(estimates, self.layout, layout, strategy.options)
-        if stop == causes.STALLED and min(estimates) < MAX_ROUNDING_ERROR:
+        if stop == causes.STALLED and min(estimates) < POSSIBLE_ROUNDING_LEVEL:
             stop = causes.PRECISION_LIMIT
         outcome = Outcome(
             label=round_label(self.layout), estimate=estimate.value, candidate=estimate.candidate, stop=stop

@@ -32,10 +32,7 @@ from rfpinn.methods.elements.forms.terms import LinearCombination, Term, accumul
 from rfpinn.methods.elements.forms.weak_form import NormalDerivative, WeakForm
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import point_basis
-
-_CANCELLATION_TOLERANCE = 1e-12
-"""A sum counts as zero if it is below this fraction of the sum of its terms' magnitudes.
-The normal part of a tangential derivative is such a sum."""
+from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 
 _RIGHT_INVERSE_RIDGE = 1e-12
 """This is added to the Gram matrix of unit rows, so that a right inverse passes over the rows that it cannot meet."""
@@ -107,7 +104,8 @@ class BoundaryTestOperators:
             magnitudes = normal_partials(absolute, np.abs(normals))
             for variable, partial in normal_partials(condition_partials, normals).items():
                 if variable in variables:
-                    is_significant = np.abs(partial) > _CANCELLATION_TOLERANCE * magnitudes[variable]
+                    # The normal part of a tangential derivative cancels only up to rounding.
+                    is_significant = np.abs(partial) > CANCELLATION_TOLERANCE * magnitudes[variable]
                     matrices[:, row, variables.index(variable)] = np.where(is_significant, partial, 0)
         return matrices
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.elements.adaptivity.convergence import MAX_ROUNDING_ERROR, rounds_without_progress
+from rfpinn.methods.elements.adaptivity.convergence import rounds_without_progress
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay
 from rfpinn.methods.elements.options import ElementOptions
 from rfpinn.methods.elements.steady.estimator import SteadyEstimate
@@ -20,6 +20,7 @@ from rfpinn.methods.elements.steady.null_space import NearNullVector
 from rfpinn.physics.operator import Physics
 from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
+from rfpinn.verify.rounding_levels import CERTAIN_ROUNDING_LEVEL, POSSIBLE_ROUNDING_LEVEL
 from rfpinn.verify.uniqueness import null_function_verdict
 
 RESOLVED_PATH_ERROR = 1e-2
@@ -39,8 +40,6 @@ rounding alone can make a function seem free."""
 _NEGLIGIBLE_FRACTION = 1e-3
 """A part of the error is not its cause if it is below this fraction of it.
 In particular, highest modes that are so small show that the mesh resolves the solution."""
-_SURE_ROUNDING_ERROR = MAX_ROUNDING_ERROR**1.5
-"""An estimate that stops falling below this is put down to rounding, whatever the highest modes show."""
 
 
 def is_same_fold(fold: float, previous_fold: float) -> bool:
@@ -82,7 +81,7 @@ def early_stall_verdict(
     negligible_error = _NEGLIGIBLE_FRACTION * estimates[-1]
     is_resolved = discretisation_error < negligible_error
 
-    if is_resolved and latest.residual_norm > max(MAX_ROUNDING_ERROR, negligible_error):
+    if is_resolved and latest.residual_norm > max(POSSIBLE_ROUNDING_LEVEL, negligible_error):
         # A residual far above the discretisation error ends the solve at once.
         # More elements would only spread it over more faces, until it passed for small.
         is_conclusive = (
@@ -94,7 +93,7 @@ def early_stall_verdict(
             return causes.UNSUPPORTED_SLIT if structure.slits else causes.INCONSISTENT
 
     plateau = estimates[-1 - idle_rounds]
-    is_rounding = plateau < _SURE_ROUNDING_ERROR or (plateau < MAX_ROUNDING_ERROR and is_resolved)
+    is_rounding = plateau < CERTAIN_ROUNDING_LEVEL or (plateau < POSSIBLE_ROUNDING_LEVEL and is_resolved)
     if has_stopped_falling and is_rounding:
         return causes.PRECISION_LIMIT
     return None

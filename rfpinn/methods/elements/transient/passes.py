@@ -17,11 +17,13 @@ import numpy as np
 from rfpinn.methods.elements.options.transient import TransientOptions
 from rfpinn.methods.elements.transient.global_error import DIVERGED_DIFFERENCE
 from rfpinn.methods.elements.transient.tolerance import LocalTolerance
+from rfpinn.numerics.precision import SOLUTION_ROUNDING
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import ErrorScales, Moments
+from rfpinn.verify.rounding_levels import LIKELY_ROUNDING_LEVEL
 
-_MIN_TARGET = 2e-14
+_MIN_TARGET = SOLUTION_ROUNDING
 """No target is smaller than this, since the last mode of a step would then be a rounding error."""
 _CONFIRMING_RATIO = 0.1
 """A pass that is to be compared with the one before has at most this fraction of its target."""
@@ -29,8 +31,6 @@ _MAX_DROPPED_OFFSET = 30.0
 """A field whose offset is at least this many times its size does not decay to zero, and keeps its offset."""
 _MIN_EXTRAPOLATED_FRACTION = 1 / 2
 """The growth of an error is extrapolated as if the pass had covered at least this fraction of the span."""
-_ROUNDING_LEVEL = 1e-10
-"""An error that will not fall, and is below this, is blamed on rounding."""
 _SENSITIVE_GROWTH = 1e3
 """An error that will not fall, and is this many times the target, is blamed on rounding errors that the problem amplifies."""
 
@@ -64,7 +64,7 @@ def final_verdict(
     is_exhausted = len(earlier_estimates) >= options.max_repeats or target <= _MIN_TARGET
     if not (has_stalled or is_exhausted):
         return None
-    if estimate < _ROUNDING_LEVEL:
+    if estimate < LIKELY_ROUNDING_LEVEL:
         return causes.PRECISION_LIMIT
     if estimate > _SENSITIVE_GROWTH * target:
         return causes.ERROR_GROWTH
