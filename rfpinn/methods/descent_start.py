@@ -8,6 +8,7 @@ from rfpinn.memory import require_memory
 from rfpinn.methods.context import Context
 from rfpinn.methods.features.method import DEFAULT_FEATURES, FEATURES, basis_for_descent
 from rfpinn.methods.lowrank.method import function_with_given_sizes, structure_settings
+from rfpinn.methods.memory_check import MATRICES_PER_FIT
 from rfpinn.models.model import FeatureModel
 from rfpinn.models.ridge import RidgeBasis
 from rfpinn.models.structured.function import StructuredFunction
@@ -15,8 +16,6 @@ from rfpinn.models.structured.settings import StructuredModel
 
 _FLOATS_PER_FEATURE = 8
 """Besides its frequency, a feature takes this many floats for its phase, its coefficient and the optimiser's state."""
-_MATRICES_PER_FIT = 9
-"""Cross-validation of the bandwidth fits by least squares, which holds about this many square matrices."""
 _FLOATS_PER_TERM = 1e5
 """Autograd keeps about this many floats for each term of a low-rank model, at the default numbers of points."""
 
@@ -27,7 +26,8 @@ def initial_features(context: Context, model: FeatureModel) -> tuple[RidgeBasis,
     if model.scale_is_given:
         floats = count * (context.problem.region.dim + _FLOATS_PER_FEATURE)
     else:
-        floats = _MATRICES_PER_FIT * (count * context.physics.field_count) ** 2
+        # The bandwidth is chosen by cross-validation, which fits by least squares.
+        floats = MATRICES_PER_FIT * (count * context.physics.field_count) ** 2
     require_memory(floats, "model.features")
     basis = basis_for_descent(context, model)
     return basis, {"method": FEATURES, "features": basis.width, **model.describe(basis)}

@@ -9,7 +9,7 @@ from rfpinn.models.model import FeatureModel
 from rfpinn.models.structured.settings import StructuredModel
 from rfpinn.problem.problem import Problem
 
-_MATRICES_PER_FIT = 9
+MATRICES_PER_FIT = 9
 """A least-squares fit with n columns holds about this many n-by-n matrices at its peak."""
 _ENRICHMENT = 1.4
 """The fit that estimates the error has this many times the columns of the one that it checks."""
@@ -26,10 +26,10 @@ def require_room(problem: Problem, request: Request) -> None:
     if isinstance(model, FeatureModel):
         enrichment = 1 if request.tol is None else _ENRICHMENT
         columns = (model.features or DEFAULT_FEATURES) * fields * enrichment
-        require_memory(_MATRICES_PER_FIT * columns**2, "model.features")
+        require_memory(MATRICES_PER_FIT * columns**2, "model.features")
     elif isinstance(model, StructuredModel) and request.tol is None:
         columns = model.parameter_count(problem.region.dim) * fields
-        require_memory(_MATRICES_PER_FIT * columns**2, "the sizes of the model")
+        require_memory(MATRICES_PER_FIT * columns**2, "the sizes of the model")
 
     points = request.points
     count = (points.interior or 0) + (points.boundary or 0) + (points.initial or 0)
