@@ -64,12 +64,10 @@ class DataRefiner:
     ) -> Layout:
         """Halve elements until the loads that their points miss, at the solution `function`, are within `target`."""
 
-        def indicators_on(layout: Layout) -> ErrorIndicators | None:
+        def indicators_on(layout: Layout) -> ErrorIndicators:
             point_counts = layout.degrees + 2 * EXTRA_DEGREES
             sampling = SampleGrid(layout.mesh.lo, layout.mesh.hi, point_counts)
             errors = self.guard.hidden_errors(function, sizes, sampling)
-            if errors.sum() <= target:
-                return None
             return ErrorIndicators.from_unseen(missed_load_indicators(errors))
 
         return self._refine_repeatedly(layout, indicators_on, target)
@@ -77,11 +75,8 @@ class DataRefiner:
     def resolve_sources(self, layout: Layout, sizes: Array, target: float) -> Layout:
         """Refine until the quadrature errors in the source terms would move the fields by at most `target`."""
 
-        def indicators_on(layout: Layout) -> ErrorIndicators | None:
-            quadrature = self._quadrature_errors(layout, sizes)
-            if quadrature.errors.sum() <= target**2:
-                return None
-            return ErrorIndicators.from_modal_decay(quadrature)
+        def indicators_on(layout: Layout) -> ErrorIndicators:
+            return ErrorIndicators.from_modal_decay(self._quadrature_errors(layout, sizes))
 
         return self._refine_repeatedly(layout, indicators_on, target)
 
@@ -107,16 +102,16 @@ class DataRefiner:
         )
 
     def _refine_repeatedly(
-        self, layout: Layout, indicators_on: Callable[[Layout], ErrorIndicators | None], target: float
+        self, layout: Layout, indicators_on: Callable[[Layout], ErrorIndicators], target: float
     ) -> Layout:
-        """Refine until `indicators_on` returns None, or until no finer layout is possible.
+        """Refine until the error that the indicators show is within `target`, or until no finer layout is possible.
 
         If nothing is refined, the result is the very object `layout`.
         """
         for _ in range(self.strategy.options.max_data_rounds):
             self.clock.check()
             indicators = indicators_on(layout)
-            if indicators is None:
+            if indicators.total.sum() <= target**2:
                 break
             refined = refine(layout, indicators, target, self.strategy)
             if refined.equals(layout) or not fits_in_memory(refined, self.physics.field_count):
