@@ -1,7 +1,7 @@
 """This package is the `rfpinn` command. It is the only part of rfpinn that knows Hydra.
 
-`main.py` passes the command line to the module that is named after the subcommand, and turns errors into
-`exit_codes.py`. The subcommands `check`, `predict`, `plot`, `report` and `dashboard` are one short file each,
+`main.py` passes the command line to the module that is named after the subcommand, and turns errors into the codes
+of `exit_codes.py`. The subcommands `check`, `predict`, `plot`, `report` and `dashboard` are one short file each,
 and parse their flags with `arguments.py`. The subcommand `train` is a Hydra application that runs a Lightning
 Trainer. The command `rfpinn train pde=rod.yaml tol=1e-8` passes through these files in order:
 

@@ -43,8 +43,8 @@ def default_config() -> Config:
 def resolve_config(composed: DictConfig, deleted_keys: Collection[str]) -> Config:
     """Resolve a composed config, refuse unknown keys and fill in missing ones.
 
-    `deleted_keys` are those that the command line removed with `~key`. The nodes `hydra` and `rows` have
-    served their purpose, and are left out.
+    `deleted_keys` are those that the command line removed with `~key`. The nodes `hydra` and `rows`, which
+    lists the runs of an experiment, are needed only for composing and are left out.
     """
     job_keys = [str(key) for key in composed if key not in ("hydra", "rows")]
     composed = OmegaConf.masked_copy(composed, job_keys)

@@ -32,7 +32,7 @@ from rfpinn.cli.trainer import (
 )
 from rfpinn.errors import InputError
 from rfpinn.training import CollocationData, GaussNewtonModule, GradientModule
-from rfpinn.training.callbacks import History, Interrupts, Keeper
+from rfpinn.training.callbacks import History, PeriodicCheckpoint, SignalStopping
 from rfpinn.training.checkpoint_io import read_checkpoint
 from rfpinn.training.solver_module import SolverModule
 
@@ -58,23 +58,24 @@ class TrainingRun:
         self._module = _build_module(job, self._data)
         self._ckpt_path = folder.starting_checkpoint(config)
         if self._ckpt_path is not None:
-            # The Trainer loads the checkpoint again. Loading it here refuses a wrong one in time.
+            # The Trainer loads the checkpoint again. Loading it here refuses a wrong one before any file changes.
             self._module.on_load_checkpoint(read_checkpoint(self._ckpt_path))
         self._logger = build_logger(config, folder.path)
 
         arguments = trainer_arguments(job, folder.path)
-        self._module.require_fit_for(
-            arguments.get("gradient_clip_val"), arguments.get("accumulate_grad_batches", 1)
+        self._module.require_trainer_settings(
+            gradient_clip_val=arguments.get("gradient_clip_val"),
+            accumulate_grad_batches=arguments.get("accumulate_grad_batches", 1),
         )
         self._spawns_ranks = spawns_ranks(arguments)
         self._history = History(arguments["log_every_n_steps"])
-        self._interrupts = Interrupts(self._module)
-        self._checkpointer = Keeper(folder.checkpoint_path, config["checkpoint_seconds"])
+        self._signal_stopping = SignalStopping(self._module)
+        self._checkpointer = PeriodicCheckpoint(folder.checkpoint_path, config["checkpoint_seconds"])
         self._trainer = self._build_trainer(arguments)
 
     def _build_trainer(self, arguments: dict[str, Any]) -> Trainer:
         config = self._job.config
-        callbacks: list[Callback] = [_SilenceSpawnedRank(), self._interrupts, self._history]
+        callbacks: list[Callback] = [_SilenceSpawnedRank(), self._signal_stopping, self._history]
         callbacks += build_configured_callbacks(config, self._folder.path)
         wants_progress_bar = arguments.pop("enable_progress_bar", True)
         if wants_progress_bar and not self._brief:
@@ -97,7 +98,7 @@ class TrainingRun:
         if folder.is_writer and not self._brief:
             print(f"{job.problem}\n", flush=True)
         # The handlers stay in place until the files are written, so that a first signal cannot lose them.
-        with self._interrupts.listening():
+        with self._signal_stopping.listening():
             if folder.is_writer:
                 start_logging(self._logger, job, folder.path)
             self._fit()
@@ -110,7 +111,7 @@ class TrainingRun:
                 history=self._history,
                 logger=self._logger,
                 checkpoint_failure=self._checkpointer.failure,
-                received_signal=self._interrupts.signal_number,
+                received_signal=self._signal_stopping.signal_number,
                 brief=self._brief,
             )
 
@@ -137,7 +138,7 @@ def _build_module(job: Job, data: CollocationData) -> SolverModule:
         )
     solver = instantiate("solver", config["solver"])
     module = GradientModule(job.problem, job.model, solver, **common_arguments)
-    module.require_room(data.descent_points, data.batch_size)
+    module.require_memory_for(data.training_points, data.batch_size)
     return module
 
 

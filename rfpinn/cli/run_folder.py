@@ -47,7 +47,7 @@ REFUSED_FILE = "refused.json"
 _LOCK_FILE = ".lock"
 
 _STOPPING_KEYS = ("time_limit", "tol")
-"""These config keys say when a run stops. A run that fell short advises changing them, so a resumed run may."""
+"""These config keys say when a run stops. A resumed run may change them, for example to get more time."""
 
 _TRAINER_STOPPING_KEYS = ("max_epochs", "max_steps")
 """These keys under `trainer` also say when a run stops, and may also change when it is resumed."""

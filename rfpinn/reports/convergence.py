@@ -15,7 +15,7 @@ import numpy as np
 from rfpinn.reports.runs import ROW_KEY, Override, RunGroup
 
 THEORETICAL_MSE_SLOPE = -1.0
-"""The random-feature paper bounds the L2 error with N features by a multiple of N^(-1/2), and so the MSE by 1/N."""
+"""Liao's paper bounds the L2 error with N random features by a multiple of N^(-1/2), and so the MSE by 1/N."""
 
 _SIZE_OVERRIDES = {
     "features": ("model.features",),
@@ -38,7 +38,7 @@ class ConvergenceSeries:
     sizes: list[int]
     """The sizes increase."""
     errors: list[float]
-    """Each error is the mean over seeds of the test MSE, as in the paper."""
+    """Each error is the mean over seeds of the test MSE, as in Liao's paper."""
 
     @property
     def slope(self) -> float:

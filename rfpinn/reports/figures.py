@@ -162,15 +162,14 @@ def _trend_lines(trends: Sequence[Trend]) -> dict[str, list[_Line]]:
 
 
 def _time_lines(groups: Sequence[RunGroup]) -> dict[str, list[_Line]]:
-    """Return, by name, a line for each real output in the first run of a group that depends on time alone."""
+    """Return, by name, a line for each real output that depends on time alone. A group's first run supplies it."""
     lines: dict[str, list[_Line]] = {}
     for label, group in zip(group_labels(groups), groups, strict=True):
         for name, entry in group.runs[0].result.get("outputs", {}).items():
             if set(entry) != {"t", "value", "error"}:
                 continue
-            is_complex = any(
-                isinstance(value, dict) for value in entry["value"]
-            )  # JSON has {"re": ., "im": .}.
+            # A complex number is stored in JSON as {"re": ..., "im": ...}.
+            is_complex = any(isinstance(value, dict) for value in entry["value"])
             if not is_complex:
                 times, values = np.array([entry["t"], entry["value"]], dtype=float)
                 lines.setdefault(name, []).append(_Line(label, times, values))

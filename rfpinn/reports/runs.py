@@ -1,6 +1,7 @@
 """This module reads finished runs from their folders, groups them over seeds, and names the groups.
 
 An *override* is a `key=value` argument with which a run was started, such as `model.features=100`.
+An *experiment* is a config that lists the runs of a table, and a *row* is one named set of overrides in it.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ class Run:
 
     @property
     def overrides(self) -> dict[str, str]:
-        """Return the overrides that set this run apart, which excludes the seed and the housekeeping."""
+        """Return the overrides that set this run apart, which are all but those of `_IGNORED_KEYS`."""
         overrides = {}
         for argument in self.job.get("overrides", ()):
             key, _, value = str(argument).lstrip("+").partition("=")

@@ -53,7 +53,7 @@ def _comparison_row(label: str, group: RunGroup, ranged_key: str) -> dict[str, A
 def outputs_table(groups: Sequence[RunGroup]) -> Table | None:
     """Return a row for each group, with the swept parameters and then each reported number and its error.
 
-    Return None if no group reports an output, an eigenvalue or an unknown.
+    Return None if no group reports an output, an eigenvalue or an unknown constant.
     """
     numbers_by_group = [reported_numbers(group) for group in groups]
     names = list(dict.fromkeys(name for numbers in numbers_by_group for name in numbers))

@@ -1,4 +1,4 @@
-"""This module follows outputs, eigenvalues and recovered unknowns along a parameter that a sweep changes."""
+"""This module follows outputs, eigenvalues and fitted unknown constants along a parameter that a sweep changes."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ class Trend:
 
 
 def reported_numbers(group: RunGroup) -> dict[str, ValueAndError]:
-    """Return each output, eigenvalue and unknown by name: its median over the successful runs, and largest error."""
+    """Return each output, eigenvalue and fitted unknown constant of a group, by name.
+
+    The value is the median over the successful runs, and the error is the largest that any of them estimates.
+    """
     samples_by_name: dict[str, list[ValueAndError]] = {}
     for run in group.runs:
         if run.status in ("converged", "finished"):

@@ -1,6 +1,6 @@
 """These callbacks keep a checkpoint, handle signals and record the metrics of a run from the command line.
 
-Lightning stores a callback's state in checkpoints under the name of its class, so the names must not change.
+Lightning stores a callback's state in checkpoints under the name of its class, so `History` must keep its name.
 """
 
 from __future__ import annotations
@@ -29,8 +29,8 @@ _SIGNAL_EXIT_CODE_BASE = 128
 """By the shell's convention, a process that a signal ends exits with this code plus the signal's number."""
 
 
-class Keeper(Checkpoint):
-    """A Keeper is a checkpoint callback that keeps one file up to date.
+class PeriodicCheckpoint(Checkpoint):
+    """A PeriodicCheckpoint keeps one checkpoint file up to date.
 
     It saves after an epoch if `seconds` have passed since it last did, and again at the end of the fit. In a
     single process, a failure to write does not end the run.
@@ -65,8 +65,8 @@ class Keeper(Checkpoint):
         self._last_save_time = time.monotonic()
 
 
-class Interrupts(Callback):
-    """An Interrupts callback turns Ctrl-C and SIGTERM into a request that the module stop at its next safe point.
+class SignalStopping(Callback):
+    """A SignalStopping turns Ctrl-C and SIGTERM into a request that the module stop at its next safe point.
 
     The run then ends as usual, with a checkpoint and a solution. A second signal ends the process at once.
     """

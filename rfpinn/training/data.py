@@ -1,8 +1,8 @@
 """This module holds the LightningDataModule, which supplies collocation points in place of a data set.
 
 A block of rows is a set of weighted points with the formulas that must hold there. The equations have one block,
-and so has each condition and each observed field. A weighted sum over a block is a mean over its place, and the
-weights are rescaled to keep it so whenever only some of the points are taken.
+and so has each condition and each observed field. A weighted sum over a block is a mean over the part of the domain
+or boundary that it covers, and the weights are rescaled to keep it so whenever only some of the points are taken.
 
 A draw is one set of training points. Draw k serves the epochs from k * `resample_every` on. Its random numbers
 depend only on the seed and on k, so all ranks draw the same points, and so does a resumed run.
@@ -87,7 +87,7 @@ class CollocationData(LightningDataModule):
         boundary: About this many points are shared among the boundary conditions, by area.
         initial: Each initial condition is trained at this many points.
         sampling: The training points are `uniform`, `sobol` or `grid`.
-        validation: Validation uses this many interior points, and half as many for `boundary` and `initial`.
+        validation: Validation uses this many interior points, and about half as many of each other kind.
         test: The exact solution is compared at this many points.
         batch_size: A batch has at most this many interior points, and the other blocks are split into as many
             batches. By default there is one batch. Under DDP, the ranks share the points of each batch.
@@ -116,7 +116,7 @@ class CollocationData(LightningDataModule):
         self.problem = problem
         self.points = Points(interior=interior, boundary=boundary, initial=initial, sampling=sampling)
         """These are the settings as given. A `GaussNewtonModule` reads them, and chooses those that are None."""
-        self.descent_points = Points(
+        self.training_points = Points(
             interior=interior or _DEFAULT_POINTS.interior,
             boundary=boundary or _DEFAULT_POINTS.boundary,
             initial=initial or _DEFAULT_POINTS.initial,
@@ -181,7 +181,7 @@ class CollocationData(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the last residual-based selection, unless the settings have changed so that it does not fit."""
-        if self.resample_by == "residual" and len(state_dict["picked"]) == self.descent_points.interior:
+        if self.resample_by == "residual" and len(state_dict["picked"]) == self.training_points.interior:
             self._selection = _Selection(draw=state_dict["draw"], indices=list(state_dict["picked"]))
 
     # Drawing the points
@@ -192,12 +192,12 @@ class CollocationData(LightningDataModule):
         """Return the batches of an epoch in shuffled order, with the points that fall to one of `ranks` ranks.
 
         Residual-based resampling needs the `GradientModule` that is being trained. Without `module`, the points
-        are drawn by chance.
+        are drawn without regard to the residual.
         """
         draw = epoch // self.resample_every if self.resample_every else 0
         if self.resample_by != "residual":
             module = None
-        if module is not None and module.holds_objective:
+        if module is not None and module.is_objective_frozen:
             draw = self._selection.draw  # Once a line search has started, the points stay as they are.
 
         if self._batches_key != (draw, rank, ranks):
@@ -211,7 +211,7 @@ class CollocationData(LightningDataModule):
 
     def _draw_batches(self, draw: int, rank: int, ranks: int, module: Any) -> list[Batch]:
         rng = random_stream(self.seed, draw, _TRAINING_STREAM)
-        blocks = self._sample_blocks(self.descent_points, rng)
+        blocks = self._sample_blocks(self.training_points, rng)
         if draw > 0 and module is not None:
             blocks[0] = self._resample_by_residual(blocks[0], draw, module, rng)
 
@@ -232,7 +232,7 @@ class CollocationData(LightningDataModule):
         pool = self._with_radial_weights(replace(equations, nodes=candidates))
 
         if self._selection.draw != draw:  # A resumed run has loaded the selection, and must not repeat it.
-            residuals = np.nan_to_num(module.residual_sizes(pool), posinf=0)
+            residuals = np.nan_to_num(module.pointwise_residuals(pool), posinf=0)
             scores = 1 + residuals / (residuals.mean() or 1)
             selection_rng = random_stream(self.seed, draw, _SELECTION_STREAM)
             indices = selection_rng.choice(len(scores), count, replace=False, p=scores / scores.sum())
@@ -253,11 +253,14 @@ class CollocationData(LightningDataModule):
         return [self._with_radial_weights(block) for block in self._sampler.rows(points, rng)]
 
     def _with_radial_weights(self, block: CollocationRows) -> CollocationRows:
-        """Cancel the 1/r of equations in curved coordinates. The weights multiply squares, so they take r²."""
+        """Cancel the factors 1/r of an equation in polar, cylindrical or spherical coordinates.
+
+        The weights multiply squared residuals, so they take the square of the factor that cancels them.
+        """
         return _scale_weights(block, radial_weights_of(self._sampler.physics, block) ** 2)
 
     def _batch_count(self) -> int:
-        interior = self.descent_points.interior or 1
+        interior = self.training_points.interior or 1
         return math.ceil(interior / (self.batch_size or interior))
 
 

@@ -33,9 +33,10 @@ _INITIAL_METRICS = {"loss": 1.0, "estimated_error": 1.0}
 class GaussNewtonModule(SolverModule):
     """A GaussNewtonModule takes one step of a `Driver` in each training step, and stops the Trainer at the end.
 
-    The arguments are those of `rfpinn.solve`. The driver draws its own collocation points and computes its own
-    updates, so the module uses manual optimisation and needs no DataModule. If it has no `points` and the Trainer
-    has a `CollocationData`, it takes the numbers of points from there.
+    The arguments are those of `rfpinn.solve`, and the driver is the object that runs that function's loop. It draws
+    its own collocation points and computes its own updates, so the module uses manual optimisation and needs no
+    DataModule. If the module has no `points` and the Trainer has a `CollocationData`, it takes the numbers of points
+    from there.
     """
 
     takes_batches = False
@@ -141,8 +142,8 @@ class GaussNewtonModule(SolverModule):
 
     # Checks before a run
 
-    def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
-        if clipping or accumulated != 1:
+    def require_trainer_settings(self, gradient_clip_val: float | None, accumulate_grad_batches: int) -> None:
+        if gradient_clip_val or accumulate_grad_batches != 1:
             raise InputError(
                 "trainer.gradient_clip_val and trainer.accumulate_grad_batches are for gradient solvers, "
                 "and solver=gauss_newton takes no gradient steps"

@@ -53,8 +53,8 @@ class GradientModule(SolverModule):
     with time last, and returns a column of order one for each field. `solver` chooses the optimiser and the
     weights of the loss, and defaults to `Adam()`.
 
-    `time_limit` ends training with the first epoch that exceeds so many seconds. `tol` never ends training:
-    `solution` uses it to judge the trained fields against a Gauss-Newton solve.
+    Once the run has taken `time_limit` seconds, training stops at the end of the current epoch. `tol` never ends
+    training: `solution` uses it to judge the trained fields against a Gauss-Newton solve.
     """
 
     fields: FieldNetwork
@@ -137,17 +137,17 @@ class GradientModule(SolverModule):
         """Return the objective, the loss that is logged, and the mean square of each scaled residual."""
         return self._objective.total(self._mean_squares(batch), self.fields, self.solver)
 
-    def residual_sizes(self, rows: CollocationRows) -> Array:
+    def pointwise_residuals(self, rows: CollocationRows) -> Array:
         """Return the norm of the scaled residuals at each point, up to a common factor; shape (points,)."""
         return self._objective.pointwise_residuals(rows, self.fields, self._unknown_constants())
 
     @property
-    def holds_objective(self) -> bool:
+    def is_objective_frozen(self) -> bool:
         """Return whether the objective must stay fixed at this step, because the optimiser uses a line search."""
         return self.solver.searches_lines(self._run_fraction)
 
     def _mean_squares(self, batch: Batch) -> PhysicsLoss:
-        causality = 0.0 if self.holds_objective else self.solver.causality
+        causality = 0.0 if self.is_objective_frozen else self.solver.causality
         return self._objective.mean_squares(batch, self.fields, self._unknown_constants(), causality)
 
     def _unknown_constants(self) -> Tensor:
@@ -166,7 +166,7 @@ class GradientModule(SolverModule):
 
     def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
         """Clip as the Trainer asks, except during a line search, which needs the true gradient."""
-        if not self.holds_objective:
+        if not self.is_objective_frozen:
             super().configure_gradient_clipping(*args, **kwargs)
 
     def on_train_start(self) -> None:
@@ -179,7 +179,7 @@ class GradientModule(SolverModule):
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         self._validation_metrics = {}
         interval = self.solver.balance_every
-        if interval and self.global_step % interval == 0 and not self.holds_objective:
+        if interval and self.global_step % interval == 0 and not self.is_objective_frozen:
             self._objective.balanced_weights = update_balanced_weights(
                 weights=self._objective.balanced_weights,
                 terms=self._mean_squares(batch).minimised,
@@ -245,20 +245,19 @@ class GradientModule(SolverModule):
         self.solver.pace(self.trainer.optimizers[0], self._run_fraction)
 
     def _should_log(self) -> bool:
-        """Return whether to log this step. A callback that monitors a metric, as EarlyStopping does, needs all."""
-        trainer: Any = (
-            self.trainer
-        )  # The Trainer's type declares neither of the two attributes that are read here.
+        """Return whether to log this step. Every step is logged if a callback such as EarlyStopping needs it."""
+        # The Trainer's type declares neither of the two attributes that are read here.
+        trainer: Any = self.trainer
         is_monitored = any(getattr(callback, "monitor", None) for callback in trainer.callbacks)
         return is_monitored or self.steps % max(trainer.log_every_n_steps, 1) == 0
 
     # Checks before a run
 
-    def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
+    def require_trainer_settings(self, gradient_clip_val: float | None, accumulate_grad_batches: int) -> None:
         # Clipping is merely switched off if a line search starts later in the run. Accumulation cannot be.
-        if accumulated != 1 and self.solver.searches_lines(progress=1.0):
+        if accumulate_grad_batches != 1 and self.solver.searches_lines(progress=1.0):
             setting = "accumulate_grad_batches"
-        elif clipping and self.solver.searches_lines(progress=0.0):
+        elif gradient_clip_val and self.solver.searches_lines(progress=0.0):
             setting = "gradient_clip_val"
         else:
             return
@@ -266,7 +265,7 @@ class GradientModule(SolverModule):
             f"solver={self.solver.name} searches along lines, which trainer.{setting} would mislead"
         )
 
-    def require_room(self, points: Points, batch_size: int | None) -> None:
+    def require_memory_for(self, points: Points, batch_size: int | None) -> None:
         """Raise an InputError if training on these points cannot fit in memory, and else add them to `settings`."""
         region = self.problem.region
         floats = estimate_training_floats(self.fields, region.dim, points, batch_size)

@@ -1,7 +1,7 @@
-"""This module turns a model into the field network that a gradient solver trains.
+"""This module turns a model into the network that a gradient solver trains, which maps points to fields.
 
-It also refuses, before training starts, the problems that no such network can represent and the sizes that would
-not fit in memory.
+It also refuses, before training starts, the problems that no such network can represent and the sizes that would not
+fit in memory.
 """
 
 from __future__ import annotations

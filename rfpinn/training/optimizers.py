@@ -55,8 +55,8 @@ class GradientSolver(ABC):
     ridge: float = 0.0
     """The squared norm of the network's parameters has this weight."""
     balance_every: int | None = None
-    """If this is set, weights that equalise the norms of the terms' gradients replace the first two above. They
-    are updated at this interval of steps."""
+    """If this is set, weights that equalise the norms of the terms' gradients replace `interior_weight` and
+    `boundary_weight`. They are updated at this interval of steps."""
     causality: float = 0.0
     """The equations at each time are weighted by exp(-causality * their squared residuals at earlier times)."""
 

@@ -1,4 +1,4 @@
-"""This module holds the base class of the two LightningModules."""
+"""This module holds the base class of `GradientModule` and `GaussNewtonModule`."""
 
 from __future__ import annotations
 
@@ -61,11 +61,8 @@ class SolverModule(LightningModule):
         """Return the metrics of the last training step, by name."""
 
     @abstractmethod
-    def require_fit_for(self, clipping: float | None, accumulated: int) -> None:
-        """Raise an InputError unless the solver can honour these settings of the Trainer.
-
-        `clipping` is its `gradient_clip_val`, and `accumulated` its `accumulate_grad_batches`.
-        """
+    def require_trainer_settings(self, gradient_clip_val: float | None, accumulate_grad_batches: int) -> None:
+        """Raise an InputError unless the solver can honour these arguments of the Trainer."""
 
     @abstractmethod
     def _discrete_function(self) -> DiscreteFunction:
@@ -87,7 +84,9 @@ class SolverModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         if stage == "fit":
-            self.require_fit_for(self.trainer.gradient_clip_val, self.trainer.accumulate_grad_batches)
+            self.require_trainer_settings(
+                self.trainer.gradient_clip_val, self.trainer.accumulate_grad_batches
+            )
 
     def on_train_start(self) -> None:
         trainer = self.trainer

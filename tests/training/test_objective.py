@@ -40,6 +40,6 @@ def test_the_mean_over_batches_and_ranks_is_the_objective_on_all_points(problem)
 
 def test_pointwise_residuals_are_proportional_to_the_source_term(problem):
     equations = CollocationData(problem, interior=16).training_batches()[0].rows[0]
-    residuals = GradientModule(problem, Constant(0.5)).residual_sizes(equations)
+    residuals = GradientModule(problem, Constant(0.5)).pointwise_residuals(equations)
     x = equations.nodes.points[:, 0]
     assert residuals / residuals.max() == pytest.approx(x / x.max())
