@@ -6,6 +6,8 @@ Hydra raises one class of exception for many mistakes, so they are recognised by
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hydra.errors import HydraException
@@ -13,10 +15,25 @@ from omegaconf.errors import OmegaConfBaseException
 
 from rfpinn.cli.config_groups import CONFIG_DIR
 from rfpinn.cli.problem_files import PARAMETER_PREFIX
-from rfpinn.errors import suggestion
+from rfpinn.errors import InputError, suggestion
 
-HYDRA_ERRORS = (HydraException, OmegaConfBaseException)
-"""Composing or resolving a config raises one of these if the user has made a mistake."""
+_BAD_GROUP_VALUE = "Config group override"
+"""Hydra raises a plain ValueError that begins like this if a group is given null, a number or a boolean."""
+
+
+@contextmanager
+def hydra_errors_as_input_error() -> Iterator[None]:
+    """Report a mistake that is found while composing or resolving a config as one line of bad input."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(one_line_message(error)) from None
+    except ValueError as error:
+        if not str(error).startswith(_BAD_GROUP_VALUE):
+            raise
+        raise InputError(
+            "a config group takes the name of one of its options, and not null, a number or a boolean"
+        ) from None
 
 
 def one_line_message(error: Exception) -> str:

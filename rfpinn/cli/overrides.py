@@ -20,7 +20,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from rfpinn.cli.config import default_config
-from rfpinn.cli.config_groups import CONFIG_DIR, GROUPS
+from rfpinn.cli.config_groups import CONFIG_DIR, GROUPS, group_options
 from rfpinn.cli.escaping import quote, quote_if_formula, quote_literally, unquote
 from rfpinn.cli.option_registry import OptionRegistry
 from rfpinn.cli.problem_files import is_problem_file_name
@@ -125,9 +125,13 @@ def _rewrite_override(key: str, value: str, registry: OptionRegistry) -> str | N
         return f"output_dir={quote(path)}"
     if key in ("output_dir", "ckpt_path"):
         return None if value == "null" else f"{key}={quote_literally(_expand_path(value))}"
-    if key in _OPTIONAL_GROUPS and value in ("null", "[]"):
+    group = key.lstrip("+")
+    if group in _OPTIONAL_GROUPS and value in ("null", "[]"):
         # Only the logger has a default option, which has to be deleted.
-        return "~logger" if key == "logger" else None
+        return "~logger" if group == "logger" else None
+    if group in GROUPS and value == "null":
+        example = f"{group}={group_options(group)[0]}"
+        raise InputError(f"a run needs '{group}', so it cannot be null; choose an option, as in {example}")
     if key == "callbacks" and value.startswith("["):
         return f"{key}={value}"
     if _chooses_options(key, value):
@@ -145,7 +149,7 @@ def _chooses_options(key: str, value: str) -> bool:
     if key == "pde" and is_problem_file_name(unquote(value)):
         return True
     is_function_call = re.match(r"\w+\(", value) is not None
-    return key in GROUPS and value != "null" and not is_function_call
+    return key in GROUPS and not is_function_call
 
 
 def _split_choices(value: str, is_sweep: bool) -> list[str]:

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from rfpinn.cli import exit_codes
 from rfpinn.cli.cluster import global_rank
 from rfpinn.cli.config import Config, option_names, resolve_config
-from rfpinn.cli.hydra_errors import HYDRA_ERRORS, one_line_message
+from rfpinn.cli.hydra_errors import hydra_errors_as_input_error, one_line_message
 from rfpinn.cli.job import Job, build_job, describe_job
 from rfpinn.cli.process import limit_threads, pause_gc_for_imports, quiet_libraries
 from rfpinn.cli.run_folder import JobRecord, RunFolder
@@ -68,14 +68,12 @@ def _final_config(composed: DictConfig, overrides: Sequence[str]) -> tuple[Confi
     """Return the job's resolved config, and the names of its `pde`, `model` and `solver`."""
     hydra_choices = dict(HydraConfig.get().runtime.choices)
     deleted_keys = [override[1:].partition("=")[0] for override in overrides if override.startswith("~")]
-    try:
+    with hydra_errors_as_input_error():
         # A saved config has a `row` but no `rows`, because the row has been applied to it.
         if composed.get("row") is not None and "rows" in composed:
             composed = _compose_with_row(composed, overrides)
             hydra_choices = dict(composed.hydra.runtime.choices)
         config = resolve_config(composed, deleted_keys)
-    except HYDRA_ERRORS as error:
-        raise InputError(one_line_message(error)) from None
     return config, option_names(config, hydra_choices)
 
 

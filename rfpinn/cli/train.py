@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 from rfpinn.cli import exit_codes
 from rfpinn.cli.config_groups import CONFIG_DIR, GROUPS, group_options
-from rfpinn.errors import InputError
 
 _HELP = """usage: rfpinn train [-m] KEY=VALUE...
 
@@ -49,17 +48,15 @@ def run(argv: Sequence[str]) -> int:
 
     import hydra
 
-    from rfpinn.cli.hydra_errors import HYDRA_ERRORS, one_line_message
+    from rfpinn.cli.hydra_errors import hydra_errors_as_input_error
     from rfpinn.cli.overrides import to_hydra_arguments
     from rfpinn.cli.task import run_job
 
     try:
-        with _hydra_command_line(to_hydra_arguments(argv)):
+        with hydra_errors_as_input_error(), _hydra_command_line(to_hydra_arguments(argv)):
             decorator = hydra.main(config_path=str(CONFIG_DIR), config_name="config", version_base="1.3")
             application = decorator(run_job)
             application()
-    except HYDRA_ERRORS as error:
-        raise InputError(one_line_message(error)) from None
     except SystemExit as system_exit:
         # `hydra.main` discards what the task function returns, so an exit code arrives as this exception.
         return system_exit.code if isinstance(system_exit.code, int) else exit_codes.FAILED

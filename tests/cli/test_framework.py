@@ -60,12 +60,31 @@ def test_a_key_that_cannot_act_is_refused(train, arguments, message):
     assert done.code == 2 and message in done.err and "Traceback" not in done.err
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        *(([f"{group}=null"], f"needs '{group}'") for group in ("data", "pde", "model", "solver", "trainer")),
+        (["+data=null"], "as in data=default"),
+        (["--model=None"], "needs 'model'"),
+        (["-m", "solver=null", "seed=0,1"], "needs 'solver'"),
+        (["hydra/launcher=null"], "the name of one of its options"),
+        (["+model=3"], "the name of one of its options"),
+        (["~model=3"], "the name of one of its options"),
+        (["+rows.bare='data=null'", "row=bare"], "the name of one of its options"),
+    ],
+)
+def test_a_group_without_the_name_of_an_option_is_refused_in_one_line(train, arguments, message):
+    done = train(*arguments)
+    assert done.code == 2
+    assert message in done.err and len(done.err.splitlines()) == 1
+
+
 def test_an_added_key_acts_through_those_that_refer_to_it(train):
     assert train("+n=37", "model.features=${n}", "tol=null", "seed=3", "hydra.run.dir=s${seed}").code == 0
     assert result("s3")["settings"]["features"] == 37
 
 
-@pytest.mark.parametrize("argument", ["logger=null", "~logger"])
+@pytest.mark.parametrize("argument", ["logger=null", "+logger=null", "~logger"])
 def test_a_run_needs_no_logger(cli, argument):
     assert cli("train", argument, "plots=false", "output_dir=run").code == 0
     assert Path("run/metrics.csv").exists() and not Path("run/wandb").exists()
