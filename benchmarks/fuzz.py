@@ -1,4 +1,4 @@
-"""Mutate valid input at random: every result must be a value or rfpinn's own error.
+"""This fuzzer mutates valid input at random. The parsers must accept each result, or raise an InputError.
 
 python -m benchmarks.fuzz [--count 20000] [--seed 0]
 """
@@ -23,13 +23,15 @@ from rfpinn.tables.reading import read_all_columns, read_table
 from rfpinn.tables.table import TableFile
 
 _EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
-_PIECES = [
+_FRAGMENTS = [
     *"+-*/^()[]{},=<>&:;#%\"'\\\n\t .0ux_t−²é\0", "and", "or", " on ", "rest", "boundary", "domain", "hole", "where(", "dn(", "div(", "grad(",
     "lap(", "dx(", "sum(", "min(", "nx", "1e308", "1e-320", "nan", "null", "*a", "&a ", "- ", "dim: 2\n", "[]", "{}", "u_xy", "x < 0.5", "---\n",
     "∇", "·", "∂", "Δ", "d2u/dx2", "identity", "[x]", "[u, 1]", "n", "curl(", "trace(", "floor(", "besselj(", "diff(", "(0, y, t)",
     "i", "re(", "conj(", "integral(", "maximum(", "value(", "inside(", "delta(", "k(", "(t)", "rotate: 30", "vary: {m: [1, 2]}\n", "formula",
 ]  # fmt: skip
-_SEEDS = {
+"""A mutation may insert one of these pieces of text."""
+
+_VALID_INPUTS = {
     "formula": [
         "u_t - div(where(x < 0.5, 1, 2)*grad(u)) = atan2(y, 1 + x)^2",
         "dot([1, y], grad(u)) + min(u, 1)*lap(u) = -1e-3/(1 + t)",
@@ -53,27 +55,33 @@ _SEEDS = {
     ],
     "file": [path.read_text(encoding="utf-8") for path in sorted(_EXAMPLES.glob("*.yaml"))],
 }
-TARGETS = tuple(_SEEDS)
+"""Mutations start from these equations, conditions with their places, tables of data and problem files."""
+
+TARGETS = tuple(_VALID_INPUTS)
 
 
 @dataclass
 class Tally:
+    """A Tally counts the inputs that were accepted or refused, and keeps the text and traceback of each crash."""
+
     accepted: int = 0
     refused: int = 0
     crashes: list[str] = field(default_factory=list)
 
 
 def mutate(text: str, rng: random.Random) -> str:
-    words = re.findall(r"\w+|\W", text)
+    """Return the text after one to three edits, each of which deletes, inserts or replaces a few tokens."""
+    tokens = re.findall(r"\w+|\W", text)
     for _ in range(rng.randint(1, 3)):
-        start = rng.randrange(len(words) + 1)
-        words[start : start + rng.choice([0, 1, 1, 4])] = rng.choice(
-            [[], [rng.choice(_PIECES)], [rng.choice(words or ["x"])]]
+        start = rng.randrange(len(tokens) + 1)
+        tokens[start : start + rng.choice([0, 1, 1, 4])] = rng.choice(
+            [[], [rng.choice(_FRAGMENTS)], [rng.choice(tokens or ["x"])]]
         )
-    return "".join(words)
+    return "".join(tokens)
 
 
 def _read(target: str, text: str, path: Path) -> None:
+    """Give the text to the parser of the target. A parser that reads a file finds the text at `path`."""
     path.write_text(text, encoding="utf-8")
     if target == "table":
         for read in (
@@ -99,12 +107,14 @@ def _read(target: str, text: str, path: Path) -> None:
 
 
 def fuzz(target: str, count: int, seed: int) -> Tally:
-    rng, tally = random.Random(seed), Tally()
+    """Try `count` mutated inputs on one of the `TARGETS`."""
+    rng = random.Random(seed)
+    tally = Tally()
     with tempfile.TemporaryDirectory() as folder:
         for table in _EXAMPLES.glob("*.csv"):
             shutil.copy(table, folder)
         for _ in range(count):
-            text = mutate(rng.choice(_SEEDS[target]), rng)
+            text = mutate(rng.choice(_VALID_INPUTS[target]), rng)
             try:
                 _read(target, text, Path(folder) / "input")
                 tally.accepted += 1
@@ -121,10 +131,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     tallies = {target: fuzz(target, arguments.count, arguments.seed) for target in TARGETS}
-    for name, each in tallies.items():
+    for name, tally in tallies.items():
         print(
-            f"{name}: {each.accepted} accepted, {each.refused} refused, {len(each.crashes)} crashed",
-            *each.crashes[:4],
+            f"{name}: {tally.accepted} accepted, {tally.refused} refused, {len(tally.crashes)} crashed",
+            *tally.crashes[:4],
             sep="\n",
         )
-    sys.exit(any(each.crashes for each in tallies.values()))
+    sys.exit(any(tally.crashes for tally in tallies.values()))

@@ -1,8 +1,10 @@
-"""The settings tried for each solver on each problem, cheapest first.
+"""This module lists the settings that are tried for each solver on each problem, cheapest first.
 
-The peers' come from scans over features, bandwidth, ridge, points, mesh, order and steps, scored against the answer.
-That search is not counted in their time. A ladder is what a user without the answer climbs until two solves agree;
-it keeps the mesh grading and the bandwidth that the scans found. pyRFM and NGSolve stop at three dimensions.
+The settings of the other solvers come from scans over features, bandwidth, ridge, points, mesh, order and steps,
+which were scored against the true solution. That search is not counted in their time.
+
+A ladder is a list of ever finer settings, which a user without the answer tries in turn until two solves agree. It
+keeps the mesh grading and the bandwidth that the scans found. pyRFM and NGSolve stop at three dimensions.
 """
 
 from __future__ import annotations
@@ -16,13 +18,23 @@ Settings = dict[str, Any]
 
 
 def _fit(
-    features: int, steps: int, weight: float = 100, inside: float = 1.4, edge: int = 0, **more: Any
+    features: int,
+    steps: int,
+    weight: float = 100,
+    points_per_feature: float = 1.4,
+    boundary: int = 0,
+    **more: Any,
 ) -> Settings:
-    points = {"interior": int(inside * features), "boundary": edge or int(12 * features**0.5)}
+    """Return the settings of a random-feature solver, which takes `steps` Newton steps.
+
+    The boundary rows are multiplied by `weight`. By default there are 12 sqrt(features) boundary points.
+    """
+    points = {"interior": int(points_per_feature * features), "boundary": boundary or int(12 * features**0.5)}
     return {"features": features, **points, "steps": steps, "weight": weight, **more}
 
 
 def _pinn(layers: list[int], lbfgs: int, weight: float, interior: int = 800, boundary: int = 160) -> Settings:
+    """Return the settings of DeepXDE. `layers` lists the hidden widths, and `lbfgs` counts iterations."""
     return {
         "layers": layers,
         "interior": interior,
@@ -34,28 +46,38 @@ def _pinn(layers: list[int], lbfgs: int, weight: float, interior: int = 800, bou
 
 
 def _elements(*choices: tuple[int, int, int]) -> list[Settings]:
+    """Return settings of NGSolve for each choice of cells, polynomial order, and Newton or time steps."""
     return [{"cells": cells, "order": order, "steps": steps} for cells, order, steps in choices]
 
 
 def _graded(cells: int, grading: float, *orders: int, **more: Any) -> list[Settings]:
+    """Return settings of NGSolve for each polynomial order, on a mesh that is graded by the power `grading`."""
     return [{"cells": cells, "grading": grading, "order": order, **more} for order in orders]
 
 
-def _ladders(**rungs: Iterable[Settings]) -> dict[str, list[Settings]]:
-    return {problem: [{"ladder": list(each)}] for problem, each in rungs.items()}
+def _ladders(**ladders: Iterable[Settings]) -> dict[str, list[Settings]]:
+    """Return, for each problem, a single setting that holds its whole ladder."""
+    return {problem: [{"ladder": list(ladder)}] for problem, ladder in ladders.items()}
 
 
 AGREEING = ", until two solves agree"
+"""A label in `SETTINGS` ends with this if its solver goes through a ladder."""
+
 REFERENCES = {
     "cantilever_2d": ("ngsolve", _graded(16, 3, 8, across=12)[0]),
     "cantilever_3d": ("ngsolve", _graded(8, 3.5, 5, across=6)[0]),
     "cylinder": ("ngsolve", {"size": 0.05, "order": 6}),
     "kuramoto_sivashinsky": ("fourier", {"modes": 512, "steps": 16000}),
 }
+"""This maps each problem without an exact solution to the solver and the settings that give its reference."""
+
 SETTINGS: dict[str, dict[str, list[Settings]]] = {
     "rfpinn": {
-        name: [{"tol": tol} for tol in sorted({1e-3, max(1e-5, each.target), each.target}, reverse=True)]
-        for name, each in PROBLEMS.items()
+        name: [
+            {"tol": tol}
+            for tol in sorted({1e-3, max(1e-5, benchmark.target), benchmark.target}, reverse=True)
+        ]
+        for name, benchmark in PROBLEMS.items()
     },
     "rfpinn, settings given": {
         "elliptic": [
@@ -124,3 +146,4 @@ SETTINGS: dict[str, dict[str, list[Settings]]] = {
         "burgers": [_pinn([20, 20, 20], 1000, 1, 2500, 240)],
     },
 }
+"""This maps a label and a problem to the settings to try. The solver's name is the label up to any comma."""

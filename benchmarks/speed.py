@@ -1,4 +1,7 @@
-"""Time to a given error, beside FastLSQ, pyRFM, DeepXDE, NGSolve and a Fourier code. `make bench` runs it."""
+"""This benchmark times rfpinn to a given error, beside FastLSQ, pyRFM, DeepXDE, NGSolve and a Fourier code.
+
+`make bench` runs it.
+"""
 
 from __future__ import annotations
 
@@ -17,26 +20,38 @@ from rfpinn.plotting.canvas import save_figure, subplot_grid
 from rfpinn.reports.table_formats import Table
 
 _SLOW_SECONDS = 8
-"""A run that takes longer is made once."""
+"""A run that takes longer than this is not repeated."""
+
 _SHOWN_SECONDS = (2e-3, 100)
-_MANY_DIMENSIONS, _PATIENT_SECONDS = ("product_8d", "chain_10d", "heat_20d"), 20
-Point = dict[str, Any]
+"""The time axis of the plots has this range."""
+
+_MANY_DIMENSIONS = ("product_8d", "chain_10d", "heat_20d")
+"""On these problems, the default solver is also compared with rfpinn's best PINN."""
+
+_LONG_PINN_SECONDS = 20
+"""In that comparison, the PINN also gets a second run of this length."""
+
+Timing = dict[str, Any]
+"""A Timing holds a `solver`, a `problem` and its `settings`, and the median `seconds`, `error` and `peak_mb`."""
 
 
-def answers(workers: dict[str, Worker], problems: list[str], folder: Path) -> dict[str, Any]:
-    """At each problem's test points. Those that take a solve are kept in the folder."""
-    found = {}
+def true_values(workers: dict[str, Worker], problems: list[str], folder: Path) -> dict[str, Any]:
+    """Return each problem's solution at its test points. One that takes a solve is cached in the folder."""
+    truths = {}
     for name in problems:
         problem, path = PROBLEMS[name], folder / f"{name}.npy"
         if problem.exact is None and not path.exists():
             solver, settings = REFERENCES[name]
             np.save(path, workers[solver].ask(problem=name, seed=0, **settings)["values"])
-        found[name] = np.load(path) if problem.exact is None else problem.exact(problem.test_points())
-    return found
+        truths[name] = np.load(path) if problem.exact is None else problem.exact(problem.test_points())
+    return truths
 
 
-def measure(workers: dict[str, Worker], truths: dict[str, Any], repeats: int) -> list[Point]:
-    """Medians over seeds. Solvers take turns within each repeat, so that all meet the same machine."""
+def measure(workers: dict[str, Worker], truths: dict[str, Any], repeats: int) -> list[Timing]:
+    """Time every setting of every solver, and return the medians over `repeats` seeds.
+
+    The solvers take turns within each repeat, so that all meet the same load on the machine.
+    """
     jobs = [
         (label, problem, settings)
         for problem in truths
@@ -44,60 +59,72 @@ def measure(workers: dict[str, Worker], truths: dict[str, Any], repeats: int) ->
         for settings in by_problem.get(problem, [])
     ]
     runs: list[list[dict[str, float]]] = [[] for _ in jobs]
-    for label in workers.keys() - {"deepxde"}:  # first calls load libraries
+    for label in workers.keys() - {"deepxde"}:  # A first call loads libraries, so it is not timed.
         problem, choices = next(iter(SETTINGS[label].items()))
         workers[label].ask(problem=problem, seed=0, **choices[0])
     for seed in range(repeats):
-        for (label, problem, settings), done in zip(jobs, runs, strict=True):
-            if not done or done[0]["seconds"] < _SLOW_SECONDS:
+        for (label, problem, settings), job_runs in zip(jobs, runs, strict=True):
+            if not job_runs or job_runs[0]["seconds"] < _SLOW_SECONDS:
                 answer = workers[label.partition(",")[0]].ask(problem=problem, seed=seed, **settings)
                 answer["error"] = distance(answer.pop("values"), truths[problem])
-                done.append(answer)
+                job_runs.append(answer)
                 print(label, problem, answer, file=sys.stderr, flush=True)
     return [
-        {"solver": label, "problem": problem, "settings": settings, "repeats": len(done)}
-        | {key: float(np.median([each[key] for each in done])) for key in done[0]}
-        for (label, problem, settings), done in zip(jobs, runs, strict=True)
+        {"solver": label, "problem": problem, "settings": settings, "repeats": len(job_runs)}
+        | {key: float(np.median([run[key] for run in job_runs])) for key in job_runs[0]}
+        for (label, problem, settings), job_runs in zip(jobs, runs, strict=True)
     ]
 
 
-def fastest(points: list[Point], solver: str, problem: str, target: float) -> Point | None:
-    """The quickest setting that reaches the target, or else the most accurate. rfpinn must have been asked for it."""
-    tried = [each for each in points if (each["solver"], each["problem"]) == (solver, problem)]
-    reached = [each for each in tried if each["error"] <= target and each["settings"].get("tol", 0) <= target]
+def fastest(timings: list[Timing], solver: str, problem: str, target: float) -> Timing | None:
+    """Return the quickest setting that reaches the target error, or else the most accurate one.
+
+    A setting of rfpinn's reaches the target only if its `tol` asked for that accuracy.
+    """
+    tried = [timing for timing in timings if (timing["solver"], timing["problem"]) == (solver, problem)]
+    reached = [
+        timing for timing in tried if timing["error"] <= target and timing["settings"].get("tol", 0) <= target
+    ]
     return (
-        min(reached, key=lambda each: each["seconds"])
+        min(reached, key=lambda timing: timing["seconds"])
         if reached
-        else min(tried, key=lambda each: each["error"], default=None)
+        else min(tried, key=lambda timing: timing["error"], default=None)
     )
 
 
-def summary(points: list[Point]) -> Table:
+def summary(timings: list[Timing]) -> Table:
+    """Return a row for each problem and solver, with its best time to the target error."""
     rows = []
-    for problem, target in [("elliptic", 1e-3), *((name, each.target) for name, each in PROBLEMS.items())]:
-        ours = fastest(points, "rfpinn", problem, target)
+    for problem, target in [
+        ("elliptic", 1e-3),
+        *((name, benchmark.target) for name, benchmark in PROBLEMS.items()),
+    ]:
+        rfpinn_best = fastest(timings, "rfpinn", problem, target)
         for solver in SETTINGS if target == PROBLEMS[problem].target else ("rfpinn", "deepxde"):
-            if ours and (best := fastest(points, solver, problem, target)):
+            if rfpinn_best and (best := fastest(timings, solver, problem, target)):
                 ratio = (
-                    f"{best['seconds'] / ours['seconds']:.3g}" if best["error"] <= target else "not reached"
+                    f"{best['seconds'] / rfpinn_best['seconds']:.3g}"
+                    if best["error"] <= target
+                    else "not reached"
                 )
                 figures = [f"{best['error']:.1e}", f"{best['seconds']:.3g}", ratio, round(best["peak_mb"])]
                 rows.append([f"{problem} to {target:.0e}", solver, *figures])
     return Table(["problem", "solver", "error", "time, s", "time over rfpinn's", "peak MB"], rows)
 
 
-def mean_slowness(points: list[Point]) -> float:
-    """The geometric mean of our time over that of the mesh or Fourier code, when that too must check its answer."""
+def mean_time_ratio(timings: list[Timing]) -> float:
+    """Return the geometric mean of rfpinn's time over the time until two NGSolve or Fourier solves agree."""
     ratios = []
-    for point in points:
-        problem = PROBLEMS[point["problem"]]
-        ours = fastest(points, "rfpinn", problem.name, problem.target)
-        if ours and point["solver"] in ("ngsolve" + AGREEING, "fourier" + AGREEING):
-            ratios.append(ours["seconds"] / point["seconds"])
+    for timing in timings:
+        problem = PROBLEMS[timing["problem"]]
+        rfpinn_best = fastest(timings, "rfpinn", problem.name, problem.target)
+        if rfpinn_best and timing["solver"] in ("ngsolve" + AGREEING, "fourier" + AGREEING):
+            ratios.append(rfpinn_best["seconds"] / timing["seconds"])
     return float(np.exp(np.log(ratios).mean()))
 
 
-def steps(workers: dict[str, Worker], repeats: int) -> Table:
+def adam_step_table(workers: dict[str, Worker], repeats: int) -> Table:
+    """Return the time of one Adam step, against the same model under plain autograd or in DeepXDE."""
     pairs = [
         ("elliptic", "rf", "rfpinn", "rf_autograd"),
         ("elliptic", "elm", "rfpinn", "elm_autograd"),
@@ -105,54 +132,62 @@ def steps(workers: dict[str, Worker], repeats: int) -> Table:
         ("poisson_8d", "pinn", "deepxde", "pinn"),
     ]
     rows = []
-    for problem, model, peer, theirs in pairs:
+    for problem, model, peer, peer_model in pairs:
         times = [
             [
-                workers[who].ask(problem=problem, step_of=what, steps=30)["seconds"]
-                for who, what in (("rfpinn", model), (peer, theirs))
+                workers[solver].ask(problem=problem, step_of=timed_model, steps=30)["seconds"]
+                for solver, timed_model in (("rfpinn", model), (peer, peer_model))
             ]
             for _ in range(repeats)
         ]
-        ours, other = 1000 * np.median(times, axis=0)
+        rfpinn_ms, peer_ms = 1000 * np.median(times, axis=0)
         rows.append(
             [
                 f"{model} on {problem}",
-                f"{ours:.1f}",
+                f"{rfpinn_ms:.1f}",
                 "autograd" if peer == "rfpinn" else peer,
-                f"{other:.1f}",
-                f"{other / ours:.1f}",
+                f"{peer_ms:.1f}",
+                f"{peer_ms / rfpinn_ms:.1f}",
             ]
         )
     return Table(["Adam step", "ms", "against", "its ms", "ratio"], rows)
 
 
-def pinn_at_equal_time(workers: dict[str, Worker], truths: dict[str, Any], points: list[Point]) -> Table:
+def pinn_at_equal_time(workers: dict[str, Worker], truths: dict[str, Any], timings: list[Timing]) -> Table:
+    """Return the errors of the default solver and of rfpinn's best PINN, given the same time and then more."""
     rows = []
-    for name in (each for each in _MANY_DIMENSIONS if each in truths):
-        ours = fastest(points, "rfpinn", name, PROBLEMS[name].target)
-        assert ours is not None
-        answers = [
-            workers["rfpinn"].ask(problem=name, seed=0, pinn_seconds=each)
-            for each in (ours["seconds"], _PATIENT_SECONDS)
+    for name in (name for name in _MANY_DIMENSIONS if name in truths):
+        rfpinn_best = fastest(timings, "rfpinn", name, PROBLEMS[name].target)
+        assert rfpinn_best is not None
+        pinn_answers = [
+            workers["rfpinn"].ask(problem=name, seed=0, pinn_seconds=seconds)
+            for seconds in (rfpinn_best["seconds"], _LONG_PINN_SECONDS)
         ]
-        errors = [distance(each["values"], truths[name]) for each in answers]
-        rows.append([name, f"{ours['seconds']:.2g}", *(f"{each:.1e}" for each in (ours["error"], *errors))])
+        errors = [distance(answer["values"], truths[name]) for answer in pinn_answers]
+        rows.append(
+            [
+                name,
+                f"{rfpinn_best['seconds']:.2g}",
+                *(f"{error:.1e}" for error in (rfpinn_best["error"], *errors)),
+            ]
+        )
     return Table(
-        ["problem", "seconds", "our error", "the PINN's", f"the PINN's in {_PATIENT_SECONDS} s"], rows
+        ["problem", "seconds", "our error", "the PINN's", f"the PINN's in {_LONG_PINN_SECONDS} s"], rows
     )
 
 
-def draw(points: list[Point], path: Path) -> None:
+def draw(timings: list[Timing], path: Path) -> None:
+    """Draw a work-precision diagram for each problem."""
     figure, plots = subplot_grid(3, 5)
-    for plot, (problem, known) in zip(plots.ravel(), PROBLEMS.items(), strict=False):
-        for index, solver in enumerate(each for each in SETTINGS if not each.endswith(AGREEING)):
+    for plot, (problem, benchmark) in zip(plots.ravel(), PROBLEMS.items(), strict=False):
+        for index, solver in enumerate(label for label in SETTINGS if not label.endswith(AGREEING)):
             curve = [
-                (point["seconds"], point["error"])
-                for point in points
-                if (point["solver"], point["problem"]) == (solver, problem)
+                (timing["seconds"], timing["error"])
+                for timing in timings
+                if (timing["solver"], timing["problem"]) == (solver, problem)
             ]
             plot.loglog(*np.reshape(curve, (-1, 2)).T, "o-", color=f"C{index}", label=solver)
-        plot.axhline(known.target, color="0.6", linestyle="--", linewidth=1)
+        plot.axhline(benchmark.target, color="0.6", linestyle="--", linewidth=1)
         plot.set(title=problem, xlabel="seconds", ylabel="relative L2 error", xlim=_SHOWN_SECONDS)
         low, high = np.log10(plot.get_ylim())
         plot.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
@@ -182,16 +217,17 @@ def main() -> None:
     }
     for worker in workers.values():
         worker.wait_until_ready()
-    truths = answers(workers, arguments.problems, arguments.out)
-    points = measure(workers, truths, arguments.repeats)
-    (arguments.out / "points.json").write_text(json.dumps(points, indent=1))
-    draw(points, arguments.out / "speed.png")
-    print(summary(points).markdown())
+    truths = true_values(workers, arguments.problems, arguments.out)
+    timings = measure(workers, truths, arguments.repeats)
+    (arguments.out / "points.json").write_text(json.dumps(timings, indent=1))
+    draw(timings, arguments.out / "speed.png")
+    print(summary(timings).markdown())
     print(
-        f"geometric mean of our time over the mesh codes'{AGREEING}: {mean_slowness(points):.2g}", flush=True
+        f"geometric mean of our time over the mesh codes'{AGREEING}: {mean_time_ratio(timings):.2g}",
+        flush=True,
     )
-    print(pinn_at_equal_time(workers, truths, points).markdown())
-    print(steps(workers, arguments.repeats).markdown())
+    print(pinn_at_equal_time(workers, truths, timings).markdown())
+    print(adam_step_table(workers, arguments.repeats).markdown())
     for worker in workers.values():
         worker.close()
 

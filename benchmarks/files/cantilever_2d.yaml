@@ -1,4 +1,4 @@
-# A steel strip in plane stress, clamped at one end and bent by its own weight.
+# A steel strip in plane stress is clamped at one end and bent by its own weight.
 domain: {x: [0, 1], y: [0, 0.1]}
 fields: [u, v]
 parameters: {E: 210e9, nu: 0.3, weight: 7850*9.81, mu: E/(2*(1 + nu)), lambda: E*nu/(1 - nu^2)}

@@ -1,4 +1,4 @@
-# A square steel bar, clamped at one end and bent by its own weight.
+# A square steel bar is clamped at one end and bent by its own weight.
 domain: {x: [0, 1], y: [0, 0.1], z: [0, 0.1]}
 fields: [u, v, w]
 parameters: {E: 210e9, nu: 0.3, weight: 7850*9.81, mu: E/(2*(1 + nu)), lambda: 2*mu*nu/(1 - 2*nu)}

@@ -1,4 +1,4 @@
-# The initial and boundary values clash, so the start is a jump.
+# The initial and boundary values disagree, so the solution is discontinuous at t = 0.
 domain: {x: [0, 1], y: [0, 1], t: [0, 0.1]}
 fields: [u]
 equations:

@@ -1,4 +1,4 @@
-# A uniform source in a cube. The solution is singular along the twelve edges.
+# A uniform source fills a cube. The solution is singular along the twelve edges.
 domain: {x: [0, 1], y: [0, 1], z: [0, 1]}
 fields: [u]
 equations:

@@ -1,4 +1,4 @@
-# Steady flow past a cylinder in a channel at Re 20: case 2D-1 of Schaefer and Turek (1996).
+# Fluid flows steadily past a cylinder in a channel at Re 20. This is case 2D-1 of Schaefer and Turek (1996).
 domain: {x: [0, 2.2], y: [0, 0.41]}
 shapes:
   cylinder: {ball: {center: [0.2, 0.2], radius: 0.05}}

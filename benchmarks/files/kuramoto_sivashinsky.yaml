@@ -1,4 +1,4 @@
-# Chaotic, so that early errors grow. The coefficients are those of the PINNacle benchmark.
+# The solution is chaotic, so early errors grow. The coefficients are those of the PINNacle benchmark.
 domain: {x: [0, 2*pi], t: [0, 1]}
 fields: [u]
 equations:

@@ -1,4 +1,4 @@
-# The five-dimensional Poisson problem of the PINNacle benchmark (Hao and others, 2023).
+# This is the five-dimensional Poisson problem of the PINNacle benchmark (Hao and others, 2023).
 dim: 5
 domain: {x: [0, 1]}
 fields: [u]

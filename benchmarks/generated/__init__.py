@@ -1,4 +1,9 @@
-"""Random problems with known solutions, or known to have no single one, for testing the verdict."""
+"""This package draws random problems whose solution is known, or which are known to have no unique one.
+
+`benchmarks.calibration` solves them. Read `case.py` first; each other file draws one or more families of problems.
+Tests and published figures identify a problem by its seed and index, so the order of the random draws must not
+change.
+"""
 
 from __future__ import annotations
 
@@ -28,8 +33,8 @@ FAMILIES: dict[str, tuple[Callable[[Rng], Case], int]] = {
     "narrow data": (narrow.draw, 3),
     "switched data": (evolutions.draw_switched, 1),
     "decay and regrowth": (evolutions.draw_regrowth, 1),
-    "hard to start": (well_posedness.draw_delicate, 1),
-    "no solution or many": (well_posedness.draw_hopeless, 2),
+    "hard to start": (well_posedness.draw_hard_to_start, 1),
+    "no solution or many": (well_posedness.draw_ill_posed, 2),
     "outputs": (numbers.draw_outputs, 2),
     "eigenvalues": (numbers.draw_eigenvalues, 1),
     "curved materials and shapes": (kinds.draw_curved, 1),
@@ -37,13 +42,17 @@ FAMILIES: dict[str, tuple[Callable[[Rng], Case], int]] = {
     "complex, nonlocal, families": (kinds.draw_kind, 1),
     "many dimensions": (dimensions.draw, 2),
 }
-"""Each with its number of places in every turn."""
-_TURNS = [name for name, (_, places) in FAMILIES.items() for _ in range(places)]
+"""This maps each family to the function that draws a problem, and to its number of problems in one cycle."""
+
+_CYCLE = [name for name, (_, count) in FAMILIES.items() for _ in range(count)]
+"""Successive indices go through the families in this order, again and again."""
 
 
 def family_of(index: int) -> str:
-    return _TURNS[index % len(_TURNS)]
+    return _CYCLE[index % len(_CYCLE)]
 
 
 def draw_case(index: int, seed: int) -> Case:
-    return FAMILIES[family_of(index)][0](np.random.default_rng([seed, index]))
+    """Return the problem with this index, which depends on nothing but the index and the seed."""
+    draw, _ = FAMILIES[family_of(index)]
+    return draw(np.random.default_rng([seed, index]))

@@ -1,4 +1,4 @@
-"""A generated problem, and what is known about it."""
+"""This module defines a generated problem, and the random draws that all families share."""
 
 from __future__ import annotations
 
@@ -16,41 +16,52 @@ Array = Any
 
 @dataclass(frozen=True)
 class Case:
+    """A Case is a problem, the tolerance to solve it to, and what is known about its solution."""
+
     name: str
     problem: rfpinn.Problem
     tol: float
     truth: Callable[[Array], Array] | None = None
-    """Of its one field at rows of points, if the problem gives no `exact`."""
+    """If the problem has no `exact`, this maps points of shape (points, coordinates) to its one field's values."""
     unknowns: dict[str, float] = field(default_factory=dict)
-    singular: tuple[Sequence[float], ...] = ()
-    """By axis of a unit box, where the error may be too concentrated for random points to measure."""
+    """These are the true values of an inverse problem's unknown constants."""
+    singularities: tuple[Sequence[float], ...] = ()
+    """For each axis of the unit box, this lists coordinates at which random points might miss the error."""
     is_posed: bool = True
-    """Whether it has a solution, and no others beside it."""
+    """This is true if the problem has a solution, and that solution is isolated."""
     output: float | None = None
-    """The true value of its one output."""
+    """This is the true value of the problem's one output, which is called `number`."""
     eigenvalues: Array = ()
+    """These are the true eigenvalues, in order of their distance from the problem's `near`."""
 
 
 def pick(rng: Rng, options: Sequence[Any]) -> Any:
     return options[rng.integers(len(options))]
 
 
-def decades(rng: Rng, low: float, high: float) -> float:
-    """A number between two powers of ten, to three digits."""
+def log_uniform(rng: Rng, low: float, high: float) -> float:
+    """Return a log-uniform random number between 10^low and 10^high, rounded to three digits."""
     return float(f"{10 ** rng.uniform(low, high):.3g}")
 
 
-def tolerance(rng: Rng, most_digits: int) -> float:
-    """One in four is loose, since few modes and few rounds then have to give the estimate."""
+def draw_tol(rng: Rng, max_digits: int) -> float:
+    """Return a random tolerance, which is at least 10^-max_digits.
+
+    One in four is 1e-2 or looser, because the error must then be estimated from few modes and few refinements.
+    """
     if rng.random() < 0.25:
         return float(pick(rng, [1e-1, 3e-2, 1e-2]))
-    return 10.0 ** -rng.integers(3, most_digits + 1)
+    return 10.0 ** -rng.integers(3, max_digits + 1)
 
 
-def written(
+def make_problem(
     domain: str | dict[str, Any], equations: Any, conditions: Any, exact: Any = None, **keys: Any
 ) -> rfpinn.Problem:
-    """A domain of letters has the range [0, 1] for each, and one formula as `exact` is that of a field u."""
+    """Return a problem from abbreviated arguments.
+
+    A domain such as "xt" gives each letter the range [0, 1]. The fields are the keys of `exact`, or else the one
+    field u, whose exact solution may be given as a bare formula.
+    """
     exact = {"u": exact} if isinstance(exact, str) else exact
     return rfpinn.Problem(
         domain={name: [0, 1] for name in domain} if isinstance(domain, str) else domain,

@@ -1,11 +1,11 @@
-"""Five to fourteen dimensions, with solutions that vary in every direction."""
+"""This family has five to fourteen dimensions, and solutions that vary in every direction."""
 
 from __future__ import annotations
 
 import numpy as np
 
 import rfpinn
-from benchmarks.generated.case import Case, Rng, pick, tolerance
+from benchmarks.generated.case import Case, Rng, draw_tol, pick
 
 _KINDS = (
     "product",
@@ -21,7 +21,8 @@ _KINDS = (
 
 
 def draw(rng: Rng) -> Case:
-    kind, dim, tol = pick(rng, _KINDS), int(rng.integers(5, 15)), tolerance(rng, 4)
+    """Draw a solution g, an operator and a boundary condition. The source and the boundary data follow from g."""
+    kind, dim, tol = pick(rng, _KINDS), int(rng.integers(5, 15)), draw_tol(rng, 4)
     a, b = rng.uniform(0.5, 2, 2).round(2)
     if kind == "family":
         return Case(f"{kind} of {dim}", _family(dim, a), tol)
@@ -42,7 +43,7 @@ def draw(rng: Rng) -> Case:
         "hidden bump": f"sum(x^2) + 1e3*exp(-{10 * a}*sum((x - {b / 5:.2f})^2))",
     }[kind]
     operator = pick(rng, ["-lap({0})", "-lap({0}) + {0}^3", "{0} - div((1 + x1^2)*grad({0}))"])
-    side = pick(rng, ["{0}", "{0}", "dn({0}) + {0}"])
+    boundary_operator = pick(rng, ["{0}", "{0}", "dn({0}) + {0}"])
     ball = {"shapes": {"unit": {"ball": {"center": [0] * dim, "radius": 1}}}, "geometry": "unit"}
     problem = rfpinn.Problem(
         dim=dim,
@@ -50,7 +51,7 @@ def draw(rng: Rng) -> Case:
         fields="u",
         define={"g": exact},
         equations=f"{operator.format('u')} = {operator.format('g')}",
-        conditions=f"{side.format('u')} = {side.format('g')} on boundary",
+        conditions=f"{boundary_operator.format('u')} = {boundary_operator.format('g')} on boundary",
         exact={"u": "g"},
         **(ball if is_ball else {}),
     )
@@ -58,7 +59,8 @@ def draw(rng: Rng) -> Case:
 
 
 def _diffusion(dim: int, a: float, b: float, rng: Rng) -> rfpinn.Problem:
-    start, exact, side = pick(
+    """Draw a heat equation whose solution is a product of decaying cosines, or a spreading Gaussian."""
+    initial_value, exact, boundary_condition = pick(
         rng,
         [
             (
@@ -75,13 +77,13 @@ def _diffusion(dim: int, a: float, b: float, rng: Rng) -> rfpinn.Problem:
         fields="u",
         define={"g": exact},
         equations="u_t = lap(u)",
-        conditions=[f"u = {start} at t = 0", f"{side} on boundary"],
+        conditions=[f"u = {initial_value} at t = 0", f"{boundary_condition} on boundary"],
         exact={"u": "g"},
     )
 
 
 def _family(count: int, rate: float) -> rfpinn.Problem:
-    """A fin whose loss, and whose tip's temperature, depend on all the parameters."""
+    """Return a cooling fin with `count` varying parameters, which set its heat loss and its tip's temperature."""
     loss = " + ".join(f"p{index}/{index**2}" for index in np.arange(1, count + 1))
     return rfpinn.Problem(
         domain={"x": [0, 1]},

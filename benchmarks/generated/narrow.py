@@ -1,11 +1,14 @@
-"""Data that a fixed set of points would step over, on a smooth background. The solution is in closed form."""
+"""This family has narrow data: a peak so thin that it could fall between the points of a quadrature rule.
+
+The peak stands on a smooth background, and the solution is known in closed form.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.special import betainc
 
-from benchmarks.generated.case import Array, Case, Rng, decades, pick, tolerance, written
+from benchmarks.generated.case import Array, Case, Rng, draw_tol, log_uniform, make_problem, pick
 
 _PEAKS = {
     "Gaussian": ("exp(-z^2)/sqrt(pi)", "erf(z)/2", "z*erf(z)/2 + exp(-z^2)/(2*sqrt(pi))"),
@@ -14,27 +17,28 @@ _PEAKS = {
     "algebraic": ("(1 + z^2)^(-1.5)/2", "z/sqrt(1 + z^2)/2", "sqrt(1 + z^2)/2"),
     "tent": ("max(1 - abs(z), 0)", "c - c*abs(c)/2", "c^2/2 - abs(c)^3/6 + max(abs(z) - 1, 0)/2"),
 }
-"""Each has unit area, and comes with its first and second integrals. c is z, held between -1 and 1."""
+"""Each peak in z has unit area, and comes with its first and second antiderivatives. c is z clipped to [-1, 1]."""
 
 
 def draw(rng: Rng) -> Case:
+    """Draw a problem with a peak at a, or at (a, b), whose width is w and whose strength is m."""
     kind = pick(rng, ["rod", "rod", "line", "pulse", "coefficient", "spot", "side", "start", "power"])
     shape = pick(rng, list(_PEAKS))
-    peak, once, twice = _PEAKS[shape]
+    peak, antiderivative, second_antiderivative = _PEAKS[shape]
     parameters = {
         "a": pick(rng, [0.5, 0.25, round(rng.uniform(0.1, 0.9), 4)]),
         "b": pick(rng, [0.5, round(rng.uniform(0.2, 0.8), 4)]),
-        "w": decades(rng, -6, -2.5),
-        "m": decades(rng, -3, 1),
+        "w": log_uniform(rng, -6, -2.5),
+        "m": log_uniform(rng, -3, 1),
     }
     define = {"z": "(t - a)/w" if kind == "pulse" else "(x - a)/w", "c": "max(min(z, 1), -1)"}
     conditions, digits = ["u = g on boundary"], 8
     if kind in ("rod", "line"):
         domain, equation = "x" if kind == "rod" else "xy", f"lap(u) = sin(3*x) + m*({peak})/w"
-        define["g"] = f"m*w*({twice}) - sin(3*x)/9"
+        define["g"] = f"m*w*({second_antiderivative}) - sin(3*x)/9"
     elif kind == "pulse":
         domain, equation = "xt", f"u_t = u_xx + m*({peak})/w"
-        define["g"] = f"m*({once}) + cos(pi*x)*exp(-pi^2*t)"
+        define["g"] = f"m*({antiderivative}) + cos(pi*x)*exp(-pi^2*t)"
         conditions = ["dn(u) = 0 on boundary", "u = g at t = 0"]
     elif kind == "coefficient":
         shape = pick(rng, ["Gaussian", "Lorentzian", "algebraic"])
@@ -50,24 +54,24 @@ def draw(rng: Rng) -> Case:
         conditions = ["u_y = 2*m*w/((x - a)^2 + w^2) on y = 0", "u = g on rest"]
     elif kind == "start":
         shape, domain, equation, digits = "Gaussian", "xt", "u_t = 0.1*u_xx", 4
-        parameters["w"] = decades(rng, -4, -2.5)
+        parameters["w"] = log_uniform(rng, -4, -2.5)
         define |= {"s": "sqrt(w^2 + 0.4*t)", "g": "m*0.01*exp(-((x - a)/s)^2)/s + x"}
         conditions.append("u = g at t = 0")
     else:
         return _high_power(rng)
-    problem = written(domain, equation, conditions, "g", parameters=parameters, define=define)
-    singular = {"start": ([parameters["a"]], [0]), "coefficient": ([parameters["a"]],)}.get(kind, ())
-    return Case(f"{shape} {kind}", problem, tolerance(rng, digits), singular=singular)
+    problem = make_problem(domain, equation, conditions, "g", parameters=parameters, define=define)
+    singularities = {"start": ([parameters["a"]], [0]), "coefficient": ([parameters["a"]],)}.get(kind, ())
+    return Case(f"{shape} {kind}", problem, draw_tol(rng, digits), singularities=singularities)
 
 
 def _high_power(rng: Rng) -> Case:
-    """The integral of a power of a sine is an incomplete beta function."""
-    power, rate = 2 * round(decades(rng, 4, 9)), round(rng.uniform(1.7, 3), 3)
+    """Draw an ODE whose source is a high power of a sine. Its integral is an incomplete beta function."""
+    power, rate = 2 * round(log_uniform(rng, 4, 9)), round(rng.uniform(1.7, 3), 3)
     area = np.sqrt(2 * np.pi / power) * (1 - 1 / (4 * power) + 1 / (32 * power**2)) / rate
 
     def truth(points: Array) -> Array:
-        across = np.cos(rate * points[:, 0])
-        return points[:, 0] + (1 - np.sign(across) * betainc(0.5, (power + 1) / 2, across**2)) / 2
+        cosine = np.cos(rate * points[:, 0])
+        return points[:, 0] + (1 - np.sign(cosine) * betainc(0.5, (power + 1) / 2, cosine**2)) / 2
 
-    problem = written("t", f"u_t = 1 + sin({rate}*t)^{power}/{float(area)!r}", "u = 0 at t = 0")
-    return Case("high power", problem, tolerance(rng, 6), truth)
+    problem = make_problem("t", f"u_t = 1 + sin({rate}*t)^{power}/{float(area)!r}", "u = 0 at t = 0")
+    return Case("high power", problem, draw_tol(rng, 6), truth)

@@ -1,4 +1,4 @@
-"""DeepXDE on PyTorch: a tanh PINN, by Adam and then L-BFGS."""
+"""This module runs DeepXDE on PyTorch. It trains a tanh PINN by Adam and then by L-BFGS."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ def _model(problem: Benchmark, seed: int, layers: list[int], interior: int, boun
             )
         laplacian = sum(dde.grad.hessian(u, x, i=axis, j=axis) for axis in range(dim))
         if name == "poisson_8d":
-            square = sum(dde.grad.jacobian(u, x, j=axis) ** 2 for axis in range(dim))
-            return -(u**2 - u) * laplacian - (2 * u - 1) * square - source
+            gradient_squared = sum(dde.grad.jacobian(u, x, j=axis) ** 2 for axis in range(dim))
+            return -(u**2 - u) * laplacian - (2 * u - 1) * gradient_squared - source
         return {"elliptic": u**3 - laplacian, "allen_cahn": laplacian + u**3 - u, "poisson_5d": -laplacian}[
             name
         ] - source
@@ -40,7 +40,7 @@ def _model(problem: Benchmark, seed: int, layers: list[int], interior: int, boun
     condition = dde.icbc.DirichletBC(
         box,
         lambda x: problem.boundary_values(x)[:, None],
-        lambda x, on: on and not (name == "burgers" and np.isclose(x[1], 1)),
+        lambda x, on_boundary: on_boundary and not (name == "burgers" and np.isclose(x[1], 1)),
     )
     data = dde.data.PDE(
         box,
@@ -51,7 +51,8 @@ def _model(problem: Benchmark, seed: int, layers: list[int], interior: int, boun
         auxiliary_var_function=lambda x: problem.source(x)[:, None],
     )
     network = dde.nn.FNN([dim, *layers, 1], "tanh", "Glorot normal")
-    if name in ("elliptic", "allen_cahn"):  # wider inputs, without which it learns waves very slowly
+    if name in ("elliptic", "allen_cahn"):
+        # Unless its inputs are stretched, the network learns waves very slowly.
         network.apply_feature_transform(lambda x: (x - 0.5) * (10 if name == "elliptic" else 60))
     return dde.Model(data, network)
 
@@ -76,6 +77,7 @@ def solve(
 
 
 def step_seconds(problem: Benchmark, model: str, steps: int) -> float:
+    """Return the seconds of one Adam step, as a mean over `steps`. The model is always a PINN."""
     network = _model(problem, 0, [64, 64], 900, 124)
     network.compile("adam", lr=1e-3, verbose=0)
     network.train(iterations=5, verbose=0)

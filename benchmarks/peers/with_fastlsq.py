@@ -1,4 +1,4 @@
-"""FastLSQ: Gaussian sine features, and its own QR with a ridge."""
+"""This module runs FastLSQ, which fits sine features with Gaussian frequencies by its own QR with a ridge."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ warnings.simplefilter("ignore", RuntimeWarning)
 def solve(
     problem: Benchmark, seed: int, features: int, scale: Any, mu: float = 1e-20, **points: Any
 ) -> Callable[[Any], Any]:
+    """Solve the problem. `scale` is the bandwidth of the features, and `mu` is the ridge."""
     torch.manual_seed(seed)
     solver, dim = FastLSQSolver(len(problem.lo), normalize=True), len(problem.lo)
     solver.add_block(features, scale)
@@ -30,9 +31,9 @@ def solve(
             caches[len(x)] = solver.basis.cache(x)
         if kind == "laplacian":
             return solver.basis.laplacian(x, cache=caches[len(x)])
-        order = ("value", "slope", "curvature").index(kind)
+        order = ("value", "first", "second").index(kind)
         return solver.basis.derivative(
-            x, tuple(order * (each == axis) for each in range(dim)), cache=caches[len(x)]
+            x, tuple(order * (index == axis) for index in range(dim)), cache=caches[len(x)]
         )
 
     def least_squares(system: Tensor, rhs: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""NGSolve: high-order finite elements, with static condensation and sparse Cholesky."""
+"""This module runs NGSolve's high-order finite elements, with static condensation and sparse Cholesky."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ def solve(problem: Benchmark, seed: int, **settings: Any) -> Callable[[Any], Any
 
 
 def _steady(name: str, cells: int, order: int, steps: int) -> Callable[[Any], Any]:
+    """Solve `elliptic` or `allen_cahn` by `steps` Newton steps, on a uniform mesh of cells x cells squares."""
     x, y, pi = ng.x, ng.y, np.pi
     mesh = MakeStructured2DMesh(quads=True, nx=cells, ny=cells)
     space = ng.H1(mesh, order=order, dirichlet=".*")
@@ -43,27 +44,27 @@ def _steady(name: str, cells: int, order: int, steps: int) -> Callable[[Any], An
     residual = ng.BilinearForm(
         (ng.grad(trial) * ng.grad(test) + (sign * trial**3 + shift * trial) * test) * dx, nonassemble=True
     )
-    tangent = ng.BilinearForm(
+    jacobian = ng.BilinearForm(
         (ng.grad(trial) * ng.grad(test) + (3 * sign * u**2 + shift) * trial * test) * ng.dx,
         condense=True,
         symmetric=True,
     )
     defect, change = u.vec.CreateVector(), u.vec.CreateVector()
     for step in range(steps):
-        if step == 0 or step in (1, 2) and name == "elliptic":  # the other steps reuse the factorisation
-            tangent.Assemble()
-            inverse = tangent.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
+        if step == 0 or step in (1, 2) and name == "elliptic":  # Other steps reuse the factorisation.
+            jacobian.Assemble()
+            inverse = jacobian.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
         residual.Apply(u.vec, defect)
         defect.data -= load.vec
-        defect.data += tangent.harmonic_extension_trans * defect
+        defect.data += jacobian.harmonic_extension_trans * defect
         change.data = inverse * defect
-        change.data += tangent.harmonic_extension * change
-        u.vec.data -= change + tangent.inner_solve * defect
+        change.data += jacobian.harmonic_extension * change
+        u.vec.data -= change + jacobian.inner_solve * defect
     return lambda points: u(mesh(points[:, 0].copy(), points[:, 1].copy()))[:, 0]
 
 
 def _burgers(problem: Benchmark, cells: int, order: int, steps: int) -> Callable[[Any], Any]:
-    """Fourth-order BDF with extrapolated convection, on a mesh graded by hand toward the front."""
+    """Solve Burgers' equation by BDF4 with extrapolated convection, on a mesh that is graded toward the front."""
     mesh = Make1DMesh(cells, mapping=lambda s: np.sinh(5 * (2 * s - 1)) / np.sinh(5))
     space = ng.H1(mesh, order=order, dirichlet=".*")
     (trial, test), dt, u = space.TnT(), 1 / steps, ng.GridFunction(space)
@@ -76,24 +77,24 @@ def _burgers(problem: Benchmark, cells: int, order: int, steps: int) -> Callable
         trial * ng.grad(trial)[0] * test * ng.dx(bonus_intorder=order), nonassemble=True
     )
     start = -ng.sin(np.pi * ng.x)
-    rate = VISCOSITY * start.Diff(ng.x).Diff(ng.x) - start * start.Diff(ng.x)
-    bend = VISCOSITY * rate.Diff(ng.x).Diff(ng.x) - (start * rate).Diff(ng.x)
+    u_t = VISCOSITY * start.Diff(ng.x).Diff(ng.x) - start * start.Diff(ng.x)
+    u_tt = VISCOSITY * u_t.Diff(ng.x).Diff(ng.x) - (start * u_t).Diff(ng.x)
     past = []
-    for step in range(4):  # the first steps come from a Taylor series
-        u.Set(start + step * dt * rate + (step * dt) ** 2 / 2 * bend)
+    for step in range(4):  # The first steps come from a Taylor series in time.
+        u.Set(start + step * dt * u_t + (step * dt) ** 2 / 2 * u_tt)
         past.append(u.vec.CreateVector())
         past[-1].data = u.vec
-    kept, ahead, force = {}, u.vec.CreateVector(), u.vec.CreateVector()
+    snapshots, combination, rhs = {}, u.vec.CreateVector(), u.vec.CreateVector()
     for step in range(4, steps + 1):
         a, b, c, d = past
-        ahead.data = 4 * d - 6 * c + 4 * b - a
-        convection.Apply(ahead, force)
-        ahead.data = 4 * d - 3 * c + 4 / 3 * b - 0.25 * a
-        force *= -dt
-        force.data += mass * ahead
-        a.data = inverse * force
+        combination.data = 4 * d - 6 * c + 4 * b - a
+        convection.Apply(combination, rhs)
+        combination.data = 4 * d - 3 * c + 4 / 3 * b - 0.25 * a
+        rhs *= -dt
+        rhs.data += mass * combination
+        a.data = inverse * rhs
         past = [b, c, d, a]
         if step / steps in problem.times:
-            kept[step / steps] = ng.GridFunction(space)
-            kept[step / steps].vec.data = a
-    return at_times(mesh, kept)
+            snapshots[step / steps] = ng.GridFunction(space)
+            snapshots[step / steps].vec.data = a
+    return at_times(mesh, snapshots)

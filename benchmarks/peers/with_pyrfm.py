@@ -1,4 +1,4 @@
-"""pyRFM: local features under a partition of unity, and its own QR."""
+"""This module runs pyRFM, which fits local features under a partition of unity by its own QR."""
 
 from __future__ import annotations
 
@@ -25,6 +25,10 @@ def solve(
     damp: float = 1e-14,
     **points: Any,
 ) -> Callable[[Any], Any]:
+    """Solve the problem with `features` features on each subdomain, of which `patches` gives the numbers.
+
+    `scale` multiplies the features' weights, `kind` names their class in pyRFM, and `damp` regularises the fit.
+    """
     dim = len(problem.lo)
     domain = [float(end) for pair in zip(problem.lo, problem.hi, strict=True) for end in pair]
     model = pyrfm.RFMBase(dim, features, domain, patches, rf=getattr(pyrfm, kind), seed=seed)
@@ -32,14 +36,14 @@ def solve(
         local.weights *= scale
         local.biases *= torch.pi if kind == "RFCos" else scale
 
-    def matrix(x: Tensor, what: str, axis: int) -> Tensor:
-        if what == "value":
+    def matrix(x: Tensor, derivative: str, axis: int) -> Tensor:
+        if derivative == "value":
             return model.features(x).cat(dim=1)
-        if what == "slope":
+        if derivative == "first":
             return model.features_derivative(x, axis).cat(dim=1)
         return sum(
-            model.features_second_derivative(x, each, each).cat(dim=1)
-            for each in (range(dim) if what == "laplacian" else [axis])
+            model.features_second_derivative(x, index, index).cat(dim=1)
+            for index in (range(dim) if derivative == "laplacian" else [axis])
         )
 
     def least_squares(system: Tensor, rhs: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""rfpinn. Reading the problem counts toward the time."""
+"""This module runs rfpinn. Reading the problem counts toward the time."""
 
 from __future__ import annotations
 
@@ -19,10 +19,11 @@ _FILES: dict[str, tuple[str, dict[str, Any]]] = {
     "poisson_8d": ("conf/pde/poisson.yaml", {"dim": 8}),
     "burgers": ("examples/burgers_front.yaml", {}),
 }
+"""This maps each problem whose file is not in benchmarks/files to that file, and to the keys to replace in it."""
 
 
 def read(problem: Benchmark) -> rfpinn.Problem:
-    """Without `exact`, so that no time goes into scoring."""
+    """Read the problem without its exact solution, so that no time goes into measuring the error."""
     if problem.name == "chain_10d":
         return from_spec(chain_spec(10) | {"exact": None})
     path, arguments = _FILES.get(problem.name, (f"benchmarks/files/{problem.name}.yaml", {}))
@@ -30,7 +31,7 @@ def read(problem: Benchmark) -> rfpinn.Problem:
 
 
 def _best_pinn(parsed: rfpinn.Problem, seed: int, seconds: float) -> rfpinn.Solution:
-    """The winner of `experiment=baselines`: a sine network, by Adam and then L-BFGS."""
+    """Train the winner of `experiment=baselines`, which is a sine network, by Adam and then by L-BFGS."""
     from lightning.pytorch import Trainer
 
     from rfpinn.training import AdamThenLBFGS, CollocationData, GradientModule
@@ -56,6 +57,7 @@ def solve(
     pinn_seconds: float | None = None,
     **points: int,
 ) -> Callable[[Any], Any]:
+    """Solve the problem by `rfpinn.solve`, or train the best PINN for `pinn_seconds` if that is given."""
     parsed = read(problem)
     if pinn_seconds is None:
         solution = rfpinn.solve(
@@ -72,18 +74,22 @@ def solve(
 
 
 def step_seconds(problem: Benchmark, model: str, steps: int) -> float:
-    """An Adam step. A name that ends in _autograd is the same model as a plain module."""
+    """Return the seconds of one Adam step, as a mean over `steps`.
+
+    `model` is rf, elm or pinn. With the suffix _autograd, the same model is wrapped as a plain module, so that
+    autograd takes its derivatives.
+    """
     import torch
 
     from rfpinn.training import CollocationData, GradientModule
 
     parsed = read(problem)
-    kinds = {
+    models = {
         "rf": rfpinn.RandomFeatures(1000, sigma=10.0),
         "elm": rfpinn.ELM(1000, range=3.0),
         "pinn": rfpinn.PINN(),
     }
-    module = GradientModule(parsed, kinds[model.removesuffix("_autograd")])
+    module = GradientModule(parsed, models[model.removesuffix("_autograd")])
     if model.endswith("_autograd"):
         module = GradientModule(parsed, torch.nn.Sequential(module.fields))
     batch = CollocationData(parsed, interior=900, boundary=124).training_batches()[0]
