@@ -161,5 +161,5 @@ def test_boxes_are_merged_once_a_narrow_start_has_spread(make, monkeypatch):
     solution = rfpinn.solve(
         make("u_t = lap(u)", conditions, on={"x": [0, 1], "y": [0, 1], "t": [0, 0.05]}, exact=exact), 1e-3
     )
-    boxes = [len(each.elements) for each in solution._function.epochs]
+    boxes = [len(each.elements) for each in solution._function.slabs]
     assert solution.result.rel_l2_centered < 1e-3 and boxes[-1] < max(boxes) / 2
