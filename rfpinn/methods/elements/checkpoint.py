@@ -61,7 +61,7 @@ def _dump_steady(state: SteadyRefinement) -> dict[str, Any]:
         "separate": state.is_separate,
         "errors": state.estimates,
         "reached": state.folds,
-        "before": None if state.previous_summary is None else _dump_round(state.previous_summary),
+        "before": None if state.previous_summary is None else _dump_summary(state.previous_summary),
     }
 
 
@@ -73,7 +73,7 @@ def _load_steady(saved: Saved, problem: Problem, scales: Scales, layout: Layout)
         is_separate=saved["separate"],
         estimates=tuple(saved["errors"]),
         folds=tuple(saved["reached"]),
-        previous_summary=None if saved["before"] is None else _load_round(saved["before"]),
+        previous_summary=None if saved["before"] is None else _load_summary(saved["before"]),
     )
 
 
@@ -140,15 +140,15 @@ def _load_layout(saved: Saved, first_mesh: Mesh) -> Layout:
     return Layout(mesh=first_mesh.with_cells(saved["lo"], saved["hi"]), degrees=saved["degrees"])
 
 
-def _dump_round(last_round: RoundSummary) -> dict[str, Any]:
+def _dump_summary(summary: RoundSummary) -> dict[str, Any]:
     return {
-        "correction": last_round.correction,
-        "energy": last_round.energy,
-        "margin": last_round.saturation_factor,
+        "correction": summary.correction,
+        "energy": summary.energy,
+        "margin": summary.saturation_factor,
     }
 
 
-def _load_round(saved: Saved) -> RoundSummary:
+def _load_summary(saved: Saved) -> RoundSummary:
     return RoundSummary(
         correction=saved["correction"], energy=saved["energy"], saturation_factor=saved["margin"]
     )
@@ -161,7 +161,7 @@ def _dump_level(level: TimeLevel) -> dict[str, Any]:
         "pasts": (level.states.base, level.states.enriched),
         "reach": level.magnitudes,
         "spare": level.rough_budget,
-        "hidden": level.missed_error,
+        "hidden": level.missed_load_error,
         "disturbed": level.is_perturbed,
         "smoothed_at": level.smoothed_at,
     }
@@ -175,7 +175,7 @@ def _load_level(saved: Saved) -> TimeLevel:
         states=StatePair(base, enriched),
         magnitudes=saved["reach"],
         rough_budget=saved["spare"],
-        missed_error=saved["hidden"],
+        missed_load_error=saved["hidden"],
         is_perturbed=saved["disturbed"],
         smoothed_at=saved["smoothed_at"],
     )

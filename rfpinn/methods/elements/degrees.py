@@ -26,7 +26,7 @@ class HpStrategy:
     """This is the highest order of a derivative in the equations."""
     options: AdaptivityOptions = AdaptivityOptions()
     degree_bonus: int = 0
-    """This is added to `max_degree`. It pays where the linear solves cost more than the factorisations."""
+    """This is added to `max_degree`. A higher degree pays where each factorisation serves many solves."""
 
     @property
     def min_degree(self) -> int:
@@ -41,11 +41,11 @@ class HpStrategy:
         return max(degree, self.min_degree + EXTRA_DEGREES)
 
     def initial_degree(self, tol: float) -> int:
-        """Return the degree of the first mesh. It grows by one for each digit of `tol`, and for each order above two."""
+        """Return the degree of the first mesh. It grows by one per digit of `tol`, and per order above two."""
         degree = round(self.options.initial_degree_offsets[self.dim] - math.log10(tol))
         degree += max(self.order - 2, 0)
         return max(min(degree, self.max_degree - EXTRA_DEGREES), self.min_degree)
 
     def extra_degrees_if_cut(self, is_cut: Array) -> Array:
-        """Return what is added to the initial and the highest degree of each element, given whether a surface cuts it."""
+        """Return what each element adds to the initial and the highest degree, given whether it is cut."""
         return np.where(is_cut, self.options.cut_element_extra_degrees, 0)

@@ -60,8 +60,8 @@ def discretise(
     if isinstance(weak_form, str):
         refusal: str | None = weak_form
     else:
-        cutter = CutCellQuadrature(region, region.space_dim, materials)
-        mesh = build_initial_mesh(structure, cutter, structure.slits, singular_coordinates)
+        cut_quadrature = CutCellQuadrature(region, region.space_dim, materials)
+        mesh = build_initial_mesh(structure, cut_quadrature, structure.slits, singular_coordinates)
         refusal = refusal_on_mesh(weak_form, mesh, scales)
         if refusal is None:
             form = weak_form

@@ -34,8 +34,10 @@ __all__ = ["ElementMethod", "read_weak_form"]
 class ElementMethod(Method[ElementState]):
     """The ElementMethod refines a mesh of polynomial elements, in size and in degree, until the error meets `tol`.
 
-    Its state is a `SteadyRefinement` for a steady problem, a `EigenRefinement` for an eigenproblem,
-    and a `Marching` for an initial value problem.
+    Its state is a `SteadyRefinement` for a steady problem, an `EigenRefinement` for an eigenproblem,
+    and a `Marching` for an initial value problem. Least squares takes that too as a steady problem in space and time.
+
+    `weak_form` is what `read_weak_form` returned: the form, or the reason why there is none.
     """
 
     name = "elements"

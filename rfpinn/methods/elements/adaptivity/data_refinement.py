@@ -1,6 +1,6 @@
 """This module refines a layout for sharp data, without solving the problem.
 
-*Narrow data* are features of a formula, such as a spike in a source term, that could fall between the quadrature points.
+*Narrow data* are features of a formula, such as a spike in a source term, that could fall between quadrature points.
 Elements are halved until their points see them.
 
 A source term that the points do see may still be integrated badly. That error spreads over the whole region, so the

@@ -27,12 +27,12 @@ from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.options.adaptivity import AdaptivityOptions
 
 _MAX_CUT_FRACTION = 0.4
-"""A cut that lies further from its end than this fraction of the width would only halve the element, and is left out."""
+"""A cut further from its end than this fraction of the width would only halve the element, and is left out."""
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A Cell is a box of a refined mesh, with the degrees that its elements will have. The arrays have shape (axes,)."""
+    """A Cell is a box of a refined mesh, with the degrees of its elements. The arrays have shape (axes,)."""
 
     lo: Array
     hi: Array
@@ -86,7 +86,7 @@ class GeometricGrading:
         return cells
 
     def _cut_positions(self, level: int) -> tuple[Array, Array]:
-        """Return the cuts of a level near both ends of each axis, of shape (axes, 2), and which axes are worth cutting."""
+        """Return a level's cuts near both ends of each axis, of shape (axes, 2), and which axes are worth cutting."""
         lo = self.mesh.lo[self.element]
         hi = self.mesh.hi[self.element]
         widths = self.mesh.relative_widths[self.element]

@@ -15,6 +15,9 @@ The modes then give the rate, and with it the degrees or the levels of grading b
 
     r = log(1 / ρ) / (2 log(1 + 2 / p)),        Δp = p (X^(1 / 2r) - 1),        levels = log X / (r log(1 / σ)).
 
+In Δp the rate r counts as at least 1/2. In a time step in two or more dimensions, a singular end is taken for a layer
+that spreads, and Δp = f p (√X - 1), where f is the option `spreading_layer_fraction`.
+
 These predictions steer only the cost, since the error of the next solution is estimated anew.
 """
 
@@ -37,18 +40,18 @@ from rfpinn.numerics.precision import MACHINE_EPSILON, SMALLEST_NORMAL
 
 _MAX_DECAY_RATIO = 0.95
 """Modes that fall more slowly, or that rise, count as falling by this ratio, so that every rate is positive."""
-_MIN_WIDTH = 1e3
-"""No element is thinner than this many times the rounding error of the region's coordinates,
+_MIN_WIDTH_FACTOR = 1e3
+"""No element is thinner than this many times the region's `boundary_tolerance`, which allows for rounding,
 since its Gauss points must be told apart from its faces."""
-_MIN_WIDTH_1D = 3.0
-"""This takes the place of `_MIN_WIDTH` in one dimension."""
+_MIN_WIDTH_FACTOR_1D = 3.0
+"""This takes the place of `_MIN_WIDTH_FACTOR` in one dimension."""
 _END_SIGNS = (-1, 1)
 """These are the directions toward the lower and the upper end of an axis."""
 
 
 @dataclass(frozen=True)
 class _ErrorProfile:
-    """An _ErrorProfile describes the error of one element. The arrays have shape (axes,), except for `singular_ends`."""
+    """An _ErrorProfile describes the error of one element. All arrays but one have shape (axes,)."""
 
     excess: Array
     """The error has to fall by this factor, which is 1 along an axis that is not marked."""
@@ -171,8 +174,9 @@ def _singular_ends(modal_decay: ModalDecay, element: int, is_layer: Array, thres
 def _pooled_over_axes(profile: _ErrorProfile, mesh: Mesh, element: int, errors: Array) -> _ErrorProfile:
     """Return the profile of a cut element, which is the same along all its axes.
 
-    Its modes are orthonormalised on the material, which mixes all axes except those of varied parameters.
-    The modes then locate nothing, so only a sharp vertex of a polygon counts as a singular end.
+    Its modes are orthonormalised on the material, which mixes all axes except those of parameters that the
+    problem treats as further coordinates. The modes then locate nothing, so only a sharp vertex of a polygon
+    counts as a singular end.
     """
     axes = np.arange(mesh.dim)
     is_mixed = (axes < mesh.region.shape_dim) | (axes >= mesh.region.space_dim)
@@ -228,7 +232,8 @@ def _raised_degrees(
 
 def _levels_above_rounding(mesh: Mesh, element: int, options: AdaptivityOptions) -> Array:
     """Return how many levels of grading each axis can take before an element gets too thin for double precision."""
-    min_widths = mesh.region.boundary_tolerance[: mesh.dim] * (_MIN_WIDTH if mesh.dim > 1 else _MIN_WIDTH_1D)
+    factor = _MIN_WIDTH_FACTOR if mesh.dim > 1 else _MIN_WIDTH_FACTOR_1D
+    min_widths = mesh.region.boundary_tolerance[: mesh.dim] * factor
     return np.floor(np.log(mesh.widths[element] / min_widths) / -math.log(options.grading_ratio))
 
 

@@ -1,4 +1,4 @@
-"""This module gathers the error indicators, which say how much error refining each element along each axis would remove.
+"""This module gathers the error indicators, which say how much error each element causes along each axis.
 
 The modes of an element show only the error that lies in it. But an element at a singularity also causes error far away,
 which is called pollution. Refining where pollution appears does not help, so it is charged to its likely sources.

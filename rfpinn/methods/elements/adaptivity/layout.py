@@ -61,5 +61,5 @@ class Layout:
         return Layout(self.mesh, self.degrees + EXTRA_DEGREES)
 
     def equals(self, other: Layout) -> bool:
-        """Return whether both have the same degrees on the same `Mesh` object, as after a refinement that did nothing."""
+        """Return whether both have the same degrees on the same `Mesh` object, as when nothing was refined."""
         return self.mesh is other.mesh and np.array_equal(self.degrees, other.degrees)

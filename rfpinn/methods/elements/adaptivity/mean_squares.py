@@ -23,7 +23,7 @@ def volume_fractions(space: PolynomialSpace) -> Array:
 def element_mean_squares(space: PolynomialSpace, squared_dofs: Array) -> Array:
     """Return what each element contributes to the mean square of each field over the region; shape (elements, fields).
 
-    `squared_dofs` has shape (dofs,). Any entries after those of the elements, such as traces, are ignored.
+    `squared_dofs` has shape (DOFs,). Any entries after those of the elements, such as traces, are ignored.
     """
     elements, fields, _ = space.dof_labels
     field_count = len(space.degree_reductions)
@@ -46,7 +46,7 @@ def solution_moments(
 ) -> Moments:
     """Return the moments of a solution and of its error, in the user's units.
 
-    `vectors` has shape (modes in time, dofs). Its first row is the mean in time, and a steady solution has no other.
+    `vectors` has shape (modes in time, DOFs). Its first row is the mean in time, and a steady solution has no other.
     `errors` holds the mean square error of each field over its squared size. `weight` is the length of a time step.
     """
     mean_squares = (vectors[:, : space.size] ** 2).sum(axis=0) @ space.mean_square_weights

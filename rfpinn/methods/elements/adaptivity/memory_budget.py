@@ -4,6 +4,7 @@ The count is rough. An element of the enriched space, with m_a modes along the a
 
     n = fields · Π m_a   degrees of freedom inside,   and   t = n Σ 2 / m_a   on its faces.
 
+From three dimensions on, n is reduced by `_kept_mode_fraction`.
 The element matrices are counted as 2 Σ (n + t)² numbers. For N elements, the fronts of the nested dissection add
 Σ t² times log2(N + 1) in up to two dimensions, and times N^(1/3) in more.
 """

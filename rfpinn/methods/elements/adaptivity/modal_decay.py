@@ -27,9 +27,7 @@ from functools import cache
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.methods.elements.adaptivity.mean_squares import (
-    volume_fractions,
-)
+from rfpinn.methods.elements.adaptivity.mean_squares import volume_fractions
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.forms.galerkin import Jumps
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
@@ -51,7 +49,7 @@ DIVISOR_FLOOR = 1e-300
 class ModalDecay:
     """A ModalDecay holds what the highest modes say of each element and axis.
 
-    The arrays have shape (elements, axes), except for `layers`.
+    The arrays have shape (elements, axes), except for `layer_errors`.
     Errors are contributions to the mean square error over the region, relative to the fields' sizes, and so add up.
     """
 
@@ -92,12 +90,14 @@ class ModalDecay:
         )
 
 
-def read_modal_decay(space: PolynomialSpace, vectors: Array, weights: Array, layers: Array) -> ModalDecay:
+def read_modal_decay(
+    space: PolynomialSpace, vectors: Array, weights: Array, layer_errors: Array
+) -> ModalDecay:
     """Return the modal decay of functions in the enriched `space`.
 
-    `vectors` has shape (rows, dofs). The rows are eigenfunctions, or modes in time, and their squares are summed.
+    `vectors` has shape (rows, DOFs). The rows are eigenfunctions, or modes in time, and their squares are summed.
     `weights` has shape (elements, fields), and multiplies the squares before they are summed over the fields.
-    `layers` is what `unresolved_layer_errors` returns.
+    `layer_errors` is what `unresolved_layer_errors` returns.
     """
     element_count, dim = space.degrees.shape
     band_sums = np.zeros((element_count, 3 * dim))
@@ -107,9 +107,9 @@ def read_modal_decay(space: PolynomialSpace, vectors: Array, weights: Array, lay
 
     for batch_index, batch in enumerate(space.batches):
         elements = batch.elements
-        for field, block in enumerate(space.field_views(batch_index, vectors)):
+        for field, field_dofs in enumerate(space.field_views(batch_index, vectors)):
             bands = _mode_bands(*batch.degrees_and_norm, space.degree_reductions[field])
-            coefficients = block * np.sqrt(weights[elements, field, None])  # (rows, elements, modes)
+            coefficients = field_dofs * np.sqrt(weights[elements, field, None])  # (rows, elements, modes)
             squares = (coefficients**2).sum(axis=0)
             # The subscripts stand for rows (s), elements (b), lags (a) and leading modes (m).
             products = np.einsum(
@@ -128,7 +128,7 @@ def read_modal_decay(space: PolynomialSpace, vectors: Array, weights: Array, lay
         lag1_correlation=correlations[0],
         lag2_correlation=correlations[1],
         anisotropy=anisotropic_part / (last_band + DIVISOR_FLOOR),
-        layer_errors=(layers * weights[:, None, None]).sum(axis=3),
+        layer_errors=(layer_errors * weights[:, None, None]).sum(axis=3),
     )
 
 
@@ -174,11 +174,11 @@ class _ModeBands:
 
 
 @cache
-def _mode_bands(degrees: tuple[int, ...], degree_norm: int, lowered: int) -> _ModeBands:
-    """Return the bands of a field that stays `lowered` degrees below those of its element."""
+def _mode_bands(degrees: tuple[int, ...], degree_norm: int, degree_reduction: int) -> _ModeBands:
+    """Return the bands of a field that stays `degree_reduction` degrees below those of its element."""
     mode_set = legendre_modes(degrees, degree_norm)
-    indices = mode_set.indices[: mode_set.count_after_lowering(lowered)]
-    band_numbers = (mode_set.degree_margins[: len(indices), None] - lowered) // EXTRA_DEGREES
+    indices = mode_set.indices[: mode_set.count_after_lowering(degree_reduction)]
+    band_numbers = (mode_set.degree_margins[: len(indices), None] - degree_reduction) // EXTRA_DEGREES
     in_last_band = band_numbers == 0
     in_previous_band = band_numbers == 1
 

@@ -1,4 +1,4 @@
-"""This module gives the saturation factor, by which the correction in the enriched space is multiplied to bound the error.
+"""This module gives the saturation factor, which turns the correction in the enriched space into an error bound.
 
 The correction c is the distance from the base solution to the enriched one. If the enriched solution keeps the fraction
 β of the error (the saturation assumption), then the error is at most c / (1 - β). There are two ways to the factor.

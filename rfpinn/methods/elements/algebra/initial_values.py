@@ -6,8 +6,8 @@ them implicitly, as u + v = f and u³ = g do. The state is found in three steps:
 1. At each quadrature point, the conditions are solved for those values by the Gauss-Newton method.
 2. The values are projected onto the elements' polynomials in L². A condition such as u_t = -u_x takes its derivative
    in space from the projection of a first pass, so the first two steps then run twice.
-3. A boundary condition with a time derivative gives the boundary a capacity. The projection is then corrected, so that
-   the initial value on the boundary counts with that capacity.
+3. A boundary condition with a time derivative gives the boundary a capacity, like the heat capacity of a thin coating.
+   The projection is then corrected, so that the initial value on the boundary counts with that capacity.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ a square or a root has no usable derivative."""
 
 @dataclass(frozen=True)
 class _InitialCondition:
-    """An InitialCondition is one condition's residual at those quadrature points where it holds."""
+    """An _InitialCondition is one condition's residual at those quadrature points where it holds."""
 
     term: Term
     holds: Array
@@ -178,7 +178,7 @@ def _solve_pointwise(
 
 
 def _gauss_newton_step(jacobians: Array, residuals: Array) -> Array:
-    """Return (JᵀJ + ridge I)⁻¹ Jᵀ r at each point, with each row scaled so that J's has norm one; shape (points, keys)."""
+    """Return (JᵀJ + ridge I)⁻¹ Jᵀ r at each point, with the rows of J scaled to norm one; shape (points, keys)."""
     row_norms = np.linalg.norm(jacobians, axis=2, keepdims=True)
     row_norms[row_norms == 0] = 1
     scaled = jacobians / row_norms

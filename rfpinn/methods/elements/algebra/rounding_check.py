@@ -32,7 +32,7 @@ def locked_by_rounding(galerkin: Galerkin, round_trip: Callable[[Array], Array])
     """
     space = galerkin.space
     dof_elements, dof_fields, dof_modes = space.dof_labels
-    # The first mode of an element is its mean. Multipliers and uniform components have lower degrees, and stay at rest.
+    # The first mode of an element is its mean. Multipliers and uniform fields have lower degrees, and stay at rest.
     has_full_degree = np.equal(space.degree_reductions, 0)
     is_shifted = (dof_modes == 0) & has_full_degree[dof_fields]
     shift = galerkin.with_traces(is_shifted[None].astype(float))[0]

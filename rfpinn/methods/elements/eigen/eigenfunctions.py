@@ -17,7 +17,7 @@ from rfpinn.models.piecewise import Eigenmodes
 EIGENVALUE_ROUNDING = 1e-13
 """Rounding changes an eigenvalue by about this fraction. Two eigenfunctions mix by this over their relative gap."""
 _EQUALITY_TOL_FRACTION = 0.1
-"""Eigenvalues that agree to this fraction of `tol` count as equal, and an imaginary part that is as small is dropped."""
+"""Eigenvalues that agree to this fraction of `tol` count as equal, and as small an imaginary part is dropped."""
 
 
 def to_eigenmodes(pencil: Pencil, pairs: Eigenpairs) -> Eigenmodes:
@@ -57,8 +57,9 @@ def normalise_wanted(pencil: Pencil, pairs: Eigenpairs, tol: float) -> Eigenpair
 def _orthonormalised(pencil: Pencil, pairs: Eigenpairs, resolutions: Array) -> Eigenpairs:
     """Normalise the vectors, and orthogonalise those whose eigenvalues differ by no more than their `resolutions`."""
     nodes = pencil.space.interior_nodes
-    frame = pencil.galerkin.form.structure.problem.scope.coordinate_system
-    root_weights = np.sqrt(nodes.weights * evaluate(frame.integration_weight(False), nodes.points))
+    coordinate_system = pencil.galerkin.form.structure.problem.scope.coordinate_system
+    volume_element = evaluate(coordinate_system.integration_weight(False), nodes.points)
+    root_weights = np.sqrt(nodes.weights * volume_element)
     eigenmodes = to_eigenmodes(pencil, pairs)
     values = pairs.values
     vectors = pairs.vectors.copy()
@@ -80,7 +81,7 @@ def _orthonormalised(pencil: Pencil, pairs: Eigenpairs, resolutions: Array) -> E
 
 
 def _fields_in_norm(pencil: Pencil, components: Array, has_two_parts: bool) -> Array:
-    """Return the values of all fields but the multipliers, with real and imaginary parts joined; shape (fields, points).
+    """Return all fields but the multipliers, with real and imaginary parts joined; shape (fields, points).
 
     `components` has a row for each stored part of an eigenfunction.
     """

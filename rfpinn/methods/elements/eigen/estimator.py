@@ -76,7 +76,7 @@ class EigenEstimate:
 
 @dataclass(frozen=True)
 class _Comparison:
-    """A _Comparison matches each wanted base pair with the enriched ones. The arrays have one row for each such pair."""
+    """A _Comparison matches each wanted base pair with the enriched ones. The arrays have a row for each pair."""
 
     changes: Array
     """These are the changes e_i of the eigenvalues."""
@@ -182,7 +182,7 @@ def _projection(vector: Array, rows: Array) -> Array:
 
 
 def _joint_modal_decay(enriched: Pencil, pairs: Eigenpairs) -> ModalDecay:
-    """Return the modal decay of all eigenfunctions together. The error of a layer is the largest that any of them has."""
+    """Return the modal decay of all eigenfunctions together. A layer counts with its largest error in any one."""
     space = enriched.space
     sizes = enriched.galerkin.scales.sizes
     dofs = enriched.to_dofs(pairs.vectors)
@@ -226,7 +226,7 @@ def _enriched_eigenmodes(enriched: Pencil, matched: Eigenpairs, has_complex_valu
 def _with_output_errors(
     problem: Problem, tol: float, candidate: Candidate, enriched_modes: Eigenmodes, saturation_factor: float
 ) -> Candidate:
-    """Return the candidate with the errors of each eigenfunction's outputs, and with the worst of them in its estimate."""
+    """Return the candidate with the errors of each eigenfunction's outputs. Its estimate covers the worst of them."""
     base_modes = candidate.function
     assert isinstance(base_modes, Eigenmodes)
     if base_modes.is_complex:

@@ -8,9 +8,9 @@ Its Jacobian A is linear in λ, so with a shift σ the discrete problem is the m
 The operator T = -A(σ)⁻¹ A' has the same eigenvectors, with the eigenvalues 1 / (λ - σ).
 Arnoldi's method finds the largest of those, which belong to the λ nearest the shift.
 
-An eigenvector is held in two ways. Its *dofs* are the degrees of freedom of the elements, without the traces.
+An eigenvector is held in two ways. Its *DOFs* are those of the elements, without the traces.
 Its *vector* is what Arnoldi's method works on. That is scaled so that its Euclidean norm is the root mean square of the
-scaled fields, and for a complex problem it joins the real and the imaginary part of each dof into one entry.
+scaled fields, and for a complex problem it joins the real and the imaginary part of each DOF into one entry.
 """
 
 from __future__ import annotations
@@ -103,7 +103,7 @@ class Pencil:
         return Eigenpairs(values[order], vectors.T[order])
 
     def to_dofs(self, vectors: Array) -> Array:
-        """Return the dofs of vectors; shape (..., dofs). They are complex only for a real problem's complex eigenvalue."""
+        """Return the DOFs of vectors; shape (..., DOFs). Only a real problem's complex eigenvalue has complex ones."""
         unscaled = vectors / self._root_weights
         if not self.is_complex:
             return unscaled
@@ -113,7 +113,7 @@ class Pencil:
         return dofs
 
     def to_vectors(self, dofs: Array) -> Array:
-        """Return the vectors that have these dofs; shape (..., entries)."""
+        """Return the vectors that have these DOFs; shape (..., entries)."""
         if self.is_complex:
             dofs = dofs[..., self._real_dofs] + 1j * dofs[..., self._imaginary_dofs]
         return dofs * self._root_weights
@@ -140,8 +140,9 @@ class Pencil:
         """Multiply by A(σ) and solve with its factors. Without rounding, this would return `change`."""
         return self._factors.solve(_product(self.linearisation, change))
 
-    def _element_matrices(self, batch: int) -> Array:
-        return self.linearisation.relax_constraints(batch, self.linearisation.element_matrices(batch)[0])
+    def _element_matrices(self, batch_index: int) -> Array:
+        matrices = self.linearisation.element_matrices(batch_index)[0]
+        return self.linearisation.relax_constraints(batch_index, matrices)
 
     def _apply(self, vector: Array) -> Array:
         """Return T applied to a vector."""
@@ -151,7 +152,7 @@ class Pencil:
         """Find how many steps of iterative refinement the linear solves need.
 
         The factors lose digits for equations of high order, and where constraints were relaxed. A step is added as long
-        as it changes the result for a smooth vector by more than `accuracy`, and by under half of what the last step did.
+        as it changes the result for a smooth vector by more than `accuracy`, and by under half of the last change.
         """
         smooth = self._apply(start)
         image = self._apply(smooth)
@@ -168,7 +169,7 @@ class Pencil:
 
 
 def _product(matrix: Linearisation, column: Array) -> Array:
-    """Multiply by a linearisation, which takes a state of the shape (orders in time, stages, dofs)."""
+    """Multiply by a linearisation, which takes a state of the shape (time orders, stages, DOFs)."""
     return matrix.apply(column[None, None])[0]
 
 

@@ -9,7 +9,8 @@ For the Galerkin method, start with `galerkin`, which states the form. Then read
 2. `face_terms` and `penalty`, which give the test functions on the faces;
 3. `boundary_terms`, which does so for any boundary condition;
 4. `loads`, which adds point sources, integral constraints and conditions at points;
-5. `observations`, which compares a solution with the data of an inverse problem.
+5. `linearised_terms`, which gives each term its partials and its test functions at one state;
+6. `observations`, which compares a solution with the data of an inverse problem.
 
 For least squares, read `least_squares`, then `least_squares_terms` for its residuals and `weak_norm` for its norm.
 """

@@ -43,9 +43,7 @@ from rfpinn.arrays import Array
 from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.assembly import BilinearForm
-from rfpinn.methods.elements.forms.boundary_terms import (
-    boundary_terms,
-)
+from rfpinn.methods.elements.forms.boundary_terms import boundary_terms
 from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm, Surface, TermLineariser
 from rfpinn.methods.elements.forms.loads import (
     balance_loads,

@@ -9,10 +9,10 @@ N_j observations y of each field j, the method minimises
             + w_c² Σ_c ‖B_c(u)‖²_(place of c)
             + w_o² Σ_j Σ_q (u_j(x_q) - y_jq)² / (N_j s_j²).
 
-The weights w_c and w_o are given, and s_j is a field's scale as first estimated. The quantities Q are the fields and their
-normal derivatives below the order of the equations, with a flux in place of a derivative that is discontinuous. They
-also include the fluxes that hold tangential derivatives. The norms are those of `weak_norm`. They depend on the partials
-of the residuals, and are frozen at the state of the last linearisation.
+The weights w_c and w_o are given, and s_j is a field's scale as first estimated. The quantities Q are the fields and
+their normal derivatives below the order of the equations, with a flux in place of a derivative that is discontinuous.
+They also include the fluxes that hold tangential derivatives. The norms are those of `weak_norm`. They depend on the
+partials of the residuals, and are frozen at the state of the last linearisation.
 
 J is the squared Euclidean norm of one vector of rows, which is ordered by term, then by residual, and then by point.
 """
@@ -144,7 +144,7 @@ class LeastSquares:
 
 @dataclass(frozen=True)
 class LeastSquaresLinearisation:
-    """A least-squares linearisation gives the rows of J and their Jacobian, with the norms frozen at one state."""
+    """A LeastSquaresLinearisation gives the rows of J and their Jacobian, with the norms frozen at one state."""
 
     least_squares: LeastSquares
     partials: list[list[LinearCombination]]
@@ -264,7 +264,7 @@ class LeastSquaresLinearisation:
     def element_misfits(self, vector: Array, constants: Array) -> Array:
         """Return each element's mean of (r / g)², summed over all residuals but the observations; shape (elements,).
 
-        Dividing by the gain g expresses a residual as a relative change of the fields.
+        Dividing by the gain g of `weak_norm` expresses a residual as a relative change of the fields.
         """
         element_count = len(self.least_squares.space.mesh)
         total = np.zeros(element_count)

@@ -37,6 +37,7 @@ class SquaredTerm:
     observation_label: int = 0
     """This is one plus the index of the field that the term observes, or zero if it is no observation."""
     targets: Array | float = 0.0
+    """An observation has its observed values here, in the user's units and with shape (points,)."""
 
     @property
     def shape(self) -> tuple[int, int]:

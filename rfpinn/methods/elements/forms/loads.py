@@ -20,11 +20,11 @@ from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis, poin
 from rfpinn.methods.elements.space.trace_space import Traces
 from rfpinn.numerics.quadrature import Nodes
 
-_ON_FACE_SLACKS = 10
-"""In one dimension, a point source lies on a face if it is within this many times the region's `slack` of it."""
+_ON_FACE_TOLERANCE_FACTOR = 10
+"""In one dimension, a point source lies on a face if it is within this many `boundary_tolerance`s of it."""
 
 _PROBE_STEPS = 10
-"""The elements that meet at a point source are found this many times the region's `probe` away along each diagonal."""
+"""The elements that meet at a point source are located this many `probe_step`s away from it, along each diagonal."""
 
 
 class Load(NamedTuple):
@@ -65,7 +65,8 @@ def point_source_loads(
         trace_block = form.trace_blocks.get((source.field, 0))
         if form.dim == 1 and faces is not None and trace_block is not None:
             at_source = (
-                np.abs(faces.nodes.points[:, 0] - point) <= _ON_FACE_SLACKS * region.boundary_tolerance[0]
+                np.abs(faces.nodes.points[:, 0] - point)
+                <= _ON_FACE_TOLERANCE_FACTOR * region.boundary_tolerance[0]
             )
             if at_source.any():
                 # Each of the face's two sides takes half.

@@ -19,7 +19,7 @@ from rfpinn.numerics.quadrature import Nodes
 
 
 class ObservationOperator:
-    """An observation operator maps a DOF vector to its misfit. The rows are ordered by field, and then by point."""
+    """An ObservationOperator maps a DOF vector to its misfit. The rows are ordered by field, and then by point."""
 
     def __init__(self, galerkin: Galerkin) -> None:
         observations = galerkin.form.structure.problem.observations

@@ -1,6 +1,6 @@
 """This module compiles the residuals of the Galerkin method for one problem. They serve every mesh and degree.
 
-`read_fluxes` has already paired equation i with field i, and has read the flux of each equation from its strong form.
+The `Fluxes` already pair equation i with field i, and hold the flux of each equation, as read from its strong form.
 A field of order m in space has ⌈m / 2⌉ traces, which are numbered from zero by their level l. The trace û^l
 stands for the field's l-th derivative along the axis of a face.
 
@@ -170,7 +170,7 @@ class WeakForm:
             list(map(self._eigenvalue_as_time, fluxes.first_order_coefficients.values())), self.dim
         )
         """This program gives the coefficients of the derivatives outside the fluxes: the advection velocities, and
-        the coefficients of the time derivatives. There is one for each of `fluxes.drifts`."""
+        the coefficients of the time derivatives. There is one for each of `fluxes.first_order_coefficients`."""
         self.transported = [index for index, order in enumerate(fluxes.orders) if order == 1]
         """These fields are of first order in space, so they are advected and do not diffuse."""
 
@@ -296,8 +296,8 @@ class WeakForm:
         """Return the residuals of conditions that hold together, followed by those that the method adds to them.
 
         A given pressure fixes a flux only together with the constraint that the pressure enforces, so that constraint
-        is added. If `rates` is set and a flux holds a field's time derivative, so are the time derivatives of the
-        conditions on that field. The result is cached by `indices` alone.
+        is added. If `rates` is set and a flux holds a field's time derivative, then the time derivatives of the
+        conditions on that field are added too. The result is cached by `indices` alone.
         """
         if indices not in self._condition_cache:
             residuals = [self._condition_residual(index) for index in indices]
@@ -319,7 +319,7 @@ class WeakForm:
         ]
 
     def _time_derivatives(self, residuals: Sequence[Expr]) -> list[Expr]:
-        """Return ∂_t of each residual that has no time derivative, and holds a field whose rate has a jump."""
+        """Return ∂_t of each residual that has no time derivative, and holds a field whose ∂_t is tested on faces."""
         fields_with_rates = {variable.field for variable in self.essential_variables if variable.time_order}
         derivatives = []
         for residual in residuals:

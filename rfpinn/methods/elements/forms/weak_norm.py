@@ -138,7 +138,7 @@ class WeakNorm:
         return self._amplify_all(rows) * self.weights
 
     def amplify(self, position: int, row: int, values: Array) -> Array:
-        """Multiply the low modes of weighted values by ω_k. The values and the result have shape (elements, any, points).
+        """Multiply the low modes of weighted values by ω_k. They keep their shape, (elements, any, points).
 
         The values belong to residual `row`, at the points of entry `position` in the basis's batches.
         """

@@ -1,4 +1,4 @@
-"""This module holds the tuning numbers of marking, and of the choice between splitting an element and raising its degree."""
+"""This module holds the tuning numbers of marking, and of the choice between a split and a higher degree."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class AdaptivityOptions:
     max_degrees: tuple[int, ...] = (0, 18, 14, 7, 5)
     """Beyond this degree, the matrix of one element costs more than the faces of several smaller elements."""
     system_degree_reduction: int = 2
-    """With several fields in two or more dimensions that happens sooner, so the highest degree is lower by this."""
+    """With several fields in two or more dimensions, the highest degree is lower by this, for the same reason."""
     cut_element_extra_degrees: int = 1
     """A cut element has only the modes of bounded total degree, and gets this many more degrees to make up for it."""
     wave_tol_fraction: float = 0.35
@@ -68,7 +68,7 @@ class AdaptivityOptions:
     max_degree_increase: int = 4
     """A degree rises by at most this in one round, since the decay of the modes is not extrapolated further."""
     degree_overshoot: int = 3
-    """A degree is raised even if the extrapolation asks for this many more than the highest,
+    """An element is not split as long as the degree that it seems to need exceeds the highest by at most this,
     because the modes of a smooth function fall ever faster."""
     spreading_layer_fraction: float = 0.35
     """In a time step, a boundary layer gets this fraction of the degrees that its rate asks for.
@@ -77,10 +77,11 @@ class AdaptivityOptions:
     """Each element of a geometric mesh is this fraction as wide as the one before.
     The value is the optimum of Gui and Babuška (Numer. Math. 49, 1986). It must be below 0.4, or nothing is graded."""
     outer_error_fraction: float = 0.05
-    """After grading, the outermost part of an element is expected to keep this fraction of its error, at the same degree."""
+    """After grading, an element's outermost part is taken to keep this fraction of its error at the same degree."""
     max_grading_depths: tuple[int, ...] = (0, 6, 5, 2, 1)
     """One round adds at most this many levels of a geometric mesh toward one point."""
     max_grading_depth_in_time: int = 2
     """A time step adds fewer levels, since diffusion spreads a layer, and splits are seldom taken back."""
     max_grading_depth_high_order: int = 1
-    """Above second order each level costs over two digits in rounding, so none is added on a prediction."""
+    """For equations above second order, one round adds at most this many levels.
+    Each costs over two digits in rounding, so no further ones are added on a mere prediction."""

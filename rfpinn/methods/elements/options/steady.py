@@ -36,8 +36,8 @@ class EigenOptions:
     """The EigenOptions steer the adaptive solve of an eigenproblem."""
 
     shift_offset: float = 0.0137
-    """The shift lies this fraction of a typical eigenvalue below the user's `near`, which is often an eigenvalue itself.
-    The value is not a round number, or the shift could hit an eigenvalue too."""
+    """The shift lies this fraction of a typical eigenvalue below the user's `near`, which is often an eigenvalue
+    itself. The value is not a round number, or the shift could hit an eigenvalue too."""
     dofs_per_mode: int = 4
     """The first mesh has at least this many degrees of freedom for each wanted mode.
     With fewer, the highest of the modes mean nothing, and Arnoldi's method has no room."""

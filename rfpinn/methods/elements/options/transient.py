@@ -31,8 +31,8 @@ class TransientOptions:
     """On a step that starts at a discontinuity, the ratio of the error to what is allowed is taken to be
     proportional to this power of the step's length."""
     dofs_per_iteration: int = 32
-    """New factors are charged one iteration for every so many degrees of freedom of an average element.
-    That is a little under their measured cost."""
+    """A factorisation is taken to cost one iteration for every so many degrees of freedom of an average element.
+    That is a little under its measured cost, which the step control weighs against a change of the step's length."""
     attempts_per_stretch: int = 24
     """A stretch ends after this many attempted steps, so that the driver can log and save."""
 
@@ -42,7 +42,7 @@ class TransientOptions:
     """A step is rejected if its error in space is above this multiple of what is allowed.
     With a smaller excess the step is accepted, and the mesh is refined for the next one."""
     refinement_aim: float = 0.4
-    """A new mesh aims at this fraction of the allowed error, so that a front can move a while before the next change."""
+    """A new mesh aims at this fraction of the allowed error, so that a front can move before the next change."""
     max_initial_refinements: int = 20
     """The mesh is refined at most this many times for the initial values, or for a smoothed discontinuity."""
     coarsening_interval: int = 4
@@ -50,7 +50,7 @@ class TransientOptions:
     coarsening_min_dofs: int = 5000
     """No coarser mesh is looked for with fewer degrees of freedom, since a step then costs less than the search."""
     coarsening_ratio: float = 0.6
-    """A coarser mesh may have at most this fraction of the degrees of freedom, since the next steps will add some again."""
+    """A coarser mesh may have at most this fraction of the DOFs, since the next steps will add some again."""
     max_coarsening_rounds: int = 12
     """The search for a coarser mesh gives up after it has tried this many meshes."""
 

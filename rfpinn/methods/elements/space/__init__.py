@@ -2,6 +2,7 @@
 
 A field is a polynomial on each element, with no continuity between elements. Elements are coupled only through
 traces, which are separate polynomials on the faces. Nothing here depends on the equation that is solved.
+Quadrature `Nodes` are *owned* by whatever their `owners` index, which is an element unless a docstring says otherwise.
 
 Read the files in this order:
 

@@ -63,7 +63,7 @@ class DofMap:
         """In each batch, each block takes this range of an element's local DOFs."""
         self.indices: list[Array] = []
         """In each batch, the local DOFs have these global indices, of shape (elements, local DOFs).
-        Padding has the index `scale`, just past the end of a vector."""
+        Padding has the index `size`, just past the end of a vector."""
         self._number_local_dofs()
 
         self._flat_indices = np.concatenate([indices.ravel() for indices in self.indices])

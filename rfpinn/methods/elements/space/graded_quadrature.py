@@ -49,6 +49,7 @@ def graded_nodes(
                 "an integral in an equation or a condition has data that are too narrow to follow, "
                 "along a curve or as they move; widen them"
             )
+    # The witness of an element is a point inside it.
     parents = space.elements.locator.locate(mesh.witnesses)
     nodes = place_nodes(
         mesh, place, space.points_per_axis[parents] + _EXTRA_GAUSS_POINTS[mesh.dim], middle_time

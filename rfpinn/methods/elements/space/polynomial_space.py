@@ -103,7 +103,7 @@ class Batch:
 
 
 class PolynomialSpace:
-    """A polynomial space holds a polynomial for each field on each element of a mesh.
+    """A PolynomialSpace holds a polynomial for each field on each element of a mesh.
 
     `degrees` has shape (elements, axes). Each field stays below those degrees by its entry in `degree_reductions`:
     0 for most fields, 1 for a Lagrange multiplier such as pressure, or `PIECEWISE_CONSTANT`. If `nonlinear` is set,

@@ -24,33 +24,34 @@ from rfpinn.verify.rounding_levels import CERTAIN_ROUNDING_LEVEL, POSSIBLE_ROUND
 from rfpinn.verify.uniqueness import null_function_verdict
 
 RESOLVED_PATH_ERROR = 1e-2
-"""The mesh resolves the end of a continuation path if the highest modes there are below this fraction of the solution."""
+"""The mesh resolves the end of a continuation path if the highest modes are below this fraction of the solution."""
 _FOLD_AGREEMENT = 0.1
-"""Two resolved paths have met the same fold if the fractions of the data at which they turn agree this well.
-That fraction is known only as well as the steps along the path allow."""
+"""Two resolved paths have met the same fold if the load factors at which they turn agree to this fraction.
+Such a load factor is known only as well as the steps along the path allow."""
 RESOLVED_NULL_VECTOR_ERROR = 1e-5
 """The mesh resolves a near-null vector if its highest modes are below this fraction of it."""
 _MAX_NULL_STIFFNESS = 1e-8
-"""A stiffness is off by the square of its function's error, so a resolved null vector shows less than this."""
+"""The `stiffness` of a `NearNullVector` is off by the square of the vector's error, so a resolved null vector
+shows less than this."""
 _MAX_CONSISTENT_ERROR = 1e-3
-"""If a problem with a null vector has a smaller estimate than this, it has many solutions. Otherwise it may have none."""
+"""A problem with a null vector has many solutions if its estimate is below this. Otherwise it may have none."""
 _MIN_WIDTH_POWER = 1e-8
 """Beside an element whose relative width, to the power of the equations' order, is below this,
-rounding alone can make a function seem free."""
+rounding alone can make a function seem to be a null vector."""
 _NEGLIGIBLE_FRACTION = 1e-3
 """A part of the error is not its cause if it is below this fraction of it.
 In particular, highest modes that are so small show that the mesh resolves the solution."""
 
 
 def is_same_fold(fold: float, previous_fold: float) -> bool:
-    """Return whether two paths turned back at the same fraction of the data. Zero stands for no resolved fold."""
+    """Return whether two paths turned back at the same load factor. Zero stands for no resolved fold."""
     return abs(fold - previous_fold) < _FOLD_AGREEMENT * fold
 
 
 def uniqueness_verdict(
     physics: Physics, estimate: SteadyEstimate, null: NearNullVector, null_decay: ModalDecay, points: Array
 ) -> causes.Verdict | None:
-    """Return a verdict if the mesh resolves the near-null vector and yet nothing holds it, and otherwise None.
+    """Return a verdict if the mesh resolves the near-null vector and its stiffness vanishes, and otherwise None.
 
     `null_decay` is the modal decay of that vector. It is evaluated at `points`, to describe it to the user.
     """
@@ -58,11 +59,11 @@ def uniqueness_verdict(
     if not (is_resolved and null.stiffness < _MAX_NULL_STIFFNESS):
         return None
     system = estimate.enriched.system
-    free_function = replace(system.to_function(null.vector), offsets=np.zeros(physics.field_count))
+    null_function = replace(system.to_function(null.vector), offsets=np.zeros(physics.field_count))
     is_consistent = estimate.value < _MAX_CONSISTENT_ERROR
     is_safe_from_rounding = system.space.mesh.relative_widths.min() ** physics.order > _MIN_WIDTH_POWER
     return null_function_verdict(
-        physics.structure, free_function, points, system.scales.sizes, is_consistent, is_safe_from_rounding
+        physics.structure, null_function, points, system.scales.sizes, is_consistent, is_safe_from_rounding
     )
 
 

@@ -91,14 +91,14 @@ class EnrichedSolution:
 
     @property
     def _state(self) -> Array:
-        """Return the corrected solution in the shape that the forms take: (orders in time, stages, dofs)."""
+        """Return the corrected solution in the shape that the forms take: (time orders, stages, DOFs)."""
         return self.corrected[None, None, : self.system.size]
 
 
 def correct_in_enriched_space(
     enriched: ElementSystem, base: ElementSystem, base_point: Array
 ) -> EnrichedSolution:
-    """Correct the root `base_point` of the base system. This raises `SingularMatrix` if the correction is not finite."""
+    """Correct the root `base_point` of the base system. Raise `SingularMatrix` if the correction is not finite."""
     embedded = enriched.embed(base, base_point)
     jacobian = enriched.linearise(embedded)
     correction = jacobian.correction(embedded)

@@ -2,8 +2,8 @@
 
 The highest modes of each element explain a part of the correction's mean square. The rest is pollution.
 In Galerkin's method some of that comes through pins, which are conditions at single points: a pin passes the error of
-its field at that point on to all others, as a shift of the mean. That part is charged to the elements that hold the pins.
-What remains is shared out by energy, as `adaptivity/indicators.py` describes.
+its field at that point on to all others, as a shift of the mean. That part is charged to the elements that hold the
+pins. What remains is shared out by energy, as `adaptivity/indicators.py` describes.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ from rfpinn.methods.elements.steady.enrichment import EnrichedSolution
 def locate_error(enriched: EnrichedSolution, weights: Array, layer_errors: Array) -> tuple[ModalDecay, Array]:
     """Return the modal decay, and the pollution that each element causes; the latter has shape (elements, axes).
 
-    `weights` multiply squared errors, and have shape (elements, fields). `layer_errors` come from `unresolved_layer_errors`.
+    `weights` multiply squared errors, and have shape (elements, fields).
+    `layer_errors` is what `unresolved_layer_errors` returns.
     Where an element mostly pollutes, the modal decay shows the smoothness of the fields that do so.
     """
     space = enriched.space
@@ -54,7 +55,10 @@ def locate_error(enriched: EnrichedSolution, weights: Array, layer_errors: Array
 def _pollution_through_pins(
     enriched: EnrichedSolution, galerkin: Galerkin, weights: Array, layer_errors: Array
 ) -> tuple[ModalDecay, Array]:
-    """Return the modal decay of the pinned fields at the pins, and their squared shift of the mean shared out by it."""
+    """Return the modal decay of the pinned fields in the elements at the pins, and the pollution that they cause.
+
+    That pollution is the squared shift of those fields' means, shared out in proportion to the error indicators.
+    """
     field_count = weights.shape[1]
     pinned_weights = np.zeros_like(weights)
     for pin in galerkin.pins:

@@ -92,7 +92,7 @@ class SteadyEstimate:
     misses_data: bool
     """This is true if most of the estimate comes from narrow data that the quadrature points have missed."""
     residual_norm: float
-    """For least squares, this is the residual norm of the enriched solution, relative to the fields. Otherwise it is 0."""
+    """This is the enriched least-squares residual norm, relative to the fields. It is 0 in Galerkin's method."""
     enriched: EnrichedSolution
     base_jacobian: ElementJacobian
 
@@ -119,7 +119,7 @@ class _MeasuredCorrection:
     weights: Array
     """The weights discount the places where a field is infinite; shape (elements, fields)."""
     sizes: Array
-    """These are the error scales s_f as far as the bare correction tells them, in the user's units; shape (fields,)."""
+    """These are the error scales s_f, found with C = 1 and no layers, in the user's units; shape (fields,)."""
     rescaling: Array
     """This factor turns a scaled square of each field into one that is relative to `sizes`; shape (fields,)."""
     warnings: list[str]
@@ -137,7 +137,7 @@ class _Saturation:
     factor: float
     """This is the C of the present estimate."""
     next_factor: float
-    """The next round is expected to have this C. It can be the smaller, since that round has this one to compare with."""
+    """The next round is expected to have this C. It can be smaller, since that round can compare with this one."""
     summary: RoundSummary
 
 
@@ -162,7 +162,10 @@ def estimate_error(
     is_separate: bool,
     previous: PreviousRound | None,
 ) -> SteadyEstimate:
-    """Estimate the error of a root of the base system. This raises `SingularMatrix` or `LinAlgError` if enrichment fails."""
+    """Estimate the error of a root of the base system, which `build_system` made with the same `is_separate`.
+
+    Raise `SingularMatrix` or `LinAlgError` if the enriched system cannot be solved.
+    """
     assert isinstance(root.jacobian, ElementJacobian)
     problem = context.problem
     mesh = base.space.mesh
@@ -301,7 +304,7 @@ def _field_error(
         base_residual_norm = float(np.sqrt(base_squares.sum()))
         residual_norm = float(np.sqrt(enriched_squares.sum()))
         value = max(value, _ERROR_PER_RESIDUAL * residual_floor(base_residual_norm, residual_norm))
-        # In the indicators the residual is discounted twice, and then squared.
+        # The indicators count the residual times the square of that fraction, and are squares themselves.
         unseen += _ERROR_PER_RESIDUAL**4 * enriched_squares[:, None]
 
     return _FieldError(

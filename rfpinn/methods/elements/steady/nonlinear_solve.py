@@ -2,8 +2,8 @@
 
 Damped Newton's method is tried from several starts in turn: the solution of the last round, the user's guess,
 a smooth function that meets the conditions, and a constant. The first time that it fails to converge from a start other
-than the last solution, pseudo-arclength continuation in the data is tried from that start.
-If that path turns back at a fold, Newton's method is finally started from distant constants.
+than the last solution, pseudo-arclength continuation is tried from that start. Its *load factor* switches the forcing
+on, from 0 to 1. If that path turns back at a fold, Newton's method is finally started from distant constants.
 """
 
 from __future__ import annotations
@@ -117,6 +117,6 @@ def _starts(
 
 
 def _arclength_weights(system: ElementSystem, size: int) -> Array:
-    """Return weights that measure a point by the mean square of its fields, without its traces and unknown constants."""
+    """Return weights that measure a point by the mean square of its fields, without traces and constants."""
     weights = system.space.mean_square_weights.sum(axis=1)
     return np.pad(weights, (0, size - len(weights)))

@@ -31,8 +31,8 @@ class NearNullVector:
     vector: Array
     """The vector lies in the enriched space, and its scaled fields together have a mean square of one."""
     stiffness: float
-    """This is the load that holds the function, as a fraction of the terms of the equations that cancel to give that
-    load. It is taken in the element where it is largest."""
+    """This is the size of J v for the function v, as a fraction of the terms that cancel in that product.
+    It is zero for a true null vector, and is taken in the element where it is largest."""
 
 
 def find_near_null_vector(
@@ -87,7 +87,7 @@ def _balanced_load_and_response(
 
 
 def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, rng: Rng) -> Array:
-    """Return loads on the elements that are smooth, and yet have a part of every symmetry; shape (count, dofs)."""
+    """Return loads on the elements that are smooth, and yet have a part of every symmetry; shape (count, DOFs)."""
     space = system.space
     _, fields, mode_numbers = space.dof_labels
     # The equation of a field of lowered degree is a constraint, and gets only a constant load.

@@ -67,7 +67,7 @@ class SteadyRefinement:
     """These are the estimates of the rounds so far, by which progress is judged."""
     folds: tuple[float, ...] = ()
     """There is one entry for each of the latest rounds in a row in which Newton's method failed.
-    It is the fraction of the data at which continuation met a resolved fold, or zero if it met none."""
+    It is the load factor at which continuation met a fold that the mesh resolves, or zero if it met none."""
     previous_summary: RoundSummary | None = None
     """This summarises the round that gave `start`, if that was accurate enough to extrapolate from."""
 
@@ -177,7 +177,7 @@ class SteadyRefinement:
         error: float,
         is_far_off: bool,
     ) -> Layout:
-        """Return the next layout. While the solution `is_far_off`, sharp data guide refinement better than it can."""
+        """Return the next layout. While the solution `is_far_off`, the data are a better guide than its modes."""
         strategy = discretisation.strategy
         guard = discretisation.guard
         refiner = DataRefiner(
@@ -267,7 +267,7 @@ class SteadyRefinement:
 def _layout_after_failure(
     layout: Layout, space: PolynomialSpace, path: ContinuationResult, strategy: HpStrategy
 ) -> tuple[Layout, float]:
-    """Return a finer layout, and the fraction of the data at which the path met a resolved fold, or zero.
+    """Return a finer layout, and the load factor at which the path met a resolved fold, or zero.
 
     A path that ends on a mesh too coarse for its last solution says nothing about the problem.
     The mesh is then refined for that solution. Otherwise it is halved.

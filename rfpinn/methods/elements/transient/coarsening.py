@@ -54,19 +54,23 @@ def coarser_layout(
             return None
         projection = _project(function, space, enriched.scales.sizes)
         weights = np.broadcast_to(magnitudes**-2.0, (len(layout.mesh), field_count))
-        no_layers = np.zeros((*layout.degrees.shape, 2, field_count))
-        decay = read_modal_decay(space, projection, weights, no_layers)
-        if decay.errors.sum() <= allowed**2:
+        no_layer_errors = np.zeros((*layout.degrees.shape, 2, field_count))
+        modal_decay = read_modal_decay(space, projection, weights, no_layer_errors)
+        if modal_decay.errors.sum() <= allowed**2:
             errors = _projection_errors(enriched, function, space, projection[0])
             return layout if (errors / magnitudes).max() <= allowed else None
         layout = refine(
-            layout, ErrorIndicators.from_modal_decay(decay), allowed, discretisation.strategy, in_time=True
+            layout,
+            ErrorIndicators.from_modal_decay(modal_decay),
+            allowed,
+            discretisation.strategy,
+            in_time=True,
         )
     return None
 
 
 def _project(function: PiecewisePolynomial, space: PolynomialSpace, sizes: Array) -> Array:
-    """Return the L² projection of `function` onto `space`, in units of the fields' `sizes`; shape (1, degrees of freedom)."""
+    """Return the L² projection of `function` onto `space`, in units of the fields' `sizes`; shape (1, DOFs)."""
     basis = interior_basis(space)
     values = field_values(function, basis.nodes.points, len(sizes)) - function.offsets[:, None]
     dof_map = DofMap(space, [Block(0.0, size) for size in sizes])

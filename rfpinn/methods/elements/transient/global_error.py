@@ -49,13 +49,13 @@ def account_for_step(
     target = workspace.tolerance.target
     magnitudes = error.magnitudes
     squared_differences = pair.mean_square_difference(base_step, enriched_step)
-    missed_error = level.missed_error + float(error.missed.sum() * magnitudes.min())
+    missed_load_error = level.missed_load_error + float(error.missed_load_errors.sum() * magnitudes.min())
 
     squared_errors = (
         SAFETY_FACTOR**2 * squared_differences
         + error.indicators.modal_decay.layer_errors.sum() * magnitudes**2
     )
-    squared_errors += (missed_error**2 - level.missed_error**2) / error.span_share
+    squared_errors += (missed_load_error**2 - level.missed_load_error**2) / error.span_fraction
     if level.time == level.smoothed_at:
         squared_errors += workspace.smoothing_length / base_step.length * magnitudes**2
     scales = workspace.tolerance.scales
@@ -65,14 +65,14 @@ def account_for_step(
 
     difference = float(np.sqrt(squared_differences / magnitudes**2).max())
     # The excess over the target is charged to the rough budget, of which no step takes more than half.
-    spent = max((difference / target) ** 2 - 1, 0) * error.span_share
+    spent = max((difference / target) ** 2 - 1, 0) * error.span_fraction
     next_level = replace(
         level,
         time=end,
         states=pair.end_states(base_step, enriched_step),
         magnitudes=magnitudes,
         rough_budget=max(error.rough_budget - spent, error.rough_budget / 2),
-        missed_error=missed_error,
+        missed_load_error=missed_load_error,
     )
     # Just after a discontinuity the solutions may differ more, by the factor by which the allowed error is larger.
     has_diverged = difference * target / error.allowed > DIVERGED_DIFFERENCE

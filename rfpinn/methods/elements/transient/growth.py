@@ -34,7 +34,7 @@ _ZERO_RESOLVENT_EIGENVALUE = 1e-5
 """A constraint has an infinite λ, and so a zero eigenvalue 1 / (1 - λh) of the resolvent.
 That zero is computed as a root of the rounding error, which is below this."""
 _KRYLOV_VECTORS = 16
-"""Arnoldi's method builds this many vectors. Each costs a solve, and only the outermost eigenvalues are wanted, roughly."""
+"""Arnoldi's method builds this many vectors. Each costs a solve, and only rough outermost eigenvalues are wanted."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,8 @@ def _growth_rates(eigenvalues: Array, span: float) -> Array:
 def _pointwise_eigenvalues(galerkin: Galerkin, step: RadauStep) -> tuple[Array, Array]:
     """Return the roots λ of det Σ_k (λh)^k C_k = 0 at sampled points, and the stage of each point.
 
-    The roots have shape (points, order in time × fields). C_q may be singular, so they are computed from the
+    The matrices C_0, ..., C_q come from `_pointwise_coefficients`, and q is the order in time.
+    The roots have shape (points, q × fields). C_q may be singular, so they are computed from the
     eigenvalues μ = 1 / (1 - λh) of the resolvent at the shift one. An infinite root is returned as zero.
     """
     coefficients, stage_of_point = _pointwise_coefficients(galerkin, step)
@@ -96,7 +97,7 @@ def _pointwise_eigenvalues(galerkin: Galerkin, step: RadauStep) -> tuple[Array, 
 
 
 def _pointwise_coefficients(galerkin: Galerkin, step: RadauStep) -> tuple[Array, Array]:
-    """Return the partials C_k of the equations with respect to ∂^k u/∂t^k at sampled points, and the stage of each point.
+    """Return the partials C_k of the equations with respect to ∂^k u/∂t^k at sampled points, and each point's stage.
 
     The partials have shape (order in time + 1, points, equations, fields). They are in units of the step's length
     and of the fields' sizes, and each equation is scaled so that its largest partial is one.
@@ -127,7 +128,7 @@ def _pointwise_coefficients(galerkin: Galerkin, step: RadauStep) -> tuple[Array,
 
 
 def _ritz_pairs(operator: LinearMap, galerkin: Galerkin, order: int) -> tuple[Array, Array]:
-    """Return Ritz values of an `operator` on states, and their vectors, of shape (values, order, degrees of freedom).
+    """Return Ritz values of an `operator` on states, and their vectors, of shape (values, order, DOFs).
 
     This is Arnoldi's method without restarts. Its inner product is the mean over the domain, so traces do not count.
     """
@@ -139,9 +140,8 @@ def _ritz_pairs(operator: LinearMap, galerkin: Galerkin, order: int) -> tuple[Ar
     images = np.zeros((0, len(vector)))
     for _ in range(_KRYLOV_VECTORS):
         norm_before = np.sqrt(vector**2 @ weights)
-        for _ in range(
-            2
-        ):  # A second round of Gram-Schmidt restores the orthogonality that rounding takes from the first.
+        # A second round of Gram-Schmidt restores the orthogonality that rounding takes from the first.
+        for _ in range(2):
             vector = vector - (basis @ (weights * vector)) @ basis
         norm = np.sqrt(vector**2 @ weights)
         if norm <= _SINGULAR_LEVEL * norm_before:

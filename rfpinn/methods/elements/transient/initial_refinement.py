@@ -17,7 +17,7 @@ from rfpinn.verify import causes
 
 
 def resolve_initial_values(workspace: Workspace) -> causes.Verdict | None:
-    """Refine the mesh until it resolves the initial values, which needs no solve. Return a verdict if the solve must end."""
+    """Refine the mesh until it resolves the initial values. Return a verdict if the solve must end."""
     tolerance = workspace.tolerance
     start = workspace.level
     if not np.isfinite(start.states.enriched).all():
@@ -72,7 +72,7 @@ def smooth_discontinuity(workspace: Workspace) -> causes.Verdict | None:
 def _refine_until_resolved(
     workspace: Workspace, estimate: Callable[[], ErrorIndicators], allowed: float
 ) -> causes.Verdict | None:
-    """Estimate, mark and refine until the error is within `allowed`. If the rounds run out, the steps go on refining."""
+    """Estimate, mark and refine until the error is within `allowed`. If the rounds run out, the steps take over."""
     for _ in range(workspace.options.max_initial_refinements):
         workspace.context.clock.check()
         indicators = estimate()

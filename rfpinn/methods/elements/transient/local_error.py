@@ -1,6 +1,7 @@
 """This module estimates the local error of one step, from the highest modes of the enriched solution.
 
-Over a step, the enriched solution is Σ_k a_k(x) L_k(t) for k = 0, ..., s + 1, with orthonormal Legendre polynomials L_k.
+Over a step, the enriched solution is Σ_k a_k(x) L_k(t) for k = 0, ..., s + 1. The L_k are orthonormal Legendre
+polynomials, and the a_k are the *modes in time*.
 The base solution has s stages and lacks the last of these modes, so its error in time is estimated by
 
     max over the fields of ||a_(s+1)||,
@@ -41,7 +42,7 @@ from rfpinn.verify.narrow_guard import NarrowDataGuard
 
 _ROUGH_DECAY = 0.3
 """If the last mode in time is above this fraction of the one before, the step holds a jump or a root singularity."""
-_MIN_SPAN_SHARE = 1e-3
+_MIN_SPAN_FRACTION = 1e-3
 """For the error of missing narrow data, a step counts as at least this fraction of the span.
 Otherwise no step, however short, could cross a jump in a function of the fields."""
 
@@ -54,10 +55,10 @@ class LocalError:
     """The magnitudes of the fields have shape (fields,), and take this step into account."""
     last_mode: float
     """This is the norm of the last mode in time."""
-    missed: Array
+    missed_load_errors: Array
     """Narrow data that this step misses could add this error to the mean over the whole span.
     The shape is (elements, coordinates), with time as the last coordinate."""
-    span_share: float
+    span_fraction: float
     """The step covers this fraction of the time span."""
     indicators: ErrorIndicators
     """The error indicators share out the squared error in space among the elements and their axes."""
@@ -68,7 +69,9 @@ class LocalError:
 
     @property
     def in_time(self) -> float:
-        missed_in_step = self.missed[:, -1].sum() / np.sqrt(max(self.span_share, _MIN_SPAN_SHARE))
+        missed_in_step = self.missed_load_errors[:, -1].sum() / np.sqrt(
+            max(self.span_fraction, _MIN_SPAN_FRACTION)
+        )
         return max(self.last_mode, float(missed_in_step))
 
     @property
@@ -83,8 +86,10 @@ def estimate_local_error(workspace: Workspace, step: RadauStep) -> LocalError:
     enriched = workspace.pair.enriched
     magnitudes = tolerance.updated_magnitudes(enriched.space, step.modes, level.magnitudes)
     next_to_last_mode, last_mode = last_mode_norms(enriched.galerkin, tolerance, step.modes, magnitudes)
-    missed = _missed_errors(workspace.discretisation.guard, enriched, step, level.time, magnitudes)
-    span_share = float(step.length / workspace.timeline.span)
+    missed_load_errors = _missed_load_errors(
+        workspace.discretisation.guard, enriched, step, level.time, magnitudes
+    )
+    span_fraction = float(step.length / workspace.timeline.span)
     rough_budget = workspace.rough_budget(is_rough=last_mode > _ROUGH_DECAY * next_to_last_mode)
     allowed = workspace.allowed_error(step.length, rough_budget)
 
@@ -92,15 +97,16 @@ def estimate_local_error(workspace: Workspace, step: RadauStep) -> LocalError:
     jumps = enriched.jacobians.linearisation.jumps(step.stage_states[:, -1:], step.times[-1, 0])
     element_weights = tolerance.element_weights(enriched.galerkin, allowed)
     indicators = spatial_indicators(enriched.galerkin, step.modes, magnitudes, element_weights, jumps)
-    # Missed errors add up linearly. These shares sum to the square of their sum, as a mean over this step alone.
-    missed_in_space = missed[:, :-1]
-    missed_shares = missed_in_space * missed_in_space.sum() / span_share
+    # The errors of missed loads add up linearly, so these indicators sum to the square of their sum.
+    # The division turns a mean over the span into a mean over this step.
+    missed_in_space = missed_load_errors[:, :-1]
+    squared_missed_errors = missed_in_space * missed_in_space.sum() / span_fraction
     return LocalError(
         magnitudes=magnitudes,
         last_mode=last_mode,
-        missed=missed,
-        span_share=span_share,
-        indicators=replace(indicators, unseen=missed_shares),
+        missed_load_errors=missed_load_errors,
+        span_fraction=span_fraction,
+        indicators=replace(indicators, unseen=squared_missed_errors),
         rough_budget=rough_budget,
         allowed=allowed,
     )
@@ -136,11 +142,11 @@ def spatial_indicators(
     if not space.mesh.dim:  # A system of ordinary differential equations has one element, with no axes.
         return ErrorIndicators.from_modal_decay(ModalDecay.blank((1, 0)))
     weights = element_weights[:, None] / magnitudes**2
-    layers = unresolved_layer_errors(space, jumps, galerkin.scales.sizes)
-    return ErrorIndicators.from_modal_decay(read_modal_decay(space, modes, weights, layers))
+    layer_errors = unresolved_layer_errors(space, jumps, galerkin.scales.sizes)
+    return ErrorIndicators.from_modal_decay(read_modal_decay(space, modes, weights, layer_errors))
 
 
-def _missed_errors(
+def _missed_load_errors(
     guard: NarrowDataGuard, enriched: ElementStepper, step: RadauStep, start: float, magnitudes: Array
 ) -> Array:
     """Return the error that narrow data between the step's points could cause; shape (elements, coordinates)."""

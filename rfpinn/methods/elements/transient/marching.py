@@ -117,6 +117,7 @@ class Marching:
         return Candidate(
             function=self.as_function(self.base_slabs),
             estimate=error_scales.relative_error(self.moments),
+            # The released format of result.json calls the steps "windows".
             settings=settings | {"windows": step_count},
             worst=self.worst,
             warnings=error_scales.warnings(problem.component_names),
@@ -207,7 +208,7 @@ class Marching:
         assert self.level is not None
         if candidate.enriched is None:
             return candidate, 0.0
-        shared_error = min(self.level.missed_error, candidate.estimate or 0.0)
+        shared_error = min(self.level.missed_load_error, candidate.estimate or 0.0)
         outputs = check_outputs(problem, tol, candidate, [candidate.enriched], SAFETY_FACTOR, shared_error)
         return outputs.candidate, SAFETY_FACTOR * outputs.max_error
 

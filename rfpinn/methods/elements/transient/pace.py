@@ -1,4 +1,4 @@
-"""This module measures how fast a pass advances, to forecast its end and to give up on one that would take far too long."""
+"""This module measures how fast a pass advances, to forecast its end and to give up on one that is far too slow."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from rfpinn.numerics.clock import Clock
 from rfpinn.verify import causes
 
 _RISING_PACE = 2
-"""The pace is rising if the later half of the recent stretches advanced more than this many times as far as the earlier half."""
+"""The pace is rising if the later half of the recent stretches advanced over this many times as far as the rest."""
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ _MAX_DROPPED_OFFSET = 30.0
 _MIN_EXTRAPOLATED_FRACTION = 1 / 2
 """The growth of an error is extrapolated as if the pass had covered at least this fraction of the span."""
 _SENSITIVE_GROWTH = 1e3
-"""An error that will not fall, and is this many times the target, is blamed on rounding errors that the problem amplifies."""
+"""An error that will not fall, and is this many times the target, is blamed on amplified rounding errors."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def confirming_tolerance(tolerance: LocalTolerance, last_target: float) -> Local
 
 
 def _following_decay(tolerance: LocalTolerance) -> LocalTolerance:
-    """Return a tolerance that follows decay. Offsets are dropped, since a small field is lost in the rounding of one."""
+    """Return a tolerance that follows decay. Offsets are dropped, since their rounding would hide a small field."""
     scales = tolerance.scales
     may_reach_zero = np.abs(scales.offsets) < _MAX_DROPPED_OFFSET * scales.sizes
     offsets = np.where(may_reach_zero, 0.0, scales.offsets)

@@ -19,7 +19,8 @@ from rfpinn.numerics.radau import RadauStep, legendre_basis
 from rfpinn.physics.scales.field_scales import Scales
 
 _PREDICTOR_DEGREE = 4
-"""A step is extrapolated into the next with at most this degree. Higher modes amplify its error more than they predict."""
+"""A step is extrapolated into the next with at most this degree.
+Higher modes amplify its error more than they predict."""
 _MAX_PREDICTOR_RANGE = 2.0
 """If the next step is at least this many times as long as the last, the extrapolation is only linear."""
 _INHERITED_ERROR = 0.2
@@ -29,7 +30,7 @@ undone. Otherwise the two solutions could agree merely because one was the guess
 
 @dataclass(frozen=True)
 class StatePair:
-    """A StatePair holds both solutions at one time. Each state has shape (order in time, its degrees of freedom)."""
+    """A StatePair holds both solutions at one time. Each state has shape (order in time, DOFs of its space)."""
 
     base: Array
     enriched: Array

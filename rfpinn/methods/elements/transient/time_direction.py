@@ -17,7 +17,7 @@ from rfpinn.methods.elements.forms.galerkin import Galerkin
 
 _NEGLIGIBLE_COEFFICIENT = 1e-9
 """A product a b below this fraction of the largest has no sign, since a zero may be computed on either side of zero."""
-_MAX_WRONG_SHARE = 0.5
+_MAX_WRONG_FRACTION = 0.5
 """The sign must be wrong at more than this fraction of the quadrature points.
 On a coarse mesh, a coefficient that depends on the state can dip below zero beside a front."""
 
@@ -49,4 +49,4 @@ def is_ill_posed(galerkin: Galerkin, state: Array, time: float) -> bool:
 
 def _is_mostly_negative(values: Array) -> bool:
     is_negative = values < -_NEGLIGIBLE_COEFFICIENT * np.max(np.abs(values))
-    return bool(np.mean(is_negative) > _MAX_WRONG_SHARE)
+    return bool(np.mean(is_negative) > _MAX_WRONG_FRACTION)

@@ -30,7 +30,7 @@ _FASTEST_DECAY = 1e-3
 """An accurate step shrinks no field to less than this fraction, so a magnitude falls no faster either."""
 _SMALLEST_MAGNITUDE = 1e-100
 """No magnitude falls below this, so that its square and the inverse of that are still floating-point numbers."""
-_ITERATION_SHARE = 0.03
+_ITERATION_TARGET_FRACTION = 0.03
 """The iteration for the stages may leave this fraction of the target undone, which is small beside the step's error."""
 
 
@@ -44,7 +44,7 @@ class LocalTolerance:
     follows_decay: bool = False
     """If this is true, the magnitude of a field falls as the field decays, since what is small may grow again."""
     pointwise: float | None = None
-    """Every element is held to this error, if an overshoot in a thin layer could take a coefficient out of its range."""
+    """Every element is held to this error, if an overshoot in a thin layer could take a coefficient out of range."""
 
     @property
     def is_pointwise(self) -> bool:
@@ -70,11 +70,11 @@ class LocalTolerance:
         if not (self.is_pointwise or galerkin.form.can_form_shocks):
             return np.ones(len(volumes))
         pointwise = self.pointwise or _FIRST_POINTWISE
-        volume_shares = volumes / volumes.sum()
-        return np.maximum((allowed / pointwise) ** 2 / volume_shares, 1)
+        volume_fractions = volumes / volumes.sum()
+        return np.maximum((allowed / pointwise) ** 2 / volume_fractions, 1)
 
     def updated_magnitudes(self, space: PolynomialSpace, modes: Array, magnitudes: Array) -> Array:
-        """Return m_f, of shape (fields,), after a step with these `modes` in time.
+        """Return m_f, of shape (fields,), after a step whose `modes` have shape (modes in time, DOFs).
 
         A magnitude starts at one, and is the largest root mean square that its field has had so far.
         If the tolerance follows decay, a field without an offset has its present root mean square instead.
@@ -87,21 +87,21 @@ class LocalTolerance:
         return np.where((self.scales.offsets == 0) & (present > 0), decayed, largest)
 
     def possible_errors(self, space: PolynomialSpace, state: Array, magnitudes: Array) -> Array:
-        """Return the error that the target allows each field of `state` to have, in units of its size; shape (fields,)."""
+        """Return the error that the target allows each field of `state`, in units of its size; shape (fields,)."""
         is_followed = (self.scales.offsets == 0) & self.follows_decay
         return self.target * np.where(is_followed, _root_mean_squares(space, state[:1]), magnitudes)
 
-    def iteration_weights(self, galerkin: Galerkin, magnitudes: Array, span_share: float) -> Array:
-        """Return weights of shape (elements, fields), under which the iteration for the stages may leave an error of one.
+    def iteration_weights(self, galerkin: Galerkin, magnitudes: Array, span_fraction: float) -> Array:
+        """Return the weights of a norm in which the iteration for the stages may leave an error of one.
 
-        The step covers `span_share` of the time span.
+        They have shape (elements, fields). The step covers `span_fraction` of the time span.
         """
         if self.follows_decay:
             # What the iteration leaves undone may outlast the decay of the field over the step.
             magnitudes = magnitudes * _FASTEST_DECAY
-        field_weights = 1 / (magnitudes * _ITERATION_SHARE * self.target)
+        field_weights = 1 / (magnitudes * _ITERATION_TARGET_FRACTION * self.target)
         # A Lagrange multiplier, such as a pressure, acts only through its integral over the step.
-        field_weights[list(galerkin.form.fluxes.multipliers)] *= span_share
+        field_weights[list(galerkin.form.fluxes.multipliers)] *= span_fraction
         return np.sqrt(self.element_weights(galerkin, self.target))[:, None] * field_weights
 
 

@@ -27,7 +27,7 @@ from rfpinn.verify.undefined import undefined_at_start
 _SHOCK_WIDTH = 1e-4
 """A wave without diffusion has become a shock if it needs elements thinner than this fraction of the domain."""
 _MIN_SMOOTHING_STEPS = 100
-"""A discontinuity is smoothed over at least this many of the shortest steps, so that the next steps can be shorter still."""
+"""A discontinuity is smoothed over at least this many of the shortest steps, so that later ones can be shorter."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class TimeLevel:
     """The magnitudes of the fields have shape (fields,). `tolerance.py` defines them."""
     rough_budget: float = 0.0
     """This much is left of the rough budget, which `timeline.py` defines."""
-    missed_error: float = 0.0
+    missed_load_error: float = 0.0
     """Narrow data that the steps so far have missed could cause this error, relative to the sizes of the fields."""
     is_perturbed: bool = False
     """This is true once a growing mode has been added to the enriched solution."""
@@ -134,13 +134,14 @@ class Workspace:
     def smoothing_length(self) -> float:
         """Return the time δ over which a discontinuity at the present level is smoothed.
 
-        Smoothing shifts the solution in time by δ. That costs a mean square error of about δ / span, so δ = target² span.
+        Smoothing shifts the solution in time by δ. That costs a mean square error of about δ / span,
+        so δ = target² span.
         """
         shortest = _MIN_SMOOTHING_STEPS * self.timeline.shortest_step(self.level.time)
         return max(self.tolerance.target**2 * self.timeline.span, shortest)
 
     def rough_budget(self, is_rough: bool) -> float:
-        """Return the rough budget of the next step. It is renewed if that step starts at a breakpoint and `is_rough`."""
+        """Return the rough budget of the next step. A step that `is_rough` at a breakpoint renews it."""
         forgets_detail = self.form.is_parabolic and not self.tolerance.is_pointwise
         if is_rough and forgets_detail and self.is_at_breakpoint:
             return self.timeline.rough_budget
@@ -167,7 +168,7 @@ class Workspace:
         return None
 
     def change_layout(self, layout: Layout) -> None:
-        """Build new steppers on `layout`, and project the states onto it. Initial values are projected from their formulas."""
+        """Build new steppers on `layout`, and project the states onto it, or at the start the initial conditions."""
         old_pair = self.pair
         self.history.close_slab(old_pair)
         old_pair.release()  # The driver holds on to the old pair until the stretch ends.
