@@ -1,4 +1,4 @@
-"""Anderson acceleration of a fixed-point iteration x <- g(x).
+"""This module speeds up a fixed-point iteration x <- g(x) by Anderson acceleration.
 
 Let f_k = W (g(x_k) - x_k) be the step of the plain iteration, scaled by diagonal weights W. Let the columns
 of ΔF and ΔG be the last few differences f_j - f_(j-1) and g(x_j) - g(x_(j-1)). The next iterate is

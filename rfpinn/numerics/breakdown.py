@@ -1,4 +1,4 @@
-"""The exception that ends an iteration whose residual or Jacobian is not finite."""
+"""This module defines the exception that ends an iteration whose residual or Jacobian is not finite."""
 
 
 class Breakdown(Exception):

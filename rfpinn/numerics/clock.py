@@ -1,4 +1,4 @@
-"""A stopwatch with a time limit, which long computations poll so that they can be stopped."""
+"""This module defines a stopwatch with a time limit, which long computations poll so that they can be stopped."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Collective operations among the processes (ranks) of a distributed solve, all built on one all-gather."""
+"""This module builds the collective operations among the processes (ranks) of a solve on one all-gather."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Pseudo-arclength continuation (Keller's method), for equations that Newton's method cannot solve directly.
+"""This module uses pseudo-arclength continuation (Keller's method) where Newton's method alone fails.
 
 To solve F(x) = 0 from a start x0, the method follows the solutions of the Newton homotopy
 
@@ -58,7 +58,7 @@ _MIN_LOAD_FACTOR = -1e9
 
 @dataclass(frozen=True)
 class ContinuationResult:
-    """A result says how far continuation got."""
+    """A ContinuationResult says how far continuation got."""
 
     newton_result: NewtonResult
     """If this has converged, its point solves F(x) = 0. Otherwise its point is that of the largest s."""

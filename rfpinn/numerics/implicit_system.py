@@ -65,7 +65,8 @@ class ImplicitSystem(Protocol[JacobiansT]):
     def is_algebraic(self) -> Array:
         """Return a mask that is true for each unknown whose derivative does not occur in F.
 
-        The mask may be shorter than n. The unknowns beyond it are auxiliary, and get no polynomial in time.
+        The mask may be shorter than n. The unknowns beyond it are *auxiliary*: a step solves for their values at
+        its stages, but does not interpolate them in time.
         """
 
     def linearise(self, stage_state: Array, time: float) -> JacobiansT:

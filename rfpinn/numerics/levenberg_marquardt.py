@@ -1,4 +1,4 @@
-"""The Levenberg-Marquardt method for nonlinear least squares, min |r(x)|² (Levenberg, 1944; Marquardt, 1963).
+"""This module minimises |r(x)|² by the Levenberg-Marquardt method (Levenberg, 1944; Marquardt, 1963).
 
 Let J be the Jacobian of r at the iterate x, and D the diagonal matrix of its column norms. The step δ minimises
 

@@ -1,4 +1,4 @@
-"""A damped Newton method for F(x) = 0, with Deuflhard's natural monotonicity test.
+"""This module solves F(x) = 0 by a damped Newton method, with Deuflhard's natural monotonicity test.
 
 With the Jacobian J factorised at the iterate x, the Newton correction is Δx = -J⁻¹ F(x). The damped step
 x + λ Δx is accepted if the simplified correction, which reuses the same factors, is shorter:
@@ -10,9 +10,9 @@ matters because a caller may have no sensible weights for its equations. After a
 are reused for as long as the corrections shrink quickly, which is the chord method. A linear system is solved
 with one factorisation and iterative refinement.
 
-The protocols `System` and `FactorisedJacobian` are a seam of the architecture. They are all that this module
-and `continuation` see of a problem: neither ever handles a residual or a matrix. A new discretisation, or a
-new linear solver, gets both algorithms by implementing the two protocols.
+The protocols `System` and `FactorisedJacobian` are all that this module and `continuation` see of a problem:
+neither ever handles a residual or a matrix. A new discretisation, or a new linear solver, gets both algorithms
+by implementing the two protocols.
 """
 
 from __future__ import annotations
@@ -88,7 +88,7 @@ class System(Protocol):
 
 
 class NewtonStatus(Enum):
-    """A status says why Newton's method stopped."""
+    """A NewtonStatus says why Newton's method stopped."""
 
     CONVERGED = auto()
     """The correction fell to the accuracy asked for, or as far as rounding allows."""
@@ -100,13 +100,14 @@ class NewtonStatus(Enum):
 
 @dataclass(frozen=True)
 class NewtonResult:
-    """A result holds the last iterate of Newton's method, which is a root only if the status says so."""
+    """A NewtonResult holds the last iterate of Newton's method, which is a root only if the status says so."""
 
     status: NewtonStatus
     point: Array
     """The last iterate has shape (unknowns,)."""
     jacobian: FactorisedJacobian | None
-    """The last factorisation is kept for the caller to reuse. It is None if the last attempt failed."""
+    """The last factorisation is kept for the caller to reuse. It is None if the last Jacobian was
+    singular, or gave a correction that is not finite."""
     correction_norm: float
     """The norm of the last correction bounds the error that the iteration has left."""
 

@@ -1,4 +1,4 @@
-"""The limits of double precision, which every guard against rounding is stated in."""
+"""This module names the limits of double precision, in which the guards against rounding are stated."""
 
 import numpy as np
 
@@ -16,4 +16,5 @@ CANCELLATION_TOLERANCE = 1e-12
 terms that carry rounding errors of their own."""
 
 SOLUTION_ROUNDING = 2e-14
-"""A change of a computed solution below this fraction of its size is rounding error, so no accuracy beyond it is sought."""
+"""A change of a computed solution below this fraction of its size is rounding error, so no accuracy beyond it
+is sought."""

@@ -33,21 +33,26 @@ from rfpinn.numerics.implicit_system import ImplicitSystem, JacobiansT, LinearMa
 from rfpinn.numerics.linalg.pivoting import SingularMatrix
 
 _MAX_ITERATIONS = 14
-"""A step fails after this many iterations. The number trades further iterations against a new Jacobian or a shorter step."""
+"""A step fails after this many iterations. The number trades further iterations against a new Jacobian or a
+shorter step."""
 _MAX_CONTRACTION = 0.8
-"""From its third iteration on, a step fails if each correction is on average more than this fraction of the one before."""
+"""From its third iteration on, a step fails if each correction is on average more than this fraction of the one
+before."""
 _FIRST_CONTRACTION = 0.5
 """This contraction rate is assumed until there are two corrections to compare."""
 _STAGNANT_CONTRACTION = 0.5
 """Corrections count as no longer shrinking if their contraction rate is above this."""
 _STAGNANT_CORRECTION = 1e-10
-"""Corrections that stop shrinking below this fraction of the solution are rounding errors, if the Jacobians are fresh."""
+"""Corrections that stop shrinking below this fraction of the solution are rounding errors, if the Jacobians are
+fresh."""
 _NEGLIGIBLE_CORRECTION = 1e-14
 """A correction below this fraction of the solution is a rounding error in any case."""
 _MAX_WELL_CONDITIONED_STAGES = 7
-"""With more stages, the transformation by V loses digits that a tight tolerance needs. A second iteration wins them back."""
+"""With more stages, the transformation by V loses digits that a tight tolerance needs. A second iteration wins
+them back."""
 _END_OFFSET_ULPS = 4
-"""The last stage is evaluated this many floating-point spacings early, so that it does not see data that switch at the end."""
+"""The last stage is evaluated this many floating-point spacings early, so that it does not see data that switch
+at the end."""
 
 
 def legendre_basis(fractions: Array, degree: int) -> Array:
@@ -71,16 +76,18 @@ class RadauTableau:
     to_eigenbasis: Array
     """These are the rows of V⁻¹ that belong to `eigenvalues`."""
     from_eigenbasis: Array
-    """These are the matching columns of V. Complex ones are doubled, so the real part of a product includes the conjugates."""
+    """These are the matching columns of V. Complex ones are doubled, so the real part of a product includes the
+    conjugates."""
     to_modes: Array
-    """This matrix of shape (s + 1, s + 1) maps the values at the start and at the stages to the modes of their interpolant."""
+    """This matrix of shape (s + 1, s + 1) maps the values at the start and at the stages to the modes of their
+    interpolant."""
     stages_to_modes: Array
     """This matrix has the shape of `to_modes`, but ignores the start. It interpolates the stages with degree s - 1."""
 
 
 @cache
 def radau_tableau(stages: int) -> RadauTableau:
-    """Return the tableau whose nodes are the zeros of P_s(2c - 1) - P_(s-1)(2c - 1), for Legendre's polynomials P."""
+    """Return the tableau whose nodes are the zeros of L_s(2c - 1) - L_(s-1)(2c - 1), for Legendre's polynomials L."""
     nodes = (legendre.legroots([0] * (stages - 1) + [-1, 1]) + 1) / 2
     nodes[-1] = 1
     to_modes = np.linalg.inv(legendre_basis(np.append(0, nodes), stages))

@@ -26,7 +26,8 @@ class StepControlOptions:
     """The StepControlOptions tune a `StepController`. The bounds on a change of length are wider than is usual."""
 
     safety: float = 0.85
-    """A proposed length is this fraction of the one that would just meet the allowed error, so that few steps are rejected."""
+    """A proposed length is this fraction of the one that would just meet the allowed error, so that few steps
+    are rejected."""
     max_factor: float = 16.0
     """One proposal lengthens the step by at most this factor."""
     min_factor: float = 1e-2

@@ -1,4 +1,4 @@
-"""How the cores of one process are shared between BLAS threads and Python threads.
+"""This module shares the cores of one process between BLAS threads and Python threads.
 
 On small matrices, waking a second BLAS thread costs more than it gains. Moreover, the wheels of NumPy and
 SciPy each bring their own BLAS, and the idle threads of one spin and slow the other threefold. So during a

@@ -1,4 +1,4 @@
-"""The residuals of a problem, in the form that every model and solver shares.
+"""This package evaluates the residuals of a problem, in the form that every model and solver shares.
 
 Read the files in this order:
 
@@ -7,9 +7,18 @@ Read the files in this order:
    `tabulated_rows` repeats that cheaply, for the least-squares fits in one basis.
 3. `collocation` draws those points.
 4. The package `scales` estimates the offset and size of each field, and the size of each residual.
-5. `loss` builds the objective of the gradient solvers, and `validation` scores a function at unseen points.
+5. `loss` builds the objective of the gradient solvers, and `validation_residuals` scores a function at unseen points.
 6. The package `narrow` finds spikes and fronts in the data that could fall between any method's points.
 
 Two files stand apart: `guess` turns the user's initial guess into a discrete function, and `fluxes` reads
 the divergence form of the equations.
+
+These words are used throughout:
+
+- A *field*, or *component*, is one real function that is solved for.
+- A *place* is the set of points on which an operator holds. It is a union of *clauses*, such as `hole and y > 1`.
+- The *data* are what a formula leaves when the fields are constant, such as its source term or boundary value.
+- A *switch* is a comparison at which a formula jumps. A *breakpoint* is a coordinate at which the data jump or kink.
+- A region has `dim` coordinates. The first `shape_dim` are spatial, and parameters that are varied follow them.
+  Together those number `space_dim`. Time comes last, so its axis is `space_dim`.
 """

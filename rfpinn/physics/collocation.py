@@ -1,4 +1,4 @@
-"""Scattered collocation points for the equations, the conditions and the observations."""
+"""This module draws scattered collocation points for the equations and conditions, and adds the observed points."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, OBSERVED, CollocationRows
 from rfpinn.problem.places import Clause
 
-# An oversampling is a number of points per feature. A larger one makes a least-squares fit more reliable
-# between its points, and more expensive.
+# An oversampling is a number of points per feature, that is, per basis function of one field. A larger one makes
+# a least-squares fit more reliable between its points, and more expensive.
 
 _INTERIOR_OVERSAMPLING = 1.6
 """The interior of a box in two or more coordinates gets this many points per feature."""
@@ -115,9 +115,9 @@ class CollocationSampler:
             rng = np.random.default_rng(0)
             self._area_sample = boundary.sample(self.region, _AREA_SAMPLE_POINTS, "sobol", rng).points
 
-    def interior(self, count: int, rng: Rng, method: str = "sobol", crowd: bool = False) -> Nodes:
-        """Draw about `count` points of the region. With `crowd`, they are denser toward the sides of its box."""
-        return Clause().sample(self.region, count, method, rng, crowd)
+    def interior(self, count: int, rng: Rng, method: str = "sobol", cluster_at_ends: bool = False) -> Nodes:
+        """Draw about `count` points of the region. With `cluster_at_ends`, they are denser toward its box's sides."""
+        return Clause().sample(self.region, count, method, rng, cluster_at_ends)
 
     def rows(self, points: Points, rng: Rng) -> list[CollocationRows]:
         """Draw the rows of the equations, then those of each condition in order, then those of the observations.
@@ -127,24 +127,22 @@ class CollocationSampler:
         assert points.interior
         physics = self.physics
         method = points.sampling or "sobol"
-        crowd = points.sampling is None and self.region.dim <= LOW_DIMENSION
+        cluster_at_ends = points.sampling is None and self.region.dim <= LOW_DIMENSION
 
-        interior = self.interior(points.interior, rng, method, crowd and self.region.is_box)
+        interior = self.interior(points.interior, rng, method, cluster_at_ends and self.region.is_box)
         blocks = [CollocationRows(EQUATION, physics.equations, interior)]
         for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
             # A periodic condition is sampled on its lower side alone, and those points are copied across.
             place = condition.place if condition.periodic_axis is None else condition.place[:1]
             samples = [
-                clause.sample(self.region, self._point_count(clause, points), method, rng, crowd)
+                clause.sample(self.region, self._point_count(clause, points), method, rng, cluster_at_ends)
                 for clause in place
             ]
             joined = Nodes.join(samples)
             nodes = Nodes.scattered(joined.points, joined.normals)  # All points get the same weight.
-            images = (
-                None
-                if condition.periodic_axis is None
-                else self._periodic_images(nodes, condition.periodic_axis)
-            )
+            images = None
+            if condition.periodic_axis is not None:
+                images = self._periodic_images(nodes, condition.periodic_axis)
             blocks.append(CollocationRows(CONDITION, operator, nodes, images))
         return blocks + observed_rows(physics)
 

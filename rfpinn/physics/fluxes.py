@@ -1,6 +1,6 @@
 """This module reads the flux of each equation from its strong form. The Galerkin method needs no other weak form.
 
-Each equation is paired with one field, whose test functions it gets. Its residual is then read as
+Each equation is paired with one field, and is tested with that field's functions. Its residual is read as
 
     R_i = div F_i + terms of lower order in space.
 
@@ -56,7 +56,8 @@ class Fluxes:
     """Fluxes are a problem's equations in flux form. They are ordered so that equation i is paired with field i."""
 
     equations: tuple[Expr, ...]
-    """These are the residuals R_i. The entry of a component that is uniform in space is only that component itself."""
+    """These are the residuals R_i. A component that is uniform in space is paired with no equation, and its
+    entry is a placeholder: the value of that component."""
     orders: tuple[int, ...]
     """Each field has this order in space. A field that has no trace on the faces, such as a multiplier, has zero."""
     multipliers: tuple[int, ...]
@@ -158,8 +159,8 @@ def _orders_and_multipliers(
 ) -> tuple[list[int], list[int]]:
     """Return each component's order in space, and the multipliers. `paired_keys` has the keys of each field's equation.
 
-    A multiplier is absent from its own equation, which is thus a constraint on the other fields. It has no derivative in
-    time, and at most one in space.
+    A multiplier is absent from its own equation, which is thus a constraint on the other fields. It has no derivative
+    in time, and at most one in space.
     """
     dim = structure.region.space_dim
     all_keys = [key for keys in paired_keys.values() for key in keys]
@@ -211,7 +212,10 @@ def _read_equations(
             equations[index], problem.scope.coordinate_system.flux_forms, multipliers, dim
         )
         if not terms:
-            return f"'{text}' is not linear in its highest derivatives, or a coefficient of theirs jumps outside a divergence"
+            return (
+                f"'{text}' is not linear in its highest derivatives, "
+                "or a coefficient of theirs jumps outside a divergence"
+            )
         if orders[index] > 2 and any(variable.has_jump for variable in terms):
             return f"'{text}' is above second order, and has a jump under a derivative"
 
@@ -251,7 +255,7 @@ def _paired_equations(structure: Structure, row_of_field: Mapping[int, int]) -> 
 def _read_terms(
     equation: Expr, flux_forms: Mapping[Expr, Expr], multipliers: Sequence[int], dim: int
 ) -> tuple[dict[Expr, Expr], Expr]:
-    """Return the coefficient of each variable of an equation, and the divisor that the coefficients have been divided by.
+    """Return the coefficient of each variable of an equation, and the divisor that they have been divided by.
 
     A variable is a derivative of a field, or a "flux" node that stands for the derivative ∂_a G of a formula.
     `flux_forms` leads back from each derivative that the parser has carried out to its "flux" node.

@@ -1,4 +1,4 @@
-"""The user's initial guess, as a discrete function that a solver can start from."""
+"""This module turns the user's initial guess into a discrete function that a solver can start from."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from rfpinn.physics.operator import Physics
 
 @dataclass(frozen=True)
 class InitialGuess:
-    """This discrete function follows the problem's `guess` formulas, in the fields that have one."""
+    """An InitialGuess is a discrete function that follows the problem's `guess` in the fields that have one."""
 
     physics: Physics
     fallback: DiscreteFunction

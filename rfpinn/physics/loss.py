@@ -1,4 +1,4 @@
-"""The physics-informed loss that the gradient solvers minimise, for any trainable field network.
+"""This module defines the physics-informed loss that the gradient solvers minimise, for any trainable network.
 
     loss = Σ_r λ_r Σ_p w_p (F_r(x_p) / s_r)²
 
@@ -42,13 +42,13 @@ class LossTerm:
     def __init__(
         self,
         rows: CollocationRows,
-        sizes: Array,
+        residual_scales: Array,
         fields: FieldNetwork,
         span: tuple[float, float] | None = None,
     ) -> None:
         """Prepare the rows for the network `fields`.
 
-        `sizes` holds the residual scales s_r, with shape (formulas,). `span` is the time span, if there is one.
+        `residual_scales` holds s_r, with shape (formulas,). `span` is the time span, if there is one.
         """
 
         def on_device(values: object) -> Tensor:
@@ -56,7 +56,7 @@ class LossTerm:
 
         self.kind = rows.kind
         self.operator = rows.operator
-        self._weights = [on_device(rows.nodes.weights / scale**2) for scale in sizes]
+        self._weights = [on_device(rows.nodes.weights / scale**2) for scale in residual_scales]
         self._targets = None if rows.targets is None else on_device(rows.targets)
 
         start, end = span or (0.0, 1.0)

@@ -1,4 +1,4 @@
-"""The equations and conditions of a problem, compiled together with their partial derivatives.
+"""This module compiles the equations and conditions of a problem, together with their partial derivatives.
 
 Every equation and condition is a pointwise residual
 

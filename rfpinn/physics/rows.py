@@ -1,4 +1,4 @@
-"""An operator placed at points, and the evaluation of its residual and its partials there.
+"""This module places an operator at points, and evaluates its residual and its partials there.
 
 Each pair of a formula and a point is one row of a collocation system, which gives the module its name. All
 values here are in the user's units. Points have shape (points, coordinates).
@@ -32,7 +32,7 @@ FieldDerivatives: TypeAlias = Mapping[DerivativeKey, Array]
 
 @dataclass(frozen=True)
 class CollocationRows:
-    """A block of collocation rows asks an operator F to vanish at some points x.
+    """CollocationRows are a block of rows that ask an operator F to vanish at some points x.
 
     The residual is F(x), or F(x) - F(x') for a periodic condition, or F(x) - y if there are targets y.
     """
@@ -53,9 +53,9 @@ class CollocationRows:
 
     def __getitem__(self, selection: Array | slice) -> CollocationRows:
         """Return the rows at some of the points."""
-        partner = None if self.periodic_images is None else self.periodic_images[selection]
+        images = None if self.periodic_images is None else self.periodic_images[selection]
         targets = None if self.targets is None else self.targets[:, selection]
-        return replace(self, nodes=self.nodes[selection], periodic_images=partner, targets=targets)
+        return replace(self, nodes=self.nodes[selection], periodic_images=images, targets=targets)
 
     def chunks(self, size: int) -> Iterator[CollocationRows]:
         """Split the rows into the fewest blocks of at most `size` points, all of nearly equal length."""
@@ -67,7 +67,7 @@ class CollocationRows:
 
 @dataclass(frozen=True)
 class Partials:
-    """An operator's formulas F_r are linearised at some points by their values and their partials.
+    """Partials linearise an operator's formulas F_r at some points, by their values and their partial derivatives.
 
     A partial has shape (points,), or is a scalar if it is the same at all points. One that is identically
     zero has no entry.
@@ -80,7 +80,7 @@ class Partials:
     unknowns: dict[tuple[int, int], Array]
     """The entry [r, j] is ∂F_r/∂θ_j, for the unknown constant θ_j."""
 
-    def gains(self, frequencies: Array, fields: int, space_dim: int) -> Array:
+    def gains(self, frequencies: Array, field_count: int, space_dim: int) -> Array:
         """Return how far each formula moves when one field is perturbed by a wave of unit amplitude.
 
         For a wave with angular frequency k_a along axis a, the gain of formula r to field f is
@@ -93,14 +93,14 @@ class Partials:
 
         Args:
             frequencies: They have shape (points, coordinates) or (1, coordinates), in radians per unit.
-            fields: The problem has this many fields.
+            field_count: The problem has this many fields.
             space_dim: The Laplacian sums over this many axes.
 
         Returns:
             The gains have shape (formulas, fields, points).
         """
         formula_count, point_count = self.values.shape
-        squares = np.zeros((formula_count, fields, point_count))
+        squares = np.zeros((formula_count, field_count, point_count))
         for row_and_field, by_derivative in self.fields.items():
             for derivative, partial in by_derivative.items():
                 if derivative == LAPLACIAN:

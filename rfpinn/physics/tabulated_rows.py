@@ -1,4 +1,4 @@
-"""Collocation rows that are evaluated many times, for functions that are expanded in one basis.
+"""This module evaluates the same collocation rows many times, for functions that are expanded in one basis.
 
 A least-squares fit evaluates the same rows at every step. So the operator is bound to its points once, and the
 basis is tabulated there. The methods add their own row weights, and form their own Jacobians from the partials.
@@ -36,7 +36,10 @@ Table = TypeVar("Table", covariant=True)
 
 
 class TabulableBasis(Protocol[Table]):
-    """A function that has a TabulableBasis as its `basis` must offer `evaluate_on(table, keys)`."""
+    """A TabulableBasis can be evaluated once at fixed points, for all the functions that are expanded in it.
+
+    Such a function has the basis as its attribute `basis`, and must offer `evaluate_on(table, keys)`.
+    """
 
     def table(self, points: Array) -> Table:
         """Prepare to evaluate the basis at points of shape (points, coordinates)."""

@@ -1,7 +1,8 @@
-"""Residual norms at validation points, which no fit has seen.
+"""This module measures residual norms at validation points, which no fit has seen.
 
 The norm of a formula with residual r is sqrt(mean((w r)²)) / s, where w is the radial weight and s the
-residual scale. Both are fixed before solving, so the norms of any two discrete functions can be compared.
+residual scale, as `scales.residual_scales` defines them. Both are fixed before solving, so the norms of any two
+discrete functions can be compared.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ A condition's residual passes into the solution undamped, whereas an equation's 
 
 
 class ValidationResiduals:
-    """A validation set holds collocation rows that are used only to judge discrete functions."""
+    """ValidationResiduals judge discrete functions by their residuals in rows that no fit uses."""
 
     def __init__(self, physics: Physics, rows: Sequence[CollocationRows], scales: Scales) -> None:
         self.rows = rows

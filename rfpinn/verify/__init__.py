@@ -1,13 +1,13 @@
 """This package holds what all methods share in judging a solution, and in saying why a solve has ended.
 
-Every method solves twice, the second time in an enriched space, and estimates its error from the difference.
-Read these files first:
+Every method solves twice, in a *base* space and then in a larger, *enriched* one, and estimates its error from the
+difference. `tol` is the relative error that the user asks for. Read these files first:
 
     causes.py             defines the verdict of a solve, and words every way in which one can end
     candidate.py          holds a solution together with what is known of its error
     estimate.py           defines the relative error that `tol` bounds
     comparison.py         measures the difference of two solutions at points, in those terms
-    output_errors.py      extends that estimate to the outputs
+    output_errors.py      extends that estimate to the outputs, the derived quantities that the user asks for
     parameter_errors.py   extends it to the unknown constants and functions of an inverse problem
 
 Two solutions can share a mistake, and a problem can be ill-posed. The other files guard against that.

@@ -30,8 +30,8 @@ def final_objection(
 ) -> causes.Verdict | None:
     """Return a verdict against `function`, or None if it can be called a solution.
 
-    `steps_in_time` says that time stepping produced it, which alone can follow a boundary with an initial value of its own.
-    `counts_layers` says that its estimate already covers boundary layers that are too thin for it to resolve.
+    `steps_in_time` says that time stepping produced it, which alone can follow a boundary with an initial value of
+    its own. `counts_layers` says that its estimate already covers boundary layers that are too thin for it to resolve.
     """
     if not steps_in_time and boundary_has_own_initial_value(physics, scales):
         return causes.BOUNDARY_INITIAL_VALUE

@@ -108,7 +108,8 @@ FOLD = _failure(
 )
 EXTRA_INITIAL_CONDITION = _failure(
     Cause.CONTRADICTION,
-    "there are more initial conditions than the equations' order in time, and they contradict the equations; remove one",
+    "there are more initial conditions than the equations' order in time, "
+    "and they contradict the equations; remove one",
 )
 WRONG_SIGN = _failure(
     Cause.ILL_POSED,
@@ -121,7 +122,10 @@ def many_solutions(explanation: str) -> Verdict:
 
 
 def none_or_many(explanation: str) -> Verdict:
-    """Return the verdict on a problem that has a null function and a residual, as a pure Neumann problem can."""
+    """Return the verdict on a problem that may have no solution or many, as a pure Neumann problem may.
+
+    Some function can be added without changing any residual, and the residual is not small.
+    """
     return _failure(
         Cause.NOT_UNIQUE,
         "there is no unique solution: the conditions are too few, and the sources may not balance the fluxes "
@@ -160,7 +164,8 @@ def time_limit_in_steps(
     advice = "raise time_limit" if remaining_seconds < _MAX_ADVISED_EXTENSION * limit else "shorten the span"
     return _failure(
         Cause.TIME_LIMIT,
-        f"the time limit of {limit:g} s was reached{which_pass} {_describe_progress(fraction_done, remaining_seconds)}; "
+        f"the time limit of {limit:g} s was reached{which_pass} "
+        f"{_describe_progress(fraction_done, remaining_seconds)}; "
         f"{advice} or ask for a larger tol",
     )
 
@@ -197,7 +202,8 @@ PRECISION_LIMIT = _failure(
 )
 ERROR_GROWTH = _failure(
     Cause.PRECISION,
-    "errors grow so fast in time that double precision cannot hold them to tol; shorten the time span or ask for a larger tol",
+    "errors grow so fast in time that double precision cannot hold them to tol; "
+    "shorten the time span or ask for a larger tol",
 )
 
 
@@ -303,7 +309,7 @@ NOT_FINITE = _failure(Cause.DIVERGED, "the solve diverged: the residual is NaN o
 
 
 def not_finite_at_start(formula: str, place: str, may_guess: bool) -> Verdict:
-    """Return the verdict on a formula that is undefined at the start. `may_guess` says that a guess can move the start."""
+    """Return the verdict on a formula that is undefined at the start. With `may_guess`, a guess is advised."""
     advice = (
         "give a guess at which it is finite" if may_guess else "check its roots, logarithms and quotients"
     )
@@ -329,7 +335,8 @@ def loss_rose(first: float, last: float) -> Verdict:
 UNFINISHED = _failure(Cause.SETTINGS, "the solve has not finished")
 STEP_LIMIT = _failure(
     Cause.SETTINGS,
-    "the Trainer's limit on steps was reached, or a callback stopped it; raise trainer.max_epochs or the callback's patience",
+    "the Trainer's limit on steps was reached, or a callback stopped it; "
+    "raise trainer.max_epochs or the callback's patience",
 )
 TOO_FEW_EPOCHS = _failure(
     Cause.SETTINGS,
@@ -341,7 +348,8 @@ def limited_by_settings(names: Sequence[str]) -> Verdict:
     """Return the verdict on a solve that the user's values of these config keys hold back."""
     return _failure(
         Cause.SETTINGS,
-        f"the error has stopped falling with {' and '.join(names)} as given; leave more on auto or ask for a larger tol",
+        f"the error has stopped falling with {' and '.join(names)} as given; "
+        "leave more on auto or ask for a larger tol",
     )
 
 

@@ -29,7 +29,7 @@ constants that a user has typed."""
 
 @dataclass(frozen=True)
 class _PrescribedValues:
-    """PrescribedValues are the values that one condition gives to one field."""
+    """The _PrescribedValues are the values that one condition gives to one field."""
 
     condition_text: str
     field: int

@@ -1,4 +1,4 @@
-"""A last check of a solution that meets `tol`, for conditions that contradict the rest of the problem.
+"""This module checks a solution that meets `tol` for conditions that contradict the rest of the problem.
 
 An overdetermined problem has no solution, but a method may still converge: least squares settles on a compromise,
 and a Lagrange multiplier changes an equation until its constraint holds. Both leave a residual that does not vanish.

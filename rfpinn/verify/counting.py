@@ -1,4 +1,4 @@
-"""The detection of too few conditions, by counting them against the order of the equations.
+"""This module detects too few conditions, by counting them against the order of the equations.
 
 Three textbook rules are applied:
 
@@ -79,9 +79,8 @@ def _too_few_initial_conditions(physics: Physics, state: DiscreteFunction) -> Ve
         if order:
             leading = _leading_coefficient(partials, field, time_axis, order, region.space_dim)
             is_regular = np.all(leading > 0) and np.isfinite(partials.values).all()
-            if (
-                not is_regular
-            ):  # An equation that degenerates at the start, such as t u_t = ..., may need none.
+            # An equation that degenerates at the start, such as t u_t = ..., may need no initial condition.
+            if not is_regular:
                 return None
     return many_solutions(
         f"the equations need {count_with_noun(needed, 'initial condition')}, and have {given or 'none'}"
@@ -165,9 +164,8 @@ def _needed_by_order(physics: Physics, partials: Partials, normals: Array, given
     orders counts.
     """
     dim = physics.region.shape_dim
-    orders = np.array(
-        [physics.structure.orders_along(axis) for axis in range(dim)]
-    )  # The shape is (axes, fields).
+    # The orders have shape (axes, fields).
+    orders = np.array([physics.structure.orders_along(axis) for axis in range(dim)])
     crosses = np.abs(normals[:, :dim]) > _MIN_NORMAL_COMPONENT
     needed = np.zeros(len(normals))
     for half_orders in orders.T // 2:

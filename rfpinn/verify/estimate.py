@@ -41,7 +41,6 @@ still counts."""
 _ALWAYS_NEGLIGIBLE_FRACTION = 1e-13
 """Below this fraction of the field's initial size, it is negligible however small the error is."""
 
-
 _VARIANCE_ROUNDING = 3e-8
 """A standard deviation below this fraction of the mean is lost in the rounding of mean(u²) - mean(u)². The number
 is a few times the square root of the unit round-off."""
@@ -103,7 +102,7 @@ class ErrorScales:
     The scale of a field is its standard deviation, with three exceptions:
 
     - A constant field has none. Its scale is its initial size, which the problem's data suggested.
-    - One part of a complex field is measured against the other part, if it is much the smaller.
+    - One part of a complex field is measured against a fraction of the other part, if it is much the smaller.
     - An unknown constant, an integral or a Lagrange multiplier is a number, and is measured against its magnitude.
     """
 

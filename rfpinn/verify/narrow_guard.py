@@ -1,7 +1,7 @@
-"""This module bounds the error that a method makes by stepping over a narrow feature of the problem's formulas.
+"""This module estimates the error that a method makes by stepping over a narrow feature of the problem's formulas.
 
 Two discretisations can both miss a spike that lies between their points, and then agree on a wrong answer.
-So every method adds the bound from here to its estimate. There are two kinds of feature:
+So every method adds the error from here to its own estimate. There are two kinds of feature:
 
 - Narrow data, such as a sharp source, lie at fixed places, which a search has found before the solve.
 - A bump in a function of the fields, such as a latent heat c(T), lies wherever the solution passes through it.
@@ -57,15 +57,13 @@ class NarrowDataGuard:
             finder.meets_bump(function, self._points_for(finder.operator)) for finder in self._bump_finders
         )
 
-    def hidden_errors(self, function: DiscreteFunction, sizes: Array, sampling: SampleGrid) -> Array:
+    def hidden_errors(self, function: DiscreteFunction, sizes: Array, grid: SampleGrid) -> Array:
         """Return the error that features between the method's points could cause; shape (boxes, coordinates).
 
-        `sampling` describes those points box by box. The errors are relative to the fields' `sizes`, of shape (fields,).
+        `grid` describes those points box by box. The errors are relative to the fields' `sizes`, of shape (fields,).
         """
-        bumps = find_bumps(self._physics, self._bump_finders, function, sampling)
-        return missed_load_errors(
-            self._physics, [*self.survey.narrow_data, *bumps], function, sizes, sampling
-        )
+        bumps = find_bumps(self._physics, self._bump_finders, function, grid)
+        return missed_load_errors(self._physics, [*self.survey.narrow_data, *bumps], function, sizes, grid)
 
     @cached_property
     def _bump_finders(self) -> list[BumpFinder]:

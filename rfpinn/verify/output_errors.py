@@ -5,9 +5,9 @@ The absolute error of an output Q is estimated as
 
     1.5 m max(|Q(u⁺) - Q(u)|, 0.1 |Q(u⁺) - Q(u⁻)|) + q + 1e-15 M + η |Q(u)|.
 
-Here m is the safety margin of the fields' estimate, q is the error of the quadrature, and M is the size that Q would
-have if nothing in it cancelled. η is a relative error that all the solutions may share. A method that has no u⁻
-leaves its term out.
+Here m, the *margin*, is the safety factor of the fields' estimate, q is the error of the quadrature, and M is the size
+that Q would have if nothing in it cancelled. η is a relative error that all the solutions may share. A method that
+has no u⁻ leaves its term out.
 """
 
 from __future__ import annotations
@@ -84,8 +84,8 @@ def check_outputs(
 ) -> OutputCheck:
     """Estimate the errors of a candidate's outputs, and raise its estimate to the largest of them.
 
-    `comparisons` holds u⁺, and may hold u⁻ after it. `margin` is m, and `shared_error` is η. A candidate whose fields are not yet
-    roughly right is returned as it is.
+    `comparisons` holds u⁺, and may hold u⁻ after it. `margin` is m, and `shared_error` is η. A candidate whose
+    fields are not yet roughly right is returned as it is.
     """
     estimate = candidate.estimate or 0.0
     is_worth_checking = estimate <= max(ROUGH_SOLUTION_ERROR, tol)

@@ -47,31 +47,32 @@ def with_parameter_errors(
 ) -> Candidate:
     """Return the candidate with standard errors, and with an estimate that covers its parameters too.
 
-    `enriched_parameters` holds the parameters of the enriched solution, with shape (parameters,). `is_joint` says that the
-    observations still help to fix the fields. Every parameter's error then counts, whatever its standard error is.
+    `enriched_parameters` holds the parameters of the enriched solution, with shape (parameters,). `is_joint` says
+    that the observations weigh enough in the fit to shape the fields, and not only the parameters. Every parameter's
+    error then counts, whatever its standard error is.
     """
     parameters = candidate.function.unknowns
     changes, relative_errors = _discretisation_errors(problem, parameters, enriched_parameters, tol)
 
-    counts = []
+    is_counted = []
     total_errors = []
     for stderr, change in zip(uncertainty.stderr, changes, strict=True):
         shows_above_noise = stderr is not None and stderr < _NOISE_DOMINANCE * change
-        counts.append(is_joint or shows_above_noise)
+        is_counted.append(is_joint or shows_above_noise)
         total_errors.append(float(np.hypot(stderr, change)) if stderr else stderr)
 
+    objection = _truncation_objection(problem, parameters, uncertainty.truncation_errors, tol)
     return replace(
         candidate,
-        estimate=max(candidate.estimate or 0.0, float(relative_errors[counts].max(initial=0))),
+        estimate=max(candidate.estimate or 0.0, float(relative_errors[is_counted].max(initial=0))),
         stderr=total_errors,
         warnings=[*candidate.warnings, *uncertainty.warnings],
-        objection=_truncation_objection(problem, parameters, uncertainty.truncation_errors, tol)
-        or candidate.objection,
+        objection=objection or candidate.objection,
     )
 
 
 def _discretisation_errors(problem: Problem, base: Array, enriched: Array, tol: float) -> tuple[Array, Array]:
-    """Return the absolute and the relative error of each parameter. A function's coefficients all get that function's."""
+    """Return the absolute and the relative error of each parameter. Coefficients get those of their function."""
     changes = np.abs(base - enriched)
     typical_sizes = typical_parameter_sizes(np.array(list(problem.fitted_constants.values())))
     allowance = np.clip(_ALLOWED_ERROR / tol, _MIN_ALLOWANCE, _MAX_ALLOWANCE)

@@ -1,4 +1,4 @@
-"""Warnings about tables that a solution evaluates beyond the range of their rows.
+"""This module warns about tables that a solution evaluates beyond the range of their rows.
 
 A table is extended by a constant beyond its ends. That keeps a solve going, but it may not be what the user meant.
 The arguments of a table can depend on the fields, so this is checked after solving.

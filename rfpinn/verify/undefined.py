@@ -1,4 +1,4 @@
-"""The diagnosis of a solve that broke down on NaN or infinity: which formula it was, where, and for what values."""
+"""This module explains a solve that broke down on NaN or infinity: in which formula, where, and for what values."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ be taken, and too short for anything else to happen."""
 
 
 class _Fault(NamedTuple):
-    """A fault describes, in words for the user, a formula that is not finite."""
+    """A _Fault describes, in words for the user, a formula that is not finite."""
 
     formula: str
     location: str

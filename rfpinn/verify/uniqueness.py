@@ -42,8 +42,8 @@ def null_function_verdict(
         points: The null function is examined at these points; shape (points, coordinates).
         sizes: The fields are compared relative to these sizes; shape (fields,).
         is_consistent: This says that the residual is small, so that at least one solution exists.
-        is_well_conditioned: If this is false, the discretisation is so ill-conditioned that rounding can make a function
-            null. Only a constant is then evidence against the problem.
+        is_well_conditioned: If this is false, the discretisation is so ill-conditioned that rounding can make a
+            function null. Only a constant is then evidence against the problem.
     """
     problem = structure.problem
     values = field_values(null_function, points, len(sizes)) / sizes[:, None]

@@ -1,4 +1,4 @@
-"""Stepwise selection of the columns of a least-squares problem, min |r + J x|², from its normal equations.
+"""This module selects the columns of a least-squares problem, min |r + J x|², from its normal equations.
 
 Let G = JᵀJ and g = Jᵀr, with the columns of J scaled to unit length.
 

@@ -1,4 +1,4 @@
-"""Static condensation of a matrix in elemental form.
+"""This module applies static condensation to a matrix in elemental form.
 
 Each element has local unknowns x, which belong to it alone, and unknowns z, which it shares with others:
 
@@ -29,7 +29,7 @@ rounding, and keeps a solve from moving the unknowns in directions that no row d
 
 @dataclass(frozen=True)
 class CondensedBatch:
-    """A condensed batch holds what is needed to eliminate its elements' local unknowns, and to recover them.
+    """A CondensedBatch holds what is needed to eliminate its elements' local unknowns, and to recover them.
 
     For normal equations A = RᵀR, and A⁻¹ is applied in two halves: R⁻ᵀ before the shared solve, R⁻¹ after it.
     """

@@ -1,4 +1,4 @@
-"""The eigenvalues of largest modulus of a linear operator A, with their multiplicities.
+"""This module finds the eigenvalues of largest modulus of a linear operator A, with their multiplicities.
 
 Arnoldi's method (ARPACK) sees only one vector of each eigenspace, so it can miss copies of a multiple
 eigenvalue. It is therefore run repeatedly, with deflation. Let the orthonormal columns of Q span the

@@ -1,4 +1,4 @@
-"""Explicit inverses of a batch of small matrices.
+"""This module computes the explicit inverses of a batch of small matrices.
 
 One matrix product applies a whole batch of inverses, which cannot be done with LU factors. Larger matrices
 are inverted blockwise and recursively. With the Schur complement S = D - C A⁻¹ B,

@@ -1,4 +1,4 @@
-"""Multifrontal LU factorisation of a matrix in elemental form.
+"""This module computes the multifrontal LU factorisation of a matrix in elemental form.
 
 The fronts come from `nested_dissection`. Each is assembled from element matrices and from the Schur
 complements of its children, and is partitioned into eliminated (1) and remaining (2) unknowns:

@@ -1,4 +1,4 @@
-"""Geometric nested dissection: the symbolic phase of the multifrontal factorisation.
+"""This module orders the unknowns of a multifrontal factorisation by geometric nested dissection.
 
 The elements are bisected recursively by planes normal to the coordinate axes. An unknown is eliminated in the
 smallest part that contains every element which uses it. Each such part becomes a front, that is, one dense
@@ -24,7 +24,7 @@ _MIN_ELIMINATED = 32
 
 
 class ElementContribution(NamedTuple):
-    """A contribution names the elements of one batch that are added into a front."""
+    """An ElementContribution names the elements of one batch that are added into a front."""
 
     batch: int
     members: Array
@@ -34,7 +34,7 @@ class ElementContribution(NamedTuple):
 
 
 class ChildContribution(NamedTuple):
-    """A contribution names an earlier front whose Schur complement is added into a front."""
+    """A ChildContribution names an earlier front whose Schur complement is added into a front."""
 
     child: int
     """The earlier front has this index in the order of elimination."""
@@ -69,7 +69,7 @@ class _Part:
 
 
 class NestedDissection:
-    """A dissection is the list of fronts for one sparsity pattern, with children before their parents.
+    """A NestedDissection is the list of fronts for one sparsity pattern, with children before their parents.
 
     The matrix has `size` unknowns. For each batch, `indices` has an array of shape (elements, n) with each
     element's unknowns, padded with the value `size`, and `centers` has one of shape (elements, dimensions)

@@ -1,4 +1,4 @@
-"""Row equilibration before an LU factorisation, and the exception for a factorisation that fails."""
+"""This module equilibrates rows before an LU factorisation, and defines the exception for one that fails."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Dense ridge regression by Householder QR.
+"""This module solves dense ridge regression by Householder QR.
 
 The problem is to minimise
 
@@ -113,7 +113,7 @@ class _HouseholderQR:
 
 
 class _RidgeFactors:
-    """The ridge factors are the QR factorisation of a triangle R stacked on ridge I."""
+    """The _RidgeFactors are the QR factorisation of a triangle R stacked on ridge I."""
 
     def __init__(self, triangle: Array, ridge: float, check_time: Callable[[], None]) -> None:
         self.ridge = ridge
@@ -154,7 +154,7 @@ class _RidgeFactors:
 
 
 class RidgeQR:
-    """This solver does ridge regression with one matrix J, for any right-hand side, centre and ridge.
+    """A RidgeQR does ridge regression with one matrix J, for any right-hand side, centre and ridge.
 
     Args:
         write_block: The call `write_block(k, out)` fills `out` with the rows `blocks[k]` of J.

@@ -1,4 +1,4 @@
-"""GMRES with a two-level preconditioner, for a real matrix A in elemental form.
+"""This module runs GMRES with a two-level preconditioner, for a real matrix A in elemental form.
 
 The coarse level is a subset of the unknowns for which the caller already has a solver, such as the low-order
 modes of a hierarchical basis. The smoother is block Jacobi. With C for the coarse solve, extended by zero,
@@ -27,7 +27,7 @@ _MAX_ITERATIONS = 25
 
 
 class TwoLevelSolver:
-    """This solver iterates, and changes to a direct factorisation for good if GMRES ever fails.
+    """A TwoLevelSolver iterates, and changes to a direct factorisation for good if GMRES ever fails.
 
     Args:
         matrices: Each batch has element matrices of shape (elements, n, n).
@@ -94,7 +94,7 @@ class TwoLevelSolver:
 
 
 class _BlockJacobi:
-    """This smoother holds the inverses of the diagonal blocks of A, all padded to the size of the largest."""
+    """A _BlockJacobi smoother holds the inverses of the diagonal blocks of A, all padded to the size of the largest."""
 
     def __init__(self, matrices: Sequence[Array], indices: Sequence[Array], block_labels: Array) -> None:
         unknown_count = len(block_labels)

@@ -1,4 +1,4 @@
-"""The search for narrow data, and the error that they can hide.
+"""This package searches for narrow data, and estimates the error that they can hide.
 
 *Narrow data* are spikes, fronts, jumps and poles in a problem's formulas that are so thin that they could fall
 between a method's quadrature or collocation points. The method then solves the problem without them, and its

@@ -1,4 +1,4 @@
-"""Interval bisection, which encloses the narrow features of one subformula in small cells.
+"""This module encloses the narrow features of one subformula in small cells, by interval bisection.
 
 The *range* of a cell is the width of the subformula's interval bounds over it. A smooth function loses much of
 its range when its cell is halved. A spike, a front or a pole keeps its range in one of the halves, until the
@@ -8,6 +8,8 @@ cell is as narrow as the feature. So a cell is halved along all its axes, again 
 
 The middle half catches a front at the centre, whose range the children would share. What is left is a set of
 cells that is graded toward each feature. Nothing can hide between samples, because the ranges are bounds.
+
+The *probes* of a cell are its centre and points near its corners. The subformula is sampled there.
 """
 
 from __future__ import annotations
@@ -72,7 +74,7 @@ def search(region: Region, place: Sequence[Clause], subformula: Expr) -> list[Se
 def find_narrow_cells_in_space(region: Region, place: Sequence[Clause], formula: Expr) -> list[SearchBoxes]:
     """Return the cells toward which a quadrature of the formula over a place in space should be graded.
 
-    Comparisons are not searched, because such a quadrature already ends its boxes where the formula switches.
+    Comparisons are not searched, because such a quadrature already ends its cells where the formula switches.
     """
     spatial_axes = 2**region.shape_dim - 1
     narrow_cells = []
@@ -121,7 +123,7 @@ def _initial_cells(region: Region, place: Sequence[Clause], subformula: Expr) ->
 
 
 class _Bisection:
-    """A bisection is one run of the search, from one set of initial cells."""
+    """A _Bisection is one run of the search, from one set of initial cells."""
 
     def __init__(self, region: Region, place: Sequence[Clause], subformula: Expr) -> None:
         self._region = region
@@ -157,9 +159,8 @@ class _Bisection:
                 cells = cells[is_followed]
                 ranges = ranges[is_followed]
 
-        if (
-            len(singular_cells) >= _MAX_VISIBLE_CELLS
-        ):  # So many lie along a front, and not at isolated points.
+        lie_along_front = len(singular_cells) >= _MAX_VISIBLE_CELLS  # So many are not at isolated points.
+        if lie_along_front:
             singular_cells = singular_cells[:0]
         return SearchResult(
             self._narrow_only(SearchBoxes.join(finished)), singular_cells, self._abandoned_cell

@@ -1,4 +1,4 @@
-"""The search for a bump between two neighbouring points of a solution.
+"""This module searches for a bump between two neighbouring points of a solution.
 
 A *bump* is a narrow feature in a function g of the fields, such as the latent heat exp(-((T - T_m) / δ)²). It lies
 wherever the solution passes through T_m, so it cannot be found before solving.
@@ -116,9 +116,8 @@ class BumpFinder:
             low, high = self._bounds.enclose_all(arguments[pairs].min(axis=1), arguments[pairs].max(axis=1))
             ranges = high - low
             seen_ranges = np.ptp(values[:, pairs], axis=2)
-            is_hidden = (seen_ranges < _VISIBLE_FRACTION * ranges) & (
-                ranges > _NEGLIGIBLE_HEIGHT * magnitudes
-            )
+            is_significant = ranges > _NEGLIGIBLE_HEIGHT * magnitudes
+            is_hidden = (seen_ranges < _VISIBLE_FRACTION * ranges) & is_significant
             is_switch = np.zeros(len(pairs), dtype=bool)
             if reports_switches and halvings == 0:
                 is_switch = (seen_ranges > _VISIBLE_FRACTION * magnitudes)[self._can_jump].any(axis=0)

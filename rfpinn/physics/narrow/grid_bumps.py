@@ -1,4 +1,4 @@
-"""The search for bumps along every line of a method's grid of points.
+"""This module searches for bumps along every line of a method's grid of points.
 
 Each box of the grid is crossed by lines along each axis in turn, and `BumpFinder` searches the gaps between the
 points on those lines. Every gap with a bump becomes a small cell. From then on it is treated like any other
@@ -109,9 +109,8 @@ def _grid_lines(grid: SampleGrid, axis: int, side_axes: Sequence[int]) -> _Lines
 
     groups = []
     point_count = 0
-    for group_counts in set(
-        map(tuple, counts.tolist())
-    ):  # Boxes with equal counts share their nodes on [0, 1].
+    # Boxes with equal counts share their nodes on [0, 1].
+    for group_counts in set(map(tuple, counts.tolist())):
         nodes = [gauss_rule(count).nodes for count in group_counts]
         if is_time_step:
             assert grid.stages is not None

@@ -1,12 +1,13 @@
-"""The error that narrow data could cause, if they lie between a method's points.
+"""This module estimates the error that narrow data could cause, if they lie between a method's points.
 
 Each narrow cell that is thinner than the spacing of the method's points is probed at two points x. A residual
 there that is far above the residuals at the method's surrounding points is a *missed load*:
 
     load(x) = max(|F(x)| - 4 max |F(surrounding points)|, 0).
 
-The error of a cell is the mean, over its two points, of the load times the response to a unit load. The errors of
-all cells are summed, and not added in squares.
+Nothing is subtracted if the method's points are scattered, or are the stages of an ODE's time step. The error of a
+cell is the mean, over its two points, of the load times the response to a unit load. The errors of all cells are
+summed, and not added in squares.
 """
 
 from __future__ import annotations

@@ -1,11 +1,12 @@
-"""An estimate of how far a solution moves in response to a load in a small cell.
+"""This module estimates how far a solution moves in response to a load, that is, a residual in a small cell.
 
 The estimate comes from the operator's Fourier symbol, and needs no solve. A unit load in a cell of widths w_a acts
 at every length from the cell's width to the region's extent E_a. At the lengths ℓ_a,
 
 - the load is diluted by the factor Π_a min(w_a / ℓ_a, 1);
 - the fields answer it with the amplitude 1 / sqrt(Σ_f (G_f size_f)²), relative to their sizes, where G_f is the
-  formula's gain to field f at the wavenumbers k_a = 2 / ℓ_a;
+  formula's gain to field f at the wavenumbers k_a = 2 / ℓ_a. Near a Dirichlet side, `_dirichlet_conductances`
+  adds to that gain;
 - the answer fills only a part of the region, so its root mean square has the factor sqrt(Π_a ℓ_a / E_a).
 
 The response is the product of the three, at the worst of a few lengths in space and in time.

@@ -1,4 +1,4 @@
-"""A description of the points at which a method has evaluated a problem's formulas."""
+"""This module describes the points at which a method has evaluated a problem's formulas."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from rfpinn.arrays import Array
 
 @dataclass(frozen=True)
 class SampleGrid:
-    """A sample grid is a set of boxes in all coordinates, each with a tensor grid of points.
+    """A SampleGrid is a set of boxes in all coordinates, each with a tensor grid of points.
 
     The boxes are a method's elements, or its elements times one time step. A global method has a single box.
     """

@@ -1,4 +1,4 @@
-"""The parts of a formula that could have a narrow feature.
+"""This module picks the parts of a formula that could have a narrow feature. They are called *sharp*.
 
 A sum or a product of smooth functions is smooth. A narrow feature needs an operation such as exp, tanh, a
 division or a comparison. Each such operation is searched by itself, since interval bounds on a small subformula

@@ -1,4 +1,4 @@
-"""The survey of a whole problem for narrow data, which is made once before solving.
+"""This module surveys a whole problem for narrow data, once before it is solved.
 
 Every sharp subformula of the equations and conditions is searched by interval bisection. Three kinds of data need
 other treatment:
@@ -126,21 +126,21 @@ def survey_narrow_data(physics: Physics, ends_at_breaks: bool) -> Survey:
     )
 
 
-def _subformulas_to_search(physics: Physics, skips_breaks: bool) -> Iterator[tuple[Operator, Expr]]:
+def _subformulas_to_search(physics: Physics, ends_at_breaks: bool) -> Iterator[tuple[Operator, Expr]]:
     """Yield each subformula that is to be searched, after the operator that holds it."""
     conditions = zip(physics.conditions, physics.problem.conditions, strict=True)
     not_periodic = [operator for operator, condition in conditions if condition.periodic_axis is None]
     for operator in [physics.equations, *not_periodic]:
         for subformula in find_sharp_subformulas(operator.formulas):
-            if not (skips_breaks and _switches_at_element_faces(physics, subformula)):
+            if not (ends_at_breaks and _switches_at_element_faces(physics, subformula)):
                 yield operator, subformula
 
 
 def _switches_at_element_faces(physics: Physics, subformula: Expr) -> bool:
     """Return whether the subformula is a comparison whose switch the mesh follows.
 
-    A comparison in one coordinate is followed if it switches at one of the problem's breaks. A comparison in
-    several is followed if a derivative is taken across it, which makes it an interface between materials.
+    A comparison in one coordinate is followed if it switches at one of the problem's breakpoints. A comparison
+    in several is followed if a derivative is taken across it, which makes it an interface between materials.
     """
     if subformula.op not in ("lt", "le"):
         return False
@@ -149,9 +149,11 @@ def _switches_at_element_faces(physics: Physics, subformula: Expr) -> bool:
             subformula in topological_order([flux]) for flux in find_nodes(physics.problem.equations, "flux")
         )
     axis = subformula.axes.bit_length() - 1
-    breaks = np.array(physics.structure.breakpoints[axis])[:, None]
-    slack = physics.region.boundary_tolerance
-    always_holds, ever_holds = FormulaBounds(subformula).enclose(breaks - slack, breaks + slack)
+    breakpoints = np.array(physics.structure.breakpoints[axis])[:, None]
+    tolerance = physics.region.boundary_tolerance
+    always_holds, ever_holds = FormulaBounds(subformula).enclose(
+        breakpoints - tolerance, breakpoints + tolerance
+    )
     return bool((always_holds != ever_holds).any())
 
 

@@ -1,4 +1,4 @@
-"""Which fields could be constant.
+"""This module finds the fields that could be constant.
 
 An error is normally measured against the field's standard deviation over the domain. A constant field has none,
 and is measured against its estimated size instead. That is allowed only for a field that could really be
@@ -24,8 +24,8 @@ _PEAK_RATIO = 1e3
 """A source is narrow if its peak is at least this many times its bulk value."""
 _BULK_QUANTILE = 0.9
 """The bulk value of a source is this quantile of its magnitudes at the points."""
-_POINTS_BETWEEN_BREAKS = 512
-"""At least this many points are spread over the intervals between the data's breaks."""
+_POINTS_BETWEEN_BREAKPOINTS = 512
+"""At least this many points are spread over the intervals between the data's breakpoints."""
 
 
 def possibly_constant(
@@ -60,33 +60,33 @@ def possibly_constant(
 def _with_points_in_narrow_data(
     physics: Physics, rows: CollocationRows, narrow_data: Sequence[NarrowData]
 ) -> CollocationRows:
-    """Add points where scattered ones could miss the data: in narrow data, and between every two breaks."""
+    """Add points where scattered ones could miss the data: in narrow data, and between every two breakpoints."""
     if rows.kind == OBSERVED:
         return rows
     extra_points = [
         data.extreme_points(physics, data.cells)[0] for data in narrow_data if data.operator is rows.operator
     ]
     if any(physics.structure.breakpoints):
-        extra_points.append(_points_between_breaks(physics, rows))
+        extra_points.append(_points_between_breakpoints(physics, rows))
     if not extra_points:
         return rows
     points = np.vstack([rows.nodes.points, *extra_points])
     return replace(rows, nodes=Nodes.scattered(points, physics.normals_for(rows.operator, points)))
 
 
-def _points_between_breaks(physics: Physics, rows: CollocationRows) -> Array:
-    """Return copies of the rows' points, each moved to the middle of a random interval between two breaks.
+def _points_between_breakpoints(physics: Physics, rows: CollocationRows) -> Array:
+    """Return copies of the rows' points, each moved to the middle of a random interval between two breakpoints.
 
-    A break is a coordinate at which the data jump or kink. Every interval is equally likely, however thin it is.
-    A point is not moved along an axis if it would then leave its place.
+    Every interval is equally likely, however thin it is. A point is not moved along an axis if it would then leave
+    its place.
     """
     region = physics.region
-    count = max(len(rows.nodes), _POINTS_BETWEEN_BREAKS)
+    count = max(len(rows.nodes), _POINTS_BETWEEN_BREAKPOINTS)
     points = np.resize(rows.nodes.points, (count, region.dim))
-    for axis, breaks in enumerate(physics.structure.breakpoints):
-        if not breaks:
+    for axis, breakpoints in enumerate(physics.structure.breakpoints):
+        if not breakpoints:
             continue
-        edges = np.array([region.lo[axis], *breaks, region.hi[axis]])
+        edges = np.array([region.lo[axis], *breakpoints, region.hi[axis]])
         middles = (edges[1:] + edges[:-1]) / 2
         moved = points.copy()
         moved[:, axis] = np.random.default_rng(axis).choice(middles, count)

@@ -1,4 +1,4 @@
-"""The estimate of all scales of a problem, from its data at scattered points."""
+"""This module estimates the scales of all fields of a problem, from its data at scattered points."""
 
 from __future__ import annotations
 
@@ -13,19 +13,12 @@ from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.fluxes import read_fluxes
 from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import (
-    CollocationRows,
-    linearise_rows,
-)
+from rfpinn.physics.rows import CollocationRows, linearise_rows
 from rfpinn.physics.scales.constant_fields import possibly_constant
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.scales.frequencies import data_frequencies
-from rfpinn.physics.scales.offsets import (
-    estimate_offset,
-)
-from rfpinn.physics.scales.residual_scales import (
-    estimate_residual_scales,
-)
+from rfpinn.physics.scales.offsets import estimate_offset
+from rfpinn.physics.scales.residual_scales import estimate_residual_scales
 from rfpinn.physics.scales.sizes import estimate_sizes
 from rfpinn.physics.scales.surrogates import integral_rows, with_deltas_spread_out
 

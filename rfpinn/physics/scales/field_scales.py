@@ -1,4 +1,4 @@
-"""The record of each field's offset and size."""
+"""This module defines `Scales`, the record of each field's offset and size."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""How fast the data of a problem vary along each axis.
+"""This module measures how fast the data of a problem vary along each axis.
 
 The data of a formula are its residual g(x) at a constant state. Their typical frequency along axis a is
 
@@ -23,8 +23,8 @@ from rfpinn.physics.rows import OBSERVED, CollocationRows, linearise_rows
 
 _DIFFERENCE_STEP = 1e-6
 """The step of the forward difference is this fraction of the region's extent, plus a margin for rounding."""
-_STEP_MARGIN_IN_SLACKS = 100
-"""The margin on the step is this many times the region's slack, which keeps it above the rounding of coordinates."""
+_STEP_MARGIN_IN_TOLERANCES = 100
+"""The margin is this many times the region's `boundary_tolerance`, so the step exceeds the rounding of coordinates."""
 _MIN_DIFFERENCED_POINTS = 16
 """A frequency is measured only if at least this many points can take the step and stay on their place."""
 _MAX_CREDIBLE_FREQUENCY = 1e3
@@ -49,7 +49,7 @@ def data_frequencies(physics: Physics, rows: CollocationRows, state: Constant) -
         return frequencies
     extent = region.hi - region.lo
     for axis in range(region.dim):
-        step = _DIFFERENCE_STEP * extent[axis] + _STEP_MARGIN_IN_SLACKS * region.boundary_tolerance[axis]
+        step = _DIFFERENCE_STEP * extent[axis] + _STEP_MARGIN_IN_TOLERANCES * region.boundary_tolerance[axis]
         shifted_points = rows.nodes.points + step * np.eye(region.dim)[axis]
         can_move = physics.is_on_place(rows.operator, shifted_points)
         if can_move.sum() < _MIN_DIFFERENCED_POINTS:

@@ -1,4 +1,4 @@
-"""The offset of each field: the constant value that its data imply.
+"""This module finds the offset of each field, which is the constant value that its data imply.
 
 A formula F that involves one field u implies, at each point x, the value c that solves F(x, u = c, Du = 0) = 0.
 For the Dirichlet condition u = g that is g(x), and for the Robin condition ∂u/∂n = h (g - u) it is g(x) too.
@@ -31,7 +31,9 @@ def estimate_offset(physics: Physics, rows: Sequence[CollocationRows], field: in
 
     The offset is the mean of the user's guess, if there is one. Otherwise it comes from the first of these
     sources that implies any value: given values of the field (Dirichlet, initial or observed), other conditions
-    (Robin), or linear equations (a reaction term). Without any, it is zero.
+    (Robin), or linear equations (a reaction term). It is the mean of the values that conditions or observations
+    imply, or the median of those that equations do. Without any, it is zero. A component that is a number, such as
+    an unknown constant, takes its initial guess.
     """
     problem = physics.problem
     if problem.components[field].role is not Role.FIELD:

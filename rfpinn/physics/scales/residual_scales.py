@@ -1,12 +1,13 @@
-"""The scale of each residual: how far it moves when the fields change by their sizes.
+"""This module estimates the scale of each residual: how far it moves when the fields change by their sizes.
 
 The scale of formula r is
 
     s_r = sqrt(Σ_f (rms(w G_rf) size_f)²),
 
-where G_rf is the formula's gain to field f at the data's wavenumbers, w is the radial weight, and the root mean
-square runs over the points. The gains of a nonlinear formula depend on the state, so they are taken at a random
-state of the expected size. The scales are fixed before solving, so that losses can be compared.
+where G_rf is the formula's gain to field f (`Partials.gains`) at the data's wavenumbers, w is the radial weight
+(`radial_weights_of`), and the root mean square runs over the points. The gains of a nonlinear formula depend on the
+state, so they are taken at a random state of the expected size. The scales are fixed before solving, so that losses
+can be compared.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
-"""The size of each field, by dominant balance.
+"""This module estimates the size of each field by dominant balance.
 
 With all fields at their offsets, a formula leaves a residual whose root mean square is its *forcing* b. A smooth
 perturbation of field f with amplitude s_f changes that residual by about G_f s_f, where G_f is the root mean
-square of the formula's gain. The fields must be large enough to cancel the forcing:
+square of the formula's gain (`Partials.gains`). The fields must be large enough to cancel the forcing:
 
 1. A formula that involves one field gives it the size s_f = b / G_f.
 2. A field that has no size yet must balance the forcing or the fields that have one:
@@ -30,7 +30,7 @@ _NEGLIGIBLE_FORCING = 1e-13
 
 
 class _Balance(NamedTuple):
-    """A balance holds the forcing b of one formula, and its gains G with shape (fields,)."""
+    """A _Balance holds the forcing b of one formula, and its gains G with shape (fields,)."""
 
     is_equation: bool
     forcing: float

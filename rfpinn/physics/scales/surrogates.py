@@ -1,4 +1,4 @@
-"""Pointwise formulas that have about the size of an integral or of a point source.
+"""This module builds surrogates: pointwise formulas that have about the size of an integral or of a point source.
 
 Sizes are estimated from residuals at scattered points, where neither an integral nor a delta can be evaluated.
 The surrogates serve that estimate alone, and are never solved.
