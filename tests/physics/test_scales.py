@@ -127,3 +127,19 @@ def test_the_eigenvalue_scale_of_a_string_is_its_lowest_eigenvalue(make):
     physics = Physics(string)
     lowest = 5 / 2 * (np.pi / 3) ** 2
     assert estimate_eigenvalue_scale(physics, rows_of(physics), scales_of(string)) == pytest.approx(lowest)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("source", "condition", "may_be_constant"),
+    [
+        ("log(u)", "dn(u) = 0", True),
+        ("(x - 0.5)*log(u)", "dn(u) = 0", True),
+        ("sqrt(u)", "u = 0", True),
+        ("sqrt(u) + x", "u = 0", False),
+        ("sqrt(u - 1) + x", "u = 1", False),
+    ],
+)
+def test_a_partial_that_is_infinite_at_rest_hides_no_varying_data(make, source, condition, may_be_constant):
+    scales = scales_of(make(f"u_xx = {source}", f"{condition} on boundary", on="x"))
+    assert scales.may_be_constant.tolist() == [may_be_constant]

@@ -18,7 +18,7 @@ from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows, linearise_rows
+from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows, Partials, linearise_rows
 
 _PEAK_RATIO = 1e3
 """A source is narrow if its peak is at least this many times its bulk value."""
@@ -39,12 +39,12 @@ def possibly_constant(
     may_be_constant = np.ones(physics.field_count, dtype=bool)
     for block in rows:
         partials = linearise_rows(_with_points_in_narrow_data(physics, block, narrow_data), rest)
-        for row, data in enumerate(np.nan_to_num(partials.values)):
+        for row, values in enumerate(partials.values):
+            if not np.isfinite(values).any():  # A formula such as log(u) may show no data at all at rest.
+                continue
+            data = np.nan_to_num(values)
             fields = [field for formula, field in partials.fields if formula == row]
-            offset_terms = [
-                np.nanmax(np.abs(partials.fields[row, field].get((), 0.0) * rest.offsets[field]))
-                for field in fields
-            ]
+            offset_terms = [_largest_offset_term(partials, row, field, rest) for field in fields]
             peak = np.abs(data).max()
             data_vary = np.ptp(data) > CANCELLATION_TOLERANCE * max(max(offset_terms, default=0), peak)
             if not data_vary:
@@ -55,6 +55,15 @@ def possibly_constant(
                 is_broad = peak < _PEAK_RATIO * np.quantile(np.abs(data), _BULK_QUANTILE)
                 may_be_constant &= is_broad
     return may_be_constant
+
+
+def _largest_offset_term(partials: Partials, row: int, field: int, rest: Constant) -> float:
+    """Return the largest |offset · ∂F/∂u| of one formula and field, which sets the rounding error of the data.
+
+    Points at which the partial is not finite, as that of sqrt(u) at zero, tell nothing of rounding and are left out.
+    """
+    terms = np.abs(partials.fields[row, field].get((), 0.0) * rest.offsets[field])
+    return float(np.max(terms, where=np.isfinite(terms), initial=0))
 
 
 def _with_points_in_narrow_data(
