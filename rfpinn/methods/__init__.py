@@ -6,4 +6,12 @@ Each method has a package of its own, whose `method.py` is the way in. No method
 - `features` is the paper's method: least-squares collocation with global random features.
 - `lowrank` fits sums of products, sparse polynomials and radial polynomials in many coordinates.
 - `elements` holds hp-adaptive spectral elements on cut cells, with implicit steps in time.
+
+The other files serve all methods:
+
+    context.py        what stays the same throughout a solve, and the streams of random numbers
+    memory_check.py   the refusal of sizes that cannot fit in memory
+    checkpoint.py     saving and resuming, with records.py for shared parts and checkpoint_v1.py for format 1
+    descent_start.py  the starting points of the gradient solvers
+    reference.py      the error estimate of a trained function, by comparison with a second solve
 """

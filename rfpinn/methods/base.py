@@ -46,7 +46,8 @@ class WarmStart:
     function: DiscreteFunction | None = None
     """This approximate solution is good enough to start Newton's method from."""
     is_separate: bool = False
-    """In an inverse problem, this is true once the observations fix only the unknown constants, and not the fields."""
+    """In an inverse problem, this is true once the observations fix only the unknown constants, and not the fields.
+    See `features/fitting.py` for the two phases of such a problem."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Method(Protocol[State]):
         return ()
 
     def progress(self, state: State) -> tuple[float, str] | None:
-        """Return the fraction of the time span that is done, and a prefix for the step's label."""
+        """Return the fraction of the time span that is done, and a prefix for the step's label, or None."""
         return None
 
     def time_limit_verdict(self, state: State) -> Verdict | None:

@@ -1,7 +1,7 @@
 """This module reads checkpoints of format 1, in which every object is stored as its "type" and its "parts".
 
-The methods of that release have no counterpart state here. So such a checkpoint gives its best solution and
-its count of steps, and the search starts anew from that solution.
+The state of a method in that format cannot be converted. So only the best solution and the count of steps are read,
+and the search starts anew, from that solution if it is roughly right.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 _VERDICTS = {causes.CONVERGED: causes.WITHIN_TOL, causes.FINISHED: causes.BUDGET_SPENT}
 """Only these endings are final. A solve that fell short is tried again, since the present methods may do better."""
 _FEATURE_PHASE = "Ladder"
-"""The search with global features has this type. Any other phase of a solve with a tolerance had left them behind."""
+"""The saved "phase" has this type while global features are in use. With any other type, elements resume the solve."""
 
 
 def read(saved: Saved, selection: Selection) -> Progress:

@@ -19,7 +19,7 @@ from rfpinn.verify.validation import ValidationSet
 
 
 class Stream:
-    """A Stream names a sequence of random numbers that belongs to no step. Step n draws from the stream (n,)."""
+    """Stream lists the keys, for `random_stream`, of the random numbers that belong to no step. Step n has the key n."""
 
     VALIDATION_ROWS = (0, 1)
     EVEN_POINTS = (0, 2)
@@ -50,8 +50,11 @@ class Context:
     seed: int
     clock: Clock
     sampler: CollocationSampler
+    """The sampler draws collocation points for the equations and conditions."""
     validation: ValidationSet
+    """Solutions are scored and compared at these points, to which nothing is fitted."""
     guard: NarrowDataGuard
+    """The guard estimates the error from *narrow data*: peaks or jumps of a formula that could fall between points."""
 
     @property
     def problem(self) -> Problem:
@@ -61,17 +64,22 @@ class Context:
 def prepare_context(
     physics: Physics, tol: float | None, seed: int, clock: Clock, mesh_follows_breaks: bool = False
 ) -> Context:
-    """Search the data for narrow features, scale the fields, and return the context.
+    """Search the formulas for narrow data, scale the fields, and return the context.
 
-    If `mesh_follows_breaks`, elements will end wherever the data jump along a coordinate, so those jumps are not searched for.
-    Without a `tol` nothing is promised about the error, and the search is skipped.
+    If `mesh_follows_breaks`, elements will end wherever the data jump along a coordinate, so those jumps are not
+    searched for. Without a `tol` nothing is promised about the error, and the search is skipped.
     """
     if tol is None:
-        narrow = Survey([], [], [[] for _ in physics.problem.coordinates], [])
+        survey = Survey(
+            narrow_data=[],
+            warnings=[],
+            singular_coordinates=[[] for _ in physics.problem.coordinates],
+            pulse_times=[],
+        )
     else:
-        narrow = survey_narrow_data(physics, mesh_follows_breaks)
+        survey = survey_narrow_data(physics, mesh_follows_breaks)
     sampler = CollocationSampler(physics)
-    scales = estimate_scales(physics, sampler, narrow.narrow_data)
+    scales = estimate_scales(physics, sampler, survey.narrow_data)
     validation = ValidationSet(
         sampler,
         scales,
@@ -86,5 +94,5 @@ def prepare_context(
         clock=clock,
         sampler=sampler,
         validation=validation,
-        guard=NarrowDataGuard(physics, narrow, validation),
+        guard=NarrowDataGuard(physics, survey, validation),
     )

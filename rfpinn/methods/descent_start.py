@@ -1,4 +1,4 @@
-"""This module gives the gradient solvers their starting points, so that `training` needs no method's inside."""
+"""This module gives the gradient solvers their starting points, so that `training` need not import any method."""
 
 from __future__ import annotations
 

@@ -33,7 +33,6 @@ def require_room(problem: Problem, request: Request) -> None:
 
     points = request.points
     count = (points.interior or 0) + (points.boundary or 0) + (points.initial or 0)
-    floats_per_point = _FLOATS_PER_COORDINATE * problem.region.dim + _FLOATS_PER_EQUATION * len(
-        problem.equations
-    )
+    floats_per_point = _FLOATS_PER_COORDINATE * problem.region.dim
+    floats_per_point += _FLOATS_PER_EQUATION * len(problem.equations)
     require_memory(count * floats_per_point, "data.interior, data.boundary or data.initial")

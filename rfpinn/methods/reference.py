@@ -50,7 +50,7 @@ class ReferenceCheck:
 def check_against_reference(
     problem: Problem, function: DiscreteFunction, tol: float, time_limit: float | None, seed: int
 ) -> ReferenceCheck:
-    """Solve for a reference within `time_limit` seconds, and judge whether the function `function` is within `tol`."""
+    """Solve for a reference within `time_limit` seconds, and judge whether `function` is within `tol`."""
     request = Request(model=RandomFeatures(), points=Points(), tol=min(tol, _MAX_TOL) / _ACCURACY_FACTOR)
     driver = Driver(problem, request, time_limit, seed)
     while not driver.done:

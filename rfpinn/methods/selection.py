@@ -3,10 +3,12 @@
 A method that the user names runs alone, or its refusal is raised as an error. With `method=auto`:
 
 1. A model of products or sparse polynomials is fitted by `lowrank`.
-2. A model or points with settings, or a solve without `tol`, is left to `features`, which alone honours them.
-3. Above four coordinates no mesh is affordable. There `lowrank` runs, with `features` as one runner in its race.
+2. If there is no `tol`, or the user has fixed any setting of the features or the points, `features` runs alone.
+3. Above four coordinates no mesh is affordable. There `lowrank` runs, with `features` as one entrant in its race.
 4. Otherwise `elements` starts if the problem is visibly not smooth, or if the data would need too many features.
 5. Otherwise `features` starts, and hands over to `elements` if it converges too slowly.
+
+A method that refuses the problem is left out. If that leaves none, the refusals are raised as an error.
 """
 
 from __future__ import annotations
@@ -141,13 +143,14 @@ def _features_or_elements(
 
 
 def _roughness(context: Context, elements: ElementMethod) -> str | None:
-    """Return a clause that names a jump, a kink or a hole, near which global functions converge slowly."""
+    """Return a clause that names what in the problem favours elements, such as a jump, a kink or a hole, or None."""
     physics = context.physics
     problem = physics.problem
     structure = physics.structure
     tables = [
         leaf for leaf in find_nodes(problem.residuals, "given") if isinstance(leaf.value, TableFunction)
     ]
+    # A table of the coordinates alone is data. One that is looked up by a field or an unknown is a coefficient.
     if any(not table.has_state for table in tables):
         return "data from a table are not smooth"
     if problem.unknown_functions:

@@ -3,7 +3,7 @@
 The first step fits a base solution. Every later step is a *check*:
 
 1. Draw an enriched basis, with the count from `sizing.py` and the frequencies from `spectrum.py`, and fit it.
-2. Estimate the error of the base solution from the difference of the two (`estimator.py`).
+2. Estimate the error of the base solution from its difference to the enriched one (`estimator.py`).
 3. Test that the solution is unique (`null_space.py`).
 4. If the estimate meets the tolerance, offer the base solution, since that is the one that was checked.
    Otherwise the enriched solution becomes the next base, so that every fit serves twice.
@@ -287,6 +287,7 @@ class AdaptiveSearch:
         if fallback is None:
             return None
         # Galerkin's method tells a null function from a weakly determined one, and its time steps follow fast growth.
+        # A solution that is zero is doubted too, since both fits find it whether or not there are others.
         may_not_be_unique = null_space.is_doubtful or estimate.error_scales.is_trivial
         if may_not_be_unique and fallback.uses_galerkin:
             return "random features cannot tell whether the conditions fix the solution"
@@ -326,9 +327,8 @@ class AdaptiveSearch:
         if check.estimate.value <= self._context.tol:
             return True
         unknowns = check.base.unknowns
-        have_moved = np.abs(check.enriched.function.unknowns - unknowns) > ROUGH_SOLUTION_ERROR * np.abs(
-            unknowns
-        )
+        changes = np.abs(check.enriched.function.unknowns - unknowns)
+        have_moved = changes > ROUGH_SOLUTION_ERROR * np.abs(unknowns)
         is_first_check = len(state.sizing.residual_norms) <= 1
         return not check.enriched.has_failed and not (is_first_check and have_moved.any())
 

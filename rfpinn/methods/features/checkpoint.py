@@ -1,4 +1,4 @@
-"""This module writes and reads the part of a checkpoint that belongs to random features. Its keys are format 2."""
+"""This module writes and reads the part of a checkpoint that belongs to random features. It follows format 2."""
 
 from __future__ import annotations
 

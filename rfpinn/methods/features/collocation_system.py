@@ -11,7 +11,8 @@ its observed value. By the chain rule, with the derivatives D^α of the features
 
     r_i = w_i F(u)(x_i),        J_i,fk = w_i s_f Σ_α ∂F/∂(D^α u_f) D^α φ_k(x_i).
 
-A periodic condition is evaluated on two opposite sides of the domain, and its row is the difference.
+A periodic condition is evaluated on two opposite *sides* of the domain, and its row is the difference. Any other row
+has a single side. The rows of the equations form one *block*, and so do those of each condition.
 
 **Weights.** The paper has one weight for the equation and one for the conditions, and the user chooses them.
 Here every row is equilibrated instead:
@@ -43,7 +44,7 @@ from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.tabulated_rows import LinearisedRows, TabulatedRows
 
 _CHUNK_POINTS = 2048
-"""Rows are evaluated in chunks of at most this many points. Ranks divide the rows among them by whole chunks."""
+"""Rows are evaluated in chunks of at most this many points. Processes share out the rows by whole chunks."""
 
 _MAX_CACHED_ENTRIES = 2**25
 """The basis stays tabulated from step to step if points times features is at most this, which bounds the memory."""
@@ -56,8 +57,8 @@ Otherwise a point at which a coefficient of the equation vanishes would get a hu
 class CollocationSystem:
     """A CollocationSystem holds the rows of one fit, and evaluates any discrete function in them.
 
-    A vector over the rows is ordered by chunk, then by formula, then by point. Each rank holds only the rows of
-    its own chunks, so norms go through the communicator.
+    A vector over the rows is ordered by chunk, then by formula, then by point. In a parallel solve, each process
+    (or *rank*) holds only the rows of its own chunks, so norms go through the communicator.
 
     Args:
         basis: The columns belong to this basis.

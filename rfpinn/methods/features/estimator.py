@@ -14,7 +14,7 @@ The *margin* m allows for the error of ũ itself, which is inferred from how far
 The floor η_floor covers errors that both solutions may share. It is the largest of four terms:
 
 - a multiple of the base solution's residual norm, which is larger if the enriched fit could not lower it;
-- the effect of narrow data, that is, of features of a formula that could lie between the collocation points;
+- the effect of narrow data, that is, of peaks or jumps of a formula that could lie between the collocation points;
 - the length of a last Gauss-Newton step that the enriched fit could not take;
 - the effect of rounding the coordinates and the offsets.
 

@@ -29,7 +29,7 @@ from rfpinn.physics.rows import CONDITION, OBSERVED, CollocationRows
 from rfpinn.physics.scales.field_scales import Scales
 
 FEATURES = "global features"
-"""The result names this method so, under `settings.method`."""
+"""A result of this method has this text under `settings.method`."""
 
 _CONDITION_WEIGHT_RANGE = (1.0, 3.0)
 """A fit with random weights multiplies those of its conditions by one factor, drawn uniformly from this range."""
@@ -90,14 +90,13 @@ class Fitter:
         options = self.options
         iterate = converge(iterate, options.max_steps, options.max_factorisations)
         if may_retry and knowledge.continuations < options.max_continuations and needs_continuation(iterate):
-            return retry_by_continuation(iterate), replace(
-                knowledge, continuations=knowledge.continuations + 1
-            )
+            iterate = retry_by_continuation(iterate)
+            knowledge = replace(knowledge, continuations=knowledge.continuations + 1)
         return iterate, knowledge
 
 
 def feature_settings(physics: Physics, request: FeatureRequest, basis: Basis) -> dict[str, Any]:
-    """Return the `settings` of a result whose solution lies in this basis. The keys are released."""
+    """Return the `settings` of a result whose solution lies in this basis. The keys are those of result.json."""
     assert isinstance(basis, RidgeBasis)
     region = physics.region
     points = request.points.for_features(basis.width, physics)

@@ -41,8 +41,8 @@ def choose_basis(
 ) -> RidgeBasis:
     """Draw the features of a fixed budget. Their bandwidth is cross-validated unless it is given or can be derived.
 
-    Gradient descent never finds the large coefficients that least squares does. So `for_descent` fits the trial
-    bandwidths with a ridge, and a wider one wins.
+    Gradient descent never finds the large coefficients that least squares does. So if `for_descent`, the trial
+    fits use a large ridge, which favours a larger bandwidth.
     """
     model = request.model
     region = context.problem.region
@@ -72,7 +72,7 @@ class FixedBudgetState:
     solution: Expansion | None = None
     is_finished: bool = False
     iterate: Iterate | None = None
-    """This is the iteration under way. A checkpoint leaves it out, so a resumed solve linearises again at `solution`."""
+    """This is the iteration under way. It is not saved, so a resumed solve linearises again at `solution`."""
 
 
 class FixedBudgetSolver:

@@ -43,7 +43,7 @@ _PROJECTION_RIDGE = 1e-7
 """This ridge keeps the coefficients of a projection moderate. It is only a starting point, and needs no accuracy."""
 
 _ROWS_PER_THREAD = 20_000
-"""A Jacobian that is taller by this many rows gains from threads as much as one that is wider by its own width."""
+"""In choosing the number of threads, a Jacobian's columns are counted once more for each so many rows that it has."""
 
 
 def first_step(fit: Fit, start: DiscreteFunction, is_damped: bool = False) -> Iterate:

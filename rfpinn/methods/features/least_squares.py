@@ -17,10 +17,11 @@ For a linear problem, one step from any c gives the minimiser.
 
 Random features are nearly linearly dependent, and an accurate fit needs large coefficients that cancel. So the step
 is computed by a QR factorisation of J, and λ is normally the smallest that rounding allows, 2e-16 times the
-Frobenius norm of J. Only `gauss_newton.py`, far from a solution, and fits that need no accuracy ask for more.
+Frobenius norm of J. A larger λ is used only in damped steps, and in fits that need no accuracy.
 
 In an inverse problem r also depends on unknown constants θ. The coefficients are then eliminated by variable
 projection, which gives a small least-squares problem for the step Δθ (see `rfpinn.inverse.sensitivity`).
+Such a fit is *separated* if its observations have so little weight that they fix only θ (see `fitting.py`).
 """
 
 from __future__ import annotations

@@ -6,7 +6,8 @@ either of two tests.
 1. Its *merit*, the norm of its weighted residual, is no larger than that of c.
 2. The next step from it, computed with the same Jacobian, is shorter than (1 - a/2) times the length of Δc.
    This is Deuflhard's natural monotonicity test. It hardly depends on the weights of the rows, and so
-   saves a good step that a few heavy rows make look bad to the first test.
+   saves a good step that a few heavy rows make look bad to the first test. It is applied only to the longer
+   fractions of an undamped step.
 
 The residual of a least-squares problem does not fall to zero. So the iteration is done when a step is negligibly
 short, or when an undamped step with a fresh Jacobian no longer lowers the merit appreciably.
@@ -163,7 +164,7 @@ def _move_to(iterate: Iterate, trial: TrialPoint, fraction: float, length: float
 
 
 def _reject(iterate: Iterate, step: Step, length: float) -> Iterate:
-    """Stay in place. A chord step or a damped step is tried again as a plain one, and a plain one ends the iteration."""
+    """Stay in place. The next step is undamped and has a fresh Jacobian. If this one was such a step, the fit ends."""
     is_done = step.has_fresh_jacobian and not step.is_damped
     is_stuck = is_done and length > _FAILURE_LENGTH
     return replace(
@@ -179,9 +180,8 @@ def _reject(iterate: Iterate, step: Step, length: float) -> Iterate:
 def _passes_monotonicity_test(iterate: Iterate, trial: TrialPoint, fraction: float, length: float) -> bool:
     jacobian = iterate.jacobian
     is_applicable = np.isfinite(trial.merit) and fraction > _MIN_MONOTONICITY_FRACTION
-    if (
-        not is_applicable or not jacobian.qr.is_reusable
-    ):  # Without stored factors the test would cost a full step.
+    # Without stored factors the test would cost a full step.
+    if not is_applicable or not jacobian.qr.is_reusable:
         return False
     change, unknowns_change = jacobian.step(
         trial.residual, trial.coefficients, trial.function.unknowns, ridge=0.0

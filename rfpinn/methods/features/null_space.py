@@ -52,7 +52,7 @@ class NullSpaceSearch:
 
     gain: float
     null_function: DiscreteFunction | None = None
-    """The null function is in the user's units. Its root mean square is one size of the field in which it is largest."""
+    """The null function is in the user's units, and is normalised so that max_f rms(v_f) / s_f = 1 for the sizes s_f."""
 
     @property
     def is_doubtful(self) -> bool:

@@ -13,6 +13,7 @@ class FeatureOptions:
     enters the formula of that estimate, and whatever the options choose is checked by it.
 
     A count of features is per field. A tuple has one entry for each number of coordinates, starting from one.
+    A fit *stalls* if it hardly lowers the residual. The *largest count* is `Sizing.max_count`.
     A residual is a norm of weighted rows (see `collocation_system.py`), so it does not depend on the user's units.
     """
 
@@ -38,7 +39,7 @@ class FeatureOptions:
     initial_degrees_per_e_fold: float = 0.7
     """The degree is taken to rise by this much for each factor e that the residual is to fall, until measured."""
     min_growth: float = 1.25
-    """The count grows by at least this factor, because each fit must be richer than the one that it checks."""
+    """The count grows by at least this factor, because each fit must be more accurate than the one it checks."""
     max_growth: float = 2.2
     """The count grows by at most this factor, because an extrapolation holds only so far."""
     max_growth_in_1d: float = 1.6
@@ -56,9 +57,10 @@ class FeatureOptions:
     max_columns: int = 12_000
     """The count times the number of fields is limited to this, because a fit so wide takes minutes."""
     max_count_before_galerkin: tuple[int, ...] = (100, 900, 300, 0)
-    """Beyond this many features, divided by the number of fields, Galerkin's method on elements is cheaper."""
+    """Once the count times the number of fields exceeds this, Galerkin's method on elements is cheaper.
+    The fourth entry holds only if one coordinate is time. Otherwise that of the next option is used."""
     max_count_before_least_squares: tuple[int, ...] = (160, 2000, 2200, 5000)
-    """Beyond this many features, divided by the root of the number of fields, least squares on elements is cheaper."""
+    """Once the count times the root of the number of fields exceeds this, least squares on elements is cheaper."""
     max_overshoot: float = 1.5
     """A need for more than this many times the largest count will not be met by a lucky draw."""
     stall_gain: float = 3.0

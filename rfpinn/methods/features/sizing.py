@@ -5,7 +5,7 @@ After that the count is extrapolated. On a smooth solution, the residual norm R 
 p ∝ N^(1/d) of N features in d coordinates. The error is about A R, where the *amplification* A is measured by each
 error estimate. So the residual has yet to fall by the *shortfall*
 
-    S = max(ln(safety A R / tol), 0)
+    S = max(ln(target_safety A R / tol), 0)
 
 factors of e, and the next fit should have the degree
 
@@ -13,6 +13,9 @@ factors of e, and the next fit should have the degree
 
 where R_best is the smallest residual norm of the earlier fits. The growth of N is then kept within fixed bounds.
 These choices affect only the cost, since every fit is checked. Their constants are in `FeatureOptions`.
+
+The *fallback* is the method that can take over. It is *cheap* if it has a weak form of the problem, for Galerkin's
+method. Otherwise it fits elements by least squares, and features are tried for longer.
 """
 
 from __future__ import annotations
@@ -49,7 +52,7 @@ _TRIAL_COUNT_DIVISOR = 3
 _SMALL_COUNT_DIVISOR = 4
 """A count below the largest divided by this is small, so that it costs little to go on."""
 _TRUSTED_COUNT_DIVISOR = 8
-"""A slow fallback takes over on the strength of an extrapolation only above the largest count divided by this."""
+"""A fallback that is not cheap takes over on an extrapolation only above the largest count divided by this."""
 
 
 @dataclass(frozen=True)
@@ -154,9 +157,8 @@ class SizingRule:
             best_norm = min(sizing.residual_norms)
             log_gain = math.log(max(best_norm, _MIN_RESIDUAL) / max(residual_norm, _MIN_RESIDUAL))
         has_improved = log_gain > math.log(options.stall_gain)
-        shortfall = math.log(
-            max(options.target_safety * sizing.amplification * residual_norm / self.tol, 1.0)
-        )
+        error_over_target = options.target_safety * sizing.amplification * residual_norm / self.tol
+        shortfall = math.log(max(error_over_target, 1.0))
         needed_count = self._extrapolate(sizing, count, log_gain, shortfall)
 
         sizing = replace(
@@ -197,7 +199,7 @@ class SizingRule:
                 next_count = max(next_count, sizing.expected_count)
 
         next_count += next_count % 2  # Cosines and sines come in pairs.
-        # Even a fit of the largest count must be checked by a richer one.
+        # Even a fit of the largest count must be checked by an enriched one.
         return min(next_count, max(sizing.max_count, int(options.min_growth * count)))
 
     def _reason_to_stop(self, sizing: Sizing) -> str | None:
@@ -224,7 +226,7 @@ class SizingRule:
 
         too_slow = f"at their rate of convergence, tol would need about {needed_count} random features"
         if self.has_cheap_fallback and falls_short:
-            # As many features as the data ask for should give half the digits, if the solution is as smooth as the data.
+            # If the solution is as smooth as the data, the expected count gives at least half the digits of tol.
             if residual_norm > math.sqrt(self.tol):
                 return (
                     f"{count} random features leave a residual of {residual_norm:.1e}, "

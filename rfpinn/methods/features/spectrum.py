@@ -35,17 +35,18 @@ _BEST_ACCURACY = 1e-13
 """A fit without a tolerance aims at this accuracy, which is rounding magnified by the features' large coefficients."""
 _MAX_FILLED_FRACTION = 0.55
 """Without a tolerance, the band has at most this fraction of the volume that its features could fill, (r / p)^d.
-The frequencies cluster toward the rim, and their density at the centre is 2/π of the mean. So beyond 2/π = 0.64 the low
-frequencies lie more than π apart, and not even a smooth function can be fitted. The rest is a margin for full accuracy."""
+The frequencies cluster toward the rim, and their density at the centre is 2/π of the mean. So beyond 2/π = 0.64 the
+low frequencies lie more than π apart, and not even a smooth function can be fitted. The gap from this value to 0.64
+is a margin for full accuracy."""
 _TOL_TO_BAND_ACCURACY = 10
 """A band aims at an accuracy at least this many times below the tolerance."""
 _HALF_BAND_DEGREE = 60
-"""At this degree a band may be half as wide as the degree, and still fit smooth functions. This was measured."""
+"""At this degree p, a band of radius p / 2 can just fit smooth functions. This was measured."""
 _RADIUS_MARGIN = 1.05
 """A required radius exceeds the frequency that it covers by this factor, and then by one more unit."""
 
 _REFERENCE_COUNT = 200
-"""In high dimension, the bandwidth has its initial value at this number of features."""
+"""In high dimension, the radius of the spectrum has its initial value at this number of features."""
 
 _GRADIENT_POINTS = 512
 """This many points are enough for a covariance, unless the dimension is of the same order."""
@@ -64,8 +65,8 @@ def initial_spectrum(count: int, data_frequencies: Array, options: FeatureOption
     dim = len(data_frequencies)
     if dim > LOW_DIMENSION:
         return Spectrum(_high_dimension_radii(dim, options))
-    promise = 1 / options.wide_band_gain  # Before any fit, the residual counts as one.
-    radii = band_radii(count, radii_covering(data_frequencies), _BEST_ACCURACY, promise)
+    min_accuracy = 1 / options.wide_band_gain  # Before any fit, the residual counts as one.
+    radii = band_radii(count, radii_covering(data_frequencies), _BEST_ACCURACY, min_accuracy)
     widest_mean_radius = _MAX_FILLED_FRACTION ** (1 / dim) * degree_of_count(count, dim)
     return Spectrum(radii * min(widest_mean_radius / geometric_mean(radii), 1.0))
 

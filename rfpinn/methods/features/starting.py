@@ -49,7 +49,7 @@ def start_iteration(fit: Fit, warm_start: DiscreteFunction | None) -> Iterate:
 def cold_start(fit: Fit) -> DiscreteFunction:
     """Return the user's guess for each field that has one, and a smooth extension of the conditions for the others.
 
-    A linear problem is solved from any start, and gets the state of rest.
+    A linear problem is solved from any start, and gets the state of rest, in which each field equals its offset.
     """
     physics = fit.physics
     start: DiscreteFunction = fit.system.scales.rest_state

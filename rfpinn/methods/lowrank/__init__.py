@@ -1,7 +1,13 @@
 """This package solves problems in many coordinates with sums of products, sparse polynomials and radial polynomials.
 
-Such a *structured function* is fitted by least-squares collocation at random points. To meet a tolerance it grows
-by greedy enrichment, one *round* at a time, and each enriched function estimates the error of the one before.
+In such a *structured function*, each field is its offset plus a sum of *parts* (see `models/structured`):
+
+- a sum of products Σ_r Π_i f_ri(x_i) of polynomials, whose number of products is its *rank*;
+- a sparse polynomial, whose *terms* each involve only a few coordinates;
+- a radial polynomial, in time and in the squared distance from the centre.
+
+The function is fitted by least-squares collocation at random points. To meet a tolerance it grows by greedy
+enrichment, one *round* at a time, and each enriched function estimates the error of the one before.
 Since the structure of the solution is not known beforehand, several greedy *runs* race each other. The files are
 best read in this order.
 

@@ -4,8 +4,8 @@ There are far too many terms to try them all. As in adaptive sparse grids, only 
 are considered: those that differ from one in a single degree, or by one more coordinate. Each is screened by how
 much it alone would lower the residual, and the best go on to the joint selection in `enrichment.py`.
 
-Every array of terms here has shape (terms, `MAX_TERM_AXES`). A row holds one code for each slot, which is
-`CODE_BASE` * axis + degree, or zero for an empty slot; see `models/structured/terms.py`.
+Every array of terms here has shape (terms, `MAX_TERM_AXES`). A row has one *slot* for each coordinate that the term
+may involve. It holds the code `CODE_BASE` * axis + degree, or zero if it is empty; see `models/structured/terms.py`.
 """
 
 from __future__ import annotations
@@ -180,9 +180,8 @@ def _with_changed_degrees(terms: Array, changes: Array, is_possible: Array) -> A
 def _times_another_coordinate(parents: Array, codes: Array) -> Array:
     """Multiply each parent that has a free slot by each of the polynomials `codes` whose axis it does not involve."""
     slots = parents[:, None, :]
-    shares_axis = (slots > 0) & (
-        slots // CODE_BASE == codes[:, None] // CODE_BASE
-    )  # The shape is (parents, codes, slots).
+    # This mask has shape (parents, codes, slots).
+    shares_axis = (slots > 0) & (slots // CODE_BASE == codes[:, None] // CODE_BASE)
     has_free_slot = parents[:, -1:] == 0
     parent_indices, code_indices = np.nonzero(has_free_slot & ~shares_axis.any(axis=2))
     return canonical_terms(np.column_stack([parents[parent_indices, :-1], codes[code_indices]]))

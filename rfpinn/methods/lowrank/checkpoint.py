@@ -1,4 +1,4 @@
-"""This module writes and reads the part of a checkpoint that belongs to the low-rank method. Its keys are format 2."""
+"""This module writes and reads the part of a checkpoint that belongs to the low-rank method. It follows format 2."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def dump(state: Race | FixedBudgetFit, competitor: Competitor | None) -> dict[st
         "kind": "structure",
         "lanes": [_dump_run(run) for run in state.runs],
         "features": competitor_state,
-        "joined": state.never_copied,
+        "joined": state.not_to_copy,
     }
 
 
@@ -37,7 +37,7 @@ def load(saved: Saved, problem: Problem, competitor: Competitor | None) -> Race 
     if competitor is not None and saved["features"] is not None:
         competitor_state = competitor.load(saved["features"])
     runs = tuple(_load_run(run, problem) for run in saved["lanes"])
-    return Race(runs=runs, competitor_state=competitor_state, never_copied=tuple(saved["joined"]))
+    return Race(runs=runs, competitor_state=competitor_state, not_to_copy=tuple(saved["joined"]))
 
 
 def _dump_run(run: GreedyRun) -> dict[str, Any]:

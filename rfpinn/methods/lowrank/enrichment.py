@@ -109,7 +109,7 @@ def _extend_products(
 
 
 def _droppable_coefficients(function: StructuredFunction, column_norms: Array, threshold: float) -> Array:
-    """Return a mask of the parameters that may be dropped: all but each field's constant and the large ones of products."""
+    """Mark the parameters that may be dropped: all but each field's constant and the large ones of products."""
     is_small = (function.parameters * column_norms) ** 2 <= _SMALL_COEFFICIENT_FACTOR * threshold
     masks = []
     for (_, part), part_is_small in zip(function.parts, function.split(is_small), strict=True):

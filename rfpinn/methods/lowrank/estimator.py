@@ -18,7 +18,7 @@ A residual in values, as of a Dirichlet condition, passes into the solution unda
 the less error the rougher it is, and m measures how much. If ũ has removed next to nothing, then m means little, and
 the lower bound M θ⁶ takes over.
 
-The estimate is a calibrated heuristic, and no bound.
+The estimate is a calibrated heuristic, and not a bound.
 """
 
 from __future__ import annotations
@@ -85,9 +85,8 @@ def find_weakest_mode(
     orthonormal = mass_eigenvectors[:, is_independent] / np.sqrt(mass_eigenvalues[is_independent])
     orthonormal = orthonormal / mass.column_norms[:, None]
 
-    scaled = (
-        orthonormal * stiffness.column_norms[:, None]
-    )  # Each Gram matrix has a column scaling of its own.
+    # Each Gram matrix has a column scaling of its own.
+    scaled = orthonormal * stiffness.column_norms[:, None]
     squared_responses, modes = eigh(scaled.T @ np.nan_to_num(stiffness.gram) @ scaled)
     weakest = probe.with_parameters(orthonormal @ modes[:, 0])
     return WeakestMode(

@@ -113,9 +113,8 @@ class GreedyRun:
         enricher = self._enricher(context, options, system, base_norm, rng)
         enriched, enriched_norm = enricher.best_enrichment(base, validation, base_norm)
         outcome, new_sizes = assess_round(context, sampler, validation, enriched, enriched_norm)
-        return self._after_round(
-            options.greedy, system, base_norm, enriched, enriched_norm, new_sizes
-        ), outcome
+        run = self._after_round(options.greedy, system, base_norm, enriched, enriched_norm, new_sizes)
+        return run, outcome
 
     def _enricher(
         self, context: Context, options: LowRankOptions, system: CollocationSystem, base_norm: float, rng: Rng

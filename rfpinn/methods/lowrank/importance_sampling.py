@@ -162,7 +162,8 @@ def _to_unit_box(region: Region, points: Array) -> Array:
 def _free_coordinates(physics: Physics, rows: CollocationRows) -> Array:
     """Return a mask, of shape (points, dim), of the coordinates that can be redrawn without leaving the rows' place.
 
-    None can on a curved surface, or on a place that an inequality cuts off.
+    The *place* is the set on which the equations or the condition hold. No coordinate can be redrawn on a surface of
+    a region that is not a box, or on a place that an inequality cuts off.
     """
     region = physics.region
     nodes = rows.nodes
@@ -185,7 +186,7 @@ def _free_coordinates(physics: Physics, rows: CollocationRows) -> Array:
 
 
 def effective_fraction(weights: Array) -> float:
-    """Return Kish's effective sample size (Σ w)² / Σ w², divided by the number of weights. It is one if all are zero."""
+    """Return Kish's effective sample size (Σ w)² / Σ w² over the number of weights, or 1 if all are zero."""
     scaled = weights / (weights.max(initial=0) or 1)
     if not scaled.any():
         return 1.0

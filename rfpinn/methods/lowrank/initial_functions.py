@@ -26,10 +26,8 @@ from rfpinn.problem.places import Clause
 def has_dirichlet_condition(physics: Physics) -> bool:
     """Return whether some condition involves no derivative, other than a periodic or an initial one."""
     for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
-        is_boundary_condition = condition.periodic_axis is None and not physics.structure.is_initial(
-            condition
-        )
-        if is_boundary_condition and not has_derivatives(operator):
+        is_periodic = condition.periodic_axis is not None
+        if not is_periodic and not physics.structure.is_initial(condition) and not has_derivatives(operator):
             return True
     return False
 

@@ -31,7 +31,8 @@ LowRankState: TypeAlias = Race | FixedBudgetFit
 class LowRankMethod(Method[LowRankState]):
     """The LowRankMethod fits sums of products and of sparse or radial polynomials, by least-squares collocation.
 
-    With a tolerance it grows them greedily until the estimated error meets it. Without one, it fits the given sizes once.
+    With a tolerance it grows them greedily until the estimated error meets it.
+    Without one, it fits the given sizes once.
     """
 
     name = "lowrank"

@@ -115,23 +115,28 @@ def _residual_along_lines(
     """Return the residual along each factor's axis through the point `peak` of the rows.
 
     The `line_coordinates` have shape (line points, dim), with one column for each axis. The result has shape
-    (formulas, factors, line points), and is NaN wherever a line leaves the place of the rows.
+    (formulas, factors, line points), and is NaN wherever a line leaves the set on which the rows are imposed.
     """
     line_length, dim = line_coordinates.shape
     factor_count = dim - 1 if time_in_factors else dim
     is_varied = np.eye(dim, dtype=bool)[:factor_count, None]
     points = np.where(is_varied, line_coordinates, rows.nodes.points[peak]).reshape(-1, dim)
 
-    if rows.targets is not None:
-        # These rows fit the user's guess, whose values are known only at their own points.
-        inside = is_on_place(physics.region, (Clause(),), points)
-        field_count = physics.field_count
-        guess = InitialGuess(physics, Constant(function.offsets, function.unknowns))
-        residual = np.full((field_count, len(points)), np.nan)
-        residual[:, inside] = field_values(function, points[inside], field_count)
-        residual[:, inside] -= field_values(guess, points[inside], field_count)
-        return residual.reshape(-1, factor_count, line_length)
+    if rows.targets is None:
+        residual = _formula_residual(physics, rows, function, points, peak)
+    else:
+        # These rows fit the user's guess, and hold its values only at their own points.
+        residual = _difference_from_guess(physics, function, points)
+    return residual.reshape(-1, factor_count, line_length)
 
+
+def _formula_residual(
+    physics: Physics, rows: CollocationRows, function: StructuredFunction, points: Array, peak: int
+) -> Array:
+    """Evaluate the formulas of the rows at other points, all with the normal of the point `peak`.
+
+    The result has shape (formulas, points), and is NaN at points where the formulas are not imposed.
+    """
     on_place = physics.is_on_place(rows.operator, points)
     normals = None
     if rows.nodes.normals is not None:
@@ -139,7 +144,19 @@ def _residual_along_lines(
     line_rows = replace(rows, nodes=Nodes.scattered(points[on_place], normals))
     residual = np.full((len(rows.operator.names), len(points)), np.nan)
     residual[:, on_place] = residual_of(line_rows, function)
-    return residual.reshape(-1, factor_count, line_length)
+    return residual
+
+
+def _difference_from_guess(physics: Physics, function: StructuredFunction, points: Array) -> Array:
+    """Return the function minus the user's guess, with shape (fields, points). It is NaN outside the region."""
+    whole_region = (Clause(),)
+    inside = is_on_place(physics.region, whole_region, points)
+    field_count = physics.field_count
+    guess = InitialGuess(physics, Constant(function.offsets, function.unknowns))
+    difference = np.full((field_count, len(points)), np.nan)
+    difference[:, inside] = field_values(function, points[inside], field_count)
+    difference[:, inside] -= field_values(guess, points[inside], field_count)
+    return difference
 
 
 def _product_from_lines(lines: Array, polynomials: Array, time_in_factors: bool) -> ProductSum:

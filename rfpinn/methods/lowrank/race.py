@@ -50,7 +50,7 @@ class Race:
     runs: tuple[GreedyRun, ...]
     competitor_state: Any = None
     """This is None unless the competitor is in the race."""
-    never_copied: tuple[int, ...] = ()
+    not_to_copy: tuple[int, ...] = ()
     """No further copy is made of the runs with these indices: each has a copy, is one, or is the user's choice."""
 
     @staticmethod
@@ -59,7 +59,7 @@ class Race:
         physics = context.physics
         if request.model is not None:
             run = GreedyRun.first(physics, context.scales, request.model.limits)
-            return Race(runs=(run,), never_copied=(0,))
+            return Race(runs=(run,), not_to_copy=(0,))
 
         polynomials = GreedyRun.first(physics, context.scales, SearchLimits(rank=0))
         products = GreedyRun.first(physics, context.scales, Products().limits)
@@ -107,7 +107,7 @@ class Race:
             gain = history.residuals[-2] / (history.residuals[-1] or 1)
             if error < clear_gain * tol or gain > clear_gain**2:
                 return None
-            # The competitor enters with its predicted error and the cost of its next fit. Its gain has been judged above.
+            # The competitor is ranked by its predicted error and the cost of its next fit. Its gain was judged above.
             cost = options.race.competitor_cost * (history.next_size * field_count) ** 3
             standings.append(_Standing(None, residual_norm=error, last_gain=0.0, work=cost))
         if not standings:  # A solve that has lost the race can still be resumed.
@@ -143,10 +143,10 @@ class Race:
         runs[index] = run
         threshold = options.combine_products_below if run.function.rank else options.combine_polynomials_below
         has_slowed = len(run.gains) > 1 and run.gains[-1] < threshold
-        if index in self.never_copied or not has_slowed:
+        if index in self.not_to_copy or not has_slowed:
             return replace(self, runs=tuple(runs))
         copy = _with_both_structures(run, physics, options)
-        return replace(self, runs=(*runs, copy), never_copied=(*self.never_copied, index, len(runs)))
+        return replace(self, runs=(*runs, copy), not_to_copy=(*self.not_to_copy, index, len(runs)))
 
     def _is_lost(self, tol: float, options: GreedyOptions) -> bool:
         return self.competitor_state is None and all(run.is_exhausted(tol, options) for run in self.runs)

@@ -14,9 +14,10 @@ from rfpinn.physics.collocation import Points
 
 
 class Competitor(Method[Any], Protocol):
-    """A Competitor is another method that runs in the race, and gets a share of the work by how well it does."""
+    """A Competitor is another method that runs in the race of `race.py`, and gets a share of the work by how well it does."""
 
-    def history(self, state: Any) -> ResidualHistory: ...
+    def history(self, state: Any) -> ResidualHistory:
+        """Return how the residual has fallen up to this state."""
 
 
 @dataclass(frozen=True)

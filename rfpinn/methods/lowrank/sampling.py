@@ -27,6 +27,7 @@ from functools import partial
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
+from rfpinn.formula.derivative_keys import Derivative
 from rfpinn.methods.context import Context
 from rfpinn.methods.lowrank.collocation_system import CollocationSystem
 from rfpinn.methods.lowrank.importance_sampling import (
@@ -183,7 +184,7 @@ def _squared_residual(function: StructuredFunction, residual_scales: Array, rows
 def _residual_scales(
     context: Context, rows: CollocationRows, function: StructuredFunction, field_sizes: Array
 ) -> Array:
-    """Return s_F for each formula, with shape (formulas,). A formula that does not respond to the fields gets one."""
+    """Return s_F for each formula, with shape (formulas,). A formula that does not respond to the fields gets 1."""
     stride = max(len(rows.nodes) // _RESIDUAL_SCALE_POINTS, 1)
     nodes = rows.nodes[::stride]
     partials = linearise_operator(rows.operator, function, nodes.points, nodes.normals)
@@ -198,7 +199,7 @@ def _lowest_frequencies(physics: Physics, uniform_points: Array) -> Array:
     """Return the angular frequencies of the slowest wave that the boundary conditions admit; shape (dim,)."""
     frequencies = _LOWEST_FREQUENCY_TIMES_DEVIATION / uniform_points.std(axis=0)
     if not has_dirichlet_condition(physics):
-        # That wave then varies along a single axis. Its squared frequency is shared out among all axes of the shape.
+        # That wave then varies along a single axis. Its squared frequency is shared out among all spatial axes.
         shape_dim = physics.region.shape_dim
         frequencies[:shape_dim] /= math.sqrt(max(shape_dim, 1))
     return frequencies
@@ -232,8 +233,8 @@ def _next_polynomial_magnitudes(function: StructuredFunction, points: Array) -> 
     next_polynomials = table.polynomials(0, function.degree + _LOOK_AHEAD_DEGREES)[:, -_LOOK_AHEAD_DEGREES:]
     magnitudes = [np.linalg.norm(np.square(next_polynomials).sum(axis=1), axis=0)]
     for part in radial_parts(function):
-        term_values = part.with_higher_degrees(_LOOK_AHEAD_DEGREES, 0).jacobian(
-            table, {(): np.ones(len(points))}
-        )
+        extended = part.with_higher_degrees(_LOOK_AHEAD_DEGREES, 0)
+        identity_operator: dict[Derivative, Array] = {(): np.ones(len(points))}
+        term_values = extended.jacobian(table, identity_operator)
         magnitudes.append((term_values**2).sum(axis=0))
     return np.array(magnitudes)
