@@ -96,10 +96,11 @@ class AdaptiveSearch:
             has_cheap_fallback=request.has_cheap_fallback,
         )
 
-    def first_state(self) -> AdaptiveState:
-        scales = self._context.scales
-        required_radii = radii_covering(scales.frequencies)
-        return AdaptiveState(Knowledge(scales), self._sizing_rule.first(required_radii), required_radii)
+    def first_state(self, knowledge: Knowledge, start: Expansion | None = None) -> AdaptiveState:
+        """Return the state before the first fit, which begins at `start` if there is one."""
+        required_radii = radii_covering(knowledge.scales.frequencies)
+        sizing = self._sizing_rule.first(required_radii)
+        return AdaptiveState(knowledge, sizing, required_radii, latest=start, warm_start=start)
 
     def step(self, state: AdaptiveState, rng: Rng) -> tuple[AdaptiveState, Outcome]:
         """Fit a base solution, or check the one that there is."""

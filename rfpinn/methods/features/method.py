@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, ClassVar, TypeAlias
 
 from rfpinn.arrays import Rng
@@ -80,17 +79,16 @@ class FeatureMethod(Method[FeatureState]):
 
     def reason_to_skip(self) -> str | None:
         """Return a clause that says why the fallback will be cheaper, if the data alone show it."""
-        return self._adaptive.first_state().sizing.reason_to_give_up
+        state = self._adaptive.first_state(Knowledge(self._context.scales))
+        return state.sizing.reason_to_give_up
 
     def start(self, warm: WarmStart) -> FeatureState:
+        """Begin with the scales and the phase of `warm`, and from its function if that is an `Expansion`."""
         knowledge = Knowledge(warm.scales, warm.is_separate)
         start = warm.function if isinstance(warm.function, Expansion) else None
         if not self._context.tol:
             return FixedBudgetState(knowledge, start)
-        state = self._adaptive.first_state()
-        if start is None:
-            return state
-        return replace(state, knowledge=knowledge, warm_start=start, latest=start)
+        return self._adaptive.first_state(knowledge, start)
 
     def step(self, state: FeatureState, rng: Rng) -> tuple[FeatureState, Outcome]:
         if isinstance(state, FixedBudgetState):

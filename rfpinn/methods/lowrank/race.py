@@ -58,11 +58,11 @@ class Race:
         """Line up the entrants. A model that the user chose runs alone."""
         physics = context.physics
         if request.model is not None:
-            run = GreedyRun.first(physics, context.scales, request.model.limits)
+            run = GreedyRun.first(physics, warm.scales, request.model.limits)
             return Race(runs=(run,), not_to_copy=(0,))
 
-        polynomials = GreedyRun.first(physics, context.scales, SearchLimits(rank=0))
-        products = GreedyRun.first(physics, context.scales, Products().limits)
+        polynomials = GreedyRun.first(physics, warm.scales, SearchLimits(rank=0))
+        products = GreedyRun.first(physics, warm.scales, Products().limits)
         # Features are fitted and checked at uniform points, so they cannot be trusted with data that those miss.
         if request.competitor is None or request.data_densities:
             return Race(runs=(polynomials, products))

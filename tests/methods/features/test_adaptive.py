@@ -1,5 +1,6 @@
 """The steps of the method: its options, its hand-overs and its checkpoints."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -29,6 +30,15 @@ def run(method, state, steps):
     for step in range(steps):
         state, outcome = method.step(state, random_stream(0, step + 1))
     return state, outcome
+
+
+@pytest.mark.parametrize("tol", [1e-6, None])
+@pytest.mark.parametrize("has_function", [False, True])
+def test_a_warm_start_gives_its_scales_and_its_phase_without_an_expansion(make, tol, has_function):
+    method, cold = method_for(make(*SLOW), tol)
+    scales = replace(cold.knowledge.scales, sizes=np.array([7.0]))
+    state = method.start(WarmStart(scales, scales.rest_state if has_function else None, is_separate=True))
+    assert (state.knowledge.scales.sizes.tolist(), state.knowledge.is_separate) == ([7.0], True)
 
 
 def test_the_options_set_the_counts_of_a_search(make):

@@ -127,3 +127,10 @@ def test_a_restored_race_goes_on_exactly(context):
     assert [(run.gains, run.work, run.limits) for run in restored.runs] == [
         (run.gains, run.work, run.limits) for run in state.runs
     ]
+
+
+@pytest.mark.parametrize("model", [rfpinn.RandomFeatures(), rfpinn.Products()])
+def test_every_run_begins_with_the_scales_of_the_warm_start(context, model):
+    scales = replace(context.scales, offsets=np.array([3.0]), sizes=np.array([7.0]))
+    race = LowRankMethod(context, Request(model, rfpinn.Points(), TOL)).start(WarmStart(scales))
+    assert {(run.function.offsets[0], run.field_sizes[0]) for run in race.runs} == {(3.0, 7.0)}
