@@ -49,8 +49,8 @@ def read(saved: Saved, selection: Selection) -> Progress:
 
 
 def _owner(kind: str, selection: Selection) -> Method[Any]:
-    for method in selection.methods:
-        if kind in method.checkpoint_kinds:
+    for method in (*selection.methods, selection.skipped):
+        if method is not None and kind in method.checkpoint_kinds:
             return method
     raise InputError("the checkpoint is of another method; resume with the settings that it was made with")
 

@@ -164,8 +164,8 @@ class Driver:
         return progress
 
     def _handed_over(self, progress: Progress, hand_over: HandOver) -> Progress:
-        fallback = self.selection.fallback
-        assert fallback is not None, "a method hands over only if it was given a fallback"
+        fallback = self.selection.methods[-1]
+        assert fallback is not progress.method, "a method hands over only if it was given a fallback"
         reason = f"{fallback.name.capitalize()} take over, because {hand_over.reason}."
         return replace(
             progress,

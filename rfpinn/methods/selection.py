@@ -49,9 +49,12 @@ class Selection:
     """These sentences tell the user why `first` was chosen."""
     fallback: Method[Any] | None = None
     """This method takes over if `first` hands over."""
+    skipped: Method[Any] | None = None
+    """This method would have gone before `first` at a larger `tol`. So a checkpoint may hold its state."""
 
     @property
     def methods(self) -> tuple[Method[Any], ...]:
+        """Return the methods that a new solve may run, in their order."""
         return (self.first,) if self.fallback is None else (self.first, self.fallback)
 
 
@@ -129,17 +132,15 @@ def _features_or_elements(
 ) -> Selection:
     """Start with random features unless there is a reason to expect that elements will be cheaper."""
     reason = feature_refusal or _roughness(context, elements)
+    features = None
     if reason is None:
         features = FeatureMethod(context, request, fallback=elements)
         reason = features.reason_to_skip()
         if reason is None:
-            return Selection(
-                context,
-                features,
-                ("Random features go first, since they are fast on smooth solutions.",),
-                elements,
-            )
-    return Selection(context, elements, (f"Elements are used, because {reason}.", *elements.notes()))
+            first_reason = "Random features go first, since they are fast on smooth solutions."
+            return Selection(context, features, (first_reason,), fallback=elements)
+    reasons = (f"Elements are used, because {reason}.", *elements.notes())
+    return Selection(context, elements, reasons, skipped=features)
 
 
 def _roughness(context: Context, elements: ElementMethod) -> str | None:

@@ -6,6 +6,10 @@ from pathlib import Path
 import pytest
 
 import rfpinn
+from rfpinn.methods import checkpoint
+from rfpinn.methods.base import Request
+from rfpinn.methods.driver import Driver
+from rfpinn.solution.solve import solution_of
 from tests.methods.shared import HOLE, selected
 
 SMOOTH = ("lap(u) = 0", "u = exp(x)*sin(y) on boundary")
@@ -128,6 +132,24 @@ def test_a_named_method_refuses_a_problem_that_it_cannot_take(make, builtin):
 def test_what_needs_galerkin_is_refused_with_galerkins_reason(make):
     with pytest.raises(rfpinn.InputError, match="a delta needs Galerkin.*odd order in space"):
         rfpinn.solve(make("u_x = delta(x - 0.5)", "u = 0 at x = 0", on="x"))
+
+
+def test_a_solve_by_features_resumes_with_a_tol_at_which_they_would_have_been_skipped(make):
+    wave = "sin(8*pi*x)*sin(8*pi*y)"
+    problem = make("lap(u) = lap(g)", "u = g on boundary", define={"g": wave}, exact="g")
+    loose, tight = (
+        Driver(problem, Request(rfpinn.RandomFeatures(), rfpinn.Points(), tol), None, 0)
+        for tol in (1e-2, 1e-9)
+    )
+    assert (names(loose.selection), names(tight.selection)) == (["features", "elements"], ["elements"])
+    while not loose.done:
+        loose.step()
+    tight.progress = checkpoint.read(checkpoint.write(loose.progress), tight.selection)
+    tight.reopen()
+    assert tight.progress.method.name == "features"
+    while not tight.done:
+        tight.step()
+    assert solution_of(tight).result.rel_l2_centered < 1e-9
 
 
 def test_the_command_line_takes_the_method_and_shows_the_reasons(train):
