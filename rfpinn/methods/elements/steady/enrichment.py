@@ -71,7 +71,7 @@ class EnrichedSolution:
         """Return the jumps from the corrected fields to their traces and boundary values. Least squares gives none."""
         if not isinstance(self.jacobian, GalerkinJacobian):
             return []
-        return list(self.jacobian.linearisation.jumps(self._state))
+        return list(self.jacobian.linearisation.jumps(self.state))
 
     def squared_distances(self, other: DiscreteFunction) -> Array:
         """Return each element's contribution to the mean square distance from the corrected solution to `other`.
@@ -82,7 +82,7 @@ class EnrichedSolution:
         dof_map = self.system.scheme.dof_map
         nodes = basis.nodes
         keys = [(field, ()) for field in range(len(self.space.degree_reductions))]
-        values = dof_map.evaluate(basis, dof_map.gather(self._state), keys)
+        values = dof_map.evaluate(basis, dof_map.gather(self.state), keys)
         other_values = other.derivatives(nodes.points, keys)
 
         weights = nodes.weights / nodes.weights.sum()
@@ -90,7 +90,7 @@ class EnrichedSolution:
         return np.column_stack([np.bincount(nodes.owners, field_squares) for field_squares in squares])
 
     @property
-    def _state(self) -> Array:
+    def state(self) -> Array:
         """Return the corrected solution in the shape that the forms take: (time orders, stages, DOFs)."""
         return self.corrected[None, None, : self.system.size]
 

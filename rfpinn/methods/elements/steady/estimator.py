@@ -2,7 +2,7 @@
 
 This is a hierarchical error estimator. The estimate of the relative error is
 
-    η = max_f sqrt(C² ‖δ_f‖² + L_f) / s_f  +  H.
+    η = max_f sqrt(C² ‖δ_f‖² + L_f) / s_f  +  H  +  N.
 
     δ_f    is the correction of the field f, from `enrichment.py`.
     ‖·‖    is the root mean square over the region, with the weights of `error_weights.py`.
@@ -10,6 +10,7 @@ This is a hierarchical error estimator. The estimate of the relative error is
     L_f    is the mean square error of layers too thin for the polynomials, from `unresolved_layer_errors`.
     s_f    is the error scale of the field, which is as a rule its standard deviation over the region.
     H      is the error from narrow data, which are features of the formulas that fall between the quadrature points.
+    N      is the error from rounding the quadrature points where the data are narrow, from `rounding_noise.py`.
 
 For least squares, η is at least a fraction of the residual norm. The estimate that is reported is the largest of η,
 the errors of the unknown constants and functions, and the errors of the outputs.
@@ -41,7 +42,7 @@ from rfpinn.methods.elements.adaptivity.saturation import (
     modal_saturation_factor,
     unconfirmed_saturation_factor,
 )
-from rfpinn.methods.elements.algebra.systems import ElementSystem, LeastSquaresJacobian
+from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian, LeastSquaresJacobian
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.result_settings import GALERKIN, LEAST_SQUARES, element_settings
@@ -53,6 +54,7 @@ from rfpinn.methods.elements.steady.enrichment import (
 from rfpinn.methods.elements.steady.error_sources import locate_error
 from rfpinn.methods.elements.steady.error_weights import error_weights
 from rfpinn.methods.elements.steady.nonlinear_solve import build_system
+from rfpinn.methods.elements.steady.rounding_noise import rounding_noise_error
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.newton import NewtonResult
 from rfpinn.physics.narrow.sample_grid import SampleGrid
@@ -181,7 +183,7 @@ def estimate_error(
         enriched, measured.weights * measured.rescaling, measured.layer_errors
     )
     saturation = _saturation(enriched, measured, modal_decay, pollution, previous, has_cross_points)
-    field_error = _field_error(enriched, measured, saturation.factor, discretisation.guard)
+    field_error = _field_error(enriched, measured, saturation.factor, discretisation.guard, context.tol)
     indicators = ErrorIndicators(modal_decay=modal_decay, pollution=pollution, unseen=field_error.unseen)
     if has_cross_points:
         indicators = indicators.spread_around_cross_points(mesh, discretisation.initial_mesh)
@@ -281,6 +283,7 @@ def _field_error(
     measured: _MeasuredCorrection,
     saturation_factor: float,
     guard: NarrowDataGuard,
+    tol: float,
 ) -> _FieldError:
     """Evaluate the formula for η."""
     space = enriched.space
@@ -296,6 +299,11 @@ def _field_error(
     missed_load_error = float(missed_load_errors.sum())
     value = error_scales.relative_error(moments) + missed_load_error
     unseen = missed_load_indicators(missed_load_errors)
+
+    # The term N costs a linear solve, so it is found only for a solution that would otherwise be accepted.
+    if value <= tol and guard.survey.narrow_data and isinstance(enriched.jacobian, GalerkinJacobian):
+        field_weights = measured.rescaling * scales.is_held_to_tol
+        value += rounding_noise_error(enriched.jacobian, enriched.state, field_weights)
 
     residual_norm = 0.0
     if isinstance(enriched.jacobian, LeastSquaresJacobian):
