@@ -34,7 +34,8 @@ _FACE_OVERSAMPLING = 1.6
 _INITIAL_SIDES = 1.5
 """In low dimensions, an initial condition gets as many points as this many sides."""
 _HIGH_DIMENSION_BOUNDARY_OVERSAMPLING = 1.2
-"""In high dimensions a side tells nearly all features apart, and the boundary gets this many points for each."""
+"""In high dimensions the boundary gets this many points per feature, since nearly all features remain
+linearly independent on it."""
 
 _AREA_SAMPLE_POINTS = 256
 """This many points of the boundary measure the share of its area that each condition covers."""

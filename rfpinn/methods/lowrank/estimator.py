@@ -49,7 +49,8 @@ _MAX_PROBE_DEGREE = 4
 """The amplification is probed with polynomials of one coordinate up to this degree, which stand for the slow waves."""
 
 _MAX_PROBE_TERMS = 400
-"""In many coordinates that degree is lowered, down to one, so that a field has at most about this many such terms."""
+"""The probe has at most about this many polynomials per field. In many coordinates their degree is lowered to
+keep to that, but never below one."""
 
 _MIN_SQUARED_RESPONSE = 1e-14
 """A smaller eigenvalue of the normal equations is lost in rounding. This caps the amplification at 1e7."""
