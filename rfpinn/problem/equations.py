@@ -10,11 +10,8 @@ from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import error_at
 from rfpinn.geometry.region import Region
-from rfpinn.problem.interfaces import (
-    expand_continuous_fluxes,
-    require_divergence_form,
-    require_stationary_jumps,
-)
+from rfpinn.problem.continuity import expand_continuous_fluxes, require_stationary_jumps
+from rfpinn.problem.interfaces import require_divergence_form
 from rfpinn.problem.sources import PointSource, split_off_sources
 from rfpinn.problem.variables import Variables
 
