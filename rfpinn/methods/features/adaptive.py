@@ -47,6 +47,7 @@ from rfpinn.models.expansion import Expansion
 from rfpinn.models.model import LOW_DIMENSION, Spectrum
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.collocation import Points
+from rfpinn.physics.kinks import KinkDetector
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 from rfpinn.verify.output_errors import check_outputs
@@ -85,6 +86,7 @@ class AdaptiveSearch:
         self._is_low_dimensional = region.dim <= LOW_DIMENSION
         self._enriched_becomes_base = request.model.features is None and request.points.is_automatic
         self._fitter = Fitter(context.physics, context.clock, context.tol, request.options)
+        self._kinks = KinkDetector(context.physics)
         self._sizing_rule = SizingRule(
             dim=region.dim,
             field_count=context.physics.field_count,
@@ -258,10 +260,13 @@ class AdaptiveSearch:
         may_cross_validate = self._enriched_becomes_base and not expects_success
         state, enriched = self._start_fit(state, count, Points(), rng, may_cross_validate)
         narrow_error = narrow_data_error(context.guard, base, enriched.fit)
+        crosses_kink = self._kinks.is_crossed_by(base, context.validation.even_points)
+        first_residual = enriched.initial_residual
 
         def estimate_from(iterate: Iterate) -> ErrorEstimate:
-            if starts_from_base:
-                base_residual = iterate.initial_residual
+            # A fit that failed from the base solution may have been begun again from another start.
+            if starts_from_base and iterate.initial_residual is first_residual:
+                base_residual = first_residual
             else:
                 base_residual = iterate.jacobian.linearisation.residual_of(base)
             return estimate_error(
@@ -271,6 +276,7 @@ class AdaptiveSearch:
                 base_residual=base_residual,
                 points=context.validation.even_points,
                 narrow_error=narrow_error,
+                crosses_kink=crosses_kink,
             )
 
         if expects_success:
@@ -294,6 +300,9 @@ class AdaptiveSearch:
             return "random features cannot tell whether the conditions fix the solution"
         if self._context.guard.meets_bump(base):
             return "the solution passes through a narrow feature of a coefficient"
+        points = self._context.validation.even_points
+        if self._kinks.is_crossed_by(base, points) and fallback.uses_galerkin:
+            return "the solution crosses a kink or a jump of a formula, and is not smooth there"
         return None
 
     # Acting on a check.

@@ -11,10 +11,11 @@ normally the standard deviation of field f (see `ErrorScales`), and s_f is its s
 
 The *margin* m allows for the error of ũ itself, which is inferred from how far the residual has fallen.
 
-The floor η_floor covers errors that both solutions may share. It is the largest of four terms:
+The floor η_floor covers errors that both solutions may share. It is the largest of five terms:
 
 - a multiple of the base solution's residual norm, which is larger if the enriched fit could not lower it;
 - the effect of narrow data, that is, of peaks or jumps of a formula that could lie between the collocation points;
+- the error that the smooth part of the enriched residual causes (see `smooth_load_error`);
 - the length of a last Gauss-Newton step that the enriched fit could not take;
 - the effect of rounding the coordinates and the offsets.
 
@@ -33,6 +34,7 @@ from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import Fit
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.expansion import Expansion
+from rfpinn.models.model import MAX_MESH_DIMENSION
 from rfpinn.physics.narrow.sample_grid import SampleGrid
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows
@@ -51,6 +53,8 @@ _WORSE_DRAW_RATIO = 2
 """An enriched fit whose residual is more than this many times the base solution's was an unlucky draw."""
 _MIN_DISCOUNT = 0.05
 """However unlucky that draw was, the margin keeps at least this fraction of its value."""
+_SIGNIFICANCE = 2.0
+"""A residual has a smooth part if its projection is more than this many times that of white noise."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ def estimate_error(
     base_residual: Array,
     points: Array,
     narrow_error: float,
+    crosses_kink: bool = False,
 ) -> ErrorEstimate:
     """Estimate the relative error of `base`.
 
@@ -84,6 +89,7 @@ def estimate_error(
         base_residual: This is the weighted residual of the base solution in the rows of the enriched fit.
         points: The solutions are compared at these points, of shape (points, coordinates), in the user's units.
         narrow_error: This is the result of `narrow_data_error`.
+        crosses_kink: This says that the solution crosses a kink or a jump in a function of the fields.
     """
     fit = enriched.fit
     scales = fit.system.scales
@@ -96,6 +102,7 @@ def estimate_error(
     floor = max(
         residual_floor(base_norm, enriched_norm),
         narrow_error,
+        smooth_load_error(enriched, crosses_kink),
         enriched.refused_length,
         _rounding_error(enriched.solution, scales.sizes),
     )
@@ -128,6 +135,40 @@ def margin(fitted_norm: float, base_norm: float, enriched_norm: float) -> float:
     remaining_fraction = min(enriched_norm / smaller_base_norm, 1.0)
     discount = np.clip(_WORSE_DRAW_RATIO * base_norm / (enriched_norm or 1.0), _MIN_DISCOUNT, 1)
     return (_MIN_MARGIN + (_MAX_MARGIN - _MIN_MARGIN) * remaining_fraction**2) * float(discount)
+
+
+def smooth_load_error(enriched: Iterate, crosses_kink: bool = False) -> float:
+    """Return the error that the smooth part of a fit's residual causes, relative to the fields' sizes.
+
+    The weights of the rows suit the highest frequencies, so they fall as features are added. A fit to a solution
+    that is not smooth can thus lower its weighted residual while its error stays. What gives it away is a smooth
+    residual, for that of a converging fit oscillates. A smooth load r causes the error |r| / h, where h is
+    `Fit.smooth_response`.
+
+    The smooth part of each equation's residual is its projection on the linear functions, less what chance
+    would give. If the solution `crosses_kink`, the whole residual counts, since it gathers at the free boundary.
+    """
+    fit = enriched.fit
+    system = fit.system
+    if crosses_kink:
+        return enriched.residual_norm() / fit.smooth_response
+    if fit.physics.region.dim > MAX_MESH_DIMENSION or fit.physics.problem.observations is not None:
+        # In many coordinates h is near one, and the noise of observations leaves a smooth residual of its own.
+        return 0.0
+
+    basis = system.basis
+    smooth_norms = []
+    for tabulated, rows in zip(system.chunks, system.row_slices, strict=True):
+        if tabulated.rows.kind != EQUATION:
+            continue
+        nodes = tabulated.rows.nodes
+        unit_points = (nodes.points - basis.lo) / (basis.hi - basis.lo)
+        linear_functions, _ = np.linalg.qr(np.column_stack([np.ones(len(nodes)), unit_points]))
+        residuals = enriched.residual[rows].reshape(-1, len(nodes))
+        projected_square = np.sum((residuals @ linear_functions) ** 2)
+        chance_square = np.sum(residuals**2) * linear_functions.shape[1] / len(nodes)
+        smooth_norms.append(np.sqrt(max(projected_square - _SIGNIFICANCE**2 * chance_square, 0.0)))
+    return system.communicator.norm(np.array(smooth_norms)) / fit.smooth_response
 
 
 def narrow_data_error(guard: NarrowDataGuard, base: DiscreteFunction, enriched_fit: Fit) -> float:

@@ -64,6 +64,16 @@ class Fit:
         """Return whether the observations are too light to shape the fields, and fix only the unknown constants."""
         return self.observation_weight < 1
 
+    @property
+    def smooth_response(self) -> float:
+        """Return h = min(2 / (k L), 1)^order, by which a smooth function of unit size moves the weighted rows.
+
+        The weights suit the basis' typical frequency k, and L is the extent of the domain.
+        """
+        basis = self.system.basis
+        largest_phase_range = (basis.frequencies() * (basis.hi - basis.lo)).max()
+        return min(2 / largest_phase_range, 1) ** self.physics.order
+
     def merit(self, residual: Array) -> float:
         """Return the norm of a weighted residual that a step has to lower, or infinity in place of NaN.
 

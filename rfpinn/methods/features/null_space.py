@@ -84,14 +84,9 @@ def _smallest_gain(jacobian: FactorisedJacobian, rng: Rng) -> tuple[DiscreteFunc
     coefficients = jacobian.qr.solve_normal_equations(system.apply_mass_matrix(random_vector))
     coefficients /= system.function_norm(coefficients)
     response = system.communicator.norm(jacobian.linearisation.apply_jacobian(coefficients))
-    return system.perturbation(coefficients), response / _smooth_response(jacobian.fit)
-
-
-def _smooth_response(fit: Fit) -> float:
-    """Return h, at most one. It includes the weight of the observations, since they alone may fix a function."""
-    basis = fit.system.basis
-    largest_phase_range = (basis.frequencies() * (basis.hi - basis.lo)).max()
-    return min(2 / largest_phase_range, 1) ** fit.physics.order * fit.observation_weight
+    # The observations alone may fix a function, so their weight counts too.
+    expected_response = jacobian.fit.smooth_response * jacobian.fit.observation_weight
+    return system.perturbation(coefficients), response / expected_response
 
 
 def _polynomial_jacobian(
