@@ -5,7 +5,7 @@ text is never executed as Python. Read the files in this order:
 
 1. The graph: `expression`, with the vocabulary in `operations` and `derivative_keys`.
 2. What is computed from a graph: `program` (values), `calculus` (derivatives), `intervals` (bounds over
-   boxes) and `complex_parts` (real and imaginary parts).
+   boxes), `complex_parts` (real and imaginary parts) and `factors` (the factors of a product).
 3. The mathematics that a user can write: `functions` (of scalars), `tensors` (vectors and matrices) and
    `coordinate_systems` (grad, div and curl).
 4. The language: `grammar` is the parser. It reads `tokens` and `leibniz` fractions, and returns an `equality`

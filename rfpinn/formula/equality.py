@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from rfpinn.errors import InputError
@@ -18,25 +18,31 @@ FixedCoordinates: TypeAlias = frozenset[tuple[int, float]]
 class Equality(NamedTuple):
     """An Equality is one parsed equation `left = right`."""
 
+    differences: list[Expr]
+    """The differences are the entries of left - right. They may be complex."""
     residuals: list[Expr]
     """The residuals are the real scalar formulas that must vanish. There is at least one."""
     places: set[FixedCoordinates]
     """The arguments on the two sides name these places. The set is empty if no argument is a constant."""
 
 
-def scalar_residuals(left: Value, right: Value) -> list[Expr]:
-    """Return left - right for each entry, split into real and imaginary parts.
-
-    Both sides have one shape, or one side is 0. Residuals that repeat, as those of a symmetric matrix do, or
-    that are identically zero are dropped. If none remains, the result is [ZERO].
-    """
+def entrywise_differences(left: Value, right: Value) -> list[Expr]:
+    """Return left - right for each entry. Both sides have one shape, or one side is 0."""
     left = _unwrap_single_entry(left)
     right = _unwrap_single_entry(right)
     if shape_of(left) != shape_of(right) and left is not ZERO and right is not ZERO:
         raise InputError(
             f"on the right this is {describe_shape(right)}, and on the left {describe_shape(left)}"
         )
-    differences = entries(elementwise("sub", left, right))
+    return entries(elementwise("sub", left, right))
+
+
+def real_residuals(differences: Iterable[Expr]) -> list[Expr]:
+    """Return the real and imaginary parts of the differences.
+
+    Residuals that repeat, as those of a symmetric matrix do, or that are identically zero are dropped.
+    If none remains, the result is [ZERO].
+    """
     distinct = dict.fromkeys(part for difference in differences for part in real_components(difference))
     residuals = [residual for residual in distinct if residual is not ZERO]
     return residuals or [ZERO]

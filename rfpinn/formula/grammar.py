@@ -32,7 +32,13 @@ from __future__ import annotations
 from typing import Any
 
 from rfpinn.errors import InputError
-from rfpinn.formula.equality import Equality, FixedCoordinates, fixed_coordinates, scalar_residuals
+from rfpinn.formula.equality import (
+    Equality,
+    FixedCoordinates,
+    entrywise_differences,
+    fixed_coordinates,
+    real_residuals,
+)
 from rfpinn.formula.expression import ZERO, Expr, const
 from rfpinn.formula.leibniz import match_derivative
 from rfpinn.formula.scope import Scope
@@ -90,7 +96,8 @@ class Parser:
         chain = []
         for sign, (left, left_places) in zip(equals_signs, sides, strict=True):
             with self.tokens.errors_at(sign):
-                chain.append(Equality(scalar_residuals(left, right), left_places | right_places))
+                differences = entrywise_differences(left, right)
+                chain.append(Equality(differences, real_residuals(differences), left_places | right_places))
         return chain
 
     def equation_side(self, may_name_places: bool) -> tuple[Value, set[FixedCoordinates]]:

@@ -1,0 +1,233 @@
+"""This module gathers the terms of an equation that hold a delta on an interface under one derivative.
+
+An equation such as (k u_x)_x = p_x holds across a jump of k in the sense of distributions. Each side then holds a
+delta, and the deltas balance if the flux k u_x - p is continuous. The solvers need that flux as a single `flux`
+node, so the product rule is applied in reverse:
+
+    Σ_k c_k ∂_a G_k = ∂_a (Σ_k c_k G_k) - Σ_k (∂_a c_k) G_k.
+
+This needs coefficients c_k that are continuous along the axis a, since a jump times a delta has no meaning.
+A factor that jumps is harmless only if it multiplies all of the deltas, because the equation can be divided by it.
+For example, the equation of a perfectly matched layer is multiplied by s_x s_y:
+
+    ∂_x (u_x / s_x) / s_x + ∂_y (u_y / s_y) / s_y    becomes    ∂_x (u_x s_y / s_x) + ∂_y (u_y s_x / s_y).
+
+An equation that cannot be gathered is left as it is, and `interfaces.py` refuses it if it has no meaning.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from rfpinn.formula.calculus import derivative, expand_fluxes, jump_predicates, partials, smooth_derivative
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.derivative_keys import DerivativeKey
+from rfpinn.formula.equality import Equality, real_residuals
+from rfpinn.formula.expression import (
+    ZERO,
+    Expr,
+    balanced_reduce,
+    field,
+    find_nodes,
+    substitute,
+    topological_order,
+)
+from rfpinn.formula.factors import Factors, factorise, multiply, product
+from rfpinn.problem.continuity import expand_continuous_fluxes
+from rfpinn.problem.variables import Variables
+
+
+class _Term(NamedTuple):
+    """A _Term is the addend c ∂_a G of an equation."""
+
+    variable: Expr
+    """This `flux` or `field` node stands for ∂_a G in the equation."""
+    axis: int
+    flux: Expr
+    """This is the formula G."""
+    coefficient: Expr
+
+    @property
+    def is_of_first_order(self) -> bool:
+        """Such a term holds a delta only if the field itself jumps, as a pressure does."""
+        return self.flux.op == "field" and not self.flux.value[1]
+
+
+def gathered_residuals(equality: Equality, variables: Variables) -> list[Expr]:
+    """Return the real residuals of an equation, with one flux along each axis if its jumps call for that."""
+    if not any(difference.has_jump for difference in equality.differences):
+        return equality.residuals
+    return real_residuals(
+        _Gathering(difference, variables).result(may_scale=True) for difference in equality.differences
+    )
+
+
+class _Gathering:
+    """A _Gathering rewrites one formula, which may be complex."""
+
+    def __init__(self, formula: Expr, variables: Variables) -> None:
+        self._formula = formula
+        self._variables = variables
+        self._system = variables.scope.coordinate_system
+        flux_nodes = [part for part in _parts_outside_fluxes(formula) if part.op == "flux"]
+        self._singular_nodes = [node for node in flux_nodes if self._can_jump(node.args[0], node.value)]
+        """These derivatives are taken across a jump."""
+        self._jump_axes = {node.value for node in self._singular_nodes}
+
+    @cached_property
+    def _keys(self) -> list[DerivativeKey]:
+        """The formula holds these derivatives of fields once it is differentiated out."""
+        return [symbol.value for symbol in find_nodes([expand_fluxes(self._formula)], "field")]
+
+    def result(self, may_scale: bool) -> Expr:
+        """Return the gathered formula, or the formula itself if there is no need or no way to gather it.
+
+        With `may_scale`, the result may be the formula times an integrating factor.
+        """
+        if not self._singular_nodes:
+            return self._formula
+        # The derivatives that the user wrote are preferred to their expansions, which can be nonlinear.
+        as_written = _substitute_outside_fluxes(self._formula, self._system.flux_forms)
+        for form in dict.fromkeys([as_written, self._formula]):
+            terms = self._terms(form)
+            leading = [term for term in terms if not term.is_of_first_order]
+            factor = self._integrating_factor(leading) if may_scale else {}
+            gatherable = [term for term in terms if self._can_gather(term, factor, form)]
+            if not set(leading) <= set(gatherable):
+                continue
+            if self._is_gathered(gatherable):
+                break
+            return self._rewrite(form, gatherable, factor)
+        return self._formula
+
+    def _terms(self, form: Expr) -> list[_Term]:
+        """Return the terms that can hold a delta: derivatives of formulas, and the highest ones of each field."""
+        terms = []
+        for variable, coefficient in partials(form).items():
+            if variable.op == "flux" and (variable.has_field or variable in self._singular_nodes):
+                terms.append(_Term(variable, variable.value, variable.args[0], coefficient))
+            elif variable.op == "field":
+                axis = self._leading_axis(variable, coefficient)
+                if axis is not None:
+                    index, axes = variable.value
+                    position = axes.index(axis)
+                    flux = field(index, axes[:position] + axes[position + 1 :])
+                    terms.append(_Term(variable, axis, flux, coefficient))
+        return terms
+
+    def _leading_axis(self, symbol: Expr, coefficient: Expr) -> int | None:
+        """Return the axis of the flux that a derivative of a field belongs to, or None if it is of lower order.
+
+        A mixed derivative such as u_xy is read along an axis across which its coefficient does not jump.
+        """
+        index, axes = symbol.value
+        candidates = [axis for axis in axes if axis < self._system.dim or axis in self._jump_axes]
+        if not candidates:
+            return None
+        axis = max(candidates, key=lambda axis: (axes.count(axis), not self._can_jump(coefficient, axis)))
+        is_mixed = len(set(candidates)) > 1
+        has_higher = any(component == index and len(other) > len(axes) for component, other in self._keys)
+        return axis if (is_mixed and not has_higher) or axes.count(axis) == self._order(index, axis) else None
+
+    def _integrating_factor(self, terms: Sequence[_Term]) -> Factors:
+        """Return the reciprocal of the known factors that jump along the axis of their term."""
+        return {
+            base: -power
+            for term in terms
+            for base, power in factorise(term.coefficient).items()
+            if not base.has_field and self._can_jump(base, term.axis)
+        }
+
+    def _can_gather(self, term: _Term, factor: Factors, form: Expr) -> bool:
+        """Return whether the formula is linear in the term, with a coefficient that the factor makes continuous."""
+        parts = _parts_outside_fluxes(term.coefficient, *jump_predicates(form))
+        if term.variable in parts or any(part.op == "flux" and part.has_field for part in parts):
+            return False
+        if not set(self._singular_nodes).isdisjoint(parts):
+            return False
+        coefficient = _scaled_coefficient(term, factor)
+        if self._can_jump(coefficient, term.axis):
+            return False
+        symbols = find_nodes([coefficient], "field")
+        if term.axis in self._jump_axes:
+            return all(self._is_continuous(symbol, term.axis) for symbol in symbols)
+        return not any(symbol.value[1] for symbol in symbols)
+
+    def _is_gathered(self, terms: Sequence[_Term]) -> bool:
+        """Return whether the solvers can read the fluxes from the formula as it stands."""
+        for term in self._terms(self._formula):
+            if term.variable in self._singular_nodes:
+                if self._gather_within(term.flux) is not term.flux:
+                    return False
+            elif term.axis in self._jump_axes and not _stays_finite(term):
+                if not term.is_of_first_order or term.variable in [other.variable for other in terms]:
+                    return False
+        coefficients = {term.coefficient for term in terms if not term.is_of_first_order}
+        if not any(coefficient.has_jump for coefficient in coefficients):
+            return True
+        has_one_real_coefficient = len(coefficients) == 1 and not coefficients.pop().is_complex
+        return has_one_real_coefficient and len(self._singular_nodes) == len(self._jump_axes)
+
+    def _rewrite(self, form: Expr, terms: Sequence[_Term], factor: Factors) -> Expr:
+        """Return the formula times the factor, with the terms of each axis under one derivative."""
+        rest = _substitute_outside_fluxes(form, {term.variable: ZERO for term in terms})
+        addends = [product(factor) * rest]
+        for axis in sorted({term.axis for term in terms}):
+            fluxes = []
+            for term in terms:
+                if term.axis == axis:
+                    coefficient = _scaled_coefficient(term, factor)
+                    fluxes.append(coefficient * term.flux)
+                    slope = smooth_derivative(expand_fluxes(coefficient), axis)
+                    addends.append(-slope * expand_fluxes(term.flux))
+            addends.append(self._system.partial(self._gather_within(balanced_reduce("add", fluxes)), axis))
+        return balanced_reduce("add", addends)
+
+    def _gather_within(self, flux: Expr) -> Expr:
+        """Gather a flux that holds derivatives across the jump itself, as the shear force of a beam does."""
+        return _Gathering(flux, self._variables).result(may_scale=False)
+
+    def _order(self, index: int, axis: int) -> int:
+        """Return the highest order of a component's derivatives along the axis."""
+        return max((axes.count(axis) for component, axes in self._keys if component == index), default=0)
+
+    def _is_continuous(self, symbol: Expr, axis: int) -> bool:
+        """Return whether the formula itself shows that a `field` node is continuous across a jump along the axis."""
+        index, axes = symbol.value
+        if axis in self._variables.components[index].constant_axes:
+            return True
+        return not axes and self._order(index, axis) >= 2
+
+    def _can_jump(self, formula: Expr, axis: int) -> bool:
+        """Return whether the data in a formula can jump along the axis."""
+        if not formula.has_jump:
+            return False
+        region = self._variables.region
+        derivatives = [
+            expand_continuous_fluxes(derivative(part, axis), region) for part in real_components(formula)
+        ]
+        return bool(find_nodes(derivatives, "flux"))
+
+
+def _scaled_coefficient(term: _Term, factor: Factors) -> Expr:
+    """Return the term's coefficient times the integrating factor, with the common factors cancelled."""
+    return product(multiply(factorise(term.coefficient), factor)) if factor else term.coefficient
+
+
+def _stays_finite(term: _Term) -> bool:
+    """Return whether the term is a mixed derivative such as u_xy, which holds no delta on a plane normal to an axis."""
+    axes = term.variable.value[1] if term.variable.op == "field" else ()
+    return len(axes) > 1 and axes.count(term.axis) == 1
+
+
+def _parts_outside_fluxes(*formulas: Expr) -> list[Expr]:
+    """Return the nodes of the formulas, down to and including the outermost `flux` nodes."""
+    return topological_order(formulas, lambda part: part.op != "flux")
+
+
+def _substitute_outside_fluxes(formula: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """Replace subexpressions, but none within a `flux` node. Mapping a node to itself keeps the search out of it."""
+    kept = {part: part for part in _parts_outside_fluxes(formula) if part.op == "flux"}
+    return substitute(formula, {**kept, **replacements})
