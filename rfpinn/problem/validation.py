@@ -182,13 +182,15 @@ def require_linear_eigenproblem(
         for condition in system.conditions
         if condition.residual is not None
     ]
+    written = {*as_list(spec["equations"]), *as_list(spec.get("conditions"))}
     residuals_by_text: dict[str, list[Expr]] = {}
     for text, residual in lines:
         _require_linear_and_homogeneous(reader, text, residual, variables.eigenvalue_request.name)
         residuals_by_text.setdefault(text, []).append(residual)
     if variables.traits.is_complex:
         for text, residuals in residuals_by_text.items():
-            if not _are_complex_linear(residuals, variables.region):
+            # A condition that the solver adds, as on the axis, names one part of a field at a time.
+            if text in written and not _are_complex_linear(residuals, variables.region):
                 reader.fail(
                     text, "an eigenproblem is linear in its fields, so it takes no re, im or conj of them"
                 )

@@ -1,0 +1,41 @@
+"""This module prepares an eigenproblem whose outputs or definitions take the eigenvalue or a mode apart.
+
+The solver needs the equations with a real eigenvalue λ, in which im(λ) is the constant zero. A formula such as
+re(λ) / im(λ) has no meaning then. So such formulas are left out of what the solver gets, and are compiled only with
+a complex eigenvalue and complex fields.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rfpinn.formula.complex_parts import PART_FUNCTIONS
+from rfpinn.formula.source import as_formula
+from rfpinn.formula.tokens import NAME_PATTERN
+from rfpinn.problem.reader import Reader, as_list
+
+
+def reports_parts(spec: Mapping[str, Any]) -> bool:
+    """Return whether the spec is an eigenproblem whose outputs or definitions call `re`, `im` or the like."""
+    sections = [spec.get("outputs"), spec.get("define")]
+    texts = [text for section in sections if isinstance(section, dict) for text in section.values()]
+    words = {word for text in texts for word in NAME_PATTERN.findall(str(as_formula(text)))}
+    return spec.get("eigenvalues") is not None and not words.isdisjoint(PART_FUNCTIONS)
+
+
+def without_reports(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the spec without its outputs, and with only those definitions that the equations and conditions need."""
+    reader = Reader(Path())
+    definitions = spec.get("define") or {}
+    key_of_name = {reader.valid_name(key): key for key in definitions}
+    needed: dict[str, Any] = {}
+    unread = [*as_list(spec["equations"]), *as_list(spec.get("conditions"))]
+    while unread:
+        for name in reader.names_used(as_formula(unread.pop()), undeclared=key_of_name):
+            key = key_of_name.get(name)
+            if key is not None and key not in needed:
+                needed[key] = definitions[key]
+                unread.append(definitions[key])
+    return {**spec, "define": needed, "outputs": None}
