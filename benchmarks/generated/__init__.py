@@ -1,8 +1,8 @@
 """This package draws random problems whose solution is known, or which are known to have no unique one.
 
-`benchmarks.calibration` solves them. Read `case.py` first; each other file draws one or more families of problems.
+`benchmarks.calibration` solves them. Read `case.py` first; each other module draws one or more families of problems.
 Tests and published figures identify a problem by its seed and index, so the order of the random draws must not
-change.
+change, and a new family must join a new series.
 """
 
 from __future__ import annotations
@@ -12,8 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.generated import (
+    combinations,
     corners,
     dimensions,
+    easily_missed,
     evolutions,
     kinds,
     manufactured,
@@ -24,7 +26,10 @@ from benchmarks.generated import (
 )
 from benchmarks.generated.case import Case, Rng
 
-FAMILIES: dict[str, tuple[Callable[[Rng], Case], int]] = {
+Families = dict[str, tuple[Callable[[Rng], Case], int]]
+"""Each family's name maps to the function that draws a problem, and to its number of problems in one cycle."""
+
+_FIRST_SERIES: Families = {
     "manufactured": (manufactured.draw, 6),
     "systems": (systems.draw_system, 2),
     "inverse": (systems.draw_inverse, 1),
@@ -42,14 +47,36 @@ FAMILIES: dict[str, tuple[Callable[[Rng], Case], int]] = {
     "complex, nonlocal, families": (kinds.draw_kind, 1),
     "many dimensions": (dimensions.draw, 2),
 }
-"""This maps each family to the function that draws a problem, and to its number of problems in one cycle."""
 
-_CYCLE = [name for name, (_, count) in FAMILIES.items() for _ in range(count)]
-"""Successive indices go through the families in this order, again and again."""
+_SECOND_SERIES: Families = {
+    "combinations": (combinations.draw, 8),
+    "easily missed": (easily_missed.draw, 2),
+}
+
+_SERIES = (_FIRST_SERIES, _SECOND_SERIES)
+
+_INDICES_PER_SERIES = 10_000
+"""Each series of families owns this many successive indices, so that a new series changes no earlier problem."""
+
+_CYCLES = [[name for name, (_, count) in series.items() for _ in range(count)] for series in _SERIES]
+"""The indices of each series go through its families in this order, again and again."""
+
+FAMILIES: Families = {name: entry for series in _SERIES for name, entry in series.items()}
+
+
+def first_indices(count: int) -> list[int]:
+    """Return the indices of this many problems, taking one cycle from each series in turn."""
+    indices: list[int] = []
+    for repeat in range(count):
+        for number, cycle in enumerate(_CYCLES):
+            first = number * _INDICES_PER_SERIES + repeat * len(cycle)
+            indices += range(first, first + len(cycle))
+    return indices[:count]
 
 
 def family_of(index: int) -> str:
-    return _CYCLE[index % len(_CYCLE)]
+    series, position = divmod(index, _INDICES_PER_SERIES)
+    return _CYCLES[series][position % len(_CYCLES[series])]
 
 
 def draw_case(index: int, seed: int) -> Case:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-import rfpinn
-from benchmarks.generated.case import Case, Rng, draw_tol, pick
+from benchmarks.generated.case import Case, Rng, Spec, draw_tol, pick
 
 _KINDS = (
     "product",
@@ -45,7 +44,7 @@ def draw(rng: Rng) -> Case:
     operator = pick(rng, ["-lap({0})", "-lap({0}) + {0}^3", "{0} - div((1 + x1^2)*grad({0}))"])
     boundary_operator = pick(rng, ["{0}", "{0}", "dn({0}) + {0}"])
     ball = {"shapes": {"unit": {"ball": {"center": [0] * dim, "radius": 1}}}, "geometry": "unit"}
-    problem = rfpinn.Problem(
+    problem = Spec(
         dim=dim,
         domain={"x": [-1, 1]},
         fields="u",
@@ -58,7 +57,7 @@ def draw(rng: Rng) -> Case:
     return Case(f"{kind} in a {dim}-D {'ball' if is_ball else 'box'}", problem, tol)
 
 
-def _diffusion(dim: int, a: float, b: float, rng: Rng) -> rfpinn.Problem:
+def _diffusion(dim: int, a: float, b: float, rng: Rng) -> Spec:
     """Draw a heat equation whose solution is a product of decaying cosines, or a spreading Gaussian."""
     initial_value, exact, boundary_condition = pick(
         rng,
@@ -71,7 +70,7 @@ def _diffusion(dim: int, a: float, b: float, rng: Rng) -> rfpinn.Problem:
             ("g", f"exp(-sum((x - {a / 4})^2)/(4*t + {b}))/(4*t + {b})^(dim/2)", "u = g"),
         ],
     )
-    return rfpinn.Problem(
+    return Spec(
         dim=dim,
         domain={"x": [0, 1], "t": [0, 0.15]},
         fields="u",
@@ -82,10 +81,10 @@ def _diffusion(dim: int, a: float, b: float, rng: Rng) -> rfpinn.Problem:
     )
 
 
-def _family(count: int, rate: float) -> rfpinn.Problem:
+def _family(count: int, rate: float) -> Spec:
     """Return a cooling fin with `count` varying parameters, which set its heat loss and its tip's temperature."""
     loss = " + ".join(f"p{index}/{index**2}" for index in np.arange(1, count + 1))
-    return rfpinn.Problem(
+    return Spec(
         domain={"x": [0, 1]},
         vary={f"p{index}": [0, 1] for index in range(1, count + 1)},
         fields="u",

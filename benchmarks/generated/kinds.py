@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-import rfpinn
-from benchmarks.generated.case import Case, Rng, draw_tol, log_uniform, make_problem, pick
+from benchmarks.generated.case import Case, Rng, Spec, draw_tol, log_uniform, make_problem, pick
 
 
 def draw_curved(rng: Rng) -> Case:
@@ -116,7 +115,7 @@ def draw_kind(rng: Rng) -> Case:
         exact = {"u": f"cos({b}*(1 - x))*exp(-{b}^2*t)", "A": f"cos({b})*exp(-{b}^2*t)"}
         conditions = [f"A_t = u_x - {b}*({b} + tan({b}))*A on x = 0", "u = A on x = 0", "u_x = 0 on x = 1"]
         conditions += [f"u = {exact['u']} at t = 0", f"A(0) = cos({b})"]
-        problem = rfpinn.Problem(
+        problem = Spec(
             domain={"x": [0, 1], "t": [0, 0.5]},
             fields=["u", "A(t)"],
             equations="u_t = u_xx",

@@ -11,8 +11,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import rfpinn
-from benchmarks.generated.case import Case, Rng, draw_tol, pick
+from benchmarks.generated.case import Case, Rng, Spec, draw_tol, pick
 
 
 def _profile(rng: Rng, kind: str, names: list[str]) -> str:
@@ -121,7 +120,7 @@ def draw(rng: Rng) -> Case:
     conditions += ["dn(w) = dn(g) on boundary"] * (operator == "plate") + ["u = B + A*g at t = 0"] * has_time
     conditions += ["dt(w) = dt(g) at t = 0"] * (operator == "wave")
     tol = draw_tol(rng, {1: 10, 2: 8}.get(len(names), 5))
-    problem = rfpinn.Problem(
+    problem = Spec(
         domain={name: ["O", "O + L"] for name in space} | ({"t": [0, "S"]} if has_time else {}),
         fields=["u"],
         parameters=parameters,
