@@ -11,20 +11,15 @@ derivatives in space of the multi-index α.
   of -div(k grad(u)) is -k ∇u, and it is this that the method keeps continuous where k jumps.
 - A term c ∂^α u_j with |α| >= 2 adds (α_a / |α|) c ∂^(α - e_a) u_j to each F_ia. So u_xy has the flux (u_y, u_x) / 2.
 - A multiplier p, such as a pressure, is in the flux from |α| = 1 on. So p_x has the flux (p, 0).
+  The same holds for a field that jumps along the axis, since its derivative holds a delta.
 - Any other derivative, such as u_x or u_t, stays outside the flux, and only its coefficient is recorded.
 
-An equation of order m has fluxes of the levels l = 0, ..., ⌈m/2⌉ - 1, which act on the l-th normal derivative of the
-test function. Level 0 is F_i. Level l is what the highest terms c ∂^α u_j of F_ia leave on a face after l more
-integrations by parts:
-
-    F^l_ia = (-1)^l Σ c ∂^(α - l e_a) u_j,    over the terms with |α| >= 2l and α_a >= l.
-
-For the plate equation Δ²u = f, these are the shear force F⁰ = ∇Δu and the bending moment F¹_a = -Δu.
+Equations above second order have further fluxes, such as a bending moment; see `flux_levels`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -32,14 +27,16 @@ from typing import NamedTuple
 from rfpinn.formula.calculus import expand_fluxes, partials
 from rfpinn.formula.derivative_keys import Derivative, DerivativeKey
 from rfpinn.formula.expression import ONE, ZERO, Expr, balanced_reduce, field, find_nodes, substitute
+from rfpinn.physics.flux_levels import flux_levels
+from rfpinn.physics.pairing import pair_fields, spatial_order, spatial_part
+from rfpinn.physics.transmission import ContinuousValues, continuous_values, transmission_refusal
+from rfpinn.problem.flux_chains import crosses_jump, lower_order_nodes, lowered
+from rfpinn.problem.flux_rewriting import with_explicit_fluxes
+from rfpinn.problem.materials import curved_interface_switches, differentiated_jumps
 from rfpinn.problem.structure import Structure
 from rfpinn.tables.interpolation import TableFunction
 
-_SPACE_WEIGHT = 4
-"""In pairing equations with fields, a field of order m in space scores this times m²."""
-
-_TIME_WEIGHT = 6
-"""A derivative in time scores this much. It outweighs one derivative in space, and two in space outweigh both."""
+__all__ = ["Fluxes", "Pairing", "fluxes_or_reason", "read_fluxes", "spatial_part"]
 
 
 class Pairing(NamedTuple):
@@ -71,15 +68,12 @@ class Fluxes:
     """Each of the problem's equations that varies in space has a pairing, under its index in the problem."""
     kinked: Mapping[tuple[int, int], Expr]
     """The key (i, a) maps to the part of F_ia that has kinks which no mesh can follow, if there is such a part."""
+    continuous_values: Sequence[ContinuousValues]
+    """These values are continuous across interfaces in the place of the fields that jump there."""
 
     def trace_count(self, index: int) -> int:
         """Return the number of a field's traces, which keep its value and its lowest normal derivatives continuous."""
         return _level_count(self.orders[index])
-
-
-def spatial_part(derivative: Derivative, space_dim: int) -> Derivative:
-    """Return a derivative without its differentiations in time."""
-    return tuple(axis for axis in derivative if axis < space_dim)
 
 
 def read_fluxes(structure: Structure) -> Fluxes | None:
@@ -103,7 +97,7 @@ def fluxes_or_reason(structure: Structure) -> Fluxes | str:
         return "a field depends on only some of the coordinates"
 
     keys_by_row = {row: {key for key in _keys_in(problem.equations[row]) if key[0] in fields} for row in rows}
-    row_of_field = _pair(fields, keys_by_row, dim)
+    row_of_field = pair_fields(fields, keys_by_row, dim)
     paired_keys = {index: keys_by_row[row] for index, row in row_of_field.items()}
     orders, multipliers = _orders_and_multipliers(structure, paired_keys)
     reason = _refusal_of_orders(structure, paired_keys, orders, multipliers)
@@ -115,43 +109,8 @@ def _keys_in(formula: Expr) -> set[DerivativeKey]:
     return {leaf.value for leaf in find_nodes([expand_fluxes(formula)], "field")}
 
 
-def _spatial_order(keys: Iterable[DerivativeKey], dim: int) -> int:
-    return max((len(spatial_part(derivative, dim)) for _, derivative in keys), default=0)
-
-
 def _level_count(order: int) -> int:
     return (order + 1) // 2
-
-
-def _pair(fields: Sequence[int], keys_by_row: Mapping[int, set[DerivativeKey]], dim: int) -> dict[int, int]:
-    """Map each field to the equation in which it is dominant, by a bipartite matching of the greatest total weight."""
-    rows = list(keys_by_row)
-    if len(rows) == 1:
-        return {fields[0]: rows[0]}
-    # A problem with one equation is spared the time that this import takes.
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-
-    def weight(field_position: int, row_position: int) -> int:
-        """Return a positive integer, since SciPy's matching can loop for ever on ties between rounded weights."""
-        keys = [key for key in keys_by_row[rows[row_position]] if key[0] == fields[field_position]]
-        has_time_derivative = any(dim in derivative for _, derivative in keys)
-        score = (
-            bool(keys) + _SPACE_WEIGHT * _spatial_order(keys, dim) ** 2 + _TIME_WEIGHT * has_time_derivative
-        )
-
-        # Ties go to an unmixed derivative such as u_xx, and then to the order in which the user wrote the equations.
-        # These bonuses are below 4 for each pair, so together they cannot outweigh one point of the score.
-        has_unmixed = any(len(derivative) > 1 and len(set(derivative)) == 1 for _, derivative in keys)
-        bonus = 2 * has_unmixed + (field_position == row_position)
-        return 4 * len(rows) * (1 + score) + bonus
-
-    positions = range(len(rows))
-    weights = [
-        [weight(field_position, row_position) for row_position in positions] for field_position in positions
-    ]
-    _, matches = min_weight_full_bipartite_matching(csr_array(weights), maximize=True)
-    return {index: rows[match] for index, match in zip(fields, matches.tolist(), strict=True)}
 
 
 def _orders_and_multipliers(
@@ -167,7 +126,7 @@ def _orders_and_multipliers(
     orders = [0] * len(structure.problem.components)
     multipliers = []
     for index, keys in paired_keys.items():
-        order = _spatial_order((key for key in all_keys if key[0] == index), dim)
+        order = spatial_order((key for key in all_keys if key[0] == index), dim)
         is_in_own_equation = any(key[0] == index for key in keys)
         if order <= 1 and not structure.time_orders[index] and not is_in_own_equation:
             multipliers.append(index)
@@ -185,7 +144,7 @@ def _refusal_of_orders(
     dim = structure.region.space_dim
     for index, order in enumerate(orders):
         name = structure.problem.component_names[index]
-        if order and order != _spatial_order(paired_keys[index], dim):
+        if order and order != spatial_order(paired_keys[index], dim):
             return f"the highest derivative of {name} is not the highest in an equation of its own"
         # An odd order needs upwinding, and only the direction of time tells upwind from downwind.
         if order % 2 and structure.time_orders[index] != 1:
@@ -201,6 +160,14 @@ def _read_equations(
     """Return the flux form of equations that have been paired with fields, or a clause that says why there is none."""
     problem = structure.problem
     dim = structure.region.space_dim
+    all_values = transmission_refusal(structure) or continuous_values(structure)
+    if isinstance(all_values, str):
+        return all_values
+    jumping = {(index, axis) for values in all_values for index in values.fields for axis in values.by_axis}
+    if any(not orders[index] for index, _ in jumping):
+        return "a field that enforces a constraint jumps under a derivative"
+    with_deltas = jumping | set(product(multipliers, range(dim)))
+
     equations = _paired_equations(structure, row_of_field)
     components: dict[tuple[int, int, int], Expr] = {}
     outside_coefficients: dict[tuple[int, int, Derivative], Expr] = {}
@@ -209,34 +176,43 @@ def _read_equations(
     for index, row in row_of_field.items():
         text = " ".join(problem.equation_texts[row].split())
         terms, divisor = _read_terms(
-            equations[index], problem.scope.coordinate_system.flux_forms, multipliers, dim
+            equations[index], problem.scope.coordinate_system.flux_forms, with_deltas, dim
         )
         if not terms:
             return (
                 f"'{text}' is not linear in its highest derivatives, "
                 "or a coefficient of theirs jumps outside a divergence"
             )
-        if orders[index] > 2 and any(variable.has_jump for variable in terms):
-            return f"'{text}' is above second order, and has a jump under a derivative"
+        jumps = differentiated_jumps([equations[index]])
+        if orders[index] > 2 and curved_interface_switches(jumps, structure.region):
+            return f"'{text}' is above second order, and has a curved or slanted jump under a derivative"
 
         equations[index] = equations[index] / divisor
         pairings[row] = Pairing(field=index, divisor=divisor)
         if orders[index] == 2:
             kinked |= {(index, axis): part for axis, part in _kinked_parts(terms).items()}
-        flux, outside = _split_terms(terms, multipliers, dim)
+        flux, outside = _split_terms(terms, with_deltas, dim)
         outside_coefficients |= {(index, *key): coefficient for key, coefficient in outside.items()}
-        for level, axis in product(range(max(_level_count(orders[index]), 1)), range(dim)):
-            component = _flux_at_level(flux[axis], level, axis, dim)
-            if component is not ZERO:
-                components[index, level, axis] = component
+        for axis in range(dim):
+            has_interface = any(crosses_jump(variable, axis) for variable in terms)
+            levels = flux_levels(flux[axis], orders[index], axis, dim, has_interface)
+            if levels is None:
+                return (
+                    f"'{text}' is above second order, and has a jump under a derivative "
+                    "that is not where a beam has its stiffness"
+                )
+            components |= {
+                (index, level, axis): part for level, part in enumerate(levels) if part is not ZERO
+            }
     return Fluxes(
         equations=tuple(equations),
         orders=tuple(orders),
         multipliers=tuple(multipliers),
-        components=components,
+        components=dict(sorted(components.items())),
         first_order_coefficients=outside_coefficients,
         pairings=pairings,
         kinked=kinked,
+        continuous_values=all_values,
     )
 
 
@@ -253,27 +229,31 @@ def _paired_equations(structure: Structure, row_of_field: Mapping[int, int]) -> 
 
 
 def _read_terms(
-    equation: Expr, flux_forms: Mapping[Expr, Expr], multipliers: Sequence[int], dim: int
+    equation: Expr, flux_forms: Mapping[Expr, Expr], with_deltas: Container[tuple[int, int]], dim: int
 ) -> tuple[dict[Expr, Expr], Expr]:
     """Return the coefficient of each variable of an equation, and the divisor that they have been divided by.
 
     A variable is a derivative of a field, or a "flux" node that stands for the derivative ∂_a G of a formula.
     `flux_forms` leads back from each derivative that the parser has carried out to its "flux" node.
+    `with_deltas` holds the pairs (field, axis) whose first derivative belongs in the flux.
     There are no coefficients if no flux can be read.
     """
     flux_nodes = find_nodes([equation], "flux")
     if any(node.value >= dim for node in flux_nodes):
         return {}, ONE  # A formula that jumps is differentiated in time.
-    order = _spatial_order(_keys_in(equation), dim)
+    order = spatial_order(_keys_in(equation), dim)
 
     # Mapping a node to itself keeps the substitution out of its argument.
     as_written = substitute(equation, {**flux_forms, **{node: node for node in flux_nodes}})
     for formula in (as_written, equation):
-        terms = partials(formula)
+        terms = partials(with_explicit_fluxes(formula))
+        lower_order = lower_order_nodes(terms)
         leading = [
-            coefficient for variable, coefficient in terms.items() if _is_in_flux(variable, multipliers, dim)
+            coefficient
+            for variable, coefficient in terms.items()
+            if _is_in_flux(variable, with_deltas, dim) and variable not in lower_order
         ]
-        is_quasilinear = all(_spatial_order(_keys_in(coefficient), dim) < order for coefficient in leading)
+        is_quasilinear = all(spatial_order(_keys_in(coefficient), dim) < order for coefficient in leading)
         if not is_quasilinear:
             continue
         if not any(coefficient.has_jump for coefficient in leading):
@@ -285,12 +265,12 @@ def _read_terms(
     return {}, ONE
 
 
-def _is_in_flux(variable: Expr, multipliers: Sequence[int], dim: int) -> bool:
+def _is_in_flux(variable: Expr, with_deltas: Container[tuple[int, int]], dim: int) -> bool:
     if variable.op != "field":
         return variable.op == "flux"
     index, derivative = variable.value
-    min_order = 1 if index in multipliers else 2
-    return len(spatial_part(derivative, dim)) >= min_order
+    spatial = spatial_part(derivative, dim)
+    return len(spatial) > 1 or any((index, axis) in with_deltas for axis in spatial)
 
 
 def _kinked_parts(terms: Mapping[Expr, Expr]) -> dict[int, Expr]:
@@ -310,42 +290,29 @@ def _is_kinked(formula: Expr) -> bool:
 
 
 def _split_terms(
-    terms: Mapping[Expr, Expr], multipliers: Sequence[int], dim: int
+    terms: Mapping[Expr, Expr], with_deltas: Container[tuple[int, int]], dim: int
 ) -> tuple[list[Expr], dict[DerivativeKey, Expr]]:
-    """Return the flux along each axis, and the coefficient of each derivative that stays outside the flux."""
+    """Return the flux along each axis, with its `flux` nodes, and the coefficient of each derivative that stays outside the flux."""
     addends_by_axis: list[list[Expr]] = [[] for _ in range(dim)]
-    outside = {}
+    outside: dict[DerivativeKey, Expr] = {}
+    lower_order = lower_order_nodes(terms)
     for variable, coefficient in terms.items():
-        if variable.op == "flux":
-            addends_by_axis[variable.value].append(coefficient * expand_fluxes(variable.args[0]))
+        if variable in lower_order:
+            for symbol, partial in partials(expand_fluxes(variable)).items():
+                if symbol.op == "field" and spatial_order([symbol.value], dim) == 1:
+                    outside[symbol.value] = (
+                        outside.get(symbol.value, ZERO) + expand_fluxes(coefficient) * partial
+                    )
+        elif variable.op == "flux":
+            addends_by_axis[variable.value].append(coefficient * variable.args[0])
         elif variable.op == "field":
             index, derivative = variable.value
-            if _is_in_flux(variable, multipliers, dim):
+            if _is_in_flux(variable, with_deltas, dim):
                 spatial = spatial_part(derivative, dim)
                 for axis in set(spatial):
                     fraction = spatial.count(axis) / len(spatial)
-                    lowered = field(index, _lower(derivative, axis, times=1))
-                    addends_by_axis[axis].append(coefficient * fraction * lowered)
+                    symbol = field(index, lowered(derivative, axis))
+                    addends_by_axis[axis].append(coefficient * fraction * symbol)
             elif derivative:
-                outside[index, derivative] = expand_fluxes(coefficient)
-    return [expand_fluxes(balanced_reduce("add", addends)) for addends in addends_by_axis], outside
-
-
-def _flux_at_level(flux: Expr, level: int, axis: int, dim: int) -> Expr:
-    """Return F^l_a, given the component F_a of the flux along the axis."""
-    if level == 0:
-        return flux
-    addends = []
-    for variable, coefficient in partials(flux).items():
-        if variable.op != "field":
-            continue
-        index, derivative = variable.value
-        if len(spatial_part(derivative, dim)) >= 2 * level and derivative.count(axis) >= level:
-            addends.append(coefficient * field(index, _lower(derivative, axis, times=level)))
-    return balanced_reduce("add", addends) * (-1.0) ** level
-
-
-def _lower(derivative: Derivative, axis: int, times: int) -> Derivative:
-    """Return the derivative with this many fewer differentiations along the axis."""
-    first = derivative.index(axis)
-    return derivative[:first] + derivative[first + times :]
+                outside[variable.value] = outside.get(variable.value, ZERO) + expand_fluxes(coefficient)
+    return [balanced_reduce("add", addends) for addends in addends_by_axis], outside

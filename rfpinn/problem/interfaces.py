@@ -4,99 +4,180 @@ For an equation of order m along an axis, u and its first m - 1 derivatives alon
 That changes where a coefficient jumps. In d(k u_x)/dx = f with a discontinuous k, the flux k u_x is
 continuous and u_x is not. The parser therefore does not expand a derivative of something that jumps, but
 keeps it as a `flux` node, whose argument is the flux and whose value is the axis.
+
+Even the field itself can jump. In d²(D p)/dx² = f it is the value D p that is continuous, in the place of p.
+`flux_chains.py` finds such quantities in one equation, and this module reconciles those of all equations.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import expand_fluxes, partials
-from rfpinn.formula.expression import ZERO, Expr, balanced_reduce, field, find_nodes, substitute
+from rfpinn.formula.expression import Expr, field, find_nodes
+from rfpinn.problem.flux_chains import (
+    NO_DIVERGENCE_FORM,
+    Link,
+    crosses_jump,
+    derivative_orders,
+    flux_chain,
+    plain_symbols,
+)
+from rfpinn.problem.flux_rewriting import with_explicit_fluxes
+
+__all__ = [
+    "Transmission",
+    "continuous_across",
+    "derivative_orders",
+    "read_transmission",
+    "require_divergence_form",
+]
+
+_CONFLICT = "the equations do not agree on what is continuous there"
+_OUTSIDE_FLUX = "a field that jumps there is also differentiated outside the divergence"
+_TWISTED = "a mixed derivative is taken of something that jumps along both of its coordinates"
 
 
-def derivative_orders(formulas: Iterable[Expr], axis: int) -> dict[int, int]:
-    """Map each component in the formulas to the highest order of its derivatives along the axis."""
-    orders: dict[int, int] = {}
-    for symbol in find_nodes(map(expand_fluxes, formulas), "field"):
-        index, derivative = symbol.value
-        orders[index] = max(orders.get(index, 0), derivative.count(axis))
-    return orders
+@dataclass(frozen=True)
+class Transmission:
+    """A Transmission holds the conditions on a face normal to one axis."""
+
+    quantities: tuple[Expr, ...]
+    """These formulas are equal on both sides."""
+    jumping_fields: tuple[int, ...] = ()
+    """These components can jump."""
+    values: tuple[Expr, ...] = ()
+    """These quantities hold no derivative, and are continuous in the place of the `jumping_fields`."""
+    obstacle: str | None = None
+    """If the equations give no conditions that can be relied on, this clause says why."""
 
 
 def continuous_across(equations: Sequence[Expr], axis: int) -> list[Expr]:
     """Return the formulas that are equal on both sides of a face normal to the axis.
 
     These are each component and its derivatives below the equations' order, followed by the fluxes.
-    A flux such as k u_x replaces the derivative u_x in it. An `InputError` is raised if the equations
-    differentiate a jump in a way that defines no flux.
+    A flux such as k u_x replaces the derivative u_x in it, and a value such as D p replaces p.
     """
-    continuous_count = derivative_orders(equations, axis)
-    fluxes = [flux for equation in equations for flux in _nested_fluxes(equation, axis)]
-    for flux in fluxes:
-        for index, order_in_flux in derivative_orders([flux], axis).items():
-            # A flux replaces the component's own value only at first order, as in d(c u)/dx.
-            if order_in_flux > 0 or continuous_count[index] == 1:
-                continuous_count[index] = min(continuous_count[index], order_in_flux)
-    derivatives = [
-        field(index, (axis,) * order)
-        for index in sorted(continuous_count)
-        for order in range(continuous_count[index])
-    ]
-    return list(dict.fromkeys(derivatives + fluxes))
+    return list(read_transmission(equations, axis).quantities)
 
 
-def _nested_fluxes(formula: Expr, axis: int) -> list[Expr]:
-    """Return the formula's flux along the axis, then the flux within that, and so on.
+def read_transmission(equations: Sequence[Expr], axis: int) -> Transmission:
+    """Return the transmission conditions of a system of equations."""
+    orders = derivative_orders(equations, axis)
+    formulas = [with_explicit_fluxes(equation) for equation in equations]
+    transmission = Transmission(_smooth_quantities(orders, axis))
+    if not _crossing_nodes(formulas, axis):
+        return transmission
+    try:
+        links = _links(formulas, axis, orders, has_delta=lambda _: False)
+    except InputError:
+        return replace(transmission, obstacle=NO_DIVERGENCE_FORM)
 
-    The formula c dF/dx + ... has the flux F, and Σ c_i dF_i/dx + ... has the flux Σ c_i F_i.
-    For the beam (k u_xx)_xx, the result is the shear force (k u_xx)_x and the bending moment k u_xx.
+    jumping_fields, counts = _continuous_counts(links, axis, orders)
+    has_delta = partial(_has_delta, counts=counts, axis=axis)
+    try:
+        # Once it is known what jumps, the terms that differentiate it join the fluxes.
+        links = _links(formulas, axis, orders, has_delta)
+        obstacle = None
+    except InputError:
+        obstacle = _OUTSIDE_FLUX
+
+    fluxes = [expand_fluxes(link.formula) for link in links if link.depth]
+    values = tuple(dict.fromkeys(link.formula for link in links if _replaced_fields(link, orders)))
+    transmission = Transmission(
+        quantities=tuple(dict.fromkeys([*_smooth_quantities(counts, axis), *fluxes])),
+        jumping_fields=tuple(sorted(jumping_fields)),
+        values=values,
+    )
+    return replace(transmission, obstacle=obstacle or _obstacle(transmission, links, axis))
+
+
+def _links(
+    formulas: Sequence[Expr], axis: int, orders: Mapping[int, int], has_delta: Callable[[Expr], bool]
+) -> list[Link]:
+    """Return the equations, as links of depth zero, and the quantities that their `flux` nodes keep continuous."""
+    chains = ([Link(0, formula), *flux_chain(formula, axis, orders, has_delta)] for formula in formulas)
+    return [link for chain in chains for link in chain]
+
+
+def _crossing_nodes(formulas: Iterable[Expr], axis: int) -> list[Expr]:
+    return [flux_node for flux_node in find_nodes(formulas, "flux") if crosses_jump(flux_node, axis)]
+
+
+def _smooth_quantities(counts: Mapping[int, int], axis: int) -> tuple[Expr, ...]:
+    """Return, for each component, as many of its derivatives along the axis as its count, from order zero on."""
+    return tuple(field(index, (axis,) * order) for index in sorted(counts) for order in range(counts[index]))
+
+
+def _replaced_fields(link: Link, orders: Mapping[int, int]) -> set[int]:
+    """Return the components that a link can replace: it must hold no derivative, and be as deep as their order."""
+    keys = [symbol.value for symbol in find_nodes([expand_fluxes(link.formula)], "field")]
+    if not link.depth or any(derivative for _, derivative in keys):
+        return set()
+    return {index for index, _ in keys if orders[index] == link.depth}
+
+
+def _continuous_counts(
+    links: Sequence[Link], axis: int, orders: Mapping[int, int]
+) -> tuple[set[int], dict[int, int]]:
+    """Return the components that a value replaces, and the number of each component's continuous derivatives.
+
+    A component is continuous by itself if its highest derivative stands somewhere outside a derivative of a jump.
     """
-    coefficients = {
-        symbol: partial
-        for symbol, partial in partials(formula).items()
-        if symbol.op == "flux" and symbol.value == axis
-    }
-    if not coefficients:
-        return []
-    if not _is_in_divergence_form(formula, coefficients, axis):
-        raise InputError(
-            "the derivative of a jump has no meaning in this form; "
-            "gather the highest derivatives across it under one div(...), as in div(k*grad(u))"
-        )
-    if len(coefficients) == 1:
-        (flux_node,) = coefficients
-        flux = flux_node.args[0]
-    else:
-        flux = balanced_reduce(
-            "add", [factor * flux_node.args[0] for flux_node, factor in coefficients.items()]
-        )
-    return [expand_fluxes(flux), *_nested_fluxes(flux, axis)]
+    continuous_fields = set()
+    for depth, formula in links:
+        for symbol in plain_symbols(formula, axis):
+            index, derivative = symbol.value
+            if axis in derivative and depth + derivative.count(axis) == orders[index]:
+                continuous_fields.add(index)
+
+    counts = dict(orders)
+    for depth, formula in links:
+        for index, order in derivative_orders([formula], axis).items():
+            is_replaced = depth and depth + order == orders[index]
+            if is_replaced and (order or index not in continuous_fields):
+                counts[index] = min(counts[index], order)
+    replaced_fields = {index for link in links for index in _replaced_fields(link, orders)}
+    return replaced_fields - continuous_fields, counts
 
 
-def _is_in_divergence_form(formula: Expr, coefficients: Mapping[Expr, Expr], axis: int) -> bool:
-    """Return whether the `flux` nodes, which map to their coefficients, define one flux that is continuous."""
-    if not any(flux_node.has_field for flux_node in coefficients):
-        return False
-    if find_nodes(coefficients.values(), "flux"):  # The formula is not linear in them.
-        return False
-    if len(coefficients) > 1 and any(factor.has_jump for factor in coefficients.values()):
-        return False
+def _has_delta(symbol: Expr, counts: Mapping[int, int], axis: int) -> bool:
+    """Return whether a `field` node is the derivative along the axis of something that is not continuous."""
+    index, derivative = symbol.value
+    return bool(derivative.count(axis) > counts[index])
 
-    # No derivative of the highest order may stand outside the flux.
-    highest_orders = derivative_orders([formula], axis)
-    remainder = substitute(formula, dict.fromkeys(coefficients, ZERO))
-    for symbol in find_nodes([expand_fluxes(remainder)], "field"):
-        index, derivative = symbol.value
-        order = derivative.count(axis)
-        # A mixed derivative of first order across the jump, as in elasticity, stays finite there.
-        stays_finite = order == 0 or (order == 1 and len(derivative) > 1)
-        if not stays_finite and order == highest_orders[index]:
-            return False
-    return True
+
+def _obstacle(transmission: Transmission, links: Sequence[Link], axis: int) -> str | None:
+    """Return a clause that says why the conditions would lose a delta or contradict each other, or None."""
+    if len(transmission.values) != len(transmission.jumping_fields):
+        return _CONFLICT
+    for link in links:
+        crossing = _crossing_nodes([link.formula], axis)
+        for symbol in plain_symbols(link.formula, axis):
+            index, derivative = symbol.value
+            if index in transmission.jumping_fields and axis in derivative and not crossing:
+                return _OUTSIDE_FLUX
+
+    # The chains do not look under a derivative along another axis. So nothing there may hold a delta.
+    formulas = [link.formula for link in links]
+    visited = {variable for formula in formulas for variable in partials(formula)}
+    for flux_node in _crossing_nodes(formulas, axis):
+        if flux_node not in visited and flux_node.args[0] not in formulas:
+            return _TWISTED
+    return None
 
 
 def require_divergence_form(equation: Expr) -> None:
-    """Refuse an equation that differentiates a jump without defining a continuous flux."""
+    """Refuse an equation that differentiates a jump without defining a continuous flux.
+
+    A first derivative outside the flux is let through, since another equation may keep its field continuous.
+    """
     for axis in {flux_node.value for flux_node in find_nodes([equation], "flux")}:
-        _nested_fluxes(equation, axis)
+        orders = {index: max(order, 2) for index, order in derivative_orders([equation], axis).items()}
+        try:
+            flux_chain(equation, axis, orders)
+        except InputError:
+            flux_chain(with_explicit_fluxes(equation), axis, orders)
