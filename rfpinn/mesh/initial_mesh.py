@@ -12,7 +12,7 @@ surfaces are too many or too complicated for cut-cell quadrature.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise, product, zip_longest
+from itertools import compress, pairwise, product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -94,7 +94,12 @@ def _breaks_by_axis(
 ) -> list[list[float]]:
     """Return the problem's breaks and the extra ones, thinned out if they are too many and none is an interface."""
     pairs = zip_longest(structure.breakpoints, extra_breaks, fillvalue=())
-    breaks = [[*of_problem, *extra] for of_problem, extra in pairs][:dim]
+    breaks = []
+    for axis, (of_problem, extra) in enumerate(list(pairs)[:dim]):
+        # A face must lie exactly on a jump, or both its sides see one material. An extra break is only approximate.
+        tolerance = structure.region.boundary_tolerance[axis]
+        is_new = (np.abs(np.subtract.outer(extra, of_problem)) > tolerance).all(axis=1)
+        breaks.append([*of_problem, *compress(extra, is_new)])
     while np.prod([len(levels) + 1 for levels in breaks]) > _MAX_CELLS_FROM_BREAKS:
         if structure.has_interfaces:
             break

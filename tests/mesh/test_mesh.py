@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import rfpinn
-from rfpinn.mesh.initial_mesh import subdivide_evenly, with_bounded_aspect_ratio
+from rfpinn.geometry.cut_cells import CutCellQuadrature
+from rfpinn.mesh.initial_mesh import build_initial_mesh, subdivide_evenly, with_bounded_aspect_ratio
+from rfpinn.problem.structure import Structure
 
 DISC = {"disc": {"ball": {"center": [0.4, 0.5], "radius": 0.2}}}
 
@@ -122,3 +124,12 @@ def test_least_squares_meets_conditions_at_the_ends_of_time_on_cut_elements(make
     )
     solution = rfpinn.solve(problem, method="elements", tol=1e-4)
     assert solution(x=0.2, y=0.6, t=0.1) == pytest.approx(0.8 * np.exp(-0.1), rel=1e-4)
+
+
+@pytest.mark.parametrize("offset", [-4e-15, 4e-15])
+def test_an_approximate_break_does_not_displace_the_face_from_a_jump(make, offset):
+    problem = make("div(where(x < 0.7, 1, 3)*grad(u)) = 0")
+    quadrature = CutCellQuadrature(problem.region, 2)
+    mesh = build_initial_mesh(Structure(problem), quadrature, extra_breaks=[[0.7 + offset], [0.25]])
+    assert set(mesh.lo[:, 0]) == {0, 0.7}
+    assert set(mesh.lo[:, 1]) == {0, 0.25}
