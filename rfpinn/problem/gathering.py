@@ -157,16 +157,18 @@ class _Gathering:
 
     def _is_gathered(self, terms: Sequence[_Term]) -> bool:
         """Return whether the solvers can read the fluxes from the formula as it stands."""
+        gatherable = {term.variable for term in terms}
         for term in self._terms(self._formula):
             if term.variable in self._singular_nodes:
-                if self._gather_within(term.flux) is not term.flux:
-                    return False
-            elif term.axis in self._jump_axes and not _stays_finite(term):
-                if not term.is_of_first_order or term.variable in [other.variable for other in terms]:
-                    return False
-        coefficients = {term.coefficient for term in terms if not term.is_of_first_order}
-        if not any(coefficient.has_jump for coefficient in coefficients):
+                is_in_place = self._gather_within(term.flux) is term.flux
+            else:
+                must_stay = term.is_of_first_order and term.variable not in gatherable
+                is_in_place = must_stay or term.axis not in self._jump_axes or _stays_finite(term)
+            if not is_in_place:
+                return False
+        if not any(term.coefficient.has_jump for term in terms if not term.is_of_first_order):
             return True
+        coefficients = {term.coefficient for term in terms}
         has_one_real_coefficient = len(coefficients) == 1 and not coefficients.pop().is_complex
         return has_one_real_coefficient and len(self._singular_nodes) == len(self._jump_axes)
 
