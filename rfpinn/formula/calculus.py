@@ -135,8 +135,9 @@ def _selection_chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
 def smooth_derivative(root: Expr, axis: int, fixed_normal: bool = False) -> Expr:
     """Return the total derivative along a coordinate, as it is away from any jump.
 
-    The formula must hold no "flux" nodes. It may hold the normal only with `fixed_normal`, which treats the
-    normal as a constant. That is right along time, since boundaries do not move.
+    A "flux" node stays one, since derivatives commute: ∂_b (∂_a F) = ∂_a (∂_b F). The formula may hold the normal
+    only with `fixed_normal`, which treats the normal as a constant. That is right along time, since boundaries do
+    not move.
     """
 
     def may_vary(expr: Expr) -> bool:
@@ -151,6 +152,8 @@ def smooth_derivative(root: Expr, axis: int, fixed_normal: bool = False) -> Expr
         elif expr.op == "where":
             predicate, if_true, if_false = expr.args
             derivatives[expr] = apply("where", predicate, derivatives[if_true], derivatives[if_false])
+        elif expr.op == "flux":
+            derivatives[expr] = derivative(derivatives[expr.args[0]], expr.value)
         else:
             terms = [_chain_rule(expr, index, derivatives[arg]) for index, arg in enumerate(expr.args)]
             derivatives[expr] = balanced_reduce("add", terms)
@@ -179,9 +182,12 @@ def _leaf_derivative(leaf: Expr, axis: int) -> Expr:
 
 def derivative(root: Expr, axis: int) -> Expr:
     """Return the derivative along a coordinate, or a "flux" node if the formula can jump along that coordinate."""
-    if any(_depends_on_axis(predicate, axis) for predicate in jump_predicates(root)):
-        return node("flux", (root,), axis)
-    return smooth_derivative(expand_fluxes(root), axis)
+    return node("flux", (root,), axis) if can_jump(root, axis) else smooth_derivative(root, axis)
+
+
+def can_jump(root: Expr, axis: int) -> bool:
+    """Return whether the formula holds a jump whose predicate can change along the axis."""
+    return any(_depends_on_axis(predicate, axis) for predicate in jump_predicates(root))
 
 
 def jump_predicates(root: Expr) -> list[Expr]:

@@ -27,7 +27,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import permutations, product
 
 from rfpinn.errors import InputError
@@ -64,6 +64,8 @@ class CoordinateSystem:
         """These directions are angles. Those from `dim` on are omitted from the domain."""
         self.radial_axis = self.directions.index("r") if self.angular_directions else None
         """This is the axis of r. It is None in Cartesian coordinates."""
+        self.derivative: Callable[[Expr, int], Expr] = derivative
+        """This function takes each partial derivative. A problem puts in one that knows where its data jump."""
 
         # The remaining attributes record what the formulas parsed so far have used.
         self.flux_forms: dict[Expr, Expr] = {}
@@ -78,7 +80,7 @@ class CoordinateSystem:
 
     def partial(self, operand: Expr, axis: int) -> Expr:
         """Return the plain partial derivative along a coordinate, and record its flux in `flux_forms`."""
-        expanded = derivative(as_number(operand), axis)
+        expanded = self.derivative(as_number(operand), axis)
         has_field_derivative = any(leaf.value[1] for leaf in find_nodes([operand], "field"))
         if axis < self.dim and has_field_derivative:
             for expanded_part, flux_part in zip(

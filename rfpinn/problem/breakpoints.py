@@ -13,7 +13,7 @@ from collections.abc import Callable, Container, Iterable
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import integer_level_set
+from rfpinn.formula.calculus import integer_level_set, smooth_derivative
 from rfpinn.formula.expression import Expr, find_nodes, topological_order
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
@@ -88,7 +88,7 @@ def find_breakpoints(
     for switch in switching_functions(roots):
         axis = aligned_axis(switch)
         if axis is not None and axis not in skipped_axes:
-            breakpoints.setdefault(axis, []).extend(_sign_changes(switch, axis, region))
+            breakpoints.setdefault(axis, []).extend(sign_changes(switch, axis, region))
     return {
         axis: distinct_breakpoints(positions, region, axis)
         for axis, positions in breakpoints.items()
@@ -108,10 +108,14 @@ def distinct_breakpoints(values: Iterable[float], region: Region, axis: int) -> 
     return kept
 
 
-def _sign_changes(switch: Expr, axis: int, region: Region) -> list[float]:
+def sign_changes(switch: Expr, axis: int, region: Region) -> list[float]:
     """Return where a switch of one coordinate changes sign. A table's knots and `x - constant` need no search."""
-    if switch.op == "given" and isinstance(switch.value, KnotSwitch) and switch.args[0].op == "coord":
-        return switch.value.positions.tolist()
+    if switch.op == "given" and isinstance(switch.value, KnotSwitch) and not switch.args[0].has_jump:
+        (argument,) = switch.args
+        slope = smooth_derivative(argument, axis)
+        if slope.op == "const" and slope.value:
+            (intercept,) = evaluate(argument, np.zeros((1, region.dim)))
+            return ((switch.value.positions - intercept) / slope.value).tolist()
     if switch.op == "sub" and switch.args[0].op == "coord" and switch.args[1].op == "const":
         return [switch.args[1].value]
 
@@ -141,11 +145,17 @@ def _bisect_sign_changes(function: Callable[[Array], Array], grid: Array) -> lis
     """Locate each sign change between neighbouring points of the grid by bisection."""
     is_negative = function(grid) < 0
     brackets = np.flatnonzero(is_negative[1:] != is_negative[:-1])
-    lo = grid[brackets]
-    hi = grid[brackets + 1]
+    return bisect_roots(function, grid[brackets], grid[brackets + 1]).tolist()
+
+
+def bisect_roots(function: Callable[[Array], Array], lo: Array, hi: Array) -> Array:
+    """Return a position in each bracket [lo, hi] at which the function changes sign, if it does between the ends."""
+    if not len(lo):
+        return hi
+    starts_negative = function(lo) < 0
     for _ in range(_BISECTION_STEPS):
         middle = (lo + hi) / 2
-        has_sign_of_lo = (function(middle) < 0) == is_negative[brackets]
+        has_sign_of_lo = (function(middle) < 0) == starts_negative
         lo = np.where(has_sign_of_lo, middle, lo)
         hi = np.where(has_sign_of_lo, hi, middle)
-    return hi.tolist()
+    return hi

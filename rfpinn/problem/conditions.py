@@ -21,7 +21,9 @@ from rfpinn.formula.source import error_at
 from rfpinn.formula.tokens import TokenStream
 from rfpinn.geometry.region import Region
 from rfpinn.problem.components import is_uniform
+from rfpinn.problem.deltas import condition_with_deltas
 from rfpinn.problem.equations import is_varied_parameter, require_valid_field_terms
+from rfpinn.problem.integrated_deltas import with_integrated_deltas, without_integrated_deltas
 from rfpinn.problem.place_grammar import clause_from_arguments, parse_place
 from rfpinn.problem.places import REST, Clause, resolve_rest
 from rfpinn.problem.variables import Variables
@@ -82,12 +84,23 @@ def read_condition(entry: Any, variables: Variables, localise: Callable[[Expr], 
 
     with parser.tokens.errors_at(start):
         conditions = [
-            Condition(text=entry, residual=localise(expand_fluxes(residual)), place=place)
+            Condition(
+                text=entry, residual=localise(_without_fluxes(entry, residual, place, variables)), place=place
+            )
             for equality, place in zip(equalities, places, strict=True)
             for residual in equality.residuals
         ]
     require_valid_field_terms(entry, residuals_of(conditions), "condition", region)
     return conditions
+
+
+def _without_fluxes(entry: Any, residual: Expr, place: Sequence[Clause], variables: Variables) -> Expr:
+    """Return a condition's residual with all its derivatives carried out, and with the deltas that they give."""
+    reader = variables.reader
+    with reader.deferring_errors(entry):
+        residual = with_integrated_deltas(residual, reader.smoothness, is_solved_for=True)
+        return condition_with_deltas(residual, place, reader.smoothness)
+    return expand_fluxes(without_integrated_deltas(residual))
 
 
 def residuals_of(conditions: Sequence[Condition]) -> list[Expr]:

@@ -25,6 +25,7 @@ from rfpinn.problem.coordinates import declare_coordinates, declare_dim, declare
 from rfpinn.problem.reader import Reader, as_list
 from rfpinn.problem.reductions import REDUCTION_KINDS, parse_reduction
 from rfpinn.problem.shapes import parse_inside, read_region
+from rfpinn.problem.smoothness import Smoothness
 from rfpinn.problem.sources import parse_delta
 from rfpinn.problem.table_functions import declare_tables
 from rfpinn.problem.variables import Traits, Variables
@@ -50,12 +51,21 @@ def _declare_with_traits(spec: Mapping[str, Any], folder: Path, traits: Traits) 
         reader.names, read_coordinate_system(spec.get("coordinates"), reader.names)
     )
     region = read_region(reader, spec, time_span)
+    coordinates = reader.scope.coordinates
+    reader.smoothness = Smoothness(region, coordinates, _periodic_axes(spec, coordinates), reader.warnings)
+    reader.scope.coordinate_system.derivative = reader.smoothness.derivative
 
     # These functions of the formula language need the region, and parse their own arguments.
     reader.scope.special_forms = {kind: partial(parse_reduction, kind, region) for kind in REDUCTION_KINDS}
     reader.scope.special_forms["delta"] = partial(parse_delta, region)
     reader.scope.special_forms["inside"] = partial(parse_inside, region)
     return Variables(reader, spec, region, traits)
+
+
+def _periodic_axes(spec: Mapping[str, Any], coordinates: Sequence[str]) -> list[int]:
+    """Return the axes that the conditions make periodic. Derivatives need them before the conditions are parsed."""
+    lines = [str(line).split() for line in as_list(spec.get("conditions"))]
+    return [axis for axis, name in enumerate(coordinates) if ["periodic", "in", name] in lines]
 
 
 def _infer_traits(spec: Mapping[str, Any], variables: Variables) -> Traits:

@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from rfpinn.formula.calculus import expand_fluxes
-from rfpinn.formula.expression import Expr, find_nodes
+from rfpinn.errors import InputError
+from rfpinn.formula.calculus import can_jump, expand_fluxes, partials, smooth_derivative
+from rfpinn.formula.expression import Expr, find_nodes, node, substitute
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import error_at
 from rfpinn.geometry.region import Region
 from rfpinn.problem.continuity import expand_continuous_fluxes, require_stationary_jumps
+from rfpinn.problem.deltas import delta_refusal, with_kicks, with_point_deltas
+from rfpinn.problem.gathering import gathered_residuals
+from rfpinn.problem.hidden_jumps import unflag_unlocated_kinks
+from rfpinn.problem.integrated_deltas import with_integrated_deltas, without_integrated_deltas
 from rfpinn.problem.interfaces import require_divergence_form
 from rfpinn.problem.sources import PointSource, split_off_sources
 from rfpinn.problem.variables import Variables
@@ -28,7 +33,7 @@ def read_equation(
     parser = Parser(entry, variables.scope)
     tokens = parser.tokens
     start = tokens.peek()
-    parsed = [residual for equality in parser.equalities() for residual in equality.residuals]
+    equalities = parser.equalities()
     if tokens.peek().text in ("on", "at"):
         raise tokens.error(tokens.peek(), "an equation holds everywhere; move this line under 'conditions'")
     tokens.expect_end()
@@ -36,8 +41,10 @@ def read_equation(
     residuals = []
     sources = []
     with tokens.errors_at(start):
+        parsed = [residual for equality in equalities for residual in gathered_residuals(equality, variables)]
         for index, residual in enumerate(parsed, start=first_index):
-            regular_part, point_sources = split_off_sources(localise(residual), index)
+            localised = localise(_with_deltas(entry, residual, variables))
+            regular_part, point_sources = split_off_sources(localised, index)
             residuals.append(regular_part)
             sources += point_sources
 
@@ -45,12 +52,58 @@ def read_equation(
     if find_nodes(residuals, "normal"):
         raise error_at(entry, "the normal n and dn exist only on the boundary, so not in an equation")
     with tokens.errors_at(start):
-        residuals = [expand_continuous_fluxes(residual, region) for residual in residuals]
-        for residual in residuals:
-            require_stationary_jumps(residual, region)
-        for residual in residuals:
-            require_divergence_form(residual)
-    return residuals, sources
+        return [_with_valid_fluxes(entry, residual, variables) for residual in residuals], sources
+
+
+def _with_deltas(entry: Any, residual: Expr, variables: Variables) -> Expr:
+    """Return the residual with explicit deltas for those jumps under a derivative that no flux has taken in."""
+    reader = variables.reader
+    smoothness = reader.smoothness
+    smoothness.equation_fluxes.update(find_nodes([residual], "flux"))
+    with reader.deferring_errors(entry):
+        residual = with_integrated_deltas(residual, smoothness, is_solved_for=True)
+    residual = without_integrated_deltas(residual)
+    residual = expand_continuous_fluxes(residual, variables.region, smoothness.periodic_axes)
+    residual = with_kicks(residual, smoothness)
+    return residual if variables.eigenvalue_request else with_point_deltas(residual, smoothness)
+
+
+def _with_valid_fluxes(entry: Any, residual: Expr, variables: Variables) -> Expr:
+    """Return the residual, and refuse it unless each of its `flux` nodes defines a flux that can be kept continuous."""
+    smoothness = variables.reader.smoothness
+    residual = _with_kinked_fluxes_expanded(residual, variables)
+    try:
+        require_stationary_jumps(residual, variables.region)
+        require_divergence_form(residual)
+    except InputError as error:
+        if not smoothness.has_hidden_jumps:
+            raise
+        with variables.reader.deferring_errors(entry):
+            raise delta_refusal(find_nodes([residual], "flux")[0], str(error), smoothness) from None
+        return expand_fluxes(residual)
+    return residual
+
+
+def _with_kinked_fluxes_expanded(residual: Expr, variables: Variables) -> Expr:
+    """Expand each term c ∂_a F of second order whose flux F jumps only at kinks of tables that no mesh can follow.
+
+    For a constant c, Galerkin's method integrates such a term by parts, and so needs no faces at the jumps.
+    """
+    if not find_nodes([residual], "flux"):
+        return residual
+    if any(len(leaf.value[1]) > 2 for leaf in find_nodes([expand_fluxes(residual)], "field")):
+        return residual
+    expansions = {}
+    for term, coefficient in partials(residual).items():
+        if term.op != "flux" or coefficient.op != "const" or term.value >= variables.region.shape_dim:
+            continue
+        flux = unflag_unlocated_kinks(term.args[0])
+        has_slope = any(leaf.value[1] for leaf in find_nodes([flux], "field"))
+        if has_slope and flux is not term.args[0] and not can_jump(flux, term.value):
+            expansions[term] = smooth_derivative(flux, term.value)
+            variables.scope.coordinate_system.flux_forms[expansions[term]] = node("flux", (flux,), term.value)
+            variables.reader.smoothness.has_kinked_fluxes = True
+    return substitute(residual, expansions)
 
 
 def require_valid_field_terms(entry: Any, residuals: Sequence[Expr], noun: str, region: Region) -> None:

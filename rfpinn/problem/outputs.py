@@ -13,6 +13,7 @@ from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import Value, elementwise, entries, shape_of
 from rfpinn.problem.components import is_uniform
+from rfpinn.problem.integrated_deltas import with_integrated_deltas
 from rfpinn.problem.variables import Variables
 
 
@@ -34,6 +35,8 @@ def read_outputs(variables: Variables, section: Any) -> dict[str, Expr]:
         )
         for label, scalar in zip(labels, scalars, strict=True):
             outputs[label] = expand_fluxes(scalar)
+            with reader.deferring_errors(as_formula(entry)):
+                outputs[label] = with_integrated_deltas(outputs[label], reader.smoothness)
         if len(outputs) > limits.MAX_OUTPUTS:
             reader.fail(key, f"a problem is limited to {limits.MAX_OUTPUTS} outputs")
         if not scope.knows(name):

@@ -36,6 +36,7 @@ from rfpinn.problem.outputs import read_outputs
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reader import Reader, as_list
 from rfpinn.problem.reductions import Reduction
+from rfpinn.problem.smoothness import Smoothness
 from rfpinn.problem.sources import PointSource
 from rfpinn.problem.unknown_functions import UnknownFunction
 from rfpinn.problem.validation import require_determined, require_finite_data, require_linear_eigenproblem
@@ -113,6 +114,10 @@ class Problem:
     observations: Observations | None
     outputs: dict[str, Expr]
     """The name of each scalar to report maps to its formula, which may contain `reduction` nodes."""
+    smoothness: Smoothness
+    """This takes the derivatives in formulas, and knows where the data jump."""
+    refusals: tuple[InputError, ...]
+    """Solving the problem raises the first of these errors. Reading it does not, so that a stored solution opens."""
 
     def __init__(
         self,
@@ -181,12 +186,14 @@ class Problem:
             self.scope, is_system_given=spec.get("coordinates") is not None
         )
         self.warnings = (*variables.reader.warnings, *name_warnings)
+        self.refusals = tuple(variables.reader.refusals)
         self._spec = _self_contained(spec, variables.reader.resolved_entries)
         self._is_frozen = True
 
     def _store_variables(self, variables: Variables, spec: Mapping[str, Any]) -> None:
         self.region = variables.region
         self.scope = variables.scope
+        self.smoothness = variables.reader.smoothness
         self.coordinates = tuple(variables.scope.coordinates)
         self.fields = tuple(variables.field_names)
         self.unknowns = MappingProxyType(variables.unknown_constants)
@@ -225,6 +232,11 @@ class Problem:
     def to_dict(self) -> dict[str, Any]:
         """Return the arguments that build this problem again, with the contents of every table file written out."""
         return copy.deepcopy(self._spec)
+
+    def require_solvable(self) -> None:
+        """Raise an `InputError` if the problem could be read, but cannot be solved as it is written."""
+        if self.refusals:
+            raise InputError(str(self.refusals[0]))
 
     def formula_of(self, name: str) -> Expr:
         """Return the formula that a declared scalar name stands for."""

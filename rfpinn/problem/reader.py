@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.errors import suggestion
+from rfpinn.errors import InputError, suggestion
 from rfpinn.formula.complex_parts import real_and_imaginary
 from rfpinn.formula.expression import ZERO
 from rfpinn.formula.grammar import KEYWORDS, parse_formula
@@ -20,6 +21,7 @@ from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import error_at
 from rfpinn.formula.tensors import Value
 from rfpinn.formula.tokens import NAME_PATTERN, TokenStream, normalise_name
+from rfpinn.problem.smoothness import Smoothness
 from rfpinn.tables.outlines import read_outline
 from rfpinn.tables.table import TableFile
 
@@ -62,6 +64,10 @@ class Reader:
         self.varied_parameters: dict[str, Any] = {}
         """Each name under `vary` maps to the entry for its range."""
         self.warnings: list[str] = []
+        self.refusals: list[InputError] = []
+        """These errors are raised only when the problem is solved, so that a stored solution of it still opens."""
+        self.smoothness: Smoothness
+        """This takes the derivatives in all formulas. It is set as soon as the region is known."""
         self.resolved_entries: dict[str, dict[str, Any]] = {}
         """These entries, by section and name, have their files and defaults written out.
         They replace the user's in a saved problem, which then needs no other file."""
@@ -69,6 +75,16 @@ class Reader:
     def fail(self, entry: Any, message: str) -> NoReturn:
         """Raise an `InputError` that shows the message and marks the entry."""
         raise error_at(entry, message, length=len(entry) if isinstance(entry, str) else 1)
+
+    @contextmanager
+    def deferring_errors(self, entry: Any) -> Iterator[None]:
+        """Add an `InputError` that ends the block to the `refusals`, with the entry marked, instead of raising it."""
+        try:
+            yield
+        except InputError as error:
+            self.refusals.append(
+                error_at(entry, str(error), length=len(entry) if isinstance(entry, str) else 1)
+            )
 
     def number(self, entry: Any) -> float:
         """Return the value of a real, constant formula such as `2*pi`."""

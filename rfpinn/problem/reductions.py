@@ -16,7 +16,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import expand_fluxes, smooth_derivative
+from rfpinn.formula.calculus import can_jump, derivative, expand_fluxes, smooth_derivative
 from rfpinn.formula.complex_parts import complex_from_parts, real_components
 from rfpinn.formula.expression import ONE, ZERO, Expr, find_nodes, node
 from rfpinn.formula.functions import require_real
@@ -55,6 +55,8 @@ class Reduction:
     """These pairs of an axis and a value fix time or varied parameters, as in `average(u at t = 1)`."""
     axes: int
     """This bit mask marks the coordinates on which the result still depends."""
+    with_fluxes: Expr | None = None
+    """If f differentiates a jump, this is f with its `flux` nodes, whose deltas `integrated_deltas.py` adds."""
 
     def derivative(self, axis: int) -> Expr:
         """Return the derivative along time or a varied parameter, by differentiating the integrand."""
@@ -63,13 +65,18 @@ class Reduction:
         )
         if self.kind in EXTREMES or place_moves:
             raise InputError(f"this {self.kind} cannot be differentiated; take the derivative inside it")
-        return self.node_for(smooth_derivative(self.integrand, axis, fixed_normal=True))
+        integrand = self.with_fluxes or self.integrand
+        if can_jump(integrand, axis) and not find_nodes([integrand], "normal"):
+            return self.node_for(derivative(integrand, axis))
+        return self.node_for(smooth_derivative(integrand, axis, fixed_normal=True))
 
     def node_for(self, integrand: Expr) -> Expr:
         """Return the formula for the same reduction of another real integrand."""
         if integrand is ZERO:
             return ZERO
-        return node("reduction", (), replace(self, integrand=integrand))
+        expanded = expand_fluxes(integrand)
+        with_fluxes = None if expanded is integrand else integrand
+        return node("reduction", (), replace(self, integrand=expanded, with_fluxes=with_fluxes))
 
 
 def dimension_in_space(clause: Clause, region: Region) -> int:
@@ -109,7 +116,6 @@ def _reduce_scalar(operand: Expr, template: Reduction, region: Region) -> Expr:
     operand = as_number(operand)
     if kind in EXTREMES:
         operand = require_real(operand, kind)
-    operand = expand_fluxes(operand)
     if find_nodes([operand], "normal") and not all(_has_normals(clause, region) for clause in template.place):
         raise InputError(f"this uses the normal, so it needs a surface, as in {kind}(... on boundary)")
     if find_nodes([operand], "delta"):

@@ -9,11 +9,13 @@ with a regular part R and strengths s_k. A delta in time is replaced by a very s
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import partials, smooth_derivative
 from rfpinn.formula.expression import (
@@ -28,6 +30,7 @@ from rfpinn.formula.expression import (
 )
 from rfpinn.formula.grammar import Parser
 from rfpinn.geometry.region import Region
+from rfpinn.tables.interpolation import KnotSwitch
 
 _KICK_DURATION = 30
 """A kick lasts this many times the rounding tolerance of the time span.
@@ -74,6 +77,39 @@ class Kick(NumericFunction):
     def switches(self, *args: Expr) -> list[Expr]:
         (time,) = args
         return [time - self.start, time - self.end]
+
+
+@dataclass(frozen=True)
+class KickTrain(Kick):
+    """A KickTrain is a sum of kicks that do not overlap. It costs no more to evaluate than a single one."""
+
+    edges: KnotSwitch
+    """This switch changes sign at the start and at the end of each kick."""
+
+    def __call__(self, *args: Any) -> Any:
+        edges = self.edges.positions
+        heights = np.zeros(len(edges) + 1)
+        heights[1::2] = 1 / (edges[1::2] - edges[::2])
+        return heights[np.searchsorted(edges, args[0], "right")]
+
+    def switches(self, *args: Expr) -> list[Expr]:
+        return [apply_function(self.edges, *args)]
+
+
+class ValuesAtInstants(NumericFunction):
+    """A ValuesAtInstants function of time has the value that belongs to the nearest of its instants.
+
+    It gives each kick of a train its strength, and counts as smooth because it matters only during those kicks.
+    """
+
+    name = "at_kick"
+
+    def __init__(self, instants: Array, values: Array) -> None:
+        self._midpoints = (instants[1:] + instants[:-1]) / 2
+        self._values = values
+
+    def __call__(self, *args: Any) -> Any:
+        return self._values[np.searchsorted(self._midpoints, args[0])]
 
 
 def parse_delta(region: Region, parser: Parser) -> Expr:
@@ -139,6 +175,15 @@ def _kick_at(time: float, region: Region) -> Kick:
     if time + duration > final_time:
         return Kick(final_time - duration, final_time)
     return Kick(time - duration / 2, time + duration / 2)
+
+
+def kicks_at(instants: Sequence[float], region: Region) -> KickTrain | None:
+    """Return a train with a kick at each of the sorted instants, or None if two of those kicks would overlap."""
+    kicks = [_kick_at(instant, region) for instant in instants]
+    edges = np.ravel([(kick.start, kick.end) for kick in kicks])
+    if (np.diff(edges) <= 0).any():
+        return None
+    return KickTrain(kicks[0].start, kicks[-1].end, KnotSwitch(edges))
 
 
 def split_off_sources(residual: Expr, equation_index: int) -> tuple[Expr, list[PointSource]]:

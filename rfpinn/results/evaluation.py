@@ -19,6 +19,7 @@ from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.threads import solver_environment
 from rfpinn.outputs.evaluator import ReductionEvaluator
 from rfpinn.outputs.measured_output import quadrature_accuracy
+from rfpinn.problem.integrated_deltas import with_integrated_deltas
 from rfpinn.problem.problem import Problem
 from rfpinn.results.result import Result
 
@@ -68,7 +69,10 @@ class Evaluator:
             """The real formulas are nested here by formula, then by entry, and then by real and imaginary part."""
             self.real_formulas = [part for formula in self._parts for entry in formula for part in entry]
             simplified = [
-                fold_laplacians(expand_fluxes(formula), problem.region.space_dim)
+                fold_laplacians(
+                    with_integrated_deltas(expand_fluxes(formula), problem.smoothness),
+                    problem.region.space_dim,
+                )
                 for formula in self.real_formulas
             ]
         self._program = Program(simplified)

@@ -58,16 +58,17 @@ class GridInterpolant:
 
         self._grid_lines = grid_lines
         self._is_step = kind == STEP
-        self._degrees = tuple(min(_SPLINE_DEGREES[kind], len(lines) - 1) for lines in grid_lines)
+        self.degrees = tuple(min(_SPLINE_DEGREES[kind], len(lines) - 1) for lines in grid_lines)
+        """The spline has this degree along each argument."""
         knots = []
         coefficients = values
         # The fit separates by axis. Each pass fits the first axis and moves it to the end.
-        for lines, degree in zip(grid_lines, self._degrees, strict=True):
+        for lines, degree in zip(grid_lines, self.degrees, strict=True):
             spline = make_interp_spline(lines, coefficients, degree)
             knots.append(spline.t)
             coefficients = np.moveaxis(spline.c, 0, -1)
         self._coefficients = coefficients
-        self._spline = NdBSpline(tuple(knots), coefficients, self._degrees)
+        self._spline = NdBSpline(tuple(knots), coefficients, self.degrees)
         self._control_nets: dict[tuple[int, ...], ControlNet] = {}
 
     def __call__(self, points: Array, orders: tuple[int, ...]) -> Array:
@@ -77,7 +78,7 @@ class GridInterpolant:
                 for lines, coordinate in zip(self._grid_lines, points.T, strict=True)
             )
             return self._coefficients[indices]
-        if any(order > degree for order, degree in zip(orders, self._degrees, strict=True)):
+        if any(order > degree for order, degree in zip(orders, self.degrees, strict=True)):
             return np.zeros(len(points))
         return np.asarray(self._spline(points, nu=orders))
 
@@ -86,7 +87,7 @@ class GridInterpolant:
 
         The corners `lo` and `hi` have shape (boxes, arguments), and lie within the grid.
         """
-        if any(order > degree for order, degree in zip(orders, self._degrees, strict=True)):
+        if any(order > degree for order, degree in zip(orders, self.degrees, strict=True)):
             return np.zeros(len(lo)), np.zeros(len(lo))
         if orders not in self._control_nets:
             self._control_nets[orders] = self._build_control_net(orders)
@@ -95,13 +96,13 @@ class GridInterpolant:
     def _build_control_net(self, orders: tuple[int, ...]) -> ControlNet:
         from scipy.interpolate import BSpline
 
-        degrees = [degree - order for degree, order in zip(self._degrees, orders, strict=True)]
+        degrees = [degree - order for degree, order in zip(self.degrees, orders, strict=True)]
         coefficients = self._coefficients
         if not self._is_step:
             for axis, lines in enumerate(
                 self._grid_lines
             ):  # As in the fit, each pass moves its axis to the end.
-                spline = BSpline(self._spline.t[axis], coefficients, self._degrees[axis])
+                spline = BSpline(self._spline.t[axis], coefficients, self.degrees[axis])
                 converted = bernstein_coefficients(partial(spline, nu=orders[axis]), lines, degrees[axis])
                 coefficients = np.moveaxis(converted, 0, -1)
         return ControlNet(self._grid_lines, degrees, coefficients)

@@ -15,13 +15,17 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.formula.expression import Expr, NumericFunction, apply_function
-from rfpinn.tables.interpolants import STEP, GridInterpolant, Interpolant, ScatteredInterpolant
+from rfpinn.tables.interpolants import LINEAR, STEP, GridInterpolant, Interpolant, ScatteredInterpolant
 
 _MIN_GRID_FILL = 0.8
 """Rows that fill at least this fraction of the grid spanned by their arguments were meant to fill all of it.
 
 A missing row is then reported as a mistake. Sparser rows are interpolated as scattered points.
 """
+
+_JUMP_TOLERANCE = 1e-10
+"""A derivative jumps at a row only if its two limits differ by more than this fraction of their size. Any less is
+the rounding of rows that lie on one line."""
 
 
 def interpolate(name: str, rows: Array, kind: str) -> TableFunction:
@@ -54,6 +58,7 @@ def interpolate(name: str, rows: Array, kind: str) -> TableFunction:
         name=name,
         interpolant=interpolant,
         orders=(0,) * len(grid_lines),
+        kind=kind,
         jumps=kind == STEP,
         points=points,
         knots=knots,
@@ -90,7 +95,10 @@ class TableFunction(NumericFunction):
     interpolant: Interpolant
     orders: tuple[int, ...]
     """The function is differentiated this many times along each argument."""
+    kind: str
+    """The kind of interpolation is `STEP`, `LINEAR` or `CUBIC`."""
     jumps: bool = field()  # The bare `field()` stops the base class's value from becoming a default.
+    """A step has this flag. A derivative is given it by whoever finds its `jump_positions` within reach."""
     points: Array = field(compare=False)
     """The arguments of the table's rows have shape (rows, arguments)."""
     knots: Sequence[KnotSwitch] = field(compare=False)
@@ -108,11 +116,38 @@ class TableFunction(NumericFunction):
         return values.reshape(stacked.shape[:-1])
 
     def derivative(self, index: int) -> TableFunction | None:
-        if self.jumps:  # A step is constant between its jumps.
+        if self.kind == STEP:  # A step is constant between its jumps.
             return None
         orders = list(self.orders)
         orders[index] += 1
         return replace(self, name=f"{self.name}'", orders=tuple(orders))
+
+    def jump_positions(self, index: int) -> Array | None:
+        """Return the values of one argument across which this derivative jumps, or None if it jumps off any grid.
+
+        A spline of degree p has p - 1 continuous derivatives at its inner rows. Where the rows end, the constant
+        extension makes every derivative jump that is not zero there.
+        """
+        if not self.knots and self.kind == LINEAR:
+            return None if sum(self.orders) == 1 else np.zeros(0)
+        if not self.orders[index]:
+            return np.zeros(0)
+        column = self.points[:, index]
+        if not isinstance(self.interpolant, GridInterpolant):
+            return np.array([column.min(), column.max()])
+
+        # Between the grid lines of the other arguments, a jump is interpolated from the jumps on them.
+        along_index = replace(
+            self, orders=tuple(np.where(np.arange(len(self.orders)) == index, self.orders, 0))
+        )
+        below, above = (
+            along_index(*self.points.T[:index], np.nextafter(column, side), *self.points.T[index + 1 :])
+            for side in (-np.inf, np.inf)
+        )
+        jumps = np.abs(above - below) > _JUMP_TOLERANCE * np.maximum(np.abs(below), np.abs(above))
+        if self.orders[index] < self.interpolant.degrees[index]:
+            jumps &= (column == column.min()) | (column == column.max())
+        return np.unique(column[jumps])
 
     def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
         """Return bounds of shape (boxes,) that enclose the function over each box of arguments.
@@ -147,8 +182,8 @@ class TableFunction(NumericFunction):
                 for knots, arg in zip(self.knots, args, strict=True)
                 if arg.op != "const"
             ]
-        # No formula describes the edges between scattered points. A step returns a copy of itself that is marked as
-        # continuous. That locates no jump, but shows on which coordinates the jumps depend.
+        # No formula describes the edges between scattered points. A function that jumps returns a copy of itself that is
+        # marked as continuous. That locates no jump, but shows on which coordinates the jumps depend.
         if self.jumps:
             return [apply_function(replace(self, jumps=False), *args)]
         return []
@@ -166,6 +201,11 @@ class TableFunction(NumericFunction):
         distances, _ = KDTree(scaled_points).query(scaled_points, k=2)  # Each point is its own nearest.
         half_widths = distances[:, 1:] * widths / 2
         return self.points - half_widths, self.points + half_widths
+
+
+def is_scattered_table(formula: Expr) -> bool:
+    """Return whether the formula is a call of a table of scattered points, or of a derivative of one."""
+    return formula.op == "given" and isinstance(formula.value, TableFunction) and not formula.value.knots
 
 
 class KnotSwitch(NumericFunction):

@@ -59,21 +59,29 @@ def point_source_loads(
 
     In one dimension a source on a face is a jump of the flux, so the trace tests it instead.
     """
-    region = form.structure.region
     for source in form.point_sources:
         point = np.array(source.point)
         trace_block = form.trace_blocks.get((source.field, 0))
         if form.dim == 1 and faces is not None and trace_block is not None:
-            at_source = (
-                np.abs(faces.nodes.points[:, 0] - point)
-                <= _ON_FACE_TOLERANCE_FACTOR * region.boundary_tolerance[0]
-            )
-            if at_source.any():
-                # Each of the face's two sides takes half.
-                yield Load(Term.at(faces, source.strength), [{(trace_block, ()): at_source / 2}])
+            shares = _shares_on_faces(faces, point)
+            if shares is not None:
+                term = Term.at(faces, source.strength, np.tile(point, (len(faces), 1)))
+                yield Load(term, [{(trace_block, ()): shares}])
                 continue
         basis = point_basis(space, _nodes_around(space, point))
         yield Load(Term.at(basis, source.strength), [{(source.field, ()): 1.0}])
+
+
+def _shares_on_faces(faces: QuadratureBasis, point: Array) -> Array | None:
+    """Return the share of a source that each side of the faces takes in one dimension, or None if it is on no face.
+
+    The shares have shape (points,), and their sum with the quadrature weights is one. The two sides of a periodic
+    face lie at opposite ends of the range, so only one of them is at the source.
+    """
+    tolerance = _ON_FACE_TOLERANCE_FACTOR * faces.space.mesh.region.boundary_tolerance[0]
+    at_source = np.abs(faces.nodes.points[:, 0] - point) <= tolerance
+    total_weight = faces.nodes.weights[at_source].sum()
+    return at_source / total_weight if total_weight else None
 
 
 def _nodes_around(space: PolynomialSpace, point: Array) -> Nodes:

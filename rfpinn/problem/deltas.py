@@ -1,0 +1,221 @@
+"""This module makes explicit the deltas that arise where a jump is differentiated.
+
+If known data F jump by [F]_k on the planes x = x_k, then in the sense of distributions
+
+    ∂_x F = (the derivative away from the planes) + Σ_k [F]_k δ(x - x_k).
+
+A delta in time becomes a kick, and one in a single spatial coordinate becomes a point source. On a surface a delta
+has to be part of a flux (see `gathering.py`). Whatever fits none of these is refused, and never dropped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rfpinn.errors import InputError
+from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials
+from rfpinn.formula.expression import (
+    Expr,
+    apply_function,
+    balanced_reduce,
+    const,
+    coord,
+    find_nodes,
+    node,
+    substitute,
+    topological_order,
+)
+from rfpinn.formula.program import evaluate
+from rfpinn.problem.continuity import crossed_switches
+from rfpinn.problem.places import Clause
+from rfpinn.problem.smoothness import Smoothness
+from rfpinn.problem.sources import DeltaLocation, Kick, ValuesAtInstants, kicks_at
+from rfpinn.tables.interpolation import TableFunction
+
+_PLACE_PROBES = 256
+"""A place is tested for meeting a jump at this many random points of each clause."""
+
+
+def with_kicks(residual: Expr, smoothness: Smoothness) -> Expr:
+    """Return the residual with a kick wherever it differentiates a jump of known data in time."""
+    region = smoothness.region
+    time_axis = region.space_dim
+    replacements = {}
+    for flux_node, _, instants in convertible_fluxes(residual, smoothness):
+        kicks = kicks_at(instants, region) if flux_node.value == time_axis and instants else None
+        if kicks is not None:
+            before, after = _sides(instants, time_axis, smoothness)
+            data = flux_node.args[0]
+            jumps = _at_instants(data, instants, after, time_axis) - _at_instants(
+                data, instants, before, time_axis
+            )
+            replacements[flux_node] = (
+                expand_fluxes(flux_node) + apply_function(kicks, coord(time_axis)) * jumps
+            )
+    return substitute(residual, replacements) if replacements else residual
+
+
+def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
+    """Return the residual with a `delta` node wherever it differentiates a jump of known data along the one axis of space."""
+    if smoothness.region.shape_dim != 1 or smoothness.region.space_dim != 1:
+        return residual
+    replacements = {}
+    for flux_node, coefficient, positions in convertible_fluxes(residual, smoothness):
+        if flux_node.value == 0 and is_continuous_at(coefficient, 0, positions, smoothness):
+            deltas = [
+                node("delta", (), DeltaLocation((position,))) * jump
+                for position, jump in zip(
+                    positions, jumps_on_planes(flux_node, positions, smoothness), strict=True
+                )
+            ]
+            replacements[flux_node] = balanced_reduce("add", [expand_fluxes(flux_node), *deltas])
+    return substitute(residual, replacements) if replacements else residual
+
+
+def convertible_fluxes(formula: Expr, smoothness: Smoothness) -> Iterator[tuple[Expr, Expr, list[float]]]:
+    """Yield each `flux` node that holds plain deltas on planes, with its coefficient and the planes' positions.
+
+    Such a node differentiates data without a field and without a delta, and the formula is linear in it.
+    """
+    if not formula.has_jump:
+        return
+    coefficients = {symbol: partial for symbol, partial in partials(formula).items() if symbol.op == "flux"}
+    nested = set(find_nodes([flux_node.args[0] for flux_node in coefficients], "flux"))
+    for flux_node, coefficient in coefficients.items():
+        data = flux_node.args[0]
+        has_kick = any(isinstance(call.value, Kick) for call in find_nodes([data], "given"))
+        if data.has_field or has_kick or flux_node in nested or find_nodes([data], "flux"):
+            continue
+        if any(other.value == flux_node.value for other in find_nodes([coefficient], "flux")):
+            continue
+        positions = smoothness.jump_positions(flux_node)
+        if positions is not None:
+            yield flux_node, coefficient, positions
+
+
+def is_continuous_at(
+    coefficient: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness
+) -> bool:
+    """Return whether a delta on these planes can be multiplied by the coefficient, which needs a value there.
+
+    The derivative of a field along the axis has none, since the delta may make it jump.
+    """
+    if any(axis in leaf.value[1] for leaf in find_nodes([expand_fluxes(coefficient)], "field")):
+        return False
+    own_positions = smoothness.jump_positions(node("flux", (coefficient,), axis))
+    if own_positions is None:
+        return False
+    distances = np.abs(np.subtract.outer(own_positions, positions))
+    return not (distances <= smoothness.region.boundary_tolerance[axis]).any()
+
+
+def jumps_on_planes(flux_node: Expr, positions: Sequence[float], smoothness: Smoothness) -> list[Expr]:
+    """Return the jump [F] of the node's argument on each plane, as a formula of the other coordinates."""
+    data = flux_node.args[0]
+    x = coord(flux_node.value)
+    return [
+        substitute(data, {x: const(above)}) - substitute(data, {x: const(below)})
+        for below, above in zip(*_sides(positions, flux_node.value, smoothness), strict=True)
+    ]
+
+
+def _sides(positions: Sequence[float], axis: int, smoothness: Smoothness) -> tuple[list[float], list[float]]:
+    """Return positions just below and just above the given ones. Below a periodic seam lies the upper end."""
+    region = smoothness.region
+    step = float(region.boundary_tolerance[axis])
+    below = [(float(region.hi[axis]) if x == region.lo[axis] else x) - step for x in positions]
+    return below, [x + step for x in positions]
+
+
+def _at_instants(data: Expr, instants: Sequence[float], times: Sequence[float], time_axis: int) -> Expr:
+    """Return a formula that, near each of the instants, equals the data at the corresponding one of the times.
+
+    Its size does not grow with their number, which matters for a record of thousands of rows.
+    """
+
+    def is_of_time_alone(part: Expr) -> bool:
+        return part.axes == 1 << time_axis and not part.has_state
+
+    points = np.repeat(np.array(times)[:, None], time_axis + 1, axis=1)
+    sampled = {
+        part: apply_function(ValuesAtInstants(np.array(instants), evaluate(part, points)), coord(time_axis))
+        for part in topological_order([data], lambda part: not is_of_time_alone(part))
+        if is_of_time_alone(part)
+    }
+    return substitute(data, sampled)
+
+
+def has_delta_on(flux_node: Expr, place: Sequence[Clause], smoothness: Smoothness) -> bool:
+    """Return whether a real `flux` node may hold a delta on a place that extends along the node's axis.
+
+    The solution is trusted to keep a flux continuous in space: one of the equations', or any formula of its slopes.
+    """
+    operand = flux_node.args[0]
+    axis = flux_node.value
+    region = smoothness.region
+    has_slope = any(leaf.value[1] for leaf in find_nodes([expand_fluxes(operand)], "field"))
+    if (
+        axis < region.shape_dim
+        and (has_slope or flux_node in smoothness.equation_fluxes)
+        and operand.has_field
+    ):
+        return False
+    clauses = [clause for clause in place if axis not in clause.fixed]
+    if axis < region.shape_dim == 1:
+        clauses = [clause for clause in clauses if not clause.surfaces]
+    if not clauses or not smoothness.may_jump(operand, axis):
+        return False
+    return any(_meets_jump(clause, flux_node, smoothness) for clause in clauses)
+
+
+def _meets_jump(clause: Clause, flux_node: Expr, smoothness: Smoothness) -> bool:
+    region = smoothness.region
+    axis = flux_node.value
+    rng = np.random.default_rng(0)
+    points = clause.sample(region, _PLACE_PROBES, "sobol", rng).points
+    positions = smoothness.jump_positions(flux_node)
+    if positions is not None and not clause.surfaces:
+        return any(len(slice_of(clause, axis, x).sample(region, 1, "sobol", rng)) for x in positions)
+    predicates = jump_predicates(flux_node.args[0])
+    if not clause.surfaces or axis >= region.shape_dim or any(test.has_state for test in predicates):
+        return True
+    return any(np.ptp(evaluate(test, points).astype(int)) for test in predicates)
+
+
+def slice_of(clause: Clause, axis: int, position: float) -> Clause:
+    """Return the part of the clause that lies on a plane."""
+    return replace(clause, fixed={**clause.fixed, axis: position})
+
+
+def condition_with_deltas(residual: Expr, place: Sequence[Clause], smoothness: Smoothness) -> Expr:
+    """Return a condition's residual without `flux` nodes and with its kicks. Refuse any other delta on its place."""
+    time_axis = smoothness.region.space_dim
+    if not any(time_axis in clause.fixed for clause in place):
+        residual = with_kicks(residual, smoothness)
+    for flux_node in find_nodes([residual], "flux"):
+        if has_delta_on(flux_node, place or [Clause()], smoothness):
+            raise delta_refusal(flux_node, "a condition cannot hold that", smoothness)
+    return expand_fluxes(residual)
+
+
+def delta_refusal(flux_node: Expr, obstacle: str, smoothness: Smoothness) -> InputError:
+    """Return an error that names what jumps under a real `flux` node and where, and then gives the obstacle."""
+    axis = flux_node.value
+    name = smoothness.coordinates[axis]
+    positions = smoothness.jump_positions(flux_node)
+    location = f" at {name} = {positions[0]:g}" if positions else ""
+    subject = "a formula"
+    advice = "round the jump off, for instance with tanh"
+    for call in find_nodes([flux_node], "given"):
+        table = call.value
+        if isinstance(table, TableFunction) and table.jumps and crossed_switches(call, axis):
+            table_name = table.name.rstrip("'")
+            subject = f"the derivative {table.name} of the table" if any(table.orders) else "the table"
+            subject += f" {table_name}"
+            advice = f"give {table_name} 'interpolation: cubic' and rows over its whole range, or tabulate its derivative"
+    return InputError(
+        f"{subject} jumps{location}, so its derivative along {name} holds a delta, and {obstacle}; {advice}"
+    )

@@ -1,0 +1,263 @@
+"""This module shows the jumps and kinks that a formula has without holding a `where`, a `floor` or an `abs`.
+
+The calculus sees a jump only in a node that has the flag `has_jump`. Three kinds of formula lack that flag:
+
+- The derivative of a table jumps at the rows, or where the rows end. It is replaced by a copy that has the flag.
+- Some compositions are piecewise formulas in disguise, such as sqrt(x²) = |x|. They are written out.
+- Any other operation can jump where it is singular, as atan(1/x) does at x = 0 and atan2 on its branch cut.
+  If the data do jump there, the operation is multiplied by a `JumpMark`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.formula.calculus import smooth_derivative
+from rfpinn.formula.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    NumericFunction,
+    apply,
+    apply_function,
+    const,
+    coord,
+    find_nodes,
+    substitute,
+    topological_order,
+)
+from rfpinn.formula.functions import pointwise
+from rfpinn.formula.intervals import FormulaBounds
+from rfpinn.formula.program import evaluate
+from rfpinn.geometry.region import Region
+from rfpinn.problem.breakpoints import aligned_axis, distinct_breakpoints, sign_changes
+from rfpinn.problem.continuity import crossings, values_beside
+from rfpinn.tables.interpolation import KnotSwitch, TableFunction
+
+_LIMIT_STEPS = (1e-6, 1e-5)
+"""The limits at a singular point are taken at these fractions of the range from it. Any nearer, a formula such as
+sqrt(1 - cos(x)) would be lost in rounding."""
+
+_MAX_DRIFT = 0.1
+"""A formula has a jump, and not a pole or a slope, if it moves by less than this fraction of it between those steps."""
+
+_ZERO_TOLERANCE = 1e-12
+"""A formula vanishes at one of its extremes if it is below this fraction of its largest value there."""
+
+_POINTS_PER_PLANE = 64
+"""The limits are compared at this many random points of each plane on which an operation is singular."""
+
+
+class JumpMark(NumericFunction):
+    """A JumpMark equals one, and says that the formula it multiplies jumps where its argument changes sign."""
+
+    name = "jump_mark"
+    jumps = True
+
+    def __call__(self, *args: Any) -> Any:
+        return np.ones(np.shape(args[0]))
+
+    def switches(self, *args: Expr) -> list[Expr]:
+        return list(args)
+
+    def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
+        return 1.0, 1.0
+
+
+def flag_table_jumps(formula: Expr, region: Region, periodic_axes: Container[int]) -> Expr:
+    """Return the formula with the flag `jumps` on each derivative of a table that jumps within the region."""
+    flagged = {}
+    for call in find_nodes([formula], "given"):
+        table = call.value
+        if isinstance(table, TableFunction) and any(table.orders) and not table.jumps:
+            arguments = range(len(call.args))
+            if any(_argument_reaches_jump(call, index, region, periodic_axes) for index in arguments):
+                flagged[call] = apply_function(replace(table, jumps=True), *call.args)
+    return substitute(formula, flagged) if flagged else formula
+
+
+def _argument_reaches_jump(call: Expr, index: int, region: Region, periodic_axes: Container[int]) -> bool:
+    """Return whether one argument of a table's derivative passes a value at which that derivative jumps.
+
+    An argument that depends on the solution is taken to stay within the rows. The solve warns if it does not.
+    """
+    table: TableFunction = call.value
+    argument = call.args[index]
+    positions = table.jump_positions(index)
+    if positions is None:
+        return True
+    if argument.has_state or find_nodes([argument], "normal"):
+        column = table.points[:, index]
+        return bool(((column.min() < positions) & (positions < column.max())).any())
+    (low,), (high,) = FormulaBounds(argument).enclose(region.lo[None], region.hi[None])
+    margin = 0.0 if np.isinf(high - low) else _ZERO_TOLERANCE * max(-low, high)
+    if aligned_axis(argument) in periodic_axes:  # A row at the end of the range lies on the seam.
+        margin = -margin
+    return bool(((low + margin < positions) & (positions < high - margin)).any())
+
+
+def unflag_unlocated_kinks(formula: Expr) -> Expr:
+    """Return the formula without the flag `jumps` on the slopes of tables of the fields or of scattered points."""
+    unflagged = {
+        call: apply_function(replace(call.value, jumps=False), *call.args)
+        for call in find_nodes([formula], "given")
+        if isinstance(call.value, TableFunction)
+        and any(call.value.orders)
+        and (call.has_state or not call.value.knots)
+    }
+    return substitute(formula, unflagged)
+
+
+def write_out_kinks(formula: Expr, axis: int) -> Expr:
+    """Return an equal formula, in which the data that vary along the axis show their kinks and jumps."""
+    rewritten: dict[Expr, Expr] = {}
+    for part in topological_order([formula], lambda part: bool(part.axes >> axis & 1)):
+        if part.args and not part.has_state and not part.is_complex and part.axes >> axis & 1:
+            written_out = _written_out(part)
+            if written_out is not None:
+                rewritten[part] = substitute(written_out, rewritten)
+    return substitute(formula, rewritten) if rewritten else formula
+
+
+def _written_out(part: Expr) -> Expr | None:
+    """Return the part as a formula with `abs`, `sign` or `mod`, or None if it is no such formula in disguise."""
+    inner = part.args[0]
+    if part.op == "sqrt" or (part.op == "pow" and part.args[1].op == "const"):
+        exponent = 0.5 if part.op == "sqrt" else part.args[1].value
+        is_square = inner.op == "pow" and inner.args[1] is const(2)
+        is_square |= inner.op == "mul" and inner.args[0] is inner.args[1]
+        if is_square and not exponent.is_integer():
+            return apply("abs", inner.args[0]) ** (2 * exponent)
+    elif part.op == "div":
+        for modulus, value in (part.args, part.args[::-1]):
+            if modulus.op == "abs" and modulus.args[0] is value:
+                return pointwise("sign", value)
+    elif (part.op, inner.op) == ("acos", "cos"):
+        return _triangle_wave(inner.args[0])
+    elif (part.op, inner.op) == ("asin", "sin"):
+        return _triangle_wave(inner.args[0] + math.pi / 2) - math.pi / 2
+    return None
+
+
+def _triangle_wave(phase: Expr) -> Expr:
+    """Return acos(cos(phase))."""
+    return apply("abs", pointwise("mod", phase + math.pi, const(2 * math.pi)) - math.pi)
+
+
+class SingularJumps:
+    """SingularJumps finds where data jump because one of their operations is singular, within one region."""
+
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        self._mark = JumpMark()
+        self._zeros: dict[Expr, list[float]] = {}
+        """Each formula of one coordinate that has been searched maps to the positions at which it vanishes."""
+
+    def jumping_operations(self, formula: Expr, axis: int) -> dict[Expr, Expr]:
+        """Map each singular operation at which the formula's data jump along the axis to its `JumpMark`."""
+
+        def varies(part: Expr) -> bool:
+            return bool(part.axes >> axis & 1)
+
+        def is_data(part: Expr) -> bool:
+            return not (part.has_state or part.is_complex or part.op == "flux")
+
+        marks = {}
+        for data in topological_order([formula], lambda part: varies(part) and not is_data(part)):
+            if not is_data(data) or not varies(data):
+                continue
+            # The comparison of a `where` has no derivative, and gives no value to the data.
+            for operation in topological_order(
+                [data], lambda part: varies(part) and part.op not in ("lt", "le")
+            ):
+                argument = _singular_argument(operation) if varies(operation) else None
+                if argument is not None and varies(argument):
+                    switch = self._switch_of_jump(data, operation, argument, axis)
+                    if switch is not None:
+                        marks[operation] = apply_function(self._mark, switch)
+        return marks
+
+    def _switch_of_jump(self, data: Expr, operation: Expr, argument: Expr, axis: int) -> Expr | None:
+        """Return a switch for the zeros of the argument at which the data jump, or None if they jump at none."""
+        region = self._region
+        is_aligned = aligned_axis(argument) == axis
+        if not is_aligned and operation.op != "atan2":
+            return None
+        if is_aligned and not self._zeros_of(argument, axis):
+            return None
+        if find_nodes([data], "normal") or find_nodes([data], "flux"):
+            return None
+        if not is_aligned:
+            points = crossings(argument, axis, region)
+            return argument if points is not None and self._jumps_at(data, axis, points).any() else None
+
+        zeros = np.array(self._zeros_of(argument, axis))
+        unit_points = np.random.default_rng(0).random((len(zeros) * _POINTS_PER_PLANE, region.dim))
+        points = region.lo + unit_points * (region.hi - region.lo)
+        points[:, axis] = np.repeat(zeros, _POINTS_PER_PLANE)
+        positions = np.unique(points[self._jumps_at(data, axis, points), axis])
+        return apply_function(KnotSwitch(positions), coord(axis)) if len(positions) else None
+
+    def _zeros_of(self, argument: Expr, axis: int) -> list[float]:
+        """Return where a formula of one coordinate crosses or touches zero, strictly inside the region."""
+        if argument not in self._zeros:
+            region = self._region
+            (low,), (high,) = FormulaBounds(argument).enclose(region.lo[None], region.hi[None])
+            zeros = []
+            if low <= 0 <= high and not find_nodes([argument], "flux"):
+                extremes = np.array(sign_changes(smooth_derivative(argument, axis), axis, region))
+                positions = np.append(extremes, [region.lo[axis], region.hi[axis]])
+                sizes = np.abs(evaluate(argument, np.repeat(positions[:, None], region.dim, axis=1)))
+                touches = sizes[: len(extremes)] <= _ZERO_TOLERANCE * np.fmax.reduce(sizes)
+                zeros = [*sign_changes(argument, axis, region), *extremes[touches].tolist()]
+            self._zeros[argument] = distinct_breakpoints(zeros, region, axis)
+        return self._zeros[argument]
+
+    def _jumps_at(self, data: Expr, axis: int, points: Array) -> Array:
+        """Return whether the data have two different, finite limits at each point, with material on both sides."""
+        region = self._region
+        steps = [fraction * (region.hi - region.lo)[axis] for fraction in _LIMIT_STEPS]
+        values = values_beside(data, axis, points, steps)
+        with np.errstate(invalid="ignore"):
+            jump = np.abs(values[1, 0] - values[0, 0])
+            drift = np.abs(values[:, 1] - values[:, 0]).max(axis=0)
+            jumps = (drift < _MAX_DRIFT * jump) & (jump > _LIMIT_STEPS[1] * np.abs(values).max(axis=(0, 1)))
+        shift = steps[0] * (np.arange(region.dim) == axis)
+        return np.asarray(jumps & region.contains(points - shift) & region.contains(points + shift))
+
+
+def _singular_argument(operation: Expr) -> Expr | None:
+    """Return a formula that vanishes wherever the operation is not analytic, or None if it always is."""
+    if operation.op in ("sqrt", "log", "atan2"):
+        return operation.args[0]
+    if operation.op == "div":
+        return operation.args[1]
+    if operation.op == "tan":
+        return apply("cos", operation.args[0])
+    if operation.op == "pow":
+        base, exponent = operation.args
+        is_polynomial = exponent.op == "const" and exponent.value >= 0 and exponent.value.is_integer()
+        return None if is_polynomial else base
+    return None
+
+
+def is_added_angle(formula: Expr, operation: Expr) -> bool:
+    """Return whether the operation is an `atan2` of several coordinates that is only scaled and added.
+
+    The formula then changes by a constant around the angle's centre, and its derivatives ignore the branch cut.
+    """
+    if operation.op != "atan2" or operation.axes.bit_count() < 2:
+        return False
+    stand_in_axis = formula.axes.bit_length()
+    as_coordinate = substitute(formula, {operation: coord(stand_in_axis)})
+    without_fields = substitute(
+        as_coordinate, {leaf: coord(0) + ONE for leaf in find_nodes([formula], "field")}
+    )
+    slope = smooth_derivative(without_fields, stand_in_axis)
+    return not slope.axes and slope is not ZERO

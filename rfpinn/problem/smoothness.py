@@ -1,0 +1,91 @@
+"""This module differentiates the formulas of one problem, knowing where they are smooth within its region.
+
+The parser takes every derivative through it, one order at a time. A kink thus becomes a jump after one derivative,
+and the next derivative finds that jump. The derivative of a jump holds a delta, so it is kept as a `flux` node.
+A `flux` node of known data is made only if they really jump, so collinear rows of a table make none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from rfpinn.formula.calculus import can_jump, derivative, smooth_derivative
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.expression import Expr, find_nodes, substitute
+from rfpinn.geometry.region import Region
+from rfpinn.problem.continuity import jump_positions, may_jump
+from rfpinn.problem.hidden_jumps import SingularJumps, flag_table_jumps, is_added_angle, write_out_kinks
+
+_BRANCH_CUT_WARNING = (
+    "the branch cut of atan2 crosses the domain; the derivative is taken as that of the angle, "
+    "without a delta for its jump of 2π"
+)
+
+
+class Smoothness:
+    """Smoothness takes derivatives for the parser, and says where their operands jump.
+
+    Any warning is appended to the given list.
+    """
+
+    def __init__(
+        self, region: Region, coordinates: Sequence[str], periodic_axes: Collection[int], warnings: list[str]
+    ) -> None:
+        self.region = region
+        self.coordinates = coordinates
+        """Messages call the axes by these names."""
+        self.periodic_axes = periodic_axes
+        self.has_hidden_jumps = False
+        """This flag is true once a derivative has met a jump that the text of its formula does not plainly show.
+
+        Solutions of such problems are on file, and are parsed again when they are loaded. So a refusal has to wait
+        until the problem is solved.
+        """
+        self.equation_fluxes: set[Expr] = set()
+        """The equations read so far hold these `flux` nodes. The solution keeps their arguments continuous."""
+        self.has_kinked_fluxes = False
+        """This flag is true if an equation holds deltas that only Galerkin's method sees, by integrating by parts."""
+        self._warnings = warnings
+        self._singular_jumps = SingularJumps(region)
+
+    def derivative(self, operand: Expr, axis: int) -> Expr:
+        """Return the derivative along a coordinate, or a `flux` node if the operand can jump along it."""
+        written_out = write_out_kinks(operand, axis)
+        exposed = self._with_singular_jumps_marked(self._with_table_jumps_flagged(written_out), axis)
+        self.has_hidden_jumps |= exposed is not operand
+        if can_jump(exposed, axis):
+            # A piecewise coefficient of a field makes an interface even if it happens to be continuous.
+            is_interface = operand.has_field and can_jump(operand, axis)
+            if is_interface or self.may_jump(exposed, axis):
+                self.has_hidden_jumps |= not operand.has_field and self._is_easily_missed(exposed, axis)
+                return derivative(exposed, axis)
+        result = smooth_derivative(written_out, axis)
+        self.has_hidden_jumps |= result.has_jump and bool(find_nodes([result], "flux"))
+        # The slope of known data may become a coefficient, whose jumps then decide what is continuous.
+        return result if result.has_state else self._with_table_jumps_flagged(result)
+
+    def may_jump(self, formula: Expr, axis: int) -> bool:
+        """Return False only if a real or complex formula is continuous along the axis."""
+        return any(may_jump(part, axis, self.region, self.periodic_axes) for part in real_components(formula))
+
+    def jump_positions(self, flux_node: Expr) -> list[float] | None:
+        """Return the planes on which the argument of a real `flux` node jumps, or None if it jumps elsewhere."""
+        return jump_positions(flux_node.args[0], flux_node.value, self.region, self.periodic_axes)
+
+    def _is_easily_missed(self, data: Expr, axis: int) -> bool:
+        """Return whether a jump of the data may be confined to a small patch, or lie on a periodic seam."""
+        return data.axes != 1 << axis or axis in self.periodic_axes
+
+    def _with_table_jumps_flagged(self, formula: Expr) -> Expr:
+        flagged = flag_table_jumps(formula, self.region, self.periodic_axes)
+        self.has_hidden_jumps |= flagged is not formula
+        return flagged
+
+    def _with_singular_jumps_marked(self, formula: Expr, axis: int) -> Expr:
+        marked = {}
+        for operation, mark in self._singular_jumps.jumping_operations(formula, axis).items():
+            if not is_added_angle(formula, operation):
+                marked[operation] = operation * mark
+            elif _BRANCH_CUT_WARNING not in self._warnings:
+                self._warnings.append(_BRANCH_CUT_WARNING)
+        return substitute(formula, marked) if marked else formula
