@@ -22,6 +22,7 @@ from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import as_formula, to_builtin_types
 from rfpinn.formula.tensors import as_scalar
 from rfpinn.geometry.region import Region
+from rfpinn.problem.complex_eigenvalues import reports_parts, without_reports
 from rfpinn.problem.components import Component
 from rfpinn.problem.conditions import Condition, residuals_of
 from rfpinn.problem.coordinate_systems import coordinate_name_warnings
@@ -47,6 +48,9 @@ KEYS = (
     "eigenvalues", "define", "equations", "conditions", "observations", "outputs", "guess", "exact",
 )  # fmt: skip
 """These are the keys of a problem file, and the arguments of `Problem`."""
+
+_COMPLEX_MODES = Traits(is_complex=True, has_complex_eigenvalue=True)
+"""An eigenproblem is compiled with these traits to evaluate formulas of its complex modes."""
 
 _MAX_DESCRIBED_COORDINATES = 6
 """A message shows at most this many coordinates of a point."""
@@ -88,6 +92,10 @@ class Problem:
     """An inverse problem recovers these unknown functions."""
     eigenvalue_request: EigenvalueRequest | None
     """This says which eigenvalues are wanted, and is None unless the problem is an eigenproblem."""
+    reports_parts: bool
+    """This is true if an eigenproblem's outputs or definitions take real or imaginary parts."""
+    needs_complex_modes = False
+    """This is true if they have no meaning for a real eigenvalue. Only `with_complex_modes` holds them then."""
 
     equations: tuple[Expr, ...]
     """These real, scalar residuals vanish in the region, apart from the point sources and the multipliers."""
@@ -168,6 +176,20 @@ class Problem:
     def _compile(self, spec: dict[str, Any], folder: Path, traits: Traits | None = None) -> None:
         """Set all attributes from the spec, and freeze the problem."""
         Reader(folder).mapping(spec, KEYS, required=("domain", "fields", "equations"))
+        try:
+            self._compile_sections(spec, folder, traits)
+        except InputError:
+            if traits is not None or not reports_parts(spec):
+                raise
+            complex_problem = Problem.__new__(Problem)
+            complex_problem._compile(spec, folder, _COMPLEX_MODES)
+            self._compile_sections(without_reports(spec), folder, None)
+            self._spec = complex_problem._spec
+            self.needs_complex_modes = True
+        self.reports_parts = reports_parts(spec)
+        self._is_frozen = True
+
+    def _compile_sections(self, spec: dict[str, Any], folder: Path, traits: Traits | None) -> None:
         with enforce_size_limits():
             variables = declare_names(spec, folder, traits)
             system = EquationSystem(variables, spec)
@@ -188,7 +210,6 @@ class Problem:
         self.warnings = (*variables.reader.warnings, *name_warnings)
         self.refusals = tuple(variables.reader.refusals)
         self._spec = _self_contained(spec, variables.reader.resolved_entries)
-        self._is_frozen = True
 
     def _store_variables(self, variables: Variables, spec: Mapping[str, Any]) -> None:
         self.region = variables.region
@@ -256,7 +277,7 @@ class Problem:
     def with_complex_modes(self) -> Problem:
         """This is the same eigenproblem, compiled with complex fields and a complex eigenvalue."""
         problem = Problem.__new__(Problem)
-        problem._compile(self._spec, Path(), Traits(is_complex=True, has_complex_eigenvalue=True))
+        problem._compile(self._spec, Path(), _COMPLEX_MODES)
         return problem
 
     @cached_property
