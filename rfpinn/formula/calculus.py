@@ -29,6 +29,7 @@ from rfpinn.formula.expression import (
     balanced_reduce,
     const,
     field,
+    find_nodes,
     node,
     substitute,
     topological_order,
@@ -181,8 +182,14 @@ def _leaf_derivative(leaf: Expr, axis: int) -> Expr:
 
 
 def derivative(root: Expr, axis: int) -> Expr:
-    """Return the derivative along a coordinate, or a "flux" node if the formula can jump along that coordinate."""
-    return node("flux", (root,), axis) if can_jump(root, axis) else smooth_derivative(root, axis)
+    """Return the derivative along a coordinate, or a "flux" node if the formula can jump along that coordinate.
+
+    A formula that holds the flux of a field gives such a node along any coordinate, which preserves its form.
+    """
+    holds_flux = root.has_jump and any(inner.has_field for inner in find_nodes([root], "flux"))
+    if holds_flux or can_jump(root, axis):
+        return node("flux", (root,), axis)
+    return smooth_derivative(root, axis)
 
 
 def can_jump(root: Expr, axis: int) -> bool:

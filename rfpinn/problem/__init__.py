@@ -17,10 +17,14 @@ Read the files in this order:
    `coordinate_systems.py`, `shapes.py`, `geometry_grammar.py`, `variables.py` and `unknown_functions.py`.
 4. The residuals: `equation_system.py` gathers them from `equations.py`, `conditions.py`,
    `place_grammar.py`, `sources.py`, `reductions.py` and `nonlocal_terms.py`. `validation.py` checks the whole.
-5. The other sections: `observations.py`, `outputs.py` and `field_formulas.py`.
-6. Data that are not smooth: `breakpoints.py` finds where formulas jump, `interfaces.py` what stays
-   continuous there, and `materials.py` the subdomains. `level_sets.py` and `implicit_shape.py` turn
-   formulas into surfaces and solids.
+5. The other sections: `observations.py`, `outputs.py` and `field_formulas.py`. `complex_eigenvalues.py` sets aside
+   what an eigenproblem reports of its eigenvalues' parts.
+6. Data that are not smooth: `breakpoints.py` finds where formulas may jump, and `continuity.py` whether they do.
+   `materials.py` gives the subdomains. `level_sets.py` and `implicit_shape.py` turn formulas into surfaces and solids.
+7. Derivatives of such data: `smoothness.py` takes them, after `hidden_jumps.py` has shown every jump.
+   `gathering.py` puts the terms that hold a delta on an interface into one flux, and `interfaces.py` says what stays
+   continuous there, with `flux_chains.py` and `flux_rewriting.py`. `deltas.py` and `integrated_deltas.py` make
+   the remaining deltas explicit, or refuse them.
 
 `printing.py` prints a compiled formula.
 """

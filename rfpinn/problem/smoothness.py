@@ -59,7 +59,9 @@ class Smoothness:
             if is_interface or self.may_jump(exposed, axis):
                 self.has_hidden_jumps |= not operand.has_field and self._is_easily_missed(exposed, axis)
                 return derivative(exposed, axis)
-        result = smooth_derivative(written_out, axis)
+            result = smooth_derivative(written_out, axis)
+        else:
+            result = derivative(written_out, axis)
         self.has_hidden_jumps |= result.has_jump and bool(find_nodes([result], "flux"))
         # The slope of known data may become a coefficient, whose jumps then decide what is continuous.
         return result if result.has_state else self._with_table_jumps_flagged(result)

@@ -40,6 +40,7 @@ _FLOATS_PER_COORDINATE = 6
 
 def require_trainable(physics: Physics) -> None:
     """Raise an InputError if the gradient solvers cannot take this kind of problem."""
+    physics.problem.require_solvable()
     reason = refusal_of_smooth_functions(physics.structure)
     if reason is not None:
         raise InputError(
