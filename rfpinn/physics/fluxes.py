@@ -309,8 +309,10 @@ def _split_terms(
             index, derivative = variable.value
             if _is_in_flux(variable, with_deltas, dim):
                 spatial = spatial_part(derivative, dim)
-                for axis in set(spatial):
-                    fraction = spatial.count(axis) / len(spatial)
+                # The delta of a mixed derivative belongs wholly to the flux across the jump.
+                axes = [axis for axis in spatial if (index, axis) in with_deltas] or spatial
+                for axis in set(axes):
+                    fraction = axes.count(axis) / len(axes)
                     symbol = field(index, lowered(derivative, axis))
                     addends_by_axis[axis].append(coefficient * fraction * symbol)
             elif derivative:

@@ -123,41 +123,37 @@ def flux_chain(
         if variable not in lower_order
     ]
     for symbol in filter(has_delta, plain_symbols(formula, axis)):
-        terms.append(_delta_term(symbol, by_variable, axis, has_delta))
+        if symbol not in by_variable:
+            raise InputError(NO_DIVERGENCE_FORM)
+        index, derivative = symbol.value
+        terms.append((by_variable[symbol], field(index, lowered(derivative, axis))))
+    can_add = is_linear and not any(
+        factor.has_jump or _holds_jumping_field(factor, axis, has_delta) for factor, _ in terms
+    )
 
     chain = []
-    for quantity in _continuous_quantities(terms, is_linear, depth):
+    for quantity in _continuous_quantities(terms, is_linear, can_add, depth):
         chain += [Link(depth + 1, quantity), *flux_chain(quantity, axis, orders, has_delta, depth + 1)]
     if not set(lower_order.values()) <= {link.formula for link in chain}:
         raise InputError(NO_DIVERGENCE_FORM)
     return chain
 
 
-def _delta_term(
-    symbol: Expr, by_variable: Mapping[Expr, Expr], axis: int, has_delta: Callable[[Expr], bool]
-) -> tuple[Expr, Expr]:
-    """Return (c, u) for a term c u_x in which u jumps. The coefficient c must not depend on what jumps."""
-    index, derivative = symbol.value
-    coefficient = by_variable.get(symbol)
-    if coefficient is None:
-        raise InputError(NO_DIVERGENCE_FORM)
-    for factor in find_nodes([expand_fluxes(coefficient)], "field"):
-        factor_index, factor_derivative = factor.value
-        if has_delta(field(factor_index, (*factor_derivative, axis))):
-            raise InputError(NO_DIVERGENCE_FORM)
-    return coefficient, field(index, lowered(derivative, axis))
+def _holds_jumping_field(formula: Expr, axis: int, has_delta: Callable[[Expr], bool]) -> bool:
+    symbols = find_nodes([expand_fluxes(formula)], "field")
+    return any(has_delta(smooth_derivative(symbol, axis)) for symbol in symbols)
 
 
-def _continuous_quantities(terms: list[tuple[Expr, Expr]], is_linear: bool, depth: int) -> list[Expr]:
+def _continuous_quantities(terms: list[tuple[Expr, Expr]], is_linear: bool, can_add: bool, depth: int) -> list[Expr]:
     """Return what must be continuous for the deltas of the terms c_k ∂_a G_k to cancel; `terms` lists the (c_k, G_k).
 
-    That is Σ c_k G_k if the coefficients are continuous, or Σ G_k if they are all the same. Otherwise a flux has a
-    meaning only if each G_k is continuous by itself, as the displacements of an elastic solid are.
+    That is Σ c_k G_k if the coefficients are continuous, which `can_add` says, or Σ G_k if they are all the same.
+    Otherwise a flux has a meaning only if each G_k is continuous by itself, as the displacements of an elastic solid are.
     """
     coefficients = {coefficient for coefficient, _ in terms}
     if is_linear and len(coefficients) == 1:
         return [balanced_reduce("add", [argument for _, argument in terms])]
-    if is_linear and not any(coefficient.has_jump for coefficient in coefficients):
+    if can_add:
         return [balanced_reduce("add", [coefficient * argument for coefficient, argument in terms])]
     if depth == 0 or not all(argument.has_field for _, argument in terms):
         raise InputError(NO_DIVERGENCE_FORM)

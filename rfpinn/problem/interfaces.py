@@ -21,6 +21,7 @@ from rfpinn.formula.expression import Expr, field, find_nodes
 from rfpinn.problem.flux_chains import (
     NO_DIVERGENCE_FORM,
     Link,
+    can_jump,
     crosses_jump,
     derivative_orders,
     flux_chain,
@@ -83,7 +84,7 @@ def read_transmission(equations: Sequence[Expr], axis: int) -> Transmission:
         links = _links(formulas, axis, orders, has_delta)
         obstacle = None
     except InputError:
-        obstacle = _OUTSIDE_FLUX
+        obstacle = _OUTSIDE_FLUX if jumping_fields else NO_DIVERGENCE_FORM
 
     fluxes = [expand_fluxes(link.formula) for link in links if link.depth]
     values = tuple(dict.fromkeys(link.formula for link in links if _replaced_fields(link, orders)))
@@ -155,11 +156,15 @@ def _obstacle(transmission: Transmission, links: Sequence[Link], axis: int) -> s
     if len(transmission.values) != len(transmission.jumping_fields):
         return _CONFLICT
     for link in links:
-        crossing = _crossing_nodes([link.formula], axis)
+        has_flux = any(crosses_jump(variable, axis) for variable in partials(link.formula))
         for symbol in plain_symbols(link.formula, axis):
             index, derivative = symbol.value
-            if index in transmission.jumping_fields and axis in derivative and not crossing:
+            if index not in transmission.jumping_fields or axis not in derivative:
+                continue
+            if not has_flux:
                 return _OUTSIDE_FLUX
+            if any(can_jump(value, other) for value in transmission.values for other in set(derivative) - {axis}):
+                return _TWISTED
 
     # The chains do not look under a derivative along another axis. So nothing there may hold a delta.
     formulas = [link.formula for link in links]
