@@ -14,7 +14,8 @@ Quadrature on cells that a curved or slanted surface cuts comes next:
 - `line_sweep.py` turns the algorithm's line segments into volume and surface quadrature.
 - `cut_cells.py` is the entry point that a mesh uses.
 
-Three files stand alone. `search_boxes.py` holds the boxes of a search by bisection, `locator.py` finds the element that
+Four files stand alone. `corners.py` finds the corners of a region in the plane.
+`search_boxes.py` holds the boxes of a search by bisection, `locator.py` finds the element that
 contains a point, and `cut_grid.py` clips a grid to the region for plotting.
 
 Throughout, a box is axis-aligned, and `lo` and `hi` are its lowest and highest corners. A box is flat along an

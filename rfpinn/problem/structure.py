@@ -16,6 +16,7 @@ from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.problem.breakpoints import comparison_switches, distinct_breakpoints, find_breakpoints
 from rfpinn.problem.components import is_uniform
 from rfpinn.problem.conditions import Condition, residuals_of
+from rfpinn.problem.free_edges import FreeCorners, find_free_corners
 from rfpinn.problem.interfaces import derivative_orders
 from rfpinn.problem.materials import Materials, curved_interface_switches, differentiated_jumps
 from rfpinn.problem.nonlocal_terms import is_evolution_equation
@@ -225,6 +226,13 @@ class Structure:
         )
         return bool(region.is_in_material(corners).all() and not region.surfaces.may_cut(lo, hi).any())
 
+    # Plates
+
+    @cached_property
+    def free_corners(self) -> FreeCorners:
+        """These are the corners of a plate at which no edge is supported."""
+        return find_free_corners(self.problem)
+
     @cached_property
     def feature_needing_galerkin(self) -> str | None:
         """This phrase names a feature of the problem that only the Galerkin method on elements supports, if any."""
@@ -240,6 +248,8 @@ class Structure:
             return "a delta"
         if curved_interface_switches(self._differentiated_jumps, self.region):
             return "a derivative across a curved or slanted jump"
+        if self.free_corners.need_weak_form:
+            return "a plate's free corner"
         return None
 
     # Breakpoints

@@ -47,6 +47,11 @@ def read_weak_form(structure: Structure) -> WeakForm | str:
         return "a delta stands in an equation that does not vary in space"
 
     form = WeakForm(structure, fluxes)
+    if structure.free_corners.need_weak_form and not form.vertex_blocks:
+        return (
+            "it balances the force at a corner only in a plate of fourth order without `vary`; "
+            "state the corner's condition, as in 'w_xy = 0 at x = 1 and y = 1', or sweep over the parameter"
+        )
     if len(form.balances) != len(form.shared_blocks):
         return "the unknowns that are constant in space do not have exactly one equation or integral constraint each"
     return _refusal_of_conditions(form) or form

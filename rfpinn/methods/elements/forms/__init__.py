@@ -7,7 +7,7 @@ For the Galerkin method, start with `galerkin`, which states the form. Then read
 
 1. `weak_form`, which compiles a problem's residuals, and `equation_type`, which classifies its equations;
 2. `face_terms` and `penalty`, which give the test functions on the faces;
-3. `boundary_terms`, which does so for any boundary condition;
+3. `boundary_terms`, which does so for any boundary condition, and `corner_forces` for a plate's free edges;
 4. `loads`, which adds point sources, integral constraints and conditions at points;
 5. `linearised_terms`, which gives each term its partials and its test functions at one state;
 6. `observations`, which compares a solution with the data of an inverse problem.

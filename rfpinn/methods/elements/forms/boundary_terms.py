@@ -31,8 +31,9 @@ from rfpinn.methods.elements.forms.face_terms import FaceTestOperators, normal_p
 from rfpinn.methods.elements.forms.terms import LinearCombination, Term, accumulate
 from rfpinn.methods.elements.forms.weak_form import NormalDerivative, WeakForm
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
-from rfpinn.methods.elements.space.quadrature_basis import point_basis
+from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis, point_basis
 from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
+from rfpinn.physics.operator import Operator
 
 _RIGHT_INVERSE_RIDGE = 1e-12
 """This is added to the Gram matrix of unit rows, so that a right inverse passes over the rows that it cannot meet."""
@@ -71,6 +72,20 @@ def boundary_terms(form: WeakForm, space: PolynomialSpace, time: float) -> dict[
         if indices:
             terms[indices] = Term.at(point_basis(space, nodes[rows]), form.condition_operator(indices))
     return terms
+
+
+def term_on_part(
+    basis: QuadratureBasis, operator: Operator, holds: Array, points: Array | None = None
+) -> Term:
+    """Return a term whose formulas hold only at the marked points of a basis, and must be tested only there.
+
+    The other points take their coefficients from the first marked one, since the formulas may be undefined at them.
+    """
+    if points is None:
+        points = basis.nodes.points
+    assert basis.nodes.normals is not None
+    rows = np.where(holds, np.arange(len(holds)), holds.argmax())
+    return Term(basis, operator, operator.partials_program.bind(points[rows], basis.nodes.normals[rows]))
 
 
 class BoundaryTestOperators:

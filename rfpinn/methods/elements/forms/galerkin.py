@@ -21,6 +21,7 @@ use the equations as the user wrote them, and the method is consistent whatever 
     Σ_K Σ_i ∫_K R_i(u) v_i                                       the interior term
     + Σ_K ∫_(faces of K) -Σ_i (F_i·n) v̂_i + Σ_j [u_j] T_j(v, v̂)    see `face_terms`
     + ∫_boundary Σ_c B_c(u) T_c(v)                               see `boundary_terms`
+    + the forces at the vertices of a plate's free edges         see `corner_forces`
     + point sources, balances and pins                           see `loads`,
 
 where F_i is the flux of equation i, and [u_j] = u_j - û_j. The test operators T hold the adjoint flux, the penalty and
@@ -44,8 +45,10 @@ from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.forms.assembly import BilinearForm
 from rfpinn.methods.elements.forms.boundary_terms import boundary_terms
+from rfpinn.methods.elements.forms.corner_forces import CornerForces
 from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm, Surface, TermLineariser
 from rfpinn.methods.elements.forms.loads import (
+    Load,
     balance_loads,
     kinked_flux_loads,
     pin_terms,
@@ -102,11 +105,19 @@ class Galerkin:
         if faces is not None and len(faces):
             self.face = Term.at(faces, form.face_residuals, points_just_inside(faces))
 
-        self.loads = [*balance_loads(form, self.interior.basis), *point_source_loads(form, self.space, faces)]
+        self.corner_forces = CornerForces(form, self.space) if form.vertex_blocks else None
+        self.loads = [*balance_loads(form, self.interior.basis), *self._point_loads(faces)]
         if form.fluxes.kinked:
             self.loads += kinked_flux_loads(form, self.interior.basis, self._element_surfaces())
         self.pins = pin_terms(form, self.space)
         self.dof_map = DofMap(self.space, self._blocks(faces))
+
+    def _point_loads(self, faces: QuadratureBasis | None) -> Iterator[Load]:
+        """Yield the term of each point source. One on the free edge of a plate is a force at a vertex."""
+        loads = point_source_loads(self.form, self.space, faces)
+        for source, load in zip(self.form.point_sources, loads, strict=True):
+            at_vertex = None if self.corner_forces is None else self.corner_forces.point_load(source)
+            yield at_vertex or load
 
     def _element_surfaces(self) -> list[QuadratureBasis]:
         """Return bases that cover all of each ∂K, including any boundary that has no conditions."""
@@ -121,6 +132,12 @@ class Galerkin:
         for field, level in self.form.trace_blocks:
             blocks.append(Block(0.0 if level else offsets[field], sizes[field], trace_basis=faces))
         blocks += [Block(offsets[field], sizes[field], is_shared=True) for field in self.form.shared_blocks]
+        if self.corner_forces is not None:
+            vertices = self.corner_forces.basis
+            for field, derivative in self.form.vertex_blocks:
+                blocks.append(
+                    Block(0.0 if derivative else offsets[field], sizes[field], trace_basis=vertices)
+                )
         blocks += [Block(0.0, 1.0, trace_basis=pin.basis) for pin in self.pins]
         return blocks
 
@@ -133,9 +150,15 @@ class Galerkin:
     @cached_property
     def surfaces(self) -> list[Surface]:
         """The face term, if there is one, comes first, and the boundary terms follow."""
-        terms = self.boundary if self.face is None else [self.face, *self.boundary]
-        margins = penalty_margins(self.space, [term.basis for term in terms])
-        return [Surface(self.form, term, margins) for term in terms]
+        return [Surface(self.form, term, self._margins) for term in self._surface_terms]
+
+    @property
+    def _surface_terms(self) -> list[Term]:
+        return self.boundary if self.face is None else [self.face, *self.boundary]
+
+    @cached_property
+    def _margins(self) -> Array:
+        return penalty_margins(self.space, [term.basis for term in self._surface_terms])
 
     def with_traces(self, vectors: Array) -> Array:
         """Return DOF vectors, of shape (vectors, DOFs), whose skeleton is computed from the given element DOFs.
@@ -149,13 +172,21 @@ class Galerkin:
         _, dof_fields, _ = self.space.dof_labels
         for field, block in form.shared_blocks.items():
             vectors[:, dof_map.skeleton_starts[block][0]] = vectors[:, np.flatnonzero(dof_fields == field)[0]]
+        local_dofs = dof_map.gather(vectors[None])
+        if self.corner_forces is not None and self.corner_forces.terms:
+            ends = self.corner_forces.basis
+            at_ends = dof_map.evaluate(ends, local_dofs, list(form.vertex_blocks), offsets=False)
+            halves: dict[DerivativeKey, Array] = {
+                (block, ()): at_ends[key] * ends.nodes.weights / 2 / dof_map.blocks[block].scale
+                for key, block in form.vertex_blocks.items()
+            }
+            vectors += dof_map.integrate([(ends, halves)])
         if self.face is None:
             return vectors
 
         faces = self.face.basis
         normals = faces.nodes.normals
         assert normals is not None
-        local_dofs = dof_map.gather(vectors[None])
         mean_weights = faces.nodes.weights / faces.piece_measures / 2
         loads: dict[DerivativeKey, Array] = {}
         for (field, level), block in form.trace_blocks.items():
@@ -184,6 +215,9 @@ class Galerkin:
                 lineariser.face(surface) if surface.term is self.face else lineariser.boundary(surface)
             )
         terms += [lineariser.with_fixed_tests(load.term, load.tests) for load in self.loads]
+        if self.corner_forces is not None:
+            tests = self.corner_forces.tests(lineariser.partials, self._margins)
+            terms += map(lineariser.with_fixed_tests, self.corner_forces.terms, tests)
         terms += [lineariser.pin(pin) for pin in self.pins]
         return Linearisation(self, terms, constants)
 
@@ -218,7 +252,7 @@ class Linearisation:
 
     galerkin: Galerkin
     terms: list[LinearisedTerm]
-    """The interior term comes first, then one for each of the `surfaces`, then the loads and the pins."""
+    """The interior term comes first, then one for each of the `surfaces`, then all the others."""
     constants: Array
 
     def residual(self, state: Array, times: Any = 0.0, constants: Array | None = None) -> Array:

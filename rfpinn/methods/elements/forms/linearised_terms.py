@@ -56,16 +56,19 @@ class TermLineariser:
         self._time = time
         self._constants = constants
 
+    def partials(self, term: Term) -> list[LinearCombination]:
+        """Return the partials of each of a term's residuals, with those by the unknown constants."""
+        return self._partials(term, self._evaluate(term, term.operator.keys))
+
     def with_fixed_tests(self, term: Term, tests: list[LinearCombination]) -> LinearisedTerm:
-        partials = self._partials(term, self._evaluate(term, term.operator.keys))
-        return _linearised(term, tests, partials)
+        return _linearised(term, tests, self.partials(term))
 
     def pin(self, term: Term) -> LinearisedTerm:
         """Linearise a pin with condition B and reaction μ, whose term is B(u) ν + μ B'(u) v for test functions v and ν.
 
         So each of the two formulas is tested with the partials of the other.
         """
-        partials = self._partials(term, self._evaluate(term, term.operator.keys))
+        partials = self.partials(term)
         return _linearised(term, [without_constants(row) for row in reversed(partials)], partials)
 
     def face(self, surface: Surface) -> LinearisedTerm:

@@ -34,11 +34,14 @@ together, so it needs less to spare."""
 
 def trace_inverse_constant(basis: QuadratureBasis) -> Array:
     """Return C at each point of a basis on faces. It has shape (points,), and the unit of one over a length."""
-    space = basis.space
     nodes = basis.nodes
     assert nodes.normals is not None
-    by_axis = (space.degrees + 1) * (space.degrees + 2) / space.mesh.widths
-    return (np.abs(nodes.normals) * by_axis[nodes.owners]).sum(axis=1)
+    return (np.abs(nodes.normals) * trace_inverse_constants_by_axis(basis.space)[nodes.owners]).sum(axis=1)
+
+
+def trace_inverse_constants_by_axis(space: PolynomialSpace) -> Array:
+    """Return C for a normal along each axis of each element; shape (elements, axes)."""
+    return (space.degrees + 1) * (space.degrees + 2) / space.mesh.widths
 
 
 def penalty_margins(space: PolynomialSpace, surfaces: Sequence[QuadratureBasis]) -> Array:

@@ -9,7 +9,8 @@ The residuals are formulas in the blocks of the DOF map, which are numbered in t
 1. the fields;
 2. the traces, by field and then by level;
 3. the shared value of each uniform field;
-4. the reaction of each pin.
+4. the traces of each plate at the vertices of its free edges;
+5. the reaction of each pin.
 
 A uniform field is the same throughout space. It is an unknown function of time, or it stands for an integral in an
 equation. It has one value on each element, which is tied to a value that all elements share, and a balance equation
@@ -19,11 +20,23 @@ fixes the shared value. A pin is a condition at isolated points, and its reactio
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
-from rfpinn.formula.calculus import smooth_derivative
+from rfpinn.formula.calculus import expand_fluxes, partials, smooth_derivative
 from rfpinn.formula.derivative_keys import DerivativeKey
-from rfpinn.formula.expression import ONE, Expr, balanced_reduce, coord, field, find_nodes, node, substitute
+from rfpinn.formula.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    balanced_reduce,
+    coord,
+    field,
+    find_nodes,
+    node,
+    substitute,
+)
 from rfpinn.formula.program import Program
 from rfpinn.methods.elements.forms.equation_type import (
     can_form_shocks,
@@ -34,6 +47,7 @@ from rfpinn.methods.elements.forms.equation_type import (
 from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
 from rfpinn.physics.operator import Operator
+from rfpinn.problem.free_edges import PLATE_ORDER, FreeEdge, FreeEdges, may_have_free_edges
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.structure import Structure
@@ -71,6 +85,11 @@ class WeakForm:
         self.field_count = len(structure.problem.components)
         """There are this many scalar fields."""
         self._condition_cache: dict[tuple[int, ...], Operator] = {}
+        self._vertex_cache: dict[FreeEdge, Operator] = {}
+        self.free_edges: FreeEdges | None = None
+        """This reads the twisting moments, if the problem is a plate that may have free edges."""
+        if self.dim == 2 and may_have_free_edges(structure.problem):
+            self.free_edges = FreeEdges(structure.problem, fluxes.equations)
 
         self._number_blocks()
         self._compile_uniform_fields()
@@ -94,6 +113,17 @@ class WeakForm:
             index: block for block, index in enumerate(self.structure.uniform_components, start=first_shared)
         }
         """The shared value of each uniform field is this block."""
+        self.plates = [
+            index
+            for index, order in enumerate(self.fluxes.orders)
+            if order == PLATE_ORDER and self.free_edges
+        ]
+        """These fields are plates that may have free edges."""
+        at_vertices = product(self.plates, ((), (0,), (1,)))
+        self.vertex_blocks: dict[DerivativeKey, int] = {
+            key: block for block, key in enumerate(at_vertices, start=first_shared + len(self.shared_blocks))
+        }
+        """At the vertices of the free edges, the value and the two slopes of each plate have these traces."""
 
     def _compile_uniform_fields(self) -> None:
         self.ties = self._compile([-field(block) for block in self.shared_blocks.values()])
@@ -233,10 +263,12 @@ class WeakForm:
         self.boundary_conditions: list[int] = []
         self.pins: list[int] = []
         """These conditions hold at isolated points, in two dimensions or more, as a support holds a plate."""
+        self.corner_conditions = structure.free_corners.conditions if self.vertex_blocks else ()
+        """These conditions take the place of the natural one at free corners of a plate."""
         for index, condition in enumerate(structure.problem.conditions):
             if structure.is_initial(condition):
                 self.initial_conditions.append(index)
-            elif structure.is_uniform_equation(condition):
+            elif structure.is_uniform_equation(condition) or index in self.corner_conditions:
                 continue
             elif self.dim > 1 and all(self._is_point(clause) for clause in condition.place):
                 self.pins.append(index)
@@ -247,7 +279,9 @@ class WeakForm:
         return len(clause.fixed_spatial_axes(self.structure.region)) == self.dim
 
     def _compile_pins(self) -> None:
-        first_reaction = self.field_count + len(self.trace_blocks) + len(self.shared_blocks)
+        first_reaction = (
+            self.field_count + len(self.trace_blocks) + len(self.shared_blocks) + len(self.vertex_blocks)
+        )
         self.pin_operators = [
             self._compile([self._condition_residual(index), field(block)])
             for block, index in enumerate(self.pins, start=first_reaction)
@@ -283,7 +317,10 @@ class WeakForm:
 
     def _problem_operators(self) -> list[Operator]:
         """Return operators that cover all of the problem's formulas except its initial conditions."""
-        conditions = [self._condition_residual(index) for index in (*self.boundary_conditions, *self.pins)]
+        conditions = [
+            self._condition_residual(index)
+            for index in (*self.boundary_conditions, *self.pins, *self.corner_conditions)
+        ]
         return [
             self.equations,
             self.flux_components,
@@ -307,6 +344,29 @@ class WeakForm:
                 residuals += self._time_derivatives(residuals)
             self._condition_cache[indices] = self._compile(residuals)
         return self._condition_cache[indices]
+
+    def vertex_operator(self, edge: FreeEdge) -> Operator:
+        """Return the residuals at the end of a free edge; see `corner_forces`.
+
+        They are the plates' twisting moments, and then two formulas for each of the `vertex_blocks`. The first is the
+        jump [u] of a value, or k [∂_a u] for a slope. The second is the jump times the stiffness D.
+        """
+        if edge not in self._vertex_cache:
+            jumps = {key: field(*key) - field(block) for key, block in self.vertex_blocks.items()}
+            formulas = [edge.twisting_moments[index] for index in self.plates]
+            for (index, derivative), jump in jumps.items():
+                stiffnesses = edge.twist_stiffnesses[index]
+                twists = [stiffnesses.get(other, ZERO) * jumps[other, derivative] for other in self.plates]
+                formulas.append(balanced_reduce("add", twists) if derivative else jump)
+                formulas.append(self._plate_stiffness(index) * jump)
+            self._vertex_cache[edge] = self._compile(formulas)
+        return self._vertex_cache[edge]
+
+    def _plate_stiffness(self, index: int) -> Expr:
+        """Return D: the geometric mean of the coefficients of u_xxxx and u_yyyy in a field's equation, with their sign."""
+        coefficients = partials(expand_fluxes(self.fluxes.equations[index]))
+        along_x, along_y = (coefficients.get(field(index, (axis,) * PLATE_ORDER), ONE) for axis in range(2))
+        return along_x * apply("abs", along_y / along_x) ** 0.5
 
     def _implied_constraints(self, residuals: Sequence[Expr]) -> list[Expr]:
         """Return the constraint of each multiplier that appears in a residual without any derivative in it."""
