@@ -94,6 +94,8 @@ def _choice_of_method(problem: Problem) -> list[tuple[str, str]]:
         return [("method", f"none: {error}")]
     lines = [("method", ", then if need be ".join(method.name for method in selection.methods))]
     lines += [("why", reason) for reason in selection.reasons]
+    if selection.resonances.verdict is not None:
+        lines.append(("warning", selection.resonances.verdict.reason))
     for name, refusal in refusals(selection.context.physics.structure, request).items():
         if refusal is not None:
             lines.append(("refused", f"method={name} cannot take it, because {refusal}."))

@@ -6,9 +6,11 @@ passes the solve to the fallback method if a step hands over, and gives the verd
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rfpinn.arrays import Rng
 from rfpinn.errors import InputError, require_count, require_positive
 from rfpinn.methods.base import HandOver, Method, Outcome, Request, WarmStart
 from rfpinn.methods.context import random_stream
@@ -65,7 +67,9 @@ class Driver:
         with self.clock.running(), solver_environment():
             self.selection = select(problem, request, method, seed, self.clock)
             self.context = self.selection.context
-            self._missing_condition = too_few_conditions(self.context.physics, self.context.scales)
+            missing_condition = too_few_conditions(self.context.physics, self.context.scales)
+            self._fault = missing_condition or self.selection.resonances.verdict
+            """This verdict stands against the problem itself, whatever a method finds."""
             self._warnings = self._problem_warnings()
             first = self.selection.first
             self.progress = Progress(
@@ -88,15 +92,29 @@ class Driver:
             self.clock.is_first_fit = progress.steps == 0 and method.finishes_first_step
             try:
                 self.clock.check()
-                state, outcome = method.step(progress.state, rng)
+                state, outcome = self._method_step(rng)
+                self.progress = self._judged(
+                    replace(progress, state=state, steps=progress.steps + 1), outcome
+                )
             except OutOfTime:
                 self.stop()
                 return Outcome("stopped")
-            except Breakdown:
-                state = progress.state
-                outcome = Outcome("breakdown", stop=self._breakdown_verdict())
-            self.progress = self._judged(replace(progress, state=state, steps=progress.steps + 1), outcome)
         return outcome
+
+    def _method_step(self, rng: Rng) -> tuple[Any, Outcome]:
+        """Return the method's next state and outcome, whose estimates allow for any narrow resonance."""
+        progress = self.progress
+        try:
+            state, outcome = progress.method.step(progress.state, rng)
+        except Breakdown:
+            return progress.state, Outcome("breakdown", stop=self._breakdown_verdict())
+        margin = self.selection.margin
+        candidate = outcome.candidate
+        if candidate is not None and candidate.estimate is not None:
+            outcome = replace(outcome, candidate=replace(candidate, estimate=margin * candidate.estimate))
+        if outcome.estimate is not None:
+            outcome = replace(outcome, estimate=margin * outcome.estimate)
+        return state, outcome
 
     def stop(self, verdict: Verdict | None = None) -> None:
         """End the solve here, and keep the best solution so far. The default verdict is that time ran out."""
@@ -135,21 +153,25 @@ class Driver:
             return
         self.progress = replace(progress, verdict=None, cut_short=False)
         if meets_tol:
-            with solver_environment():
+            with solver_environment(), suppress(OutOfTime):
                 outcome = Outcome("resumed", progress.best.estimate, progress.best)
                 self.progress = self._judged(self.progress, outcome)
 
     def _judged(self, progress: Progress, outcome: Outcome) -> Progress:
         """Return the progress with the best candidate, and with any verdict or hand-over that the outcome leads to."""
         candidate = outcome.candidate
-        if self._missing_condition is not None and self.request.tol is not None:
+        if self._fault is not None and self.request.tol is not None:
             # One step was taken so that there is something to look at, but its estimate means nothing.
             best = replace(candidate or progress.best, estimate=None)
-            return replace(progress, best=best, verdict=self._missing_condition)
+            return replace(progress, best=best, verdict=self._fault)
 
         if candidate is not None and candidate.valid_until is None:
             if self._meets_tol(candidate):
                 objection = candidate.objection or progress.method.objection(candidate.function)
+                if objection is None:
+                    resonances = self.selection.resonances_at(candidate.function)
+                    candidate = replace(candidate, warnings=[*candidate.warnings, *resonances.warnings])
+                    objection = resonances.verdict
                 if objection is None:
                     return replace(progress, best=candidate, verdict=causes.WITHIN_TOL)
                 return replace(progress, best=replace(candidate, estimate=None), verdict=objection)
@@ -184,9 +206,10 @@ class Driver:
             *context.problem.warnings,
             *incompatible_data_warnings(context.physics, context.scales),
             *context.guard.survey.warnings,
+            *self.selection.resonances.warnings,
         ]
-        if self._missing_condition is not None and self.request.tol is None:
-            warnings.append(self._missing_condition.reason)
+        if self._fault is not None and self.request.tol is None:
+            warnings.append(self._fault.reason)
         return warnings
 
     def _breakdown_verdict(self) -> Verdict:

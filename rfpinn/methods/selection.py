@@ -13,7 +13,8 @@ A method that refuses the problem is left out. If that leaves none, the refusals
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -21,11 +22,12 @@ from rfpinn.errors import InputError, require_choice
 from rfpinn.formula.expression import find_nodes
 from rfpinn.methods.base import Method, Request
 from rfpinn.methods.context import Context, prepare_context
-from rfpinn.methods.elements.method import ElementMethod, read_weak_form
+from rfpinn.methods.elements.method import ElementMethod, Resonances, read_weak_form, search_resonances
 from rfpinn.methods.features.method import FeatureMethod, harmonic_start
 from rfpinn.methods.lowrank.method import LowRankMethod
+from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import MAX_MESH_DIMENSION, FeatureModel, require_gauss_newton
-from rfpinn.numerics.clock import Clock
+from rfpinn.numerics.clock import Clock, OutOfTime
 from rfpinn.physics.operator import Physics
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
@@ -51,11 +53,19 @@ class Selection:
     """This method takes over if `first` hands over."""
     skipped: Method[Any] | None = None
     """This method would have gone before `first` at a larger `tol`. So a checkpoint may hold its state."""
+    resonances: Resonances = field(default_factory=Resonances)
+    """A linear family is searched for these before it is solved."""
+    margin: float = 1.0
+    """Estimates are multiplied by this, and the context's `tol` is divided by it, to allow for narrow resonances."""
 
     @property
     def methods(self) -> tuple[Method[Any], ...]:
         """Return the methods that a new solve may run, in their order."""
         return (self.first,) if self.fallback is None else (self.first, self.fallback)
+
+    def resonances_at(self, solution: DiscreteFunction) -> Resonances:
+        """Return what a search finds in a nonlinear family, whose operator is known only once it is solved."""
+        return Resonances() if self.context.physics.is_linear else search_resonances(self.context, solution)
 
 
 def refusals(structure: Structure, request: Request) -> dict[str, str | None]:
@@ -71,33 +81,52 @@ def select(problem: Problem, request: Request, method: str, seed: int, clock: Cl
     refused = refusals(physics.structure, request)
     allowed = _allowed_methods(problem, request, method, refused)
 
-    if ElementMethod.name in allowed:
-        weak_form = read_weak_form(physics.structure)
-        has_weak_form = not isinstance(weak_form, str)
-        context = prepare_context(physics, request.tol, seed, clock, mesh_follows_breaks=has_weak_form)
+    weak_form = read_weak_form(physics.structure) if ElementMethod.name in allowed else None
+    has_weak_form = weak_form is not None and not isinstance(weak_form, str)
+    context = prepare_context(physics, request.tol, seed, clock, mesh_follows_breaks=has_weak_form)
+    resonances = _resonances_before_solving(context)
+    margin = resonances.margin(follows_breaks=weak_form is not None)
+    context = replace(context, tol=context.tol / margin, guard=context.guard.with_breaks(resonances.breaks))
+
+    if weak_form is None:
+        selection = _without_elements(context, request, method, allowed, refused[ElementMethod.name])
+    else:
         elements = ElementMethod(context, weak_form, partial(harmonic_start, context))
         elements.require_applicable()
-        if method != AUTO:
-            return Selection(context, elements, elements.notes())
-        return _features_or_elements(context, request, elements, refused[FeatureMethod.name])
+        if method == AUTO:
+            reason = refused[FeatureMethod.name]
+            if reason is None and resonances.breaks:
+                reason = "the range of a parameter holds a narrow resonance"
+            selection = _features_or_elements(context, request, elements, reason)
+        else:
+            selection = Selection(context, elements, elements.notes())
+    return replace(selection, resonances=resonances, margin=margin)
 
-    context = prepare_context(physics, request.tol, seed, clock)
+
+def _resonances_before_solving(context: Context) -> Resonances:
+    """Search a linear family for resonances. If time runs out here, it ends the solve at the next step."""
+    if context.tol and context.physics.is_linear:
+        with suppress(OutOfTime):
+            return search_resonances(context, context.scales.rest_state)
+    return Resonances()
+
+
+def _without_elements(
+    context: Context, request: Request, method: str, allowed: list[str], element_refusal: str | None
+) -> Selection:
+    """Run random features, low-rank polynomials, or a race of the two, as far as each is allowed."""
     features = FeatureMethod(context, request) if FeatureMethod.name in allowed else None
     if LowRankMethod.name in allowed:
         lowrank = LowRankMethod(context, request, competitor=features)
         if features is None:
             return Selection(context, lowrank)
-        reason = (
-            f"The problem has {problem.region.dim} coordinates, so random features race low-rank polynomials."
-        )
+        reason = f"The problem has {context.problem.region.dim} coordinates, so random features race low-rank polynomials."
         return Selection(context, lowrank, (reason, *lowrank.notes()))
 
     assert features is not None
     if method != AUTO or request.tol is None:
         return Selection(context, features)
-    return Selection(
-        context, features, (f"Elements cannot take over, because {refused[ElementMethod.name]}.",)
-    )
+    return Selection(context, features, (f"Elements cannot take over, because {element_refusal}.",))
 
 
 def _allowed_methods(
@@ -128,10 +157,10 @@ def _allowed_methods(
 
 
 def _features_or_elements(
-    context: Context, request: Request, elements: ElementMethod, feature_refusal: str | None
+    context: Context, request: Request, elements: ElementMethod, reason_for_elements: str | None
 ) -> Selection:
     """Start with random features unless there is a reason to expect that elements will be cheaper."""
-    reason = feature_refusal or _roughness(context, elements)
+    reason = reason_for_elements or _roughness(context, elements)
     features = None
     if reason is None:
         features = FeatureMethod(context, request, fallback=elements)

@@ -8,7 +8,8 @@ nothing of the problem that those come from.
 - Nonlinear least squares is in `levenberg_marquardt`.
 - Stiff and differential-algebraic equations: `implicit_system` is the protocol, `radau` takes one step, and
   `step_control` chooses its length.
-- Linear algebra is in the subpackage `linalg`.
+- Linear algebra is in the subpackage `linalg`. `singular_points` finds where a matrix that depends on a parameter
+  is singular.
 - Points and weights come from `quadrature` and `sobol`.
 - Resources: `clock` enforces a time limit, `communicator` joins the processes of a distributed run, and
   `threads` shares out the cores of one process.

@@ -133,6 +133,24 @@ def none_or_many(explanation: str) -> Verdict:
     )
 
 
+def resonance_in_range(place: str) -> Verdict:
+    """Return the verdict on a linear family whose operator is singular at the parameter values that `place` names."""
+    return _failure(
+        Cause.NOT_UNIQUE,
+        f"there is no unique solution near {place}, where the equations are singular, as at a resonance or a "
+        "buckling load; end the range under vary short of that value, or add damping",
+    )
+
+
+def bifurcation_in_range(place: str) -> Verdict:
+    """Return the verdict on a nonlinear family whose Jacobian is singular at the parameter values that `place` names."""
+    return _failure(
+        Cause.NOT_UNIQUE,
+        f"other solutions branch off near {place}, where the linearised equations are singular, as at a "
+        "buckling load; end the range under vary short of that value, or begin it beyond and give a guess",
+    )
+
+
 def contradiction(condition: str) -> Verdict:
     return _failure(
         Cause.CONTRADICTION,

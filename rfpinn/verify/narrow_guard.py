@@ -9,7 +9,7 @@ So every method adds the error from here to its own estimate. There are two kind
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -45,6 +45,15 @@ class NarrowDataGuard:
         if len(kept) == len(self.survey.narrow_data):
             return self
         return NarrowDataGuard(self._physics, replace(self.survey, narrow_data=kept), self._validation)
+
+    def with_breaks(self, breaks: Mapping[int, Sequence[float]]) -> NarrowDataGuard:
+        """Return a guard whose survey also asks for elements to end at these coordinates of each axis."""
+        coordinates = [
+            sorted([*known, *breaks.get(axis, ())])
+            for axis, known in enumerate(self.survey.singular_coordinates)
+        ]
+        survey = replace(self.survey, singular_coordinates=coordinates)
+        return NarrowDataGuard(self._physics, survey, self._validation)
 
     @property
     def has_features(self) -> bool:

@@ -27,4 +27,5 @@ Read the parts in this order:
 4. `adaptivity/` turns error indicators into a finer mesh and higher degrees.
 5. `steady/`, `eigen/` and `transient/` each run the adaptive loop for one kind of problem.
 6. `result_settings.py` describes a solution for the result file, and `checkpoint.py` saves the state of a solve.
+7. `resonance/` uses the elements to search a family for parameter values at which its equations are singular.
 """

@@ -17,6 +17,7 @@ from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart, 
 from rfpinn.methods.elements.eigen.refinement import EigenRefinement
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.options import ElementOptions
+from rfpinn.methods.elements.resonance.search import Resonances, search_resonances
 from rfpinn.methods.elements.steady.refinement import SteadyRefinement
 from rfpinn.methods.elements.transient.marching import Marching
 from rfpinn.methods.elements.transient.pace import fraction_of_span
@@ -28,7 +29,7 @@ from rfpinn.verify import causes
 from rfpinn.verify.acceptance import final_objection
 from rfpinn.verify.candidate import Candidate
 
-__all__ = ["ElementMethod", "read_weak_form"]
+__all__ = ["ElementMethod", "Resonances", "read_weak_form", "search_resonances"]
 
 
 class ElementMethod(Method[ElementState]):

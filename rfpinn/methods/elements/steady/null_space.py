@@ -14,12 +14,17 @@ import numpy as np
 
 from rfpinn.arrays import Array, Rng
 from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian
+from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.steady.enrichment import ElementJacobian, EnrichedSolution
+from rfpinn.physics.kinks import field_switches
 
 _MIN_DISAGREEMENT = 0.5
 """A response that enrichment changes by this fraction is determined by the discretisation, and not by the problem."""
 _MIN_DISAGREEMENT_IF_TRIVIAL = 0.05
 """A solution that is zero asks for no refinement, so there the response itself has to be resolved this well."""
+_MAX_STIFFNESS_AT_KINK = 1e-6
+"""At a kink in a function of the fields, as in sqrt(max(u, 0)), the two spaces have different Jacobians, and their
+responses need not agree. A disagreement then counts only if the response's stiffness is below this."""
 _STIFFNESS_OF_ROUNDING = 1e-14
 """A sum that is less than this fraction of its terms is rounding error."""
 
@@ -51,6 +56,8 @@ def find_near_null_vector(
     residual = enriched.system.embed(base, load) - enriched.jacobian.apply(embedded)
     correction = enriched.jacobian.solve(residual)
     stiffness = _stiffness(base, base_jacobian, load, response, rng)
+    if stiffness > _MAX_STIFFNESS_AT_KINK and _has_kinks(base):
+        return None
 
     weights = enriched.space.mean_square_weights.sum(axis=1)
 
@@ -65,6 +72,13 @@ def find_near_null_vector(
         # Two responses that rounding determines can agree by accident.
         return NearNullVector(embedded / norm(embedded), stiffness)
     return None
+
+
+def _has_kinks(system: ElementSystem) -> bool:
+    """Return whether the equations have a kink or a jump in a function of the fields."""
+    scheme = system.scheme
+    structure = scheme.form.structure if isinstance(scheme, Galerkin) else scheme.physics.structure
+    return bool(field_switches(structure.problem.equations))
 
 
 def _balanced_load_and_response(
