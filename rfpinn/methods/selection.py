@@ -77,6 +77,7 @@ def select(problem: Problem, request: Request, method: str, seed: int, clock: Cl
     """Choose the method for a problem, or raise an `InputError` that says why there is none."""
     require_choice("method", method, [AUTO, *METHODS])
     require_gauss_newton(request.model)
+    problem.require_solvable()
     physics = Physics(problem)
     refused = refusals(physics.structure, request)
     allowed = _allowed_methods(problem, request, method, refused)
