@@ -10,5 +10,6 @@ form a batch, which is stored as an array of shape (elements, n, n). To see how 
 4. `two_level`, an iterative alternative to that factorisation.
 
 The other modules stand alone. `qr` solves dense ridge regression, `column_selection` chooses the columns of a
-least-squares problem, and `eigen` finds the dominant eigenvalues of an operator.
+least-squares problem, `eigen` finds the dominant eigenvalues of an operator, and `equilibration` scales small matrices
+whose rows and columns have units of their own.
 """
