@@ -218,7 +218,7 @@ class CutCellQuadrature:
         probe_heights = segments.start + _FACE_PROBE_FRACTION * (segments.stop - segments.start)
         lower_probes = to_user_units(segments.points_at(probe_heights))
         upper_probes = self._periodic_images(lower_probes, is_free) if is_periodic else lower_probes
-        step = ~is_free * self.region.probe_step
+        step = ~is_free * np.pad(self.region.probe_step, (0, self.dim - self.region.shape_dim))
         segment_labels = self.labels(np.vstack([lower_probes - step, upper_probes + step])).reshape(2, -1).T
         if not is_periodic:
             # `labels` reads only the spatial coordinates, so it does not know that the region ends in time.

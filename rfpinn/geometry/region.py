@@ -5,6 +5,9 @@ three may be absent. A varied parameter is treated as one more coordinate, so th
 
 Every query about the solid is answered from its signed distance d, which is negative inside. The boundary is
 where |d| is within a rounding tolerance, and the outward normal is ∇d / |∇d|.
+
+If all shapes are boxes, each coordinate may have a unit of its own. Distances are then measured after stretching the
+axes to about the same tolerance, which turns no side of a box.
 """
 
 from __future__ import annotations
@@ -111,14 +114,25 @@ class Region:
             _TOLERANCE_PER_EXTENT * (self.hi - self.lo) + _TOLERANCE_PER_MAGNITUDE * magnitudes
         )
         """A point may be this far off along each coordinate and still count as on the boundary; shape (dim,)."""
-        self._distance_tolerance = float(self.boundary_tolerance[: self.shape_dim].max(initial=0))
-        self.probe_step = _PROBE_STEP * self._distance_tolerance
-        """A step of this length along the normal leaves the boundary, whatever the rounding."""
+        spatial_tolerances = self.boundary_tolerance[: self.shape_dim]
+        self._distance_tolerance = float(spatial_tolerances.max(initial=0))
+        self._stretch = np.ones(self.shape_dim)
+        """Distances are measured after each spatial coordinate is multiplied by its entry of this array."""
+        self._stretched_shapes = self.shapes
+        if all(isinstance(shape, Box) for shape in self.shapes.values()):
+            # Powers of two stretch without rounding.
+            self._stretch = 2 ** np.floor(np.log2(self._distance_tolerance / spatial_tolerances))
+            self._stretched_shapes = {
+                name: Box(shape.lo * self._stretch, shape.hi * self._stretch)
+                for name, shape in shapes.items()
+            }
+        self.probe_step = _PROBE_STEP * self._distance_tolerance / self._stretch
+        """The normal times these lengths leaves the boundary, whatever the rounding; shape (shape_dim,)."""
 
         self.is_box = tree is None or (isinstance(tree, str) and isinstance(self.shapes[tree], Box))
         """This is true if the solid is absent or is a single `Box`, so that the region is its own bounding box."""
         margin = 2 * DIFFERENCE_STEP * self._distance_tolerance
-        self._solid = Solid(self.shapes, tree, margin) if tree else None
+        self._solid = Solid(self._stretched_shapes, tree, margin) if tree else None
 
     @cached_property
     def surfaces(self) -> Surfaces:
@@ -142,7 +156,7 @@ class Region:
         widths = (self.hi - self.lo)[: self.shape_dim]
         for name in enclosing_shape_names(self._tree):
             shape = self.shapes[name]
-            if isinstance(shape, Ball) and np.allclose(widths, 2 * shape.radius):
+            if isinstance(shape, Ball) and np.allclose(widths, 2 * shape.radius, atol=0):
                 return shape
         return None
 
@@ -184,7 +198,8 @@ class Region:
             (shape.lo - self.probe_step <= positions) & (positions <= shape.hi + self.probe_step), axis=1
         )
         is_on_surface = np.zeros(len(points), dtype=bool)
-        is_on_surface[is_near] = np.abs(shape.distance(positions[is_near])) <= self._distance_tolerance
+        distances = self._stretched_shapes[name].distance(positions[is_near] * self._stretch)
+        is_on_surface[is_near] = np.abs(distances) <= self._distance_tolerance
         return is_on_surface
 
     def on_any_surface(self, points: Array) -> Array:
@@ -226,7 +241,7 @@ class Region:
         for _ in range(_PROJECTION_STEPS):
             gradients = self._distance_gradients(positions)
             squared_norms = np.maximum((gradients**2).sum(axis=1, keepdims=True), _MIN_SQUARED_GRADIENT)
-            positions -= self._distance(positions)[:, None] * gradients / squared_norms
+            positions -= self._distance(positions)[:, None] * gradients / squared_norms / self._stretch
         return projected
 
     def restrict_to_boundary(self, name: str, nodes: Nodes, already_sampled: Container[str] = ()) -> Nodes:
@@ -248,19 +263,19 @@ class Region:
     def _distance(self, positions: Array) -> Array:
         if self._solid is None:
             return np.full(len(positions), -np.inf)
-        return self._solid.distance(positions)
+        return self._solid.distance(positions * self._stretch)
 
     def _distance_gradients(self, positions: Array) -> Array:
-        """Return ∇d by central differences; shape (points, shape_dim)."""
+        """Return ∇d along the stretched axes, by central differences; shape (points, shape_dim)."""
         step = DIFFERENCE_STEP * self._distance_tolerance
         gradients = np.zeros_like(positions)
-        for axis, shift in enumerate(np.eye(self.shape_dim) * step):
+        for axis, shift in enumerate(np.diag(step / self._stretch)):
             change = self._distance(positions + shift) - self._distance(positions - shift)
             gradients[:, axis] = change / (2 * step)
         return gradients
 
     def _shapes_near(self, positions: Array) -> list[str]:
-        return [] if self._solid is None else self._solid.names_near(positions)
+        return [] if self._solid is None else self._solid.names_near(positions * self._stretch)
 
     def _solid_contains(self, positions: Array) -> Array:
         """Return whether each position is in the material or on its boundary.
@@ -284,6 +299,7 @@ class Region:
         unit = np.random.default_rng(0).random((_NEIGHBOUR_COUNT, self.shape_dim))
         # In the plane, the first coordinate is the angle, so this spaces the neighbours evenly.
         unit[:, 0] = (np.arange(_NEIGHBOUR_COUNT) + 0.5) / _NEIGHBOUR_COUNT
-        neighbours = positions[:, None] + _NEIGHBOUR_DISTANCE * self._distance_tolerance * directions(unit)
+        radii = _NEIGHBOUR_DISTANCE * self._distance_tolerance / self._stretch
+        neighbours = positions[:, None] + radii * directions(unit)
         is_material = self._distance(neighbours.reshape(-1, self.shape_dim)) < 0
         return np.asarray(is_material.reshape(len(positions), -1).any(axis=1))

@@ -10,6 +10,7 @@ import numpy as np
 from rfpinn.arrays import Array, Rng
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.shapes import Shape
+from rfpinn.geometry.shapes.box import Box
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.numerics.sobol import sobol_points
 
@@ -19,6 +20,10 @@ SAMPLING_METHODS = ("uniform", "sobol", "grid")
 _UNIFORM_FRACTION = 0.15
 """When points are crowded toward the faces, the identity map keeps this weight. It limits their density at the
 faces to 1 / 0.15 times the mean."""
+
+_MAX_AREA_RATIO = 3
+"""No face of a box gets more than this many times the points of another. A face may be small only by the units of the
+coordinates, and its condition then matters as much as any."""
 
 _MAX_DRAWN_COORDINATES = 2**21
 """Rejection sampling draws at most this many coordinates at once, which bounds its memory."""
@@ -62,25 +67,33 @@ def crowd_toward_faces(unit: Array) -> Array:
     return _UNIFORM_FRACTION * unit + (1 - _UNIFORM_FRACTION) * np.sin(np.pi * unit / 2) ** 2
 
 
-def boundary_points(region: Region, count: int, method: str, rng: Rng, only: str | None = None) -> Nodes:
+def boundary_points(
+    region: Region, count: int, method: str, rng: Rng, only: str | None = None, is_even: bool = False
+) -> Nodes:
     """Return points spread by area over the boundary, or over the part of it that belongs to the shape `only`.
 
     About `count` points are drawn on the surfaces of the shapes, and those that do not bound the region are
     dropped, so fewer may remain. The points have all the region's coordinates and outward normals.
+    The small faces of a box get more than their share, unless `is_even` asks for one density, as an average needs.
     """
+    max_area_ratio = np.inf if is_even else _MAX_AREA_RATIO
     names = region.used_shapes if only is None else [only]
     log_areas = np.array([region.shapes[name].log_area for name in names])
     relative_areas = np.exp(log_areas - log_areas.max())
     parts = []
     already_sampled: set[str] = set()
     for name, fraction in zip(names, relative_areas / relative_areas.sum(), strict=True):
-        nodes = _surface_points(region, region.shapes[name], math.ceil(count * fraction), method, rng)
+        nodes = _surface_points(
+            region, region.shapes[name], math.ceil(count * fraction), method, rng, max_area_ratio
+        )
         parts.append(region.restrict_to_boundary(name, nodes, already_sampled))
         already_sampled.add(name)
     return Nodes.join(parts)
 
 
-def _surface_points(region: Region, shape: Shape, count: int, method: str, rng: Rng) -> Nodes:
+def _surface_points(
+    region: Region, shape: Shape, count: int, method: str, rng: Rng, max_area_ratio: float
+) -> Nodes:
     """Return points on the whole surface of one shape, with their parameters and time spread over their ranges."""
     if method == "grid":
         # The first coordinate has to run over all faces of the shape, which a coarse lattice cannot do.
@@ -90,7 +103,10 @@ def _surface_points(region: Region, shape: Shape, count: int, method: str, rng: 
     else:
         unit = unit_points(count, region.dim, method, rng)
     dim = region.shape_dim
-    positions, normals = shape.surface(unit[:, :dim])
+    if isinstance(shape, Box):
+        positions, normals = shape.surface(unit[:, :dim], max_area_ratio)
+    else:
+        positions, normals = shape.surface(unit[:, :dim])
     other_coordinates = region.lo[dim:] + unit[:, dim:] * (region.hi - region.lo)[dim:]
     return Nodes.scattered(
         points=np.column_stack([positions, other_coordinates]),

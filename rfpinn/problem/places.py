@@ -113,18 +113,25 @@ class Clause:
         return mask
 
     def sample(
-        self, region: Region, count: int, method: str, rng: Rng, cluster_at_ends: bool = False
+        self,
+        region: Region,
+        count: int,
+        method: str,
+        rng: Rng,
+        cluster_at_ends: bool = False,
+        is_even: bool = False,
     ) -> Nodes:
         """Return about `count` points of the clause by rejection sampling, or fewer if no more are found.
 
         The method is `uniform`, `sobol` or `grid`. With `cluster_at_ends`, points that are not drawn on a surface
         cluster toward the ends of each range. If the clause names a surface or fixes a coordinate, the points have
-        outward normals, which are zero off the spatial boundary.
+        outward normals, which are zero off the spatial boundary. With `is_even`, points on a surface have the same
+        density everywhere; see `boundary_points`.
         """
 
         def draw(attempts: int) -> Nodes:
             if self._follows_surface(region):
-                return self._draw_on_boundary(region, attempts, method, rng)
+                return self._draw_on_boundary(region, attempts, method, rng, is_even)
             return self._draw_in_slice(region, attempts, method, rng, cluster_at_ends)
 
         if self.dimension(region) == 0:
@@ -138,10 +145,10 @@ class Clause:
                 return Nodes.scattered(nodes.points, nodes.normals)
         return rejection_sample(draw, count, region.dim, rng)
 
-    def _draw_on_boundary(self, region: Region, attempts: int, method: str, rng: Rng) -> Nodes:
+    def _draw_on_boundary(self, region: Region, attempts: int, method: str, rng: Rng, is_even: bool) -> Nodes:
         """Draw points on the boundary, or on one named shape's part of it, and keep those in the clause."""
         shape_name = next((name for name in self.surfaces if name in region.used_shapes), None)
-        nodes = boundary_points(region, attempts, method, rng, shape_name)
+        nodes = boundary_points(region, attempts, method, rng, shape_name, is_even)
         for axis, value in self.fixed.items():
             nodes.points[:, axis] = value
         is_kept = self.matches(region, nodes.points)

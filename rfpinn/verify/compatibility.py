@@ -76,7 +76,8 @@ def boundary_has_own_initial_value(physics: Physics, scales: Scales) -> bool:
     )
     nodes = nodes[is_dynamic]
     assert nodes.normals is not None
-    inner_nodes = replace(nodes, points=nodes.points - region.probe_step * nodes.normals)
+    steps = np.pad(region.probe_step, (0, region.dim - region.shape_dim))
+    inner_nodes = replace(nodes, points=nodes.points - steps * nodes.normals)
 
     on_boundary = _prescribed_values(physics, scales, nodes, initial=True)
     just_inside = _prescribed_values(physics, scales, inner_nodes, initial=True)

@@ -24,12 +24,14 @@ class Box(Shape):
         """Return maxᵢ max(loᵢ - xᵢ, xᵢ - hiᵢ), which is the signed distance in the maximum norm."""
         return np.maximum(self.lo - points, points - self.hi).max(axis=1)
 
-    def surface(self, unit: Array) -> tuple[Array, Array]:
+    def surface(self, unit: Array, max_area_ratio: float = np.inf) -> tuple[Array, Array]:
+        """Spread the points by area, but count no face as more than `max_area_ratio` times the smallest."""
         count, dim = unit.shape
         rows = np.arange(count)
 
         # The first coordinate chooses a face, with a probability in proportion to its area.
-        cumulative_areas = np.cumsum(np.repeat(1 / (self.hi - self.lo), 2))
+        areas = 1 / (self.hi - self.lo)
+        cumulative_areas = np.cumsum(np.repeat(np.minimum(areas, max_area_ratio * areas.min()), 2))
         faces = np.searchsorted(cumulative_areas / cumulative_areas[-1], unit[:, 0], side="right")
         faces = np.minimum(faces, 2 * dim - 1)
         normal_axes = faces // 2

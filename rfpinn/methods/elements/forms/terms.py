@@ -110,9 +110,8 @@ def points_just_inside(basis: QuadratureBasis) -> Array:
     mesh = basis.space.mesh
     region = mesh.region
     assert basis.nodes.normals is not None
-    if mesh.cut_quadrature.materials is None:
-        steps = _INWARD_STEP * np.maximum(np.abs(region.lo), np.abs(region.hi))[: mesh.dim]
-    else:
+    steps = _INWARD_STEP * np.maximum(np.abs(region.lo), np.abs(region.hi))[: mesh.dim]
+    if mesh.cut_quadrature.materials is not None:
         # A curved interface is located less precisely than a flat face.
-        steps = np.full(mesh.dim, region.probe_step)
+        steps[: region.shape_dim] = region.probe_step
     return basis.nodes.points - steps * basis.nodes.normals
