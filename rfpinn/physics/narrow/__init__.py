@@ -10,6 +10,7 @@ The search has three stages. Read the files in this order.
 1. Before solving, the functions of the coordinates are searched.
    - `subformulas` picks the parts of a formula that could be narrow.
    - `bisection` encloses the narrow places of one subformula in small cells.
+   - `table_rows` puts such cells around the rows of a table of scattered points.
    - `survey` does so for the whole problem, and returns a list of `NarrowData`.
 2. While solving, the functions of the fields are searched. A narrow peak in one, such as a latent heat, is
    called a *bump*. Where it lies depends on the solution.

@@ -66,8 +66,7 @@ def search(region: Region, place: Sequence[Clause], subformula: Expr) -> list[Se
     There is one result for each curved surface of the place, and one for all its flat pieces together.
     """
     return [
-        _Bisection(region, place, subformula).run(cells)
-        for cells in _initial_cells(region, place, subformula)
+        _Bisection(region, place, subformula).run(cells) for cells in initial_cells(region, place, subformula)
     ]
 
 
@@ -97,7 +96,7 @@ def values_at_probes(region: Region, place: Sequence[Clause], subformula: Expr, 
     return values.reshape(probes.shape[:2])
 
 
-def _initial_cells(region: Region, place: Sequence[Clause], subformula: Expr) -> Iterator[SearchBoxes]:
+def initial_cells(region: Region, place: Sequence[Clause], subformula: Expr) -> Iterator[SearchBoxes]:
     """Yield cells that cover each curved surface of the place, and then cells that cover all its flat pieces."""
     searched_axes = np.array([bool(subformula.axes >> axis & 1) for axis in range(region.dim)])
     flat_pieces = []

@@ -5,7 +5,7 @@ other treatment:
 
 - A subformula of very many coordinates cannot be bisected. It is sampled, and the user is warned if the samples
   show next to nothing of its range.
-- A table of scattered rows has no useful bounds. Each of its rows gets a cell.
+- A table of scattered rows has no useful bounds. Each of its rows gets a cell; see `table_rows`.
 - A pulse in the strength of a point source, or under an integral, shows in no pointwise residual. The survey
   reports the times around it, so that time steps can end there.
 """
@@ -26,10 +26,10 @@ from rfpinn.geometry.region import Region
 from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.physics.narrow.bisection import search, values_at_probes
 from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
+from rfpinn.physics.narrow.table_rows import cells_around_table_rows
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.problem.breakpoints import distinct_breakpoints
 from rfpinn.problem.places import Clause
-from rfpinn.tables.interpolation import TableFunction
 
 _HARMLESS_ABANDONED_WIDTH = 1e-5
 """An abandoned cell causes a warning only if it is wider than this fraction of the region. Smaller cells pile up
@@ -114,7 +114,9 @@ def survey_narrow_data(physics: Physics, ends_at_breaks: bool) -> Survey:
             if abandoned_cell is not None and _is_worth_a_warning(region, abandoned_cell):
                 location = physics.problem.describe_point(abandoned_cell.lo[0])
                 warnings.append(_incomplete_search_warning(f"near {location}"))
-    narrow_data += _cells_around_table_rows(region, physics.equations)
+    for operator in _operators_with_data(physics):
+        for table, cells in cells_around_table_rows(region, physics.place_of(operator), operator.formulas):
+            narrow_data.append(NarrowData(operator, table, cells))
     return Survey(
         narrow_data=narrow_data,
         warnings=warnings[:1],
@@ -126,11 +128,16 @@ def survey_narrow_data(physics: Physics, ends_at_breaks: bool) -> Survey:
     )
 
 
-def _subformulas_to_search(physics: Physics, ends_at_breaks: bool) -> Iterator[tuple[Operator, Expr]]:
-    """Yield each subformula that is to be searched, after the operator that holds it."""
+def _operators_with_data(physics: Physics) -> list[Operator]:
+    """Return the operator of the equations, and those of the conditions that are not periodic."""
     conditions = zip(physics.conditions, physics.problem.conditions, strict=True)
     not_periodic = [operator for operator, condition in conditions if condition.periodic_axis is None]
-    for operator in [physics.equations, *not_periodic]:
+    return [physics.equations, *not_periodic]
+
+
+def _subformulas_to_search(physics: Physics, ends_at_breaks: bool) -> Iterator[tuple[Operator, Expr]]:
+    """Yield each subformula that is to be searched, after the operator that holds it."""
+    for operator in _operators_with_data(physics):
         for subformula in find_sharp_subformulas(operator.formulas):
             if not (ends_at_breaks and _switches_at_element_faces(physics, subformula)):
                 yield operator, subformula
@@ -179,26 +186,6 @@ def _incomplete_search_warning(where: str) -> str:
         f"the data may have narrow features {where} that could not all be found; "
         "the estimate can miss their effect"
     )
-
-
-def _cells_around_table_rows(region: Region, operator: Operator) -> Iterator[NarrowData]:
-    """Yield a cell around each row of each scattered table whose arguments are plain coordinates."""
-    for table in find_nodes(operator.formulas, "given"):
-        lookup = table.value
-        is_scattered_table = isinstance(lookup, TableFunction) and not lookup.knots
-        if not is_scattered_table or any(lookup.orders):  # A table's derivatives need no cells of their own.
-            continue
-        if not all(argument.op == "coord" for argument in table.args):
-            continue
-        axes = [argument.value for argument in table.args]
-        row_lo, row_hi = lookup.neighbourhoods()
-        lo = np.tile(region.lo, (len(row_lo), 1))
-        hi = np.tile(region.hi, (len(row_hi), 1))
-        lo[:, axes] = np.maximum(row_lo, lo[:, axes])
-        hi[:, axes] = np.minimum(row_hi, hi[:, axes])
-        cells = SearchBoxes(lo, hi, np.isin(np.arange(region.dim), axes))
-        in_region = np.flatnonzero((lo < hi).all(axis=1))
-        yield NarrowData(operator, table, cells[in_region])
 
 
 def _times_around_pulses(physics: Physics) -> list[float]:
