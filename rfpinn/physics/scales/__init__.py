@@ -9,8 +9,9 @@ Start with `field_scales`, which defines the result, and `estimate`, which compu
 1. `offsets` finds the constant value that the data imply for each field.
 2. `frequencies` measures how fast the data vary along each axis.
 3. `sizes` balances the data against the terms that must cancel them. For this step, `surrogates` replaces
-   integrals and point sources by pointwise formulas.
-4. `constant_fields` finds the fields that could turn out to be constant.
+   integrals and point sources by pointwise formulas, and `nonlinear_balance` follows the couplings that vanish at rest.
+4. `constant_fields` finds the fields that could turn out to be constant. Like `sizes`, it looks at the data
+   at the `narrow_points` too.
 
 Last, `residual_scales` derives the size of each residual, and of an eigenvalue, from the scales of the fields.
 """

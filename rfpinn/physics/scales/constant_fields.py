@@ -8,37 +8,31 @@ constant, and whose estimated size can be trusted. Otherwise a solution that has
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.models.discrete_function import Constant
 from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
-from rfpinn.numerics.quadrature import Nodes
-from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import EQUATION, OBSERVED, CollocationRows, Partials, linearise_rows
+from rfpinn.physics.rows import EQUATION, CollocationRows, Partials, linearise_rows
 
 _PEAK_RATIO = 1e3
 """A source is narrow if its peak is at least this many times its bulk value."""
 _BULK_QUANTILE = 0.9
 """The bulk value of a source is this quantile of its magnitudes at the points."""
-_POINTS_BETWEEN_BREAKPOINTS = 512
-"""At least this many points are spread over the intervals between the data's breakpoints."""
 
 
-def possibly_constant(
-    physics: Physics, rows: Sequence[CollocationRows], rest: Constant, narrow_data: Sequence[NarrowData]
-) -> Array:
+def possibly_constant(physics: Physics, rows: Sequence[CollocationRows], rest: Constant) -> Array:
     """Return a mask, of shape (fields,), of the fields that may be measured as constants.
 
     A field cannot be constant if it is the only field in a formula whose data vary. No field is marked if an
-    equation has a narrow source, because that can overstate the sizes without limit.
+    equation has a narrow source, because that can overstate the sizes without limit. The rows must have points in
+    all narrow data.
     """
     may_be_constant = np.ones(physics.field_count, dtype=bool)
     for block in rows:
-        partials = linearise_rows(_with_points_in_narrow_data(physics, block, narrow_data), rest)
+        partials = linearise_rows(block, rest)
         for row, values in enumerate(partials.values):
             if not np.isfinite(values).any():  # A formula such as log(u) may show no data at all at rest.
                 continue
@@ -64,40 +58,3 @@ def _largest_offset_term(partials: Partials, row: int, field: int, rest: Constan
     """
     terms = np.abs(partials.fields[row, field].get((), 0.0) * rest.offsets[field])
     return float(np.max(terms, where=np.isfinite(terms), initial=0))
-
-
-def _with_points_in_narrow_data(
-    physics: Physics, rows: CollocationRows, narrow_data: Sequence[NarrowData]
-) -> CollocationRows:
-    """Add points where scattered ones could miss the data: in narrow data, and between every two breakpoints."""
-    if rows.kind == OBSERVED:
-        return rows
-    extra_points = [
-        data.extreme_points(physics, data.cells)[0] for data in narrow_data if data.operator is rows.operator
-    ]
-    if any(physics.structure.breakpoints):
-        extra_points.append(_points_between_breakpoints(physics, rows))
-    if not extra_points:
-        return rows
-    points = np.vstack([rows.nodes.points, *extra_points])
-    return replace(rows, nodes=Nodes.scattered(points, physics.normals_for(rows.operator, points)))
-
-
-def _points_between_breakpoints(physics: Physics, rows: CollocationRows) -> Array:
-    """Return copies of the rows' points, each moved to the middle of a random interval between two breakpoints.
-
-    Every interval is equally likely, however thin it is. A point is not moved along an axis if it would then leave
-    its place.
-    """
-    region = physics.region
-    count = max(len(rows.nodes), _POINTS_BETWEEN_BREAKPOINTS)
-    points = np.resize(rows.nodes.points, (count, region.dim))
-    for axis, breakpoints in enumerate(physics.structure.breakpoints):
-        if not breakpoints:
-            continue
-        edges = np.array([region.lo[axis], *breakpoints, region.hi[axis]])
-        middles = (edges[1:] + edges[:-1]) / 2
-        moved = points.copy()
-        moved[:, axis] = np.random.default_rng(axis).choice(middles, count)
-        points = np.where(physics.is_on_place(rows.operator, moved)[:, None], moved, points)
-    return points

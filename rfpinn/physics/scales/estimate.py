@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rfpinn.arrays import Array
 from rfpinn.models.discrete_function import Constant
 from rfpinn.physics.collocation import CollocationSampler, Points
 from rfpinn.physics.fluxes import read_fluxes
@@ -17,6 +16,7 @@ from rfpinn.physics.rows import CollocationRows, linearise_rows
 from rfpinn.physics.scales.constant_fields import possibly_constant
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.scales.frequencies import data_frequencies
+from rfpinn.physics.scales.narrow_points import with_narrow_points
 from rfpinn.physics.scales.offsets import estimate_offset
 from rfpinn.physics.scales.residual_scales import estimate_residual_scales
 from rfpinn.physics.scales.sizes import estimate_sizes
@@ -31,7 +31,7 @@ def estimate_scales(
 ) -> Scales:
     """Estimate the offset and size of every field. The result depends on the problem alone, and on no seed.
 
-    The narrow data, if they have been surveyed, serve only to rule out that a field is constant.
+    The narrow data, if they have been surveyed, size a field that they alone drive, and rule out that it is constant.
     """
     problem = physics.problem
     sampled = sampler.rows(_SAMPLE_POINTS, np.random.default_rng(0))
@@ -53,18 +53,20 @@ def estimate_scales(
             mean_residual = linearise_rows(block, rest).values.mean()
             offsets[component] -= np.nan_to_num(mean_residual, posinf=0, neginf=0)
 
+        narrow_rows = [with_narrow_points(physics, block, narrow_data) for block in rows]
         spread_rows = with_deltas_spread_out(physics, equation_rows)
-        forced_equations = equation_rows if spread_rows is None else spread_rows
-        forced_rows = [forced_equations, *rows[1:], *integrals.values()]
-        integral_frequencies = [np.zeros(physics.region.dim)] * len(integrals)
-        sizes = estimate_sizes(physics, forced_rows, rest, frequencies + integral_frequencies)
-
         if spread_rows is None:
-            may_be_constant = possibly_constant(physics, rows, rest, narrow_data)
+            may_be_constant = possibly_constant(physics, narrow_rows, rest)
         else:  # A delta is the narrowest of sources.
             may_be_constant = np.zeros(physics.field_count, dtype=bool)
+            rows[0] = spread_rows
+            narrow_rows[0] = replace(narrow_rows[0], operator=spread_rows.operator)
 
-    sizes = _equalise_complex_parts(physics, sizes)
+        rows += integrals.values()
+        narrow_rows += integrals.values()
+        integral_frequencies = [np.zeros(physics.region.dim)] * len(integrals)
+        sizes = estimate_sizes(physics, rows, narrow_rows, rest, frequencies + integral_frequencies)
+
     scales = Scales(
         offsets=offsets,
         sizes=sizes,
@@ -75,15 +77,6 @@ def estimate_scales(
         components=problem.components,
     )
     return _with_multiplier_sizes(physics, equation_rows, scales)
-
-
-def _equalise_complex_parts(physics: Physics, sizes: Array) -> Array:
-    """Give the real and the imaginary part of each complex field the larger of their two sizes."""
-    equalised = sizes.copy()
-    for field, component in enumerate(physics.problem.components):
-        if component.complex_partner is not None:
-            equalised[field] = max(sizes[field], sizes[component.complex_partner])
-    return equalised
 
 
 def _with_multiplier_sizes(physics: Physics, equation_rows: CollocationRows, scales: Scales) -> Scales:

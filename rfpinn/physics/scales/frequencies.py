@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.derivative_keys import LAPLACIAN, Derivative
 from rfpinn.geometry.region import Region
 from rfpinn.models.discrete_function import Constant
 from rfpinn.models.model import MAX_MESH_DIMENSION
@@ -70,3 +71,8 @@ def wavenumbers(region: Region, frequencies: Array) -> Array:
     """
     lowest = np.pi / 2 / np.sqrt(region.dim)
     return np.maximum(frequencies, lowest) * 2 / (region.hi - region.lo)
+
+
+def derivative_symbol(derivative: Derivative, k: Array, space_dim: int) -> float:
+    """Return k^α, the size of a derivative of a wave that has unit amplitude and the wavenumbers k."""
+    return float((k[:space_dim] ** 2).sum() if derivative == LAPLACIAN else k[list(derivative)].prod())

@@ -24,6 +24,9 @@ _MAX_NEWTON_ITERATIONS = 200
 """The limit is high because Newton's method descends an exponential by only one unit in each step."""
 _NEWTON_TOLERANCE = 1e-12
 """Newton's method has converged at a point once its step is at most this fraction of the value."""
+_CANCELLED_FRACTION = 1e-8
+"""An offset below this fraction of the typical implied value is what rounding leaves of values that cancel. It is set
+to zero, or else a term such as u v would seem to drive another field, but far too weakly."""
 
 
 def estimate_offset(physics: Physics, rows: Sequence[CollocationRows], field: int, unknowns: Array) -> float:
@@ -54,7 +57,8 @@ def estimate_offset(physics: Physics, rows: Sequence[CollocationRows], field: in
             continue
         if np.ptp(implied) == 0:  # A mean of equal numbers could differ from them by rounding.
             return float(implied[0])
-        return float(np.median(implied) if blocks[0].kind == EQUATION else implied.mean())
+        offset = float(np.median(implied) if blocks[0].kind == EQUATION else implied.mean())
+        return 0.0 if abs(offset) < _CANCELLED_FRACTION * np.median(np.abs(implied)) else offset
     return 0.0
 
 

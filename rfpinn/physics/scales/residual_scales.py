@@ -19,12 +19,11 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import partials
-from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.formula.expression import ZERO, node
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.rows import EQUATION, BoundOperator, CollocationRows
 from rfpinn.physics.scales.field_scales import Scales
-from rfpinn.physics.scales.frequencies import finite_rms, wavenumbers
+from rfpinn.physics.scales.frequencies import derivative_symbol, finite_rms, wavenumbers
 
 _GAIN_POINTS = 512
 """Larger blocks of rows are thinned to between this many points and twice as many, since a scale may be rough."""
@@ -96,7 +95,7 @@ def _weighted_gains(physics: Physics, rows: CollocationRows, scales: Scales) -> 
     rng = np.random.default_rng(0)
     state = {}
     for field, derivative in operator.keys:
-        symbol = np.linalg.norm(k[:space_dim]) ** 2 if derivative == LAPLACIAN else k[list(derivative)].prod()
+        symbol = derivative_symbol(derivative, k, space_dim)
         centre = 0 if derivative else scales.offsets[field]
         state[field, derivative] = centre + scales.sizes[field] * symbol * rng.uniform(-1, 1, len(nodes))
 
