@@ -2,7 +2,7 @@
 
 A sum or a product of smooth functions is smooth. A narrow feature needs an operation such as exp, tanh, a
 division or a comparison. Each such operation is searched by itself, since interval bounds on a small subformula
-are far tighter than those on the whole formula.
+are far tighter than those on the whole formula. `products.py` adds the products whose factors hide each other.
 """
 
 from __future__ import annotations
@@ -43,10 +43,10 @@ def find_sharp_subformulas(formulas: Sequence[Expr]) -> list[Expr]:
             subformula = ONE / subformula.args[1]
         if may_be_sharp(subformula) and subformula.axes and not subformula.has_state:
             candidates.append(subformula)
-    return [candidate for candidate in dict.fromkeys(candidates) if _can_be_bounded(candidate)]
+    return [candidate for candidate in dict.fromkeys(candidates) if can_be_bounded(candidate)]
 
 
-def _can_be_bounded(formula: Expr) -> bool:
+def can_be_bounded(formula: Expr) -> bool:
     """Return whether interval bounds on the formula shrink with a cell.
 
     The normal has no bounds, and a table has none that shrink. Tables are covered in other ways: elements end at
