@@ -10,6 +10,7 @@ Each method has a package of its own, whose `method.py` is the way in. No method
 The other files serve all methods:
 
     context.py        what stays the same throughout a solve, and the streams of random numbers
+    zero_search.py    further refinement, to learn whether a small output is zero
     memory_check.py   the refusal of sizes that cannot fit in memory
     checkpoint.py     saving and resuming, with records.py for shared parts and checkpoint_v1.py for format 1
     descent_start.py  the starting points of the gradient solvers

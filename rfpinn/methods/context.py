@@ -15,6 +15,7 @@ from rfpinn.physics.scales.estimate import estimate_scales
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.verify.narrow_guard import NarrowDataGuard
+from rfpinn.verify.small_outputs import ZeroLevels
 from rfpinn.verify.validation import ValidationSet
 
 
@@ -55,6 +56,8 @@ class Context:
     """Solutions are scored and compared at these points, to which nothing is fitted."""
     guard: NarrowDataGuard
     """The guard estimates the error from *narrow data*: peaks or jumps of a formula that could fall between points."""
+    zero_levels: ZeroLevels
+    """Unlike the rest of the context, these levels change: `zero_search.py` lowers them between two steps."""
 
     @property
     def problem(self) -> Problem:
@@ -95,4 +98,5 @@ def prepare_context(
         sampler=sampler,
         validation=validation,
         guard=NarrowDataGuard(physics, survey, validation),
+        zero_levels=ZeroLevels(scales),
     )

@@ -16,6 +16,7 @@ from rfpinn.methods.base import HandOver, Method, Outcome, Request, WarmStart
 from rfpinn.methods.context import random_stream
 from rfpinn.methods.memory_check import require_room
 from rfpinn.methods.selection import AUTO, select
+from rfpinn.methods.zero_search import ZeroSearch
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.clock import Clock, OutOfTime
 from rfpinn.numerics.threads import solver_environment
@@ -71,6 +72,7 @@ class Driver:
             self._fault = missing_condition or self.selection.resonances.verdict
             """This verdict stands against the problem itself, whatever a method finds."""
             self._warnings = self._problem_warnings()
+            self._zero_search = ZeroSearch(self.context)
             first = self.selection.first
             self.progress = Progress(
                 method=first,
@@ -93,12 +95,12 @@ class Driver:
             try:
                 self.clock.check()
                 state, outcome = self._method_step(rng)
-                self.progress = self._judged(
-                    replace(progress, state=state, steps=progress.steps + 1), outcome
-                )
+                progress = self._judged(replace(progress, state=state, steps=progress.steps + 1), outcome)
             except OutOfTime:
                 self.stop()
                 return Outcome("stopped")
+        best, verdict = self._zero_search.review((progress.best, progress.verdict), outcome)
+        self.progress = replace(progress, best=best, verdict=verdict)
         return outcome
 
     def _method_step(self, rng: Rng) -> tuple[Any, Outcome]:
@@ -124,9 +126,11 @@ class Driver:
             verdict = self.progress.method.time_limit_verdict(self.progress.state)
         if verdict is None:
             verdict = causes.time_limit(self.clock.limit or 0.0)
-        self.progress = replace(
-            self.progress, verdict=verdict.with_location(self.result().worst), cut_short=True
-        )
+        best = self.progress.best
+        verdict = verdict.with_location(self.result().worst)
+        if not self.clock.interrupted:
+            best, verdict = self._zero_search.conclude((best, verdict))
+        self.progress = replace(self.progress, best=best, verdict=verdict, cut_short=True)
 
     def result(self) -> Candidate:
         """Return the best solution so far, with all warnings.

@@ -10,6 +10,7 @@ The errors of the outputs are added up in the same way.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,12 +20,14 @@ from rfpinn.methods.context import Context
 from rfpinn.methods.driver import Driver
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.random_features import RandomFeatures
+from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.physics.collocation import Points
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.comparison import Comparison
 from rfpinn.verify.output_errors import check_outputs
+from rfpinn.verify.small_outputs import ZeroLevels
 
 _ACCURACY_FACTOR = 10
 """The reference is this many times as accurate as `tol`, so that its own error takes little of the tolerance."""
@@ -45,6 +48,8 @@ class ReferenceCheck:
     output_errors: dict[str, list[float]] = field(default_factory=dict)
     """Each output, by name, has an estimated absolute error at each of the points where it is reported."""
     reference: DiscreteFunction | None = None
+    warnings: Sequence[str] = ()
+    """These name the outputs that cannot be told from zero."""
 
 
 def check_against_reference(
@@ -62,8 +67,13 @@ def check_against_reference(
         return ReferenceCheck(verdict=failure, estimate=None, seconds=seconds)
 
     field_error = _relative_distance(driver.context, function, reference.function) + reference.estimate
+    # Only an output that the reference could not tell from zero may pass for zero here.
+    zero_names = {size.name for size in reference.inaccurate_outputs}
+    levels = {name: CANCELLATION_TOLERANCE for name in problem.outputs if name not in zero_names}
+    zero_levels = ZeroLevels(driver.context.scales, levels)
+    candidate = Candidate(function, field_error)
     checked = check_outputs(
-        problem, tol, Candidate(function, field_error), [reference.function], margin=1.0
+        problem, tol, candidate, [reference.function], 1.0, zero_levels=zero_levels
     ).candidate
     estimate = checked.estimate or 0.0
     output_errors = {
@@ -79,6 +89,7 @@ def check_against_reference(
         seconds=seconds,
         output_errors=output_errors,
         reference=reference.function,
+        warnings=checked.warnings,
     )
 
 

@@ -13,7 +13,8 @@ parameters, and time last.
 
 Read the files in this order:
 
-1. `measured_output` evaluates one output, with the sizes that its error is judged against.
+1. `measured_output` evaluates one output, with the sizes that its error is judged against. Those start from the
+   typical sizes of integrands, which `magnitudes` gives.
 2. `evaluator` evaluates any formula with reductions in it, and sends each reduction to its algorithm.
 3. `integrand` and `reduction_result` are what those algorithms take and return.
 4. `integration_mesh` builds the cells on which they start.

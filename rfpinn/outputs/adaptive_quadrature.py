@@ -7,6 +7,7 @@ miss. The cells with the largest errors are halved until
     Σ_cells error <= accuracy ∫ |f|.
 
 The error is thus relative to ∫ |f|, and an integral that cancels to zero needs no more work than any other.
+No error is sought below the rounding of f, which matters on a place where f is zero but for that rounding.
 
 Two rules would not do. Near a peak, the error of a Gauss rule oscillates with its number of points as it decays, so
 two rules can be wrong by nearly the same amount. That is rare for three, but the result is still not a bound.
@@ -55,6 +56,9 @@ _SUM_ROUNDING = 1e-13
 """The middle rule is ignored in a cell where it differs from the fine one by at most this fraction of ∫ |f| over the
 whole place. Such a difference is lost in the rounding of the sum."""
 
+_NOISE_ROUNDINGS = 10.0
+"""The rules can differ by this many rounding errors of f, however fine the mesh is."""
+
 _POINTS_PER_BATCH = 20_000
 """Stations are evaluated together only up to about this many points, since the points of a single instant are
 evaluated faster than a mixture."""
@@ -75,7 +79,8 @@ class _Estimate:
 class _GaussRules:
     """_GaussRules holds the coarse, the middle and the fine Gauss points for one integrand on one mesh."""
 
-    def __init__(self, integrand: Integrand, mesh: Mesh) -> None:
+    def __init__(self, integrand: Integrand, mesh: Mesh, accuracy: float) -> None:
+        self.accuracy = accuracy
         self.integrand = integrand
         self.mesh = mesh
         self.coarse = integrand.gauss_nodes(mesh, COARSE_EXTRA_POINTS, integrand.reduction.place)
@@ -119,6 +124,8 @@ class _GaussRules:
         )
         # Until the points have found a narrow feature, its error bound is the only sign of its size.
         scales = np.maximum(absolute_integrals, errors.sum(axis=1))[:, None]
+        noise = _NOISE_ROUNDINGS * integrand.rounding_errors(stations) * fine_weights.sum(axis=1)
+        scales = np.maximum(scales, noise[:, None] / self.accuracy)
         relative_errors = np.nan_to_num(errors / scales, posinf=0).max(axis=0)
         return _Estimate(result, (scales / divisors)[:, 0], relative_errors[:, None] * axes_to_halve)
 
@@ -185,7 +192,7 @@ def _representative_stations(stations: Array) -> Array:
 
 def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: float) -> _GaussRules:
     """Halve cells until the first function's integral meets `accuracy` at the stations, or a limit is reached."""
-    rules = _GaussRules(integrand, integrand.meshes.mesh_for(integrand.reduction))
+    rules = _GaussRules(integrand, integrand.meshes.mesh_for(integrand.reduction), accuracy)
     max_cells = len(rules.mesh) + _MAX_ADDED_CELLS
     for _ in range(_MAX_REFINEMENTS):
         mesh = rules.mesh
@@ -195,5 +202,5 @@ def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: f
             break
         # This is the maximum marking strategy, with the fraction 2^-(dim + 1).
         is_marked = indicators > indicators.max() / 2 ** (mesh.dim + 1)
-        rules = _GaussRules(integrand, mesh.halved(is_marked))
+        rules = _GaussRules(integrand, mesh.halved(is_marked), accuracy)
     return rules

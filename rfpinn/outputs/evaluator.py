@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.expression import Expr, field, find_nodes, substitute
+from rfpinn.formula.calculus import partials
+from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.expression import ZERO, Expr, field, find_nodes, substitute
 from rfpinn.formula.program import Program
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.quadrature import Nodes
@@ -16,15 +19,14 @@ from rfpinn.outputs.adaptive_quadrature import integrate_adaptively
 from rfpinn.outputs.extremes import find_extreme
 from rfpinn.outputs.integrand import Integrand, repeat_at_stations
 from rfpinn.outputs.integration_mesh import IntegrationMeshes
+from rfpinn.outputs.magnitudes import Magnitudes
 from rfpinn.outputs.quasi_monte_carlo import integrate_by_sampling
 from rfpinn.outputs.reduction_result import ReductionResult
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.level_sets import MAX_CUT_CELL_DIMENSION
-from rfpinn.problem.places import Clause, resolve_rest
+from rfpinn.problem.places import resolve_rest
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.reductions import EXTREMES, VALUE, Reduction
-
-_MAGNITUDE_POINTS = 128
-"""An integrand's typical size is its mean over this many points. Only its order of magnitude matters."""
 
 
 class ReductionEvaluator:
@@ -37,6 +39,7 @@ class ReductionEvaluator:
         functions: All of these are evaluated at the quadrature points that are chosen for the first.
         accuracy: Adaptive quadrature aims at this relative error.
         valid_until: If the functions end early, at this time, then reductions at later times are NaN.
+        scales: These give a typical size to a field that is constant.
     """
 
     def __init__(
@@ -45,12 +48,14 @@ class ReductionEvaluator:
         functions: Sequence[DiscreteFunction],
         accuracy: float,
         valid_until: float | None = None,
+        scales: Scales | None = None,
     ) -> None:
         self.problem = problem
         self.region = problem.region
         self.functions = functions
         self.accuracy = accuracy
         self.valid_until = valid_until
+        self.scales = scales
         self._meshes = IntegrationMeshes(problem, functions[0])
         self._compiled: dict[Expr, tuple[Program, list[Expr]]] = {}
         self._results: dict[tuple[Reduction, bytes], ReductionResult] = {}
@@ -86,6 +91,21 @@ class ReductionEvaluator:
                 fields[index, ()] = values[row]
             results[row] = program.run(bound, fields, function.unknowns)[0]
         return results
+
+    def sensitivities(
+        self, formula: Expr, leaf: Expr, points: Array, perturbations: dict[Expr, Array]
+    ) -> Array:
+        """Return |∂g/∂R| of a real or complex formula g and its reduction `leaf`, for the first function.
+
+        The result has shape (points,), and is zero where the derivative is undefined.
+        """
+        stand_in = field(len(self.problem.components))
+        sizes = np.zeros(len(points))
+        for part in real_components(formula):
+            derivative = partials(substitute(part, {leaf: stand_in})).get(stand_in, ZERO)
+            values = self.values(substitute(derivative, {stand_in: leaf}), points, None, 1, perturbations)
+            sizes = np.hypot(sizes, np.nan_to_num(values[0], posinf=0, neginf=0))
+        return sizes
 
     def _compile(self, formula: Expr) -> tuple[Program, list[Expr]]:
         """Return a program for the formula, and its reductions, which the program takes as extra fields."""
@@ -131,7 +151,11 @@ class ReductionEvaluator:
         if reduction.kind == VALUE:
             return self._point_value(reduction, stations)
         integrand = Integrand(
-            reduction=reduction, meshes=self._meshes, evaluate=self.values, function_count=len(self.functions)
+            reduction=reduction,
+            meshes=self._meshes,
+            evaluate=self.values,
+            function_count=len(self.functions),
+            typical_sizes=self.magnitudes.typical_sizes,
         )
         if reduction.kind in EXTREMES:
             return find_extreme(integrand, stations)
@@ -151,17 +175,15 @@ class ReductionEvaluator:
         )
 
     def typical_magnitudes(self, reduction: Reduction, stations: Array) -> Array:
-        """Return what the reduction would be if its integrand had its typical size everywhere; shape (stations,).
-
-        The typical size is the first function's mean of |integrand| over the whole region, not just the place.
-        So even a reduction over a place where the integrand vanishes has a scale for its error.
-        """
-        rng = np.random.default_rng(0)
-        dim = self.region.shape_dim
-        points = Clause().sample(self.region, _MAGNITUDE_POINTS, "sobol", rng).points[:, :dim]
-        # The integrand may use the normal, which interior points lack. Random unit diagonals stand in for it.
-        normals = rng.choice([-1, 1], points.shape) / np.sqrt(max(dim, 1))
-        nodes = repeat_at_stations(Nodes.scattered(points, normals), stations)
-        values = self.values(reduction.integrand, nodes.points, nodes.normals, 1).reshape(len(stations), -1)
-        typical_sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=1)
+        """Return what the reduction would be if its integrand had its typical size everywhere; shape (stations,)."""
+        typical_sizes = self.magnitudes.typical_sizes(reduction.integrand, stations)
         return typical_sizes * self.reduce(reduction, stations).measure
+
+    @cached_property
+    def magnitudes(self) -> Magnitudes:
+        """Return the typical sizes of formulas of the first function."""
+
+        def evaluate(formula: Expr, points: Array, normals: Array | None) -> Array:
+            return self.values(formula, points, normals, 1)[0]
+
+        return Magnitudes(self.region, self.functions[0], evaluate, self.scales)

@@ -24,6 +24,7 @@ from rfpinn.geometry.region import Region
 from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.mesh.place_quadrature import place_nodes
+from rfpinn.numerics.precision import SUMMATION_ROUNDING
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.integration_mesh import IntegrationMeshes
 from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
@@ -56,6 +57,12 @@ class Integrand:
     the first `function_count` discrete functions, or all of them for None."""
     function_count: int
     """There are this many discrete functions."""
+    typical_sizes: Callable[[Expr, Array], Array]
+    """The call `typical_sizes(formula, stations)` returns the sizes of `magnitudes.py`; shape (stations,)."""
+
+    def rounding_errors(self, stations: Array) -> Array:
+        """Return the error that rounding leaves in a value of the formula; shape (stations,)."""
+        return SUMMATION_ROUNDING * self.typical_sizes(self.reduction.integrand, stations)
 
     @property
     def region(self) -> Region:

@@ -5,7 +5,10 @@ magnitude, which is the size that it would have if nothing in it cancelled, are
 
     error = Σ |∂g/∂R_i| error(R_i),    magnitude = Σ |∂g/∂R_i| magnitude(R_i).
 
-The derivatives are taken by forward differences.
+A logarithm or a quotient of a small R_i has a huge derivative, and so a huge magnitude, but it is not small itself.
+Whether an output is near zero is therefore judged by its *zero scale*. With S_i = ±magnitude(R_i), signed as R_i is,
+
+    zero scale = min(magnitude, Σ_i |g(S_1, ..., 2 S_i, ..., S_n) - g(S_1, ..., S_n)|).
 """
 
 from __future__ import annotations
@@ -15,13 +18,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.calculus import partials
 from rfpinn.formula.complex_parts import real_components
-from rfpinn.formula.expression import Expr, find_nodes
-from rfpinn.numerics.precision import SMALLEST_NORMAL
+from rfpinn.formula.expression import Expr, find_nodes, substitute
+from rfpinn.numerics.precision import SUMMATION_ROUNDING
 from rfpinn.numerics.sobol import sobol_points
 from rfpinn.outputs.evaluator import ReductionEvaluator
 from rfpinn.outputs.reduction_result import ReductionResult
 from rfpinn.problem.problem import Problem
+from rfpinn.problem.reductions import VALUE
 
 _QUADRATURE_FRACTION_OF_TOL = 0.02
 """Quadrature may use up this fraction of an output's tolerance, which leaves nearly all of it to the solution."""
@@ -38,9 +43,6 @@ _GRID_POINTS_PER_AXIS = {0: 1, 1: 101, 2: 21}
 _LOG2_SCATTERED_POINTS = 8
 """An output that depends on more coordinates is reported at 2 to this power Sobol points."""
 
-_DIFFERENCE_STEP = 1e-6
-"""To differentiate an output, a reduction is perturbed by this fraction of its magnitude."""
-
 
 def quadrature_accuracy(tol: float | None) -> float:
     """Return the relative accuracy to which reductions are computed in a solve with the tolerance `tol`."""
@@ -51,6 +53,8 @@ def quadrature_accuracy(tol: float | None) -> float:
 class MeasuredOutput:
     """A MeasuredOutput holds the values of an output at the points where it is reported, in the user's units."""
 
+    formula: Expr
+    """This is the output's formula, with anything nonlinear moved out of its point values."""
     axes: list[int]
     """The output depends on the coordinates with these indices, none of which is spatial."""
     points: Array
@@ -59,6 +63,8 @@ class MeasuredOutput:
     """The values have shape (functions, points), and are complex if the output is."""
     magnitudes: Array
     """The first function's output would have this size if nothing in it cancelled; shape (points,)."""
+    zero_scales: Array
+    """The output is near zero if it is far below these; shape (points,)."""
     quadrature_errors: Array
     """These absolute errors of the first function's output come from quadrature; shape (points,)."""
     reductions: list[tuple[float, ReductionResult]]
@@ -67,21 +73,11 @@ class MeasuredOutput:
     """This mask marks the points that are held to the tolerance; shape (points,). It leaves out the initial
     instant of a curve in time, where a flux can be infinite."""
 
-    def relative_error(self, errors: Array) -> float:
-        """Return one relative error for absolute `errors` of shape (points,), or infinity if it is undefined.
-
-        In root mean squares over the checked points, it is the smaller of error / |value| and
-        (|value| + error) / magnitude. The second applies to an output that cancels to nothing, and says how
-        small that output is known to be.
-        """
-        error = self._root_mean_square(errors)
-        size = self._root_mean_square(self.values[0])
-        magnitude = self._root_mean_square(self.magnitudes)
-        relative_error = min(error / (size + SMALLEST_NORMAL), (size + error) / (magnitude + SMALLEST_NORMAL))
-        return relative_error if np.isfinite(relative_error) else np.inf
-
-    def _root_mean_square(self, values: Array) -> float:
-        return np.sqrt(np.mean(np.abs(values[self.is_checked]) ** 2))
+    def root_mean_square(self, values: Array) -> float:
+        """Return the root mean square, over the checked points, of values with shape (points,)."""
+        sizes = np.abs(values[self.is_checked])
+        largest = sizes.max()  # Dividing by this keeps the squares of tiny values from underflowing.
+        return float(largest * np.sqrt(np.mean((sizes / largest) ** 2)) if 0 < largest < np.inf else largest)
 
 
 def output_points(
@@ -137,32 +133,83 @@ def measure_output(evaluator: ReductionEvaluator, formula: Expr) -> MeasuredOutp
     """Evaluate an output at the points where it is reported, with its magnitude and its quadrature error."""
     axes, points = output_points(evaluator.problem, formula)
     values = output_values(evaluator, formula, points)
-    magnitudes = np.zeros(len(points))
-    quadrature_errors = np.zeros(len(points))
-    reductions = []
+    formula = _with_linear_point_values(formula)
+    reduced = {}
+    errors = {}
+    sizes = {}
+    results = {}
     for leaf in find_nodes([formula], "reduction"):
         stations, station_of_point = evaluator.distinct_stations(leaf.value, points)
-        result = evaluator.reduce(leaf.value, stations)
-        typical_magnitudes = evaluator.typical_magnitudes(leaf.value, stations)
-        sizes = np.fmax(typical_magnitudes, np.abs(result.values[0]))[station_of_point]
+        results[leaf] = evaluator.reduce(leaf.value, stations)
+        reduced[leaf] = results[leaf].values[0, station_of_point]
+        errors[leaf] = results[leaf].errors[station_of_point]
+        typical_magnitudes = evaluator.typical_magnitudes(leaf.value, stations)[station_of_point]
+        sizes[leaf] = np.fmax(typical_magnitudes, np.abs(reduced[leaf]))
 
-        steps = _DIFFERENCE_STEP * sizes
-        perturbed = output_values(evaluator, formula, points, {leaf: steps})[0]
-        derivatives = np.nan_to_num(np.abs(perturbed - values[0])) / np.where(sizes > 0, steps, 1)
-
-        magnitudes += derivatives * sizes
-        quadrature_errors += derivatives * result.errors[station_of_point]
-        reductions.append((float(derivatives.mean()), result))
+    # The derivatives are taken a rounding error away, since that of R² would vanish where R is exactly zero.
+    nudges = {leaf: np.copysign(SUMMATION_ROUNDING * sizes[leaf], reduced[leaf]) for leaf in sizes}
+    derivatives = {leaf: evaluator.sensitivities(formula, leaf, points, nudges) for leaf in sizes}
+    magnitudes = sum((derivatives[leaf] * sizes[leaf] for leaf in sizes), np.zeros(len(points)))
+    quadrature_errors = sum((derivatives[leaf] * errors[leaf] for leaf in sizes), np.zeros(len(points)))
+    zero_scales = np.fmin(magnitudes, _uncancelled_changes(evaluator, formula, points, reduced, sizes))
 
     region = evaluator.region
     is_curve_in_time = region.time_span is not None and region.space_dim in axes
     is_initial_instant = is_curve_in_time & (points[:, -1] == region.lo[-1])
     return MeasuredOutput(
+        formula=formula,
         axes=axes,
         points=points,
         values=values,
         magnitudes=magnitudes,
+        zero_scales=zero_scales,
         quadrature_errors=quadrature_errors,
-        reductions=reductions,
+        reductions=[(float(derivatives[leaf].mean()), result) for leaf, result in results.items()],
         is_checked=~is_initial_instant,
     )
+
+
+def _uncancelled_changes(
+    evaluator: ReductionEvaluator,
+    formula: Expr,
+    points: Array,
+    reduced: dict[Expr, Array],
+    sizes: dict[Expr, Array],
+) -> Array:
+    """Return the sum in the zero scale, from the reductions' values and magnitudes. All have shape (points,)."""
+    signed_sizes = {leaf: np.copysign(sizes[leaf], reduced[leaf]) for leaf in sizes}
+    shifts = {leaf: signed_sizes[leaf] - reduced[leaf] for leaf in sizes}
+    uncancelled = output_values(evaluator, formula, points, shifts)[0]
+    changes = np.zeros(len(points))
+    for leaf, size in signed_sizes.items():
+        doubled = output_values(evaluator, formula, points, shifts | {leaf: shifts[leaf] + size})[0]
+        changes += np.abs(doubled - uncancelled)
+    return changes
+
+
+def _with_linear_point_values(formula: Expr) -> Expr:
+    """Rewrite each value(f(u, x) at P) that is nonlinear in the fields as f(value(u at P), value(x at P)).
+
+    The chain rule then sees how strongly a function such as the logarithm amplifies the rounding of a small u.
+    """
+    rewritten = {}
+    for leaf in find_nodes([formula], "reduction"):
+        integrand = leaf.value.integrand
+        if leaf.value.kind == VALUE and any(slope.has_state for slope in partials(integrand).values()):
+            parts = [
+                part
+                for op in ("field", "coord", "normal", "reduction")
+                for part in find_nodes([integrand], op)
+            ]
+            rewritten[leaf] = substitute(integrand, {part: leaf.value.node_for(part) for part in parts})
+    return substitute(formula, rewritten)
+
+
+def nearby_fraction(evaluator: ReductionEvaluator, output: MeasuredOutput) -> float:
+    """Return the least ratio, among the output's reductions, of the integrand's size near the place to that overall."""
+    fractions = [1.0]
+    for leaf in find_nodes([output.formula], "reduction"):
+        stations, _ = evaluator.distinct_stations(leaf.value, output.points)
+        place_points = evaluator.reduce(leaf.value, stations).points
+        fractions.append(evaluator.magnitudes.nearby_fraction(leaf.value.integrand, place_points, stations))
+    return min(fractions)

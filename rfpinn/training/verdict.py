@@ -77,6 +77,7 @@ def assess_run(
             estimate=comparison.estimate,
             output_errors=comparison.output_errors,
             enriched=comparison.reference,
+            warnings=[*candidate.warnings, *comparison.warnings],
         )
         return Assessment(comparison.verdict, with_estimates, comparison.seconds)
 

@@ -8,6 +8,7 @@ difference. `tol` is the relative error that the user asks for. Read these files
     estimate.py           defines the relative error that `tol` bounds
     comparison.py         measures the difference of two solutions at points, in those terms
     output_errors.py      extends that estimate to the outputs, the derived quantities that the user asks for
+    small_outputs.py      says what the error of an output is relative to, if that output may be zero
     parameter_errors.py   extends it to the unknown constants and functions of an inverse problem
 
 Two solutions can share a mistake, and a problem can be ill-posed. The other files guard against that.

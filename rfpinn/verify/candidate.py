@@ -9,6 +9,7 @@ from typing import Any
 from rfpinn.arrays import Array
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.verify.causes import Verdict
+from rfpinn.verify.small_outputs import OutputSize
 
 ROUGH_SOLUTION_ERROR = 0.3
 """A solution with a smaller relative error is roughly right. It then tells the sizes of its fields better than the
@@ -37,6 +38,9 @@ class Candidate:
     output_values: dict[str, Array] = field(default_factory=dict)
     """The outputs' values are kept here if they have been computed to full accuracy; shape (points,).
     A checkpoint leaves them out, since they can be computed again."""
+    inaccurate_outputs: tuple[OutputSize, ...] = ()
+    """These outputs miss `tol` of their own values. If the estimate meets `tol`, they have passed for zero.
+    A checkpoint leaves them out."""
     objection: Verdict | None = None
     """This verdict stands against the solution even if its estimate meets `tol`, and no refinement would lift it."""
     enriched: DiscreteFunction | None = None

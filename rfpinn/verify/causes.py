@@ -225,6 +225,14 @@ ERROR_GROWTH = _failure(
 )
 
 
+def output_too_small(name: str) -> Verdict:
+    return _failure(
+        Cause.PRECISION,
+        f"the output '{name}' rests on a value so much smaller than the fields that double precision cannot hold it "
+        "to tol; ask for a larger tol, or solve for the field divided by its expected decay",
+    )
+
+
 def ill_conditioned(field: str, place: str) -> Verdict:
     return _failure(
         Cause.PRECISION,

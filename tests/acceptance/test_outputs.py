@@ -32,12 +32,14 @@ def test_every_reduction_is_within_its_error_and_tol(make):
         assert abs(found["value"] - truth) <= 3 * found["error"] <= 3e-6 * abs(truth)
 
 
-def test_an_output_that_cancels_is_held_to_the_size_of_its_integrand(make):
+def test_an_output_that_cancels_passes_for_zero_with_a_warning(make):
     problem = make(
         "lap(u) = 0", "u = exp(x)*sin(y) on boundary", outputs={"net": "integral(dn(u) on boundary)"}
     )
-    net = rfpinn.solve(problem, 1e-6).result.outputs["net"]
+    result = rfpinn.solve(problem, 1e-6).result
+    net = result.outputs["net"]
     assert abs(net["value"]) < 1e-5 and net["error"] < 1e-5
+    assert "'net' cannot be told from zero" in result.warnings[0]
 
 
 def test_in_time_an_output_is_a_curve_unless_its_place_fixes_the_instant(make):

@@ -125,7 +125,7 @@ def test_the_area_behind_a_front_is_within_its_error(output_of, level):
 
 def test_a_divergent_integral_has_a_large_error(output_of):
     output = output_of("integral(u/x)", lambda x: 1 + x, on="x")
-    assert output.relative_error(output.quadrature_errors) > 1e-3
+    assert output.quadrature_errors.item() > 1e-3 * max(output.values.item(), output.magnitudes.item())
 
 
 @pytest.mark.parametrize(

@@ -14,15 +14,33 @@ def test_a_complex_output_has_a_complex_value(output_of):
     assert output.values.item() == pytest.approx(2j / np.pi)
 
 
-def test_an_error_is_relative_to_the_value(output_of):
-    output = output_of("integral(u)", lambda x: 8 * x, on="x")
-    assert output.relative_error(np.array([1e-3])) == pytest.approx(1e-3 / 4)
-
-
-def test_an_output_that_cancels_is_judged_against_the_size_of_its_integrand(output_of):
+def test_an_output_that_cancels_has_the_magnitude_of_its_integrand(output_of):
     output = output_of("integral(u)", lambda x: x - 1, on={"x": [0, 2]})
     assert output.magnitudes == pytest.approx([1], rel=0.02)
-    assert output.relative_error(np.array([1e-6])) == pytest.approx(1e-6, rel=0.02)
+    assert output.zero_scales == pytest.approx([1], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("formula", "magnitude", "zero_scale"),
+    [
+        ("value(u at x = 0)^2", 1e-9, 1e-9),
+        ("1/value(u at x = 0)", 5e17, 1),
+        ("log(value(u at x = 0))", 5e8, np.log(2)),
+        ("value(log(u) at x = 0)", 5e8, np.log(2)),
+    ],
+)
+def test_a_function_of_a_small_value_amplifies_rounding_but_is_not_near_zero(
+    output_of, formula, magnitude, zero_scale
+):
+    """The value is 1e-9, and the typical size of u is 1/2."""
+    output = output_of(formula, lambda x: x + 1e-9, on="x")
+    assert output.magnitudes == pytest.approx([magnitude], rel=0.02)
+    assert output.zero_scales == pytest.approx([zero_scale], rel=0.02)
+
+
+def test_a_derivative_that_vanishes_everywhere_has_the_magnitude_of_its_field(output_of):
+    output = output_of("integral(u_y)", lambda x, y: x + 0 * y)
+    assert output.magnitudes == pytest.approx([12**-0.5], rel=0.02)
 
 
 def test_magnitudes_and_quadrature_errors_follow_the_chain_rule(output_of):

@@ -11,6 +11,7 @@ from rfpinn.numerics.threads import solver_environment
 from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.causes import Cause
 from rfpinn.verify.output_errors import OutputCheck, check_outputs
+from rfpinn.verify.small_outputs import ZeroLevels
 
 
 @dataclass
@@ -38,12 +39,12 @@ def shifted(shift):
     return lambda x: 4 * x + shift
 
 
-def check(make, functions, output="integral(u)", estimate=1e-7, shared_error=0.0) -> OutputCheck:
+def check(make, functions, output="integral(u)", estimate=1e-7, shared_error=0.0, levels=None) -> OutputCheck:
     """Check an output of the base function against the others, with a tol of 1e-6 and a margin of 2."""
     problem = make("u_xx = 0", "u = 4*x on boundary", on="x", outputs={"q": output})
     base, *others = map(ClosedForm, functions)
     with solver_environment():
-        return check_outputs(problem, 1e-6, Candidate(base, estimate), others, 2.0, shared_error)
+        return check_outputs(problem, 1e-6, Candidate(base, estimate), others, 2.0, shared_error, levels)
 
 
 def test_an_output_that_is_less_accurate_than_the_fields_raises_the_estimate(make):
@@ -80,6 +81,20 @@ def test_values_are_not_kept_while_the_fields_miss_tol(make):
 def test_the_outputs_of_a_poor_solution_are_not_checked(make, estimate):
     checked = check(make, [shifted(0), shifted(1)], estimate=estimate)
     assert not checked.candidate.output_errors and checked.max_error == 0
+
+
+def test_a_small_output_passes_for_zero_only_with_a_warning(make):
+    candidate = check(make, [shifted(-2 + 1e-7), shifted(-2)]).candidate
+    assert candidate.estimate == pytest.approx(4e-7, rel=0.02)
+    assert "'q' cannot be told from zero" in candidate.warnings[0]
+    assert not candidate.inaccurate_outputs[0].is_nonzero
+
+
+def test_below_its_zero_level_a_small_output_is_held_to_its_own_value(make):
+    levels = ZeroLevels(lowered={"q": 1e-12})
+    candidate = check(make, [shifted(-2 + 1e-7), shifted(-2 + 1.01e-7)], levels=levels).candidate
+    assert candidate.estimate == pytest.approx(0.03, rel=1e-3)
+    assert candidate.inaccurate_outputs[0].is_nonzero and not candidate.warnings
 
 
 def test_an_undefined_output_is_an_objection(make):

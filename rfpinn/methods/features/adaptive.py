@@ -229,7 +229,14 @@ class AdaptiveSearch:
         if reason is not None or null_space.null_function is not None:
             # The two fits may agree on a wrong answer, so no digit of it is vouched for.
             candidate = replace(candidate, estimate=max(estimate.value, 1.0))
-        outputs = check_outputs(context.problem, context.tol, candidate, [enriched.solution], _OUTPUT_MARGIN)
+        outputs = check_outputs(
+            context.problem,
+            context.tol,
+            candidate,
+            [enriched.solution],
+            _OUTPUT_MARGIN,
+            zero_levels=context.zero_levels,
+        )
 
         streak = 0 if null_space.null_function is None else state.null_function_streak + 1
         check = _Check(

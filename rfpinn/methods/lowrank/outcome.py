@@ -91,7 +91,9 @@ def assess_round(
         warnings=error_scales.warnings(context.problem.component_names),
         enriched=enriched,
     )
-    candidate = check_outputs(context.problem, context.tol, candidate, [enriched], SAFETY_FACTOR).candidate
+    candidate = check_outputs(
+        context.problem, context.tol, candidate, [enriched], SAFETY_FACTOR, zero_levels=context.zero_levels
+    ).candidate
     return Outcome(label=label, estimate=candidate.estimate, candidate=candidate), error_scales.sizes
 
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.mesh.mesh import Mesh
+from rfpinn.methods.elements.adaptivity.mean_squares import element_mean_squares, volume_fractions
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.numerics.precision import SMALLEST_NORMAL
@@ -133,6 +134,21 @@ def attribute_pollution(space: PolynomialSpace, modal_decay: ModalDecay, squared
     energies = error_energies(space, modal_decay)
     weights = (energies / (energies.max(initial=0) or 1)) ** 2
     return max(squared_error, 0) * weights / (weights.sum() or 1)
+
+
+def relative_error_shares(
+    space: PolynomialSpace, dofs: Array, modal_decay: ModalDecay, level: float
+) -> Array:
+    """Return shares that sum to one, in proportion to η²_K / (V_K + level²); shape (elements,).
+
+    V_K is the variance of the scaled solution `dofs` on K. Where a solution decays, an error decays with it, and so
+    keeps its size relative to the solution. Nothing below the `level` of the quantity of interest can matter.
+    """
+    _, _, mode_numbers = space.dof_labels
+    squares = element_mean_squares(space, dofs[: space.size] ** 2 * (mode_numbers > 0))
+    variances = squares.sum(axis=1) / volume_fractions(space)
+    weights = modal_decay.errors.sum(axis=1) / (variances + level**2 + SMALLEST_NORMAL)
+    return weights / (weights.sum() or 1)
 
 
 def missed_load_indicators(missed_load_errors: Array) -> Array:

@@ -28,6 +28,7 @@ from rfpinn.methods.elements.adaptivity.indicators import (
     ErrorIndicators,
     error_energies,
     missed_load_indicators,
+    relative_error_shares,
 )
 from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.adaptivity.mean_squares import (
@@ -205,11 +206,19 @@ def estimate_error(
         error_per_indicator *= min(amplification, discretisation.options.steady.max_amplification)
     if problem.outputs:
         others = [enriched.function(), enriched.truncated_function(base.space)]
-        outputs = check_outputs(problem, context.tol, candidate, others, saturation.factor)
-        candidate = outputs.candidate
-        indicators = indicators.with_output_errors(
-            enriched.space, *outputs.error_indicators(enriched.space.elements)
+        outputs = check_outputs(
+            problem, context.tol, candidate, others, saturation.factor, zero_levels=context.zero_levels
         )
+        candidate = outputs.candidate
+        local_errors, distant_error = outputs.error_indicators(enriched.space.elements)
+        if outputs.smallest_level is not None:
+            # A small output may suffer as much from elements whose solution is small as from those with most energy.
+            distant_error /= 2
+            shares = relative_error_shares(
+                enriched.space, enriched.corrected, modal_decay, outputs.smallest_level
+            )
+            local_errors = local_errors + distant_error * shares
+        indicators = indicators.with_output_errors(enriched.space, local_errors, distant_error)
 
     return SteadyEstimate(
         candidate=candidate,

@@ -127,7 +127,9 @@ class SteadyRefinement:
                 return self._after_near_null_vector(context, discretisation, estimate, null)
         if meets_tol:
             candidate = _tested_for_locking(estimate)
-            return self, Outcome(label=label, estimate=estimate.value, candidate=candidate)
+            # The solve goes on only toward a stricter goal, for which the estimates so far show no trend.
+            state = replace(self, estimates=())
+            return state, Outcome(label=label, estimate=estimate.value, candidate=candidate)
         return self._refined(context, discretisation, estimate, estimate.indicators, estimate.value)
 
     @property

@@ -14,6 +14,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from rfpinn.arrays import Array
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
@@ -38,6 +40,9 @@ from rfpinn.verify.comparison import Comparison
 from rfpinn.verify.estimate import SAFETY_FACTOR, ErrorScales, Moments
 from rfpinn.verify.output_errors import check_outputs
 from rfpinn.verify.undefined import undefined_ahead
+
+_DECAYED_FRACTION = 1e-2
+"""A field has all but died away once it is below this fraction of its size."""
 
 
 @dataclass(frozen=True)
@@ -170,7 +175,7 @@ class Marching:
                 )
                 change = self._change_since_last_pass(values)
                 candidate = replace(candidate, estimate=max(candidate.estimate, change))
-            candidate, output_error = self._with_output_errors(candidate, context.problem, context.tol)
+            candidate, output_error = self._with_output_errors(candidate, context)
             estimate = candidate.estimate or 0.0
         else:
             # The two solutions diverged before the end, so the error counts as at least 100%.
@@ -179,12 +184,15 @@ class Marching:
         label = f"{candidate.settings['windows']} steps in time"
         outcome = Outcome(label=label, estimate=estimate, candidate=candidate)
         if estimate <= context.tol:
-            return replace(self, pair=None), outcome
+            # The solve goes on only toward a stricter goal, for which the estimates so far show no trend.
+            return replace(self, pair=None, earlier_estimates=()), outcome
         options = discretisation.options.transient
         if stop := passes.final_verdict(estimate, self.earlier_estimates, self.tolerance.target, options):
             return replace(self, pair=None), replace(outcome, stop=stop)
 
         tolerance = self._next_tolerance(discretisation, context.problem, context.tol, output_error)
+        if self._has_late_output(candidate, context):
+            tolerance = passes.following_decay(tolerance)
         if values is not None:
             tolerance = passes.confirming_tolerance(tolerance, self.tolerance.target)
         finished = replace(self, earlier_estimates=(*self.earlier_estimates, estimate), earlier_values=values)
@@ -201,16 +209,31 @@ class Marching:
             (differences / ErrorScales.from_moments(self.moments, scales).sizes * scales.is_held_to_tol).max()
         )
 
-    def _with_output_errors(
-        self, candidate: Candidate, problem: Problem, tol: float
-    ) -> tuple[Candidate, float]:
+    def _with_output_errors(self, candidate: Candidate, context: Context) -> tuple[Candidate, float]:
         """Return the candidate with an estimate that covers the outputs, and the largest error of an output."""
         assert self.level is not None
         if candidate.enriched is None:
             return candidate, 0.0
         shared_error = min(self.level.missed_load_error, candidate.estimate or 0.0)
-        outputs = check_outputs(problem, tol, candidate, [candidate.enriched], SAFETY_FACTOR, shared_error)
+        outputs = check_outputs(
+            context.problem,
+            context.tol,
+            candidate,
+            [candidate.enriched],
+            SAFETY_FACTOR,
+            shared_error,
+            context.zero_levels,
+        )
         return outputs.candidate, SAFETY_FACTOR * outputs.max_error
+
+    def _has_late_output(self, candidate: Candidate, context: Context) -> bool:
+        """Return whether an output at a single instant misses `tol`, and some field has all but died away."""
+        if not any(len(candidate.output_errors[size.name]) == 1 for size in candidate.inaccurate_outputs):
+            return False
+        points = context.validation.even_points.copy()
+        points[:, -1] = context.problem.region.hi[-1]
+        last_values = field_values(candidate.function, points, context.physics.field_count)
+        return bool((np.abs(last_values).max(axis=1) < _DECAYED_FRACTION * self.tolerance.scales.sizes).any())
 
     def _next_tolerance(
         self, discretisation: Discretisation, problem: Problem, tol: float, output_error: float

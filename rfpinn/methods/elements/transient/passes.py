@@ -81,7 +81,7 @@ def next_tolerance(
     """
     tolerance = result.tolerance
     if suspects_regrowth and not tolerance.follows_decay:
-        tolerance = _following_decay(tolerance)
+        tolerance = following_decay(tolerance)
         if result.is_perturbed:
             return tolerance
 
@@ -108,7 +108,7 @@ def confirming_tolerance(tolerance: LocalTolerance, last_target: float) -> Local
     return replace(tolerance, target=max(target, _MIN_TARGET))
 
 
-def _following_decay(tolerance: LocalTolerance) -> LocalTolerance:
+def following_decay(tolerance: LocalTolerance) -> LocalTolerance:
     """Return a tolerance that follows decay. Offsets are dropped, since their rounding would hide a small field."""
     scales = tolerance.scales
     may_reach_zero = np.abs(scales.offsets) < _MAX_DROPPED_OFFSET * scales.sizes
