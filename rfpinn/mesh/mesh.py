@@ -220,6 +220,7 @@ class Mesh:
         """Split a single contact of a cut cell into one face for each pair of labels that meet on it.
 
         A part is dropped if one of its sides has the label of a material, but no element of that material.
+        So is a part without area, which rounding leaves where a surface passes through a corner of the cells.
         """
         cell_of_element = np.append(self.cell_of_element, NO_ELEMENT)
         cell_below = int(cell_of_element[contact.below[0]])
@@ -231,7 +232,8 @@ class Mesh:
             above = self._element_index.get((cell_above, label_above), NO_ELEMENT)
             lacks_element_below = label_below != VOID and below == NO_ELEMENT
             lacks_element_above = label_above != VOID and above == NO_ELEMENT
-            if lacks_element_below or lacks_element_above:
+            has_area = (bounds.lo < bounds.hi).sum() == self.dim - 1
+            if lacks_element_below or lacks_element_above or not has_area:
                 continue
             face = Faces(
                 below=np.array([below]),

@@ -26,5 +26,5 @@ Read the files in this order:
    continuous there, with `flux_chains.py` and `flux_rewriting.py`. `deltas.py` and `integrated_deltas.py` make
    the remaining deltas explicit, or refuse them.
 
-`printing.py` prints a compiled formula.
+`printing.py` prints a compiled formula, and `family.py` takes one member out of a problem with `vary`.
 """

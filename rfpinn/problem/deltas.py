@@ -197,25 +197,31 @@ def condition_with_deltas(residual: Expr, place: Sequence[Clause], smoothness: S
         residual = with_kicks(residual, smoothness)
     for flux_node in find_nodes([residual], "flux"):
         if has_delta_on(flux_node, place or [Clause()], smoothness):
-            raise delta_refusal(flux_node, "a condition cannot hold that", smoothness)
+            raise delta_refusal(flux_node, "a condition cannot hold", smoothness)
     return expand_fluxes(residual)
 
 
 def delta_refusal(flux_node: Expr, obstacle: str, smoothness: Smoothness) -> InputError:
     """Return an error that names what jumps under a real `flux` node and where, and then gives the obstacle."""
-    axis = flux_node.value
-    name = smoothness.coordinates[axis]
+    name = smoothness.coordinates[flux_node.value]
     positions = smoothness.jump_positions(flux_node)
     location = f" at {name} = {positions[0]:g}" if positions else ""
     subject = "a formula"
     advice = "round the jump off, for instance with tanh"
-    for call in find_nodes([flux_node], "given"):
-        table = call.value
-        if isinstance(table, TableFunction) and table.jumps and crossed_switches(call, axis):
-            table_name = table.name.rstrip("'")
-            subject = f"the derivative {table.name} of the table" if any(table.orders) else "the table"
-            subject += f" {table_name}"
-            advice = f"give {table_name} 'interpolation: cubic' and rows over its whole range, or tabulate its derivative"
+    if table := jumping_table(flux_node):
+        table_name = table.name.rstrip("'")
+        subject = f"the table {table_name}"
+        if any(table.orders):
+            subject = f"the derivative {table.name} of {subject}"
+        advice = f"give {table_name} 'interpolation: cubic' and rows over the whole range, or tabulate its derivative"
     return InputError(
-        f"{subject} jumps{location}, so its derivative along {name} holds a delta, and {obstacle}; {advice}"
+        f"{subject} jumps{location}, so its derivative along {name} holds a delta, which {obstacle}; {advice}"
     )
+
+
+def jumping_table(flux_node: Expr) -> TableFunction | None:
+    """Return a table, or a derivative of one, that jumps under the `flux` node along its axis."""
+    for call in find_nodes([flux_node], "given"):
+        if isinstance(call.value, TableFunction) and crossed_switches(call, flux_node.value):
+            return call.value
+    return None

@@ -12,7 +12,7 @@ from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import error_at
 from rfpinn.geometry.region import Region
 from rfpinn.problem.continuity import expand_continuous_fluxes, require_stationary_jumps
-from rfpinn.problem.deltas import delta_refusal, with_kicks, with_point_deltas
+from rfpinn.problem.deltas import delta_refusal, jumping_table, with_kicks, with_point_deltas
 from rfpinn.problem.gathering import gathered_residuals
 from rfpinn.problem.hidden_jumps import unflag_unlocated_kinks
 from rfpinn.problem.integrated_deltas import with_integrated_deltas, without_integrated_deltas
@@ -75,11 +75,13 @@ def _with_valid_fluxes(entry: Any, residual: Expr, variables: Variables) -> Expr
     try:
         require_stationary_jumps(residual, variables.region)
         require_divergence_form(residual)
-    except InputError as error:
+    except InputError:
         if not smoothness.has_hidden_jumps:
             raise
         with variables.reader.deferring_errors(entry):
-            raise delta_refusal(find_nodes([residual], "flux")[0], str(error), smoothness) from None
+            for flux_node in filter(jumping_table, find_nodes([residual], "flux")):
+                raise delta_refusal(flux_node, "this equation cannot balance", smoothness) from None
+            raise
         return expand_fluxes(residual)
     return residual
 

@@ -69,7 +69,7 @@ def _deltas_under(reduction: Reduction, integrand: Expr, smoothness: Smoothness,
                     unresolved.remove(flux_node)
                     terms += integrals
     if unresolved:
-        raise delta_refusal(unresolved[0], f"this {reduction.kind} cannot take that", smoothness)
+        raise delta_refusal(unresolved[0], f"this {reduction.kind} cannot take", smoothness)
     return balanced_reduce("add", terms)
 
 

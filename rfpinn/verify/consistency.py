@@ -18,6 +18,8 @@ from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CollocationRows, linearise_operator, residual_of
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.validation_residuals import ValidationResiduals
+from rfpinn.problem.conditions import Condition
+from rfpinn.problem.places import is_on_place
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
 
@@ -64,6 +66,8 @@ def unmet_condition(
     for condition, rows, residual_scales in conditions:
         if structure.uses_normal_on_slit and structure.is_on_slit(condition):
             continue  # Points on a slit belong to neither of its sides.
+        if _has_source_at_end(physics, condition):
+            continue  # The solution jumps at the source, and the condition holds on the far side of that.
         misfits = _median_residuals(rows, solution)
         if not (misfits > allowed_misfit * residual_scales).any():
             continue
@@ -91,6 +95,17 @@ def unmet_constraint(
         if np.median(np.abs(values)) > _MULTIPLIER_IN_TOLS * tol * scales.initial_sizes[multiplier]:
             return causes.contradiction(problem.equation_texts[constraint])
     return None
+
+
+def _has_source_at_end(physics: Physics, condition: Condition) -> bool:
+    """Return whether the condition holds at an end of a one-dimensional domain at which a point source lies."""
+    region = physics.region
+    if region.shape_dim != 1 or not physics.problem.point_sources:
+        return False
+    points = np.tile((region.lo + region.hi) / 2, (len(physics.problem.point_sources), 1))
+    points[:, :1] = [source.point for source in physics.problem.point_sources]
+    is_at_end = region.on_any_surface(points)
+    return bool(is_on_place(region, condition.place, points[is_at_end]).any())
 
 
 def _median_residuals(rows: CollocationRows, solution: DiscreteFunction) -> Array:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import find_nodes
+from rfpinn.problem.places import is_on_place
 from rfpinn.geometry.search_boxes import corner_masks
 from rfpinn.methods.elements.forms.terms import LinearCombination, Term, points_just_inside
 from rfpinn.methods.elements.forms.weak_form import WeakForm
@@ -57,19 +59,39 @@ def point_source_loads(
 ) -> Iterator[Load]:
     """Yield q v(x_0) for each term q δ(x - x_0) of a residual, with v averaged over the elements that meet at x_0.
 
-    In one dimension a source on a face is a jump of the flux, so the trace tests it instead.
+    In one dimension a source on a face is a jump of the flux, so the trace tests it instead. A source on a wall that
+    prescribes the field's value has no effect: v vanishes there in the weak form, so the wall absorbs it.
     """
     for source in form.point_sources:
         point = np.array(source.point)
+        is_absorbed = _is_value_prescribed(form, source.field, point)
         trace_block = form.trace_blocks.get((source.field, 0))
-        if form.dim == 1 and faces is not None and trace_block is not None:
+        if form.dim == 1 and faces is not None and trace_block is not None and not is_absorbed:
             shares = _shares_on_faces(faces, point)
             if shares is not None:
                 term = Term.at(faces, source.strength, np.tile(point, (len(faces), 1)))
                 yield Load(term, [{(trace_block, ()): shares}])
                 continue
         basis = point_basis(space, _nodes_around(space, point))
-        yield Load(Term.at(basis, source.strength), [{(source.field, ()): 1.0}])
+        yield Load(Term.at(basis, source.strength), [{(source.field, ()): 0.0 if is_absorbed else 1.0}])
+
+
+def _is_value_prescribed(form: WeakForm, field: int, point: Array) -> bool:
+    """Return whether a boundary condition fixes the value of a diffusing field at the point, at all times."""
+    region = form.structure.region
+    if form.fluxes.orders[field] < 2:
+        return False
+    at_start = np.append(point, region.lo[form.dim :])[None]
+    for index in form.boundary_conditions:
+        condition = form.structure.problem.conditions[index]
+        assert condition.residual is not None
+        keys = [leaf.value for leaf in find_nodes([condition.residual], "field")]
+        lasting = [
+            clause for clause in condition.place if not any(test.axes >> form.dim for test in clause.inequalities)
+        ]
+        if keys == [(field, ())] and is_on_place(region, lasting, at_start).any():
+            return True
+    return False
 
 
 def _shares_on_faces(faces: QuadratureBasis, point: Array) -> Array | None:
