@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import can_jump, expand_fluxes, partials, smooth_derivative
 from rfpinn.formula.expression import Expr, find_nodes, node, substitute
@@ -16,7 +18,7 @@ from rfpinn.problem.deltas import delta_refusal, jumping_table, with_kicks, with
 from rfpinn.problem.gathering import gathered_residuals
 from rfpinn.problem.hidden_jumps import unflag_unlocated_kinks
 from rfpinn.problem.integrated_deltas import with_integrated_deltas, without_integrated_deltas
-from rfpinn.problem.interfaces import require_divergence_form
+from rfpinn.problem.interfaces import derivative_orders, require_divergence_form
 from rfpinn.problem.sources import PointSource, split_off_sources
 from rfpinn.problem.variables import Variables
 
@@ -47,6 +49,8 @@ def read_equation(
             regular_part, point_sources = split_off_sources(localised, index)
             residuals.append(regular_part)
             sources += point_sources
+            with variables.reader.deferring_errors(entry):
+                _require_flux_at_end_sources(regular_part, point_sources, variables)
 
     require_valid_field_terms(entry, residuals, "equation", region)
     if find_nodes(residuals, "normal"):
@@ -66,6 +70,21 @@ def _with_deltas(entry: Any, residual: Expr, variables: Variables) -> Expr:
     residual = expand_continuous_fluxes(residual, variables.region, smoothness.periodic_axes)
     residual = with_kicks(residual, smoothness)
     return residual if variables.eigenvalue_request else with_point_deltas(residual, smoothness)
+
+
+def _require_flux_at_end_sources(
+    residual: Expr, sources: Sequence[PointSource], variables: Variables
+) -> None:
+    """Refuse a source at an end of the domain if the equation is of odd order in space, and so transports its field."""
+    region = variables.region
+    if not sources or region.shape_dim != 1 or 0 in variables.reader.smoothness.periodic_axes:
+        return
+    is_transport = max(derivative_orders([residual], axis=0).values(), default=0) % 2 == 1
+    if is_transport and region.on_any_surface(np.array([source.point for source in sources])).any():
+        raise InputError(
+            "a delta cannot lie at an end of the domain in an equation of odd order in space; "
+            "give what it injects as the condition there, or move it inside"
+        )
 
 
 def _with_valid_fluxes(entry: Any, residual: Expr, variables: Variables) -> Expr:

@@ -12,7 +12,6 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import find_nodes
-from rfpinn.problem.places import is_on_place
 from rfpinn.geometry.search_boxes import corner_masks
 from rfpinn.methods.elements.forms.terms import LinearCombination, Term, points_just_inside
 from rfpinn.methods.elements.forms.weak_form import WeakForm
@@ -21,6 +20,7 @@ from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis, point_basis
 from rfpinn.methods.elements.space.trace_space import Traces
 from rfpinn.numerics.quadrature import Nodes
+from rfpinn.problem.places import is_on_place
 
 _ON_FACE_TOLERANCE_FACTOR = 10
 """In one dimension, a point source lies on a face if it is within this many `boundary_tolerance`s of it."""
@@ -87,7 +87,9 @@ def _is_value_prescribed(form: WeakForm, field: int, point: Array) -> bool:
         assert condition.residual is not None
         keys = [leaf.value for leaf in find_nodes([condition.residual], "field")]
         lasting = [
-            clause for clause in condition.place if not any(test.axes >> form.dim for test in clause.inequalities)
+            clause
+            for clause in condition.place
+            if not any(test.axes >> form.dim for test in clause.inequalities)
         ]
         if keys == [(field, ())] and is_on_place(region, lasting, at_start).any():
             return True
