@@ -34,9 +34,12 @@ _SYSTEM_OF_NAME = {CARTESIAN: CARTESIAN, CYLINDRICAL: CYLINDRICAL, "polar": CYLI
 _ALLOWED_COORDINATES = {CYLINDRICAL: {"r", "theta", "z"}, SPHERICAL: {"r"}}
 """The spatial coordinates of a curved system are some of these, and always include r."""
 
-_PROBE_RADIUS = 1e-12
-"""An equation's coefficients are compared at this fraction of the largest radius.
-That close to the axis, each power of 1/r is far larger than the one before."""
+_PROBE_RADIUS = 1e-40
+"""An equation's coefficients are compared at this fraction of the largest radius. That close to the axis, each power
+of 1/r is far larger than the one before, even where a stand-in for an eigenvalue or a field has the wrong units."""
+
+_MIN_INVERSE_SQUARE = 1e-6
+"""A term c u beside a u_rr is of order 1/r² if |c/a| r² exceeds this at the probe. A smaller one may be rounding."""
 
 
 def read_coordinate_system(entry: Any, spatial_names: Sequence[str]) -> str:
@@ -103,7 +106,8 @@ def with_axis_conditions(
             )
         if index in already_constrained or order == 0 or radial in component.constant_axes:
             continue
-        if index in system.radial_fields or _has_inverse_square_term(index, equations, radial, probe):
+        parts = {index, index if component.complex_partner is None else component.complex_partner}
+        if parts & system.radial_fields or _has_inverse_square_term(parts, equations, radial, probe):
             added.append(Condition(f"{name} = 0 on r = 0", residual=field(index), place=(axis_clause,)))
         elif order == 2:
             added.append(
@@ -129,24 +133,23 @@ def _exclude_axis(condition: Condition, axis_clause: Clause) -> Condition:
     return replace(condition, place=tuple(place))
 
 
-def _has_inverse_square_term(index: int, equations: Sequence[Expr], radial: int, probe: Array) -> bool:
+def _has_inverse_square_term(parts: set[int], equations: Sequence[Expr], radial: int, probe: Array) -> bool:
     """Return whether an equation has the form a u_rr + c u + ... with c/a of order 1/r².
 
     The equation of an azimuthal velocity has that form. By Frobenius' method, a bounded u then vanishes on the axis.
 
-    The coefficients a and c are the partials of the residual at the probe, which has shape (1, dim). There
-    |c/a| r² is of order one for such a term and of order `_PROBE_RADIUS` or less otherwise, so the threshold is
-    the geometric mean of the two.
+    The coefficients a and c are the partials of the residual at the probe, which has shape (1, dim). They are taken
+    with respect to the components in `parts`: a real field, or both parts of a complex one.
     """
     radius = probe[0, radial]
     for equation in equations:
         coefficients = partials(expand_fluxes(equation))
-        symbols = (field(index), field(index, (radial, radial)))
+        symbols = [field(index, derivative) for derivative in ((), (radial, radial)) for index in parts]
         program = Program([coefficients.get(symbol, ZERO) for symbol in symbols])
         # Nonlinear coefficients are evaluated with all components equal to r, and all derivatives and unknowns 1.
         field_values = {(component, axes): 1.0 if axes else radius for component, axes in program.keys}
         values = program.run(program.bind(probe), field_values, defaultdict(lambda: 1.0))
-        c, a = np.abs(np.hstack(values))
-        if c * radius**2 > np.sqrt(_PROBE_RADIUS) * a > 0:
+        c, a = np.abs(np.hstack(values)).reshape(2, -1).sum(axis=1)
+        if c * radius**2 > _MIN_INVERSE_SQUARE * a > 0:
             return True
     return False

@@ -248,6 +248,8 @@ class Structure:
             return "a delta"
         if curved_interface_switches(self._differentiated_jumps, self.region):
             return "a derivative across a curved or slanted jump"
+        if problem.smoothness.has_kinked_fluxes:
+            return "a second derivative of a linear table of a field or of scattered points"
         if self.free_corners.need_weak_form:
             return "a plate's free corner"
         return None

@@ -4,7 +4,8 @@ Three textbook rules are applied:
 
 1. A field with m derivatives in time needs m initial conditions.
 2. A field with 2m derivatives across the boundary needs m conditions at each point of it.
-3. A first-order system needs one condition for each characteristic that enters the region.
+3. A first-order system needs one condition for each characteristic that enters the region. At a singular point, such
+   as an axis, each unbounded solution of Frobenius' method counts as one, since the true solution must be free of it.
 
 Counting finds what a search for null vectors among smooth functions cannot: the singular solutions around a hole
 with no condition, a thin layer that nothing pins down, or a front that could enter through an open side. A rule
@@ -39,6 +40,11 @@ _MIN_NORMAL_COMPONENT = 0.1
 _DEGENERATE_COEFFICIENT = 1e-9
 """No condition is needed where a leading coefficient is below this fraction of its largest value, as on an axis of
 symmetry."""
+_SINGULAR_CHANGE = 10.0
+"""A coefficient has a pole or a zero on the boundary if it changes by this factor within a few rounding errors of it.
+So 1 / sin(x) has a pole at x = π, although its value there is finite in floating point."""
+_MAX_UNBOUNDED_EXPONENT = -1e-2
+"""A solution that behaves as d^s at the distance d from the boundary counts as unbounded if s is below this."""
 _GLANCING_SPEED = 1e-3
 """A characteristic neither enters nor leaves if it crosses the boundary more slowly than this. The unit is the
 region's extent per time span, or in a steady problem the largest speed."""
@@ -102,9 +108,10 @@ def _too_few_boundary_conditions(
         return None
 
     partials = linearise_operator(physics.equations, state, nodes.points)
-    needed = _needed_by_order(physics, partials, nodes.normals, given)
+    inside = linearise_operator(physics.equations, state, nodes.points - region.probe_step * nodes.normals)
+    needed = _needed_by_order(physics, partials, inside, nodes.normals, given)
     if knows_characteristics:
-        needed = np.maximum(needed, _incoming_characteristics(physics, partials, nodes.normals, given))
+        needed = np.maximum(needed, _incoming_characteristics(physics, inside, nodes.normals, given))
     lacking = np.flatnonzero(given < needed)
     if not len(lacking):
         return None
@@ -157,11 +164,11 @@ def _leading_coefficient(partials: Partials, field: int, axis: int, order: int, 
     return total
 
 
-def _needed_by_order(physics: Physics, partials: Partials, normals: Array, given: Array) -> Array:
+def _needed_by_order(physics: Physics, partials: Partials, inside: Partials, normals: Array, given: Array) -> Array:
     """Return how many conditions the orders of the equations demand at each boundary point; shape (points,).
 
     Each field needs half its order, rounded down. Where several axes cross the boundary, the lowest of their
-    orders counts.
+    orders counts. The equations have the `partials` on the boundary, and those in `inside` just within it.
     """
     dim = physics.region.shape_dim
     # The orders have shape (axes, fields).
@@ -180,22 +187,28 @@ def _needed_by_order(physics: Physics, partials: Partials, normals: Array, given
     elif (~is_periodic & (given > needed) & (needed > 0)).any():
         # A surplus in one place may make up for a lack in another, as in a Cauchy problem.
         return np.zeros(len(normals))
-    return np.where(_is_regular(partials, orders, crosses), needed, 0)
+    return np.where(_is_regular(partials, inside, orders, crosses), needed, 0)
 
 
-def _is_regular(partials: Partials, orders: Array, crosses: Array) -> Array:
+def _is_regular(partials: Partials, inside: Partials, orders: Array, crosses: Array) -> Array:
     """Return a mask of the boundary points at which the equations are finite and do not degenerate.
 
     `orders` has shape (axes, fields), and `crosses` marks the axes that cross the boundary; shape (points, axes).
     """
     is_regular = np.asarray(np.isfinite(partials.values).all(axis=0))
-    for by_derivative in partials.fields.values():
-        for partial in by_derivative.values():
-            is_regular &= np.isfinite(partial)
+    for row_and_field, by_derivative in partials.fields.items():
+        for derivative, partial in by_derivative.items():
+            just_inside = np.abs(inside.fields[row_and_field][derivative])
+            has_pole = (np.abs(partial) > _SINGULAR_CHANGE * just_inside) & (just_inside > 0)
+            is_regular &= np.isfinite(partial) & ~has_pole
     for axis, field in np.argwhere(orders >= 2).tolist():
-        leading = _leading_coefficient(partials, field, axis, int(orders[axis, field]), space_dim=len(orders))
+        leading, just_inside = (
+            _leading_coefficient(at_points, field, axis, int(orders[axis, field]), space_dim=len(orders))
+            for at_points in (partials, inside)
+        )
         largest = np.nan_to_num(leading, posinf=0).max()
-        is_regular &= ~crosses[:, axis] | (leading > _DEGENERATE_COEFFICIENT * largest)
+        is_degenerate = (leading <= _DEGENERATE_COEFFICIENT * largest) | (_SINGULAR_CHANGE * leading < just_inside)
+        is_regular &= ~(crosses[:, axis] & is_degenerate)
     return is_regular
 
 
@@ -205,7 +218,7 @@ def _incoming_characteristics(physics: Physics, partials: Partials, normals: Arr
     For A_t u_t + Σ_a A_a ∂u/∂x_a = ..., the outward speeds are the eigenvalues of A_t⁻¹ Σ_a n_a A_a, in
     coordinates that are divided by the region's extents. A characteristic with a negative speed enters. A steady
     problem is counted only if it has one field, whose outward speed is Σ_a n_a A_a. The counts are zero for any
-    other kind of problem.
+    other kind of problem. The `partials` are taken just inside the boundary, where they are finite.
     """
     region = physics.region
     fields = physics.field_count
@@ -221,17 +234,40 @@ def _incoming_characteristics(physics: Physics, partials: Partials, normals: Arr
         matrices[axis, row, field] = partials.coefficient(row, field, axis, order=1, space_dim=0)
     matrices = np.nan_to_num(matrices)
     normal_matrices = np.einsum("arfp,pa->prf", matrices, normals / extent)
+    physical_matrices = np.einsum("arfp,pa->prf", matrices, normals)
 
     if is_steady_transport:
         largest_speed = np.abs(matrices / extent[:, None, None, None]).max() or 1.0
         speeds = normal_matrices[:, 0, 0] / largest_speed
         # A steady equation can just as well be integrated backward, from data on the outflow boundary.
         has_outflow_data = given[speeds > _GLANCING_SPEED].any()
-        return no_verdict if has_outflow_data else (speeds < -_GLANCING_SPEED).astype(float)
+        if has_outflow_data:
+            return no_verdict
+        return (speeds < -_GLANCING_SPEED) - _unbounded_solutions(physics, partials, physical_matrices)
 
     time_matrices = matrices[-1].transpose(2, 0, 1) / extent[-1]
     is_invertible = np.abs(np.linalg.det(time_matrices)).min() > 0
     if not is_invertible:
         return no_verdict
     speeds = np.linalg.eigvals(np.linalg.solve(time_matrices, normal_matrices)).real
-    return (speeds < -_GLANCING_SPEED).sum(axis=1).astype(float)
+    return (speeds < -_GLANCING_SPEED).sum(axis=1) - _unbounded_solutions(physics, partials, physical_matrices)
+
+
+def _unbounded_solutions(physics: Physics, partials: Partials, normal_matrices: Array) -> Array:
+    """Return how many solutions of a first-order system are unbounded at each boundary point; shape (points,).
+
+    At the distance d from the boundary, the system reads -A ∂u/∂d + C u + ... = 0, with A = Σ_a n_a A_a. If C has a
+    pole, then u behaves as d^s, where s is an eigenvalue of d A⁺ C.
+    """
+    fields = physics.field_count
+    reactions = np.empty_like(normal_matrices)
+    for row, field in np.ndindex(fields, fields):
+        reactions[:, row, field] = partials.fields.get((row, field), {}).get((), 0.0)
+    # Equilibration keeps the units of the equations and of the fields from deciding the rank of A.
+    for axis in (2, 1):
+        norms = np.linalg.norm(normal_matrices, axis=axis, keepdims=True)
+        norms[norms == 0] = 1
+        normal_matrices = normal_matrices / norms
+        reactions = np.nan_to_num(reactions / norms)
+    exponents = np.linalg.eigvals(np.linalg.pinv(normal_matrices) @ reactions).real * physics.region.probe_step
+    return (exponents < _MAX_UNBOUNDED_EXPONENT).sum(axis=1).astype(float)

@@ -59,9 +59,9 @@ from rfpinn.methods.elements.forms.terms import (
     Term,
     apply_combination,
     constant_key,
-    points_just_inside,
     quadrature_loads,
 )
+from rfpinn.methods.elements.forms.value_jumps import face_points
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.space.dof_map import Block, DofMap
 from rfpinn.methods.elements.space.polynomial_space import PIECEWISE_CONSTANT, PolynomialSpace
@@ -103,7 +103,7 @@ class Galerkin:
         self.face: Term | None = None
         """One term covers all the faces, if there are any."""
         if faces is not None and len(faces):
-            self.face = Term.at(faces, form.face_residuals, points_just_inside(faces))
+            self.face = Term.at(faces, form.face_residuals, face_points(faces, form.fluxes))
 
         self.corner_forces = CornerForces(form, self.space) if form.vertex_blocks else None
         self.loads = [*balance_loads(form, self.interior.basis), *self._point_loads(faces)]

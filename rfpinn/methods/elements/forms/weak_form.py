@@ -44,6 +44,7 @@ from rfpinn.methods.elements.forms.equation_type import (
     has_reaction_terms,
     is_parabolic,
 )
+from rfpinn.methods.elements.forms.value_jumps import value_jump
 from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
 from rfpinn.physics.operator import Operator
@@ -246,10 +247,10 @@ class WeakForm:
         On a face that is normal to an axis, the latter is ∂_n^l u - (±1)^l û^l, with the sign of the outward normal.
         """
         index, time_order, level = variable
+        if not level:
+            return value_jump(self.fluxes, self.trace_blocks, self.structure.region, index, time_order)
         in_time = (self.dim,) * time_order
         trace = field(self.trace_blocks[index, level], in_time)
-        if not level:
-            return field(index, in_time) - trace
         by_axis = [
             node("normal", (), axis) ** level * (field(index, (axis,) * level + in_time) - trace)
             for axis in range(self.dim)
