@@ -108,7 +108,9 @@ def _too_few_boundary_conditions(
         return None
 
     partials = linearise_operator(physics.equations, state, nodes.points)
-    inside = linearise_operator(physics.equations, state, nodes.points - region.probe_step * nodes.normals)
+    points_inside = nodes.points.copy()
+    points_inside[:, : region.shape_dim] -= region.probe_step * nodes.normals[:, : region.shape_dim]
+    inside = linearise_operator(physics.equations, state, points_inside)
     needed = _needed_by_order(physics, partials, inside, nodes.normals, given)
     if knows_characteristics:
         needed = np.maximum(needed, _incoming_characteristics(physics, inside, nodes.normals, given))
@@ -234,7 +236,9 @@ def _incoming_characteristics(physics: Physics, partials: Partials, normals: Arr
         matrices[axis, row, field] = partials.coefficient(row, field, axis, order=1, space_dim=0)
     matrices = np.nan_to_num(matrices)
     normal_matrices = np.einsum("arfp,pa->prf", matrices, normals / extent)
-    physical_matrices = np.einsum("arfp,pa->prf", matrices, normals)
+    spatial_normals = normals[:, : region.shape_dim]
+    depths = spatial_normals**2 @ region.probe_step
+    over_depth = np.einsum("arfp,pa->prf", matrices[: region.shape_dim], spatial_normals / depths[:, None])
 
     if is_steady_transport:
         largest_speed = np.abs(matrices / extent[:, None, None, None]).max() or 1.0
@@ -243,21 +247,21 @@ def _incoming_characteristics(physics: Physics, partials: Partials, normals: Arr
         has_outflow_data = given[speeds > _GLANCING_SPEED].any()
         if has_outflow_data:
             return no_verdict
-        return (speeds < -_GLANCING_SPEED) - _unbounded_solutions(physics, partials, physical_matrices)
+        return (speeds < -_GLANCING_SPEED) - _unbounded_solutions(physics, partials, over_depth)
 
     time_matrices = matrices[-1].transpose(2, 0, 1) / extent[-1]
     is_invertible = np.abs(np.linalg.det(time_matrices)).min() > 0
     if not is_invertible:
         return no_verdict
     speeds = np.linalg.eigvals(np.linalg.solve(time_matrices, normal_matrices)).real
-    return (speeds < -_GLANCING_SPEED).sum(axis=1) - _unbounded_solutions(physics, partials, physical_matrices)
+    return (speeds < -_GLANCING_SPEED).sum(axis=1) - _unbounded_solutions(physics, partials, over_depth)
 
 
 def _unbounded_solutions(physics: Physics, partials: Partials, normal_matrices: Array) -> Array:
     """Return how many solutions of a first-order system are unbounded at each boundary point; shape (points,).
 
     At the distance d from the boundary, the system reads -A ∂u/∂d + C u + ... = 0, with A = Σ_a n_a A_a. If C has a
-    pole, then u behaves as d^s, where s is an eigenvalue of d A⁺ C.
+    pole, then u behaves as d^s, where s is an eigenvalue of (A / d)⁺ C. `normal_matrices` holds A / d.
     """
     fields = physics.field_count
     reactions = np.empty_like(normal_matrices)
@@ -269,5 +273,5 @@ def _unbounded_solutions(physics: Physics, partials: Partials, normal_matrices: 
         norms[norms == 0] = 1
         normal_matrices = normal_matrices / norms
         reactions = np.nan_to_num(reactions / norms)
-    exponents = np.linalg.eigvals(np.linalg.pinv(normal_matrices) @ reactions).real * physics.region.probe_step
+    exponents = np.linalg.eigvals(np.linalg.pinv(normal_matrices) @ reactions).real
     return (exponents < _MAX_UNBOUNDED_EXPONENT).sum(axis=1).astype(float)

@@ -8,6 +8,8 @@ face would test: the jumps of the essential variables, and the errors in the nor
   where E⁺ is the right inverse of least norm. Transported fields may change only along the entering characteristics.
 - Let N and G hold the partials of the conditions and of the normal fluxes with respect to the natural variables. The
   flux errors are G N⁺ B, where N⁺ is the right inverse that changes the fluxes least.
+- A least norm would compare fields that have different units. So for fields of second order each kind of condition
+  settles what the other leaves open: the jumps lie in the null space of N, and the changes of ∂_n u in that of E.
 
 With the operators T_j that test the jumps on a face (see `face_terms`), the boundary then adds
 
@@ -32,6 +34,7 @@ from rfpinn.methods.elements.forms.terms import LinearCombination, Term, accumul
 from rfpinn.methods.elements.forms.weak_form import NormalDerivative, WeakForm
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis, point_basis
+from rfpinn.numerics.linalg.equilibration import column_divisors, nonzero_norms
 from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.physics.operator import Operator
 
@@ -103,8 +106,9 @@ class BoundaryTestOperators:
         natural_partials = self._partials[:, :, essential_count:]
         is_natural = np.any(natural_partials, axis=2)
         self._essential_partials = np.where(is_natural[:, :, None], 0, self._partials[:, :, :essential_count])
+        self._value_and_slope = _value_and_slope(self._form)
 
-        self.jump_map = _right_inverse(self._essential_partials, self._inflow_restriction())
+        self.jump_map = self._jump_map(natural_partials)
         """E⁺ turns the residuals into jumps. Its shape is (points, essential variables, conditions)."""
         self.flux_map = self._flux_map(natural_partials)
         """G N⁺ turns the residuals into errors of the normal fluxes. Its shape is (points, traces, conditions)."""
@@ -124,10 +128,19 @@ class BoundaryTestOperators:
                     matrices[:, row, variables.index(variable)] = np.where(is_significant, partial, 0)
         return matrices
 
-    def _inflow_restriction(self) -> Array | None:
+    def _jump_map(self, natural_partials: Array) -> Array:
+        """Return E⁺, which gives the jumps that meet the essential conditions."""
+        conditions = _completed(self._essential_partials, natural_partials @ self._value_and_slope.T)
+        weights = column_divisors(conditions)
+        inverse = _right_inverse(conditions / weights, self._inflow_restriction(weights))
+        is_essential = np.asarray(self._essential_partials.any(axis=2))
+        return inverse / weights.swapaxes(1, 2) * is_essential[:, None]
+
+    def _inflow_restriction(self, weights: Array) -> Array | None:
         """Return P Pᵀ, where P projects the transported fields onto the entering waves and keeps all other variables.
 
-        A condition can set a transported field only through the waves that enter.
+        A condition can set a transported field only through the waves that enter. P acts on the variables times their
+        weights, which have shape (points, 1, essential variables).
         """
         form = self._form
         if not form.transported:
@@ -136,6 +149,7 @@ class BoundaryTestOperators:
         projection = np.tile(np.eye(len(variables)), (len(self._partials), 1, 1))
         positions = np.array([variables.index(NormalDerivative(field, 0, 0)) for field in form.transported])
         projection[:, positions[:, None], positions] = self._face.inflow_projection
+        projection *= weights.swapaxes(1, 2) / weights
         return projection @ projection.swapaxes(1, 2)
 
     def _flux_map(self, natural_partials: Array) -> Array:
@@ -149,18 +163,28 @@ class BoundaryTestOperators:
         for row, trace in enumerate(form.trace_blocks):
             for column, variable in enumerate(form.natural_variables):
                 flux_partials[:, row, column] = self._face.normal_flux_partials[trace].get(variable, 0.0)
-        # The variables have different units, so each is measured by its effect on the fluxes.
-        units = np.linalg.norm(flux_partials, axis=1, keepdims=True)
-        units[units == 0] = 1
-        flux_partials /= units
+        conditions = _completed(natural_partials, self._essential_partials @ self._value_and_slope)
+
+        # The flux of level l has the unit of the flux of level 0, times a length to the power l.
+        region = form.structure.region
+        extents = np.abs(self._face.normals) @ (region.hi - region.lo)[: form.dim]
+        levels = np.array([level for _, level in form.trace_blocks])
+        comparable = flux_partials / extents[:, None, None] ** levels[:, None]
+        # The variables have different units, so each is measured by its effect on the fluxes and on the conditions.
+        weights = nonzero_norms(comparable, axis=1)
+        weights = weights * column_divisors(conditions / weights)
+        comparable /= weights
+        comparable /= nonzero_norms(comparable, axis=2)
         # A multiplier could cancel the derivatives in a flux, so the metric counts the two kinds apart.
         is_multiplier = np.array(
             [variable.field in form.fluxes.multipliers for variable in form.natural_variables]
         )
         is_same_kind = is_multiplier[:, None] == is_multiplier
-        metric = flux_partials.swapaxes(1, 2) @ flux_partials * is_same_kind
+        metric = comparable.swapaxes(1, 2) @ comparable * is_same_kind
         inverse_metric = np.linalg.inv(metric + _FLUX_METRIC_RIDGE * np.eye(variable_count))
-        return flux_partials @ _right_inverse(natural_partials / units, inverse_metric)
+        inverse = _right_inverse(conditions / weights, inverse_metric)
+        is_natural = np.asarray(natural_partials.any(axis=2))
+        return flux_partials / weights @ inverse * is_natural[:, None]
 
     def condition_tests(self) -> list[LinearCombination]:
         """Return the test operator of each condition's residual."""
@@ -201,14 +225,34 @@ class BoundaryTestOperators:
         )
 
 
+def _value_and_slope(form: WeakForm) -> Array:
+    """Return the matrix that pairs each field of second order with its normal derivative.
+
+    Its entries are zeros and ones, and its shape is (essential variables, natural variables).
+    """
+    pairs = np.zeros((len(form.essential_variables), len(form.natural_variables)))
+    for row, variable in enumerate(form.essential_variables):
+        if form.fluxes.orders[variable.field] == 2:
+            pairs[row, form.natural_variables.index(variable._replace(normal_order=1))] = 1
+    return pairs
+
+
+def _completed(matrices: Array, others: Array) -> Array:
+    """Fill the empty rows of each matrix from the other one, unless that would make its rows dependent."""
+    if not (matrices.any() and others.any()):
+        return matrices
+    joint = matrices + others
+    is_independent = numerical_rank(np.nan_to_num(joint, posinf=0, neginf=0)) == joint.any(axis=2).sum(axis=1)
+    return np.where(is_independent[:, None, None], joint, matrices)
+
+
 def _right_inverse(matrices: Array, inverse_metric: Array | None) -> Array:
     """Return W Aᵀ (A W Aᵀ)^-1 for each matrix A, where W is `inverse_metric` or else the identity.
 
     This gives the solution of A x = b that has the least norm and lies in the range of W. Rows that cannot be met,
     such as rows of zeros, are passed over.
     """
-    row_norms = np.linalg.norm(matrices, axis=2, keepdims=True)
-    row_norms[row_norms == 0] = 1
+    row_norms = nonzero_norms(matrices, axis=2)
     unit_rows = matrices / row_norms
     directions = unit_rows.swapaxes(1, 2)
     if inverse_metric is not None:
@@ -220,9 +264,8 @@ def _right_inverse(matrices: Array, inverse_metric: Array | None) -> Array:
 
 def numerical_rank(matrices: Array) -> Array:
     """Return the numerical rank of each matrix in a stack. Rows and columns may have any units, and are normalised."""
-    for axis in (2, 1):
-        norms = np.linalg.norm(matrices, axis=axis, keepdims=True)
-        matrices = matrices / np.where(norms > 0, norms, 1)
     if min(matrices.shape[1:]) == 1:
         return matrices.any(axis=(1, 2)).astype(int)
+    matrices = matrices / column_divisors(matrices)
+    matrices /= nonzero_norms(matrices, axis=2)
     return (np.linalg.svd(matrices, compute_uv=False) > _RANK_TOLERANCE).sum(axis=1)
