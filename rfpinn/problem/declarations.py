@@ -19,7 +19,7 @@ from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import entries
 from rfpinn.formula.tokens import NAME_PATTERN
-from rfpinn.problem.conditions import is_periodic_condition
+from rfpinn.problem.conditions import is_periodic_condition, read_condition
 from rfpinn.problem.coordinate_systems import read_coordinate_system
 from rfpinn.problem.coordinates import declare_coordinates, declare_dim, declare_parameters
 from rfpinn.problem.reader import Reader, as_list
@@ -59,7 +59,23 @@ def _declare_with_traits(spec: Mapping[str, Any], folder: Path, traits: Traits) 
     reader.scope.special_forms = {kind: partial(parse_reduction, kind, region) for kind in REDUCTION_KINDS}
     reader.scope.special_forms["delta"] = partial(parse_delta, region)
     reader.scope.special_forms["inside"] = partial(parse_inside, region)
-    return Variables(reader, spec, region, traits)
+    variables = Variables(reader, spec, region, traits)
+    reader.smoothness.is_stepped_in_time = partial(_has_only_initial_data, spec, variables)
+    return variables
+
+
+def _has_only_initial_data(spec: Mapping[str, Any], variables: Variables) -> bool:
+    """Return whether nothing is fitted, and no condition holds at a later instant than the first."""
+    region = variables.region
+    if variables.fitted_constants or spec.get("observations") is not None:
+        return False
+    instants = {
+        clause.fixed.get(region.space_dim)
+        for line in as_list(spec.get("conditions"))
+        for condition in read_condition(line, variables, localise=lambda formula: formula)
+        for clause in condition.place
+    }
+    return instants <= {None, region.lo[-1]}
 
 
 def _periodic_axes(spec: Mapping[str, Any], coordinates: Sequence[str]) -> list[int]:

@@ -30,6 +30,7 @@ from rfpinn.formula.expression import (
 )
 from rfpinn.formula.program import evaluate
 from rfpinn.problem.continuity import crossed_switches
+from rfpinn.problem.interfaces import derivative_orders
 from rfpinn.problem.places import Clause
 from rfpinn.problem.smoothness import Smoothness
 from rfpinn.problem.sources import DeltaLocation, Kick, ValuesAtInstants, kicks_at
@@ -46,7 +47,7 @@ def with_kicks(residual: Expr, smoothness: Smoothness) -> Expr:
     replacements = {}
     for flux_node, _, instants in convertible_fluxes(residual, smoothness):
         kicks = kicks_at(instants, region) if flux_node.value == time_axis and instants else None
-        if kicks is not None:
+        if kicks is not None and _has_leading_coefficient_at(residual, time_axis, instants, smoothness):
             before, after = _sides(instants, time_axis, smoothness)
             data = flux_node.args[0]
             jumps = _at_instants(data, instants, after, time_axis) - _at_instants(
@@ -64,7 +65,11 @@ def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
         return residual
     replacements = {}
     for flux_node, coefficient, positions in convertible_fluxes(residual, smoothness):
-        if flux_node.value == 0 and is_continuous_at(coefficient, 0, positions, smoothness):
+        if flux_node.value != 0 or not _has_leading_coefficient_at(residual, 0, positions, smoothness):
+            continue
+        # In an equation of first order, the delta makes the fields themselves jump.
+        fields_jump = max(derivative_orders([residual], axis=0).values(), default=0) < 2
+        if is_continuous_at(coefficient, 0, positions, smoothness) and not (coefficient.has_field and fields_jump):
             deltas = [
                 node("delta", (), DeltaLocation((position,))) * jump
                 for position, jump in zip(
@@ -73,6 +78,32 @@ def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
             ]
             replacements[flux_node] = balanced_reduce("add", [expand_fluxes(flux_node), *deltas])
     return substitute(residual, replacements) if replacements else residual
+
+
+def _has_leading_coefficient_at(residual: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness) -> bool:
+    """Return whether the data that multiply the highest derivatives along the axis are continuous on these planes.
+
+    The equation is in effect divided by them, and a delta divided by a jump has no meaning.
+    """
+    orders = derivative_orders([residual], axis)
+    for symbol, coefficient in partials(residual).items():
+        if symbol.op == "field":
+            index, axes = symbol.value
+            is_leading = 0 < axes.count(axis) == orders[index]
+        else:
+            is_leading = symbol.op == "flux" and symbol.has_field and symbol.value == axis
+        if is_leading and _jumps_on_any(coefficient, axis, positions, smoothness):
+            return False
+    return True
+
+
+def _jumps_on_any(formula: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness) -> bool:
+    """Return whether the formula's data may jump on one of these planes."""
+    own_positions = smoothness.jump_positions(node("flux", (formula,), axis))
+    if own_positions is None:
+        return True
+    distances = np.abs(np.subtract.outer(own_positions, positions))
+    return bool((distances <= smoothness.region.boundary_tolerance[axis]).any())
 
 
 def convertible_fluxes(formula: Expr, smoothness: Smoothness) -> Iterator[tuple[Expr, Expr, list[float]]]:
@@ -105,11 +136,7 @@ def is_continuous_at(
     """
     if any(axis in leaf.value[1] for leaf in find_nodes([expand_fluxes(coefficient)], "field")):
         return False
-    own_positions = smoothness.jump_positions(node("flux", (coefficient,), axis))
-    if own_positions is None:
-        return False
-    distances = np.abs(np.subtract.outer(own_positions, positions))
-    return not (distances <= smoothness.region.boundary_tolerance[axis]).any()
+    return not _jumps_on_any(coefficient, axis, positions, smoothness)
 
 
 def jumps_on_planes(flux_node: Expr, positions: Sequence[float], smoothness: Smoothness) -> list[Expr]:
@@ -137,7 +164,7 @@ def _at_instants(data: Expr, instants: Sequence[float], times: Sequence[float], 
     """
 
     def is_of_time_alone(part: Expr) -> bool:
-        return part.axes == 1 << time_axis and not part.has_state
+        return part.axes == 1 << time_axis and not part.has_state and not part.is_complex
 
     points = np.repeat(np.array(times)[:, None], time_axis + 1, axis=1)
     sampled = {

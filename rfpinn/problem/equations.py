@@ -9,6 +9,7 @@ import numpy as np
 
 from rfpinn.errors import InputError
 from rfpinn.formula.calculus import can_jump, expand_fluxes, partials, smooth_derivative
+from rfpinn.formula.equality import Equality, real_residuals
 from rfpinn.formula.expression import Expr, find_nodes, node, substitute
 from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import error_at
@@ -43,6 +44,7 @@ def read_equation(
     residuals = []
     sources = []
     with tokens.errors_at(start):
+        equalities = [_with_kicks_if_stepped(equality, variables) for equality in equalities]
         parsed = [residual for equality in equalities for residual in gathered_residuals(equality, variables)]
         for index, residual in enumerate(parsed, start=first_index):
             localised = localise(_with_deltas(entry, residual, variables))
@@ -57,6 +59,20 @@ def read_equation(
         raise error_at(entry, "the normal n and dn exist only on the boundary, so not in an equation")
     with tokens.errors_at(start):
         return [_with_valid_fluxes(entry, residual, variables) for residual in residuals], sources
+
+
+def _with_kicks_if_stepped(equality: Equality, variables: Variables) -> Equality:
+    """Turn the jumps of data in time into kicks, if the equation can then be stepped in time.
+
+    Otherwise they are gathered into a flux, which takes the far dearer least squares over space and time.
+    """
+    smoothness = variables.reader.smoothness
+    flux_nodes = find_nodes(equality.differences, "flux")
+    in_time = [flux_node for flux_node in flux_nodes if flux_node.value == variables.region.space_dim]
+    if not in_time or any(flux_node.has_field for flux_node in in_time) or not smoothness.is_stepped_in_time():
+        return equality
+    differences = [with_kicks(difference, smoothness) for difference in equality.differences]
+    return equality._replace(differences=differences, residuals=real_residuals(differences))
 
 
 def _with_deltas(entry: Any, residual: Expr, variables: Variables) -> Expr:

@@ -7,7 +7,7 @@ A `flux` node of known data is made only if they really jump, so collinear rows 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from rfpinn.formula.calculus import can_jump, derivative, smooth_derivative
 from rfpinn.formula.complex_parts import real_components
@@ -45,6 +45,8 @@ class Smoothness:
         """The equations read so far hold these `flux` nodes. The solution keeps their arguments continuous."""
         self.has_kinked_fluxes = False
         """This flag is true if an equation holds deltas that only Galerkin's method sees, by integrating by parts."""
+        self.is_stepped_in_time: Callable[[], bool] = lambda: False
+        """This tells whether the problem is an initial value problem. It parses the conditions, so it is asked rarely."""
         self._warnings = warnings
         self._singular_jumps = SingularJumps(region)
 
@@ -71,8 +73,14 @@ class Smoothness:
         return any(may_jump(part, axis, self.region, self.periodic_axes) for part in real_components(formula))
 
     def jump_positions(self, flux_node: Expr) -> list[float] | None:
-        """Return the planes on which the argument of a real `flux` node jumps, or None if it jumps elsewhere."""
-        return jump_positions(flux_node.args[0], flux_node.value, self.region, self.periodic_axes)
+        """Return the planes on which the argument of a `flux` node jumps, or None if it jumps elsewhere."""
+        positions: set[float] = set()
+        for part in real_components(flux_node.args[0]):
+            of_part = jump_positions(part, flux_node.value, self.region, self.periodic_axes)
+            if of_part is None:
+                return None
+            positions.update(of_part)
+        return sorted(positions)
 
     def _is_easily_missed(self, data: Expr, axis: int) -> bool:
         """Return whether a jump of the data may be confined to a small patch, or lie on a periodic seam."""
