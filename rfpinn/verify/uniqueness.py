@@ -3,7 +3,7 @@
 The base and the enriched solution can agree on a problem with too few conditions, since both are the smallest of its
 solutions. Each method therefore looks for a null function by inverse iteration. Finding one does not yet prove that
 the solution is not unique, because in an extremely ill-conditioned problem a function can be null to within rounding.
-Such a function is steep, and that tells the two cases apart.
+Such a function has a steep layer, and that tells the two cases apart. A wave is steep too, but all over the region.
 """
 
 from __future__ import annotations
@@ -21,6 +21,9 @@ from rfpinn.verify import causes
 _MAX_GROWTH_EXPONENT = 18.0
 """A function that grows by e¹⁸ across the region loses the eight digits that make it seem null. Only a gentler
 function is evidence against the problem."""
+
+_MIN_MEDIAN_SLOPE_OF_WAVE = 0.05
+"""A steep function is a wave if its median slope is at least this fraction of its largest. Growth by e¹⁸ leaves e⁻⁹."""
 
 _MAX_CONSTANT_VARIATION = 1e-2
 """A null function counts as a constant if it varies by less than this fraction of its largest value."""
@@ -43,7 +46,7 @@ def null_function_verdict(
         sizes: The fields are compared relative to these sizes; shape (fields,).
         is_consistent: This says that the residual is small, so that at least one solution exists.
         is_well_conditioned: If this is false, the discretisation is so ill-conditioned that rounding can make a
-            function null. Only a constant is then evidence against the problem.
+            function null. Only a constant or a wave is then evidence against the problem.
     """
     problem = structure.problem
     values = field_values(null_function, points, len(sizes)) / sizes[:, None]
@@ -53,9 +56,11 @@ def null_function_verdict(
     place = problem.describe_point(points[peak])
 
     if structure.region.dim <= MAX_MESH_DIMENSION:
-        steepness = _steepness(null_function, int(field), points, structure.region) / sizes[field]
+        slopes = _slopes(null_function, int(field), points, structure.region) / sizes[field]
+        is_steep = slopes.max() > _MAX_GROWTH_EXPONENT * amplitude
+        is_wave = is_steep and np.median(slopes) > _MIN_MEDIAN_SLOPE_OF_WAVE * slopes.max()
         max_steepness = _MAX_GROWTH_EXPONENT if is_well_conditioned else _MAX_CONSTANT_VARIATION
-        if steepness > max_steepness * amplitude:
+        if slopes.max() > max_steepness * amplitude and not is_wave:
             return causes.ill_conditioned(name, place)
 
     if values[field].std() < _MAX_CONSTANT_VARIATION * amplitude:
@@ -65,11 +70,11 @@ def null_function_verdict(
     return causes.many_solutions(explanation) if is_consistent else causes.none_or_many(explanation)
 
 
-def _steepness(function: DiscreteFunction, field: int, points: Array, region: Region) -> float:
-    """Return the largest |∂u/∂x_a| L_a over the points and the axes a, where L_a is the extent of the region."""
+def _slopes(function: DiscreteFunction, field: int, points: Array, region: Region) -> Array:
+    """Return the largest |∂u/∂x_a| L_a over the axes a, where L_a is the extent of the region; shape (points,)."""
     gradient = function.derivatives(points, [(field, (axis,)) for axis in range(region.dim)])
-    largest_by_axis = np.abs(list(gradient.values())).max(axis=1)
-    return (largest_by_axis * (region.hi - region.lo)).max()
+    extents = region.hi - region.lo
+    return np.max([np.abs(gradient[field, (axis,)]) * extents[axis] for axis in range(region.dim)], axis=0)
 
 
 def _advice(structure: Structure) -> str:

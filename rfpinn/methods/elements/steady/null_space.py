@@ -16,6 +16,7 @@ from rfpinn.arrays import Array, Rng
 from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.steady.enrichment import ElementJacobian, EnrichedSolution
+from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.physics.kinks import field_switches
 
 _MIN_DISAGREEMENT = 0.5
@@ -51,11 +52,12 @@ def find_near_null_vector(
 
     `is_trivial` says that the solution of the problem is zero.
     """
-    load, response = _balanced_load_and_response(base, base_jacobian, rng)
+    loads, equation_units = _random_loads(base, base_jacobian, len(base.scheme.reaction_dofs) + 1, rng)
+    load, response = _balanced_load_and_response(base, base_jacobian, loads)
     embedded = enriched.system.embed(base, response)
     residual = enriched.system.embed(base, load) - enriched.jacobian.apply(embedded)
     correction = enriched.jacobian.solve(residual)
-    stiffness = _stiffness(base, base_jacobian, load, response, rng)
+    stiffness = _stiffness(base, base_jacobian, load, response, equation_units, rng)
     if stiffness > _MAX_STIFFNESS_AT_KINK and _has_kinks(base):
         return None
 
@@ -67,6 +69,12 @@ def find_near_null_vector(
     min_disagreement = _MIN_DISAGREEMENT_IF_TRIVIAL if is_trivial else _MIN_DISAGREEMENT
     if norm(correction) >= min_disagreement * norm(embedded):
         corrected = embedded + correction
+        if isinstance(base_jacobian, GalerkinJacobian) and base_jacobian.linearisation.galerkin.form.fluxes.multipliers:
+            # The factors relax the constraints, and so hold a free pressure. What they fail to restore is null in J.
+            remainder = response - base_jacobian.round_trip(response)
+            unrelaxed = _stiffness(base, base_jacobian, base_jacobian.apply(remainder), remainder, equation_units, rng)
+            if unrelaxed < CANCELLATION_TOLERANCE:
+                stiffness = unrelaxed
         return NearNullVector(corrected / norm(corrected), stiffness)
     if isinstance(base_jacobian, GalerkinJacobian) and stiffness < _STIFFNESS_OF_ROUNDING:
         # Two responses that rounding determines can agree by accident.
@@ -82,15 +90,14 @@ def _has_kinks(system: ElementSystem) -> bool:
 
 
 def _balanced_load_and_response(
-    system: ElementSystem, jacobian: ElementJacobian, rng: Rng
+    system: ElementSystem, jacobian: ElementJacobian, loads: Array
 ) -> tuple[Array, Array]:
-    """Return a random load that leaves the reactions of all pins at zero, and the response to it.
+    """Return a combination of loads that leaves the reactions of all pins at zero, and the response to it.
 
     A pin is a condition at a single point, and a load that it has to bear gives a singular response.
-    So one more load is drawn than there are reactions, and the loads are combined such that the reactions cancel.
+    So there is one load more than there are reactions, and the loads are combined such that the reactions cancel.
     """
     reactions = system.scheme.reaction_dofs
-    loads = _random_loads(system, jacobian, len(reactions) + 1, rng)
     responses = np.array([jacobian.solve(load) for load in loads])
     if len(reactions):
         _, _, right_singular_vectors = np.linalg.svd(responses[:, reactions].T)
@@ -100,8 +107,11 @@ def _balanced_load_and_response(
     return combination @ loads, combination @ responses
 
 
-def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, rng: Rng) -> Array:
-    """Return loads on the elements that are smooth, and yet have a part of every symmetry; shape (count, DOFs)."""
+def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, rng: Rng) -> tuple[Array, Array]:
+    """Return loads on the elements that are smooth, and yet have a part of every symmetry; shape (count, DOFs).
+
+    Also return the unit of the equation of each DOF of the elements.
+    """
     space = system.space
     _, fields, mode_numbers = space.dof_labels
     # The equation of a field of lowered degree is a constraint, and gets only a constant load.
@@ -111,19 +121,25 @@ def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, 
     loads[:, : space.size] = rng.standard_normal((count, space.size)) * amplitudes
 
     # Each equation has a unit of its own, which the Jacobian shows when it is applied to a random function.
-    equation_units = np.bincount(fields, np.abs(jacobian.apply(loads[0])[: space.size]))
-    loads[:, : space.size] *= equation_units[fields] * space.mean_square_weights.sum(axis=1)
-    return loads
+    equation_units = np.bincount(fields, np.abs(jacobian.apply(loads[0])[: space.size]))[fields]
+    loads[:, : space.size] *= equation_units * space.mean_square_weights.sum(axis=1)
+    return loads, equation_units
 
 
 def _stiffness(
-    system: ElementSystem, jacobian: ElementJacobian, load: Array, response: Array, rng: Rng
+    system: ElementSystem, jacobian: ElementJacobian, load: Array, response: Array, equation_units: Array, rng: Rng
 ) -> float:
     """Return the largest ratio, over the elements, of the load to the terms of J · response that sum to it."""
-    elements, _, _ = system.space.dof_labels
+    elements, fields, mode_numbers = system.space.dof_labels
     size = system.space.size
+    # A constant pressure on a single element is in no term at all. So the second mode of a multiplier counts as if it
+    # were as large as the first, which precedes it.
+    magnitudes = np.abs(response)
+    seconds = np.flatnonzero((np.array(system.space.degree_reductions)[fields] > 0) & (mode_numbers == 1))
+    magnitudes[seconds] += magnitudes[seconds - 1]
     # Random factors on the response keep the terms from cancelling, so the product shows how large they are.
-    terms = jacobian.apply(response * rng.standard_normal(system.size))
-    load_sizes = np.bincount(elements, np.abs(load[:size]))
-    term_sizes = np.bincount(elements, np.abs(terms[:size]))
+    terms = jacobian.apply(magnitudes * rng.standard_normal(system.size))
+    units = np.where(equation_units > 0, equation_units, np.inf)
+    load_sizes = np.bincount(elements, np.abs(load[:size]) / units)
+    term_sizes = np.bincount(elements, np.abs(terms[:size]) / units)
     return float((load_sizes / term_sizes).max())
