@@ -9,6 +9,7 @@ The search has three stages. Read the files in this order.
 
 1. Before solving, the functions of the coordinates are searched.
    - `subformulas` picks the parts of a formula that could be narrow.
+   - `products` adds the products whose factors are narrow along different coordinates.
    - `bisection` encloses the narrow places of one subformula in small cells.
    - `table_rows` puts such cells around the rows of a table of scattered points.
    - `survey` does so for the whole problem, and returns a list of `NarrowData`.

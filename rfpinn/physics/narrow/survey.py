@@ -25,6 +25,7 @@ from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
 from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.physics.narrow.bisection import search, values_at_probes
+from rfpinn.physics.narrow.products import find_localised_products
 from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
 from rfpinn.physics.narrow.table_rows import cells_around_table_rows
 from rfpinn.physics.operator import Operator, Physics
@@ -141,6 +142,8 @@ def _subformulas_to_search(physics: Physics, ends_at_breaks: bool) -> Iterator[t
         for subformula in find_sharp_subformulas(operator.formulas):
             if not (ends_at_breaks and _switches_at_element_faces(physics, subformula)):
                 yield operator, subformula
+        for product in find_localised_products(physics.region, physics.place_of(operator), operator.formulas):
+            yield operator, product
 
 
 def _switches_at_element_faces(physics: Physics, subformula: Expr) -> bool:
