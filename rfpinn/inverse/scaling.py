@@ -7,8 +7,9 @@ import math
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.problem.problem import Problem
 
-PARAMETER_STEP_WEIGHT = 0.01
+_PARAMETER_STEP_WEIGHT = 0.01
 """In the norm of a Newton step, a parameter's relative change has this weight beside a field's. A parameter with
 a weak effect is determined about a hundred times less sharply than the fields are."""
 
@@ -35,6 +36,26 @@ def observation_weight(tol: float) -> float:
 def typical_parameter_sizes(guesses: Array) -> Array:
     """Return each parameter's typical size, which is that of its first guess, or 1 if the guess is zero."""
     return np.where(guesses != 0, np.abs(guesses), 1.0)
+
+
+def lacks_size(problem: Problem) -> Array:
+    """Return a mask, of shape (parameters,), of the constants whose first guess is zero, and so tells no size.
+
+    The coefficients of an unknown function start at zero too, but they are relative to the function's guess.
+    """
+    mask = np.array([guess == 0 for guess in problem.fitted_constants.values()], dtype=bool)
+    for function in problem.unknown_functions:
+        mask[function.coefficient_slice] = False
+    return mask
+
+
+def parameter_step_norm(problem: Problem, step: Array, parameters: Array, guesses: Array) -> float:
+    """Return the parameters' part in the norm of a Newton step. All arrays have shape (parameters,).
+
+    A constant that lacks a size counts only through the change that it makes to the fields.
+    """
+    changes = relative_parameter_change(step, parameters, typical_parameter_sizes(guesses))
+    return _PARAMETER_STEP_WEIGHT * float(changes.max(initial=0, where=~lacks_size(problem)))
 
 
 def relative_parameter_change(change: Array, parameters: Array, typical_sizes: Array) -> Array:

@@ -12,6 +12,7 @@ and the step Δp minimises |r + E Δp|. The caller then moves the fields by (du/
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -116,14 +117,18 @@ class Sensitivity:
         misfit = self._misfit(residual)
         if self.problem.unknown_functions:
             covariance_root = self._posterior(misfit, parameters).covariance_root
-            return uncertainty_of_functions(self.problem.unknown_functions, parameters, covariance_root)
-        return uncertainty_of_constants(
-            names=list(self.problem.fitted_constants),
-            jacobian=self._scaled_jacobian,
-            column_scales=self._column_scales,
-            misfit=misfit,
-            row_labels=self._row_labels,
-        )
+            uncertainty = uncertainty_of_functions(
+                self.problem.unknown_functions, parameters, covariance_root
+            )
+        else:
+            uncertainty = uncertainty_of_constants(
+                names=list(self.problem.fitted_constants),
+                jacobian=self._scaled_jacobian,
+                column_scales=self._column_scales,
+                misfit=misfit,
+                row_labels=self._row_labels,
+            )
+        return replace(uncertainty, natural_sizes=1 / self._column_scales)
 
     def _gather_rows(self, local_rows: Array) -> Array:
         return np.concatenate(self._communicator.gather(local_rows))

@@ -54,6 +54,8 @@ class Uncertainty:
     truncation_errors: list[float]
     """Each unknown function has an estimate of its truncation error, which is the root mean square of the two
     highest degrees of its series. The estimate is zero if noise accounts for those terms."""
+    natural_sizes: Array | float = 1.0
+    """A change of each parameter by its natural size could move the fields by about their own sizes."""
 
 
 def rank_threshold(singular_values: Array) -> float:

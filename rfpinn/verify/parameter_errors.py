@@ -6,6 +6,9 @@ Let p be a parameter of the base solution, and p⁺ that of the enriched one. It
     Δ / (c |p|)   for a constant, with the allowance c = clip(1e-5 / tol, 3, 100),
     Δ / s         for a function, whose error scale s is about its standard deviation.
 
+A constant may be zero, so |p| has a floor, which follows from its first guess. If that is zero too, the floor follows
+from the constant's effect on the fields, and is negligible once refinement tells p from zero.
+
 Noise in the observations gives p a standard error σ as well. If σ >= 20 Δ, refining would gain nothing, and the
 relative error is left out of the estimate. The standard error that is reported is √(σ² + Δ²).
 """
@@ -18,7 +21,7 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.scaling import relative_parameter_change, typical_parameter_sizes
+from rfpinn.inverse.scaling import lacks_size, relative_parameter_change, typical_parameter_sizes
 from rfpinn.inverse.uncertainty import Uncertainty
 from rfpinn.problem.problem import Problem
 from rfpinn.verify import causes
@@ -32,6 +35,12 @@ _ALLOWED_ERROR = 1e-5
 
 _MAX_ALLOWANCE = 100.0
 """No constant may be off by more than this many `tol`."""
+
+_MIN_ERRORS_FROM_ZERO = 3.0
+"""Refinement tells a constant from zero if it is this many times its discretisation error."""
+
+_RESOLVED_SIZE_FRACTION = 1e-4
+"""The typical size of such a constant is this fraction of its natural size, which keeps the floor above rounding."""
 
 _NOISE_DOMINANCE = 20.0
 """A discretisation error does not matter if the standard error is at least this many times as large."""
@@ -52,7 +61,9 @@ def with_parameter_errors(
     error then counts, whatever its standard error is.
     """
     parameters = candidate.function.unknowns
-    changes, relative_errors = _discretisation_errors(problem, parameters, enriched_parameters, tol)
+    changes, relative_errors = _discretisation_errors(
+        problem, parameters, enriched_parameters, uncertainty, tol
+    )
 
     is_counted = []
     total_errors = []
@@ -71,10 +82,15 @@ def with_parameter_errors(
     )
 
 
-def _discretisation_errors(problem: Problem, base: Array, enriched: Array, tol: float) -> tuple[Array, Array]:
+def _discretisation_errors(
+    problem: Problem, base: Array, enriched: Array, uncertainty: Uncertainty, tol: float
+) -> tuple[Array, Array]:
     """Return the absolute and the relative error of each parameter. Coefficients get those of their function."""
     changes = np.abs(base - enriched)
     typical_sizes = typical_parameter_sizes(np.array(list(problem.fitted_constants.values())))
+    is_resolved = np.abs(enriched) > _MIN_ERRORS_FROM_ZERO * changes
+    natural_sizes = uncertainty.natural_sizes * np.where(is_resolved, _RESOLVED_SIZE_FRACTION, 1)
+    typical_sizes = np.where(lacks_size(problem), natural_sizes, typical_sizes)
     allowance = np.clip(_ALLOWED_ERROR / tol, _MIN_ALLOWANCE, _MAX_ALLOWANCE)
     relative_errors = relative_parameter_change(changes, base, typical_sizes) / allowance
     for function in problem.unknown_functions:

@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.scaling import PARAMETER_STEP_WEIGHT, relative_parameter_change, typical_parameter_sizes
+from rfpinn.inverse.scaling import parameter_step_norm
 from rfpinn.methods.features.iterate import Iterate
 from rfpinn.methods.features.least_squares import FactorisedJacobian
 from rfpinn.models.expansion import Expansion
@@ -192,11 +192,10 @@ def _passes_monotonicity_test(iterate: Iterate, trial: TrialPoint, fraction: flo
 def _step_length(iterate: Iterate, change: Array, unknowns_change: Array) -> float:
     """Return the largest relative change that a step makes to a field or, with less weight, to an unknown constant."""
     fit = iterate.fit
-    guesses = np.array(list(fit.physics.problem.fitted_constants.values()))
-    relative_changes = relative_parameter_change(
-        unknowns_change, iterate.function.unknowns, typical_parameter_sizes(guesses)
-    )
-    return max(fit.system.function_norm(change), PARAMETER_STEP_WEIGHT * relative_changes.max(initial=0))
+    problem = fit.physics.problem
+    guesses = np.array(list(problem.fitted_constants.values()))
+    constant_change = parameter_step_norm(problem, unknowns_change, iterate.function.unknowns, guesses)
+    return max(fit.system.function_norm(change), constant_change)
 
 
 def _negligible_length(iterate: Iterate) -> float:

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from rfpinn.arrays import Array
-from rfpinn.inverse.scaling import PARAMETER_STEP_WEIGHT, relative_parameter_change, typical_parameter_sizes
+from rfpinn.inverse.scaling import parameter_step_norm
 from rfpinn.inverse.sensitivity import Sensitivity
 from rfpinn.methods.elements.algebra.elimination import Elimination, eliminate
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Linearisation
@@ -75,6 +75,8 @@ class ElementSystem(ABC):
         self, scheme: Galerkin | LeastSquares, clock: Clock, base_elimination: Elimination | None
     ) -> None:
         self.scheme = scheme
+        structure = scheme.form.structure if isinstance(scheme, Galerkin) else scheme.physics.structure
+        self.problem = structure.problem
         self.clock = clock
         self.space = scheme.space
         self.scales = scheme.scales
@@ -103,10 +105,10 @@ class ElementSystem(ABC):
         field_change = np.sqrt((step_squares / np.maximum(field_squares, 1)).max())
 
         constants = slice(self.size, None)
-        constant_changes = relative_parameter_change(
-            step[constants], point[constants], typical_parameter_sizes(self.scales.unknowns)
+        constant_change = parameter_step_norm(
+            self.problem, step[constants], point[constants], self.scales.unknowns
         )
-        return float(np.max([field_change, *(PARAMETER_STEP_WEIGHT * constant_changes)]))
+        return float(np.max([field_change, constant_change]))
 
     def project(self, function: DiscreteFunction) -> Array:
         """Return the point that holds a function's L² projection and its unknown constants."""
@@ -138,8 +140,7 @@ class GalerkinSystem(ElementSystem):
 
     @cached_property
     def _observations(self) -> ObservationOperator | None:
-        problem = self.scheme.form.structure.problem
-        return None if problem.observations is None else ObservationOperator(self.scheme)
+        return None if self.problem.observations is None else ObservationOperator(self.scheme)
 
     def linearise(self, point: Array) -> GalerkinJacobian:
         linearisation = self.scheme.linearise(point[None, None, : self.size], constants=point[self.size :])

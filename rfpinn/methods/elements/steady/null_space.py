@@ -14,7 +14,6 @@ import numpy as np
 
 from rfpinn.arrays import Array, Rng
 from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian
-from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.steady.enrichment import ElementJacobian, EnrichedSolution
 from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.physics.kinks import field_switches
@@ -58,7 +57,7 @@ def find_near_null_vector(
     residual = enriched.system.embed(base, load) - enriched.jacobian.apply(embedded)
     correction = enriched.jacobian.solve(residual)
     stiffness = _stiffness(base, base_jacobian, load, response, equation_units, rng)
-    if stiffness > _MAX_STIFFNESS_AT_KINK and _has_kinks(base):
+    if stiffness > _MAX_STIFFNESS_AT_KINK and field_switches(base.problem.equations):
         return None
 
     weights = enriched.space.mean_square_weights.sum(axis=1)
@@ -69,10 +68,15 @@ def find_near_null_vector(
     min_disagreement = _MIN_DISAGREEMENT_IF_TRIVIAL if is_trivial else _MIN_DISAGREEMENT
     if norm(correction) >= min_disagreement * norm(embedded):
         corrected = embedded + correction
-        if isinstance(base_jacobian, GalerkinJacobian) and base_jacobian.linearisation.galerkin.form.fluxes.multipliers:
+        if (
+            isinstance(base_jacobian, GalerkinJacobian)
+            and base_jacobian.linearisation.galerkin.form.fluxes.multipliers
+        ):
             # The factors relax the constraints, and so hold a free pressure. What they fail to restore is null in J.
             remainder = response - base_jacobian.round_trip(response)
-            unrelaxed = _stiffness(base, base_jacobian, base_jacobian.apply(remainder), remainder, equation_units, rng)
+            unrelaxed = _stiffness(
+                base, base_jacobian, base_jacobian.apply(remainder), remainder, equation_units, rng
+            )
             if unrelaxed < CANCELLATION_TOLERANCE:
                 stiffness = unrelaxed
         return NearNullVector(corrected / norm(corrected), stiffness)
@@ -80,13 +84,6 @@ def find_near_null_vector(
         # Two responses that rounding determines can agree by accident.
         return NearNullVector(embedded / norm(embedded), stiffness)
     return None
-
-
-def _has_kinks(system: ElementSystem) -> bool:
-    """Return whether the equations have a kink or a jump in a function of the fields."""
-    scheme = system.scheme
-    structure = scheme.form.structure if isinstance(scheme, Galerkin) else scheme.physics.structure
-    return bool(field_switches(structure.problem.equations))
 
 
 def _balanced_load_and_response(
@@ -107,7 +104,9 @@ def _balanced_load_and_response(
     return combination @ loads, combination @ responses
 
 
-def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, rng: Rng) -> tuple[Array, Array]:
+def _random_loads(
+    system: ElementSystem, jacobian: ElementJacobian, count: int, rng: Rng
+) -> tuple[Array, Array]:
     """Return loads on the elements that are smooth, and yet have a part of every symmetry; shape (count, DOFs).
 
     Also return the unit of the equation of each DOF of the elements.
@@ -127,7 +126,12 @@ def _random_loads(system: ElementSystem, jacobian: ElementJacobian, count: int, 
 
 
 def _stiffness(
-    system: ElementSystem, jacobian: ElementJacobian, load: Array, response: Array, equation_units: Array, rng: Rng
+    system: ElementSystem,
+    jacobian: ElementJacobian,
+    load: Array,
+    response: Array,
+    equation_units: Array,
+    rng: Rng,
 ) -> float:
     """Return the largest ratio, over the elements, of the load to the terms of J · response that sum to it."""
     elements, fields, mode_numbers = system.space.dof_labels
