@@ -1,4 +1,8 @@
-"""This module puts points where scattered ones could miss the data: in narrow data, and between every two breakpoints."""
+"""This module puts points where scattered ones could miss the data.
+
+Those places are the cells of narrow data, the intervals between breakpoints, and the boundary at the first instant,
+which may have an initial value of its own.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import OBSERVED, CollocationRows
+from rfpinn.problem.places import BOUNDARY, Clause
 
 _POINTS_BETWEEN_BREAKPOINTS = 512
 """At least this many points are spread over the intervals between the data's breakpoints."""
@@ -29,6 +34,12 @@ def with_narrow_points(
     added = [_points_in_cells(physics, data) for data in narrow_data if data.operator is rows.operator]
     if any(physics.structure.breakpoints):
         added.append(_points_between_breakpoints(physics, rows))
+    if (
+        physics.region.time_span
+        and physics.region.shape_dim
+        and any(formula.has_jump for formula in rows.operator.formulas)
+    ):
+        added.append(_points_on_initial_boundary(physics, rows))
     if not added:
         return rows
     points = np.vstack([rows.nodes.points, *(points for points, _ in added)])
@@ -42,6 +53,19 @@ def _points_in_cells(physics: Physics, data: NarrowData) -> tuple[Array, Array]:
     points, cells = data.extreme_points(physics, data.cells)
     relative_widths = data.cells.feature_widths / (physics.region.hi - physics.region.lo)
     return points, np.minimum(relative_widths, 1).prod(axis=1)[cells] / 2
+
+
+def _points_on_initial_boundary(physics: Physics, rows: CollocationRows) -> tuple[Array, Array]:
+    """Return points of the boundary at the first instant, if the rows are those of an initial condition, and weights."""
+    region = physics.region
+    first_instant = {region.space_dim: region.lo[-1]}
+    if any(clause.fixed != first_instant for clause in physics.place_of(rows.operator)):
+        return np.zeros((0, region.dim)), np.zeros(0)
+    nodes = Clause((BOUNDARY,), first_instant).sample(
+        region, len(rows.nodes), "sobol", np.random.default_rng(0)
+    )
+    is_placed = physics.is_on_place(rows.operator, nodes.points)
+    return nodes.points[is_placed], nodes.weights[is_placed]
 
 
 def _points_between_breakpoints(physics: Physics, rows: CollocationRows) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm
 from rfpinn.methods.elements.forms.terms import Term, quadrature_loads
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
+from rfpinn.numerics.linalg.equilibration import nonzero_norms
 from rfpinn.numerics.pointwise_newton import pointwise_newton
 from rfpinn.physics.fluxes import spatial_part
 
@@ -179,8 +180,7 @@ def _solve_pointwise(
 
 def _gauss_newton_step(jacobians: Array, residuals: Array) -> Array:
     """Return (JᵀJ + ridge I)⁻¹ Jᵀ r at each point, with the rows of J scaled to norm one; shape (points, keys)."""
-    row_norms = np.linalg.norm(jacobians, axis=2, keepdims=True)
-    row_norms[row_norms == 0] = 1
+    row_norms = nonzero_norms(jacobians, axis=2)
     scaled = jacobians / row_norms
     transposed = scaled.swapaxes(1, 2)
     normal_matrices = transposed @ scaled + _RIDGE * np.eye(jacobians.shape[2])
@@ -215,8 +215,9 @@ def _boundary_correction(galerkin: Galerkin, state: Array) -> Array:
         interior_count = sum(batch.mode_counts)
         dofs = dof_map.indices[batch_index][:, :interior_count]
         masses = linearisation.element_matrices(batch_index)[1][:, :interior_count, :interior_count]
-        # M is singular if a field has no time derivative.
-        correction[0, dofs] = (np.linalg.pinv(masses) @ load[dofs, None])[:, :, 0]
+        # M is singular if a field has no time derivative. Its rows have the units of their equations.
+        units = nonzero_norms(masses, axis=2)
+        correction[0, dofs] = (np.linalg.pinv(masses / units) @ (load[dofs, None] / units))[:, :, 0]
     return correction
 
 

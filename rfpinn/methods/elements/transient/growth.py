@@ -60,7 +60,7 @@ def unresolved_growth(stepper: ElementStepper, step: RadauStep, span: float) -> 
     stage = stage_of_point[point_rates.argmax()]
     jacobians = stepper.system.linearise(step.stage_states[:, stage : stage + 1], float(step.times[stage, 0]))
     order = len(step.stage_states) - 1
-    ritz_values, ritz_states = _ritz_pairs(resolvent(jacobians, shift), stepper.galerkin, order)
+    ritz_values, ritz_states = _ritz_pairs(resolvent(jacobians, shift), stepper.galerkin, order, shift)
     eigenvalues = shift - 1 / ritz_values
     rates = np.where(np.abs(eigenvalues) < shift, _growth_rates(eigenvalues, span), 0)
     if not rates.max() > resolved_rate:
@@ -127,15 +127,17 @@ def _pointwise_coefficients(galerkin: Galerkin, step: RadauStep) -> tuple[Array,
     return coefficients, sampled // grid_shape[1]
 
 
-def _ritz_pairs(operator: LinearMap, galerkin: Galerkin, order: int) -> tuple[Array, Array]:
+def _ritz_pairs(operator: LinearMap, galerkin: Galerkin, order: int, rate: float) -> tuple[Array, Array]:
     """Return Ritz values of an `operator` on states, and their vectors, of shape (values, order, DOFs).
 
     This is Arnoldi's method without restarts. Its inner product is the mean over the domain, so traces do not count.
+    The k-th derivative in time is measured in units of the k-th power of `rate`.
     """
+    units = rate ** np.arange(order)[:, None]
     state_weights = np.zeros((order, galerkin.dof_map.size))
-    state_weights[:, : galerkin.space.size] = galerkin.space.mean_square_weights.sum(axis=1)
+    state_weights[:, : galerkin.space.size] = galerkin.space.mean_square_weights.sum(axis=1) / units**2
     weights = state_weights.ravel()
-    vector = operator(np.random.default_rng(0).standard_normal(state_weights.shape)).ravel()
+    vector = operator(np.random.default_rng(0).standard_normal(state_weights.shape) * units).ravel()
     basis = np.zeros((0, len(vector)))
     images = np.zeros((0, len(vector)))
     for _ in range(_KRYLOV_VECTORS):
