@@ -184,7 +184,7 @@ class Problem:
             complex_problem = Problem.__new__(Problem)
             complex_problem._compile(spec, folder, _COMPLEX_MODES)
             self._compile_sections(without_reports(spec), folder, None)
-            self._spec = complex_problem._spec
+            self._spec = complex_problem.to_dict()
             self.needs_complex_modes = True
         self.reports_parts = reports_parts(spec)
         self._is_frozen = True

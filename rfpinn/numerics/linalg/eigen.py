@@ -73,6 +73,29 @@ def dominant_eigenpairs(
     return values, operator.basis @ coordinates
 
 
+def ritz_values(apply: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
+    """Return rough nonzero eigenvalues of A from a few steps of Arnoldi's method, and the norms of their residuals.
+
+    A multiple eigenvalue appears only once, unless rounding has brought in a second copy.
+    """
+    basis = [start / np.linalg.norm(start)]
+    hessenberg = np.zeros((steps + 1, steps), dtype=start.dtype)
+    for step in range(steps):
+        vector = apply(basis[-1])
+        for _ in range(2):  # The second pass restores the orthogonality that cancellation has cost the first.
+            overlaps = np.conj(basis) @ vector
+            vector = vector - overlaps @ basis
+            hessenberg[: step + 1, step] += overlaps
+        remainder = np.linalg.norm(vector)
+        hessenberg[step + 1, step] = remainder
+        if not remainder > _ZERO_FRACTION * np.abs(hessenberg).max():
+            break
+        basis.append(vector / remainder)
+    values, coordinates = np.linalg.eig(hessenberg[: step + 1, : step + 1])
+    is_nonzero = np.abs(values) > _ZERO_FRACTION * np.abs(values).max()
+    return values[is_nonzero], remainder * np.abs(coordinates[-1, is_nonzero])
+
+
 class _DeflatedOperator:
     """A _DeflatedOperator is (I - QQᴴ) A (I - QQᴴ), for a basis Q that starts empty and grows."""
 

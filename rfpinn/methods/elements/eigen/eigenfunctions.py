@@ -10,14 +10,14 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.program import evaluate
-from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
+from rfpinn.methods.elements.eigen.pencil import EIGENVALUE_ROUNDING, Eigenpairs, Pencil
 from rfpinn.models.discrete_function import field_values
 from rfpinn.models.piecewise import Eigenmodes
 
-EIGENVALUE_ROUNDING = 1e-13
-"""Rounding changes an eigenvalue by about this fraction. Two eigenfunctions mix by this over their relative gap."""
 _EQUALITY_TOL_FRACTION = 0.1
-"""Eigenvalues that agree to this fraction of `tol` count as equal, and as small an imaginary part is dropped."""
+"""Eigenvalues count as equal if they agree to this fraction of `tol`, relative to their distance from the shift."""
+_CONJUGATE_TOLERANCE = 1e-6
+"""Two unit vectors are conjugates, up to a phase, if the modulus of Σ x y is within this of one."""
 
 
 def to_eigenmodes(pencil: Pencil, pairs: Eigenpairs) -> Eigenmodes:
@@ -39,19 +39,30 @@ def to_eigenmodes(pencil: Pencil, pairs: Eigenpairs) -> Eigenmodes:
     return Eigenmodes(space.elements, coefficients, values)
 
 
-def normalise_wanted(pencil: Pencil, pairs: Eigenpairs, tol: float) -> Eigenpairs:
-    """Return as many of the pairs as the user wants, normalised. They are real if all their eigenvalues are."""
-    values = pairs.values[: pencil.wanted.count]
-    vectors = pairs.vectors[: pencil.wanted.count]
+def normalise_wanted(pencil: Pencil, pairs: Eigenpairs, values: Array, tol: float) -> Eigenpairs:
+    """Return the first of the pairs, normalised, with `values` for eigenvalues. A real problem's are real if those are."""
+    vectors = pairs.vectors[: len(values)]
+    if not pencil.is_complex and not np.iscomplexobj(values):
+        vectors = _real_vectors(vectors)
     resolutions = np.maximum(
-        _EQUALITY_TOL_FRACTION * tol * np.abs(values), EIGENVALUE_ROUNDING * pencil.eigenvalue_scale
+        _EQUALITY_TOL_FRACTION * tol * np.abs(values - pencil.shift), EIGENVALUE_ROUNDING * np.abs(values)
     )
-    if (np.abs(values.imag) <= resolutions).all():
-        if not pencil.is_complex:
-            # A double eigenvalue may have come as a conjugate pair, whose two parts span its eigenspace.
-            vectors = np.where(values.imag[:, None] > 0, vectors.imag, vectors.real)
-        values = values.real
     return _orthonormalised(pencil, Eigenpairs(values, vectors), resolutions)
+
+
+def _real_vectors(vectors: Array) -> Array:
+    """Return real vectors for eigenvalues that are real but for noise. Each vector may have any phase.
+
+    A double eigenvalue may have come as a conjugate pair, whose two parts span its eigenspace. Each vector is turned
+    so that Σ x² is real and positive, which makes its two parts orthogonal and the real one the larger.
+    """
+    if not np.iscomplexobj(vectors):
+        return vectors
+    turned = vectors * np.exp(-0.5j * np.angle((vectors**2).sum(axis=1, keepdims=True)))
+    directions = turned / np.linalg.norm(turned, axis=1, keepdims=True)
+    is_conjugate = np.abs(directions @ directions.T) > 1 - _CONJUGATE_TOLERANCE
+    follows_conjugate = np.tril(is_conjugate, -1).any(axis=1)
+    return np.where(follows_conjugate[:, None], turned.imag, turned.real)
 
 
 def _orthonormalised(pencil: Pencil, pairs: Eigenpairs, resolutions: Array) -> Eigenpairs:
@@ -62,7 +73,7 @@ def _orthonormalised(pencil: Pencil, pairs: Eigenpairs, resolutions: Array) -> E
     root_weights = np.sqrt(nodes.weights * volume_element)
     eigenmodes = to_eigenmodes(pencil, pairs)
     values = pairs.values
-    vectors = pairs.vectors.copy()
+    vectors = pairs.vectors.astype(np.result_type(pairs.vectors, values))
 
     # The samples are weighted so that their dot products are integrals. Each vector follows its samples.
     finished_samples: list[Array] = []

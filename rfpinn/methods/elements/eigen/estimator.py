@@ -1,18 +1,16 @@
 """This module estimates the errors of eigenvalues and eigenfunctions from those of the enriched space.
 
-Let λ_i and u_i be the base pairs, and μ_j the enriched eigenvalues, both in order of distance from the user's number τ.
-With the shift σ, the change of an eigenvalue is
-
-    e_i = max(min_j |λ_i - μ_j|, ||λ_i - τ| - |μ_i - τ||) + 1e-13 |λ_i - σ|.
-
-The second term of the maximum sees an eigenvalue that the base space has skipped, and the last term is rounding.
-Eigenfunctions of close eigenvalues mix freely, so u_i is compared with its projection P_i u_i on the enriched
-eigenfunctions of all the μ_j in a cluster around λ_i. The correction, and the estimate of the relative error, are
+Let λ_i and u_i be the base pairs, and e_i the changes of the eigenvalues, which `eigenvalues` defines. Eigenfunctions
+of close eigenvalues mix freely, so u_i is compared with its projection P_i u_i on the enriched eigenfunctions of all
+the eigenvalues in a cluster around λ_i. The correction, and the estimate of the relative error, are
 
     c = max_i max(‖P_i u_i - u_i‖ / ‖u_i‖, e_i / |λ_i|),        η = sqrt(C² c² + L) + H.
 
 C is the saturation factor from the decay of the modes, L is the mean square error of layers too thin for the
 polynomials, and H is the error from narrow data, which are features of the formulas between the quadrature points.
+
+The norms cover all fields together. A field that is small in every mode should also meet `tol` of its own size, as a
+small part of an eigenvalue should. Each such wish is a `Doubt`.
 """
 
 from __future__ import annotations
@@ -36,8 +34,15 @@ from rfpinn.methods.elements.adaptivity.saturation import (
     modal_saturation_factor,
     unconfirmed_saturation_factor,
 )
-from rfpinn.methods.elements.eigen.eigenfunctions import EIGENVALUE_ROUNDING, normalise_wanted, to_eigenmodes
-from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
+from rfpinn.methods.elements.eigen.eigenfunctions import normalise_wanted, to_eigenmodes
+from rfpinn.methods.elements.eigen.eigenvalues import (
+    CLUSTER_RADIUS,
+    SIGNIFICANT_RATIO,
+    Doubt,
+    EigenvalueComparison,
+    compare_eigenvalues,
+)
+from rfpinn.methods.elements.eigen.pencil import EIGENVALUE_ROUNDING, Eigenpairs, Pencil, arnoldi_accuracy
 from rfpinn.methods.elements.result_settings import GALERKIN, element_settings
 from rfpinn.models.piecewise import Eigenmodes, PiecewisePolynomial
 from rfpinn.physics.narrow.sample_grid import SampleGrid
@@ -46,13 +51,13 @@ from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.estimate import MIN_RELATIVE_ERROR
 from rfpinn.verify.narrow_guard import NarrowDataGuard
 from rfpinn.verify.output_errors import check_outputs
+from rfpinn.verify.rounding_levels import POSSIBLE_ROUNDING_LEVEL
+from rfpinn.verify.small_outputs import ZeroLevels
 
-_CLUSTER_RADIUS = 10.0
-"""The discretisation cannot tell apart eigenvalues that lie within this many times their error of each other.
-Any mixture of their eigenfunctions counts as an eigenfunction."""
-_MAX_ZERO_EIGENVALUE = 1e-8
-"""An eigenvalue counts as zero if it is below this fraction of a typical one, and cannot be told apart from zero.
-Its error is then relative to the typical eigenvalue."""
+_UNMATCHED_CHANGE = 0.5
+"""A unit eigenvector that is further than this from the other space's modes has no counterpart among them."""
+_RESOLVED_MODE_ERROR = 0.01
+"""If the highest modes hold more error than this, the mesh is so coarse that they alone explain a missing counterpart."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,17 @@ class EigenEstimate:
     candidate: Candidate
     """The candidate holds the normalised base pairs, with an estimate that covers them all and their outputs."""
     indicators: ErrorIndicators
+    """The indicators cover the doubts too."""
     saturation_factor: float
+    doubts: list[Doubt]
+    """These doubts are above `tol`."""
+    is_limited_by_rounding: bool
+    """This is true if an eigenvalue or a part of one is too small for rounding to leave it within `tol`, or if the
+    two spaces disagree although the mesh resolves the eigenfunctions."""
+
+    @property
+    def value_with_doubts(self) -> float:
+        return max([self.value, *(doubt.error for doubt in self.doubts)])
 
     @property
     def value(self) -> float:
@@ -74,22 +89,6 @@ class EigenEstimate:
         return bool(self.indicators.unseen.sum() > self.indicators.total.sum() / 2)
 
 
-@dataclass(frozen=True)
-class _Comparison:
-    """A _Comparison matches each wanted base pair with the enriched ones. The arrays have a row for each pair."""
-
-    changes: Array
-    """These are the changes e_i of the eigenvalues."""
-    sizes: Array
-    """Each change is relative to this size, which is |λ_i| unless that counts as zero."""
-    matched: Eigenpairs
-    """These are the nearest enriched eigenvalues, and the projections P_i u_i."""
-    base_norms: Array
-    """These are the norms ‖u_i‖."""
-    correction: float
-    """This is c."""
-
-
 def estimate_eigenpair_errors(
     problem: Problem,
     guard: NarrowDataGuard,
@@ -98,24 +97,39 @@ def estimate_eigenpair_errors(
     base_pairs: Eigenpairs,
     enriched: Pencil,
     enriched_pairs: Eigenpairs,
+    zero_levels: ZeroLevels | None = None,
 ) -> EigenEstimate:
     """Normalise the wanted base pairs, and estimate their errors. Both pencils must have given enough pairs."""
     space = enriched.space
-    base_pairs = normalise_wanted(base, base_pairs, tol)
-    comparison = _compare(base, base_pairs, enriched, enriched_pairs, tol)
-    unit_pairs = Eigenpairs(base_pairs.values, comparison.matched.vectors / comparison.base_norms[:, None])
-    modal_decay = _joint_modal_decay(enriched, unit_pairs)
-    missed_load_errors = _missed_load_errors(guard, enriched, unit_pairs)
+    eigenvalues = compare_eigenvalues(base, base_pairs, enriched_pairs, tol, problem.reports_parts)
+    if problem.needs_complex_modes:
+        eigenvalues = replace(
+            eigenvalues, values=eigenvalues.values + 0j, enriched_values=eigenvalues.enriched_values + 0j
+        )
+    base_pairs = normalise_wanted(base, base_pairs, eigenvalues.values, tol)
+    embedded = enriched.embed(base, base_pairs.vectors)
+    projections = _projections(embedded, eigenvalues, enriched, enriched_pairs, tol)
+    norms = np.linalg.norm(embedded, axis=1, keepdims=True)
+    unit_pairs = Eigenpairs(base_pairs.values, projections / norms)
+    function_changes = (projections - embedded) / norms
+    correction = max(
+        np.linalg.norm(function_changes, axis=1).max(), (eigenvalues.changes / eigenvalues.sizes).max()
+    )
 
-    pollution = attribute_pollution(space, modal_decay, comparison.correction**2 - modal_decay.errors.sum())
+    field_sizes, field_doubts = _small_fields(problem, enriched, unit_pairs.vectors, function_changes, tol)
+    guiding_pairs = _with_skipped_modes(unit_pairs, embedded, enriched_pairs)
+    modal_decay = _joint_modal_decay(enriched, guiding_pairs, field_sizes)
+    missed = _missed_load_errors(guard, enriched, guiding_pairs)
+
+    pollution = _pollution(enriched, modal_decay, function_changes, correction**2 - modal_decay.errors.sum())
     factor = unconfirmed_saturation_factor(
         modal_saturation_factor(modal_decay, pollution, base.space.degrees)
     )
     layer_error = np.sqrt(modal_decay.layer_errors.sum())
-    error = float(np.hypot(factor * comparison.correction, layer_error) + missed_load_errors.sum())
-    eigenvalue_errors = factor * comparison.changes + missed_load_errors.sum() * comparison.sizes
+    error = float(np.hypot(factor * correction, layer_error) + missed.sum())
+    eigenvalue_errors = factor * eigenvalues.changes + missed.sum() * eigenvalues.sizes
     indicators = ErrorIndicators(
-        modal_decay=modal_decay, pollution=pollution, unseen=missed_load_indicators(missed_load_errors)
+        modal_decay=modal_decay, pollution=pollution, unseen=missed_load_indicators(missed)
     )
 
     candidate = Candidate(
@@ -125,64 +139,117 @@ def estimate_eigenpair_errors(
         worst=f"the error is largest near {problem.describe_point(indicators.worst_centre(space.mesh))}",
         stderr=eigenvalue_errors.tolist(),
     )
-    enriched_modes = _enriched_eigenmodes(enriched, comparison.matched, np.iscomplexobj(base_pairs.values))
-    candidate = _with_output_errors(problem, tol, candidate, enriched_modes, factor)
+    enriched_modes = to_eigenmodes(enriched, Eigenpairs(eigenvalues.enriched_values, projections))
+    candidate = _with_output_errors(problem, tol, candidate, enriched_modes, factor, zero_levels)
 
-    # Whatever the outputs have added to the estimate has no known source, and so counts as pollution.
-    squared_output_error = ((candidate.estimate or 0.0) ** 2 - error**2) / factor**2
-    pollution = pollution + attribute_pollution(space, modal_decay, squared_output_error)
-    return EigenEstimate(
+    is_resolved = np.sqrt(modal_decay.errors.sum()) + layer_error + missed.sum() < POSSIBLE_ROUNDING_LEVEL
+    doubts = [doubt._replace(error=factor * doubt.error) for doubt in (*eigenvalues.doubts, *field_doubts)]
+    estimate = EigenEstimate(
         candidate=replace(candidate, enriched=enriched_modes),
-        indicators=replace(indicators, pollution=pollution),
+        indicators=indicators,
         saturation_factor=factor,
+        doubts=[doubt for doubt in doubts if doubt.error > tol],
+        is_limited_by_rounding=eigenvalues.is_limited_by_rounding or (is_resolved and correction > tol),
     )
 
+    # Whatever the outputs and the doubts have added to the estimate has no known source, and so counts as pollution.
+    explained = max(error**2, factor**2 * modal_decay.errors.sum())
+    squared_excess = (estimate.value_with_doubts**2 - explained) / factor**2
+    pollution = pollution + attribute_pollution(space, modal_decay, squared_excess)
+    return replace(estimate, indicators=replace(indicators, pollution=pollution))
 
-def _compare(
-    base: Pencil, base_pairs: Eigenpairs, enriched: Pencil, enriched_pairs: Eigenpairs, tol: float
-) -> _Comparison:
-    values = base_pairs.values
-    near = base.wanted.near
-    scale = base.eigenvalue_scale
-    distances = np.abs(values[:, None] - enriched_pairs.values)
-    changes_in_order = np.abs(np.abs(values - near) - np.abs(enriched_pairs.values[: len(values)] - near))
-    changes = np.maximum(distances.min(axis=1), changes_in_order)
-    changes += EIGENVALUE_ROUNDING * np.abs(values - base.shift)
 
-    distance_from_zero = _CLUSTER_RADIUS * (changes + EIGENVALUE_ROUNDING * scale)
-    is_zero = np.abs(values) < np.minimum(_MAX_ZERO_EIGENVALUE * scale, distance_from_zero)
-    sizes = np.where(is_zero, scale, np.abs(values))
-
+def _projections(
+    vectors: Array,
+    eigenvalues: EigenvalueComparison,
+    enriched: Pencil,
+    enriched_pairs: Eigenpairs,
+    tol: float,
+) -> Array:
+    """Return P_i u_i for the embedded base `vectors`; shape (pairs, entries)."""
+    values = eigenvalues.values
     # A cluster also takes in eigenvalues within tol, and those so close that rounding mixes their functions by tol.
-    radii = _CLUSTER_RADIUS * changes + max(tol, EIGENVALUE_ROUNDING / tol) * sizes
-    clusters = distances <= radii[:, None]
-    embedded = enriched.embed(base, base_pairs.vectors)
+    radii = (
+        CLUSTER_RADIUS * eigenvalues.changes
+        + tol * np.minimum(np.abs(values - enriched.shift), eigenvalues.sizes)
+        + EIGENVALUE_ROUNDING / tol * eigenvalues.sizes
+    )
+    clusters = np.abs(values[:, None] - enriched_pairs.values) <= radii[:, None]
     projections = np.array(
         [
             _projection(vector, enriched_pairs.vectors[cluster])
-            for vector, cluster in zip(embedded, clusters, strict=True)
+            for vector, cluster in zip(vectors, clusters, strict=True)
         ]
     )
+    return projections if np.iscomplexobj(vectors) else projections.real
 
-    base_norms = np.linalg.norm(embedded, axis=1)
-    function_changes = np.linalg.norm(projections - embedded, axis=1) / base_norms
-    return _Comparison(
-        changes=changes,
-        sizes=sizes,
-        matched=Eigenpairs(enriched_pairs.values[distances.argmin(axis=1)], projections),
-        base_norms=base_norms,
-        correction=float(max(function_changes.max(), (changes / sizes).max())),
+
+def _projection(vectors: Array, rows: Array) -> Array:
+    """Return the orthogonal projection of one vector, or of each of several, on the span of `rows`."""
+    coefficients = np.linalg.lstsq(rows.T, vectors.T)[0]
+    return coefficients.T @ rows
+
+
+def _with_skipped_modes(
+    projections: Eigenpairs, base_vectors: Array, enriched_pairs: Eigenpairs
+) -> Eigenpairs:
+    """Return the projections, followed by any wanted enriched modes that the base space lacks.
+
+    Only those modes show where to refine for them.
+    """
+    count = len(base_vectors)
+    vectors = enriched_pairs.vectors[:count]
+    is_skipped = np.linalg.norm(vectors - _projection(vectors, base_vectors), axis=1) > _UNMATCHED_CHANGE
+    return Eigenpairs(
+        np.append(projections.values, enriched_pairs.values[:count][is_skipped]),
+        np.vstack([projections.vectors, vectors[is_skipped]]),
     )
 
 
-def _projection(vector: Array, rows: Array) -> Array:
-    """Return the orthogonal projection of `vector` on the span of `rows`, which need not be orthogonal."""
-    coefficients = np.linalg.lstsq(rows.T, vector)[0]
-    return coefficients @ rows
+def _pollution(
+    enriched: Pencil, modal_decay: ModalDecay, function_changes: Array, squared_error: float
+) -> Array:
+    """Share out the error that the modal decay does not explain; shape (elements, axes).
+
+    A base mode that the enriched space lacks has no projection to show its decay. The error then goes where it lives.
+    """
+    space = enriched.space
+    unmatched = function_changes[np.linalg.norm(function_changes, axis=1) > _UNMATCHED_CHANGE]
+    if not len(unmatched) or modal_decay.errors.sum() > _RESOLVED_MODE_ERROR**2:
+        return attribute_pollution(space, modal_decay, squared_error)
+    elements, _, _ = space.dof_labels
+    squares = (np.abs(enriched.to_dofs(unmatched)) ** 2).sum(axis=0) * space.mean_square_weights.sum(axis=1)
+    shares = np.bincount(elements, squares) / squares.sum() / space.mesh.dim
+    return np.tile(squared_error * shares[:, None], space.mesh.dim)
 
 
-def _joint_modal_decay(enriched: Pencil, pairs: Eigenpairs) -> ModalDecay:
-    """Return the modal decay of all eigenfunctions together. A layer counts with its largest error in any one."""
+def _small_fields(
+    problem: Problem, enriched: Pencil, vectors: Array, changes: Array, tol: float
+) -> tuple[Array, list[Doubt]]:
+    """Return the largest share that each field has in any of the unit `vectors`, and a doubt about each field.
+
+    A field that cannot be told from zero, and a multiplier, have the share one and raise no doubt.
+    """
+    multipliers = enriched.galerkin.form.fluxes.multipliers
+    parts = 2 if enriched.is_complex else 1
+    shares = np.ones(len(problem.components))
+    doubts = []
+    for name, field in zip(problem.fields, range(0, len(shares), parts), strict=True):
+        entries = enriched.entry_fields == field
+        share = np.linalg.norm(vectors[:, entries], axis=1).max()
+        change = np.linalg.norm(changes[:, entries], axis=1).max()
+        if field not in multipliers and share > SIGNIFICANT_RATIO * change + arnoldi_accuracy(tol):
+            shares[field : field + parts] = share
+            warning = f"the field {name} is small in every mode, and is known only to {change / share:.1g} of itself"
+            doubts.append(Doubt(change / share, warning))
+    return shares, doubts
+
+
+def _joint_modal_decay(enriched: Pencil, pairs: Eigenpairs, field_sizes: Array) -> ModalDecay:
+    """Return the modal decay of all eigenfunctions together. A layer counts with its largest error in any one.
+
+    Each field's modes are relative to its entry in `field_sizes`.
+    """
     space = enriched.space
     sizes = enriched.galerkin.scales.sizes
     dofs = enriched.to_dofs(pairs.vectors)
@@ -194,7 +261,9 @@ def _joint_modal_decay(enriched: Pencil, pairs: Eigenpairs) -> ModalDecay:
         layer_errors = np.maximum(layer_errors, unresolved_layer_errors(space, jumps, sizes))
 
     rows = np.vstack([dofs.real, dofs.imag]) if np.iscomplexobj(dofs) else dofs
-    return read_modal_decay(space, rows, np.ones((len(space.mesh), len(sizes))), layer_errors)
+    return read_modal_decay(
+        space, rows, np.tile(field_sizes**-2, (len(space.mesh), 1)), layer_errors * field_sizes**2
+    )
 
 
 def _missed_load_errors(guard: NarrowDataGuard, enriched: Pencil, pairs: Eigenpairs) -> Array:
@@ -215,16 +284,13 @@ def _missed_load_errors(guard: NarrowDataGuard, enriched: Pencil, pairs: Eigenpa
     return errors
 
 
-def _enriched_eigenmodes(enriched: Pencil, matched: Eigenpairs, has_complex_values: bool) -> Eigenmodes:
-    """Return the matched enriched pairs as functions, with real eigenvalues if the base ones are real."""
-    if has_complex_values:
-        return to_eigenmodes(enriched, matched)
-    vectors = matched.vectors if enriched.is_complex else matched.vectors.real
-    return to_eigenmodes(enriched, Eigenpairs(matched.values.real, vectors))
-
-
 def _with_output_errors(
-    problem: Problem, tol: float, candidate: Candidate, enriched_modes: Eigenmodes, saturation_factor: float
+    problem: Problem,
+    tol: float,
+    candidate: Candidate,
+    enriched_modes: Eigenmodes,
+    saturation_factor: float,
+    zero_levels: ZeroLevels | None,
 ) -> Candidate:
     """Return the candidate with the errors of each eigenfunction's outputs. Its estimate covers the worst of them."""
     base_modes = candidate.function
@@ -237,7 +303,17 @@ def _with_output_errors(
         base_modes.eigenfunctions, enriched_modes.eigenfunctions, strict=True
     ):
         single = replace(candidate, function=function)
-        checked.append(check_outputs(problem, tol, single, [enriched_function], saturation_factor).candidate)
+        check = check_outputs(
+            problem, tol, single, [enriched_function], saturation_factor, zero_levels=zero_levels
+        )
+        checked.append(check.candidate)
     worst = max(checked, key=lambda single: (single.objection is not None, single.estimate or 0.0))
     errors = {name: [single.output_errors[name][0] for single in checked] for name in worst.output_errors}
-    return replace(worst, function=base_modes, output_errors=errors, output_values={})
+    return replace(
+        worst,
+        function=base_modes,
+        output_errors=errors,
+        output_values={},
+        warnings=list(dict.fromkeys(warning for single in checked for warning in single.warnings)),
+        inaccurate_outputs=tuple(size for single in checked for size in single.inaccurate_outputs),
+    )

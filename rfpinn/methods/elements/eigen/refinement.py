@@ -23,15 +23,27 @@ from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.adaptivity.marking import halved, refine
 from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
+from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.eigen.estimator import EigenEstimate, estimate_eigenpair_errors
 from rfpinn.methods.elements.eigen.pencil import Pencil
+from rfpinn.methods.elements.eigen.polishing import polished
+from rfpinn.methods.elements.eigen.scaling import balanced_scales
+from rfpinn.methods.elements.eigen.skipped_modes import RESOLVED_RESPONSE, ResponseError, response_error
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.options.steady import EigenOptions
 from rfpinn.numerics.linalg.pivoting import SingularMatrix
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.physics.scales.residual_scales import estimate_eigenvalue_scale
 from rfpinn.verify import causes
 from rfpinn.verify.rounding_levels import POSSIBLE_ROUNDING_LEVEL
+
+_MAX_SCALE_PER_SPACING = 30.0
+"""A scale above this many times the spacing of the eigenvalues puts the shift so far off that it sees them as one."""
+_MIN_CLEARANCE = 1e-4
+"""If an eigenvalue is nearer to the shift than this fraction of the spacing, rounding in its mode swamps the others."""
+_MAX_SHIFTS = 8
+"""A round tries at most this many shifts. Each is about a hundred times nearer than the one before, or more."""
 
 
 @dataclass(frozen=True)
@@ -66,12 +78,13 @@ class EigenRefinement:
         if not fits_in_memory(self.layout, context.physics.field_count):
             return self, Outcome(label=label, stop=causes.OUT_OF_MEMORY)
 
-        scale = estimate_eigenvalue_scale(context.physics, context.validation.residuals.rows, context.scales)
         try:
-            base = build_pencil(context, discretisation, self.layout, scale)
-            enriched = build_pencil(context, discretisation, self.layout.enriched(), scale)
-            base_pairs = base.eigenpairs(context.tol, rng)
-            enriched_pairs = enriched.eigenpairs(context.tol, rng)
+            base = _well_shifted_pencil(context, discretisation, self.layout, rng)
+            enriched = build_pencil(
+                context, discretisation, self.layout.enriched(), base.eigenvalue_scale, base.galerkin.scales
+            )
+            base_pairs = polished(base, base.eigenpairs(context.tol, rng), context.tol)
+            enriched_pairs = polished(enriched, enriched.eigenpairs(context.tol, rng), context.tol)
         except (SingularMatrix, np.linalg.LinAlgError):
             return self._after_failure(causes.EIGENSOLVER_FAILED, options)
         pair_count = min(len(base_pairs.values), len(enriched_pairs.values))
@@ -79,28 +92,78 @@ class EigenRefinement:
             return self._after_failure(causes.too_few_eigenvalues(pair_count), options)
 
         estimate = estimate_eigenpair_errors(
-            context.problem, discretisation.guard, context.tol, base, base_pairs, enriched, enriched_pairs
+            context.problem,
+            discretisation.guard,
+            context.tol,
+            base,
+            base_pairs,
+            enriched,
+            enriched_pairs,
+            context.zero_levels,
         )
-        if estimate.value <= context.tol:
-            objection = estimate.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
-            candidate = replace(estimate.candidate, objection=objection)
-            return self, Outcome(label=label, estimate=estimate.value, candidate=candidate)
-        return self._refined(discretisation, estimate, context.tol)
+        if not estimate.value <= context.tol or self._pursues_doubts(estimate, discretisation):
+            return self._refined(discretisation, estimate, context.tol)
+
+        wanted_values = base_pairs.values[: base.wanted.count]
+        response = response_error(context.physics, discretisation.guard, base, enriched, wanted_values)
+        if response.value > max(RESOLVED_RESPONSE, context.tol):
+            return self._refined_for_skipped_modes(context, discretisation, estimate, response)
+        objection = estimate.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
+        warnings = [*estimate.candidate.warnings, *(doubt.warning for doubt in estimate.doubts)]
+        candidate = replace(estimate.candidate, objection=objection, warnings=warnings)
+        # The solve goes on only toward a stricter goal, for which the estimates so far show no trend.
+        state = replace(self, estimates=())
+        return state, Outcome(label=label, estimate=estimate.value, candidate=candidate)
+
+    def _pursues_doubts(self, estimate: EigenEstimate, discretisation: Discretisation) -> bool:
+        """Return whether there are doubts, and this round has made progress on one of the two before it."""
+        earlier = max(self.estimates[-2:]) if len(self.estimates) > 1 else np.inf
+        progress_ratio = discretisation.options.adaptivity.progress_ratio
+        return bool(estimate.doubts) and estimate.value_with_doubts < progress_ratio * earlier
 
     def _refined(
         self, discretisation: Discretisation, estimate: EigenEstimate, tol: float
     ) -> tuple[EigenRefinement, Outcome]:
         """Refine by the error indicators, and end the solve if the rounds have stalled."""
-        strategy = replace(discretisation.strategy, degree_bonus=discretisation.options.eigen.degree_bonus)
+        strategy = _strategy(discretisation)
         target = refinement_target(tol, estimate.saturation_factor, strategy)
         layout = refine(self.layout, estimate.indicators, target, strategy)
-        estimates = extended_history(self.estimates, estimate.value, estimate.misses_data)
+        estimates = extended_history(self.estimates, estimate.value_with_doubts, estimate.misses_data)
 
         stop = stall_verdict(estimates, self.layout, layout, strategy.options)
-        if stop == causes.STALLED and min(estimates) < POSSIBLE_ROUNDING_LEVEL:
+        if stop is not None and estimate.value <= tol:
+            # Only doubts are left. A history without progress makes the next round accept this layout with a warning.
+            return EigenRefinement(self.layout, (0.0, 0.0)), Outcome(label=round_label(self.layout))
+        is_rounding = stop == causes.STALLED and min(estimates) < POSSIBLE_ROUNDING_LEVEL
+        if stop is not None and (is_rounding or estimate.is_limited_by_rounding):
             stop = causes.PRECISION_LIMIT
+        candidate = replace(estimate.candidate, estimate=estimate.value_with_doubts)
         outcome = Outcome(
-            label=round_label(self.layout), estimate=estimate.value, candidate=estimate.candidate, stop=stop
+            label=round_label(self.layout), estimate=candidate.estimate, candidate=candidate, stop=stop
+        )
+        return EigenRefinement(layout, estimates), outcome
+
+    def _refined_for_skipped_modes(
+        self,
+        context: Context,
+        discretisation: Discretisation,
+        estimate: EigenEstimate,
+        response: ResponseError,
+    ) -> tuple[EigenRefinement, Outcome]:
+        """Refine where a mode could be missing. Until none can, the error of the response stands for the estimate."""
+        strategy = _strategy(discretisation)
+        layout = refine(self.layout, response.indicators, RESOLVED_RESPONSE / 2, strategy)
+        # The history of the modes that were found says nothing of progress here.
+        is_first = min(self.estimates, default=0) < RESOLVED_RESPONSE
+        misses_data = bool(response.indicators.is_mostly_unseen.any())
+        estimates = extended_history(self.estimates, response.value, is_first or misses_data)
+        place = context.problem.describe_point(response.indicators.worst_centre(self.layout.mesh))
+        candidate = replace(
+            estimate.candidate, estimate=response.value, worst=f"a mode may be missing near {place}"
+        )
+        stop = stall_verdict(estimates, self.layout, layout, strategy.options)
+        outcome = Outcome(
+            label=round_label(self.layout), estimate=response.value, candidate=candidate, stop=stop
         )
         return EigenRefinement(layout, estimates), outcome
 
@@ -113,12 +176,46 @@ class EigenRefinement:
         return state, Outcome(label=round_label(self.layout), stop=stop)
 
 
+def _strategy(discretisation: Discretisation) -> HpStrategy:
+    return replace(discretisation.strategy, degree_bonus=discretisation.options.eigen.degree_bonus)
+
+
+def _well_shifted_pencil(
+    context: Context, discretisation: Discretisation, layout: Layout, rng: Rng
+) -> Pencil:
+    """Return a pencil whose eigenvalue scale, and with it the shift, suits the spectrum around the user's `near`.
+
+    The first scale comes from the size of the formulas' terms. It is far too large if those cancel, as in a slender
+    body, or in a waveguide whose eigenvalues crowd around a large value. It is then replaced by the distance from
+    `near` of the second eigenvalue, since the first may be `near` itself.
+    """
+    rows = context.validation.residuals.rows
+    scales = balanced_scales(context.physics, rows, context.scales)
+    scale = estimate_eigenvalue_scale(context.physics, rows, scales)
+    for _ in range(_MAX_SHIFTS):
+        pencil = build_pencil(context, discretisation, layout, scale, scales)
+        values = pencil.nearest_two(context.tol, rng)
+        if len(values) < 2:
+            break
+        spacing = float(np.abs(values - pencil.wanted.near).max())
+        is_too_far = scale > _MAX_SCALE_PER_SPACING * spacing
+        is_too_close = abs(values[0] - pencil.shift) < _MIN_CLEARANCE * spacing
+        if not (is_too_far or is_too_close):
+            break
+        scale = spacing
+    return pencil
+
+
 def build_pencil(
-    context: Context, discretisation: Discretisation, layout: Layout, eigenvalue_scale: float
+    context: Context,
+    discretisation: Discretisation,
+    layout: Layout,
+    eigenvalue_scale: float,
+    scales: Scales | None = None,
 ) -> Pencil:
     """Return the factorised eigenproblem on a layout. `eigenvalue_scale` is the size of a typical eigenvalue."""
     wanted = context.problem.eigenvalue_request
     assert wanted is not None and discretisation.form is not None
-    galerkin = Galerkin(discretisation.form, layout.mesh, layout.degrees, context.scales)
+    galerkin = Galerkin(discretisation.form, layout.mesh, layout.degrees, scales or context.scales)
     shift = wanted.near - discretisation.options.eigen.shift_offset * eigenvalue_scale
     return Pencil(galerkin, wanted, shift, eigenvalue_scale, context.clock)
