@@ -114,14 +114,16 @@ def _moving_place(rng: Rng) -> Case:
 
 
 def _pulse_in_a_delta(rng: Rng) -> Case:
-    """Draw an insulated rod with a point source that fires once.
+    """Draw an insulated rod with a source that fires once, and is a delta or a narrow peak.
 
     The solution is a cosine series. It is sampled outside the pulse, where the series converges fast.
     """
     x0, t0 = uniform(rng, 0.1, 0.9, 3), uniform(rng, 0.2, 0.8, 4)
     width = log_uniform(rng, -5, -2)
     heat = log_uniform(rng, -2, 0.5)
-    equation = f"u_t = u_xx + {heat}*delta(x - {x0})*{_gaussian(f't - {t0}', width)}"
+    radius = pick(rng, [0.0, 0.0, log_uniform(rng, -4, -2)])
+    spot = _gaussian(f"x - {x0}", radius) if radius else f"delta(x - {x0})"
+    equation = f"u_t = u_xx + {heat}*{spot}*{_gaussian(f't - {t0}', width)}"
     problem = make_problem("xt", equation, ["u_x = 0 on boundary", "u = cos(pi*x) at t = 0"])
 
     x, x_weights = (array.ravel() for array in composite_gauss_rule(np.linspace(0, 1, 41), 6))
@@ -133,12 +135,12 @@ def _pulse_in_a_delta(rng: Rng) -> Case:
     # Each mode is the convolution of exp(-rate t) with the Gaussian.
     fraction_felt = special.log_ndtr(np.sqrt(2) * (delay / width - rates * width / 2))
     amplitudes = np.exp((rates * width / 2) ** 2 - rates * delay + fraction_felt)
-    amplitudes *= heat * np.where(rates > 0, 2, 1) * np.cos(wavenumbers * x0)
+    amplitudes *= heat * np.where(rates > 0, 2, 1) * np.cos(wavenumbers * x0) * np.exp(-rates * radius**2 / 4)
     amplitudes[:, 1] += np.exp(-rates[1] * t)
     values = amplitudes @ np.cos(np.outer(wavenumbers, x))
     points = np.stack(np.meshgrid(x, t), axis=-1).reshape(-1, 2)
     samples = Samples(points, np.outer(t_weights, x_weights).ravel(), values.ravel())
-    return Case("pulse in a delta", problem, draw_tol(rng, 4), samples=samples)
+    return Case(f"pulse in a {'narrow peak' if radius else 'delta'}", problem, draw_tol(rng, 4), samples=samples)
 
 
 def _pulse_in_an_integral(rng: Rng) -> Case:

@@ -22,6 +22,9 @@ from benchmarks.generated.combinations.model import (
 )
 from benchmarks.generated.combinations.reference import Pieces
 
+_EVENT_DELAY = 0.0037
+"""This delay keeps an impulse off the instants at which outputs are reported, since a jump has no one value."""
+
 
 def _inner_points(rng: Rng, start: float, count: int) -> list[float]:
     """Draw ascending points of the unit range that begins at `start`, which keep clear of its ends and each other."""
@@ -100,6 +103,7 @@ def _slope_changes(knots: Array, values: Array) -> list[tuple[float, float]]:
 def _add_table_in_time(rng: Rng, model: Model) -> None:
     """Let the data follow a linear table in time, or its first or second derivative."""
     knots, values = _draw_rows(rng, 0.0, has_flat_ends=True)
+    knots[1:-1] += _EVENT_DELAY
     values = (values - values[0]).round(2)
     _declare_table(model, knots * model.units.time, values, "linear")
     # Only a distributed load is differentiated, because a sudden change of any other datum is singular.
@@ -155,7 +159,7 @@ def add_table(rng: Rng, features: Set[str], model: Model) -> None:
 def add_sources(rng: Rng, features: Set[str], model: Model) -> None:
     """Add a point source inside, or on an interface, a seam or a wall. In time it may be an impulse instead."""
     if model.history and model.history.order == 1 and rng.random() < 0.3:
-        instant = uniform(rng, 0.1, 0.7)
+        instant = uniform(rng, 0.1, 0.7) + _EVENT_DELAY
         text = f"{number_text(model.units.time)}*delta(t - {number_text(instant * model.units.time)})"
         model.history = History(text, [(instant, -1, 1.0)])
         model.ends = tuple(replace(end, datum=0.0) for end in model.ends)
