@@ -222,10 +222,15 @@ def condition_with_deltas(residual: Expr, place: Sequence[Clause], smoothness: S
     time_axis = smoothness.region.space_dim
     if not any(time_axis in clause.fixed for clause in place):
         residual = with_kicks(residual, smoothness)
-    for flux_node in find_nodes([residual], "flux"):
-        if has_delta_on(flux_node, place or [Clause()], smoothness):
-            raise delta_refusal(flux_node, "a condition cannot hold", smoothness)
+    require_no_delta(residual, place or [Clause()], "a condition", smoothness)
     return expand_fluxes(residual)
+
+
+def require_no_delta(formula: Expr, place: Sequence[Clause], holder: str, smoothness: Smoothness) -> None:
+    """Refuse a real formula whose `flux` nodes hold a delta on the place. The message calls it `holder`."""
+    for flux_node in find_nodes([formula], "flux"):
+        if has_delta_on(flux_node, place, smoothness):
+            raise delta_refusal(flux_node, f"{holder} cannot hold", smoothness)
 
 
 def delta_refusal(flux_node: Expr, obstacle: str, smoothness: Smoothness) -> InputError:
