@@ -45,7 +45,7 @@ def with_kicks(residual: Expr, smoothness: Smoothness) -> Expr:
     region = smoothness.region
     time_axis = region.space_dim
     replacements = {}
-    for flux_node, _, instants in convertible_fluxes(residual, smoothness):
+    for flux_node, _, instants in _lone_fluxes(residual, smoothness):
         kicks = kicks_at(instants, region) if flux_node.value == time_axis and instants else None
         if kicks is not None and _has_leading_coefficient_at(residual, time_axis, instants, smoothness):
             before, after = _sides(instants, time_axis, smoothness)
@@ -64,7 +64,7 @@ def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
     if smoothness.region.shape_dim != 1 or smoothness.region.space_dim != 1:
         return residual
     replacements = {}
-    for flux_node, coefficient, positions in convertible_fluxes(residual, smoothness):
+    for flux_node, coefficient, positions in _lone_fluxes(residual, smoothness):
         if flux_node.value != 0 or not _has_leading_coefficient_at(residual, 0, positions, smoothness):
             continue
         # In an equation of first order, the delta makes the fields themselves jump.
@@ -78,6 +78,14 @@ def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
             ]
             replacements[flux_node] = balanced_reduce("add", [expand_fluxes(flux_node), *deltas])
     return substitute(residual, replacements) if replacements else residual
+
+
+def _lone_fluxes(residual: Expr, smoothness: Smoothness) -> Iterator[tuple[Expr, Expr, list[float]]]:
+    """Yield those of the `convertible_fluxes` that are no part of a field's flux, as M is in (k u_x)_x - M_x."""
+    axes_with_flux = {flux_node.value for flux_node in find_nodes([residual], "flux") if flux_node.has_field}
+    for flux_node, coefficient, positions in convertible_fluxes(residual, smoothness):
+        if flux_node.value not in axes_with_flux or coefficient.has_field:
+            yield flux_node, coefficient, positions
 
 
 def _has_leading_coefficient_at(residual: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness) -> bool:

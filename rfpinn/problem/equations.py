@@ -45,8 +45,7 @@ def read_equation(
     residuals = []
     sources = []
     with tokens.errors_at(start):
-        equalities = [_with_kicks_if_stepped(equality, variables) for equality in equalities]
-        parsed = [residual for equality in equalities for residual in gathered_residuals(equality, variables)]
+        parsed = [residual for equality in equalities for residual in _real_residuals(equality, variables)]
         for index, residual in enumerate(parsed, start=first_index):
             localised = localise(_with_deltas(entry, residual, variables))
             regular_part, point_sources = split_off_sources(localised, index)
@@ -65,18 +64,21 @@ def read_equation(
         return [_with_valid_fluxes(entry, residual, variables) for residual in residuals], sources
 
 
-def _with_kicks_if_stepped(equality: Equality, variables: Variables) -> Equality:
-    """Turn the jumps of data in time into kicks, if the equation can then be stepped in time.
+def _real_residuals(equality: Equality, variables: Variables) -> list[Expr]:
+    """Return the residuals of one equality, with the derivatives of its jumps gathered into fluxes.
 
-    Otherwise they are gathered into a flux, which takes the far dearer least squares over space and time.
+    A flux in time takes least squares over space and time, which is dear and knows no point sources. So jumps of
+    data in time become kicks first, if the equation can then be stepped.
     """
     smoothness = variables.reader.smoothness
     flux_nodes = find_nodes(equality.differences, "flux")
     in_time = [flux_node for flux_node in flux_nodes if flux_node.value == variables.region.space_dim]
-    if not in_time or any(flux_node.has_field for flux_node in in_time) or not smoothness.is_stepped_in_time():
-        return equality
-    differences = [with_kicks(difference, smoothness) for difference in equality.differences]
-    return equality._replace(differences=differences, residuals=real_residuals(differences))
+    if in_time and not any(flux_node.has_field for flux_node in in_time) and smoothness.is_stepped_in_time():
+        differences = [with_kicks(difference, smoothness) for difference in equality.differences]
+        equality = equality._replace(differences=differences, residuals=real_residuals(differences))
+    elif in_time and find_nodes(equality.differences, "delta"):
+        return equality.residuals
+    return gathered_residuals(equality, variables)
 
 
 def _with_deltas(entry: Any, residual: Expr, variables: Variables) -> Expr:
