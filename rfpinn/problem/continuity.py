@@ -25,7 +25,7 @@ from rfpinn.formula.expression import Expr, find_nodes, substitute, topological_
 from rfpinn.formula.intervals import FormulaBounds
 from rfpinn.formula.operations import PREDICATE_OPS
 from rfpinn.formula.program import evaluate
-from rfpinn.geometry.region import Region
+from rfpinn.geometry.region import DIFFERENCE_STEP, Region
 from rfpinn.problem.breakpoints import (
     aligned_axis,
     bisect_roots,
@@ -231,23 +231,28 @@ def values_beside(data: Expr, axis: int, points: Array, distances: Sequence[Arra
 
 
 def _may_jump_on_surface(part: Expr, axis: int, region: Region) -> bool:
-    """Return False only if the part is known data with a single switch, and agrees on both sides of that."""
-    if not crossed_switches(part, axis):
+    """Return False only if the part is known data, and agrees on both sides of each of its switches.
+
+    A switch along the other axes alone could confine a jump to a strip between the tested points, so it counts as one.
+    """
+    switches = crossed_switches(part, axis)
+    if not switches:
         return False
     if part.has_state or find_nodes([part], "normal"):
         return True
-    switch, *others = dict.fromkeys(switching_functions([part]))
-    mirrored = switch.args[1] - switch.args[0] if switch.op == "sub" else -switch
-    if any(other is not mirrored for other in others):
+    if not set(comparison_switches(jump_predicates(part))) <= set(switches):
         return True
-    points = crossings(switch, axis, region)
-    return points is None or bool(_jumps_at(part, axis, points, np.inf, region).any())
+    for switch in switches:
+        points = crossings(switch, axis, region)
+        if points is None or _jumps_at(part, axis, points, np.inf, region).any():
+            return True
+    return False
 
 
 def crossings(switch: Expr, axis: int, region: Region) -> Array | None:
     """Return points spread over the surface on which the switch changes sign along the axis; shape (points, dim).
 
-    The result is None if interval bounds cannot locate that surface.
+    Only points with the region on both sides count. The result is None if interval bounds cannot locate the surface.
     """
     has_bounds = all(map(is_shape_distance, find_nodes([switch], "given")))
     if not has_bounds or region.dim > _MAX_COVERED_DIMENSION:
@@ -267,7 +272,13 @@ def crossings(switch: Expr, axis: int, region: Region) -> Array | None:
 
     changes_sign = (switch_at(cells.lo[:, axis]) < 0) != (switch_at(cells.hi[:, axis]) < 0)
     points[:, axis] = bisect_roots(switch_at, cells.lo[:, axis], cells.hi[:, axis])
-    return points[changes_sign]
+    return points[changes_sign & is_interior_along(points, axis, region)]
+
+
+def is_interior_along(points: Array, axis: int, region: Region) -> Array:
+    """Return whether the region lies on both sides of each point along the axis; shape (points,)."""
+    step = DIFFERENCE_STEP * region.boundary_tolerance * (np.arange(region.dim) == axis)
+    return region.contains(points - step) & region.contains(points + step)
 
 
 def require_stationary_jumps(equation: Expr, region: Region) -> None:

@@ -11,6 +11,7 @@ has to be part of a flux (see `gathering.py`). Whatever fits none of these is re
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -201,12 +202,16 @@ def has_delta_on(flux_node: Expr, place: Sequence[Clause], smoothness: Smoothnes
     clauses = [clause for clause in place if axis not in clause.fixed]
     if axis < region.shape_dim == 1:
         clauses = [clause for clause in clauses if not clause.surfaces]
-    if not clauses or not smoothness.may_jump(operand, axis):
-        return False
     return any(_meets_jump(clause, flux_node, smoothness) for clause in clauses)
 
 
 def _meets_jump(clause: Clause, flux_node: Expr, smoothness: Smoothness) -> bool:
+    # A front that moves, such as x = t, is a mere point on a clause that fixes one of its coordinates.
+    fixed = {coord(axis): const(value) for axis, value in clause.fixed.items()}
+    with suppress(InputError):  # The data may not be finite on the clause.
+        flux_node = substitute(flux_node, fixed)
+    if not smoothness.may_jump(flux_node.args[0], flux_node.value):
+        return False
     region = smoothness.region
     axis = flux_node.value
     rng = np.random.default_rng(0)

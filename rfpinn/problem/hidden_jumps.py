@@ -37,7 +37,7 @@ from rfpinn.formula.intervals import FormulaBounds
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
 from rfpinn.problem.breakpoints import aligned_axis, distinct_breakpoints, sign_changes
-from rfpinn.problem.continuity import crossings, values_beside
+from rfpinn.problem.continuity import crossings, is_interior_along, values_beside
 from rfpinn.tables.interpolation import KnotSwitch, TableFunction
 
 _LIMIT_STEPS = (1e-6, 1e-5)
@@ -49,6 +49,9 @@ _MAX_DRIFT = 0.1
 
 _ZERO_TOLERANCE = 1e-12
 """A formula vanishes at one of its extremes if it is below this fraction of its largest value there."""
+
+_MAX_CURVED_ROWS = 16
+"""A table of an argument such as sqrt(x² + y²) gets a curved interface at each row, if it has at most this many."""
 
 _POINTS_PER_PLANE = 64
 """The limits are compared at this many random points of each plane on which an operation is singular."""
@@ -76,14 +79,15 @@ def flag_table_jumps(formula: Expr, region: Region, periodic_axes: Container[int
     for call in find_nodes([formula], "given"):
         table = call.value
         if isinstance(table, TableFunction) and any(table.orders) and not table.jumps:
-            arguments = range(len(call.args))
-            if any(_argument_reaches_jump(call, index, region, periodic_axes) for index in arguments):
-                flagged[call] = apply_function(replace(table, jumps=True), *call.args)
+            reached = [_jumps_in_reach(call, index, region, periodic_axes) for index in range(len(call.args))]
+            if any(positions is None or len(positions) for positions in reached):
+                curved_rows = tuple(map(_curved_rows, call.args, reached))
+                flagged[call] = apply_function(replace(table, jumps=True, curved_rows=curved_rows), *call.args)
     return substitute(formula, flagged) if flagged else formula
 
 
-def _argument_reaches_jump(call: Expr, index: int, region: Region, periodic_axes: Container[int]) -> bool:
-    """Return whether one argument of a table's derivative passes a value at which that derivative jumps.
+def _jumps_in_reach(call: Expr, index: int, region: Region, periodic_axes: Container[int]) -> Array | None:
+    """Return those `jump_positions` of a table's derivative that one of its arguments passes within the region.
 
     An argument that depends on the solution is taken to stay within the rows. The solve warns if it does not.
     """
@@ -91,21 +95,37 @@ def _argument_reaches_jump(call: Expr, index: int, region: Region, periodic_axes
     argument = call.args[index]
     positions = table.jump_positions(index)
     if positions is None:
-        return True
+        return None
     if argument.has_state or find_nodes([argument], "normal"):
         column = table.points[:, index]
-        return bool(((column.min() < positions) & (positions < column.max())).any())
+        return positions[(column.min() < positions) & (positions < column.max())]
+
     (low,), (high,) = FormulaBounds(argument).enclose(region.lo[None], region.hi[None])
     margin = 0.0 if np.isinf(high - low) else _ZERO_TOLERANCE * max(-low, high)
     if aligned_axis(argument) in periodic_axes:  # A row at the end of the range lies on the seam.
         margin = -margin
-    return bool(((low + margin < positions) & (positions < high - margin)).any())
+    positions = positions[(low + margin < positions) & (positions < high - margin)]
+    if _curved_rows(argument, positions):  # The bounds hold for the whole box, of which the region may be a part.
+        positions = positions[[_crosses_region(argument - position, region) for position in positions]]
+    return positions
+
+
+def _curved_rows(argument: Expr, positions: Array | None) -> tuple[float, ...]:
+    """Return the positions if each can be a surface in the argument's several coordinates, and otherwise none."""
+    if positions is None or argument.has_state or argument.axes.bit_count() < 2 or len(positions) > _MAX_CURVED_ROWS:
+        return ()
+    return tuple(positions.tolist())
+
+
+def _crosses_region(switch: Expr, region: Region) -> bool:
+    by_axis = (crossings(switch, axis, region) for axis in range(region.dim) if switch.axes >> axis & 1)
+    return any(points is None or len(points) for points in by_axis)
 
 
 def unflag_unlocated_kinks(formula: Expr) -> Expr:
     """Return the formula without the flag `jumps` on the slopes of tables of the fields or of scattered points."""
     unflagged = {
-        call: apply_function(replace(call.value, jumps=False), *call.args)
+        call: apply_function(replace(call.value, jumps=False, curved_rows=()), *call.args)
         for call in find_nodes([formula], "given")
         if isinstance(call.value, TableFunction)
         and any(call.value.orders)
@@ -228,8 +248,7 @@ class SingularJumps:
             jump = np.abs(values[1, 0] - values[0, 0])
             drift = np.abs(values[:, 1] - values[:, 0]).max(axis=0)
             jumps = (drift < _MAX_DRIFT * jump) & (jump > _LIMIT_STEPS[1] * np.abs(values).max(axis=(0, 1)))
-        shift = steps[0] * (np.arange(region.dim) == axis)
-        return np.asarray(jumps & region.contains(points - shift) & region.contains(points + shift))
+        return np.asarray(jumps & is_interior_along(points, axis, region))
 
 
 def _singular_argument(operation: Expr) -> Expr | None:

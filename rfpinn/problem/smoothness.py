@@ -52,7 +52,7 @@ class Smoothness:
 
     def derivative(self, operand: Expr, axis: int) -> Expr:
         """Return the derivative along a coordinate, or a `flux` node if the operand can jump along it."""
-        written_out = write_out_kinks(operand, axis)
+        written_out = self._with_integrands_flagged(write_out_kinks(operand, axis))
         exposed = self._with_singular_jumps_marked(self._with_table_jumps_flagged(written_out), axis)
         self.has_hidden_jumps |= exposed is not operand
         if can_jump(exposed, axis):
@@ -90,6 +90,14 @@ class Smoothness:
         flagged = flag_table_jumps(formula, self.region, self.periodic_axes)
         self.has_hidden_jumps |= flagged is not formula
         return flagged
+
+    def _with_integrands_flagged(self, formula: Expr) -> Expr:
+        """Flag the jumps of tables under each reduction, which differentiates its integrand itself."""
+        flagged = {
+            leaf: leaf.value.node_for(self._with_table_jumps_flagged(leaf.value.with_fluxes or leaf.value.integrand))
+            for leaf in find_nodes([formula], "reduction")
+        }
+        return substitute(formula, flagged) if flagged else formula
 
     def _with_singular_jumps_marked(self, formula: Expr, axis: int) -> Expr:
         marked = {}

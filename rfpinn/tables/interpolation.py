@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,8 @@ class TableFunction(NumericFunction):
     """The arguments of the table's rows have shape (rows, arguments)."""
     knots: Sequence[KnotSwitch] = field(compare=False)
     """A table on a grid has the grid lines of each argument here. A scattered table has an empty list."""
+    curved_rows: tuple[tuple[float, ...], ...] = ()
+    """A derivative that jumps may list, for each argument, the values at which cut cells are to follow it."""
 
     def __call__(self, *args: Any) -> Any:
         stacked = np.stack(np.broadcast_arrays(*args), axis=-1)
@@ -177,11 +180,13 @@ class TableFunction(NumericFunction):
 
     def switches(self, *args: Expr) -> list[Expr]:
         if self.knots:
-            return [
-                apply_function(knots, arg)
-                for knots, arg in zip(self.knots, args, strict=True)
-                if arg.op != "const"
-            ]
+            switches = []
+            for knots, rows, arg in zip_longest(self.knots, self.curved_rows, args):
+                if rows:
+                    switches += [arg - row for row in rows]
+                elif arg.op != "const":
+                    switches.append(apply_function(knots, arg))
+            return switches
         # No formula describes the edges between scattered points. A function that jumps returns a copy of itself that is
         # marked as continuous. That locates no jump, but shows on which coordinates the jumps depend.
         if self.jumps:

@@ -66,6 +66,12 @@ def test_the_kinks_of_a_table_act_as_sources_in_space(make, equation, condition,
     assert_solves(make(equation, condition, on=on, tables=HAT), exact)
 
 
+def test_the_kinks_of_a_table_of_the_radius_are_curved_interfaces(make):
+    mound = "g(sqrt((x - 0.5)^2 + (y - 0.5)^2))"
+    problem = make(f"lap(u) = lap({mound})", "u = 0 on boundary", tables={"g": [[0.2, 1], [0.4, 0]]})
+    assert_solves(problem, mound, tol=1e-2)
+
+
 def test_a_haunched_cantilever_keeps_its_shear_force_continuous(make):
     rows = [[0, 3], [0.5, 1], [1, 1]]
     conditions = ["u = u_x = 0 on x = 0", "u_xx = u_xxx = 0 on x = 1"]

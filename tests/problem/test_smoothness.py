@@ -97,6 +97,19 @@ def test_the_gradient_of_an_angle_ignores_the_branch_cut_and_says_so(make):
     assert "branch cut" in problem.warnings[0]
 
 
+def test_a_spline_of_the_radius_is_smooth_on_the_disc_that_its_rows_cover(make):
+    disc = {"shapes": {"disc": {"ball": {"center": [0, 0], "radius": 1}}}, "geometry": "disc"}
+    problem = make("lap(u) = lap(spline(norm([x, y])))", on={"x": [-1, 1], "y": [-1, 1]}, tables=TABLES, **disc)
+    assert not find_nodes(problem.equations, "flux")
+    assert not problem.refusals
+
+
+def test_a_condition_may_differentiate_a_travelling_pulse_that_is_continuous(make):
+    pulse = {"w": "where(abs(x - t - 0.1) < 0.2, cos(pi*(x - t - 0.1)/0.4), 0)"}
+    conditions = ["u = w at t = 0", "u_t = -dx(w) at t = 0", "u_t = dt(w) on boundary"]
+    assert not make("u_tt = u_xx", conditions, on="xt", define=pulse).refusals
+
+
 def test_collinear_rows_give_a_table_no_kink():
     table = interpolate("g", np.array([[0, 1], [1, 1], [2, 1], [3, 2], [4, 3]], dtype=float), "linear")
     assert table.derivative(0).jump_positions(0).tolist() == [2, 4]
@@ -122,6 +135,8 @@ def test_the_kicks_of_a_table_have_the_jumps_of_its_slope_for_areas(make):
         ({"equations": "u_t = u_xx + diff(hat(x - t), x, 2)"}, "hat' of the table hat jumps"),
         ({"equations": "u_t = (1 + x)*lap(hat(u))"}, "hat' of the table hat jumps"),
         ({"equations": "u_t = u_xx + integral(u*diff(hat(x), x, 2))"}, "this integral cannot take"),
+        ({"equations": "u_t = u_xx + diff(integral(hat(t)*u), t, 2)"}, "this integral cannot take"),
+        ({"equations": "u_t = u_xx + delta(x - 0.5)*dt(sign(u))"}, "a point source cannot hold"),
         ({"equations": "u_t + u_x = delta(x)"}, "odd order"),
         ({"conditions": ["u = dx(stairs(x)) at t = 0", "u = 0 on boundary"]}, "a condition cannot hold"),
         ({"outputs": {"peak": "maximum(diff(hat(x), x, 2))"}}, "this maximum cannot take"),
