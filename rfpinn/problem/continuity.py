@@ -32,7 +32,6 @@ from rfpinn.problem.breakpoints import (
     comparison_switches,
     find_breakpoints,
     is_curved_interface,
-    switching_functions,
 )
 from rfpinn.problem.level_sets import cover_with_cells, is_shape_distance
 from rfpinn.tables.interpolation import is_scattered_table

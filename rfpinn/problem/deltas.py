@@ -70,7 +70,9 @@ def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
             continue
         # In an equation of first order, the delta makes the fields themselves jump.
         fields_jump = max(derivative_orders([residual], axis=0).values(), default=0) < 2
-        if is_continuous_at(coefficient, 0, positions, smoothness) and not (coefficient.has_field and fields_jump):
+        if is_continuous_at(coefficient, 0, positions, smoothness) and not (
+            coefficient.has_field and fields_jump
+        ):
             deltas = [
                 node("delta", (), DeltaLocation((position,))) * jump
                 for position, jump in zip(
@@ -89,7 +91,9 @@ def _lone_fluxes(residual: Expr, smoothness: Smoothness) -> Iterator[tuple[Expr,
             yield flux_node, coefficient, positions
 
 
-def _has_leading_coefficient_at(residual: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness) -> bool:
+def _has_leading_coefficient_at(
+    residual: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness
+) -> bool:
     """Return whether the data that multiply the highest derivatives along the axis are continuous on these planes.
 
     The equation is in effect divided by them, and a delta divided by a jump has no meaning.

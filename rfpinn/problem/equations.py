@@ -15,7 +15,13 @@ from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import error_at
 from rfpinn.geometry.region import Region
 from rfpinn.problem.continuity import expand_continuous_fluxes, require_stationary_jumps
-from rfpinn.problem.deltas import delta_refusal, jumping_table, require_no_delta, with_kicks, with_point_deltas
+from rfpinn.problem.deltas import (
+    delta_refusal,
+    jumping_table,
+    require_no_delta,
+    with_kicks,
+    with_point_deltas,
+)
 from rfpinn.problem.gathering import gathered_residuals
 from rfpinn.problem.hidden_jumps import unflag_unlocated_kinks
 from rfpinn.problem.integrated_deltas import with_integrated_deltas, without_integrated_deltas
@@ -55,7 +61,9 @@ def read_equation(
                 _require_flux_at_end_sources(regular_part, point_sources, variables)
                 for source in point_sources:
                     at_source = Clause(fixed=dict(enumerate(source.point)))
-                    require_no_delta(source.strength, [at_source], "a point source", variables.reader.smoothness)
+                    require_no_delta(
+                        source.strength, [at_source], "a point source", variables.reader.smoothness
+                    )
 
     require_valid_field_terms(entry, residuals, "equation", region)
     if find_nodes(residuals, "normal"):

@@ -82,7 +82,9 @@ def flag_table_jumps(formula: Expr, region: Region, periodic_axes: Container[int
             reached = [_jumps_in_reach(call, index, region, periodic_axes) for index in range(len(call.args))]
             if any(positions is None or len(positions) for positions in reached):
                 curved_rows = tuple(map(_curved_rows, call.args, reached))
-                flagged[call] = apply_function(replace(table, jumps=True, curved_rows=curved_rows), *call.args)
+                flagged[call] = apply_function(
+                    replace(table, jumps=True, curved_rows=curved_rows), *call.args
+                )
     return substitute(formula, flagged) if flagged else formula
 
 
@@ -105,14 +107,21 @@ def _jumps_in_reach(call: Expr, index: int, region: Region, periodic_axes: Conta
     if aligned_axis(argument) in periodic_axes:  # A row at the end of the range lies on the seam.
         margin = -margin
     positions = positions[(low + margin < positions) & (positions < high - margin)]
-    if _curved_rows(argument, positions):  # The bounds hold for the whole box, of which the region may be a part.
+    if _curved_rows(
+        argument, positions
+    ):  # The bounds hold for the whole box, of which the region may be a part.
         positions = positions[[_crosses_region(argument - position, region) for position in positions]]
     return positions
 
 
 def _curved_rows(argument: Expr, positions: Array | None) -> tuple[float, ...]:
     """Return the positions if each can be a surface in the argument's several coordinates, and otherwise none."""
-    if positions is None or argument.has_state or argument.axes.bit_count() < 2 or len(positions) > _MAX_CURVED_ROWS:
+    if (
+        positions is None
+        or argument.has_state
+        or argument.axes.bit_count() < 2
+        or len(positions) > _MAX_CURVED_ROWS
+    ):
         return ()
     return tuple(positions.tolist())
 

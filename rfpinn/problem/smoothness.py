@@ -94,7 +94,9 @@ class Smoothness:
     def _with_integrands_flagged(self, formula: Expr) -> Expr:
         """Flag the jumps of tables under each reduction, which differentiates its integrand itself."""
         flagged = {
-            leaf: leaf.value.node_for(self._with_table_jumps_flagged(leaf.value.with_fluxes or leaf.value.integrand))
+            leaf: leaf.value.node_for(
+                self._with_table_jumps_flagged(leaf.value.with_fluxes or leaf.value.integrand)
+            )
             for leaf in find_nodes([formula], "reduction")
         }
         return substitute(formula, flagged) if flagged else formula

@@ -99,7 +99,9 @@ def test_the_gradient_of_an_angle_ignores_the_branch_cut_and_says_so(make):
 
 def test_a_spline_of_the_radius_is_smooth_on_the_disc_that_its_rows_cover(make):
     disc = {"shapes": {"disc": {"ball": {"center": [0, 0], "radius": 1}}}, "geometry": "disc"}
-    problem = make("lap(u) = lap(spline(norm([x, y])))", on={"x": [-1, 1], "y": [-1, 1]}, tables=TABLES, **disc)
+    problem = make(
+        "lap(u) = lap(spline(norm([x, y])))", on={"x": [-1, 1], "y": [-1, 1]}, tables=TABLES, **disc
+    )
     assert not find_nodes(problem.equations, "flux")
     assert not problem.refusals
 
