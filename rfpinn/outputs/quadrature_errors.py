@@ -54,6 +54,7 @@ def narrow_data_errors(integrand: Integrand, mesh: Mesh, stations: Array) -> Cel
 
     A box B around a feature is unresolved in a cell K if it is narrower, along some axis, than the spacing of the
     coarse rule. It then adds (max f - min f) |B ∩ K| to the error of K, with f sampled at a few points of B.
+    Along an axis that was not searched, B spans the region, so those points are taken within K.
     """
     errors = np.zeros((len(stations), len(mesh)))
     axes_to_halve = np.zeros(mesh.lo.shape, dtype=bool)
@@ -66,20 +67,26 @@ def narrow_data_errors(integrand: Integrand, mesh: Mesh, stations: Array) -> Cel
         )
         if not is_unresolved.any():
             continue
-        probes = integrand.probe_nodes(boxes, place)
+        overlap_lo = np.maximum(spatial_boxes.lo[box_of_pair], mesh.lo[cell_of_pair])
+        overlap_hi = np.minimum(spatial_boxes.hi[box_of_pair], mesh.hi[cell_of_pair])
+        pieces = boxes[box_of_pair]
+        if boxes.surface is None:
+            unsearched = np.flatnonzero(~spatial_boxes.axes)
+            pieces.lo[:, unsearched] = overlap_lo[:, unsearched]
+            pieces.hi[:, unsearched] = overlap_hi[:, unsearched]
+        probed_pairs = np.flatnonzero(is_unresolved.any(axis=1))
+        probes = integrand.probe_nodes(pieces[probed_pairs], place)
         if not len(probes):
             continue
         terms, _ = integrand.quadrature_terms(probes, stations, 1)
-        minima, maxima = _range_by_owner(terms[0], probes.owners, len(boxes))
+        minima, maxima = _range_by_owner(terms[0], probed_pairs[probes.owners], len(pieces))
 
         # On a place of dimension d, an overlap is measured by its d largest extents.
-        overlap_lo = np.maximum(spatial_boxes.lo[box_of_pair], mesh.lo[cell_of_pair])
-        overlap_hi = np.minimum(spatial_boxes.hi[box_of_pair], mesh.hi[cell_of_pair])
         codimension = mesh.dim - dimension_in_space(place[0], integrand.region)
         measures = np.sort(overlap_hi - overlap_lo, axis=1)[:, codimension:].prod(axis=1)
 
-        bounds = np.nan_to_num(maxima - minima, posinf=0)[:, box_of_pair] * measures
-        np.add.at(errors.T, cell_of_pair, (bounds * is_unresolved.any(axis=1)).T)
+        bounds = np.nan_to_num(maxima - minima, posinf=0) * measures
+        np.add.at(errors.T, cell_of_pair, bounds.T)
         np.logical_or.at(axes_to_halve, cell_of_pair, is_unresolved)
     return CellErrors(errors, axes_to_halve)
 
