@@ -18,6 +18,8 @@ Read the files in this order:
 2. `evaluator` evaluates any formula with reductions in it, and sends each reduction to its algorithm.
 3. `integrand` and `reduction_result` are what those algorithms take and return.
 4. `integration_mesh` builds the cells on which they start.
-5. `adaptive_quadrature` integrates in up to three dimensions, with error bounds from `quadrature_errors`, and
-   `quasi_monte_carlo` integrates in more. `extremes` searches for maxima and minima.
+5. `adaptive_quadrature` integrates in up to three dimensions, with error bounds from `quadrature_errors` and
+   `kinks`. `quasi_monte_carlo` integrates in more.
+6. `extremes` finds the peaks that could be the maximum, with the help of `sample_neighbours`, and `peak_search`
+   climbs them, also along a `level_set`.
 """

@@ -1,7 +1,7 @@
 """Integrals and averages by adaptive Gauss quadrature, in up to three spatial coordinates.
 
 Each cell of a mesh has a coarse, a middle and a fine Gauss rule. The fine rule gives the value. The cell's error is
-the larger of its differences from the other two, plus the estimates from `quadrature_errors` for what all three may
+the larger of its differences from the other two, plus the estimates from `quadrature_errors` and `kinks` for what all three may
 miss. The cells with the largest errors are halved until
 
     Σ_cells error <= accuracy ∫ |f|.
@@ -28,7 +28,9 @@ from rfpinn.outputs.integrand import (
     MIDDLE_EXTRA_POINTS,
     Integrand,
     repeat_at_stations,
+    representative_stations,
 )
+from rfpinn.outputs.kinks import hidden_kink_errors
 from rfpinn.outputs.quadrature_errors import gauss_rule_errors, narrow_data_errors, sum_by_cell
 from rfpinn.outputs.reduction_result import ReductionResult
 from rfpinn.problem.reductions import INTEGRAL
@@ -43,9 +45,6 @@ _MAX_ADDED_CELLS = 2000
 _MAX_REFINEMENTS = 45
 """Refinement stops after this many rounds of halving."""
 
-_REFINEMENT_STATIONS = 4
-"""A mesh that all stations share is refined for only this many of them, to keep each round cheap."""
-
 _SHARED_MESH_SLACK = 10.0
 """The shared mesh serves every station whose error is within this multiple of the accuracy."""
 
@@ -55,9 +54,6 @@ _FRONT_ACCURACY_SLACK = 10.0
 _SUM_ROUNDING = 1e-13
 """The middle rule is ignored in a cell where it differs from the fine one by at most this fraction of ∫ |f| over the
 whole place. Such a difference is lost in the rounding of the sum."""
-
-_NOISE_ROUNDINGS = 10.0
-"""The rules can differ by this many rounding errors of f, however fine the mesh is."""
 
 _POINTS_PER_BATCH = 20_000
 """Stations are evaluated together only up to about this many points, since the points of a single instant are
@@ -112,6 +108,7 @@ class _GaussRules:
             integrand, self.mesh, self.fine, stations, coarse_differences, middle_differences
         )
         errors = of_rules.errors + of_narrow_data.errors
+        errors += hidden_kink_errors(integrand, self.mesh, self.fine, stations)
         axes_to_halve = of_rules.axes_to_halve | of_narrow_data.axes_to_halve
         axes_to_halve |= ~axes_to_halve.any(axis=1, keepdims=True)
 
@@ -124,7 +121,7 @@ class _GaussRules:
         )
         # Until the points have found a narrow feature, its error bound is the only sign of its size.
         scales = np.maximum(absolute_integrals, errors.sum(axis=1))[:, None]
-        noise = _NOISE_ROUNDINGS * integrand.rounding_errors(stations) * fine_weights.sum(axis=1)
+        noise = integrand.rounding_errors(stations) * fine_weights.sum(axis=1)
         scales = np.maximum(scales, noise[:, None] / self.accuracy)
         relative_errors = np.nan_to_num(errors / scales, posinf=0).max(axis=0)
         return _Estimate(result, (scales / divisors)[:, 0], relative_errors[:, None] * axes_to_halve)
@@ -163,7 +160,7 @@ def _integrate_on_shared_mesh(
     integrand: Integrand, stations: Array, accuracy: float, max_nodes: float
 ) -> ReductionResult:
     """Integrate at all stations on one mesh, and then again at any station that this mesh does not suit."""
-    rules = _refine(integrand, _representative_stations(stations), accuracy, max_nodes)
+    rules = _refine(integrand, representative_stations(stations), accuracy, max_nodes)
     batch_count = min(len(stations), len(stations) * len(rules.fine) // _POINTS_PER_BATCH + 1)
     estimates = [rules.estimate(batch) for batch in np.array_split(stations, batch_count)]
     result = ReductionResult.concatenate([estimate.result for estimate in estimates])
@@ -178,16 +175,6 @@ def _integrate_on_shared_mesh(
         result.values[:, index] = repeated.values[:, 0]
         result.errors[index] = repeated.errors[0]
     return result
-
-
-def _representative_stations(stations: Array) -> Array:
-    """Return a few evenly spaced stations.
-
-    The first of several is left out, since at the initial instant a solution may not meet its boundary conditions.
-    """
-    first = 1 if len(stations) > 1 else 0
-    indices = np.linspace(first, len(stations) - 1, _REFINEMENT_STATIONS).astype(int)
-    return stations[np.unique(indices)]
 
 
 def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: float) -> _GaussRules:

@@ -158,7 +158,7 @@ class ReductionEvaluator:
             typical_sizes=self.magnitudes.typical_sizes,
         )
         if reduction.kind in EXTREMES:
-            return find_extreme(integrand, stations)
+            return find_extreme(integrand, stations, self.accuracy)
         if self.region.shape_dim > MAX_CUT_CELL_DIMENSION:
             return integrate_by_sampling(integrand, stations)
         return integrate_adaptively(integrand, stations, self.accuracy)

@@ -29,6 +29,7 @@ from rfpinn.numerics.quadrature import Nodes
 from rfpinn.outputs.integration_mesh import IntegrationMeshes
 from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
 from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
+from rfpinn.problem.breakpoints import comparison_switches, switching_functions
 from rfpinn.problem.places import Clause, is_on_place
 from rfpinn.problem.reductions import EXTREMES, Reduction
 
@@ -40,6 +41,12 @@ MIDDLE_EXTRA_POINTS = 2
 
 FINE_EXTRA_POINTS = 3
 """The fine Gauss rule has this many more. It gives the value, and its differences from the others the error."""
+
+_REFINEMENT_STATIONS = 4
+"""A mesh that all stations share is refined for only this many of them, to keep each round cheap."""
+
+_NOISE_ROUNDINGS = 10.0
+"""Rounding puts noise of up to this many times `SUMMATION_ROUNDING` into the values of a formula."""
 
 _MAX_DEGREE_WITH_FRONTS = 3
 """An integral with fronts limits the degree to this, in two or more dimensions. A high degree gains nothing at
@@ -62,7 +69,7 @@ class Integrand:
 
     def rounding_errors(self, stations: Array) -> Array:
         """Return the error that rounding leaves in a value of the formula; shape (stations,)."""
-        return SUMMATION_ROUNDING * self.typical_sizes(self.reduction.integrand, stations)
+        return _NOISE_ROUNDINGS * SUMMATION_ROUNDING * self.typical_sizes(self.reduction.integrand, stations)
 
     @property
     def region(self) -> Region:
@@ -106,6 +113,13 @@ class Integrand:
             jump_predicates(self.reduction.integrand), lambda test: test.op in ("and", "or")
         )
         return [test for test in tests if test.op in ("lt", "le") and test.has_state]
+
+    @cached_property
+    def kinks(self) -> list[Expr]:
+        """Return the switching functions that involve the solution, other than those of the fronts."""
+        of_fronts = comparison_switches(self.fronts)
+        switches = dict.fromkeys(switching_functions([self.reduction.integrand]))
+        return [switch for switch in switches if switch.has_state and switch not in of_fronts]
 
     def degrees(self, mesh: Mesh) -> Array:
         """Return the polynomial degrees that the Gauss rules are sized for; shape (cells, spatial axes)."""
@@ -165,3 +179,13 @@ def repeat_at_stations(nodes: Nodes, stations: Array) -> Nodes:
     points = np.column_stack([repeated.points, np.repeat(stations, len(nodes), axis=0)])
     normals = None if repeated.normals is None else np.pad(repeated.normals, ((0, 0), (0, stations.shape[1])))
     return replace(repeated, points=points, normals=normals)
+
+
+def representative_stations(stations: Array) -> Array:
+    """Return a few evenly spaced stations.
+
+    The first of several is left out, since at the initial instant a solution may not meet its boundary conditions.
+    """
+    first = 1 if len(stations) > 1 else 0
+    indices = np.linspace(first, len(stations) - 1, _REFINEMENT_STATIONS).astype(int)
+    return stations[np.unique(indices)]

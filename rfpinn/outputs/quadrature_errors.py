@@ -36,7 +36,7 @@ def sum_by_cell(terms: Array, nodes: Nodes, cell_count: int) -> Array:
     return np.array([np.bincount(nodes.owners, row, cell_count) for row in terms])
 
 
-def _range_by_owner(values: Array, owners: Array, owner_count: int) -> tuple[Array, Array]:
+def range_by_owner(values: Array, owners: Array, owner_count: int) -> tuple[Array, Array]:
     """Return the minima and maxima of values (rows, nodes), each of shape (rows, owners).
 
     NaN values are ignored, and an owner with no other values gets NaN.
@@ -79,7 +79,7 @@ def narrow_data_errors(integrand: Integrand, mesh: Mesh, stations: Array) -> Cel
         if not len(probes):
             continue
         terms, _ = integrand.quadrature_terms(probes, stations, 1)
-        minima, maxima = _range_by_owner(terms[0], probed_pairs[probes.owners], len(pieces))
+        minima, maxima = range_by_owner(terms[0], probed_pairs[probes.owners], len(pieces))
 
         # On a place of dimension d, an overlap is measured by its d largest extents.
         codimension = mesh.dim - dimension_in_space(place[0], integrand.region)
@@ -116,7 +116,7 @@ def gauss_rule_errors(
     for front in integrand.fronts:
         points_per_axis = integrand.degrees(mesh).min(axis=1) + FINE_EXTRA_POINTS
         levels = _level_function(integrand, front, fine_nodes, stations)
-        minima, maxima = _range_by_owner(levels, fine_nodes.owners, len(mesh))
+        minima, maxima = range_by_owner(levels, fine_nodes.owners, len(mesh))
         margin = (maxima - minima) / points_per_axis  # The front may pass outside the outermost points.
         is_cut = (minima <= margin) & (-margin <= maxima)
         is_ever_cut = is_cut.any(axis=0)

@@ -42,6 +42,19 @@ def test_an_output_that_cancels_passes_for_zero_with_a_warning(make):
     assert "'net' cannot be told from zero" in result.warnings[0]
 
 
+def test_the_highest_of_five_nearly_equal_peaks_is_reported_and_evaluated(make):
+    """The solution is sin(3πx) sin(3πy) + 0.03 x + 0.01 y, whose slope moves the top of the peak at (5/6, 5/6)."""
+    problem = make(
+        "-lap(u) = 18*pi^2*sin(3*pi*x)*sin(3*pi*y)",
+        "u = 0.03*x + 0.01*y on boundary",
+        outputs={"peak": "maximum(u)"},
+    )
+    solution = rfpinn.solve(problem, 1e-5)
+    truth = 1 + 0.04 * 5 / 6 + (0.03**2 + 0.01**2) / (18 * np.pi**2)
+    assert solution.result.outputs["peak"]["value"] == pytest.approx(truth, rel=1e-5)
+    assert solution.evaluate("minimum(-u)") == pytest.approx(-truth, rel=1e-5)
+
+
 def test_in_time_an_output_is_a_curve_unless_its_place_fixes_the_instant(make):
     outputs = {"heat": "integral(u)", "late": "maximum(u at t = 0.5)"}
     solution = rfpinn.solve(make("u_t = u_xx/10", HEAT, on="xt", outputs=outputs), 1e-7)

@@ -65,3 +65,46 @@ def test_a_moving_peak_is_found_at_every_instant(output_of):
 )
 def test_a_point_value(output_of, formula, expected):
     assert output_of(formula, lambda x, y: np.exp(x) * y).values.item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("a", [0.013, 0.37, 0.999])
+def test_the_highest_of_hundreds_of_peaks_is_found(output_of, a):
+    output = output_of("maximum(u)", lambda x: np.cos(2000 * (x - a)) - 0.01 * (x - a) ** 2, on="x")
+    assert output.values.item() == pytest.approx(1, abs=1e-9)
+
+
+def test_the_lowest_of_many_dips_in_a_plane_is_found(output_of):
+    def dips(x, y):
+        return -np.cos(90 * (x - 0.3)) * np.cos(70 * (y - 0.8)) + 1e-3 * ((x - 0.3) ** 2 + (y - 0.8) ** 2)
+
+    assert output_of("minimum(u)", dips).values.item() == pytest.approx(-1, abs=1e-9)
+
+
+def test_the_highest_of_many_peaks_is_found_at_every_instant(output_of):
+    output = output_of("maximum(u)", lambda x, t: np.cos(200 * (x - t)) - 0.01 * (x - t) ** 2, on="xt")
+    assert output.values[0] == pytest.approx(np.ones(101), abs=1e-9)
+
+
+@pytest.mark.parametrize("formula", ["maximum(u)", "maximum(u on disc)"])
+def test_the_highest_of_many_peaks_on_a_curved_wall_is_found(output_of, formula):
+    def ripples(x, y):
+        angle = np.arctan2(y - 0.5, x - 0.5) - 2
+        return 16 * ((x - 0.5) ** 2 + (y - 0.5) ** 2) * (np.cos(40 * angle) + 1e-3 * np.cos(angle))
+
+    output = output_of(formula, ripples, geometry="disc", **DISC)
+    assert output.values.item() == pytest.approx(1.001, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("maximum(1 - 1e4*(x - 0.7*y)^2 - (y - 0.4)^2/10)", 1),
+        ("maximum(1 - abs(x - 0.7*y) - (y - 0.4)^2/10)", 1),
+        ("maximum(1 - abs(u - 0.09) + (3*x + 4*y)/1e3)", 1.005),
+        ("maximum(where((x - 0.5)^2 + (y - 0.5)^2 < 0.09, u + (3*x + 4*y)/1e3, 0))", 0.095),
+        ("maximum(u + (3*x + 4*y)/1e3 on (x - 0.5)^2 + (y - 0.5)^2 < 0.09)", 0.095),
+    ],
+)
+def test_a_search_follows_a_ridge_a_kink_or_a_jump_in_any_direction(output_of, formula, expected):
+    output = output_of(formula, lambda x, y: (x - 0.5) ** 2 + (y - 0.5) ** 2)
+    assert output.values.item() == pytest.approx(expected, abs=1e-9)
