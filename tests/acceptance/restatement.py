@@ -15,7 +15,7 @@ DECADES = {"coordinates": 9, "values": 20, "factors": 30}
 CHANGES = (*DECADES, "origins", "signs", "sides", "order")
 
 SPACE_OPERATORS = {"grad": 1, "div": 1, "curl": 1, "dn": 1, "lap": 2}
-"""These operators have these orders. Like shapes, they need one unit for all of space."""
+"""These operators have these orders. Like a ball, they need one unit for all of space."""
 NUMBER = r"-?\d+(?:\.\d+)?"
 
 
@@ -34,7 +34,7 @@ class Restatement:
         ]
         self.units = {name.split("(")[0]: self.draw("values") for name in listed}
         self.units |= {name: 1.0 if name == "theta" else self.draw("coordinates") for name in self.ranges}
-        if "shapes" in keys or re.search(rf"\b({'|'.join(SPACE_OPERATORS)})\(", str(keys)):
+        if re.search(rf"\b({'|'.join(SPACE_OPERATORS)})\(|ball|ellipse", str(keys)):
             self.units |= dict.fromkeys(self.space, self.units[self.space[0]])
         self.origins = dict.fromkeys(self.units, 0.0)
         if "origins" in changes:

@@ -143,3 +143,20 @@ def test_the_eigenvalue_scale_of_a_string_is_its_lowest_eigenvalue(make):
 def test_a_partial_that_is_infinite_at_rest_hides_no_varying_data(make, source, condition, may_be_constant):
     scales = scales_of(make(f"u_xx = {source}", f"{condition} on boundary", on="x"))
     assert scales.may_be_constant.tolist() == [may_be_constant]
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
+@pytest.mark.parametrize(
+    ("equations", "true_size"),
+    [
+        (["u_t = 1", "v_t = U*u^2"], 1 / 3),
+        (["u_t = 1 - 1e8*u^2", "v_t = 1e8*U*u^2"], 1),
+        (["u_t = 1", "v_t^3 = U^3*u"], 3 / 4),
+        (["u_t = 1", "v_t = U*exp(-((t - 0.3)/1e-7)^2)"], 1.8e-7),
+        (["u_t = 1", "v_t = where(0.3 < t < 0.30001, U, 0)"], 1e-5),
+    ],
+    ids=["square", "saturated square", "cube of the rate", "narrow pulse", "short switch"],
+)
+def test_a_field_that_seems_undriven_at_rest_gets_a_size_in_its_own_unit(make, equations, true_size, unit):
+    problem = make(equations, "u = v = 0 at t = 0", on="t", fields="u v", parameters={"U": unit})
+    assert 0.01 < scales_of(problem).sizes[1] / (unit * true_size) < 10
