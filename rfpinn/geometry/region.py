@@ -109,6 +109,11 @@ class Region:
         self.dim = len(self.lo)
         """This counts all coordinates."""
 
+        self.reference_lengths = self.hi - self.lo
+        """These lengths along the axes count as equal, and span the region; shape (dim,). The spatial axes share the
+        largest spatial extent, unless a problem finds that its equations measure them differently."""
+        self.reference_lengths[: self.shape_dim] = self.reference_lengths[: self.shape_dim].max(initial=0)
+
         magnitudes = np.maximum(np.abs(self.lo), np.abs(self.hi))
         self.boundary_tolerance = (
             _TOLERANCE_PER_EXTENT * (self.hi - self.lo) + _TOLERANCE_PER_MAGNITUDE * magnitudes

@@ -46,7 +46,7 @@ _MAX_ASPECT_RATIO = 2.01
 """A cell counts as having a bounded aspect ratio if its longest side is at most this many times its shortest."""
 
 _MIN_DIVIDED_WIDTH = 1 / 16
-"""A slender cell is divided only along sides that exceed this fraction of the region's largest extent."""
+"""A slender cell is divided only along sides that exceed this fraction of their reference length."""
 
 
 class _Plane(NamedTuple):
@@ -230,10 +230,10 @@ def with_bounded_aspect_ratio(mesh: Mesh) -> Mesh:
     The least-squares method scales the equations of each element as a whole, which suffices only for such cells.
     """
     shape_dim = mesh.region.shape_dim
-    widths = (mesh.cells_hi - mesh.cells_lo)[:, :shape_dim]
+    lengths = mesh.region.reference_lengths[:shape_dim]
+    widths = (mesh.cells_hi - mesh.cells_lo)[:, :shape_dim] / lengths
     shortest_widths = widths.min(axis=1, keepdims=True, initial=np.inf)
-    region_extent = (mesh.region.hi - mesh.region.lo)[:shape_dim].max(initial=0)
-    max_widths = np.maximum(_MAX_ASPECT_RATIO * shortest_widths, _MIN_DIVIDED_WIDTH * region_extent)
+    max_widths = np.maximum(_MAX_ASPECT_RATIO * shortest_widths, _MIN_DIVIDED_WIDTH)
     counts = np.ones(mesh.cells_lo.shape, dtype=int)
     counts[:, :shape_dim] = np.ceil(widths / max_widths)
     return subdivide_evenly(mesh, counts)

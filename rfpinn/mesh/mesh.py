@@ -97,13 +97,8 @@ class Mesh:
 
     @cached_property
     def relative_widths(self) -> Array:
-        """These are the elements' widths as fractions of the region's extent; shape (elements, dim).
-
-        All spatial axes share the largest spatial extent. Time and each varied parameter have their own.
-        """
-        extents = (self.region.hi - self.region.lo)[: self.dim]
-        extents[: self.region.shape_dim] = extents[: self.region.shape_dim].max(initial=0)
-        return self.widths / extents
+        """These are the elements' widths as fractions of the region's `reference_lengths`; shape (elements, dim)."""
+        return self.widths / self.region.reference_lengths[: self.dim]
 
     @cached_property
     def has_boundary_face(self) -> Array:

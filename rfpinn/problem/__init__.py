@@ -12,6 +12,7 @@ Read the files in this order:
 
 1. The result: `problem.py` defines `Problem`, `components.py` the real functions that are solved for, and
    `places.py` the sets on which conditions hold. `structure.py` derives orders, breakpoints and the kind of evolution.
+   `reference_lengths.py` finds the lengths along the axes that the equations treat alike.
 2. The input: `document.py` loads the YAML, and `reader.py` checks single entries.
 3. The names: `declarations.py` declares them with `table_functions.py`, `coordinates.py`,
    `coordinate_systems.py`, `shapes.py`, `geometry_grammar.py`, `variables.py` and `unknown_functions.py`.

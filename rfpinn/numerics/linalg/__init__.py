@@ -11,5 +11,5 @@ form a batch, which is stored as an array of shape (elements, n, n). To see how 
 
 The other modules stand alone. `qr` solves dense ridge regression, `column_selection` chooses the columns of a
 least-squares problem, `eigen` finds the dominant eigenvalues of an operator, and `equilibration` scales small matrices
-whose rows and columns have units of their own.
+whose rows and columns have units of their own. `minimal_residual` improves the solution from inexact factors.
 """

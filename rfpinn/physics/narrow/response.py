@@ -75,17 +75,16 @@ def response_to_unit_load(
 def _extreme_lengths(region: Region, cells: SearchBoxes) -> tuple[Array, Array]:
     """Return the longest and the shortest length of a response; shapes (coordinates,) and (cells, coordinates).
 
-    All spatial axes share the longest spatial extent. Along an axis in which the data are not narrow, the
+    The longest are the region's reference lengths. Along an axis in which the data are not narrow, the
     shortest length equals the longest.
     """
-    extent = region.hi - region.lo
     is_spatial = np.arange(region.dim) < region.shape_dim
-    longest = np.where(is_spatial, extent[is_spatial].max(initial=0), extent)
+    longest = region.reference_lengths
 
     is_flat = cells.hi == cells.lo
     shortest = np.where(cells.axes & ~is_flat, cells.hi - cells.lo, longest)
     # Data on a side reach as far into the region as they are wide.
-    depths = shortest[:, is_spatial].min(axis=1, initial=np.inf, keepdims=True)
+    depths = longest * (shortest / longest)[:, is_spatial].min(axis=1, initial=np.inf, keepdims=True)
     return longest, np.where(is_flat & is_spatial, depths, shortest)
 
 

@@ -147,7 +147,7 @@ class DataRefiner:
         rows = CollocationRows(EQUATION, physics.equations, replace(nodes, normals=None))
         partials = linearise_rows(rows, self.scales.rest_state)
 
-        lowest_frequencies = np.full((1, region.dim), np.pi / (region.hi - region.lo).max())
+        lowest_frequencies = np.pi / region.reference_lengths[None]
         gains = partials.gains(lowest_frequencies, physics.field_count, region.space_dim)
         unit_sources = np.median(np.linalg.norm(gains * sizes[:, None], axis=1), axis=1, keepdims=True)
         return np.nan_to_num(partials.values / unit_sources, posinf=0, neginf=0)
