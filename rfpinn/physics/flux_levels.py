@@ -14,10 +14,10 @@ that the equation keeps continuous. For the beam (k w_xx)_xx = f, the flux is âˆ
 
 from __future__ import annotations
 
-from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.calculus import can_jump, expand_fluxes, partials
 from rfpinn.formula.expression import Expr, balanced_reduce, field, find_nodes
 from rfpinn.physics.pairing import spatial_part
-from rfpinn.problem.flux_chains import can_jump, crosses_jump, lowered
+from rfpinn.problem.flux_chains import crosses_jump, lowered
 
 
 def flux_levels(flux: Expr, order: int, axis: int, dim: int, has_interface: bool) -> list[Expr] | None:
@@ -34,10 +34,10 @@ def flux_levels(flux: Expr, order: int, axis: int, dim: int, has_interface: bool
 
     levels = [flux]
     for level in range(1, count):
-        inner = _continuous_integral(levels[-1], order - level, axis)
-        if inner is None:
+        integral = _continuous_integral(levels[-1], order - level, axis)
+        if integral is None:
             return None
-        levels.append(-inner)
+        levels.append(-integral)
     # The traces keep the lower derivatives continuous, so the last level must not hold the derivative of a jump.
     if any(crosses_jump(flux_node, axis) for flux_node in find_nodes([levels[-1]], "flux")):
         return None

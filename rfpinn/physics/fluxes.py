@@ -19,7 +19,7 @@ Equations above second order have further fluxes, such as a bending moment; see 
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -29,7 +29,12 @@ from rfpinn.formula.derivative_keys import Derivative, DerivativeKey
 from rfpinn.formula.expression import ONE, ZERO, Expr, balanced_reduce, field, find_nodes, substitute
 from rfpinn.physics.flux_levels import flux_levels
 from rfpinn.physics.pairing import pair_fields, spatial_order, spatial_part
-from rfpinn.physics.transmission import ContinuousValues, continuous_values, transmission_refusal
+from rfpinn.physics.transmission import (
+    ContinuousValues,
+    continuous_values,
+    really_jumps,
+    transmission_refusal,
+)
 from rfpinn.problem.flux_chains import crosses_jump, lower_order_nodes, lowered
 from rfpinn.problem.flux_rewriting import with_explicit_fluxes
 from rfpinn.problem.materials import curved_interface_switches, differentiated_jumps
@@ -175,6 +180,8 @@ def _read_equations(
     kinked: dict[tuple[int, int], Expr] = {}
     for index, row in row_of_field.items():
         text = " ".join(problem.equation_texts[row].split())
+        if any(crosses_jump(node, dim) for node in find_nodes([equations[index]], "flux")):
+            return f"'{text}' differentiates a jump in time, which it need not if what dt acts on is made a field"
         terms, divisor = _read_terms(
             equations[index], problem.scope.coordinate_system.flux_forms, with_deltas, dim
         )
@@ -183,9 +190,9 @@ def _read_equations(
                 f"'{text}' is not linear in its highest derivatives, "
                 "or a coefficient of theirs jumps outside a divergence"
             )
-        jumps = differentiated_jumps([equations[index]])
-        if orders[index] > 2 and curved_interface_switches(jumps, structure.region):
-            return f"'{text}' is above second order, and has a curved or slanted jump under a derivative"
+        reason = _refusal_of_jumps(structure, terms, orders[index], all_values)
+        if reason is not None:
+            return f"'{text}' {reason}"
 
         equations[index] = equations[index] / divisor
         pairings[row] = Pairing(field=index, divisor=divisor)
@@ -216,6 +223,24 @@ def _read_equations(
     )
 
 
+def _refusal_of_jumps(
+    structure: Structure, variables: Collection[Expr], order: int, all_values: Sequence[ContinuousValues]
+) -> str | None:
+    """Return the predicate of a clause if the faces cannot honour the jumps in an equation's variables, or else None."""
+    if order > 2 and curved_interface_switches(differentiated_jumps(variables), structure.region):
+        return "is above second order, and has a curved or slanted jump under a derivative"
+    if order:
+        return None
+    # An equation without a trace has no row that could keep its flux continuous.
+    continuous = {formula for values in all_values for formula in values.formulas}
+    for variable in variables:
+        if variable.op == "flux" and variable.args[0] not in continuous:
+            is_value = not any(derivative for _, derivative in _keys_in(variable.args[0]))
+            if is_value and really_jumps(structure, variable.args[0], variable.value):
+                return "is a constraint, and has a jump under a derivative"
+    return None
+
+
 def _paired_equations(structure: Structure, row_of_field: Mapping[int, int]) -> list[Expr]:
     """Return each component's residual, with the Lagrange multipliers of integral constraints as source terms."""
     problem = structure.problem
@@ -239,15 +264,21 @@ def _read_terms(
     There are no coefficients if no flux can be read.
     """
     flux_nodes = find_nodes([equation], "flux")
-    if any(node.value >= dim for node in flux_nodes):
-        return {}, ONE  # A formula that jumps is differentiated in time.
-    order = spatial_order(_keys_in(equation), dim)
+    keys = _keys_in(equation)
+    order = spatial_order(keys, dim)
 
     # Mapping a node to itself keeps the substitution out of its argument.
     as_written = substitute(equation, {**flux_forms, **{node: node for node in flux_nodes}})
     for formula in (as_written, equation):
-        terms = partials(with_explicit_fluxes(formula))
+        explicit = with_explicit_fluxes(formula)
+        in_time = [node for node in find_nodes([explicit], "flux") if node.value >= dim]
+        terms = partials(substitute(explicit, {node: expand_fluxes(node) for node in in_time}))
         lower_order = lower_order_nodes(terms)
+        terms = {
+            variable: coefficient
+            for variable, coefficient in terms.items()
+            if not (coefficient.has_jump and _is_far_below_highest(variable, keys, dim))
+        }
         leading = [
             coefficient
             for variable, coefficient in terms.items()
@@ -263,6 +294,17 @@ def _read_terms(
             divisor = leading[0]
             return {variable: coefficient / divisor for variable, coefficient in terms.items()}, divisor
     return {}, ONE
+
+
+def _is_far_below_highest(variable: Expr, keys: Iterable[DerivativeKey], dim: int) -> bool:
+    """Return whether a variable is like the w_xx of a beam: of second order or more, and two below the field's highest.
+
+    Such a term holds no delta, so it need not be a part of the flux.
+    """
+    if variable.op != "field":
+        return False
+    highest = spatial_order((key for key in keys if key[0] == variable.value[0]), dim)
+    return 2 <= spatial_order([variable.value], dim) <= highest - 2
 
 
 def _is_in_flux(variable: Expr, with_deltas: Container[tuple[int, int]], dim: int) -> bool:

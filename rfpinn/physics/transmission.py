@@ -9,10 +9,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from rfpinn.formula.calculus import jump_predicates
+from rfpinn.formula.calculus import expand_fluxes, jump_predicates
 from rfpinn.formula.expression import Expr, find_nodes, topological_order
-from rfpinn.problem.flux_chains import NO_DIVERGENCE_FORM, derivative_orders
-from rfpinn.problem.interfaces import Transmission, read_transmission
+from rfpinn.problem.continuity import may_jump
+from rfpinn.problem.flux_chains import NO_DIVERGENCE_FORM
+from rfpinn.problem.interfaces import Transmission, derivative_orders, read_transmission
 from rfpinn.problem.materials import curved_interface_switches
 from rfpinn.problem.printing import format_formula
 from rfpinn.problem.structure import Structure
@@ -27,6 +28,10 @@ class ContinuousValues(NamedTuple):
     components of fluxes, and it is their normal components that are continuous."""
     is_advected: bool
     """If this is set, the fields are of first order along the axes."""
+
+    @property
+    def formulas(self) -> list[Expr]:
+        return [formula for formulas in self.by_axis.values() for formula in formulas]
 
 
 def transmission_refusal(structure: Structure) -> str | None:
@@ -66,8 +71,12 @@ def continuous_values(structure: Structure) -> list[ContinuousValues] | str:
         ContinuousValues(fields, by_axis, not shared) for (fields, shared), by_axis in groups.items()
     ]
     for values in all_values:
-        formulas = [formula for formulas in values.by_axis.values() for formula in formulas]
+        formulas = values.formulas
         text = format_formula(formulas[0], structure.problem)
+        symbols = find_nodes(map(expand_fluxes, formulas), "field")
+        is_square = all(len(row) == len(values.fields) for row in values.by_axis.values())
+        if not is_square or any(symbol.value[1] for symbol in symbols):
+            return f"{text} is continuous across a jump, and does not determine the fields there"
         if structure.problem.eigenvalue_request is not None and find_nodes(formulas, "unknown"):
             return f"{text} is continuous in the place of a field, and depends on the eigenvalue"
         if not _covers_curved_jumps(structure, values, formulas):
@@ -75,11 +84,21 @@ def continuous_values(structure: Structure) -> list[ContinuousValues] | str:
     return all_values
 
 
+def really_jumps(structure: Structure, formula: Expr, axis: int) -> bool:
+    """Return False if the formula's data are continuous along the axis, even though they may be defined piecewise."""
+    periodic_axes = [condition.periodic_axis for condition in structure.problem.conditions]
+    return may_jump(formula, axis, structure.region, [axis] if axis in periodic_axes else [])
+
+
 def _transmissions(structure: Structure) -> dict[int, Transmission]:
-    """Return the conditions for each axis along which the equations differentiate a jump."""
+    """Return the conditions for each axis along which a field jumps, or along which they meet an obstacle."""
     equations = structure.problem.equations
-    axes = sorted({flux_node.value for flux_node in find_nodes(equations, "flux")})
-    return {axis: read_transmission(equations, axis) for axis in axes}
+    transmissions = {}
+    for axis in sorted({flux_node.value for flux_node in find_nodes(equations, "flux")}):
+        transmission = read_transmission(equations, axis)
+        if any(really_jumps(structure, formula, axis) for formula in transmission.causes):
+            transmissions[axis] = transmission
+    return transmissions
 
 
 def _covers_curved_jumps(structure: Structure, values: ContinuousValues, formulas: list[Expr]) -> bool:

@@ -18,7 +18,7 @@ from itertools import product
 from typing import NamedTuple
 
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials, smooth_derivative
+from rfpinn.formula.calculus import can_jump, expand_fluxes, partials, smooth_derivative
 from rfpinn.formula.derivative_keys import Derivative
 from rfpinn.formula.expression import ZERO, Expr, balanced_reduce, coord, field, find_nodes, substitute
 
@@ -37,23 +37,9 @@ class Link(NamedTuple):
     """The formula keeps its `flux` nodes."""
 
 
-def can_jump(formula: Expr, axis: int) -> bool:
-    """Return whether a formula has a switch that a step along the axis can throw."""
-    return any(predicate.has_field or predicate.axes >> axis & 1 for predicate in jump_predicates(formula))
-
-
 def crosses_jump(variable: Expr, axis: int) -> bool:
     """Return whether a node is a derivative along the axis of something that can jump along it."""
     return variable.op == "flux" and variable.value == axis and can_jump(variable.args[0], axis)
-
-
-def derivative_orders(formulas: Iterable[Expr], axis: int) -> dict[int, int]:
-    """Map each component in the formulas to the highest order of its derivatives along the axis."""
-    orders: dict[int, int] = {}
-    for symbol in find_nodes(map(expand_fluxes, formulas), "field"):
-        index, derivative = symbol.value
-        orders[index] = max(orders.get(index, 0), derivative.count(axis))
-    return orders
 
 
 def lowered(derivative: Derivative, axis: int, times: int = 1) -> Derivative:
@@ -144,7 +130,9 @@ def _holds_jumping_field(formula: Expr, axis: int, has_delta: Callable[[Expr], b
     return any(has_delta(smooth_derivative(symbol, axis)) for symbol in symbols)
 
 
-def _continuous_quantities(terms: list[tuple[Expr, Expr]], is_linear: bool, can_add: bool, depth: int) -> list[Expr]:
+def _continuous_quantities(
+    terms: list[tuple[Expr, Expr]], is_linear: bool, can_add: bool, depth: int
+) -> list[Expr]:
     """Return what must be continuous for the deltas of the terms c_k ∂_a G_k to cancel; `terms` lists the (c_k, G_k).
 
     That is Σ c_k G_k if the coefficients are continuous, which `can_add` says, or Σ G_k if they are all the same.

@@ -12,10 +12,10 @@ p_x is expressed through its derivative. Likewise u + βV is continuous in the f
 
 from __future__ import annotations
 
-from rfpinn.formula.calculus import expand_fluxes, partials, smooth_derivative
+from rfpinn.formula.calculus import can_jump, expand_fluxes, partials, smooth_derivative
 from rfpinn.formula.expression import ZERO, Expr, apply, balanced_reduce, field, find_nodes, node, substitute
 from rfpinn.formula.factors import factorise, multiply, product
-from rfpinn.problem.flux_chains import can_jump, crosses_jump
+from rfpinn.problem.flux_chains import crosses_jump
 
 
 def with_explicit_fluxes(formula: Expr) -> Expr:
@@ -69,10 +69,11 @@ def _with_potential_absorbed(flux: Expr, axis: int) -> Expr | None:
     """
     by_variable = partials(flux)
     steps = {variable: factor for variable, factor in by_variable.items() if crosses_jump(variable, axis)}
-    if not steps or any(step.has_field for step in steps):
+    potentials = [_additive_data(step.args[0]) for step in steps]
+    if not steps or ZERO in potentials:
         return None
     slopes = [variable for variable in by_variable if variable.op == "field" and variable.value[1] == (axis,)]
-    if len(slopes) > 1:
+    if len(slopes) > 1 or any(step.has_field for step in steps):
         # Among the slopes of several fields, that of the drifting one balances the delta.
         drifting = find_nodes(steps.values(), "field")
         slopes = [slope for slope in slopes if field(slope.value[0]) in drifting]
@@ -87,7 +88,7 @@ def _with_potential_absorbed(flux: Expr, axis: int) -> Expr | None:
     if powers not in ({0}, {1}) or not all(_is_continuous_strength(beta, value, axis) for beta in strengths):
         return None
     potential = balanced_reduce(
-        "add", [beta * step.args[0] for beta, step in zip(strengths, steps, strict=True)]
+        "add", [beta * data for beta, data in zip(strengths, potentials, strict=True)]
     )
     quantity = value + potential if powers == {0} else value * apply("exp", potential)
 
@@ -95,6 +96,15 @@ def _with_potential_absorbed(flux: Expr, axis: int) -> Expr | None:
     remainder = substitute(smooth_derivative(expand_fluxes(quantity), axis), {slope: ZERO})
     new_slope = (node("flux", (quantity,), axis) - remainder) / partials(quantity)[value]
     return substitute(flux, {slope: new_slope} | {step: expand_fluxes(step) for step in steps})
+
+
+def _additive_data(formula: Expr) -> Expr:
+    """Return V if a formula is V + Σ c_j u_j, for data V and continuous c_j, and otherwise zero."""
+    coefficients = {symbol: factor for symbol, factor in partials(formula).items() if symbol.op != "unknown"}
+    for symbol, factor in coefficients.items():
+        if symbol.op != "field" or symbol.value[1] or factor.has_field or factor.has_jump:
+            return ZERO
+    return substitute(formula, dict.fromkeys(coefficients, ZERO))
 
 
 def _is_continuous_strength(strength: Expr, value: Expr, axis: int) -> bool:

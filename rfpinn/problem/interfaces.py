@@ -16,26 +16,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.calculus import can_jump, expand_fluxes, partials
 from rfpinn.formula.expression import Expr, field, find_nodes
 from rfpinn.problem.flux_chains import (
     NO_DIVERGENCE_FORM,
     Link,
-    can_jump,
     crosses_jump,
-    derivative_orders,
     flux_chain,
     plain_symbols,
 )
 from rfpinn.problem.flux_rewriting import with_explicit_fluxes
-
-__all__ = [
-    "Transmission",
-    "continuous_across",
-    "derivative_orders",
-    "read_transmission",
-    "require_divergence_form",
-]
 
 _CONFLICT = "the equations do not agree on what is continuous there"
 _OUTSIDE_FLUX = "a field that jumps there is also differentiated outside the divergence"
@@ -51,9 +41,21 @@ class Transmission:
     jumping_fields: tuple[int, ...] = ()
     """These components can jump."""
     values: tuple[Expr, ...] = ()
-    """These quantities hold no derivative, and are continuous in the place of the `jumping_fields`."""
+    """These quantities are continuous in the place of the `jumping_fields`.
+    They are fewer if an equation without derivatives along the axis ties those fields together."""
     obstacle: str | None = None
     """If the equations give no conditions that can be relied on, this clause says why."""
+    causes: tuple[Expr, ...] = ()
+    """No field jumps, and there is no obstacle, if the data in these formulas turn out to be continuous."""
+
+
+def derivative_orders(formulas: Iterable[Expr], axis: int) -> dict[int, int]:
+    """Map each component in the formulas to the highest order of its derivatives along the axis."""
+    orders: dict[int, int] = {}
+    for symbol in find_nodes(map(expand_fluxes, formulas), "field"):
+        index, derivative = symbol.value
+        orders[index] = max(orders.get(index, 0), derivative.count(axis))
+    return orders
 
 
 def continuous_across(equations: Sequence[Expr], axis: int) -> list[Expr]:
@@ -70,12 +72,15 @@ def read_transmission(equations: Sequence[Expr], axis: int) -> Transmission:
     orders = derivative_orders(equations, axis)
     formulas = [with_explicit_fluxes(equation) for equation in equations]
     transmission = Transmission(_smooth_quantities(orders, axis))
-    if not _crossing_nodes(formulas, axis):
+    crossing_nodes = _crossing_nodes(formulas, axis)
+    if not crossing_nodes:
         return transmission
     try:
         links = _links(formulas, axis, orders, has_delta=lambda _: False)
     except InputError:
-        return replace(transmission, obstacle=NO_DIVERGENCE_FORM)
+        return replace(
+            transmission, obstacle=NO_DIVERGENCE_FORM, causes=tuple(node.args[0] for node in crossing_nodes)
+        )
 
     jumping_fields, counts = _continuous_counts(links, axis, orders)
     has_delta = partial(_has_delta, counts=counts, axis=axis)
@@ -87,13 +92,18 @@ def read_transmission(equations: Sequence[Expr], axis: int) -> Transmission:
         obstacle = _OUTSIDE_FLUX if jumping_fields else NO_DIVERGENCE_FORM
 
     fluxes = [expand_fluxes(link.formula) for link in links if link.depth]
-    values = tuple(dict.fromkeys(link.formula for link in links if _replaced_fields(link, orders)))
+    values = tuple(dict.fromkeys(link.formula for link in links if _replaced_fields(link, axis, orders)))
     transmission = Transmission(
         quantities=tuple(dict.fromkeys([*_smooth_quantities(counts, axis), *fluxes])),
         jumping_fields=tuple(sorted(jumping_fields)),
         values=values,
     )
-    return replace(transmission, obstacle=obstacle or _obstacle(transmission, links, axis))
+    obstacle = obstacle or _obstacle(transmission, links, axis)
+    causes = values
+    if obstacle in (NO_DIVERGENCE_FORM, _TWISTED):
+        arguments = [node.args[0] for node in crossing_nodes]
+        causes = tuple(argument for argument in arguments if not _crossing_nodes([argument], axis))
+    return replace(transmission, obstacle=obstacle, causes=causes)
 
 
 def _links(
@@ -113,10 +123,15 @@ def _smooth_quantities(counts: Mapping[int, int], axis: int) -> tuple[Expr, ...]
     return tuple(field(index, (axis,) * order) for index in sorted(counts) for order in range(counts[index]))
 
 
-def _replaced_fields(link: Link, orders: Mapping[int, int]) -> set[int]:
-    """Return the components that a link can replace: it must hold no derivative, and be as deep as their order."""
+def _replaced_fields(link: Link, axis: int, orders: Mapping[int, int]) -> set[int]:
+    """Return the components that a link can replace. It must be a value, and be as deep as their order.
+
+    A value has no derivative along the axis. At depth one it has none at all, since a traction is no value.
+    """
     keys = [symbol.value for symbol in find_nodes([expand_fluxes(link.formula)], "field")]
-    if not link.depth or any(derivative for _, derivative in keys):
+    if not link.depth or any(
+        axis in derivative or (derivative and link.depth == 1) for _, derivative in keys
+    ):
         return set()
     return {index for index, _ in keys if orders[index] == link.depth}
 
@@ -141,7 +156,7 @@ def _continuous_counts(
             is_replaced = depth and depth + order == orders[index]
             if is_replaced and (order or index not in continuous_fields):
                 counts[index] = min(counts[index], order)
-    replaced_fields = {index for link in links for index in _replaced_fields(link, orders)}
+    replaced_fields = {index for link in links for index in _replaced_fields(link, axis, orders)}
     return replaced_fields - continuous_fields, counts
 
 
@@ -153,7 +168,7 @@ def _has_delta(symbol: Expr, counts: Mapping[int, int], axis: int) -> bool:
 
 def _obstacle(transmission: Transmission, links: Sequence[Link], axis: int) -> str | None:
     """Return a clause that says why the conditions would lose a delta or contradict each other, or None."""
-    if len(transmission.values) != len(transmission.jumping_fields):
+    if len(transmission.values) > len(transmission.jumping_fields):
         return _CONFLICT
     for link in links:
         has_flux = any(crosses_jump(variable, axis) for variable in partials(link.formula))
@@ -163,7 +178,9 @@ def _obstacle(transmission: Transmission, links: Sequence[Link], axis: int) -> s
                 continue
             if not has_flux:
                 return _OUTSIDE_FLUX
-            if any(can_jump(value, other) for value in transmission.values for other in set(derivative) - {axis}):
+            if any(
+                can_jump(value, other) for value in transmission.values for other in set(derivative) - {axis}
+            ):
                 return _TWISTED
 
     # The chains do not look under a derivative along another axis. So nothing there may hold a delta.

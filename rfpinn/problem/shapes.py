@@ -198,9 +198,10 @@ def parse_inside(region: Region, parser: Parser) -> Expr:
     if isinstance(shape, ImplicitShape):
         return shape.predicate
     if isinstance(shape, Box):  # Comparisons of single coordinates give breakpoints, and need no cut cells.
-        within_ranges = [
-            apply("and", apply("le", const(lo), x), apply("le", x, const(hi)))
-            for lo, x, hi in zip(shape.lo, coordinates, shape.hi, strict=True)
-        ]
-        return balanced_reduce("and", within_ranges)
+        tests = []
+        for axis, (lo, x, hi) in enumerate(zip(shape.lo, coordinates, shape.hi, strict=True)):
+            # Along an axis that the box spans, it has no jump that a derivative could cross.
+            if region.lo[axis] < lo or hi < region.hi[axis]:
+                tests.append(apply("and", apply("le", const(lo), x), apply("le", x, const(hi))))
+        return balanced_reduce("and", tests or [apply("le", const(shape.lo[0]), coordinates[0])])
     return apply("le", apply_function(SignedDistance(shape, f"distance_from_{name}"), *coordinates), ZERO)

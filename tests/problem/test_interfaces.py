@@ -5,7 +5,9 @@ import pytest
 
 from rfpinn.formula.calculus import expand_fluxes
 from rfpinn.formula.grammar import parse_formula
-from rfpinn.problem.interfaces import continuous_across
+from rfpinn.physics.transmission import transmission_refusal
+from rfpinn.problem.interfaces import continuous_across, read_transmission
+from rfpinn.problem.structure import Structure
 
 
 @pytest.mark.parametrize(
@@ -46,3 +48,44 @@ def test_points_share_a_label_exactly_when_they_share_a_material(make):
 )
 def test_jumps_that_the_mesh_need_not_cut_along_make_no_materials(make, equation):
     assert make(equation).materials is None
+
+
+@pytest.mark.parametrize(
+    ("equations", "values"),
+    [
+        (["dx(k*dx(u/k)) = 1"], ["u/k"]),
+        (["dx(k*dx(u + k)) = 1"], ["u + k"]),
+        (["lap(k*u^2) = 1"], ["k*u^2"]),
+        (["dx(u_x + u*dx(k)) = 1"], ["u*exp(k)"]),
+        (["dx(k*(u_x + dx(k))) = 1"], ["u + k"]),
+        (["dx(k*u_x) + u_y = 1"], []),
+        (["lap(u*k*v) = 0", "lap(v) = 1"], ["u*k*v"]),
+        (["dx(u_x + u*dx(v + k)) = 0", "lap(v) = u"], ["u*exp(k)"]),
+    ],
+)
+def test_a_value_is_continuous_in_the_place_of_a_field(make, equations, values):
+    problem = make(equations, fields=" ".join("uv"[: len(equations)]), define={"k": "where(x < 0.5, 1, 2)"})
+    transmission = read_transmission(problem.equations, 0)
+    assert transmission.values == tuple(parse_formula(text, problem.scope) for text in values)
+    assert transmission.jumping_fields == (0,) * len(values)
+    assert transmission.obstacle is None
+
+
+@pytest.mark.parametrize(
+    ("equations", "reason"),
+    [
+        (["lap(k*u) = u*u_x"], "also differentiated outside the divergence"),
+        (["lap(k*u) = k*u_x"], "also differentiated outside the divergence"),
+        (["lap(k*u) = 0", "lap(v) = u_x"], "also differentiated outside the divergence"),
+        (["lap(k*u) = v", "lap(u) + lap(v) = 0"], "do not agree on what is continuous"),
+        (["dx(k*u_x) + u_x*dx(k) = 0"], "has no meaning in this form"),
+        (["lap(patch*lap(u)) + dx(dy(patch*u_xy)) = 1"], "a mixed derivative"),
+    ],
+)
+def test_a_delta_that_no_flux_can_take_is_named(make, equations, reason):
+    fields = " ".join("uv"[: len(equations)])
+    jumping = {"k": "where(x < 0.5, 1, 2)", "patch": "where(x < 0.5 and y < 0.5, 1, 2)"}
+    assert reason in transmission_refusal(Structure(make(equations, fields=fields, define=jumping)))
+
+    continuous = {"k": "where(x < 0.5, 1, 0.5 + x)", "patch": "k*where(y < 0.5, 1, 0.5 + y)"}
+    assert transmission_refusal(Structure(make(equations, fields=fields, define=continuous))) is None

@@ -24,6 +24,7 @@ from rfpinn.methods.elements.transient.pace import fraction_of_span
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.model import MAX_MESH_DIMENSION, FeatureModel
 from rfpinn.models.piecewise import Eigenmodes, PiecewisePolynomial, TransientFunction
+from rfpinn.physics.transmission import transmission_refusal
 from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
 from rfpinn.verify.acceptance import final_objection
@@ -69,7 +70,7 @@ class ElementMethod(Method[ElementState]):
             return "they need model=rf with its settings left on auto"
         if not request.points.is_automatic:
             return "they need the settings under data left on auto, since they place their own points"
-        return None
+        return transmission_refusal(structure)
 
     @cached_property
     def discretisation(self) -> Discretisation:

@@ -133,8 +133,9 @@ def _is_on_interface(values: ContinuousValues, to_first_side: Mapping[Expr, Expr
 
     They can if a switch lies between the two points, or if the face is periodic.
     """
-    formulas = [formula for formulas in values.by_axis.values() for formula in formulas]
-    predicates = dict.fromkeys(predicate for formula in formulas for predicate in jump_predicates(formula))
+    predicates = dict.fromkeys(
+        predicate for formula in values.formulas for predicate in jump_predicates(formula)
+    )
     indicators = [apply("where", predicate, ONE, ZERO) for predicate in predicates]
     differences = [_is_nonzero(indicator - substitute(indicator, to_first_side)) for indicator in indicators]
     for axis in values.by_axis:
