@@ -72,7 +72,7 @@ def _draw_nodes(integrand: Integrand, clause: Clause, rng: Rng) -> Nodes:
     is_average_of_one_clause = reduction.kind != INTEGRAL and len(reduction.place) == 1
     if not (is_average_of_one_clause or clause.surfaces):
         return _with_slice_normals(_draw_by_rejection(region, clause, rng), clause)
-    nodes = clause.sample(region, _POINTS_PER_REPLICATE, "sobol", rng)
+    nodes = clause.sample(region, _POINTS_PER_REPLICATE, "sobol", rng, is_even=True)
     normals = None if nodes.normals is None else nodes.normals[:, : region.shape_dim]
     return _with_slice_normals(Nodes.scattered(nodes.points[:, : region.shape_dim], normals), clause)
 
