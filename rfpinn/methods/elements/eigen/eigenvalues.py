@@ -56,6 +56,8 @@ class EigenvalueComparison:
     sizes: Array
     """Each change is relative to this size, which is |λ_i|, or a typical eigenvalue if λ_i counts as zero."""
     doubts: list[Doubt]
+    warnings: list[str]
+    """These tell of parts that an output may read, and that are too small to be told from zero."""
     is_limited_by_rounding: bool
     """This is true if some eigenvalue or part is so small that a change at the level of rounding keeps it from `tol`."""
 
@@ -102,6 +104,16 @@ def compare_eigenvalues(
     is_pursued = is_zero | is_steady | are_parts_reported
     errors = np.where(is_dropped, is_pursued * tol * bounds / (_CERTAIN_ZERO * sizes), kept_errors)
 
+    def warning(part: int, index: int) -> str:
+        subject = f"eigenvalue {index}"
+        if not is_zero[index]:
+            subject = f"the {('real', 'imaginary')[part]} part of {subject}"
+        if is_dropped[part, index]:
+            return f"{subject} cannot be told from zero, and is given as zero; it may be as large as {bounds[part, index]:.1g}"
+        return f"{subject} is small, and is known only to {errors[part, index]:.1g} of itself"
+
+    worst = np.unravel_index(errors.argmax(), errors.shape)
+    is_unreadable = are_parts_reported & is_dropped & ~is_zero & (bounds > 0)
     is_rounding = part_changes + rounding < LIKELY_ROUNDING_LEVEL * np.maximum(sizes, scale)
     is_disturbed = ~is_dropped & (CLUSTER_RADIUS * (part_changes + rounding) > tol * np.abs(parts))
     enriched_kept = np.where(is_dropped, 0, parts + differences)
@@ -111,30 +123,11 @@ def compare_eigenvalues(
         enriched_values=enriched_kept[0] if is_real else enriched_kept[0] + 1j * enriched_kept[1],
         changes=changes,
         sizes=sizes,
-        doubts=[
-            _worst_doubt(errors, is_dropped, is_zero, np.where(is_dropped, bounds, errors * np.abs(parts)))
-        ],
+        doubts=[Doubt(float(errors[worst]), warning(*worst))],
+        warnings=[warning(*np.argwhere(is_unreadable)[0])] if is_unreadable.any() else [],
         is_limited_by_rounding=bool((is_rounding & is_disturbed).any()),
     )
 
 
 def _parts(values: Array) -> Array:
     return np.array([values.real, values.imag])
-
-
-def _worst_doubt(errors: Array, is_dropped: Array, is_zero: Array, absolute_errors: Array) -> Doubt:
-    """Return the doubt about the part that has the largest of the `errors`, which have shape (2, eigenvalues)."""
-    part, index = np.unravel_index(errors.argmax(), errors.shape)
-    subject = f"eigenvalue {index}"
-    if not is_zero[index]:
-        subject = f"the {('real', 'imaginary')[part]} part of {subject}"
-    size = absolute_errors[part, index]
-    if is_dropped[part, index]:
-        warning = (
-            f"{subject} cannot be told from zero, and is given as zero; it may be as large as {size:.1g}"
-        )
-    else:
-        warning = (
-            f"{subject} is small, and is known only to about {size:.1g}, which is more than tol of itself"
-        )
-    return Doubt(float(errors[part, index]), warning)

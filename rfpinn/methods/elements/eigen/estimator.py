@@ -138,6 +138,7 @@ def estimate_eigenpair_errors(
         settings=element_settings(GALERKIN, base.space.elements),
         worst=f"the error is largest near {problem.describe_point(indicators.worst_centre(space.mesh))}",
         stderr=eigenvalue_errors.tolist(),
+        warnings=eigenvalues.warnings,
     )
     enriched_modes = to_eigenmodes(enriched, Eigenpairs(eigenvalues.enriched_values, projections))
     candidate = _with_output_errors(problem, tol, candidate, enriched_modes, factor, zero_levels)

@@ -26,8 +26,10 @@ from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil, arnoldi_acc
 
 _SMALL_FRACTION = 1e-2
 """A number is small if it is below this fraction of |λ - σ|. Arnoldi's error can then reach a tenth of `tol`."""
-_CLUSTER_GAP = 1e-5
+_CLUSTER_GAP = 1e-3
 """Eigenvalues within this fraction of |λ - σ| of each other form a cluster, since their eigenvectors may be mixed."""
+_DEFECTIVE_CONDITION = 1e6
+"""If a cluster's eigenvectors have a larger condition number, its eigenvalue is defective and rounding has split it."""
 _MAX_NEWTON_STEPS = 4
 """Each step gains about `_GMRES_TOLERANCE`, so this many reach the limit of double precision from any start."""
 _GMRES_TOLERANCE = 1e-4
@@ -85,8 +87,10 @@ class _Cluster:
         self._gaps = 1 - self._distance / (np.delete(pairs.values, members) - pencil.shift)
 
     def eigenpairs(self) -> tuple[Array, Array]:
-        """Return the eigenvalues, and the eigenvectors as rows."""
+        """Return the eigenvalues, and the eigenvectors as rows. A defective one has generalised eigenvectors too."""
         offsets, coordinates = np.linalg.eig(self._offsets)
+        if np.linalg.cond(coordinates) > _DEFECTIVE_CONDITION:
+            coordinates = np.linalg.qr(coordinates)[0]
         vectors = self._basis @ coordinates
         return self._centre + offsets, (vectors / np.linalg.norm(vectors, axis=0)).T
 

@@ -26,7 +26,7 @@ from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
 from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.discretisation import Discretisation
 from rfpinn.methods.elements.eigen.estimator import EigenEstimate, estimate_eigenpair_errors
-from rfpinn.methods.elements.eigen.pencil import Pencil
+from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
 from rfpinn.methods.elements.eigen.polishing import polished
 from rfpinn.methods.elements.eigen.scaling import balanced_scales
 from rfpinn.methods.elements.eigen.skipped_modes import RESOLVED_RESPONSE, ResponseError, response_error
@@ -104,13 +104,15 @@ class EigenRefinement:
         if not estimate.value <= context.tol or self._pursues_doubts(estimate, discretisation):
             return self._refined(discretisation, estimate, context.tol)
 
-        wanted_values = base_pairs.values[: base.wanted.count]
-        response = response_error(context.physics, discretisation.guard, base, enriched, wanted_values)
+        modes = Eigenpairs(
+            enriched_pairs.values[: base.wanted.count], enriched_pairs.vectors[: base.wanted.count]
+        )
+        response = response_error(context.physics, discretisation.guard, base, enriched, modes)
         if response.value > max(RESOLVED_RESPONSE, context.tol):
             return self._refined_for_skipped_modes(context, discretisation, estimate, response)
         objection = estimate.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
         warnings = [*estimate.candidate.warnings, *(doubt.warning for doubt in estimate.doubts)]
-        candidate = replace(estimate.candidate, objection=objection, warnings=warnings)
+        candidate = replace(estimate.candidate, objection=objection, warnings=list(dict.fromkeys(warnings)))
         # The solve goes on only toward a stricter goal, for which the estimates so far show no trend.
         state = replace(self, estimates=())
         return state, Outcome(label=label, estimate=estimate.value, candidate=candidate)

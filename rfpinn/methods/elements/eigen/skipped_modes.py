@@ -27,7 +27,7 @@ from rfpinn.methods.elements.adaptivity.indicators import (
     missed_load_indicators,
 )
 from rfpinn.methods.elements.adaptivity.modal_decay import read_modal_decay
-from rfpinn.methods.elements.eigen.pencil import Pencil
+from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
 from rfpinn.models.discrete_function import Constant
 from rfpinn.physics.narrow.missed_loads import missed_load_errors
 from rfpinn.physics.narrow.sample_grid import SampleGrid
@@ -52,16 +52,18 @@ class ResponseError(NamedTuple):
 
 
 def response_error(
-    physics: Physics, guard: NarrowDataGuard, base: Pencil, enriched: Pencil, values: Array
+    physics: Physics, guard: NarrowDataGuard, base: Pencil, enriched: Pencil, modes: Eigenpairs
 ) -> ResponseError:
-    """Return the error of the response in the base space. `values` are the wanted eigenvalues."""
+    """Return the error of the response in the base space. `modes` are the wanted pairs of the enriched space."""
     space = enriched.space
     near = enriched.wanted.near
-    radius = np.abs(values - near).max()
+    radius = np.abs(modes.values - near).max()
     window = (near - radius, near + radius)
     response = enriched.response(_smooth_function(enriched))[: space.size]
     base_response = base.response(_smooth_function(base))[: base.space.size]
-    change = response - space.embed(base.space, base_response)
+    change = enriched.to_vectors(response - space.embed(base.space, base_response))
+    # The modes that have been found may resonate, but their errors are estimated already.
+    change = enriched.to_dofs(change - np.linalg.lstsq(modes.vectors.T, change)[0] @ modes.vectors).real
 
     elements, fields, _ = space.dof_labels
     is_counted = ~np.isin(fields, list(enriched.galerkin.form.fluxes.multipliers))
