@@ -37,6 +37,7 @@ from rfpinn.problem.outputs import read_outputs
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reader import Reader, as_list
 from rfpinn.problem.reductions import Reduction
+from rfpinn.problem.reference_lengths import reference_lengths
 from rfpinn.problem.smoothness import Smoothness
 from rfpinn.problem.sources import PointSource
 from rfpinn.problem.unknown_functions import UnknownFunction
@@ -204,6 +205,7 @@ class Problem:
             if self.eigenvalue_request is not None and traits is None:
                 require_linear_eigenproblem(variables, system, spec)
             self.outputs = read_outputs(variables, spec.get("outputs"))
+        self.region.reference_lengths = reference_lengths(self.equations, self.region)
         name_warnings = coordinate_name_warnings(
             self.scope, is_system_given=spec.get("coordinates") is not None
         )
