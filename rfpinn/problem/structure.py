@@ -23,6 +23,7 @@ from rfpinn.problem.nonlocal_terms import is_evolution_equation
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.sources import Kick
+from rfpinn.problem.supports import Support, find_supports
 
 _SLIT_PROBES = 64
 """A line or plane counts as a slit if any of this many points on it lies in the interior."""
@@ -158,14 +159,22 @@ class Structure:
     def _condition_clauses(self) -> list[Clause]:
         return [clause for condition in self.problem.conditions for clause in condition.place]
 
-    # Slits and interfaces
+    # Supports, slits and interfaces
+
+    @cached_property
+    def supports(self) -> list[Support]:
+        """These conditions hold inside the domain and carry a reaction, but do not cut it."""
+        return find_supports(self.problem, self.orders_along, self._inner_slices)
 
     @cached_property
     def slits(self) -> list[Clause]:
-        """Conditions hold on these lines or planes, which run through the interior and cut the domain.
+        """Conditions hold on these lines or planes, which run through the interior and cut the domain."""
+        supported = [support.clause for support in self.supports]
+        return [clause for clause in self._inner_slices if clause not in supported]
 
-        A one-dimensional domain has none, because its equation holds at every point.
-        """
+    @cached_property
+    def _inner_slices(self) -> list[Clause]:
+        """Conditions hold on these lines or planes through the interior of a domain of two or more dimensions."""
         slits = []
         for clause in self._condition_clauses:
             if clause.may_be_slit(self.region):

@@ -166,7 +166,9 @@ def _leading_coefficient(partials: Partials, field: int, axis: int, order: int, 
     return total
 
 
-def _needed_by_order(physics: Physics, partials: Partials, inside: Partials, normals: Array, given: Array) -> Array:
+def _needed_by_order(
+    physics: Physics, partials: Partials, inside: Partials, normals: Array, given: Array
+) -> Array:
     """Return how many conditions the orders of the equations demand at each boundary point; shape (points,).
 
     Each field needs half its order, rounded down. Where several axes cross the boundary, the lowest of their
@@ -209,7 +211,9 @@ def _is_regular(partials: Partials, inside: Partials, orders: Array, crosses: Ar
             for at_points in (partials, inside)
         )
         largest = np.nan_to_num(leading, posinf=0).max()
-        is_degenerate = (leading <= _DEGENERATE_COEFFICIENT * largest) | (_SINGULAR_CHANGE * leading < just_inside)
+        is_degenerate = (leading <= _DEGENERATE_COEFFICIENT * largest) | (
+            _SINGULAR_CHANGE * leading < just_inside
+        )
         is_regular &= ~(crosses[:, axis] & is_degenerate)
     return is_regular
 

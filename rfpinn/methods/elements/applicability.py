@@ -14,9 +14,11 @@ from rfpinn.geometry.region import Region
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.algebra.initial_values import project_initial_conditions
 from rfpinn.methods.elements.forms.boundary_terms import conditions_at
+from rfpinn.methods.elements.forms.equation_type import defined_fields
 from rfpinn.methods.elements.forms.galerkin import Galerkin
+from rfpinn.methods.elements.forms.support_terms import supports_at
 from rfpinn.methods.elements.forms.weak_form import WeakForm
-from rfpinn.physics.fluxes import fluxes_or_reason
+from rfpinn.physics.fluxes import Fluxes, fluxes_or_reason
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.breakpoints import aligned_axis, switching_functions
 from rfpinn.problem.places import Clause
@@ -46,6 +48,9 @@ def read_weak_form(structure: Structure) -> WeakForm | str:
     if any(source.equation not in fluxes.pairings for source in structure.problem.point_sources):
         return "a delta stands in an equation that does not vary in space"
 
+    if refusal := _refusal_of_supports(structure, fluxes):
+        return refusal
+
     form = WeakForm(structure, fluxes)
     if structure.free_corners.need_weak_form and not form.vertex_blocks:
         return (
@@ -62,7 +67,7 @@ def refusal_on_mesh(form: WeakForm, mesh: Mesh, scales: Scales) -> str | None:
     structure = form.structure
     if _has_condition_between_elements(form, mesh):
         return "a condition holds inside the domain"
-    has_data_inside = structure.slits or structure.problem.observations is not None
+    has_data_inside = structure.slits or structure.supports or structure.problem.observations is not None
     if has_data_inside and not _has_all_boundary_conditions(form, mesh):
         return "a part of the boundary lacks conditions, for which data inside the domain must stand in"
 
@@ -92,12 +97,29 @@ def _unknowns_suit_galerkin(structure: Structure) -> bool:
         return not problem.fitted_constants or problem.eigenvalue_request is not None
     if not problem.fitted_constants:
         return False
-    if structure.feature_needing_galerkin:
+    if structure.feature_needing_galerkin or structure.supports:
         return True
     condition_formulas = problem.residuals[len(problem.equations) :]
     derivatives = [leaf.value[1] for leaf in find_nodes(condition_formulas, "field")]
     has_condition_on_values = any(not derivative for derivative in derivatives)
     return bool(problem.unknown_functions) and has_condition_on_values
+
+
+def _refusal_of_supports(structure: Structure, fluxes: Fluxes) -> str | None:
+    """Return a clause that names a support whose reaction has no clear place in the equations, or None.
+
+    The reaction acts in the equation of the supported field. But that may merely define another field, as m = w_xx
+    does for a beam. The reaction then belongs to the equation of m, and the formulas alone do not tell.
+    """
+    problem = structure.problem
+    for support in structure.supports:
+        index, level = support.trace
+        text = _on_one_line(problem.conditions[support.condition].text)
+        if level >= fluxes.trace_count(index):
+            return f"'{text}' holds inside the domain, and its field has no flux that could carry a reaction"
+        if defined_fields(structure, fluxes, index):
+            return f"it is not clear which equation carries the reaction of '{text}'"
+    return None
 
 
 def _refusal_of_conditions(form: WeakForm) -> str | None:
@@ -113,9 +135,10 @@ def _refusal_of_conditions(form: WeakForm) -> str | None:
             return f"'{text}' holds neither at the start, nor on a side, nor at a single point"
 
     time_axis = region.space_dim
-    slit_ends = switching_functions(test for slit in structure.slits for test in slit.inequalities_on_slice)
+    slices = [*structure.slits, *(support.clause for support in structure.supports)]
+    slit_ends = switching_functions(test for slit in slices for test in slit.inequalities_on_slice)
     if any(aligned_axis(end) in (None, time_axis) for end in slit_ends):
-        return "a slit has an end that moves or that does not lie along the coordinates, so no element can end there"
+        return "a slit or a support has an end that moves or that does not lie along the coordinates, so no element can end there"
 
     for index in (*form.boundary_conditions, *form.pins):
         if not all(_is_stationary(clause, time_axis) for clause in conditions[index].place):
@@ -144,7 +167,10 @@ def _middle_of_time_span(region: Region) -> float:
 
 
 def _has_condition_between_elements(form: WeakForm, mesh: Mesh) -> bool:
-    """Return whether a boundary condition holds on a face between elements, periodic faces included."""
+    """Return whether a condition other than a support holds on a face between elements, periodic faces included.
+
+    Two supports that prescribe the same trace on one face count as such a condition.
+    """
     region = mesh.region
     nodes = mesh.face_nodes(mesh.faces, np.full(mesh.faces.lo.shape, _PROBES_PER_AXIS))
     assert nodes.normals is not None
@@ -157,8 +183,16 @@ def _has_condition_between_elements(form: WeakForm, mesh: Mesh) -> bool:
     times = np.tile((region.lo + region.hi)[mesh.dim :] / 2, (len(points), 1))
     points = np.column_stack([points, times])
 
+    supports = form.structure.supports
+    is_supported = supports_at(form, nodes.points, _middle_of_time_span(region))
+    for trace in form.trace_blocks:
+        if (is_supported[[support.trace == trace for support in supports]].sum(axis=0) > 1).any():
+            return True
+
     for index in form.boundary_conditions:
         for clause in form.structure.problem.conditions[index].place:
+            if any(support.condition == index and support.clause == clause for support in supports):
+                continue
             # Only a periodic face can lie on a named surface, since those bound the domain.
             probes = points[is_periodic] if clause.surfaces else points
             if clause.matches(region, probes).any():

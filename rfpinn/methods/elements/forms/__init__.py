@@ -9,7 +9,8 @@ For the Galerkin method, start with `galerkin`, which states the form. Then read
 2. `face_terms` and `penalty`, which give the test functions on the faces, and `value_jumps`, which defines the jump
    of a field that is discontinuous on an interface;
 3. `boundary_terms`, which does so for any boundary condition, and `corner_forces` for a plate's free edges;
-4. `loads`, which adds point sources, integral constraints and conditions at points;
+4. `loads`, which adds point sources, integral constraints and conditions at points, and `support_terms`, which
+   imposes the supports inside the domain;
 5. `linearised_terms`, which gives each term its partials and its test functions at one state;
 6. `observations`, which compares a solution with the data of an inverse problem.
 

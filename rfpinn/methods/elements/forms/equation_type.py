@@ -5,7 +5,9 @@ In each function, `equations` holds the equations in the order of the fields tha
 
 from __future__ import annotations
 
-from rfpinn.physics.fluxes import Fluxes
+from rfpinn.formula.calculus import expand_fluxes
+from rfpinn.formula.expression import find_nodes
+from rfpinn.physics.fluxes import Fluxes, spatial_part
 from rfpinn.physics.operator import Operator
 from rfpinn.problem.structure import Structure
 
@@ -64,3 +66,17 @@ def has_reaction_terms(structure: Structure, equations: Operator) -> bool:
         derivative.count(time_axis) == len(derivative) < structure.time_orders[field]
         for field, derivative in equations.keys
     )
+
+
+def defined_fields(structure: Structure, fluxes: Fluxes, index: int) -> list[int]:
+    """Return the fields that one field's equation may merely define, as m = w_xx defines m.
+
+    They have derivatives in space elsewhere, and none here. The list is empty if the equation also holds its own
+    field without a derivative in space.
+    """
+    keys = [symbol.value for symbol in find_nodes([expand_fluxes(fluxes.equations[index])], "field")]
+    dim = structure.region.space_dim
+    undifferentiated = {other for other, derivative in keys if not spatial_part(derivative, dim)}
+    if undifferentiated & {index, structure.problem.components[index].complex_partner}:
+        return []
+    return sorted(other for other in undifferentiated if fluxes.orders[other])

@@ -22,6 +22,7 @@ use the equations as the user wrote them, and the method is consistent whatever 
     + Σ_K ∫_(faces of K) -Σ_i (F_i·n) v̂_i + Σ_j [u_j] T_j(v, v̂)    see `face_terms`
     + ∫_boundary Σ_c B_c(u) T_c(v)                               see `boundary_terms`
     + the forces at the vertices of a plate's free edges         see `corner_forces`
+    + the conditions of supports inside the domain               see `support_terms`
     + point sources, balances and pins                           see `loads`,
 
 where F_i is the flux of equation i, and [u_j] = u_j - û_j. The test operators T hold the adjoint flux, the penalty and
@@ -55,6 +56,7 @@ from rfpinn.methods.elements.forms.loads import (
     point_source_loads,
 )
 from rfpinn.methods.elements.forms.penalty import penalty_margins
+from rfpinn.methods.elements.forms.support_terms import SupportTerms
 from rfpinn.methods.elements.forms.terms import (
     Term,
     apply_combination,
@@ -102,7 +104,9 @@ class Galerkin:
         faces = face_basis(self.space, mesh.faces) if form.trace_blocks else None
         self.face: Term | None = None
         """One term covers all the faces, if there are any."""
+        self._supports: SupportTerms | None = None
         if faces is not None and len(faces):
+            self._supports = SupportTerms(form, faces, time) if form.support_operators else None
             self.face = Term.at(faces, form.face_residuals, face_points(faces, form.fluxes))
 
         self.corner_forces = CornerForces(form, self.space) if form.vertex_blocks else None
@@ -214,6 +218,9 @@ class Galerkin:
             terms.append(
                 lineariser.face(surface) if surface.term is self.face else lineariser.boundary(surface)
             )
+        if self._supports is not None:
+            terms[1], *support_terms = self._supports.impose(terms[1], lineariser)
+            terms += support_terms
         terms += [lineariser.with_fixed_tests(load.term, load.tests) for load in self.loads]
         if self.corner_forces is not None:
             tests = self.corner_forces.tests(lineariser.partials, self._margins)

@@ -69,7 +69,10 @@ class TermLineariser:
         So each of the two formulas is tested with the partials of the other.
         """
         partials = self.partials(term)
-        return _linearised(term, [without_constants(row) for row in reversed(partials)], partials)
+        condition, reaction = map(without_constants, partials)
+        bearers = self._form.reaction_fields
+        force = {(bearers.get(field, field), axes): partial for (field, axes), partial in condition.items()}
+        return _linearised(term, [reaction, force], partials)
 
     def face(self, surface: Surface) -> LinearisedTerm:
         fields = self._surface_fields(surface)

@@ -40,6 +40,7 @@ from rfpinn.formula.expression import (
 from rfpinn.formula.program import Program
 from rfpinn.methods.elements.forms.equation_type import (
     can_form_shocks,
+    defined_fields,
     has_nonlinear_leading_terms,
     has_reaction_terms,
     is_parabolic,
@@ -99,6 +100,7 @@ class WeakForm:
         self._compile_face_residuals()
         self._sort_conditions()
         self._compile_pins()
+        self._compile_supports()
         self._classify()
 
     def _number_blocks(self) -> None:
@@ -288,6 +290,27 @@ class WeakForm:
             for block, index in enumerate(self.pins, start=first_reaction)
         ]
         """Each pin has two formulas: its condition's residual, and its reaction."""
+
+        # A second-order equation cannot bear a force at a point. So in a plate that is written as m = Δw and Δm = q,
+        # a pin on w acts in the equation of m, unless it only fixes the level of w.
+        on_boundary = map(self._condition_residual, self.boundary_conditions)
+        given_values = {
+            keys[0][0] for keys in map(_field_keys, on_boundary) if len(keys) == 1 and not keys[0][1]
+        }
+        defined = {
+            index: defined_fields(self.structure, self.fluxes, index) for index in given_values if self.pins
+        }
+        self.reaction_fields = {index: others[0] for index, others in defined.items() if len(others) == 1}
+        """The reaction of a pin on one of these fields acts in the equation of the field that it maps to."""
+
+    def _compile_supports(self) -> None:
+        self.support_operators: list[Operator] = []
+        """Each of the structure's supports has its condition as û - g, for the trace that it prescribes."""
+        for support in self.structure.supports:
+            residual = self._condition_residual(support.condition)
+            trace = field(self.trace_blocks[support.trace])
+            on_trace = substitute(residual, {support.symbol: trace}) / partials(residual)[support.symbol]
+            self.support_operators.append(self._compile([on_trace]))
 
     def _classify(self) -> None:
         operators = self._problem_operators()

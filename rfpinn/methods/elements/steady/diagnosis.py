@@ -42,6 +42,14 @@ _NEGLIGIBLE_FRACTION = 1e-3
 """A part of the error is not its cause if it is below this fraction of it.
 In particular, highest modes that are so small show that the mesh resolves the solution."""
 
+_SUPPORT_WITHOUT_REACTION = causes.Verdict(
+    causes.NOT_CONVERGED,
+    "a condition inside the domain is a support, and least squares cannot give it a reaction. Galerkin's method can, "
+    "if a beam or a plate is written as one equation of fourth order",
+    causes.Cause.STALLED,
+)
+"""A residual that remains beside a support says nothing against the problem."""
+
 
 def is_same_fold(fold: float, previous_fold: float) -> bool:
     """Return whether two paths turned back at the same load factor. Zero stands for no resolved fold."""
@@ -91,6 +99,8 @@ def early_stall_verdict(
             and not latest.misses_data
         )
         if has_stopped_falling or is_conclusive:
+            if structure.supports:
+                return _SUPPORT_WITHOUT_REACTION
             return causes.UNSUPPORTED_SLIT if structure.slits else causes.INCONSISTENT
 
     plateau = estimates[-1 - idle_rounds]

@@ -1,0 +1,110 @@
+"""This module finds the supports: conditions inside the domain that carry a reaction.
+
+A condition inside the domain may stand in for one that the boundary lacks, as in a multipoint problem. The equations
+then hold across it. But if the boundary has all its conditions, they can hold there only by accident. A condition on
+a value is then a support, such as that of a continuous beam. It exerts whatever force it takes, so the flux may jump.
+
+For an equation of order 2m, a support can give the field and its derivatives below order m. So a beam may be clamped
+inside its span, and then the bending moment jumps too. A condition on a higher derivative is no support.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpinn.formula.calculus import partials
+from rfpinn.formula.expression import Expr, find_nodes
+from rfpinn.problem.places import BOUNDARY, Clause
+from rfpinn.problem.problem import Problem
+
+_BOUNDARY_PROBES = 128
+"""The conditions on the boundary are counted at this many points for each shape."""
+
+
+@dataclass(frozen=True)
+class Support:
+    """A Support prescribes a field, or one of its normal derivatives, on a slice through the domain."""
+
+    condition: int
+    """This is the index of the condition among the problem's."""
+    clause: Clause
+    """The support is this part of the condition's place."""
+    symbol: Expr
+    """The condition is linear in this `field` node, and holds no other."""
+
+    @property
+    def trace(self) -> tuple[int, int]:
+        """The support prescribes this field, and its normal derivative of this order."""
+        index, derivative = self.symbol.value
+        return index, len(derivative)
+
+
+def find_supports(
+    problem: Problem, orders_along: Callable[[int], list[int]], slits: Sequence[Clause]
+) -> list[Support]:
+    """Return the supports. `orders_along` gives each component's order along an axis.
+
+    A slice that has as many conditions as a boundary is a slit, and is left out.
+    """
+    if problem.fitted_constants and problem.observations is None and problem.eigenvalue_request is None:
+        return []  # The conditions that are left over determine the unknown constants.
+    inner = [
+        (index, clause)
+        for index, condition in enumerate(problem.conditions)
+        for clause in condition.place
+        if clause in slits or _is_inner_point(problem, clause)
+    ]
+
+    supports: list[Support] = []
+    for place in dict.fromkeys(clause for _, clause in inner):
+        (axis,) = place.fixed
+        orders = orders_along(axis)
+        indices = [index for index, clause in inner if clause == place]
+        if place in slits and len(indices) >= sum((order + 1) // 2 for order in orders):
+            continue
+        symbols = [_prescribed_symbol(problem.conditions[index].residual, axis, orders) for index in indices]
+        if None in symbols or len(set(symbols)) < len(symbols):
+            return []
+        supports += [
+            Support(index, place, symbol) for index, symbol in zip(indices, symbols, strict=True) if symbol
+        ]
+    return supports if supports and _has_all_boundary_conditions(problem, orders_along) else []
+
+
+def _is_inner_point(problem: Problem, clause: Clause) -> bool:
+    """Return whether a clause is a point inside a domain of one dimension."""
+    region = problem.region
+    if region.shape_dim != 1 or clause.surfaces or set(clause.fixed) != {0}:
+        return False
+    return not region.outward_sign(np.array([[clause.fixed[0]]]), np.ones((1, 1)))[0]
+
+
+def _prescribed_symbol(residual: Expr | None, axis: int, orders: Sequence[int]) -> Expr | None:
+    """Return the one derivative that a condition prescribes, or None if no support can impose the condition."""
+    if residual is None or find_nodes([residual], "normal"):
+        return None
+    symbols = find_nodes([residual], "field")
+    if len(symbols) != 1:
+        return None
+    (symbol,) = symbols
+    index, derivative = symbol.value
+    coefficient = partials(residual).get(symbol)
+    is_linear = coefficient is not None and not coefficient.has_field
+    is_essential = set(derivative) <= {axis} and len(derivative) < orders[index] // 2
+    return symbol if is_linear and is_essential else None
+
+
+def _has_all_boundary_conditions(problem: Problem, orders_along: Callable[[int], list[int]]) -> bool:
+    """Return whether each point of the boundary is periodic, or has half as many conditions as the orders sum to."""
+    region = problem.region
+    count = _BOUNDARY_PROBES * len(region.used_shapes)
+    points = Clause((BOUNDARY,)).sample(region, count, "sobol", np.random.default_rng(0)).points
+    given = np.zeros(len(points))
+    for condition in problem.conditions:
+        holds = np.any([clause.matches(region, points) for clause in condition.place], axis=0)
+        given[holds] += 1 if condition.periodic_axis is None else np.inf
+    orders = np.max([orders_along(axis) for axis in range(region.shape_dim)], axis=0)
+    return bool((2 * given >= orders.sum()).all())
