@@ -94,7 +94,8 @@ def region_corners(region: Region) -> EdgeEnds:
     samples = boundary_points(region, count, "sobol", np.random.default_rng(0))
     assert samples.normals is not None
     samples = Nodes.scattered(samples.points[:, :2], samples.normals[:, :2])
-    _, neighbours = KDTree(samples.points).query(samples.points, _NEIGHBOURS)
+    scaled = samples.points / _units(region)
+    _, neighbours = KDTree(scaled).query(scaled, _NEIGHBOURS)
     first = samples[np.repeat(np.arange(len(samples)), _NEIGHBOURS)]
     ends = ends_at(region, corners_between(region, first, samples[neighbours.ravel()])).in_pairs()
     return ends[np.repeat(ends.is_corner, 2)]
@@ -107,9 +108,10 @@ def corners_between(region: Region, first: Nodes, second: Nodes) -> Array:
     On a smooth edge their normals come to agree, and the pair is dropped.
     """
     assert first.normals is not None and second.normals is not None
-    points = np.stack([first.points, second.points])  # The shape is (2, pairs, 2).
+    units = _units(region)
+    points = np.stack([first.points, second.points]) / units  # The shape is (2, pairs, 2).
     normals = np.stack([first.normals, second.normals])
-    closest = _PROBE_RADIUS * (region.hi - region.lo)[:2].max()
+    closest = _PROBE_RADIUS * ((region.hi - region.lo)[:2] / units).max()
     with np.errstate(all="ignore"):
         for _ in range(_APPROACH_STEPS):
             turns = np.abs(_cross(*normals)) > _MIN_TURN
@@ -117,12 +119,21 @@ def corners_between(region: Region, first: Nodes, second: Nodes) -> Array:
             offsets = points[:, turns] - meetings
             distances = np.linalg.norm(offsets, axis=2, keepdims=True)
             targets = meetings + offsets * np.maximum(_APPROACH_FACTOR, closest / distances)
-            projected = region.project_onto_boundary(np.nan_to_num(targets).reshape(-1, 2))
-            points = projected.reshape(2, -1, 2)
+            projected = region.project_onto_boundary(np.nan_to_num(targets).reshape(-1, 2) * units)
+            points = projected.reshape(2, -1, 2) / units
             normals = region.normals(projected, at_corners=False).reshape(2, -1, 2)
         meetings = _meetings_of_tangents(points, normals)
         is_close = (np.linalg.norm(points - meetings, axis=2) < 2 * closest).all(axis=0)
-    return meetings[is_close & (np.abs(_cross(*normals)) > _MIN_TURN)]
+    return meetings[is_close & (np.abs(_cross(*normals)) > _MIN_TURN)] * units
+
+
+def _units(region: Region) -> Array:
+    """Return a power of two near the region's extent along each axis; shape (2,).
+
+    The axes may have different units if all edges lie along them. Otherwise they share the smaller one, to keep angles.
+    """
+    units = 2 ** np.round(np.log2((region.hi - region.lo)[:2]))
+    return np.full(2, units.min()) if len(region.surfaces) else units
 
 
 def _meetings_of_tangents(points: Array, normals: Array) -> Array:
@@ -138,15 +149,16 @@ def ends_at(region: Region, vertices: Array) -> EdgeEnds:
     An edge crosses circles of the radii ρ, 2ρ and 3ρ about its vertex, and the parabola through those three points
     gives its direction.
     """
-    extent = (region.hi - region.lo)[:2].min()
-    vertices, spacings = _distinct(vertices, _MERGE_DISTANCE * extent)
-    radii = np.minimum(_PROBE_RADIUS * extent, spacings / _CLEARANCE)
+    units = _units(region)
+    scaled, spacings = _distinct(vertices / units, _MERGE_DISTANCE)
+    vertices = scaled * units
+    radii = np.minimum(_PROBE_RADIUS, spacings / _CLEARANCE)[:, None] * units
 
     step = 2 * np.pi / _ANGLES
     angles = (
         np.arange(_ANGLES) + 1 / np.pi
     ) * step  # The irrational offset keeps the angles off common edges.
-    circles = vertices[:, None] + radii[:, None, None] * _directions(angles)
+    circles = vertices[:, None] + radii[:, None] * _directions(angles)
     is_material = region.is_in_material(circles.reshape(-1, 2)).reshape(-1, _ANGLES)
     owners, before = np.nonzero(is_material != np.roll(is_material, -1, axis=1))
     sides = np.where(is_material[owners, before], 1.0, -1.0)
@@ -159,7 +171,7 @@ def ends_at(region: Region, vertices: Array) -> EdgeEnds:
         )
         for multiple in (1, 2, 3)
     )
-    tangents = 5 * (inner - second) - 3 * (second - outer)
+    tangents = (5 * (inner - second) - 3 * (second - outer)) / units
     tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
     tangents[np.abs(tangents) < _ALIGNED_COMPONENT] = 0
     return EdgeEnds(vertices[owners], -sides[:, None] * _turned(tangents), tangents, probes=inner)
@@ -177,13 +189,16 @@ def _distinct(points: Array, tolerance: float) -> tuple[Array, Array]:
 
 
 def _crossings(region: Region, centers: Array, radii: Array, inside: Array, outside: Array) -> Array:
-    """Return where each circle crosses the boundary, between an angle in the material and one outside it."""
+    """Return where each circle crosses the boundary, between an angle in the material and one outside it.
+
+    The centres, and the radii along the two axes, have shape (circles, 2).
+    """
     for _ in range(_BISECTION_STEPS):
         middle = (inside + outside) / 2
-        is_material = region.is_in_material(centers + radii[:, None] * _directions(middle))
+        is_material = region.is_in_material(centers + radii * _directions(middle))
         inside = np.where(is_material, middle, inside)
         outside = np.where(is_material, outside, middle)
-    return centers + radii[:, None] * _directions(inside)
+    return centers + radii * _directions(inside)
 
 
 def _directions(angles: Array) -> Array:

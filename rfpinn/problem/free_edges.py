@@ -27,7 +27,17 @@ import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import expand_fluxes, partials
-from rfpinn.formula.expression import ONE, ZERO, Expr, balanced_reduce, coord, field, find_nodes, node
+from rfpinn.formula.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    balanced_reduce,
+    coord,
+    field,
+    find_nodes,
+    node,
+    substitute,
+)
 from rfpinn.formula.program import Program
 from rfpinn.geometry.corners import EdgeEnds, region_corners
 from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
@@ -39,6 +49,9 @@ PLATE_ORDER = 4
 
 _RIGHT_ANGLE_COSINE = 1e-8
 """Two edges meet at a right angle if the product of their normals is below this."""
+
+_NEGLIGIBLE_SLOPE = 1e-6
+"""A term in a slope is rounding if, over the region's extent, it is below this fraction of those in curvatures."""
 
 _Quantity: TypeAlias = tuple[int, tuple[int, ...]]
 """A quantity is a field or one of its time derivatives. It is named by the field and that derivative."""
@@ -52,6 +65,9 @@ class FreeEdge:
     """The shear forces of these fields are given. The set is empty on a supported edge."""
     is_guided: bool
     """This is true if the slope is given too, as on a line of symmetry, and false if the bending moment is."""
+    is_plain: bool
+    """This is false if the conditions hold terms that would add to a corner's force, and that the formula above lacks:
+    those of a beam along the edge, or of curved coordinates that the problem does not declare."""
     twisting_moments: tuple[Expr, ...]
     """Each equation has this M_nt as a formula of the normal, for the tangent t = (-n_y, n_x).
     In polar coordinates it is divided by r, as the strength of a point source is."""
@@ -68,6 +84,8 @@ class FreeCorners:
     need_weak_form: bool = False
     """This is true if only a weak form can balance the forces. A pointwise one can if each corner has a condition of
     its own, and is convex, which keeps its moments finite."""
+    are_readable: bool = True
+    """This is false if a corner has no condition of its own, and its force cannot be read from those of its edges."""
 
 
 def spatial_order(formula: Expr) -> int:
@@ -81,15 +99,14 @@ def may_have_free_edges(problem: Problem) -> bool:
     return (
         problem.region.shape_dim == 2
         and max(map(spatial_order, problem.equations)) == PLATE_ORDER
-        and PLATE_ORDER - 1 in map(spatial_order, residuals_of(problem.conditions))
+        and max(map(spatial_order, residuals_of(problem.conditions)), default=0) >= PLATE_ORDER - 1
     )
 
 
 def _read_free_edge(problem: Problem, equations: Sequence[Expr], end: EdgeEnds) -> FreeEdge:
     """Read the edge that has the single given end, from the conditions that hold on it."""
     frame = _EdgeFrame(problem)
-    point = _in_all_coordinates(problem, end.probes)
-    conditions = _conditions_at(problem, point)
+    conditions = _conditions_at(problem, end.probes)
 
     # Each row holds the coefficients of w_nnn and of w_ntt, by quantity and by the number of tangential derivatives.
     shear_rows = [frame.coefficients(condition, PLATE_ORDER - 1) for condition in conditions]
@@ -101,7 +118,7 @@ def _read_free_edge(problem: Problem, equations: Sequence[Expr], end: EdgeEnds) 
     free_fields = set()
     while shear_rows:
         row = shear_rows.pop(0)
-        sizes = dict(zip(row, np.abs(_generic_values(list(row.values()), point, end.normals)), strict=True))
+        sizes = _term_sizes(problem, row, PLATE_ORDER - 1, end)
         pivot = max((key for key in row if key[1] == 0), key=sizes.__getitem__, default=None)
         if pivot is not None and sizes[pivot] > CANCELLATION_TOLERANCE * max(sizes.values()):
             free_fields.add(pivot[0][0])
@@ -111,7 +128,21 @@ def _read_free_edge(problem: Problem, equations: Sequence[Expr], end: EdgeEnds) 
     moments = tuple(map(frame.twisting_moment, leading_terms, remainders))
     stiffnesses = tuple(map(frame.twist_stiffnesses, equations, leading_terms, remainders))
     is_guided = any(spatial_order(condition) == 1 for condition in conditions)
-    return FreeEdge(frozenset(free_fields), is_guided, moments, stiffnesses)
+    is_plain = not any(_has_further_forces(problem, frame, condition, end) for condition in conditions)
+    return FreeEdge(frozenset(free_fields), is_guided, is_plain, moments, stiffnesses)
+
+
+def twisting_moment_on_step(problem: Problem, equation: Expr, flux: Expr, axis: int) -> Expr:
+    """Return M_nt on a step whose normal is the axis, given the flux that the equation keeps continuous there."""
+    frame = _EdgeFrame(problem)
+    shear_force = (
+        flux * coord(1 - axis) if axis in problem.scope.coordinate_system.angular_directions else flux
+    )
+    remainder = frame.coefficients(-shear_force, PLATE_ORDER - 1)
+    moment = frame.twisting_moment(frame.coefficients(equation, PLATE_ORDER), remainder)
+    return substitute(
+        moment, {node("normal", (), other): ONE if other == axis else ZERO for other in range(2)}
+    )
 
 
 def _balanced_fields(problem: Problem, pair: EdgeEnds, first: FreeEdge, second: FreeEdge) -> frozenset[int]:
@@ -138,7 +169,8 @@ def find_free_corners(problem: Problem) -> FreeCorners:
     if not may_have_free_edges(problem):
         return FreeCorners()
     ends = region_corners(problem.region)
-    balanced = FreeEdges(problem, problem.equations).balanced_fields(ends)
+    edges = FreeEdges(problem, problem.equations)
+    balanced = edges.balanced_fields(ends)
     corners = ends[np.repeat([bool(fields) for fields in balanced], 2).astype(bool)]
     plates = frozenset().union(*balanced)
 
@@ -156,7 +188,12 @@ def find_free_corners(problem: Problem) -> FreeCorners:
         if gives_force or (is_support and is_of_plates):
             conditions.append(index)
     is_convex = (corners.tangents[0::2] * corners.normals[1::2]).sum(axis=1) > 0
-    return FreeCorners(tuple(conditions), need_weak_form=not (has_condition.all() and is_convex.all()))
+    is_plain = np.array([edge.is_plain for edge in edges.of(corners)], dtype=bool)
+    return FreeCorners(
+        conditions=tuple(conditions),
+        need_weak_form=not (has_condition.all() and is_convex.all()),
+        are_readable=bool((has_condition | is_plain).all()),
+    )
 
 
 def holds_at(problem: Problem, index: int, points: Array) -> Array:
@@ -206,6 +243,7 @@ class _EdgeFrame:
         system = problem.scope.coordinate_system
         self._radial = system.radial_axis
         self._angular = next((axis for axis in system.angular_directions if axis < 2), None)
+        self.is_polar = self._angular is not None
         self._lengths = [ONE, ONE]
         """A unit step in each coordinate has this physical length."""
         self._normal = [node("normal", (), axis) for axis in range(2)]
@@ -305,6 +343,34 @@ def _eliminated(row: _Coefficients, pivot_row: _Coefficients, pivot: tuple[_Quan
     return {key: row.get(key, ZERO) - factor * pivot_row.get(key, ZERO) for key in keys}
 
 
+def _has_further_forces(problem: Problem, frame: _EdgeFrame, condition: Expr, end: EdgeEnds) -> bool:
+    """Return whether a condition is of the plate's own order, or gives a moment that holds the slope along the edge.
+
+    Such a slope comes from the Christoffel symbols of curved coordinates.
+    """
+    order = spatial_order(condition)
+    if order != 2 or frame.is_polar:
+        return order >= PLATE_ORDER
+    slopes, curvatures = (
+        _term_sizes(problem, frame.coefficients(condition, order), order, end) for order in (1, 2)
+    )
+    along_edge = sum(size for (_, tangential_order), size in slopes.items() if tangential_order)
+    return along_edge > _NEGLIGIBLE_SLOPE * sum(curvatures.values())
+
+
+def _term_sizes(
+    problem: Problem, terms: _Coefficients, order: int, end: EdgeEnds
+) -> dict[tuple[_Quantity, int], float]:
+    """Return how large each term of one order is at an end, for a field that varies by one across the region."""
+    extents = (problem.region.hi - problem.region.lo)[:2]
+    across, along = (np.linalg.norm(direction * extents) for direction in (end.normals, end.tangents))
+    values = _generic_values(list(terms.values()), _in_all_coordinates(problem, end.probes), end.normals)
+    return {
+        (quantity, tangential): abs(value) / (across ** (order - tangential) * along**tangential)
+        for (quantity, tangential), value in zip(terms, values, strict=True)
+    }
+
+
 def _holds_only_twist(problem: Problem, end: EdgeEnds, edge: FreeEdge) -> bool:
     """Return whether the twisting moments at an end vanish for the Hessians n nᵀ and t tᵀ."""
     moments = [partials(moment) for moment in edge.twisting_moments]
@@ -320,7 +386,7 @@ def _holds_only_twist(problem: Problem, end: EdgeEnds, edge: FreeEdge) -> bool:
 
 
 def _conditions_at(problem: Problem, point: Array) -> list[Expr]:
-    """Return the residuals of the conditions that hold at one point of the boundary, of shape (1, dim)."""
+    """Return the residuals of the conditions that hold at one point of the boundary, of shape (1, 2)."""
     return residuals_of(
         [
             condition

@@ -52,6 +52,11 @@ def read_weak_form(structure: Structure) -> WeakForm | str:
         return refusal
 
     form = WeakForm(structure, fluxes)
+    if not structure.free_corners.are_readable:
+        return (
+            "the edges' conditions do not give the force at the corner; if the coordinates are polar, add "
+            "'coordinates: polar', and otherwise state the corner's condition, as in 'w_xy = 0 at x = 1 and y = 1'"
+        )
     if structure.free_corners.need_weak_form and not form.vertex_blocks:
         return (
             "it balances the force at a corner only in a plate of fourth order without `vary`; "

@@ -17,7 +17,7 @@ The faces between elements hold no twisting moment. They leave the work k ∫ �
 k = (1 - ν) D and s runs anticlockwise. The slopes jump at a vertex, so that this derivative has a delta there. With
 traces ĝ and ĥ for the gradients of u and v, each end therefore adds
 
-    ∓ k (∇u - ĝ) × (∇v + ĥ) / 2 + γ D (∇u - ĝ)·(∇v - ĥ),
+    ∓ k (∇u - ĝ) × (∇v + ĥ) / 2 + γ D Σ_a (C_x C_y / C_a²) (∂_a u - ĝ_a)(∂_a v - ĥ_a),
 
 with the minus sign where s reaches the end. That makes the form symmetric, and balances the moments on the plate too.
 
@@ -112,8 +112,8 @@ class CornerForces:
         form = self._form
         partials = [list(map(without_constants, partials_of(term))) for term in self.terms]
         elements = self.basis.nodes.owners
-        margin = margins[elements]
-        penalty = margin * trace_inverse_constants_by_axis(self.basis.space)[elements].prod(axis=1)
+        constants = trace_inverse_constants_by_axis(self.basis.space)[elements]
+        penalty = margins[elements] * constants.prod(axis=1)
 
         # These are the partials of M_nt and of σ (u - û) at each end, for each plate.
         moments: dict[int, LinearCombination] = {field: {} for field in form.plates}
@@ -137,7 +137,7 @@ class CornerForces:
             edge_tests.append(
                 self._slope_test(field, *derivative) if derivative else _adjoint(moments, field)
             )
-            weight = margin if derivative else penalty
+            weight = penalty / constants[:, derivative].prod(axis=1) ** 2
             edge_tests.append({key: weight, (block, ()): -weight})
 
         tests = [

@@ -49,7 +49,14 @@ from rfpinn.methods.elements.forms.value_jumps import value_jump
 from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
 from rfpinn.physics.operator import Operator
-from rfpinn.problem.free_edges import PLATE_ORDER, FreeEdge, FreeEdges, may_have_free_edges
+from rfpinn.problem.flux_chains import crosses_jump
+from rfpinn.problem.free_edges import (
+    PLATE_ORDER,
+    FreeEdge,
+    FreeEdges,
+    may_have_free_edges,
+    twisting_moment_on_step,
+)
 from rfpinn.problem.places import Clause
 from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.structure import Structure
@@ -377,7 +384,7 @@ class WeakForm:
         """
         if edge not in self._vertex_cache:
             jumps = {key: field(*key) - field(block) for key, block in self.vertex_blocks.items()}
-            formulas = [edge.twisting_moments[index] for index in self.plates]
+            formulas = [edge.twisting_moments[index] - self._step_twist(index) for index in self.plates]
             for (index, derivative), jump in jumps.items():
                 stiffnesses = edge.twist_stiffnesses[index]
                 twists = [stiffnesses.get(other, ZERO) * jumps[other, derivative] for other in self.plates]
@@ -385,6 +392,17 @@ class WeakForm:
                 formulas.append(self._plate_stiffness(index) * jump)
             self._vertex_cache[edge] = self._compile(formulas)
         return self._vertex_cache[edge]
+
+    def _step_twist(self, index: int) -> Expr:
+        """Return the twisting moment of a plate's steps. Where one meets a free edge, its jump is a force too."""
+        equation = self.fluxes.equations[index]
+        moments = [
+            twisting_moment_on_step(self.structure.problem, equation, flux, axis)
+            for (field_index, level, axis), flux in self.fluxes.components.items()
+            if (field_index, level) == (index, 0)
+            and any(crosses_jump(term, axis) for term in find_nodes([equation], "flux"))
+        ]
+        return balanced_reduce("add", moments)
 
     def _plate_stiffness(self, index: int) -> Expr:
         """Return D: the geometric mean of the coefficients of u_xxxx and u_yyyy in a field's equation, with their sign."""
