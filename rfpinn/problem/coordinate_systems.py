@@ -2,13 +2,13 @@
 
 In cylindrical and spherical coordinates, the axis is a side of the region but no physical boundary. A field
 that is smooth there satisfies u = 0 if it is a radial or azimuthal component of a vector, and u_r = 0
-otherwise. The differential operators themselves are in `rfpinn.formula.coordinate_systems`.
+otherwise, unless a Coulomb potential gives it a cusp. The differential operators themselves are in `rfpinn.formula.coordinate_systems`.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +18,9 @@ from rfpinn.arrays import Array
 from rfpinn.errors import suggestion
 from rfpinn.formula import limits
 from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.complex_parts import complex_from_parts, modulus, real_and_imaginary
 from rfpinn.formula.coordinate_systems import CARTESIAN, CYLINDRICAL, SPHERICAL
-from rfpinn.formula.expression import ZERO, Expr, field
+from rfpinn.formula.expression import ZERO, Expr, const, coord, field, substitute
 from rfpinn.formula.program import Program
 from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import error_at
@@ -110,9 +111,9 @@ def with_axis_conditions(
         if parts & system.radial_fields or _has_inverse_square_term(parts, equations, radial, probe):
             added.append(Condition(f"{name} = 0 on r = 0", residual=field(index), place=(axis_clause,)))
         elif order == 2:
-            added.append(
-                Condition(f"{name}_r = 0 on r = 0", residual=field(index, (radial,)), place=(axis_clause,))
-            )
+            cusp = _cusp_term(index, parts, equations, radial, probe, region.hi[radial])
+            text = f"{name}_r = 0 on r = 0" if cusp is ZERO else f"{name} is bounded on r = 0"
+            added.append(Condition(text, residual=field(index, (radial,)) + cusp, place=(axis_clause,)))
 
     has_angular_coordinate = any(angle < system.dim for angle in system.angular_directions)
     if added and has_angular_coordinate:
@@ -131,6 +132,37 @@ def _exclude_axis(condition: Condition, axis_clause: Clause) -> Condition:
         lies_on_axis = axis_clause.fixed.items() <= clause.fixed.items()
         place.append(clause.excluding([axis_clause]) if clause.surfaces and not lies_on_axis else clause)
     return replace(condition, place=tuple(place))
+
+
+def _cusp_term(
+    index: int, parts: set[int], equations: Sequence[Expr], radial: int, probe: Array, outer_radius: float
+) -> Expr:
+    """Return this component of (c/b) u on the axis, for an equation a u_rr + b u_r + c u + ... with c of order 1/r.
+
+    A Coulomb potential has that form. Since b is of order 1/r too, a bounded u obeys u_r + (c/b) u = 0 on the axis.
+    The term is zero for any other equation.
+    """
+    real_part, *imaginary_part = (field(part) for part in sorted(parts))
+    u = complex_from_parts(real_part, *imaginary_part or [ZERO])
+    radius = const(probe[0, radial])
+
+    def on_axis(coefficients: Mapping[Expr, Expr], derivative: tuple[int, ...]) -> Expr:
+        """Return r times a complex coefficient, from either part of its equation. The imaginary one adds a factor -i."""
+        real, *imaginary = (coefficients.get(field(part, derivative), ZERO) for part in sorted(parts))
+        return radius * substitute(
+            complex_from_parts(real, -imaginary[0] if imaginary else ZERO), {coord(radial): radius}
+        )
+
+    for equation in equations:
+        coefficients = partials(expand_fluxes(equation))
+        b, c = on_axis(coefficients, (radial,)), on_axis(coefficients, ())
+        if on_axis(coefficients, (radial, radial)) is ZERO or b is ZERO or b.has_field or c.has_field:
+            continue
+        program = Program([modulus(b), modulus(c)])
+        b_size, c_size = np.hstack(program.run(program.bind(probe), {}, defaultdict(lambda: 1.0)))
+        if c_size * outer_radius > _MIN_INVERSE_SQUARE * b_size > 0:
+            return real_and_imaginary(c / b * u)[index - min(parts)]
+    return ZERO
 
 
 def _has_inverse_square_term(parts: set[int], equations: Sequence[Expr], radial: int, probe: Array) -> bool:
