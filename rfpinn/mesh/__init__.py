@@ -4,5 +4,6 @@ Read `mesh.py` first: it defines cells and elements, and gives quadrature on the
 finds which cells touch. `initial_mesh.py` builds the coarsest mesh that follows a problem's geometry and data.
 `place_quadrature.py` integrates over a place that a problem file names, such as `x = 1` or a shape's surface.
 `edge_ends.py` finds the vertices on the boundary of a mesh in the plane.
+`wedges.py` finds the corners and edges of a region in two or three dimensions, with their angles.
 Polynomials and their degrees are no part of a mesh; they belong to `rfpinn.methods.elements`.
 """
