@@ -83,7 +83,6 @@ def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
     return substitute(residual, replacements) if replacements else residual
 
 
-<<<<<<< HEAD
 def _lone_fluxes(residual: Expr, smoothness: Smoothness) -> Iterator[tuple[Expr, Expr, list[float]]]:
     """Yield those of the `convertible_fluxes` that are no part of a field's flux, as M is in (k u_x)_x - M_x."""
     axes_with_flux = {flux_node.value for flux_node in find_nodes([residual], "flux") if flux_node.has_field}
@@ -92,8 +91,6 @@ def _lone_fluxes(residual: Expr, smoothness: Smoothness) -> Iterator[tuple[Expr,
             yield flux_node, coefficient, positions
 
 
-=======
->>>>>>> 54f0db0 (Read free edges in any units, and refuse corner forces that cannot be read)
 def _has_leading_coefficient_at(
     residual: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness
 ) -> bool:
