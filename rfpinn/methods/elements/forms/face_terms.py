@@ -104,6 +104,8 @@ class FaceTestOperators:
         self.form = form
         self.normals = normals
         self._zeros = np.zeros(len(normals))
+        self._lengths = np.linalg.norm(normals * form.structure.region.reference_lengths[: form.dim], axis=1)
+        """These are the reference lengths along the normals. Speeds along different axes are compared in them."""
         self._first_order = dict(
             zip(form.fluxes.first_order_coefficients, first_order_coefficients, strict=True)
         )
@@ -267,9 +269,7 @@ class FaceTestOperators:
         absolute_speed = np.abs(speed)
         if field in self.form.transported:
             absolute_speed = absolute_speed + _EXTRA_UPWINDING * self._largest_speed(field)
-        largest_stabilisation = np.abs(self._stabilisation.get(pair, absolute_speed)).max(
-            initial=_POSITIVE_FLOOR
-        )
+        largest_stabilisation = self._largest(self._stabilisation.get(pair, absolute_speed))
         absolute_speed = np.maximum(absolute_speed, _STABILISATION_FLOOR * largest_stabilisation)
         accumulate(self._stabilisation, pair, sign * absolute_speed / 2)
         return sign * speed < 0
@@ -293,7 +293,7 @@ class FaceTestOperators:
         left_eigenvectors = np.linalg.inv(eigenvectors)
         fastest = np.abs(eigenvalues).max(axis=1, keepdims=True)
 
-        magnitudes = np.abs(eigenvalues) + _EXTRA_UPWINDING * fastest.max(initial=_POSITIVE_FLOOR)
+        magnitudes = np.abs(eigenvalues) + _EXTRA_UPWINDING * self._largest(fastest[:, 0])[:, None]
         absolute_speeds = (mass @ (eigenvectors * magnitudes[:, None]) @ left_eigenvectors).real
         for row, equation in enumerate(system):
             for column, field in enumerate(system):
@@ -304,19 +304,24 @@ class FaceTestOperators:
         enters = eigenvalues.real < -_STANDING_WAVE_SPEED * fastest
         return ((eigenvectors * enters[:, None]) @ left_eigenvectors).real
 
+    def _largest(self, speeds: Array) -> Array:
+        """Return the largest magnitude of some normal speeds, in the unit of each point's normal; shape (points,)."""
+        rates = np.divide(np.abs(speeds), self._lengths, out=self._zeros.copy(), where=self._lengths > 0)
+        return np.maximum(rates.max(initial=0) * self._lengths, _POSITIVE_FLOOR)
+
     def _largest_speed(self, field: int) -> Array:
-        """Return the largest Σ_a |b_a| over all points.
+        """Return the largest Σ_a |b_a| over all points, in the unit of each point's normal.
 
         Everything may still be at rest, so it is at least |M| times the speed that crosses the domain in the time span.
         """
-        components = [
-            np.abs(self._first_order.get((field, field, (axis,)), 0.0)) for axis in range(self.form.dim)
+        lengths = self.form.structure.region.reference_lengths
+        rates = [
+            np.abs(self._first_order.get((field, field, (axis,)), 0.0)) / lengths[axis]
+            for axis in range(self.form.dim)
         ]
-        largest = np.max(sum(components) + self._zeros, initial=0)
-        region = self.form.structure.region
-        extents = region.hi - region.lo
-        crossing = np.abs(self._time_coefficient(field, field, 1)) * extents[:-1].max() / extents[-1]
-        return np.maximum(largest, crossing)
+        largest = np.max(sum(rates) + self._zeros, initial=0)
+        crossing = np.abs(self._time_coefficient(field, field, 1)) / lengths[-1]
+        return np.maximum(largest, crossing) * self._lengths
 
     def _time_coefficient(self, equation: int, field: int, time_order: int) -> Array:
         """Return the coefficient of a field's time derivative in an equation, with shape (points,)."""
