@@ -21,8 +21,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from rfpinn.formula.calculus import derivative, expand_fluxes, jump_predicates, partials, smooth_derivative
-from rfpinn.formula.complex_parts import real_components
+from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials, smooth_derivative
 from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.formula.equality import Equality, real_residuals
 from rfpinn.formula.expression import (
@@ -35,7 +34,6 @@ from rfpinn.formula.expression import (
     topological_order,
 )
 from rfpinn.formula.factors import Factors, factorise, multiply, product
-from rfpinn.problem.continuity import expand_continuous_fluxes
 from rfpinn.problem.variables import Variables
 
 
@@ -71,8 +69,7 @@ class _Gathering:
         self._formula = formula
         self._variables = variables
         self._system = variables.scope.coordinate_system
-        flux_nodes = [part for part in _parts_outside_fluxes(formula) if part.op == "flux"]
-        self._singular_nodes = [node for node in flux_nodes if self._can_jump(node.args[0], node.value)]
+        self._singular_nodes = [part for part in _parts_outside_fluxes(formula) if part.op == "flux"]
         """These derivatives are taken across a jump."""
         self._jump_axes = {node.value for node in self._singular_nodes}
 
@@ -106,7 +103,7 @@ class _Gathering:
         """Return the terms that can hold a delta: derivatives of formulas, and the highest ones of each field."""
         terms = []
         for variable, coefficient in partials(form).items():
-            if variable.op == "flux" and (variable.has_field or variable in self._singular_nodes):
+            if variable.op == "flux":
                 terms.append(_Term(variable, variable.value, variable.args[0], coefficient))
             elif variable.op == "field":
                 axis = self._leading_axis(variable, coefficient)
@@ -143,9 +140,7 @@ class _Gathering:
     def _can_gather(self, term: _Term, factor: Factors, form: Expr) -> bool:
         """Return whether the formula is linear in the term, with a coefficient that the factor makes continuous."""
         parts = _parts_outside_fluxes(term.coefficient, *jump_predicates(form))
-        if term.variable in parts or any(part.op == "flux" and part.has_field for part in parts):
-            return False
-        if not set(self._singular_nodes).isdisjoint(parts):
+        if term.variable in parts or any(part.op == "flux" for part in parts):
             return False
         coefficient = _scaled_coefficient(term, factor)
         if self._can_jump(coefficient, term.axis):
@@ -204,13 +199,7 @@ class _Gathering:
 
     def _can_jump(self, formula: Expr, axis: int) -> bool:
         """Return whether the data in a formula can jump along the axis."""
-        if not formula.has_jump:
-            return False
-        region = self._variables.region
-        derivatives = [
-            expand_continuous_fluxes(derivative(part, axis), region) for part in real_components(formula)
-        ]
-        return bool(find_nodes(derivatives, "flux"))
+        return formula.has_jump and self._variables.reader.smoothness.may_jump(formula, axis)
 
 
 def _scaled_coefficient(term: _Term, factor: Factors) -> Expr:
