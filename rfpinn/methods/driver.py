@@ -104,7 +104,7 @@ class Driver:
         return outcome
 
     def _method_step(self, rng: Rng) -> tuple[Any, Outcome]:
-        """Return the method's next state and outcome, whose estimates allow for any narrow resonance."""
+        """Return the method's next state and outcome, whose estimates include the selection's margin."""
         progress = self.progress
         try:
             state, outcome = progress.method.step(progress.state, rng)
@@ -170,6 +170,8 @@ class Driver:
             return replace(progress, best=best, verdict=self._fault)
 
         if candidate is not None and candidate.valid_until is None:
+            if objection := self.selection.corners.objection(candidate, self.request.tol):
+                return replace(progress, best=replace(candidate, estimate=None), verdict=objection)
             if self._meets_tol(candidate):
                 objection = candidate.objection or progress.method.objection(candidate.function)
                 if objection is None:
@@ -211,6 +213,7 @@ class Driver:
             *incompatible_data_warnings(context.physics, context.scales),
             *context.guard.survey.warnings,
             *self.selection.resonances.warnings,
+            *self.selection.corners.warnings,
         ]
         if self._fault is not None and self.request.tol is None:
             warnings.append(self._fault.reason)

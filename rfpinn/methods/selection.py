@@ -33,6 +33,7 @@ from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
 from rfpinn.tables.interpolation import TableFunction
 from rfpinn.verify.compatibility import boundary_has_own_initial_value, incompatible_data_warnings
+from rfpinn.verify.reentrant_corners import SingularCorners, find_singular_corners
 
 AUTO = "auto"
 METHODS: dict[str, type[Method[Any]]] = {
@@ -55,8 +56,11 @@ class Selection:
     """This method would have gone before `first` at a larger `tol`. So a checkpoint may hold its state."""
     resonances: Resonances = field(default_factory=Resonances)
     """A linear family is searched for these before it is solved."""
+    corners: SingularCorners = field(default_factory=SingularCorners)
+    """At these corners the methods may converge to a field that is not the physical one."""
     margin: float = 1.0
-    """Estimates are multiplied by this, and the context's `tol` is divided by it, to allow for narrow resonances."""
+    """Estimates are multiplied by this, and the context's `tol` is divided by it.
+    That allows for narrow resonances, and sharpens the check of the corners."""
 
     @property
     def methods(self) -> tuple[Method[Any], ...]:
@@ -86,7 +90,8 @@ def select(problem: Problem, request: Request, method: str, seed: int, clock: Cl
     has_weak_form = weak_form is not None and not isinstance(weak_form, str)
     context = prepare_context(physics, request.tol, seed, clock, mesh_follows_breaks=has_weak_form)
     resonances = _resonances_before_solving(context)
-    margin = resonances.margin(follows_breaks=weak_form is not None)
+    corners = find_singular_corners(physics, context.scales)
+    margin = resonances.margin(follows_breaks=weak_form is not None) * corners.margin
     context = replace(context, tol=context.tol / margin, guard=context.guard.with_breaks(resonances.breaks))
 
     if weak_form is None:
@@ -101,7 +106,7 @@ def select(problem: Problem, request: Request, method: str, seed: int, clock: Cl
             selection = _features_or_elements(context, request, elements, reason)
         else:
             selection = Selection(context, elements, elements.notes())
-    return replace(selection, resonances=resonances, margin=margin)
+    return replace(selection, resonances=resonances, corners=corners, margin=margin)
 
 
 def _resonances_before_solving(context: Context) -> Resonances:

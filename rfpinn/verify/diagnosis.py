@@ -11,15 +11,18 @@ from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
 from rfpinn.verify.compatibility import incompatible_data_warnings
 from rfpinn.verify.counting import too_few_conditions
+from rfpinn.verify.reentrant_corners import find_singular_corners
 
 
 def diagnose(problem: Problem) -> list[str]:
-    """Return the problem's own warnings, and those about incompatible data and missing conditions."""
+    """Return the problem's own warnings, and those about incompatible data, missing conditions and corners."""
     physics = Physics(problem)
     with np.errstate(all="ignore"):
         scales = estimate_scales(physics, CollocationSampler(physics))
         missing_condition = too_few_conditions(physics, scales)
         warnings = [*problem.warnings, *incompatible_data_warnings(physics, scales)]
+    corners = find_singular_corners(physics, scales)
+    warnings += [*corners.warnings, *corners.possible_reasons]
     if missing_condition is not None:
         warnings.append(missing_condition.reason)
     return warnings
