@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Sequence
+from string import ascii_uppercase
 from typing import TypeAlias
 
 from rfpinn.errors import InputError
@@ -12,7 +13,13 @@ from rfpinn.errors import InputError
 MAX_QUOTED_LENGTH = 40
 """A message quotes at most this many characters of a cell."""
 
-SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}\s*[,;\t])", re.IGNORECASE)
+UNCALCULATED = "#UNCALCULATED!"
+"""This text stands in for a spreadsheet's formula that has no stored value."""
+
+SPREADSHEET_ERROR = re.compile(
+    rf"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|ERROR)!|#{{3,}}\s*[,;\t])|{UNCALCULATED}",
+    re.IGNORECASE,
+)
 """A spreadsheet exports these in place of a number. They start with #, but they are damaged data and not comments."""
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
@@ -62,6 +69,28 @@ def is_comment(line: str) -> bool:
 def is_number(cell: str) -> bool:
     """Return whether the cell is a number with either decimal mark."""
     return bool(_NUMBER.fullmatch(cell.lstrip("'").replace(",", ".")))
+
+
+def is_failed_number(cell: str) -> bool:
+    """Return whether the cell is a spreadsheet's error value. #N/A is none, since people enter it to mark a gap."""
+    return bool(SPREADSHEET_ERROR.fullmatch(cell)) and cell.upper() != "#N/A"
+
+
+def stands_for_number(cell: str) -> bool:
+    """Return whether the cell is a number, or takes the place of one in the layout of a table."""
+    return is_number(cell) or is_failed_number(cell)
+
+
+def column_letters(index: int) -> str:
+    """Return a spreadsheet's name for a column: A for the index 0, Z for 25 and AA for 26."""
+    leading, last = divmod(index, len(ascii_uppercase))
+    return (column_letters(leading - 1) if leading else "") + ascii_uppercase[last]
+
+
+def column_index(letters: str) -> int:
+    """Invert `column_letters`."""
+    leading = column_index(letters[:-1]) + 1 if letters[:-1] else 0
+    return leading * len(ascii_uppercase) + ascii_uppercase.index(letters[-1])
 
 
 def parse_number(cell: str, decimal_mark: str) -> float:

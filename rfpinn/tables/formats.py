@@ -6,11 +6,13 @@ files.
 
 from __future__ import annotations
 
+import struct
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from rfpinn.arrays import Array
 from rfpinn.errors import InputError, suggestion
 from rfpinn.files import read_text
 from rfpinn.formula import limits
+from rfpinn.tables.cell_errors import CellErrors, find_cell_errors
 from rfpinn.tables.headings import quoted_list
 from rfpinn.tables.table import TableFile
 
@@ -113,16 +116,39 @@ def _read_sheets(file: TableFile) -> list[Page]:
                 for name in names
                 if file.sheet in (None, name)
             }
-    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        errors_by_sheet = find_cell_errors(file.path, names, wanted=list(rows_by_sheet))
+    except InputError:  # It is a ValueError too, but it has its message already.
+        raise
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        OSError,
+        ParseError,
+        struct.error,
+        LookupError,
+        ValueError,
+    ) as error:
         raise InputError(
             f"{file.path} is damaged, locked by a password, or no spreadsheet ({error})"
         ) from None
     pages = []
     for name, rows in rows_by_sheet.items():
-        lines = ["\t".join(map(_cell_text, row)).translate(_TYPOGRAPHY) for row in rows]
+        lines = _sheet_lines(rows, errors_by_sheet.get(name, {}))
         if lines:
             pages.append(Page(source=f"{file.path}, sheet '{name}'", lines=lines, is_sheet=True))
     return pages or [Page(source=str(file.path), lines=[])]
+
+
+def _sheet_lines(rows: Sequence[Sequence[object]], errors: CellErrors) -> list[str]:
+    """Write out a sheet with its error values, as a spreadsheet exports it. They may lie beyond the given rows."""
+    height = max([len(rows), *(row + 1 for row, _ in errors)])
+    width = max([0, *map(len, rows), *(column + 1 for _, column in errors)])
+    lines = []
+    for row in range(height):
+        cells = [_cell_text(cell) for cell in rows[row]] if row < len(rows) else []
+        cells += [""] * (width - len(cells))
+        lines.append("\t".join(errors.get((row, column), cell) for column, cell in enumerate(cells)))
+    return [line.translate(_TYPOGRAPHY) for line in lines]
 
 
 def _cell_text(cell: object) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rfpinn.errors import InputError
-from rfpinn.tables.cells import filled_columns, is_comment, is_number, split_line
+from rfpinn.tables.cells import filled_columns, is_comment, is_number, split_line, stands_for_number
 from rfpinn.tables.formats import Page
 from rfpinn.tables.headings import ColumnRequest
 from rfpinn.tables.time_stamps import is_time_stamp
@@ -133,7 +133,10 @@ def data_delimiter(page: Page, line: str, min_values: int = 2) -> str | None:
     if is_comment(line):
         return None
     for delimiter in page.delimiters:
-        if sum(is_number(cell) or is_time_stamp(cell) for cell in split_line(line, delimiter)) >= min_values:
+        if (
+            sum(stands_for_number(cell) or is_time_stamp(cell) for cell in split_line(line, delimiter))
+            >= min_values
+        ):
             return delimiter
     return None
 

@@ -16,7 +16,7 @@ import numpy as np
 import shapely
 
 from rfpinn.arrays import Array
-from rfpinn.tables.cells import filled_columns, is_comment, is_number, split_line
+from rfpinn.tables.cells import filled_columns, is_comment, split_line, stands_for_number
 from rfpinn.tables.formats import Page, is_npz
 from rfpinn.tables.header_search import (
     MAX_PREAMBLE_LINES,
@@ -84,7 +84,7 @@ def _data_width(page: Page, header: Header) -> int:
     """Return the number of cells in the first row below the header that holds a number, or 0 if none does."""
     for line in page.lines[header.data_start : header.data_start + MAX_PREAMBLE_LINES]:
         cells = split_line(line, header.delimiter)
-        if any(map(is_number, cells)):
+        if any(map(stands_for_number, cells)):
             return len(cells)
     return 0
 
@@ -125,7 +125,7 @@ def _find_first_vertex(page: Page) -> tuple[int, str] | None:
         if delimiter := data_delimiter(page, line):
             cells = _filled_cells(line, delimiter)
             is_planar = len(cells) == 2 or (len(cells) == 3 and not re.search("[1-9]", cells[2]))
-            if is_planar and all(map(is_number, cells)):
+            if is_planar and all(map(stands_for_number, cells)):
                 return index, delimiter
     return None
 
@@ -134,7 +134,9 @@ def _end_of_vertices(page: Page, delimiter: str, width: int) -> int:
     """Return the index of the line after the last vertex. Damaged rows there count as data, and so raise an error."""
     rows = [_filled_cells(line, delimiter) for line in page.lines]
     end = 1 + max(
-        index for index, cells in enumerate(rows) if len(cells) == width and all(map(is_number, cells))
+        index
+        for index, cells in enumerate(rows)
+        if len(cells) == width and all(map(stands_for_number, cells))
     )
     while end < len(rows) and is_damaged_row(rows[end], width):
         end += 1

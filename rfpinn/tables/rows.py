@@ -15,9 +15,12 @@ from rfpinn.errors import InputError
 from rfpinn.tables.cells import (
     MAX_QUOTED_LENGTH,
     SPREADSHEET_ERROR,
+    UNCALCULATED,
     LocatedCell,
+    column_letters,
     detect_decimal_mark,
     is_comment,
+    is_failed_number,
     is_number,
     parse_number,
     split_line,
@@ -109,7 +112,8 @@ def _read_cell_by_cell(
     heading_units: Mapping[str, str],
 ) -> Table:
     """Take the general path, which allows for rows of units, comments, summaries, gaps and time stamps."""
-    rows = _split_rows(page, header)
+    required_indices = [index for name, index in column_indices.items() if name in required]
+    rows = [row for row in _split_rows(page, header) if not _is_spare(page, row, required_indices)]
     units = dict(heading_units)
     subheader_count = _count_subheader_rows(rows, list(column_indices.values()))
     if subheader_count:
@@ -123,6 +127,7 @@ def _read_cell_by_cell(
         remarks.append(_summary_remark(summary_lines))
     if not rows:
         raise InputError(f"{page.source} has no rows of numbers below its header")
+    _refuse_failed_numbers(page, rows, column_indices)
 
     time_indices = {
         name: index
@@ -158,6 +163,13 @@ def _split_rows(page: Page, header: Header) -> list[_Row]:
             )
         rows.append(_Row(line_number, cells + [""] * (width - len(cells))))
     return rows
+
+
+def _is_spare(page: Page, row: _Row, required_indices: Sequence[int]) -> bool:
+    """Return whether a sheet's row has no data, but only formulas that were filled in ahead of them and have failed."""
+    if not page.is_sheet or any(row.cells[index] for index in required_indices):
+        return False
+    return all(SPREADSHEET_ERROR.fullmatch(cell) for cell in row.cells if cell)
 
 
 def _count_subheader_rows(rows: Sequence[_Row], indices: Sequence[int]) -> int:
@@ -223,6 +235,14 @@ def _parse_numbers(
     }
 
 
+def _refuse_failed_numbers(page: Page, rows: Sequence[_Row], column_indices: Mapping[str, int]) -> None:
+    """Raise an error for the first of a spreadsheet's error values, be it among numbers or among time stamps."""
+    for row in rows:
+        for name, index in column_indices.items():
+            if is_failed_number(row.cells[index]):
+                raise _cell_error(page, row, name, index)
+
+
 def _check_numbers(
     page: Page,
     rows: Sequence[_Row],
@@ -236,9 +256,20 @@ def _check_numbers(
         for position in np.flatnonzero(~np.isfinite(columns[name])).tolist():
             cell = rows[position].cells[index]
             if name in required or cell.casefold() not in _MISSING_VALUE_MARKS:
-                bad_cells.append((rows[position].line_number, name, cell))
+                bad_cells.append((rows[position], name, index))
                 break
     if bad_cells:
-        line_number, name, cell = min(bad_cells, key=lambda bad_cell: bad_cell[0])
-        cause = f"'{cell[:MAX_QUOTED_LENGTH]}' is not a plain finite number" if cell else "the cell is empty"
-        raise InputError(f"{page.source}, line {line_number}, column '{name}': {cause}")
+        raise _cell_error(page, *min(bad_cells, key=lambda bad_cell: bad_cell[0].line_number))
+
+
+def _cell_error(page: Page, row: _Row, name: str, index: int) -> InputError:
+    """Return the error that says why the row has no number in the column with this name and index."""
+    cell = row.cells[index]
+    if cell == UNCALCULATED:
+        cause = "the formula has no stored value; open the file in a spreadsheet program, recalculate it and save it"
+    elif cell:
+        cause = f"'{cell[:MAX_QUOTED_LENGTH]}' is not a plain finite number"
+    else:
+        cause = "the cell is empty"
+    address = f" (cell {column_letters(index)}{row.line_number})" if page.is_sheet else ""
+    return InputError(f"{page.source}, line {row.line_number}, column '{name}'{address}: {cause}")
