@@ -21,7 +21,10 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials, smooth_derivative
+from rfpinn.formula.complex_parts import modulus
 from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.formula.equality import Equality, real_residuals
 from rfpinn.formula.expression import (
@@ -34,7 +37,12 @@ from rfpinn.formula.expression import (
     topological_order,
 )
 from rfpinn.formula.factors import Factors, factorise, multiply, product
+from rfpinn.formula.program import evaluate
+from rfpinn.problem.places import Clause
 from rfpinn.problem.variables import Variables
+
+_SAMPLES = 1024
+"""A factor is checked for zeros at this many points. A solve reports any zero that they miss as a division by zero."""
 
 
 class _Term(NamedTuple):
@@ -69,7 +77,7 @@ class _Gathering:
         self._formula = formula
         self._variables = variables
         self._system = variables.scope.coordinate_system
-        self._singular_nodes = [part for part in _parts_outside_fluxes(formula) if part.op == "flux"]
+        self._singular_nodes = [part for part in _parts_outside_fluxes(formula) if self._is_flux(part)]
         """These derivatives are taken across a jump."""
         self._jump_axes = {node.value for node in self._singular_nodes}
 
@@ -99,11 +107,15 @@ class _Gathering:
             return self._rewrite(form, gatherable, factor)
         return self._formula
 
+    def _is_flux(self, part: Expr) -> bool:
+        """Return whether the part is a `flux` node. A jump of data in time is none, since time steps take it as a kick."""
+        return part.op == "flux" and (part.has_field or part.value < self._system.dim)
+
     def _terms(self, form: Expr) -> list[_Term]:
         """Return the terms that can hold a delta: derivatives of formulas, and the highest ones of each field."""
         terms = []
         for variable, coefficient in partials(form).items():
-            if variable.op == "flux":
+            if self._is_flux(variable):
                 terms.append(_Term(variable, variable.value, variable.args[0], coefficient))
             elif variable.op == "field":
                 axis = self._leading_axis(variable, coefficient)
@@ -134,8 +146,15 @@ class _Gathering:
             base: -power
             for term in terms
             for base, power in factorise(term.coefficient).items()
-            if not base.has_field and self._can_jump(base, term.axis)
+            if not base.has_field and self._can_jump(base, term.axis) and not self._switches_off(base)
         }
+
+    def _switches_off(self, factor: Expr) -> bool:
+        """Return whether a factor is zero in a part of the region, so that the equation cannot be divided by it."""
+        if factor.has_state:
+            return False
+        samples = Clause().sample(self._variables.region, _SAMPLES, "sobol", np.random.default_rng(0))
+        return bool((evaluate(expand_fluxes(modulus(factor)), samples.points) == 0).any())
 
     def _can_gather(self, term: _Term, factor: Factors, form: Expr) -> bool:
         """Return whether the formula is linear in the term, with a coefficient that the factor makes continuous."""

@@ -103,7 +103,9 @@ def _excel_sheets(
             (link.attrib, target.lstrip("/").lower()) for link, target in zip(links, targets, strict=True)
         ]
 
-    part = next((name for name in ("xl/workbook.xml", "xl/workbook.bin") if name in members), None)
+    part: str | None = next(
+        (name for name in ("xl/workbook.xml", "xl/workbook.bin") if name in members), None
+    )
     if part is None:
         part = next(target for link, target in related_parts("") if link["Type"].endswith("/officeDocument"))
     workbook = archive.read(members[part])

@@ -37,6 +37,10 @@ MAGNETIC = 2
 _ALIGNMENT = 1e-3
 """A sum of coefficients counts as zero below this fraction of their size. That allows for the error of a normal."""
 
+_MAX_GROUP = 6
+"""Vectors are formed from at most this many components, as a complex field in space has, which bounds the cost.
+If a problem has more, then those of one vector must meet in an equation or a condition."""
+
 _NULL_VECTORS = {2: np.array([1, 1j]), 3: np.array([3, 4, 5j]) / 5}
 """These vectors ξ have ξ·ξ = 0, so that exp(ξ·x) is harmonic."""
 
@@ -80,7 +84,7 @@ def keys_by_equation(physics: Physics) -> list[list[DerivativeKey]]:
 
 
 def possible_vectors(physics: Physics) -> list[Vector]:
-    """Return every ordered choice among the components of second order that have both kinds of condition.
+    """Return the ordered choices among the components of second order that have both kinds of condition.
 
     An equation of first order, such as div E = 0, counts as a condition on every wall. The velocity of a fluid is left
     out. Its equation holds the gradient of a pressure, which is a field of first order.
@@ -102,7 +106,11 @@ def possible_vectors(physics: Physics) -> list[Vector]:
         elif any((pressure, 1) in terms for pressure in pressures):
             velocities.update(index for index, order in terms if order == 2)
     components = {index for index in (in_essential & in_natural) - velocities if orders[index] == 2}
-    return list(permutations(sorted(components), dim))
+    formulas = [*keys_by_equation(physics), *(operator.keys for operator in boundary_operators(physics))]
+    groups = [components, *(components & {index for index, _ in keys} for keys in formulas)]
+    return sorted(
+        {vector for group in groups if len(group) <= _MAX_GROUP for vector in permutations(group, dim)}
+    )
 
 
 class BoundaryCoefficients:

@@ -28,3 +28,9 @@ def test_each_gathered_residual_has_one_flux_across_the_jump(make, equation):
     for residual in make(equation, define=STEP).equations:
         (flux_node,) = find_nodes([residual], "flux")
         assert flux_node.has_field
+
+
+def test_an_equation_is_not_divided_by_a_factor_that_switches_a_term_off(make):
+    equation = "where(x < 0.7, 1, 0)*dx(k*u_x) + u_yy = 1"
+    problem = make(equation, define=STEP)
+    assert list(problem.equations) == Parser(equation, problem.scope).equalities()[0].residuals
