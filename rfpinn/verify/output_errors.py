@@ -73,8 +73,8 @@ class OutputCheck:
 
     @property
     def smallest_level(self) -> float | None:
-        """Return the least (|Q| + e) / M of the small outputs that miss `tol`, or None if there are none."""
-        return min((size.level for size in self.candidate.inaccurate_outputs if size.is_small), default=None)
+        """Return the least (|Q| + e) / M of the outputs that miss `tol`, or None if there are none."""
+        return min((size.level for size in self.candidate.inaccurate_outputs), default=None)
 
     def error_indicators(self, elements: Elements) -> tuple[Array, float]:
         """Split the sum of the squared relative errors into a local part for each element, and the rest.

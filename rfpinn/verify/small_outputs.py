@@ -61,6 +61,11 @@ class OutputSize:
         return not self.value > _SMALL_LEVEL * self.rounding_scale
 
     @property
+    def magnifies(self) -> bool:
+        """Return whether the output may be a function of a small value, such as its logarithm, that is not small."""
+        return not self.is_finite or (self.is_small and self.level > _SMALL_LEVEL)
+
+    @property
     def is_shielded(self) -> bool:
         """Return whether the solution has decayed around the output's place. Such an output is seldom exactly zero."""
         return self.nearby_fraction < _SHIELDED_FRACTION

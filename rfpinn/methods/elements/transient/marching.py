@@ -227,8 +227,12 @@ class Marching:
         return outputs.candidate, SAFETY_FACTOR * outputs.max_error
 
     def _has_late_output(self, candidate: Candidate, context: Context) -> bool:
-        """Return whether an output at a single instant misses `tol`, and some field has all but died away."""
-        if not any(len(candidate.output_errors[size.name]) == 1 for size in candidate.inaccurate_outputs):
+        """Return whether some field has all but died away, and an output that misses `tol` may read what is left.
+
+        The error of a curve is relative to its largest values, unless it magnifies the small ones, as a logarithm does.
+        """
+        sizes = candidate.inaccurate_outputs
+        if not any(len(candidate.output_errors[size.name]) == 1 or size.magnifies for size in sizes):
             return False
         points = context.validation.even_points.copy()
         points[:, -1] = context.problem.region.hi[-1]
