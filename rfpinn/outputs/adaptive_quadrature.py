@@ -20,8 +20,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import Expr
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.numerics.quadrature import Nodes
+from rfpinn.outputs.front_rule import follow_fronts
 from rfpinn.outputs.integrand import (
     COARSE_EXTRA_POINTS,
     FINE_EXTRA_POINTS,
@@ -75,13 +77,29 @@ class _Estimate:
 class _GaussRules:
     """_GaussRules holds the coarse, the middle and the fine Gauss points for one integrand on one mesh."""
 
-    def __init__(self, integrand: Integrand, mesh: Mesh, accuracy: float) -> None:
-        self.accuracy = accuracy
+    def __init__(self, integrand: Integrand, mesh: Mesh, accuracy: float, stations: Array) -> None:
+        """An integrand with fronts has a single station, and its points follow the first function's fronts there."""
         self.integrand = integrand
         self.mesh = mesh
-        self.coarse = integrand.gauss_nodes(mesh, COARSE_EXTRA_POINTS, integrand.reduction.place)
-        self.middle = integrand.gauss_nodes(mesh, MIDDLE_EXTRA_POINTS, integrand.reduction.place)
-        self.fine = integrand.gauss_nodes(mesh, FINE_EXTRA_POINTS, integrand.reduction.place)
+        self.accuracy = accuracy
+        self.station = stations[0]
+        self.coarse, _ = self._nodes(COARSE_EXTRA_POINTS)
+        self.middle, _ = self._nodes(MIDDLE_EXTRA_POINTS)
+        self.fine, self.is_followed = self._nodes(FINE_EXTRA_POINTS)
+
+    def _nodes(self, extra_points: int, function: int = 0) -> tuple[Nodes, dict[Expr, Array]]:
+        integrand = self.integrand
+        nodes = integrand.gauss_nodes(self.mesh, extra_points, integrand.reduction.place)
+        if not integrand.follows_fronts:
+            return nodes, {}
+        count = int(integrand.degrees(self.mesh).max()) + extra_points
+        return follow_fronts(integrand, self.mesh, nodes, count, self.station, function)
+
+    def _value_with_own_fronts(self, function: int) -> float:
+        """Return the reduction of another function, whose fronts the first function's points would not see move."""
+        nodes, _ = self._nodes(FINE_EXTRA_POINTS, function)
+        terms, weights = self.integrand.quadrature_terms(nodes, self.station[None], function + 1)
+        return terms[function].sum() / (1 if self.integrand.reduction.kind == INTEGRAL else weights.sum())
 
     def estimate(self, stations: Array, function_count: int | None = None) -> _Estimate:
         """Integrate the first `function_count` functions, or all, and estimate the error of the first."""
@@ -105,15 +123,24 @@ class _GaussRules:
 
         of_narrow_data = narrow_data_errors(integrand, self.mesh, stations)
         of_rules = gauss_rule_errors(
-            integrand, self.mesh, self.fine, stations, coarse_differences, middle_differences
+            integrand,
+            self.mesh,
+            self.fine,
+            stations,
+            coarse_differences,
+            middle_differences,
+            self.is_followed,
         )
         errors = of_rules.errors + of_narrow_data.errors
         errors += hidden_kink_errors(integrand, self.mesh, self.fine, stations)
         axes_to_halve = of_rules.axes_to_halve | of_narrow_data.axes_to_halve
         axes_to_halve |= ~axes_to_halve.any(axis=1, keepdims=True)
 
+        values = fine_terms.sum(axis=2) / divisors[:, 0]
+        if integrand.follows_fronts:
+            values[1:, 0] = [self._value_with_own_fronts(function) for function in range(1, len(values))]
         result = ReductionResult(
-            values=fine_terms.sum(axis=2) / divisors[:, 0],
+            values=values,
             errors=errors.sum(axis=1) / divisors[:, 0],
             points=repeat_at_stations(self.fine, stations).points,
             contributions=(fine_terms / divisors).reshape(len(fine_terms), -1),
@@ -179,7 +206,7 @@ def _integrate_on_shared_mesh(
 
 def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: float) -> _GaussRules:
     """Halve cells until the first function's integral meets `accuracy` at the stations, or a limit is reached."""
-    rules = _GaussRules(integrand, integrand.meshes.mesh_for(integrand.reduction), accuracy)
+    rules = _GaussRules(integrand, integrand.meshes.mesh_for(integrand.reduction), accuracy, stations)
     max_cells = len(rules.mesh) + _MAX_ADDED_CELLS
     for _ in range(_MAX_REFINEMENTS):
         mesh = rules.mesh
@@ -189,5 +216,5 @@ def _refine(integrand: Integrand, stations: Array, accuracy: float, max_nodes: f
             break
         # This is the maximum marking strategy, with the fraction 2^-(dim + 1).
         is_marked = indicators > indicators.max() / 2 ** (mesh.dim + 1)
-        rules = _GaussRules(integrand, mesh.halved(is_marked), accuracy)
+        rules = _GaussRules(integrand, mesh.halved(is_marked), accuracy, stations)
     return rules

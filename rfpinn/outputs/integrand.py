@@ -5,7 +5,8 @@ The data of a formula are its parts that depend on the coordinates alone. Two ki
 - Narrow data have a spike, a pole or a steep step so thin that it could fall between the quadrature points.
   They are located beforehand, by interval arithmetic.
 - A front is a surface at which the integrand jumps because the solution crosses a threshold, as in
-  `where(u > 1, 1, 0)`. The mesh follows the jumps of the data, but it cannot follow a front.
+  `where(u > 1, 1, 0)`. The mesh follows the jumps of the data, but it cannot follow a front. In a volume of
+  one or two dimensions the Gauss points follow it instead.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
 from rfpinn.physics.narrow.subformulas import find_sharp_subformulas
 from rfpinn.problem.breakpoints import comparison_switches, switching_functions
 from rfpinn.problem.places import Clause, is_on_place
-from rfpinn.problem.reductions import EXTREMES, Reduction
+from rfpinn.problem.reductions import EXTREMES, Reduction, dimension_in_space
 
 COARSE_EXTRA_POINTS = 1
 """Along each axis, the coarse Gauss rule has this many more points than the polynomial degree of the cell."""
@@ -116,10 +117,16 @@ class Integrand:
 
     @cached_property
     def kinks(self) -> list[Expr]:
-        """Return the switching functions that involve the solution, other than those of the fronts."""
-        of_fronts = comparison_switches(self.fronts)
+        """Return the switching functions that involve the solution, except those of fronts that no rule follows."""
+        of_fronts = [] if self.follows_fronts else comparison_switches(self.fronts)
         switches = dict.fromkeys(switching_functions([self.reduction.integrand]))
         return [switch for switch in switches if switch.has_state and switch not in of_fronts]
+
+    @property
+    def follows_fronts(self) -> bool:
+        """Return whether there are fronts, and the rules of `front_rule.py` apply."""
+        dim = self.region.shape_dim
+        return bool(self.fronts) and dimension_in_space(self.reduction.place[0], self.region) == dim <= 2
 
     def degrees(self, mesh: Mesh) -> Array:
         """Return the polynomial degrees that the Gauss rules are sized for; shape (cells, spatial axes)."""

@@ -24,6 +24,7 @@ from rfpinn.outputs.integrand import FINE_EXTRA_POINTS, Integrand, repeat_at_sta
 from rfpinn.outputs.level_set import LevelSet
 from rfpinn.outputs.peak_search import project_onto_clause
 from rfpinn.outputs.quadrature_errors import range_by_owner
+from rfpinn.problem.breakpoints import comparison_switches
 from rfpinn.problem.places import Clause, is_on_place
 
 _NEWTON_STEPS = 24
@@ -102,4 +103,6 @@ def _missed_parts(
     formula = integrand.reduction.integrand * integrand.reduction.weight
     at_node, at_root, at_probe = values_at(formula, np.vstack([nodes.points, roots, probes])).reshape(3, -1)
     bends = np.abs(at_probe - at_root) + fractions * np.abs(at_root - at_node)
+    if switch in comparison_switches(integrand.fronts):  # The point r may lie on either side of a jump.
+        bends = np.maximum(bends, np.abs(at_probe - at_node))
     return np.nan_to_num(nodes.weights * np.sqrt(fractions) * bends, posinf=0)

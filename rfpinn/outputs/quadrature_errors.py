@@ -98,6 +98,7 @@ def gauss_rule_errors(
     stations: Array,
     differences: Array,
     middle_differences: Array,
+    is_followed: dict[Expr, Array],
 ) -> CellErrors:
     """Estimate the error of the fine rule from its differences d from the coarse rule and m from the middle one.
 
@@ -109,6 +110,7 @@ def gauss_rule_errors(
 
     where J is the integral over the cell of the size of the jump. Along a front these errors have either sign,
     so the cut cells together have the error √(Σ e²) + |Σ d|. It is shared among them in proportion to e².
+    A front does not count as cutting the cells that `is_followed` marks for it.
     """
     squared_errors = np.zeros(differences.shape)
     is_on_any_front = np.zeros(differences.shape, dtype=bool)
@@ -119,6 +121,8 @@ def gauss_rule_errors(
         minima, maxima = range_by_owner(levels, fine_nodes.owners, len(mesh))
         margin = (maxima - minima) / points_per_axis  # The front may pass outside the outermost points.
         is_cut = (minima <= margin) & (-margin <= maxima)
+        if front in is_followed:
+            is_cut &= ~is_followed[front]
         is_ever_cut = is_cut.any(axis=0)
         cut_nodes = fine_nodes[is_ever_cut[fine_nodes.owners]]
         if len(cut_nodes):
@@ -159,6 +163,7 @@ def _axes_across_front(mesh: Mesh, nodes: Nodes, levels: Array) -> Array:
     """Mark the axes along which the level function changes most; shape (cells, spatial axes).
 
     The change along an axis is the difference between the function's means over the two halves of the cell.
+    That between the outer and the inner half is added, since a function may be symmetric about the centre.
     """
     levels = np.nan_to_num(levels)
 
@@ -166,8 +171,11 @@ def _axes_across_front(mesh: Mesh, nodes: Nodes, levels: Array) -> Array:
         integrals = sum_by_cell(levels * nodes.weights * is_in_half, nodes, len(mesh))
         return integrals / sum_by_cell((nodes.weights * is_in_half)[None], nodes, len(mesh))
 
-    is_above_centre = nodes.points > (mesh.lo + mesh.hi)[nodes.owners] / 2
+    fractions = (nodes.points - mesh.lo[nodes.owners]) / mesh.widths[nodes.owners]
     changes = np.zeros(mesh.lo.shape)
-    for axis, is_upper in enumerate(is_above_centre.T):
-        changes[:, axis] = np.nan_to_num(np.abs(mean_over(is_upper) - mean_over(~is_upper))).max(axis=0)
+    for axis, fraction in enumerate(fractions.T):
+        for is_in_half in (fraction > 1 / 2, np.abs(fraction - 1 / 2) > 1 / 4):
+            changes[:, axis] += np.nan_to_num(np.abs(mean_over(is_in_half) - mean_over(~is_in_half))).max(
+                axis=0
+            )
     return changes >= _MIN_CROSSING_FRACTION * changes.max(axis=1, keepdims=True)

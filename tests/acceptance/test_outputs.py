@@ -188,6 +188,13 @@ def test_the_area_below_a_level_is_within_its_error(make, level):
     assert abs(area["value"] - np.pi / 4 * level) <= area["error"] <= 1e-3 * area["value"]
 
 
+def test_the_area_within_a_symmetric_contour_is_found_to_many_digits(make):
+    conditions = "u = (x - 0.5)^2 + (y - 0.5)^2 on boundary"
+    problem = make("lap(u) = 4", conditions, outputs={"a": "integral(where(u < 0.1, 1, 0))"})
+    area = rfpinn.solve(problem, 1e-8, method="elements").result.outputs["a"]
+    assert area["value"] == pytest.approx(0.1 * np.pi, rel=1e-8)
+
+
 @pytest.mark.parametrize("width", [1e-3, 1e-6])
 def test_narrow_data_in_an_equation_s_integral_are_found(make, width):
     problem = make(f"-u_xx = integral(u*{peak(width, 'x - 0.3')})", "u = 1 on boundary", on="x")
