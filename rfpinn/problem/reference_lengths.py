@@ -56,7 +56,11 @@ def reference_lengths(equations: Sequence[Expr], region: Region) -> Array:
 def _highest_derivatives(equations: Sequence[Expr], dim: int) -> Iterator[tuple[Array, list[Expr]]]:
     """Yield the orders m and the coefficients c_a of each field that an equation differentiates along every axis."""
     for equation in equations:
-        terms = {leaf.value: factor for leaf, factor in partials(expand_fluxes(equation)).items() if leaf.op == "field"}
+        terms = {
+            leaf.value: factor
+            for leaf, factor in partials(expand_fluxes(equation)).items()
+            if leaf.op == "field"
+        }
         orders: dict[int, Array] = {}
         for field, derivative in terms:
             if len(set(derivative)) == 1 and derivative[0] < dim:

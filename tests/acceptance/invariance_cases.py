@@ -16,7 +16,18 @@ class Case:
     methods: tuple
 
 
-def case(equations, conditions, on="x", exact=None, *, tol=1e-4, numbers=None, cause=None, methods=("auto", "elements"), **keys):
+def case(
+    equations,
+    conditions,
+    on="x",
+    exact=None,
+    *,
+    tol=1e-4,
+    numbers=None,
+    cause=None,
+    methods=("auto", "elements"),
+    **keys,
+):
     """Return a case on the unit cube. Semicolons separate equations, and also conditions."""
     exact = {"u": exact} if isinstance(exact, str) else exact
     keys = {
@@ -38,12 +49,29 @@ ROD = "where(inside(disc), 2*x/11, x - 9/11*0.25*x/(x^2 + y^2))"
 BRATU = 1.5171645990507543
 """This number c solves c = √2 cosh(c / 4)."""
 ROBERTSON = solve_ivp(
-    lambda _, y: [-0.04 * y[0] + 1e4 * y[1] * y[2], 0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2, 3e7 * y[1] ** 2],
-    [0, 40], [1, 0, 0], method="LSODA", rtol=1e-9, atol=1e-13,
+    lambda _, y: [
+        -0.04 * y[0] + 1e4 * y[1] * y[2],
+        0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2,
+        3e7 * y[1] ** 2,
+    ],
+    [0, 40],
+    [1, 0, 0],
+    method="LSODA",
+    rtol=1e-9,
+    atol=1e-13,
 ).y[2, -1]
 COATING = sum(2 * np.exp(-(k**2)) / (k**2 + 2) for k in (0.86033359, 3.42561846))
 """The wavenumbers k solve k tan(k) = 1."""
-PEAK_ROWS = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0], [0, 0.6136, 0], [0, 0.6137, 1], [0, 0.6138, 0], [1e-4, 0.6137, 0]]
+PEAK_ROWS = [
+    [0, 0, 0],
+    [0, 1, 0],
+    [1, 0, 0],
+    [1, 1, 0],
+    [0, 0.6136, 0],
+    [0, 0.6137, 1],
+    [0, 0.6138, 0],
+    [1e-4, 0.6137, 0],
+]
 PEAK_RESPONSE = 1e-4 * 0.2 / np.sqrt(4 * np.pi * 0.05 * 0.3863**3) * np.exp(-(0.2**2) / (4 * 0.05 * 0.3863))
 """The peak has the area 1e-4, and this is the response of a half-space at the depth 0.2, a time 0.3863 later."""
 

@@ -77,9 +77,19 @@ def test_a_change_of_units_changes_the_scales_as_it_changes_the_fields(make, see
         ("u_xx = 0", ["u = 300 at x = 0", "dn(u) = 20 - u at x = 1"], 300),
         ("u_xx = 1", "dn(u) = 20 - u on boundary", 20),
         ("u_xx = 1", "dn(u) = 16 - u^4 on boundary", 2),
+        ("u_xx = 1", "dn(u) = 16e80 - u^4 on boundary", 2e20),
+        ("u_xx = 1", "log(1e9*u) = 0 on boundary", 1e-9),
         ("u_xx = 3*(u - 7)", "dn(u) = 1 on boundary", 7),
     ],
-    ids=["Dirichlet", "Dirichlet before Robin", "Robin", "radiation", "reaction"],
+    ids=[
+        "Dirichlet",
+        "Dirichlet before Robin",
+        "Robin",
+        "radiation",
+        "large root",
+        "small logarithm",
+        "reaction",
+    ],
 )
 def test_the_offset_is_the_value_that_the_data_imply(make, equation, conditions, offset):
     assert scales_of(make(equation, conditions, on="x")).offsets == pytest.approx([offset])

@@ -7,7 +7,7 @@ For the equation Δu = k (u - g) it is again g(x). A Neumann condition implies n
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import CONDITION, EQUATION, BoundOperator, CollocationRows
 from rfpinn.problem.components import Role
 
-_NEWTON_STARTS = (0.0, 1.0)
-"""Newton's method starts from 0. It starts again from 1 if it converges at no point, as for u⁴ = g."""
+_TRIAL_MAGNITUDES = np.logspace(-30, 30, 121)
+"""If Newton's method fails from 0 and from 1, as for u⁴ = 1e80, it starts from the most promising of these values."""
 _MAX_NEWTON_ITERATIONS = 200
 """The limit is high because Newton's method descends an exponential by only one unit in each step."""
 _NEWTON_TOLERANCE = 1e-12
@@ -84,7 +84,14 @@ def implied_values(rows: CollocationRows, field: int, unknowns: Array) -> Array:
         derivative = partials.fields.get((0, field), {}).get((), 0.0)
         return ((targets - partials.values[0]) / derivative)[:, None]
 
-    for start in _NEWTON_STARTS:
+    def starts() -> Iterator[float]:
+        yield 0.0
+        yield 1.0
+        if not operator.is_linear:
+            steps = [np.median(np.abs(correction(np.full((count, 1), trial)))) for trial in _TRIAL_MAGNITUDES]
+            yield _TRIAL_MAGNITUDES[np.nan_to_num(steps / _TRIAL_MAGNITUDES, nan=np.inf).argmin()]
+
+    for start in starts():
         values, has_converged = pointwise_newton(
             correction, np.full((count, 1), start), _NEWTON_TOLERANCE, _MAX_NEWTON_ITERATIONS
         )
