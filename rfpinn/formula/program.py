@@ -7,6 +7,7 @@ terms. `Program.run` computes the rest for given values of the fields.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
@@ -102,6 +103,16 @@ def evaluate(formula: Expr, points: Array) -> Array:
     program = Program([formula])
     (values,) = program.run(program.bind(points), {})
     return np.broadcast_to(values, len(points))
+
+
+def generic_values(formulas: Sequence[Expr], point: Array, normal: Array | None = None) -> Array:
+    """Evaluate formulas at a point of shape (1, dim), with all fields and unknown constants set to one.
+
+    The result has shape (formulas,).
+    """
+    program = Program(formulas)
+    ones: dict[Any, float] = defaultdict(lambda: 1.0)
+    return np.array([np.ravel(value)[0] for value in program.run(program.bind(point, normal), ones, ones)])
 
 
 class _Schedule:

@@ -2,7 +2,8 @@
 
 In cylindrical and spherical coordinates, the axis is a side of the region but no physical boundary. A field
 that is smooth there satisfies u = 0 if it is a radial or azimuthal component of a vector, and u_r = 0
-otherwise, unless a Coulomb potential gives it a cusp. The differential operators themselves are in `rfpinn.formula.coordinate_systems`.
+otherwise, unless a Coulomb potential gives it a cusp. The differential operators themselves are in
+`rfpinn.formula.coordinate_systems`.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from rfpinn.formula.calculus import expand_fluxes, partials
 from rfpinn.formula.complex_parts import complex_from_parts, modulus, real_and_imaginary
 from rfpinn.formula.coordinate_systems import CARTESIAN, CYLINDRICAL, SPHERICAL
 from rfpinn.formula.expression import ZERO, Expr, const, coord, field, substitute
-from rfpinn.formula.program import Program
+from rfpinn.formula.program import Program, generic_values
 from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import error_at
 from rfpinn.problem.components import components_in
@@ -155,12 +156,12 @@ def _cusp_term(
 
     for equation in equations:
         coefficients = partials(expand_fluxes(equation))
-        b, c = on_axis(coefficients, (radial,)), on_axis(coefficients, ())
-        if on_axis(coefficients, (radial, radial)) is ZERO or b is ZERO or b.has_field or c.has_field:
+        a, b, c = (on_axis(coefficients, (radial,) * order) for order in (2, 1, 0))
+        if a is ZERO or b.has_field or c.has_field:
             continue
-        program = Program([modulus(b), modulus(c)])
-        b_size, c_size = np.hstack(program.run(program.bind(probe), {}, defaultdict(lambda: 1.0)))
-        if c_size * outer_radius > _MIN_INVERSE_SQUARE * b_size > 0:
+        a_size, b_size, c_size = generic_values([modulus(a), modulus(b), modulus(c)], probe)
+        has_pole = b_size * probe[0, radial] > _MIN_INVERSE_SQUARE * a_size
+        if has_pole and c_size * outer_radius > _MIN_INVERSE_SQUARE * b_size:
             return real_and_imaginary(c / b * u)[index - min(parts)]
     return ZERO
 

@@ -38,7 +38,7 @@ from rfpinn.formula.expression import (
     node,
     substitute,
 )
-from rfpinn.formula.program import Program
+from rfpinn.formula.program import generic_values
 from rfpinn.geometry.corners import EdgeEnds, region_corners
 from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.problem.conditions import residuals_of
@@ -364,7 +364,7 @@ def _term_sizes(
     """Return how large each term of one order is at an end, for a field that varies by one across the region."""
     extents = (problem.region.hi - problem.region.lo)[:2]
     across, along = (np.linalg.norm(direction * extents) for direction in (end.normals, end.tangents))
-    values = _generic_values(list(terms.values()), _in_all_coordinates(problem, end.probes), end.normals)
+    values = generic_values(list(terms.values()), _in_all_coordinates(problem, end.probes), end.normals)
     return {
         (quantity, tangential): abs(value) / (across ** (order - tangential) * along**tangential)
         for (quantity, tangential), value in zip(terms, values, strict=True)
@@ -375,7 +375,7 @@ def _holds_only_twist(problem: Problem, end: EdgeEnds, edge: FreeEdge) -> bool:
     """Return whether the twisting moments at an end vanish for the Hessians n nᵀ and t tᵀ."""
     moments = [partials(moment) for moment in edge.twisting_moments]
     terms = [term for moment in moments for term in moment.items() if spatial_order(term[0]) == 2]
-    values = _generic_values(
+    values = generic_values(
         [partial for _, partial in terms], _in_all_coordinates(problem, end.probes), end.normals
     )
     for (direction,) in (end.normals, end.tangents):
@@ -400,11 +400,3 @@ def _in_all_coordinates(problem: Problem, points: Array) -> Array:
     """Return points of the plane with time and the varied parameters at the middles of their ranges."""
     middles = (problem.region.lo + problem.region.hi)[2:] / 2
     return np.column_stack([points[:, :2], np.tile(middles, (len(points), 1))])
-
-
-def _generic_values(formulas: Sequence[Expr], point: Array, normal: Array) -> Array:
-    """Return the formulas' values at one point, with all fields and unknown constants set to one; shape (formulas,)."""
-    program = Program(formulas)
-    ones: Mapping[object, float] = defaultdict(lambda: 1.0)
-    values = program.run(program.bind(point, normal), ones, ones)  # type: ignore[arg-type]
-    return np.array([np.ravel(value)[0] for value in values])

@@ -43,6 +43,14 @@ WELL_POSED = {
     "degenerate at one end": ("x*u_xx + u_x = 1", "u = 0 at x = 1", {"on": "x"}),
     "degenerate at the start": ("t*u_t = u_xx + 1", "u = 0 on boundary", {"on": "xt"}),
     "Cauchy data at one end": ("u_xx = 1", ["u = 0 at x = 0", "u_x = 0 at x = 0"], {"on": "x"}),
+    "sound on an axis": (
+        ["p_t + v_x + v/x = 0", "v_t + p_x = 0"],
+        [*ACOUSTIC_START, "p = 0 at x = 1"],
+        {"on": "xt", "fields": "p v"},
+    ),
+    "a wind from a point": ("u_t + u_x + 2*u/x = 1", START, {"on": "xt"}),
+    "poles that rounding leaves finite": ("u_xx + pi*u_x/tan(pi*x) - u = x", [], {"on": "x"}),
+    "zeros that rounding leaves positive": ("dx(sin(pi*x)*u_x) - u = x", [], {"on": "x"}),
     "a value inside": ("u_xx = 1", ["u = 0 at x = 0", "u = 0 at x = 0.5"], {"on": "x"}),
 }
 
@@ -71,6 +79,14 @@ UNDERDETERMINED = {
         {"on": "xt", "fields": "p v"},
         "near x = 1, t",
     ),
+    "sound in a pipe without a wall": (
+        ["x*p_t + dx(x*v) = 0", "v_t + p_x = 0"],
+        ACOUSTIC_START,
+        {"on": "xt", "fields": "p v"},
+        "near x = 1, t",
+    ),
+    "a pole that lets bounded waves in": ("u_t + u_x - u/x = 0", START, {"on": "xt"}, "near x = 0, t"),
+    "strong damping": ("u_t + u_x + 1e6*u = 0", START, {"on": "xt"}, "near x = 0, t"),
     "steady transport": ("u_x + 2*u_y = 0", "u = y at x = 0", {}, "y = 0 has no condition and needs 1"),
 }
 

@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfpinn.formula.expression import find_nodes
+from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.expression import ZERO, field, find_nodes
+from rfpinn.formula.program import generic_values
 from rfpinn.geometry.region import Region
 from rfpinn.mesh.mesh import Mesh
 from rfpinn.methods.elements.algebra.initial_values import project_initial_conditions
@@ -21,6 +23,8 @@ from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.physics.fluxes import Fluxes, fluxes_or_reason
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.breakpoints import aligned_axis, switching_functions
+from rfpinn.problem.conditions import residuals_of
+from rfpinn.problem.free_edges import PLATE_ORDER
 from rfpinn.problem.places import Clause
 from rfpinn.problem.structure import Structure
 
@@ -48,6 +52,11 @@ def read_weak_form(structure: Structure) -> WeakForm | str:
     if any(source.equation not in fluxes.pairings for source in structure.problem.point_sources):
         return "a delta stands in an equation that does not vary in space"
 
+    if _leaves_force_on_axis_open(structure, fluxes):
+        return (
+            "it cannot keep the centre of a round plate free of force in the radius alone; "
+            "use x and y, and a ball"
+        )
     if refusal := _refusal_of_supports(structure, fluxes):
         return refusal
 
@@ -108,6 +117,35 @@ def _unknowns_suit_galerkin(structure: Structure) -> bool:
     derivatives = [leaf.value[1] for leaf in find_nodes(condition_formulas, "field")]
     has_condition_on_values = any(not derivative for derivative in derivatives)
     return bool(problem.unknown_functions) and has_condition_on_values
+
+
+def _leaves_force_on_axis_open(structure: Structure, fluxes: Fluxes) -> bool:
+    """Return whether the problem is the vibration of a round plate, written in r, whose centre is free to move.
+
+    The equation then has a pole in the coefficient of w_r, and none in that of w. Its bounded solutions include
+    r² log r, the response to a force at the centre. The elements' modes converge to those of a pinned plate.
+    """
+    problem = structure.problem
+    region = structure.region
+    if region.shape_dim != 1 or PLATE_ORDER not in fluxes.orders:
+        return False
+    if not (problem.eigenvalue_request or region.time_span):
+        return False
+    point = np.append(region.lo[0], (region.lo + region.hi)[1:] / 2)[None]
+    on_axis = [
+        condition
+        for condition in problem.conditions
+        if any(clause.matches(region, point)[0] for clause in condition.place)
+    ]
+    given = find_nodes(residuals_of(on_axis), "field")
+    for index, order in enumerate(fluxes.orders):
+        if order == PLATE_ORDER and field(index) not in given:
+            coefficients = partials(expand_fluxes(fluxes.equations[index]))
+            formulas = [coefficients.get(field(index, derivative), ZERO) for derivative in ((), (0,))]
+            of_value, of_slope = generic_values(formulas, point)
+            if np.isfinite(of_value) and not np.isfinite(of_slope):
+                return True
+    return False
 
 
 def _refusal_of_supports(structure: Structure, fluxes: Fluxes) -> str | None:

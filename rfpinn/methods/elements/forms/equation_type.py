@@ -1,4 +1,5 @@
 """This module classifies the equations of an evolution from their formulas alone. Time stepping adapts to the type.
+It also recognises an equation that only defines another field, and so cannot carry a reaction.
 
 In each function, `equations` holds the equations in the order of the fields that test them, as `Fluxes` pairs them.
 """
