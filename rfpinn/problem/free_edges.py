@@ -1,4 +1,4 @@
-"""This module reads the twisting moment on the free edges of a plate, and finds the corners at which it gives a force.
+"""This module reads the twisting moment on the free edges of a plate, and says where it gives a force.
 
 A plate is a field w of fourth order in the plane, with an equation div div M = q for moments M that are linear in the
 Hessian of w. On an edge with the normal n and the tangent t, Kirchhoff's shear force is V = (div M)·n + ∂_t M_nt.
@@ -18,9 +18,9 @@ highest terms, such as those of damping. In polar coordinates, all derivatives a
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 from typing import TypeAlias
 
 import numpy as np
@@ -39,9 +39,8 @@ from rfpinn.formula.expression import (
     substitute,
 )
 from rfpinn.formula.program import generic_values
-from rfpinn.geometry.corners import EdgeEnds, region_corners
+from rfpinn.geometry.corners import EdgeEnds
 from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
-from rfpinn.problem.conditions import residuals_of
 from rfpinn.problem.problem import Problem
 
 PLATE_ORDER = 4
@@ -75,17 +74,10 @@ class FreeEdge:
     """For each equation, each field w maps to the coefficient of w_xy in M_xy. That is (1 - ν) D if it is isotropic."""
 
 
-@dataclass(frozen=True)
-class FreeCorners:
-    """FreeCorners say what a plate's corners between two free edges ask of a method."""
-
-    conditions: tuple[int, ...] = ()
-    """The conditions with these indices take the place of the natural one. Each gives a force, or is a support."""
-    need_weak_form: bool = False
-    """This is true if only a weak form can balance the forces. A pointwise one can if each corner has a condition of
-    its own, and is convex, which keeps its moments finite."""
-    are_readable: bool = True
-    """This is false if a corner has no condition of its own, and its force cannot be read from those of its edges."""
+def residuals_by_index(problem: Problem) -> dict[int, Expr]:
+    """Map the index of each condition that is not periodic to its residual."""
+    residuals = enumerate(condition.residual for condition in problem.conditions)
+    return {index: residual for index, residual in residuals if residual is not None}
 
 
 def spatial_order(formula: Expr) -> int:
@@ -94,19 +86,19 @@ def spatial_order(formula: Expr) -> int:
     return max((sum(axis < 2 for axis in derivative) for derivative in derivatives), default=0)
 
 
-def may_have_free_edges(problem: Problem) -> bool:
-    """Return whether the problem is a plate in the plane with a condition on a shear force."""
+def may_have_free_edges(equations: Iterable[Expr], conditions: Iterable[Expr]) -> bool:
+    """Return whether residuals in the plane are those of a plate with a condition on a shear force."""
     return (
-        problem.region.shape_dim == 2
-        and max(map(spatial_order, problem.equations)) == PLATE_ORDER
-        and max(map(spatial_order, residuals_of(problem.conditions)), default=0) >= PLATE_ORDER - 1
+        max(map(spatial_order, equations), default=0) == PLATE_ORDER
+        and max(map(spatial_order, conditions), default=0) >= PLATE_ORDER - 1
     )
 
 
-def _read_free_edge(problem: Problem, equations: Sequence[Expr], end: EdgeEnds) -> FreeEdge:
-    """Read the edge that has the single given end, from the conditions that hold on it."""
+def _read_free_edge(
+    problem: Problem, equations: Sequence[Expr], conditions: Sequence[Expr], end: EdgeEnds
+) -> FreeEdge:
+    """Read the edge that has the single given end, from the residuals of the conditions that hold on it."""
     frame = _EdgeFrame(problem)
-    conditions = _conditions_at(problem, end.probes)
 
     # Each row holds the coefficients of w_nnn and of w_ntt, by quantity and by the number of tangential derivatives.
     shear_rows = [frame.coefficients(condition, PLATE_ORDER - 1) for condition in conditions]
@@ -124,6 +116,9 @@ def _read_free_edge(problem: Problem, equations: Sequence[Expr], end: EdgeEnds) 
             free_fields.add(pivot[0][0])
             shear_rows = [_eliminated(other, row, pivot) for other in shear_rows]
             remainders = [_eliminated(remainder, row, pivot) for remainder in remainders]
+
+    on_values = [condition for condition in conditions if not spatial_order(condition)]
+    free_fields -= {symbol.value[0] for symbol in find_nodes(on_values, "field")}
 
     moments = tuple(map(frame.twisting_moment, leading_terms, remainders))
     stiffnesses = tuple(map(frame.twist_stiffnesses, equations, leading_terms, remainders))
@@ -164,38 +159,6 @@ def _balanced_fields(problem: Problem, pair: EdgeEnds, first: FreeEdge, second: 
     return fields
 
 
-def find_free_corners(problem: Problem) -> FreeCorners:
-    """Look for corners whose force the conditions on the edges leave open."""
-    if not may_have_free_edges(problem):
-        return FreeCorners()
-    ends = region_corners(problem.region)
-    edges = FreeEdges(problem, problem.equations)
-    balanced = edges.balanced_fields(ends)
-    corners = ends[np.repeat([bool(fields) for fields in balanced], 2).astype(bool)]
-    plates = frozenset().union(*balanced)
-
-    conditions = []
-    has_condition = np.zeros(len(corners), dtype=bool)
-    for index, condition in enumerate(problem.conditions):
-        at_points = all(set(clause.fixed) == {0, 1} for clause in condition.place)
-        if condition.residual is None or not at_points:
-            continue
-        holds = holds_at(problem, index, corners.points)
-        has_condition |= holds
-        is_of_plates = {symbol.value[0] for symbol in find_nodes([condition.residual], "field")} <= plates
-        gives_force = spatial_order(condition.residual) == 2 and holds.any()
-        is_support = spatial_order(condition.residual) == 0 and holds[0::2].sum() == len(condition.place)
-        if gives_force or (is_support and is_of_plates):
-            conditions.append(index)
-    is_convex = (corners.tangents[0::2] * corners.normals[1::2]).sum(axis=1) > 0
-    is_plain = np.array([edge.is_plain for edge in edges.of(corners)], dtype=bool)
-    return FreeCorners(
-        conditions=tuple(conditions),
-        need_weak_form=not (has_condition.all() and is_convex.all()),
-        are_readable=bool((has_condition | is_plain).all()),
-    )
-
-
 def holds_at(problem: Problem, index: int, points: Array) -> Array:
     """Return whether a condition holds at each point of the boundary, given with shape (points, 2)."""
     points = _in_all_coordinates(problem, points)
@@ -204,9 +167,13 @@ def holds_at(problem: Problem, index: int, points: Array) -> Array:
 
 
 class FreeEdges:
-    """FreeEdges reads each set of conditions that hold together only once."""
+    """FreeEdges reads each set of conditions that hold together only once.
 
-    def __init__(self, problem: Problem, equations: Sequence[Expr]) -> None:
+    `conditions` maps the index of each condition that is not periodic to its residual.
+    """
+
+    def __init__(self, problem: Problem, equations: Sequence[Expr], conditions: Mapping[int, Expr]) -> None:
+        self._conditions = conditions
         self._problem = problem
         self._equations = equations
         self._by_conditions: dict[bytes, FreeEdge] = {}
@@ -214,13 +181,14 @@ class FreeEdges:
     def of(self, ends: EdgeEnds) -> list[FreeEdge]:
         """Return the edge of each end."""
         problem = self._problem
-        holds = np.column_stack(
-            [holds_at(problem, index, ends.probes) for index in range(len(problem.conditions))]
-        )
+        holds = np.column_stack([holds_at(problem, index, ends.probes) for index in self._conditions])
         for position, flags in enumerate(holds):
             if flags.tobytes() not in self._by_conditions:
                 end = ends[position : position + 1]
-                self._by_conditions[flags.tobytes()] = _read_free_edge(problem, self._equations, end)
+                conditions = list(compress(self._conditions.values(), flags))
+                self._by_conditions[flags.tobytes()] = _read_free_edge(
+                    problem, self._equations, conditions, end
+                )
         return [self._by_conditions[flags.tobytes()] for flags in holds]
 
     def balanced_fields(self, ends: EdgeEnds) -> list[frozenset[int]]:
@@ -383,17 +351,6 @@ def _holds_only_twist(problem: Problem, end: EdgeEnds, edge: FreeEdge) -> bool:
         if abs(values @ hessian) > _RIGHT_ANGLE_COSINE * np.abs(values).sum():
             return False
     return True
-
-
-def _conditions_at(problem: Problem, point: Array) -> list[Expr]:
-    """Return the residuals of the conditions that hold at one point of the boundary, of shape (1, 2)."""
-    return residuals_of(
-        [
-            condition
-            for index, condition in enumerate(problem.conditions)
-            if holds_at(problem, index, point)[0]
-        ]
-    )
 
 
 def _in_all_coordinates(problem: Problem, points: Array) -> Array:

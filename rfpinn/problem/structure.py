@@ -16,7 +16,7 @@ from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.problem.breakpoints import comparison_switches, distinct_breakpoints, find_breakpoints
 from rfpinn.problem.components import is_uniform
 from rfpinn.problem.conditions import Condition, residuals_of
-from rfpinn.problem.free_edges import FreeCorners, find_free_corners
+from rfpinn.problem.free_corners import FreeCorners, find_free_corners
 from rfpinn.problem.interfaces import derivative_orders
 from rfpinn.problem.materials import Materials, curved_interface_switches, differentiated_jumps
 from rfpinn.problem.nonlocal_terms import is_evolution_equation

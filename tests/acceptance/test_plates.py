@@ -158,3 +158,13 @@ def test_methods_without_a_weak_form_refuse_a_free_corner(plate):
         rfpinn.solve(plate(LOADED, CANTILEVER), 1e-2, method="features")
     with pytest.raises(rfpinn.InputError, match="state the corner's condition"):
         rfpinn.solve(plate("lap(lap(u)) = q", CANTILEVER, vary={"q": [1, 2]}), 1e-2)
+
+
+def test_a_plate_with_a_field_for_its_moment_is_refused_at_a_free_corner(make):
+    conditions = [
+        "u = m = 0 on x = 0 or y = 0",
+        "m - 0.7*u_yy = m_x + 0.7*u_xyy = 0 on x = 1",
+        "m - 0.7*u_xx = m_y + 0.7*u_xxy = 0 on y = 1",
+    ]
+    with pytest.raises(rfpinn.InputError, match="one equation of fourth order"):
+        rfpinn.solve(make(["m = lap(u)", "lap(m) = 1"], conditions, fields="u m"), 1e-2)

@@ -24,7 +24,7 @@ from rfpinn.physics.fluxes import Fluxes, fluxes_or_reason
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.breakpoints import aligned_axis, switching_functions
 from rfpinn.problem.conditions import residuals_of
-from rfpinn.problem.free_edges import PLATE_ORDER
+from rfpinn.problem.free_edges import PLATE_ORDER, spatial_order
 from rfpinn.problem.places import Clause
 from rfpinn.problem.structure import Structure
 
@@ -41,6 +41,9 @@ def read_weak_form(structure: Structure) -> WeakForm | str:
         return "the problem has a time but is not an initial value problem"
     if not _unknowns_suit_galerkin(structure):
         return "the unknowns or the observations have to be fitted together with the fields"
+
+    if refusal := _refusal_of_corners(structure):
+        return refusal
 
     fluxes = fluxes_or_reason(structure)
     if isinstance(fluxes, str):
@@ -61,16 +64,6 @@ def read_weak_form(structure: Structure) -> WeakForm | str:
         return refusal
 
     form = WeakForm(structure, fluxes)
-    if not structure.free_corners.are_readable:
-        return (
-            "the edges' conditions do not give the force at the corner; if the coordinates are polar, add "
-            "'coordinates: polar', and otherwise state the corner's condition, as in 'w_xy = 0 at x = 1 and y = 1'"
-        )
-    if structure.free_corners.need_weak_form and not form.vertex_blocks:
-        return (
-            "it balances the force at a corner only in a plate of fourth order without `vary`; "
-            "state the corner's condition, as in 'w_xy = 0 at x = 1 and y = 1', or sweep over the parameter"
-        )
     if len(form.balances) != len(form.shared_blocks):
         return "the unknowns that are constant in space do not have exactly one equation or integral constraint each"
     return _refusal_of_conditions(form) or form
@@ -117,6 +110,23 @@ def _unknowns_suit_galerkin(structure: Structure) -> bool:
     derivatives = [leaf.value[1] for leaf in find_nodes(condition_formulas, "field")]
     has_condition_on_values = any(not derivative for derivative in derivatives)
     return bool(problem.unknown_functions) and has_condition_on_values
+
+
+def _refusal_of_corners(structure: Structure) -> str | None:
+    """Return a clause that says why the force at a plate's free corner cannot be balanced, or None."""
+    if not structure.free_corners.need_weak_form:
+        return None
+    statement = "state the corner's condition, as in 'w_xy = 0 at x = 1 and y = 1'"
+    if max(map(spatial_order, structure.problem.equations)) < PLATE_ORDER:
+        return "the moments are fields; write the plate as one equation of fourth order, with the moments under define"
+    if structure.region.space_dim > structure.region.shape_dim:
+        return f"it balances no corner along a varied parameter; sweep over the parameter, or {statement}"
+    if not structure.free_corners.are_readable:
+        return (
+            "the edges' conditions do not give the force at the corner; "
+            f"if the coordinates are polar, add 'coordinates: polar', and otherwise {statement}"
+        )
+    return None
 
 
 def _leaves_force_on_axis_open(structure: Structure, fluxes: Fluxes) -> bool:
@@ -178,10 +188,14 @@ def _refusal_of_conditions(form: WeakForm) -> str | None:
             return f"'{text}' holds neither at the start, nor on a side, nor at a single point"
 
     time_axis = region.space_dim
-    slices = [*structure.slits, *(support.clause for support in structure.supports)]
-    slit_ends = switching_functions(test for slit in slices for test in slit.inequalities_on_slice)
+    slit_ends = switching_functions(test for slit in structure.slits for test in slit.inequalities_on_slice)
     if any(aligned_axis(end) in (None, time_axis) for end in slit_ends):
-        return "a slit or a support has an end that moves or that does not lie along the coordinates, so no element can end there"
+        return "a slit has an end that moves or that does not lie along the coordinates, so no element can end there"
+    for support in structure.supports:
+        if any(
+            aligned_axis(end) is None for end in switching_functions(support.clause.inequalities_on_slice)
+        ):
+            return "a support has an end that does not lie along the coordinates, so no element can end there"
 
     for index in (*form.boundary_conditions, *form.pins):
         if not all(_is_stationary(clause, time_axis) for clause in conditions[index].place):

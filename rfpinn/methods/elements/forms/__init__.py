@@ -5,10 +5,11 @@ squares takes the problems that it cannot. Both are built from the parts in `ter
 
 For the Galerkin method, start with `galerkin`, which states the form. Then read:
 
-1. `weak_form`, which compiles a problem's residuals, and `equation_type`, which classifies its equations;
+1. `weak_form`, which compiles a problem's residuals with `balances`, and `equation_type`, which classifies its equations;
 2. `face_terms` and `penalty`, which give the test functions on the faces, and `value_jumps`, which defines the jump
    of a field that is discontinuous on an interface;
-3. `boundary_terms`, which does so for any boundary condition, and `corner_forces` for a plate's free edges;
+3. `boundary_terms`, which does so for any boundary condition, and `corner_forces` with `vertex_residuals` for a
+   plate's free edges;
 4. `loads`, which adds point sources, integral constraints and conditions at points, and `support_terms`, which
    imposes the supports inside the domain;
 5. `linearised_terms`, which gives each term its partials and its test functions at one state;

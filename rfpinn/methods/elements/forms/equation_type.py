@@ -6,8 +6,10 @@ In each function, `equations` holds the equations in the order of the fields tha
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from rfpinn.formula.calculus import expand_fluxes
-from rfpinn.formula.expression import find_nodes
+from rfpinn.formula.expression import Expr, find_nodes
 from rfpinn.physics.fluxes import Fluxes, spatial_part
 from rfpinn.physics.operator import Operator
 from rfpinn.problem.structure import Structure
@@ -81,3 +83,20 @@ def defined_fields(structure: Structure, fluxes: Fluxes, index: int) -> list[int
     if undifferentiated & {index, structure.problem.components[index].complex_partner}:
         return []
     return sorted(other for other in undifferentiated if fluxes.orders[other])
+
+
+def reaction_fields(
+    structure: Structure, fluxes: Fluxes, boundary_residuals: Sequence[Expr]
+) -> dict[int, int]:
+    """Map fields to the others in whose equations the reactions of their pins act.
+
+    A second-order equation cannot bear a force at a point. So in a plate that is written as m = Δw and Δm = q, a pin on
+    w acts in the equation of m. If no boundary gives w, the pin only fixes its level, and w is left out.
+    """
+    bearers = {}
+    for residual in boundary_residuals:
+        (index, derivative), *further_keys = (symbol.value for symbol in find_nodes([residual], "field"))
+        defined = defined_fields(structure, fluxes, index)
+        if not derivative and not further_keys and len(defined) == 1:
+            bearers[index] = defined[0]
+    return bearers

@@ -21,15 +21,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from rfpinn.formula.calculus import expand_fluxes, partials, smooth_derivative
+from rfpinn.formula.calculus import partials, smooth_derivative
 from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.formula.expression import (
-    ONE,
-    ZERO,
     Expr,
-    apply,
     balanced_reduce,
     coord,
     field,
@@ -38,27 +35,27 @@ from rfpinn.formula.expression import (
     substitute,
 )
 from rfpinn.formula.program import Program
+from rfpinn.methods.elements.forms.balances import read_balances
 from rfpinn.methods.elements.forms.equation_type import (
     can_form_shocks,
-    defined_fields,
     has_nonlinear_leading_terms,
     has_reaction_terms,
     is_parabolic,
+    reaction_fields,
 )
 from rfpinn.methods.elements.forms.value_jumps import value_jump
+from rfpinn.methods.elements.forms.vertex_residuals import vertex_residuals
 from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.narrow.bisection import find_narrow_cells_in_space
 from rfpinn.physics.operator import Operator
-from rfpinn.problem.flux_chains import crosses_jump
 from rfpinn.problem.free_edges import (
     PLATE_ORDER,
     FreeEdge,
     FreeEdges,
     may_have_free_edges,
-    twisting_moment_on_step,
+    residuals_by_index,
 )
 from rfpinn.problem.places import Clause
-from rfpinn.problem.reductions import INTEGRAL, dimension_in_space
 from rfpinn.problem.structure import Structure
 
 
@@ -78,11 +75,6 @@ class PointSource(NamedTuple):
     point: Sequence[float]
 
 
-Balance: TypeAlias = list[tuple[Operator, tuple[Clause, ...] | None]]
-"""A balance says that the integrals of some formulas over their places sum to zero.
-A formula whose place is None is uniform in space, and counts with its value instead of an integral."""
-
-
 class WeakForm:
     """A WeakForm holds the compiled residuals of one problem, and the numbering of their blocks."""
 
@@ -97,8 +89,11 @@ class WeakForm:
         self._vertex_cache: dict[FreeEdge, Operator] = {}
         self.free_edges: FreeEdges | None = None
         """This reads the twisting moments, if the problem is a plate that may have free edges."""
-        if self.dim == 2 and may_have_free_edges(structure.problem):
-            self.free_edges = FreeEdges(structure.problem, fluxes.equations)
+        conditions = residuals_by_index(structure.problem)
+        if self.dim == structure.region.shape_dim == 2 and may_have_free_edges(
+            fluxes.equations, conditions.values()
+        ):
+            self.free_edges = FreeEdges(structure.problem, fluxes.equations, conditions)
 
         self._number_blocks()
         self._compile_uniform_fields()
@@ -138,7 +133,7 @@ class WeakForm:
     def _compile_uniform_fields(self) -> None:
         self.ties = self._compile([-field(block) for block in self.shared_blocks.values()])
         """A uniform field's entry in `equations` is just the field u. Adding these terms makes it u - shared value."""
-        self.balances = [*self._written_balances(), *self._condition_balances(), *self._integral_balances()]
+        self.balances = read_balances(self.structure, self._compile)
         """The Galerkin method applies only if there is one balance for each uniform field."""
         self.narrow_features = {
             integrand: find_narrow_cells_in_space(self.structure.region, place, integrand.formulas[0])
@@ -147,43 +142,6 @@ class WeakForm:
             if place is not None
         }
         """Each integrand has features in these cells that could fall between ordinary quadrature points."""
-
-    def _written_balances(self) -> list[Balance]:
-        """Return the user's equations that involve only uniform fields."""
-        problem = self.structure.problem
-        written = problem.equations[: problem.user_equation_count]
-        return [
-            [(self._compile([equation]), None)] for equation in written if self.structure.is_uniform(equation)
-        ]
-
-    def _condition_balances(self) -> list[Balance]:
-        """Return the conditions that are equations of uniform fields, each integrated over its place."""
-        structure = self.structure
-        balances: list[Balance] = []
-        for condition in filter(structure.is_uniform_equation, structure.problem.conditions):
-            assert condition.residual is not None
-            on_surface = (
-                self.dim > 1 and dimension_in_space(condition.place[0], structure.region) == self.dim - 1
-            )
-            measure = (
-                structure.problem.scope.coordinate_system.integration_weight(on_surface)
-                if on_surface
-                else ONE
-            )
-            balances.append([(self._compile([condition.residual * measure]), condition.place)])
-        return balances
-
-    def _integral_balances(self) -> list[Balance]:
-        """Return c - ∫ g w = 0 for each field c that stands for an integral of g, or ∫ (c - g) w = 0 for a mean."""
-        balances: list[Balance] = []
-        for index, reduction in self.structure.problem.integrals.items():
-            if reduction.kind == INTEGRAL:
-                integrand = self._compile([-reduction.integrand * reduction.weight])
-                balances.append([(self._compile([field(index)]), None), (integrand, reduction.place)])
-            else:
-                deviation = self._compile([(field(index) - reduction.integrand) * reduction.weight])
-                balances.append([(deviation, reduction.place)])
-        return balances
 
     def _compile_equations(self) -> None:
         self.point_sources: list[PointSource] = []
@@ -298,16 +256,8 @@ class WeakForm:
         ]
         """Each pin has two formulas: its condition's residual, and its reaction."""
 
-        # A second-order equation cannot bear a force at a point. So in a plate that is written as m = Δw and Δm = q,
-        # a pin on w acts in the equation of m, unless it only fixes the level of w.
-        on_boundary = map(self._condition_residual, self.boundary_conditions)
-        given_values = {
-            keys[0][0] for keys in map(_field_keys, on_boundary) if len(keys) == 1 and not keys[0][1]
-        }
-        defined = {
-            index: defined_fields(self.structure, self.fluxes, index) for index in given_values if self.pins
-        }
-        self.reaction_fields = {index: others[0] for index, others in defined.items() if len(others) == 1}
+        on_boundary = [self._condition_residual(index) for index in self.boundary_conditions if self.pins]
+        self.reaction_fields = reaction_fields(self.structure, self.fluxes, on_boundary)
         """The reaction of a pin on one of these fields acts in the equation of the field that it maps to."""
 
     def _compile_supports(self) -> None:
@@ -377,38 +327,11 @@ class WeakForm:
         return self._condition_cache[indices]
 
     def vertex_operator(self, edge: FreeEdge) -> Operator:
-        """Return the residuals at the end of a free edge; see `corner_forces`.
-
-        They are the plates' twisting moments, and then two formulas for each of the `vertex_blocks`. The first is the
-        jump [u] of a value, or k [∂_a u] for a slope. The second is the jump times the stiffness D.
-        """
+        """Return the compiled `vertex_residuals` at the end of a free edge."""
         if edge not in self._vertex_cache:
-            jumps = {key: field(*key) - field(block) for key, block in self.vertex_blocks.items()}
-            formulas = [edge.twisting_moments[index] - self._step_twist(index) for index in self.plates]
-            for (index, derivative), jump in jumps.items():
-                stiffnesses = edge.twist_stiffnesses[index]
-                twists = [stiffnesses.get(other, ZERO) * jumps[other, derivative] for other in self.plates]
-                formulas.append(balanced_reduce("add", twists) if derivative else jump)
-                formulas.append(self._plate_stiffness(index) * jump)
+            formulas = vertex_residuals(self.structure.problem, self.fluxes, self.vertex_blocks, edge)
             self._vertex_cache[edge] = self._compile(formulas)
         return self._vertex_cache[edge]
-
-    def _step_twist(self, index: int) -> Expr:
-        """Return the twisting moment of a plate's steps. Where one meets a free edge, its jump is a force too."""
-        equation = self.fluxes.equations[index]
-        moments = [
-            twisting_moment_on_step(self.structure.problem, equation, flux, axis)
-            for (field_index, level, axis), flux in self.fluxes.components.items()
-            if (field_index, level) == (index, 0)
-            and any(crosses_jump(term, axis) for term in find_nodes([equation], "flux"))
-        ]
-        return balanced_reduce("add", moments)
-
-    def _plate_stiffness(self, index: int) -> Expr:
-        """Return D: the geometric mean of the coefficients of u_xxxx and u_yyyy in a field's equation, with their sign."""
-        coefficients = partials(expand_fluxes(self.fluxes.equations[index]))
-        along_x, along_y = (coefficients.get(field(index, (axis,) * PLATE_ORDER), ONE) for axis in range(2))
-        return along_x * apply("abs", along_y / along_x) ** 0.5
 
     def _implied_constraints(self, residuals: Sequence[Expr]) -> list[Expr]:
         """Return the constraint of each multiplier that appears in a residual without any derivative in it."""
