@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from rfpinn.numerics.linalg.eigen import dominant_eigenpairs
+from rfpinn.numerics.linalg.eigen import dominant_eigenpairs, ritz_values
 
 
 def dominant_values(matrix, count, min_modulus):
@@ -33,3 +33,18 @@ def test_a_real_matrix_gives_both_of_a_conjugate_pair():
 def test_zero_eigenvalues_are_left_out():
     spectrum = np.concatenate([[3.0, 2.0], 1e-20 * np.arange(38)])
     assert dominant_values(np.diag(spectrum), 4, min_modulus=0.0) == pytest.approx([3, 2])
+
+
+def test_the_accuracy_is_relative_however_small_the_operator_is():
+    spectrum = 1e-30 * np.linspace(0.01, 1, 200)
+    assert dominant_values(np.diag(spectrum), 2, min_modulus=1.0)[:2] == pytest.approx(
+        spectrum[:-3:-1], rel=1e-10, abs=0
+    )
+
+
+def test_a_few_steps_see_a_multiple_eigenvalue_once():
+    spectrum = np.concatenate([[9.0] * 3, [3.0], np.linspace(0, 0.1, 40)])
+    values, residuals = ritz_values(np.diag(spectrum).dot, np.ones(44), 6)
+    largest = np.argsort(-values)[:2]
+    assert values[largest] == pytest.approx([9, 3])
+    assert residuals[largest].max() < 1e-4

@@ -117,12 +117,18 @@ class _DeflatedOperator:
 
     def arnoldi(self, count: int, accuracy: float, start: Array) -> tuple[Array, Array]:
         """Return `count` eigenvalues of largest modulus, and their eigenvectors as columns."""
-        operator = LinearOperator((self._size, self._size), self._multiply, dtype=self._dtype)
+        image = self._multiply(start)
+        # ARPACK's tolerance turns absolute for eigenvalues below 1e-11, so the operator is scaled to about one.
+        gain = np.linalg.norm(image) / np.linalg.norm(start) or 1.0
+        operator = LinearOperator(
+            (self._size, self._size), lambda vector: self._multiply(vector) / gain, dtype=self._dtype
+        )
         count = min(count, self.max_eigenvalues)
         try:
-            return eigs(operator, count, v0=self._multiply(start), tol=accuracy, maxiter=_MAX_RESTARTS)
+            values, vectors = eigs(operator, count, v0=image / gain, tol=accuracy, maxiter=_MAX_RESTARTS)
         except ArpackNoConvergence as error:
             raise np.linalg.LinAlgError from error
+        return gain * values, vectors
 
     def deflate(self, vectors: Array) -> int:
         """Extend Q by the span of the columns of `vectors`, and return the number of columns added."""

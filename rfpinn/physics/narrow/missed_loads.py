@@ -47,7 +47,7 @@ def missed_load_errors(
     """
     errors = np.zeros(grid.lo.shape)
     for data in narrow_data:
-        cells, boxes, axes = _cells_between_points(data.cells, grid)
+        cells, boxes, axes = cells_between_points(data.cells, grid)
         if not len(cells):
             continue
         points, probed = data.extreme_points(physics, cells)
@@ -67,7 +67,7 @@ def missed_load_errors(
     return errors
 
 
-def _cells_between_points(cells: SearchBoxes, grid: SampleGrid) -> tuple[SearchBoxes, Array, Array]:
+def cells_between_points(cells: SearchBoxes, grid: SampleGrid) -> tuple[SearchBoxes, Array, Array]:
     """Cut the cells along the grid's boxes, and keep the pieces of those that are thinner than a box's spacing.
 
     Returns:

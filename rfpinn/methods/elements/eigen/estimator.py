@@ -46,6 +46,7 @@ from rfpinn.methods.elements.eigen.pencil import EIGENVALUE_ROUNDING, Eigenpairs
 from rfpinn.methods.elements.result_settings import GALERKIN, element_settings
 from rfpinn.models.piecewise import Eigenmodes, PiecewisePolynomial
 from rfpinn.physics.narrow.sample_grid import SampleGrid
+from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.problem import Problem
 from rfpinn.verify.candidate import Candidate
 from rfpinn.verify.estimate import MIN_RELATIVE_ERROR
@@ -141,6 +142,9 @@ def estimate_eigenpair_errors(
         warnings=eigenvalues.warnings,
     )
     enriched_modes = to_eigenmodes(enriched, Eigenpairs(eigenvalues.enriched_values, projections))
+    zero_levels = replace(
+        zero_levels or ZeroLevels(), scales=_mode_scales(base, base_pairs, float(norms.max()))
+    )
     candidate = _with_output_errors(problem, tol, candidate, enriched_modes, factor, zero_levels)
 
     is_resolved = np.sqrt(modal_decay.errors.sum()) + layer_error + missed.sum() < POSSIBLE_ROUNDING_LEVEL
@@ -285,13 +289,24 @@ def _missed_load_errors(guard: NarrowDataGuard, enriched: Pencil, pairs: Eigenpa
     return errors
 
 
+def _mode_scales(pencil: Pencil, pairs: Eigenpairs, amplitude: float) -> Scales:
+    """Return scales with the sizes that the stored components of the normalised modes are expected to have.
+
+    They tell the outputs when a field of a mode is constant or zero, which any of them may be.
+    """
+    scales = pencil.galerkin.scales
+    has_two_parts = np.iscomplexobj(pairs.values) and not pencil.is_complex
+    sizes = np.repeat(amplitude * scales.sizes, 2 if has_two_parts else 1)
+    return replace(scales, sizes=sizes, initial_sizes=sizes, may_be_constant=np.ones(len(sizes), dtype=bool))
+
+
 def _with_output_errors(
     problem: Problem,
     tol: float,
     candidate: Candidate,
     enriched_modes: Eigenmodes,
     saturation_factor: float,
-    zero_levels: ZeroLevels | None,
+    zero_levels: ZeroLevels,
 ) -> Candidate:
     """Return the candidate with the errors of each eigenfunction's outputs. Its estimate covers the worst of them."""
     base_modes = candidate.function

@@ -94,7 +94,12 @@ class Pencil:
         self._imaginary_dofs = np.flatnonzero(fields % 2 == 1)
         weights = self.space.mean_square_weights.sum(axis=1)
         self._root_weights = np.sqrt(weights[self._real_dofs] if self.is_complex else weights)
-        self._norm_weights = np.pad(weights, (0, galerkin.dof_map.size - self.space.size))
+        self.is_multiplier = np.isin(fields, list(galerkin.form.fluxes.multipliers))
+        """This mask marks the DOFs of Lagrange multipliers, such as a pressure."""
+        # Solves are judged without the multipliers, since the level of a pressure may be left free.
+        self._norm_weights = np.pad(
+            weights * ~self.is_multiplier, (0, galerkin.dof_map.size - self.space.size)
+        )
         self.entry_fields = fields[self._real_dofs] if self.is_complex else fields
         """Each entry of a vector belongs to this field, or to the complex field that has this real part."""
 

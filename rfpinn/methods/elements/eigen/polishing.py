@@ -24,7 +24,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil, arnoldi_accuracy
 
-_SMALL_FRACTION = 1e-2
+SMALL_FRACTION = 1e-2
 """A number is small if it is below this fraction of |λ - σ|. Arnoldi's error can then reach a tenth of `tol`."""
 _CLUSTER_GAP = 1e-3
 """Eigenvalues within this fraction of |λ - σ| of each other form a cluster, since their eigenvectors may be mixed."""
@@ -42,7 +42,7 @@ def polished(pencil: Pencil, pairs: Eigenpairs, tol: float) -> Eigenpairs:
     """Return the pairs, with every wanted one improved if its eigenvalue is small or has a small part."""
     distances = np.abs(pairs.values - pencil.shift)
     parts = np.abs([pairs.values.real, pairs.values.imag])
-    is_small = ((parts > pencil.rounding(pairs.values)) & (parts < _SMALL_FRACTION * distances)).any(axis=0)
+    is_small = ((parts > pencil.rounding(pairs.values)) & (parts < SMALL_FRACTION * distances)).any(axis=0)
     is_small &= np.arange(len(distances)) < pencil.wanted.count
     if not is_small.any():
         return pairs

@@ -12,10 +12,14 @@ change is not counted there.
 Neither space sees a narrow well between the quadrature points. So the error that narrow data could cause in a constant
 function is added, which unlike the modes vanishes nowhere. That misses a well that is shallow beside the potential
 around it, so an element is also halved if its quadrature points see only a barrier, while its narrow data dip below that.
+
+Narrow data that are too weak to move a mode by `tol` can still make up all of a small eigenvalue, or of a small part
+of one. If there may be such a number, the quadrature points must see all narrow data.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +32,11 @@ from rfpinn.methods.elements.adaptivity.indicators import (
 )
 from rfpinn.methods.elements.adaptivity.modal_decay import read_modal_decay
 from rfpinn.methods.elements.eigen.pencil import Eigenpairs, Pencil
+from rfpinn.methods.elements.eigen.polishing import SMALL_FRACTION
 from rfpinn.models.discrete_function import Constant
-from rfpinn.physics.narrow.missed_loads import missed_load_errors
+from rfpinn.physics.narrow.missed_loads import cells_between_points, missed_load_errors
 from rfpinn.physics.narrow.sample_grid import SampleGrid
+from rfpinn.physics.narrow.survey import NarrowData
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import linearise_operator
 from rfpinn.verify.narrow_guard import NarrowDataGuard
@@ -39,6 +45,8 @@ RESOLVED_RESPONSE = 0.02
 """The response must be accurate to this fraction, which puts any mode that lives there about in its right place."""
 _MISSED_LOAD_EMPHASIS = 10.0
 """A narrow well that binds a mode can change the response by only a few percent, so missed loads count this much more."""
+_CELLS_PER_SPACING = 3
+"""A narrow feature spans several of its cells, so quadrature points see it if they are at most this many cells apart."""
 _POLE_WIDTH = 1e-9
 """Data that are narrower than this fraction of the region are a pole or a jump. No mesh would resolve a pole's effect
 on a constant, and the response shows it anyway."""
@@ -65,8 +73,8 @@ def response_error(
     # The modes that have been found may resonate, but their errors are estimated already.
     change = enriched.to_dofs(change - np.linalg.lstsq(modes.vectors.T, change)[0] @ modes.vectors).real
 
-    elements, fields, _ = space.dof_labels
-    is_counted = ~np.isin(fields, list(enriched.galerkin.form.fluxes.multipliers))
+    elements, _, _ = space.dof_labels
+    is_counted = ~enriched.is_multiplier
     local_squares = np.bincount(elements, is_counted * response**2)
     inverse_squares = np.divide(1, local_squares, out=np.zeros_like(local_squares), where=local_squares > 0)
 
@@ -82,7 +90,15 @@ def response_error(
         space, (is_counted * response)[None], np.tile(weights[:, None], field_count), no_layers
     )
     pollution = attribute_pollution(space, decay, squared_change - decay.errors.sum())
-    missed = _narrow_well_errors(physics, guard, enriched, window, can_hold_mode)
+    pole_widths = _POLE_WIDTH * (physics.region.hi - physics.region.lo)
+    wells = [data for data in guard.survey.narrow_data if (data.cells.feature_widths > pole_widths).all()]
+    missed = _narrow_well_errors(physics, wells, enriched, window, can_hold_mode)
+    is_small = np.abs(modes.values) < SMALL_FRACTION * enriched.eigenvalue_scale
+    if np.iscomplexobj(modes.values) or is_small.any():
+        grid = SampleGrid(space.mesh.lo, space.mesh.hi, _CELLS_PER_SPACING * space.points_per_axis)
+        for data in wells:
+            _, boxes, axes = cells_between_points(data.cells, grid)
+            missed[boxes, axes] = 1.0
     indicators = ErrorIndicators(
         modal_decay=decay, pollution=pollution, unseen=missed_load_indicators(missed)
     )
@@ -105,7 +121,7 @@ def _smooth_function(pencil: Pencil) -> Array:
 
 def _narrow_well_errors(
     physics: Physics,
-    guard: NarrowDataGuard,
+    wells: Sequence[NarrowData],
     pencil: Pencil,
     window: tuple[float, float],
     can_hold_mode: Array,
@@ -113,8 +129,6 @@ def _narrow_well_errors(
     """Return the errors from wells between the quadrature points; shape (elements, axes)."""
     space = pencil.space
     sizes = pencil.galerkin.scales.sizes
-    pole_widths = _POLE_WIDTH * (physics.region.hi - physics.region.lo)
-    wells = [data for data in guard.survey.narrow_data if (data.cells.feature_widths > pole_widths).all()]
     grid = SampleGrid(space.mesh.lo, space.mesh.hi, space.points_per_axis)
     constants = [Constant(sizes, np.array([value])) for value in window]
     missed = [missed_load_errors(physics, wells, constant, sizes, grid) for constant in constants]
