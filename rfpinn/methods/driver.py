@@ -145,7 +145,9 @@ class Driver:
             if partial is not None:
                 note = f"the solution ends at t = {partial.valid_until:.6g}, and is NaN after that"
                 best = replace(partial, estimate=None, warnings=[*partial.warnings, note])
-        return replace(best, warnings=[*self._warnings, *best.warnings])
+        # A solve that runs out of time may never get far enough for the check of the corners.
+        suspicions = self.selection.corners.possible_reasons if progress.cut_short else []
+        return replace(best, warnings=[*self._warnings, *suspicions, *best.warnings])
 
     def reopen(self) -> None:
         """Let a solve that was loaded from a checkpoint go on, unless it has done all that is asked of it."""
