@@ -15,13 +15,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpinn.formula.calculus import partials
-from rfpinn.formula.expression import Expr, find_nodes
+from rfpinn.arrays import Array
+from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.expression import ZERO, Expr, field, find_nodes
+from rfpinn.formula.program import generic_values
 from rfpinn.problem.places import BOUNDARY, Clause
 from rfpinn.problem.problem import Problem
 
 _BOUNDARY_PROBES = 128
 """The conditions on the boundary are counted at this many points for each shape."""
+_MIN_AXIS_EXPONENT = 0.99
+"""The ratio b d / a counts as one above this, since rounding blurs so small a distance d."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,7 @@ def _prescribed_symbol(residual: Expr | None, axis: int, orders: Sequence[int]) 
 
 
 def _has_all_boundary_conditions(problem: Problem, orders_along: Callable[[int], list[int]]) -> bool:
-    """Return whether each point of the boundary is periodic, or has half as many conditions as the orders sum to."""
+    """Return whether each point of the boundary is periodic, is an axis, or has half the sum of the orders in conditions."""
     region = problem.region
     count = _BOUNDARY_PROBES * len(region.used_shapes)
     points = Clause((BOUNDARY,)).sample(region, count, "sobol", np.random.default_rng(0)).points
@@ -107,4 +111,20 @@ def _has_all_boundary_conditions(problem: Problem, orders_along: Callable[[int],
         holds = np.any([clause.matches(region, points) for clause in condition.place], axis=0)
         given[holds] += 1 if condition.periodic_axis is None else np.inf
     orders = np.max([orders_along(axis) for axis in range(region.shape_dim)], axis=0)
-    return bool((2 * given >= orders.sum()).all())
+    lacking = points[2 * given < orders.sum()]
+    return all(orders.tolist() == [2] and _is_axis(problem, point) for point in lacking)
+
+
+def _is_axis(problem: Problem, point: Array) -> bool:
+    """Return whether boundedness is the condition at an end of an interval, as it is on an axis.
+
+    At the distance d from the end, a u_dd + b u_d + ... = 0 has an unbounded solution if b d / a is at least one.
+    """
+    region = problem.region
+    if region.shape_dim != 1:
+        return False
+    step = -region.probe_step[0] * region.outward_sign(point[None], np.ones((1, 1)))[0]
+    coefficients = partials(expand_fluxes(problem.equations[0]))
+    formulas = [coefficients.get(field(0, derivative), ZERO) for derivative in ((0, 0), (0,))]
+    a, b = generic_values(formulas, (point + step * np.eye(region.dim)[0])[None])
+    return bool(a and b * step / a > _MIN_AXIS_EXPONENT)

@@ -16,6 +16,7 @@ DEFLECTIONS = {
     "an inner clamp": ("u_xxxx = 1", [FREE, "u = u_x = 0 at x = 0.4"], 1, 0.6**4 / 8),
     "point loads": ("u_xxxx = delta(x - 0.25) + delta(x - 0.5)", [HINGED, MIDDLE], 0.25, 23 / 1536 / 8),
     "a string": ("-u_xx = 1", ["u = 0 on boundary", MIDDLE], 0.25, 1 / 32),
+    "a membrane on a hoop": ("-u_xx - u_x/x = 4", ["u = 0 at x = 1", MIDDLE], 0, 1 / 4),
     "a ring": ("-u_xx = 1", ["periodic in x", "u = 0 at x = 0.25"], 0.75, 1 / 8),
     "a value in place of an end's": ("u_xx = 2", ["u = 0 at x = 0", "u = 0.25 at x = 0.5"], 1, 1),
 }  # fmt: skip

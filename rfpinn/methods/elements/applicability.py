@@ -74,7 +74,7 @@ def refusal_on_mesh(form: WeakForm, mesh: Mesh, scales: Scales) -> str | None:
     structure = form.structure
     if _has_condition_between_elements(form, mesh):
         return "a condition holds inside the domain"
-    has_data_inside = structure.slits or structure.supports or structure.problem.observations is not None
+    has_data_inside = structure.slits or structure.problem.observations is not None
     if has_data_inside and not _has_all_boundary_conditions(form, mesh):
         return "a part of the boundary lacks conditions, for which data inside the domain must stand in"
 
