@@ -4,7 +4,8 @@ For a field u with the exact solution u*, and with means over uniformly random t
 
     test_mse = mean((u - u*)²),    rel_l2 = √(test_mse / mean(u*²)),    rel_l2_centered = √(test_mse / var(u*)).
 
-If u* is constant, mean(u*²) takes the place of its variance. If u* is zero, both denominators are 1.
+If u* is constant, mean(u*²) takes the place of its variance. If u* is zero, both denominators are 1, unless it is
+one part of a complex field. The other part then supplies them.
 """
 
 from __future__ import annotations
@@ -43,8 +44,14 @@ def true_errors(problem: Problem, function: DiscreteFunction, points: Array) -> 
         computed = field_values(function, points, len(problem.components))[list(problem.exact)]
         squared_errors = ((computed - exact) ** 2).mean(axis=1)
 
-        mean_squares = np.where(exact.any(axis=1), (exact**2).mean(axis=1), 1.0)
-        variances = exact.var(axis=1)
+        by_component = dict(zip(problem.exact, exact, strict=True))
+        references = exact.copy()
+        for row, index in enumerate(problem.exact):
+            partner = problem.components[index].complex_partner
+            if partner is not None and not exact[row].any():
+                references[row] = by_component.get(partner, 0.0)
+        mean_squares = np.where(references.any(axis=1), (references**2).mean(axis=1), 1.0)
+        variances = references.var(axis=1)
         variances = np.where(variances > _MAX_CONSTANT_VARIANCE * mean_squares, variances, mean_squares)
         return {
             "test_mse": finite_or_none(squared_errors.max()),

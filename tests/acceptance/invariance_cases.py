@@ -82,6 +82,8 @@ CASES = {
     "Robin": case("u_xx = u", "u_x = u on x = 0; u_x + u = 2*exp(1) on x = 1", exact="exp(x)"),
     "layer": case("u_x = 0.001*u_xx", "u = 0 on x = 0; u = 1 on x = 1", exact="exp(1000*(x - 1))"),
     "transport": case("u_x + 2*u_y = 0", "u = sin(2*x - y) on x = 0 or y = 0", "xy", "sin(2*x - y)"),
+    "phase space": case("y*u_x = 0.01*u_xx + dy(y*u + u_y)", "periodic in x; u = exp(-y^2/2) on rest", {"x": [0, 1], "y": [-5, 5]},
+                        "exp(-y^2/2)", tol=1e-3, methods=["elements"]),
     "Bratu": case("u_xx + exp(u) = 0", ENDS, exact=f"-2*log(cosh((x - 0.5)*{BRATU}/2)/cosh({BRATU}/4))"),
     "cubic": case("u_xx = 2*u^3", "u = 1 on x = 0; u_x = -u^2 on x = 1", exact="1/(1 + x)"),
     "only nonlinear terms": case("u_xx = u^3 - sin(x)^3 - sin(x)", "u_x = 1 on x = 0; u_x = cos(1) on x = 1", exact="sin(x)"),
@@ -117,6 +119,8 @@ CASES = {
     # Fourth order
     "cantilever": case("u_xxxx = 24", "u = 0 on x = 0; u_x = 0 on x = 0; u_xx = 0 on x = 1; u_xxx = 0 on x = 1", exact="x^2*(6 - 4*x + x^2)"),
     "tapered beam": case("dx(dx((1 + x)*u_xx)) = -pi^2*dx(dx((1 + x)*sin(pi*x)))", f"{ENDS}; u_xx = 0 on boundary", exact="sin(pi*x)"),
+    "stepped beam": case("dx(dx(where(x < 0.5, 2, 1)*u_xx)) = 0", "u = 0 on x = 0; u_x = 0 on x = 0; u_xx = 1 on x = 1; u_xxx = 0 on x = 1",
+                         exact="x^2/4 + max(x - 0.5, 0)^2/4", methods=["auto"]),
     "plate": case("lap(lap(u)) = 4*pi^4*sin(pi*x)*sin(pi*y)", "u = 0 on boundary; lap(u) = 0 on boundary", "xy", "sin(pi*x)*sin(pi*y)", tol=1e-3),
     # Ordinary differential equations
     "oscillator": case("u_tt = -100*u", "u = 1 on t = 0; u_t = 0 on t = 0", "t", "cos(10*t)"),
@@ -167,6 +171,7 @@ CASES = {
                                    outputs={"a": "value(u at x = 0.2 and t = 1)"}, numbers={"a": PEAK_RESPONSE}, tol=1e-2, methods=["auto"]),
     # Further kinds
     "complex": case("u_xx + 9*u = 0", "u = 1 on x = 0; u_x = 3*i*u on x = 1", exact="exp(3*i*x)"),
+    "real beside imaginary": case("u_xx = -2; v_xx = 2*i", f"{ENDS}; v = 0 on boundary", exact={"u": "x*(1 - x)", "v": "i*x*(x - 1)"}),
     "Schroedinger": case("i*u_t = -0.2*u_xx", f"{ENDS}; u = sin(pi*x) on t = 0", "xt", "sin(pi*x)*exp(-0.2*i*pi^2*t)"),
     "integral in an equation": case("-(1 + integral(u)/unit_x)*u_xx = 24", ENDS, exact="6*x*(1 - x)"),
     "given mean": case("-u_xx = pi^2*cos(pi*x)", "u_x = 0 on boundary; average(u) = 2", exact="2 + cos(pi*x)"),
@@ -197,6 +202,7 @@ CASES = {
     "one free field": case("u_xx = v; v_xx = 0", "u_x = 0 on boundary; v = 0 on boundary", fields=["u", "v"], cause="not_unique", tol=1e-3),
     "free pressure": case("lap(u) = p_x; lap(v) = p_y; u_x + v_y = 0", "u = y*(1 - y) on boundary; v = 0 on boundary", "xy",
                           fields=["u", "v", "p"], cause="not_unique", tol=1e-3),
+    "resonance in a family": case("u_xx + m^2*u = x - 0.499999", ENDS, vary={"m": [2, 4]}, cause="not_unique", tol=1e-3, methods=["auto"]),
     "bare side": case("u_xx + u_yy = 0", "u = x on x = 0 or x = 1 or y = 0", "xy", cause="not_unique", tol=1e-3),
     "bare inflow": case("u_t + u_x = 0", "u = sin(x) on t = 0", "xt", cause="not_unique", tol=1e-3),
     "second initial value": case("u_t = u_xx", f"{ENDS}; u = sin(pi*x) on t = 0; u_t = 0 on t = 0", "xt", cause="contradiction", tol=1e-3),
