@@ -1,7 +1,8 @@
 """This module runs the adaptive loop of an eigenproblem. Each step of the method is one round of it.
 
 A round finds the wanted eigenpairs in the base and in the enriched space, and compares them.
-One layout serves all the eigenfunctions, and is refined until they and their eigenvalues meet `tol`.
+One layout serves all the eigenfunctions, and is refined until they and their eigenvalues meet `tol`. It is refined
+further while that lessens a doubt about a small number, and wherever it could lack a mode.
 """
 
 from __future__ import annotations
@@ -104,13 +105,13 @@ class EigenRefinement:
         if not estimate.value <= context.tol or self._pursues_doubts(estimate, discretisation):
             return self._refined(discretisation, estimate, context.tol)
 
-        modes = Eigenpairs(
-            enriched_pairs.values[: base.wanted.count], enriched_pairs.vectors[: base.wanted.count]
-        )
-        response = response_error(context.physics, discretisation.guard, base, enriched, modes)
-        if response.value > max(RESOLVED_RESPONSE, context.tol):
-            return self._refined_for_skipped_modes(context, discretisation, estimate, response)
         objection = estimate.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
+        if objection is None:
+            wanted = slice(base.wanted.count)
+            modes = Eigenpairs(enriched_pairs.values[wanted], enriched_pairs.vectors[wanted])
+            response = response_error(context.physics, discretisation.guard, base, enriched, modes)
+            if response.value > max(RESOLVED_RESPONSE, context.tol):
+                return self._refined_for_skipped_modes(context, discretisation, estimate, response)
         warnings = [*estimate.candidate.warnings, *(doubt.warning for doubt in estimate.doubts)]
         candidate = replace(estimate.candidate, objection=objection, warnings=list(dict.fromkeys(warnings)))
         # The solve goes on only toward a stricter goal, for which the estimates so far show no trend.
