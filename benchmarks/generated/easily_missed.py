@@ -140,7 +140,9 @@ def _pulse_in_a_delta(rng: Rng) -> Case:
     values = amplitudes @ np.cos(np.outer(wavenumbers, x))
     points = np.stack(np.meshgrid(x, t), axis=-1).reshape(-1, 2)
     samples = Samples(points, np.outer(t_weights, x_weights).ravel(), values.ravel())
-    return Case(f"pulse in a {'narrow peak' if radius else 'delta'}", problem, draw_tol(rng, 4), samples=samples)
+    return Case(
+        f"pulse in a {'narrow peak' if radius else 'delta'}", problem, draw_tol(rng, 4), samples=samples
+    )
 
 
 def _pulse_in_an_integral(rng: Rng) -> Case:

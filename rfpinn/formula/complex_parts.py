@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
+from rfpinn.formula.calculus import smooth_derivative
 from rfpinn.formula.expression import IMAGINARY, ONE, ZERO, Expr, apply, node, topological_order
 
 _Pair: TypeAlias = tuple[Expr, Expr]
@@ -126,7 +127,8 @@ def real_and_imaginary(root: Expr) -> _Pair:
 
 
 def _flux(part: Expr, axis: int) -> Expr:
-    return ZERO if part is ZERO else node("flux", (part,), axis)
+    """Return the derivative of one part of a flux. The jump may lie in the other part alone."""
+    return node("flux", (part,), axis) if part.has_jump else smooth_derivative(part, axis=axis)
 
 
 def complex_from_parts(real: Expr, imaginary: Expr) -> Expr:

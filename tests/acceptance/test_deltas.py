@@ -128,3 +128,12 @@ def test_a_source_on_the_seam_feeds_a_transported_field(make):
     problem = make("u_t + u_x + 5*u = t^2*delta(x)", ["periodic in x", "u = 0 at t = 0"], on="xt")
     total, _ = quad(lambda t: t**2 * np.exp(-5 * (1 - t)), 0, 1)
     assert rfpinn.solve(problem, tol=1e-2).evaluate("integral(u)", t=1.0) == pytest.approx(total, rel=1e-3)
+
+
+def test_a_real_kink_loads_a_complex_field(make):
+    """The load is the second derivative of a tent, so the field is that tent plus a straight line."""
+    tent = [[-1, 0], [0.2, 0], [0.5, 1], [0.8, 0], [2, 0]]
+    conditions = ["u = i*x*(1 + t) + t*g(x) on boundary or t = 0"]
+    equation = "u_t - u_xx = i*x + g(x) - t*diff(g(x), x, 2)"
+    solution = rfpinn.solve(make(equation, conditions, on="xt", tables={"g": tent}), 1e-6)
+    assert solution(x=0.35, t=1.0) == pytest.approx(0.5 + 0.7j, rel=1e-5)

@@ -28,7 +28,9 @@ def products_in(make, source):
 )
 def test_peaks_along_different_coordinates_are_multiplied(make, source):
     (product,) = products_in(make, source)
-    assert evaluate(product, np.array([[0.3, 0.7], [0.3, 0.1], [0.9, 0.7]])) == pytest.approx([1, 0, 0], abs=1e-6)
+    assert evaluate(product, np.array([[0.3, 0.7], [0.3, 0.1], [0.9, 0.7]])) == pytest.approx(
+        [1, 0, 0], abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(
