@@ -103,14 +103,13 @@ def _too_few_boundary_conditions(
     rng = np.random.default_rng(0)
     nodes = Clause(("boundary",)).sample(region, points_per_shape * len(region.used_shapes), "sobol", rng)
     assert nodes.normals is not None
-    given = _given_conditions(physics, nodes)
-    if given is None:
-        return None
-
     partials = linearise_operator(physics.equations, state, nodes.points)
     points_inside = nodes.points.copy()
     points_inside[:, : region.shape_dim] -= region.probe_step * nodes.normals[:, : region.shape_dim]
     inside = linearise_operator(physics.equations, state, points_inside)
+    given = _given_conditions(physics, nodes)
+    if given is None:
+        return _too_few_on_interval(physics, state, partials, inside)
     needed = _needed_by_order(physics, partials, inside, nodes.normals, given)
     if knows_characteristics:
         needed = np.maximum(needed, _incoming_characteristics(physics, inside, nodes.normals, given))
@@ -123,6 +122,41 @@ def _too_few_boundary_conditions(
     return many_solutions(
         f"the boundary near {physics.problem.describe_point(nodes.points[first])} has {conditions} "
         f"and needs {int(needed[first])}; an insulated or free boundary needs saying too, as with dn(...) = 0"
+    )
+
+
+def _too_few_on_interval(
+    physics: Physics, state: DiscreteFunction, partials: Partials, inside: Partials
+) -> Verdict | None:
+    """Count the conditions of one field on an interval, of which some hold inside. They must be as many as its order.
+
+    The equation has the `partials` at the ends, and those in `inside` just within them.
+    """
+    region = physics.region
+    if region.shape_dim != 1 or not region.is_box or physics.field_count != 1:
+        return None
+    given = 0
+    for condition in physics.problem.conditions:
+        if physics.structure.is_initial(condition):
+            continue
+        if condition.periodic_axis == 0 or not all(
+            clause.surfaces or 0 in clause.fixed for clause in condition.place
+        ):
+            return None
+        given += sum(1 if 0 in clause.fixed else 2 for clause in condition.place)
+    (order,) = physics.structure.orders_along(0)
+    crosses = np.ones((partials.values.shape[1], 1), dtype=bool)
+    if given >= order or not _is_regular(partials, inside, np.array([[order]]), crosses).all():
+        return None
+
+    # A singular point inside the interval may take the place of a condition.
+    points = Clause().sample(region, _MIN_POINTS_PER_SHAPE, "sobol", np.random.default_rng(0)).points
+    leading = linearise_operator(physics.equations, state, points).coefficient(0, 0, 0, order, space_dim=1)
+    if not (np.all(leading > 0) or np.all(leading < 0)):
+        return None
+    return many_solutions(
+        f"the equation needs {count_with_noun(order, 'condition')} in space, and has {given}; "
+        "a free end needs saying too"
     )
 
 

@@ -86,6 +86,12 @@ UNDERDETERMINED = {
         "near x = 1, t",
     ),
     "a pole that lets bounded waves in": ("u_t + u_x - u/x = 0", START, {"on": "xt"}, "near x = 0, t"),
+    "a beam on supports without its free ends": (
+        "u_xxxx = 1",
+        "u = 0 at x = 0.2 or x = 0.7",
+        {"on": "x"},
+        "needs 4 conditions in space, and has 2",
+    ),
     "strong damping": ("u_t + u_x + 1e6*u = 0", START, {"on": "xt"}, "near x = 0, t"),
     "steady transport": ("u_x + 2*u_y = 0", "u = y at x = 0", {}, "y = 0 has no condition and needs 1"),
 }
