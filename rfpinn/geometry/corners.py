@@ -72,8 +72,11 @@ class EdgeEnds:
         """For ends that are `in_pairs`, this says whether the boundary turns at each pair; shape (pairs,)."""
         return np.linalg.norm(self.normals[0::2] - self.normals[1::2], axis=1) > _MIN_TURN
 
-    def in_pairs(self) -> EdgeEnds:
-        """Return the ends in such an order that ends 2k and 2k + 1 bound one wedge of material at one vertex."""
+    def in_pairs(self, periods: Array | float = 0.0, tolerances: Array | float = 0.0) -> EdgeEnds:
+        """Return the ends in such an order that ends 2k and 2k + 1 bound one wedge of material at one vertex.
+
+        Points are one vertex if along each axis they agree, or differ by the period, to within the tolerance.
+        """
         opens = np.flatnonzero(self.orientations < 0)  # The material lies anticlockwise of these edges.
         closes = np.flatnonzero(self.orientations > 0)
         if not len(opens) or not len(closes):
@@ -81,7 +84,8 @@ class EdgeEnds:
         angles = np.arctan2(self.tangents[:, 1], self.tangents[:, 0])
         # The wedge at the tip of a slit is a full turn, and not an empty one.
         wedges = (angles[closes] - angles[opens, None] - _MIN_TURN) % (2 * np.pi)
-        shares_vertex = (self.points[opens, None] == self.points[closes]).all(axis=2)
+        gaps = np.abs(self.points[opens, None] - self.points[closes])
+        shares_vertex = (np.minimum(gaps, np.abs(gaps - periods)) <= tolerances).all(axis=2)
         partners = closes[np.where(shares_vertex, wedges, np.inf).argmin(axis=1)]
         return self[np.column_stack([opens, partners])[shares_vertex.any(axis=1)].ravel()]
 

@@ -22,7 +22,14 @@ def edge_ends(mesh: Mesh) -> tuple[EdgeEnds, Array]:
     on_slits = _ends_on_slits(mesh)
     face_ends = _face_ends(mesh)
     vertices = np.vstack([face_ends[region.on_any_surface(face_ends)], _corners_in_cut_elements(mesh)])
-    ends = (ends_at(region, vertices) + on_slits).in_pairs()
+    ends = ends_at(region, vertices) + on_slits
+
+    # A periodic side is no edge, and the edges that reach it go on from the opposite side.
+    is_periodic = np.isin(range(2), mesh.periodic_axes)
+    to_side = np.minimum(ends.probes - region.lo[:2], region.hi[:2] - ends.probes)
+    is_on_periodic_side = (is_periodic & (to_side <= region.probe_step)).any(axis=1)
+    periods = (region.hi - region.lo)[:2] * is_periodic
+    ends = ends[~is_on_periodic_side].in_pairs(periods, region.probe_step)
     return ends, mesh.locate(ends.probes - region.probe_step * ends.normals)
 
 

@@ -168,3 +168,9 @@ def test_a_plate_with_a_field_for_its_moment_is_refused_at_a_free_corner(make):
     ]
     with pytest.raises(rfpinn.InputError, match="one equation of fourth order"):
         rfpinn.solve(make(["m = lap(u)", "lap(m) = 1"], conditions, fields="u m"), 1e-2)
+
+
+def test_a_load_where_a_free_edge_meets_a_periodic_side_is_borne_in_full(plate):
+    conditions = ["periodic in y", "M = V = 0 on x = 0 or x = 1"]
+    problem = plate("lap(lap(u)) + 100*u = delta(x, y - 1)", conditions, outputs={"borne": "integral(100*u)"})
+    assert rfpinn.solve(problem, 1e-2).result.outputs["borne"]["value"] == pytest.approx(1, rel=1e-6)
