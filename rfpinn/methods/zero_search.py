@@ -38,6 +38,12 @@ _CHEAP_WORK = 3e5
 _SHIELDED_WORK_FACTOR = 30.0
 """A shielded output is allowed this many times the work, because it is unlikely to be zero."""
 
+_SHALLOW_WORK_FACTOR = 6.0
+"""An output that could still be above `_SHALLOW_LEVEL` is allowed this many times the cheap work."""
+
+_SHALLOW_LEVEL = 1e-7
+"""A quantity that nearly cancels seldom does so to more digits than this level stands for."""
+
 _WORK_GROWTH = 4.0
 """Any solution is refined until it has this many times the work of the first that was offered."""
 
@@ -113,7 +119,10 @@ class ZeroSearch:
             for size in self._best_sizes.values():
                 if _is_lost_in_rounding(size):
                     return best, causes.output_too_small(size.name)
-        return standing
+                if size.is_small and size.field_error <= self._context.tol and verdict.cause is Cause.PRECISION:
+                    # Time stepping takes an error far above its target for one that has grown, but this one has not.
+                    verdict = causes.STALLED.with_location(best.worst)
+        return best, verdict
 
     def _record(self, sizes: tuple[OutputSize, ...]) -> None:
         """Keep the best size of each inaccurate output, and count the rounds without progress."""
@@ -165,8 +174,13 @@ class ZeroSearch:
         return self._idle_rounds >= _PATIENCE or self._is_too_dear(candidate)
 
     def _is_too_dear(self, candidate: Candidate) -> bool:
-        is_shielded = any(size.is_shielded for size in self._best_sizes.values())
-        return _work(candidate.function) > self._max_work * (_SHIELDED_WORK_FACTOR if is_shielded else 1)
+        sizes = self._best_sizes.values()
+        allowed = _CHEAP_WORK
+        if any(size.is_shielded for size in sizes):
+            allowed = _SHIELDED_WORK_FACTOR * self._max_work
+        elif any(size.level > _SHALLOW_LEVEL for size in sizes):
+            allowed *= _SHALLOW_WORK_FACTOR
+        return _work(candidate.function) > max(allowed, self._max_work)
 
     def _is_held_by_rounding(self) -> bool:
         sizes = self._best_sizes.values()

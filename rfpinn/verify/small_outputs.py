@@ -22,6 +22,10 @@ _NONZERO_ERRORS = 10.0
 """An output is told from zero if it exceeds this many times its error. The value of an output that is zero is all
 error, so this leaves room for an estimate that is too small, as it is for a flux beside a singularity."""
 
+_STEADY_ERRORS = 3.0
+"""Once an output exceeds this many times its error, refinement hardly lowers |Q| + e. If it fails the second test
+then, the first must steer the refinement, which would otherwise creep."""
+
 _SMALL_LEVEL = 1e-2
 """An output counts as small if it is below this fraction of the size that it would have if nothing cancelled."""
 
@@ -96,7 +100,10 @@ class OutputSize:
 
     def estimate(self, tol: float, zero_level: float) -> float:
         """Return a relative error that is within `tol` if the output passes either test."""
-        return min(self.relative_error, tol * self.level / zero_level)
+        estimate = min(self.relative_error, tol * self.level / zero_level)
+        if estimate > tol and self.value > _STEADY_ERRORS * self.error:
+            return self.relative_error
+        return estimate
 
     def warning(self) -> str:
         """Return the warning for an output that passes only the second test."""
