@@ -51,6 +51,9 @@ NO_SURFACE = -1
 _MIN_SEGMENT_LENGTH = 1e-10
 """Crossings closer together than this count as one. They arise where two shapes share a surface, or touch."""
 
+_SILHOUETTE_ROUNDING = 1e-14
+"""A segment that ends this near to a silhouette is taken to reach it."""
+
 _MAX_SILHOUETTE_DISTANCE = 4.0
 """A silhouette more than this many segment lengths away no longer slows a Gauss rule. If a segment has no nearer
 one, the sine substitution takes this distance instead."""
@@ -199,8 +202,14 @@ def _sine_substitution(
     """
     center = (below + above) / 2
     radius = (above - below) / 2
-    start_angle = np.arcsin(np.clip((start - center) / radius, -1, 1))
-    stop_angle = np.arcsin(np.clip((stop - center) / radius, -1, 1))
+
+    def angle_at(height: Array) -> Array:
+        """Return θ. An arcsine would turn a rounding error at a silhouette into its square root."""
+        gaps = np.array([height - below, above - height])
+        return 2 * np.arctan2(*np.sqrt(np.where(gaps > _SILHOUETTE_ROUNDING, gaps, 0.0))) - np.pi / 2
+
+    start_angle = angle_at(start)
+    stop_angle = angle_at(stop)
     angles = start_angle + (stop_angle - start_angle) * rule.nodes
     heights = center + radius * np.sin(angles)
     weights = radius * np.cos(angles) * (stop_angle - start_angle) * rule.weights

@@ -119,7 +119,11 @@ class ZeroSearch:
             for size in self._best_sizes.values():
                 if _is_lost_in_rounding(size):
                     return best, causes.output_too_small(size.name)
-                if size.is_small and size.field_error <= self._context.tol and verdict.cause is Cause.PRECISION:
+                if (
+                    size.is_small
+                    and size.field_error <= self._context.tol
+                    and verdict.cause is Cause.PRECISION
+                ):
                     # Time stepping takes an error far above its target for one that has grown, but this one has not.
                     verdict = causes.STALLED.with_location(best.worst)
         return best, verdict

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
+import rfpinn
 from rfpinn.models.piecewise import Elements, PiecewisePolynomial
 
 E = np.e
@@ -178,3 +179,10 @@ def test_a_sampled_slice_has_a_normal_inside_and_on_the_boundary(output_of, kind
     output = output_of(f"{kind}(dn(u) on y = {position})", lambda x, y, z, w: x + 2 * y, on=FOUR_AXES)
     # The normal of the boundary is a finite difference, which is inexact at the rare point close to an edge.
     assert abs(output.values.item() - expected) <= output.quadrature_errors.item() + 1e-12 <= 1e-4
+
+
+def test_no_arc_is_lost_where_a_wall_is_tangent_at_the_side_of_a_cell(make):
+    """A rounding error in the position of the tangent would lose an arc as long as its square root."""
+    hole = {"shapes": {"hole": {"ball": {"center": [0.5, 0.5], "radius": 0.2}}}, "geometry": "domain - hole"}
+    solution = rfpinn.solve(make("lap(u) = 0", "u = x on boundary", **hole), 1e-4)
+    assert solution.evaluate("integral(1 on hole)") == pytest.approx(0.4 * np.pi, abs=1e-10)
