@@ -102,7 +102,7 @@ def _prescribed_symbol(residual: Expr | None, axis: int, orders: Sequence[int]) 
 
 
 def _has_all_boundary_conditions(problem: Problem, orders_along: Callable[[int], list[int]]) -> bool:
-    """Return whether each point of the boundary is periodic, is an axis, or has half the sum of the orders in conditions."""
+    """Return whether each point of the boundary has conditions for half the orders, or is periodic or an axis."""
     region = problem.region
     count = _BOUNDARY_PROBES * len(region.used_shapes)
     points = Clause((BOUNDARY,)).sample(region, count, "sobol", np.random.default_rng(0)).points

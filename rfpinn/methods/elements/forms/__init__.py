@@ -5,7 +5,8 @@ squares takes the problems that it cannot. Both are built from the parts in `ter
 
 For the Galerkin method, start with `galerkin`, which states the form. Then read:
 
-1. `weak_form`, which compiles a problem's residuals with `balances`, and `equation_type`, which classifies its equations;
+1. `weak_form`, which compiles a problem's residuals with `balances`, and `equation_type`, which
+   classifies its equations;
 2. `face_terms` and `penalty`, which give the test functions on the faces, and `value_jumps`, which defines the jump
    of a field that is discontinuous on an interface;
 3. `boundary_terms`, which does so for any boundary condition, and `corner_forces` with `vertex_residuals` for a

@@ -154,7 +154,7 @@ class CornerForces:
         return {other_slope: factor, (self._form.vertex_blocks[other_slope], ()): factor}
 
     def _signs(self, field: int) -> Array:
-        """Return the factor that turns M_nt toward each end. It is zero where a supported edge bears the field's force."""
+        """Return the factor that turns M_nt toward each end. It is zero where a support bears the force."""
         return self._orientations * self._is_balanced[field]
 
     def _stated_factors(
