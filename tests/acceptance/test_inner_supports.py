@@ -76,3 +76,9 @@ def test_a_beam_of_two_equations_is_not_given_a_hinge_over_its_support(make):
     with pytest.raises(rfpinn.NotConverged, match="one equation of fourth order") as short:
         rfpinn.solve(problem, 1e-4, method="elements")
     assert short.value.solution.result.cause == "stalled"
+
+
+def test_a_line_that_holds_one_of_two_fields_leaves_the_other_smooth(make):
+    conditions = ["u = v = 0 on x = 0 or x = 1", "dn(u) = dn(v) = 0 on rest", "u = 1 on x = 0.5"]
+    solution = rfpinn.solve(make(["lap(u) = 0", "-lap(v) = u"], conditions, fields="u v"), 1e-8)
+    assert solution(x=0.5, y=0.3)["v"] == pytest.approx(1 / 12, rel=1e-7)

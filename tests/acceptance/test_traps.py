@@ -290,7 +290,7 @@ def test_a_slit_that_boxes_cannot_follow_is_not_called_a_fault_of_the_problem(ma
         "u = 0 on x = 0 or y = 0 or y = 1",
         "dn(u) = 0 on x = 1",
         "v = 0 on boundary",
-        "u = 1 on x = 0.5",
+        "u + v = 1 on x = 0.5",
     ]
     result = short_of(make(["lap(u) = 0", "lap(v) = u"], conditions, fields="u v"), 1e-3, time_limit=5)
     assert result.cause in ("stalled", "time_limit")
