@@ -1,4 +1,4 @@
-"""This module prepares an eigenproblem whose outputs or definitions take the eigenvalue or a mode apart.
+"""This module prepares an eigenproblem whose outputs or definitions take the eigenvalue apart.
 
 The solver needs the equations with a real eigenvalue λ, in which im(λ) is the constant zero. A formula such as
 re(λ) / im(λ) has no meaning then. So such formulas are left out of what the solver gets, and are compiled only with
@@ -18,11 +18,14 @@ from rfpinn.problem.reader import Reader, as_list
 
 
 def reports_parts(spec: Mapping[str, Any]) -> bool:
-    """Return whether the spec is an eigenproblem whose outputs or definitions call `re`, `im` or the like."""
+    """Return whether the spec has outputs or definitions that name the eigenvalue, and `re`, `im` or the like."""
+    request = spec.get("eigenvalues")
+    if not isinstance(request, dict):
+        return False
     sections = [spec.get("outputs"), spec.get("define")]
     texts = [text for section in sections if isinstance(section, dict) for text in section.values()]
     words = {word for text in texts for word in NAME_PATTERN.findall(str(as_formula(text)))}
-    return spec.get("eigenvalues") is not None and not words.isdisjoint(PART_FUNCTIONS)
+    return str(request.get("name")) in words and not words.isdisjoint(PART_FUNCTIONS)
 
 
 def without_reports(spec: Mapping[str, Any]) -> dict[str, Any]:

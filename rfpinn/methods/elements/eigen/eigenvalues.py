@@ -1,4 +1,4 @@
-"""This module compares the base eigenvalues with the enriched ones, and decides which of them, or of their parts, are zero.
+"""This module compares the base eigenvalues with the enriched ones, and decides which, or which parts, are zero.
 
 Let λ_i be the base eigenvalues, and μ_j the enriched ones, both in order of distance from the user's number τ.
 The change of an eigenvalue is
@@ -72,7 +72,6 @@ def compare_eigenvalues(
     distances = np.abs(values[:, None] - enriched_pairs.values)
     nearest = enriched_pairs.values[distances.argmin(axis=1)].astype(complex)
     noise = np.broadcast_to(base_pairs.noise, base_pairs.values.shape)[: wanted.count].astype(complex)
-    rounding = base.rounding(values)
 
     in_order = enriched_pairs.values[: wanted.count]
     changes_in_order = np.abs(np.abs(values - wanted.near) - np.abs(in_order - wanted.near))
@@ -82,52 +81,84 @@ def compare_eigenvalues(
     is_zero = np.abs(values) < np.minimum(resolutions + EIGENVALUE_ROUNDING * scale, _MAX_ZERO * scale)
     sizes = np.where(is_zero, scale, np.abs(values))
 
-    # The arrays of parts have shape (2, eigenvalues), with the real parts first.
-    parts = _parts(values)
-    differences = _parts(nearest) - parts
-    differences += np.copysign(_parts(noise), differences)
-    part_changes = np.abs(differences)
-    is_dropped = is_zero | (np.abs(parts) < SIGNIFICANT_RATIO * part_changes + rounding)
-    # The larger part of an eigenvalue that is not zero stays, however rough it is.
-    is_dropped &= is_zero | (np.abs(parts) < np.abs(parts).max(axis=0))
-    kept = np.where(is_dropped, 0, parts)
-    changes += np.hypot(*(parts - kept))
-
-    # If the discretisation splits a multiple eigenvalue by more than a small part does, both spaces get that part wrong.
     is_multiple = (distances <= resolutions[:, None]).sum(axis=1) > 1
-    splittings = is_multiple * distances.min(axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        kept_errors = np.maximum(part_changes, tol * CLUSTER_RADIUS * splittings) / np.abs(parts)
-    bounds = np.maximum(np.abs(parts) + part_changes, are_parts_reported * splittings)
-    # A part that is mere discretisation error changes by about its own size. That is pursued only for an output.
-    is_steady = np.minimum(np.abs(parts), np.abs(_parts(nearest))) > part_changes
-    is_pursued = is_zero | is_steady | are_parts_reported
-    errors = np.where(is_dropped, is_pursued * tol * bounds / (_CERTAIN_ZERO * sizes), kept_errors)
-
-    def warning(part: int, index: int) -> str:
-        subject = f"eigenvalue {index}"
-        if not is_zero[index]:
-            subject = f"the {('real', 'imaginary')[part]} part of {subject}"
-        if is_dropped[part, index]:
-            return f"{subject} cannot be told from zero, and is given as zero; it may be as large as {bounds[part, index]:.1g}"
-        return f"{subject} is small, and is known only to {errors[part, index]:.1g} of itself"
-
-    worst = np.unravel_index(errors.argmax(), errors.shape)
-    is_unreadable = are_parts_reported & is_dropped & ~is_zero & (bounds > 0)
-    is_rounding = part_changes + rounding < LIKELY_ROUNDING_LEVEL * np.maximum(sizes, scale)
-    is_disturbed = ~is_dropped & (CLUSTER_RADIUS * (part_changes + rounding) > tol * np.abs(parts))
-    enriched_kept = np.where(is_dropped, 0, parts + differences)
-    is_real = not kept[1].any()
+    parts = _Parts(values, nearest, noise, base.rounding(values), is_zero)
+    kept_values = parts.without_dropped(parts.base)
     return EigenvalueComparison(
-        values=kept[0] if is_real else kept[0] + 1j * kept[1],
-        enriched_values=enriched_kept[0] if is_real else enriched_kept[0] + 1j * enriched_kept[1],
-        changes=changes,
+        values=kept_values,
+        enriched_values=parts.without_dropped(parts.enriched),
+        changes=changes + np.abs(values - kept_values),
         sizes=sizes,
-        doubts=[Doubt(float(errors[worst]), warning(*worst))],
-        warnings=[warning(*np.argwhere(is_unreadable)[0])] if is_unreadable.any() else [],
-        is_limited_by_rounding=bool((is_rounding & is_disturbed).any()),
+        doubts=[parts.worst_doubt(tol, sizes, is_multiple * distances.min(axis=1), are_parts_reported)],
+        warnings=parts.dropped_part_warnings() if are_parts_reported else [],
+        is_limited_by_rounding=parts.is_limited_by_rounding(tol, np.maximum(sizes, scale)),
     )
 
 
-def _parts(values: Array) -> Array:
-    return np.array([values.real, values.imag])
+class _Parts:
+    """The _Parts of the eigenvalues are held in arrays of shape (2, eigenvalues), with the real parts first.
+
+    The arguments have an entry for each eigenvalue. `nearest` holds the matching enriched ones.
+    """
+
+    def __init__(self, values: Array, nearest: Array, noise: Array, rounding: Array, is_zero: Array) -> None:
+        self._rounding = rounding
+        self._is_zero = is_zero
+        self.base = np.array([values.real, values.imag])
+        differences = np.array([nearest.real, nearest.imag]) - self.base
+        differences += np.copysign([noise.real, noise.imag], differences)
+        self.enriched = self.base + differences
+        """The enriched parts are moved away from the base ones by the noise, so that outputs count that as error."""
+        self._sizes = np.abs(self.base)
+        self._changes = np.abs(differences)
+
+        is_insignificant = self._sizes < SIGNIFICANT_RATIO * self._changes + rounding
+        # The larger part of an eigenvalue that is not zero stays, however rough it is.
+        is_smaller = self._sizes < self._sizes.max(axis=0)
+        self._is_dropped = is_zero | (is_insignificant & is_smaller)
+
+    def without_dropped(self, parts: Array) -> Array:
+        """Return the numbers with these parts, except those that count as zero. They are real if they can be."""
+        real, imaginary = np.where(self._is_dropped, 0, parts)
+        return real if self._is_dropped[1].all() else real + 1j * imaginary
+
+    def worst_doubt(self, tol: float, sizes: Array, splittings: Array, are_reported: bool) -> Doubt:
+        """Return the doubt about the part that is furthest from `tol` of itself, or from being certainly zero.
+
+        The discretisation splits multiple eigenvalues by about the `splittings`. If that is more than a small part
+        does, then both spaces get that part wrong.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            kept_errors = np.maximum(self._changes, tol * CLUSTER_RADIUS * splittings) / self._sizes
+        bounds = np.maximum(self._sizes + self._changes, are_reported * splittings)
+        # A part that is mere discretisation error changes by about its own size. That is pursued only for an output.
+        is_steady = np.minimum(self._sizes, np.abs(self.enriched)) > self._changes
+        is_pursued = self._is_zero | is_steady | are_reported
+        dropped_errors = is_pursued * tol * bounds / (_CERTAIN_ZERO * sizes)
+        errors = np.where(self._is_dropped, dropped_errors, kept_errors)
+
+        part, index = map(int, np.unravel_index(errors.argmax(), errors.shape))
+        error = float(errors[part, index])
+        if self._is_dropped[part, index]:
+            return Doubt(error, self._zero_warning(part, index, bounds[part, index]))
+        return Doubt(error, f"{self._name(part, index)} is small, and is known only to {error:.1g} of itself")
+
+    def dropped_part_warnings(self) -> list[str]:
+        """Return a warning about the first part that counts as zero in an eigenvalue that does not, if any."""
+        bounds = self._sizes + self._changes
+        dropped = np.argwhere(self._is_dropped & ~self._is_zero & (bounds > 0))
+        return [self._zero_warning(part, index, bounds[part, index]) for part, index in dropped[:1]]
+
+    def is_limited_by_rounding(self, tol: float, typical_sizes: Array) -> bool:
+        """Return whether a part is near to missing `tol`, by a change that is rounding beside its typical size."""
+        errors = self._changes + self._rounding
+        is_disturbed = ~self._is_dropped & (CLUSTER_RADIUS * errors > tol * self._sizes)
+        return bool((is_disturbed & (errors < LIKELY_ROUNDING_LEVEL * typical_sizes)).any())
+
+    def _zero_warning(self, part: int, index: int, bound: float) -> str:
+        name = self._name(part, index)
+        return f"{name} cannot be told from zero, and is given as zero; it may be as large as {bound:.1g}"
+
+    def _name(self, part: int, index: int) -> str:
+        whole = f"eigenvalue {index}"
+        return whole if self._is_zero[index] else f"the {('real', 'imaginary')[part]} part of {whole}"
