@@ -125,6 +125,16 @@ def test_a_soft_spring_is_not_taken_for_none(solve):
     assert values(rod) == within([1e-9, PI**2], 1e-5)
 
 
+def test_a_rate_of_escape_is_told_from_the_zero_beside_it(solve):
+    noise = 0.015
+    wells = solve(
+        f"-{noise}*u_xx + (x^3 - x)*u_x = E*u", "u_x = 0 on boundary", on={"x": [-2.2, 2.2]}, tol=1e-3
+    )
+    # This is Kramers' rate with its first correction, which leaves an error of the order of the noise squared.
+    rate = np.sqrt(2) / PI * np.exp(-0.25 / noise) * (1 - 1.5 * noise)
+    assert values(wells) == within([0, rate], 5e-3)
+
+
 def test_a_weak_narrow_absorber_makes_up_all_of_the_loss(solve):
     string = solve("-u_xx + 1e-3*i*exp(-((x - 0.37)/1e-3)^2)*u = E*u", count=1, tol=1e-4)
     assert values(string).imag == within([2e-6 * np.sqrt(PI) * np.sin(0.37 * PI) ** 2], 1e-4)

@@ -130,11 +130,12 @@ class _Parts:
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             kept_errors = np.maximum(self._changes, tol * CLUSTER_RADIUS * splittings) / self._sizes
-        bounds = np.maximum(self._sizes + self._changes, are_reported * splittings)
+        uncertainties = np.maximum(self._changes, are_reported * splittings)
+        bounds = self._sizes + uncertainties
         # A part that is mere discretisation error changes by about its own size. That is pursued only for an output.
         is_steady = np.minimum(self._sizes, np.abs(self.enriched)) > self._changes
         is_pursued = self._is_zero | is_steady | are_reported
-        dropped_errors = is_pursued * tol * bounds / (_CERTAIN_ZERO * sizes)
+        dropped_errors = is_pursued * tol * uncertainties / (_CERTAIN_ZERO * sizes)
         errors = np.where(self._is_dropped, dropped_errors, kept_errors)
 
         part, index = map(int, np.unravel_index(errors.argmax(), errors.shape))

@@ -142,8 +142,12 @@ class Pencil:
             self.apply, start, count, smallest_wanted_modulus, accuracy, rng
         )
         values = self.shift + 1 / inverses
-        order = np.lexsort((values.imag, values.real, np.abs(values - near)))
+        order = self.nearest_first(values)
         return Eigenpairs(values[order], vectors.T[order])
+
+    def nearest_first(self, values: Array) -> Array:
+        """Return the indices that sort eigenvalues by their distance from the user's `near`."""
+        return np.lexsort((values.imag, values.real, np.abs(values - self.wanted.near)))
 
     def to_dofs(self, vectors: Array) -> Array:
         """Return the DOFs of vectors; shape (..., DOFs). Only a real problem's complex eigenvalue has complex ones."""

@@ -57,9 +57,12 @@ def polished(pencil: Pencil, pairs: Eigenpairs, tol: float) -> Eigenpairs:
         members = np.flatnonzero(labels == label)
         cluster = _Cluster(pencil, pairs, members, known_basis)
         noise[members] = cluster.converge(arnoldi_accuracy(tol))
-        values[members], vectors[members] = cluster.eigenpairs()
+        new_values, new_vectors = cluster.eigenpairs()
+        order = pencil.nearest_first(new_values)
+        values[members] = new_values[order]
+        vectors[members] = new_vectors[order]
     if not pencil.is_complex and not values.imag.any():
-        return Eigenpairs(values.real, vectors.real, noise)
+        values, vectors = values.real, vectors.real
     return Eigenpairs(values, vectors, noise)
 
 
