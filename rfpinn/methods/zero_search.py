@@ -82,6 +82,8 @@ class ZeroSearch:
         self._max_work = 0.0
         self._best_sizes: dict[str, OutputSize] = {}
         """Each output that misses `tol` of its own value has its most accurate size so far here."""
+        self._obstacles: list[OutputSize] = []
+        """These outputs alone keep the latest solution from being offered."""
         self._least_error: float | None = None
         self._idle_rounds = 0
 
@@ -96,18 +98,21 @@ class ZeroSearch:
         self._record(candidate.inaccurate_outputs)
 
         is_undefined = any(not size.is_finite for size in candidate.inaccurate_outputs)
-        is_offered = verdict == causes.WITHIN_TOL or (is_undefined and best.estimate is None and verdict)
-        if is_offered:
-            can_go_on = outcome.stop is None and self._lower_levels(candidate)
-            if not can_go_on:
-                return standing
-            self._set_aside = standing
-            return replace(best, estimate=_strict_estimate(candidate)), None
-
+        is_refused_as_undefined = is_undefined and best.estimate is None and verdict is not None
+        if verdict == causes.WITHIN_TOL or is_refused_as_undefined:
+            return self._after_offer(standing, outcome.stop)
         if verdict is not None:
             return self.conclude(standing)
-        if self._is_held_by_rounding() or (self._may_all_be_zero() and self._is_spent(candidate)):
+        if self._is_held_by_rounding():
             return self.conclude((best, causes.PRECISION_LIMIT))
+        if self._set_aside is None:
+            return standing
+        if self._may_all_be_zero():
+            return self._set_aside if self._is_spent(candidate) else standing
+        # An output has stood out. The others wait for a solution that can be set aside for them alone.
+        for size in self._best_sizes.values():
+            if not _stands_out(size):
+                self._context.zero_levels.lowered.pop(size.name, None)
         return standing
 
     def conclude(self, standing: Standing) -> Standing:
@@ -115,31 +120,45 @@ class ZeroSearch:
         if self._set_aside is not None and self._may_all_be_zero():
             return self._set_aside
         best, verdict = standing
-        if verdict is not None and verdict.cause in _STALLS:
-            for size in self._best_sizes.values():
-                if _is_lost_in_rounding(size):
-                    return best, causes.output_too_small(size.name)
-                if (
-                    size.is_small
-                    and size.field_error <= self._context.tol
-                    and verdict.cause is Cause.PRECISION
-                ):
-                    # Time stepping takes an error far above its target for one that has grown, but this one has not.
-                    verdict = causes.STALLED.with_location(best.worst)
-        return best, verdict
+        if verdict is None or verdict.cause not in _STALLS:
+            return standing
+        for size in self._obstacles:
+            if _is_lost_in_rounding(size):
+                return best, causes.output_too_small(size.name)
+        if verdict.reason.startswith(causes.ERROR_GROWTH.reason) and any(
+            size.is_small for size in self._obstacles
+        ):
+            # Time stepping takes an error far above its target for one that has grown, but a small output's has not.
+            return best, causes.STALLED.with_location(best.worst)
+        return standing
+
+    def _after_offer(self, standing: Standing, stop: Verdict | None) -> Standing:
+        """Set an offered solution aside and go on, or let it stand. `stop` says that the method can do no more."""
+        offered, _ = standing
+        if not self._lower_levels(offered):
+            return standing
+        self._set_aside = standing
+        strict_estimate = min(max(size.relative_error for size in offered.inaccurate_outputs), 1.0)
+        best = replace(offered, estimate=strict_estimate)
+        return (best, None) if stop is None else self.conclude((best, stop))
 
     def _record(self, sizes: tuple[OutputSize, ...]) -> None:
         """Keep the best size of each inaccurate output, and count the rounds without progress."""
-        latest = {size.name: size for size in sorted(sizes, key=lambda size: size.is_nonzero)}
+        latest = {size.name: size for size in sorted(sizes, key=_stands_out)}
         for name, size in latest.items():
             earlier = self._best_sizes.get(name)
             if earlier is not None and _FORGOTTEN_ERROR_RATIO * earlier.error < size.error:
                 latest[name] = earlier
         self._best_sizes = latest
 
-        error = max((_uncertainty(size) for size in sizes), default=0.0)
-        if self._least_error is None or error < _PROGRESS_RATIO * self._least_error or not sizes:
-            self._least_error = error if sizes else None
+        tol = self._context.tol
+        levels = self._context.zero_levels.lowered
+        self._obstacles = [
+            size for size in sizes if size.field_error <= tol < size.estimate(tol, levels.get(size.name, tol))
+        ]
+        error = max(map(_uncertainty, self._obstacles), default=None)
+        if error is None or self._least_error is None or error < _PROGRESS_RATIO * self._least_error:
+            self._least_error = error
             self._idle_rounds = 0
         else:
             self._idle_rounds += 1
@@ -162,8 +181,6 @@ class ZeroSearch:
             if level < levels.get(size.name, self._context.tol):
                 levels[size.name] = level
                 has_lowered = True
-        # The method takes one round to find that its solution no longer passes.
-        self._idle_rounds = -1
         return has_lowered
 
     def _may_all_be_zero(self) -> bool:
@@ -172,7 +189,7 @@ class ZeroSearch:
             return False
         excused = {size.name for size in self._set_aside[0].inaccurate_outputs}
         sizes = [self._best_sizes.get(name) for name in excused]
-        return all(size is not None and not size.is_nonzero for size in sizes)
+        return all(size is not None and not _stands_out(size) for size in sizes)
 
     def _is_spent(self, candidate: Candidate) -> bool:
         return self._idle_rounds >= _PATIENCE or self._is_too_dear(candidate)
@@ -187,13 +204,12 @@ class ZeroSearch:
         return _work(candidate.function) > max(allowed, self._max_work)
 
     def _is_held_by_rounding(self) -> bool:
-        sizes = self._best_sizes.values()
-        return self._idle_rounds >= _PATIENCE_AT_ROUNDING and all(map(_is_lost_in_rounding, sizes))
+        return self._idle_rounds >= _PATIENCE_AT_ROUNDING and all(map(_is_lost_in_rounding, self._obstacles))
 
 
-def _strict_estimate(candidate: Candidate) -> float:
-    """Return the estimate with each output's error relative to its own value. It is at most 100%."""
-    return min(max(size.relative_error for size in candidate.inaccurate_outputs), 1.0)
+def _stands_out(size: OutputSize) -> bool:
+    """Return whether an output is shown not to be zero. Both solutions can share an error as small as rounding."""
+    return size.is_nonzero and size.level > CANCELLATION_TOLERANCE
 
 
 def _uncertainty(size: OutputSize) -> float:

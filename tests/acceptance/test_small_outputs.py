@@ -96,3 +96,10 @@ def test_a_function_of_a_value_below_rounding_ends_in_precision(make, formula):
     with pytest.raises(rfpinn.NotConverged, match="the output 'q' rests on a value") as short:
         rfpinn.solve(make(**THICK_SHIELD, outputs={"q": formula}), TOL)
     assert short.value.solution.result.cause == "precision"
+
+
+def test_an_output_that_is_zero_to_rounding_does_not_stop_the_refinement_of_the_fields(make):
+    """The layers take many rounds, and the moment is zero by symmetry in all of them."""
+    problem = make("u_xx = 1e10*u", "u = 1 on boundary", on="x", outputs={"q": "integral(u*(x - 0.5))"})
+    solution = rfpinn.solve(problem, 1e-9, method="elements")
+    assert solution.evaluate("u", x=1e-5) == pytest.approx(np.exp(-1), rel=1e-6)
