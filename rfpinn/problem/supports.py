@@ -6,6 +6,8 @@ a value is then a support, such as that of a continuous beam. It exerts whatever
 
 For an equation of order 2m, a support can give the field and its derivatives below order m. So a beam may be clamped
 inside its span, and then the bending moment jumps too. A condition on a higher derivative is no support.
+
+The hinge of a beam is the one exception. It gives w_xx, and so the bending moment, and there the slope may jump.
 """
 
 from __future__ import annotations
@@ -22,6 +24,8 @@ from rfpinn.formula.program import generic_values
 from rfpinn.problem.places import BOUNDARY, Clause
 from rfpinn.problem.problem import Problem
 
+_BEAM_ORDER = 4
+"""The equation of a beam has this order in space."""
 _BOUNDARY_PROBES = 128
 """The conditions on the boundary are counted at this many points for each shape."""
 _MIN_AXIS_EXPONENT = 0.99
@@ -38,12 +42,14 @@ class Support:
     """The support is this part of the condition's place."""
     symbol: Expr
     """The condition is linear in this `field` node, and holds no other."""
+    is_hinge: bool
+    """A hinge prescribes the second derivative of a beam, and frees its slope."""
 
     @property
     def trace(self) -> tuple[int, int]:
-        """The support prescribes this field, and its normal derivative of this order."""
+        """The support prescribes, or the hinge frees, this field's normal derivative of this order."""
         index, derivative = self.symbol.value
-        return index, len(derivative)
+        return index, 1 if self.is_hinge else len(derivative)
 
 
 def find_supports(
@@ -69,12 +75,10 @@ def find_supports(
         indices = [index for index, clause in inner if clause == place]
         if place in slits and len(indices) >= sum((order + 1) // 2 for order in orders):
             continue
-        symbols = [_prescribed_symbol(problem.conditions[index].residual, axis, orders) for index in indices]
-        if None in symbols or len(set(symbols)) < len(symbols):
-            return []
-        supports += [
-            Support(index, place, symbol) for index, symbol in zip(indices, symbols, strict=True) if symbol
-        ]
+        found = [support for index in indices if (support := _as_support(problem, index, place, orders))]
+        if len({support.trace for support in found}) < len(indices):
+            return []  # Some condition here is no support, or two of them concern one trace.
+        supports += found
     return supports if supports and _has_all_boundary_conditions(problem, orders_along) else []
 
 
@@ -86,8 +90,9 @@ def _is_inner_point(problem: Problem, clause: Clause) -> bool:
     return not region.outward_sign(np.array([[clause.fixed[0]]]), np.ones((1, 1)))[0]
 
 
-def _prescribed_symbol(residual: Expr | None, axis: int, orders: Sequence[int]) -> Expr | None:
-    """Return the one derivative that a condition prescribes, or None if no support can impose the condition."""
+def _as_support(problem: Problem, condition: int, place: Clause, orders: Sequence[int]) -> Support | None:
+    """Return the support that imposes a condition on a slice, or None if none can. The `orders` are across it."""
+    residual = problem.conditions[condition].residual
     if residual is None or find_nodes([residual], "normal"):
         return None
     symbols = find_nodes([residual], "field")
@@ -97,8 +102,9 @@ def _prescribed_symbol(residual: Expr | None, axis: int, orders: Sequence[int]) 
     index, derivative = symbol.value
     coefficient = partials(residual).get(symbol)
     is_linear = coefficient is not None and not coefficient.has_field
-    is_essential = set(derivative) <= {axis} and len(derivative) < orders[index] // 2
-    return symbol if is_linear and is_essential else None
+    is_essential = set(derivative) <= set(place.fixed) and len(derivative) < orders[index] // 2
+    is_hinge = problem.region.shape_dim == 1 and orders[index] == _BEAM_ORDER and derivative == (0, 0)
+    return Support(condition, place, symbol, is_hinge) if is_linear and (is_essential or is_hinge) else None
 
 
 def _has_all_boundary_conditions(problem: Problem, orders_along: Callable[[int], list[int]]) -> bool:

@@ -5,6 +5,9 @@ import rfpinn
 
 HINGED = "u = u_xx = 0 on boundary"
 FREE = "u_xx = u_xxx = 0 on boundary"
+CLAMPED = "u = u_x = 0 on boundary"
+HINGE = "u_xx = 0 at x = 0.5"
+GERBER = ["u = u_x = 0 at x = 0", "u = u_xx = 0 at x = 1", HINGE]
 MIDDLE = "u = 0 at x = 0.5"
 PROPPED_ROOT = 3.926602312047919
 """This is the first root of tan(b) = tanh(b), which belongs to a span with one hinged and one clamped end."""
@@ -15,6 +18,11 @@ DEFLECTIONS = {
     "overhangs": ("u_xxxx = 1", [FREE, "u = 0 at x = 0.2 or x = 0.8"], 0.5, 5 * 0.6**4 / 384 - 0.02 * 0.6**2 / 8),
     "an inner clamp": ("u_xxxx = 1", [FREE, "u = u_x = 0 at x = 0.4"], 1, 0.6**4 / 8),
     "point loads": ("u_xxxx = delta(x - 0.25) + delta(x - 0.5)", [HINGED, MIDDLE], 0.25, 23 / 1536 / 8),
+    "a Gerber beam": ("u_xxxx = 1", GERBER, 0.5, 0.5**4 / 8 + 0.25 * 0.5**3 / 3),
+    "a load on a hinge": ("3e6*u_xxxx = delta(x - 0.5)", GERBER, 0.5, 0.5**3 / 9e6),
+    "a hinge at a step": ("diff(where(x < 0.5, 2, 1)*u_xx, x, 2) = delta(x - 0.5)", GERBER, 0.5, 0.5**3 / 6),
+    "a hinge in a taper": ("diff(exp(x)*u_xx, x, 2) = delta(x - 0.5)", GERBER, 0.5, 1.25 - 2 * np.exp(-0.5)),
+    "a hinge over a support": ("u_xxxx = 1", [HINGED, MIDDLE, HINGE], 0.25, 5 * 0.5**4 / 384),
     "a string": ("-u_xx = 1", ["u = 0 on boundary", MIDDLE], 0.25, 1 / 32),
     "a membrane on a hoop": ("-u_xx - u_x/x = 4", ["u = 0 at x = 1", MIDDLE], 0, 1 / 4),
     "a ring": ("-u_xx = 1", ["periodic in x", "u = 0 at x = 0.25"], 0.75, 1 / 8),
@@ -32,6 +40,17 @@ def test_two_spans_have_the_modes_of_hinged_and_of_propped_spans(make):
     problem = make("u_xxxx = L*u", [HINGED, MIDDLE], on="x", eigenvalues={"name": "L", "count": 3})
     found = [entry["value"] for entry in rfpinn.solve(problem, 1e-7).result.eigenvalues]
     assert found == pytest.approx((2 * np.array([np.pi, PROPPED_ROOT, 2 * np.pi])) ** 4, rel=1e-7)
+
+
+def test_a_column_with_a_hinge_buckles_as_two_cantilevers(make):
+    problem = make("u_xxxx + P*u_xx = 0", [CLAMPED, HINGE], on="x", eigenvalues={"name": "P", "count": 1})
+    assert rfpinn.solve(problem, 1e-7).result.eigenvalues[0]["value"] == pytest.approx(np.pi**2, rel=1e-7)
+
+
+def test_an_expanded_stiffness_is_not_taken_for_an_axial_force_at_a_hinge(make):
+    problem = make("exp(x)*(u_xxxx + 2*u_xxx + u_xx) = 1", GERBER, on="x")
+    with pytest.raises(rfpinn.NotConverged, match="stiffness inside the derivatives"):
+        rfpinn.solve(problem, 1e-4, method="elements")
 
 
 def test_a_moving_support_is_followed_in_time(make):

@@ -6,6 +6,8 @@ HINGED = "u = u_xx = 0 on boundary"
 CASES = {
     "a continuous beam": ("u_xxxx = 1", [HINGED, "u = 0 at x = 0.25 or x = 0.5"], {}, [(0, 0), (0, 0)]),
     "an inner clamp": ("u_xxxx = 1", [HINGED, "u = u_x = 0 at x = 0.5"], {}, [(0, 0), (0, 1)]),
+    "a hinge": ("u_xxxx = 1", [HINGED, "u = u_xx = 0 at x = 0.5"], {}, [(0, 0), (0, 1)]),
+    "a clamped hinge": ("u_xxxx = 1", [HINGED, "u_x = u_xx = 0 at x = 0.5"], {}, []),
     "a plate on a line": ("lap(lap(u)) = 1", ["u = lap(u) = 0 on boundary", "u = 0 on x = 0.5"], {"on": "xy"}, [(0, 0)]),
     "a slit": ("lap(u) = 1", ["u = 0 on boundary", "u = 0 on x = 0.5"], {"on": "xy"}, []),
     "a multipoint problem": ("u_xx = 1", ["u = 0 at x = 0", "u = 0 at x = 0.5"], {}, []),

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rfpinn.formula.calculus import expand_fluxes, partials
+from rfpinn.formula.calculus import expand_fluxes, partials, smooth_derivative
 from rfpinn.formula.expression import ZERO, field, find_nodes
 from rfpinn.formula.program import generic_values
 from rfpinn.geometry.region import Region
@@ -27,6 +27,7 @@ from rfpinn.problem.conditions import residuals_of
 from rfpinn.problem.free_edges import PLATE_ORDER, spatial_order
 from rfpinn.problem.places import Clause
 from rfpinn.problem.structure import Structure
+from rfpinn.problem.supports import Support
 
 _MAX_ORDER_ON_CURVED_BOUNDARY = 4
 """For equations of a higher order, the boundary terms are right only where the normal lies along an axis."""
@@ -172,7 +173,32 @@ def _refusal_of_supports(structure: Structure, fluxes: Fluxes) -> str | None:
             return f"'{text}' holds inside the domain, and its field has no flux that could carry a reaction"
         if defined_fields(structure, fluxes, index):
             return f"it is not clear which equation carries the reaction of '{text}'"
+        if support.is_hinge and not _fluxes_hold_curvature(structure, fluxes, support):
+            return f"the shear force at the hinge '{text}' is not clear; write the equation as dx(shear force) = load"
     return None
+
+
+def _fluxes_hold_curvature(structure: Structure, fluxes: Fluxes, hinge: Support) -> bool:
+    """Return whether, on both sides of a hinge, R - ∂_x F holds no second or higher derivative of the beam.
+
+    Where the slope jumps, w_xx holds a delta. An axial force P w_xx bears that delta, but the term k'' w_xx of an
+    expanded (k w_xx)_xx does not. Only the divergence form tells the two apart.
+    """
+    region = structure.region
+    beam, _ = hinge.trace
+    sides = np.tile((region.lo + region.hi) / 2, (2, 1, 1))  # The shape is (sides, 1, coordinates).
+    sides[:, 0, 0] = hinge.clause.fixed[0] + np.array([-1, 1]) * region.probe_step
+    for index, equation in enumerate(fluxes.equations):
+        in_equation = partials(expand_fluxes(equation))
+        in_flux = partials(smooth_derivative(fluxes.components.get((index, 0, 0), ZERO), 0))
+        for symbol in {*in_equation, *in_flux}:
+            if symbol.op != "field" or symbol.value[0] != beam or symbol.value[1].count(0) < 2:
+                continue
+            coefficients = [in_equation.get(symbol, ZERO), in_flux.get(symbol, ZERO)]
+            values = np.array([generic_values(coefficients, side) for side in sides])
+            if not np.allclose(values[:, 0], values[:, 1], atol=0):
+                return False
+    return True
 
 
 def _refusal_of_conditions(form: WeakForm) -> str | None:

@@ -262,12 +262,14 @@ class WeakForm:
 
     def _compile_supports(self) -> None:
         self.support_operators: list[Operator] = []
-        """Each of the structure's supports has its condition as û - g, for the trace that it prescribes."""
+        """Each of the structure's supports has its condition as û - g, for the trace that it prescribes.
+        A hinge has it as u_xx - g."""
         for support in self.structure.supports:
             residual = self._condition_residual(support.condition)
-            trace = field(self.trace_blocks[support.trace])
-            on_trace = substitute(residual, {support.symbol: trace}) / partials(residual)[support.symbol]
-            self.support_operators.append(self._compile([on_trace]))
+            coefficient = partials(residual)[support.symbol]
+            if not support.is_hinge:
+                residual = substitute(residual, {support.symbol: field(self.trace_blocks[support.trace])})
+            self.support_operators.append(self._compile([residual / coefficient]))
 
     def _classify(self) -> None:
         operators = self._problem_operators()

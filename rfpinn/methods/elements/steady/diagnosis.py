@@ -44,8 +44,8 @@ In particular, highest modes that are so small show that the mesh resolves the s
 
 _SUPPORT_WITHOUT_REACTION = causes.Verdict(
     causes.NOT_CONVERGED,
-    "a condition inside the domain is a support, and least squares cannot give it a reaction. Galerkin's method can, "
-    "if a beam or a plate is written as one equation of fourth order",
+    "a condition inside the domain is a support or a hinge, which least squares cannot impose. Galerkin's method can, "
+    "if a beam or a plate is written as one equation of fourth order, with its stiffness inside the derivatives",
     causes.Cause.STALLED,
 )
 """A residual that remains beside a support says nothing against the problem."""
