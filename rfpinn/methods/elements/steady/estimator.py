@@ -12,7 +12,8 @@ This is a hierarchical error estimator. The estimate of the relative error is
     H      is the error from narrow data, which are features of the formulas that fall between the quadrature points.
     N      is the error from rounding the quadrature points where the data are narrow, from `rounding_noise.py`.
 
-For least squares, η is at least a fraction of the residual norm. The estimate that is reported is the largest of η,
+For least squares, η is at least a fraction of the residual norm. If the solution reverses the sign of a diffusivity,
+η is at least the largest jump, as `reversed_diffusion.py` explains. The estimate that is reported is the largest of η,
 the errors of the unknown constants and functions, and the errors of the outputs.
 """
 
@@ -55,6 +56,7 @@ from rfpinn.methods.elements.steady.enrichment import (
 from rfpinn.methods.elements.steady.error_sources import locate_error
 from rfpinn.methods.elements.steady.error_weights import error_weights
 from rfpinn.methods.elements.steady.nonlinear_solve import build_system
+from rfpinn.methods.elements.steady.reversed_diffusion import reversal_errors
 from rfpinn.methods.elements.steady.rounding_noise import rounding_noise_error
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.newton import NewtonResult
@@ -308,6 +310,10 @@ def _field_error(
     missed_load_error = float(missed_load_errors.sum())
     value = error_scales.relative_error(moments) + missed_load_error
     unseen = missed_load_indicators(missed_load_errors)
+
+    jumps_at_reversal = reversal_errors(enriched, measured.sizes, tol)
+    value = max(value, float(jumps_at_reversal.max()))
+    unseen = unseen + jumps_at_reversal**2
 
     # The term N costs a linear solve, so it is found only for a solution that would otherwise be accepted.
     if value <= tol and guard.survey.narrow_data and isinstance(enriched.jacobian, GalerkinJacobian):

@@ -23,6 +23,7 @@ from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.least_squares import LeastSquares
 from rfpinn.methods.elements.options.steady import SteadyOptions
+from rfpinn.methods.elements.steady.reversed_diffusion import reversed_fields
 from rfpinn.models.discrete_function import Constant, DiscreteFunction
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.numerics.continuation import ContinuationResult, solve_by_continuation
@@ -70,7 +71,30 @@ def solve_system(
     options: SteadyOptions,
     rng: Rng,
 ) -> ContinuationResult:
-    """Return the first root that is found. If there is none, the result says how far continuation came."""
+    """Return the first root whose diffusivities keep their signs, or else the first root.
+
+    If there is no root, the result says how far continuation came.
+    """
+    first: ContinuationResult | None = None
+    for path in _roots(system, physics, last_solution, smooth_start, tol, options, rng):
+        root = path.newton_result
+        first = first or path
+        if root.status is NewtonStatus.CONVERGED and not reversed_fields(root.jacobian, tol):
+            return path
+    assert first is not None
+    return first
+
+
+def _roots(
+    system: ElementSystem,
+    physics: Physics,
+    last_solution: DiscreteFunction | None,
+    smooth_start: SmoothStart,
+    tol: float,
+    options: SteadyOptions,
+    rng: Rng,
+) -> Iterator[ContinuationResult]:
+    """Yield the root that each start leads to, and finally the path of continuation, which may have ended short."""
     accuracy = options.newton_tol_fraction * tol
     scales = system.scales
     path = ContinuationResult(NewtonResult(NewtonStatus.UNDEFINED, np.zeros(system.size), None, np.inf), 0.0)
@@ -79,7 +103,7 @@ def solve_system(
         point = system.project(start)
         root = newton(system, point, accuracy, options.max_damped_steps, options.max_full_steps)
         if root.status is NewtonStatus.CONVERGED:
-            return ContinuationResult(root)
+            yield ContinuationResult(root)
         has_tried_continuation = path.newton_result.status is not NewtonStatus.UNDEFINED
         if (
             root.status is NewtonStatus.NOT_CONVERGED
@@ -88,15 +112,15 @@ def solve_system(
         ):
             path = solve_by_continuation(system, point, _arclength_weights(system, len(point)), accuracy)
             if path.newton_result.status is NewtonStatus.CONVERGED:
-                return path
+                yield path
 
     if path.has_passed_fold:
         for distance in options.distant_starts:
             point = system.project(Constant(scales.offsets + distance * scales.sizes, scales.unknowns))
             root = newton(system, point, accuracy, options.max_damped_steps)
             if root.status is NewtonStatus.CONVERGED:
-                return ContinuationResult(root)
-    return path
+                yield ContinuationResult(root)
+    yield path
 
 
 def _starts(
