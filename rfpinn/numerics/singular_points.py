@@ -22,6 +22,7 @@ from typing import Protocol
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
 
 _INVARIANCE_TOLERANCE = 1e-8
 """A Krylov space is invariant if the part of a new vector that lies outside it is below this fraction."""
@@ -116,7 +117,10 @@ def locate_pole(path: MatrixPath, position: float, rng: Rng) -> Pole | None:
     """Return the pole nearest to a position, or None if that lies beyond an end of the path."""
     nearest = Pole(position, np.inf)
     for _ in range(_MAX_LOCATING_STEPS):
-        offset = _offset_of_nearest_pole(path, position, rng)
+        try:
+            offset = _offset_of_nearest_pole(path, position, rng)
+        except SingularMatrix:
+            return Pole(position, 0.0)  # The iteration has landed on the pole itself.
         if not _DIFFERENCE_STEP < position + offset.real < 1 - _DIFFERENCE_STEP:
             return None
         position += offset.real

@@ -48,8 +48,10 @@ _MAX_AXES = 4
 _INSETS = (1e-7, 1.7e-7)
 """Lines end these fractions short of the box's lower and upper sides, where a coefficient may vanish.
 The two differ so that no line's centre is a round number either."""
-_LINE_SAMPLES = 129
-"""The coefficients are sampled at this many places on each line, to find where they rise and fall."""
+_LINE_SAMPLES = 65
+"""The coefficients are sampled at this many even places on each line, to find where they rise and fall."""
+_PLACE_DECIMALS = 5
+"""The places are rounded to this many decimals. That bounds their number, and is finer than the shortest segment."""
 _COEFFICIENT_PROBES = 16
 """At each of those places, the coefficients are sampled at this many points of space."""
 _MONOTONE_VARIATION = 1.25
@@ -184,16 +186,16 @@ def _monotone_edges(context: Context, solution: DiscreteFunction, start: Array, 
 
     Three members of a longer segment could all miss what happens between them. `start` and `end` are parameter values.
     """
-    places = np.linspace(0, 1, _LINE_SAMPLES)
+    places = _sampled_places(context, start, end)
     probes = context.validation.even_points[:_COEFFICIENT_PROBES]
-    points = np.repeat(probes[None], _LINE_SAMPLES, axis=0)
+    points = np.repeat(probes[None], len(places), axis=0)
     points[:, :, varied_axes(context.problem)] = (start + places[:, None] * (end - start))[:, None]
     partials = linearise_operator(context.physics.equations, solution, points.reshape(-1, points.shape[2]))
 
-    steps = np.zeros(_LINE_SAMPLES - 1)
+    steps = np.zeros(len(places) - 1)
     for by_derivative in partials.fields.values():
         for partial in filter(np.ndim, by_derivative.values()):
-            values = np.nan_to_num(partial.reshape(_LINE_SAMPLES, -1), posinf=0, neginf=0)
+            values = np.nan_to_num(partial.reshape(len(places), -1), posinf=0, neginf=0)
             extent = np.ptp(values, axis=0).max()
             if extent > 0:
                 steps = np.maximum(steps, np.abs(np.diff(values, axis=0)).max(axis=1) / extent)
@@ -201,6 +203,19 @@ def _monotone_edges(context: Context, solution: DiscreteFunction, start: Array, 
     count = max(math.ceil(variation[-1] / _MONOTONE_VARIATION), 1)
     inner_edges = np.interp(np.arange(1, count) / count * variation[-1], variation, places)
     return [0.0, *inner_edges.tolist(), 1.0]
+
+
+def _sampled_places(context: Context, start: Array, end: Array) -> Array:
+    """Return ascending fractions of a line: even ones, those at which the data switch or are narrow, and midpoints."""
+    physics = context.physics
+    probes = [data.cells.probes(physics.region) for data in context.guard.survey.narrow_data]
+    places = [np.linspace(0, 1, _LINE_SAMPLES)]
+    for axis, first, last in zip(varied_axes(context.problem), start, end, strict=True):
+        if first != last:
+            marks = [physics.structure.breakpoints[axis], *(points[..., axis].ravel() for points in probes)]
+            places.append((np.concatenate(marks) - first) / (last - first))
+    distinct = np.unique(np.concatenate(places).clip(0, 1).round(_PLACE_DECIMALS))
+    return np.union1d(distinct, (distinct[:-1] + distinct[1:]) / 2)
 
 
 def _verdict(
