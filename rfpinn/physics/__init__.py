@@ -10,9 +10,9 @@ Read the files in this order:
 5. `loss` builds the objective of the gradient solvers, and `validation_residuals` scores a function at unseen points.
 6. The package `narrow` finds spikes and fronts in the data that could fall between any method's points.
 
-Three files stand apart: `guess` turns the user's initial guess into a discrete function, `kinks` tells whether a
-solution has a free boundary, and `fluxes` reads the divergence form of the equations, with the help of `pairing`,
-`flux_levels` and `transmission`.
+Four files stand apart: `guess` turns the user's initial guess into a discrete function, `kinks` tells whether a
+solution has a free boundary, `poles` whether it passes through a zero of a divisor, and `fluxes` reads the divergence
+form of the equations, with the help of `pairing`, `flux_levels` and `transmission`.
 
 These words are used throughout:
 

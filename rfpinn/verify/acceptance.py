@@ -10,6 +10,7 @@ import numpy as np
 
 from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.physics.operator import Physics
+from rfpinn.physics.poles import Poles
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.verify import causes
 from rfpinn.verify.compatibility import boundary_has_own_initial_value
@@ -35,6 +36,10 @@ def final_objection(
     """
     if not steps_in_time and boundary_has_own_initial_value(physics, scales):
         return causes.BOUNDARY_INITIAL_VALUE
+
+    crossing = Poles(physics.problem).crossing(function, validation.even_points, tol)
+    if crossing is not None:
+        return causes.passes_through_pole(physics.problem.describe_point(crossing))
 
     # The residuals are scaled for fields of the expected sizes, so larger fields are allowed larger ones.
     values = field_values(function, validation.even_points, physics.field_count)

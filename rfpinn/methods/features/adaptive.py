@@ -48,6 +48,7 @@ from rfpinn.models.model import LOW_DIMENSION, Spectrum
 from rfpinn.numerics.breakdown import Breakdown
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.kinks import KinkDetector
+from rfpinn.physics.poles import Poles
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 from rfpinn.verify.output_errors import check_outputs
@@ -310,6 +311,8 @@ class AdaptiveSearch:
         points = self._context.validation.even_points
         if self._kinks.is_crossed_by(base, points) and fallback.uses_galerkin:
             return "the solution crosses a kink or a jump of a formula, and is not smooth there"
+        if Poles(self._context.problem).crossing(base, points) is not None:
+            return "the fit passes through a zero of a divisor"
         return None
 
     # Acting on a check.

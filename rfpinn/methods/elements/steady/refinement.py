@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpinn.arrays import Rng
+from rfpinn.arrays import Array, Rng
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.convergence import (
@@ -31,7 +31,8 @@ from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.adaptivity.modal_decay import unweighted_modal_decay
 from rfpinn.methods.elements.adaptivity.saturation import RoundSummary
 from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
-from rfpinn.methods.elements.algebra.systems import GalerkinJacobian
+from rfpinn.methods.elements.algebra.systems import ElementSystem, GalerkinJacobian
+from rfpinn.methods.elements.applicability import read_weak_form
 from rfpinn.methods.elements.degrees import HpStrategy
 from rfpinn.methods.elements.discretisation import Discretisation, SmoothStart
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
@@ -44,7 +45,9 @@ from rfpinn.numerics.continuation import ContinuationResult
 from rfpinn.numerics.linalg.pivoting import SingularMatrix
 from rfpinn.numerics.newton import NewtonStatus
 from rfpinn.physics.guess import InitialGuess
+from rfpinn.physics.poles import Poles
 from rfpinn.physics.scales.field_scales import Scales
+from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 from rfpinn.verify.estimate import updated_scales
@@ -101,9 +104,14 @@ class SteadyRefinement:
         if not fits_in_memory(self.layout, context.physics.field_count):
             return self, Outcome(label=label, stop=causes.OUT_OF_MEMORY)
 
-        base = build_system(context, discretisation, self.layout, self.scales, self.is_separate)
-        options = discretisation.options.steady
-        path = solve_system(base, context.physics, self.start, smooth_start, context.tol, options, rng)
+        poles = Poles(context.problem)
+        points = context.validation.even_points
+        base, path = self._solved(context, discretisation, smooth_start, rng)
+        floored = _floored(discretisation, poles, base, path, points)
+        if floored is not None:
+            floored_base, floored_path = self._solved(context, floored, smooth_start, rng)
+            if floored_path.newton_result.status is NewtonStatus.CONVERGED:
+                discretisation, base, path = floored, floored_base, floored_path
         root = path.newton_result
         if root.status is not NewtonStatus.CONVERGED:
             return self._after_failure(context, discretisation, base.space, path)
@@ -127,10 +135,20 @@ class SteadyRefinement:
                 return self._after_near_null_vector(context, discretisation, estimate, null)
         if meets_tol:
             candidate = _tested_for_locking(estimate)
+            if discretisation is floored:
+                candidate = _tested_for_floor(context, poles, candidate)
             # The solve goes on only toward a stricter goal, for which the estimates so far show no trend.
             state = replace(self, estimates=())
             return state, Outcome(label=label, estimate=estimate.value, candidate=candidate)
         return self._refined(context, discretisation, estimate, estimate.indicators, estimate.value)
+
+    def _solved(
+        self, context: Context, discretisation: Discretisation, smooth_start: SmoothStart, rng: Rng
+    ) -> tuple[ElementSystem, ContinuationResult]:
+        """Return the discrete equations on the present layout, and what the search for their root has found."""
+        base = build_system(context, discretisation, self.layout, self.scales, self.is_separate)
+        options = discretisation.options.steady
+        return base, solve_system(base, context.physics, self.start, smooth_start, context.tol, options, rng)
 
     @property
     def _previous(self) -> PreviousRound | None:
@@ -284,6 +302,27 @@ def _layout_after_failure(
         return refine(layout, indicators, diagnosis.RESOLVED_PATH_ERROR / 2, strategy), 0.0
     fold = path.load_factor if path.has_passed_fold else 0.0
     return halved(layout), fold
+
+
+def _floored(
+    discretisation: Discretisation, poles: Poles, base: ElementSystem, path: ContinuationResult, points: Array
+) -> Discretisation | None:
+    """Return the discretisation with floored divisors, if a pole may have kept Newton's method from the solution."""
+    if discretisation.form is None or not poles.can_be_floored:
+        return None
+    root = path.newton_result
+    if root.status is NewtonStatus.CONVERGED and poles.crossing(base.to_function(root.point), points) is None:
+        return None
+    form = read_weak_form(Structure(poles.floored_problem()))
+    return None if isinstance(form, str) else replace(discretisation, form=form)
+
+
+def _tested_for_floor(context: Context, poles: Poles, candidate: Candidate) -> Candidate:
+    """Return a solution of the floored equations, with an objection if it does not solve the true ones."""
+    point = poles.below_floor(candidate.function, context.validation.even_points, context.tol)
+    if point is None:
+        return candidate
+    return replace(candidate, objection=causes.passes_through_pole(context.problem.describe_point(point)))
 
 
 def _tested_for_locking(estimate: SteadyEstimate) -> Candidate:

@@ -1,0 +1,152 @@
+"""This module tells whether a solution passes through a pole of a function of the fields.
+
+The Michaelis-Menten rate u / (K + u) has a pole at u = -K, and beyond it is nearly 1 again. A Newton step can leap
+over that pole, to a function that consumes what is not there. It meets the equation everywhere but in a thin sliver,
+and so two discretisations agree on it. Yet no solution can pass through the pole.
+
+A *saturating* quotient, such as that rate, vanishes with its field. Its divisor d can be *floored*: kept above half of
+its value at u = 0. The floored equations have no pole, and agree with the true ones wherever that floor is not reached.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfpinn.arrays import Array
+from rfpinn.formula.calculus import partials
+from rfpinn.formula.expression import ZERO, Expr, apply, const, find_nodes, substitute, topological_order
+from rfpinn.formula.factors import factorise, product
+from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.physics.operator import Operator
+from rfpinn.physics.rows import formula_values
+from rfpinn.problem.problem import Problem
+
+_SUM_OPS = ("add", "sub", "neg")
+_FLOOR = 0.5
+"""A floored divisor keeps this fraction of the value that it has where its field is zero."""
+_NEWTON_STEPS = 6
+"""This many Newton steps move a field's value from near a zero of the divisor onto it."""
+_NEAREST_POINTS = 4
+"""The numerator is examined at this many points on each side of the pole."""
+_NEAR_FRACTION = 0.2
+"""A divisor that comes no closer to zero than this fraction of its spread may have changed its sign by a jump."""
+_ROUNDING_FRACTION = 1e-10
+"""A numerator that is below this fraction of its largest value vanishes with the divisor, as in sin(u) / u."""
+
+
+@dataclass(frozen=True)
+class _Quotient:
+    """A _Quotient is a term of an equation whose divisor depends on a field's value."""
+
+    numerator: Expr
+    divisor: Expr
+    field: Expr
+
+    @property
+    def divisor_at_zero(self) -> Expr:
+        return substitute(self.divisor, {self.field: ZERO})
+
+    @property
+    def is_saturating(self) -> bool:
+        return substitute(self.numerator, {self.field: ZERO}) is ZERO and self.divisor_at_zero is not ZERO
+
+    def numerator_at_pole(self) -> Expr:
+        """Return the numerator, with the field moved to the nearby zero of the divisor."""
+        newton_step = self.field - self.divisor / partials(self.divisor).get(self.field, ZERO)
+        numerator = self.numerator
+        for _ in range(_NEWTON_STEPS):
+            numerator = substitute(numerator, {self.field: newton_step})
+        return numerator
+
+
+class Poles:
+    """Poles holds those terms of a problem's equations that are infinite at some value of a field.
+
+    The methods take `points` of shape (points, coordinates), which spread evenly over the region.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._quotients = list(_quotients(problem.equations))
+        self._saturating = [quotient for quotient in self._quotients if quotient.is_saturating]
+
+    @property
+    def can_be_floored(self) -> bool:
+        return bool(self._saturating)
+
+    def crossing(self, function: DiscreteFunction, points: Array, tol: float = 0.0) -> Array | None:
+        """Return a point near which the function passes through a pole, or None.
+
+        An excursion is ignored if its root mean square is below `tol` times the divisor's spread.
+        """
+        for quotient in self._quotients:
+            [divisor] = self._values([quotient.divisor], function, points)
+            if not min(_excess(divisor), _excess(-divisor)) > tol:
+                continue
+            order = np.argsort(np.abs(divisor))
+            sides = [order[sign * divisor[order] > 0][:_NEAREST_POINTS] for sign in (1, -1)]
+            if max(abs(divisor[side[0]]) for side in sides) > _NEAR_FRACTION * divisor.std():
+                continue
+            numerator, at_pole = self._values(
+                [quotient.numerator, quotient.numerator_at_pole()], function, points
+            )
+            residues = at_pole[np.concatenate(sides)]
+            least = _ROUNDING_FRACTION * np.abs(numerator).max()
+            if (residues > least).all() or (residues < -least).all():
+                return points[order[0]]
+        return None
+
+    def floored_problem(self) -> Problem:
+        """Return the problem with the divisors of its saturating quotients floored."""
+        floors = {}
+        for quotient in self._saturating:
+            at_zero = quotient.divisor_at_zero
+            floors[quotient.divisor] = at_zero * apply("max", quotient.divisor / at_zero, const(_FLOOR))
+        floored = Problem.__new__(Problem)
+        vars(floored).update(vars(self._problem))
+        vars(floored).pop("residuals", None)
+        vars(floored)["equations"] = tuple(substitute(formula, floors) for formula in self._problem.equations)
+        return floored
+
+    def below_floor(self, function: DiscreteFunction, points: Array, tol: float) -> Array | None:
+        """Return the point at which a divisor is farthest below its floor, or None if `tol` covers the excursion."""
+        for quotient in self._saturating:
+            [height] = self._values([quotient.divisor / quotient.divisor_at_zero - _FLOOR], function, points)
+            if _excess(-height) > tol:
+                return points[height.argmin()]
+        return None
+
+    def _values(self, formulas: Sequence[Expr], function: DiscreteFunction, points: Array) -> Array:
+        return formula_values(Operator(["pole"] * len(formulas), formulas, 0), function, points)
+
+
+def _excess(values: Array) -> float:
+    """Return the root mean square of the positive part of the values, relative to their spread."""
+    return float(np.sqrt(np.mean(np.maximum(values, 0) ** 2)) / (values.std() or 1))
+
+
+def _quotients(formulas: Sequence[Expr]) -> Iterator[_Quotient]:
+    """Yield the quotients among the terms of the formulas, if they hold the fields' values and no derivatives.
+
+    A quotient under a function such as `where` or `exp` is left out, since that may remove its pole.
+    """
+    for term in topological_order(formulas, lambda part: part.op in _SUM_OPS):
+        if term.op in _SUM_OPS or not term.has_field:
+            continue
+        factors = factorise(term)
+        numerator = product({base: power for base, power in factors.items() if power > 0})
+        divisors = [base for base, power in factors.items() if power < 0 and base.has_field]
+        for divisor in divisors:
+            if _holds_values_only(numerator) and _holds_values_only(divisor):
+                symbols = [symbol for symbol in partials(divisor) if symbol.op == "field"]
+                yield from (_Quotient(numerator, divisor, symbol) for symbol in symbols[:1])
+        # A sum among the factors may hold further quotients.
+        yield from _quotients([base for base, power in factors.items() if power > 0 and base.op in _SUM_OPS])
+
+
+def _holds_values_only(formula: Expr) -> bool:
+    has_derivative = any(symbol.value[1] for symbol in find_nodes([formula], "field"))
+    return not has_derivative and not find_nodes([formula], "flux")
