@@ -6,6 +6,9 @@ and so two discretisations agree on it. Yet no solution can pass through the pol
 
 A *saturating* quotient, such as that rate, vanishes with its field. Its divisor d can be *floored*: kept above half of
 its value at u = 0. The floored equations have no pole, and agree with the true ones wherever that floor is not reached.
+
+The argument of a root is floored likewise, at zero. The rate √u is undefined wherever a polynomial undershoots the
+zero of a dead core, whereas √max(u, 0) is not.
 """
 
 from __future__ import annotations
@@ -72,10 +75,11 @@ class Poles:
         self._problem = problem
         self._quotients = list(_quotients(problem.equations))
         self._saturating = [quotient for quotient in self._quotients if quotient.is_saturating]
+        self._roots = [part for part in topological_order(problem.equations, _is_unconditional) if _is_root(part)]
 
     @property
     def can_be_floored(self) -> bool:
-        return bool(self._saturating)
+        return bool(self._saturating or self._roots)
 
     def crossing(self, function: DiscreteFunction, points: Array, tol: float = 0.0) -> Array | None:
         """Return a point near which the function passes through a pole, or None.
@@ -100,8 +104,10 @@ class Poles:
         return None
 
     def floored_problem(self) -> Problem:
-        """Return the problem with the divisors of its saturating quotients floored."""
-        floors = {}
+        """Return the problem with floors under its roots' arguments and its saturating quotients' divisors."""
+        floors = {
+            root: apply(root.op, apply("max", root.args[0], ZERO), *root.args[1:]) for root in self._roots
+        }
         for quotient in self._saturating:
             at_zero = quotient.divisor_at_zero
             floors[quotient.divisor] = at_zero * apply("max", quotient.divisor / at_zero, const(_FLOOR))
@@ -112,9 +118,10 @@ class Poles:
         return floored
 
     def below_floor(self, function: DiscreteFunction, points: Array, tol: float) -> Array | None:
-        """Return the point at which a divisor is farthest below its floor, or None if `tol` covers the excursion."""
-        for quotient in self._saturating:
-            [height] = self._values([quotient.divisor / quotient.divisor_at_zero - _FLOOR], function, points)
+        """Return the point at which a formula is farthest below its floor, or None if `tol` covers the excursion."""
+        heights = [quotient.divisor / quotient.divisor_at_zero - _FLOOR for quotient in self._saturating]
+        for formula in [*heights, *(root.args[0] for root in self._roots)]:
+            [height] = self._values([formula], function, points)
             if _excess(-height) > tol:
                 return points[height.argmin()]
         return None
@@ -145,6 +152,21 @@ def _quotients(formulas: Sequence[Expr]) -> Iterator[_Quotient]:
                 yield from (_Quotient(numerator, divisor, symbol) for symbol in symbols[:1])
         # A sum among the factors may hold further quotients.
         yield from _quotients([base for base, power in factors.items() if power > 0 and base.op in _SUM_OPS])
+
+
+def _is_unconditional(formula: Expr) -> bool:
+    """Return whether all arguments of a formula are used everywhere, and stand outside any flux."""
+    return formula.op not in ("where", "flux")
+
+
+def _is_root(formula: Expr) -> bool:
+    """Return whether a formula is a positive, fractional power of a field's value."""
+    if formula.op not in ("sqrt", "pow") or formula.args[0].op != "field" or formula.args[0].value[1]:
+        return False
+    if formula.op == "sqrt":
+        return True
+    exponent = formula.args[1]
+    return exponent.op == "const" and exponent.value > 0 and not exponent.value.is_integer()
 
 
 def _holds_values_only(formula: Expr) -> bool:

@@ -317,7 +317,7 @@ def leaves_range(formula: str, place: str) -> Verdict:
 def passes_through_pole(place: str) -> Verdict:
     return _failure(
         Cause.NO_START,
-        f"the only function that was found reaches a zero of a divisor near {place}, and so is no solution; "
+        f"the only function that was found reaches a zero of a divisor, or leaves the domain of a root, near {place}; "
         "give a guess near the solution, or keep the divisor from zero, as in u/(K + max(u, 0))",
     )
 

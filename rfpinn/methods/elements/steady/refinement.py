@@ -307,7 +307,7 @@ def _layout_after_failure(
 def _floored(
     discretisation: Discretisation, poles: Poles, base: ElementSystem, path: ContinuationResult, points: Array
 ) -> Discretisation | None:
-    """Return the discretisation with floored divisors, if a pole may have kept Newton's method from the solution."""
+    """Return the discretisation of the floored equations, if Newton's method has failed or leapt over a pole."""
     if discretisation.form is None or not poles.can_be_floored:
         return None
     root = path.newton_result
