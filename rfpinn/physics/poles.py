@@ -75,7 +75,9 @@ class Poles:
         self._problem = problem
         self._quotients = list(_quotients(problem.equations))
         self._saturating = [quotient for quotient in self._quotients if quotient.is_saturating]
-        self._roots = [part for part in topological_order(problem.equations, _is_unconditional) if _is_root(part)]
+        self._roots = [
+            part for part in topological_order(problem.equations, _is_unconditional) if _is_root(part)
+        ]
 
     @property
     def can_be_floored(self) -> bool:

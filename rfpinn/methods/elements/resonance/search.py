@@ -212,7 +212,8 @@ def _sampled_places(context: Context, start: Array, end: Array) -> Array:
     places = [np.linspace(0, 1, _LINE_SAMPLES)]
     for axis, first, last in zip(varied_axes(context.problem), start, end, strict=True):
         if first != last:
-            marks = [physics.structure.breakpoints[axis], *(points[..., axis].ravel() for points in probes)]
+            marks = [points[..., axis].ravel() for points in probes]
+            marks.append(np.array(physics.structure.breakpoints[axis]))
             places.append((np.concatenate(marks) - first) / (last - first))
     distinct = np.unique(np.concatenate(places).clip(0, 1).round(_PLACE_DECIMALS))
     return np.union1d(distinct, (distinct[:-1] + distinct[1:]) / 2)
