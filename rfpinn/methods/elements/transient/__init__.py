@@ -16,6 +16,7 @@ Read the files in this order:
 1. `element_stepper.py` and `stepper_pair.py` take a step of a given length on a given mesh.
 2. `timeline.py`, `tolerance.py` and `local_error.py` say what error a step may make, and what error it has made.
 3. `workspace.py`, `attempt.py` and `global_error.py` make one attempt, and account for an accepted step.
-4. `initial_refinement.py`, `coarsening.py`, `growth.py` and `time_direction.py` deal with special situations.
+4. `initial_refinement.py`, `boundary_jumps.py`, `events.py`, `coarsening.py`, `growth.py` and `time_direction.py`
+   deal with special situations.
 5. `stretch.py` runs a stretch. `marching.py` joins stretches into passes, with `passes.py` and `pace.py`.
 """

@@ -3,6 +3,7 @@
 | outcome of the attempt                 | what follows                                             |
 |----------------------------------------|----------------------------------------------------------|
 | the iteration for the stages fails     | the step is tried again, much shorter                    |
+| the solution throws a switch           | the step is tried again, to end just before that event   |
 | the error in time is too large         | the step is tried again, with the controller's length    |
 | the error in space is far too large    | the step is tried again on a finer mesh                  |
 | a mode grows too fast for the step     | the step is tried again, short enough to resolve it      |
@@ -19,8 +20,10 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
+from rfpinn.methods.elements.transient.boundary_jumps import after_boundary_jump, holding_initial_values, imposes_rates
 from rfpinn.methods.elements.transient.coarsening import coarser_layout
 from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_function
+from rfpinn.methods.elements.transient.events import EventFinder
 from rfpinn.methods.elements.transient.global_error import account_for_step, add_moments
 from rfpinn.methods.elements.transient.growth import GrowingMode, unresolved_growth
 from rfpinn.methods.elements.transient.initial_refinement import smooth_discontinuity
@@ -31,6 +34,11 @@ from rfpinn.numerics.step_control import StepController, equal_steps
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import Moments
 
+_EVENT_APPROACH = 0.98
+"""A step aims at this fraction of the way to an event, so that its last stage does not lie beyond it."""
+_MIN_EVENT_STEPS = 100
+"""An event that is nearer than this many of the shortest steps counts as reached."""
+
 
 class AdaptiveIntegrator:
     """An AdaptiveIntegrator advances a workspace by one attempt at a time, and keeps a tally of its attempts."""
@@ -39,6 +47,7 @@ class AdaptiveIntegrator:
         self._workspace = workspace
         self._options = workspace.options
         self._controller = StepController(workspace.options.step_control)
+        self._events = EventFinder(workspace.form, workspace.context.validation.even_points[0])
         self.moments: Moments | None = None
         """The moments cover the steps that this integrator has accepted."""
         self.has_diverged = False
@@ -64,7 +73,8 @@ class AdaptiveIntegrator:
             return self._vanishing_step_verdict()
         return self._try_step(length, end=next_breakpoint if count == 1 else time + length)
 
-    def _try_step(self, length: float, end: float) -> causes.Verdict | None:
+    def _try_step(self, length: float, end: float, wanted_length: float | None = None) -> causes.Verdict | None:
+        """Try the step that ends at `end`. If an event has shortened it, it was to have the `wanted_length`."""
         workspace = self._workspace
         # The base step of a nonlinear problem comes first, as the guess for the enriched one.
         # A linear problem needs no guess, so its base step waits until the enriched one has passed.
@@ -77,6 +87,13 @@ class AdaptiveIntegrator:
         enriched_step = self._enriched_step(length, base_step)
         if enriched_step is None:
             self._retry_after_failure(length)
+            return None
+
+        if distance := self._distance_to_event(enriched_step, wanted_length or length):
+            shorter = _EVENT_APPROACH * distance
+            if wanted_length is None:
+                return self._try_step(shorter, workspace.level.time + shorter, wanted_length=length)
+            workspace.level = replace(workspace.level, next_length=_EVENT_APPROACH * shorter)
             return None
 
         error = estimate_local_error(workspace, enriched_step)
@@ -101,9 +118,25 @@ class AdaptiveIntegrator:
         if workspace.is_at_end:
             base = workspace.pair.base
             return locked_by_rounding(base.galerkin, base.round_trip)
-        return self._prepare_next_step(
+        verdict = self._prepare_next_step(
             length, factor, error, max(base_step.iterations, enriched_step.iterations)
         )
+        if wanted_length is not None:
+            workspace.level = replace(workspace.level, next_length=wanted_length)
+        return verdict
+
+    def _distance_to_event(self, step: RadauStep, wanted_length: float) -> float | None:
+        """Return the time from the start of an enriched step to the first event within it, if there is one.
+
+        An event counts as reached once it is within the target's fraction of the wanted length.
+        """
+        workspace = self._workspace
+        time = workspace.level.time
+        reached = max(
+            workspace.tolerance.target * wanted_length, _MIN_EVENT_STEPS * workspace.timeline.shortest_step(time)
+        )
+        fraction = self._events.first_event(workspace.pair.enriched, step, time, reached / step.length)
+        return None if fraction is None else fraction * step.length
 
     def _base_step(self, length: float) -> RadauStep | None:
         workspace = self._workspace
@@ -120,6 +153,9 @@ class AdaptiveIntegrator:
         weights = workspace.tolerance.iteration_weights(
             workspace.pair.base.galerkin, workspace.level.magnitudes, length / workspace.timeline.span
         )
+        if workspace.is_at_breakpoint and imposes_rates(workspace.form):
+            # The jump is a part of the attempt, so a finer mesh takes it anew.
+            state = after_boundary_jump(stepper, state, workspace.level.time, length)
         return stepper.step(state, workspace.level.time, length, guess, stepper.norm_weights(weights))
 
     def _vanishing_step_verdict(self) -> causes.Verdict:
@@ -184,8 +220,22 @@ class AdaptiveIntegrator:
         account = account_for_step(workspace, base_step, enriched_step, error, end)
         self.moments = add_moments(self.moments, account.moments)
         self.has_diverged = account.has_diverged
+        if workspace.is_at_initial_values and imposes_rates(workspace.form):
+            self._record_initial_values(base_step, enriched_step, end)
         workspace.history.append(base_step, enriched_step, end)
         workspace.level = account.level
+
+    def _record_initial_values(self, base_step: RadauStep, enriched_step: RadauStep, end: float) -> None:
+        """Let the solution have its initial values at the first instant, although the first step jumps from them."""
+        workspace = self._workspace
+        states = workspace.level.states
+        instant = workspace.timeline.start + float(workspace.context.problem.region.boundary_tolerance[-1])
+        if instant < end:
+            workspace.history.append(
+                holding_initial_values(workspace.pair.base, base_step, states.base),
+                holding_initial_values(workspace.pair.enriched, enriched_step, states.enriched),
+                instant,
+            )
 
     def _prepare_next_step(
         self, length: float, factor: float, error: LocalError, iterations: int
