@@ -17,9 +17,11 @@ from dataclasses import replace
 import numpy as np
 
 from rfpinn.errors import InputError
-from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials
+from rfpinn.formula.calculus import can_jump, expand_fluxes, jump_predicates, partials
 from rfpinn.formula.expression import (
+    ZERO,
     Expr,
+    apply,
     apply_function,
     balanced_reduce,
     const,
@@ -29,6 +31,7 @@ from rfpinn.formula.expression import (
     substitute,
     topological_order,
 )
+from rfpinn.formula.factors import factorise, product
 from rfpinn.formula.program import evaluate
 from rfpinn.problem.continuity import crossed_switches
 from rfpinn.problem.interfaces import derivative_orders
@@ -49,7 +52,7 @@ def with_kicks(residual: Expr, smoothness: Smoothness) -> Expr:
     for flux_node, _, instants in _lone_fluxes(residual, smoothness):
         kicks = kicks_at(instants, region) if flux_node.value == time_axis and instants else None
         if kicks is not None and _has_leading_coefficient_at(residual, time_axis, instants, smoothness):
-            before, after = _sides(instants, time_axis, smoothness)
+            before, after = sides_of_planes(instants, time_axis, smoothness)
             data = flux_node.args[0]
             jumps = _at_instants(data, instants, after, time_axis) - _at_instants(
                 data, instants, before, time_axis
@@ -58,6 +61,50 @@ def with_kicks(residual: Expr, smoothness: Smoothness) -> Expr:
                 expand_fluxes(flux_node) + apply_function(kicks, coord(time_axis)) * jumps
             )
     return substitute(residual, replacements) if replacements else residual
+
+
+def with_rescaling_kicks(residual: Expr, smoothness: Smoothness) -> Expr:
+    """Return the residual with kicks in the place of its one term ∂_t (k G), where known data k jump in time.
+
+    The product k G is continuous, so G is multiplied by k⁻ / k⁺ at each jump. A short pulse δ(t) does just that in
+
+        ∂_t (k G) = (the derivative away from the jumps) + log(k⁺ / k⁻) δ(t) k G.
+
+    The residual is returned as it is unless nothing else in it holds a delta at those instants.
+    """
+    region = smoothness.region
+    time_axis = region.space_dim
+    in_time = [flux_node for flux_node in find_nodes([residual], "flux") if flux_node.value == time_axis]
+    if len(in_time) != 1:
+        return residual
+    (flux_node,) = in_time
+    (quantity,) = flux_node.args
+    factors = factorise(quantity)
+    data = product({base: power for base, power in factors.items() if can_jump(base, time_axis)})
+    instants = None if data.has_state or data.is_complex else smoothness.jump_positions(flux_node)
+    kicks = kicks_at(instants, region) if instants else None
+    if not instants or kicks is None or not _is_only_delta_at(residual, flux_node, instants):
+        return residual
+    before, after = (
+        _at_instants(data, instants, times, time_axis)
+        for times in sides_of_planes(instants, time_axis, smoothness)
+    )
+    rate = apply_function(kicks, coord(time_axis)) * apply("log", after / before)
+    return substitute(residual, {flux_node: expand_fluxes(flux_node) + rate * expand_fluxes(quantity)})
+
+
+def _is_only_delta_at(residual: Expr, flux_node: Expr, instants: Sequence[float]) -> bool:
+    """Return whether the residual is linear in a derivative in time, and its other terms stay finite at the instants."""
+    time_axis = flux_node.value
+    coefficient = partials(residual).get(flux_node)
+    if coefficient is None or coefficient.has_field or can_jump(coefficient, time_axis):
+        return False
+    rest = substitute(residual, {flux_node: ZERO})
+    orders = derivative_orders([flux_node], time_axis)
+    if any(order >= orders.get(index, 1) for index, order in derivative_orders([rest], time_axis).items()):
+        return False
+    kicks = [call.value for call in find_nodes([residual], "given") if isinstance(call.value, Kick)]
+    return not any(kick(np.array(instants)).any() for kick in kicks)
 
 
 def with_point_deltas(residual: Expr, smoothness: Smoothness) -> Expr:
@@ -105,12 +152,12 @@ def _has_leading_coefficient_at(
             is_leading = 0 < axes.count(axis) == orders[index]
         else:
             is_leading = symbol.op == "flux" and symbol.has_field and symbol.value == axis
-        if is_leading and _jumps_on_any(coefficient, axis, positions, smoothness):
+        if is_leading and jumps_on_any(coefficient, axis, positions, smoothness):
             return False
     return True
 
 
-def _jumps_on_any(formula: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness) -> bool:
+def jumps_on_any(formula: Expr, axis: int, positions: Sequence[float], smoothness: Smoothness) -> bool:
     """Return whether the formula's data may jump on one of these planes."""
     own_positions = smoothness.jump_positions(node("flux", (formula,), axis))
     if own_positions is None:
@@ -149,7 +196,7 @@ def is_continuous_at(
     """
     if any(axis in leaf.value[1] for leaf in find_nodes([expand_fluxes(coefficient)], "field")):
         return False
-    return not _jumps_on_any(coefficient, axis, positions, smoothness)
+    return not jumps_on_any(coefficient, axis, positions, smoothness)
 
 
 def jumps_on_planes(flux_node: Expr, positions: Sequence[float], smoothness: Smoothness) -> list[Expr]:
@@ -158,11 +205,13 @@ def jumps_on_planes(flux_node: Expr, positions: Sequence[float], smoothness: Smo
     x = coord(flux_node.value)
     return [
         substitute(data, {x: const(above)}) - substitute(data, {x: const(below)})
-        for below, above in zip(*_sides(positions, flux_node.value, smoothness), strict=True)
+        for below, above in zip(*sides_of_planes(positions, flux_node.value, smoothness), strict=True)
     ]
 
 
-def _sides(positions: Sequence[float], axis: int, smoothness: Smoothness) -> tuple[list[float], list[float]]:
+def sides_of_planes(
+    positions: Sequence[float], axis: int, smoothness: Smoothness
+) -> tuple[list[float], list[float]]:
     """Return positions just below and just above the given ones. Below a periodic seam lies the upper end."""
     region = smoothness.region
     step = float(region.boundary_tolerance[axis])

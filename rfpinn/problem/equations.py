@@ -21,13 +21,14 @@ from rfpinn.problem.deltas import (
     require_no_delta,
     with_kicks,
     with_point_deltas,
+    with_rescaling_kicks,
 )
 from rfpinn.problem.gathering import gathered_residuals
 from rfpinn.problem.hidden_jumps import unflag_unlocated_kinks
 from rfpinn.problem.integrated_deltas import with_integrated_deltas, without_integrated_deltas
 from rfpinn.problem.interfaces import derivative_orders, require_divergence_form
 from rfpinn.problem.places import Clause
-from rfpinn.problem.sources import PointSource, split_off_sources
+from rfpinn.problem.sources import Kick, PointSource, split_off_sources
 from rfpinn.problem.variables import Variables
 
 
@@ -84,9 +85,18 @@ def _real_residuals(equality: Equality, variables: Variables) -> list[Expr]:
     if in_time and not any(flux_node.has_field for flux_node in in_time) and smoothness.is_stepped_in_time():
         differences = [with_kicks(difference, smoothness) for difference in equality.differences]
         equality = equality._replace(differences=differences, residuals=real_residuals(differences))
-    elif in_time and find_nodes(equality.differences, "delta"):
-        return equality.residuals
+    elif in_time and _holds_delta(equality.differences):
+        differences = [with_rescaling_kicks(difference, smoothness) for difference in equality.differences]
+        equality = equality._replace(differences=differences, residuals=real_residuals(differences))
+        if any(node.value == variables.region.space_dim for node in find_nodes(differences, "flux")):
+            return equality.residuals
     return gathered_residuals(equality, variables)
+
+
+def _holds_delta(formulas: Sequence[Expr]) -> bool:
+    """Return whether the formulas hold a point source or a kick."""
+    has_kick = any(isinstance(call.value, Kick) for call in find_nodes(formulas, "given"))
+    return has_kick or bool(find_nodes(formulas, "delta"))
 
 
 def _with_deltas(entry: Any, residual: Expr, variables: Variables) -> Expr:

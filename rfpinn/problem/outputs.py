@@ -13,17 +13,20 @@ from rfpinn.formula.grammar import Parser
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import Value, elementwise, entries, shape_of
 from rfpinn.problem.components import is_uniform
+from rfpinn.problem.equation_system import EquationSystem
 from rfpinn.problem.integrated_deltas import with_integrated_deltas
+from rfpinn.problem.solution_jumps import SolutionJumps
 from rfpinn.problem.variables import Variables
 
 
-def read_outputs(variables: Variables, section: Any) -> dict[str, Expr]:
+def read_outputs(variables: Variables, system: EquationSystem, section: Any) -> dict[str, Expr]:
     """Return the scalar outputs by name. A vector or a matrix gives one for each entry, such as `force[x]`.
 
     Each output's name is declared for later formulas, unless it already has a meaning.
     """
     reader = variables.reader
     scope = variables.scope
+    solution_jumps = SolutionJumps(system.equations, system.point_sources, reader.smoothness)
     outputs = {}
     for key, entry in reader.section(section, "outputs").items():
         name = reader.valid_name(key)
@@ -36,7 +39,9 @@ def read_outputs(variables: Variables, section: Any) -> dict[str, Expr]:
         for label, scalar in zip(labels, scalars, strict=True):
             outputs[label] = expand_fluxes(scalar)
             with reader.deferring_errors(as_formula(entry)):
-                outputs[label] = with_integrated_deltas(outputs[label], reader.smoothness)
+                outputs[label] = with_integrated_deltas(
+                    solution_jumps.with_deltas(outputs[label]), reader.smoothness
+                )
         if len(outputs) > limits.MAX_OUTPUTS:
             reader.fail(key, f"a problem is limited to {limits.MAX_OUTPUTS} outputs")
         if not scope.knows(name):

@@ -204,7 +204,7 @@ class Problem:
             # Traits are given only when a problem that has passed this check is compiled for complex modes.
             if self.eigenvalue_request is not None and traits is None:
                 require_linear_eigenproblem(variables, system, spec)
-            self.outputs = read_outputs(variables, spec.get("outputs"))
+            self.outputs = read_outputs(variables, system, spec.get("outputs"))
         self.region.reference_lengths = reference_lengths(self.equations, self.region)
         name_warnings = coordinate_name_warnings(
             self.scope, is_system_given=spec.get("coordinates") is not None

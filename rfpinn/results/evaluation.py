@@ -21,6 +21,7 @@ from rfpinn.outputs.evaluator import ReductionEvaluator
 from rfpinn.outputs.measured_output import quadrature_accuracy
 from rfpinn.problem.integrated_deltas import with_integrated_deltas
 from rfpinn.problem.problem import Problem
+from rfpinn.problem.solution_jumps import SolutionJumps
 from rfpinn.results.result import Result
 
 _CHUNK_COORDINATES = 2**17
@@ -70,7 +71,12 @@ class Evaluator:
             self.real_formulas = [part for formula in self._parts for entry in formula for part in entry]
             simplified = [
                 fold_laplacians(
-                    with_integrated_deltas(expand_fluxes(formula), problem.smoothness),
+                    with_integrated_deltas(
+                        SolutionJumps(
+                            problem.equations, problem.point_sources, problem.smoothness
+                        ).with_deltas(expand_fluxes(formula)),
+                        problem.smoothness,
+                    ),
                     problem.region.space_dim,
                 )
                 for formula in self.real_formulas
