@@ -12,7 +12,7 @@ difference. `tol` is the relative error that the user asks for. Read these files
     parameter_errors.py   extends it to the unknown constants and functions of an inverse problem
 
 Two solutions can share a mistake, and a problem can be ill-posed. The other files guard against that.
-`diagnosis.py`, `counting.py` and `compatibility.py` examine the problem before it is solved.
+`diagnosis.py`, `counting.py` with `system_order.py`, and `compatibility.py` examine the problem before it is solved.
 `reentrant_corners.py` finds where a vector field converges to the wrong limit, from the conditions in `walls.py`.
 `residual_floor.py` and `narrow_guard.py` raise an estimate that would miss a part of the error.
 `acceptance.py` and `consistency.py` test a solution whose estimate meets `tol`, at the points of `validation.py`.
