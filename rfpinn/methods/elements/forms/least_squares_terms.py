@@ -18,7 +18,8 @@ from rfpinn.physics.collocation import observed_rows
 from rfpinn.physics.fluxes import Fluxes, read_fluxes
 from rfpinn.physics.operator import Operator, Physics
 from rfpinn.physics.scales.field_scales import Scales
-from rfpinn.problem.interfaces import continuous_across
+from rfpinn.problem.conditions import residuals_of
+from rfpinn.problem.interfaces import continuous_across, derivative_orders
 from rfpinn.problem.places import Clause
 
 _LOW_DIMENSIONAL_POINTS = 256
@@ -73,15 +74,30 @@ def _continuous_quantities(physics: Physics, fluxes: Fluxes | None, mesh: Mesh, 
     """Return the distinct formulas that must be equal on both sides of a face across the axis."""
     quantities = [*continuous_across(physics.problem.equations, axis), *_tractions(fluxes, axis)]
     if axis == mesh.region.space_dim:
-        # A field that is constant along some axes may have its evolution equation among the conditions.
-        for index, component in enumerate(physics.problem.components):
-            if component.constant_axes:
-                quantities += [
-                    field(index, (axis,) * order) for order in range(physics.structure.time_orders[index])
-                ]
+        quantities += _evolving_in_conditions(physics)
     if not quantities and axis in mesh.periodic_axes:
         return [field(index) for index in range(physics.field_count)]
     return list(dict.fromkeys(quantities))
+
+
+def _evolving_in_conditions(physics: Physics) -> list[Expr]:
+    """Return the time derivatives that are continuous because a condition, and no equation, differentiates them.
+
+    Examples are the height of a water wave over a potential flow, and a field A(t) whose equation is a condition.
+    """
+    problem = physics.problem
+    time_axis = physics.region.space_dim
+    lasting = [
+        condition
+        for condition in problem.conditions
+        if not any(time_axis in clause.fixed for clause in condition.place)
+    ]
+    in_equations = derivative_orders(problem.equations, time_axis)
+    return [
+        field(index, (time_axis,) * lower)
+        for index, order in sorted(derivative_orders(residuals_of(lasting), time_axis).items())
+        for lower in range(in_equations.get(index, 0), order)
+    ]
 
 
 def _tractions(fluxes: Fluxes | None, axis: int) -> list[Expr]:

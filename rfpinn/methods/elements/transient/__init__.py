@@ -14,6 +14,7 @@ The work is nested in three levels:
 Read the files in this order:
 
 1. `element_stepper.py` and `stepper_pair.py` take a step of a given length on a given mesh.
+   `consistent_start.py` completes the state from which the first step starts.
 2. `timeline.py`, `tolerance.py` and `local_error.py` say what error a step may make, and what error it has made.
 3. `workspace.py`, `attempt.py` and `global_error.py` make one attempt, and account for an accepted step.
 4. `initial_refinement.py`, `boundary_jumps.py`, `events.py`, `coarsening.py`, `growth.py` and `time_direction.py`

@@ -20,7 +20,11 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.adaptivity.layout import Layout
 from rfpinn.methods.elements.algebra.rounding_check import locked_by_rounding
-from rfpinn.methods.elements.transient.boundary_jumps import after_boundary_jump, holding_initial_values, imposes_rates
+from rfpinn.methods.elements.transient.boundary_jumps import (
+    after_boundary_jump,
+    holding_initial_values,
+    imposes_rates,
+)
 from rfpinn.methods.elements.transient.coarsening import coarser_layout
 from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_function
 from rfpinn.methods.elements.transient.events import EventFinder
@@ -33,11 +37,6 @@ from rfpinn.numerics.radau import RadauStep
 from rfpinn.numerics.step_control import StepController, equal_steps
 from rfpinn.verify import causes
 from rfpinn.verify.estimate import Moments
-
-_EVENT_APPROACH = 0.98
-"""A step aims at this fraction of the way to an event, so that its last stage does not lie beyond it."""
-_MIN_EVENT_STEPS = 100
-"""An event that is nearer than this many of the shortest steps counts as reached."""
 
 
 class AdaptiveIntegrator:
@@ -73,8 +72,7 @@ class AdaptiveIntegrator:
             return self._vanishing_step_verdict()
         return self._try_step(length, end=next_breakpoint if count == 1 else time + length)
 
-    def _try_step(self, length: float, end: float, wanted_length: float | None = None) -> causes.Verdict | None:
-        """Try the step that ends at `end`. If an event has shortened it, it was to have the `wanted_length`."""
+    def _try_step(self, length: float, end: float) -> causes.Verdict | None:
         workspace = self._workspace
         # The base step of a nonlinear problem comes first, as the guess for the enriched one.
         # A linear problem needs no guess, so its base step waits until the enriched one has passed.
@@ -89,11 +87,8 @@ class AdaptiveIntegrator:
             self._retry_after_failure(length)
             return None
 
-        if distance := self._distance_to_event(enriched_step, wanted_length or length):
-            shorter = _EVENT_APPROACH * distance
-            if wanted_length is None:
-                return self._try_step(shorter, workspace.level.time + shorter, wanted_length=length)
-            workspace.level = replace(workspace.level, next_length=_EVENT_APPROACH * shorter)
+        if other_length := self._events.other_length(workspace, enriched_step):
+            workspace.level = replace(workspace.level, next_length=other_length)
             return None
 
         error = estimate_local_error(workspace, enriched_step)
@@ -118,25 +113,9 @@ class AdaptiveIntegrator:
         if workspace.is_at_end:
             base = workspace.pair.base
             return locked_by_rounding(base.galerkin, base.round_trip)
-        verdict = self._prepare_next_step(
+        return self._prepare_next_step(
             length, factor, error, max(base_step.iterations, enriched_step.iterations)
         )
-        if wanted_length is not None:
-            workspace.level = replace(workspace.level, next_length=wanted_length)
-        return verdict
-
-    def _distance_to_event(self, step: RadauStep, wanted_length: float) -> float | None:
-        """Return the time from the start of an enriched step to the first event within it, if there is one.
-
-        An event counts as reached once it is within the target's fraction of the wanted length.
-        """
-        workspace = self._workspace
-        time = workspace.level.time
-        reached = max(
-            workspace.tolerance.target * wanted_length, _MIN_EVENT_STEPS * workspace.timeline.shortest_step(time)
-        )
-        fraction = self._events.first_event(workspace.pair.enriched, step, time, reached / step.length)
-        return None if fraction is None else fraction * step.length
 
     def _base_step(self, length: float) -> RadauStep | None:
         workspace = self._workspace

@@ -21,8 +21,8 @@ from rfpinn.arrays import Array
 from rfpinn.formula.calculus import smooth_derivative
 from rfpinn.methods.elements.forms.galerkin import Galerkin, Linearisation
 from rfpinn.methods.elements.forms.terms import quadrature_loads
-from rfpinn.methods.elements.transient.element_stepper import ElementStepper
 from rfpinn.methods.elements.forms.weak_form import WeakForm
+from rfpinn.methods.elements.transient.element_stepper import ElementStepper
 from rfpinn.numerics.radau import RadauStep, legendre_basis
 
 _IMPULSE_FRACTION = 1e-10
@@ -64,7 +64,9 @@ def holding_initial_values(stepper: ElementStepper, step: RadauStep, state: Arra
     return replace(step, modes=modes)
 
 
-def _mismatch_load(galerkin: Galerkin, linearisation: Linearisation, stage_state: Array, time: float) -> Array:
+def _mismatch_load(
+    galerkin: Galerkin, linearisation: Linearisation, stage_state: Array, time: float
+) -> Array:
     """Return ∫_boundary B T v, summed over the conditions whose rates the weak form has added; shape (DOFs,)."""
     dof_map = galerkin.dof_map
     local_dofs = dof_map.gather(stage_state)

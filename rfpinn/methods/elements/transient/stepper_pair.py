@@ -13,6 +13,7 @@ from rfpinn.methods.elements.algebra.systems import project_function
 from rfpinn.methods.elements.degrees import EXTRA_DEGREES
 from rfpinn.methods.elements.forms.galerkin import Galerkin
 from rfpinn.methods.elements.forms.weak_form import WeakForm
+from rfpinn.methods.elements.transient.consistent_start import with_consistent_algebraic_fields
 from rfpinn.methods.elements.transient.element_stepper import ElementStepper, as_function
 from rfpinn.numerics.clock import Clock
 from rfpinn.numerics.radau import RadauStep, legendre_basis
@@ -85,7 +86,10 @@ class StepperPair:
         base = project_initial_conditions(self.base.galerkin)
         enriched = project_initial_conditions(self.enriched.galerkin)
         assert base is not None and enriched is not None
-        return StatePair(base, enriched)
+        return StatePair(
+            with_consistent_algebraic_fields(self.base, base),
+            with_consistent_algebraic_fields(self.enriched, enriched),
+        )
 
     def projected_states(self, source: StepperPair, states: StatePair, time: float) -> StatePair:
         """Return the `states` of the pair `source`, projected onto this pair's mesh."""
