@@ -25,6 +25,9 @@ CUBIC = "cubic"
 
 _SPLINE_DEGREES = {STEP: 0, LINEAR: 1, CUBIC: 3}
 
+_MAX_WALKED_ROWS = 200
+"""Up to this many rows, a walk along the knots for each point costs less than sorting the points."""
+
 _DIFFERENCE_STEP = 1e-4
 """The polyharmonic spline is differentiated by central differences, with this fraction of the range as the step.
 
@@ -80,7 +83,22 @@ class GridInterpolant:
             return self._coefficients[indices]
         if any(order > degree for order, degree in zip(orders, self.degrees, strict=True)):
             return np.zeros(len(points))
+        if len(self.degrees) == 1 and len(self._grid_lines[0]) > _MAX_WALKED_ROWS:
+            return self._along_single_argument(points[:, 0], *orders)
         return np.asarray(self._spline(points, nu=orders))
+
+    def _along_single_argument(self, positions: Array, order: int) -> Array:
+        """Evaluate a table of one argument, which may have very many rows, in a single pass over its knots.
+
+        `NdBSpline` walks the knots anew for each point, whereas `BSpline` goes on from the previous one.
+        """
+        from scipy.interpolate import BSpline
+
+        spline = BSpline.construct_fast(self._spline.t[0], self._spline.c, self.degrees[0])
+        ascending = np.argsort(positions)
+        values = np.empty(len(positions))
+        values[ascending] = spline(positions[ascending], nu=order)
+        return values
 
     def bounds(self, lo: Array, hi: Array, orders: tuple[int, ...]) -> tuple[Array, Array]:
         """Return lower and upper bounds of shape (boxes,) on the derivative of these orders.
@@ -99,9 +117,8 @@ class GridInterpolant:
         degrees = [degree - order for degree, order in zip(self.degrees, orders, strict=True)]
         coefficients = self._coefficients
         if not self._is_step:
-            for axis, lines in enumerate(
-                self._grid_lines
-            ):  # As in the fit, each pass moves its axis to the end.
+            # As in the fit, each pass moves its axis to the end.
+            for axis, lines in enumerate(self._grid_lines):
                 spline = BSpline(self._spline.t[axis], coefficients, self.degrees[axis])
                 converted = bernstein_coefficients(partial(spline, nu=orders[axis]), lines, degrees[axis])
                 coefficients = np.moveaxis(converted, 0, -1)

@@ -99,7 +99,7 @@ class TableFunction(NumericFunction):
     kind: str
     """The kind of interpolation is `STEP`, `LINEAR` or `CUBIC`."""
     jumps: bool = field()  # The bare `field()` stops the base class's value from becoming a default.
-    """A step has this flag. A derivative is given it by whoever finds its `jump_positions` within reach."""
+    """A step has this flag. A derivative gets it from a problem whose region holds one of its `jump_positions`."""
     points: Array = field(compare=False)
     """The arguments of the table's rows have shape (rows, arguments)."""
     knots: Sequence[KnotSwitch] = field(compare=False)
@@ -140,17 +140,21 @@ class TableFunction(NumericFunction):
             return np.array([column.min(), column.max()])
 
         # Between the grid lines of the other arguments, a jump is interpolated from the jumps on them.
-        along_index = replace(
-            self, orders=tuple(np.where(np.arange(len(self.orders)) == index, self.orders, 0))
-        )
-        below, above = (
-            along_index(*self.points.T[:index], np.nextafter(column, side), *self.points.T[index + 1 :])
-            for side in (-np.inf, np.inf)
-        )
-        jumps = np.abs(above - below) > _JUMP_TOLERANCE * np.maximum(np.abs(below), np.abs(above))
+        orders = tuple(order if other == index else 0 for other, order in enumerate(self.orders))
+        along_index = replace(self, orders=orders)
+        points = self.points
         if self.orders[index] < self.interpolant.degrees[index]:
-            jumps &= (column == column.min()) | (column == column.max())
-        return np.unique(column[jumps])
+            points = points[(column == column.min()) | (column == column.max())]
+
+        def limit_toward(side: float) -> Array:
+            arguments = list(points.T)
+            arguments[index] = np.nextafter(arguments[index], side)
+            return np.asarray(along_index(*arguments))
+
+        below = limit_toward(-np.inf)
+        above = limit_toward(np.inf)
+        jumps = np.abs(above - below) > _JUMP_TOLERANCE * np.maximum(np.abs(below), np.abs(above))
+        return np.unique(points[jumps, index])
 
     def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
         """Return bounds of shape (boxes,) that enclose the function over each box of arguments.

@@ -99,3 +99,11 @@ def test_the_bounds_of_a_cubic_table_hold_a_peak_between_its_rows():
     # On [1.5 - r, 1.5 + r], the parabola has the Bernstein coefficients r² (-1, 1/3, 1/3, -1).
     for r in (0.5, 0.05):
         assert np.ravel(table.bounds((1.5 - r, 1.5 + r))) == pytest.approx([-(r**2), r**2 / 3])
+
+
+def test_a_long_table_gives_each_of_many_unsorted_points_its_own_value():
+    x = np.linspace(0, 2, 5001)
+    table = interpolate("f", np.column_stack([x, x**3]), "cubic")
+    points = np.append(np.random.default_rng(0).uniform(0, 2, 1000), [2, 0, np.nan])
+    assert table(points) == pytest.approx(points**3, nan_ok=True)
+    assert table.derivative(0)(points[:-1]) == pytest.approx(3 * points[:-1] ** 2, abs=1e-9)
