@@ -30,4 +30,5 @@ Read the files in this order:
    a plate's free edges, and `free_corners.py` finds the corners at which it gives a force.
 
 `printing.py` prints a compiled formula, and `family.py` takes one member out of a problem with `vary`.
+It keeps the definitions that `used_definitions.py` finds, as `complex_eigenvalues.py` does.
 """

@@ -8,13 +8,12 @@ a complex eigenvalue and complex fields.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from rfpinn.formula.complex_parts import PART_FUNCTIONS
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tokens import NAME_PATTERN
-from rfpinn.problem.reader import Reader, as_list
+from rfpinn.problem.used_definitions import used_definitions
 
 
 def reports_parts(spec: Mapping[str, Any]) -> bool:
@@ -30,15 +29,4 @@ def reports_parts(spec: Mapping[str, Any]) -> bool:
 
 def without_reports(spec: Mapping[str, Any]) -> dict[str, Any]:
     """Return the spec without its outputs, and with only those definitions that the equations and conditions need."""
-    reader = Reader(Path())
-    definitions = spec.get("define") or {}
-    key_of_name = {reader.valid_name(key): key for key in definitions}
-    needed: dict[str, Any] = {}
-    unread = [*as_list(spec["equations"]), *as_list(spec.get("conditions"))]
-    while unread:
-        for name in reader.names_used(as_formula(unread.pop()), undeclared=key_of_name):
-            key = key_of_name.get(name)
-            if key is not None and key not in needed:
-                needed[key] = definitions[key]
-                unread.append(definitions[key])
-    return {**spec, "define": needed, "outputs": None}
+    return {**spec, "define": used_definitions(spec), "outputs": None}
