@@ -18,7 +18,7 @@ from rfpinn.formula.grammar import Parser
 from rfpinn.formula.scope import Scope
 from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import entries
-from rfpinn.formula.tokens import NAME_PATTERN
+from rfpinn.formula.tokens import NAME_PATTERN, TokenStream
 from rfpinn.problem.conditions import is_periodic_condition, read_condition
 from rfpinn.problem.coordinate_systems import read_coordinate_system
 from rfpinn.problem.coordinates import declare_coordinates, declare_dim, declare_parameters
@@ -80,8 +80,9 @@ def _has_only_initial_data(spec: Mapping[str, Any], variables: Variables) -> boo
 
 def _periodic_axes(spec: Mapping[str, Any], coordinates: Sequence[str]) -> list[int]:
     """Return the axes that the conditions make periodic. Derivatives need them before the conditions are parsed."""
-    lines = [str(line).split() for line in as_list(spec.get("conditions"))]
-    return [axis for axis, name in enumerate(coordinates) if ["periodic", "in", name] in lines]
+    lines = [TokenStream(line) for line in as_list(spec.get("conditions")) if "periodic" in str(line)]
+    names = {tokens.peek(2).text for tokens in lines if is_periodic_condition(tokens)}
+    return [axis for axis, name in enumerate(coordinates) if name in names]
 
 
 def _infer_traits(spec: Mapping[str, Any], variables: Variables) -> Traits:

@@ -91,6 +91,11 @@ def test_the_ends_of_a_table_meet_in_a_kink_on_a_periodic_seam(make):
     assert jumps_under(make, "diff(hat(x), x, 2)", "periodic in x") == pytest.approx([0, 0.3])
 
 
+def test_a_periodic_seam_is_known_under_the_greek_name_of_its_coordinate(make):
+    problem = make("diff(u, θ, 2) = u + diff(hat(θ), θ, 2)", "periodic in θ", on={"θ": [0, 1]}, tables=TABLES)
+    assert sorted(source.point[0] for source in problem.point_sources) == pytest.approx([0, 0.3])
+
+
 def test_the_gradient_of_an_angle_ignores_the_branch_cut_and_says_so(make):
     problem = make("lap(u) = dot(grad(atan2(y - 0.5, x - 2)), grad(u))")
     assert not find_nodes(problem.equations, "flux")
