@@ -20,13 +20,18 @@ from rfpinn.physics.pairing import spatial_part
 from rfpinn.problem.flux_chains import crosses_jump, lowered
 
 
+def level_count(order: int) -> int:
+    """Return ⌈m/2⌉, which is the number of levels of an equation of order m."""
+    return (order + 1) // 2
+
+
 def flux_levels(flux: Expr, order: int, axis: int, dim: int, has_interface: bool) -> list[Expr] | None:
     """Return F^l_a for each level, given the component F_a with its `flux` nodes, and the equation's order.
 
     `has_interface` says that the equation differentiates a jump along the axis. The result is None if the
     quantities that it then keeps continuous are not those of the traces and the levels.
     """
-    count = max((order + 1) // 2, 1)
+    count = max(level_count(order), 1)
     if not has_interface or count == 1:
         return [_smooth_level(expand_fluxes(flux), level, axis, dim) for level in range(count)]
     if order % 2:

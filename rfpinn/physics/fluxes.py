@@ -27,7 +27,7 @@ from typing import NamedTuple
 from rfpinn.formula.calculus import expand_fluxes, partials
 from rfpinn.formula.derivative_keys import Derivative, DerivativeKey
 from rfpinn.formula.expression import ONE, ZERO, Expr, balanced_reduce, field, find_nodes, substitute
-from rfpinn.physics.flux_levels import flux_levels
+from rfpinn.physics.flux_levels import flux_levels, level_count
 from rfpinn.physics.pairing import pair_fields, spatial_order, spatial_part
 from rfpinn.physics.transmission import (
     ContinuousValues,
@@ -40,8 +40,6 @@ from rfpinn.problem.flux_rewriting import with_explicit_fluxes
 from rfpinn.problem.materials import curved_interface_switches, differentiated_jumps
 from rfpinn.problem.structure import Structure
 from rfpinn.tables.interpolation import TableFunction
-
-__all__ = ["Fluxes", "Pairing", "fluxes_or_reason", "read_fluxes", "spatial_part"]
 
 
 class Pairing(NamedTuple):
@@ -78,7 +76,7 @@ class Fluxes:
 
     def trace_count(self, index: int) -> int:
         """Return the number of a field's traces, which keep its value and its lowest normal derivatives continuous."""
-        return _level_count(self.orders[index])
+        return level_count(self.orders[index])
 
 
 def read_fluxes(structure: Structure) -> Fluxes | None:
@@ -112,10 +110,6 @@ def fluxes_or_reason(structure: Structure) -> Fluxes | str:
 def _keys_in(formula: Expr) -> set[DerivativeKey]:
     """Return the derivatives of fields that a formula holds once all its derivatives are carried out."""
     return {leaf.value for leaf in find_nodes([expand_fluxes(formula)], "field")}
-
-
-def _level_count(order: int) -> int:
-    return (order + 1) // 2
 
 
 def _orders_and_multipliers(
@@ -226,7 +220,7 @@ def _read_equations(
 def _refusal_of_jumps(
     structure: Structure, variables: Collection[Expr], order: int, all_values: Sequence[ContinuousValues]
 ) -> str | None:
-    """Return the predicate of a clause if the faces cannot honour the jumps in an equation's variables, or else None."""
+    """Return why the faces cannot honour the jumps in an equation's variables, worded to follow the equation, or None."""
     if order > 2 and curved_interface_switches(differentiated_jumps(variables), structure.region):
         return "is above second order, and has a curved or slanted jump under a derivative"
     if order:
@@ -308,6 +302,7 @@ def _is_far_below_highest(variable: Expr, keys: Iterable[DerivativeKey], dim: in
 
 
 def _is_in_flux(variable: Expr, with_deltas: Container[tuple[int, int]], dim: int) -> bool:
+    """Return whether the term of a variable belongs in the flux, by the rules at the top of this module."""
     if variable.op != "field":
         return variable.op == "flux"
     index, derivative = variable.value

@@ -19,6 +19,7 @@ def spatial_part(derivative: Derivative, space_dim: int) -> Derivative:
 
 
 def spatial_order(keys: Iterable[DerivativeKey], dim: int) -> int:
+    """Return the highest order in space among these derivatives of fields, or zero if there are none."""
     return max((len(spatial_part(derivative, dim)) for _, derivative in keys), default=0)
 
 

@@ -59,6 +59,7 @@ def continuous_values(structure: Structure) -> list[ContinuousValues] | str:
         axis: transmission for axis, transmission in _transmissions(structure).items() if axis < dim
     }
     # Axes share a group if they share their values. Fluxes of first order need to share only their fields.
+    # So the key of a group holds its fields and its shared values, of which an advected group has none.
     groups: dict[tuple[tuple[int, ...], tuple[Expr, ...]], dict[int, tuple[Expr, ...]]] = {}
     for axis, transmission in transmissions.items():
         fields = transmission.jumping_fields
@@ -68,7 +69,8 @@ def continuous_values(structure: Structure) -> list[ContinuousValues] | str:
             groups.setdefault(key, {})[axis] = transmission.values
 
     all_values = [
-        ContinuousValues(fields, by_axis, not shared) for (fields, shared), by_axis in groups.items()
+        ContinuousValues(fields, by_axis, is_advected=not shared)
+        for (fields, shared), by_axis in groups.items()
     ]
     for values in all_values:
         formulas = values.formulas

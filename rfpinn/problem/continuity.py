@@ -1,7 +1,8 @@
 """This module decides whether piecewise data really jump, and refuses jumps that no mesh can follow.
 
-Data f can jump only where a switch changes sign. There f is evaluated at three distances on either side: a rounding
-tolerance ε, a wider distance w, and a fraction of the way to the next breakpoint. It jumps if
+Data f can jump only where a *switch* changes sign, which is the difference of the two sides of a comparison. There f is
+evaluated at three distances on either side: a rounding tolerance ε, a wider distance w, and a fraction of the way to
+the next breakpoint. It jumps if
 
     |f(+ε) - f(-ε)| > |f(±w) - f(±ε)|,
 
@@ -115,12 +116,13 @@ def _piecewise_parts(formula: Expr) -> list[Expr]:
     They are its largest piecewise formulas of the coordinates alone, and the jumps whose place depends on the solution.
     """
 
-    def is_divisible(part: Expr) -> bool:
+    def is_split(part: Expr) -> bool:
+        """A formula of the solution is continuous if its arguments are, unless it compares them."""
         return part.has_state and part.op not in ("lt", "le")
 
     parts = []
-    for part in topological_order([expand_fluxes(formula)], is_divisible):
-        if is_divisible(part):
+    for part in topological_order([expand_fluxes(formula)], is_split):
+        if is_split(part):
             is_piecewise = part.op == "floor" or (part.op == "given" and part.value.jumps)
         else:
             is_piecewise = part.has_jump or part.op in PREDICATE_OPS
@@ -130,6 +132,7 @@ def _piecewise_parts(formula: Expr) -> list[Expr]:
 
 
 def _switches_on_planes(part: Expr, axis: int) -> bool:
+    """Return whether the part can jump along the axis only on fixed planes that are normal to it."""
     switches = crossed_switches(part, axis)
     if switches and (part.has_state or find_nodes([part], "normal")):
         return False
@@ -144,6 +147,7 @@ def _jumping_planes(data: Expr, axis: int, region: Region, is_periodic: bool) ->
     lower_end = float(region.lo[axis])
     edges = np.array([lower_end, *breakpoints.pop(axis, []), region.hi[axis]])
     widths = np.diff(edges)
+    # The gap of a plane is the distance to its nearer neighbour.
     gaps = np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
     tested = slice(None) if is_periodic else slice(1, -1)
     planes = edges[tested]
@@ -209,15 +213,23 @@ def _jumps_at(data: Expr, axis: int, points: Array, gaps: Array | float, region:
     far = np.minimum(_NEIGHBOURHOOD * (region.hi - region.lo)[axis], np.divide(gaps, 2))
     wide = np.minimum(_WIDE_STEP * near, far)
     values = values_beside(data, axis, points, np.broadcast_arrays(near, wide, far))
+    jump, drift = jump_and_drift(values)
+    with np.errstate(invalid="ignore"):
+        variation = np.fmax.reduce(values, axis=(0, 1)) - np.fmin.reduce(values, axis=(0, 1))
+        size = np.fmax.reduce(np.abs(values), axis=(0, 1))
+        rounding = _VARIATION_TOLERANCE * variation + _SIZE_TOLERANCE * size
+        return np.asarray((jump > drift) & (jump > rounding))
+
+
+def jump_and_drift(values: Array) -> tuple[Array, Array]:
+    """Return |f(+ε) - f(-ε)| and the larger |f(±w) - f(±ε)|, each of shape (points,).
+
+    The values are those of `values_beside`, and ε and w are its first two distances.
+    """
     with np.errstate(invalid="ignore"):
         jump = np.abs(values[1, 0] - values[0, 0])
         drift = np.abs(values[:, 1] - values[:, 0]).max(axis=0)
-        largest = np.fmax.reduce(values, axis=(0, 1))
-        smallest = np.fmin.reduce(values, axis=(0, 1))
-        rounding = _VARIATION_TOLERANCE * (largest - smallest) + _SIZE_TOLERANCE * np.maximum(
-            largest, -smallest
-        )
-        return np.asarray((jump > drift) & (jump > rounding))
+    return jump, drift
 
 
 def values_beside(data: Expr, axis: int, points: Array, distances: Sequence[Array | float]) -> Array:

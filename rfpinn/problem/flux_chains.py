@@ -102,6 +102,7 @@ def flux_chain(
     if is_linear and _has_highest_derivative_outside(formula, coefficients, axis, orders, depth):
         raise InputError(NO_DIVERGENCE_FORM)
 
+    # Each term c ∂_a G that holds a delta is listed as (c, G).
     lower_order = lower_order_nodes(coefficients)
     terms = [
         (coefficient, variable.args[0])
@@ -126,6 +127,7 @@ def flux_chain(
 
 
 def _holds_jumping_field(formula: Expr, axis: int, has_delta: Callable[[Expr], bool]) -> bool:
+    """Return whether the formula holds a field, or a derivative of one, that jumps along the axis."""
     symbols = find_nodes([expand_fluxes(formula)], "field")
     return any(has_delta(smooth_derivative(symbol, axis)) for symbol in symbols)
 

@@ -48,6 +48,7 @@ def find_free_corners(problem: Problem) -> FreeCorners:
     ends = region_corners(problem.region)
     edges = FreeEdges(problem, equations, residuals)
     balanced = edges.balanced_fields(ends)
+    # The two ends that meet at a vertex follow each other, so [0::2] and [1::2] run over the vertices.
     corners = ends[np.repeat([bool(fields) for fields in balanced], 2).astype(bool)]
     plates = frozenset().union(*balanced)
 
@@ -81,8 +82,11 @@ def _without_moment_fields(problem: Problem) -> tuple[list[Expr], dict[int, Expr
     if max(map(spatial_order, equations)) != 2:
         return equations, residuals
 
-    # Δm = λ w seems to define w too. But conditions hold higher derivatives of a deflection than of a moment.
     def rank(equation: Expr) -> tuple[int, int]:
+        """Return a key that sorts the true definitions first.
+
+        Δm = λ w seems to define w too. But conditions hold higher derivatives of a deflection than of a moment.
+        """
         moment = moments[equation]
         in_conditions = [
             symbol for symbol in find_nodes(residuals.values(), "field") if symbol.value[0] == moment.value[0]

@@ -38,6 +38,7 @@ from rfpinn.formula.expression import (
 )
 from rfpinn.formula.factors import Factors, factorise, multiply, product
 from rfpinn.formula.program import evaluate
+from rfpinn.problem.flux_chains import lowered
 from rfpinn.problem.places import Clause
 from rfpinn.problem.variables import Variables
 
@@ -108,21 +109,24 @@ class _Gathering:
         return self._formula
 
     def _is_flux(self, part: Expr) -> bool:
-        """Return whether the part is a `flux` node. A jump of data in time is none, since time steps take it as a kick."""
+        """Return whether the part is a `flux` node. One of known data in time does not count, since it becomes a kick."""
         return part.op == "flux" and (part.has_field or part.value < self._system.dim)
 
     def _terms(self, form: Expr) -> list[_Term]:
         """Return the terms that can hold a delta: derivatives of formulas, and the highest ones of each field."""
         terms = []
         for variable, coefficient in partials(form).items():
+            if find_nodes(
+                [coefficient], "delta"
+            ):  # The variable is a part of the strength of a point source.
+                continue
             if self._is_flux(variable):
                 terms.append(_Term(variable, variable.value, variable.args[0], coefficient))
             elif variable.op == "field":
                 axis = self._leading_axis(variable, coefficient)
                 if axis is not None:
                     index, axes = variable.value
-                    position = axes.index(axis)
-                    flux = field(index, axes[:position] + axes[position + 1 :])
+                    flux = field(index, lowered(axes, axis))
                     terms.append(_Term(variable, axis, flux, coefficient))
         return terms
 
@@ -138,7 +142,8 @@ class _Gathering:
         axis = max(candidates, key=lambda axis: (axes.count(axis), not self._can_jump(coefficient, axis)))
         is_mixed = len(set(candidates)) > 1
         has_higher = any(component == index and len(other) > len(axes) for component, other in self._keys)
-        return axis if (is_mixed and not has_higher) or axes.count(axis) == self._order(index, axis) else None
+        is_highest_along_axis = axes.count(axis) == self._order(index, axis)
+        return axis if is_highest_along_axis or (is_mixed and not has_higher) else None
 
     def _integrating_factor(self, terms: Sequence[_Term]) -> Factors:
         """Return the reciprocal of the known factors that jump along the axis of their term."""
@@ -170,7 +175,11 @@ class _Gathering:
         return not any(symbol.value[1] for symbol in symbols)
 
     def _is_gathered(self, terms: Sequence[_Term]) -> bool:
-        """Return whether the solvers can read the fluxes from the formula as it stands."""
+        """Return whether the solvers can read the fluxes from the formula as it stands, given its gatherable terms.
+
+        That takes two things. No term that holds a delta stands outside the `flux` nodes, at any depth. And if a leading
+        coefficient jumps, then all terms share that one real coefficient, and each axis has a single `flux` node.
+        """
         gatherable = {term.variable for term in terms}
         for term in self._terms(self._formula):
             if term.variable in self._singular_nodes:

@@ -37,7 +37,7 @@ from rfpinn.formula.intervals import FormulaBounds
 from rfpinn.formula.program import evaluate
 from rfpinn.geometry.region import Region
 from rfpinn.problem.breakpoints import aligned_axis, distinct_breakpoints, sign_changes
-from rfpinn.problem.continuity import crossings, is_interior_along, values_beside
+from rfpinn.problem.continuity import crossings, is_interior_along, jump_and_drift, values_beside
 from rfpinn.tables.interpolation import KnotSwitch, TableFunction
 
 _LIMIT_STEPS = (1e-6, 1e-5)
@@ -46,6 +46,9 @@ sqrt(1 - cos(x)) would be lost in rounding."""
 
 _MAX_DRIFT = 0.1
 """A formula has a jump, and not a pole or a slope, if it moves by less than this fraction of it between those steps."""
+
+_MIN_RELATIVE_JUMP = 1e-5
+"""Limits that differ by less than this fraction of their size may differ by the rounding near the singular point."""
 
 _ZERO_TOLERANCE = 1e-12
 """A formula vanishes at one of its extremes if it is below this fraction of its largest value there."""
@@ -91,6 +94,7 @@ def flag_table_jumps(formula: Expr, region: Region, periodic_axes: Container[int
 def _jumps_in_reach(call: Expr, index: int, region: Region, periodic_axes: Container[int]) -> Array | None:
     """Return those `jump_positions` of a table's derivative that one of its arguments passes within the region.
 
+    The result is None if the derivative jumps off any grid, as that of a scattered table does.
     An argument that depends on the solution is taken to stay within the rows. The solve warns if it does not.
     """
     table: TableFunction = call.value
@@ -107,9 +111,8 @@ def _jumps_in_reach(call: Expr, index: int, region: Region, periodic_axes: Conta
     if aligned_axis(argument) in periodic_axes:  # A row at the end of the range lies on the seam.
         margin = -margin
     positions = positions[(low + margin < positions) & (positions < high - margin)]
-    if _curved_rows(
-        argument, positions
-    ):  # The bounds hold for the whole box, of which the region may be a part.
+    # The bounds hold for the whole box, of which the region may be a part.
+    if _curved_rows(argument, positions):
         positions = positions[[_crosses_region(argument - position, region) for position in positions]]
     return positions
 
@@ -132,7 +135,10 @@ def _crosses_region(switch: Expr, region: Region) -> bool:
 
 
 def unflag_unlocated_kinks(formula: Expr) -> Expr:
-    """Return the formula without the flag `jumps` on the slopes of tables of the fields or of scattered points."""
+    """Return the formula without the flag `jumps` on the slopes of tables of the fields or of scattered points.
+
+    No mesh can follow the kinks of those tables, since they move with the solution or lie on no grid.
+    """
     unflagged = {
         call: apply_function(replace(call.value, jumps=False, curved_rows=()), *call.args)
         for call in find_nodes([formula], "given")
@@ -197,14 +203,15 @@ class SingularJumps:
         def is_data(part: Expr) -> bool:
             return not (part.has_state or part.is_complex or part.op == "flux")
 
+        def gives_value(part: Expr) -> bool:
+            """The comparison of a `where` has no derivative, and gives no value to the data."""
+            return varies(part) and part.op not in ("lt", "le")
+
         marks = {}
         for data in topological_order([formula], lambda part: varies(part) and not is_data(part)):
             if not is_data(data) or not varies(data):
                 continue
-            # The comparison of a `where` has no derivative, and gives no value to the data.
-            for operation in topological_order(
-                [data], lambda part: varies(part) and part.op not in ("lt", "le")
-            ):
+            for operation in topological_order([data], gives_value):
                 argument = _singular_argument(operation) if varies(operation) else None
                 if argument is not None and varies(argument):
                     switch = self._switch_of_jump(data, operation, argument, axis)
@@ -253,10 +260,10 @@ class SingularJumps:
         region = self._region
         steps = [fraction * (region.hi - region.lo)[axis] for fraction in _LIMIT_STEPS]
         values = values_beside(data, axis, points, steps)
+        jump, drift = jump_and_drift(values)
         with np.errstate(invalid="ignore"):
-            jump = np.abs(values[1, 0] - values[0, 0])
-            drift = np.abs(values[:, 1] - values[:, 0]).max(axis=0)
-            jumps = (drift < _MAX_DRIFT * jump) & (jump > _LIMIT_STEPS[1] * np.abs(values).max(axis=(0, 1)))
+            size = np.abs(values).max(axis=(0, 1))
+            jumps = (drift < _MAX_DRIFT * jump) & (jump > _MIN_RELATIVE_JUMP * size)
         return np.asarray(jumps & is_interior_along(points, axis, region))
 
 
@@ -282,6 +289,7 @@ def is_added_angle(formula: Expr, operation: Expr) -> bool:
     """
     if operation.op != "atan2" or operation.axes.bit_count() < 2:
         return False
+    # The slope with respect to the angle is taken by putting an unused coordinate in its place. It must be constant.
     stand_in_axis = formula.axes.bit_length()
     as_coordinate = substitute(formula, {operation: coord(stand_in_axis)})
     without_fields = substitute(

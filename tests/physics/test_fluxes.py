@@ -7,7 +7,8 @@ from rfpinn.formula.calculus import smooth_derivative
 from rfpinn.formula.expression import ONE, ZERO, field
 from rfpinn.formula.grammar import parse_formula
 from rfpinn.formula.program import Program
-from rfpinn.physics.fluxes import Fluxes, fluxes_or_reason, read_fluxes, spatial_part
+from rfpinn.physics.fluxes import Fluxes, fluxes_or_reason, read_fluxes
+from rfpinn.physics.pairing import spatial_part
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.structure import Structure
 

@@ -18,7 +18,7 @@ from rfpinn.geometry.region import Region
 from rfpinn.geometry.search_boxes import SearchBoxes
 from rfpinn.physics.narrow.bisection import initial_cells
 from rfpinn.problem.places import Clause
-from rfpinn.tables.interpolation import TableFunction
+from rfpinn.tables.interpolation import is_scattered_table
 
 _REACH = 3.0
 """A row shapes the interpolant on a side or a surface that passes within this many half-widths of its box."""
@@ -29,9 +29,8 @@ def cells_around_table_rows(
 ) -> Iterator[tuple[Expr, SearchBoxes]]:
     """Yield each scattered table in the formulas, with the cells around those of its rows that are near the place."""
     for table in find_nodes(formulas, "given"):
-        lookup = table.value
-        is_scattered_table = isinstance(lookup, TableFunction) and not lookup.knots
-        if not is_scattered_table or any(lookup.orders):  # A table's derivatives need no cells of their own.
+        # A table's derivatives need no cells of their own.
+        if not is_scattered_table(table) or any(table.value.orders):
             continue
         boxes = _row_boxes(region, table)
         if boxes is None:
@@ -72,7 +71,6 @@ def _restricted(lo: Array, hi: Array, piece: SearchBoxes) -> SearchBoxes:
     is_near = np.where(is_flat, np.abs(centres - piece.lo) <= reaches, cells.lo < cells.hi).all(axis=1)
     if piece.surface is not None:
         dim = len(piece.surface.lo)
-        is_near &= np.abs(piece.surface.distance(centres[:, :dim])) <= np.linalg.norm(
-            reaches[:, :dim], axis=1
-        )
+        distances = np.abs(piece.surface.distance(centres[:, :dim]))
+        is_near &= distances <= np.linalg.norm(reaches[:, :dim], axis=1)
     return cells[np.flatnonzero(is_near)]

@@ -26,7 +26,7 @@ from rfpinn.methods.elements.forms.terms import Term, quadrature_loads
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
 from rfpinn.numerics.linalg.equilibration import nonzero_norms
 from rfpinn.numerics.pointwise_newton import pointwise_newton
-from rfpinn.physics.fluxes import spatial_part
+from rfpinn.physics.pairing import spatial_part
 
 _MAX_ITERATIONS = 50
 """The Gauss-Newton method stops after this many iterations, whether or not it has converged."""

@@ -44,7 +44,7 @@ from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
 from rfpinn.methods.elements.space.quadrature_basis import QuadratureBasis
 from rfpinn.methods.elements.space.trace_space import Traces
 from rfpinn.numerics.quadrature import Nodes
-from rfpinn.physics.fluxes import spatial_part
+from rfpinn.physics.pairing import spatial_part
 from rfpinn.problem.free_edges import holds_at
 
 

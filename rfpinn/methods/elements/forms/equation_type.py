@@ -10,8 +10,9 @@ from collections.abc import Sequence
 
 from rfpinn.formula.calculus import expand_fluxes
 from rfpinn.formula.expression import Expr, find_nodes
-from rfpinn.physics.fluxes import Fluxes, spatial_part
+from rfpinn.physics.fluxes import Fluxes
 from rfpinn.physics.operator import Operator
+from rfpinn.physics.pairing import spatial_part
 from rfpinn.problem.structure import Structure
 
 

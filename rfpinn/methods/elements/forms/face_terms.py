@@ -54,7 +54,7 @@ from rfpinn.arrays import Array
 from rfpinn.formula.derivative_keys import Derivative
 from rfpinn.methods.elements.forms.terms import LinearCombination, accumulate
 from rfpinn.methods.elements.forms.weak_form import NormalDerivative, WeakForm
-from rfpinn.physics.fluxes import spatial_part
+from rfpinn.physics.pairing import spatial_part
 
 _EXTRA_UPWINDING = 0.05
 """This fraction of the largest speed is added to |β| for a transported field. Without it, nothing would determine the
