@@ -92,8 +92,11 @@ def test_the_ends_of_a_table_meet_in_a_kink_on_a_periodic_seam(make):
 
 
 def test_a_periodic_seam_is_known_under_the_greek_name_of_its_coordinate(make):
-    problem = make("diff(u, θ, 2) = u + diff(hat(θ), θ, 2)", "periodic in θ", on={"θ": [0, 1]}, tables=TABLES)
-    assert sorted(source.point[0] for source in problem.point_sources) == pytest.approx([0, 0.3])
+    problem = make(
+        "lap(u) = u", "periodic in θ", on={"θ": [0, 1]}, tables=TABLES, define={"f": "lap(hat(θ))"}
+    )
+    (flux_node,) = find_nodes([problem.formula_of("f")], "flux")
+    assert problem.smoothness.jump_positions(flux_node) == pytest.approx([0, 0.3])
 
 
 def test_the_gradient_of_an_angle_ignores_the_branch_cut_and_says_so(make):
