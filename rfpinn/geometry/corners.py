@@ -1,6 +1,8 @@
 """This module finds the corners of a region in the plane, and the directions of the edges that end at a point.
 
 It asks the region only for its signed distance, so it serves every shape and every combination of shapes.
+The vertices and the tangents are accurate to near rounding, as the forces at a plate's corners need.
+`mesh/wedges.py` gives only rough places and angles, but also in space, and also where just the conditions change.
 """
 
 from __future__ import annotations
@@ -92,17 +94,23 @@ class EdgeEnds:
 
 def region_corners(region: Region) -> EdgeEnds:
     """Return the two ends at each corner of the region, in pairs. Those of a very short edge can be missed."""
-    from scipy.spatial import KDTree  # Few problems need this module, which is slow to import.
-
     count = _SAMPLES_PER_SHAPE * len(region.used_shapes)
     samples = boundary_points(region, count, "sobol", np.random.default_rng(0))
     assert samples.normals is not None
     samples = Nodes.scattered(samples.points[:, :2], samples.normals[:, :2])
-    scaled = samples.points / _units(region)
-    _, neighbours = KDTree(scaled).query(scaled, _NEIGHBOURS)
-    first = samples[np.repeat(np.arange(len(samples)), _NEIGHBOURS)]
-    ends = ends_at(region, corners_between(region, first, samples[neighbours.ravel()])).in_pairs()
+    first, second = neighbouring_pairs(samples.points / _units(region), _NEIGHBOURS)
+    ends = ends_at(region, corners_between(region, samples[first], samples[second])).in_pairs()
     return ends[np.repeat(ends.is_corner, 2)]
+
+
+def neighbouring_pairs(points: Array, count: int) -> Array:
+    """Pair each point with the `count` nearest ones, and return the indices of the distinct pairs; shape (2, pairs)."""
+    from scipy.spatial import KDTree  # Few problems need this module, which is slow to import.
+
+    count = min(count, len(points))
+    _, neighbours = KDTree(points).query(points, count)
+    pairs = np.column_stack([np.repeat(np.arange(len(points)), count), neighbours.ravel()])
+    return np.unique(np.sort(pairs, axis=1), axis=0).T
 
 
 def corners_between(region: Region, first: Nodes, second: Nodes) -> Array:
@@ -119,14 +127,14 @@ def corners_between(region: Region, first: Nodes, second: Nodes) -> Array:
     with np.errstate(all="ignore"):
         for _ in range(_APPROACH_STEPS):
             turns = np.abs(_cross(*normals)) > _MIN_TURN
-            meetings = _meetings_of_tangents(points[:, turns], normals[:, turns])
+            meetings = meetings_of_tangents(points[:, turns], normals[:, turns])
             offsets = points[:, turns] - meetings
             distances = np.linalg.norm(offsets, axis=2, keepdims=True)
             targets = meetings + offsets * np.maximum(_APPROACH_FACTOR, closest / distances)
             projected = region.project_onto_boundary(np.nan_to_num(targets).reshape(-1, 2) * units)
             points = projected.reshape(2, -1, 2) / units
             normals = region.normals(projected, at_corners=False).reshape(2, -1, 2)
-        meetings = _meetings_of_tangents(points, normals)
+        meetings = meetings_of_tangents(points, normals)
         is_close = (np.linalg.norm(points - meetings, axis=2) < 2 * closest).all(axis=0)
     return meetings[is_close & (np.abs(_cross(*normals)) > _MIN_TURN)] * units
 
@@ -140,18 +148,26 @@ def _units(region: Region) -> Array:
     return np.full(2, units.min()) if len(region.surfaces) else units
 
 
-def _meetings_of_tangents(points: Array, normals: Array) -> Array:
-    """Return where the tangent lines of each pair meet. The arguments have shape (2, pairs, 2)."""
-    along_first = _turned(normals[0])
-    gaps = ((points[1] - points[0]) * normals[1]).sum(axis=1)
-    return points[0] + along_first * (gaps / _cross(*normals))[:, None]
+def meetings_of_tangents(points: Array, normals: Array) -> Array:
+    """Return where the tangent lines of each pair of boundary points meet; shape (pairs, axes).
+
+    The points and their unit normals have shape (2, pairs, axes). In space the tangent planes meet in a line, and the
+    result is its point nearest the middle of the pair. The result is not finite for parallel tangents.
+    """
+    middles = points.mean(axis=0)
+    cosines = (normals[0] * normals[1]).sum(axis=1, keepdims=True)
+    # The meeting lies at middle + s₀ n₀ + s₁ n₁, where s₀ + s₁ cos = h₀ and s₀ cos + s₁ = h₁.
+    heights = ((points - middles) * normals).sum(axis=2, keepdims=True)
+    with np.errstate(all="ignore"):
+        shifts = (heights - cosines * heights[::-1]) / (1 - cosines**2)
+        return middles + (shifts * normals).sum(axis=0)
 
 
 def ends_at(region: Region, vertices: Array) -> EdgeEnds:
     """Return the ends of the edges that meet at some vertices, of shape (vertices, 2). The first of repeats counts.
 
     An edge crosses circles of the radii ρ, 2ρ and 3ρ about its vertex, and the parabola through those three points
-    gives its direction.
+    gives its direction. Through the points p₁, p₂ and p₃, the tangent toward the vertex is along 5 p₁ - 8 p₂ + 3 p₃.
     """
     units = _units(region)
     scaled, spacings = _distinct(vertices / units, _MERGE_DISTANCE)
@@ -159,12 +175,12 @@ def ends_at(region: Region, vertices: Array) -> EdgeEnds:
     radii = np.minimum(_PROBE_RADIUS, spacings / _CLEARANCE)[:, None] * units
 
     step = 2 * np.pi / _ANGLES
-    angles = (
-        np.arange(_ANGLES) + 1 / np.pi
-    ) * step  # The irrational offset keeps the angles off common edges.
+    # The irrational offset keeps the angles off common edges.
+    angles = (np.arange(_ANGLES) + 1 / np.pi) * step
     circles = vertices[:, None] + radii[:, None] * _directions(angles)
     is_material = region.is_in_material(circles.reshape(-1, 2)).reshape(-1, _ANGLES)
     owners, before = np.nonzero(is_material != np.roll(is_material, -1, axis=1))
+    # The side is 1 where the material lies clockwise of the edge, and -1 where it lies anticlockwise.
     sides = np.where(is_material[owners, before], 1.0, -1.0)
 
     # The bracket is widened, since a curved edge crosses the larger circles at other angles.

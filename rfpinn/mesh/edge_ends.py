@@ -1,6 +1,7 @@
 """This module finds the vertices on the boundary of a mesh in the plane, and the two edges that end at each.
 
 A vertex is a corner of the region, or a point at which the boundary passes from one element to the next.
+The mesh gives the vertices, and `geometry/corners.py` gives the edges that end there.
 """
 
 from __future__ import annotations
@@ -68,6 +69,6 @@ def _ends_on_slits(mesh: Mesh) -> EdgeEnds:
     midpoints = (faces.lo + faces.hi) / 2
     normals = np.eye(2)[faces.axes] * np.where(faces.above == NO_ELEMENT, 1.0, -1.0)[:, None]
     tangents = np.eye(2)[1 - faces.axes]
-    return EdgeEnds(faces.lo, normals, -tangents, midpoints) + EdgeEnds(
-        faces.hi, normals, tangents, midpoints
-    )
+    lower_ends = EdgeEnds(faces.lo, normals, -tangents, midpoints)
+    upper_ends = EdgeEnds(faces.hi, normals, tangents, midpoints)
+    return lower_ends + upper_ends

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.geometry.corners import meetings_of_tangents, neighbouring_pairs
 from rfpinn.geometry.cut_cells import CutCellQuadrature
 from rfpinn.geometry.region import Region
 from rfpinn.mesh.initial_mesh import build_initial_mesh
@@ -92,8 +93,6 @@ def _neighbouring_points(mesh: Mesh) -> tuple[Array, Array]:
 
     The mesh gives a point on every piece of the boundary, however small, and samples cover the large pieces.
     """
-    from scipy.spatial import KDTree  # Few problems need this module, which is slow to import.
-
     region = mesh.region
     nodes = mesh.boundary_nodes(np.ones(mesh.lo.shape, dtype=int))
     assert nodes.normals is not None
@@ -105,11 +104,8 @@ def _neighbouring_points(mesh: Mesh) -> tuple[Array, Array]:
     normals = region.normals(points, at_corners=False)
     is_on_wall = np.isfinite(normals).all(axis=1)
     points = points[is_on_wall]
-    count = min(_NEIGHBOURS_PER_DIMENSION * region.shape_dim, len(points))
     positions = points[:, : region.shape_dim] / region.probe_step
-    _, neighbours = KDTree(positions).query(positions, count)
-    pairs = np.column_stack([np.repeat(np.arange(len(points)), count), neighbours.ravel()])
-    pairs = np.unique(np.sort(pairs, axis=1), axis=0).T
+    pairs = neighbouring_pairs(positions, _NEIGHBOURS_PER_DIMENSION * region.shape_dim)
     return points[pairs], normals[is_on_wall][pairs]
 
 
@@ -121,6 +117,7 @@ def _bisected(
     Return their points and normals, with shape (2, pairs, region.dim), and their indices among the given pairs.
     """
     region = structure.region
+    # The labels have shape (2, pairs, region.dim + conditions), and begin with the normals.
     walls = np.stack([_wall_labels(structure, *side) for side in zip(points, normals, strict=True)])
     points = points.copy()
     for _ in range(_MAX_BISECTIONS):
@@ -154,12 +151,9 @@ def _points_between(region: Region, points: Array, normals: Array) -> Array:
 
     It lies halfway from the farther point to where the two tangent planes meet, or else halfway along the chord.
     """
+    do_planes_meet = np.sin(_turns(normals))[:, None] > MIN_TURN
     middles = points.mean(axis=0)
-    cosines = (normals[0] * normals[1]).sum(axis=1, keepdims=True)
-    do_planes_meet = 1 - cosines**2 > MIN_TURN**2
-    heights = ((points - middles) * normals).sum(axis=2, keepdims=True)
-    shifts = (heights - cosines * heights[::-1]) / np.where(do_planes_meet, 1 - cosines**2, 1)
-    meetings = middles + (shifts * normals).sum(axis=0)
+    meetings = np.where(do_planes_meet, meetings_of_tangents(points, normals), middles)
     is_first_farther = _gaps(region, points[0], meetings) > _gaps(region, points[1], meetings)
     farther = np.where(is_first_farther[:, None], points[0], points[1])
     return np.where(do_planes_meet, (farther + meetings) / 2, middles)

@@ -15,16 +15,21 @@ from rfpinn.methods.base import Method, Saved
 from rfpinn.methods.driver import Progress
 from rfpinn.methods.records import dump_function, load_function
 from rfpinn.methods.selection import Selection
+from rfpinn.methods.zero_search import without_zero_test
 from rfpinn.problem.problem import Problem
 from rfpinn.verify.candidate import Candidate
-from rfpinn.verify.causes import Cause, Verdict
+from rfpinn.verify.causes import WITHIN_TOL, Cause, Verdict
 
 
 def write(progress: Progress) -> dict[str, Any]:
     """Return the progress as dictionaries, lists, strings, numbers and arrays."""
+    best = progress.best
+    if progress.verdict != WITHIN_TOL and best.estimate is not None:
+        # The solve may be resumed with a larger tol, which a small output must then meet by its own value.
+        best = without_zero_test(best)
     saved = {
         "strategy": progress.method.dump(progress.state),
-        "best": _dump_candidate(progress.best),
+        "best": _dump_candidate(best),
         "reasons": progress.reasons,
         "steps": progress.steps,
         "verdict": _dump_verdict(progress.verdict),

@@ -158,7 +158,9 @@ class Driver:
         if verdict == causes.BUDGET_SPENT or (has_failed and not meets_tol):
             return
         self.progress = replace(progress, verdict=None, cut_short=False)
-        if meets_tol:
+        # Eigenpairs are checked for skipped modes only in the round that accepts them.
+        needs_round = self.context.problem.eigenvalue_request is not None and verdict != causes.WITHIN_TOL
+        if meets_tol and not needs_round:
             with solver_environment(), suppress(OutOfTime):
                 outcome = Outcome("resumed", progress.best.estimate, progress.best)
                 self.progress = self._judged(self.progress, outcome)

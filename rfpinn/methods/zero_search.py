@@ -15,6 +15,7 @@ A checkpoint does not store the search, which begins again with the next solutio
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TypeAlias
 
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
@@ -30,13 +31,13 @@ from rfpinn.verify.rounding_levels import CERTAIN_ROUNDING_LEVEL, LIKELY_ROUNDIN
 from rfpinn.verify.small_outputs import OutputSize
 
 _LEVEL_RATIOS = (1e-8, 1e-8, 1e-4, 1e-2)
-"""A level is lowered by this ratio at a time, in 0, 1, 2 and more coordinates. A digit is dearer in more of them."""
+"""A level is lowered by this ratio at a time, in 0, 1, 2 and more coordinates. Accuracy costs more in more of them."""
 
 _CHEAP_WORK = 3e5
 """A solution with less work than this, as `_work` counts it, takes about a second, and is always refined further."""
 
 _SHIELDED_WORK_FACTOR = 30.0
-"""A shielded output is allowed this many times the work, because it is unlikely to be zero."""
+"""An output is allowed this many times the work if the solution has decayed around it, since it is seldom zero."""
 
 _SHALLOW_WORK_FACTOR = 6.0
 """An output that could still be above `_SHALLOW_LEVEL` is allowed this many times the cheap work."""
@@ -69,7 +70,7 @@ _AMPLIFIED_ERROR = 1e-6
 _STALLS = (Cause.STALLED, Cause.PRECISION, Cause.SINGULAR)
 """A method ends with one of these causes if more work has stopped lowering the error."""
 
-Standing = tuple[Candidate, Verdict | None]
+Standing: TypeAlias = tuple[Candidate, Verdict | None]
 """A standing is the best solution so far, with the verdict, which is None while the solve goes on."""
 
 
@@ -79,6 +80,7 @@ class ZeroSearch:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._set_aside: Standing | None = None
+        """This is the latest solution that passed the zero test before its levels were lowered."""
         self._max_work = 0.0
         self._best_sizes: dict[str, OutputSize] = {}
         """Each output that misses `tol` of its own value has its most accurate size so far here."""
@@ -138,8 +140,7 @@ class ZeroSearch:
         if not self._lower_levels(offered):
             return standing
         self._set_aside = standing
-        strict_estimate = min(max(size.relative_error for size in offered.inaccurate_outputs), 1.0)
-        best = replace(offered, estimate=strict_estimate)
+        best = without_zero_test(offered)
         return (best, None) if stop is None else self.conclude((best, stop))
 
     def _record(self, sizes: tuple[OutputSize, ...]) -> None:
@@ -210,6 +211,17 @@ class ZeroSearch:
 def _stands_out(size: OutputSize) -> bool:
     """Return whether an output is shown not to be zero. Both solutions can share an error as small as rounding."""
     return size.is_nonzero and size.level > CANCELLATION_TOLERANCE
+
+
+def without_zero_test(candidate: Candidate) -> Candidate:
+    """Return the candidate with no output passing for zero. Each error is then relative to its value, up to 100%."""
+    sizes = candidate.inaccurate_outputs
+    if not sizes:
+        return candidate
+    errors = [min(size.relative_error, 1.0) for size in sizes]
+    zero_warnings = {size.warning() for size in sizes}
+    warnings = [warning for warning in candidate.warnings if warning not in zero_warnings]
+    return replace(candidate, estimate=max(candidate.estimate or 0.0, *errors), warnings=warnings)
 
 
 def _uncertainty(size: OutputSize) -> float:

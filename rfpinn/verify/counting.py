@@ -20,6 +20,7 @@ from rfpinn.arrays import Array
 from rfpinn.errors import count_with_noun
 from rfpinn.geometry.region import Region
 from rfpinn.models.discrete_function import DiscreteFunction
+from rfpinn.numerics.linalg.equilibration import nonzero_norms
 from rfpinn.numerics.quadrature import Nodes
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import Partials, linearise_operator
@@ -143,6 +144,7 @@ def _too_few_on_interval(
             clause.surfaces or 0 in clause.fixed for clause in condition.place
         ):
             return None
+        # A clause that names the boundary, and no point of it, holds at both ends.
         given += sum(1 if 0 in clause.fixed else 2 for clause in condition.place)
     (order,) = physics.structure.orders_along(0)
     crosses = np.ones((partials.values.shape[1], 1), dtype=bool)
@@ -245,9 +247,8 @@ def _is_regular(partials: Partials, inside: Partials, orders: Array, crosses: Ar
             for at_points in (partials, inside)
         )
         largest = np.nan_to_num(leading, posinf=0).max()
-        is_degenerate = (leading <= _DEGENERATE_COEFFICIENT * largest) | (
-            _SINGULAR_CHANGE * leading < just_inside
-        )
+        has_zero = _SINGULAR_CHANGE * leading < just_inside
+        is_degenerate = has_zero | (leading <= _DEGENERATE_COEFFICIENT * largest)
         is_regular &= ~(crosses[:, axis] & is_degenerate)
     return is_regular
 
@@ -307,8 +308,7 @@ def _unbounded_solutions(physics: Physics, partials: Partials, normal_matrices: 
         reactions[:, row, field] = partials.fields.get((row, field), {}).get((), 0.0)
     # Equilibration keeps the units of the equations and of the fields from deciding the rank of A.
     for axis in (2, 1):
-        norms = np.linalg.norm(normal_matrices, axis=axis, keepdims=True)
-        norms[norms == 0] = 1
+        norms = nonzero_norms(normal_matrices, axis)
         normal_matrices = normal_matrices / norms
         reactions = np.nan_to_num(reactions / norms)
     exponents = np.linalg.eigvals(np.linalg.pinv(normal_matrices) @ reactions).real

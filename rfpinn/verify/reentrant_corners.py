@@ -83,6 +83,7 @@ class _SingularVector:
     points: Array
     """The points on the two walls of those wedges have shape (2, wedges, region.dim)."""
     normals: Array
+    """The outward unit normals have the same shape."""
     is_certain: bool
     """This is false if the components may be unrelated fields, for which the continuous solution is the right one."""
 
@@ -155,8 +156,9 @@ class _SingularVector:
         """Return the sentences that say what goes wrong at the wedge with this index, and what to do."""
         names = ", ".join(self.physics.problem.component_names[index] for index in self.vector)
         proviso = "with these conditions" if self.is_certain else "if it is an electric or a magnetic field"
+        place = _location(self.physics, self.points[0, position])
         return (
-            f"{proviso}, [{names}] can be infinite at the corner near {_location(self.physics, self.points[0, position])}, "
+            f"{proviso}, [{names}] can be infinite at the corner near {place}, "
             f"and equations of second order then converge to another field than the physical one. {_ADVICE}"
         )
 
@@ -176,7 +178,7 @@ class SingularCorners:
 
     @property
     def possible_reasons(self) -> list[str]:
-        """A solve may stop for this reason, if there is one."""
+        """These warnings go with a solve that was cut short before its corners could be checked."""
         return [vector.explanation() for vector in self.vectors[:1]]
 
     def objection(self, candidate: Candidate, tol: float | None) -> Verdict | None:
@@ -236,8 +238,9 @@ class _Search:
         assert nodes.normals is not None
         coefficients = BoundaryCoefficients(physics, self._state, nodes.points, nodes.normals)
         kinds = {vector: set(coefficients.walls(vector).kinds.tolist()) - {NEITHER} for vector in vectors}
-        # A box is convex, so it needs walls of both kinds.
-        return [vector for vector in vectors if len(kinds[vector]) > region.is_box]
+        # A box is convex, so a field can be infinite only between walls of two kinds.
+        min_kinds = 2 if region.is_box else 1
+        return [vector for vector in vectors if len(kinds[vector]) >= min_kinds]
 
     def singular_vector(self, vector: Vector) -> _SingularVector | None:
         """Return the wedges at which α < 1, or None if there are none."""
@@ -249,6 +252,7 @@ class _Search:
             (first.kinds != NEITHER) & (second.kinds != NEITHER) & (wedges.angles > widest_regular_angle)
         )
 
+        # Between two implicit walls the components may be unrelated fields, unless one line of the equations has all.
         is_certain = ~(first.is_implicit & second.is_implicit) | self._has_vector_equation(vector)
         if (is_singular & is_certain).any():
             chosen = is_singular & is_certain
@@ -317,15 +321,12 @@ def _split_plates(physics: Physics) -> list[tuple[int, int]]:
     for keys in keys_by_equation(physics):
         values = [index for index, derivative in keys if not derivative]
         differentiated = {index for index, derivative in keys if derivative}
-        if len(values) == len(differentiated) == 1 and all(
-            len(derivative) in (0, 2) for _, derivative in keys
-        ):
-            (moment,) = values
-            (deflection,) = differentiated
-            if (
-                moment != deflection
-                and structure.orders_along(0)[moment] == 2
-                and not structure.time_orders[moment]
-            ):
-                plates.append((deflection, moment))
+        has_other_orders = any(len(derivative) not in (0, 2) for _, derivative in keys)
+        if len(values) != 1 or len(differentiated) != 1 or has_other_orders:
+            continue
+        (moment,) = values
+        (deflection,) = differentiated
+        is_elliptic = structure.orders_along(0)[moment] == 2 and not structure.time_orders[moment]
+        if moment != deflection and is_elliptic:
+            plates.append((deflection, moment))
     return plates

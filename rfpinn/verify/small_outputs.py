@@ -99,7 +99,9 @@ class OutputSize:
         return (self.value + self.error) / (self.magnitude + SMALLEST_NORMAL)
 
     def estimate(self, tol: float, zero_level: float) -> float:
-        """Return a relative error that is within `tol` if the output passes either test."""
+        """Return a relative error that is within `tol` if the output passes a test. After the first, it is e / |Q|."""
+        if self.relative_error <= tol:
+            return self.relative_error
         estimate = min(self.relative_error, tol * self.level / zero_level)
         if estimate > tol and self.value > _STEADY_ERRORS * self.error:
             return self.relative_error

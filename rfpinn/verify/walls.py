@@ -55,6 +55,7 @@ class Walls:
     kinds: Array
     """Each point is `ELECTRIC`, `MAGNETIC` or `NEITHER`."""
     is_implicit: Array
+    """This is true where a condition on derivatives is neither a divergence nor a curl as it is written."""
 
 
 def boundary_operators(physics: Physics) -> list[Operator]:
@@ -149,9 +150,8 @@ class BoundaryCoefficients:
         self._leading = self._coefficients(physics.equations, inside, normals, everywhere, order=2)
         """The coefficients of the second derivatives have shape (points, equations, components, axes, axes)."""
         is_first_order = ~self._leading.any(axis=(0, 2, 3, 4))
-        self._constraints = self._coefficients(physics.equations, inside, normals, everywhere, order=1)[
-            :, is_first_order
-        ]
+        of_slopes = self._coefficients(physics.equations, inside, normals, everywhere, order=1)
+        self._constraints = of_slopes[:, is_first_order]
         """The equations of first order have these coefficients, in the same layout as the natural conditions."""
 
     def _coefficients(
@@ -180,7 +180,11 @@ class BoundaryCoefficients:
         return np.asarray(self._essential[:, :, component].any(axis=1))
 
     def walls(self, vector: Vector) -> Walls:
-        """Classify the points by the conditions on the vector."""
+        """Classify the points by the conditions on the vector.
+
+        The leading terms of the equations turn E = v exp(ξ·x) into S v exp(ξ·x), where S is their symbol at a null
+        vector ξ. They leave the gradients of harmonic functions free if S ξ = 0, and are Laplacians if S = 0.
+        """
         components = list(vector)
         null_vector = _NULL_VECTORS[self._dim]
         leading = _unit_rows(self._leading[:, :, components])

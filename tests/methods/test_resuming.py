@@ -1,0 +1,45 @@
+"""A solve that is resumed with a larger `tol` makes the checks that an unbroken one would."""
+
+import numpy as np
+import pytest
+
+import rfpinn
+from rfpinn.methods import checkpoint
+from rfpinn.methods.base import Request
+from rfpinn.methods.driver import Driver
+from rfpinn.verify import causes
+
+
+def new_driver(problem, tol):
+    return Driver(problem, Request(rfpinn.RandomFeatures(), rfpinn.Points(), tol), 60, 0, "elements")
+
+
+def checkpoints(problem, tol):
+    """Yield the checkpoint after each step of a solve."""
+    driver = new_driver(problem, tol)
+    while not driver.done:
+        driver.step()
+        yield checkpoint.write(driver.progress)
+
+
+def resumed(problem, saved, tol):
+    driver = new_driver(problem, tol)
+    driver.progress = checkpoint.read(saved, driver.selection)
+    driver.reopen()
+    while not driver.done:
+        driver.step()
+    assert driver.progress.verdict == causes.WITHIN_TOL
+    return driver.result()
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5])
+def test_a_small_output_meets_tol_from_every_checkpoint(make, tol):
+    conditions = ["u = 1 on x = 0", "u = 0 on x = 1"]
+    problem = make("u_xx = 400*u", conditions, on="x", outputs={"leak": "value(-u_x at x = 1)"})
+    leak = 20 / np.sinh(20)
+    for saved in checkpoints(problem, 1e-5):
+        result = resumed(problem, saved, tol)
+        (slope,) = result.function.derivatives(np.ones((1, 1)), [(0, (0,))]).values()
+        assert -slope[0] == pytest.approx(leak, rel=tol, abs=0)
+        assert result.estimate > 0.99 * result.output_errors["leak"][0] / leak
+        assert not result.warnings
