@@ -7,6 +7,8 @@ Three textbook rules are applied:
 3. A first-order system needs one condition for each characteristic that enters the region. At a singular point, such
    as an axis, each unbounded solution of Frobenius' method counts as one, since the true solution must be free of it.
 
+A system never needs more than its true order asks, which `system_order.py` finds.
+
 Counting finds what a search for null vectors among smooth functions cannot: the singular solutions around a hole
 with no condition, a thin layer that nothing pins down, or a front that could enter through an open side. A rule
 gives no verdict where the equation degenerates, or if data elsewhere could make up for what is missing.
@@ -27,6 +29,7 @@ from rfpinn.physics.rows import Partials, linearise_operator
 from rfpinn.physics.scales.field_scales import Scales
 from rfpinn.problem.places import Clause
 from rfpinn.verify.causes import Verdict, many_solutions
+from rfpinn.verify.system_order import system_order
 
 _MIN_POINTS_PER_SHAPE = 512
 """Conditions are counted at scattered points of the boundary, at least this many for each shape."""
@@ -79,6 +82,9 @@ def _too_few_initial_conditions(physics: Physics, state: DiscreteFunction) -> Ve
         return None
 
     time_axis = region.space_dim
+    # The equation of a uniform field may stand among the conditions, where the pairing would not find it.
+    if not physics.structure.uniform_components and given >= _true_order(physics, time_axis):
+        return None
     first_instant = Clause(fixed={time_axis: region.time_span[0]})
     nodes = first_instant.sample(region, _INITIAL_POINTS, "sobol", np.random.default_rng(0))
     partials = linearise_operator(physics.equations, state, nodes.points)
@@ -92,6 +98,10 @@ def _too_few_initial_conditions(physics: Physics, state: DiscreteFunction) -> Ve
     return many_solutions(
         f"the equations need {count_with_noun(needed, 'initial condition')}, and have {given or 'none'}"
     )
+
+
+def _true_order(physics: Physics, axis: int) -> float:
+    return system_order(physics.problem.equations, physics.field_count, axis)
 
 
 def _too_few_boundary_conditions(
@@ -217,6 +227,9 @@ def _needed_by_order(
     needed = np.zeros(len(normals))
     for half_orders in orders.T // 2:
         needed += np.where(crosses, half_orders, half_orders.max()).min(axis=1)
+    if physics.field_count > 1:
+        half_orders = np.floor([_true_order(physics, axis) / 2 for axis in range(dim)])
+        needed = np.minimum(needed, np.where(crosses, half_orders, np.inf).min(axis=1))
 
     is_periodic = np.isinf(given)
     is_scalar_in_1d = orders.shape == (1, 1)
