@@ -164,6 +164,14 @@ class Structure:
     @cached_property
     def supports(self) -> list[Support]:
         """These conditions hold inside the domain and carry a reaction, but do not cut it."""
+        problem = self.problem
+        if problem.fitted_constants and problem.observations is None and problem.eigenvalue_request is None:
+            return []  # The conditions that are left over determine the unknown constants.
+        return self.possible_supports
+
+    @cached_property
+    def possible_supports(self) -> list[Support]:
+        """These conditions are the supports, unless they are needed to determine unknown constants."""
         return find_supports(self.problem, self.orders_along, self._inner_slices)
 
     @cached_property

@@ -55,12 +55,10 @@ class Support:
 def find_supports(
     problem: Problem, orders_along: Callable[[int], list[int]], slits: Sequence[Clause]
 ) -> list[Support]:
-    """Return the supports. `orders_along` gives each component's order along an axis.
+    """Return the conditions that can be supports. `orders_along` gives each component's order along an axis.
 
     A slice that has as many conditions as a boundary is a slit, and is left out.
     """
-    if problem.fitted_constants and problem.observations is None and problem.eigenvalue_request is None:
-        return []  # The conditions that are left over determine the unknown constants.
     inner = [
         (index, clause)
         for index, condition in enumerate(problem.conditions)

@@ -97,6 +97,15 @@ def test_a_beam_of_two_equations_is_not_given_a_hinge_over_its_support(make):
     assert short.value.solution.result.cause == "stalled"
 
 
+def test_a_support_is_told_from_a_measurement_only_by_observations(make):
+    keys = {"on": "x", "unknowns": {"k": 1}}
+    with pytest.raises(rfpinn.NotConverged, match="as observations"):
+        rfpinn.solve(make("k*u_xxxx = 1", [HINGED, MIDDLE, "u = 1/6144 at x = 0.25"], **keys), 1e-4)
+
+    problem = make("k*u_xxxx = 1", [HINGED, MIDDLE], observations={"x": [0.25], "u": [1 / 6144]}, **keys)
+    assert rfpinn.solve(problem, 1e-6).result.unknowns["k"]["value"] == pytest.approx(2, rel=1e-5)
+
+
 def test_a_line_that_holds_one_of_two_fields_leaves_the_other_smooth(make):
     conditions = ["u = v = 0 on x = 0 or x = 1", "dn(u) = dn(v) = 0 on rest", "u = 1 on x = 0.5"]
     solution = rfpinn.solve(make(["lap(u) = 0", "-lap(v) = u"], conditions, fields="u v"), 1e-8)

@@ -50,6 +50,14 @@ _SUPPORT_WITHOUT_REACTION = causes.Verdict(
 )
 """A residual that remains beside a support says nothing against the problem."""
 
+_SUPPORT_OR_MEASUREMENT = causes.Verdict(
+    causes.NOT_CONVERGED,
+    "the conditions inside the domain were all taken as measurements of the unknowns, and cannot all be met. "
+    "If some of them are supports, give the measurements as observations",
+    causes.Cause.STALLED,
+)
+"""Without observations, nothing tells a support from a measured value."""
+
 
 def is_same_fold(fold: float, previous_fold: float) -> bool:
     """Return whether two paths turned back at the same load factor. Zero stands for no resolved fold."""
@@ -101,6 +109,8 @@ def early_stall_verdict(
         if has_stopped_falling or is_conclusive:
             if structure.supports:
                 return _SUPPORT_WITHOUT_REACTION
+            if len(structure.possible_supports) > len(structure.problem.fitted_constants):
+                return _SUPPORT_OR_MEASUREMENT
             return causes.UNSUPPORTED_SLIT if structure.slits else causes.INCONSISTENT
 
     plateau = estimates[-1 - idle_rounds]
