@@ -163,6 +163,10 @@ def _jumping_planes(data: Expr, axis: int, region: Region, is_periodic: bool) ->
             points = np.vstack([points, _peaks_of_jump(data, axis, lo, hi, region)])
         plane_of_point = np.searchsorted(planes, points[:, axis])
         jumps[plane_of_point[_jumps_at(data, axis, points, gaps[plane_of_point], region)]] = True
+        if is_periodic and jumps.any():
+            # Data that jump are continued periodically, as a square wave is. Their two ends then meet on the seam.
+            on_seam = points[plane_of_point == 0]
+            jumps[0] |= _jumps_at(data, axis, on_seam, gaps[[0, -1]].min(), region, is_seam=True).any()
     return np.where(planes == region.hi[axis], lower_end, planes)[jumps].tolist()
 
 
@@ -207,12 +211,21 @@ def _peaks_of_jump(data: Expr, axis: int, lo: Array, hi: Array, region: Region) 
     return (lo + hi) / 2
 
 
-def _jumps_at(data: Expr, axis: int, points: Array, gaps: Array | float, region: Region) -> Array:
-    """Return whether the data jump along the axis at each point. No other breakpoint is nearer to it than its gap."""
+def _jumps_at(
+    data: Expr, axis: int, points: Array, gaps: Array | float, region: Region, is_seam: bool = False
+) -> Array:
+    """Return whether the data jump along the axis at each point. No other breakpoint is nearer to it than its gap.
+
+    With `is_seam`, the points lie at the lower end of a periodic axis, and below them lies the upper end.
+    """
     near = np.full(len(points), region.boundary_tolerance[axis])
     far = np.minimum(_NEIGHBOURHOOD * (region.hi - region.lo)[axis], np.divide(gaps, 2))
     wide = np.minimum(_WIDE_STEP * near, far)
-    values = values_beside(data, axis, points, np.broadcast_arrays(near, wide, far))
+    distances = np.broadcast_arrays(near, wide, far)
+    values = values_beside(data, axis, points, distances)
+    if is_seam:
+        at_upper_end = np.where(np.arange(region.dim) == axis, region.hi, points)
+        values[0] = values_beside(data, axis, at_upper_end, distances)[0]
     jump, drift = jump_and_drift(values)
     with np.errstate(invalid="ignore"):
         variation = np.fmax.reduce(values, axis=(0, 1)) - np.fmin.reduce(values, axis=(0, 1))

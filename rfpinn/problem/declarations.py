@@ -53,6 +53,7 @@ def _declare_with_traits(spec: Mapping[str, Any], folder: Path, traits: Traits) 
     region = read_region(reader, spec, time_span)
     coordinates = reader.scope.coordinates
     reader.smoothness = Smoothness(region, coordinates, _periodic_axes(spec, coordinates), reader.warnings)
+    reader.smoothness.has_tables = bool(reader.scope.tables)
     reader.scope.coordinate_system.derivative = reader.smoothness.derivative
 
     # These functions of the formula language need the region, and parse their own arguments.

@@ -134,6 +134,8 @@ def _lone_fluxes(residual: Expr, smoothness: Smoothness) -> Iterator[tuple[Expr,
     """Yield those of the `convertible_fluxes` that are no part of a field's flux, as M is in (k u_x)_x - M_x."""
     axes_with_flux = {flux_node.value for flux_node in find_nodes([residual], "flux") if flux_node.has_field}
     for flux_node, coefficient, positions in convertible_fluxes(residual, smoothness):
+        if find_nodes([coefficient], "delta"):  # The node is a part of the strength of a point source.
+            continue
         if flux_node.value not in axes_with_flux or coefficient.has_field:
             yield flux_node, coefficient, positions
 

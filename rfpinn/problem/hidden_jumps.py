@@ -173,10 +173,10 @@ def _written_out(part: Expr) -> Expr | None:
         for modulus, value in (part.args, part.args[::-1]):
             if modulus.op == "abs" and modulus.args[0] is value:
                 return pointwise("sign", value)
-    elif (part.op, inner.op) == ("acos", "cos"):
-        return _triangle_wave(inner.args[0])
-    elif (part.op, inner.op) == ("asin", "sin"):
-        return _triangle_wave(inner.args[0] + math.pi / 2) - math.pi / 2
+    elif part.op in ("acos", "asin") and inner.op in ("cos", "sin"):
+        # The other three cases follow from sin(p) = cos(p - π/2) and asin(y) = π/2 - acos(y).
+        wave = _triangle_wave(inner.args[0] if inner.op == "cos" else inner.args[0] - math.pi / 2)
+        return wave if part.op == "acos" else const(math.pi / 2) - wave
     return None
 
 
@@ -208,12 +208,17 @@ class SingularJumps:
             return varies(part) and part.op not in ("lt", "le")
 
         marks = {}
-        for data in topological_order([formula], lambda part: varies(part) and not is_data(part)):
-            if not is_data(data) or not varies(data):
+        for whole in topological_order([formula], lambda part: varies(part) and not is_data(part)):
+            if not is_data(whole) or not varies(whole):
                 continue
-            for operation in topological_order([data], gives_value):
-                argument = _singular_argument(operation) if varies(operation) else None
-                if argument is not None and varies(argument):
+            # Each addend is tested alone too, since a large smooth one can hide the jump of another.
+            for data in dict.fromkeys([whole, *_addends(whole)]):
+                for operation in filter(varies, topological_order([data], gives_value)):
+                    argument = _singular_argument(operation)
+                    if argument is None or not varies(argument) or operation in marks:
+                        continue
+                    if operation.op == "atan2" and data is not whole:  # The branch cuts of angles may cancel.
+                        continue
                     switch = self._switch_of_jump(data, operation, argument, axis)
                     if switch is not None:
                         marks[operation] = apply_function(self._mark, switch)
@@ -265,6 +270,12 @@ class SingularJumps:
             size = np.abs(values).max(axis=(0, 1))
             jumps = (drift < _MAX_DRIFT * jump) & (jump > _MIN_RELATIVE_JUMP * size)
         return np.asarray(jumps & is_interior_along(points, axis, region))
+
+
+def _addends(formula: Expr) -> list[Expr]:
+    """Return the terms of a sum or a difference, without their signs. Any other formula is its own single term."""
+    parts = topological_order([formula], lambda part: part.op in ("add", "sub"))
+    return [part for part in parts if part.op not in ("add", "sub")]
 
 
 def _singular_argument(operation: Expr) -> Expr | None:

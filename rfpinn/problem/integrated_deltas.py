@@ -22,7 +22,7 @@ from rfpinn.problem.deltas import (
     jumps_on_planes,
     slice_of,
 )
-from rfpinn.problem.reductions import AVERAGE, EXTREMES, INTEGRAL, Reduction, dimension_in_space
+from rfpinn.problem.reductions import AVERAGE, EXTREMES, INTEGRAL, Reduction
 from rfpinn.problem.smoothness import Smoothness
 
 
@@ -58,9 +58,8 @@ def _deltas_under(reduction: Reduction, integrand: Expr, smoothness: Smoothness,
         for flux_node in find_nodes([integrand], "flux")
         if _matters(flux_node, reduction, smoothness, is_solved_for)
     ]
-    is_volume = all(dimension_in_space(clause, region) == region.shape_dim for clause in reduction.place)
     terms: list[Expr] = []
-    if is_volume and reduction.kind in (INTEGRAL, AVERAGE):
+    if reduction.is_volume_integral(region):
         for flux_node, factor, positions in convertible_fluxes(integrand, smoothness):
             axis = flux_node.value
             if axis < region.shape_dim and is_continuous_at(factor, axis, positions, smoothness):

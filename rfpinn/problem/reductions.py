@@ -70,6 +70,11 @@ class Reduction:
             return self.node_for(derivative(integrand, axis))
         return self.node_for(smooth_derivative(integrand, axis, fixed_normal=True))
 
+    def is_volume_integral(self, region: Region) -> bool:
+        """Return whether this is an integral or an average over a place with as many dimensions as space."""
+        is_volume = all(dimension_in_space(clause, region) == region.shape_dim for clause in self.place)
+        return is_volume and self.kind in (INTEGRAL, AVERAGE)
+
     def node_for(self, integrand: Expr) -> Expr:
         """Return the formula for the same reduction of another real integrand."""
         if integrand is ZERO:

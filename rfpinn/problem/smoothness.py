@@ -15,6 +15,7 @@ from rfpinn.formula.expression import Expr, find_nodes, substitute
 from rfpinn.geometry.region import Region
 from rfpinn.problem.continuity import jump_positions, may_jump
 from rfpinn.problem.hidden_jumps import SingularJumps, flag_table_jumps, is_added_angle, write_out_kinks
+from rfpinn.tables.interpolation import is_scattered_table
 
 _BRANCH_CUT_WARNING = (
     "the branch cut of atan2 crosses the domain; the derivative is taken as that of the angle, "
@@ -35,11 +36,13 @@ class Smoothness:
         self.coordinates = coordinates
         """Messages call the axes by these names."""
         self.periodic_axes = periodic_axes
+        self.has_tables = True
+        """A problem without tables clears this flag, which spares each derivative a search of its whole formula."""
         self.has_hidden_jumps = False
         """This flag is true once a derivative has met a jump that the text of its formula does not plainly show.
 
-        Solutions of such problems are on file, and are parsed again when they are loaded. So a refusal has to wait
-        until the problem is solved.
+        A stored solution may have overlooked such a jump, and its problem is parsed again when it is loaded. So a
+        refusal has to wait until the problem is solved.
         """
         self.equation_fluxes: set[Expr] = set()
         """The equations read so far hold these `flux` nodes. The solution keeps their arguments continuous."""
@@ -59,7 +62,7 @@ class Smoothness:
             # A piecewise coefficient of a field makes an interface even if it happens to be continuous.
             is_interface = operand.has_field and can_jump(operand, axis)
             if is_interface or self.may_jump(exposed, axis):
-                self.has_hidden_jumps |= not operand.has_field and self._is_easily_missed(exposed, axis)
+                self.has_hidden_jumps |= self._is_easily_missed(exposed, axis)
                 return derivative(exposed, axis)
             result = smooth_derivative(written_out, axis)
         else:
@@ -82,17 +85,23 @@ class Smoothness:
             positions.update(of_part)
         return sorted(positions)
 
-    def _is_easily_missed(self, data: Expr, axis: int) -> bool:
-        """Return whether a jump of the data may be confined to a small patch, or lie on a periodic seam."""
-        return data.axes != 1 << axis or axis in self.periodic_axes
+    def _is_easily_missed(self, formula: Expr, axis: int) -> bool:
+        """Return whether a jump lies between scattered points, or may be one of data on a small patch or a periodic seam."""
+        if any(map(is_scattered_table, find_nodes([formula], "given"))):
+            return True
+        return not formula.has_field and (formula.axes != 1 << axis or axis in self.periodic_axes)
 
     def _with_table_jumps_flagged(self, formula: Expr) -> Expr:
+        if not self.has_tables:
+            return formula
         flagged = flag_table_jumps(formula, self.region, self.periodic_axes)
         self.has_hidden_jumps |= flagged is not formula
         return flagged
 
     def _with_integrands_flagged(self, formula: Expr) -> Expr:
         """Flag the jumps of tables under each reduction, which differentiates its integrand itself."""
+        if not self.has_tables:
+            return formula
         flagged = {
             leaf: leaf.value.node_for(
                 self._with_table_jumps_flagged(leaf.value.with_fluxes or leaf.value.integrand)

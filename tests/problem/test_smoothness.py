@@ -7,6 +7,7 @@ import rfpinn
 from rfpinn.formula.expression import find_nodes
 from rfpinn.formula.program import evaluate
 from rfpinn.problem.breakpoints import find_breakpoints
+from rfpinn.problem.hidden_jumps import write_out_kinks
 from rfpinn.tables.interpolation import interpolate
 
 HAT = [[0, 0], [0.3, 1], [1, 0]]
@@ -58,6 +59,9 @@ def jumps_under(make, text, conditions=()):
         ("diff(((x - 0.5)^2)^1.5, x, 3)", []),
         ("diff(sqrt((x - 0.5)^2*(1 + x)), x, 2)", [0.5]),
         ("diff(asin(sin(pi*x)), x, 2)", [0.5]),
+        ("diff(asin(cos(5*x - 1)), x, 2)", [0.2, (np.pi + 1) / 5]),
+        ("diff(acos(sin(pi*x)), x, 2)", [0.5]),
+        ("diff(sqrt((x - 0.5)^2*(1 + x)) + 1e6*x^2, x, 2)", [0.5]),
         ("dx(atan(tan(pi*x)))", [0.5]),
         ("dx(abs(x - y)/(x - y))", None),
         ("dx(sin(x - 0.5)/(x - 0.5))", []),
@@ -91,12 +95,45 @@ def test_the_ends_of_a_table_meet_in_a_kink_on_a_periodic_seam(make):
     assert jumps_under(make, "diff(hat(x), x, 2)", "periodic in x") == pytest.approx([0, 0.3])
 
 
-def test_a_periodic_seam_is_known_under_the_greek_name_of_its_coordinate(make):
+def test_a_periodic_seam_is_known_under_any_look_alike_of_its_coordinate(make):
+    # A name is normalised, so the mathematical ϕ becomes the letter φ.
     problem = make(
-        "lap(u) = u", "periodic in θ", on={"θ": [0, 1]}, tables=TABLES, define={"f": "lap(hat(θ))"}
+        "lap(u) = u", "periodic in ϕ", on={"ϕ": [0, 1]}, tables=TABLES, define={"f": "lap(hat(ϕ))"}
     )
     (flux_node,) = find_nodes([problem.formula_of("f")], "flux")
     assert problem.smoothness.jump_positions(flux_node) == pytest.approx([0, 0.3])
+
+
+@pytest.mark.parametrize(
+    ("text", "planes"),
+    [
+        ("diff(abs(x - 0.5), x, 2)", [0, 0.5]),
+        ("dx(where(x < 0.5, 0, sin(2*pi*y)))", [0, 0.5]),
+        ("dx(where(0.2 < x < 0.5, 1, sin(2*pi*x)))", [0.2, 0.5]),
+    ],
+)
+def test_data_that_jump_hold_a_delta_on_a_periodic_seam_if_their_ends_differ(make, text, planes):
+    assert jumps_under(make, text, "periodic in x") == pytest.approx(planes)
+
+
+@pytest.mark.parametrize("wave", ["asin(sin(x))", "asin(cos(x))", "acos(sin(x))", "acos(cos(x))"])
+def test_a_triangle_wave_keeps_its_values_when_it_is_written_out(make, wave):
+    formula = make("u_xx = 0", on="x", define={"f": wave}).formula_of("f")
+    points = np.linspace(-7, 7, 20)[:, None]
+    assert find_nodes([write_out_kinks(formula, 0)], "abs")
+    assert evaluate(write_out_kinks(formula, 0), points) == pytest.approx(evaluate(formula, points))
+
+
+def test_the_strength_of_a_point_source_may_differentiate_a_jump_that_lies_elsewhere(make):
+    problem = make("u_xx = delta(x - 0.6)*dx(where(x < 0.3, x, 2*x))", "u = 0 on boundary", on="x")
+    assert rfpinn.solve(problem)(x=0.2) == pytest.approx(-2 * 0.2 * 0.4)
+
+
+def test_a_jump_along_a_line_through_scattered_steps_is_refused_by_solving_and_not_by_reading(make):
+    steps = {"rows": [[0, 0, 1], [1, 0, 2], [0.1, 1, 3], [0.9, 0.9, 1]], "interpolation": "step"}
+    problem = make("dx(k(x, 0.5)*u_x) = 1", "u = 0 on boundary", on="x", tables={"k": steps})
+    with pytest.raises(rfpinn.InputError, match="the table k jumps"):
+        rfpinn.solve(problem)
 
 
 def test_the_gradient_of_an_angle_ignores_the_branch_cut_and_says_so(make):
