@@ -33,7 +33,8 @@ _NEIGHBOURS_PER_DIMENSION = 4
 _NORMAL_BINS = 4
 """The points of one element count as one if their normals agree to the reciprocal of this number."""
 _FINAL_GAP = 1e6
-"""A pair ends at most this many `probe_step`s apart, or about 1e-4 of the region's extent. Normals are still accurate there."""
+"""A pair ends at most this many `probe_step`s apart, or about 1e-4 of the region's extent.
+Normals are still accurate at that distance from a corner."""
 _LAST_APPROACH = 8
 """Over this last factor of the gap, the angle between two normals falls on a smooth wall, and stays at a corner."""
 _MAX_BISECTIONS = 60

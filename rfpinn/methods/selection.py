@@ -126,7 +126,8 @@ def _without_elements(
         lowrank = LowRankMethod(context, request, competitor=features)
         if features is None:
             return Selection(context, lowrank)
-        reason = f"The problem has {context.problem.region.dim} coordinates, so random features race low-rank polynomials."
+        dim = context.problem.region.dim
+        reason = f"The problem has {dim} coordinates, so random features race low-rank polynomials."
         return Selection(context, lowrank, (reason, *lowrank.notes()))
 
     assert features is not None

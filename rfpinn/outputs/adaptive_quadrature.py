@@ -1,8 +1,8 @@
 """Integrals and averages by adaptive Gauss quadrature, in up to three spatial coordinates.
 
 Each cell of a mesh has a coarse, a middle and a fine Gauss rule. The fine rule gives the value. The cell's error is
-the larger of its differences from the other two, plus the estimates from `quadrature_errors` and `kinks` for what all three may
-miss. The cells with the largest errors are halved until
+the larger of its differences from the other two, plus the estimates from `quadrature_errors` and `kinks` for what all
+three may miss. The cells with the largest errors are halved until
 
     Σ_cells error <= accuracy ∫ |f|.
 

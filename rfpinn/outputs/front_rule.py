@@ -60,9 +60,9 @@ def follow_fronts(
 
         kept = nodes[~np.isin(nodes.owners, chosen)]
         added, sides = _split_rule(level, mesh, chosen, corner_levels[is_chosen], gauss_rule(count))
-        is_surprise = (level(np.vstack([kept.points, added.points])) < 0) != np.append(
-            expects_below[kept.owners], sides
-        )
+        # A node on the unexpected side shows that the front crosses its cell in a less simple way.
+        is_node_below = level(np.vstack([kept.points, added.points])) < 0
+        is_surprise = is_node_below != np.append(expects_below[kept.owners], sides)
         is_followed[front] = np.isin(np.arange(len(mesh)), cells[is_chosen | ~is_crossed])
         is_followed[front][np.append(kept.owners, added.owners)[is_surprise]] = False
         is_split[chosen] = True

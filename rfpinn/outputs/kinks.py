@@ -47,6 +47,7 @@ def hidden_kink_errors(integrand: Integrand, mesh: Mesh, fine_nodes: Nodes, stat
         levels = integrand.evaluate(switch, nodes.points, nodes.normals, 1).reshape(len(stations), -1)
         minima, maxima = range_by_owner(levels, pieces, pieces.max(initial=0) + 1)
         is_one_sided = np.sign(minima) == np.sign(maxima)
+        # A node is near the kink if the switch there is within its mean change from one node to the next.
         reach = np.where(is_one_sided, maxima - minima, 0.0)[:, pieces] / points_per_axis[fine_nodes.owners]
         near = np.flatnonzero(np.abs(levels) < reach)
         for clause in integrand.reduction.place:

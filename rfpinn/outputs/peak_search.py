@@ -39,6 +39,9 @@ _GAIN_PER_DROP = 4.0
 _WINNER_FRACTION = 1e-4
 """The highest search goes on until it can gain only this fraction of the tolerance, since one search costs little."""
 
+_MIN_FRAME = 0.1
+"""A search ends once its frame is below this fraction of the region's `boundary_tolerance`."""
+
 _SEARCHES_PER_BATCH = 2000
 """The trial points of this many searches are evaluated at a time, which bounds the memory."""
 
@@ -78,7 +81,8 @@ class PeakSearch:
         """Return where the searches end, and a bound on the value that each could have reached.
 
         A search ends once it cannot beat the highest value of its station by the tolerance. The `floors` are values
-        that are already known there. They and the `tolerances` have shape (stations,).
+        that are already known there. They and the `tolerances` have shape (stations,). A search that has not ended
+        after `_MAX_ROUNDS` has only its value as its bound.
         """
         axes = self.axes
         ends = starts.nodes[np.arange(len(starts.nodes))]  # This is a copy, which the rounds change in place.
@@ -99,9 +103,8 @@ class PeakSearch:
                 bounds[batch] = values[batch] + _GAIN_PER_DROP * drops
 
             np.maximum.at(highest, stations[active], values[active])
-            is_collapsed = (np.abs(frames[active]) <= self.region.boundary_tolerance[axes] / 10).all(
-                axis=(1, 2)
-            )
+            is_negligible = np.abs(frames[active]) <= _MIN_FRAME * self.region.boundary_tolerance[axes]
+            is_collapsed = is_negligible.all(axis=(1, 2))
             bounds[active[is_collapsed]] = values[active[is_collapsed]]
             margins = tolerances[stations[active]]
             margins[_first_leaders(values[active], stations[active], highest)] *= _WINNER_FRACTION

@@ -175,7 +175,6 @@ def _axes_across_front(mesh: Mesh, nodes: Nodes, levels: Array) -> Array:
     changes = np.zeros(mesh.lo.shape)
     for axis, fraction in enumerate(fractions.T):
         for is_in_half in (fraction > 1 / 2, np.abs(fraction - 1 / 2) > 1 / 4):
-            changes[:, axis] += np.nan_to_num(np.abs(mean_over(is_in_half) - mean_over(~is_in_half))).max(
-                axis=0
-            )
+            differences = np.abs(mean_over(is_in_half) - mean_over(~is_in_half))
+            changes[:, axis] += np.nan_to_num(differences).max(axis=0)
     return changes >= _MIN_CROSSING_FRACTION * changes.max(axis=1, keepdims=True)

@@ -40,7 +40,10 @@ def to_eigenmodes(pencil: Pencil, pairs: Eigenpairs) -> Eigenmodes:
 
 
 def normalise_wanted(pencil: Pencil, pairs: Eigenpairs, values: Array, tol: float) -> Eigenpairs:
-    """Return the first of the pairs, normalised, with `values` for eigenvalues. A real problem's are real if those are."""
+    """Return as many of the pairs as there are `values`, normalised, and with those as their eigenvalues.
+
+    The vectors are real if the problem and the values are.
+    """
     vectors = pairs.vectors[: len(values)]
     if not pencil.is_complex and not np.iscomplexobj(values):
         vectors = _real_vectors(vectors)

@@ -36,7 +36,10 @@ _CERTAIN_ZERO = 1e-12
 
 
 class Doubt(NamedTuple):
-    """A Doubt concerns a small number in the answer. Refinement removes it if it can, and otherwise the user is warned."""
+    """A Doubt is the error of a small number in the answer, relative to that number or to the level of a certain zero.
+
+    Refinement lowers it to `tol` if it can. Otherwise the solution is still accepted, with the warning.
+    """
 
     error: float
     """This relative error is compared with `tol`."""
@@ -82,6 +85,7 @@ def compare_eigenvalues(
     sizes = np.where(is_zero, scale, np.abs(values))
 
     is_multiple = (distances <= resolutions[:, None]).sum(axis=1) > 1
+    splittings = np.where(is_multiple, distances.min(axis=1), 0.0)
     parts = _Parts(values, nearest, noise, base.rounding(values), is_zero)
     kept_values = parts.without_dropped(parts.base)
     return EigenvalueComparison(
@@ -89,7 +93,7 @@ def compare_eigenvalues(
         enriched_values=parts.without_dropped(parts.enriched),
         changes=changes + np.abs(values - kept_values),
         sizes=sizes,
-        doubts=[parts.worst_doubt(tol, sizes, is_multiple * distances.min(axis=1), are_parts_reported)],
+        doubts=[parts.worst_doubt(tol, sizes, splittings, are_parts_reported)],
         warnings=parts.dropped_part_warnings() if are_parts_reported else [],
         is_limited_by_rounding=parts.is_limited_by_rounding(tol, np.maximum(sizes, scale)),
     )
@@ -116,6 +120,7 @@ class _Parts:
         # The larger part of an eigenvalue that is not zero stays, however rough it is.
         is_smaller = self._sizes < self._sizes.max(axis=0)
         self._is_dropped = is_zero | (is_insignificant & is_smaller)
+        """These parts count as zero. All the others are kept."""
 
     def without_dropped(self, parts: Array) -> Array:
         """Return the numbers with these parts, except those that count as zero. They are real if they can be."""
@@ -126,11 +131,12 @@ class _Parts:
         """Return the doubt about the part that is furthest from `tol` of itself, or from being certainly zero.
 
         The discretisation splits multiple eigenvalues by about the `splittings`. If that is more than a small part
-        does, then both spaces get that part wrong.
+        does, then both spaces get that part wrong. A part that is kept has its change relative to itself as its error.
+        A dropped one has an error that equals `tol` when its change is `_CERTAIN_ZERO` times its entry in `sizes`.
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             kept_errors = np.maximum(self._changes, tol * CLUSTER_RADIUS * splittings) / self._sizes
-        uncertainties = np.maximum(self._changes, are_reported * splittings)
+        uncertainties = np.maximum(self._changes, splittings) if are_reported else self._changes
         bounds = self._sizes + uncertainties
         # A part that is mere discretisation error changes by about its own size. That is pursued only for an output.
         is_steady = np.minimum(self._sizes, np.abs(self.enriched)) > self._changes

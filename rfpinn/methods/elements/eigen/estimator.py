@@ -58,7 +58,7 @@ from rfpinn.verify.small_outputs import ZeroLevels
 _UNMATCHED_CHANGE = 0.5
 """A unit eigenvector that is further than this from the other space's modes has no counterpart among them."""
 _RESOLVED_MODE_ERROR = 0.01
-"""If the highest modes hold more error than this, the mesh is so coarse that they alone explain a missing counterpart."""
+"""If the highest modes hold more error than this, the coarse mesh alone explains a missing counterpart."""
 
 
 @dataclass(frozen=True)

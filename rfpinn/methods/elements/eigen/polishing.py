@@ -83,11 +83,13 @@ class _Cluster:
         pivot_rows = vectors[:, pivots[: len(members)]].T
         inverse = np.linalg.inv(pivot_rows)
         self._basis = vectors.T @ inverse
+        """This is B; shape (entries, members)."""
         self._offsets = pivot_rows * (values - self._centre) @ inverse
         """This is L less the cluster's centre, so that its eigenvalues are accurate relative to their spread."""
 
         self._others = np.delete(pairs.vectors, members, axis=0).T
         self._gaps = 1 - self._distance / (np.delete(pairs.values, members) - pencil.shift)
+        """These are the 1 - d / d_j of the eigenvectors x_j outside the cluster, which are the columns of `_others`."""
 
     def eigenpairs(self) -> tuple[Array, Array]:
         """Return the eigenvalues, and the eigenvectors as rows. A defective one has generalised eigenvectors too."""

@@ -102,7 +102,8 @@ class EigenRefinement:
             enriched_pairs,
             context.zero_levels,
         )
-        if not estimate.value <= context.tol or self._pursues_doubts(estimate, discretisation):
+        meets_tol = estimate.value <= context.tol
+        if not meets_tol or self._pursues_doubts(estimate, discretisation):
             return self._refined(discretisation, estimate, context.tol)
 
         objection = estimate.candidate.objection or locked_by_rounding(base.galerkin, base.round_trip)
@@ -119,7 +120,7 @@ class EigenRefinement:
         return state, Outcome(label=label, estimate=estimate.value, candidate=candidate)
 
     def _pursues_doubts(self, estimate: EigenEstimate, discretisation: Discretisation) -> bool:
-        """Return whether there are doubts, and this round has made progress on one of the two before it."""
+        """Return whether there are doubts, and this round has made progress over either of the two before it."""
         earlier = max(self.estimates[-2:]) if len(self.estimates) > 1 else np.inf
         progress_ratio = discretisation.options.adaptivity.progress_ratio
         return bool(estimate.doubts) and estimate.value_with_doubts < progress_ratio * earlier
@@ -156,7 +157,7 @@ class EigenRefinement:
         """Refine where a mode could be missing. Until none can, the error of the response stands for the estimate."""
         strategy = _strategy(discretisation)
         layout = refine(self.layout, response.indicators, RESOLVED_RESPONSE / 2, strategy)
-        # The history of the modes that were found says nothing of progress here.
+        # The history starts afresh unless it is that of the response, whose errors are all above RESOLVED_RESPONSE.
         is_first = min(self.estimates, default=0) < RESOLVED_RESPONSE
         misses_data = bool(response.indicators.is_mostly_unseen.any())
         estimates = extended_history(self.estimates, response.value, is_first or misses_data)

@@ -3,15 +3,17 @@
 The mesh is refined for the modes that have been found. A mode in a separate well, or in a narrow one, does not overlap
 with them. Both spaces may then lack it, and agree on a list of eigenvalues that skips it.
 
-So the mesh must also resolve the response w = T g to a smooth function g that vanishes nowhere. A mode with the
-eigenvalue λ adds a term in 1 / (λ - σ) to w, so where it lives, the relative change of w between the two spaces is about
-the error of λ relative to λ - σ. That change is measured on each element relative to w there, since the modes that
-were found make w far larger elsewhere. A mode cannot live where a potential exceeds all the wanted eigenvalues, so the
-change is not counted there.
+So the mesh must also resolve the response w = T g to a smooth function g that vanishes nowhere. Here T is the operator
+of `pencil`, with the shift σ. A mode with the eigenvalue λ adds a term in 1 / (λ - σ) to w. So where that mode lives,
+the relative change of w between the two spaces is about the error of λ relative to λ - σ.
+
+The change is measured on each element relative to w there, since the modes that were found make w far larger
+elsewhere. It is not counted in a *barrier*, where a potential exceeds all the wanted eigenvalues and no mode can live.
 
 Neither space sees a narrow well between the quadrature points. So the error that narrow data could cause in a constant
-function is added, which unlike the modes vanishes nowhere. That misses a well that is shallow beside the potential
-around it, so an element is also halved if its quadrature points see only a barrier, while its narrow data dip below that.
+function is added, since a constant, unlike the modes, vanishes nowhere. That still misses a well that is shallow beside
+the potential around it. So an element is also halved if its quadrature points see only a barrier, while its narrow
+data reach down to the wanted eigenvalues.
 
 Narrow data that are too weak to move a mode by `tol` can still make up all of a small eigenvalue, or of a small part
 of one. If there may be such a number, the quadrature points must see all narrow data.
@@ -66,7 +68,7 @@ def response_error(
     space = enriched.space
     near = enriched.wanted.near
     radius = np.abs(modes.values - near).max()
-    window = (near - radius, near + radius)
+    window = (near - radius, near + radius)  # A skipped mode would have its eigenvalue in this range.
     response = enriched.response(_smooth_function(enriched))[: space.size]
     base_response = base.response(_smooth_function(base))[: base.space.size]
     change = enriched.to_vectors(response - space.embed(base.space, base_response))
@@ -84,12 +86,14 @@ def response_error(
     weights = can_hold_mode * inverse_squares / (held_fraction or 1)
     squared_change = (weights[elements] * is_counted * change**2) @ space.mean_square_weights.sum(axis=1)
 
+    # The decay of the response's modes says where to refine.
     field_count = len(space.degree_reductions)
     no_layers = np.zeros((*space.degrees.shape, 2, field_count))
     decay = read_modal_decay(
         space, (is_counted * response)[None], np.tile(weights[:, None], field_count), no_layers
     )
     pollution = attribute_pollution(space, decay, squared_change - decay.errors.sum())
+
     pole_widths = _POLE_WIDTH * (physics.region.hi - physics.region.lo)
     wells = [data for data in guard.survey.narrow_data if (data.cells.feature_widths > pole_widths).all()]
     missed = _narrow_well_errors(physics, wells, enriched, window, can_hold_mode)
@@ -126,7 +130,10 @@ def _narrow_well_errors(
     window: tuple[float, float],
     can_hold_mode: Array,
 ) -> Array:
-    """Return the errors from wells between the quadrature points; shape (elements, axes)."""
+    """Return the errors from wells between the quadrature points; shape (elements, axes).
+
+    The eigenvalue is taken at both ends of the `window`. The error is one in an element that hides a well in a barrier.
+    """
     space = pencil.space
     sizes = pencil.galerkin.scales.sizes
     grid = SampleGrid(space.mesh.lo, space.mesh.hi, space.points_per_axis)

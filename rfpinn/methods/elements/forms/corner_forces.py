@@ -119,6 +119,7 @@ class CornerForces:
         moments: dict[int, LinearCombination] = {field: {} for field in form.plates}
         springs: dict[int, LinearCombination] = {field: {} for field in form.plates}
         for mask, rows in zip(self._edge_masks.values(), partials, strict=False):
+            # The rows are those of `vertex_residuals`: the moments, and then two for each trace, the second with D.
             weighted_jumps = dict(zip(form.vertex_blocks, rows[len(form.plates) + 1 :: 2], strict=True))
             for field, moment in zip(form.plates, rows, strict=False):
                 for key, partial in moment.items():
@@ -174,6 +175,7 @@ class CornerForces:
             entries = [[np.broadcast_to(row.get(key, 0.0), count) for key in keys] for row in rows]
             return np.transpose(entries, (2, 0, 1))
 
+        # The Λ of a force fits the condition's second derivatives to the mean of the moments at the two ends.
         hessians = [(field, axes) for field in moments for axes in ((0, 0), (0, 1), (1, 1))]
         on_forces = table(conditions, hessians) * holds
         halves = (self._vertices[:, None] == self._vertices) * self.basis.nodes.weights / 2
@@ -181,9 +183,9 @@ class CornerForces:
 
         values: list[DerivativeKey] = [(field, ()) for field in moments]
         supports = table(conditions, values) * holds * ~on_forces.any(axis=2, keepdims=True)
-        return mean_moments @ np.linalg.pinv(on_forces) + table(springs.values(), values) @ np.linalg.pinv(
-            supports
-        )
+        of_forces = mean_moments @ np.linalg.pinv(on_forces)
+        of_supports = table(springs.values(), values) @ np.linalg.pinv(supports)
+        return of_forces + of_supports
 
 
 def _adjoint(moments: dict[int, LinearCombination], field: int) -> LinearCombination:

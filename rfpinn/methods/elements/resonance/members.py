@@ -1,4 +1,7 @@
-"""This module discretises the Jacobians of single members of a family, all on one mesh of space."""
+"""This module discretises the Jacobians of single members of a family, all on one mesh of space.
+
+A problem with varied parameters is a *family*, and a *member* is that problem with one value for each parameter.
+"""
 
 from __future__ import annotations
 
@@ -99,9 +102,8 @@ class Members:
         mesh = self._discretisation.initial_mesh
         half_wavenumbers = self._scales.frequencies / (mesh.region.hi - mesh.region.lo)
         max_phase = max(strategy.max_degree - _DEGREES_BEYOND_PHASE, 1)
-        part_counts = (
-            np.ceil(half_wavenumbers * (mesh.cells_hi - mesh.cells_lo) / max_phase).astype(int).clip(min=1)
-        )
+        cell_phases = half_wavenumbers * (mesh.cells_hi - mesh.cells_lo)
+        part_counts = np.ceil(cell_phases / max_phase).astype(int).clip(min=1)
         layout = Layout.initial(subdivide_evenly(mesh, part_counts), _MEMBER_TOL, strategy)
         phases = half_wavenumbers * (layout.mesh.hi - layout.mesh.lo)
         needed = np.ceil(phases).astype(int) + _DEGREES_BEYOND_PHASE

@@ -39,9 +39,8 @@ def wave_frequencies(physics: Physics, solution: DiscreteFunction, sizes: Array,
         coefficients = _coefficients_along(axis, physics, partials, len(points)) * sizes
         for matrices in np.unique(np.nan_to_num(coefficients, posinf=0, neginf=0), axis=0):
             roots = _polynomial_eigenvalues(matrices) / 1j
-            is_wave = (np.abs(roots.imag) < _MAX_DECAY * np.abs(roots.real)) & (
-                np.abs(roots) < _MAX_FREQUENCY
-            )
+            is_nearly_real = np.abs(roots.imag) < _MAX_DECAY * np.abs(roots.real)
+            is_wave = is_nearly_real & (np.abs(roots) < _MAX_FREQUENCY)
             frequencies[axis] = np.abs(roots[is_wave].real).max(initial=frequencies[axis])
     return frequencies
 

@@ -68,10 +68,7 @@ def find_near_null_vector(
     min_disagreement = _MIN_DISAGREEMENT_IF_TRIVIAL if is_trivial else _MIN_DISAGREEMENT
     if norm(correction) >= min_disagreement * norm(embedded):
         corrected = embedded + correction
-        if (
-            isinstance(base_jacobian, GalerkinJacobian)
-            and base_jacobian.linearisation.galerkin.form.fluxes.multipliers
-        ):
+        if isinstance(base_jacobian, GalerkinJacobian) and _has_multipliers(base_jacobian):
             # The factors relax the constraints, and so hold a free pressure. What they fail to restore is null in J.
             remainder = response - base_jacobian.round_trip(response)
             unrelaxed = _stiffness(
@@ -84,6 +81,10 @@ def find_near_null_vector(
         # Two responses that rounding determines can agree by accident.
         return NearNullVector(embedded / norm(embedded), stiffness)
     return None
+
+
+def _has_multipliers(jacobian: GalerkinJacobian) -> bool:
+    return bool(jacobian.linearisation.galerkin.form.fluxes.multipliers)
 
 
 def _balanced_load_and_response(
