@@ -8,7 +8,7 @@ declared for a real problem without constraints, and declared again if the formu
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +61,7 @@ def _declare_with_traits(spec: Mapping[str, Any], folder: Path, traits: Traits) 
     reader.scope.special_forms["delta"] = partial(parse_delta, region)
     reader.scope.special_forms["inside"] = partial(parse_inside, region)
     variables = Variables(reader, spec, region, traits)
-    reader.smoothness.is_stepped_in_time = partial(_has_only_initial_data, spec, variables)
+    reader.smoothness.is_stepped_in_time = cache(partial(_has_only_initial_data, spec, variables))
     return variables
 
 

@@ -109,8 +109,11 @@ class _Gathering:
         return self._formula
 
     def _is_flux(self, part: Expr) -> bool:
-        """Return whether the part is a `flux` node. One of known data in time does not count, since it becomes a kick."""
-        return part.op == "flux" and (part.has_field or part.value < self._system.dim)
+        """Return whether the part is a `flux` node. One of known data in time is left to become a kick, if time is stepped."""
+        if part.op != "flux":
+            return False
+        is_data_in_time = not part.has_field and part.value >= self._system.dim
+        return not (is_data_in_time and self._variables.reader.smoothness.is_stepped_in_time())
 
     def _terms(self, form: Expr) -> list[_Term]:
         """Return the terms that can hold a delta: derivatives of formulas, and the highest ones of each field."""
