@@ -4,8 +4,9 @@ The Michaelis-Menten rate u / (K + u) has a pole at u = -K, and beyond it is nea
 over that pole, to a function that consumes what is not there. It meets the equation everywhere but in a thin sliver,
 and so two discretisations agree on it. Yet no solution can pass through the pole.
 
-A *saturating* quotient, such as that rate, vanishes with its field. Its divisor d can be *floored*: kept above half of
-its value at u = 0. The floored equations have no pole, and agree with the true ones wherever that floor is not reached.
+A *saturating* quotient, such as that rate, vanishes at some value of its field. Its divisor can be *floored*: kept
+above half of what it is at that value. The floored equations have no pole, and agree with the true ones wherever that
+floor is not reached.
 
 The argument of a root is floored likewise, at zero. The rate √u is undefined wherever a polynomial undershoots the
 zero of a dead core, whereas √max(u, 0) is not.
@@ -14,13 +15,14 @@ zero of a dead core, whereas √max(u, 0) is not.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import partials
-from rfpinn.formula.expression import ZERO, Expr, apply, const, find_nodes, substitute, topological_order
+from rfpinn.formula.expression import ONE, ZERO, Expr, apply, const, find_nodes, substitute, topological_order
 from rfpinn.formula.factors import factorise, product
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.physics.operator import Operator
@@ -29,7 +31,7 @@ from rfpinn.problem.problem import Problem
 
 _SUM_OPS = ("add", "sub", "neg")
 _FLOOR = 0.5
-"""A floored divisor keeps this fraction of the value that it has where its field is zero."""
+"""A floored divisor keeps this fraction of the value that it has where its numerator is zero."""
 _NEWTON_STEPS = 6
 """This many Newton steps move a field's value from near a zero of the divisor onto it."""
 _NEAREST_POINTS = 4
@@ -48,13 +50,17 @@ class _Quotient:
     divisor: Expr
     field: Expr
 
-    @property
+    @cached_property
     def divisor_at_zero(self) -> Expr:
-        return substitute(self.divisor, {self.field: ZERO})
-
-    @property
-    def is_saturating(self) -> bool:
-        return substitute(self.numerator, {self.field: ZERO}) is ZERO and self.divisor_at_zero is not ZERO
+        """Return the divisor where the numerator vanishes. It is `ZERO` if no such value of the field is evident."""
+        zero = ZERO
+        intercept = substitute(self.numerator, {self.field: ZERO})
+        if intercept is not ZERO:
+            slope = partials(self.numerator).get(self.field, ZERO)
+            if slope is ZERO or slope.op != "const":
+                return ZERO
+            zero = -intercept / slope
+        return substitute(self.divisor, {self.field: zero})
 
     def numerator_at_pole(self) -> Expr:
         """Return the numerator, with the field moved to the nearby zero of the divisor."""
@@ -74,7 +80,7 @@ class Poles:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._quotients = list(_quotients(problem.equations))
-        self._saturating = [quotient for quotient in self._quotients if quotient.is_saturating]
+        self._saturating = [quotient for quotient in self._quotients if quotient.divisor_at_zero is not ZERO]
         self._roots = [
             part for part in topological_order(problem.equations, _is_unconditional) if _is_root(part)
         ]
@@ -92,16 +98,15 @@ class Poles:
             [divisor] = self._values([quotient.divisor], function, points)
             if not min(_excess(divisor), _excess(-divisor)) > tol:
                 continue
+            formulas = [quotient.numerator, quotient.numerator_at_pole()]
+            numerator, residues = self._values(formulas, function, points)
+            has_pole = np.abs(residues) > _ROUNDING_FRACTION * np.abs(numerator).max()
+            is_near = np.abs(divisor) < _NEAR_FRACTION * divisor.std()
             order = np.argsort(np.abs(divisor))
+            order = order[(has_pole & is_near)[order]]
             sides = [order[sign * divisor[order] > 0][:_NEAREST_POINTS] for sign in (1, -1)]
-            if max(abs(divisor[side[0]]) for side in sides) > _NEAR_FRACTION * divisor.std():
-                continue
-            numerator, at_pole = self._values(
-                [quotient.numerator, quotient.numerator_at_pole()], function, points
-            )
-            residues = at_pole[np.concatenate(sides)]
-            least = _ROUNDING_FRACTION * np.abs(numerator).max()
-            if (residues > least).all() or (residues < -least).all():
+            # A numerator that changes its sign at the pole may cancel it, as at the sonic point of a wind.
+            if all(map(len, sides)) and np.ptp(np.sign(residues[np.concatenate(sides)])) == 0:
                 return points[order[0]]
         return None
 
@@ -140,7 +145,8 @@ def _excess(values: Array) -> float:
 def _quotients(formulas: Sequence[Expr]) -> Iterator[_Quotient]:
     """Yield the quotients among the terms of the formulas, if they hold the fields' values and no derivatives.
 
-    A quotient under a function such as `where` or `exp` is left out, since that may remove its pole.
+    A quotient under a function such as `exp`, or under a switch that the fields set, is left out. Its pole may be
+    removed there.
     """
     for term in topological_order(formulas, lambda part: part.op in _SUM_OPS):
         if term.op in _SUM_OPS or not term.has_field:
@@ -152,23 +158,37 @@ def _quotients(formulas: Sequence[Expr]) -> Iterator[_Quotient]:
             if _holds_values_only(numerator) and _holds_values_only(divisor):
                 symbols = [symbol for symbol in partials(divisor) if symbol.op == "field"]
                 yield from (_Quotient(numerator, divisor, symbol) for symbol in symbols[:1])
-        # A sum among the factors may hold further quotients.
-        yield from _quotients([base for base, power in factors.items() if power > 0 and base.op in _SUM_OPS])
+        for base, power in factors.items():
+            if power > 0 and base.op in _SUM_OPS:
+                yield from _quotients([base])
+            elif power > 0 and base.op == "where" and not base.args[0].has_field:
+                yield from _quotients_of_materials(*base.args)
+
+
+def _quotients_of_materials(predicate: Expr, if_true: Expr, if_false: Expr) -> Iterator[_Quotient]:
+    """Yield the quotients of both branches of a `where`, each with a numerator that is zero in the other branch."""
+    for branch, weights in ((if_true, (ONE, ZERO)), (if_false, (ZERO, ONE))):
+        indicator = apply("where", predicate, *weights)
+        for quotient in _quotients([branch]):
+            yield replace(quotient, numerator=indicator * quotient.numerator)
 
 
 def _is_unconditional(formula: Expr) -> bool:
-    """Return whether all arguments of a formula are used everywhere, and stand outside any flux."""
-    return formula.op not in ("where", "flux")
+    """Return whether the arguments of a formula stand outside any flux, and are used whatever the fields' values are."""
+    return formula.op != "flux" and not (formula.op == "where" and formula.args[0].has_field)
 
 
 def _is_root(formula: Expr) -> bool:
-    """Return whether a formula is a positive, fractional power of a field's value."""
-    if formula.op not in ("sqrt", "pow") or formula.args[0].op != "field" or formula.args[0].value[1]:
+    """Return whether a formula is a power that may be positive and fractional, of a base that is affine in the fields."""
+    if formula.op not in ("sqrt", "pow"):
         return False
-    if formula.op == "sqrt":
-        return True
-    exponent = formula.args[1]
-    return exponent.op == "const" and exponent.value > 0 and not exponent.value.is_integer()
+    base = formula.args[0]
+    if not (base.has_field and _holds_values_only(base)):
+        return False
+    if any(partial.has_field for partial in partials(base).values()):
+        return False
+    exponent = formula.args[1] if formula.op == "pow" else const(0.5)
+    return exponent.op != "const" or (exponent.value > 0 and not exponent.value.is_integer())
 
 
 def _holds_values_only(formula: Expr) -> bool:

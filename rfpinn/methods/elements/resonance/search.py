@@ -182,27 +182,40 @@ def _lines(moving: Array, rng: Rng) -> Iterator[tuple[Array, Array]]:
 
 
 def _monotone_edges(context: Context, solution: DiscreteFunction, start: Array, end: Array) -> list[float]:
-    """Divide a line into segments, on each of which the equations' coefficients rise or fall about once.
+    """Divide a line into segments, on each of which the coefficients rise or fall about once.
 
     Three members of a longer segment could all miss what happens between them. `start` and `end` are parameter values.
     """
     places = _sampled_places(context, start, end)
-    probes = context.validation.even_points[:_COEFFICIENT_PROBES]
-    points = np.repeat(probes[None], len(places), axis=0)
-    points[:, :, varied_axes(context.problem)] = (start + places[:, None] * (end - start))[:, None]
-    partials = linearise_operator(context.physics.equations, solution, points.reshape(-1, points.shape[2]))
-
+    values = start + places[:, None] * (end - start)
     steps = np.zeros(len(places) - 1)
-    for by_derivative in partials.fields.values():
-        for partial in filter(np.ndim, by_derivative.values()):
-            values = np.nan_to_num(partial.reshape(len(places), -1), posinf=0, neginf=0)
-            extent = np.ptp(values, axis=0).max()
-            if extent > 0:
-                steps = np.maximum(steps, np.abs(np.diff(values, axis=0)).max(axis=1) / extent)
+    for coefficient in _coefficients(context, solution, values):
+        extent = np.ptp(coefficient, axis=0).max()
+        if extent > 0:
+            steps = np.maximum(steps, np.abs(np.diff(coefficient, axis=0)).max(axis=1) / extent)
     variation = np.append(0, np.cumsum(steps))
     count = max(math.ceil(variation[-1] / _MONOTONE_VARIATION), 1)
     inner_edges = np.interp(np.arange(1, count) / count * variation[-1], variation, places)
     return [0.0, *inner_edges.tolist(), 1.0]
+
+
+def _coefficients(context: Context, solution: DiscreteFunction, values: Array) -> Iterator[Array]:
+    """Yield each coefficient of the equations and conditions at some points of its place; shape (members, points).
+
+    `values` holds the parameters of the members, with shape (members, parameters).
+    """
+    for rows in context.validation.residuals.rows:
+        count = len(rows.nodes.points)
+        if not count:
+            continue
+        chosen = np.linspace(0, count - 1, _COEFFICIENT_PROBES).astype(int)
+        nodes = rows.nodes[np.tile(chosen, len(values))]
+        points = nodes.points.copy()
+        points[:, varied_axes(context.problem)] = np.repeat(values, len(chosen), axis=0)
+        partials = linearise_operator(rows.operator, solution, points, nodes.normals)
+        for by_derivative in partials.fields.values():
+            for partial in filter(np.ndim, by_derivative.values()):
+                yield np.nan_to_num(partial.reshape(len(values), -1), posinf=0, neginf=0)
 
 
 def _sampled_places(context: Context, start: Array, end: Array) -> Array:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rfpinn.arrays import Array, Rng
+from rfpinn.arrays import Rng
 from rfpinn.methods.base import Outcome
 from rfpinn.methods.context import Context
 from rfpinn.methods.elements.adaptivity.convergence import (
@@ -45,9 +45,9 @@ from rfpinn.numerics.continuation import ContinuationResult
 from rfpinn.numerics.linalg.pivoting import SingularMatrix
 from rfpinn.numerics.newton import NewtonStatus
 from rfpinn.physics.guess import InitialGuess
+from rfpinn.physics.operator import Physics
 from rfpinn.physics.poles import Poles
 from rfpinn.physics.scales.field_scales import Scales
-from rfpinn.problem.structure import Structure
 from rfpinn.verify import causes
 from rfpinn.verify.candidate import ROUGH_SOLUTION_ERROR, Candidate
 from rfpinn.verify.estimate import updated_scales
@@ -105,13 +105,14 @@ class SteadyRefinement:
             return self, Outcome(label=label, stop=causes.OUT_OF_MEMORY)
 
         poles = Poles(context.problem)
-        points = context.validation.even_points
         base, path = self._solved(context, discretisation, smooth_start, rng)
-        floored = _floored(discretisation, poles, base, path, points)
-        if floored is not None:
-            floored_base, floored_path = self._solved(context, floored, smooth_start, rng)
-            if floored_path.newton_result.status is NewtonStatus.CONVERGED:
-                discretisation, base, path = floored, floored_base, floored_path
+        is_floored = False
+        if poles.can_be_floored and (floored := _floored(context, discretisation, poles, base, path)):
+            floored_base, floored_path = self._solved(*floored, smooth_start, rng)
+            is_floored = floored_path.newton_result.status is NewtonStatus.CONVERGED
+            if is_floored:
+                context, discretisation = floored
+                base, path = floored_base, floored_path
         root = path.newton_result
         if root.status is not NewtonStatus.CONVERGED:
             return self._after_failure(context, discretisation, base.space, path)
@@ -135,7 +136,7 @@ class SteadyRefinement:
                 return self._after_near_null_vector(context, discretisation, estimate, null)
         if meets_tol:
             candidate = _tested_for_locking(estimate)
-            if discretisation is floored:
+            if is_floored:
                 candidate = _tested_for_floor(context, poles, candidate)
             # The solve goes on only toward a stricter goal, for which the estimates so far show no trend.
             state = replace(self, estimates=())
@@ -305,16 +306,18 @@ def _layout_after_failure(
 
 
 def _floored(
-    discretisation: Discretisation, poles: Poles, base: ElementSystem, path: ContinuationResult, points: Array
-) -> Discretisation | None:
-    """Return the discretisation of the floored equations, if Newton's method has failed or leapt over a pole."""
-    if discretisation.form is None or not poles.can_be_floored:
-        return None
+    context: Context, discretisation: Discretisation, poles: Poles, base: ElementSystem, path: ContinuationResult
+) -> tuple[Context, Discretisation] | None:
+    """Return the floored equations and their discretisation, if Newton's method has failed or leapt over a pole."""
     root = path.newton_result
+    points = context.validation.even_points
     if root.status is NewtonStatus.CONVERGED and poles.crossing(base.to_function(root.point), points) is None:
         return None
-    form = read_weak_form(Structure(poles.floored_problem()))
-    return None if isinstance(form, str) else replace(discretisation, form=form)
+    physics = Physics(poles.floored_problem())
+    if discretisation.form is None:
+        return replace(context, physics=physics), discretisation
+    form = read_weak_form(physics.structure)
+    return None if isinstance(form, str) else (context, replace(discretisation, form=form))
 
 
 def _tested_for_floor(context: Context, poles: Poles, candidate: Candidate) -> Candidate:
