@@ -96,6 +96,17 @@ def _chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
     return _selection_chain_rule(expr, index, factor)
 
 
+def _masked_chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
+    """Apply `_chain_rule` inside a factor that a `where` sets to zero in one branch.
+
+    The other branch of `where(u > 0, sqrt(u), 0)` is NaN where it is not selected, and zero times NaN is NaN.
+    """
+    if factor.op != "where" or not any(branch is ZERO for branch in factor.args[1:]):
+        return _chain_rule(expr, index, factor)
+    predicate, *branches = factor.args
+    return apply("where", predicate, *(_masked_chain_rule(expr, index, branch) for branch in branches))
+
+
 def _binary_chain_rule(expr: Expr, index: int, factor: Expr) -> Expr:
     """Apply `_chain_rule` to arithmetic or to `atan2`."""
     op = expr.op
@@ -249,7 +260,7 @@ def partials(root: Expr) -> dict[Expr, Expr]:
         elif may_hold_variables(expr):
             for index, arg in enumerate(expr.args):
                 if may_hold_variables(arg) or arg.op == "flux":
-                    adjoint_terms[arg].append(_chain_rule(expr, index, adjoint))
+                    adjoint_terms[arg].append(_masked_chain_rule(expr, index, adjoint))
     return by_variable
 
 

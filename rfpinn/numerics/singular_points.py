@@ -42,6 +42,8 @@ _DIFFERENCE_STEP = 1e-6
 """In locating a pole, the derivative of J is a difference quotient over this distance."""
 _MAX_LOCATING_STEPS = 10
 """The iteration converges quadratically to a simple pole, and is given up after this many steps."""
+_END_DISTANCE = 2 * _DIFFERENCE_STEP
+"""A pole that is closer than this to an end counts as lying on it. `locate_pole` gives up within one step of an end."""
 _SINGULAR_DISTANCE = 1e-7
 """A pole that is closer than this to the real axis counts as lying on it."""
 
@@ -129,6 +131,14 @@ def locate_pole(path: MatrixPath, position: float, rng: Rng) -> Pole | None:
         if nearest.is_real or abs(offset.real) < abs(offset.imag):
             break
     return nearest
+
+
+def has_pole_at_end(path: MatrixPath, position: float, rng: Rng) -> bool:
+    """Return whether J is singular at the end of the path that is nearer to a position, or just beyond it."""
+    try:
+        return abs(_offset_of_nearest_pole(path, round(position), rng)) < _END_DISTANCE
+    except SingularMatrix:
+        return True
 
 
 def _offset_of_nearest_pole(path: MatrixPath, position: float, rng: Rng) -> complex:

@@ -37,8 +37,15 @@ def test_uptake_stays_on_its_side_of_the_pole(constant, seed):
     assert error(rfpinn.solve(problem, tol=1e-3, seed=seed), michaelis_menten_profile(constant)) < 1e-3
 
 
-def test_a_dead_core_may_be_written_with_a_plain_root():
-    solution = rfpinn.solve(on_unit_interval("u_xx = 48*sqrt(u)", PELLET), tol=1e-3, seed=1)
+def test_uptake_in_a_material_stays_on_its_side_of_the_pole():
+    problem = on_unit_interval("u_xx = where(x > 0.1, 8*u/(0.01 + u), 0)", PELLET)
+    # Below x = 0.1 next to nothing is left to consume.
+    assert error(rfpinn.solve(problem, tol=1e-3), michaelis_menten_profile(0.01)) < 1e-3
+
+
+@pytest.mark.parametrize("rate", ["48*sqrt(u)", "where(u > 0, 48*sqrt(u), 0)"])
+def test_a_dead_core_may_be_written_with_a_plain_root(rate):
+    solution = rfpinn.solve(on_unit_interval(f"u_xx = {rate}", PELLET), tol=1e-3, seed=1)
     assert error(solution, np.maximum(2 * X - 1, 0) ** 4) < 1e-3
 
 

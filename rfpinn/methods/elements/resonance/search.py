@@ -25,7 +25,7 @@ from rfpinn.methods.elements.adaptivity.memory_budget import fits_in_memory
 from rfpinn.methods.elements.resonance.members import LineOfMembers, Members, UnlikeMembers
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.linalg.pivoting import SingularMatrix
-from rfpinn.numerics.singular_points import Pole, find_poles, locate_pole
+from rfpinn.numerics.singular_points import Pole, find_poles, has_pole_at_end, locate_pole
 from rfpinn.physics.operator import Physics
 from rfpinn.physics.rows import linearise_operator
 from rfpinn.problem.family import varied_axes
@@ -85,6 +85,11 @@ _NOT_SEARCHED = Resonances(
     )
 )
 
+_SINGULAR_END = (
+    "the equations are singular at an end of a range under vary, and very near that end the solution may be larger "
+    "than the one shown"
+)
+
 
 def search_resonances(context: Context, solution: DiscreteFunction) -> Resonances:
     """Search a family for resonances of its equations, linearised at `solution`. This may raise `OutOfTime`."""
@@ -129,6 +134,7 @@ def _search(context: Context, members: Members, solution: DiscreteFunction, movi
         0
     )  # What is found is a fact about the problem, and does not depend on the seed.
     damped = []
+    warnings: tuple[str, ...] = ()
     for start, end in _lines(moving, rng):
         line = LineOfMembers(members, members.layout, start, end)
         enriched_line = LineOfMembers(members, members.layout.enriched(), start, end)
@@ -140,14 +146,16 @@ def _search(context: Context, members: Members, solution: DiscreteFunction, movi
                 return Resonances(verdict=_verdict(context, members, line, pole, moving))
             if pole is not None and pole.width < _RESOLVED_WIDTH:
                 damped.append(pole)
+            if pole is None and not warnings and has_pole_at_end(enriched_line, rough.position, rng):
+                warnings = (_SINGULAR_END,)
 
     if not damped:
-        return Resonances()
+        return Resonances(warnings=warnings)
     breaks = {}
     if moving.sum() == 1:
         axis = varied_axes(context.problem)[moving.argmax()]
         breaks[axis] = [members.values_at(place)[moving.argmax()] for place in _graded_places(damped)]
-    return Resonances(narrowest_width=min(pole.width for pole in damped), breaks=breaks)
+    return Resonances(narrowest_width=min(pole.width for pole in damped), breaks=breaks, warnings=warnings)
 
 
 def _graded_places(poles: Sequence[Pole]) -> list[float]:

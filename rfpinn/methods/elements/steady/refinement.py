@@ -306,7 +306,11 @@ def _layout_after_failure(
 
 
 def _floored(
-    context: Context, discretisation: Discretisation, poles: Poles, base: ElementSystem, path: ContinuationResult
+    context: Context,
+    discretisation: Discretisation,
+    poles: Poles,
+    base: ElementSystem,
+    path: ContinuationResult,
 ) -> tuple[Context, Discretisation] | None:
     """Return the floored equations and their discretisation, if Newton's method has failed or leapt over a pole."""
     root = path.newton_result
