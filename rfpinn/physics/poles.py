@@ -23,7 +23,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.calculus import partials
 from rfpinn.formula.expression import ONE, ZERO, Expr, apply, const, find_nodes, substitute, topological_order
-from rfpinn.formula.factors import factorise, product
+from rfpinn.formula.factors import factorise, multiply, product
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.physics.operator import Operator
 from rfpinn.physics.rows import formula_values
@@ -157,12 +157,24 @@ def _quotients(formulas: Sequence[Expr]) -> Iterator[_Quotient]:
         for divisor in divisors:
             if _holds_values_only(numerator) and _holds_values_only(divisor):
                 symbols = [symbol for symbol in partials(divisor) if symbol.op == "field"]
-                yield from (_Quotient(numerator, divisor, symbol) for symbol in symbols[:1])
+                yield from (_Quotient(*_cleared(numerator, divisor), symbol) for symbol in symbols[:1])
         for base, power in factors.items():
             if power > 0 and base.op in _SUM_OPS:
                 yield from _quotients([base])
             elif power > 0 and base.op == "where" and not base.args[0].has_field:
                 yield from _quotients_of_materials(*base.args)
+
+
+def _cleared(numerator: Expr, divisor: Expr) -> tuple[Expr, Expr]:
+    """Return a quotient without the fractions in its divisor, so that 1 / (1 + K/u) becomes u / (u + K)."""
+    if divisor.op not in ("add", "sub"):
+        return numerator, divisor
+    left, right = map(factorise, divisor.args)
+    common = {base: -power for base, power in (left | right).items() if power < 0 and base.has_field}
+    if not common:
+        return numerator, divisor
+    terms = [product(multiply(factors, common)) for factors in (left, right)]
+    return numerator * product(common), apply(divisor.op, *terms)
 
 
 def _quotients_of_materials(predicate: Expr, if_true: Expr, if_false: Expr) -> Iterator[_Quotient]:

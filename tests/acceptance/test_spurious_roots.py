@@ -51,7 +51,11 @@ def test_a_dead_core_may_be_written_with_a_plain_root(rate):
 
 @pytest.mark.parametrize(
     ("equation", "conditions"),
-    [("u_xx = 8*u/(u + 0.01)", ["u(0) = -1", "u(1) = 1"]), ("u_xx = 10 + sqrt(u)", PELLET)],
+    [
+        ("u_xx = 8*u/(u + 0.01)", ["u(0) = -1", "u(1) = 1"]),
+        ("u_xx = 10 + sqrt(u)", PELLET),
+        ("u_xx = 8/(1 + 0.01/u)", ["u(0) = -1", "u(1) = 1"]),
+    ],
 )
 def test_a_solution_of_the_floored_equations_alone_is_not_accepted(equation, conditions):
     with pytest.raises(rfpinn.NotConverged, match="zero of a divisor, or leaves the domain of a root"):
