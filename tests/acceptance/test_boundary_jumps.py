@@ -52,6 +52,12 @@ def test_relaxation_after_a_step_in_strain(make, equation, conditions, exact):
     assert rfpinn.solve(problem, tol=1e-4).result.rel_l2_centered < 1e-4
 
 
+def test_a_damped_rod_has_its_initial_velocity_at_the_first_instant(make):
+    conditions = ["u = 0 on boundary", "u = sin(pi*x) on t = 0", "u_t = 2*sin(pi*x) on t = 0"]
+    solution = rfpinn.solve(make("u_tt = u_xx + u_xxt", conditions, on="xt"), tol=1e-5, method="elements")
+    assert_close(solution.evaluate("u_t", x=X, t=0), 2 * np.sin(np.pi * X), 1e-4)
+
+
 def test_the_rate_of_an_integral_of_a_field_without_initial_values(make):
     equations = ["u_xx = 0", "A_t = 1 - 10*dt(integral(u))"]
     conditions = ["u = A + x on boundary", "A = 2 on t = 0"]

@@ -210,9 +210,10 @@ class AdaptiveIntegrator:
         states = workspace.level.states
         instant = workspace.timeline.start + float(workspace.context.problem.region.boundary_tolerance[-1])
         if instant < end:
+            length = instant - workspace.timeline.start
             workspace.history.append(
-                holding_initial_values(workspace.pair.base, base_step, states.base),
-                holding_initial_values(workspace.pair.enriched, enriched_step, states.enriched),
+                holding_initial_values(workspace.pair.base, base_step, states.base, length),
+                holding_initial_values(workspace.pair.enriched, enriched_step, states.enriched, length),
                 instant,
             )
 

@@ -13,6 +13,7 @@ Without it the mismatch would decay on the material's own time scale, and both s
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -56,11 +57,25 @@ def after_boundary_jump(stepper: ElementStepper, state: Array, time: float, step
     return state
 
 
-def holding_initial_values(stepper: ElementStepper, step: RadauStep, state: Array) -> RadauStep:
-    """Return a copy of the first step that stays at the initial `state`. An algebraic field stays at its first value."""
-    first_values = legendre_basis(np.zeros(1), stepper.stages)[0] @ step.modes
+def holding_initial_values(
+    stepper: ElementStepper, step: RadauStep, state: Array, length: float
+) -> RadauStep:
+    """Return a very short step of this length, whose polynomial is the Taylor series of the initial `state`.
+
+    A derivative that needs no initial condition is taken from the first `step`.
+    """
+    tableau = stepper.tableau
+    _, field_of_dof, _ = stepper.space.dof_labels
+    time_orders = np.array(stepper.galerkin.form.structure.time_orders)[field_of_dof]
+    to_start = legendre_basis(np.zeros(1), stepper.stages)[0] @ tableau.stages_to_modes[:, 1:]
     modes = np.zeros_like(step.modes)
-    modes[0] = np.where(stepper.system.is_algebraic, first_values, state[0, : len(first_values)])
+    for order, stages in enumerate(step.stage_states):
+        derivative = (to_start @ stages)[: len(time_orders)]
+        if order < len(state):
+            derivative = np.where(order < time_orders, state[order, : len(time_orders)], derivative)
+        # The higher modes of a power are left out, since their rounding errors would swamp the derivatives.
+        power = (tableau.to_modes @ np.append(0, tableau.nodes) ** order)[: order + 1]
+        modes[: order + 1] += np.outer(power, derivative) * length**order / math.factorial(order)
     return replace(step, modes=modes)
 
 
