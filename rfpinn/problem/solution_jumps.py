@@ -23,7 +23,7 @@ from rfpinn.problem.breakpoints import distinct_breakpoints
 from rfpinn.problem.deltas import jumps_on_any, sides_of_planes, slice_of
 from rfpinn.problem.flux_chains import lowered
 from rfpinn.problem.interfaces import derivative_orders, read_transmission
-from rfpinn.problem.reductions import AVERAGE, INTEGRAL, Reduction, dimension_in_space
+from rfpinn.problem.reductions import AVERAGE, INTEGRAL, Reduction
 from rfpinn.problem.smoothness import Smoothness
 from rfpinn.problem.sources import PointSource
 
@@ -43,18 +43,12 @@ class SolutionJumps:
 
     def with_deltas(self, formula: Expr) -> Expr:
         """Return a real formula with these deltas added to each integral and average over a volume."""
-        region = self._region
         replacements = {}
         for leaf in find_nodes([formula], "reduction"):
             reduction: Reduction = leaf.value
-            is_volume = all(
-                dimension_in_space(clause, region) == region.shape_dim for clause in reduction.place
-            )
-            if (
-                is_volume
-                and reduction.kind in (INTEGRAL, AVERAGE)
-                and (terms := list(self._deltas(reduction)))
-            ):
+            if not reduction.is_volume_integral(self._region):
+                continue
+            if terms := list(self._deltas(reduction)):
                 total = balanced_reduce("add", terms)
                 if reduction.kind == AVERAGE:
                     total /= replace(reduction, kind=INTEGRAL).node_for(ONE)
@@ -90,6 +84,7 @@ class SolutionJumps:
         smoothness = self._smoothness
         positions: list[float] = []
         orders = derivative_orders([quantity], axis)
+        # A source in an equation of order m makes the derivatives from order m - 1 on jump.
         for source in self._sources:
             of_equation = derivative_orders([self._equations[source.equation]], axis)
             if any(0 < of_equation.get(index, 0) <= order + 1 for index, order in orders.items()):
@@ -99,9 +94,8 @@ class SolutionJumps:
             for flux_node in flux_nodes:
                 if flux_node.value == axis:
                     positions += smoothness.jump_positions(flux_node) or []
-        on_seam = axis in smoothness.periodic_axes and {self._region.lo[axis], self._region.hi[axis]} & set(
-            positions
-        )
+        ends = (self._region.lo[axis], self._region.hi[axis])
+        on_seam = axis in smoothness.periodic_axes and any(end in positions for end in ends)
         inner = distinct_breakpoints(positions, self._region, axis)
         return [float(self._region.lo[axis]), *inner] if on_seam else inner
 
@@ -116,6 +110,7 @@ class SolutionJumps:
         return expand_fluxes(quantity) in self._continuous(axis)
 
     def _is_continuous(self, factor: Expr, axis: int, position: float) -> bool:
+        """Return whether neither the data nor the fields in a factor jump on a plane."""
         if find_nodes([factor], "flux") or jumps_on_any(factor, axis, [position], self._smoothness):
             return False
         return not any(position in self._planes_of(symbol, axis) for symbol in find_nodes([factor], "field"))

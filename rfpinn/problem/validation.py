@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.errors import InputError
 from rfpinn.formula.calculus import expand_fluxes, jump_predicates, partials
 from rfpinn.formula.complex_parts import complex_from_parts, real_and_imaginary
 from rfpinn.formula.expression import ZERO, Expr, field, find_nodes, node, substitute, topological_order
@@ -98,6 +99,11 @@ def _require_fields_used(
 def _require_unknowns_used(variables: Variables, formulas: Sequence[Expr], spec: Mapping[str, Any]) -> None:
     """Require each unknown constant and function, and the eigenvalue, to stand in one of the formulas."""
     used = set(topological_order(formulas))
+    with_partials = (
+        {symbol for formula in formulas for symbol in partials(expand_fluxes(formula))}
+        if variables.unknown_constants
+        else used
+    )
     names = [*variables.unknown_constants, *(function.name for function in variables.unknown_functions)]
     if variables.eigenvalue_request is not None:
         names.append(variables.eigenvalue_request.name)
@@ -107,10 +113,19 @@ def _require_unknowns_used(variables: Variables, formulas: Sequence[Expr], spec:
             for part in topological_order(_complex_parts_of(name, variables))
             if part.op in ("unknown", "field")
         ]
+        keys = (key for key in spec.get("unknowns") or () if key.partition("(")[0] == name)
+        entry = next(keys, spec.get("eigenvalues"))
         if used.isdisjoint(symbols):
-            keys = (key for key in spec.get("unknowns") or () if key.partition("(")[0] == name)
-            entry = next(keys, spec.get("eigenvalues"))
             variables.reader.fail(entry, f"the unknown '{name}' appears in no equation or condition")
+        in_switches = set(
+            topological_order([test for formula in formulas for test in jump_predicates(formula)])
+        )
+        if with_partials.isdisjoint(symbols) and not in_switches.isdisjoint(symbols):
+            with variables.reader.deferring_errors(entry):
+                raise InputError(
+                    f"the unknown '{name}' only moves a jump, and the fit needs a derivative with respect to it; "
+                    "smooth the jump, for instance with tanh"
+                )
 
 
 def _complex_parts_of(name: str, variables: Variables) -> tuple[Expr, Expr]:

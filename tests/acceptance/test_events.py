@@ -28,3 +28,12 @@ def test_a_heater_that_switches_with_the_temperature_of_its_wall(make):
     problem = make("u_t = u_xx", conditions, on="xt", outputs={"heat": "integral(u on t = 1)"})
     heat = rfpinn.solve(problem, tol=1e-4).result.outputs["heat"]["value"]
     np.testing.assert_allclose(heat, 1 / 6 + 0.4 + 2 * 0.6, rtol=1e-4)
+
+
+def test_an_unknown_that_only_moves_a_jump_is_refused(make):
+    observations = {"t": [0.5, 0.9], "u": [0.2, 0.6]}
+    problem = make(
+        "u' = heaviside(t - a)", "u(0) = 0", on="t", unknowns={"a": 0.5}, observations=observations
+    )
+    with pytest.raises(rfpinn.InputError, match="only moves a jump"):
+        rfpinn.solve(problem)
