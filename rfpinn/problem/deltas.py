@@ -151,7 +151,7 @@ def _has_leading_coefficient_at(
     for symbol, coefficient in partials(residual).items():
         if symbol.op == "field":
             index, axes = symbol.value
-            is_leading = 0 < axes.count(axis) == orders[index]
+            is_leading = 0 < axes.count(axis) == orders.get(index)
         else:
             is_leading = symbol.op == "flux" and symbol.has_field and symbol.value == axis
         if is_leading and jumps_on_any(coefficient, axis, positions, smoothness):

@@ -200,3 +200,9 @@ def test_a_delta_that_cannot_be_honoured_is_refused_by_solving_and_not_by_readin
 def test_a_delta_times_a_jump_is_refused(make, equation):
     with pytest.raises(rfpinn.InputError):
         rfpinn.solve(make(equation, "u = x on boundary", on="x", define={"k": "where(x < 0.4, 1, 3)"}))
+
+
+def test_a_field_that_only_a_delta_multiplies_is_refused_without_a_crash(make):
+    equation = "u_xx = dx(where(x < 0.5, 1, 2 + i))*dx(max(x, 0.3)*u_x)"
+    with pytest.raises(rfpinn.InputError):
+        rfpinn.solve(make(equation, "u = 0 on boundary", on="x"))
