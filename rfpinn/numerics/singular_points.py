@@ -22,6 +22,7 @@ from typing import Protocol
 import numpy as np
 
 from rfpinn.arrays import Array, Rng
+from rfpinn.numerics.linalg.eigen import ritz_values
 from rfpinn.numerics.linalg.pivoting import SingularMatrix
 
 _INVARIANCE_TOLERANCE = 1e-8
@@ -103,9 +104,12 @@ def _poles_near_segment(path: MatrixPath, lo: float, hi: float, rng: Rng) -> lis
     def slope(vector: Array) -> Array:
         return path.solve(centre, path.apply(hi, vector) - path.apply(lo, vector)) / 2
 
-    if may_halve and np.abs(ritz_values(curvature, path.size, _CURVATURE_STEPS, rng)).max() > _MAX_CURVATURE:
+    if (
+        may_halve
+        and np.abs(_outermost_eigenvalues(curvature, path.size, _CURVATURE_STEPS, rng)).max() > _MAX_CURVATURE
+    ):
         return None
-    eigenvalues = ritz_values(slope, path.size, _ARNOLDI_STEPS, rng)
+    eigenvalues = _outermost_eigenvalues(slope, path.size, _ARNOLDI_STEPS, rng)
     large = eigenvalues[np.abs(eigenvalues) > _MIN_MODULUS]
     # Those between the least modulus and one may be many, as for a diffusivity that starts from nearly zero.
     if may_halve and np.sum(np.abs(large) > 1) > _MAX_POLES_PER_SEGMENT:
@@ -148,26 +152,18 @@ def _offset_of_nearest_pole(path: MatrixPath, position: float, rng: Rng) -> comp
     def slope(vector: Array) -> Array:
         return path.solve(position, path.apply(position + step, vector) - path.apply(position, vector)) / step
 
-    eigenvalues = ritz_values(slope, path.size, _ARNOLDI_STEPS, rng)
+    eigenvalues = _outermost_eigenvalues(slope, path.size, _ARNOLDI_STEPS, rng)
     dominant = complex(eigenvalues[np.abs(eigenvalues).argmax()])
     return -1 / dominant if dominant else complex(np.inf)
 
 
-def ritz_values(apply: Callable[[Array], Array], size: int, steps: int, rng: Rng) -> Array:
+def _outermost_eigenvalues(apply: Callable[[Array], Array], size: int, steps: int, rng: Rng) -> Array:
     """Return rough values of an operator's outermost eigenvalues, from a fixed number of Arnoldi steps.
 
     ARPACK would iterate until they converge, which takes long if they are clustered, as they often are here.
     """
-    vector = apply(rng.standard_normal(size))
-    basis = np.zeros((0, size))
-    images = []
-    for _ in range(min(steps, size)):
-        length = np.linalg.norm(vector)
-        for _ in range(2):  # The second pass restores the orthogonality that cancellation has spoilt.
-            vector = vector - (basis @ vector) @ basis
-        if not np.linalg.norm(vector) > _INVARIANCE_TOLERANCE * length:
-            break  # The Krylov space is invariant.
-        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-        vector = apply(basis[-1])
-        images.append(vector)
-    return np.linalg.eigvals(basis @ np.transpose(images)) if images else np.zeros(1)
+    start = apply(rng.standard_normal(size))
+    if not start.any():
+        return np.zeros(1)
+    values, _ = ritz_values(apply, start, min(steps, size), _INVARIANCE_TOLERANCE)
+    return values if len(values) else np.zeros(1)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rfpinn.numerics.singular_points import find_poles, locate_pole, ritz_values
+from rfpinn.numerics.singular_points import find_poles, locate_pole
 
 SIZE = 40
 ROTATION = np.linalg.qr(np.random.default_rng(0).standard_normal((SIZE, SIZE)))[0]
@@ -57,9 +57,3 @@ def test_a_damped_pole_has_its_distance_from_the_real_axis_as_its_width():
 
 def test_a_singular_point_just_beyond_the_end_is_not_reported():
     assert located(Path(squares(), lambda s: 1.5 + 2.499 * s)) == []
-
-
-def test_ritz_values_find_the_dominant_eigenvalue():
-    diagonal = np.append(-5.0, np.linspace(0, 1, SIZE - 1))
-    values = ritz_values(lambda vector: diagonal * vector, SIZE, 8, np.random.default_rng(0))
-    assert values.real.min() == pytest.approx(-5, rel=1e-8)

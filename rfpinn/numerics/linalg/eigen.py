@@ -73,10 +73,13 @@ def dominant_eigenpairs(
     return values, operator.basis @ coordinates
 
 
-def ritz_values(apply: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
+def ritz_values(
+    apply: Callable[[Array], Array], start: Array, steps: int, invariance_tolerance: float = _ZERO_FRACTION
+) -> tuple[Array, Array]:
     """Return rough nonzero eigenvalues of A from a few steps of Arnoldi's method, and the norms of their residuals.
 
-    A multiple eigenvalue appears only once, unless rounding has brought in a second copy.
+    A multiple eigenvalue appears only once, unless rounding has brought in a second copy. The steps end early
+    if the part of a new vector outside the Krylov space is below `invariance_tolerance`, relative to the size of A.
     """
     basis = [start / np.linalg.norm(start)]
     hessenberg = np.zeros((steps + 1, steps), dtype=start.dtype)
@@ -88,7 +91,7 @@ def ritz_values(apply: Callable[[Array], Array], start: Array, steps: int) -> tu
             hessenberg[: step + 1, step] += overlaps
         remainder = np.linalg.norm(vector)
         hessenberg[step + 1, step] = remainder
-        if not remainder > _ZERO_FRACTION * np.abs(hessenberg).max():
+        if not remainder > invariance_tolerance * np.abs(hessenberg).max():
             break
         basis.append(vector / remainder)
     values, coordinates = np.linalg.eig(hessenberg[: step + 1, : step + 1])

@@ -130,9 +130,8 @@ def _parameters_in_operator(physics: Physics) -> Array:
 
 
 def _search(context: Context, members: Members, solution: DiscreteFunction, moving: Array) -> Resonances:
-    rng = np.random.default_rng(
-        0
-    )  # What is found is a fact about the problem, and does not depend on the seed.
+    # What is found is a fact about the problem, and does not depend on the seed.
+    rng = np.random.default_rng(0)
     damped = []
     warnings: tuple[str, ...] = ()
     for start, end in _lines(moving, rng):
