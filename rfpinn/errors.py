@@ -19,6 +19,9 @@ _MAX_COMPARED_CHARACTERS = 80
 _MIN_SIMILARITY = 0.6
 """A name is suggested only if difflib rates it at least this similar, from 0 to 1. This is difflib's default."""
 
+_SECONDS_PER_UNIT = {"days": 86400, "hours": 3600, "minutes": 60}
+"""A duration is given in the first of these units of which it has more than two."""
+
 
 class RfpinnError(Exception):
     """RfpinnError is the base class of every error that rfpinn raises on purpose."""
@@ -46,6 +49,15 @@ def count_with_noun(count: int, singular: str, plural: str | None = None) -> str
     if count == 1:
         return f"{count} {singular}"
     return f"{count} {plural or singular + 's'}"
+
+
+def describe_duration(seconds: float) -> str:
+    """Return a rough duration, such as "about 3.5 hours"."""
+    for unit, unit_seconds in _SECONDS_PER_UNIT.items():
+        if seconds > 2 * unit_seconds:
+            two_digits = float(f"{seconds / unit_seconds:.2g}")
+            return f"about {two_digits:g} {unit}"
+    return f"about {math.ceil(seconds)} s"
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
+from rfpinn.errors import describe_duration
+
 CONVERGED = "converged"
 """This status says that the estimated error is within `tol`, and that no check has objected."""
 
@@ -32,9 +34,6 @@ SLIT_RULES = (
 
 _MAX_ADVISED_EXTENSION = 100
 """The user is advised to raise the time limit only if the rest of the solve needs less than this many times as long."""
-
-_SECONDS_PER_UNIT = {"days": 86400, "hours": 3600, "minutes": 60}
-"""A duration is given in the first of these units of which it has more than two."""
 
 
 class Cause(StrEnum):
@@ -201,15 +200,7 @@ def _describe_progress(fraction_done: float, remaining_seconds: float) -> str:
     progress = f"after {100 * fraction_done:.3g}% of the time span"
     if not math.isfinite(remaining_seconds):
         return progress
-    return f"{progress}, and at this pace the rest would take {_describe_duration(remaining_seconds)}"
-
-
-def _describe_duration(seconds: float) -> str:
-    for unit, unit_seconds in _SECONDS_PER_UNIT.items():
-        if seconds > 2 * unit_seconds:
-            two_digits = float(f"{seconds / unit_seconds:.2g}")
-            return f"about {two_digits:g} {unit}"
-    return f"about {math.ceil(seconds)} s"
+    return f"{progress}, and at this pace the rest would take {describe_duration(remaining_seconds)}"
 
 
 # These verdicts say that double precision does not suffice.
