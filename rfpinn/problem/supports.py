@@ -77,7 +77,36 @@ def find_supports(
         if len({support.trace for support in found}) < len(indices):
             return []  # Some condition here is no support, or two of them concern one trace.
         supports += found
-    return supports if supports and _has_all_boundary_conditions(problem, orders_along) else []
+    if not supports or _is_mechanism(problem, supports):
+        return []
+    return supports if _has_all_boundary_conditions(problem, orders_along) else []
+
+
+def _is_mechanism(problem: Problem, supports: Sequence[Support]) -> bool:
+    """Return whether hinges would let a static beam move without bending. Such a condition is then no hinge.
+
+    A beam with h hinges has 2 + h such motions, and each condition on its value or its slope holds one of them.
+    A foundation, a tension or inertia resists them all.
+    """
+
+    def holds_low_derivative(formula: Expr) -> bool:
+        symbols = find_nodes([expand_fluxes(formula)], "field")
+        return any(symbol.value[1].count(0) < 2 for symbol in symbols)
+
+    hinge_count = sum(support.is_hinge for support in supports)
+    if not hinge_count or any(condition.residual is None for condition in problem.conditions):
+        return False
+    (equation, *others) = problem.equations
+    has_tension = field(0, (0, 0)) in partials(equation)
+    if others or has_tension or holds_low_derivative(equation):
+        return False
+    restraint_count = sum(
+        2 if clause.surfaces and not clause.fixed else 1
+        for condition in problem.conditions
+        if condition.residual is not None and holds_low_derivative(condition.residual)
+        for clause in condition.place
+    )
+    return restraint_count < 2 + hinge_count
 
 
 def _is_inner_point(problem: Problem, clause: Clause) -> bool:

@@ -110,3 +110,14 @@ def test_a_line_that_holds_one_of_two_fields_leaves_the_other_smooth(make):
     conditions = ["u = v = 0 on x = 0 or x = 1", "dn(u) = dn(v) = 0 on rest", "u = 1 on x = 0.5"]
     solution = rfpinn.solve(make(["lap(u) = 0", "-lap(v) = u"], conditions, fields="u v"), 1e-8)
     assert solution(x=0.5, y=0.3)["v"] == pytest.approx(1 / 12, rel=1e-7)
+
+
+def test_a_moment_that_vanishes_by_symmetry_is_no_hinge():
+    # A hinge would make this beam a mechanism, so the equation holds across the point.
+    problem = rfpinn.Problem(
+        domain={"x": [0, 1]},
+        fields="w",
+        equations="w_xxxx = sin(2*pi*x)",
+        conditions=["w = w_xx = 0 on boundary", "w_xx = 0 at x = 0.5"],
+    )
+    assert rfpinn.solve(problem, 1e-6)(x=0.25) == pytest.approx((2 * np.pi) ** -4, rel=1e-5)

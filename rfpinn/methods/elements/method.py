@@ -101,9 +101,15 @@ class ElementMethod(Method[ElementState]):
 
     def notes(self) -> tuple[str, ...]:
         refusal = self.discretisation.galerkin_refusal
-        if refusal is None:
-            return ()
-        return (f"Least squares stands in for Galerkin's method, because {refusal}.",)
+        if refusal is not None:
+            return (f"Least squares stands in for Galerkin's method, because {refusal}.",)
+        structure = self._context.physics.structure
+        notes = []
+        for support in structure.supports:
+            text = " ".join(structure.problem.conditions[support.condition].text.split())
+            role = "a hinge, where the slope" if support.is_hinge else "a support, where the flux"
+            notes.append(f"The condition '{text}' lies inside the domain, and is {role} may jump.")
+        return tuple(dict.fromkeys(notes))
 
     def start(self, warm: WarmStart) -> ElementState:
         context = self._context
