@@ -20,6 +20,7 @@ from rfpinn.formula.calculus import expand_fluxes, fold_laplacians, jump_predica
 from rfpinn.formula.derivative_keys import LAPLACIAN
 from rfpinn.formula.expression import ZERO, Expr, balanced_reduce, field, find_nodes, substitute
 from rfpinn.formula.program import Program
+from rfpinn.problem.inner_limits import InnerLimits
 from rfpinn.problem.interfaces import continuous_across
 from rfpinn.problem.places import Clause, is_on_place
 from rfpinn.problem.problem import Problem
@@ -110,7 +111,10 @@ class Physics:
         if condition.residual is not None:
             return self._compile([name], [condition.residual])
         assert condition.periodic_axis is not None
-        formulas = continuous_across(self.problem.equations, condition.periodic_axis)
+        problem = self.problem
+        limits = InnerLimits(problem.equations, problem.conditions, problem.smoothness)
+        quantities = continuous_across(problem.equations, condition.periodic_axis)
+        formulas = [limits.on_seam(quantity, condition) for quantity in quantities]
         if not formulas:
             formulas = [field(component) for component in range(self.field_count)]
         return self._compile([name] * len(formulas), formulas)

@@ -26,7 +26,7 @@ Read the files in this order:
    `gathering.py` puts the terms that hold a delta on an interface into one flux, and `interfaces.py` says what stays
    continuous there, with `flux_chains.py` and `flux_rewriting.py`. `deltas.py` and `integrated_deltas.py` make
    the remaining deltas explicit, or refuse them. `solution_jumps.py` adds the deltas of the solution's own jumps to
-   the integrals in outputs.
+   the integrals in outputs. `inner_limits.py` takes slopes and coefficients from inside where they jump on the boundary.
 8. Conditions with a reaction: `supports.py` finds those inside the domain. `free_edges.py` reads the twisting moment on
    a plate's free edges, and `free_corners.py` finds the corners at which it gives a force.
 

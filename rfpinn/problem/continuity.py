@@ -163,8 +163,9 @@ def _jumping_planes(data: Expr, axis: int, region: Region, is_periodic: bool) ->
             points = np.vstack([points, _peaks_of_jump(data, axis, lo, hi, region)])
         plane_of_point = np.searchsorted(planes, points[:, axis])
         jumps[plane_of_point[_jumps_at(data, axis, points, gaps[plane_of_point], region)]] = True
-        if is_periodic and jumps.any():
-            # Data that jump are continued periodically, as a square wave is. Their two ends then meet on the seam.
+        if is_periodic and (jumps.any() or axis == region.space_dim):
+            # Data that jump are continued periodically, as a square wave is, and so are all piecewise data in time.
+            # Their two ends then meet on the seam.
             on_seam = points[plane_of_point == 0]
             jumps[0] |= _jumps_at(data, axis, on_seam, gaps[[0, -1]].min(), region, is_seam=True).any()
     return np.where(planes == region.hi[axis], lower_end, planes)[jumps].tolist()

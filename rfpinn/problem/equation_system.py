@@ -11,6 +11,7 @@ from rfpinn.problem.components import Role
 from rfpinn.problem.conditions import Condition, claimed_boundary, finalise_conditions, read_condition
 from rfpinn.problem.coordinate_systems import with_axis_conditions
 from rfpinn.problem.equations import read_equation
+from rfpinn.problem.inner_limits import InnerLimits
 from rfpinn.problem.nonlocal_terms import NonlocalTerms
 from rfpinn.problem.places import resolve_rest
 from rfpinn.problem.reader import as_list
@@ -50,9 +51,13 @@ class EquationSystem:
         self.multipliers = nonlocal_terms.add_multipliers(self.user_equations, conditions)
         conditions = with_axis_conditions(spec.get("coordinates"), conditions, self.user_equations, variables)
         self.claimed_boundary = claimed_boundary(conditions, region)
-        self.conditions = finalise_conditions(conditions, self.claimed_boundary, region)
+        finalised = finalise_conditions(conditions, self.claimed_boundary, region)
+        limits = InnerLimits(self.user_equations, finalised, variables.reader.smoothness)
+        self.conditions = tuple(map(limits.in_condition, finalised))
         self.integrals = {
-            index: replace(reduction, place=resolve_rest(reduction.place, self.claimed_boundary))
+            index: limits.in_integral(
+                replace(reduction, place=resolve_rest(reduction.place, self.claimed_boundary))
+            )
             for index, reduction in nonlocal_terms.reductions.items()
         }
         self._add_constancy_equations(variables)

@@ -12,13 +12,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rfpinn.arrays import Array
-from rfpinn.formula.calculus import smooth_derivative
+from rfpinn.formula.calculus import expand_fluxes, smooth_derivative
 from rfpinn.formula.expression import (
     ONE,
     ZERO,
@@ -74,6 +74,67 @@ class JumpMark(NumericFunction):
 
     def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
         return 1.0, 1.0
+
+
+_SEAM_MARK = JumpMark()
+
+
+@dataclass(frozen=True)
+class OriginalForm(NumericFunction):
+    """An OriginalForm equals zero, and keeps a derivative of written-out kinks distinct from any other formula.
+
+    Each distinct integral in an equation is a component of a stored solution. So an integrand must neither vanish nor
+    come to equal another because its kinks were written out, as ∂_x (|x| / x) would.
+    """
+
+    formula: Expr
+    """This is the derivative as it is without writing out."""
+    axes: tuple[int, ...]
+    """The arguments are the coordinates along these axes."""
+    name = "zero"
+
+    def __call__(self, *args: Any) -> Any:
+        return np.zeros(np.broadcast(*args).shape)
+
+    def derivative(self, index: int) -> OriginalForm | None:
+        slope = smooth_derivative(self.formula, self.axes[index])
+        return None if slope is ZERO else replace(self, formula=slope)
+
+    def bounds(self, *args: tuple[Any, Any]) -> tuple[Any, Any]:
+        return 0.0, 0.0
+
+
+def original_form(data: Expr, axis: int) -> Expr:
+    """Return the `OriginalForm` of the derivative of known data along the axis."""
+    slope = smooth_derivative(expand_fluxes(data), axis)
+    axes = tuple(other for other in range(data.axes.bit_length()) if data.axes >> other & 1)
+    return ZERO if slope is ZERO else apply_function(OriginalForm(slope, axes), *map(coord, axes))
+
+
+def seam_mark(region: Region) -> Expr:
+    """Return the `JumpMark` for the seam of a periodic time span."""
+    return apply_function(_SEAM_MARK, coord(region.space_dim) - float(region.lo[-1]))
+
+
+def mark_seam_in_time(formula: Expr, region: Region) -> Expr:
+    """Return the formula with a `JumpMark` for the seam of a periodic time span on each table and kink in time.
+
+    Such data describe one period and repeat, so they jump at the seam if their two ends differ, as a sawtooth does.
+    """
+    time_axis = region.space_dim
+    mark = seam_mark(region)
+
+    def varies(part: Expr) -> bool:
+        return bool(part.axes >> time_axis & 1) and part.op not in ("lt", "le", "flux")
+
+    marked = {
+        part: part * mark
+        for part in topological_order([formula], varies)
+        if varies(part)
+        and not part.has_state
+        and (part.op in ("abs", "min", "max") or isinstance(part.value, TableFunction))
+    }
+    return substitute(formula, marked) if marked else formula
 
 
 def flag_table_jumps(formula: Expr, region: Region, periodic_axes: Container[int]) -> Expr:

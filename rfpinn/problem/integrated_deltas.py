@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rfpinn.errors import InputError
 from rfpinn.formula.calculus import expand_fluxes
 from rfpinn.formula.expression import ONE, Expr, balanced_reduce, const, coord, find_nodes, substitute
 from rfpinn.problem.deltas import (
@@ -52,6 +53,8 @@ def without_integrated_deltas(formula: Expr) -> Expr:
 
 def _deltas_under(reduction: Reduction, integrand: Expr, smoothness: Smoothness, is_solved_for: bool) -> Expr:
     """Return what the deltas in the `flux` nodes of the integrand add to the reduction."""
+    if find_nodes([integrand], "delta"):
+        raise InputError("delta stands only in an equation, and cannot multiply the derivative of a jump")
     region = smoothness.region
     unresolved = [
         flux_node

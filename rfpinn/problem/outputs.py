@@ -14,6 +14,7 @@ from rfpinn.formula.source import as_formula
 from rfpinn.formula.tensors import Value, elementwise, entries, shape_of
 from rfpinn.problem.components import is_uniform
 from rfpinn.problem.equation_system import EquationSystem
+from rfpinn.problem.inner_limits import InnerLimits
 from rfpinn.problem.integrated_deltas import with_integrated_deltas
 from rfpinn.problem.solution_jumps import SolutionJumps
 from rfpinn.problem.variables import Variables
@@ -27,6 +28,7 @@ def read_outputs(variables: Variables, system: EquationSystem, section: Any) -> 
     reader = variables.reader
     scope = variables.scope
     solution_jumps = SolutionJumps(system.equations, system.point_sources, reader.smoothness)
+    inner_limits = InnerLimits(system.equations, system.conditions, reader.smoothness)
     outputs = {}
     for key, entry in reader.section(section, "outputs").items():
         name = reader.valid_name(key)
@@ -42,6 +44,7 @@ def read_outputs(variables: Variables, system: EquationSystem, section: Any) -> 
                 outputs[label] = with_integrated_deltas(
                     solution_jumps.with_deltas(outputs[label]), reader.smoothness
                 )
+                outputs[label] = inner_limits.in_output(outputs[label])
         if len(outputs) > limits.MAX_OUTPUTS:
             reader.fail(key, f"a problem is limited to {limits.MAX_OUTPUTS} outputs")
         if not scope.knows(name):

@@ -123,7 +123,7 @@ def _reduce_scalar(operand: Expr, template: Reduction, region: Region) -> Expr:
         operand = require_real(operand, kind)
     if find_nodes([operand], "normal") and not all(_has_normals(clause, region) for clause in template.place):
         raise InputError(f"this uses the normal, so it needs a surface, as in {kind}(... on boundary)")
-    if find_nodes([operand], "delta"):
+    if find_nodes([expand_fluxes(operand)], "delta"):
         raise InputError("delta stands only in an equation; for a formula at a point, use value")
     parts = [template.node_for(part) for part in real_components(operand)]
     return complex_from_parts(*parts) if len(parts) == 2 else parts[0]

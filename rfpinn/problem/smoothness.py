@@ -11,15 +11,29 @@ from collections.abc import Callable, Collection, Sequence
 
 from rfpinn.formula.calculus import can_jump, derivative, smooth_derivative
 from rfpinn.formula.complex_parts import real_components
-from rfpinn.formula.expression import Expr, find_nodes, substitute
+from rfpinn.formula.expression import Expr, find_nodes, substitute, topological_order
+from rfpinn.formula.operations import PREDICATE_OPS
 from rfpinn.geometry.region import Region
 from rfpinn.problem.continuity import jump_positions, may_jump
-from rfpinn.problem.hidden_jumps import SingularJumps, flag_table_jumps, is_added_angle, write_out_kinks
+from rfpinn.problem.hidden_jumps import (
+    SingularJumps,
+    flag_table_jumps,
+    is_added_angle,
+    mark_seam_in_time,
+    original_form,
+    seam_mark,
+    write_out_kinks,
+)
 from rfpinn.tables.interpolation import is_scattered_table
 
 _BRANCH_CUT_WARNING = (
     "the branch cut of atan2 crosses the domain; the derivative is taken as that of the angle, "
     "without a delta for its jump of 2π"
+)
+
+_SEAM_WARNING = (
+    "a formula that is differentiated in time differs at the two ends of the period, and is taken to go on smoothly; "
+    "if it repeats with a jump, as a sawtooth does, write it with mod"
 )
 
 
@@ -46,6 +60,8 @@ class Smoothness:
         """
         self.equation_fluxes: set[Expr] = set()
         """The equations read so far hold these `flux` nodes. The solution keeps their arguments continuous."""
+        self.piecewise_derivatives: set[tuple[Expr, int]] = set()
+        """Each derivative taken so far that holds a jump is listed with its axis, for `inner_limits.py`."""
         self.has_kinked_fluxes = False
         """This flag is true if an equation holds deltas that only Galerkin's method sees, by integrating by parts."""
         self.is_stepped_in_time: Callable[[], bool] = lambda: False
@@ -55,8 +71,19 @@ class Smoothness:
 
     def derivative(self, operand: Expr, axis: int) -> Expr:
         """Return the derivative along a coordinate, or a `flux` node if the operand can jump along it."""
-        written_out = self._with_integrands_flagged(write_out_kinks(operand, axis))
+        written_out = write_out_kinks(operand, axis)
+        result = self._derivative(operand, self._with_integrands_flagged(written_out), axis)
+        if result.has_jump:
+            self.piecewise_derivatives.add((result, axis))
+        if written_out is not operand and not operand.has_state:
+            result += original_form(operand, axis)
+        return result
+
+    def _derivative(self, operand: Expr, written_out: Expr, axis: int) -> Expr:
         exposed = self._with_singular_jumps_marked(self._with_table_jumps_flagged(written_out), axis)
+        if axis == self.region.space_dim and axis in self.periodic_axes:
+            exposed = mark_seam_in_time(exposed, self.region)
+            self._warn_of_aperiodic_data(exposed, axis)
         self.has_hidden_jumps |= exposed is not operand
         if can_jump(exposed, axis):
             # A piecewise coefficient of a field makes an interface even if it happens to be continuous.
@@ -90,6 +117,20 @@ class Smoothness:
         if any(map(is_scattered_table, find_nodes([formula], "given"))):
             return True
         return not formula.has_field and (formula.axes != 1 << axis or axis in self.periodic_axes)
+
+    def _warn_of_aperiodic_data(self, formula: Expr, time_axis: int) -> None:
+        """Warn of smooth data such as t², which may be meant to repeat with a jump or to go on as an angle does."""
+        if _SEAM_WARNING in self._warnings:
+            return
+        for part in topological_order([formula], lambda part: part.has_state and part.op not in ("lt", "le")):
+            is_data = not part.has_state and part.op not in PREDICATE_OPS and part.axes >> time_axis & 1
+            if (
+                is_data
+                and not can_jump(part, time_axis)
+                and self.may_jump(part * seam_mark(self.region), time_axis)
+            ):
+                self._warnings.append(_SEAM_WARNING)
+                return
 
     def _with_table_jumps_flagged(self, formula: Expr) -> Expr:
         if not self.has_tables:

@@ -19,6 +19,7 @@ from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.numerics.threads import solver_environment
 from rfpinn.outputs.evaluator import ReductionEvaluator
 from rfpinn.outputs.measured_output import quadrature_accuracy
+from rfpinn.problem.inner_limits import InnerLimits
 from rfpinn.problem.integrated_deltas import with_integrated_deltas
 from rfpinn.problem.problem import Problem
 from rfpinn.problem.solution_jumps import SolutionJumps
@@ -41,6 +42,15 @@ def parse_evaluable(text: str, problem: Problem) -> Value:
     if find_nodes(entries(value), "delta"):
         raise error_at(text, "delta has no values, and stands only in an equation")
     return value
+
+
+def _prepared(formula: Expr, problem: Problem) -> Expr:
+    """Return a real formula with the deltas under its integrals, and with its limits from inside on the boundary."""
+    smoothness = problem.smoothness
+    solution_jumps = SolutionJumps(problem.equations, problem.point_sources, smoothness)
+    formula = with_integrated_deltas(solution_jumps.with_deltas(expand_fluxes(formula)), smoothness)
+    formula = InnerLimits(problem.equations, problem.conditions, smoothness).in_output(formula)
+    return fold_laplacians(formula, problem.region.space_dim)
 
 
 class Evaluator:
@@ -69,18 +79,7 @@ class Evaluator:
             self._parts = [[real_components(entry) for entry in entries(value)] for value in values]
             """The real formulas are nested here by formula, then by entry, and then by real and imaginary part."""
             self.real_formulas = [part for formula in self._parts for entry in formula for part in entry]
-            simplified = [
-                fold_laplacians(
-                    with_integrated_deltas(
-                        SolutionJumps(
-                            problem.equations, problem.point_sources, problem.smoothness
-                        ).with_deltas(expand_fluxes(formula)),
-                        problem.smoothness,
-                    ),
-                    problem.region.space_dim,
-                )
-                for formula in self.real_formulas
-            ]
+            simplified = [_prepared(formula, problem) for formula in self.real_formulas]
         self._program = Program(simplified)
         self._reduction_evaluator: ReductionEvaluator | None = None
         """This exists only if a formula holds a reduction, such as an integral or a maximum."""
