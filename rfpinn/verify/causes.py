@@ -162,6 +162,14 @@ def contradiction(condition: str) -> Verdict:
 OUT_OF_MEMORY = _failure(Cause.MEMORY, "a finer basis would not fit in memory; ask for a larger tol")
 
 
+def condition_of_full_order(condition: str) -> Verdict:
+    advice = "use the equations to write it without its highest derivative"
+    return _failure(
+        Cause.STALLED,
+        f"'{condition}' is of the order of the equations, and elements cannot impose it; {advice}",
+    )
+
+
 def time_limit(seconds: float) -> Verdict:
     return _failure(
         Cause.TIME_LIMIT,

@@ -177,3 +177,11 @@ def test_a_clamped_beam_takes_a_narrow_load(make, width):
 def test_equations_that_tie_for_their_fields_are_paired(make):
     problem = make(["p = u_x", "q = u_y", "p_x + q_y = 0"], "u = x*y on boundary", fields="u p q")
     assert rfpinn.solve(problem, 1e-4).evaluate("p", x=0.3, y=0.7) == pytest.approx(0.7, rel=1e-3)
+
+
+def test_a_condition_that_least_squares_cannot_impose_is_not_called_missing(make):
+    equations = ["q = (1 + abs(x - 0.5))*u_x", "q_x = 0"]
+    with pytest.raises(rfpinn.NotConverged, match="'u_x = 1 on x = 1' is of the order of the equations"):
+        rfpinn.solve(make(equations, ["u = 0 on x = 0", "u_x = 1 on x = 1"], on="x", fields="u q"))
+    as_advised = rfpinn.solve(make(equations, ["u = 0 on x = 0", "q = 1.5 on x = 1"], on="x", fields="u q"))
+    assert as_advised(x=1)["u"] == pytest.approx(3 * np.log(1.5), rel=1e-4)

@@ -14,6 +14,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.methods.elements.adaptivity.convergence import rounds_without_progress
 from rfpinn.methods.elements.adaptivity.modal_decay import ModalDecay
+from rfpinn.methods.elements.algebra.systems import LeastSquaresSystem
 from rfpinn.methods.elements.options import ElementOptions
 from rfpinn.methods.elements.steady.estimator import SteadyEstimate
 from rfpinn.methods.elements.steady.null_space import NearNullVector
@@ -75,12 +76,25 @@ def uniqueness_verdict(
     if not (is_resolved and null.stiffness < _MAX_NULL_STIFFNESS):
         return None
     system = estimate.enriched.system
+    if isinstance(system, LeastSquaresSystem) and (text := _condition_of_full_order(physics)):
+        return causes.condition_of_full_order(text)
     null_function = replace(system.to_function(null.vector), offsets=np.zeros(physics.field_count))
     is_consistent = estimate.value < _MAX_CONSISTENT_ERROR
     is_safe_from_rounding = system.space.mesh.relative_widths.min() ** physics.order > _MIN_WIDTH_POWER
     return null_function_verdict(
         physics.structure, null_function, points, system.scales.sizes, is_consistent, is_safe_from_rounding
     )
+
+
+def _condition_of_full_order(physics: Physics) -> str | None:
+    """Return the text of a condition that holds a derivative of the equations' own order, if there is one.
+
+    Least squares bounds such a derivative only in the mean, so a thin layer can meet the condition at no cost.
+    """
+    for condition, operator in zip(physics.problem.conditions, physics.conditions, strict=True):
+        if any(len(derivative) >= physics.order > 0 for _, derivative in operator.keys):
+            return " ".join(condition.text.split())
+    return None
 
 
 def early_stall_verdict(
