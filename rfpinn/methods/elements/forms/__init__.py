@@ -13,7 +13,8 @@ For the Galerkin method, start with `galerkin`, which states the form. Then read
    plate's free edges;
 4. `loads`, which adds point sources, integral constraints and conditions at points, and `support_terms`, which
    imposes the supports inside the domain;
-5. `linearised_terms`, which gives each term its partials and its test functions at one state;
+5. `linearised_terms`, which gives each term its partials and its test functions at one state, and
+   `degenerate_diffusion`, which keeps the penalty positive where the diffusivity vanishes;
 6. `observations`, which compares a solution with the data of an inverse problem.
 
 For least squares, read `least_squares`, then `least_squares_terms` for its residuals and `weak_norm` for its norm.

@@ -45,7 +45,7 @@ nothing in this module can make the method inconsistent. It only decides whether
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -90,6 +90,7 @@ class FaceTestOperators:
 
     `flux_partials` has the partials of the form's `flux_components`, and `first_order_coefficients` the values of the
     form's program of that name. `normals` has shape (points, axes); C and γ have shape (points,).
+    The penalties of some fields count `added_diffusivities` too; see `degenerate_diffusion`.
     """
 
     def __init__(
@@ -100,6 +101,7 @@ class FaceTestOperators:
         normals: Array,
         trace_inverse_constant: Array,
         margin: Array,
+        added_diffusivities: Mapping[int, Array],
     ) -> None:
         self.form = form
         self.normals = normals
@@ -131,6 +133,10 @@ class FaceTestOperators:
         """The stabilisation τ is stored under the same keys. It starts as β / 2, and gains σ and |β| / 2."""
         for trace in form.trace_blocks:
             self._add_penalty(trace, trace_inverse_constant, margin)
+        for field, diffusivity in added_diffusivities.items():
+            accumulate(
+                self._stabilisation, _coupling(field, field), margin * trace_inverse_constant * diffusivity
+            )
         self.inflow_projection = self._add_upwinding()
         """This projects the transported fields onto the characteristics that enter the element.
         Its shape is (points, transported fields, transported fields)."""

@@ -51,7 +51,7 @@ from rfpinn.methods.elements.forms.linearised_terms import LinearisedTerm, Surfa
 from rfpinn.methods.elements.forms.loads import (
     Load,
     balance_loads,
-    kinked_flux_loads,
+    by_parts_loads,
     pin_terms,
     point_source_loads,
 )
@@ -112,7 +112,7 @@ class Galerkin:
         self.corner_forces = CornerForces(form, self.space) if form.vertex_blocks else None
         self.loads = [*balance_loads(form, self.interior.basis), *self._point_loads(faces)]
         if form.fluxes.kinked:
-            self.loads += kinked_flux_loads(form, self.interior.basis, self._element_surfaces())
+            self.loads += by_parts_loads(form.kinked_fluxes, self.interior.basis, self._element_surfaces())
         self.pins = pin_terms(form, self.space)
         self.dof_map = DofMap(self.space, self._blocks(faces))
 
@@ -122,6 +122,11 @@ class Galerkin:
         for source, load in zip(self.form.point_sources, loads, strict=True):
             at_vertex = None if self.corner_forces is None else self.corner_forces.point_load(source)
             yield at_vertex or load
+
+    @cached_property
+    def _conserving_loads(self) -> list[Load]:
+        """These terms integrate the diffusive fluxes by parts; see `degenerate_diffusion`."""
+        return list(by_parts_loads(self.form.diffusive_fluxes, self.interior.basis, self._element_surfaces()))
 
     def _element_surfaces(self) -> list[QuadratureBasis]:
         """Return bases that cover all of each ∂K, including any boundary that has no conditions."""
@@ -209,6 +214,8 @@ class Galerkin:
         if constants is None:
             constants = self.scales.unknowns
         lineariser = TermLineariser(self.form, self.dof_map, state, time, constants)
+        if self.form.nonlinearly_diffusing:
+            lineariser.guard_against_degeneracy(self.interior, self.scales)
         terms = [
             lineariser.with_fixed_tests(
                 self.interior, [{(field, ()): 1.0} for field in range(self.form.field_count)]
@@ -222,11 +229,13 @@ class Galerkin:
             terms[1], *support_terms = self._supports.impose(terms[1], lineariser)
             terms += support_terms
         terms += [lineariser.with_fixed_tests(load.term, load.tests) for load in self.loads]
+        if lineariser.has_met_degeneracy:
+            terms += [lineariser.with_fixed_tests(load.term, load.tests) for load in self._conserving_loads]
         if self.corner_forces is not None:
             tests = self.corner_forces.tests(lineariser.partials, self._margins)
             terms += map(lineariser.with_fixed_tests, self.corner_forces.terms, tests)
         terms += [lineariser.pin(pin) for pin in self.pins]
-        return Linearisation(self, terms, constants)
+        return Linearisation(self, terms, constants, lineariser.has_met_dry_face)
 
 
 def _degree_reductions(form: WeakForm) -> tuple[int, ...]:
@@ -261,6 +270,8 @@ class Linearisation:
     terms: list[LinearisedTerm]
     """The interior term comes first, then one for each of the `surfaces`, then all the others."""
     constants: Array
+    has_dry_face: bool = False
+    """This is true if the state makes a diffusivity vanish on some face, as it does ahead of a front."""
 
     def residual(self, state: Array, times: Any = 0.0, constants: Array | None = None) -> Array:
         """Return the nonlinear residual, with shape (stages, DOFs). `times` is a number or has shape (stages, 1)."""

@@ -10,11 +10,13 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.derivative_keys import DerivativeKey
 from rfpinn.methods.elements.forms.boundary_terms import BoundaryTestOperators
+from rfpinn.methods.elements.forms.degenerate_diffusion import diffusivities, typical_values
 from rfpinn.methods.elements.forms.face_terms import FaceTestOperators
 from rfpinn.methods.elements.forms.penalty import trace_inverse_constant
 from rfpinn.methods.elements.forms.terms import LinearCombination, Term, points_just_inside, without_constants
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.space.dof_map import DofMap
+from rfpinn.physics.scales.field_scales import Scales
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,18 @@ class TermLineariser:
         self._local_dofs = dof_map.gather(state)
         self._time = time
         self._constants = constants
+        self._typical_values: list[dict[DerivativeKey, Array]] = []
+        self.has_met_degeneracy = False
+        """This is true once the diffusivity has nearly vanished at some point of a linearised surface."""
+        self.has_met_dry_face = False
+        """This is true once the diffusivity has vanished at some point of a face."""
+
+    def guard_against_degeneracy(self, interior: Term, scales: Scales) -> None:
+        """Let the penalties of all later terms stay positive where the fields make their diffusivity vanish."""
+        keys = [(field, ()) for field in range(self._form.field_count)]
+        inside = interior.basis.nodes.weights > 0
+        fields = {key: values[inside] for key, values in self._evaluate(interior, keys).items()}
+        self._typical_values = typical_values(fields, scales)
 
     def partials(self, term: Term) -> list[LinearCombination]:
         """Return the partials of each of a term's residuals, with those by the unknown constants."""
@@ -96,6 +110,19 @@ class TermLineariser:
         coefficients = self._form.first_order_coefficients.run(
             surface.first_order_point_values, fields, self._constants, time=self._time
         )
+        added = {}
+        if self._typical_values:
+            typical_partials = [
+                self._partials(surface.fluxes, fields | values) for values in self._typical_values
+            ]
+            is_face = surface.term.operator is self._form.face_residuals
+            is_real = surface.term.basis.nodes.weights > 0  # The other points only pad the basis.
+            for field, diffusivity in diffusivities(
+                self._form, flux_partials, typical_partials, normals
+            ).items():
+                added[field] = diffusivity.shortfall
+                self.has_met_degeneracy |= bool(added[field][is_real].any())
+                self.has_met_dry_face |= is_face and bool(diffusivity.vanishes[is_real].any())
         return FaceTestOperators(
             self._form,
             flux_partials=list(map(without_constants, flux_partials)),
@@ -103,6 +130,7 @@ class TermLineariser:
             normals=normals,
             trace_inverse_constant=surface.trace_inverse_constant,
             margin=surface.margin,
+            added_diffusivities=added,
         )
 
     def _surface_fields(self, surface: Surface) -> dict[DerivativeKey, Array]:

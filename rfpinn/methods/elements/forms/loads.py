@@ -13,7 +13,7 @@ import numpy as np
 from rfpinn.arrays import Array
 from rfpinn.formula.expression import find_nodes
 from rfpinn.geometry.search_boxes import corner_masks
-from rfpinn.methods.elements.forms.terms import LinearCombination, Term, points_just_inside
+from rfpinn.methods.elements.forms.terms import FluxesByParts, LinearCombination, Term, points_just_inside
 from rfpinn.methods.elements.forms.weak_form import WeakForm
 from rfpinn.methods.elements.space.graded_quadrature import graded_nodes
 from rfpinn.methods.elements.space.polynomial_space import PolynomialSpace
@@ -122,23 +122,21 @@ def _nodes_around(space: PolynomialSpace, point: Array) -> Nodes:
     return Nodes(np.tile(point, (count, 1)), elements, np.full(count, 1 / count))
 
 
-def kinked_flux_loads(
-    form: WeakForm, interior: QuadratureBasis, surfaces: Sequence[QuadratureBasis]
+def by_parts_loads(
+    fluxes: FluxesByParts, interior: QuadratureBasis, surfaces: Sequence[QuadratureBasis]
 ) -> Iterator[Load]:
-    """Yield the terms that integrate each kinked flux F by parts: -∫_K v div F - ∫_K F·∇v + ∫_∂K (F·n) v.
+    """Yield the terms that integrate each flux F by parts: -∫_K v div F - ∫_K F·∇v + ∫_∂K (F·n) v.
 
-    They sum to zero if they are integrated exactly, and the first cancels div F in the equation. That derivative is
-    discontinuous, which would defeat both Gauss quadrature and Newton's method. The `surfaces` make up all of ∂K.
+    They sum to zero if they are integrated exactly, and the first cancels div F in the equation. At a kink of F that
+    derivative jumps, which would defeat both Gauss quadrature and Newton's method. The `surfaces` make up all of ∂K.
     """
-    components = list(form.fluxes.kinked)
-    yield Load(Term.at(interior, form.kinked_divergences), [{(field, ()): -1.0} for field, _ in components])
-    yield Load(
-        Term.at(interior, form.kinked_fluxes), [{(field, (axis,)): -1.0} for field, axis in components]
-    )
+    components = fluxes.components
+    yield Load(Term.at(interior, fluxes.divergences), [{(field, ()): -1.0} for field, _ in components])
+    yield Load(Term.at(interior, fluxes.values), [{(field, (axis,)): -1.0} for field, axis in components])
     for basis in surfaces:
         normals = basis.nodes.normals
         assert normals is not None
-        term = Term.at(basis, form.kinked_fluxes, points_just_inside(basis))
+        term = Term.at(basis, fluxes.values, points_just_inside(basis))
         yield Load(term, [{(field, ()): normals[:, axis]} for field, axis in components])
 
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -70,6 +70,16 @@ class Term:
             key = symbol.value if symbol.op == "field" else constant_key(symbol.value)
             partials[row][key] = partial
         return partials
+
+
+class FluxesByParts(NamedTuple):
+    """FluxesByParts are components F_ia of fluxes that are to be integrated by parts."""
+
+    components: list[tuple[int, int]]
+    """Each formula of the two operators belongs to this equation i and axis a."""
+    values: Operator
+    divergences: Operator
+    """Each component contributes this derivative ∂_a F_ia to its equation."""
 
 
 def constant_key(index: int) -> DerivativeKey:

@@ -19,7 +19,8 @@ fixes the shared value. A pin is a condition at isolated points, and its reactio
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -43,6 +44,7 @@ from rfpinn.methods.elements.forms.equation_type import (
     is_parabolic,
     reaction_fields,
 )
+from rfpinn.methods.elements.forms.terms import FluxesByParts
 from rfpinn.methods.elements.forms.value_jumps import value_jump
 from rfpinn.methods.elements.forms.vertex_residuals import vertex_residuals
 from rfpinn.physics.fluxes import Fluxes
@@ -153,14 +155,26 @@ class WeakForm:
         self.equations = self._compile(self.fluxes.equations)
         """These are the strong residuals R_i, without their point sources."""
 
+    def _by_parts(self, fluxes: Mapping[tuple[int, int], Expr]) -> FluxesByParts:
+        divergences = [smooth_derivative(flux, axis) for (_, axis), flux in fluxes.items()]
+        return FluxesByParts(list(fluxes), self._compile(list(fluxes.values())), self._compile(divergences))
+
+    @cached_property
+    def diffusive_fluxes(self) -> FluxesByParts:
+        """These are the fluxes of the equations of second order, except those that are among the `kinked_fluxes`."""
+        fluxes = self.fluxes
+        return self._by_parts(
+            {
+                (equation, axis): flux
+                for (equation, _, axis), flux in fluxes.components.items()
+                if fluxes.orders[equation] == 2 and (equation, axis) not in fluxes.kinked
+            }
+        )
+
     def _compile_fluxes(self) -> None:
         fluxes = self.fluxes
-        self.kinked_fluxes = self._compile(list(fluxes.kinked.values()))
-        """These parts of the fluxes have kinks that no mesh can follow. There is one for each of `fluxes.kinked`."""
-        self.kinked_divergences = self._compile(
-            [smooth_derivative(flux, axis) for (_, axis), flux in fluxes.kinked.items()]
-        )
-        """Each kinked flux contributes this derivative along its axis to its equation."""
+        self.kinked_fluxes = self._by_parts(fluxes.kinked)
+        """These parts of the fluxes have kinks that no mesh can follow."""
         self.flux_rows = list(fluxes.components)
         """Each formula of `flux_components` belongs to this (equation, level, axis)."""
         self.flux_components = self._compile(list(fluxes.components.values()))
@@ -287,11 +301,14 @@ class WeakForm:
         structure = self.structure
         self.is_parabolic = is_parabolic(structure, self.fluxes, self.equations)
         """If this is set, every evolving field forgets the fine detail of its past."""
-        self.may_degenerate = (
-            self.dim > 0
-            and self.is_parabolic
-            and has_nonlinear_leading_terms(structure, self.fluxes, self.equations)
-        )
+        has_nonlinear_coefficients = has_nonlinear_leading_terms(structure, self.fluxes, self.equations)
+        self.nonlinearly_diffusing = [
+            index
+            for index, order in enumerate(self.fluxes.orders)
+            if has_nonlinear_coefficients and order == 2 and structure.time_orders[index] == 1
+        ]
+        """These fields diffuse in time, with a diffusivity that may depend on the solution."""
+        self.may_degenerate = self.dim > 0 and self.is_parabolic and has_nonlinear_coefficients
         """If this is set, the fields set their own diffusivity, which may therefore vanish."""
         self.can_form_shocks = can_form_shocks(structure, self.fluxes)
         """If this is set, waves set their own speed, and nothing smooths them."""

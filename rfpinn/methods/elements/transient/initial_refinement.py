@@ -13,6 +13,7 @@ from rfpinn.methods.elements.transient.stepper_pair import StatePair
 from rfpinn.methods.elements.transient.time_direction import is_ill_posed
 from rfpinn.methods.elements.transient.workspace import Workspace
 from rfpinn.numerics.implicit_system import linearly_implicit_euler
+from rfpinn.numerics.linalg.pivoting import SingularMatrix
 from rfpinn.verify import causes
 
 
@@ -57,14 +58,18 @@ def smooth_discontinuity(workspace: Workspace) -> causes.Verdict | None:
         element_weights = tolerance.element_weights(galerkin, tolerance.target)
         return spatial_indicators(galerkin, smoothed, workspace.level.magnitudes, element_weights, jumps)
 
-    if stop := _refine_until_resolved(workspace, estimate, tolerance.target):
-        return stop
-    level = workspace.level
-    pair = workspace.pair
-    states = StatePair(
-        base=linearly_implicit_euler(pair.base.system, level.states.base, time, length),
-        enriched=linearly_implicit_euler(pair.enriched.system, level.states.enriched, time, length),
-    )
+    try:
+        if stop := _refine_until_resolved(workspace, estimate, tolerance.target):
+            return stop
+        level = workspace.level
+        pair = workspace.pair
+        states = StatePair(
+            base=linearly_implicit_euler(pair.base.system, level.states.base, time, length),
+            enriched=linearly_implicit_euler(pair.enriched.system, level.states.enriched, time, length),
+        )
+    except SingularMatrix:
+        # The jump does not spread where the diffusivity is zero, so the elements beside it have shrunk too far.
+        return causes.BLOW_UP
     workspace.level = replace(level, next_length=length, states=states, smoothed_at=level.time)
     return None
 

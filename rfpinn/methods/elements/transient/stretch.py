@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from rfpinn.methods.elements.transient.attempt import AdaptiveIntegrator
 from rfpinn.methods.elements.transient.initial_refinement import resolve_initial_values
 from rfpinn.methods.elements.transient.stepper_pair import StepperPair
@@ -84,4 +86,13 @@ def _needs_pointwise_restart(workspace: Workspace, failures: int, stop: causes.V
     if not (workspace.form.may_degenerate and tolerance.can_tighten_pointwise):
         return False
     mostly_fails = failures > workspace.options.attempts_per_stretch / 2
-    return stop is causes.BLOW_UP or (mostly_fails and not tolerance.is_pointwise)
+    if stop is causes.BLOW_UP:
+        return True
+    return mostly_fails and not tolerance.is_pointwise and not _starts_dry(workspace)
+
+
+def _starts_dry(workspace: Workspace) -> bool:
+    """Return whether the initial values make a diffusivity vanish. No Euler step could smooth a jump there."""
+    state = workspace.pair.initial_states().base
+    stage_state = np.vstack([state, np.zeros_like(state[:1])])[:, None]
+    return workspace.pair.base.galerkin.linearise(stage_state, workspace.timeline.start).has_dry_face
