@@ -29,7 +29,7 @@ from rfpinn.formula.source import to_builtin_types
 from rfpinn.reports.table_formats import Table
 from rfpinn.solution.true_errors import sample_test_points
 
-PUBLISHED_SEED = 1299709
+PUBLISHED_SEED = 15485863
 """The published figures use this seed. Tune and test on other seeds, so that its problems stay unseen."""
 
 _ERROR_FLOOR = 1e-12

@@ -79,6 +79,9 @@ def find_extreme(integrand: Integrand, stations: Array, accuracy: float) -> Redu
 
     A peak is passed over only if it can win by less than the relative `accuracy`, and that gain is the result's error.
     The result's points are where the first function has its extreme.
+
+    The other functions serve to estimate the error of the first, and two extremes can agree by accident. So each of
+    their values differs from the first by at least as much as its formula does around the highest sample.
     """
     sign = -1.0 if integrand.reduction.kind == MINIMUM else 1.0
     reduction = replace(integrand.reduction, integrand=integrand.reduction.integrand * sign)
@@ -98,6 +101,8 @@ def _find_maximum(integrand: Integrand, stations: Array, accuracy: float) -> Red
     bounds = np.full(len(stations), -np.inf)
     locations = np.zeros((len(stations), integrand.region.dim))
     rounding_errors = integrand.rounding_errors(stations)
+    highest_samples = np.full(len(stations), -np.inf)
+    nearby_changes = np.zeros_like(maxima)
 
     for samples in _sample_sets(integrand, stations, accuracy):
         parts = []
@@ -106,6 +111,9 @@ def _find_maximum(integrand: Integrand, stations: Array, accuracy: float) -> Red
             nodes = repeat_at_stations(samples.nodes, station[None])
             values = _heights(integrand, nodes, None)
             maxima[1:, index] = np.maximum(maxima[1:, index], values[1:].max(axis=1))
+            if values[0].max() > highest_samples[index]:
+                highest_samples[index] = values[0].max()
+                nearby_changes[:, index] = _changes_near_peak(values, samples.nodes.owners)
             tolerances[index] = _tolerance(values[0], accuracy, rounding_errors[index])
             peak_bounds = samples.peak_bounds(values[0])
             if samples.is_rough is not None:
@@ -129,8 +137,23 @@ def _find_maximum(integrand: Integrand, stations: Array, accuracy: float) -> Red
             locations[peaks.owners[is_highest]] = peaks.points[is_highest]
 
     maxima = np.where(maxima == -np.inf, np.nan, maxima)
+    maxima = np.where(np.abs(nearby_changes) > np.abs(maxima - maxima[0]), maxima[0] + nearby_changes, maxima)
     errors = np.nan_to_num(np.maximum(bounds - maxima[0], 0))
     return ReductionResult(values=maxima, errors=errors, points=locations, contributions=maxima)
+
+
+def _changes_near_peak(values: Array, owners: Array) -> Array:
+    """Return each function's largest difference from the first around the highest sample; shape (functions,).
+
+    The `values` have shape (functions, nodes). The samples that count lie in the same cell, and in the upper half
+    of the formula's range there.
+    """
+    in_cell = values[:, (owners == owners[values[0].argmax()]) & np.isfinite(values).all(axis=0)]
+    if not in_cell.size:
+        return np.zeros(len(values))
+    near_peak = in_cell[:, in_cell[0] >= (in_cell[0].min() + in_cell[0].max()) / 2]
+    changes = near_peak - near_peak[0]
+    return changes[np.arange(len(values)), np.abs(changes).argmax(axis=1)]
 
 
 def _climbs(

@@ -73,3 +73,11 @@ def test_a_real_problem_may_have_complex_modes_and_they_are_saved(make):
 def test_what_is_no_linear_eigenproblem_is_named(make, equation, message):
     with pytest.raises(InputError, match=message):
         make(equation, "u = 0 on boundary", on="x", eigenvalues={"name": "E"})
+
+
+@pytest.mark.parametrize(("ends", "is_multiple"), [("u_xx = u_xxx", True), ("u = u_xx", False)])
+def test_an_output_of_a_multiple_mode_comes_with_a_warning(make, ends, is_multiple):
+    keys = {"eigenvalues": {"name": "E", "count": 1}, "outputs": {"moment": "integral(x^2*u^2)"}}
+    problem = make("u_xxxx + 100*u = E*u", [f"{ends} = 0 on boundary"], on="x", **keys)
+    warnings = rfpinn.solve(problem, 1e-5).result.warnings
+    assert any("mode 0 is multiple" in warning for warning in warnings) == is_multiple

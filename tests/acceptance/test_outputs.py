@@ -207,3 +207,11 @@ def test_an_output_past_the_end_of_a_solution_has_no_value(make):
     with pytest.raises(rfpinn.NotConverged) as short:
         rfpinn.solve(problem, 1e-3)
     assert short.value.solution.result.outputs["last"]["value"] is None
+
+
+def test_two_maxima_that_agree_by_accident_are_not_trusted(make):
+    # On one mesh, both solutions overshoot this peak by 5%, and their difference has a zero there.
+    condition = "u = log((x + 0.0105)^2 + (y - 0.61)^2)/2 on boundary"
+    problem = make("lap(u) = 0", [condition], on="xy", outputs={"steepest": "maximum(u_x)"})
+    steepest = rfpinn.solve(problem, 1e-2, seed=497).result.outputs["steepest"]
+    assert abs(steepest["value"] - 1 / 0.0105) < steepest["error"] < 1e-2 / 0.0105

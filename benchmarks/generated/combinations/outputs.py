@@ -125,11 +125,17 @@ def draw_output(rng: Rng, model: Model) -> Output:
     return draw(rng, model)
 
 
+def _has_simple_eigenvalues(model: Model) -> bool:
+    """Return whether each wanted eigenvalue differs from the next. A free beam's two rigid motions share one."""
+    values = answers.eigenvalues(model, model.eigenvalue_count + 1)
+    return not np.isclose(values[1:], values[:-1], rtol=1e-6, atol=1e-6).any()
+
+
 def draw_mode_output(rng: Rng, features: Set[str], model: Model) -> tuple[str, Array]:
     """Draw an output of an eigenproblem, and return its formula and its true value for each mode."""
     count = model.eigenvalue_count
     # Modes that share an eigenvalue can be mixed at will, so only simple ones have a definite shape.
-    if model.ends and not model.transverse and rng.random() < 0.4:
+    if model.ends and not model.transverse and rng.random() < 0.4 and _has_simple_eigenvalues(model):
         moments = []
         for mode in answers.modes(model)[1][:count]:
             squares = np.abs(mode.along[0]) ** 2

@@ -20,6 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rfpinn.arrays import Array
+from rfpinn.formula.expression import find_nodes
 from rfpinn.methods.elements.adaptivity.indicators import (
     ErrorIndicators,
     attribute_pollution,
@@ -139,7 +140,7 @@ def estimate_eigenpair_errors(
         settings=element_settings(GALERKIN, base.space.elements),
         worst=f"the error is largest near {problem.describe_point(indicators.worst_centre(space.mesh))}",
         stderr=eigenvalue_errors.tolist(),
-        warnings=eigenvalues.warnings,
+        warnings=[*eigenvalues.warnings, *_mixed_mode_warnings(problem, eigenvalues, enriched_pairs, tol)],
     )
     enriched_modes = to_eigenmodes(enriched, Eigenpairs(eigenvalues.enriched_values, projections))
     zero_levels = replace(
@@ -162,6 +163,23 @@ def estimate_eigenpair_errors(
     squared_excess = (estimate.value_with_doubts**2 - explained) / factor**2
     pollution = pollution + attribute_pollution(space, modal_decay, squared_excess)
     return replace(estimate, indicators=replace(indicators, pollution=pollution))
+
+
+def _mixed_mode_warnings(
+    problem: Problem, eigenvalues: EigenvalueComparison, enriched_pairs: Eigenpairs, tol: float
+) -> list[str]:
+    """Warn if an output reads the shape of a mode whose eigenvalue is multiple, since any mixture is a mode too."""
+    reductions = find_nodes(problem.outputs.values(), "reduction")
+    if not any(leaf.value.integrand.has_field for leaf in reductions):
+        return []
+    distances = np.abs(eigenvalues.enriched_values[:, None] - enriched_pairs.values)
+    is_multiple = (distances <= tol * eigenvalues.sizes[:, None]).sum(axis=1) > 1
+    if not is_multiple.any():
+        return []
+    return [
+        f"the eigenvalue of mode {is_multiple.argmax()} is multiple to within tol, so its outputs are those of "
+        "one mixture of the modes that share it, and another mixture may give other values"
+    ]
 
 
 def _projections(
