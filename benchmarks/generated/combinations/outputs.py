@@ -84,6 +84,10 @@ def _extreme(rng: Rng, model: Model) -> Output:
     if model.transverse:
         model.transverse = replace(model.transverse, harmonic=max(model.transverse.harmonic, 2))
     name, sign = pick(rng, [("maximum", 1), ("minimum", -1)])
+    shape = answers.fields(model, np.ones(1))[0].along[0]
+    if not model.transverse and (sign * shape.real).max() <= 0:
+        # This extreme is the zero at a held end, which has no relative error, so the other one is asked for.
+        name, sign = ("minimum", -1) if sign > 0 else ("maximum", 1)
     # The transverse factor takes every value from -1 to 1.
     factors = (1, -1) if model.transverse else (sign,)
 
@@ -91,8 +95,7 @@ def _extreme(rng: Rng, model: Model) -> Output:
         peak = max(field.pieces.maximum(factor * field.along[0].real) for factor in factors)
         return sign * model.units.field * peak
 
-    is_complex = np.iscomplexobj(answers.fields(model, np.ones(1))[0].along)
-    return Output(f"{name}({'re(u)' if is_complex else 'u'})", value)
+    return Output(f"{name}({'re(u)' if np.iscomplexobj(shape) else 'u'})", value)
 
 
 def _leak(rng: Rng, model: Model) -> Output:
