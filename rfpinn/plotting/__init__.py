@@ -9,8 +9,8 @@ A picture of a solution is made in five steps, which is also the order in which 
 4. `layout` arranges the panels on a page.
 5. `showing` is the entry point. It writes the page, fills the user's axes, or calls `animation`.
 
-`diagnostics` draws the error of a solution, and `sketch` the geometry of an unsolved problem. `canvas` creates
-and saves figures for all of these, and for `rfpinn.reports`.
+`diagnostics` draws the error of a solution, on a scale from `error_colours`, and `sketch` the geometry of an
+unsolved problem. `canvas` creates and saves figures for all of these, and for `rfpinn.reports`.
 
 In this package a variable called `ax` is a Matplotlib `Axes`, whereas `axis` and `axes` are indices of the
 problem's coordinates. The first `region.shape_dim` of those are spatial, any varied parameters follow, and time has

@@ -7,9 +7,11 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from matplotlib import get_backend
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
@@ -40,7 +42,28 @@ def blank_figure(width: float, height: float, managed: bool) -> Figure:
         return Figure(figsize=(width, height))
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(width, height))
+    figure = pyplot.figure(figsize=(width, height))
+    show_once_in_notebooks(figure)
+    return figure
+
+
+def show_once_in_notebooks(figure: Figure) -> None:
+    """Keep a notebook from showing the figure twice.
+
+    A notebook shows the value of a cell's last line, and then every figure that pyplot holds. IPython calls an
+    object's `_repr_mimebundle_` whenever it shows the object, so that is the moment to take the figure from pyplot.
+    """
+    if isinstance(figure, Figure):  # The user's axes may belong to a subfigure, which pyplot does not hold.
+        vars(figure)["_repr_mimebundle_"] = partial(_close_if_inline, figure)
+
+
+def _close_if_inline(figure: Figure, **_: object) -> dict[str, object]:
+    """Close the figure unless it has a window or a widget. The empty result leaves the rendering to IPython."""
+    from matplotlib import pyplot
+
+    if get_backend().endswith("inline"):
+        pyplot.close(figure)
+    return {}
 
 
 def subplot_grid(rows: int, columns: int, size: tuple[float, float] = (4.1, 3.2)) -> tuple[Figure, Any]:

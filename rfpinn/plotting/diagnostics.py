@@ -2,10 +2,11 @@
 
 For a field u with standard deviation std(u) over the domain, the panels show
 
-    estimated error   |u - u_enriched| / std(u)   if the more accurate solution that checked u is at hand,
-    true error        |u - u_exact| / std(u)      if the problem gives an exact solution.
+    estimated error   |u - u_enriched| / std(u)      if the more accurate solution that checked u is at hand,
+    true error        |u - u_exact| / std(u_exact)   if the problem gives an exact solution.
 
-Both are on the scale of `tol`. Without an enriched solution, as after loading from a file, one panel shows the
+Both are on the scale of `tol`, and the root mean square of the second is `rel_l2_centered`.
+Without an enriched solution, as after loading from a file, one panel shows the
 
     scaled residual   sqrt(sum_k (r_k / s_k)²),
 
@@ -25,6 +26,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from rfpinn.arrays import Array
+from rfpinn.formula.program import evaluate
 from rfpinn.models.discrete_function import DiscreteFunction
 from rfpinn.models.piecewise import Eigenmodes, element_boxes_of
 from rfpinn.numerics.quadrature import Nodes
@@ -34,7 +36,7 @@ from rfpinn.physics.rows import EQUATION, CollocationRows
 from rfpinn.physics.scales.estimate import estimate_scales
 from rfpinn.physics.scales.residual_scales import estimate_residual_scales
 from rfpinn.plotting.canvas import use_log_y_axis
-from rfpinn.plotting.colours import ColourScale
+from rfpinn.plotting.error_colours import DECADES, PRECISION_DECADES, error_colours, residual_colours
 from rfpinn.plotting.layout import NOTE_COLOUR, draw_page, solution_heading
 from rfpinn.plotting.maps import map_panel
 from rfpinn.plotting.panels import LINE_COLOUR, Curve, Panel, PanelGroup, curves_panel
@@ -44,17 +46,9 @@ from rfpinn.plotting.scene import Scene
 from rfpinn.plotting.views import SampledView, View
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.results.error_scales import squared_error_scales
 from rfpinn.results.evaluation import Evaluator
 from rfpinn.results.result import Result
-
-_DECADES = 3
-"""The colours reach this many powers of ten on each side of the centre of the scale, which for an error is tol."""
-
-_BANDS_PER_DECADE = 2
-"""Each power of ten is divided into this many bands of colour."""
-
-_PRECISION_DECADES = 16
-"""Double precision resolves about this many powers of ten, so a scale need not reach lower."""
 
 _LOG_OFFSET = 1e-300
 """This is added to each magnitude, so that zero has a finite logarithm."""
@@ -93,6 +87,8 @@ def diagnostics_figure(
     groups = [group for quantity in fields if (group := _error_panels(scene, quantity, enriched, samples))]
     if groups:
         heading.append(("Relative to the standard deviation; tol bounds the root mean square.", NOTE_COLOUR))
+    if result.tol and any(panel.has_colour_bar for group in groups for panel in group):
+        heading.append(("Purple is below tol, orange above; darker is farther from it.", NOTE_COLOUR))
     if enriched is None:
         view, residuals = _worst_view(scene, fields[0], _scaled_residual(request, samples))
         groups.append([_magnitude_panel(request, view, residuals, "scaled residual", tol=None)])
@@ -105,25 +101,40 @@ def _error_panels(
     """Return the panels of a field's estimated and true error, as far as those are known."""
     request = scene.request
     exact = request.problem.exact
-    references: dict[str, Evaluator] = {}
+    computed = request.evaluator([quantity.formula])
+    measures: dict[str, _PointFunction] = {}
     if enriched is not None:
-        references["estimated error"] = replace(request, function=enriched).evaluator([quantity.formula])
+        reference = replace(request, function=enriched).evaluator([quantity.formula])
+        scale = float(np.nanstd(computed(samples.points))) or 1.0
+        measures["estimated error"] = _relative_error(computed, reference, scale)
     if quantity.component is not None and quantity.component in exact:
-        references["true error"] = request.evaluator([exact[quantity.component]])
+        reference = request.evaluator([exact[quantity.component]])
+        scale = _true_error_scale(request.problem, quantity.component, samples)
+        measures["true error"] = _relative_error(computed, reference, scale)
 
     group = []
-    for kind, reference in references.items():
-        error = _relative_error(request.evaluator([quantity.formula]), reference, samples)
-        view, errors = _worst_view(scene, quantity, error)
+    for kind, measure in measures.items():
+        view, errors = _worst_view(scene, quantity, measure)
         group.append(
             _magnitude_panel(request, view, errors, f"{kind} of {quantity.name}", request.result.tol)
         )
     return group
 
 
-def _relative_error(computed: Evaluator, reference: Evaluator, samples: Nodes) -> _PointFunction:
-    standard_deviation = float(np.nanstd(computed(samples.points))) or 1.0
-    return lambda points: (computed(points) - reference(points))[0] / standard_deviation
+def _true_error_scale(problem: Problem, component: int, samples: Nodes) -> float:
+    """Return the denominator of the component's `rel_l2_centered`, from the samples at which it has a value."""
+    row = list(problem.exact).index(component)
+    with np.errstate(all="ignore"):
+        exact = np.array([evaluate(formula, samples.points) for formula in problem.exact.values()])
+        is_finite = np.isfinite(exact[row])
+        if not is_finite.any():
+            return 1.0
+        _, variances = squared_error_scales(problem, exact[:, is_finite])
+    return float(np.sqrt(variances[row]))
+
+
+def _relative_error(computed: Evaluator, reference: Evaluator, scale: float) -> _PointFunction:
+    return lambda points: (computed(points) - reference(points))[0] / scale
 
 
 def _scaled_residual(request: PlotRequest, samples: Nodes) -> _PointFunction:
@@ -149,23 +160,17 @@ def _worst_view(scene: Scene, quantity: Quantity, measure: _PointFunction) -> Sa
 
 
 def _magnitude_panel(request: PlotRequest, view: View, values: Array, name: str, tol: float | None) -> Panel:
-    """Return a panel of |values| on a logarithmic scale, with the elements of the mesh if there is one.
-
-    The scale is centred on `tol`. Without one, it ends at the first power of ten above the largest value.
-    """
+    """Return a panel of |values| on a logarithmic scale, with the elements of the mesh if there is one."""
     exponents = np.log10(np.abs(values) + _LOG_OFFSET)
     finite_exponents = exponents[np.isfinite(exponents)]
-    if tol:
-        centre = np.log10(tol)
-    else:
-        centre = np.ceil(np.max(finite_exponents, initial=-_PRECISION_DECADES)) - _DECADES
-
     if view.is_plane:
-        clipped = exponents.clip(centre - 2 * _DECADES, centre + 2 * _DECADES)
-        panel = map_panel(view, clipped, name, _logarithmic_colours(centre, is_centred_on_tol=bool(tol)))
+        colours = error_colours(finite_exponents, tol) if tol else residual_colours(finite_exponents)
+        clipped = exponents.clip(colours.levels[0] - DECADES, colours.levels[-1] + DECADES)
+        panel = map_panel(view, clipped, name, colours)
     else:
-        largest = np.max(finite_exponents, initial=centre - _PRECISION_DECADES)
-        floor = min(centre, largest) - _DECADES
+        centre = np.log10(tol) if tol else residual_colours(finite_exponents).levels.mean()
+        largest = np.max(finite_exponents, initial=centre - PRECISION_DECADES)
+        floor = min(centre, largest) - DECADES
         curve = Curve(x=view.positions[:, 0], y=10 ** np.maximum(exponents, floor))
         panel = curves_panel(view.title(name), view.axis_labels, [curve])
         panel.drawings.append(use_log_y_axis)
@@ -176,19 +181,6 @@ def _magnitude_panel(request: PlotRequest, view: View, values: Array, name: str,
     if element_bounds is not None and not view.is_polar:
         panel.drawings.append(partial(_draw_elements, view, *element_bounds))
     return panel
-
-
-def _logarithmic_colours(centre: float, is_centred_on_tol: bool) -> ColourScale:
-    """Return a scale for base-10 logarithms about `centre`, whose ticks are labelled with the values themselves."""
-    ticks = {centre + step: f"{10 ** (centre + step):.0e}" for step in range(-_DECADES, _DECADES + 1)}
-    if is_centred_on_tol:
-        ticks[centre] = "tol"
-    return ColourScale(
-        levels=centre + np.linspace(-_DECADES, _DECADES, 2 * _DECADES * _BANDS_PER_DECADE + 1),
-        colormap="PuOr_r" if is_centred_on_tol else "Purples",
-        extend="both",
-        ticks=ticks,
-    )
 
 
 def _mark_tolerance(tol: float, ax: Any) -> None:

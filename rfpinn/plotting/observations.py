@@ -24,6 +24,9 @@ _MAX_PROBES = 8
 _HISTORY_POINTS = 400
 """The fitted solution at one such place is drawn through this many instants."""
 
+_MAX_MARKERS = 5000
+"""At most this many readings are drawn in one panel. More would hide one another, and take long to draw."""
+
 _MARKER_AREA = 22
 """A marker of full size has this area, in square typographic points."""
 
@@ -46,7 +49,26 @@ class Readings:
 
     @property
     def marker_area(self) -> float:
-        return _MARKER_AREA * min(_MAX_FULL_SIZE_MARKERS / len(self.values), 1) ** _MARKER_SHRINK_EXPONENT
+        marker_count = min(len(self.values), _MAX_MARKERS)
+        return _MARKER_AREA * min(_MAX_FULL_SIZE_MARKERS / marker_count, 1) ** _MARKER_SHRINK_EXPONENT
+
+    def select(self, rows: Array) -> Readings:
+        return Readings(self.component, self.points[rows], self.values[rows])
+
+    def thinned(self, limit: int = _MAX_MARKERS) -> Readings:
+        """Return at most `limit` readings. The least and the greatest are among them, since they may be outliers."""
+        if len(self.values) <= limit:
+            return self
+        extremes = [self.values.argmin(), self.values.argmax()]
+        return self.select(np.union1d(drawn_rows(len(self.values), limit - len(extremes)), extremes))
+
+
+def drawn_rows(count: int, limit: int = _MAX_MARKERS) -> Array:
+    """Return at most `limit` increasing indices below `count`, which are the same at each call.
+
+    They are chosen at random, because every k-th point of a grid may lie on one line.
+    """
+    return np.sort(np.random.default_rng(0).choice(count, min(count, limit), replace=False))
 
 
 def readings_of(problem: Problem, component: int | None) -> Readings | None:
@@ -63,8 +85,19 @@ def readings_of(problem: Problem, component: int | None) -> Readings | None:
 def markers(readings: Readings, view: View, colours: ColourScale | None) -> Drawing:
     """Return a drawing that marks the readings on a map with the given colours, or on a curve if there are none."""
     if colours is None:
-        return partial(_mark_on_curve, readings, view)
-    return partial(_mark_on_map, readings, view, colours)
+        return partial(_mark_on_curve, readings.thinned(), view)
+    return partial(_mark_on_map, readings.thinned(), view, colours)
+
+
+def thinning_note(request: PlotRequest) -> str:
+    """Return a sentence for the heading if the picture leaves out some readings, and otherwise an empty text."""
+    observations = request.problem.observations
+    if observations is None or not request.is_overview:
+        return ""
+    count = np.isfinite(observations[1]).sum(axis=0).max()
+    if count <= _MAX_MARKERS:
+        return ""
+    return f"At most {_MAX_MARKERS:,} of the {count:,} readings are drawn."
 
 
 def _mark_on_curve(readings: Readings, view: View, ax: Any) -> None:
@@ -104,26 +137,39 @@ def fit_panel(request: PlotRequest, readings: Readings) -> Panel:
     problem = request.problem
     name = problem.component_names[readings.component]
     fitted = request.evaluator([field(readings.component)])
-    probes = np.unique(readings.points[:, : problem.region.space_dim], axis=0)
-    if problem.region.time_span and len(probes) <= _MAX_PROBES:
+    probes = _few_probes(readings.points[:, :-1]) if problem.region.time_span else None
+    if probes is not None:
         histories = partial(_draw_histories, request, readings, fitted, probes)
         return Panel(f"{name}: observed, and the fit", ["t"], [histories])
     misfit = request.result.misfit.get(name, np.nan)
-    return Panel(
-        f"{name}: misfit {misfit:.2g}", ["observed", "fitted"], [partial(_draw_parity, readings, fitted)]
-    )
+    parity = partial(_draw_parity, readings.thinned(), fitted)
+    return Panel(f"{name}: misfit {misfit:.2g}", ["observed", "fitted"], [parity])
+
+
+def _few_probes(places: Array) -> Array | None:
+    """Return the distinct rows of `places` in order, or None if there are too many. It does not sort all rows."""
+    probes = []
+    for _ in range(_MAX_PROBES):
+        probes.append(places[0])
+        places = places[(places != places[0]).any(axis=1)]
+        if not len(places):
+            return np.unique(probes, axis=0)
+    return None
 
 
 def _draw_histories(
     request: PlotRequest, readings: Readings, fitted: Evaluator, probes: Array, ax: Any
 ) -> None:
     times = request.linspace(-1, _HISTORY_POINTS)
+    is_thinned = len(readings.values) > _MAX_MARKERS
+    limit = _MAX_MARKERS // len(probes) if is_thinned else _MAX_MARKERS
     for index, probe in enumerate(probes):
         colour = f"C{index}"
         is_at_probe = (readings.points[:, :-1] == probe).all(axis=1)
+        drawn = readings.select(is_at_probe).thinned(limit)
         ax.scatter(
-            readings.points[is_at_probe, -1],
-            readings.values[is_at_probe],
+            drawn.points[:, -1],
+            drawn.values,
             s=readings.marker_area / 2,
             c="none",
             edgecolors=colour,

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from rfpinn.errors import InputError
 from rfpinn.plotting.animation import write_animation
-from rfpinn.plotting.canvas import require_picture_format, save_figure
+from rfpinn.plotting.canvas import require_picture_format, save_figure, show_once_in_notebooks
 from rfpinn.plotting.composition import solution_panels
-from rfpinn.plotting.layout import draw_page, solution_heading
+from rfpinn.plotting.layout import NOTE_COLOUR, draw_page, solution_heading
+from rfpinn.plotting.observations import thinning_note
 from rfpinn.plotting.request import PlotRequest
 from rfpinn.plotting.scene import Scene
 
@@ -32,9 +33,11 @@ def show(request: PlotRequest, path: Path | None, user_axes: Any) -> Figure:
 
     if user_axes is None:
         groups = solution_panels(Scene(request))
-        figure = draw_page(groups, solution_heading(request.problem, request.result), managed=path is None)
+        heading = [*solution_heading(request.problem, request.result), (thinning_note(request), NOTE_COLOUR)]
+        figure = draw_page(groups, heading, managed=path is None)
     else:
         figure = _draw_in_axes(request, user_axes)
+        show_once_in_notebooks(figure)
     if path is not None:
         save_figure(figure, path)
     return figure

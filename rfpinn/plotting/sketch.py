@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from rfpinn.arrays import Array
 from rfpinn.plotting.canvas import plain_text, wrapped_subplots
+from rfpinn.plotting.observations import drawn_rows
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
 
@@ -73,7 +74,8 @@ def _sample_places(problem: Problem, count: int, rng: np.random.Generator) -> li
         places.append((condition.text, np.vstack(parts)))
     places = places[:_MAX_CONDITIONS]
     if problem.observations is not None:
-        places.append(("observations", problem.observations[0]))
+        points = problem.observations[0]
+        places.append(("observations", points[drawn_rows(len(points))]))
     return places or [("no conditions", np.zeros((0, problem.region.dim)))]
 
 

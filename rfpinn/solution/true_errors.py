@@ -4,8 +4,7 @@ For a field u with the exact solution u*, and with means over uniformly random t
 
     test_mse = mean((u - u*)²),    rel_l2 = √(test_mse / mean(u*²)),    rel_l2_centered = √(test_mse / var(u*)).
 
-If u* is constant, mean(u*²) takes the place of its variance. If u* is zero, both denominators are 1, unless it is
-one part of a complex field. The other part then supplies them.
+`rfpinn.results.error_scales` says what the denominators are if u* is constant or zero.
 """
 
 from __future__ import annotations
@@ -17,6 +16,7 @@ from rfpinn.formula.program import evaluate
 from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.problem.places import Clause
 from rfpinn.problem.problem import Problem
+from rfpinn.results.error_scales import squared_error_scales
 from rfpinn.solution.result_entries import finite_or_none
 
 DEFAULT_TEST_POINT_COUNT = 4096
@@ -24,9 +24,6 @@ DEFAULT_TEST_POINT_COUNT = 4096
 
 _TEST_POINT_STREAM = (0, 99)
 """The test points come from this stream of random numbers, which no solver draws from."""
-
-_MAX_CONSTANT_VARIANCE = 1e-28
-"""An exact solution is constant up to rounding if its variance is at most this fraction of its mean square."""
 
 
 def sample_test_points(problem: Problem, count: int, seed: int) -> Array:
@@ -43,16 +40,7 @@ def true_errors(problem: Problem, function: DiscreteFunction, points: Array) -> 
         exact = np.array([evaluate(formula, points) for formula in problem.exact.values()])
         computed = field_values(function, points, len(problem.components))[list(problem.exact)]
         squared_errors = ((computed - exact) ** 2).mean(axis=1)
-
-        by_component = dict(zip(problem.exact, exact, strict=True))
-        references = exact.copy()
-        for row, index in enumerate(problem.exact):
-            partner = problem.components[index].complex_partner
-            if partner is not None and not exact[row].any():
-                references[row] = by_component.get(partner, 0.0)
-        mean_squares = np.where(references.any(axis=1), (references**2).mean(axis=1), 1.0)
-        variances = references.var(axis=1)
-        variances = np.where(variances > _MAX_CONSTANT_VARIANCE * mean_squares, variances, mean_squares)
+        mean_squares, variances = squared_error_scales(problem, exact)
         return {
             "test_mse": finite_or_none(squared_errors.max()),
             "rel_l2": finite_or_none(np.sqrt(squared_errors / mean_squares).max()),
