@@ -62,7 +62,7 @@ def _fitted_colours(exponents: Array, colormap: str, floor: float) -> ColourScal
     lo, hi = np.quantile(np.maximum(exponents, floor), _BULK_QUANTILES)
     hi = max(hi, lo + _MIN_FITTED_DECADES)
     lo = max(lo, hi - _MAX_FITTED_DECADES)
-    powers_of_ten = np.arange(np.ceil(lo), hi).tolist()
+    powers_of_ten = [float(exponent) for exponent in np.arange(np.ceil(lo), hi)]
     if len(powers_of_ten) > 1:
         ticks = {exponent: f"{10**exponent:.0e}" for exponent in powers_of_ten}
     else:
