@@ -194,6 +194,14 @@ class ScaledNetwork(FieldNetwork):
         self.register_buffer("center", as_tensor((region.lo + region.hi) / 2))
         self.register_buffer("stretch", as_tensor(2 / (region.hi - region.lo)))
 
+    @classmethod
+    def in_user_units(cls, network: nn.Module, region: Region, field_count: int) -> ScaledNetwork:
+        """Wrap a module that takes the coordinates and returns the fields as they are, with nothing scaled."""
+        wrapped = cls(network, region, np.zeros(field_count), np.ones(field_count))
+        wrapped.center.zero_()
+        wrapped.stretch.fill_(1)
+        return wrapped
+
     def _scaled_inputs(self, points: Tensor) -> Tensor:
         """Return ξ in the precision of the network's parameters, or in float64 if it has none."""
         dtype = next(self.network.parameters(), self.center).dtype

@@ -71,6 +71,17 @@ def decode_entry(
     return tensors_to_arrays(entry["state"]), version
 
 
+def differing_keys(first: Problem, second: Problem) -> list[str]:
+    """Return the keys of a problem file under which two problems differ."""
+    first_entries, second_entries = (
+        _map_leaves(_float_if_number, problem.to_dict()) for problem in (first, second)
+    )
+    keys = dict.fromkeys([*first_entries, *second_entries])
+    return [
+        key for key in keys if strict_json(first_entries.get(key)) != strict_json(second_entries.get(key))
+    ]
+
+
 def arrays_to_tensors(state: Any) -> Any:
     """Copy nested dictionaries and lists, with a tensor in place of each NumPy array."""
     return _map_leaves(_tensor_if_array, state)

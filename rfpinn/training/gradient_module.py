@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from rfpinn.numerics.threads import solver_environment
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.loss import PhysicsLoss
 from rfpinn.physics.operator import Physics
-from rfpinn.physics.rows import CollocationRows
+from rfpinn.physics.rows import CONDITION, CollocationRows
 from rfpinn.problem.problem import Problem
 from rfpinn.solution.building import build_solution
 from rfpinn.solution.solution import Solution
@@ -37,7 +38,12 @@ from rfpinn.solution.true_errors import DEFAULT_TEST_POINT_COUNT
 from rfpinn.training.balancing import update_balanced_weights
 from rfpinn.training.checkpoint_format import prefixed
 from rfpinn.training.data import Batch
-from rfpinn.training.network_builder import build_field_network, estimate_training_floats, require_trainable
+from rfpinn.training.network_builder import (
+    build_field_network,
+    estimate_training_floats,
+    hidden_offset_warnings,
+    require_trainable,
+)
 from rfpinn.training.objective import Loss, Objective
 from rfpinn.training.optimizers import Adam, GradientSolver
 from rfpinn.training.solver_module import SolverModule
@@ -50,8 +56,11 @@ class GradientModule(SolverModule):
     """A GradientModule trains a model by gradient descent, on the points of a `CollocationData`.
 
     `model` is one of rfpinn's models, or any `nn.Module`. Such a module is given coordinates scaled to [-1, 1],
-    with time last, and returns a column of order one for each field. `solver` chooses the optimiser and the
-    weights of the loss, and defaults to `Adam()`.
+    with time last, and returns a column of order one for each field. With `scaled=False` it takes the coordinates
+    and returns the fields in the user's units instead, so it can be built to meet its conditions exactly.
+
+    `solver` chooses the optimiser and the weights of the loss, and defaults to `Adam()`. A subclass may override
+    `configure_optimizers`, and may add terms to what `training_step` returns.
 
     Once the run has taken `time_limit` seconds, training stops at the end of the current epoch. `tol` never ends
     training: `solution` uses it to judge the trained fields against a Gauss-Newton solve.
@@ -74,6 +83,7 @@ class GradientModule(SolverModule):
         tol: float | None = None,
         time_limit: float | None = None,
         seed: int = 0,
+        scaled: bool = True,
     ) -> None:
         solver = solver or Adam()
         model_name = model.name if isinstance(model, Model) else type(model).__name__
@@ -92,8 +102,10 @@ class GradientModule(SolverModule):
         """The result reports these settings."""
         if isinstance(model, Model):
             self.identity |= prefixed("model", vars(model))
+        if not scaled:
+            self.identity["model"] = f"{model_name} with scaled=False"
         with self.clock.running(), solver_environment():
-            self._build_model(model)
+            self._build_model(model, scaled)
 
         self.steps = 0
         """The optimiser has taken this many steps, including those before a resume."""
@@ -108,18 +120,26 @@ class GradientModule(SolverModule):
         self._last_step_time = 0.0
         self._first_loss = math.nan
         self._last_loss = math.nan
+        self._last_objective: Tensor | None = None
+        self._paced_optimizer: torch.optim.Optimizer | None = None
+        """The solver schedules this optimiser, which it has built. Any other is left as the user set it up."""
+        self._built_rates: list[float] = []
+        self._has_own_line_search: bool | None = None
+        """This says whether the user's optimiser searches along lines. It is None if the solver's is used."""
         self._last_mean_squares: dict[str, Tensor] = {}
         self._validation_metrics: dict[str, float] = {}
 
-    def _build_model(self, model: Model | nn.Module) -> None:
+    def _build_model(self, model: Model | nn.Module, scaled: bool) -> None:
         """Estimate the problem's scales, and create the network, the unknown constants and the objective."""
         physics = Physics(self.problem)
         require_trainable(physics)
         context = prepare_context(physics, tol=None, seed=self.seed, clock=Clock(None))
 
-        self.fields, model_settings = build_field_network(context, model)
+        self.fields, model_settings = build_field_network(context, model, scaled)
         self.settings |= model_settings
         self.warnings = diagnose(self.problem)
+        condition_rows = [rows for rows in context.validation.residuals.rows if rows.kind == CONDITION]
+        self._boundaries = [rows.nodes.points for rows in condition_rows if isinstance(model, nn.Module)]
         self._objective = Objective(context.validation.residuals, self.problem.region.time_span)
 
         constant_count = len(self.problem.fitted_constants)
@@ -144,6 +164,8 @@ class GradientModule(SolverModule):
     @property
     def is_objective_frozen(self) -> bool:
         """Return whether the objective must stay fixed at this step, because the optimiser uses a line search."""
+        if self._has_own_line_search is not None:
+            return self._has_own_line_search
         return self.solver.searches_lines(self._run_fraction)
 
     def _mean_squares(self, batch: Batch) -> PhysicsLoss:
@@ -162,7 +184,17 @@ class GradientModule(SolverModule):
     # Lightning's hooks
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.solver.build(self._trainable_parameters())
+        self._paced_optimizer = self.solver.build(self._trainable_parameters())
+        self._built_rates = _learning_rates(self._paced_optimizer)
+        return self._paced_optimizer
+
+    def on_fit_start(self) -> None:
+        """Stop scheduling the solver's optimiser if a subclass has given it a scheduler or another learning rate."""
+        optimizer = self._paced_optimizer
+        if optimizer and (
+            self.trainer.lr_scheduler_configs or _learning_rates(optimizer) != self._built_rates
+        ):
+            self._paced_optimizer = None
 
     def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
         """Clip as the Trainer asks, except during a line search, which needs the true gradient."""
@@ -172,6 +204,10 @@ class GradientModule(SolverModule):
     def on_train_start(self) -> None:
         super().on_train_start()
         self.cut_short = False
+        optimizer = self.trainer.optimizers[0]
+        if optimizer is not self._paced_optimizer:
+            self._has_own_line_search = isinstance(optimizer, torch.optim.LBFGS)
+            self.settings["solver"] = type(optimizer).__name__.lower()
         self._total_steps = self.trainer.estimated_stepping_batches
         self._last_step_time = time.perf_counter()
         self._advance_schedule()
@@ -197,10 +233,24 @@ class GradientModule(SolverModule):
             )
             objective = objective + (mean_objective - objective.detach())
         self._last_loss = reported.item()
+        self._last_objective = objective.detach().clone()
         return objective
+
+    def _loss_with_added_terms(self, outputs: Any) -> float:
+        """Return the last loss, with whatever a subclass's `training_step` has added to the objective."""
+        if not isinstance(outputs, Mapping) or "loss" not in outputs:
+            return self._last_loss
+        returned = outputs["loss"].item() * self.trainer.accumulate_grad_batches
+        if self._last_objective is None:  # The subclass computes its whole loss itself.
+            return returned
+        objective = self._last_objective.item()
+        if math.isclose(returned, objective):
+            return self._last_loss
+        return self._last_loss + (returned - objective)
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
         self.steps = self.global_step
+        self._last_loss = self._loss_with_added_terms(outputs)
         step_time = time.perf_counter()
         self.clock.spent += step_time - self._last_step_time
         self._last_step_time = step_time
@@ -242,7 +292,8 @@ class GradientModule(SolverModule):
         elif self.clock.limit:
             seconds_of_rank_zero = self.clock.communicator.gather(self.clock.seconds)[0]
             self._run_fraction = min(seconds_of_rank_zero / self.clock.limit, 1.0)
-        self.solver.pace(self.trainer.optimizers[0], self._run_fraction)
+        if self.trainer.optimizers[0] is self._paced_optimizer:
+            self.solver.pace(self._paced_optimizer, self._run_fraction)
 
     def _should_log(self) -> bool:
         """Return whether to log this step. Every step is logged if a callback such as EarlyStopping needs it."""
@@ -296,7 +347,10 @@ class GradientModule(SolverModule):
             stopped_early=self._stopped_early,
             time_limit=self.clock.limit,
         )
-        trained = Candidate(self._discrete_function(), warnings=self.warnings)
+        function = self._discrete_function()
+        offsets = self.fields.offsets.cpu().numpy()
+        of_offsets = hidden_offset_warnings(function, offsets, self._boundaries, self.problem.component_names)
+        trained = Candidate(function, warnings=[*self.warnings, *of_offsets])
         verdict, candidate, reference_seconds = assess_run(run, self.problem, trained, self.tol, self.seed)
         seconds = self.clock.seconds + reference_seconds
         settings = self.settings | {"steps": self.steps}
@@ -332,3 +386,7 @@ class GradientModule(SolverModule):
 
     def _restore_ending(self) -> None:
         self.clock.interrupted = self._saved_interrupted
+
+
+def _learning_rates(optimizer: torch.optim.Optimizer) -> list[float]:
+    return [group["lr"] for group in optimizer.param_groups]

@@ -6,18 +6,23 @@ fit in memory.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from torch import nn
 
+from rfpinn.arrays import Array
 from rfpinn.errors import InputError
 from rfpinn.memory import require_memory
 from rfpinn.methods.context import Context, Stream, random_stream
 from rfpinn.methods.descent_start import initial_features, initial_low_rank
+from rfpinn.models.discrete_function import DiscreteFunction, field_values
 from rfpinn.models.field_networks import FeatureNetwork, FieldNetwork, ScaledNetwork
 from rfpinn.models.model import FeatureModel, Model, NetworkModel
 from rfpinn.models.structured.network import StructuredNetwork
 from rfpinn.models.structured.settings import StructuredModel
+from rfpinn.numerics.precision import CANCELLATION_TOLERANCE
 from rfpinn.physics.collocation import Points
 from rfpinn.physics.operator import Physics
 from rfpinn.verify.diagnosis import refusal_of_smooth_functions
@@ -51,10 +56,19 @@ def require_trainable(physics: Physics) -> None:
         raise InputError("gradient solvers do not smooth an unknown function; use solver=gauss_newton")
 
 
-def build_field_network(context: Context, model: Model | nn.Module) -> tuple[FieldNetwork, dict[str, Any]]:
+def build_field_network(
+    context: Context, model: Model | nn.Module, scaled: bool = True
+) -> tuple[FieldNetwork, dict[str, Any]]:
     """Return the untrained network, and the settings that describe it in the result."""
     scales = context.scales
     region = context.problem.region
+
+    if not scaled:
+        if not isinstance(model, nn.Module):
+            raise InputError(
+                "scaled=False is for an nn.Module of your own; rfpinn's models are always scaled"
+            )
+        return ScaledNetwork.in_user_units(model, region, context.physics.field_count), {"scaled": False}
 
     if isinstance(model, FeatureModel):
         basis, settings = initial_features(context, model)
@@ -77,6 +91,24 @@ def build_field_network(context: Context, model: Model | nn.Module) -> tuple[Fie
             f"model must be RandomFeatures(...), ELM(...), PINN(...) or an nn.Module, not {model!r}"
         )
     return ScaledNetwork(model, region, scales.offsets, scales.sizes), settings
+
+
+def hidden_offset_warnings(
+    function: DiscreteFunction, offsets: Array, boundaries: Sequence[Array], names: Sequence[str]
+) -> list[str]:
+    """Warn if a scaled module is built to vanish where a condition holds, since its field's offset then remains.
+
+    Each entry of `boundaries` holds points of one condition, with shape (points, coordinates).
+    """
+    is_pinned = np.zeros(len(offsets), dtype=bool)
+    for points in boundaries:
+        values = field_values(function, points, len(offsets))
+        is_pinned |= np.isclose(values, offsets[:, None], rtol=CANCELLATION_TOLERANCE, atol=0).all(axis=1)
+    return [
+        f"the module returns zero where a condition holds, so {names[index]} equals its offset {offsets[index]:.3g} "
+        "there; pass scaled=False if the module returns the field itself"
+        for index in np.flatnonzero(is_pinned & (offsets != 0)).tolist()
+    ]
 
 
 def estimate_training_floats(

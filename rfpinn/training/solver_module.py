@@ -22,9 +22,13 @@ from rfpinn.training.checkpoint_format import (
     CHECKPOINT_VERSION,
     arrays_to_tensors,
     decode_entry,
+    differing_keys,
     encode_entry,
     tensors_to_arrays,
 )
+
+_UNTRAINED_KEYS = ("exact", "guess", "outputs")
+"""These entries of a problem have no effect on its batches."""
 
 _FINAL_STATE_KEY = "outcome"
 """A worker process adds its final solver state to the `state_dict` under this key."""
@@ -83,9 +87,23 @@ class SolverModule(LightningModule):
     # Lightning's hooks
 
     def setup(self, stage: str) -> None:
+        if self.takes_batches:
+            self._require_own_data()
         if stage == "fit":
             self.require_trainer_settings(
                 self.trainer.gradient_clip_val, self.trainer.accumulate_grad_batches
+            )
+
+    def _require_own_data(self) -> None:
+        """Refuse the DataModule of another problem, since its batches carry that problem's equations."""
+        problem = getattr(getattr(self.trainer, "datamodule", None), "problem", self.problem)
+        if problem is self.problem or not isinstance(problem, Problem):
+            return
+        keys = [key for key in differing_keys(self.problem, problem) if key not in _UNTRAINED_KEYS]
+        if keys:
+            raise InputError(
+                f"the DataModule is of another problem than the module, which differs in its {', '.join(keys)}; "
+                "build both from the same Problem"
             )
 
     def on_train_start(self) -> None:

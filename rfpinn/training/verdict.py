@@ -90,4 +90,6 @@ def assess_run(
 
 def _has_diverged(run: RunSummary) -> bool:
     max_ratio = _MAX_TRANSIENT_LOSS_RATIO if run.steps <= _TRANSIENT_STEPS else _MAX_LOSS_RATIO
-    return run.has_nonfinite_parameters or run.last_loss > max_ratio * run.first_loss
+    # A term that the user adds may make the loss negative.
+    has_risen = run.last_loss - run.first_loss > (max_ratio - 1) * abs(run.first_loss)
+    return run.has_nonfinite_parameters or has_risen
