@@ -16,6 +16,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from rfpinn.cli import exit_codes
 from rfpinn.cli.job import Job
 from rfpinn.cli.run_folder import PICTURES, SOLUTION_FILE
+from rfpinn.results.methods import method_name, method_sizes
 from rfpinn.results.result import Result, headline_numbers
 from rfpinn.training.callbacks import History
 from rfpinn.training.tracking import WandbTracker
@@ -54,6 +55,8 @@ def finish_logging(
         # Logging reopens the writer, whose new file would replace one that was begun in the same second.
         time.sleep(1 - time.time() % 1)
     try:
+        if not isinstance(logger, TensorBoardLogger):  # TensorBoard keeps only a run's first hyperparameters.
+            logger.log_hyperparams(_method_columns(result))
         logger.log_metrics(metrics, result.settings["steps"])
         logger.finalize("success" if exit_code == exit_codes.DONE else "failed")
     except Exception as error:
@@ -72,6 +75,7 @@ def _hyperparameters(job: Job) -> dict[str, Any]:
         **job.options,
         "dim": job.problem.region.shape_dim,
         "seed": config["seed"],
+        "requested_method": config["method"],
         "tol": job.tol,
         "time_limit": job.time_limit,
         "row": config["row"],
@@ -84,6 +88,17 @@ def _hyperparameters(job: Job) -> dict[str, Any]:
                 columns[f"{group}_{key}"] = value
     columns["problem"] = str(job.problem)
     return columns
+
+
+def _method_columns(result: Result) -> dict[str, Any]:
+    """Return the columns for the method that gave the solution, and for its size.
+
+    The column `features` repeats result.json, where it has a count for every method. So the number of random
+    features, which only some methods have, gets the column `random_features`.
+    """
+    sizes = method_sizes(result.settings)
+    sizes["random_features"] = sizes.pop("features")
+    return {"method": method_name(result.settings) or None, **sizes}
 
 
 def _headline_metrics(result: Result) -> dict[str, float]:
@@ -109,7 +124,7 @@ def _finish_wandb_run(
     chosen_settings = {
         key: value for key, value in result.settings.items() if key not in _SETTINGS_NOT_IN_WANDB
     }
-    tracker.log_hyperparams({"features": None} | chosen_settings)
+    tracker.log_hyperparams({"features": None} | chosen_settings | _method_columns(result))
 
     for name, output in result.outputs.items():
         if _is_real_curve(output["value"]):

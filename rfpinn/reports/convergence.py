@@ -2,6 +2,8 @@
 
 The rate is the slope p of the least-squares line  log MSE = p log N + c,  where N is that number and MSE is the mean
 squared error at the test points. The L2 error then falls like N^(p/2).
+
+A series holds runs of one method only. Polynomials have no features, so they enter no fit against features.
 """
 
 from __future__ import annotations
@@ -35,6 +37,7 @@ class ConvergenceSeries:
     """The size is the number of `features` or of interior `points`, as this says."""
     pde: str
     name: str
+    method: str
     sizes: list[int]
     """The sizes increase."""
     errors: list[float]
@@ -54,18 +57,20 @@ class _Case:
     dim: Any
     model: Any
     solver: Any
+    method: str
     overrides: tuple[Override, ...]
 
 
 def find_series(groups: Sequence[RunGroup]) -> list[ConvergenceSeries]:
     """Return every series that the groups contain."""
     errors_by_case: dict[_Case, dict[int, list[float]]] = {}
+    parts = [part for group in groups for part in group.by_method().items()]
     for varied in _SIZE_OVERRIDES:
-        for group in groups:
+        for method, group in parts:
             size = _size(group, varied)
             errors = group.values("test_mse")
             if size and errors and min(errors) > 0 and _is_in_study(group, varied):
-                errors_by_size = errors_by_case.setdefault(_case_of(group, varied), {})
+                errors_by_size = errors_by_case.setdefault(_case_of(group, varied, method), {})
                 errors_by_size.setdefault(size, []).extend(errors)
 
     series = []
@@ -77,6 +82,7 @@ def find_series(groups: Sequence[RunGroup]) -> list[ConvergenceSeries]:
                     varied=case.varied,
                     pde=str(case.pde),
                     name=_series_name(case, errors_by_case.keys()),
+                    method=case.method,
                     sizes=sizes,
                     errors=[float(np.mean(errors_by_size[size])) for size in sizes],
                 )
@@ -100,16 +106,16 @@ def _is_in_study(group: RunGroup, varied: str) -> bool:
     return any(key in group.overrides for key in _SIZE_OVERRIDES[varied])
 
 
-def _case_of(group: RunGroup, varied: str) -> _Case:
+def _case_of(group: RunGroup, varied: str, method: str) -> _Case:
     size_keys = _SIZE_OVERRIDES[varied]
     if group.setting("study") is not None:
         size_keys = (*size_keys, ROW_KEY)  # In a declared study, each size is a row of the experiment.
     settings = {name: group.setting(name) for name in _CASE_SETTINGS}
-    return _Case(varied=varied, overrides=group.overrides_except(*size_keys), **settings)
+    return _Case(varied=varied, method=method, overrides=group.overrides_except(*size_keys), **settings)
 
 
 def _series_name(case: _Case, all_cases: Collection[_Case]) -> str:
-    """Name a series by its method and dimension, and by those of its other overrides that not all cases share."""
+    """Name a series by its model, solver and dimension, and by those other overrides that not all cases share."""
     parts = [f"{case.model} {case.solver} d={case.dim}"]
     for key, value in case.overrides:
         is_shared = all((key, value) in other.overrides for other in all_cases)

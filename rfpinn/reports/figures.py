@@ -19,8 +19,9 @@ from rfpinn.arrays import Array
 from rfpinn.plotting.canvas import plain_text, subplot_grid, wrapped_subplots
 from rfpinn.reports.convergence import THEORETICAL_MSE_SLOPE, ConvergenceSeries
 from rfpinn.reports.log_axes import use_log_x_axis, use_whole_decades_on_y_axis
-from rfpinn.reports.runs import RunGroup, group_labels, lines_along, main_swept_key
+from rfpinn.reports.runs import RunGroup, group_labels, lines_along, main_swept_key, methods_of
 from rfpinn.reports.trends import Trend, reported_numbers
+from rfpinn.results.methods import method_name
 
 _MARKERS = "osD^vP*X"
 """Lines take the next of these markers each time that the colours start to repeat."""
@@ -46,6 +47,7 @@ class _Line:
     """A _Line is an output as a function of one variable. Its arrays have shape (points,)."""
 
     label: str
+    methods: Sequence[str]
     x: Array
     y: Array
     errors: Array | None = None
@@ -73,12 +75,13 @@ def _error_time_figure(groups: Sequence[RunGroup], error_key: str) -> Figure:
     """Draw a work-precision diagram, whose lines join the groups along the override that was chiefly swept."""
     swept_key = main_swept_key(groups)
     lines = lines_along(groups, swept_key)
-    has_legend = len(lines) > 1
+    has_legend = len(lines) > 1 or bool(methods_of(groups))
+    legend_texts = [_legend_text(label, methods_of(line), 44) for label, line in lines]
     figure, grid = subplot_grid(1, 1, (9, 4.4))
     ax = grid[0, 0]
     ax.set_position([0.1, 0.12, 0.55 if has_legend else 0.85, 0.78])
 
-    for index, (label, line) in enumerate(lines):
+    for index, (_, line) in enumerate(lines):
         seconds = np.array([group.median("solve_seconds") for group in line])
         lowest, median, highest = np.array(
             [np.quantile(group.values(error_key), [0, 0.5, 1]) for group in line]
@@ -89,12 +92,14 @@ def _error_time_figure(groups: Sequence[RunGroup], error_key: str) -> Figure:
             median,
             yerr=[median - lowest, highest - median],
             fmt=f"{marker}-",
-            label=f" {plain_text(label, 44)}",
+            label=legend_texts[index],
             capsize=2,
         )
         for group, x, y in zip(line, seconds, median, strict=True):
             if swept_key in group.overrides and len(groups) <= _MAX_ANNOTATED_GROUPS:
                 text = plain_text(group.overrides[swept_key])
+                if len(methods_of(line)) > 1:
+                    text = "\n".join([text, *map(plain_text, methods_of([group]))])
                 ax.annotate(text, (x, y), xytext=(4, 4), textcoords="offset points", fontsize=8)
 
     title = "Median and range over seeds"
@@ -105,7 +110,8 @@ def _error_time_figure(groups: Sequence[RunGroup], error_key: str) -> Figure:
     use_log_x_axis(ax)
     use_whole_decades_on_y_axis(ax)
     if has_legend:
-        font_size = min(9, 180 / len(lines))  # A long legend shrinks to fit the figure's height.
+        row_count = sum(len(text.splitlines()) for text in legend_texts)
+        font_size = min(9, 180 / row_count)  # A long legend shrinks to fit the figure's height.
         ax.legend(fontsize=font_size, loc="upper left", bbox_to_anchor=(1.01, 1))
     return figure
 
@@ -115,7 +121,7 @@ def _convergence_figure(study: Sequence[ConvergenceSeries]) -> Figure:
     figure, grid = subplot_grid(1, 1, (5.2, 3.6))
     ax = grid[0, 0]
     for series in study:
-        label = f" {plain_text(series.name, 40)}: slope {series.slope:.2f}"
+        label = f"{_legend_text(series.name, [series.method], 40)}: slope {series.slope:.2f}"
         ax.plot(series.sizes, series.errors, "o-", label=label)
 
     first = study[0]
@@ -157,7 +163,9 @@ def _trend_lines(trends: Sequence[Trend]) -> dict[str, list[_Line]]:
                 if name in numbers
             ]
             x, y, errors = np.array(points, dtype=float).T  # An error of None becomes NaN, and then zero.
-            lines.setdefault(name, []).append(_Line(trend.name, x, y, np.nan_to_num(errors)))
+            lines.setdefault(name, []).append(
+                _Line(trend.name, methods_of(trend.groups), x, y, np.nan_to_num(errors))
+            )
     return lines
 
 
@@ -172,7 +180,9 @@ def _time_lines(groups: Sequence[RunGroup]) -> dict[str, list[_Line]]:
             is_complex = any(isinstance(value, dict) for value in entry["value"])
             if not is_complex:
                 times, values = np.array([entry["t"], entry["value"]], dtype=float)
-                lines.setdefault(name, []).append(_Line(label, times, values))
+                lines.setdefault(name, []).append(
+                    _Line(label, [method_name(group.runs[0].settings)], times, values)
+                )
     return lines
 
 
@@ -188,16 +198,21 @@ def _lines_figure(lines_by_output: Mapping[str, Sequence[_Line]], variable: str)
 def _draw_lines(ax: Any, lines: Sequence[_Line]) -> None:
     for line in lines:
         style = "-" if line.errors is None else "o-"
-        ax.errorbar(
-            line.x, line.y, yerr=line.errors, fmt=style, label=f" {plain_text(line.label, 30)}", capsize=2
-        )
+        label = _legend_text(line.label, line.methods, 30)
+        ax.errorbar(line.x, line.y, yerr=line.errors, fmt=style, label=label, capsize=2)
     ax.ticklabel_format(useOffset=False)
     x = lines[0].x
     if x.min() > 0 and x.max() > _LOG_AXIS_RATIO * x.min():
         use_log_x_axis(ax)
     ax.grid(alpha=0.3)
-    if len(lines) > 1:
+    if len(lines) > 1 or any(lines[0].methods):
         ax.legend(fontsize=7)
+
+
+def _legend_text(label: str, methods: Sequence[str], max_length: int) -> str:
+    """Return the label, cut to `max_length` characters, with each method in full on a line below it."""
+    rows = [plain_text(label, max_length), *(plain_text(method, len(method)) for method in methods if method)]
+    return "\n".join(f" {row}" for row in rows)
 
 
 def _safe_file_name(name: str) -> str:

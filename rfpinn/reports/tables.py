@@ -10,8 +10,9 @@ from rfpinn.reports.convergence import THEORETICAL_MSE_SLOPE, ConvergenceSeries
 from rfpinn.reports.runs import RunGroup, group_labels
 from rfpinn.reports.table_formats import Table
 from rfpinn.reports.trends import parameter_value, reported_numbers, swept_parameters
+from rfpinn.results.methods import SIZE_NAMES, tally_methods
 
-_SETTING_COLUMNS = ("pde", "dim", "model", "solver", "features", "steps")
+_SETTING_COLUMNS = ("pde", "dim", "model", "solver", "method", *SIZE_NAMES, "steps")
 """The comparison has a column for each of these settings."""
 
 _ERROR_COLUMNS = {"test_mse": "test MSE", "estimated_error": "estimate"}
@@ -35,7 +36,7 @@ def comparison_table(groups: Sequence[RunGroup]) -> Table:
 def _comparison_row(label: str, group: RunGroup, ranged_key: str) -> dict[str, Any]:
     row: dict[str, Any] = {"run": label}
     for name in _SETTING_COLUMNS:
-        row[name] = group.setting(name)
+        row[name] = _method_cell(group) if name == "method" else group.setting(name)
     status_counts = Counter(run.status for run in group.runs)
     row["status"] = ", ".join(f"{count} {status}" for status, count in status_counts.items())
     for key, heading in _ERROR_COLUMNS.items():
@@ -50,8 +51,12 @@ def _comparison_row(label: str, group: RunGroup, ranged_key: str) -> dict[str, A
     return row
 
 
+def _method_cell(group: RunGroup) -> str | None:
+    return tally_methods(run.settings for run in group.runs) or None
+
+
 def outputs_table(groups: Sequence[RunGroup]) -> Table | None:
-    """Return a row for each group, with the swept parameters and then each reported number and its error.
+    """Return a row for each group, with the swept parameters, each reported number and its error, and the method.
 
     Return None if no group reports an output, an eigenvalue or an unknown constant.
     """
@@ -63,13 +68,14 @@ def outputs_table(groups: Sequence[RunGroup]) -> Table | None:
     columns = ["run", *parameters]
     for name in names:
         columns += [name, f"{name} +-"]
+    columns.append("method")
 
     rows = []
     for label, group, numbers in zip(group_labels(groups), groups, numbers_by_group, strict=True):
         row: list[Any] = [label, *(parameter_value(group, parameter) for parameter in parameters)]
         for name in names:
             row += numbers.get(name, (None, None))
-        rows.append(row)
+        rows.append([*row, _method_cell(group)])
     return Table(columns, rows, precise_columns={*parameters, *names})
 
 
@@ -80,6 +86,7 @@ def rates_table(all_series: Sequence[ConvergenceSeries]) -> Table:
             "pde": series.pde,
             "against": series.varied,
             "series": series.name,
+            "method": series.method or None,
             "from": series.sizes[0],
             "to": series.sizes[-1],
             "first MSE": series.errors[0],

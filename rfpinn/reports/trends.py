@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfpinn.reports.runs import PARAMETER_PREFIX, Override, RunGroup, group_labels, is_swept, override_keys
+from rfpinn.reports.runs import PARAMETER_PREFIX, Override, RunGroup, is_swept, line_labels, override_keys
 from rfpinn.results.result import headline_numbers
 
 ValueAndError = tuple[float, float | None]
@@ -77,9 +77,9 @@ def _trends_along(groups: Sequence[RunGroup], parameter: str) -> list[Trend]:
         if value is not None and reported_numbers(group):
             lines.setdefault(group.overrides_except(PARAMETER_PREFIX + parameter), []).append((value, group))
 
-    first_groups = [line[0][1] for line in lines.values()]
+    names = line_labels([[group for _, group in line] for line in lines.values()])
     trends = []
-    for name, line in zip(group_labels(first_groups), lines.values(), strict=True):
+    for name, line in zip(names, lines.values(), strict=True):
         if len(line) > 1:
             values, members = zip(*sorted(line, key=lambda pair: pair[0]), strict=True)
             trends.append(Trend(parameter, name, parameter_values=list(values), groups=list(members)))

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from rfpinn.errors import count_with_noun
+from rfpinn.results.methods import method_name
 from rfpinn.results.result import Result, output_coordinates
 from rfpinn.verify.causes import CONVERGED
 
@@ -96,9 +97,7 @@ def _describe_output(entry: dict[str, Any]) -> str:
 
 
 def _describe_method(settings: dict[str, Any]) -> str:
-    # The stored name belongs to a released format, in which an element is called a patch.
-    name = settings.get("method", "").replace(" on patches", " on elements")
-    parts = [name, _describe_basis(settings)]
+    parts = [method_name(settings), _describe_basis(settings)]
     if "windows" in settings:
         parts.append(count_with_noun(settings["windows"], "step"))
     return ", ".join(part for part in parts if part)

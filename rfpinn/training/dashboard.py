@@ -14,7 +14,7 @@ def build_dashboard(entity: str, project: str) -> Any:
     workspaces = import_extra("wandb_workspaces.workspaces", "dashboard")
     reports = import_extra("wandb_workspaces.reports.v2", "dashboard")
     panels_by_section = {
-        "Accuracy": _accuracy_panels(reports),
+        "Accuracy": [*_accuracy_panels(reports), *_method_panels(reports)],
         "Residuals": _history_panels(reports),
         "Pictures": [reports.MediaBrowser(media_keys=[key]) for key in ("solution", "history")],
     }
@@ -45,7 +45,7 @@ def _accuracy_panels(reports: ModuleType) -> list[Any]:
     error = reports.SummaryMetric("rel_l2")
     return [
         log_log_plot("Error against time", x=reports.SummaryMetric("solve_seconds"), y=error),
-        log_log_plot("Error against features", x=reports.Config("features"), y=error),
+        log_log_plot("Error against features", x=reports.Config("random_features"), y=error),
         log_log_plot("Error against dimension", x=reports.Config("dim"), y=error),
         # The estimate is relative to a field's standard deviation, as the centred error is.
         log_log_plot(
@@ -53,6 +53,24 @@ def _accuracy_panels(reports: ModuleType) -> list[Any]:
             x=reports.SummaryMetric("estimated_error"),
             y=reports.SummaryMetric("rel_l2_centered"),
         ),
+    ]
+
+
+def _method_panels(reports: ModuleType) -> list[Any]:
+    """Return bar charts with one bar for each method, which shows the median over its runs."""
+    titles = {
+        "rel_l2": "Error by method",
+        "estimated_error": "Estimated error by method",
+        "solve_seconds": "Time by method",
+    }
+    return [
+        reports.BarPlot(
+            title=title,
+            metrics=[reports.SummaryMetric(key)],
+            groupby=reports.Config("method"),
+            groupby_aggfunc="median",
+        )
+        for key, title in titles.items()
     ]
 
 
