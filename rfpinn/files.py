@@ -6,6 +6,7 @@ It also prepares values for the JSON and CSV files that other programs will open
 from __future__ import annotations
 
 import codecs
+import errno
 import json
 import math
 import os
@@ -41,6 +42,9 @@ _UTF16_ZERO_FRACTION = 1 / 4
 
 _DOS_END_OF_FILE = "\x1a"
 """Some DOS programs end a text file with this character, Ctrl-Z."""
+
+_FULL_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""These error numbers say that a disk, a quota or a limit on the size of files leaves no room."""
 
 _FORMULA_PREFIXES = ("=", "+", "-", "@")
 """A spreadsheet evaluates a cell that starts with one of these characters."""
@@ -147,12 +151,17 @@ def write_text(path: Path, text: str) -> None:
 
 
 def require_writable(folder: Path) -> None:
-    """Create the folder if necessary, and raise an InputError unless a byte can really be written in it."""
+    """Create the folder if necessary, and raise an InputError unless a byte can really be written in it.
+
+    A full disk is no mistake in the input, so it raises an OSError.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
             probe.write(b"?")
     except (OSError, ValueError) as error:
+        if isinstance(error, OSError) and error.errno in _FULL_DISK_ERRORS:
+            raise OSError(error.errno, error.strerror, str(folder)) from None
         reason = getattr(error, "strerror", error)
         raise InputError(f"cannot write to the folder {folder}: {reason}") from None
 

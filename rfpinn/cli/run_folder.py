@@ -4,15 +4,17 @@ A job uses its `RunFolder` in this order:
 
 1. `lock` creates the folder and keeps other processes out of it.
 2. `require_available` refuses a folder that holds a run, unless the config asks to overwrite or resume it.
+   It always refuses a file in the way that no run wrote, which `ownership.py` recognises.
 3. `finished_exit_code` and `starting_checkpoint` tell how much of the work is done already.
 4. `begin_run` makes the first change to the folder's files, once the whole config has proved valid.
 5. `write_record` or `write_failure_record` stores the exit code.
-6. `release` unlocks the folder.
+6. `release` stores the digests of the run's files, and unlocks the folder.
 """
 
 from __future__ import annotations
 
-import shutil
+import os
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,31 +22,31 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from rfpinn.cli import exit_codes
+from rfpinn.cli import exit_codes, ownership
 from rfpinn.cli.config import AUTO, Config
 from rfpinn.cli.escaping import escape_config
+from rfpinn.cli.ownership import CHECKPOINT_FILE, CONFIG_FILE, DATA_FILES, OVERRIDES_FILE, PICTURES, SOLUTION_FILE
 from rfpinn.errors import InputError
-from rfpinn.files import read_json, require_writable, strict_json, write_text
+from rfpinn.files import require_writable, strict_json, write_text
 from rfpinn.reports.layout import HOUSEKEEPING_KEYS, JOB_FILE, RESULT_FILE
 
 JobRecord = dict[str, Any]
 """A JobRecord is the content of job.json. It holds the job's `overrides`, the name of its `sweep` and the entries
-from `describe_job`. When the job ends it gains an `exit_code`, and a `failure` message unless that code is 0."""
-
-SOLUTION_FILE = "solution.safetensors"
-"""`rfpinn.load` looks for this file in a run's folder."""
-
-CHECKPOINT_FILE = "last.ckpt"
-METRICS_FILE = "metrics.csv"
-SOLUTION_PICTURE = "solution.png"
-DIAGNOSTICS_PICTURE = "diagnostics.png"
-HISTORY_PICTURE = "history.png"
-PICTURES = (SOLUTION_PICTURE, DIAGNOSTICS_PICTURE, HISTORY_PICTURE)
+from `describe_job`. When the job ends it gains an `exit_code`, and a `failure` message unless that code is 0.
+The folder adds `files`, which lists what the run wrote."""
 
 REFUSED_FILE = "refused.json"
-"""A job of a sweep writes its record here if it fails in a folder whose job.json belongs to an earlier run."""
+"""A job of a sweep writes its record here if it fails in a folder whose job.json is not its own."""
 
 _LOCK_FILE = ".lock"
+
+_SUBFOLDERS = {
+    "Wandb": "wandb",
+    "TensorBoardLogger": "tensorboard",
+    "CSVLogger": "lightning_logs",
+    "ModelCheckpoint": "checkpoints",
+}
+"""A logger or callback whose class has one of these words in its name writes in that subfolder."""
 
 _STOPPING_KEYS = ("time_limit", "tol")
 """These config keys say when a run stops. A resumed run may change them, for example to get more time."""
@@ -66,21 +68,22 @@ class RunFolder:
         self._lock: FileLock | None = None
         self._is_new = False
         self._has_begun = False
+        self._files: ownership.Digests = {}
 
     @property
     def checkpoint_path(self) -> Path:
         return self.path / CHECKPOINT_FILE
-
-    @property
-    def _hydra_dir(self) -> Path:
-        return self.path / ".hydra"
 
     def lock(self) -> None:
         if not self.is_writer:
             return
         self._is_new = not self.path.exists()
         require_writable(self.path)
-        self._lock = FileLock(self.path / _LOCK_FILE, timeout=0)
+        lock_path = self.path / _LOCK_FILE
+        # Locking empties the file, and rfpinn's own is always empty.
+        if lock_path.is_symlink() or lock_path.is_dir() or (lock_path.exists() and lock_path.stat().st_size):
+            ownership.refuse_foreign([lock_path])
+        self._lock = FileLock(lock_path, timeout=0)
         try:
             self._lock.acquire()
         except Timeout:
@@ -90,6 +93,8 @@ class RunFolder:
         """Unlock the folder. Remove it if `lock` created it and no run began, so that bad input leaves no trace."""
         if self._lock is None:
             return
+        if self._has_begun:
+            self._record_digests()
         self._lock.release()
         if self._is_new and not self._has_begun:
             with suppress(OSError):
@@ -97,10 +102,14 @@ class RunFolder:
                 self.path.rmdir()
 
     def require_available(self, config: Config) -> None:
-        """Refuse a folder that holds a run, unless the config overwrites that run or continues it."""
-        if not self.is_writer or not self._holds_run() or config["overwrite"]:
+        """Refuse a foreign file in the way, and a run that the config neither overwrites nor continues."""
+        if not self.is_writer:
             return
-        if config["ckpt_path"] and self._is_own_checkpoint(Path(config["ckpt_path"])):
+        if self.finished_exit_code(config) is None:
+            ownership.refuse_foreign(self.foreign_paths(config))
+        if not self._holds_run() or config["overwrite"]:
+            return
+        if config["ckpt_path"] and self._continues_own_checkpoint(config):
             return
         if not config["resume"]:
             raise InputError(
@@ -113,11 +122,27 @@ class RunFolder:
                 "choose another output_dir, or add overwrite=true"
             )
 
+    def foreign_paths(self, config: Mapping[str, Any]) -> list[Path]:
+        """Return what a run with this config would have to replace, although no run wrote it."""
+        replaceable = ownership.own_files(self.path)
+        if self._continues_own_checkpoint(config):
+            replaceable.add(CHECKPOINT_FILE)  # Loading the checkpoint refuses one that is not this run's.
+        names = [JOB_FILE, CONFIG_FILE, OVERRIDES_FILE, *_output_names(config)]
+        paths = [self.path / name for name in names if name not in replaceable]
+        foreign = [path for path in paths if os.path.lexists(path)]
+        folders = [self.path, *(self.path / name for name in _subfolder_names(config))]
+        foreign += filter(ownership.blocks_folder, folders)
+        if (config.get("trainer") or {}).get("profiler"):
+            # Lightning appends to these reports.
+            reports = self.path.glob("fit-profile*.txt")
+            foreign += [path for path in reports if not ownership.matches(path, (rb"\A(FIT Profiler|\Z)",))]
+        return foreign
+
     def finished_exit_code(self, config: Config) -> int | None:
         """Return the exit code of the run in this folder if the config resumes it and nothing is left to do."""
         if not _resumes(config):
             return None
-        exit_code = read_json(self.path / JOB_FILE).get("exit_code")
+        exit_code = ownership.read_record(self.path / JOB_FILE).get("exit_code")
         has_ended = (
             exit_code in (exit_codes.DONE, exit_codes.NOT_CONVERGED) and (self.path / RESULT_FILE).exists()
         )
@@ -138,36 +163,56 @@ class RunFolder:
         """Delete the files that this run replaces, and save its config, its overrides and its record."""
         if not self.is_writer:
             return
-        self._has_begun = True
+        earlier_files = ownership.own_files(self.path) & {*DATA_FILES, *PICTURES}
         if config["overwrite"]:
             # The checkpoint that the new run starts from may be the one in this folder.
-            self._delete_earlier_run(keep_checkpoint=bool(config["ckpt_path"]))
-        for interrupted_write in self.path.glob(".*.partial"):
-            interrupted_write.unlink()
-        self._hydra_dir.mkdir(exist_ok=True)
+            kept = {CHECKPOINT_FILE} if self._continues_own_checkpoint(config) else set()
+            for name in earlier_files - kept:
+                (self.path / name).unlink()
+            ownership.delete_own_wandb_runs(self.path)
+            earlier_files &= kept
+        self._has_begun = True
+        self._files = dict.fromkeys(sorted({*earlier_files, *_output_names(config)}))
+        ownership.delete_interrupted_writes(self.path)
+        (self.path / CONFIG_FILE).parent.mkdir(exist_ok=True)
         # The config is escaped so that it resolves to the same values when it is run again.
         config_text = yaml.safe_dump(escape_config(config), sort_keys=False, allow_unicode=True)
-        write_text(self._hydra_dir / "config.yaml", config_text)
+        write_text(self.path / CONFIG_FILE, config_text)
         write_text(
-            self._hydra_dir / "overrides.yaml", yaml.safe_dump(record["overrides"], allow_unicode=True)
+            self.path / OVERRIDES_FILE, yaml.safe_dump(record["overrides"], allow_unicode=True)
         )
         self.write_record(record)
 
     def write_record(self, record: JobRecord) -> None:
         if self.is_writer:
-            write_json(self.path / JOB_FILE, record)
+            write_json(self.path / JOB_FILE, record | {"files": self._files})
 
     def write_failure_record(self, record: JobRecord) -> None:
-        """Write the record of a failed job if that is possible, but never over the record of an earlier run."""
+        """Write the record of a failed job if that is possible, but never over another's record or file."""
         with suppress(OSError):
-            belongs_to_earlier_run = not self._has_begun and self._holds_run()
-            write_json(self.path / (REFUSED_FILE if belongs_to_earlier_run else JOB_FILE), record)
+            if self._has_begun:
+                self.write_record(record)
+            elif not self._holds_run() and is_free_for_record(self.path / JOB_FILE):
+                files = ownership.digests(self.path, ownership.own_files(self.path) & {*DATA_FILES, *PICTURES})
+                write_json(self.path / JOB_FILE, record | {"files": files})
+            elif is_free_for_record(self.path / REFUSED_FILE):
+                write_json(self.path / REFUSED_FILE, record)
+
+    def _record_digests(self) -> None:
+        """Add the digests to job.json. If that fails, the files are still recognised by their content."""
+        with suppress(OSError):
+            record = ownership.read_record(self.path / JOB_FILE)
+            if record:
+                self._files = ownership.digests(self.path, self._files)
+                self.write_record(record)
 
     def _holds_run(self) -> bool:
         return any((self.path / name).exists() for name in (RESULT_FILE, SOLUTION_FILE, CHECKPOINT_FILE))
 
-    def _is_own_checkpoint(self, ckpt_path: Path) -> bool:
-        return ckpt_path.resolve() in (self.path.resolve(), self.checkpoint_path.resolve())
+    def _continues_own_checkpoint(self, config: Mapping[str, Any]) -> bool:
+        if not config.get("ckpt_path"):
+            return _resumes(config)
+        return Path(str(config["ckpt_path"])).resolve() in (self.path.resolve(), self.checkpoint_path.resolve())
 
     def _can_extend(self, config: Config) -> bool:
         """Return whether the config changes when the saved run stops, and a checkpoint lets that run go on."""
@@ -179,7 +224,7 @@ class RunFolder:
     def _saved_config(self) -> Config:
         """Return the config of the run in this folder, or an empty dict if it cannot be read."""
         try:
-            saved = yaml.safe_load((self._hydra_dir / "config.yaml").read_text(encoding="utf-8"))
+            saved = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))
         except (OSError, yaml.YAMLError):
             return {}
         if not saved or not isinstance(saved, dict):
@@ -187,20 +232,31 @@ class RunFolder:
         # A release without the key `method` always chose the method itself.
         return {"method": AUTO} | saved
 
-    def _delete_earlier_run(self, keep_checkpoint: bool) -> None:
-        for name in (RESULT_FILE, SOLUTION_FILE, *PICTURES, METRICS_FILE):
-            (self.path / name).unlink(missing_ok=True)
-        if not keep_checkpoint:
-            self.checkpoint_path.unlink(missing_ok=True)
-        shutil.rmtree(self.path / "wandb", ignore_errors=True)
+
+def is_free_for_record(path: Path) -> bool:
+    """Return whether writing a job's record at this path would replace nothing but another such record."""
+    return not os.path.lexists(path) or bool(ownership.read_record(path))
 
 
 def write_json(path: Path, content: Any) -> None:
     write_text(path, strict_json(content, indent=2) + "\n")
 
 
-def _resumes(config: Config) -> bool:
-    return config["resume"] and not config["overwrite"]
+def _resumes(config: Mapping[str, Any]) -> bool:
+    return bool(config.get("resume") and not config.get("overwrite"))
+
+
+def _output_names(config: Mapping[str, Any]) -> tuple[str, ...]:
+    return DATA_FILES + PICTURES if config.get("plots", True) else DATA_FILES
+
+
+def _subfolder_names(config: Mapping[str, Any]) -> list[str]:
+    """Return the subfolders that the run, its logger and its callbacks make.
+
+    Loggers and ModelCheckpoint choose unused names inside them, so these may hold the user's files too.
+    """
+    writers = f"{config.get('logger')} {config.get('callbacks')}"
+    return [".hydra", *(name for writer, name in _SUBFOLDERS.items() if writer in writers)]
 
 
 def _stopping_criteria(config: Config) -> list[Any]:

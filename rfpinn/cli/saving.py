@@ -1,8 +1,8 @@
 """This module writes the files of a run whose training has ended, and decides the exit code.
 
 The solution is saved first, so that no later failure can lose it. A failure to write the metrics, to draw a
-picture or to reach the logger is only a warning. The run fails only if the solution file or result.json is
-missing from its folder.
+picture or to reach the logger is only a warning. The run fails only if the solution file or result.json
+cannot be written in its folder.
 """
 
 from __future__ import annotations
@@ -22,16 +22,15 @@ from rfpinn.cli import exit_codes
 from rfpinn.cli.console import print_result
 from rfpinn.cli.job import Job
 from rfpinn.cli.loggers import finish_logging
-from rfpinn.cli.run_folder import (
+from rfpinn.cli.ownership import (
     CHECKPOINT_FILE,
     DIAGNOSTICS_PICTURE,
     HISTORY_PICTURE,
     METRICS_FILE,
     SOLUTION_FILE,
     SOLUTION_PICTURE,
-    RunFolder,
-    write_json,
 )
+from rfpinn.cli.run_folder import RunFolder, write_json
 from rfpinn.models.archive import NotStorableError
 from rfpinn.plotting.canvas import save_figure
 from rfpinn.reports.history import history_figure
@@ -123,6 +122,7 @@ class _FileWriter:
         self._folder = folder
         self._solution = solution
         self._solution_error: str | None = None
+        self._has_written_result = False
 
     def write_solution(self) -> None:
         try:
@@ -136,26 +136,28 @@ class _FileWriter:
         """Write result.json, with the warnings so far added to those of the solve."""
         result = self._solution.result
         result = replace(result, warnings=result.warnings + self.warnings)
-        self.try_to_write(RESULT_FILE, lambda path: write_json(path, asdict(result)))
+        self._has_written_result |= self.try_to_write(RESULT_FILE, lambda path: write_json(path, asdict(result)))
 
     def write_pictures(self, history: History, tol: float | None) -> None:
         self.try_to_write(SOLUTION_PICTURE, self._solution.plot)
         self.try_to_write(DIAGNOSTICS_PICTURE, self._solution.plot_diagnostics)
         self.try_to_write(HISTORY_PICTURE, lambda path: save_figure(history_figure(history.rows, tol), path))
 
-    def try_to_write(self, name: str, write: Callable[[Path], object]) -> None:
-        """Call `write` with the file's path, and turn any exception into a warning."""
+    def try_to_write(self, name: str, write: Callable[[Path], object]) -> bool:
+        """Call `write` with the file's path, and turn any exception into a warning. Return whether it wrote."""
         try:
             write(self._folder / name)
         except Exception as error:
             cause = getattr(error, "strerror", None) or repr(error)
             self.warnings.append(f"{name} could not be written: {cause}")
+            return False
+        return True
 
     def fatal_error(self) -> str | None:
-        """Return a message if the solution file could not be written in the folder, or result.json is missing."""
+        """Return a message if the solution file or result.json could not be written in the folder."""
         if self._solution_error is not None:
             return self._solution_error
-        if not (self._folder / RESULT_FILE).exists():
+        if not self._has_written_result:
             return f"cannot write {self._folder / RESULT_FILE}; the solution itself is saved"
         return None
 

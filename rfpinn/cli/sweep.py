@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import math
+import os
 import sys
 from pathlib import Path
 from typing import Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from rfpinn.cli import exit_codes
-from rfpinn.cli.run_folder import REFUSED_FILE, JobRecord
+from rfpinn.cli import exit_codes, ownership
+from rfpinn.cli.run_folder import REFUSED_FILE, JobRecord, RunFolder, is_free_for_record
 from rfpinn.errors import InputError
-from rfpinn.files import read_json, require_writable
+from rfpinn.files import require_writable
 from rfpinn.reports.layout import JOB_FILE
+
+_SWEEP_FILE = "multirun.yaml"
+"""Hydra writes this file when a sweep starts."""
+
+_SEARCH_FILE = "optimization_results.yaml"
+"""Hydra's Optuna sweeper writes this file when its search ends."""
 
 
 class SweepGuard(Callback):
@@ -26,18 +36,23 @@ class SweepGuard(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.output_dir)
         try:
-            _require_available(folder, may_reuse=bool(config.get("resume") or config.get("overwrite")))
-        except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
-            raise SystemExit(exit_codes.BAD_INPUT) from None
+            _require_available(folder, config)
+        except (InputError, OSError) as error:
+            exit_code, message = exit_codes.for_error(error)
+            print(f"error: {message}", file=sys.stderr)
+            raise SystemExit(exit_code) from None
         # A refusal from an earlier sweep would be taken for the outcome of a job in this one.
         for refusal in folder.glob(f"*/{REFUSED_FILE}"):
-            refusal.unlink()
+            if ownership.read_record(refusal):
+                refusal.unlink()
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         """Print how many jobs succeeded. If any failed, list them and exit with the lowest of their codes."""
         folder = Path(config.output_dir)
         records = _read_records(folder)
+        for job in _job_folder_names(config):
+            # On a full disk a job cannot even record that it failed.
+            records.setdefault(job, {"name": "no record", "failure": f"it could not write its {JOB_FILE}"})
         failed = {
             job: record for job, record in records.items() if record.get("exit_code") != exit_codes.DONE
         }
@@ -54,13 +69,49 @@ class SweepGuard(Callback):
             raise SystemExit(min(record.get("exit_code") or exit_codes.FAILED for record in failed.values()))
 
 
-def _require_available(folder: Path, may_reuse: bool) -> None:
-    holds_sweep = (folder / "multirun.yaml").exists()  # Hydra writes this file when a sweep starts.
-    if holds_sweep and not may_reuse:
+def _require_available(folder: Path, config: DictConfig) -> None:
+    """Refuse the files of others that the sweep or any of its jobs would replace, and an earlier sweep."""
+    holds_sweep = ownership.matches(folder / _SWEEP_FILE, (rb"_target_: rfpinn\.",))
+    if holds_sweep and not (config.get("resume") or config.get("overwrite")):
         raise InputError(
             f"{folder} already holds a sweep; choose another output_dir, or add resume=true or overwrite=true"
         )
     require_writable(folder)
+    paths = [] if holds_sweep else [folder / _SWEEP_FILE]
+    has_searched = holds_sweep and ownership.matches(folder / _SWEEP_FILE, (rb"OptunaSweeper",))
+    if "Optuna" in config.hydra.sweeper._target_ and not has_searched:
+        paths.append(folder / _SEARCH_FILE)
+    foreign = [path for path in paths if os.path.lexists(path)]
+
+    # Each job checks its folder again with its own config, of which only these keys are known beforehand.
+    shared_config = {key: config.get(key) for key in ("overwrite", "resume", "ckpt_path")}
+    shared_config["plots"] = config.get("plots", True)
+    for job in _job_folder_names(config):
+        job_folder = folder / job
+        may_be_finished = config.get("resume") and ownership.read_record(job_folder / JOB_FILE)
+        if not may_be_finished:
+            foreign += RunFolder(job_folder).foreign_paths(shared_config)
+        if not is_free_for_record(job_folder / REFUSED_FILE):
+            foreign.append(job_folder / REFUSED_FILE)
+    ownership.refuse_foreign(foreign)
+
+
+def _job_folder_names(config: DictConfig) -> list[str]:
+    """Return the subfolders of the sweep's jobs, or an empty list if they are not known before the jobs run."""
+    sweeper = config.hydra.sweeper
+    layout: Any = OmegaConf.to_container(config.hydra.sweep)
+    if not sweeper._target_.endswith(".BasicSweeper") or layout["subdir"] != "${hydra.job.num}":
+        return []
+    arguments = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
+    command_line: Any = OmegaConf.to_container(config.hydra.overrides.task)
+    counts = {}
+    try:
+        for override in OverridesParser.create().parse_overrides([*arguments, *command_line]):
+            values = list(override.sweep_string_iterator()) if override.is_sweep_override() else [None]
+            counts[override.get_key_element()] = len(values)
+    except HydraException:  # Only the sweeper can expand a glob.
+        return []
+    return [str(number) for number in range(math.prod(counts.values()))]
 
 
 def _read_records(folder: Path) -> dict[str, JobRecord]:
@@ -68,7 +119,7 @@ def _read_records(folder: Path) -> dict[str, JobRecord]:
     names = [path.name for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
     records = {}
     for name in sorted(names, key=lambda name: (len(name), name)):
-        record = read_json(folder / name / REFUSED_FILE) or read_json(folder / name / JOB_FILE)
+        record = ownership.read_record(folder / name / REFUSED_FILE) or ownership.read_record(folder / name / JOB_FILE)
         if record:
             records[name] = record
     return records
