@@ -15,6 +15,7 @@ Trainer. The command `rfpinn train pde=rod.yaml tol=1e-8` passes through these f
 6. `job.py` validates the values, reads the problem (`problem_files.py`) and builds the model
    (`instantiation.py`).
 7. `run_folder.py` locks the output folder, and decides whether the run is new, resumed, finished or refused.
+   `ownership.py` tells it which files there a run wrote, since it may replace no others.
 8. `fit.py` builds the LightningDataModule and the LightningModule, and calls `Trainer.fit`. `trainer.py` builds
    the Trainer, for which `cluster.py` detects srun and torchrun. `console.py` prints the progress.
 9. `saving.py` writes the solution, result.json and the pictures, and `loggers.py` closes the logger.

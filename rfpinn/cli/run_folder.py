@@ -25,7 +25,14 @@ from filelock import FileLock, Timeout
 from rfpinn.cli import exit_codes, ownership
 from rfpinn.cli.config import AUTO, Config
 from rfpinn.cli.escaping import escape_config
-from rfpinn.cli.ownership import CHECKPOINT_FILE, CONFIG_FILE, DATA_FILES, OVERRIDES_FILE, PICTURES, SOLUTION_FILE
+from rfpinn.cli.ownership import (
+    CHECKPOINT_FILE,
+    CONFIG_FILE,
+    DATA_FILES,
+    OVERRIDES_FILE,
+    PICTURES,
+    SOLUTION_FILE,
+)
 from rfpinn.errors import InputError
 from rfpinn.files import require_writable, strict_json, write_text
 from rfpinn.reports.layout import HOUSEKEEPING_KEYS, JOB_FILE, RESULT_FILE
@@ -178,9 +185,7 @@ class RunFolder:
         # The config is escaped so that it resolves to the same values when it is run again.
         config_text = yaml.safe_dump(escape_config(config), sort_keys=False, allow_unicode=True)
         write_text(self.path / CONFIG_FILE, config_text)
-        write_text(
-            self.path / OVERRIDES_FILE, yaml.safe_dump(record["overrides"], allow_unicode=True)
-        )
+        write_text(self.path / OVERRIDES_FILE, yaml.safe_dump(record["overrides"], allow_unicode=True))
         self.write_record(record)
 
     def write_record(self, record: JobRecord) -> None:
@@ -193,7 +198,9 @@ class RunFolder:
             if self._has_begun:
                 self.write_record(record)
             elif not self._holds_run() and is_free_for_record(self.path / JOB_FILE):
-                files = ownership.digests(self.path, ownership.own_files(self.path) & {*DATA_FILES, *PICTURES})
+                files = ownership.digests(
+                    self.path, ownership.own_files(self.path) & {*DATA_FILES, *PICTURES}
+                )
                 write_json(self.path / JOB_FILE, record | {"files": files})
             elif is_free_for_record(self.path / REFUSED_FILE):
                 write_json(self.path / REFUSED_FILE, record)
@@ -212,7 +219,10 @@ class RunFolder:
     def _continues_own_checkpoint(self, config: Mapping[str, Any]) -> bool:
         if not config.get("ckpt_path"):
             return _resumes(config)
-        return Path(str(config["ckpt_path"])).resolve() in (self.path.resolve(), self.checkpoint_path.resolve())
+        return Path(str(config["ckpt_path"])).resolve() in (
+            self.path.resolve(),
+            self.checkpoint_path.resolve(),
+        )
 
     def _can_extend(self, config: Config) -> bool:
         """Return whether the config changes when the saved run stops, and a checkpoint lets that run go on."""

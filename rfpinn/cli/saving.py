@@ -136,7 +136,9 @@ class _FileWriter:
         """Write result.json, with the warnings so far added to those of the solve."""
         result = self._solution.result
         result = replace(result, warnings=result.warnings + self.warnings)
-        self._has_written_result |= self.try_to_write(RESULT_FILE, lambda path: write_json(path, asdict(result)))
+        self._has_written_result |= self.try_to_write(
+            RESULT_FILE, lambda path: write_json(path, asdict(result))
+        )
 
     def write_pictures(self, history: History, tol: float | None) -> None:
         self.try_to_write(SOLUTION_PICTURE, self._solution.plot)

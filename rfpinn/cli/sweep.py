@@ -119,7 +119,9 @@ def _read_records(folder: Path) -> dict[str, JobRecord]:
     names = [path.name for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
     records = {}
     for name in sorted(names, key=lambda name: (len(name), name)):
-        record = ownership.read_record(folder / name / REFUSED_FILE) or ownership.read_record(folder / name / JOB_FILE)
+        record = ownership.read_record(folder / name / REFUSED_FILE) or ownership.read_record(
+            folder / name / JOB_FILE
+        )
         if record:
             records[name] = record
     return records

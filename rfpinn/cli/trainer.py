@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
@@ -90,10 +91,10 @@ def trainer_arguments(job: Job, folder: Path) -> dict[str, Any]:
 
     # The modules are in float64 already, so the Trainer is not told the precision.
     precision = arguments.pop("precision", "64-true")
-    if precision not in _FLOAT64_PRECISIONS or arguments["accelerator"] == "mps":
+    if precision not in _FLOAT64_PRECISIONS or _selects_mps(arguments["accelerator"]):
         raise InputError(
-            "rfpinn computes residuals in float64, which rules out another trainer.precision and trainer.accelerator=mps; "
-            "a PINN's own layers take model.precision=float32"
+            "rfpinn computes residuals in float64, which rules out another trainer.precision and trainer.accelerator=mps, "
+            "which is also what gpu means on a Mac; a PINN's own layers take model.precision=float32"
         )
     if arguments["accelerator"] == AUTO:
         # Lightning's own choice could be MPS, which has no float64.
@@ -107,6 +108,13 @@ def trainer_arguments(job: Job, folder: Path) -> dict[str, Any]:
 
     _set_devices_and_strategy(arguments)
     return arguments
+
+
+def _selects_mps(accelerator: Any) -> bool:
+    """Return whether Lightning would take Apple's MPS, which it prefers for "gpu" wherever it is available."""
+    if isinstance(accelerator, dict):
+        return str(accelerator.get("_target_")).endswith("MPSAccelerator")
+    return bool(accelerator == "mps" or (accelerator == "gpu" and MPSAccelerator.is_available()))
 
 
 def _set_loop_for_gradient_solver(arguments: dict[str, Any]) -> None:
