@@ -16,8 +16,9 @@ from omegaconf import DictConfig, OmegaConf
 from rfpinn.cli import exit_codes, ownership
 from rfpinn.cli.run_folder import REFUSED_FILE, JobRecord, RunFolder, is_free_for_record
 from rfpinn.errors import InputError
-from rfpinn.files import require_writable
-from rfpinn.reports.layout import JOB_FILE
+from rfpinn.files import read_json, require_writable
+from rfpinn.reports.layout import JOB_FILE, RESULT_FILE
+from rfpinn.results.methods import tally_methods
 
 _SWEEP_FILE = "multirun.yaml"
 """Hydra writes this file when a sweep starts."""
@@ -61,6 +62,9 @@ class SweepGuard(Callback):
             f"for a table, run: rfpinn report {folder}",
             flush=True,
         )
+        results = [read_json(folder / job / RESULT_FILE) for job in records if job not in failed]
+        if methods := tally_methods(result.get("settings", {}) for result in results):
+            print(f"methods: {methods}", flush=True)
         for job, record in failed.items():
             failure = record.get("failure", "it did not finish").splitlines()[0]
             print(f"  job {job} ({_job_name(record)}): {failure}", file=sys.stderr)
