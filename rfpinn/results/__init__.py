@@ -2,5 +2,6 @@
 
 `result.py` defines the record that becomes result.json, and `summary.py` puts that record into words.
 `methods.py` reads from it the method and its size, by which runs are compared.
-`evaluation.py` evaluates formulas of a solution at given points.
+`evaluation.py` evaluates formulas of a solution at given points, and `error_scales.py` gives the sizes by which
+true errors are divided.
 """
