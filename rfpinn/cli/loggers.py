@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from rfpinn.cli import exit_codes
 from rfpinn.cli.job import Job
-from rfpinn.cli.run_folder import PICTURES, SOLUTION_FILE
+from rfpinn.cli.ownership import PICTURES, SOLUTION_FILE, own_files
 from rfpinn.results.methods import method_name, method_sizes
 from rfpinn.results.result import Result, headline_numbers
 from rfpinn.training.callbacks import History
@@ -133,7 +133,8 @@ def _finish_wandb_run(
 
     summary = {key: value for key, value in asdict(result).items() if not isinstance(value, dict | list)}
     summary |= _headline_metrics(result)
-    pictures = [folder / name for name in PICTURES]
+    own_names = own_files(folder)
+    pictures = [folder / name for name in PICTURES if name in own_names]
     tracker.finish(summary, pictures, folder / SOLUTION_FILE, exit_code)
 
 
